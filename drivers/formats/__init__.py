@@ -1,0 +1,1 @@
+"""Driver package formats. Nothing here imports Django."""

@@ -1,0 +1,169 @@
+"""Writes cabinets in flat memory, and puts files in front of one without recompressing it."""
+
+import datetime
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
+
+import deflate
+
+from drivers.formats import limits, paths
+from drivers.formats.cabinet import (
+    BLOCK,
+    BLOCK_BYTES,
+    FILE,
+    FOLDER,
+    HEADER,
+    MSZIP_MARK,
+    NAME_IS_UTF8,
+    SIGNATURE,
+    Compression,
+    Entry,
+    Folder,
+    Index,
+    block_checksum,
+)
+from drivers.formats.errors import PackageError
+from drivers.formats.streams import file_chunks
+
+_LEVEL = 5  # The lowest at which libdeflate is as small as zlib's default.
+_BATCH_BYTES = 16 * BLOCK_BYTES
+_THREADS = min(os.cpu_count() or 1, 8)
+_ARCHIVE_ATTRIBUTE = 0x20
+
+
+def write_cabinet(
+    out: BinaryIO,
+    files: Mapping[str, Path],
+    date: datetime.date,
+    compression: Compression = Compression.MSZIP,
+) -> Index:
+    """Write a cabinet of one folder. The same arguments give the same bytes."""
+    dos_date = (date.year - 1980) << 9 | date.month << 5 | date.day
+    entries = _entries({name: path.stat().st_size for name, path in files.items()}, dos_date)
+    total = sum(entry.size for entry in entries)
+    check_capacity(len(entries), total)
+    table = _file_table(entries)
+    folder = Folder(HEADER.size + FOLDER.size + len(table), -(-total // BLOCK_BYTES), compression)
+    out.seek(folder.start)
+    for packed in _pack_in_parallel(_batches(files.values()), compression):
+        out.write(packed)
+    index = Index(out.tell(), (folder,), tuple(entries))
+    out.seek(0)
+    out.write(_header(index.size, index.folders, len(entries)) + table)
+    return index
+
+
+class Prepender:
+    """Makes the bytes that turn a one-folder cabinet's blocks into a cabinet with more files.
+
+    Blocks do not refer to their position, so `head(files)` followed by the cabinet from
+    `blocks_start` on is a valid cabinet of two folders.
+    """
+
+    def __init__(self, index: Index) -> None:
+        (self._folder,) = index.folders
+        self._count = len(index.entries)
+        self._date = index.entries[0].date
+        self._table = _file_table(replace(entry, folder=1) for entry in index.entries)
+        self.blocks_start = self._folder.start
+        self.blocks_size = index.size - self._folder.start
+
+    def head(self, files: Mapping[str, bytes]) -> bytes:
+        check_capacity(len(files) + self._count, 0)
+        entries = _entries({name: len(data) for name, data in files.items()}, self._date)
+        table = _file_table(entries) + self._table
+        content = b"".join(files.values())
+        blocks = _pack(content, Compression.STORED)
+        start = HEADER.size + 2 * FOLDER.size + len(table)
+        folders = (
+            Folder(start, -(-len(content) // BLOCK_BYTES), Compression.STORED),
+            replace(self._folder, start=start + len(blocks)),
+        )
+        size = start + len(blocks) + self.blocks_size
+        return _header(size, folders, len(files) + self._count) + table + blocks
+
+
+def check_capacity(file_count: int, size: int) -> None:
+    if file_count > limits.CABINET_FILES or size > limits.CABINET_FOLDER_BYTES:
+        raise _too_much()
+
+
+def _too_much() -> PackageError:
+    return PackageError(
+        f"The driver is past the cabinet format's limit of {limits.CABINET_FILES:,} files and "
+        "2 GiB. Ship only the files that the INF names, or use a smaller driver."
+    )
+
+
+def _entries(sizes: Mapping[str, int], dos_date: int) -> list[Entry]:
+    entries, offset = [], 0
+    for name, size in sizes.items():
+        if not paths.fits_in_cabinet(paths.clean_member_name(name)):
+            raise PackageError(f"Windows cannot unpack a file named {name!r}. Rename or remove it.")
+        entries.append(Entry(name.replace("/", "\\"), size, offset, 0, dos_date))
+        offset += size
+    return entries
+
+
+def _file_table(entries: Iterable[Entry]) -> bytes:
+    table = bytearray()
+    for entry in entries:
+        attributes = _ARCHIVE_ATTRIBUTE | (0 if entry.name.isascii() else NAME_IS_UTF8)
+        table += FILE.pack(entry.size, entry.offset, entry.folder, entry.date, 0, attributes)
+        table += entry.name.encode() + b"\0"
+    return bytes(table)
+
+
+def _header(size: int, folders: Sequence[Folder], file_count: int) -> bytes:
+    if size > limits.CABINET_BYTES:
+        raise _too_much()
+    files_at = HEADER.size + len(folders) * FOLDER.size
+    header = HEADER.pack(SIGNATURE, size, files_at, 3, 1, len(folders), file_count, 0, 0, 0)
+    return header + b"".join(FOLDER.pack(f.start, f.blocks, f.compression) for f in folders)
+
+
+def _batches(files: Iterable[Path]) -> Iterator[bytes]:
+    """The files' bytes end to end, cut at block boundaries."""
+    pending = bytearray()
+    for path in files:
+        for chunk in file_chunks(path):
+            pending += chunk
+            while len(pending) >= _BATCH_BYTES:
+                yield bytes(pending[:_BATCH_BYTES])
+                del pending[:_BATCH_BYTES]
+    yield bytes(pending)
+
+
+def _pack_in_parallel(batches: Iterable[bytes], compression: Compression) -> Iterator[bytes]:
+    # Executor.map would read every batch into memory before yielding the first.
+    with ThreadPoolExecutor(_THREADS) as pool:
+        running: deque[Future[bytes]] = deque()
+        for batch in batches:
+            running.append(pool.submit(_pack, batch, compression))
+            if len(running) > 2 * _THREADS:
+                yield running.popleft().result()
+        for future in running:
+            yield future.result()
+
+
+def _pack(data: bytes, compression: Compression) -> bytes:
+    blocks = []
+    for at in range(0, len(data), BLOCK_BYTES):
+        plain = data[at : at + BLOCK_BYTES]
+        packed = _mszip(plain) if compression == Compression.MSZIP else plain
+        blocks += [BLOCK.pack(block_checksum(packed, len(plain)), len(packed), len(plain)), packed]
+    return b"".join(blocks)
+
+
+def _mszip(plain: bytes) -> bytes:
+    packed = deflate.deflate_compress(plain, _LEVEL)
+    if len(packed) > len(plain):
+        # [MS-MCI] allows a block 12 bytes of growth. One stored deflate block adds 5.
+        length = len(plain)
+        packed = b"\x01" + (length | (length ^ 0xFFFF) << 16).to_bytes(4, "little") + plain
+    return MSZIP_MARK + bytes(packed)

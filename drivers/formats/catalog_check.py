@@ -1,0 +1,74 @@
+"""Checks an INF and the files that it copies against its catalog."""
+
+from drivers.formats import limits
+from drivers.formats.catalog import Catalog, read_catalog
+from drivers.formats.contents import Contents, Source
+from drivers.formats.errors import PackageError
+from drivers.formats.findings import CatalogState, InfFindings
+from drivers.formats.platform_analysis import PlatformAnalysis
+from drivers.formats.signatures import is_listed, proven_line_ends
+from drivers.formats.tree import PackageFile
+
+
+class CatalogCheck:
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+        self._catalogs: dict[PackageFile, Catalog | None] = {}
+        self._listed: dict[tuple[Catalog, Source], bool] = {}
+
+    def record(self, findings: InfFindings, platforms: list[PlatformAnalysis]) -> None:
+        """Fill in the catalog's part of the findings: the worst state among the platforms."""
+        worst = list(CatalogState).index
+        states = [self._check(findings, platform) for platform in platforms]
+        findings.inf_in_catalog = max(states, key=worst, default=CatalogState.ABSENT)
+        findings.not_in_catalog = sorted(set(findings.not_in_catalog))
+        findings.catalog = max(
+            findings.inf_in_catalog,
+            CatalogState.REPAIRED if findings.repaired else CatalogState.MATCHES,
+            CatalogState.DIFFERS if findings.not_in_catalog else CatalogState.MATCHES,
+            key=worst,
+        )
+
+    def _check(self, findings: InfFindings, platform: PlatformAnalysis) -> CatalogState:
+        """Record each file's outcome, and return the INF's own."""
+        if not platform.catalog:
+            return CatalogState.ABSENT
+        catalog = self._read(platform.catalog)
+        if not catalog:
+            return CatalogState.UNREADABLE
+        findings.signer = findings.signer or catalog.signer
+        inf = Source(platform.file)
+        sources = [inf, *(each for lookup in platform.required.values() for each in lookup.sources)]
+        states = {}
+        for source in dict.fromkeys(sources):
+            path = platform.relative(source.file)
+            if self._is_listed(catalog, source):
+                states[source] = CatalogState.MATCHES
+            elif not source.member and (ends := proven_line_ends(catalog, source.file.location)):
+                states[source] = CatalogState.REPAIRED
+                findings.repaired[path] = ends
+            else:
+                states[source] = CatalogState.DIFFERS
+                findings.not_in_catalog.append(f"{path}/{source.member}".removesuffix("/"))
+        return states[inf]
+
+    def _read(self, file: PackageFile) -> Catalog | None:
+        if file not in self._catalogs:
+            try:
+                fits = file.size <= limits.CATALOG_BYTES
+                self._catalogs[file] = read_catalog(file.location.read_bytes()) if fits else None
+            except PackageError:
+                self._catalogs[file] = None
+        return self._catalogs[file]
+
+    def _is_listed(self, catalog: Catalog, source: Source) -> bool:
+        if (catalog, source) not in self._listed:
+            listed = not source.member and is_listed(catalog, source.file.location)
+            if not listed:
+                location = self._contents.installed_form(source)
+                # What cannot be expanded here is reported once, as unchecked.
+                listed = location is None or (
+                    location != source.file.location and is_listed(catalog, location)
+                )
+            self._listed[catalog, source] = listed
+        return self._listed[catalog, source]

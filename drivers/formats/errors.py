@@ -1,0 +1,18 @@
+class PackageError(Exception):
+    """A package cannot be used. The message is for staff: it names the cause and the cure."""
+
+
+class CannotOpenError(PackageError):
+    """A file is no container that we can open here. Harmless when it is not the driver itself."""
+
+
+def damaged(what: str, detail: object) -> PackageError:
+    return PackageError(f"{what} is damaged or cut off ({detail}). Download it again.")
+
+
+def encrypted(what: str) -> PackageError:
+    return PackageError(f"{what} is encrypted. Unpack it with its password and upload a plain zip.")
+
+
+def link_refused(name: str) -> PackageError:
+    return PackageError(f"{name!r} is a link or a special file. Replace it with the real file.")

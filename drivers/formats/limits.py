@@ -1,0 +1,25 @@
+"""Bounds on what is read from a package. docs/driver-packages.md lists them for staff."""
+
+MIB = 1024**2
+GIB = 1024**3
+
+UPLOAD_BYTES = 2 * GIB
+EXPANDED_BYTES = 4 * GIB
+FILE_COUNT = 50_000
+PATH_CHARACTERS = 1024
+NESTING = 4
+EXTRACTOR_SECONDS = 900
+
+INF_BYTES = 16 * MIB
+INF_FIELD_CHARACTERS = 4096
+INF_EXPANDED_CHARACTERS = 64 * MIB
+CATALOG_BYTES = 32 * MIB
+REPAIRABLE_BYTES = 32 * MIB
+
+# The cabinet format's own: 16-bit counts, 32 KiB blocks and signed 32-bit offsets.
+CABINET_FILES = 0xFFFF
+CABINET_FOLDER_BYTES = 0xFFFF * 0x8000
+CABINET_BYTES = 0x7FFFFFFF
+CABINET_NAME_BYTES = 255
+
+READ_CHUNK = MIB

@@ -1,0 +1,70 @@
+"""The headers of Windows programs: their processor, and the bytes that a signature covers."""
+
+import os
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from drivers.formats.streams import read_exactly
+from drivers.formats.windows import Architecture
+
+_MACHINES = {
+    0x014C: Architecture.X86,
+    0x8664: Architecture.AMD64,
+    0x01C0: Architecture.ARM,
+    0x01C4: Architecture.ARM,
+    0xAA64: Architecture.ARM64,
+    0x0200: Architecture.IA64,
+}
+_PE32_PLUS = 0x20B
+_RESOURCES, _CERTIFICATES, _DOT_NET = 2, 4, 14
+_OPTIONAL_HEADER_AT = 24
+_HEADER_BYTES = _OPTIONAL_HEADER_AT + 240
+
+
+@dataclass(frozen=True)
+class Program:
+    architecture: Architecture | None
+    runs_anywhere: bool  # Resources alone, or .NET: the header's processor binds nothing.
+    checksum_at: int
+    certificate_entry_at: int
+    certificates_at: int
+
+
+def read_program(stream: BinaryIO) -> Program | None:
+    stream.seek(0)
+    stub = stream.read(64)
+    if len(stub) < 64 or not stub.startswith(b"MZ"):
+        return None
+    header_at = int.from_bytes(stub[60:], "little")
+    stream.seek(header_at)
+    header = stream.read(_HEADER_BYTES).ljust(_HEADER_BYTES, b"\0")
+    if not header.startswith(b"PE\0\0"):
+        return None
+    (machine,) = struct.unpack_from("<H", header, 4)
+    magic, code_size, entry_point = struct.unpack_from("<H2xI8xI", header, _OPTIONAL_HEADER_AT)
+    directories_at = _OPTIONAL_HEADER_AT + (112 if magic == _PE32_PLUS else 96)
+    directories = struct.unpack_from("<32I", header, directories_at)[::2]
+    only_resources = bool(directories[_RESOURCES]) and not code_size and not entry_point
+    return Program(
+        architecture=_MACHINES.get(machine),
+        runs_anywhere=only_resources or bool(directories[_DOT_NET]),
+        checksum_at=header_at + _OPTIONAL_HEADER_AT + 64,
+        certificate_entry_at=header_at + directories_at + 8 * _CERTIFICATES,
+        certificates_at=directories[_CERTIFICATES],
+    )
+
+
+def signed_content(stream: BinaryIO, program: Program) -> Iterator[bytes]:
+    """What Authenticode hashes: all but the checksum and the signature, padded to 8 bytes."""
+    size = stream.seek(0, os.SEEK_END)
+    end = min(program.certificates_at or size, size)
+    for start, stop in (
+        (0, program.checksum_at),
+        (program.checksum_at + 4, program.certificate_entry_at),
+        (program.certificate_entry_at + 8, end),
+    ):
+        stream.seek(start)
+        yield from read_exactly(stream, min(stop, size) - start)
+    yield bytes(-end % 8)

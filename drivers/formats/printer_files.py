@@ -1,0 +1,20 @@
+"""Finds the printer INFs among a package's files."""
+
+from collections.abc import Iterator
+
+from drivers.formats import limits
+from drivers.formats.inf import Inf, too_large
+from drivers.formats.printer_inf import is_printer_inf
+from drivers.formats.tree import PackageFile, Tree
+
+
+def read_inf(file: PackageFile) -> Inf:
+    if file.size > limits.INF_BYTES:
+        raise too_large(file.path)
+    return Inf(file.location.read_bytes(), file.path)
+
+
+def printer_infs(tree: Tree) -> Iterator[tuple[PackageFile, Inf]]:
+    for file in tree:
+        if file.path.lower().endswith(".inf") and is_printer_inf(inf := read_inf(file)):
+            yield file, inf

@@ -1,0 +1,171 @@
+"""What an INF says about printers: models, their modules and the files they copy."""
+
+import datetime
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+from drivers.formats.decorations import Decoration, newest_section, possible_sections
+from drivers.formats.inf import Inf
+from drivers.formats.windows import NEWEST_WINDOWS, Architecture, WindowsVersion
+
+_PRINTER_CLASS_GUID = "{4d36e979-e325-11ce-bfc1-08002be10318}"
+_GUID = re.compile(r"\{[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\}", re.IGNORECASE)
+_FLAG = re.compile(r"0x[0-9a-f]+|\d+", re.IGNORECASE)
+_DATE = re.compile(r"(\d{1,4})\s*[-/.]\s*(\d{1,2})\s*[-/.]\s*(\d{1,4})", re.ASCII)
+
+# Data sections in the client's own ntprint.inf: render module, configuration module.
+_INBOX_DATA_SECTIONS = {
+    "pscript_data": {"driverfile": "PSCRIPT5.DLL", "configfile": "PS5UI.DLL"},
+    "unidrv_data": {"driverfile": "UNIDRV.DLL", "configfile": "UNIDRVUI.DLL"},
+    "unidrv_bidi_data": {"driverfile": "UNIDRV.DLL", "configfile": "UNIDRVUI.DLL"},
+}
+
+
+@dataclass(frozen=True)
+class Model:
+    name: str
+    install_section: str
+
+    @property
+    def is_core_driver(self) -> bool:
+        """A vendor's shared core poses as a model named by a GUID. Nobody installs it alone."""
+        return bool(_GUID.fullmatch(self.name))
+
+
+@dataclass(frozen=True)
+class Modules:
+    render: str
+    configuration: str
+    data: str
+
+
+@dataclass
+class Copies:
+    """What some install sections ask for."""
+
+    files: dict[tuple[str, str], None] = field(default_factory=dict)  # (destination, source)
+    infs: dict[str, None] = field(default_factory=dict)
+    includes: dict[str, None] = field(default_factory=dict)
+
+
+def is_printer_inf(inf: Inf) -> bool:
+    return (
+        inf.value("Version", "Class").lower() == "printer"
+        or inf.value("Version", "ClassGUID").lower() == _PRINTER_CLASS_GUID
+    )
+
+
+def is_v4(inf: Inf) -> bool:
+    return inf.value("Version", "ClassVer").startswith("4")
+
+
+def driver_version(inf: Inf) -> tuple[str, datetime.date | None]:
+    """DriverVer's version and date. Vendors leave out either, and misspell both."""
+    values = inf.values("Version", "DriverVer")
+    found = _DATE.fullmatch(values[0]) if values else None
+    date = _date(*map(int, found.groups())) if found else None
+    if len(values) == 1 and not date and "/" not in values[0]:
+        return values[0], None
+    return (values[1] if len(values) > 1 else ""), date
+
+
+def _date(month: int, day: int, year: int) -> datetime.date | None:
+    if month > 31:
+        year, month, day = month, day, year
+    elif month > 12:
+        month, day = day, month
+    if year < 100:
+        year += 1900 if year >= 80 else 2000
+    try:
+        return datetime.date(year, month, day) if 1980 <= year <= 2107 else None
+    except ValueError:
+        return None
+
+
+def catalog_name(inf: Inf, architecture: Architecture) -> str:
+    keys = (f"CatalogFile.nt{architecture}", "CatalogFile.nt", "CatalogFile")
+    return next(filter(None, (inf.value("Version", key) for key in keys)), "")
+
+
+class Platform:
+    """An INF as clients of one architecture read it."""
+
+    def __init__(self, inf: Inf, architecture: Architecture) -> None:
+        self.inf = inf
+        self.architecture = architecture
+        self._manufacturers = [
+            (line.field(0), [*filter(None, map(Decoration.parse, line.fields[1:]))])
+            for line in dict.fromkeys(inf.lines("Manufacturer"))
+        ]
+
+    def models_sections(self, version: WindowsVersion) -> tuple[str, ...]:
+        return tuple(
+            dict.fromkeys(
+                section
+                for base, decorations in self._manufacturers
+                for section in possible_sections(base, decorations, self.architecture, version)
+            )
+        )
+
+    def newest_models(self) -> list[Model]:
+        sections = (
+            newest_section(base, decorations, self.architecture, NEWEST_WINDOWS)
+            for base, decorations in self._manufacturers
+        )
+        return self.models(dict.fromkeys(filter(None, sections)))
+
+    def models(self, sections: Iterable[str]) -> list[Model]:
+        lines = (line for section in sections for line in self.inf.lines(section))
+        return [*dict.fromkeys(Model(line.key, line.field(0)) for line in lines if line.key)]
+
+    def install_section(self, name: str) -> str | None:
+        candidates = (f"{name}.NT{self.architecture}", f"{name}.NT", name)
+        return next(filter(self.inf.has_section, candidates), None)
+
+    def modules(self, model: Model) -> Modules:
+        section = self.install_section(model.install_section) or model.install_section
+        shared = self.inf.value(section, "DataSection")
+
+        def entry(key: str) -> str:
+            return (
+                self.inf.value(section, key)
+                or self.inf.value(self.install_section(shared) or shared, key)
+                or _INBOX_DATA_SECTIONS.get(shared.lower(), {}).get(key, "")
+            )
+
+        render = entry("driverfile") or model.install_section
+        data = entry("datafile") or model.install_section
+        return Modules(render, entry("configfile") or render, data)
+
+    def copies(self, install_sections: Iterable[str]) -> Copies:
+        copies = Copies()
+        lists: dict[str, None] = {}
+        for section in self._with_related(install_sections):
+            lists |= dict.fromkeys(self.inf.values(section, "CopyFiles"))
+            copies.infs |= dict.fromkeys(self.inf.values(section, "CopyINF"))
+            copies.includes |= dict.fromkeys(self.inf.values(section, "Include"))
+        for name in lists:
+            copies.files |= dict.fromkeys(self._copy_list(name))
+        return copies
+
+    def _with_related(self, install_sections: Iterable[str]) -> Iterator[str]:
+        waiting = list(dict.fromkeys(install_sections))
+        seen: set[str] = set()
+        for name in waiting:
+            section = self.install_section(name)
+            if section and section.lower() not in seen:
+                seen.add(section.lower())
+                yield section
+                yield f"{section}.CoInstallers"
+                waiting += self.inf.values(section, "Needs")
+                waiting += self.inf.values(section, "DataSection")
+
+    def _copy_list(self, name: str) -> Iterator[tuple[str, str]]:
+        if name.startswith("@"):
+            yield name[1:].strip(), name[1:].strip()
+            return
+        for line in self.inf.lines(name):
+            destination, source = line.key or line.field(0), "" if line.key else line.field(1)
+            if destination:
+                yield destination, destination if not source or _FLAG.fullmatch(source) else source

@@ -1,0 +1,35 @@
+"""Whether a driver's DLLs are built for the processor that its INF claims."""
+
+from collections.abc import Mapping
+
+from drivers.formats.pe import Program
+from drivers.formats.windows import Architecture
+
+# Drivers rightly carry helpers for the other processors that a system can run.
+_ALSO_RUNS = {
+    Architecture.AMD64: {Architecture.X86},
+    Architecture.IA64: {Architecture.X86},
+    Architecture.ARM64: {Architecture.X86, Architecture.AMD64, Architecture.ARM},
+}
+
+
+def built_for_another(
+    architecture: Architecture, libraries: Mapping[str, Program], modules: set[str]
+) -> list[str]:
+    """The DLLs that show the driver cannot load on this processor, if it cannot.
+
+    The spooler loads the render and configuration `modules`, so they decide. Where those are
+    Windows' own, the vendor's plug-ins are among the other DLLs, and the majority decides.
+    """
+    deciding = {name: each for name, each in libraries.items() if name in modules}
+    judged = deciding or {name: each for name, each in libraries.items() if not each.runs_anywhere}
+    foreign = {
+        name: each.architecture
+        for name, each in judged.items()
+        if each.architecture not in (architecture, None)
+    }
+    native = len(judged) - len(foreign)
+    unusable = sum(each not in _ALSO_RUNS.get(architecture, ()) for each in foreign.values())
+    if deciding or not native or unusable >= native:
+        return [f"{name} ({built_for})" for name, built_for in sorted(foreign.items())]
+    return []

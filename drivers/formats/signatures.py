@@ -1,0 +1,33 @@
+"""Compares files with a catalog, and restores line ends where its hashes prove them."""
+
+from enum import StrEnum
+from pathlib import Path
+
+from drivers.formats import limits, pe
+from drivers.formats.catalog import Catalog
+from drivers.formats.streams import file_chunks
+
+
+class LineEnds(StrEnum):
+    CRLF = "crlf"
+    LF = "lf"
+
+    def apply(self, data: bytes) -> bytes:
+        plain = data.replace(b"\r\n", b"\n")
+        return plain.replace(b"\n", b"\r\n") if self is LineEnds.CRLF else plain
+
+
+def is_listed(catalog: Catalog, location: Path) -> bool:
+    with location.open("rb") as stream:
+        program = pe.read_program(stream)
+        if program and catalog.lists(pe.signed_content(stream, program)):
+            return True
+    return catalog.lists(file_chunks(location))
+
+
+def proven_line_ends(catalog: Catalog, location: Path) -> LineEnds | None:
+    """The line ends, if any, with which the file is the one that the catalog lists."""
+    if location.stat().st_size > limits.REPAIRABLE_BYTES:
+        return None
+    data = location.read_bytes()
+    return next((ends for ends in LineEnds if catalog.lists([ends.apply(data)])), None)

@@ -1,0 +1,162 @@
+"""Finds the files that an INF names, by SetupAPI's rules for source disks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from drivers.formats import paths
+from drivers.formats.contents import Contents, Source
+from drivers.formats.inf import Inf, Line
+from drivers.formats.tree import PackageFile, Tree
+from drivers.formats.windows import Architecture
+
+_CABINET_IS_SOURCE = 0x10
+
+
+@dataclass(frozen=True)
+class Disk:
+    tag: str = ""
+    path: str = ""
+    cabinet_first: bool = False
+    second_tag: str = ""
+
+
+@dataclass
+class Lookup:
+    """The outcome of looking for one name, in every language."""
+
+    expected: str
+    found: bool = False
+    sources: dict[Source, None] = field(default_factory=dict)
+    tag_files: dict[PackageFile, None] = field(default_factory=dict)
+    absent_translations: list[str] = field(default_factory=list)
+    leaves_folder: bool = False
+
+
+class SourceDisks:
+    def __init__(
+        self, inf: Inf, folder: str, architecture: Architecture, tree: Tree, contents: Contents
+    ) -> None:
+        self._inf, self._folder, self._tree, self._contents = inf, folder, tree, contents
+        self._disks = self._entries("sourcedisksnames", architecture)
+        self._files = self._entries("sourcedisksfiles", architecture)
+        self._disk_variants: dict[str, list[Disk]] = {}
+        self._lookups: dict[str, Lookup] = {}
+
+    @property
+    def listed_names(self) -> list[str]:
+        return list(self._files)
+
+    def is_listed(self, name: str) -> bool:
+        return paths.fold(name) in self._files
+
+    def beside_inf(self, *pieces: str) -> PackageFile | None:
+        path = paths.join_below(*pieces)
+        return self._tree.get(self._folder + path) if path else None
+
+    def look_up(self, name: str) -> Lookup:
+        key = paths.fold(name)
+        if key not in self._lookups:
+            self._lookups[key] = self._look_up(name)
+        return self._lookups[key]
+
+    def _look_up(self, name: str) -> Lookup:
+        lookup = Lookup(name)
+        for rank, (disk, subfolder) in enumerate(dict.fromkeys(self._places(name))):
+            path = paths.join_below(disk.path, subfolder, name)
+            source = self._find(disk, subfolder, name) if path else None
+            if rank == 0:  # The place where a client in the default language looks.
+                lookup.expected = path or name
+                lookup.found, lookup.leaves_folder = bool(source), path is None
+            elif not source:
+                is_cabinet = disk.tag.lower().endswith(".cab")
+                lookup.absent_translations.append(disk.tag if is_cabinet else path or name)
+            if source:
+                lookup.sources[source] = None
+                lookup.tag_files |= dict.fromkeys(self._on_disk(disk, disk.tag, disk.second_tag))
+        return lookup
+
+    def _places(self, name: str) -> Iterator[tuple[Disk, str]]:
+        lines = self._files.get(paths.fold(name)) or self._files.get(
+            paths.fold(_compressed_names(name)[0])
+        )
+        if not lines:
+            yield Disk(), ""
+            return
+        for line in lines:
+            for translated in self._translations(line):
+                for disk in self._variants(translated.field(0)):
+                    yield disk, translated.field(1)
+
+    def _variants(self, disk_id: str) -> list[Disk]:
+        disk_id = _disk_key(disk_id)
+        if disk_id not in self._disk_variants:
+            lines = self._disks.get(disk_id, [])
+            disks = (_disk(each) for line in lines for each in self._translations(line))
+            self._disk_variants[disk_id] = list(dict.fromkeys(disks)) or [Disk()]
+        return self._disk_variants[disk_id]
+
+    def _translations(self, line: Line) -> list[Line]:
+        """The line in the default language, then in each other that changes it."""
+        varies = any("%" in each for each in line.fields)
+        languages = ["", *self._inf.languages] if varies else [""]
+        return list(dict.fromkeys(self._inf.expand_line(line, each) for each in languages))
+
+    def _find(self, disk: Disk, subfolder: str, name: str) -> Source | None:
+        spellings = [name, *_compressed_names(name)]
+        files = (self.beside_inf(disk.path, subfolder, each) for each in spellings)
+        loose = next((Source(file) for file in files if file), None)
+        if loose and not disk.cabinet_first:
+            return loose
+        for file in self._on_disk(disk, disk.tag):
+            members = self._contents.members(file) or {}
+            for spelling in spellings:
+                if member := members.get(paths.fold(paths.name_of(spelling))):
+                    return Source(file, member)
+        return loose
+
+    def _on_disk(self, disk: Disk, *names: str) -> Iterator[PackageFile]:
+        """Cabinets and tag files sit in the disk's folder or at the root."""
+        for name in filter(None, names):
+            if file := self.beside_inf(disk.path, name) or self.beside_inf(name):
+                yield file
+
+    def _entries(self, base: str, architecture: Architecture) -> dict[str, list[Line]]:
+        """Each key's line, the architecture's own before the plain one.
+
+        Sections such as [SourceDisksFiles.amd64.6.0] are undocumented, so their lines come
+        after as further places to ship from.
+        """
+        own = f"{base}.{architecture}"
+        entries = self._section(base) | self._section(own)
+        for section in self._inf.section_names:
+            if section.startswith(f"{own}."):
+                for key, lines in self._section(section).items():
+                    entries[key] = entries.get(key, []) + lines
+        return entries
+
+    def _section(self, section: str) -> dict[str, list[Line]]:
+        entries: dict[str, list[Line]] = {}
+        for line in self._inf.raw_lines(section):
+            key = self._inf.expand(line.key or line.field(0))
+            key = _disk_key(key) if section.startswith("sourcedisksnames") else paths.fold(key)
+            entries.setdefault(key, [line if line.key else Line(key, ())])
+        return entries
+
+
+def _disk_key(disk_id: str) -> str:
+    return disk_id.lower().lstrip("0")
+
+
+def _disk(line: Line) -> Disk:
+    try:
+        flags = int(line.field(4), 0)
+    except ValueError:
+        flags = 0
+    return Disk(line.field(1), line.field(3), bool(flags & _CABINET_IS_SOURCE), line.field(5))
+
+
+def _compressed_names(name: str) -> list[str]:
+    """x.dll is also sought as x.dl_ and x.dl$; a shorter extension gains the mark: x.fl_."""
+    _, dot, extension = paths.name_of(name).rpartition(".")
+    stem = f"{name}." if not dot else name[:-1] if len(extension) >= 3 else name
+    return [f"{stem}_", f"{stem}$"]

@@ -1,0 +1,69 @@
+"""SZDD, the format of compress.exe, in which many x.dl_ files come."""
+
+from collections.abc import Iterator
+from itertools import groupby
+from typing import BinaryIO
+
+from drivers.formats.errors import damaged
+from drivers.formats.limits import READ_CHUNK
+
+SIGNATURE = b"SZDD\x88\xf0\x27\x33"
+_HEADER_BYTES = 14
+_WINDOW = 4096
+_LONGEST_GROUP = 17
+
+
+def _steps(flags: int) -> tuple[int, ...]:
+    """A flag byte as runs: n for n literal bytes, 0 for one back-reference."""
+    steps: list[int] = []
+    for is_literal, run in groupby(flags >> bit & 1 for bit in range(8)):
+        count = len(list(run))
+        steps += [count] if is_literal else [0] * count
+    return tuple(steps)
+
+
+_STEPS = [_steps(flags) for flags in range(256)]
+
+
+def expand(stream: BinaryIO, name: str) -> Iterator[bytes]:
+    header = stream.read(_HEADER_BYTES)
+    if len(header) < _HEADER_BYTES or not header.startswith(SIGNATURE):
+        raise damaged(name, "its SZDD header is not valid")
+    left = int.from_bytes(header[10:], "little")
+    # `out` always starts on a multiple of the window, which makes ring positions a subtraction.
+    out, data = bytearray(b" " * _WINDOW), b""
+    while left:
+        fresh = stream.read(READ_CHUNK)
+        if not fresh and not data:
+            raise damaged(name, "it ends early")
+        data += fresh
+        sent = len(out)
+        data = data[_decode(data, len(data) - (_LONGEST_GROUP if fresh else 0), out) :]
+        chunk = bytes(out[sent : sent + left])
+        left -= len(chunk)
+        yield chunk
+        del out[: (len(out) // _WINDOW - 1) * _WINDOW]
+
+
+def _decode(data: bytes, stop: int, out: bytearray) -> int:
+    """Decode the groups that start before `stop`, and say where the next one starts."""
+    at = 0
+    try:
+        while at < stop:
+            at += 1
+            for literals in _STEPS[data[at - 1]]:
+                if literals:
+                    out += data[at : at + literals]
+                    at += literals
+                    continue
+                high = data[at + 1]
+                length = (high & 15) + 3
+                back = (len(out) - 17 - (data[at] | high >> 4 << 8)) % _WINDOW + 1
+                at += 2
+                if back > length:
+                    out += out[-back : length - back]
+                else:
+                    out += (out[-back:] * length)[:length]
+    except IndexError:  # The last group is rarely full.
+        return len(data)
+    return at

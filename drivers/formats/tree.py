@@ -1,0 +1,129 @@
+"""The files of an unpacked package."""
+
+import hashlib
+import itertools
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from drivers.formats import limits, paths
+from drivers.formats.errors import PackageError
+
+
+@dataclass(frozen=True)
+class PackageFile:
+    path: str
+    location: Path
+    size: int
+    sha256: str
+
+
+class Scratch:
+    """A temporary folder with a budget.
+
+    Files get numbers for names, so no name from a package ever reaches the file system.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._numbers = itertools.count()
+        self._files = 0
+        self._bytes = 0
+
+    def new_location(self) -> Path:
+        return self._folder / str(next(self._numbers))
+
+    def check_room(self, files: int, size: int) -> None:
+        if self._files + files > limits.FILE_COUNT:
+            raise PackageError(
+                f"The package holds more than the limit of {limits.FILE_COUNT:,} files. "
+                "Zip only the folder that holds the INF."
+            )
+        if self._bytes + size > limits.EXPANDED_BYTES:
+            raise PackageError(
+                f"The package expands past the limit of {limits.EXPANDED_BYTES // limits.GIB} GiB. "
+                "Zip only the folder that holds the INF."
+            )
+
+    def spend(self, files: int, size: int) -> None:
+        self.check_room(files, size)
+        self._files += files
+        self._bytes += size
+
+    def subfolder(self) -> "Scratch":
+        """A scratch folder with a budget of its own."""
+        folder = self.new_location()
+        folder.mkdir()
+        return Scratch(folder)
+
+    def store(self, path: str, chunks: Iterable[bytes]) -> PackageFile:
+        self.spend(1, 0)
+        location, digest = self.new_location(), hashlib.sha256()
+        with location.open("wb") as out:
+            for chunk in chunks:
+                self.spend(0, len(chunk))
+                digest.update(chunk)
+                out.write(chunk)
+            return PackageFile(path, location, out.tell(), digest.hexdigest())
+
+
+class Tree:
+    """Files by path, found in any letter case."""
+
+    def __init__(self, scratch: Scratch) -> None:
+        self.scratch = scratch
+        self.warnings: list[str] = []
+        self._files: dict[str, PackageFile] = {}
+        self._folders: dict[str, str] = {"": ""}
+
+    def __iter__(self) -> Iterator[PackageFile]:
+        return iter([self._files[key] for key in sorted(self._files)])
+
+    def get(self, path: str) -> PackageFile | None:
+        return self._files.get(paths.fold(path))
+
+    def below(self, folder: str) -> list[PackageFile]:
+        return [file for file in self if file.path.startswith(folder)]
+
+    def add(self, name: str, chunks: Iterable[bytes]) -> None:
+        path = paths.clean_member_name(name)
+        # Clutter is stored too: callers that share one stream rely on the chunks being read.
+        file = self.scratch.store(path, chunks)
+        if path and not paths.is_clutter(path):
+            self.adopt(path, file)
+
+    def adopt(self, path: str, file: PackageFile) -> None:
+        path = self._spell_folder(paths.folder_of(path)) + paths.name_of(path)
+        key = paths.fold(path)
+        if f"{key}/" in self._folders:
+            raise _both_file_and_folder(path)
+        kept = self._files.setdefault(key, PackageFile(path, file.location, file.size, file.sha256))
+        if kept.sha256 != file.sha256:
+            raise PackageError(
+                f"{kept.path!r} and {path!r} are one name to Windows, which ignores case, but "
+                "their contents differ. Remove the wrong one."
+            )
+
+    def remove(self, file: PackageFile) -> None:
+        del self._files[paths.fold(file.path)]
+
+    def digest(self) -> str:
+        """Identifies the content, whatever container and wrapper folders it came in."""
+        keys = sorted(self._files)
+        wrapper = paths.folder_of(os.path.commonprefix(keys))
+        listing = (f"{key.removeprefix(wrapper)}\0{self._files[key].sha256}\n" for key in keys)
+        return hashlib.sha256("".join(listing).encode()).hexdigest()
+
+    def _spell_folder(self, folder: str) -> str:
+        """Folders that differ by case alone are one folder, spelt as first seen."""
+        spelt = ""
+        for part in folder.split("/")[:-1]:
+            if paths.fold(spelt + part) in self._files:
+                raise _both_file_and_folder(spelt + part)
+            spelt = self._folders.setdefault(paths.fold(f"{spelt}{part}/"), f"{spelt}{part}/")
+        return spelt
+
+
+def _both_file_and_folder(path: str) -> PackageError:
+    return PackageError(f"{path!r} is both a file and a folder. Remove the wrong one.")
