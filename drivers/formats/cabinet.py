@@ -73,7 +73,7 @@ def block_checksum(packed: bytes, plain_size: int) -> int:
 
 def read_index(stream: BinaryIO, name: str, start: int = 0) -> Index:
     try:
-        index = _read_index(stream, start)
+        index = parse_index(stream, start)
     except (struct.error, ValueError) as error:
         raise damaged(name, "its cabinet header is not valid") from error
     if start + index.size > stream.seek(0, os.SEEK_END):
@@ -81,7 +81,8 @@ def read_index(stream: BinaryIO, name: str, start: int = 0) -> Index:
     return index
 
 
-def _read_index(stream: BinaryIO, start: int) -> Index:
+def parse_index(stream: BinaryIO, start: int = 0) -> Index:
+    """The index alone, of a cabinet that is known to be sound."""
     stream.seek(start)
     signature, size, files_at, _, major, folder_count, file_count, flags, _, _ = HEADER.unpack(
         stream.read(HEADER.size)
@@ -128,7 +129,8 @@ def read_folder(stream: BinaryIO, name: str, index: Index, folder: Folder) -> It
             checksum, packed_size, plain_size = BLOCK.unpack_from(header)
             block = stream.read(packed_size)
             # Writers disagree on whether reserved bytes count, so such blocks go unchecked.
-            if checksum and not index.block_reserve and checksum != block_checksum(block, plain_size):
+            checkable = checksum and not index.block_reserve
+            if checkable and checksum != block_checksum(block, plain_size):
                 raise damaged(name, "a block's checksum is wrong")
             if folder.compression == Compression.MSZIP:
                 inflater = zlib.decompressobj(-zlib.MAX_WBITS, zdict=history)

@@ -161,9 +161,9 @@ def _pack(data: bytes, compression: Compression) -> bytes:
 
 
 def _mszip(plain: bytes) -> bytes:
-    packed = deflate.deflate_compress(plain, _LEVEL)
+    packed = bytes(deflate.deflate_compress(plain, _LEVEL))
     if len(packed) > len(plain):
         # [MS-MCI] allows a block 12 bytes of growth. One stored deflate block adds 5.
         length = len(plain)
         packed = b"\x01" + (length | (length ^ 0xFFFF) << 16).to_bytes(4, "little") + plain
-    return MSZIP_MARK + bytes(packed)
+    return MSZIP_MARK + packed

@@ -21,7 +21,12 @@ _V4_MODULES = Modules(render="mxdwdrv.dll", configuration="PrintConfig.dll", dat
 
 class PlatformAnalysis:
     def __init__(
-        self, file: PackageFile, inf: Inf, architecture: Architecture, tree: Tree, contents: Contents
+        self,
+        file: PackageFile,
+        inf: Inf,
+        architecture: Architecture,
+        tree: Tree,
+        contents: Contents,
     ) -> None:
         self.file, self.architecture = file, architecture
         self._inf, self._tree, self._contents = inf, tree, contents

@@ -1,3 +1,4 @@
+import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Protocol
@@ -28,3 +29,9 @@ def file_chunks(path: Path, start: int = 0) -> Iterator[bytes]:
     with path.open("rb") as stream:
         stream.seek(start)
         yield from read_chunks(stream)
+
+
+def file_sha256(path: Path, start: int = 0) -> str:
+    with path.open("rb") as stream:
+        stream.seek(start)
+        return hashlib.file_digest(stream, "sha256").hexdigest()

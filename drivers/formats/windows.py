@@ -58,6 +58,8 @@ def versions_on(architecture: Architecture) -> list[WindowsVersion]:
 
 
 def describe_versions(versions: list[str]) -> str:
-    """["6.1", "10.0"] reads "Windows 7, 10 and 11"."""
+    """["6.1", "10.0"] reads "Windows 7, 10 and 11"; a longer, unbroken run, "Windows XP to 11"."""
     names = [name for version, name in WINDOWS_NAMES.items() if str(version) in versions]
+    if len(names) > 2 and names == list(WINDOWS_NAMES.values())[-len(names) :]:
+        return f"Windows {names[0]} to {names[-1].split()[-1]}"
     return f"Windows {', '.join(names)}" if names else "no version of Windows"

@@ -10,7 +10,14 @@ from drivers.formats.errors import CannotOpenError, damaged, link_refused
 from drivers.formats.streams import read_chunks
 from drivers.formats.tree import Tree
 
-_READ_ERRORS = (tarfile.TarError, EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, ValueError)
+_READ_ERRORS = (
+    tarfile.TarError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    gzip.BadGzipFile,
+    ValueError,
+)
 _METADATA = (
     tarfile.GNUTYPE_LONGNAME,
     tarfile.GNUTYPE_LONGLINK,

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test install lint fuzz benchmark
+
+run: install
+	$(BIN)/wprn serve --demo $(ARGS)
+
+test: .venv/with-test
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+
+install: .venv/installed
+
+lint: .venv/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+fuzz: .venv/with-test .venv/with-fuzz
+	$(BIN)/python -m tests.fuzz $(ARGS)
+
+benchmark: .venv/with-test
+	$(BIN)/python -m benchmarks $(ARGS)
+
+.venv/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("WPRN needs Python 3.11 or later. Name one: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+.venv/with-%: .venv/installed
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@

@@ -1,0 +1,90 @@
+from typing import Any
+
+from django.contrib import admin
+from django.db.models import Count, Exists, OuterRef, Prefetch, QuerySet
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import get_object_or_404, redirect
+from django.urls import URLPattern, path
+from django.views.decorators.http import require_POST
+
+from drivers import publishing
+from drivers.admin.base import Admin, announce, require, user_of
+from drivers.formats.inf_warnings import some
+from drivers.models import Driver, DriverPackage, DriverVersion, live_versions
+from drivers.signals import drivers_changed
+
+
+@admin.register(Driver)
+class DriverAdmin(Admin):
+    list_display = ["name", "live_version", "architectures", "printer_count", "is_waiting"]
+    search_fields = ["name"]
+    ordering = ["name_key"]
+    actions = ["roll_back"]
+    fields = ["name", "install_form"]
+
+    def has_add_permission(self, request: HttpRequest) -> bool:
+        return False  # Drivers come from uploads.
+
+    def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> list[str]:
+        return ["name"] if self.has_publish_permission(request) else ["name", "install_form"]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Driver]:
+        waiting = DriverVersion.objects.waiting().filter(driver=OuterRef("pk"))
+        return (
+            Driver.objects.annotate(printer_total=Count("printers"), waiting=Exists(waiting))
+            .prefetch_related(Prefetch("versions", DriverVersion.objects.with_package()))
+            .order_by("name_key")
+        )
+
+    def get_urls(self) -> list[URLPattern]:
+        view = self.admin_site.admin_view(require_POST(self.publishing_view))
+        own = path("<int:pk>/publishing/", view, name="drivers_driver_publishing")
+        return [own, *super().get_urls()]
+
+    @admin.display(description="live version")
+    def live_version(self, driver: Driver) -> str:
+        return some(each.number for each in live_versions(driver.versions.all()).values())
+
+    @admin.display(description="architectures")
+    def architectures(self, driver: Driver) -> str:
+        return some(sorted(slot.architecture for slot in live_versions(driver.versions.all())))
+
+    @admin.display(description="printers", ordering="printer_total")
+    def printer_count(self, driver: Any) -> int:
+        return int(driver.printer_total)
+
+    @admin.display(description="new version", ordering="waiting")
+    def is_waiting(self, driver: Any) -> str:
+        return "Waits to be published" if driver.waiting else "-"
+
+    def render_change_form(
+        self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
+    ) -> HttpResponse:
+        versions = sorted(
+            kwargs["obj"].versions.all(), key=lambda each: (-each.package_id, each.pk)
+        )
+        context |= {
+            "versions": versions,
+            "live": set(live_versions(versions).values()),
+            "can_roll_back": bool(publishing.last_replacement(versions)),
+        }
+        return super().render_change_form(request, context, *args, **kwargs)
+
+    def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
+        obj.save()
+        if form.has_changed():
+            drivers_changed.send(Driver, drivers=Driver.objects.filter(pk=obj.pk))
+
+    def publishing_view(self, request: HttpRequest, pk: int) -> HttpResponse:
+        require(self.has_publish_permission(request))
+        driver, chosen = get_object_or_404(Driver, pk=pk), request.POST.get("publish", "")
+        if chosen.isdecimal():
+            package = get_object_or_404(DriverPackage, pk=chosen)
+            announce(request, "Published", publishing.publish([package], user_of(request), driver))
+        elif "roll_back" in request.POST:
+            self.roll_back(request, Driver.objects.filter(pk=pk))
+        return redirect("admin:drivers_driver_change", pk)
+
+    @admin.action(description="Roll back selected drivers", permissions=["publish"])
+    def roll_back(self, request: HttpRequest, drivers: QuerySet[Driver]) -> None:
+        announce(request, "Rolled back", publishing.roll_back(drivers, user_of(request)))

@@ -1,0 +1,136 @@
+from pathlib import Path
+from typing import Any
+
+from django import forms
+from django.contrib import admin, messages
+from django.db.models import Exists, OuterRef, QuerySet
+from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.shortcuts import get_object_or_404, redirect
+from django.template.defaultfilters import filesizeformat
+from django.urls import URLPattern, path, reverse
+from django.views.decorators.http import require_POST
+
+from drivers import publishing
+from drivers.admin.base import Admin, announce, require, user_of
+from drivers.formats.errors import PackageError
+from drivers.formats.report import report
+from drivers.models import Driver, DriverPackage, DriverVersion
+from drivers.storage import StorageError
+from drivers.uploads import import_package
+
+_SWITCHES = ("ship_whole_folder", "serve_despite_missing_files")
+
+
+class UploadForm(forms.ModelForm):
+    file = forms.FileField(
+        help_text="The vendor's download as it came: zip, cab, 7z, RAR, tar or self-extracting "
+        "exe, up to 2 GiB. Nothing in it is run."
+    )
+    field_order = ["file"]
+
+    class Meta:
+        model = DriverPackage
+        fields = _SWITCHES
+
+
+@admin.register(DriverPackage)
+class DriverPackageAdmin(Admin):
+    list_display = [
+        "name",
+        "file_size",
+        "warning_count",
+        "is_waiting",
+        "uploaded_at",
+        "uploaded_by",
+    ]
+    list_filter = ["reviewed"]
+    list_select_related = ["uploaded_by"]
+    search_fields = ["name", "versions__model_name"]
+    actions = ["publish"]
+    fields = ["name", *_SWITCHES, "reviewed", "file_size", "sha256", "uploaded_at", "uploaded_by"]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[DriverPackage]:
+        waiting = DriverVersion.objects.waiting().filter(package=OuterRef("pk"))
+        return DriverPackage.objects.defer("findings").annotate(waiting=Exists(waiting))
+
+    def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> list[str]:
+        # The switches change what clients get, as publishing does.
+        guarded = [] if self.has_publish_permission(request) else _SWITCHES
+        return ["file_size", "sha256", "uploaded_at", "uploaded_by", *guarded]
+
+    def get_urls(self) -> list[URLPattern]:
+        view = self.admin_site.admin_view(require_POST(self.publishing_view))
+        own = path("<int:pk>/publishing/", view, name="drivers_driverpackage_publishing")
+        return [own, *super().get_urls()]
+
+    @admin.display(description="size", ordering="size")
+    def file_size(self, package: DriverPackage) -> str:
+        return filesizeformat(package.size)
+
+    @admin.display(description="publication", ordering="waiting")
+    def is_waiting(self, package: Any) -> str:
+        return "Waits to be published" if package.waiting else "-"
+
+    def add_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        """Not Django's own, whose transaction would stay open all through the analysis."""
+        require(self.has_add_permission(request))
+        form = UploadForm(request.POST, request.FILES) if request.method == "POST" else UploadForm()
+        package = self._import(request, form) if form.is_valid() else None
+        url = reverse("admin:drivers_driverpackage_change", args=[package.pk]) if package else None
+        if request.get_preferred_type(["text/html", "application/json"]) == "application/json":
+            # For upload.js, which shows progress.
+            return JsonResponse({"next": url, "errors": form.errors.get("file", [])[:]})
+        if url:
+            return redirect(url)
+        return self.page(request, "admin/drivers/upload.html", "Upload a driver package", form=form)
+
+    def _import(self, request: HttpRequest, form: UploadForm) -> DriverPackage | None:
+        upload, switches = form.cleaned_data["file"], {n: form.cleaned_data[n] for n in _SWITCHES}
+        source = Path(upload.temporary_file_path())
+        try:
+            package, is_new = import_package(source, upload.name, user=user_of(request), **switches)
+        except (PackageError, StorageError) as error:
+            form.add_error("file", str(error))
+        except OSError as error:
+            form.add_error(
+                "file", f"The server cannot unpack it: {error.strerror}. Check its disk."
+            )
+        else:
+            said = f"Uploaded {package}." if is_new else f"This was already uploaded, as {package}."
+            self.message_user(request, said, messages.SUCCESS)
+            return package
+        return None
+
+    def render_change_form(
+        self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
+    ) -> HttpResponse:
+        package: DriverPackage = kwargs["obj"]
+        offers: dict[Driver, list[DriverVersion]] = {}
+        for version in package.versions.with_package().select_related("driver").order_by("pk"):
+            offers.setdefault(version.driver, []).append(version)
+        context |= {
+            "offers": offers,
+            "sections": list(report(package.findings)),
+            "is_unpublished": package.versions.filter(published_at=None).exists(),
+            "can_roll_back": bool(publishing.drivers_to_roll_back(package)),
+        }
+        return super().render_change_form(request, context, *args, **kwargs)
+
+    def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
+        obj.save(update_fields=[name for name in form.changed_data if name not in _SWITCHES])
+        if changed := {name: getattr(obj, name) for name in _SWITCHES if name in form.changed_data}:
+            publishing.change_switches(obj, **changed)
+
+    def publishing_view(self, request: HttpRequest, pk: int) -> HttpResponse:
+        require(self.has_publish_permission(request))
+        package = get_object_or_404(DriverPackage, pk=pk)
+        if "roll_back" in request.POST:
+            drivers = Driver.objects.filter(pk__in=publishing.drivers_to_roll_back(package))
+            announce(request, "Rolled back", publishing.roll_back(drivers, user_of(request)))
+        else:
+            announce(request, "Published", publishing.publish([package], user_of(request)))
+        return redirect("admin:drivers_driverpackage_change", pk)
+
+    @admin.action(description="Publish selected packages", permissions=["publish"])
+    def publish(self, request: HttpRequest, packages: QuerySet[DriverPackage]) -> None:
+        announce(request, "Published", publishing.publish(packages, user_of(request)))

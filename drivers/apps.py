@@ -1,0 +1,8 @@
+from django.apps import AppConfig
+
+
+class DriversConfig(AppConfig):
+    name = "drivers"
+
+    def ready(self) -> None:
+        from drivers import deletion  # noqa: F401  Connects its receiver.

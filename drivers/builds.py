@@ -1,0 +1,86 @@
+"""Compresses a driver once, however many printers use it."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Self
+
+from drivers.formats.archives import unpack
+from drivers.formats.payload import write_payload
+from drivers.formats.streams import file_sha256
+from drivers.formats.tree import Tree
+from drivers.locks import lock
+from drivers.models import DriverBuild, DriverPackage, DriverVersion
+from drivers.storage import StorageError, object_store
+
+logger = logging.getLogger(__name__)
+
+SizeOf = Callable[[str], int | None]
+_LAYOUT = 1  # Raise this when the same inputs should give another cabinet.
+
+
+class Compressor:
+    """Finds or makes builds. An original stays unpacked until the block ends."""
+
+    def __init__(self, size_of: SizeOf) -> None:
+        self._size_of = size_of
+        self._trees: dict[int, Tree] = {}
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stack.close()
+
+    def build_of(self, version: DriverVersion, *, as_package: bool) -> DriverBuild:
+        package = version.package
+        inputs = [package.sha256, version.inf_path, version.architecture, package.ship_whole_folder]
+        recipe = hashlib.sha256(json.dumps([_LAYOUT, *inputs, as_package]).encode()).hexdigest()
+        if build := _stored(recipe, self._size_of):
+            return build
+        # Drivers share builds, and another worker may be making this one.
+        with lock(f"package-{package.pk}"):
+            build = _stored(recipe, object_store().size_of)
+            return build or self._compress(version, recipe, as_package)
+
+    def _compress(self, version: DriverVersion, recipe: str, as_package: bool) -> DriverBuild:
+        package = version.package
+        location, index, inner_cabinet = write_payload(
+            self._tree(package),
+            package.findings_for(version.inf_path),
+            version.architecture,
+            whole_folder=package.ship_whole_folder,
+            as_package=as_package,
+        )
+        with location.open("rb") as stream:
+            header = stream.read(index.folders[0].start)
+        fields = {
+            "package": package,
+            "sha256": file_sha256(location),
+            "size": index.size,
+            "header": header,
+            "blocks_sha256": file_sha256(location, len(header)),
+            "inner_cabinet": inner_cabinet,
+        }
+        object_store().put(DriverBuild(**fields).key, location)
+        logger.info("Compressed %s of %s for %s", version.inf_path, package, version.architecture)
+        return DriverBuild.objects.update_or_create(fields, recipe=recipe)[0]
+
+    def _tree(self, package: DriverPackage) -> Tree:
+        if package.pk not in self._trees:
+            original = self._stack.enter_context(object_store().local_copy(package.key))
+            if file_sha256(original) != package.sha256:
+                raise StorageError(
+                    f"The stored original of {package} is damaged. Upload the same file again, or "
+                    f"restore {package.key} from a backup."
+                )
+            self._trees[package.pk] = self._stack.enter_context(unpack(original, package.name))
+        return self._trees[package.pk]
+
+
+def _stored(recipe: str, size_of: SizeOf) -> DriverBuild | None:
+    build = DriverBuild.objects.filter(recipe=recipe).first()
+    return build if build and size_of(build.key) == build.size else None

@@ -1,0 +1,45 @@
+"""Locks between processes. One is released when its holder dies, so none needs a timeout."""
+
+import fcntl
+import hashlib
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+
+from django.conf import settings
+from django.db import Error, connection
+
+
+def lock(name: str, *, shared: bool = False, wait: bool = True) -> AbstractContextManager[bool]:
+    """Yields whether the lock is held, which with `wait` it always is."""
+    take = _advisory_lock if connection.vendor == "postgresql" else _file_lock
+    return take(name, shared, wait)
+
+
+@contextmanager
+def _advisory_lock(name: str, shared: bool, wait: bool) -> Iterator[bool]:
+    number = int.from_bytes(hashlib.sha256(name.encode()).digest()[:8], signed=True)
+    mode = "_shared" if shared else ""
+    with connection.cursor() as cursor:
+        cursor.execute(f"SELECT pg{'' if wait else '_try'}_advisory_lock{mode}(%s)", [number])
+        held = wait or cursor.fetchone()[0]
+    try:
+        yield held
+    finally:
+        if held:
+            # If the connection is lost, so is the lock.
+            with suppress(Error), connection.cursor() as cursor:
+                cursor.execute(f"SELECT pg_advisory_unlock{mode}(%s)", [number])
+
+
+@contextmanager
+def _file_lock(name: str, shared: bool, wait: bool) -> Iterator[bool]:
+    folder = settings.DATA_DIR / "locks"
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / name).open("a") as file:
+        try:
+            mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+            fcntl.flock(file, mode if wait else mode | fcntl.LOCK_NB)
+            held = True
+        except BlockingIOError:
+            held = False
+        yield held

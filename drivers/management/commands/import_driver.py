@@ -1,0 +1,48 @@
+from pathlib import Path
+from typing import Any
+
+from django.core.management import CommandParser
+
+from drivers import publishing
+from drivers.formats.inf_warnings import some
+from drivers.management.base import RefusingCommand
+from drivers.uploads import import_package
+
+
+class Command(RefusingCommand):
+    help = "Store and analyse a driver package, as an upload in the admin does."
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("path", type=Path, help="a folder or an archive")
+        for flag, description in {
+            "--publish": "also replace the versions that printers use now",
+            "--ship-whole-folder": "ship files that the INF does not name, too",
+            "--serve-despite-missing-files": "serve architectures that lack files",
+        }.items():
+            parser.add_argument(flag, action="store_true", help=description)
+
+    def handle(self, *args: Any, path: Path, **options: Any) -> None:
+        switches = {
+            name: options[name] for name in ("ship_whole_folder", "serve_despite_missing_files")
+        }
+        package, is_new = import_package(path, **switches)
+        if is_new:
+            self.say(f"Imported {package}.")
+        else:
+            self.say(f"Already imported, as {package}.")
+            if turned_on := {name: True for name, value in switches.items() if value}:
+                publishing.change_switches(package, **turned_on)
+        if options["publish"]:
+            publishing.publish([package], user=None)
+        served: dict[str, list[str]] = {}
+        for version in package.versions.with_package().order_by("pk"):
+            architectures = served.setdefault(version.model_name, [])
+            architectures += [version.architecture] if version.slots else []
+        for model, architectures in served.items():
+            self.say(f"  {model} ({some(architectures) or 'not served'})")
+        self.say(*(f"Warning: {warning}" for warning in package.findings["warnings"]))
+        if held := package.versions.filter(published_at=None).values_list("model_name", flat=True):
+            self.say(
+                f"Not published for {some(held, 3)}: it would replace a version that is in use or "
+                "newer. Publish it in the admin, or run this again with --publish."
+            )

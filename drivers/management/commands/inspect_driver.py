@@ -1,0 +1,33 @@
+import json
+from pathlib import Path
+from typing import Any
+
+from django.core.management import CommandParser
+
+from drivers.formats.analysis import analyse
+from drivers.formats.archives import unpack
+from drivers.formats.inf_warnings import some
+from drivers.formats.report import report
+from drivers.management.base import RefusingCommand
+
+
+class Command(RefusingCommand):
+    help = "Say what a driver package offers and whether it will install. Stores nothing."
+    needs_database = False
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("path", type=Path, help="a folder or an archive")
+        parser.add_argument("--json", action="store_true", help="print all findings as JSON")
+
+    def handle(self, *args: Any, path: Path, **options: Any) -> None:
+        with unpack(path) as tree:
+            findings = analyse(tree).as_json()
+        if options["json"]:
+            self.stdout.write(json.dumps(findings, indent=2))
+            return
+        for section in report(findings):
+            self.say(section.title)
+            for label, values in section.rows:
+                whole = label in ("Models", "Missing") or options["verbosity"] > 1
+                self.say(f"  {label}: {some(values, len(values) if whole else 12)}")
+        self.say(*(f"Warning: {warning}" for warning in findings["warnings"]))

@@ -1,0 +1,15 @@
+from drivers.models.build import DriverBuild
+from drivers.models.driver import Driver, DriverVersion, InstallForm, Slot, live_versions
+from drivers.models.package import DriverPackage
+from drivers.models.support_file import SupportFile
+
+__all__ = [
+    "Driver",
+    "DriverBuild",
+    "DriverPackage",
+    "DriverVersion",
+    "InstallForm",
+    "Slot",
+    "SupportFile",
+    "live_versions",
+]

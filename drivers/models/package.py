@@ -1,0 +1,46 @@
+from typing import Any
+
+from django.conf import settings
+from django.db import models
+
+ORIGINALS = "originals"
+
+
+class DriverPackage(models.Model):
+    """An upload: the vendor's original, and what analysis found in it."""
+
+    name = models.CharField(max_length=255)
+    sha256 = models.CharField("SHA-256", max_length=64, unique=True)
+    # The same for every container that holds the same files.
+    content_digest = models.CharField(max_length=64, unique=True)
+    size = models.PositiveBigIntegerField()
+    findings = models.JSONField()
+    warning_count = models.PositiveIntegerField("warnings", default=0)
+    reviewed = models.BooleanField(
+        "findings reviewed", default=False, help_text="Takes this package off the first page."
+    )
+    ship_whole_folder = models.BooleanField(
+        default=False,
+        help_text="Ship every file in the INF's folder and below, not only those that it names.",
+    )
+    serve_despite_missing_files = models.BooleanField(
+        default=False,
+        help_text="For when you know that clients have the missing files, or do not need them.",
+    )
+    uploaded_at = models.DateTimeField(auto_now_add=True)
+    uploaded_by = models.ForeignKey(
+        settings.AUTH_USER_MODEL, models.SET_NULL, null=True, blank=True, related_name="+"
+    )
+
+    class Meta:
+        ordering = ["-pk"]
+
+    def __str__(self) -> str:
+        return self.name
+
+    @property
+    def key(self) -> str:
+        return f"{ORIGINALS}/{self.sha256}"
+
+    def findings_for(self, inf_path: str) -> dict[str, Any]:
+        return dict(next(inf for inf in self.findings["infs"] if inf["path"] == inf_path))

@@ -1,0 +1,61 @@
+from django.core.validators import RegexValidator
+from django.db import models
+
+from drivers.models.driver import Driver
+from drivers.models.package import ORIGINALS
+
+_keywords = RegexValidator(
+    r"^[a-z0-9][a-z0-9./+_-]*(,[a-z0-9][a-z0-9./+_-]*)*\Z",
+    "Give lower-case keywords, separated by commas and without spaces.",
+)
+
+
+class SupportFile(models.Model):
+    """A PPD or another file for macOS or Linux, offered by every printer that has the driver."""
+
+    class Kind(models.TextChoices):
+        PPD = "ppd", "PPD"
+        DRIVER = "printer-driver", "Driver or installer"
+        UPDF = "updf", "UPDF"
+        GPD = "gpd", "GPD"
+
+    class System(models.TextChoices):
+        BOTH = "linux,macos", "macOS and Linux"
+        MACOS = "macos", "macOS"
+        LINUX = "linux", "Linux"
+        ANY = "unknown", "Any"
+
+    class Processor(models.TextChoices):
+        ANY = "unknown", "Any"
+        X86_64 = "x86-64", "x86-64"
+        X86_32 = "x86-32", "x86-32"
+        ARM64 = "arm64", "ARM64"
+        ARM = "arm", "ARM"
+
+    driver = models.ForeignKey(Driver, models.PROTECT, related_name="support_files")
+    name = models.CharField(max_length=255, editable=False)
+    sha256 = models.CharField(max_length=64, editable=False)
+    size = models.PositiveBigIntegerField(editable=False)
+    kind = models.CharField(max_length=20, choices=Kind, default=Kind.PPD)
+    system = models.CharField(max_length=20, choices=System, default=System.BOTH)
+    processor = models.CharField(max_length=10, choices=Processor, default=Processor.ANY)
+    languages = models.CharField(
+        max_length=100, blank=True, validators=[_keywords], help_text="Like en,de. Empty means any."
+    )
+    document_formats = models.CharField(
+        max_length=200,
+        blank=True,
+        validators=[_keywords],
+        help_text="Like application/postscript. Empty means any.",
+    )
+
+    class Meta:
+        ordering = ["name", "-pk"]
+        verbose_name = "macOS or Linux file"
+
+    def __str__(self) -> str:
+        return self.name
+
+    @property
+    def key(self) -> str:
+        return f"{ORIGINALS}/{self.sha256}"

@@ -1,0 +1,107 @@
+"""Which uploads clients get. Publications form a stack: rolling back uncovers the one before."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from django.contrib.auth.models import User
+from django.db import transaction
+from django.db.models import QuerySet
+from django.utils import timezone
+
+from drivers import history
+from drivers.models import Driver, DriverPackage, DriverVersion, live_versions
+from drivers.signals import drivers_changed
+
+
+def publish_what_needs_no_approval(package: DriverPackage) -> None:
+    """Publish a new upload, except where it would replace what printers use or something newer."""
+    drivers = Driver.objects.filter(pk__in=package.versions.values("driver"))
+    in_use = set(drivers.in_use().values_list("pk", flat=True))
+    harmless, waiting = [], []
+    for driver_id, versions in _versions_by_driver(drivers).items():
+        live = live_versions(versions)
+        new = [version for version in versions if version.package_id == package.pk]
+        replacing = [(each, live[slot]) for each in new for slot in each.slots if slot in live]
+        if replacing and driver_id in in_use:
+            waiting.append(driver_id)
+        elif all(each.recency >= old.recency for each, old in replacing):
+            harmless.append(driver_id)
+    package.versions.filter(driver__in=waiting).update(awaits_publisher=True)
+    package.versions.filter(driver__in=harmless).update(published_at=timezone.now())
+    drivers_changed.send(Driver, drivers=drivers.filter(pk__in=harmless))
+
+
+@transaction.atomic
+def publish(
+    packages: Iterable[DriverPackage], user: User | None, driver: Driver | None = None
+) -> list[Driver]:
+    """Put uploads on top, together, for one driver or all of theirs. Returns those changed."""
+    packages = list(packages)
+    chosen = DriverVersion.objects.filter(package__in=packages)
+    chosen = chosen.filter(driver=driver) if driver else chosen
+    ids = set(chosen.values_list("pk", flat=True))
+    drivers = Driver.objects.filter(pk__in=chosen.values("driver"))
+    stale = []
+    for driver_id, versions in _versions_by_driver(drivers).items():
+        live, own = live_versions(versions), [each for each in versions if each.pk in ids]
+        if any(
+            not each.published_at or any(live[slot].pk not in ids for slot in each.slots)
+            for each in own
+        ):
+            stale.append(driver_id)
+    chosen.filter(driver__in=stale).update(published_at=timezone.now(), awaits_publisher=False)
+    changed = drivers.filter(pk__in=stale)
+    history.record(user, changed, f"Published {', '.join(map(str, packages))}.")
+    if stale:
+        history.record(user, packages, f"Published for {driver or 'all its drivers'}.")
+    drivers_changed.send(Driver, drivers=changed)
+    return list(changed)
+
+
+def last_replacement(versions: list[DriverVersion]) -> list[DriverVersion]:
+    """The most recent publication that covers an earlier one: what a rollback withdraws."""
+    live = live_versions(versions)
+    for moment in sorted({v.published_at for v in versions if v.published_at}, reverse=True):
+        earlier = live_versions(v for v in versions if v.published_at != moment)
+        if any(live[slot].published_at == moment for slot in earlier):
+            return [version for version in versions if version.published_at == moment]
+    return []
+
+
+def drivers_to_roll_back(package: DriverPackage) -> list[int]:
+    """The drivers for which one rollback would withdraw this upload."""
+    drivers = Driver.objects.filter(pk__in=package.versions.values("driver"))
+    return [
+        driver_id
+        for driver_id, versions in _versions_by_driver(drivers).items()
+        if any(version.package_id == package.pk for version in last_replacement(versions))
+    ]
+
+
+@transaction.atomic
+def roll_back(drivers: QuerySet[Driver], user: User | None) -> list[Driver]:
+    """Returns the drivers that had an earlier version to go back to."""
+    changed = []
+    for versions in _versions_by_driver(drivers).values():
+        if withdrawn := last_replacement(versions):
+            driver, packages = withdrawn[0].driver, {each.package for each in withdrawn}
+            driver.versions.filter(pk__in=[each.pk for each in withdrawn]).update(published_at=None)
+            history.record(user, [driver], f"Rolled back {', '.join(sorted(map(str, packages)))}.")
+            history.record(user, packages, f"Rolled back for {driver}.")
+            changed.append(driver)
+    drivers_changed.send(Driver, drivers=Driver.objects.filter(pk__in=[d.pk for d in changed]))
+    return changed
+
+
+@transaction.atomic
+def change_switches(package: DriverPackage, **switches: bool) -> None:
+    DriverPackage.objects.filter(pk=package.pk).update(**switches)
+    drivers = Driver.objects.filter(pk__in=package.versions.published().values("driver"))
+    drivers_changed.send(Driver, drivers=drivers)
+
+
+def _versions_by_driver(drivers: QuerySet[Driver]) -> dict[int, list[DriverVersion]]:
+    grouped = defaultdict(list)
+    for version in DriverVersion.objects.with_package().filter(driver__in=drivers.values("pk")):
+        grouped[version.driver_id].append(version)
+    return grouped

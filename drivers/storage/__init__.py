@@ -1,0 +1,21 @@
+"""Where originals and built objects are kept: Django's default storage, on disk or in S3."""
+
+import os
+from functools import cache
+from typing import cast
+
+from django.conf import settings
+from django.core.files.storage import storages
+
+from drivers.storage.base import ObjectStore, StorageError
+
+__all__ = ["ObjectStore", "StorageError", "object_store"]
+
+
+@cache
+def object_store() -> ObjectStore:
+    return cast(ObjectStore, storages.create_storage(settings.STORAGES["default"]))
+
+
+# A child process must not share its parent's open connections to S3.
+os.register_at_fork(after_in_child=object_store.cache_clear)

@@ -1,0 +1,140 @@
+import errno
+import os
+import tempfile
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import IO
+
+from django.core.files.storage import FileSystemStorage
+
+from drivers.storage.base import CHUNK_BYTES, Composer, ObjectStore, StorageError, Stored
+
+_UNFINISHED = "unfinished"
+_NO_KERNEL_COPY = {errno.EXDEV, errno.ENOSYS, errno.EINVAL, errno.EOPNOTSUPP, errno.EPERM}
+
+
+class DiskStore(FileSystemStorage, ObjectStore):
+    @property
+    def description(self) -> str:
+        return f"the folder {self.location}"
+
+    def put(self, key: str, source: Path) -> None:
+        with self._errors(), self._draft(key) as out:
+            _append(out, source, 0, source.stat().st_size)
+
+    def composer(self, source_key: str, start: int, stop: int) -> Composer:
+        def compose(key: str, head: bytes) -> None:
+            with self._errors(), self._draft(key) as out:
+                out.write(head)
+                _append(out, self._path(source_key), start, stop)
+
+        return compose
+
+    def read(
+        self, key: str, start: int = 0, stop: int | None = None
+    ) -> Generator[bytes, None, None]:
+        with self._errors():
+            yield from _chunks(self._path(key), start, stop)
+
+    @contextmanager
+    def local_copy(self, key: str) -> Iterator[Path]:
+        with self._errors():
+            self._path(key).stat()
+        yield self._path(key)
+
+    def size_of(self, key: str) -> int | None:
+        with self._errors(), suppress(FileNotFoundError):
+            return self.size(key)
+        return None
+
+    def inventory(self, folder: str) -> dict[str, Stored]:
+        found = {}
+        with self._errors():
+            for path in self._path(folder).glob("*"):
+                with suppress(FileNotFoundError):
+                    status = path.stat()
+                    modified = datetime.fromtimestamp(status.st_mtime, UTC)
+                    found[f"{folder}/{path.name}"] = Stored(status.st_size, modified)
+        return found
+
+    def remove(self, key: str) -> None:
+        with self._errors():
+            self.delete(key)
+
+    def discard_unfinished(self, folder: str, before: datetime | None = None) -> None:
+        for key, stored in self.inventory(f"{_UNFINISHED}/{folder}").items():
+            if not before or stored.modified < before:
+                self.remove(key)
+
+    def _path(self, key: str) -> Path:
+        return Path(self.path(key))
+
+    @contextmanager
+    def _draft(self, key: str) -> Iterator[IO[bytes]]:
+        final, drafts = self._path(key), self._path(f"{_UNFINISHED}/{key}").parent
+        for folder in (final.parent, drafts):
+            folder.mkdir(parents=True, exist_ok=True)
+        descriptor, draft = tempfile.mkstemp(dir=drafts)
+        try:
+            with os.fdopen(descriptor, "wb") as out:
+                yield out
+                out.flush()
+                # The database is about to say that this object exists, so it must outlast a crash.
+                os.fsync(descriptor)
+            Path(draft).replace(final)
+            _sync_folder(final.parent)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except FileNotFoundError as error:
+            raise StorageError(
+                f"{error.filename} is missing. Run `wprn verify_storage`."
+            ) from error
+        except EOFError as error:
+            raise StorageError(f"{error} is cut off. Run `wprn verify_storage`.") from error
+        except OSError as error:
+            raise StorageError(
+                f"Storage in {self.description} failed: {error.strerror}. "
+                "Check its free space and permissions."
+            ) from error
+
+
+def _append(out: IO[bytes], source: Path, start: int, stop: int) -> None:
+    out.flush()
+    if hasattr(os, "copy_file_range"):
+        with source.open("rb") as stream:
+            try:
+                while count := os.copy_file_range(
+                    stream.fileno(), out.fileno(), stop - start, start
+                ):
+                    start += count
+            except OSError as error:
+                if error.errno not in _NO_KERNEL_COPY:
+                    raise
+    out.seek(0, os.SEEK_END)
+    out.writelines(_chunks(source, start, stop))
+
+
+def _chunks(path: Path, start: int, stop: int | None) -> Iterator[bytes]:
+    with path.open("rb", buffering=0) as stream:
+        stop = os.fstat(stream.fileno()).st_size if stop is None else stop
+        while start < stop:
+            chunk = os.pread(stream.fileno(), min(CHUNK_BYTES, stop - start), start)
+            if not chunk:
+                raise EOFError(path)
+            start += len(chunk)
+            yield chunk
+
+
+def _sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

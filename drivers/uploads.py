@@ -1,0 +1,120 @@
+"""Takes in a driver package, from the admin or a command."""
+
+import datetime
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from django.contrib.admin.models import ADDITION
+from django.contrib.auth.models import User
+from django.db import transaction
+
+from drivers import history, publishing
+from drivers.formats.analysis import analyse
+from drivers.formats.archives import folder, unpack
+from drivers.formats.findings import CatalogState, Findings
+from drivers.formats.streams import file_sha256
+from drivers.locks import lock
+from drivers.models import Driver, DriverPackage, DriverVersion, SupportFile
+from drivers.storage import object_store
+
+# Held while an original is added or removed, so that a row never outlives its object.
+ORIGINALS_LOCK = "originals"
+
+
+class Imported(NamedTuple):
+    package: DriverPackage
+    is_new: bool
+
+
+def all_uploads() -> list[DriverPackage | SupportFile]:
+    """Everything in storage that cannot be built again."""
+    return [*DriverPackage.objects.defer("findings"), *SupportFile.objects.all()]
+
+
+def import_package(
+    source: Path,
+    name: str = "",
+    *,
+    user: User | None = None,
+    ship_whole_folder: bool = False,
+    serve_despite_missing_files: bool = False,
+) -> Imported:
+    """Analyse and store a folder or an archive. A refusal leaves nothing behind."""
+    name = name or source.resolve().name
+    with unpack(source, name) as tree:
+        findings, content_digest = analyse(tree), tree.digest()
+    with tempfile.TemporaryDirectory(prefix="wprn-import-") as temporary:
+        if source.is_dir():
+            folder.pack(source, packed := Path(temporary, "folder.zip"))
+            source = packed
+        package = DriverPackage(
+            name=name[:255],
+            sha256=file_sha256(source),
+            content_digest=content_digest,
+            size=source.stat().st_size,
+            findings=findings.as_json(),
+            warning_count=len(findings.warnings),
+            ship_whole_folder=ship_whole_folder,
+            serve_despite_missing_files=serve_despite_missing_files,
+            uploaded_by=user,
+        )
+        with lock(ORIGINALS_LOCK):
+            return _store(package, source, findings)
+
+
+def _store(package: DriverPackage, source: Path, findings: Findings) -> Imported:
+    store = object_store()
+    same = DriverPackage.objects.filter(sha256=package.sha256) | DriverPackage.objects.filter(
+        content_digest=package.content_digest
+    )
+    if known := same.first():
+        # Uploading again is also how staff restore a lost or damaged original.
+        if known.sha256 == package.sha256 and store.sha256_of(known.key) != known.sha256:
+            store.put(known.key, source)
+        return Imported(known, is_new=False)
+    store.put(package.key, source)
+    with transaction.atomic():
+        package.save()
+        DriverVersion.objects.bulk_create(_versions(package, findings))
+        history.record(package.uploaded_by, [package], "Uploaded.", ADDITION)
+        publishing.publish_what_needs_no_approval(package)
+    return Imported(package, is_new=True)
+
+
+def _versions(package: DriverPackage, findings: Findings) -> Iterator[DriverVersion]:
+    offers = [
+        (inf, architecture, found, name, model)
+        for inf in findings.infs
+        for architecture, found in inf.architectures.items()
+        for name, model in found.all_models.items()
+        if len(name) <= Driver.NAME_CHARACTERS and not found.wrong_processor
+    ]
+    names = {Driver.key_for(name): name for *_, name, _ in reversed(offers)}
+    Driver.objects.bulk_create(
+        (Driver(name=name, name_key=key) for key, name in names.items()), ignore_conflicts=True
+    )
+    drivers = Driver.objects.in_bulk(names, field_name="name_key")
+    for inf, architecture, found, name, model in offers:
+        yield DriverVersion(
+            driver=drivers[Driver.key_for(name)],
+            package=package,
+            inf_path=inf.path,
+            architecture=architecture,
+            model_name=name,
+            number=inf.version,
+            date=datetime.date.fromisoformat(inf.date) if inf.date else None,
+            matches_catalog=inf.catalog in (CatalogState.MATCHES, CatalogState.REPAIRED),
+            windows=[each for each in model.windows if each in found.windows],
+            windows_missing_files=[w for w in model.windows if w in found.windows_missing_files],
+        )
+
+
+def store_support_file(file: SupportFile, name: str, chunks: Iterable[bytes]) -> None:
+    """Store the content, and fill in the row's description of it."""
+    with tempfile.NamedTemporaryFile(prefix="wprn-import-") as copy:
+        copy.writelines(chunks)
+        copy.flush()
+        file.name, file.size, file.sha256 = name[-255:], copy.tell(), file_sha256(Path(copy.name))
+        object_store().put(file.key, Path(copy.name))

@@ -1,0 +1,24 @@
+from typing import Any
+
+from django.contrib import admin
+from django.http import HttpRequest
+from django.template.response import TemplateResponse
+
+
+class AdminSite(admin.AdminSite):
+    site_header = site_title = "WPRN admin"
+    index_title = "Overview"
+    site_url = "/printers/"
+
+    def index(self, request: HttpRequest, extra_context: Any = None) -> TemplateResponse:
+        from wprn_site import attention  # Models cannot be imported before the site is made.
+
+        context = {"attention": list(attention.items(request)), "steps": attention.first_steps()}
+        return super().index(request, context)
+
+    def get_app_list(self, request: HttpRequest, app_label: str | None = None) -> list[Any]:
+        order = {"printers": 0, "drivers": 1, "auth": 2}
+        listed = super().get_app_list(request, app_label)
+        for app in listed:
+            app["models"].sort(key=lambda model: model["object_name"] != "Printer")
+        return sorted(listed, key=lambda app: order.get(app["app_label"], len(order)))

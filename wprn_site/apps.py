@@ -1,0 +1,16 @@
+from django.apps import AppConfig, apps
+from django.contrib.admin.apps import AdminConfig
+from django.db.models.signals import post_migrate
+
+
+class SiteConfig(AppConfig):
+    name = "wprn_site"
+
+    def ready(self) -> None:
+        from wprn_site import checks, groups  # noqa: F401  Importing registers the checks.
+
+        post_migrate.connect(groups.create_groups, sender=apps.get_app_config("printers"))
+
+
+class SiteAdminConfig(AdminConfig):
+    default_site = "wprn_site.admin_site.AdminSite"

@@ -1,0 +1,20 @@
+import os
+from typing import Any
+
+from django.conf import settings
+from django.core.asgi import get_asgi_application
+from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
+
+os.environ.setdefault("DJANGO_SETTINGS_MODULE", "wprn_site.settings")
+
+
+def _application() -> Any:
+    pages: Any = get_asgi_application()  # Sets Django up, which the imports below need.
+    from printers.endpoints.application import ProtocolApplication
+    from wprn_site.body_limit import BodyLimit
+
+    site: Any = ProtocolApplication(BodyLimit(pages))
+    return ProxyHeadersMiddleware(site, settings.TRUSTED_PROXIES)
+
+
+application = _application()

@@ -1,0 +1,114 @@
+"""What the admin's first page says."""
+
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+from django.conf import settings
+from django.db.models import QuerySet
+from django.http import HttpRequest
+from django.urls import reverse
+from django.utils import timezone
+
+from drivers.models import DriverPackage, DriverVersion
+from printers.models import BuildState, DeviceStatus, Printer, WebPnp
+from printers.protocol import names
+from wprn_site.checks import unreachable_base_urls
+
+_EXAMPLES = 3
+_LONGEST_WAIT = timedelta(minutes=5)
+
+
+class Item(NamedTuple):
+    title: str
+    advice: str
+    url: str = ""
+    examples: list[tuple[str, str, str]] = []  # name, URL, detail
+
+
+def items(request: HttpRequest) -> Iterator[Item]:
+    for url in unreachable_base_urls():
+        yield Item(
+            f"Other PCs cannot reach {url}",
+            "This address is built into every package. Set WPRN_BASE_URLS to the server's name "
+            "on your network, and start it with --host 0.0.0.0.",
+        )
+    if request.user.has_perm("printers.view_printer"):
+        yield from _about_printers()
+    if request.user.has_perm("drivers.view_driverpackage"):
+        packages = DriverPackage.objects.defer("findings")
+        yield from _found(
+            "Driver versions that wait to be published",
+            "Printers keep their present version until a driver publisher publishes these.",
+            packages.filter(pk__in=DriverVersion.objects.waiting().values("package")),
+        )
+        yield from _found(
+            "Driver packages with findings",
+            "They may not install on every PC. Read the findings, then mark them as reviewed.",
+            packages.filter(warning_count__gt=0, reviewed=False),
+            "reviewed__exact=0",
+        )
+
+
+def _about_printers() -> Iterator[Item]:
+    printers = Printer.objects.select_related("status")
+    yield from _found(
+        "Failed builds",
+        "PCs still get the last good package, if there is one. The build is tried again by itself.",
+        printers.filter(build_state=BuildState.FAILED),
+        "build_state__exact=failed",
+        "build_error",
+    )
+    yield from _found(
+        "Builds that have waited for minutes",
+        "Check that `wprn serve` is running its worker.",
+        printers.filter(
+            build_state=BuildState.QUEUED, build_requested_at__lt=timezone.now() - _LONGEST_WAIT
+        ),
+        "build_state__exact=queued",
+    )
+    yield from _found(
+        "Devices that do not answer",
+        "PCs keep their jobs and try again.",
+        printers.filter(status__state=DeviceStatus.State.OFF),
+        "status__state__exact=off",
+        "status__problem",
+    )
+    yield from _found(
+        "Devices that have stopped",
+        "They may be out of paper or jammed.",
+        printers.filter(status__state=DeviceStatus.State.STOPPED),
+        "status__state__exact=stopped",
+        "status__message",
+    )
+    yield from _found(
+        "Printers whose settings profile is for another driver",
+        "The profile is left out. Export the settings again with the present driver.",
+        printers.with_foreign_profile(),
+        "settings=foreign",
+    )
+
+
+def _found(
+    title: str, advice: str, found: QuerySet[Any], query: str = "", detail: str = ""
+) -> Iterator[Item]:
+    if count := found.count():
+        view = f"admin:{found.model._meta.label_lower.replace('.', '_')}"
+        rows = found.values_list("pk", "name", *filter(None, [detail]))[:_EXAMPLES]
+        examples = [(n, reverse(f"{view}_change", args=[pk]), "".join(d)) for pk, n, *d in rows]
+        yield Item(
+            f"{title}: {count}", advice, f"{reverse(f'{view}_changelist')}?{query}", examples
+        )
+
+
+def first_steps() -> dict[str, Any]:
+    """How far a newcomer has come. The guide stays until there are a few printers."""
+    built = WebPnp.objects.offered().select_related("printer").last()
+    printer_count = Printer.objects.count()
+    return {
+        "shown": printer_count < _EXAMPLES,
+        "has_package": DriverPackage.objects.exists(),
+        "has_printer": printer_count > 0,
+        "printer": built.printer if built else None,
+        "url": names.port_url(settings.BASE_URLS[0], built.printer_name) if built else "",
+    }

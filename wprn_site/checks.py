@@ -1,0 +1,76 @@
+import difflib
+import ipaddress
+import os
+import shutil
+from collections.abc import Iterator
+from typing import Any
+from urllib.parse import urlsplit
+
+from django.conf import settings
+from django.core import checks
+
+from wprn_site.environment import known_names
+
+
+def unreachable_base_urls() -> list[str]:
+    def is_local(host: str) -> bool:
+        try:
+            address = ipaddress.ip_address(host)
+        except ValueError:
+            return host == "localhost" or host.endswith(".localhost")
+        return address.is_loopback or address.is_unspecified
+
+    return [url for url in settings.BASE_URLS if is_local(urlsplit(url).hostname or "")]
+
+
+@checks.register("wprn")
+def check_variable_names(**kwargs: Any) -> list[checks.CheckMessage]:
+    return [
+        checks.Warning(
+            f"{name} is not a setting, so it is ignored.",
+            hint=f"Did you mean {difflib.get_close_matches(name, known_names, 1, 0)[0]}?",
+            id="wprn.W001",
+        )
+        for name in os.environ
+        if name.startswith("WPRN_") and name not in known_names
+    ]
+
+
+@checks.register("wprn", deploy=True)
+def check_deployment(**kwargs: Any) -> list[checks.CheckMessage]:
+    return [checks.Warning(text, hint=hint, id=f"wprn.{code}") for code, text, hint in _faults()]
+
+
+def _faults() -> Iterator[tuple[str, str, str]]:
+    for url in unreachable_base_urls():
+        yield "W002", f"Other PCs cannot reach {url}.", "Set WPRN_BASE_URLS to the server's name."
+    if not settings.BASE_URLS[0].startswith("https:"):
+        yield (
+            "W003",
+            "The first base URL is not HTTPS, so logins and drivers can be altered on their way.",
+            "Put an https:// address first in WPRN_BASE_URLS.",
+        )
+    if lacks_tls():
+        yield "W004", "Nothing is set up to serve the HTTPS base URL.", TLS_HINT
+    options = settings.STORAGES["default"].get("OPTIONS", {})
+    address = options.get("public_url") or options.get("endpoint_url") or ""
+    if address.startswith("http:") and not options.get("through_server"):
+        yield (
+            "W005",
+            f"Clients download drivers from {address} without TLS.",
+            "Use an https:// address, or set WPRN_S3_THROUGH_SERVER=true.",
+        )
+    if not shutil.which("cabextract"):
+        yield (
+            "W006",
+            "LZX cabinets, which many vendors ship, cannot be opened or checked.",
+            "Install cabextract, and 7zip and unar for 7z and RAR.",
+        )
+
+
+TLS_HINT = "Set WPRN_TLS_CERTIFICATE and WPRN_TLS_KEY, or WPRN_TRUSTED_PROXIES behind a proxy."
+
+
+def lacks_tls() -> bool:
+    wanted = any(url.startswith("https:") for url in settings.BASE_URLS)
+    return wanted and not settings.TLS_CERTIFICATE and not settings.TRUSTED_PROXIES

@@ -1,0 +1,50 @@
+"""What `serve --demo` adds to an empty site."""
+
+import secrets
+from pathlib import Path
+
+from django.conf import settings
+from django.contrib.auth.models import User
+
+from drivers.models import Driver, DriverPackage, SupportFile
+from drivers.uploads import import_package, store_support_file
+from printers.building.everything import build_everything
+from printers.models import Printer
+from printers.protocol import names
+
+DRIVER_FOLDER = Path(__file__).parent / "wprn-demo-driver"
+
+
+def set_up() -> list[str]:
+    """Returns what to tell the user."""
+    said = []
+    if not DriverPackage.objects.exists():
+        _add_printer()
+    if demo := Printer.objects.named("demo").first():
+        said.append(f"Demo printer: {names.port_url(settings.BASE_URLS[0], demo.name)}")
+    # Last, so that no failure can come between making the password and showing it.
+    if not User.objects.exists():
+        password = secrets.token_urlsafe(15)
+        User.objects.create_superuser("admin", password=password)
+        said += ["User: admin", f"Password: {password}", "It is shown only this once."]
+    else:
+        said.append("Lost the password? Run: wprn changepassword admin")
+    return said
+
+
+def _add_printer() -> None:
+    package, _ = import_package(DRIVER_FOLDER)
+    driver = Driver.objects.filter(versions__package=package)[0]
+    ppd, location = SupportFile(driver=driver), DRIVER_FOLDER / "wprndemo.ppd"
+    store_support_file(ppd, location.name, [location.read_bytes()])
+    ppd.save()
+    Printer.objects.create(
+        name="demo",
+        driver=driver,
+        device_uri="socket://127.0.0.1:9100",
+        location="Example office",
+        comment="Sends PostScript to port 9100 of the server itself.",
+        paper="A4",
+        duplex="long-edge",
+    )
+    build_everything(lambda result: None)

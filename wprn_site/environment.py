@@ -1,0 +1,113 @@
+"""Strict readers of WPRN_* variables. A bad value stops the start, with its name and the cure."""
+
+import ipaddress
+import os
+import re
+import secrets
+import tempfile
+import zoneinfo
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+import dj_database_url
+from django.core.exceptions import ImproperlyConfigured
+
+T = TypeVar("T")
+
+known_names: set[str] = set()
+_HOST = re.compile(r"[a-z0-9_]([a-z0-9._-]*[a-z0-9])?|[0-9a-f:]+")
+
+
+def read(name: str, parse: Callable[[str], T], default: str = "") -> T:
+    """Parse NAME, or the content of the file that NAME_FILE names."""
+    known_names.update((name, f"{name}_FILE"))
+    value, file = os.environ.get(name, ""), os.environ.get(f"{name}_FILE")
+    if value and file:
+        raise ImproperlyConfigured(f"{name} and {name}_FILE are both set. Unset one.")
+    try:
+        return parse((Path(file).read_text("utf-8-sig") if file else value).strip() or default)
+    except OSError as error:
+        raise ImproperlyConfigured(f"{name}_FILE: cannot read {file}: {error.strerror}.") from None
+    except ValueError as error:
+        raise ImproperlyConfigured(f"{name}: {error}") from None
+
+
+def flag(value: str) -> bool:
+    if value.lower() not in ("", "0", "false", "no", "off", "1", "true", "yes", "on"):
+        raise ValueError(f"{value!r} is neither true nor false.")
+    return value.lower() in ("1", "true", "yes", "on")
+
+
+def seconds(value: str) -> int:
+    if not value.isdecimal() or not int(value):
+        raise ValueError(f"{value!r} is not a whole number of seconds above zero.")
+    return int(value)
+
+
+def items(value: str) -> list[str]:
+    return [item.strip() for item in value.split(",") if item.strip()]
+
+
+def networks(value: str) -> list[str]:
+    return [str(ipaddress.ip_network(item)) for item in items(value)]
+
+
+def time_zone(value: str) -> str:
+    try:
+        return zoneinfo.ZoneInfo(value).key if value != "UTC" else value
+    except (zoneinfo.ZoneInfoNotFoundError, OSError):
+        raise ValueError(f"{value!r} is no time zone. Use a name like Europe/Berlin.") from None
+
+
+def web_address(value: str) -> str:
+    parts = urlsplit(value)
+    if "@" in value:
+        raise ValueError("an address cannot hold a user name or password.")
+    if value and (parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0):
+        raise ValueError(f"{value!r} is not an address like https://print.example.org.")
+    if parts.query or parts.fragment:
+        raise ValueError(f"{value!r} must not have a ? or # part.")
+    return value.rstrip("/")
+
+
+def base_urls(value: str) -> list[str]:
+    urls = []
+    for item in items(value):
+        parts = urlsplit(web_address(item))
+        if parts.path:
+            raise ValueError(f"{item!r} has a path. Give only the scheme, host and port.")
+        if not _HOST.fullmatch(parts.hostname or ""):
+            raise ValueError(f"{item!r} has no valid host name. Use its ASCII (xn--) spelling.")
+        default_port = ":443" if parts.scheme == "https" else ":80"
+        urls.append(f"{parts.scheme}://{parts.netloc.lower().removesuffix(default_port)}")
+    if not urls:
+        raise ValueError("give at least one address, like https://print.example.org.")
+    return list(dict.fromkeys(urls))
+
+
+def database(value: str) -> dict[str, Any] | None:
+    if not value:
+        return None
+    # The value holds a password, so no message may repeat it.
+    advice = "expected postgres://USER:PASSWORD@HOST/NAME, with special characters %-encoded."
+    if not value.startswith(("postgres://", "postgresql://", "sqlite://")):
+        raise ValueError(advice)
+    try:
+        return dict(dj_database_url.parse(value))
+    except ValueError:
+        raise ValueError(advice) from None
+
+
+@cache
+def stored_secret_key(path: Path) -> str:
+    if not path.exists():
+        # A link either appears whole or fails, so processes that start together agree on one key.
+        with tempfile.NamedTemporaryFile("w", dir=path.parent) as draft, suppress(FileExistsError):
+            draft.write(secrets.token_urlsafe(50))
+            draft.flush()
+            os.link(draft.name, path)
+    return path.read_text().strip()

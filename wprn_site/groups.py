@@ -1,0 +1,32 @@
+"""Ready-made groups. One that exists is left as staff have made it."""
+
+from typing import Any
+
+from django.apps import apps
+from django.contrib.auth.management import create_permissions
+from django.contrib.auth.models import Group, Permission
+
+
+def _every(*models: str) -> list[str]:
+    return [f"{verb}_{model}" for model in models for verb in ("view", "add", "change", "delete")]
+
+
+GROUPS = {
+    "Printer operators": [
+        *_every("printer", "registryvalue", "settingsprofile"),
+        *("view_selection", "view_driver", "view_driverpackage", "view_supportfile"),
+    ],
+    "Driver publishers": [
+        *_every("driver", "driverpackage", "supportfile"),
+        *("publish_driver", "view_selection", "view_printer", "view_registryvalue"),
+    ],
+}
+
+
+def create_groups(using: str, **kwargs: Any) -> None:
+    for label in ("drivers", "printers"):  # Django may not have reached both yet.
+        create_permissions(apps.get_app_config(label), verbosity=0, using=using)
+    for name, codenames in GROUPS.items():
+        group, is_new = Group.objects.using(using).get_or_create(name=name)
+        if is_new:
+            group.permissions.set(Permission.objects.using(using).filter(codename__in=codenames))

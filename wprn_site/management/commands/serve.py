@@ -1,0 +1,100 @@
+import os
+import resource
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+from urllib.parse import urlsplit
+
+from django.conf import settings
+from django.core.management import CommandError, CommandParser, call_command
+
+from drivers.locks import lock
+from drivers.management.base import RefusingCommand
+from printers import upkeep
+from wprn_site import checks, demo, web
+from wprn_site.supervisor import Child, supervise
+
+
+class Command(RefusingCommand):
+    help = (
+        "Migrate, then run the web server, the build worker and the upkeep of devices and storage."
+    )
+    requires_system_checks = ["wprn"]
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("--host", default="127.0.0.1", help="default: %(default)s")
+        for flag, default, description in (
+            ("--port", 8631, "for HTTP"),
+            ("--https-port", 8632, "for HTTPS, if WPRN_TLS_CERTIFICATE is set"),
+            ("--processes", min(os.cpu_count() or 1, 4), "web processes for each port"),
+            ("--workers", 1, "build workers"),
+        ):
+            described = f"{description}; default: %(default)s"
+            parser.add_argument(flag, type=int, default=default, metavar="N", help=described)
+        parser.add_argument("--demo", action="store_true", help="add an admin and a demo printer")
+
+    def prepare_database(self) -> None:
+        with lock("migrate"):  # Several machines may start at once.
+            call_command("migrate", verbosity=0)
+
+    def handle(self, *args: Any, host: str, processes: int, workers: int, **options: Any) -> None:
+        if processes < 1 or workers < 0:
+            raise CommandError("--processes must be at least 1, and --workers at least 0.")
+        ports = {"http": options["port"]}
+        if settings.TLS_CERTIFICATE:
+            web.check_certificate()
+            ports["https"] = options["https_port"]
+        listeners = {scheme: web.listen(host, port) for scheme, port in ports.items()}
+        _allow_many_connections()
+        welcome = demo.set_up() if options["demo"] else []
+        self._announce(host, ports, welcome)
+
+        def child(name: str, work: Callable[[], object], own: socket.socket | None = None) -> Child:
+            def run() -> None:
+                close_listeners(but=own)  # Or the port would stay open until every child ends.
+                work()
+
+            return Child(name, run)
+
+        def close_listeners(but: socket.socket | None = None) -> None:
+            for listener in listeners.values():
+                if listener is not but:
+                    listener.close()
+
+        children = [
+            child(f"{scheme} server", partial(web.run, listener, tls=scheme == "https"), listener)
+            for scheme, listener in listeners.items()
+            for _ in range(processes)
+        ]
+        children += [child("worker", _work) for _ in range(workers)]
+        supervise([*children, child("upkeep", upkeep.run_forever)], on_stop=close_listeners)
+
+    def _announce(self, host: str, ports: dict[str, int], welcome: list[str]) -> None:
+        base = settings.BASE_URLS[0]
+        self.say(
+            *(f"Listening for {name.upper()} on {host}:{port}" for name, port in ports.items())
+        )
+        self.say(f"Printers: {base}/printers/", f"Admin:    {base}/admin/", *welcome)
+        if checks.lacks_tls():
+            self.say(f"Warning: nothing serves the HTTPS base URL. {checks.TLS_HINT}")
+        for parts in map(urlsplit, settings.BASE_URLS):
+            port = parts.port or (443 if parts.scheme == "https" else 80)
+            if ports.get(parts.scheme, port) != port and not settings.TRUSTED_PROXIES:
+                self.say(
+                    f"Warning: clients are sent to {parts.geturl()}, which is not this port. "
+                    "Unless something forwards it here, correct WPRN_BASE_URLS."
+                )
+        self.stdout.flush()
+
+
+def _work() -> None:
+    os.nice(5)  # Clients come first.
+    call_command("db_worker", interval=0.25, reload=False, startup_delay=False, verbosity=0)
+
+
+def _allow_many_connections() -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

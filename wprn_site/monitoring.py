@@ -1,0 +1,87 @@
+"""/healthz and /metrics."""
+
+from collections.abc import Callable, Iterator
+
+from django.conf import settings
+from django.db import Error
+from django.db.models import Count, Min
+from django.http import HttpRequest, HttpResponse
+from django.utils import timezone
+from django.utils.crypto import constant_time_compare
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from printers.models import BuildState, Counter, DeviceStatus, Printer, Selection
+
+_COUNTERS = {
+    Counter.Name.SELECTIONS: ("Driver selection requests.", Selection.Outcome.values),
+    Counter.Name.JOBS: ("Documents sent on to devices.", ["accepted", "deferred", "refused"]),
+}
+
+
+class MonitoringMiddleware:
+    """Ahead of the host check: balancers and Prometheus ask each machine by its own address."""
+
+    def __init__(self, get_response: Callable[[HttpRequest], HttpResponse]) -> None:
+        self.get_response = get_response
+
+    def __call__(self, request: HttpRequest) -> HttpResponse:
+        view = {"/healthz": health, "/metrics": metrics}.get(request.path.removesuffix("/"))
+        if not view:
+            return self.get_response(request)
+        try:
+            return view(request)
+        except Error:
+            return _text("The database is down.", 503)
+
+
+def health(request: HttpRequest) -> HttpResponse:
+    Printer.objects.exists()
+    return _text("ok", 200)
+
+
+def metrics(request: HttpRequest) -> HttpResponse:
+    given = request.headers.get("Authorization", "")
+    if not settings.METRICS_TOKEN:
+        return _text("Metrics are off. Set WPRN_METRICS_TOKEN.", 403)
+    if not constant_time_compare(given, f"Bearer {settings.METRICS_TOKEN}"):
+        response = _text("Send the metrics token.", 401)
+        response["WWW-Authenticate"] = "Bearer"
+        return response
+    registry = CollectorRegistry()
+    registry.register(FleetCollector())
+    return HttpResponse(generate_latest(registry), content_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+
+class FleetCollector(Collector):
+    """Reads the database, so that every machine reports the whole site."""
+
+    def collect(self) -> Iterator[Metric]:
+        totals = {(each.name, each.outcome): each.total for each in Counter.objects.all()}
+        for name, (description, outcomes) in _COUNTERS.items():
+            counter = CounterMetricFamily(f"wprn_{name}", description, labels=["outcome"])
+            for outcome in outcomes:
+                counter.add_metric([outcome], totals.get((name, outcome), 0))
+            yield counter
+        for things, field, states in (
+            ("printers", "build_state", BuildState.values),
+            ("devices", "status__state", DeviceStatus.State.values),
+        ):
+            counts = dict(Printer.objects.order_by().values_list(field).annotate(Count("pk")))
+            gauge = GaugeMetricFamily(
+                f"wprn_{things}", f"{things.title()} by state.", labels=["state"]
+            )
+            for state in states:
+                gauge.add_metric([state], counts.get(state, 0))
+            yield gauge
+        unbuilt = Printer.objects.exclude(build_state=BuildState.READY)
+        oldest, now = unbuilt.aggregate(at=Min("build_requested_at"))["at"], timezone.now()
+        yield GaugeMetricFamily("wprn_build_backlog", "Printers not yet built.", unbuilt.count())
+        age = (now - (oldest or now)).total_seconds()
+        yield GaugeMetricFamily("wprn_build_backlog_age_seconds", "The longest wait.", age)
+
+
+def _text(text: str, status: int) -> HttpResponse:
+    headers = {"Content-Type": "text/plain; charset=utf-8", "Cache-Control": "no-store"}
+    return HttpResponse(f"{text}\n", status=status, headers=headers)

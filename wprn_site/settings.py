@@ -1,0 +1,158 @@
+"""docs/settings.md describes each WPRN_* variable."""
+
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from csp.constants import NONE, SELF
+from django.utils.functional import lazy
+
+from wprn_site import environment as env
+
+DATA_DIR = env.read("WPRN_DATA_DIR", Path, "data").expanduser().absolute()
+SCRATCH_DIR = DATA_DIR / "tmp"
+BASE_URLS = env.read("WPRN_BASE_URLS", env.base_urls, "http://localhost:8631")
+TRUSTED_PROXIES = env.read("WPRN_TRUSTED_PROXIES", env.networks)
+TLS_CERTIFICATE = env.read("WPRN_TLS_CERTIFICATE", str)
+TLS_KEY = env.read("WPRN_TLS_KEY", str)
+METRICS_TOKEN = env.read("WPRN_METRICS_TOKEN", str)
+DEVICE_TIMEOUT = env.read("WPRN_DEVICE_TIMEOUT", env.seconds, "60")
+TIME_ZONE = env.read("WPRN_TIME_ZONE", env.time_zone, "UTC")
+DEBUG = env.read("WPRN_DEBUG", env.flag)
+# Lazy, so that commands which store nothing make no key file.
+SECRET_KEY = env.read("WPRN_SECRET_KEY", str) or lazy(env.stored_secret_key, str)(
+    DATA_DIR / "secret_key"
+)
+
+DATABASES = {
+    "default": env.read("WPRN_DATABASE_URL", env.database)
+    or {"ENGINE": "django.db.backends.sqlite3", "NAME": DATA_DIR / "wprn.sqlite3"}
+}
+_database_options: dict[str, Any] = (
+    # Several processes write: each waits for its turn instead of failing.
+    {"init_command": "PRAGMA journal_mode=WAL", "transaction_mode": "IMMEDIATE", "timeout": 30}
+    if "sqlite" in DATABASES["default"]["ENGINE"]
+    else {"connect_timeout": 5}
+)
+DATABASES["default"]["OPTIONS"] = _database_options | DATABASES["default"].get("OPTIONS", {})
+DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
+
+_s3 = {
+    "bucket_name": env.read("WPRN_S3_BUCKET", str),
+    "endpoint_url": env.read("WPRN_S3_ENDPOINT_URL", env.web_address) or None,
+    "public_url": env.read("WPRN_S3_PUBLIC_URL", env.web_address),
+    "through_server": env.read("WPRN_S3_THROUGH_SERVER", env.flag),
+}
+STORAGES: dict[str, dict[str, Any]] = {
+    "default": {"BACKEND": "drivers.storage.s3.S3Store", "OPTIONS": _s3}
+    if _s3["bucket_name"]
+    else {"BACKEND": "drivers.storage.disk.DiskStore", "OPTIONS": {"location": DATA_DIR / "files"}},
+    "staticfiles": {"BACKEND": "django.contrib.staticfiles.storage.StaticFilesStorage"},
+}
+TASKS = {"default": {"BACKEND": "django_tasks_db.DatabaseBackend"}}
+
+INSTALLED_APPS = [
+    "wprn_site.apps.SiteConfig",
+    "printers",
+    "drivers",
+    "wprn_site.apps.SiteAdminConfig",
+    "django.contrib.auth",
+    "django.contrib.contenttypes",
+    "django.contrib.sessions",
+    "django.contrib.messages",
+    "django.contrib.staticfiles",
+    "django_tasks_db",
+    "axes",
+]
+MIDDLEWARE = [
+    "wprn_site.monitoring.MonitoringMiddleware",
+    "django.middleware.security.SecurityMiddleware",
+    "servestatic.middleware.ServeStaticMiddleware",
+    "csp.middleware.CSPMiddleware",
+    "django.contrib.sessions.middleware.SessionMiddleware",
+    "django.middleware.common.CommonMiddleware",
+    "django.middleware.csrf.CsrfViewMiddleware",
+    "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "django.contrib.messages.middleware.MessageMiddleware",
+    "django.middleware.clickjacking.XFrameOptionsMiddleware",
+    "axes.middleware.AxesMiddleware",
+]
+ROOT_URLCONF = "wprn_site.urls"
+_package = Path(__file__).parent
+TEMPLATES = [
+    {
+        "BACKEND": "django.template.backends.django.DjangoTemplates",
+        # A wheel holds the templates inside this package, where APP_DIRS finds them.
+        "DIRS": [] if (_package / "templates").is_dir() else [_package.parent / "templates"],
+        "APP_DIRS": True,
+        "OPTIONS": {
+            "context_processors": [
+                "django.template.context_processors.request",
+                "django.contrib.auth.context_processors.auth",
+                "django.contrib.messages.context_processors.messages",
+            ]
+        },
+    }
+]
+USE_I18N = False
+STATIC_URL = "/static/"
+SERVESTATIC_USE_FINDERS = True  # No collectstatic step to forget.
+SERVESTATIC_USE_MANIFEST = False
+FILE_UPLOAD_HANDLERS = ["django.core.files.uploadhandler.TemporaryFileUploadHandler"]
+DATA_UPLOAD_MAX_NUMBER_FIELDS = 20_000  # A confirmed bulk action posts one for each printer.
+
+_bases = [urlsplit(url) for url in BASE_URLS]
+ALLOWED_HOSTS = [
+    *(base.netloc.removesuffix(f":{base.port}") for base in _bases),
+    *("localhost", "127.0.0.1", "[::1]"),
+]
+CSRF_TRUSTED_ORIGINS = BASE_URLS
+# If the first base URL is HTTPS, staff log in there alone. The portal stays on every one.
+SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = SECURE_SSL_REDIRECT = _bases[0].scheme == "https"
+SECURE_SSL_HOST = _bases[0].netloc
+SECURE_REDIRECT_EXEMPT = [r"^(?!admin/)"]
+# HSTS covers a whole host, so it would take an HTTP base URL away from clients.
+SECURE_HSTS_SECONDS = 30 * 24 * 3600 if all(base.scheme == "https" for base in _bases) else 0
+SILENCED_SYSTEM_CHECKS = [
+    "security.W004",  # HSTS, as above.
+    "security.W005",  # HSTS for subdomains, and its preloading, are the domain owner's to decide.
+    "security.W021",
+]
+CONTENT_SECURITY_POLICY = {
+    "DIRECTIVES": {
+        "default-src": [SELF],
+        "base-uri": [NONE],
+        "form-action": [SELF],
+        "frame-ancestors": [NONE],
+        "object-src": [NONE],
+    }
+}
+
+AUTHENTICATION_BACKENDS = [
+    "axes.backends.AxesStandaloneBackend",
+    "django.contrib.auth.backends.ModelBackend",
+]
+AUTH_PASSWORD_VALIDATORS = [
+    {"NAME": f"django.contrib.auth.password_validation.{name}Validator"}
+    for name in ("UserAttributeSimilarity", "MinimumLength", "CommonPassword", "NumericPassword")
+]
+AXES_FAILURE_LIMIT = 5
+AXES_COOLOFF_TIME = timedelta(minutes=15)
+AXES_LOCKOUT_PARAMETERS = [["username", "ip_address"]]
+AXES_LOCKOUT_TEMPLATE = "locked_out.html"
+AXES_RESET_ON_SUCCESS = True
+AXES_DISABLE_ACCESS_LOG = True
+AXES_ENABLE_ADMIN = False
+
+LOGGING = {
+    "version": 1,
+    "disable_existing_loggers": False,
+    "formatters": {"line": {"()": "wprn_site.logs.OneLineFormatter"}},
+    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "line"}},
+    "root": {"handlers": ["stderr"], "level": "WARNING"},
+    "loggers": {
+        "django": {"handlers": [], "level": "WARNING"},
+        **{name: {"level": "INFO"} for name in ("drivers", "printers", "wprn_site")},
+    },
+}

@@ -1,0 +1,55 @@
+"""The web server: uvicorn, on sockets that its processes share."""
+
+import socket
+import ssl
+
+import uvicorn
+from django.conf import settings
+from django.core.management import CommandError
+
+from wprn_site.supervisor import GRACE_SECONDS
+
+
+def listen(host: str, port: int) -> socket.socket:
+    is_ipv6 = ":" in host
+    try:
+        return socket.create_server(
+            (host.strip("[]"), port),
+            family=socket.AF_INET6 if is_ipv6 else socket.AF_INET,
+            dualstack_ipv6=is_ipv6,
+            backlog=2048,
+        )
+    except (OSError, OverflowError) as error:
+        raise CommandError(
+            f"Cannot listen on {host}:{port}: {error}. Choose another --host or port."
+        ) from error
+
+
+def check_certificate() -> None:
+    try:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(settings.TLS_CERTIFICATE, settings.TLS_KEY or None, password="")
+    except OSError as error:
+        raise CommandError(
+            f"Cannot use the certificate ({error}). WPRN_TLS_CERTIFICATE and WPRN_TLS_KEY must "
+            "name a PEM certificate chain and its unencrypted key."
+        ) from error
+
+
+def run(listener: socket.socket, *, tls: bool) -> None:
+    config = uvicorn.Config(
+        "wprn_site.asgi:application",
+        loop="uvloop",
+        http="httptools",
+        ws="none",
+        lifespan="on",
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        proxy_headers=False,  # The application does this, for trusted proxies only.
+        timeout_keep_alive=75,  # Longer than a proxy's, which would else reuse a closing socket.
+        timeout_graceful_shutdown=GRACE_SECONDS,
+        ssl_certfile=settings.TLS_CERTIFICATE if tls else None,
+        ssl_keyfile=settings.TLS_KEY or None if tls else None,
+    )
+    uvicorn.Server(config).run([listener])
