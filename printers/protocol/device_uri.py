@@ -1,0 +1,91 @@
+"""The address of a printer's device."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Self
+from urllib.parse import quote, unquote, urlsplit
+
+from printers.protocol.errors import FormatError
+
+_DEFAULT_PORTS = {"ipp": 631, "ipps": 631, "http": 80, "https": 443, "socket": 9100}
+_HOST = re.compile(r"([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}\.?|[0-9a-f.]*:[0-9a-f:.]+")
+_URL_SAFE = "/%:@!$&'()*+,;=?"
+_EXAMPLES = "ipp://printer.example.org/ipp/print or socket://printer.example.org:9100"
+
+
+@dataclass(frozen=True)
+class DeviceUri:
+    scheme: str
+    host: str
+    explicit_port: int | None
+    resource: str
+    user: str = ""
+    password: str = ""
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        # No message repeats the text, which may hold a password.
+        try:
+            parts = urlsplit(text.strip())
+            port, host = parts.port, (parts.hostname or "").encode("idna").decode()
+        except ValueError:
+            raise FormatError(
+                f"The host or port is not valid. Write it like {_EXAMPLES}."
+            ) from None
+        if parts.scheme not in _DEFAULT_PORTS:
+            raise FormatError(
+                f"A device URI starts with ipp, ipps, http, https or socket, like {_EXAMPLES}. "
+                "Reach any other device through a CUPS queue."
+            )
+        resource = parts.path + (f"?{parts.query}" if parts.query else "")
+        if "@" in resource + parts.fragment and not parts.username and ":" in parts.netloc:
+            raise FormatError("Write / ? and # in a password as %2F %3F and %23, and @ as %40.")
+        if not _HOST.fullmatch(host) or port == 0 or parts.fragment:
+            raise FormatError(f"The host or port is not valid. Write it like {_EXAMPLES}.")
+        if parts.scheme == "socket" and parts.username:
+            raise FormatError("A socket:// device takes no user name or password.")
+        user, password = unquote(parts.username or ""), unquote(parts.password or "")
+        if ":" in user:
+            raise FormatError("A device's user name cannot hold a colon.")
+        return cls(parts.scheme, host, port, quote(resource, _URL_SAFE), user, password)
+
+    def __str__(self) -> str:
+        """Never with the password."""
+        user = f"{quote(self.user, safe='')}@" if self.user else ""
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        port = f":{self.explicit_port}" if self.explicit_port else ""
+        return f"{self.scheme}://{user}{host}{port}{self.resource}"
+
+    def __repr__(self) -> str:
+        return f"DeviceUri({self})"
+
+    @property
+    def port(self) -> int:
+        return self.explicit_port or _DEFAULT_PORTS[self.scheme]
+
+    @property
+    def is_socket(self) -> bool:
+        return self.scheme == "socket"
+
+    @property
+    def uses_tls(self) -> bool:
+        return self.scheme in ("ipps", "https")
+
+    @property
+    def web_url(self) -> str:
+        return self._under("https" if self.uses_tls else "http")
+
+    @property
+    def ipp_uri(self) -> str:
+        return self._under("ipps" if self.uses_tls else "ipp")
+
+    @property
+    def account(self) -> tuple[bool, str, int, str]:
+        """Whom a password is meant for."""
+        return self.uses_tls, self.host, self.port, self.user
+
+    def _under(self, scheme: str) -> str:
+        resource = self.resource if self.resource.startswith("/") else f"/{self.resource}"
+        return str(
+            replace(self, scheme=scheme, explicit_port=self.port, resource=resource, user="")
+        )

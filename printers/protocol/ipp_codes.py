@@ -1,0 +1,96 @@
+"""IPP's numbers: RFC 8010 3.5, RFC 8011 5.4.15 and appendix B, draft-ietf-ipp-install-04."""
+
+from enum import IntEnum
+
+
+class GroupTag(IntEnum):
+    OPERATION = 0x01
+    JOB = 0x02
+    END = 0x03
+    PRINTER = 0x04
+    UNSUPPORTED = 0x05
+    DOCUMENT = 0x09
+
+
+class Tag(IntEnum):
+    UNSUPPORTED = 0x10
+    NO_VALUE = 0x13
+    INTEGER = 0x21
+    BOOLEAN = 0x22
+    ENUM = 0x23
+    OCTETS = 0x30
+    DATE_TIME = 0x31
+    RESOLUTION = 0x32
+    RANGE = 0x33
+    BEGIN_COLLECTION = 0x34
+    TEXT_WITH_LANGUAGE = 0x35
+    NAME_WITH_LANGUAGE = 0x36
+    END_COLLECTION = 0x37
+    TEXT = 0x41
+    NAME = 0x42
+    KEYWORD = 0x44
+    URI = 0x45
+    CHARSET = 0x47
+    LANGUAGE = 0x48
+    MEDIA_TYPE = 0x49
+    MEMBER_NAME = 0x4A
+
+
+class Operation(IntEnum):
+    PRINT_JOB = 0x02
+    VALIDATE_JOB = 0x04
+    CREATE_JOB = 0x05
+    SEND_DOCUMENT = 0x06
+    CANCEL_JOB = 0x08
+    GET_JOB_ATTRIBUTES = 0x09
+    GET_JOBS = 0x0A
+    GET_PRINTER_ATTRIBUTES = 0x0B
+    GET_CLIENT_PRINT_SUPPORT_FILES = 0x21
+
+
+class Status(IntEnum):
+    OK = 0x0000
+    OK_IGNORED_ATTRIBUTES = 0x0001
+    BAD_REQUEST = 0x0400
+    FORBIDDEN = 0x0401
+    NOT_AUTHENTICATED = 0x0402
+    NOT_AUTHORIZED = 0x0403
+    NOT_POSSIBLE = 0x0404
+    TIMEOUT = 0x0405
+    NOT_FOUND = 0x0406
+    TOO_LARGE = 0x0408
+    ATTRIBUTES_NOT_SUPPORTED = 0x040B
+    CHARSET_NOT_SUPPORTED = 0x040D
+    COMPRESSION_NOT_SUPPORTED = 0x040F
+    SUPPORT_FILE_NOT_FOUND = 0x0417
+    INTERNAL_ERROR = 0x0500
+    OPERATION_NOT_SUPPORTED = 0x0501
+    SERVICE_UNAVAILABLE = 0x0502
+    VERSION_NOT_SUPPORTED = 0x0503
+    NOT_ACCEPTING_JOBS = 0x0506
+    BUSY = 0x0507
+    JOB_CANCELED = 0x0508
+    MULTIPLE_DOCUMENTS_NOT_SUPPORTED = 0x0509
+
+
+class PrinterState(IntEnum):
+    IDLE = 3
+    PROCESSING = 4
+    STOPPED = 5
+
+
+class JobState(IntEnum):
+    PENDING = 3
+    PROCESSING = 5
+    CANCELED = 7
+    ABORTED = 8
+    COMPLETED = 9
+
+
+def is_success(status: int) -> bool:
+    return status < 0x0100
+
+
+STARTS_A_JOB = {Operation.PRINT_JOB, Operation.VALIDATE_JOB, Operation.CREATE_JOB}
+NAMES_A_JOB = {Operation.SEND_DOCUMENT, Operation.CANCEL_JOB, Operation.GET_JOB_ATTRIBUTES}
+CARRIES_A_DOCUMENT = {Operation.PRINT_JOB, Operation.SEND_DOCUMENT}

@@ -1,0 +1,120 @@
+"""A printer's IPP description (RFC 8011, 5.4): ours, with the device's capabilities."""
+
+import re
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from printers.protocol.ipp import Attributes, Group, clipped, values
+from printers.protocol.ipp_codes import Operation, PrinterState, Tag
+from printers.protocol.ipp_relay import holds_uri
+from printers.protocol.ipp_requests import CHARSETS, VERSIONS
+
+RAW = "application/octet-stream"
+OPEN_JOB_SECONDS = 300  # How long a created job waits for its document.
+_CAPABILITY = re.compile(
+    r".+-(supported|default|ready|database)|marker-.+|pages-per-minute.*|printer-supply.*"
+    r"|printer-(device-id|kind|input-tray|output-tray)|pwg-raster-.+|pclm-.+|queued-job-count"
+    r"|multiple-operation-time-out.*|landscape-orientation-requested-preferred"
+)
+# What the device can do, but not through us.
+_NOT_RELAYED = re.compile(
+    r"notify-.+|identify-.+|.+-settable-attributes-supported|reference-uri-schemes-supported"
+    r"|job-ids-supported|printer-(op|error)-policy.*|client-print-support-files-supported"
+    r"|printer-strings-.+|printer-get-attributes-supported"
+)
+_SUPPLY_FIELD = re.compile(r"(\w+)=([^;]*)")
+
+
+class Supply(NamedTuple):
+    name: str
+    percent: int | None
+
+
+@dataclass(frozen=True)
+class Description:
+    name: str
+    model: str
+    location: str
+    comment: str
+    uuid: str
+    uris: Sequence[str]
+    page: str
+    state: PrinterState
+    reasons: Sequence[str]
+    message: str
+    accepting: bool
+
+
+def capabilities_of(device: Group) -> Attributes:
+    return {
+        name: items
+        for name, items in device.attributes.items()
+        if _CAPABILITY.fullmatch(name) and not _NOT_RELAYED.fullmatch(name) and not holds_uri(items)
+    }
+
+
+def supplies_of(device: Group) -> list[Supply]:
+    levels = (value.number for value in device.attributes.get("marker-levels", []))
+    supplies = list(zip(device.texts("marker-names"), levels, strict=False))
+    if not supplies:  # PWG 5100.13's own form, which fewer devices use.
+        described = device.texts("printer-supply-description")
+        for name, supply in zip(described, device.texts("printer-supply"), strict=False):
+            fields = {key.lower(): value for key, value in _SUPPLY_FIELD.findall(supply)}
+            level, most = (_whole(fields.get(key, "")) for key in ("level", "maxcapacity"))
+            supplies.append((name, 100 * level // most if level is not None and most else None))
+    # Negative levels stand for "unknown" and "some left".
+    return [
+        Supply(clipped(name, 127), level if level is not None and 0 <= level <= 100 else None)
+        for name, level in supplies[:32]
+    ]
+
+
+def _whole(text: str) -> int | None:
+    return int(text) if re.fullmatch(r"[0-9]{1,10}", text) else None
+
+
+def up_time(moment: float) -> int:
+    """Unix time, as CUPS uses: every process agrees on it, and it never starts again."""
+    return int(moment) & 0x7FFFFFFF
+
+
+def printer_attributes(printer: Description, capabilities: Attributes) -> Attributes:
+    required = {
+        "document-format-default": values(Tag.MEDIA_TYPE, RAW),
+        "document-format-supported": values(Tag.MEDIA_TYPE, RAW),
+        "compression-supported": values(Tag.KEYWORD, "none"),
+        "pdl-override-supported": values(Tag.KEYWORD, "not-attempted"),
+        "multiple-document-jobs-supported": values(Tag.BOOLEAN, False),
+        "multiple-operation-time-out": values(Tag.INTEGER, OPEN_JOB_SECONDS),
+        "queued-job-count": values(Tag.INTEGER, 0),
+    }
+    of_device = {value.number for value in capabilities.get("operations-supported", [])}
+    two_step = {Operation.CREATE_JOB, Operation.SEND_DOCUMENT}
+    lacking = two_step if of_device and not two_step <= of_device else set()
+    security = ["tls" if uri.startswith(("ipps", "https")) else "none" for uri in printer.uris]
+    ours = {
+        "printer-uri-supported": values(Tag.URI, *printer.uris),
+        "uri-security-supported": values(Tag.KEYWORD, *security),
+        "uri-authentication-supported": values(Tag.KEYWORD, "requesting-user-name") * len(security),
+        "printer-name": values(Tag.NAME, printer.name),
+        # Assumed: Windows picks the driver by this, so it is the INF's model name.
+        "printer-make-and-model": values(Tag.TEXT, printer.model),
+        "printer-location": values(Tag.TEXT, clipped(printer.location, 127)),
+        "printer-info": values(Tag.TEXT, clipped(printer.comment or printer.name, 127)),
+        "printer-more-info": values(Tag.URI, printer.page),
+        "printer-uuid": values(Tag.URI, f"urn:uuid:{printer.uuid}"),
+        "printer-state": values(Tag.ENUM, printer.state),
+        "printer-state-reasons": values(Tag.KEYWORD, *printer.reasons or ["none"]),
+        "printer-state-message": values(Tag.TEXT, clipped(printer.message, 255)),
+        "printer-is-accepting-jobs": values(Tag.BOOLEAN, printer.accepting),
+        "printer-up-time": values(Tag.INTEGER, up_time(time.time())),
+        "ipp-versions-supported": values(Tag.KEYWORD, *(f"{a}.{b}" for a, b in VERSIONS)),
+        "operations-supported": values(Tag.ENUM, *(op for op in Operation if op not in lacking)),
+        "charset-configured": values(Tag.CHARSET, CHARSETS[0]),
+        "charset-supported": values(Tag.CHARSET, *CHARSETS),
+        "natural-language-configured": values(Tag.LANGUAGE, "en"),
+        "generated-natural-language-supported": values(Tag.LANGUAGE, "en"),
+    }
+    return required | capabilities | ours

@@ -1,0 +1,93 @@
+"""Rewrites job operations on their way to an IPP device, and its answers on their way back."""
+
+from printers.protocol.ipp import Attributes, Group, Message, Value, opening_group, values
+from printers.protocol.ipp_codes import NAMES_A_JOB, GroupTag, Operation, Status, Tag
+from printers.protocol.ipp_requests import Addresses, job_number, respond, target_job
+
+# Anything else could reach other queues' jobs, or make the device purge or fetch something.
+_OPERATION_ATTRIBUTES = {
+    "attributes-natural-language",
+    "compression",
+    "document-format",
+    "document-format-details",
+    "document-name",
+    "document-natural-language",
+    "document-password",
+    "first-index",
+    "ipp-attribute-fidelity",
+    "job-impressions",
+    "job-k-octets",
+    "job-media-sheets",
+    "job-name",
+    "job-password",
+    "job-password-encryption",
+    "last-document",
+    "limit",
+    "message",
+    "my-jobs",
+    "requested-attributes",
+    "requesting-user-name",
+    "which-jobs",
+}
+_RELAYED_GROUPS = (GroupTag.JOB, GroupTag.DOCUMENT)
+_TARGETS = {"job-id", "job-ids", "job-uri", "printer-uri"}
+_OLDEST_DEVICE_VERSION = (1, 1)  # Windows asks in 1.0, which many devices have dropped.
+
+
+def request_for_device(request: Message, device_uri: str) -> Message:
+    target = {"printer-uri": values(Tag.URI, device_uri)}
+    if request.code in NAMES_A_JOB:
+        target["job-id"] = values(Tag.INTEGER, target_job(request))
+    own = _without_uris(request.operation_group.attributes)
+    own = {name: items for name, items in own.items() if name in _OPERATION_ATTRIBUTES}
+    groups = [opening_group(target | own)]
+    for group in request.groups:
+        if group.tag in _RELAYED_GROUPS:
+            kept = _without_uris(group.attributes)
+            groups.append(Group(group.tag, {n: v for n, v in kept.items() if n not in _TARGETS}))
+    version = max(request.version, _OLDEST_DEVICE_VERSION)
+    return Message(version, request.code, request.request_id, groups)
+
+
+def owner_query(relayed: Message) -> Message:
+    """Asks which queue holds the job that a relayed request names."""
+    own = relayed.operation_group.attributes
+    kept = {name: own[name] for name in own if name in (*_TARGETS, "requesting-user-name")}
+    kept["requested-attributes"] = values(Tag.KEYWORD, "job-printer-uri")
+    operation = Operation.GET_JOB_ATTRIBUTES
+    return Message(relayed.version, operation, relayed.request_id, [opening_group(kept)])
+
+
+def response_for_client(request: Message, answer: Message, addresses: Addresses) -> Message:
+    groups = [
+        Group(group.tag, _with_our_uris(group, addresses))
+        for group in answer.groups
+        if group.tag in (*_RELAYED_GROUPS, GroupTag.UNSUPPORTED)
+    ]
+    # A client cannot answer the device's challenge through us, and would ask its user forever.
+    status = Status.NOT_AUTHORIZED if answer.code == Status.NOT_AUTHENTICATED else answer.code
+    note = answer.operation_group.text("status-message")
+    return respond(request, *groups, status=status, note=note)
+
+
+def _with_our_uris(group: Group, addresses: Addresses) -> Attributes:
+    ours = {
+        "job-printer-uri": addresses.printer,
+        "printer-uri": addresses.printer,
+        "job-more-info": addresses.page,
+    }
+    if number := job_number(group):
+        ours["job-uri"] = addresses.job(number)
+    return {
+        name: values(Tag.URI, ours[name]) if name in ours else items
+        for name, items in group.attributes.items()
+        if name in ours or not holds_uri(items)
+    }
+
+
+def _without_uris(attributes: Attributes) -> Attributes:
+    return {name: items for name, items in attributes.items() if not holds_uri(items)}
+
+
+def holds_uri(items: list[Value]) -> bool:
+    return any(value.tag == Tag.URI for value in items)

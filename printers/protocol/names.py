@@ -1,0 +1,56 @@
+"""Which names Windows, a URL and the DAT can carry, and the URLs made of them."""
+
+import unicodedata
+from urllib.parse import quote, urlsplit
+
+from printers.protocol.errors import FormatError
+
+NAME_BYTES = 127  # IPP's limit on printer-name, which is below that of Windows.
+_FORBIDDEN = {
+    "\\": "Windows reads it as a path separator",
+    ",": "Windows reads what follows as an option",
+    "!": "Windows does not allow it in a printer's name",
+    '"': "the install file cannot quote it",
+    "/": "it would split the printer's URL",
+}
+
+
+def check_printer_name(name: str) -> None:
+    for character in name:
+        if character in _FORBIDDEN:
+            raise FormatError(f"A name cannot hold {character} because {_FORBIDDEN[character]}.")
+        if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp"):
+            raise FormatError("A name cannot hold line breaks, tabs or other control characters.")
+    if name.startswith("."):
+        raise FormatError("A name cannot start with a dot, which has its own meaning in a URL.")
+    if name != name.strip():
+        raise FormatError("A name cannot start or end with a space, which Windows drops.")
+    if len(name.encode()) > NAME_BYTES:
+        raise FormatError(f"A name can take at most {NAME_BYTES} bytes, which is IPP's limit.")
+
+
+def name_key(name: str) -> str:
+    """The spelling under which names match, whatever their letter case."""
+    return unicodedata.normalize("NFC", name.casefold())
+
+
+def printer_path(name: str) -> str:
+    return f"/printers/{quote(name, safe='')}"
+
+
+def port_url(base_url: str, name: str) -> str:
+    return f"{base_url}{printer_path(name)}/.printer"
+
+
+def host_of(url: str) -> str:
+    """The host without its port, with the brackets of an IPv6 address."""
+    host = urlsplit(url).hostname or ""
+    return f"[{host}]" if ":" in host else host
+
+
+def as_ipp(url: str) -> str:
+    """The ipp: or ipps: form of a web address. Its default port differs, so the port is spelt."""
+    parts = urlsplit(url)
+    scheme, default_port = ("ipps", 443) if parts.scheme == "https" else ("ipp", 80)
+    netloc = f"{host_of(url)}:{parts.port or default_port}"
+    return parts._replace(scheme=scheme, netloc=netloc).geturl()
