@@ -1,0 +1,3 @@
+from printers.admin import printer, profile, selection
+
+__all__ = ["printer", "profile", "selection"]

@@ -1,0 +1,72 @@
+"""Bulk actions on printers."""
+
+from django.contrib import admin, messages
+from django.db import transaction
+from django.http import HttpRequest, HttpResponse
+from django.template.defaultfilters import pluralize
+
+from drivers import history
+from drivers.admin.base import Admin, user_of
+from printers.admin.forms import ChangeDriverForm
+from printers.building.tasks import request_builds
+from printers.models import Printer
+from printers.models.printer import PrinterQuerySet
+from printers.portal.responses import attachment
+from printers.portal.views import label_sheet
+from printers.spreadsheets.writing import write_sheet
+
+
+@admin.action(description="Change the driver of selected printers", permissions=["change"])
+def change_driver(
+    site: Admin, request: HttpRequest, chosen: PrinterQuerySet
+) -> HttpResponse | None:
+    form = ChangeDriverForm(request.POST if "confirmed" in request.POST else None)
+    if not form.is_valid():
+        template, title = "admin/printers/change_driver.html", "Change driver"
+        selected = request.POST.getlist("_selected_action")
+        return site.page(request, template, title, form=form, printers=chosen, selected=selected)
+    driver = form.cleaned_data["driver"]
+    with transaction.atomic():
+        printers = _change(request, chosen, f"Changed driver to {driver}", driver=driver)
+        request_builds(printers)
+    if count := printers.with_foreign_profile().count():
+        messages.warning(request, f"Settings profiles for another driver are left out: {count}.")
+    return None
+
+
+@admin.action(description="Rebuild selected printers", permissions=["change"])
+def rebuild(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
+    messages.success(request, f"Builds queued: {request_builds(chosen)}.")
+
+
+@admin.action(description="Pause selected printers", permissions=["change"])
+def pause(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
+    _change(request, chosen, "Paused", paused=True)
+
+
+@admin.action(description="Resume selected printers", permissions=["change"])
+def resume(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
+    _change(request, chosen, "Resumed", paused=False)
+
+
+@admin.action(description="Print QR labels for selected printers", permissions=["view"])
+def labels(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpResponse:
+    return label_sheet(request, chosen)
+
+
+@admin.action(description="Export selected printers as CSV", permissions=["view"])
+def export(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpResponse:
+    return attachment(write_sheet(chosen), "printers.csv", "text/csv; charset=utf-8")
+
+
+@transaction.atomic
+def _change(
+    request: HttpRequest, chosen: PrinterQuerySet, said: str, **fields: object
+) -> PrinterQuerySet:
+    # By key, because the change may take printers out of the list's own filter.
+    listed = list(chosen)
+    printers = Printer.objects.filter(pk__in=[printer.pk for printer in listed])
+    printers.change(**fields)
+    history.record(user_of(request), listed, f"{said}.")
+    messages.success(request, f"{said}: {len(listed)} printer{pluralize(len(listed))}.")
+    return printers

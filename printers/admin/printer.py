@@ -1,0 +1,166 @@
+from functools import partial
+from typing import Any
+
+from django import forms
+from django.conf import settings
+from django.contrib import admin, messages
+from django.db import models
+from django.http import HttpRequest, HttpResponse
+from django.http.response import HttpResponseBase
+from django.shortcuts import get_object_or_404, redirect
+from django.urls import URLPattern, path
+from django.utils.text import Truncator
+
+from drivers.admin.base import Admin, require
+from drivers.storage import StorageError
+from printers.admin import actions, sheets
+from printers.admin.forms import PrinterForm
+from printers.models import Printer, RegistryValue, WebPnp
+from printers.models.printer import PrinterQuerySet
+from printers.portal import scripts
+from printers.portal.coverage import coverage
+from printers.portal.responses import streamed_attachment
+from printers.portal.views import base_url_of
+from printers.protocol import names
+from printers.protocol.devmode import SETTINGS
+
+
+class RegistryValueInline(admin.TabularInline):
+    model = RegistryValue
+    extra = 0
+    formfield_overrides = {models.TextField: {"widget": forms.Textarea({"rows": 2, "cols": 30})}}
+
+    def formfield_for_dbfield(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
+        # Spaces around a registry string are part of it.
+        exact = {"strip": False} if db_field.name == "value" else {}
+        return super().formfield_for_dbfield(db_field, request, **kwargs, **exact)
+
+
+class ProfileFilter(admin.SimpleListFilter):
+    title = parameter_name = "settings"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
+        return [("foreign", "Profile for another driver")]
+
+    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
+        return queryset.with_foreign_profile() if self.value() else queryset
+
+
+@admin.register(Printer)
+class PrinterAdmin(Admin):
+    form = PrinterForm
+    inlines = [RegistryValueInline]
+    list_display = ["name", "location", "driver", "build", "device_state", "jobs"]
+    list_filter = [
+        "build_state",
+        "status__state",
+        "paused",
+        ProfileFilter,
+        ("driver", admin.RelatedOnlyFieldListFilter),
+    ]
+    search_fields = ["name", "location", "comment", "driver__name", "device_uri"]
+    autocomplete_fields = ["driver"]
+    actions: Any = [
+        actions.change_driver,
+        actions.rebuild,
+        actions.pause,
+        actions.resume,
+        actions.labels,
+        actions.export,
+    ]
+    fieldsets = [
+        (None, {"fields": ["name", "driver", "device_uri", "location", "comment", "paused"]}),
+        ("Defaults", {"fields": [*SETTINGS, "profile"]}),
+        (
+            "Access and security",
+            {
+                "classes": ["collapse"],
+                "fields": ["allowed_networks", "new_password", "certificate_pin", "direct"],
+            },
+        ),
+        (
+            "NFC pairing",
+            {"classes": ["collapse"], "fields": ["unc_path", "wsd_id", "wsd_address"]},
+        ),
+    ]
+
+    def get_queryset(self, request: HttpRequest) -> PrinterQuerySet:
+        printers = Printer.objects.select_related("driver", "status")
+        return printers.defer("status__encoded_capabilities")
+
+    def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
+        if not obj or self.has_change_permission(request, obj):
+            return self.fieldsets
+        return [
+            (title, options | {"fields": [f for f in options["fields"] if f != "new_password"]})
+            for title, options in self.fieldsets
+        ]
+
+    def view_on_site(self, printer: Printer) -> str:
+        return printer.get_absolute_url()
+
+    def get_urls(self) -> list[URLPattern]:
+        guard = self.admin_site.admin_view
+        return [
+            path("import/", guard(partial(sheets.import_view, self)), name="printers_import"),
+            path("export/", guard(self.export_view), name="printers_export"),
+            path("<int:pk>/bundle/", guard(self.bundle_view), name="printers_bundle"),
+            *super().get_urls(),
+        ]
+
+    @admin.display(ordering="build_state")
+    def build(self, printer: Printer) -> str:
+        error = f": {Truncator(printer.build_error).chars(90)}" if printer.build_error else ""
+        return printer.get_build_state_display() + error
+
+    @admin.display(description="device", ordering="status__state")
+    def device_state(self, printer: Printer) -> str:
+        return str(getattr(printer, "status", ""))
+
+    @admin.display(ordering="paused")
+    def jobs(self, printer: Printer) -> str:
+        return "Paused" if printer.paused else "Direct" if printer.direct else "Relayed"
+
+    def render_change_form(
+        self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
+    ) -> HttpResponse:
+        if kwargs.get("obj"):
+            # Read anew: a form with errors has changed its own copy.
+            printer = self.get_queryset(request).get(pk=kwargs["obj"].pk)
+            context |= {
+                "printer": printer,
+                "urls": [names.port_url(url, printer.name) for url in settings.BASE_URLS],
+                "coverage": coverage(WebPnp.objects.of(printer, settings.BASE_URLS[0])),
+            }
+        return super().render_change_form(request, context, *args, **kwargs)
+
+    def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
+        obj.save()
+        if obj.profile and not obj.profile_fits:
+            messages.warning(
+                request,
+                f'The settings profile "{obj.profile}" is for {obj.profile.driver}, not for '
+                f"{obj.driver}, so it is left out. Export the settings again with this driver.",
+            )
+
+    def response_add(
+        self, request: HttpRequest, obj: Any, *args: Any, **kwargs: Any
+    ) -> HttpResponse:
+        if "_save" in request.POST and "_popup" not in request.POST:
+            messages.success(request, f"Added {obj}. Its URL works as soon as the build is ready.")
+            return redirect("admin:printers_printer_change", obj.pk)
+        return super().response_add(request, obj, *args, **kwargs)
+
+    def export_view(self, request: HttpRequest) -> HttpResponse:
+        require(self.has_view_permission(request))
+        return actions.export(self, request, Printer.objects.all())
+
+    def bundle_view(self, request: HttpRequest, pk: int) -> HttpResponseBase:
+        require(self.has_view_permission(request))
+        printer = get_object_or_404(Printer, pk=pk)
+        try:
+            bundle = scripts.bundle(printer, base_url_of(request))
+        except (scripts.NothingToInstallError, StorageError) as error:
+            messages.error(request, str(error))
+            return redirect("admin:printers_printer_change", pk)
+        return streamed_attachment(bundle, f"{printer.name}.zip", "application/zip")

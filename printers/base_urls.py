@@ -1,0 +1,22 @@
+from functools import lru_cache
+from urllib.parse import urlsplit
+
+from django.conf import settings
+
+from printers.protocol.names import host_of
+
+
+def choose(scheme: str, host: str) -> str:
+    """The configured base URL nearest to a request's. The request's own never reaches a client."""
+    return _nearest(tuple(settings.BASE_URLS), scheme, host.lower()[:300])
+
+
+@lru_cache(maxsize=256)
+def _nearest(base_urls: tuple[str, ...], scheme: str, host: str) -> str:
+    def likeness(url: str) -> tuple[bool, ...]:
+        parts = urlsplit(url)
+        same_scheme, same_address = parts.scheme == scheme, parts.netloc == host
+        same_host = same_address or host.startswith(f"{host_of(url)}:") or host == host_of(url)
+        return same_scheme and same_host, same_address, same_host, same_scheme
+
+    return max(base_urls, key=likeness)

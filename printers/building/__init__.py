@@ -1,0 +1,1 @@
+"""Makes the stored .webpnp files match the printers."""

@@ -1,0 +1,1 @@
+"""Talks to printers' devices. Only a printer's own device URI is ever contacted."""

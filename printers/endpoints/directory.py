@@ -1,0 +1,141 @@
+"""Each web process's copy of the printers, so that a selection costs no query."""
+
+import asyncio
+import logging
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from django.db import Error
+from django.db.models import Count, Sum
+
+from printers.database import in_database
+from printers.devices.device import Device
+from printers.models import Printer, WebPnp
+from printers.protocol.client_info import Client
+from printers.protocol.names import name_key
+
+logger = logging.getLogger(__name__)
+
+REFRESH_SECONDS = 0.5
+_PATIENCE_SECONDS = 1
+_BATCH = 500
+
+
+class Package(NamedTuple):
+    base_url: str
+    architecture: str
+    windows: list[str]
+    model_name: str
+    driver_version: str
+    digest: str
+    size: int
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    id: int
+    revision: int
+    name: str
+    uuid: str
+    driver_id: int
+    model_name: str
+    location: str
+    comment: str
+    allowed_networks: str
+    paused: bool
+    build_state: str
+    device: Device
+    packages: tuple[Package, ...]
+
+    def package_for(self, base_url: str, client: Client) -> Package | None:
+        wanted, windows = (base_url, client.architecture), str(client.version)
+        return next((p for p in self.packages if p[:2] == wanted and windows in p.windows), None)
+
+
+class Directory:
+    def __init__(self) -> None:
+        self._entries: dict[str, Entry] = {}
+        self._stamp: object = None
+        self._failing = False
+        self._lock = asyncio.Lock()
+        self._refreshes_begun = 0
+
+    @property
+    def is_loaded(self) -> bool:
+        return self._stamp is not None
+
+    def get(self, name: str) -> Entry | None:
+        return self._entries.get(name_key(name))
+
+    async def find(self, name: str) -> Entry | None:
+        """Like get, but it also finds a printer that was added a moment ago."""
+        if not self.get(name):
+            await self.catch_up()
+        return self.get(name)
+
+    async def catch_up(self) -> None:
+        """Refresh, but keep no client waiting on a database that hangs."""
+        if not self._failing:
+            await asyncio.wait([asyncio.create_task(self.refresh())], timeout=_PATIENCE_SECONDS)
+
+    async def keep_fresh(self) -> None:
+        while True:
+            await asyncio.sleep(REFRESH_SECONDS)
+            await self.refresh()
+
+    async def refresh(self) -> None:
+        begun = self._refreshes_begun
+        async with self._lock:
+            if self._refreshes_begun > begun:
+                return  # One that began after this call has done the work.
+            self._refreshes_begun += 1
+            try:
+                await in_database(self._load)
+                self._failing = False
+            except Error as error:
+                if not self._failing:
+                    logger.warning("The database failed; serving what was last read: %s", error)
+                self._failing = True
+
+    def _load(self) -> None:
+        printers = Printer.objects.order_by()
+        stamp = printers.aggregate(Count("pk"), Sum("revision"))
+        if stamp == self._stamp:
+            return
+        revisions = dict(printers.values_list("pk", "revision"))
+        entries = {k: e for k, e in self._entries.items() if revisions.get(e.id) == e.revision}
+        changed = list(revisions.keys() - {entry.id for entry in entries.values()})
+        for at in range(0, len(changed), _BATCH):
+            entries |= _read(changed[at : at + _BATCH])
+        self._entries, self._stamp = entries, stamp
+
+
+def _read(ids: list[int]) -> dict[str, Entry]:
+    # Printers first: should a build end in between, the old revision has this read again.
+    printers = list(Printer.objects.filter(pk__in=ids).select_related("driver"))
+    packages = defaultdict(list)
+    offered = WebPnp.objects.offered().filter(printer__in=ids).order_by("pk")
+    for printer_id, *fields in offered.values_list("printer", *Package._fields):
+        packages[printer_id].append(Package(*fields))
+    return {printer.name_key: _entry(printer, packages[printer.pk]) for printer in printers}
+
+
+def _entry(printer: Printer, packages: list[Package]) -> Entry:
+    # Until a change of driver is built, clients are told of the one that they would get.
+    newest = max(packages, key=lambda package: float(package.windows[-1]), default=None)
+    return Entry(
+        id=printer.pk,
+        revision=printer.revision,
+        name=printer.name,
+        uuid=str(printer.uuid),
+        driver_id=printer.driver_id,
+        model_name=newest.model_name if newest else printer.driver.name,
+        location=printer.location,
+        comment=printer.comment,
+        allowed_networks=printer.allowed_networks,
+        paused=printer.paused,
+        build_state=printer.build_state,
+        device=Device.of(printer),
+        packages=tuple(packages),
+    )

@@ -1,0 +1,128 @@
+"""IPP over HTTP: reads a request, has the right part answer it, and sends the answer."""
+
+import asyncio
+import logging
+from urllib.parse import urlsplit
+
+from django.conf import settings
+from django.db import Error
+
+from drivers.storage import StorageError
+from printers import networks
+from printers.database import in_database
+from printers.devices import ipp_device, socket_jobs
+from printers.devices.device import DeviceError, Document
+from printers.endpoints import download
+from printers.endpoints.describe import describe, offers, support_files_of
+from printers.endpoints.directory import Directory, Entry
+from printers.endpoints.exchange import Exchange
+from printers.endpoints.journal import Journal
+from printers.protocol import ipp, support_files
+from printers.protocol.ipp import Group, IppError, Message
+from printers.protocol.ipp_codes import (
+    CARRIES_A_DOCUMENT,
+    STARTS_A_JOB,
+    GroupTag,
+    Operation,
+    Status,
+    Tag,
+    is_success,
+)
+from printers.protocol.ipp_requests import Addresses, check_request, respond
+
+logger = logging.getLogger(__name__)
+_HEADERS = {"Content-Type": ipp.MEDIA_TYPE, "Cache-Control": "no-store"}
+
+
+async def answer_ipp(exchange: Exchange, name: str, directory: Directory, journal: Journal) -> None:
+    # This also stops a web page from printing: a browser asks before it sends this type.
+    if exchange.header("content-type").partition(";")[0].strip().lower() != ipp.MEDIA_TYPE:
+        return await exchange.reply_text(415, f"Send IPP, as {ipp.MEDIA_TYPE}.")
+    entry = await directory.find(name)
+    if entry and not networks.allows(entry.allowed_networks, exchange.address):
+        return await exchange.reply_text(403, networks.REFUSAL)
+    parser, problem = ipp.Parser(ipp.REQUEST_BYTES), ""
+    try:
+        request, document = await _read_request(exchange, parser)
+        operation = check_request(request)
+        if not entry:
+            status = Status.NOT_FOUND if directory.is_loaded else Status.SERVICE_UNAVAILABLE
+            raise IppError(status, "There is no printer of this name.")
+        if operation == Operation.GET_CLIENT_PRINT_SUPPORT_FILES:
+            return await _send_support_file(exchange, request, entry)
+        if operation == Operation.GET_PRINTER_ATTRIBUTES:
+            response = await describe(request, entry, exchange.base_url)
+        else:
+            response = await _job_operation(request, document, entry, exchange.base_url)
+    except (IppError, Error, StorageError) as error:
+        if not parser.message:
+            return await exchange.reply_text(400, str(error))
+        response = _refusal(parser.message, error)
+        problem = error.detail if isinstance(error, DeviceError) else str(error)
+    if entry and parser.message and parser.message.code in CARRIES_A_DOCUMENT:
+        _note_job(journal, exchange, entry, response, problem)
+    await exchange.drain()
+    await exchange.reply(200, _HEADERS, response.encode())
+
+
+async def _read_request(exchange: Exchange, parser: ipp.Parser) -> tuple[Message, Document]:
+    received, request = 0, None
+    try:
+        async with asyncio.timeout(settings.DEVICE_TIMEOUT):
+            while not request:
+                if not (chunk := await exchange.read()):
+                    raise ipp.cut_off()
+                received, request = received + len(chunk), parser.feed(chunk)
+    except TimeoutError:
+        raise IppError(Status.TIMEOUT, "The request did not arrive in time.") from None
+    length = exchange.header("content-length")
+    size = int(length) - received + len(parser.rest) if length.isdecimal() else None
+    return request, Document(parser.rest, exchange.read, size)
+
+
+async def _job_operation(
+    request: Message, document: Document, entry: Entry, base_url: str
+) -> Message:
+    if entry.paused and request.code in STARTS_A_JOB:
+        raise IppError(Status.NOT_ACCEPTING_JOBS, "Staff have paused this printer.")
+    addresses = Addresses.for_request(request, base_url, entry.name)
+    perform = socket_jobs.perform if entry.device.uri.is_socket else ipp_device.relay
+    return await perform(entry.device, request, document, addresses)
+
+
+async def _send_support_file(exchange: Exchange, request: Message, entry: Entry) -> None:
+    if exchange.scheme != "https":
+        raise IppError(Status.FORBIDDEN, "Support files are sent only over TLS. Use ipps.")
+    query = request.operation_group.text(support_files.QUERY)
+    # The early draft asks by filter, and gets the first match.
+    wanted = support_files.read_filter(request.operation_group)
+    if not query and wanted is None:
+        raise IppError(Status.BAD_REQUEST, f"The request needs {support_files.QUERY}.")
+    for offer in offers(entry, await in_database(support_files_of, entry), exchange.base_url):
+        own = urlsplit(offer.uri).query
+        if own and (own == query if query else offer.matches(wanted or {})):
+            kind, _, digest = own.partition("=")
+            find = download.find_webpnp if kind == "webpnp" else download.find_support_file
+            if found := await find(entry, digest):
+                described = {support_files.SUPPORTED: ipp.values(Tag.OCTETS, offer.encode())}
+                prefix = respond(request, Group(GroupTag.PRINTER, described)).encode()
+                return await download.send_object(exchange, 200, _HEADERS, found, prefix=prefix)
+    raise IppError(Status.SUPPORT_FILE_NOT_FOUND, "There is no such support file.")
+
+
+def _refusal(request: Message, error: Exception) -> Message:
+    if isinstance(error, IppError):
+        return respond(request, status=error.status, note=str(error))
+    note = "The server's database or storage failed. Try again shortly."
+    return respond(request, status=Status.SERVICE_UNAVAILABLE, note=note)
+
+
+def _note_job(
+    journal: Journal, exchange: Exchange, entry: Entry, response: Message, problem: str
+) -> None:
+    retryable = (Status.SERVICE_UNAVAILABLE, Status.BUSY, Status.NOT_ACCEPTING_JOBS)
+    failure = "deferred" if response.code in retryable else "refused"
+    outcome = "accepted" if is_success(response.code) else failure
+    journal.note_job(outcome)
+    detail = f"0x{response.code:04x} {problem}".strip()
+    logger.info("Job from %s for %r %s: %s", exchange.address, entry.name, outcome, detail)

@@ -1,0 +1,70 @@
+"""Gathers the request log and the counters in memory, and writes them in batches."""
+
+import asyncio
+import collections
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import datetime
+from typing import NamedTuple
+
+from django.db import Error, transaction
+from django.db.models import F, Max
+
+from printers.database import in_database
+from printers.models import Counter, Selection
+
+_FLUSH_SECONDS = 1
+Counts = collections.Counter[tuple[str, str]]
+
+
+class Line(NamedTuple):
+    time: datetime
+    address: str
+    printer_name: str
+    windows: str
+    architecture: str
+    outcome: str
+    reason: str
+
+
+class Journal:
+    def __init__(self) -> None:
+        self._lines: collections.deque[Line] = collections.deque(maxlen=Selection.KEPT)
+        self._counts: Counts = collections.Counter()
+
+    def note_selection(self, line: Line) -> None:
+        self._lines.append(line)
+        self._counts[Counter.Name.SELECTIONS, line.outcome] += 1
+
+    def note_job(self, outcome: str) -> None:
+        self._counts[Counter.Name.JOBS, outcome] += 1
+
+    async def keep_flushing(self) -> None:
+        while True:
+            await asyncio.sleep(_FLUSH_SECONDS)
+            await self.flush()
+
+    async def flush(self) -> None:
+        lines, counts = list(self._lines), self._counts
+        if not counts:
+            return
+        self._lines.clear()
+        self._counts = collections.Counter()
+        with suppress(Error):
+            return await in_database(_write, lines, counts)
+        # The database is down, as the directory has logged. All waits for its return.
+        self._lines = collections.deque([*lines, *self._lines], maxlen=Selection.KEPT)
+        self._counts += counts
+
+
+@transaction.atomic
+def _write(lines: Iterable[Line], counts: Counts) -> None:
+    # Always in one order, or two processes could deadlock.
+    for (name, outcome), count in sorted(counts.items()):
+        counter, _ = Counter.objects.get_or_create(name=name, outcome=outcome)
+        Counter.objects.filter(pk=counter.pk).update(total=F("total") + count)
+    if Selection.objects.bulk_create(
+        (Selection(**line._asdict()) for line in lines), batch_size=100
+    ):
+        newest = Selection.objects.aggregate(newest=Max("pk"))["newest"]
+        Selection.objects.filter(pk__lte=newest - Selection.KEPT).delete()

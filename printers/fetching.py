@@ -1,0 +1,128 @@
+"""The client's part of [MS-WPRN] (section 3.1), against any server."""
+
+import http.client
+import ssl
+import urllib.error
+import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, urljoin, urlsplit
+
+from drivers.formats import limits
+from drivers.formats.analysis import analyse
+from drivers.formats.archives import cab
+from drivers.formats.errors import PackageError
+from drivers.formats.findings import CatalogState
+from drivers.formats.payload import DAT_NAME
+from drivers.formats.streams import read_chunks
+from drivers.formats.tree import PackageFile, Scratch, Tree
+from printers.protocol.bin_file import BinFile
+from printers.protocol.client_info import Client
+from printers.protocol.dat_file import DatFile
+from printers.protocol.errors import FormatError
+
+_TIMEOUT_SECONDS = 60
+_LARGEST_SETTINGS = 16 * limits.MIB
+
+
+class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    def redirect_request(self, *args: Any) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class Explained:
+    dat: DatFile
+    settings: BinFile
+    files: list[PackageFile]
+    warnings: list[str]
+
+
+def select(url: str, client: Client, tls: ssl.SSLContext) -> str:
+    """The Location that the server names for this client."""
+    url = f"{url.partition('?')[0]}?{client.query}"
+    with _get(url, tls, _NoRedirects()) as response:
+        if response.status == 302 and response.headers["Location"]:
+            return urljoin(url, str(response.headers["Location"]))
+        is_text = response.headers.get_content_type() == "text/plain"
+        reason = response.read(500).decode(errors="replace").strip() if is_text else ""
+        raise FormatError(f"The server answered {response.status}, not 302. {reason}".strip())
+
+
+def download(url: str, destination: Path, tls: ssl.SSLContext) -> None:
+    with _get(url, tls) as response, destination.open("wb") as out:
+        if response.status != 200:
+            raise FormatError(f"The download was answered with {response.status}, not 200.")
+        for chunk in read_chunks(response):
+            out.write(chunk)
+            if out.tell() > limits.CABINET_BYTES:
+                raise FormatError("The download is larger than any cabinet can be.")
+        if response.length:
+            raise FormatError(f"The download broke off {response.length:,} bytes early.")
+
+
+@contextmanager
+def _get(url: str, tls: ssl.SSLContext, *handlers: urllib.request.BaseHandler) -> Iterator[Any]:
+    opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=tls), *handlers)
+    try:
+        if urlsplit(url).scheme not in ("http", "https"):
+            raise FormatError(f"{url.partition('?')[0]} is not an http or https URL.")
+        try:
+            response = opener.open(quote(url, "%/:?&=@+,;[]!$'()*"), timeout=_TIMEOUT_SECONDS)
+        except urllib.error.HTTPError as refusal:
+            response = refusal
+        with response:
+            yield response
+    except FormatError:
+        raise
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        reason = getattr(error, "reason", error)
+        raise FormatError(f"Cannot fetch {url.partition('?')[0]}: {reason}.") from error
+
+
+def explain(package: Path, client: Client, scratch: Scratch) -> Explained:
+    """Unpack a .webpnp and hold it to section 2.2.7."""
+    tree = Tree(scratch)
+    cab.extract(package, "The download", tree)
+    files = list(tree)
+    dat = DatFile.decode(_small(_member(tree, DAT_NAME)))
+    settings = BinFile.decode(_small(_member(tree, dat.bin_name)))
+    inf = _member(tree, dat.inf_name)
+    if dat.packages and client.version.major < 6:
+        raise FormatError(f"The DAT file has /Q, which is forbidden for {client}.")
+    for name in dat.packages:
+        cab.extract(_member(tree, name).location, name, tree)
+    return Explained(dat, settings, files, list(_doubts(tree, inf, dat.driver_name, client)))
+
+
+def _doubts(tree: Tree, inf: PackageFile, model_name: str, client: Client) -> Iterator[str]:
+    """Why a well-formed package might still not install."""
+    try:
+        found = next((each for each in analyse(tree).infs if each.path == inf.path), None)
+    except PackageError as error:
+        yield str(error)
+        return
+    offered = found.architectures.get(client.architecture) if found else None
+    models = {name.lower(): each for name, each in offered.all_models.items()} if offered else {}
+    model = models.get(model_name.lower())
+    if not model or str(client.version) not in model.windows:
+        yield f"{inf.path} does not offer {model_name} to {client}."
+    if offered and offered.missing:
+        yield f"{inf.path} names files that are not here: {', '.join(offered.missing)}."
+    if found and found.catalog != CatalogState.MATCHES:
+        yield f"The driver's catalog does not vouch for it as sent ({found.catalog})."
+
+
+def _member(tree: Tree, name: str) -> PackageFile:
+    if file := tree.get(name.replace("\\", "/")):
+        return file
+    raise FormatError(f"The cabinet lacks {name}.")
+
+
+def _small(file: PackageFile) -> bytes:
+    if file.size > _LARGEST_SETTINGS:
+        raise FormatError(f"{file.path} is far too large, at {file.size:,} bytes.")
+    return file.location.read_bytes()

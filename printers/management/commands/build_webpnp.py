@@ -1,0 +1,34 @@
+from typing import Any
+
+from django.core.management import CommandError
+
+from drivers.management.base import RefusingCommand, printable
+from printers.building import cleanup
+from printers.building.builder import Result
+from printers.building.everything import build_everything
+from printers.models import Printer
+
+
+class Command(RefusingCommand):
+    help = "Build every .webpnp that is missing or stale, now. It is always safe to run again."
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        self.build()
+        cleanup.sweep()
+
+    def build(self, damaged: frozenset[str] = frozenset()) -> None:
+        total = Printer.objects.count()
+        results: list[Result] = []
+
+        def report(result: Result) -> None:
+            results.append(result)
+            if result.error or result.written:
+                outcome = f"failed: {result.error}" if result.error else f"{result.written} built"
+                self.say(f"[{len(results)}/{total}] {result.printer}: {outcome}")
+
+        build_everything(report, damaged)
+        if failed := [result for result in results if result.error]:
+            summary = f"{len(failed)} of {total} printers failed. {failed[0].printer}"
+            raise CommandError(printable(f"{summary}: {failed[0].error}"))
+        written = sum(result.written for result in results)
+        self.say(f"Printers up to date: {len(results)}. Files built: {written}.")

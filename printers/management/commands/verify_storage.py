@@ -1,0 +1,38 @@
+from typing import Any
+
+from django.core.management import CommandError, CommandParser
+
+from drivers.models import DriverBuild
+from drivers.storage import object_store
+from drivers.uploads import all_uploads
+from printers.management.commands import build_webpnp
+from printers.models import WebPnp
+
+
+class Command(build_webpnp.Command):
+    help = "Read every stored object, and rebuild missing or corrupt ones from the originals."
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("--check", action="store_true", help="report, and repair nothing")
+
+    def handle(self, *args: Any, check: bool, **options: Any) -> None:
+        store = object_store()
+        lost = [each for each in all_uploads() if store.sha256_of(each.key) != each.sha256]
+        builds = DriverBuild.objects.only("sha256")
+        bad_builds = [each for each in builds if store.sha256_of(each.key) != each.sha256]
+        packages = {each.key: each for each in WebPnp.objects.live()}
+        bad_packages = [each for each in packages.values() if not each.hash_stored()]
+        for each in (*lost, *bad_builds, *bad_packages):
+            self.say(f"Missing or corrupt: {each.key}")
+        if check and (bad_builds or bad_packages):
+            raise CommandError("Storage is damaged. Run this without --check to rebuild.")
+        if bad_builds or bad_packages:
+            # A build that is not on record is compressed again.
+            DriverBuild.objects.filter(pk__in=[each.pk for each in bad_builds]).delete()
+            self.build(frozenset(each.key for each in bad_packages))
+        if lost:
+            raise CommandError(
+                f"Originals cannot be rebuilt: {', '.join(map(str, lost))}. Upload the same files "
+                "again, or restore them with `wprn copy_originals --from BACKUP`."
+            )
+        self.say("Every stored object is intact.")

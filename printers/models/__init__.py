@@ -1,0 +1,17 @@
+from printers.models.activity import Counter, Selection, SocketJob
+from printers.models.device_status import DeviceStatus
+from printers.models.printer import BuildState, Printer
+from printers.models.settings import RegistryValue, SettingsProfile
+from printers.models.webpnp import WebPnp
+
+__all__ = [
+    "BuildState",
+    "Counter",
+    "DeviceStatus",
+    "Printer",
+    "RegistryValue",
+    "Selection",
+    "SettingsProfile",
+    "SocketJob",
+    "WebPnp",
+]

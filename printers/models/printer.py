@@ -1,0 +1,245 @@
+import secrets
+from contextlib import suppress
+from typing import Any, Self
+from uuid import uuid4
+
+from django.core.exceptions import ValidationError
+from django.core.validators import MaxValueValidator, MinValueValidator, RegexValidator
+from django.db import models, transaction
+
+from drivers.models import Driver
+from printers import networks
+from printers.models import validation
+from printers.protocol import dat_file, names
+from printers.protocol.bin_file import BinFile
+from printers.protocol.device_uri import DeviceUri
+from printers.protocol.devmode import SETTINGS, DevMode
+from printers.protocol.errors import FormatError
+
+
+class BuildState(models.TextChoices):
+    QUEUED = "queued"
+    BUILDING = "building"
+    READY = "ready"
+    FAILED = "failed"
+
+
+def new_token() -> int:
+    """Random, so that the sum over all printers changes whenever any of them does."""
+    return secrets.randbits(40)
+
+
+def _default(name: str, label: str = "") -> models.CharField:
+    choices = [(key, choice.label) for key, choice in SETTINGS[name].choices.items()]
+    return models.CharField(
+        label or name, max_length=20, blank=True, choices=[("", "Driver's default"), *choices]
+    )
+
+
+class PrinterQuerySet(models.QuerySet["Printer"]):
+    def named(self, name: str) -> Self:
+        return self.filter(name_key=names.name_key(name))
+
+    def open_to(self, address: str) -> Self:
+        rules = self.order_by().values_list("allowed_networks", flat=True).distinct()
+        return self.filter(allowed_networks__in=[r for r in rules if networks.allows(r, address)])
+
+    def with_foreign_profile(self) -> Self:
+        return self.filter(profile__isnull=False).exclude(profile__driver=models.F("driver"))
+
+    def change(self, **fields: Any) -> int:
+        """An update that every web process notices."""
+        return self.update(revision=new_token(), **fields)
+
+
+class Printer(models.Model):
+    # After a change to one of these, what is known of the device no longer holds.
+    DEVICE_FIELDS = frozenset({"device_uri", "device_password", "certificate_pin"})
+
+    name = models.CharField(
+        max_length=names.NAME_BYTES,
+        validators=[validation.validate_name],
+        help_text="Part of the printer's URL. After a renaming, PCs must install it again.",
+    )
+    name_key = models.TextField(unique=True, editable=False)
+    # SQLite ignores the case of ASCII letters only, so the portal searches this folded copy.
+    search_text = models.TextField(editable=False)
+    uuid = models.UUIDField(default=uuid4, editable=False)
+    driver = models.ForeignKey(Driver, models.PROTECT, related_name="printers")
+    location = models.CharField(max_length=255, blank=True)
+    comment = models.CharField(max_length=255, blank=True)
+
+    device_uri = models.CharField(
+        "device URI",
+        max_length=1000,
+        validators=[validation.validate_device_uri],
+        help_text="Where jobs go: ipp://host/ipp/print, ipps://user@host/printers/queue or "
+        "socket://host:9100.",
+    )
+    device_password = models.CharField(max_length=255, blank=True)
+    certificate_pin = models.CharField(
+        max_length=100,
+        blank=True,
+        validators=[
+            RegexValidator(r"^([0-9A-Fa-f]{2}[: ]?){32}\Z", "Give the 64 hex digits of a SHA-256.")
+        ],
+        help_text="For a device with a self-signed certificate: its SHA-256 fingerprint.",
+    )
+    direct = models.BooleanField(
+        "print straight to the device",
+        default=False,
+        help_text="Jobs bypass this server, and so its pause and allowed networks. For a socket:// "
+        "device this applies to script installs only, because a .webpnp can name no such port.",
+    )
+    paused = models.BooleanField(default=False, help_text="Refuse new jobs; PCs keep them.")
+    allowed_networks = models.CharField(
+        max_length=2000,
+        blank=True,
+        validators=[validation.validate_networks],
+        help_text="Like 10.1.0.0/16, 10.2.3.4. Empty means everyone who can reach this server.",
+    )
+
+    paper = _default("paper")
+    orientation = _default("orientation")
+    duplex = _default("duplex")
+    color = _default("color", "colour")
+    copies = models.PositiveSmallIntegerField(
+        null=True, blank=True, validators=[MinValueValidator(1), MaxValueValidator(9999)]
+    )
+    collate = _default("collate")
+    tray = _default("tray")
+    quality = _default("quality")
+    profile = models.ForeignKey(
+        "SettingsProfile",
+        models.PROTECT,
+        null=True,
+        blank=True,
+        related_name="printers",
+        verbose_name="settings profile",
+        help_text="Settings from a reference PC. What is chosen on this page goes on top.",
+    )
+
+    unc_path = models.CharField(
+        "shared printer path",
+        max_length=255,
+        blank=True,
+        validators=[RegexValidator(r"^\\\\[^\\/\s]+\\[^\\\x00-\x1f]+\Z", r"Write \\server\share.")],
+        help_text=r"If a Windows server shares it too: \\server\share.",
+    )
+    wsd_id = models.CharField(
+        "WSD device ID",
+        max_length=255,
+        blank=True,
+        validators=[RegexValidator(r"^[A-Za-z]+:[!-~]+\Z", "Write it like urn:uuid:1234….")],
+    )
+    wsd_address = models.CharField(
+        "WSD discovery URL",
+        max_length=255,
+        blank=True,
+        validators=[RegexValidator(r"^https?://[!-~]+\Z", "Give an http or https URL.")],
+    )
+
+    revision = models.BigIntegerField(default=new_token, editable=False)
+    build_state = models.CharField(
+        "build", max_length=10, choices=BuildState, default=BuildState.QUEUED, editable=False
+    )
+    # A build that read one token may not go live under another: the printer has changed since.
+    build_token = models.BigIntegerField(default=new_token, editable=False)
+    build_requested_at = models.DateTimeField(null=True, editable=False)
+    build_error = models.TextField(blank=True, editable=False)
+    build_failures = models.PositiveIntegerField(default=0, editable=False)
+    build_retry_at = models.DateTimeField(null=True, editable=False)
+    built_for = models.CharField(max_length=64, blank=True, editable=False)
+
+    objects = PrinterQuerySet.as_manager()
+
+    class Meta:
+        ordering = ["name_key"]
+        indexes = [models.Index(fields=["build_state"])]
+
+    def __str__(self) -> str:
+        return self.name
+
+    @transaction.atomic  # With the build that saving queues.
+    def save(self, *args: Any, **kwargs: Any) -> None:
+        self.derive_keys()
+        super().save(*args, **kwargs)
+
+    def get_absolute_url(self) -> str:
+        return f"{names.printer_path(self.name)}/"
+
+    def derive_keys(self) -> None:
+        self.name_key = names.name_key(self.name)
+        self.search_text = names.name_key(f"{self.name}\n{self.location}\n{self.comment}")
+
+    @property
+    def device(self) -> DeviceUri:
+        return DeviceUri.parse(self.device_uri)
+
+    @property
+    def profile_fits(self) -> bool:
+        return self.profile is not None and self.profile.driver_id == self.driver_id
+
+    def clean(self) -> None:
+        errors: dict[str, list[ValidationError]] = {}
+        for check in (self._clean_name, self._clean_driver, self._clean_device, self._clean_wsd):
+            try:
+                check()
+            except ValidationError as error:
+                error.update_error_dict(errors)
+        with suppress(FormatError):  # The field's validator has reported it.
+            self.allowed_networks = ", ".join(map(str, networks.parse(self.allowed_networks)))
+        if errors:
+            raise ValidationError(errors)
+
+    def _clean_name(self) -> None:
+        with suppress(FormatError):
+            names.check_printer_name(self.name)
+            if twin := Printer.objects.named(self.name).exclude(pk=self.pk).first():
+                message = f'There is already a printer "{twin}". Names match in any letter case.'
+                raise ValidationError({"name": message})
+
+    def _clean_driver(self) -> None:
+        if self.driver_id:
+            with validation.as_validation_error("driver"):
+                dat_file.check_parameter(self.driver.name)
+
+    def _clean_device(self) -> None:
+        try:
+            device = self.device
+        except FormatError:
+            return
+        # The password is kept apart, so that whatever shows or logs the URI cannot leak it.
+        self.device_uri = str(device)
+        self.device_password = device.password or self._kept_password(device)
+        if device.user and not self.device_password:
+            raise ValidationError({"device_uri": f"Give the password of {device.user}, too."})
+        if self.direct and device.user:
+            raise ValidationError({"direct": "PCs would need the device's password for this."})
+        if self.certificate_pin and not device.uses_tls:
+            raise ValidationError({"certificate_pin": "Only ipps and https devices have one."})
+
+    def _kept_password(self, device: DeviceUri) -> str:
+        """A stored password never follows the printer to another host or user."""
+        stored = Printer.objects.filter(pk=self.pk).first() if self.device_password else None
+        is_stored = stored and stored.device_password == self.device_password
+        moved = stored and stored.device.account != device.account
+        return "" if (is_stored and moved) or not device.user else self.device_password
+
+    def _clean_wsd(self) -> None:
+        if self.wsd_address and not self.wsd_id:
+            raise ValidationError({"wsd_id": "A WSD discovery URL needs the device's ID."})
+
+    def port_url(self, base_url: str) -> str:
+        if self.direct and not self.device.is_socket:
+            return self.device.web_url
+        return names.port_url(base_url, self.name)
+
+    def client_settings(self) -> BinFile:
+        # Another driver would misread a profile's private bytes, so there it is left out.
+        profile = self.profile if self.profile_fits else None
+        base = profile.settings if profile else BinFile(DevMode.plain())
+        own = [each.as_value() for each in self.registry_values.all()]
+        merged = {(v.key.lower(), v.name.lower()): v for v in (*base.values, *own)}
+        chosen = {name: value for name in SETTINGS if (value := getattr(self, name))}
+        return BinFile(base.devmode.changed(self.name, chosen), tuple(merged.values()))

@@ -1,0 +1,74 @@
+from functools import cached_property
+
+from django.db import models
+from django.db.models.functions import Lower
+
+from drivers.models import Driver
+from printers.models.printer import Printer
+from printers.models.validation import as_validation_error
+from printers.protocol import registry
+from printers.protocol.bin_file import BinFile
+from printers.protocol.registry import PrinterValue, RegistryType
+
+
+class RegistryValue(models.Model):
+    printer = models.ForeignKey(Printer, models.CASCADE, related_name="registry_values")
+    key = models.CharField(max_length=255, default=registry.DRIVER_KEY)
+    name = models.CharField(max_length=255)
+    type = models.PositiveSmallIntegerField(
+        choices=[(each.value, each.name) for each in RegistryType],
+        default=RegistryType.REG_SZ.value,
+    )
+    value = models.TextField(
+        blank=True,
+        max_length=100_000,
+        help_text="Text, a number, one string a line for REG_MULTI_SZ, or hex bytes like 01 ff.",
+    )
+
+    class Meta:
+        ordering = ["pk"]
+        constraints = [
+            models.UniqueConstraint(
+                "printer",
+                Lower("key"),
+                Lower("name"),
+                name="one_value_per_name",
+                violation_error_message="This key already has a value of this name.",
+            )
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.key}\\{self.name}"
+
+    def clean(self) -> None:
+        with as_validation_error("key"):
+            registry.check_place(self.key, self.name)
+        with as_validation_error("value"):
+            self.as_value()
+
+    def as_value(self) -> PrinterValue:
+        kind = registry.registry_type(self.type)
+        return PrinterValue(self.key, self.name, kind, registry.data_from_text(kind, self.value))
+
+
+class SettingsProfile(models.Model):
+    """Settings from a reference PC, which many printers can share."""
+
+    name = models.CharField(max_length=100, unique=True)
+    driver = models.ForeignKey(
+        Driver,
+        models.PROTECT,
+        related_name="profiles",
+        help_text="The reference PC's driver. Printers with another one ignore the profile.",
+    )
+    bin_file = models.BinaryField()
+
+    class Meta:
+        ordering = ["name"]
+
+    def __str__(self) -> str:
+        return self.name
+
+    @cached_property
+    def settings(self) -> BinFile:
+        return BinFile.decode(bytes(self.bin_file))

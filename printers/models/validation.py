@@ -1,0 +1,38 @@
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from django.core.exceptions import ValidationError
+
+from drivers.models import Driver
+from printers import networks
+from printers.protocol import dat_file, names
+from printers.protocol.device_uri import DeviceUri
+from printers.protocol.errors import FormatError
+
+
+@contextmanager
+def as_validation_error(field: str = "") -> Iterator[None]:
+    try:
+        yield
+    except FormatError as error:
+        raise ValidationError({field: str(error)} if field else str(error)) from error
+
+
+@as_validation_error()
+def validate_name(value: str) -> None:
+    names.check_printer_name(value)
+
+
+@as_validation_error()
+def validate_device_uri(value: str) -> None:
+    DeviceUri.parse(value)
+
+
+@as_validation_error()
+def validate_networks(value: str) -> None:
+    networks.parse(value)
+
+
+@as_validation_error()
+def validate_driver(driver: Driver) -> None:
+    dat_file.check_parameter(driver.name)

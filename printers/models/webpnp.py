@@ -1,0 +1,106 @@
+import hashlib
+from typing import Self
+
+from django.db import models
+
+from drivers.formats.windows import describe_versions
+from drivers.models import SupportFile
+from drivers.models.driver import ARCHITECTURES
+from drivers.storage import StorageError, object_store
+from printers.models.printer import Printer
+from printers.protocol import names
+
+WEBPNP = "webpnp"
+
+
+def digest_of(head: bytes, blocks_sha256: str) -> str:
+    """Names an object by all its bytes, without reading the driver's again for each printer."""
+    return hashlib.sha256(head + bytes.fromhex(blocks_sha256)).hexdigest()
+
+
+def key_of(digest: str) -> str:
+    return f"{WEBPNP}/{digest}.webpnp"
+
+
+def download_path(printer_name: str, digest: str) -> str:
+    return f"{names.printer_path(printer_name)}/{digest}.webpnp"
+
+
+def support_file_path(printer_name: str, file: SupportFile) -> str:
+    return f"{names.printer_path(printer_name)}/files/{file.sha256}"
+
+
+class WebPnpQuerySet(models.QuerySet["WebPnp"]):
+    def live(self) -> Self:
+        return self.filter(retired_at=None)
+
+    def offered(self) -> Self:
+        """Live, and not built under a former name, whose port would lead nowhere."""
+        return self.live().filter(printer__name=models.F("printer_name"))
+
+    def of(self, printer: Printer, base_url: str) -> list["WebPnp"]:
+        """What a printer offers under a base URL, for the newest Windows first."""
+        packages = self.offered().filter(printer=printer, base_url=base_url)
+        return sorted(packages, key=lambda each: (-float(each.windows[-1]), each.architecture))
+
+
+class WebPnp(models.Model):
+    """A stored .webpnp. It outlives its replacement, or its printer, by a grace period."""
+
+    printer = models.ForeignKey(Printer, models.SET_NULL, null=True, related_name="packages")
+    printer_name = models.TextField()
+    last_allowed_networks = models.TextField(blank=True)  # Those of a deleted printer.
+    base_url = models.TextField()
+    architecture = models.CharField(max_length=5, choices=ARCHITECTURES)
+    windows = models.JSONField()
+    model_name = models.TextField()
+    driver_version = models.TextField(blank=True)
+    build_key = models.TextField()
+    digest = models.CharField(max_length=64, db_index=True)
+    head_size = models.PositiveIntegerField()
+    size = models.PositiveBigIntegerField()
+    sha256 = models.CharField(max_length=64, blank=True)  # Of the file, once someone needs it.
+    retired_at = models.DateTimeField(null=True)
+
+    objects = WebPnpQuerySet.as_manager()
+
+    class Meta:
+        verbose_name = ".webpnp file"
+
+    def __str__(self) -> str:
+        return f"{self.printer_name} for {self.architecture} at {self.base_url}"
+
+    def get_absolute_url(self) -> str:
+        return download_path(self.printer_name, self.digest)
+
+    @property
+    def key(self) -> str:
+        return key_of(self.digest)
+
+    @property
+    def url(self) -> str:
+        return self.base_url + self.get_absolute_url()
+
+    @property
+    def audience(self) -> str:
+        return describe_versions(self.windows)
+
+    def hash_stored(self) -> str | None:
+        """The stored file's SHA-256, or None if it is not the file that was built."""
+        store = object_store()
+        if store.size_of(self.key) != self.size:
+            return None
+        head = b"".join(store.read(self.key, 0, self.head_size))
+        whole, blocks = hashlib.sha256(head), hashlib.sha256()
+        for chunk in store.read(self.key, self.head_size):
+            whole.update(chunk)
+            blocks.update(chunk)
+        return whole.hexdigest() if digest_of(head, blocks.hexdigest()) == self.digest else None
+
+    def file_sha256(self) -> str:
+        if not self.sha256:
+            self.sha256 = self.hash_stored() or ""
+            if not self.sha256:
+                raise StorageError(f"{self.key} is missing or damaged. Run `wprn verify_storage`.")
+            WebPnp.objects.filter(digest=self.digest).update(sha256=self.sha256)
+        return self.sha256

@@ -1,0 +1,77 @@
+"""A printer's fields as text that people type, in a command or a spreadsheet."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from django.core.exceptions import ValidationError
+from django.db import models
+
+from printers.models import Printer
+from printers.protocol.devmode import SETTINGS
+
+FIELDS = (
+    *("name", "device_uri", "location", "comment"),
+    *SETTINGS,
+    *("allowed_networks", "paused", "direct", "certificate_pin"),
+    *("unc_path", "wsd_id", "wsd_address"),
+)
+_YES, _NO = {"yes", "y", "true", "1", "on", "x"}, {"no", "n", "false", "0", "off", ""}
+# Other common spellings, among them those of PowerShell and CUPS.
+_SYNONYMS = {
+    "color": {"colour": "color", "monochrome": "mono", "grayscale": "mono", "greyscale": "mono"},
+    "duplex": {"simplex": "one-sided", "none": "one-sided", "off": "one-sided"},
+    "collate": dict.fromkeys(_YES, "yes") | dict.fromkeys(_NO - {""}, "no"),
+}
+
+
+def choices_of(name: str) -> list[str]:
+    return list(SETTINGS[name].choices) if name in SETTINGS else []
+
+
+def is_switch(name: str) -> bool:
+    return isinstance(Printer._meta.get_field(name), models.BooleanField)
+
+
+def as_text(printer: Printer, name: str) -> str:
+    value = getattr(printer, name)
+    return ("yes" if value else "no") if is_switch(name) else str(value or "")
+
+
+def assign(printer: Printer, texts: Mapping[str, str]) -> None:
+    """Set the fields and validate the printer, reporting every fault at once."""
+    errors: dict[str, list[ValidationError]] = {}
+    for name, text in texts.items():
+        try:
+            setattr(printer, name, _parse(name, text.strip()))
+        except ValidationError as error:
+            errors[name] = [error]
+    try:
+        printer.full_clean(exclude={*errors, "driver", "profile"}, validate_unique=False)
+    except ValidationError as error:
+        error.update_error_dict(errors)
+    if errors:
+        raise ValidationError(errors)
+
+
+def squeezed(text: str) -> str:
+    return re.sub(r"[\W_]", "", text.lower())
+
+
+def _parse(name: str, text: str) -> Any:
+    if re.search(r"[\0\ud800-\udfff]", text):
+        raise ValidationError("It holds a NUL, or bytes that are not text.")
+    if is_switch(name):
+        if text.lower() not in _YES | _NO:
+            raise ValidationError(f'"{text}" is neither yes nor no.')
+        return text.lower() in _YES
+    if name == "copies":
+        return text or None
+    if not text or name not in SETTINGS:
+        return re.sub(r"\s*[\r\n]\s*", " ", text) if name in ("location", "comment") else text
+    spellings = dict(_SYNONYMS.get(name, {}))
+    for key, choice in SETTINGS[name].choices.items():
+        spellings |= {squeezed(key): key, squeezed(choice.label): key}
+    if squeezed(text) not in spellings:
+        raise ValidationError(f'"{text}" is not one of {", ".join(choices_of(name))}.')
+    return spellings[squeezed(text)]

@@ -1,0 +1,24 @@
+"""Which clients get which driver version."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from drivers.formats.windows import WINDOWS_NAMES, Architecture
+from printers.models import WebPnp
+
+_ALWAYS_SHOWN = (Architecture.AMD64, Architecture.X86, Architecture.ARM64)
+
+
+class Coverage(NamedTuple):
+    architectures: list[Architecture]
+    rows: list[tuple[str, list[WebPnp | None]]]
+
+
+def coverage(packages: Iterable[WebPnp]) -> Coverage:
+    served = {(each.architecture, version): each for each in packages for version in each.windows}
+    shown = list(dict.fromkeys([*_ALWAYS_SHOWN, *(Architecture(name) for name, _ in served)]))
+    rows = [
+        (name, [served.get((architecture, str(version))) for architecture in shown])
+        for version, name in reversed(WINDOWS_NAMES.items())
+    ]
+    return Coverage(shown, rows)

@@ -1,0 +1,31 @@
+import asyncio
+import os
+from collections.abc import AsyncIterator
+from typing import IO
+
+from django.http import HttpResponse, StreamingHttpResponse
+from django.utils.http import content_disposition_header
+
+from drivers.storage.base import CHUNK_BYTES
+
+
+def attachment(content: bytes, name: str, content_type: str) -> HttpResponse:
+    return HttpResponse(content, headers=_headers(name, content_type))
+
+
+def streamed_attachment(file: IO[bytes], name: str, content_type: str) -> StreamingHttpResponse:
+    """Under ASGI, FileResponse would read the whole file into memory."""
+
+    async def chunks() -> AsyncIterator[bytes]:
+        with file:
+            while chunk := await asyncio.to_thread(file.read, CHUNK_BYTES):
+                yield chunk
+
+    headers = _headers(name, content_type) | {"Content-Length": str(file.seek(0, os.SEEK_END))}
+    file.seek(0)
+    return StreamingHttpResponse(chunks(), headers=headers)
+
+
+def _headers(name: str, content_type: str) -> dict[str, str]:
+    disposition = content_disposition_header(True, name) or ""
+    return {"Content-Type": content_type, "Content-Disposition": disposition}

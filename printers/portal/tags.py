@@ -1,0 +1,25 @@
+"""A printer's NFC tags."""
+
+from typing import NamedTuple
+
+from printers.models import Printer
+from printers.protocol import nfc
+
+
+class NfcTag(NamedTuple):
+    title: str
+    message: bytes
+
+    @property
+    def fits(self) -> list[str]:
+        return nfc.tags_that_fit(self.message)
+
+
+def tags_of(printer: Printer, base_url: str) -> dict[str, NfcTag]:
+    tags = {
+        "url": NfcTag("Link to this page", nfc.url_message(base_url + printer.get_absolute_url()))
+    }
+    if printer.unc_path or printer.wsd_id:
+        addresses = printer.unc_path, printer.wsd_id, printer.wsd_address
+        tags["windows"] = NfcTag("Windows pairing", nfc.handover_message(printer.name, *addresses))
+    return tags

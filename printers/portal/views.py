@@ -1,0 +1,113 @@
+import logging
+from collections.abc import Iterable
+
+from django.core.exceptions import PermissionDenied
+from django.core.paginator import Paginator
+from django.db.models import Q
+from django.db.models.functions import Lower
+from django.http import Http404, HttpRequest, HttpResponse
+from django.shortcuts import get_object_or_404, render
+from django.views.decorators.cache import never_cache
+from django.views.decorators.http import require_safe
+
+from drivers.storage import StorageError
+from printers import base_urls, networks
+from printers.models import DeviceStatus, Printer
+from printers.models.printer import PrinterQuerySet
+from printers.portal import scripts, tags
+from printers.portal.responses import attachment
+from printers.portal.ways import ways_to_install
+from printers.protocol import names
+
+logger = logging.getLogger(__name__)
+
+PAGE_SIZE = 60
+_MOST_WORDS = 8
+_STATES = {"ready": "Ready", "trouble": "Needs attention", "paused": "Paused"}
+_IN_TROUBLE = Q(status__state__in=[DeviceStatus.State.STOPPED, DeviceStatus.State.OFF])
+_STATE_FILTERS = {
+    "ready": Q(paused=False, status__isnull=False) & ~_IN_TROUBLE,
+    "trouble": Q(paused=False) & _IN_TROUBLE,
+    "paused": Q(paused=True),
+}
+
+
+def base_url_of(request: HttpRequest) -> str:
+    return base_urls.choose(request.scheme or "http", request.get_host())
+
+
+@require_safe
+def printer_list(request: HttpRequest) -> HttpResponse:
+    printers = _with_status().open_to(request.META.get("REMOTE_ADDR", ""))
+    query, state = request.GET.get("q", "").replace("\0", "").strip(), request.GET.get("state", "")
+    for word in query.split()[:_MOST_WORDS]:
+        printers = printers.filter(
+            Q(search_text__contains=names.name_key(word))
+            | Q(driver__name_key__contains=word.lower())
+        )
+    printers = printers.filter(_STATE_FILTERS.get(state, Q()))
+    # Printers with no location come last.
+    printers = printers.alias(nowhere=Q(location=""))
+    paginator = Paginator(
+        printers.order_by("nowhere", Lower("location"), "location", "name_key"), PAGE_SIZE
+    )
+    page = paginator.get_page(request.GET.get("page"))
+    context = {"page": page, "query": query, "state": state, "states": _STATES}
+    return render(request, "printers/list.html", context)
+
+
+@require_safe
+@never_cache
+def printer_page(request: HttpRequest, name: str) -> HttpResponse:
+    printer, base_url = _printer(request, name), base_url_of(request)
+    context = {
+        "printer": printer,
+        "defaults": printer.client_settings().devmode.describe(),
+        "ways": ways_to_install(printer, base_url, request.headers.get("User-Agent", "")),
+        "page_url": base_url + printer.get_absolute_url(),
+        "tags": tags.tags_of(printer, base_url),
+    }
+    return render(request, "printers/detail.html", context)
+
+
+@require_safe
+@never_cache
+def install_script(request: HttpRequest, name: str) -> HttpResponse:
+    try:
+        script = scripts.install_script(_printer(request, name), base_url_of(request))
+    except scripts.NothingToInstallError as error:
+        raise Http404 from error
+    except StorageError as error:
+        logger.error("%s", error)
+        return render(request, "500.html", status=503)
+    return attachment(script, "install-printer.ps1", "text/plain; charset=utf-8")
+
+
+@require_safe
+def nfc_tag(request: HttpRequest, name: str, kind: str) -> HttpResponse:
+    printer = _printer(request, name)
+    if tag := tags.tags_of(printer, base_url_of(request)).get(kind):
+        return attachment(tag.message, f"{printer.name}-{kind}.ndef", "application/octet-stream")
+    raise Http404
+
+
+@require_safe
+def label(request: HttpRequest, name: str) -> HttpResponse:
+    return label_sheet(request, [_printer(request, name)])
+
+
+def label_sheet(request: HttpRequest, printers: Iterable[Printer]) -> HttpResponse:
+    base_url = base_url_of(request)
+    labels = [(printer, base_url + printer.get_absolute_url()) for printer in printers]
+    return render(request, "printers/labels.html", {"labels": labels})
+
+
+def _with_status() -> PrinterQuerySet:
+    return Printer.objects.select_related("driver", "status").defer("status__encoded_capabilities")
+
+
+def _printer(request: HttpRequest, name: str) -> Printer:
+    printer = get_object_or_404(_with_status().named(name.replace("\0", "/")))
+    if not networks.allows(printer.allowed_networks, request.META.get("REMOTE_ADDR", "")):
+        raise PermissionDenied(networks.REFUSAL)
+    return printer

@@ -1,0 +1,49 @@
+"""Whatever changes what a printer's clients should get queues its build."""
+
+from typing import Any
+
+from django.db.models import QuerySet
+from django.db.models.signals import post_delete, post_save, pre_delete, pre_save
+from django.dispatch import receiver
+from django.utils import timezone
+
+from drivers.models import Driver
+from drivers.signals import drivers_changed
+from printers.building.tasks import request_builds
+from printers.models import DeviceStatus, Printer, RegistryValue, SettingsProfile, WebPnp
+
+
+@receiver(post_save, sender=Printer)
+def printer_saved(instance: Printer, **kwargs: Any) -> None:
+    request_builds(Printer.objects.filter(pk=instance.pk))
+
+
+@receiver(pre_save, sender=Printer)
+def forget_former_device(instance: Printer, **kwargs: Any) -> None:
+    device = {f"printer__{field}": getattr(instance, field) for field in Printer.DEVICE_FIELDS}
+    if instance.pk:
+        DeviceStatus.objects.filter(printer=instance.pk).exclude(**device).delete()
+
+
+@receiver(pre_delete, sender=Printer)
+def retire_packages(instance: Printer, **kwargs: Any) -> None:
+    # The row is written first, so a build that is going live either ends before or fails after.
+    Printer.objects.filter(pk=instance.pk).change(build_token=0)
+    packages = WebPnp.objects.filter(printer=instance)
+    packages.update(last_allowed_networks=instance.allowed_networks)
+    packages.live().update(retired_at=timezone.now())
+
+
+@receiver([post_save, post_delete], sender=RegistryValue)
+def registry_value_changed(instance: RegistryValue, **kwargs: Any) -> None:
+    request_builds(Printer.objects.filter(pk=instance.printer_id))
+
+
+@receiver(post_save, sender=SettingsProfile)
+def profile_saved(instance: SettingsProfile, **kwargs: Any) -> None:
+    request_builds(Printer.objects.filter(profile=instance))
+
+
+@receiver(drivers_changed)
+def drivers_were_changed(drivers: QuerySet[Driver], **kwargs: Any) -> None:
+    request_builds(Printer.objects.filter(driver__in=drivers.values("pk")))

@@ -1,0 +1,1 @@
+"""Printers to and from CSV."""

@@ -1,0 +1,135 @@
+"""Turns a sheet's rows into printers: all of them, or none."""
+
+import re
+from dataclasses import dataclass, field
+from functools import cache
+
+from django.core.exceptions import ValidationError
+from django.db import transaction
+
+from drivers.models import Driver
+from drivers.validation import describe_errors
+from printers import plain_values
+from printers.building.tasks import request_builds
+from printers.models import DeviceStatus, Printer, SettingsProfile
+from printers.protocol.names import name_key
+from printers.spreadsheets.reading import COLUMNS, PORT_NAME, Row, Sheet
+
+# Windows names a standard TCP/IP port after its address, and numbers a second one.
+_TCP_PORT = re.compile(
+    r"(?:IP_)?(\d{1,3}(?:\.\d{1,3}){3})(?:_\d+|(:\d+))?"
+    r"|(?:IP_|(?=[^.]+\.[^.]+\.))([a-z0-9-]+(?:\.[a-z0-9-]+)*)(?:_\d+)?",
+    re.IGNORECASE | re.ASCII,
+)
+_BATCH = 500
+
+
+@dataclass
+class Change:
+    row: int
+    printer: Printer
+    is_new: bool
+    changed: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+
+    @property
+    def action(self) -> str:
+        return "add" if self.is_new else "update" if self.changed else "unchanged"
+
+
+class Import:
+    def __init__(self, sheet: Sheet) -> None:
+        self._printers = {
+            p.name_key: p for p in Printer.objects.select_related("driver", "profile")
+        }
+        self._drivers = {driver.name_key: driver for driver in Driver.objects.all()}
+        self._profiles = {p.name.lower(): p for p in SettingsProfile.objects.defer("bin_file")}
+        self._unknown = cache(lambda name: Driver.explain_unknown(name, self._drivers.values()))
+        self._rows: dict[str, int] = {}
+        self.changes = [self._change(row) for row in sheet.rows]
+
+    @property
+    def errors(self) -> list[str]:
+        return [f"Row {change.row}: {error}" for change in self.changes for error in change.errors]
+
+    @property
+    def summary(self) -> str:
+        actions = [change.action for change in self.changes]
+        new, changed, same = map(actions.count, ("add", "update", "unchanged"))
+        return f"{new} new, {changed} changed, {same} unchanged"
+
+    @transaction.atomic
+    def apply(self) -> None:
+        if self.errors:
+            raise ValidationError(self.errors)
+        for change in self.changes:
+            change.printer.derive_keys()
+        # In bulk, because saving one by one would queue a task for each.
+        Printer.objects.bulk_create(change.printer for change in self.changes if change.is_new)
+        for change in self.changes:
+            if change.action == "update":
+                fields = {n: getattr(change.printer, n) for n in (*change.changed, "search_text")}
+                Printer.objects.filter(pk=change.printer.pk).update(**fields)
+                if fields.keys() & Printer.DEVICE_FIELDS:
+                    DeviceStatus.objects.filter(printer=change.printer).delete()
+        ids = [change.printer.pk for change in self.changes if change.action != "unchanged"]
+        for at in range(0, len(ids), _BATCH):
+            request_builds(Printer.objects.filter(pk__in=ids[at : at + _BATCH]))
+
+    def _change(self, row: Row) -> Change:
+        cells, key = dict(row.cells), name_key(row.cells.get("name", ""))
+        printer = self._printers.get(key) or Printer()
+        change = Change(row.number, printer, is_new=printer.pk is None)
+        if row.problem or (key and self._rows.setdefault(key, row.number) != row.number):
+            change.errors.append(row.problem or f"Row {self._rows[key]} has the same name.")
+            return change
+        before = self._snapshot(printer)
+        if not change.is_new:
+            del cells["name"]  # Another letter case is the same printer, not a renaming.
+        port_problem = self._take_port(cells, printer)
+        change.errors += filter(None, [self._take_driver(cells, printer), port_problem])
+        change.errors += filter(None, [self._take_profile(cells, printer)])
+        try:
+            plain_values.assign(printer, cells)
+        except ValidationError as error:
+            errors = describe_errors(error)
+            change.errors += (
+                e for e in errors if not (port_problem and e.startswith("device_uri"))
+            )
+        change.changed = [n for n, value in self._snapshot(printer).items() if value != before[n]]
+        return change
+
+    @staticmethod
+    def _snapshot(printer: Printer) -> dict[str, object]:
+        return {name: getattr(printer, name, None) for name in (*COLUMNS, "device_password")}
+
+    def _take_driver(self, cells: dict[str, str], printer: Printer) -> str:
+        name = cells.pop("driver", "")
+        if driver := self._drivers.get(Driver.key_for(name)):
+            printer.driver = driver
+        elif name:
+            return self._unknown(name)
+        return "" if printer.driver_id else "A new printer needs a driver."
+
+    def _take_profile(self, cells: dict[str, str], printer: Printer) -> str:
+        name = cells.pop("profile", None)
+        if name and name.lower() not in self._profiles:
+            return f'There is no settings profile "{name}". Upload it first.'
+        if name is not None:
+            printer.profile = self._profiles.get(name.lower())
+        return ""
+
+    @staticmethod
+    def _take_port(cells: dict[str, str], printer: Printer) -> str:
+        port = cells.pop(PORT_NAME, "")
+        if cells.get("device_uri"):
+            return ""
+        cells.pop("device_uri", None)
+        if "://" in port:
+            cells["device_uri"] = port
+        elif found := _TCP_PORT.fullmatch(port):
+            cells["device_uri"] = f"socket://{found[1] or found[3]}{found[2] or ':9100'}"
+        elif not printer.device_uri:
+            cause = f'The port "{port}" names no network address.' if port else "It has no device."
+            return f"{cause} Give a device_uri, like socket://host:9100, or remove the row."
+        return ""

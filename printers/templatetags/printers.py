@@ -1,0 +1,23 @@
+import segno
+from django import template
+from django.utils.safestring import SafeString, mark_safe
+
+from printers.portal.scripts import powershell_string
+
+register = template.Library()
+register.filter("powershell", powershell_string)
+
+
+@register.filter
+def qr_code(url: str) -> SafeString:
+    # Choosing the best of eight masks would take most of the time on a sheet of hundreds.
+    code = segno.make_qr(url, error="m", mask=2)
+    return mark_safe(code.svg_inline(omitsize=True, light="#fff", svgclass="qr", title="QR code"))
+
+
+@register.filter
+def in_words(reason: str) -> str:
+    """An IPP state reason: "toner-low-warning" reads "Toner low"."""
+    for severity in ("-report", "-warning", "-error"):
+        reason = reason.removesuffix(severity)
+    return reason.replace("media", "paper").replace("-", " ").capitalize()
