@@ -111,7 +111,7 @@ class Tree:
     def digest(self) -> str:
         """Identifies the content, whatever container and wrapper folders it came in."""
         keys = sorted(self._files)
-        wrapper = paths.folder_of(os.path.commonprefix(keys))
+        wrapper = paths.folder_of(os.path.commonprefix(keys))  # noqa: RUF071
         listing = (f"{key.removeprefix(wrapper)}\0{self._files[key].sha256}\n" for key in keys)
         return hashlib.sha256("".join(listing).encode()).hexdigest()
 

@@ -2,9 +2,10 @@
 
 import django.core.validators
 import django.db.models.deletion
-import drivers.models.driver
 from django.conf import settings
 from django.db import migrations, models
+
+import drivers.models.driver
 
 
 class Migration(migrations.Migration):

@@ -2,7 +2,7 @@
 
 import os
 from functools import cache
-from typing import cast
+from typing import Any, cast
 
 from django.conf import settings
 from django.core.files.storage import storages
@@ -14,7 +14,7 @@ __all__ = ["ObjectStore", "StorageError", "object_store"]
 
 @cache
 def object_store() -> ObjectStore:
-    return cast(ObjectStore, storages.create_storage(settings.STORAGES["default"]))
+    return cast(ObjectStore, storages.create_storage(cast(Any, settings.STORAGES["default"])))
 
 
 # A child process must not share its parent's open connections to S3.

@@ -41,7 +41,7 @@ async def send(device: Device, document: Document) -> None:
                 raise DeviceError(f"It broke off in the middle of a job: {error}") from error
     except BaseException:
         # An orderly close would tell the device that half a job is the whole.
-        with suppress(OSError):
+        if not writer.is_closing():
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
         raise
     finally:

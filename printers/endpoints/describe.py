@@ -31,7 +31,7 @@ async def describe(request: Message, entry: Entry, base_url: str) -> Message:
     except (Error, TimeoutError):
         status, files = None, []  # Enough is in memory for a client to install and print.
     addresses = Addresses.for_request(request, base_url, entry.name)
-    others = [names.as_ipp(url + names.printer_path(entry.name)) for url in settings.BASE_URLS]
+    others = [names.ipp_uri(url, entry.name) for url in settings.BASE_URLS]
     state = _STATES.get(status.state, PrinterState.STOPPED) if status else PrinterState.IDLE
     description = Description(
         name=entry.name,
@@ -83,7 +83,7 @@ def offers(entry: Entry, files: list[SupportFile], base_url: str) -> list[Offer]
     result = [Offer(base_url + path, fields) for path, _, fields in found]
     secure = next((url for url in [base_url, *settings.BASE_URLS] if url.startswith("https")), "")
     if secure:
-        target = names.as_ipp(secure + names.printer_path(entry.name))
+        target = names.ipp_uri(secure, entry.name)
         result += [Offer(f"{target}?{query}", fields) for _, query, fields in found]
     return result
 

@@ -13,7 +13,7 @@ from printers.database import in_database
 from printers.devices.device import Device
 from printers.models import Printer, WebPnp
 from printers.protocol.client_info import Client
-from printers.protocol.names import name_key
+from printers.protocol.names import name_from_ipp_uri, name_key
 
 logger = logging.getLogger(__name__)
 
@@ -66,7 +66,8 @@ class Directory:
         return self._stamp is not None
 
     def get(self, name: str) -> Entry | None:
-        return self._entries.get(name_key(name))
+        entries = self._entries
+        return entries.get(name_key(name)) or entries.get(name_key(name_from_ipp_uri(name)))
 
     async def find(self, name: str) -> Entry | None:
         """Like get, but it also finds a printer that was added a moment ago."""

@@ -98,7 +98,10 @@ async def _send_support_file(exchange: Exchange, request: Message, entry: Entry)
     wanted = support_files.read_filter(request.operation_group)
     if not query and wanted is None:
         raise IppError(Status.BAD_REQUEST, f"The request needs {support_files.QUERY}.")
-    for offer in offers(entry, await in_database(support_files_of, entry), exchange.base_url):
+    files = await in_database(support_files_of, entry)
+    # The client may have been offered the file under another base URL.
+    base_urls = [exchange.base_url, *settings.BASE_URLS]
+    for offer in (each for base_url in base_urls for each in offers(entry, files, base_url)):
         own = urlsplit(offer.uri).query
         if own and (own == query if query else offer.matches(wanted or {})):
             kind, _, digest = own.partition("=")

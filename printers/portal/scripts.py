@@ -74,8 +74,7 @@ def _render(name: str, context: dict[str, Any]) -> bytes:
 def cups_command(printer: Printer, base_url: str, ppd: SupportFile | None) -> str:
     """For a shell on macOS or Linux."""
     queue = slugify(printer.name) or f"printer-{printer.pk}"
-    ours = names.as_ipp(base_url + names.printer_path(printer.name))
-    uri = str(printer.device) if printer.direct else ours
+    uri = str(printer.device) if printer.direct else names.ipp_uri(base_url, printer.name)
     words = ["lpadmin", "-p", queue, "-E", "-v", uri, "-D", printer.name]
     words += ["-L", printer.location] if printer.location else []
     if not ppd:

@@ -50,7 +50,7 @@ def _windows(printer: Printer, base_url: str) -> dict[str, Any]:
 def _driverless(printer: Printer, base_url: str) -> dict[str, Any]:
     url = printer.device.web_url if printer.direct else base_url + names.printer_path(printer.name)
     return {
-        "uri": names.as_ipp(url),
+        "uri": printer.device.ipp_uri if printer.direct else names.ipp_uri(base_url, printer.name),
         "command": f"Add-Printer -IppURL {scripts.powershell_string(url)}",
     }
 

@@ -93,11 +93,11 @@ class Addresses:
     @classmethod
     def for_request(cls, request: Message, base_url: str, name: str) -> Self:
         url = base_url + names.printer_path(name)
-        target = request.operation_group.text("printer-uri") or request.operation_group.text(
-            "job-uri"
-        )
+        operation = request.operation_group
+        target = operation.text("printer-uri") or operation.text("job-uri")
         # RFC 2910, 9.2: a client that names its target by http: gets http: back.
-        return cls(url if target.lower().startswith("http") else names.as_ipp(url), f"{url}/")
+        by_http = target.lower().startswith("http")
+        return cls(url if by_http else names.ipp_uri(base_url, name), f"{url}/")
 
     def job(self, number: int) -> str:
         return f"{self.printer}/jobs/{number}"

@@ -48,9 +48,14 @@ def host_of(url: str) -> str:
     return f"[{host}]" if ":" in host else host
 
 
-def as_ipp(url: str) -> str:
-    """The ipp: or ipps: form of a web address. Its default port differs, so the port is spelt."""
-    parts = urlsplit(url)
+def ipp_uri(base_url: str, name: str) -> str:
+    parts = urlsplit(base_url)
+    # IPP's default port is not the web's, so the port is always spelt.
     scheme, default_port = ("ipps", 443) if parts.scheme == "https" else ("ipp", 80)
-    netloc = f"{host_of(url)}:{parts.port or default_port}"
-    return parts._replace(scheme=scheme, netloc=netloc).geturl()
+    # CUPS sends # and ? unescaped, which would cut the name short. So they are escaped twice.
+    path = printer_path(name.replace("#", "%23").replace("?", "%3F"))
+    return f"{scheme}://{host_of(base_url)}:{parts.port or default_port}{path}"
+
+
+def name_from_ipp_uri(spelling: str) -> str:
+    return spelling.replace("%23", "#").replace("%3F", "?")

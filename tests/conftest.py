@@ -1,0 +1,157 @@
+import shutil
+from contextlib import contextmanager
+
+import pytest
+from django.core.management import call_command
+from hypothesis import HealthCheck
+from hypothesis import settings as hypothesis_settings
+
+from drivers.storage import object_store
+from drivers.uploads import import_package
+from printers.models import Printer, WebPnp
+from tests.support import packages, postgres
+from tests.support.cups import Cups
+from tests.support.devices import IppDevice, SocketDevice
+from tests.support.environment import DATABASE_URL
+from tests.support.s3 import Bucket, moto_server
+from tests.support.site import NOWHERE, Site
+
+hypothesis_settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
+)
+hypothesis_settings.load_profile("seeded")
+
+
+@pytest.fixture
+def files(settings, tmp_path):
+    """Storage on disk, for Django in this process."""
+    settings.DATA_DIR, settings.SCRATCH_DIR = tmp_path, tmp_path / "scratch"
+    store = {
+        "BACKEND": "drivers.storage.disk.DiskStore",
+        "OPTIONS": {"location": tmp_path / "files"},
+    }
+    settings.STORAGES = settings.STORAGES | {"default": store}
+    object_store.cache_clear()
+    yield tmp_path / "files"
+    object_store.cache_clear()
+
+
+@pytest.fixture
+def upload(db, files, tmp_path):
+    def upload(content=None, user=None, **options):
+        path = tmp_path / f"acme-{options.get('version', '1.0')}.zip"
+        path.write_bytes(packages.zipped(content or packages.driver_files(**options)))
+        return import_package(path, user=user).package
+
+    return upload
+
+
+@pytest.fixture
+def driver(upload):
+    return upload().versions.get().driver
+
+
+@pytest.fixture
+def add_printer(db):
+    def add_printer(driver, name="Front desk", **fields):
+        printer = Printer(name=name, driver=driver, **{"device_uri": NOWHERE} | fields)
+        printer.full_clean()
+        printer.save()
+        return printer
+
+    return add_printer
+
+
+@pytest.fixture
+def printer(driver, add_printer):
+    return add_printer(driver)
+
+
+@pytest.fixture
+def served():
+    """Builds, and opens what a client would get."""
+
+    def served(printer, architecture="amd64", windows="10.0"):
+        call_command("build_webpnp")
+        offered = WebPnp.objects.offered().filter(printer=printer, architecture=architecture)
+        found = [b"".join(object_store().read(p.key)) for p in offered if windows in p.windows]
+        return packages.Opened(found[0]) if found else None
+
+    return served
+
+
+@pytest.fixture(scope="session")
+def new_site(tmp_path_factory):
+    """Makes sites from one migrated database, as migrating takes seconds."""
+    template_url = DATABASE_URL and postgres.create_database(DATABASE_URL)
+    template = Site(tmp_path_factory.mktemp("template"), template_url)
+    template.run("migrate")
+
+    @contextmanager
+    def new_site():
+        url = DATABASE_URL and postgres.create_database(DATABASE_URL, template_url)
+        site = Site(tmp_path_factory.mktemp("site"), url)
+        shutil.copytree(template.data, site.data)
+        try:
+            yield site
+        finally:
+            site.stop()
+            shutil.rmtree(site.data, ignore_errors=True)
+            if url:
+                postgres.drop_database(DATABASE_URL, url)
+
+    yield new_site
+    if template_url:
+        postgres.drop_database(DATABASE_URL, template_url)
+
+
+@pytest.fixture
+def site(new_site):
+    with new_site() as site:
+        yield site
+
+
+@pytest.fixture(scope="session")
+def moto_port():
+    with moto_server() as port:
+        yield port
+
+
+@pytest.fixture
+def bucket(moto_port):
+    with Bucket(moto_port) as bucket:
+        yield bucket
+
+
+@pytest.fixture
+def s3_site(site, bucket):
+    site.env |= bucket.env
+    return site
+
+
+@pytest.fixture(params=["site", "s3_site"], ids=["disk", "s3"])
+def any_site(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def socket_device():
+    with SocketDevice() as device:
+        yield device
+
+
+@pytest.fixture
+def ipp_device():
+    with IppDevice() as device:
+        yield device
+
+
+@pytest.fixture(params=["ipp_device", "socket_device"])
+def device(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def cups():
+    with Cups() as cups:
+        yield cups

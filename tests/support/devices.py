@@ -1,0 +1,109 @@
+"""Printer devices that record what they get, and misbehave on request."""
+
+import hashlib
+import itertools
+import socket
+import socketserver
+import struct
+from typing import NamedTuple
+
+from printers.protocol import ipp
+from printers.protocol.ipp import Group, values
+from printers.protocol.ipp_codes import CARRIES_A_DOCUMENT, GroupTag, Operation, Tag
+from printers.protocol.ipp_requests import respond
+from tests.support.servers import HttpHandler, Server
+
+
+class Job(NamedTuple):
+    size: int
+    sha256: str
+
+    @classmethod
+    def of(cls, chunks):
+        size, digest = 0, hashlib.sha256()
+        for chunk in chunks:
+            size += len(chunk)
+            digest.update(chunk)
+        return cls(size, digest.hexdigest())
+
+
+class Device(Server):
+    """`mode` is one of: ok, busy, die, stall."""
+
+    def __init__(self, handler, tls=None):
+        super().__init__(handler, tls)
+        self.mode, self.jobs, self.begun, self.broken = "ok", [], 0, 0
+
+    def take(self, connection, chunks):
+        self.begun += 1
+        if self.mode == "die":
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            socket.close(connection.detach())
+            raise EOFError
+        if self.mode == "stall":
+            self.released.wait()
+        try:
+            self.jobs.append(Job.of(chunks))
+        except (OSError, EOFError, ValueError):
+            self.broken += 1
+            raise
+
+
+class SocketDevice(Device):
+    def __init__(self):
+        super().__init__(_SocketHandler)
+        self.uri = f"socket://127.0.0.1:{self.port}"
+
+
+class _SocketHandler(socketserver.BaseRequestHandler):
+    def handle(self):
+        self.request.recv(1, socket.MSG_PEEK)
+        self.server.take(self.request, iter(lambda: self.request.recv(1 << 20), b""))
+
+
+class IppDevice(Device):
+    def __init__(self, tls=None):
+        super().__init__(_IppHandler, tls)
+        self.uri = f"{'ipps' if tls else 'ipp'}://127.0.0.1:{self.port}/ipp/print"
+        self.requests, self.http_status, self.authorization = [], 200, None
+        self.attributes = {
+            "printer-state": values(Tag.ENUM, 3),
+            "printer-state-reasons": values(Tag.KEYWORD, "toner-low-warning"),
+            "printer-make-and-model": values(Tag.TEXT, "The device's own name"),
+            "printer-uri-supported": values(Tag.URI, self.uri),
+            "document-format-supported": values(
+                Tag.MEDIA_TYPE, "application/octet-stream", "application/pdf"
+            ),
+            "sides-supported": values(Tag.KEYWORD, "one-sided", "two-sided-long-edge"),
+            "marker-names": values(Tag.NAME, "Black toner", "Cyan toner"),
+            "marker-levels": values(Tag.INTEGER, 12, 80),
+        }
+
+
+class _IppHandler(HttpHandler):
+    def do_POST(self):
+        device, parser, chunks = self.server, ipp.Parser(ipp.REQUEST_BYTES), self.body()
+        request = next(filter(None, map(parser.feed, chunks)))
+        device.requests.append(request)
+        device.authorization = self.headers["Authorization"]
+        self.close_connection = True
+        group = Group(
+            GroupTag.JOB,
+            {
+                "job-id": values(Tag.INTEGER, 7),
+                "job-uri": values(Tag.URI, f"{device.uri}/7"),
+                "job-printer-uri": values(Tag.URI, device.uri),
+                "job-state": values(Tag.ENUM, 9),
+                "job-state-reasons": values(Tag.KEYWORD, "none"),
+            },
+        )
+        status = 0
+        if request.code == Operation.GET_PRINTER_ATTRIBUTES:
+            group = Group(GroupTag.PRINTER, device.attributes)
+        elif device.mode == "busy" or device.http_status != 200:
+            status = 0x0507
+            Job.of(chunks)
+        elif request.code in CARRIES_A_DOCUMENT:
+            device.take(self.connection, itertools.chain([parser.rest], chunks))
+        answer = respond(request, group, status=status).encode()
+        self.answer(device.http_status, answer, {"Content-Type": ipp.MEDIA_TYPE, "Location": "/x"})

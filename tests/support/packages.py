@@ -1,0 +1,120 @@
+"""Driver packages made up for tests."""
+
+import hashlib
+import io
+import json
+import random
+import struct
+import subprocess
+import sys
+import zipfile
+
+import cabarchive
+from asn1crypto import core, parser
+
+from printers.protocol.bin_file import BinFile
+from printers.protocol.dat_file import DatFile
+from tests.support.environment import program, shared
+
+MODEL = "Acme Laser"
+X86, AMD64, ARM64 = 0x14C, 0x8664, 0xAA64
+
+
+def inf(*, model=MODEL, decorations=("NTamd64",), files=("acme.gpd",), version="1.0", extra=""):
+    sections = "".join(f'[Models.{each}]\n"{model}" = Install, ID\n' for each in decorations)
+    listed = "\n".join(files)
+    text = f"""[Version]
+Signature = "$Windows NT$"
+Class = Printer
+Provider = Acme
+DriverVer = 01/02/2020,{version}
+CatalogFile = acme.cat
+[Manufacturer]
+Acme = Models, {", ".join(decorations)}
+{sections}[Install]
+CopyFiles = Files
+DataFile = acme.gpd
+DriverFile = render.dll
+[Files]
+{listed}
+{extra}
+"""
+    return text.replace("\n", "\r\n").encode()
+
+
+def driver_files(size=0, **options):
+    """A whole package. `size` bytes of it cannot be compressed."""
+    filler = random.Random(options.get("version", "")).randbytes(size)
+    return {"acme.inf": inf(**options), "acme.gpd": b"*GPDSpecVersion: 1.0\r\n" + filler}
+
+
+def zipped(files, compression=zipfile.ZIP_DEFLATED):
+    out = io.BytesIO()
+    with zipfile.ZipFile(out, "w") as archive:
+        for name, data in files.items():
+            archive.writestr(zipfile.ZipInfo(name), data, compression)
+    return out.getvalue()
+
+
+def cabinet(files, compress=True):
+    archive = cabarchive.CabArchive()
+    for name, data in files.items():
+        archive[name] = cabarchive.CabFile(data)
+    return archive.save(compress=compress)
+
+
+def write_folder(folder, files):
+    for name, data in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(data)
+    return folder
+
+
+def read_folder(folder):
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def dll(machine):
+    """The headers of a PE file, and no code."""
+    is_32_bit = machine == X86
+    optional = struct.pack("<H", 0x10B if is_32_bit else 0x20B).ljust(
+        92 if is_32_bit else 108, b"\0"
+    )
+    optional += struct.pack("<I", 16) + bytes(128)
+    header = struct.pack("<4sHHIIIHH", b"PE\0\0", machine, 0, 0, 0, 0, len(optional), 0x2002)
+    return b"MZ".ljust(60, b"\0") + struct.pack("<I", 64) + header + optional
+
+
+def catalog(*contents):
+    """An unsigned catalog that lists these files' SHA-1."""
+
+    def sequence(*parts):
+        return parser.emit(0, 1, 16, b"".join(parts))
+
+    def oid(dotted):
+        return core.ObjectIdentifier(dotted).dump()
+
+    empty_set = parser.emit(0, 1, 17, b"")
+    hashes = (core.OctetString(hashlib.sha1(each).digest()).dump() for each in contents)
+    members = sequence(*(sequence(each, empty_set) for each in hashes))
+    trust_list = sequence(sequence(oid("1.3.6.1.4.1.311.12.1.1")), sequence(), members)
+    content = sequence(oid("1.3.6.1.4.1.311.10.1"), parser.emit(2, 1, 0, trust_list))
+    signed = sequence(core.Integer(1).dump(), empty_set, content, empty_set)
+    return sequence(oid("1.2.840.113549.1.7.2"), parser.emit(2, 1, 0, signed))
+
+
+class Opened:
+    """A .webpnp as cabarchive reads it, which checks every block's checksum."""
+
+    def __init__(self, data):
+        self.files = {name: file.buf for name, file in cabarchive.CabArchive(data).items()}
+        self.dat = DatFile.decode(self.files.pop("cab_ipp.dat"))
+        self.settings = BinFile.decode(self.files.pop(self.dat.bin_name))
+
+
+def independent_check(data, tmp_path, major=10):
+    program("cabextract")
+    (path := tmp_path / "checked.webpnp").write_bytes(data)
+    command = [sys.executable, shared("tools/check_webpnp.py"), path, str(major)]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)

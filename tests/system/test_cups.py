@@ -1,0 +1,90 @@
+"""Real CUPS, in front of our URL and behind it."""
+
+import html
+import random
+import re
+import subprocess
+
+import pytest
+
+from printers.protocol.ipp_codes import GroupTag, Operation, Status
+from tests.support.devices import Job
+from tests.support.environment import program, wait_for
+from tests.support.ipp_client import call
+from wprn_site.demo import DRIVER_FOLDER
+
+
+def serve(site, device_uri, name="one", **columns):
+    site.import_driver()
+    site.add_printers({"name": name, "device_uri": device_uri} | columns)
+    site.start()
+    if not device_uri.startswith("socket"):
+        wait_for(lambda: site.ask("DeviceStatus.objects.count()"))
+
+
+@pytest.mark.parametrize("behind", ["cupsd", "socket"])
+def test_ipptool_passes_the_ipp_1_1_suite(site, cups, socket_device, tmp_path, behind):
+    uri = socket_device.uri
+    serve(site, cups.add_queue("queue", uri) if behind == "cupsd" else uri)
+    (document := tmp_path / "page.txt").write_text("A page\n")
+    ours = f"ipp://127.0.0.1:{site.port}/printers/one"
+    command = [
+        program("ipptool"),
+        "-t",
+        "-I",
+        "-d",
+        "NOPRINT=1",
+        "-f",
+        document,
+        ours,
+        "ipp-1.1.test",
+    ]
+    report = subprocess.run(command, capture_output=True, text=True).stdout
+    assert "[FAIL]" not in report, report
+    assert report.count("[PASS]") >= 24, report
+
+
+def test_a_cups_queue_prints_through_our_url(site, cups, device, tmp_path):
+    serve(site, device.uri)
+    cups.add_queue("ours", f"ipp://127.0.0.1:{site.port}/printers/one")
+    (document := tmp_path / "job.bin").write_bytes(random.Random(3).randbytes(2_000_000))
+    cups.run("lp", "-d", "ours", "-o", "raw", document)
+    wait_for(lambda: cups.run("lpstat", "-W", "completed", "-o", "ours"))
+    assert device.jobs == [Job.of([document.read_bytes()])]
+
+
+def test_jobs_in_another_cups_queue_are_out_of_reach(site, cups, socket_device):
+    serve(site, cups.add_queue("ours", socket_device.uri))
+    other = cups.add_queue("other", socket_device.uri).replace("ipp", "http", 1)
+    ours = f"{site.url}/printers/one"
+    theirs, own = (
+        call(site.http, url, Operation.CREATE_JOB).group(GroupTag.JOB).number("job-id")
+        for url in (other, ours)
+    )
+    for operation in (Operation.GET_JOB_ATTRIBUTES, Operation.CANCEL_JOB):
+        assert call(site.http, ours, operation, job_id=theirs).code == Status.NOT_FOUND
+        assert call(site.http, ours, operation, job_id=own).code == Status.OK
+
+
+@pytest.mark.parametrize("kind", ["ppd", "driverless"])
+def test_the_linux_command_on_the_page_adds_a_queue_that_prints(site, cups, socket_device, kind):
+    program("curl")
+    ppd, name = DRIVER_FOLDER / "wprndemo.ppd", "Kiosk's $(id) `x` #2"
+    # A CUPS queue with a PPD is a driverless device.
+    queue = cups.add_queue("device", socket_device.uri, "-P", ppd)
+    serve(site, socket_device.uri if kind == "ppd" else queue, name, location="-h; 2nd floor")
+    if kind == "ppd":
+        site.log_in()
+        fields = {"driver": 1, "kind": "ppd", "system": "linux,macos", "processor": "unknown"}
+        site.post_form(
+            "/admin/drivers/supportfile/add/", {"file": ("a.ppd", ppd.read_bytes())}, **fields
+        )
+    path = html.unescape(re.search(r'<li><a href="([^"]+)', site.http.get("/printers/").text)[1])
+    page = site.http.get(path, headers={"User-Agent": "X11; Linux"}).text
+    cups.run("sh", "-c", html.unescape(re.search(r"<code>(.*?)</code>", page, re.DOTALL)[1]))
+    described = cups.run("lpstat", "-l", "-p", "kiosks-id-x-2")
+    assert f"Description: {name}\n" in described
+    assert "Location: -h; 2nd floor\n" in described
+    (cups.folder / "page.ps").write_text("%!PS\n72 72 moveto 144 144 lineto stroke showpage\n")
+    cups.run("lp", "-d", "kiosks-id-x-2", "page.ps")
+    assert wait_for(lambda: socket_device.jobs)[0].size > 0

@@ -1,0 +1,243 @@
+"""Running a site: first run, repair, backup, moves, and the proxy sample."""
+
+import os
+import re
+import shutil
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import pytest
+
+from printers.protocol.ipp_codes import Operation, Status
+from tests.support import packages, postgres
+from tests.support.environment import DATABASE_URL, ROOT, is_listening, program, wait_for
+from tests.support.ipp_client import call
+from tests.support.site import NOWHERE, Site
+
+
+def check_demo(site):
+    site.start("--demo")
+    password = re.search(r"Password: (\S+)", site.log)[1]
+    assert site.opened("demo").dat.driver_name == "WPRN Demo PostScript"
+    assert site.post_form("/admin/login/", username="admin", password=password).is_redirect
+    assert "Needs attention" in site.http.get("/admin/").text
+    for path in (
+        "printers/demo/",
+        "printers/demo/install.ps1",
+        "static/admin/css/base.css",
+        "static/printers/portal.css",
+    ):
+        assert site.http.get(f"/{path}").status_code == 200
+
+
+def test_the_demo_shows_its_password_once(site):
+    check_demo(site)
+    site.stop()
+    site.start("--demo")
+    assert site.log.count("Password:") == 1
+    assert site.ask("Printer.objects.count()") == 1
+
+
+@pytest.mark.skipif(not os.environ.get("CI"), reason="builds packages; set CI=true to run it")
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_outside_the_checkout(tmp_path, source):
+    pip, wanted = [sys.executable, "-m", "pip", "--quiet"], f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, ROOT], check=True)
+        (wanted,) = tmp_path.glob("*.whl")
+    subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
+    subprocess.run([tmp_path / "venv/bin/pip", "install", "--quiet", wanted], check=True)
+    site = Site(tmp_path / "site")
+    site.wprn = [tmp_path / "venv/bin/wprn"]
+    try:
+        check_demo(site)
+    finally:
+        site.stop()
+
+
+def test_inspect_driver_stores_nothing_and_needs_no_database(tmp_path):
+    site = Site(tmp_path, "postgres://nobody@127.0.0.1:9/none")
+    folder = packages.write_folder(tmp_path / "driver", packages.driver_files())
+    assert packages.MODEL in site.run("inspect_driver", folder, "--json").stdout
+    assert not site.data.exists()
+    assert "The database failed" in site.run("build_webpnp", check=False).stderr
+
+
+@pytest.mark.parametrize(
+    ("variable", "value", "said"),
+    [
+        ("WPRN_BASE_URLS", "print.example.org", "not an address like"),
+        ("WPRN_BASE_URLS", "http://a/print", "has a path"),
+        ("WPRN_DATABASE_URL", "mysql://u:s3cret@127.0.0.1/x", "expected postgres://"),
+        ("WPRN_S3_THROUGH_SERVER", "maybe", "neither true nor false"),
+        ("WPRN_TRUSTED_PROXIES", "*", "network"),
+        ("WPRN_SECRET_KEY_FILE", "/no/such/file", "cannot read"),
+    ],
+)
+def test_a_bad_setting_stops_the_start_with_one_line(tmp_path, variable, value, said):
+    site = Site(tmp_path)
+    site.env[variable] = value
+    (line,) = site.run("serve", check=False).stderr.splitlines()
+    assert line.startswith(variable)
+    assert said in line
+    assert "s3cret" not in line
+
+
+def test_a_port_in_use_is_refused(site):
+    assert "Cannot listen" in site.start().run("serve", "--port", site.port, check=False).stderr
+
+
+@pytest.mark.parametrize(
+    "base_urls", ["https://print.example.org", "https://a.example.org,http://a.example.org"]
+)
+def test_a_production_setup_passes_the_deploy_checks(tmp_path, base_urls):
+    program("cabextract")
+    site = Site(tmp_path)
+    assert "wprn.W002" in site.run("check", "--deploy").stderr
+    site.env |= {"WPRN_BASE_URLS": base_urls, "WPRN_TRUSTED_PROXIES": "127.0.0.1"}
+    assert "no issues" in site.run("check", "--deploy", "--fail-level", "WARNING").stdout
+    site.env["WPRN_BASE_URL"] = "typo"
+    assert "Did you mean WPRN_BASE_URLS?" in site.run("check").stderr
+
+
+def test_verify_storage_rebuilds_from_the_originals(site):
+    files = site.import_driver(size=100_000)
+    site.add_printers("one", "two", "three")
+    site.run("build_webpnp")
+    stored = sorted([*site.data.glob("files/builds/*"), *site.data.glob("files/webpnp/*")])
+    before = [path.read_bytes() for path in stored]
+    for path, at in zip(stored[:3], (-1, -1, 100), strict=True):
+        damaged = bytearray(path.read_bytes())
+        damaged[at] ^= 1
+        path.write_bytes(damaged)
+    stored[3].unlink()
+    assert (
+        site.run("verify_storage", "--check", check=False).stdout.count("Missing or corrupt") == 4
+    )
+    site.run("verify_storage")
+    assert [path.read_bytes() for path in stored] == before
+    next(site.data.glob("files/originals/*")).write_bytes(b"rot")
+    assert "Upload the same files again" in site.run("verify_storage", check=False).stderr
+    site.import_driver(size=100_000)
+    assert "intact" in site.run("verify_storage").stdout
+    assert site.start().opened("two").files == files
+
+
+def test_backup_and_restore(any_site, tmp_path):
+    """The steps of docs/operation.md."""
+    site = any_site
+    site.import_driver()
+    site.add_printers("one")
+    before = site.start().fetch("one")
+    database, dump = site.env["WPRN_DATABASE_URL"], tmp_path / "database"
+    if database:
+        subprocess.run(
+            [program("pg_dump"), "--format=custom", "--file", dump, database], check=True
+        )
+    else:
+        with closing(sqlite3.connect(site.data / "wprn.sqlite3")) as live:
+            live.execute(f"VACUUM INTO '{dump}'")
+    site.run("copy_originals", "--to", tmp_path / "backup")
+    site.stop()
+
+    shutil.rmtree(site.data)
+    site.data.mkdir()
+    site.env.pop("WPRN_S3_BUCKET", None)
+    if database:
+        site.env["WPRN_DATABASE_URL"] = restored = postgres.create_database(DATABASE_URL)
+        subprocess.run([program("pg_restore"), "--dbname", restored, dump], check=True)
+    else:
+        shutil.copy(dump, site.data / "wprn.sqlite3")
+    site.run("copy_originals", "--from", tmp_path / "backup")
+    site.run("build_webpnp")
+    assert site.start().fetch("one") == before
+    if database:
+        postgres.drop_database(DATABASE_URL, restored)
+
+
+def test_the_move_from_disk_to_s3(site, bucket):
+    site.import_driver()
+    site.add_printers("one")
+    before = site.start().fetch("one")
+    site.stop()
+    site.env |= bucket.env
+    site.run("copy_originals", "--from", site.data / "files")
+    site.run("build_webpnp")
+    shutil.rmtree(site.data / "files")
+    assert site.start().location("one").startswith(bucket.url)
+    assert site.fetch("one") == before
+
+
+def test_a_new_base_url_is_built_by_itself(site):
+    site.import_driver()
+    site.add_printers("one")
+    site.run("build_webpnp")
+    site.env["WPRN_BASE_URLS"] = moved = f"http://localhost:{site.port}"
+    assert site.start().opened("one").dat.port_url == f"{moved}/printers/one/.printer"
+
+
+def test_large_posts_need_a_login(site):
+    response = site.start().http.post("/admin/login/", content=bytes(2 * 1024**2))
+    assert (response.status_code, response.text) == (403, "Log in again, then repeat the upload.\n")
+
+
+def test_the_nginx_sample(site, socket_device, tmp_path):
+    nginx, behind = program("nginx"), Site(tmp_path / "unused").port
+    site.use_tls()
+    certificate = site.env.pop("WPRN_TLS_CERTIFICATE")
+    sample = (ROOT / "deploy/nginx.conf").read_text()
+    for old, new in {
+        "listen 80": f"listen 127.0.0.1:{site.port}",
+        "listen 443": f"listen 127.0.0.1:{site.https_port}",
+        "127.0.0.1:8631": f"127.0.0.1:{behind}",
+        "/etc/ssl/wprn/fullchain.pem": certificate,
+        "/etc/ssl/wprn/key.pem": certificate,
+    }.items():
+        assert old in sample
+        sample = sample.replace(old, new)
+    temporary = "".join(
+        f"{n}_temp_path {n};" for n in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    )
+    main = f"daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {temporary} {sample} }}"
+    (tmp_path / "nginx.conf").write_text(main)
+    site.env |= {
+        "WPRN_TRUSTED_PROXIES": "127.0.0.1",
+        "WPRN_BASE_URLS": f"{site.https_url},{site.url}",
+    }
+    site.import_driver()
+    site.add_printers(
+        {"name": "a b", "device_uri": socket_device.uri},
+        {"name": "lab", "device_uri": NOWHERE, "allowed_networks": "10.0.0.0/8"},
+    )
+    with subprocess.Popen([nginx, "-p", tmp_path, "-e", "stderr", "-c", "nginx.conf"]) as proxy:
+        try:
+            site.process = site.spawn("serve", "--port", behind)
+            wait_for(lambda: is_listening(behind) and is_listening(site.port))
+            for base in (site.url, site.https_url):
+                assert site.opened("a%20b", base=base).dat.port_url.startswith(base)
+            assert site.select("lab", headers={"X-Forwarded-For": "10.0.0.1"}).status_code == 500
+            direct = f"http://127.0.0.1:{behind}"
+            assert wait_for(
+                lambda: (
+                    site.select(
+                        "lab", base=direct, headers={"X-Forwarded-For": "10.0.0.1"}
+                    ).is_redirect
+                )
+            )
+            assert site.http.get("/admin/login/").headers["location"].startswith(site.https_url)
+            assert site.http.get(f"{site.https_url}/admin/login/").status_code == 200
+            assert site.http.get("/printers/").status_code == 200
+
+            def document():
+                yield bytes(5 * 1024**2)
+                wait_for(lambda: socket_device.begun)  # So nginx does not hold the job back.
+                yield b"end"
+
+            assert (
+                call(site.http, f"{site.url}/printers/a%20b", Operation.PRINT_JOB, document()).code
+                == Status.OK
+            )
+        finally:
+            proxy.terminate()
