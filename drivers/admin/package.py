@@ -79,7 +79,7 @@ class DriverPackageAdmin(Admin):
         url = reverse("admin:drivers_driverpackage_change", args=[package.pk]) if package else None
         if request.get_preferred_type(["text/html", "application/json"]) == "application/json":
             # For upload.js, which shows progress.
-            return JsonResponse({"next": url, "errors": form.errors.get("file", [])[:]})
+            return JsonResponse({"next": url, "errors": list(form.errors.get("file", []))})
         if url:
             return redirect(url)
         return self.page(request, "admin/drivers/upload.html", "Upload a driver package", form=form)

@@ -43,6 +43,17 @@ class PrinterForm(forms.ModelForm):
                 self.add_error("new_password", "Name its user in the URI: ipps://user@host/…")
 
 
+class RegistryValueFormSet(forms.BaseInlineFormSet):
+    def clean(self) -> None:
+        super().clean()
+        seen = set()
+        for form in self.forms:
+            if form.is_valid() and form.cleaned_data and not form.cleaned_data.get("DELETE"):
+                if (place := str(form.instance).lower()) in seen:
+                    form.add_error("name", "This name is given twice under one key.")
+                seen.add(place)
+
+
 def driver_field(**options: Any) -> forms.ModelChoiceField:
     widget = AutocompleteSelect(Printer._meta.get_field("driver"), admin.site)
     return forms.ModelChoiceField(Driver.objects.all(), widget=widget, **options)

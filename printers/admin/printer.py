@@ -14,7 +14,7 @@ from django.utils.text import Truncator
 from drivers.admin.base import Admin, require
 from drivers.storage import StorageError
 from printers.admin import actions, sheets
-from printers.admin.forms import PrinterForm
+from printers.admin.forms import PrinterForm, RegistryValueFormSet
 from printers.models import Printer, RegistryValue, WebPnp
 from printers.models.printer import PrinterQuerySet
 from printers.portal import scripts
@@ -27,6 +27,7 @@ from printers.protocol.devmode import SETTINGS
 
 class RegistryValueInline(admin.TabularInline):
     model = RegistryValue
+    formset = RegistryValueFormSet
     extra = 0
     formfield_overrides = {models.TextField: {"widget": forms.Textarea({"rows": 2, "cols": 30})}}
 

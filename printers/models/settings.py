@@ -1,7 +1,6 @@
 from functools import cached_property
 
 from django.db import models
-from django.db.models.functions import Lower
 
 from drivers.models import Driver
 from printers.models.printer import Printer
@@ -27,15 +26,6 @@ class RegistryValue(models.Model):
 
     class Meta:
         ordering = ["pk"]
-        constraints = [
-            models.UniqueConstraint(
-                "printer",
-                Lower("key"),
-                Lower("name"),
-                name="one_value_per_name",
-                violation_error_message="This key already has a value of this name.",
-            )
-        ]
 
     def __str__(self) -> str:
         return f"{self.key}\\{self.name}"

@@ -82,7 +82,7 @@ def test_a_worker_killed_at_any_stage_finishes_after_a_restart(site, module, fun
         ("PUT", "builds/"),
         ("PUT", "webpnp/"),
         ("COPY", ""),
-        ("POST", "uploadId"),
+        ("POST", "webpnp?uploadId"),
     ],
 )
 def test_a_worker_killed_while_on_s3_leaves_no_multipart_upload(s3_site, bucket, stage, mark):
@@ -221,7 +221,8 @@ def test_sigterm_lets_downloads_and_jobs_finish(site, device):
 
 
 def test_no_process_outlives_a_killed_server(site):
-    children = [site.start().child(name) for name in ("http server", "worker", "upkeep")]
+    site.start()
+    children = [site.child(name) for name in ("http server", "worker", "upkeep")]
     os.kill(site.process.pid, signal.SIGKILL)
     assert wait_for(lambda: not any(c.is_running() and c.status() != "zombie" for c in children))
 

@@ -1,0 +1,25 @@
+import pytest
+
+from drivers.formats.analysis import analyse
+from drivers.formats.archives import unpack
+from tests.support import packages
+
+
+@pytest.fixture
+def unpacked(tmp_path):
+    def unpacked(data):
+        (path := tmp_path / "upload.bin").write_bytes(data)
+        with unpack(path) as tree:
+            return {file.path: file.location.read_bytes() for file in tree}
+
+    return unpacked
+
+
+@pytest.fixture
+def analysed(tmp_path):
+    def analysed(files):
+        (path := tmp_path / "upload.zip").write_bytes(packages.zipped(files))
+        with unpack(path) as tree:
+            return analyse(tree)
+
+    return analysed

@@ -1,0 +1,130 @@
+import os
+from datetime import timedelta
+
+import pytest
+from django.core.management import CommandError, call_command
+from django.utils import timezone
+from django_tasks_db.models import DBTaskResult
+
+from drivers.models import Driver, DriverBuild
+from drivers.storage import s3
+from printers.building import cleanup, tasks
+from printers.models import Printer, WebPnp
+from printers.protocol.registry import RegistryType
+from tests.support import packages
+
+
+def snapshot(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
+
+
+def test_saving_queues_a_build_and_builds_nothing(printer, files):
+    assert DBTaskResult.objects.ready().exists()
+    assert not list(files.glob("webpnp/*"))
+    tasks.build_due_printers.call(printer.driver_id)
+    assert Printer.objects.get().build_state == "ready"
+    assert len(list(files.glob("webpnp/*"))) == 1
+
+
+def test_a_run_with_nothing_changed_writes_nothing(printer, served, files):
+    served(printer)
+    before = snapshot(files), list(Printer.objects.values()), list(WebPnp.objects.values())
+    call_command("build_webpnp")
+    assert (
+        snapshot(files),
+        list(Printer.objects.values()),
+        list(WebPnp.objects.values()),
+    ) == before
+
+
+def test_deleted_objects_come_back_byte_for_byte(printer, served, files):
+    served(printer)
+    before = packages.read_folder(files)
+    for path in [*files.glob("webpnp/*"), *files.glob("builds/*")]:
+        path.unlink()
+    call_command("build_webpnp")
+    assert packages.read_folder(files) == before
+
+
+def test_printers_and_models_share_one_build(upload, add_printer, served):
+    upload(extra='[Models.NTamd64]\n"Other" = Install')
+    printers = [add_printer(driver, driver.name) for driver in Driver.objects.all()]
+    assert [served(each).dat.driver_name for each in printers] == [packages.MODEL, "Other"]
+    assert DriverBuild.objects.count() == 1
+
+
+def test_clients_below_version_6_never_get_the_package_form(printer, served):
+    Driver.objects.update(install_form="package")
+    assert served(printer, windows="5.2").dat.packages == ()
+    (name,) = served(printer, windows="6.0").dat.packages
+    assert name.startswith("acme.inf_amd64_")
+
+
+def test_line_ends_are_restored_in_what_is_served(upload, add_printer, served):
+    signed = packages.driver_files()
+    signed["acme.cat"] = packages.catalog(*signed.values())
+    upload(signed | {"acme.inf": signed["acme.inf"].replace(b"\r\n", b"\n")})
+    assert served(add_printer(Driver.objects.get())).files == signed
+
+
+def test_registry_values_reach_the_bin(printer, served):
+    for kind in RegistryType:
+        printer.registry_values.create(name=kind.name, type=kind, value="10")
+    assert [(each.name, each.type) for each in served(printer).settings.values] == [
+        (k.name, k) for k in RegistryType
+    ]
+
+
+@pytest.mark.parametrize(
+    ("device", "port"),
+    [
+        ("ipp://127.0.0.7/ipp/print", "http://127.0.0.7:631/ipp/print"),
+        ("ipps://127.0.0.7:8443", "https://127.0.0.7:8443/"),
+        ("socket://127.0.0.7", "http://testserver/printers/Front%20desk/.printer"),
+    ],
+)
+def test_a_direct_port_points_at_the_device(driver, add_printer, served, device, port):
+    assert served(add_printer(driver, device_uri=device, direct=True)).dat.port_url == port
+
+
+def test_a_renamed_printer_offers_nothing_until_it_is_rebuilt(printer, served):
+    served(printer)
+    printer.name = "Hall"
+    printer.save()
+    assert not WebPnp.objects.offered().exists()
+    assert served(printer).dat.base_name.endswith("\\Hall")
+
+
+def test_a_failure_is_recorded_spares_other_drivers_and_backs_off(printer, upload, add_printer):
+    upload(model="Broken", files=["lost.dll"], version="2")
+    broken, delays = add_printer(Driver.objects.get(name="Broken"), "broken"), []
+    for _ in range(10):
+        with pytest.raises(CommandError, match="1 of 2 printers failed"):
+            call_command("build_webpnp")
+        broken.refresh_from_db()
+        delays.append(broken.build_retry_at - timezone.now())
+    assert "No published version" in broken.build_error
+    assert delays[0] <= timedelta(seconds=5) < delays[3] < timedelta(minutes=14) < delays[-1]
+    assert Printer.objects.get(pk=printer.pk).build_state == "ready"
+    DBTaskResult.objects.all().delete()
+    tasks.resume_builds()
+    assert not DBTaskResult.objects.exists()
+
+
+def test_superseded_objects_go_only_after_the_grace_period(printer, served, files):
+    served(printer)
+    for path in files.rglob("*"):
+        os.utime(path, (0, 0))
+    printer.paper = "A3"
+    printer.save()
+    served(printer)
+    assert cleanup.sweep() == 0
+    long_ago = timezone.now() - cleanup.GRACE
+    WebPnp.objects.exclude(retired_at=None).update(retired_at=long_ago)
+    assert cleanup.sweep() == 1
+    assert [f"webpnp/{path.name}" for path in files.glob("webpnp/*")] == [WebPnp.objects.get().key]
+    printer.delete()
+    WebPnp.objects.update(retired_at=long_ago)
+    assert cleanup.sweep() == 1  # The build. The newer .webpnp is itself too young.
+    assert len(list(files.glob("originals/*"))) == 1
+    assert cleanup.GRACE.total_seconds() > s3.URL_SECONDS

@@ -1,0 +1,167 @@
+"""Each parser that we wrote, with sound samples. Property tests and the fuzzer damage those."""
+
+import io
+import struct
+import tarfile
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from drivers.formats import pe, szdd
+from drivers.formats.analysis import analyse
+from drivers.formats.archives import unpack
+from drivers.formats.catalog import read_catalog
+from drivers.formats.errors import PackageError
+from drivers.formats.tree import Scratch, Tree
+from printers.protocol import ipp, ipp_printer, ipp_relay, ipp_requests, support_files
+from printers.protocol.bin_file import RECORD, BinFile
+from printers.protocol.client_info import Client
+from printers.protocol.dat_file import DatFile
+from printers.protocol.device_uri import DeviceUri
+from printers.protocol.devmode import DevMode
+from printers.protocol.errors import FormatError
+from printers.protocol.ipp_codes import GroupTag, Tag
+from printers.protocol.reference_settings import read_export
+from printers.protocol.registry import PrinterValue, RegistryType
+from printers.spreadsheets.reading import read_sheet
+from tests.support import ipp_client, packages
+
+CLEAN_REFUSALS = (PackageError, FormatError)
+BIN = BinFile(DevMode.plain(), (PrinterValue("Key", "Name", RegistryType.REG_DWORD, bytes(4)),))
+REGEDIT = r"""Windows Registry Editor Version 5.00
+
+[HKEY_LOCAL_MACHINE\SYSTEM\CurrentControlSet\Control\Print\Printers\Büro]
+"Printer Driver"="Acme Laser"
+"Port"="IP_127.0.0.7"
+
+[HKEY_LOCAL_MACHINE\SYSTEM\CurrentControlSet\Control\Print\Printers\Büro\PrinterDriverData]
+"Path"="C:\\a \"ü\""
+"Trays"=dword:0000000a
+; a comment
+"Options"=hex:01,02,\
+  ff
+"Big"=hex(b):01,00,00,00,00,00,00,00
+
+[HKEY_LOCAL_MACHINE\SYSTEM\CurrentControlSet\Control\Print\Printers\Büro\DsSpooler]
+"serverName"="reference-pc"
+"""
+
+
+class Target(NamedTuple):
+    parse: Callable[[bytes], object]
+    samples: list[bytes]
+
+
+def _archive(data):
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(data)
+        file.flush()
+        with unpack(Path(file.name)) as tree:
+            return list(tree)
+
+
+def _inf(data):
+    with tempfile.TemporaryDirectory() as folder:
+        tree = Tree(Scratch(Path(folder)))
+        for name, content in (packages.driver_files() | {"acme.inf": data}).items():
+            tree.add(name, [content])
+        return analyse(tree).as_json()
+
+
+def _program(data):
+    found = pe.read_program(stream := io.BytesIO(data))
+    return found and list(pe.signed_content(stream, found))
+
+
+def _ipp(data):
+    message, addresses = ipp.decode([data]), ipp_requests.Addresses("ipp://a/b", "http://a/b/")
+    assert ipp.decode([message.encode()]) == message
+    ipp_printer.supplies_of(message.group(GroupTag.PRINTER))
+    ipp_relay.response_for_client(message, message, addresses).encode()
+    ipp_requests.check_request(message)
+    support_files.read_filter(message.operation_group)
+    return ipp_relay.request_for_device(message, "ipp://127.0.0.1/").encode()
+
+
+def _settings(settings):
+    changed = settings.devmode.changed("name", {"paper": "A4"})
+    return (
+        BinFile(changed, settings.values).encode(),
+        settings.devmode.describe(),
+        [v.text for v in settings.values],
+    )
+
+
+def _device_uri(data):
+    uri = DeviceUri.parse(data.decode(errors="replace"))
+    assert str(DeviceUri.parse(str(uri))) == str(uri)
+    return uri.web_url
+
+
+def _tar():
+    with tarfile.open(fileobj=(out := io.BytesIO()), mode="w") as archive:
+        archive.addfile(tarfile.TarInfo("ü" * 60))
+    return out.getvalue()[:2560]
+
+
+def printui_export(devmode):
+    value = RECORD.pack(44, 10, 24, 32, 40, 4) + "Key\0Nam\0".encode("utf-16-le") + bytes(4)
+    record = RECORD.pack(24 + len(devmode), 0, 24, 24, 24, len(devmode)) + devmode
+    return struct.pack("<9Q", 72, 72, 1, 116, 116, 0, 0, 0, 0) + value + record
+
+
+_FILES = packages.driver_files()
+_COLLECTION = [
+    ipp.Value(Tag.BEGIN_COLLECTION, b""),
+    *ipp.values(Tag.MEMBER_NAME, "size"),
+    *ipp.values(Tag.INTEGER, 1),
+    ipp.Value(Tag.END_COLLECTION, b""),
+]
+_SUPPLIES = {
+    "printer-supply": ipp.values(Tag.OCTETS, "level=5;maxcapacity=10;"),
+    "printer-supply-description": ipp.values(Tag.TEXT, "Toner"),
+}
+_GROUPS = [
+    ipp.Group(GroupTag.JOB, {"media-col": _COLLECTION}),
+    ipp.Group(GroupTag.PRINTER, _SUPPLIES),
+]
+_DISKS = "[SourceDisksNames]\n1=%a%,x.cab,,\\b,0x10\n[SourceDisksFiles]\nacme.gpd=1\n[Strings]\na=b"
+
+TARGETS = {
+    "zip": Target(_archive, [packages.zipped(_FILES, method) for method in (0, 8, 12, 14)]),
+    "cabinet": Target(_archive, [packages.cabinet(_FILES), packages.cabinet(_FILES, False)]),
+    "tar": Target(_archive, [_tar()]),
+    "self-extractor": Target(
+        _archive,
+        [packages.dll(packages.X86) + pack(_FILES) for pack in (packages.zipped, packages.cabinet)],
+    ),
+    "szdd": Target(
+        lambda data: list(szdd.expand(io.BytesIO(data), "x")),
+        [szdd.SIGNATURE + b"A\0\x0b\0\0\0\xffabcdefgh\0\xf0\xf0"],
+    ),
+    "inf": Target(
+        _inf, [packages.inf(decorations=["NTx86.6.1", "NTamd64.10.0...1"], extra=_DISKS)]
+    ),
+    "catalog": Target(read_catalog, [packages.catalog(b"a", b"b")]),
+    "program": Target(_program, [packages.dll(packages.X86), packages.dll(packages.AMD64)]),
+    "ipp": Target(
+        _ipp,
+        [
+            ipp_client.request(
+                8, groups=_GROUPS, job_id=1, client_print_support_files_filter=b"os-type=a<"
+            ).encode()
+        ],
+    ),
+    "client-info": Target(
+        lambda data: Client.from_query(data.decode("latin-1")), [b"createexe&167772681"]
+    ),
+    "dat": Target(DatFile.decode, [DatFile(*"bfrmna", packages=("q",)).encode()]),
+    "bin": Target(lambda data: _settings(BinFile.decode(data)), [BIN.encode()]),
+    "reference-settings": Target(
+        lambda data: _settings(read_export(data).settings),
+        [REGEDIT.encode(), REGEDIT.encode("utf-16"), printui_export(DevMode.plain().encode())],
+    ),
+    "csv": Target(read_sheet, [b'Title\r\nName;Driver;Port\r\n"a;""b";\xfc;IP_127.0.0.7\r\n']),
+    "device-uri": Target(_device_uri, [b"ipps://user:p%40ss@[::1]:631/printers/a?b=c"]),
+}

@@ -1,0 +1,227 @@
+"""The portal and the admin in Chromium. Set SCREENSHOTS to a folder to keep a picture of each page."""
+
+import io
+import os
+import re
+from pathlib import Path
+
+import pytest
+import zxingcpp
+from PIL import Image
+from playwright.sync_api import expect, sync_playwright
+
+from printers.protocol.devmode import DevMode
+from tests.support import packages
+from tests.support.devices import IppDevice
+from tests.support.environment import free_port, program, wait_for
+from tests.support.parsers import printui_export
+from tests.support.site import NOWHERE
+
+WINDOWS = "Mozilla/5.0 (Windows NT 10.0; Win64; x64)"
+OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+    "--no-first-run",
+]
+pytestmark = pytest.mark.xdist_group("browser")
+
+
+@pytest.fixture
+def open_page():
+    # Not shared between tests: Playwright's event loop would outlast them in this thread.
+    executable, complaints = program("chromium", "chromium-browser", "google-chrome"), []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=executable, args=OFFLINE)
+
+        def open_page(site, **options):
+            page = browser.new_page(base_url=site.url, user_agent=WINDOWS, **options)
+            page.on("pageerror", complaints.append)
+            page.on("console", lambda said: said.type == "error" and complaints.append(said.text))
+            page.on("request", lambda r: r.url.startswith(site.url) or complaints.append(r.url))
+            return page
+
+        yield open_page
+        browser.close()
+    assert complaints == []
+
+
+def log_in(page, user="staff", password="long enough"):
+    page.goto("/admin/")
+    page.get_by_label("Username").fill(user)
+    page.get_by_label("Password").fill(password)
+    page.get_by_role("button", name="Log in").click()
+
+
+def choose_file(page, name, data):
+    page.set_input_files("[type=file]", {"name": name, "mimeType": "text/plain", "buffer": data})
+
+
+def test_from_first_login_to_a_valid_download(site, open_page):
+    page, files = open_page(site.start("--demo")), packages.driver_files(size=3_000_000)
+    log_in(page, "admin", re.search(r"Password: (\S+)", site.log)[1])
+    page.get_by_role("link", name="Upload a driver package").click()
+    choose_file(page, "wrong.zip", b"junk")
+    page.get_by_role("button", name="Upload").click()
+    expect(page.get_by_role("status")).to_contain_text("wrong.zip is not a zip")
+
+    page.evaluate(
+        """new MutationObserver(([change]) => sessionStorage.said += change.target.textContent)
+           .observe(document.querySelector("[role=status]"), {childList: true})"""
+    )
+    choose_file(page, "acme.zip", packages.zipped(files))
+    page.get_by_role("button", name="Upload").click()
+    expect(page.locator(".messagelist")).to_contain_text("Uploaded acme.zip", timeout=30_000)
+    assert "Uploading: 100%" in page.evaluate("sessionStorage.said")
+
+    page.goto("/admin/printers/printer/add/")
+    page.get_by_label("Name:", exact=True).fill("Front desk")
+    page.locator(".field-driver .select2-selection").click()
+    page.keyboard.type("acme")
+    page.locator(".select2-results").get_by_text(packages.MODEL).click()
+    page.get_by_label("Device URI").fill(NOWHERE)
+    page.get_by_label("Duplex").select_option(label="Two-sided, long edge")
+    page.get_by_role("button", name="Save", exact=True).click()
+    wait_for(lambda: page.reload() and page.inner_text("#build-state").strip() == "Ready")
+
+    page.goto("/")
+    page.get_by_role("searchbox").fill("front")
+    page.keyboard.press("Enter")
+    page.get_by_role("link", name="Front desk").click()
+    page.get_by_role("button", name="Copy").first.click()
+    expect(page.get_by_role("button", name="Copied")).to_be_visible()
+    with page.expect_download() as download:
+        page.get_by_role("link", name="64-bit (x64)").click()
+    opened = packages.Opened(Path(download.value.path()).read_bytes())
+    assert (opened.files, opened.settings.devmode.describe()["Duplex"]) == (
+        files,
+        "Two-sided, long edge",
+    )
+    assert opened.dat.port_url == page.locator(".copyable code").first.inner_text()
+
+
+@pytest.fixture(scope="module")
+def fleet(new_site):
+    with new_site() as site, IppDevice() as device:
+        site.import_driver(decorations=["NTamd64", "NTx86", "NTarm64"], version="4.2.0.0")
+        places = {
+            "Ground floor": ["Reception", "Post room", "Copy corner"],
+            "Second floor, east": ["Design colour", "Büro 2.14", "Finance"],
+            "Warehouse": ["Shipping labels", "Goods in"],
+        }
+        special = {
+            "Finance": {"paused": "yes", "comment": "New drum on its way"},
+            "Goods in": {"device_uri": f"ipp://127.0.0.1:{free_port()}/ipp/print"},
+            "Shipping labels": {"device_uri": NOWHERE},
+            "Reception": {"comment": "Behind the desk", "unc_path": r"\\print\reception"},
+        }
+        usual = {"device_uri": device.uri, "paper": "A4", "duplex": "long-edge"}
+        site.add_printers(
+            *(
+                {"name": n, "location": p} | usual | special.get(n, {})
+                for p in places
+                for n in places[p]
+            )
+        )
+        site.import_driver(version="4.3.0.0")
+        site.start().log_in()
+        wait_for(lambda: site.ask("DeviceStatus.objects.count()") == 7)
+        site.location("Shipping%20labels")
+        site.select("Recepiton")
+        site.select("Reception", 100794885)
+        yield site
+
+
+@pytest.mark.parametrize("scheme", ["light", "dark"])
+@pytest.mark.parametrize("width", [375, 1280])
+def test_every_page_fits_its_screen_and_labels_its_fields(fleet, open_page, scheme, width):
+    page = open_page(fleet, color_scheme=scheme, viewport={"width": width, "height": 800})
+
+    def look(name):
+        page.wait_for_load_state()
+        if folder := os.environ.get("SCREENSHOTS"):
+            page.screenshot(path=f"{folder}/{name}-{width}-{scheme}.png", full_page=True)
+        assert page.evaluate("document.documentElement.scrollWidth") <= width, name
+        assert page.locator("h1").count() == 1, name
+        fields = page.locator(
+            "main :is(input, select):visible:not([type=submit], [aria-label], .select2-hidden-accessible)"
+        )
+        assert (
+            fields.evaluate_all("all => all.filter(e => !e.labels.length).map(e => e.name)") == []
+        ), name
+
+    log_in(page)
+    for name, path in {
+        "portal": "/printers/",
+        "printer": "/printers/reception/",
+        "label": "/printers/reception/label/",
+        "admin": "/admin/",
+        "admin-printers": "/admin/printers/printer/",
+        "admin-printer": "/admin/printers/printer/1/change/",
+        "admin-requests": "/admin/printers/selection/",
+        "admin-drivers": "/admin/drivers/driver/",
+        "admin-driver": "/admin/drivers/driver/1/change/",
+        "admin-packages": "/admin/drivers/driverpackage/",
+        "admin-package": "/admin/drivers/driverpackage/2/change/",
+        "admin-upload": "/admin/drivers/driverpackage/add/",
+        "admin-support-file": "/admin/drivers/supportfile/add/",
+    }.items():
+        assert page.goto(path).ok
+        page.locator("details").evaluate_all("all => all.forEach(e => e.open = true)")
+        look(name)
+    for name, path, data in (
+        (
+            "admin-csv",
+            "printer/import",
+            b"name,location\nFinance,Third floor\nReception,Ground floor",
+        ),
+        ("admin-profile", "settingsprofile/add", printui_export(DevMode.plain().encode())),
+    ):
+        page.goto(f"/admin/printers/{path}/")
+        look(name)
+        choose_file(page, "file", data)
+        page.get_by_role("button", name="Preview").click()
+        expect(page.locator("h1")).to_contain_text("Preview")
+        look(f"{name}-preview")
+    page.goto("/admin/printers/printer/")
+    page.check("#action-toggle")
+    page.select_option("[name=action]", "change_driver")
+    page.get_by_role("button", name="Go").click()
+    expect(page.locator("#content")).to_contain_text("8 printers")
+    look("admin-change-driver")
+
+
+@pytest.mark.parametrize("scheme", ["light", "dark"])
+def test_qr_codes_decode_from_a_screenshot(fleet, open_page, scheme):
+    def decoded():
+        picture = Image.open(io.BytesIO(page.screenshot(full_page=True)))
+        return {code.text for code in zxingcpp.read_barcodes(picture)}
+
+    page = open_page(fleet, color_scheme=scheme, device_scale_factor=2)
+    page.goto("/printers/Büro 2.14/")
+    assert decoded() == {f"{fleet.url}/printers/B%C3%BCro%202.14/"}
+    log_in(page)
+    page.goto("/admin/printers/printer/")
+    page.check("#action-toggle")
+    page.select_option("[name=action]", "labels")
+    page.get_by_role("button", name="Go").click()
+    page.wait_for_selector(".labels")
+    page.emulate_media(media="print")
+    assert [fleet.http.get(url).status_code for url in decoded()] == [200] * 8
+
+
+def test_the_portal_and_uploads_work_without_javascript(fleet, open_page):
+    page = open_page(fleet, java_script_enabled=False)
+    page.goto("/printers/")
+    page.get_by_label("State").select_option(label="Paused")
+    page.get_by_role("button", name="Search").click()
+    page.get_by_role("link", name="Finance").click()
+    page.get_by_text("Linux", exact=True).click()
+    expect(page.locator("details[open] code").last).to_contain_text("lpadmin -p finance")
+    expect(page.get_by_role("button", name="Copy")).to_have_count(0)
+    log_in(page)
+    page.goto("/admin/drivers/driverpackage/add/")
+    choose_file(page, "again.zip", packages.zipped(packages.driver_files(version="4.3.0.0")))
+    page.get_by_role("button", name="Upload").click()
+    expect(page.locator(".messagelist")).to_contain_text("already uploaded")
