@@ -17,8 +17,9 @@ class AdminSite(admin.AdminSite):
         return super().index(request, context)
 
     def get_app_list(self, request: HttpRequest, app_label: str | None = None) -> list[Any]:
-        order = {"printers": 0, "drivers": 1, "auth": 2}
-        listed = super().get_app_list(request, app_label)
+        # Not the tasks' own table: a build's state is on its printer.
+        order = ["printers", "drivers", "auth"]
+        listed = [a for a in super().get_app_list(request, app_label) if a["app_label"] in order]
         for app in listed:
             app["models"].sort(key=lambda model: model["object_name"] != "Printer")
-        return sorted(listed, key=lambda app: order.get(app["app_label"], len(order)))
+        return sorted(listed, key=lambda app: order.index(app["app_label"]))

@@ -51,7 +51,8 @@ class SupportFile(models.Model):
 
     class Meta:
         ordering = ["name", "-pk"]
-        verbose_name = "macOS or Linux file"
+        verbose_name = "file for macOS or Linux"
+        verbose_name_plural = "files for macOS or Linux"
 
     def __str__(self) -> str:
         return self.name

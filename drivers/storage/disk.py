@@ -21,11 +21,17 @@ class DiskStore(FileSystemStorage, ObjectStore):
         return f"the folder {self.location}"
 
     def put(self, key: str, source: Path) -> None:
-        with self._errors(), self._draft(key) as out:
-            _append(out, source, 0, source.stat().st_size)
+        with self._errors():
+            with self._draft(key) as out:
+                _append(out, source, 0, source.stat().st_size)
+                out.flush()
+                os.fsync(out.fileno())
+            _sync_folder(self._path(key).parent)
 
     def composer(self, source_key: str, start: int, stop: int) -> Composer:
         def compose(key: str, head: bytes) -> None:
+            # Not synced, which would take five times as long. A power cut can leave the file
+            # short, but then it is never served, and it is built again at the next start.
             with self._errors(), self._draft(key) as out:
                 out.write(head)
                 _append(out, self._path(source_key), start, stop)
@@ -80,11 +86,7 @@ class DiskStore(FileSystemStorage, ObjectStore):
         try:
             with os.fdopen(descriptor, "wb") as out:
                 yield out
-                out.flush()
-                # The database is about to say that this object exists, so it must outlast a crash.
-                os.fsync(descriptor)
             Path(draft).replace(final)
-            _sync_folder(final.parent)
         finally:
             Path(draft).unlink(missing_ok=True)
 

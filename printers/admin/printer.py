@@ -97,6 +97,13 @@ class PrinterAdmin(Admin):
             for title, options in self.fieldsets
         ]
 
+    def get_form(self, *args: Any, **kwargs: Any) -> Any:
+        form = super().get_form(*args, **kwargs)
+        for name in {"driver", "profile"} & form.base_fields.keys():
+            # The cross would look like "clear this field", and delete the driver for everyone.
+            form.base_fields[name].widget.can_delete_related = False
+        return form
+
     def view_on_site(self, printer: Printer) -> str:
         return printer.get_absolute_url()
 

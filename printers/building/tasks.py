@@ -15,8 +15,9 @@ from drivers.storage import object_store
 from printers.building import cleanup
 from printers.building.builder import build_driver, driver_lock_name
 from printers.building.plan import environment_digest
-from printers.models import BuildState, Printer
+from printers.models import BuildState, Printer, WebPnp
 from printers.models.printer import PrinterQuerySet, new_token
+from printers.models.webpnp import WEBPNP, key_of
 
 
 @task()
@@ -45,11 +46,18 @@ def request_builds(printers: PrinterQuerySet) -> int:
 
 
 def request_builds_for_new_settings() -> None:
-    stale = Printer.objects.filter(build_state=BuildState.READY).exclude(
-        built_for=environment_digest()
-    )
-    if stale.exists():
+    ready = Printer.objects.filter(build_state=BuildState.READY)
+    if (stale := ready.exclude(built_for=environment_digest())).exists():
         request_builds(stale)
+
+
+def request_builds_for_lost_objects() -> None:
+    """After a power cut or a restore, storage may lack what the database expects."""
+    # Rows first: an object is stored before its row is.
+    live = list(WebPnp.objects.live().values_list("printer", "digest", "size"))
+    sizes = {key: found.size for key, found in object_store().inventory(WEBPNP).items()}
+    if lost := {printer for printer, digest, size in live if sizes.get(key_of(digest)) != size}:
+        request_builds(Printer.objects.filter(pk__in=lost, build_state=BuildState.READY))
 
 
 def resume_builds() -> None:

@@ -1,5 +1,6 @@
 import asyncio
 import re
+import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
@@ -22,6 +23,17 @@ class DeviceError(IppError):
         state = "busy" if status == Status.BUSY else "not available"
         super().__init__(status, f"The printer is {state}. Try again shortly.")
         self.detail = detail
+
+
+def connection_failure(error: Exception) -> DeviceError:
+    cause = getattr(error, "os_error", error)  # aiohttp wraps it.
+    if isinstance(cause, TimeoutError):
+        return DeviceError(f"It took no connection within {CONNECT_SECONDS} seconds.")
+    if isinstance(cause, ConnectionRefusedError):
+        return DeviceError("It refuses connections. Check that it is on, and the URI's port.")
+    if isinstance(cause, socket.gaierror):
+        return DeviceError("Its host name cannot be resolved. Check the device URI.")
+    return DeviceError(f"The connection failed: {cause or type(cause).__name__}")
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,14 @@ from urllib.parse import unquote
 
 import aiohttp
 
-from printers.devices.device import CONNECT_SECONDS, Device, DeviceError, Document, stall_guard
+from printers.devices.device import (
+    CONNECT_SECONDS,
+    Device,
+    DeviceError,
+    Document,
+    connection_failure,
+    stall_guard,
+)
 from printers.protocol import ipp, ipp_relay
 from printers.protocol.ipp import IppError, Message
 from printers.protocol.ipp_codes import (
@@ -82,8 +89,16 @@ async def call(
                 ssl=aiohttp.Fingerprint(device.pin) if device.pin else True,
             ) as response:
                 return await _read_answer(response)
+        except aiohttp.ServerFingerprintMismatch as error:
+            detail = f"Its certificate is not the pinned one. It presents {error.got.hex()}."
+            raise DeviceError(detail) from error
+        except aiohttp.ClientConnectorCertificateError as error:
+            raise DeviceError(
+                "Its certificate is not trusted. If it is self-signed, enter its SHA-256 "
+                "fingerprint as the printer's certificate pin."
+            ) from error
         except (aiohttp.ClientError, OSError) as error:
-            raise DeviceError(_explain(error)) from error
+            raise connection_failure(error) from error
 
 
 async def _body(
@@ -110,16 +125,3 @@ async def _read_answer(response: aiohttp.ClientResponse) -> Message:
         raise ipp.cut_off()
     except IppError as error:
         raise DeviceError(f"Its answer is not IPP. {error}") from error
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, aiohttp.ServerFingerprintMismatch):
-        return f"Its certificate is not the pinned one. It presents {error.got.hex()}."
-    if isinstance(error, aiohttp.ClientConnectorCertificateError):
-        return (
-            "Its certificate is not trusted. If it is self-signed, enter its SHA-256 fingerprint "
-            "as the printer's certificate pin."
-        )
-    if isinstance(error, TimeoutError):
-        return f"It took no connection within {CONNECT_SECONDS} seconds."
-    return f"The connection failed: {error or type(error).__name__}"

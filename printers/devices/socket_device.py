@@ -10,7 +10,14 @@ from contextlib import suppress
 
 from django.conf import settings
 
-from printers.devices.device import CONNECT_SECONDS, Device, DeviceError, Document, stall_guard
+from printers.devices.device import (
+    CONNECT_SECONDS,
+    Device,
+    DeviceError,
+    Document,
+    connection_failure,
+    stall_guard,
+)
 
 # A device ends a job by closing. Some never do, so one that has every byte gets this long.
 _CLOSE_SECONDS = 5
@@ -23,7 +30,7 @@ async def send(device: Device, document: Document) -> None:
         async with asyncio.timeout(CONNECT_SECONDS):
             reader, writer = await asyncio.open_connection(device.uri.host, device.uri.port)
     except OSError as error:
-        raise DeviceError(f"The connection failed: {error or 'no answer'}") from error
+        raise connection_failure(error) from error
     connection = writer.get_extra_info("socket")
     # A device that reports its status would stop reading if nobody listened.
     closed = asyncio.create_task(_until_closed(reader))

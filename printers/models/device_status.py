@@ -1,4 +1,8 @@
+from datetime import timedelta
+
 from django.db import models
+from django.utils import timezone
+from django.utils.timesince import timesince
 
 from printers.models.printer import Printer
 from printers.protocol import ipp
@@ -15,7 +19,7 @@ class DeviceStatus(models.Model):
         OFF = "off", "Not answering"
 
     printer = models.OneToOneField(Printer, models.CASCADE, primary_key=True, related_name="status")
-    state = models.CharField(max_length=10, choices=State)
+    state = models.CharField("device", max_length=10, choices=State)
     reasons = models.JSONField(default=list)
     message = models.TextField(blank=True)  # The device's own words, for everyone.
     problem = models.TextField(blank=True)  # Why it cannot be reached, for staff.
@@ -32,6 +36,11 @@ class DeviceStatus(models.Model):
     @staticmethod
     def encode(capabilities: ipp.Attributes) -> bytes:
         return ipp.Message((2, 0), 0, 1, [ipp.Group(GroupTag.PRINTER, capabilities)]).encode()
+
+    @property
+    def age(self) -> str:
+        is_fresh = timezone.now() - self.checked_at < timedelta(minutes=1)
+        return "just now" if is_fresh else f"{timesince(self.checked_at, depth=1)} ago"
 
     @property
     def capabilities(self) -> ipp.Attributes:

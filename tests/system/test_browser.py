@@ -83,6 +83,7 @@ def test_from_first_login_to_a_valid_download(site, open_page):
     page.get_by_label("Device URI").fill(NOWHERE)
     page.get_by_label("Duplex").select_option(label="Two-sided, long edge")
     page.get_by_role("button", name="Save", exact=True).click()
+    page.wait_for_url("**/change/")
     wait_for(lambda: page.reload() and page.inner_text("#build-state").strip() == "Ready")
 
     page.goto("/")

@@ -261,3 +261,14 @@ def test_an_object_cut_short_during_a_download_never_looks_whole(site):
         with pytest.raises(httpx.RemoteProtocolError):
             download.read()
     assert site.http.get(location).status_code == 503
+
+
+def test_what_a_power_cut_leaves_short_is_built_again_at_the_next_start(site):
+    files = site.import_driver(size=MIB)
+    site.add_printers("one")
+    location = site.start().location("one")
+    site.stop()
+    os.truncate(next(site.data.glob("files/webpnp/*")), 4096)
+    site.start()
+    wait_for(lambda: site.http.get(location).status_code != 503)
+    assert site.opened("one").files == files

@@ -1,0 +1,33 @@
+"""python -m benchmarks [NAME...]. docs/performance.md describes each and records the figures."""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import django
+
+os.environ["DJANGO_SETTINGS_MODULE"] = "tests.settings"
+django.setup()
+
+from benchmarks import analysis, building, relay, serving  # noqa: E402
+
+BENCHMARKS = {
+    "compression": building.compression,
+    "further-printer": building.further_printer,
+    "publishing": building.publishing,
+    "memory": building.memory,
+    "analysis": analysis.scaling,
+    "selection": serving.selection,
+    "propagation": serving.propagation,
+    "downloads": serving.downloads,
+    "crowd": serving.crowd,
+    "relay": relay.relay,
+}
+
+if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
+    sys.exit(f"There is no benchmark {unknown.pop()}. Choose from: {', '.join(BENCHMARKS)}")
+for name in sys.argv[1:] or BENCHMARKS:
+    print(name, flush=True)
+    with tempfile.TemporaryDirectory(prefix="wprn-benchmark-") as folder:
+        BENCHMARKS[name](Path(folder))

@@ -1,0 +1,36 @@
+import subprocess
+import sys
+
+from benchmarks.common import medians, say, seconds
+from drivers.formats.analysis import analyse
+from drivers.formats.archives import unpack
+from tests.support import packages
+from tests.support.environment import SHARED
+
+
+def timed(folder):
+    with unpack(folder) as tree:
+        return medians(3, analysis=lambda: seconds(analyse, tree))[0]
+
+
+def scaling(folder):
+    times = []
+    for models in (1000, 10_000):
+        extra = "".join(
+            f'[Models.NTamd64]\n"M{n}" = I{n}\n[I{n}]\nCopyFiles = Files, @f{n}.gpd\n'
+            for n in range(models)
+        )
+        times.append(
+            timed(packages.write_folder(folder / str(models), packages.driver_files(extra=extra)))
+        )
+    say(
+        f"1,000 models: {times[0]:.2f} s; ten times the INF takes {times[1] / times[0]:.1f} times as long"
+    )
+    corpus = {}
+    for entry in SHARED.glob("corpus/inf/*"):
+        command = [sys.executable, SHARED / "tools/stand_in.py", entry, folder / entry.name]
+        subprocess.run(command, check=True)
+        corpus[entry.name] = timed(folder / entry.name)
+    if corpus:
+        slowest = max(corpus, key=corpus.get)
+        say(f"the slowest of {len(corpus)} real INFs, {slowest}: {corpus[slowest]:.2f} s")
