@@ -10,7 +10,7 @@ from printers.models.webpnp import WEBPNP, key_of
 
 
 def build_everything(
-    report: Callable[[Result], None], damaged: frozenset[str] = frozenset()
+    report: Callable[[list[Result]], None], damaged: frozenset[str] = frozenset()
 ) -> None:
     """Objects named in `damaged` are written again although they exist."""
     store = object_store()

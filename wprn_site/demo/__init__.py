@@ -47,4 +47,4 @@ def _add_printer() -> None:
         paper="A4",
         duplex="long-edge",
     )
-    build_everything(lambda result: None)
+    build_everything(lambda results: None)

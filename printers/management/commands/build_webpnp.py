@@ -20,11 +20,12 @@ class Command(RefusingCommand):
         total = Printer.objects.count()
         results: list[Result] = []
 
-        def report(result: Result) -> None:
-            results.append(result)
-            if result.error or result.written:
-                outcome = f"failed: {result.error}" if result.error else f"{result.written} built"
-                self.say(f"[{len(results)}/{total}] {result.printer}: {outcome}")
+        def report(batch: list[Result]) -> None:
+            for number, (printer, written, error) in enumerate(batch, len(results) + 1):
+                if error or written:
+                    outcome = f"failed: {error}" if error else f"{written} built"
+                    self.say(f"[{number}/{total}] {printer}: {outcome}")
+            results.extend(batch)
 
         build_everything(report, damaged)
         if failed := [result for result in results if result.error]:
