@@ -24,7 +24,8 @@ def scaling(folder):
             timed(packages.write_folder(folder / str(models), packages.driver_files(extra=extra)))
         )
     say(
-        f"1,000 models: {times[0]:.2f} s; ten times the INF takes {times[1] / times[0]:.1f} times as long"
+        f"1,000 models: {times[0]:.2f} s; "
+        f"ten times the INF takes {times[1] / times[0]:.1f} times as long"
     )
     corpus = {}
     for entry in SHARED.glob("corpus/inf/*"):

@@ -146,7 +146,8 @@ def publishing(folder):
         )
         say(
             f"{number} printers, {total / 1e9:.1f} GB, compressed {builds} time: {time:.1f} s, "
-            f"{time / durable:.2f} of copying to disk, {time / cached:.2f} of copying to the page cache"
+            f"{time / durable:.2f} of copying to disk, "
+            f"{time / cached:.2f} of copying to the page cache"
         )
 
 
@@ -172,5 +173,6 @@ def memory(folder):
                 site.location("one")
                 web, worker = (peak_memory(site.child(n)) / MB for n in ("http server", "worker"))
                 say(
-                    f"{name}: a 1 GB upload peaks at {web:.0f} MB, building its 500 MB driver at {worker:.0f} MB"
+                    f"{name}: a 1 GB upload peaks at {web:.0f} MB, "
+                    f"building its 500 MB driver at {worker:.0f} MB"
                 )

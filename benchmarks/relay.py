@@ -47,7 +47,8 @@ def relay(folder):
                 5, direct=straight, ours=partial(seconds, print_job, site.port, f"/printers/{name}")
             )
             say(
-                f"{name}: {500 / ours:,.0f} MB/s, {direct / ours:.2f} of the direct {500 / direct:,.0f} MB/s"
+                f"{name}: {500 / ours:,.0f} MB/s, "
+                f"{direct / ours:.2f} of the direct {500 / direct:,.0f} MB/s"
             )
         assert len({*ipp_device.jobs, *raw.jobs}) == 1
         say(f"the server grew by {(peak_memory(server) - before) / MB:.0f} MB")

@@ -32,7 +32,7 @@ def wrk(url, printers=0, connections=32, pause_ms=0):
         program("wrk"),
         "-t1",
         f"-c{connections}",
-        "-d5s",
+        "-d3s",
         "-s",
         script,
         url,
@@ -63,7 +63,7 @@ def selection(folder):
                 fleet(folder / "b", 5000, **many) as large,
             ):
                 bare, with_few, with_many = medians(
-                    5,
+                    15,
                     bare=lambda: wrk(f"{large.url}/bare").rate,
                     few=lambda: wrk(small.url, 10).rate,
                     many=lambda: wrk(large.url, 5000).rate,
@@ -107,9 +107,9 @@ def downloads(folder):
     port = free_port()
     with large_download(folder) as (site, url):
         (folder / "nginx.conf").write_text(
-            f"{'user root;' * (os.geteuid() == 0)} daemon off; worker_processes auto; pid pid; events {{}} "
-            f"http {{ access_log off; sendfile on; tcp_nopush on; server {{ listen 127.0.0.1:{port}; "
-            f"root {site.data}/files/webpnp; }} }}"
+            f"{'user root;' * (os.geteuid() == 0)} daemon off; worker_processes auto; pid pid; "
+            "events {} http { access_log off; sendfile on; tcp_nopush on; "
+            f"server {{ listen 127.0.0.1:{port}; root {site.data}/files/webpnp; }} }}"
         )
         command = [program("nginx"), "-p", folder, "-e", "stderr", "-c", "nginx.conf"]
         with subprocess.Popen(command) as nginx:

@@ -1,6 +1,7 @@
 """Picks the protocol's requests out, and passes all others on."""
 
 import asyncio
+import gc
 import re
 from collections.abc import Awaitable
 from contextlib import suppress
@@ -66,6 +67,7 @@ class ProtocolApplication:
         await self._directory.refresh()
         with suppress(StorageError):  # Finding S3's credentials is slow, so no client waits for it.
             object_store().direct_url("warm-up", "GET")
+        gc.freeze()  # Or each full collection would walk every printer, and all of Django.
         loops = self._directory.keep_fresh(), self._journal.keep_flushing()
         tasks = [asyncio.create_task(loop) for loop in loops]
         await send({"type": "lifespan.startup.complete"})

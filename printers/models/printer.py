@@ -139,7 +139,7 @@ class Printer(models.Model):
         validators=[RegexValidator(r"^https?://[!-~]+\Z", "Give an http or https URL.")],
     )
 
-    revision = models.BigIntegerField(default=new_token, editable=False)
+    revision = models.BigIntegerField(default=new_token, editable=False, db_index=True)
     build_state = models.CharField(
         "build", max_length=10, choices=BuildState, default=BuildState.QUEUED, editable=False
     )

@@ -61,7 +61,8 @@ def test_port_names(run, port, uri):
 
 
 def test_all_or_nothing_with_every_error_by_its_row(run):
-    rows = "a,Acme Lazer,socket://127.0.0.7,\n\nBÜRO,Acme Laser,,\nb!,Acme Laser,socket://127.0.0.7,\nc,Acme Laser,,x,y"
+    rows = "a,Acme Lazer,socket://127.0.0.7,\n\nBÜRO,Acme Laser,,\n"
+    rows += "b!,Acme Laser,socket://127.0.0.7,\nc,Acme Laser,,x,y"
     with pytest.raises(CommandError) as refusal:
         run(CLEAN + rows)
     assert re.findall(r"Row (\d):", str(refusal.value)) == ["3", "5", "6", "7"]

@@ -1,6 +1,7 @@
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 import uuid
 from pathlib import Path
@@ -54,3 +55,8 @@ class Postgres:
     def _control(self, *arguments, check=True):
         command = [self._pg_ctl, "--silent", "-D", self._folder / "data", *arguments]
         subprocess.run(command, user=self._user, cwd=self._folder, check=check)
+
+
+if __name__ == "__main__":  # python -m tests.support.postgres COMMAND...
+    with Postgres() as cluster:
+        sys.exit(subprocess.call(sys.argv[1:], env=os.environ | {"TEST_DATABASE_URL": cluster.url}))

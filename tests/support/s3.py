@@ -44,7 +44,7 @@ class Bucket(Server):
         )
         self.client.create_bucket(Bucket=self.name)
 
-    def keys(self):
+    def stored(self):
         listing = self.client.list_objects_v2(Bucket=self.name)
         return [each["Key"] for each in listing.get("Contents", [])]
 

@@ -1,4 +1,4 @@
-"""The portal and the admin in Chromium. Set SCREENSHOTS to a folder to keep a picture of each page."""
+"""The portal and the admin in Chromium. SCREENSHOTS=folder keeps a picture of each page."""
 
 import io
 import os
@@ -146,7 +146,8 @@ def test_every_page_fits_its_screen_and_labels_its_fields(fleet, open_page, sche
         assert page.evaluate("document.documentElement.scrollWidth") <= width, name
         assert page.locator("h1").count() == 1, name
         fields = page.locator(
-            "main :is(input, select):visible:not([type=submit], [aria-label], .select2-hidden-accessible)"
+            "main :is(input, select):visible"
+            ":not([type=submit], [aria-label], .select2-hidden-accessible)"
         )
         assert (
             fields.evaluate_all("all => all.filter(e => !e.labels.length).map(e => e.name)") == []

@@ -200,7 +200,8 @@ def test_the_nginx_sample(site, socket_device, tmp_path):
     temporary = "".join(
         f"{n}_temp_path {n};" for n in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     )
-    main = f"daemon off; master_process off; pid pid; events {{}} http {{ access_log off; {temporary} {sample} }}"
+    main = "daemon off; master_process off; pid pid; events {} "
+    main += f"http {{ access_log off; {temporary} {sample} }}"
     (tmp_path / "nginx.conf").write_text(main)
     site.env |= {
         "WPRN_TRUSTED_PROXIES": "127.0.0.1",

@@ -210,8 +210,8 @@ def test_s3_behind_a_cdn_or_through_this_server(s3_site, bucket):
     files = s3_site.import_driver(size=MIB)
     s3_site.add_printers("one")
     s3_site.env["WPRN_S3_PUBLIC_URL"] = f"{bucket.url}/cdn/"
-    (key,) = [s3_site.start().location("one").removeprefix(f"{bucket.url}/cdn/")]
-    assert key in bucket.keys()
+    key = s3_site.start().location("one").removeprefix(f"{bucket.url}/cdn/")
+    assert key in bucket.stored()
     s3_site.stop()
     s3_site.env["WPRN_S3_THROUGH_SERVER"] = "true"
     location = s3_site.start().location("one")

@@ -51,7 +51,7 @@ def test_every_encoding_and_line_end_reads_the_same(analysed, model, mark, encod
 
 def test_string_expansion_is_bounded(analysed):
     swollen = inf(model="%a%" * 1000, extra=f"[Strings]\na={'x' * 4000}")
-    with pytest.raises(PackageError, match="4,?096"):
+    with pytest.raises(PackageError, match=r"4,?096"):
         analysed({"acme.inf": swollen})
 
 

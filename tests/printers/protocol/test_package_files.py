@@ -30,7 +30,8 @@ def test_dat_bytes(dat, text):
 
 
 def test_a_dat_in_any_order_with_any_spacing_and_quoting_is_read():
-    text = '\ufeff/q\r\n/aa.bin /n \\\\s /m"M /q x"  /rhttp://s/p /f\n"a.inf" /b"\\\\http://s\\P 1" /x /if\0'
+    text = '\ufeff/q\r\n/aa.bin /n \\\\s /m"M /q x"  /rhttp://s/p '
+    text += '/f\n"a.inf" /b"\\\\http://s\\P 1" /x /if\0'
     assert DatFile.decode(text.encode("utf-16-le")) == DAT
 
 
