@@ -6,12 +6,18 @@ class CannotOpenError(PackageError):
     """A file is no container that we can open here. Harmless when it is not the driver itself."""
 
 
+class UnreadableError(PackageError):
+    """A container is damaged or encrypted."""
+
+
 def damaged(what: str, detail: object) -> PackageError:
-    return PackageError(f"{what} is damaged or cut off ({detail}). Download it again.")
+    return UnreadableError(f"{what} is damaged or cut off ({detail}). Download it again.")
 
 
 def encrypted(what: str) -> PackageError:
-    return PackageError(f"{what} is encrypted. Unpack it with its password and upload a plain zip.")
+    return UnreadableError(
+        f"{what} is encrypted. Unpack it with its password and upload a plain zip."
+    )
 
 
 def link_refused(name: str) -> PackageError:

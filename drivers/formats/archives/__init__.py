@@ -10,7 +10,7 @@ from pathlib import Path
 from drivers.formats import limits, paths
 from drivers.formats.archives import cab, external, folder, self_extractor, tar, zip_file
 from drivers.formats.archives.kinds import Kind, identify
-from drivers.formats.errors import CannotOpenError, PackageError
+from drivers.formats.errors import CannotOpenError, PackageError, UnreadableError
 from drivers.formats.printer_files import printer_infs
 from drivers.formats.tree import PackageFile, Scratch, Tree
 
@@ -85,6 +85,11 @@ def _open_inner_archives(tree: Tree, depth: int) -> None:
         except CannotOpenError as error:
             if not driver_folders:
                 tree.warnings.append(str(error))
+        except UnreadableError as error:
+            if not driver_folders:
+                raise
+            # Vendors put locked archives of their tools beside a driver that is whole.
+            tree.warnings.append(f"An archive beside the driver is ignored. {error}")
 
 
 def _open_inner_archive(tree: Tree, archive: PackageFile, depth: int) -> None:

@@ -16,7 +16,14 @@ from typing import IO
 
 from drivers.formats import cabinet, limits
 from drivers.formats.archives import tar
-from drivers.formats.errors import CannotOpenError, PackageError, damaged, encrypted, link_refused
+from drivers.formats.errors import (
+    CannotOpenError,
+    PackageError,
+    UnreadableError,
+    damaged,
+    encrypted,
+    link_refused,
+)
 from drivers.formats.streams import read_exactly
 from drivers.formats.tree import Tree
 
@@ -135,4 +142,7 @@ def _run(command: list[str], name: str) -> Iterator[IO[bytes]]:
             complaint = errors.read(4096).lower()
             if b"password" in complaint or b"encrypt" in complaint:
                 raise encrypted(name)
-            raise damaged(name, f"{Path(command[0]).name} cannot unpack it")
+            raise UnreadableError(
+                f"{name} is damaged, cut off, or packed in a way that {Path(command[0]).name} "
+                "cannot read. Download it again, or unpack it yourself and upload a zip."
+            )

@@ -157,6 +157,14 @@ def test_a_zip_within_a_zip_is_opened_but_a_drivers_own_archive_is_not(unpacked)
     assert found == {"readme.txt": b""} | {f"x64.zip/{name}": data for name, data in own.items()}
 
 
+def test_a_cut_off_inner_archive_matters_only_if_it_might_be_the_driver(analysed):
+    broken = {"tools/setup.zip": zipped(FILES)[:200]}
+    whole = {f"driver/{name}": data for name, data in driver_files().items()}
+    assert "tools/setup.zip is damaged" in analysed(broken | whole).warnings[0]
+    with pytest.raises(PackageError, match="cut off"):
+        analysed(broken | {"x86.zip": zipped(FILES)})
+
+
 def linked_zip():
     out, member = io.BytesIO(), zipfile.ZipInfo("link")
     member.external_attr = (stat.S_IFLNK | 0o777) << 16
