@@ -66,7 +66,9 @@ def _parse(name: str, text: str) -> Any:
             raise ValidationError(f'"{text}" is neither yes nor no.')
         return text.lower() in _YES
     if name == "copies":
-        return text or None
+        return (
+            re.sub(r"[.,]0{1,2}$", "", text) or None
+        )  # As a formatted cell spells a whole number.
     if not text or name not in SETTINGS:
         return re.sub(r"\s*[\r\n]\s*", " ", text) if name in ("location", "comment") else text
     spellings = dict(_SYNONYMS.get(name, {}))

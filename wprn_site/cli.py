@@ -1,5 +1,6 @@
 """The `wprn` command, which is also manage.py."""
 
+import io
 import os
 import sys
 import tempfile
@@ -13,6 +14,8 @@ _STORES_NOTHING = {"inspect_driver", "fetch_webpnp", "help", "--help", "-h", "ve
 
 def main() -> None:
     os.environ.setdefault("DJANGO_SETTINGS_MODULE", "wprn_site.settings")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name must not crash an ASCII terminal.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         data_dir = settings.DATA_DIR
         if sys.argv[1:] and sys.argv[1] not in _STORES_NOTHING:

@@ -49,11 +49,12 @@ def decode(data: bytes) -> str:
 
 def guess_code_page(data: bytes, candidates: Sequence[str]) -> str:
     """UTF-8 if the data is that, else the likeliest candidate. Ties go to the earlier one."""
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return max(candidates, key=lambda code_page: _likelihood(data, code_page))
-    return "utf-8"
+    as_utf8 = data.decode("utf-8", "ignore")
+    stray_bytes = len(data) - len(as_utf8.encode())
+    # One stray byte must not turn every other letter of a UTF-8 file into two wrong ones.
+    if len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) >= 3 * stray_bytes:
+        return "utf-8"
+    return max(candidates, key=lambda code_page: _likelihood(data, code_page))
 
 
 def _likelihood(data: bytes, code_page: str) -> float:

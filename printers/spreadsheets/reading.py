@@ -57,8 +57,13 @@ def read_sheet(data: bytes, encoding: str = "") -> Sheet:
     encoding = encoding or text.detect_encoding(data)
     try:
         content = data.decode(encoding).lstrip("\ufeff").rstrip("\0\x1a")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise FormatError(f"Line {line} is not {encoding}. Save the file as CSV UTF-8.") from None
     except (UnicodeError, LookupError):
-        raise FormatError(f"The file cannot be read as {encoding}. Save it as CSV UTF-8.") from None
+        raise FormatError(
+            f"The file cannot be read as {encoding}. Name another encoding."
+        ) from None
     skipped, delimiter, headings = _find_header(content)
     columns = [_HEADINGS.get(squeezed(heading), "") for heading in headings]
     if repeated := next((name for name in columns if name and columns.count(name) > 1), None):
@@ -109,4 +114,4 @@ def _row(number: int, columns: list[str], cells: list[str]) -> Row:
 
 
 def _unescaped(cell: str) -> str:
-    return (cell.removeprefix("'") if FORMULA.match(cell) else cell).strip()
+    return (cell.removeprefix("'") if FORMULA.match(cell) else cell).replace("\xa0", " ").strip()

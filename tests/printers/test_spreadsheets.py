@@ -21,6 +21,7 @@ SAVED = {
     "excel": CLEAN.replace(",", ";").replace("\n", ";;\r\n").encode("cp1252"),
     "unicode-text": CLEAN.replace(",", "\t").encode("utf-16"),
     "sep": ("sep=;\n" + CLEAN.replace(",", ";")).encode(),
+    "pasted": CLEAN.replace("Acme Laser", "Acme\xa0Laser ").encode(),
     "mac": CLEAN.replace("\n", "\r").encode(),
     "title": ("Printers, by name\n\n" + CLEAN.replace("\n", "\n,,,\n\n")).encode(),
     "headings": CLEAN.replace("name,driver,device_uri", " NAME, Driver Name ,Device URI").encode(),
@@ -78,6 +79,7 @@ def test_all_or_nothing_with_every_error_by_its_row(run):
         ('name,driver\n"a,b\nc,d\n', "Row 2 cannot be read"),
         ("name,Printer\na,b", "Two columns"),
         ("Name,DriverName,PortName\na,Acme Laser,USB001", "names no network address"),
+        (CLEAN.encode() + "é,".encode() + b"\xff", "Line 3 is not utf-8"),
         (b"PK\x03\x04", "workbook"),
     ],
 )
@@ -90,9 +92,9 @@ def test_an_update_changes_only_its_columns(run, served):
     run(CLEAN)
     assert "Would import: 0 new, 1 changed" in run("name,paper\nbüro,a3", "--dry-run")
     assert Printer.objects.get().paper == ""
-    run("name,paper\nbüro,a3")
+    run("name,paper,copies\nbüro,a3,2.0")
     printer = Printer.objects.get()
-    assert (printer.name, printer.location) == ("Büro", "Erdgeschoß")
+    assert (printer.name, printer.location, printer.copies) == ("Büro", "Erdgeschoß", 2)
     assert served(printer).settings.devmode.describe()["Paper"] == "A3"
 
 
