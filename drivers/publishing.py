@@ -95,8 +95,20 @@ def roll_back(drivers: QuerySet[Driver], user: User | None) -> list[Driver]:
 
 @transaction.atomic
 def change_switches(package: DriverPackage, **switches: bool) -> None:
-    DriverPackage.objects.filter(pk=package.pk).update(**switches)
     drivers = Driver.objects.filter(pk__in=package.versions.published().values("driver"))
+    if switches.get("serve_despite_missing_files"):
+        # What served nobody needed no approval. Now it would replace something, so it does.
+        for versions in _versions_by_driver(drivers.in_use()).values():
+            live = live_versions(versions)
+            held = [
+                each.pk
+                for each in versions
+                if each.package_id == package.pk
+                and not each.slots
+                and any((each.architecture, w) in live for w in each.windows_missing_files)
+            ]
+            package.versions.filter(pk__in=held).update(published_at=None, awaits_publisher=True)
+    DriverPackage.objects.filter(pk=package.pk).update(**switches)
     drivers_changed.send(Driver, drivers=drivers)
 
 

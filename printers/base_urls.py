@@ -3,12 +3,18 @@ from urllib.parse import urlsplit
 
 from django.conf import settings
 
+from printers.protocol.device_uri import DeviceUri
 from printers.protocol.names import host_of
 
 
 def choose(scheme: str, host: str) -> str:
     """The configured base URL nearest to a request's. The request's own never reaches a client."""
     return _nearest(tuple(settings.BASE_URLS), scheme, host.lower()[:300])
+
+
+def is_ours(device: DeviceUri) -> bool:
+    own = (DeviceUri.parse(url) for url in settings.BASE_URLS)
+    return any((device.host, device.port) == (each.host, each.port) for each in own)
 
 
 @lru_cache(maxsize=256)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from django.db import transaction
 from django.db.models import QuerySet
 from django.db.models.signals import post_delete, post_save, pre_delete, pre_save
 from django.dispatch import receiver
@@ -10,7 +11,14 @@ from django.utils import timezone
 from drivers.models import Driver
 from drivers.signals import drivers_changed
 from printers.building.tasks import request_builds
-from printers.models import DeviceStatus, Printer, RegistryValue, SettingsProfile, WebPnp
+from printers.models import (
+    BuildState,
+    DeviceStatus,
+    Printer,
+    RegistryValue,
+    SettingsProfile,
+    WebPnp,
+)
 
 
 @receiver(post_save, sender=Printer)
@@ -46,4 +54,7 @@ def profile_saved(instance: SettingsProfile, **kwargs: Any) -> None:
 
 @receiver(drivers_changed)
 def drivers_were_changed(drivers: QuerySet[Driver], **kwargs: Any) -> None:
-    request_builds(Printer.objects.filter(driver__in=drivers.values("pk")))
+    printers = Printer.objects.filter(driver__in=drivers.values("pk"))
+    request_builds(printers)
+    # A printer that is added meanwhile is built from what was there before this commits.
+    transaction.on_commit(lambda: request_builds(printers.exclude(build_state=BuildState.QUEUED)))

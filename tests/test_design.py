@@ -7,7 +7,7 @@ from django.core.management import call_command
 from tests.support.environment import ROOT
 from wprn_site.environment import known_names
 
-IO = {"aiohttp", "asyncio", "http", "os", "pathlib", "socket", "subprocess", "urllib.request"}
+IO = {"asyncio", "http", "os", "pathlib", "socket", "subprocess", "urllib.request"}
 MAY_NOT_IMPORT = {
     "printers": {"wprn_site"},
     "drivers": {"wprn_site", "printers"},

@@ -23,7 +23,10 @@ class DriverAdmin(Admin):
     fields = ["name", "install_form"]
 
     def has_add_permission(self, request: HttpRequest) -> bool:
-        return False  # Drivers come from uploads.
+        return False  # Drivers come and go with their uploads.
+
+    def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> list[str]:
         return ["name"] if self.has_publish_permission(request) else ["name", "install_form"]

@@ -104,6 +104,10 @@ class PrinterAdmin(Admin):
             form.base_fields[name].widget.can_delete_related = False
         return form
 
+    def lookup_allowed(self, lookup: str, *args: Any, **kwargs: Any) -> bool:
+        # A filter in the URL would give a password away, letter by letter.
+        return "password" not in lookup and super().lookup_allowed(lookup, *args, **kwargs)
+
     def view_on_site(self, printer: Printer) -> str:
         return printer.get_absolute_url()
 

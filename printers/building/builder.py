@@ -7,7 +7,6 @@ from datetime import timedelta
 from typing import NamedTuple
 
 from django.db import OperationalError, transaction
-from django.db.models import QuerySet
 from django.utils import timezone
 
 from drivers.builds import Compressor, SizeOf
@@ -42,15 +41,15 @@ def driver_lock_name(driver_id: int) -> str:
 
 def build_driver(
     driver_id: int,
-    printers: QuerySet[Printer],
+    printers: PrinterQuerySet,
     size_of: SizeOf,
     report: Callable[[list[Result]], None] = lambda results: None,
 ) -> None:
     with lock(driver_lock_name(driver_id)), lock(STORAGE_LOCK, shared=True):
         printers = printers.filter(driver=driver_id)
-        printers.filter(build_state=BuildState.QUEUED).update(build_state=BuildState.BUILDING)
+        printers.filter(build_state=BuildState.QUEUED).change(build_state=BuildState.BUILDING)
         # Each row's token is read before all else, so any later change is bound to outdate it.
-        waiting = list(printers.prefetch_related("registry_values", "profile"))
+        waiting = list(printers.order_by("pk").prefetch_related("registry_values", "profile"))
         try:
             variants = _variants(driver_id, size_of) if waiting else []
             while waiting:

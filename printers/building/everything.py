@@ -9,10 +9,7 @@ from printers.models import Printer, WebPnp
 from printers.models.webpnp import WEBPNP, key_of
 
 
-def build_everything(
-    report: Callable[[list[Result]], None], damaged: frozenset[str] = frozenset()
-) -> None:
-    """Objects named in `damaged` are written again although they exist."""
+def build_everything(report: Callable[[list[Result]], None]) -> None:
     store = object_store()
     try:
         listed = store.inventory(WEBPNP)
@@ -23,7 +20,7 @@ def build_everything(
     sizes = {key: listed[key].size for key in map(key_of, in_use) if key in listed}
 
     def size_of(key: str) -> int | None:
-        return None if key in damaged else sizes.get(key) or store.size_of(key)
+        return sizes.get(key) or store.size_of(key)
 
     drivers = Printer.objects.order_by("driver").values_list("driver", flat=True).distinct()
     for driver_id in list(drivers):

@@ -70,7 +70,7 @@ def resume_builds() -> None:
                 build_due_printers.enqueue(driver_id)
 
 
-def _due() -> QuerySet[Printer]:
+def _due() -> PrinterQuerySet:
     unfinished = Q(build_state__in=[BuildState.QUEUED, BuildState.BUILDING])
     retries = Q(build_state=BuildState.FAILED, build_retry_at__lte=timezone.now())
     return Printer.objects.filter(unfinished | retries)

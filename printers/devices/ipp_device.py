@@ -1,20 +1,14 @@
 """Relays job operations to ipp, ipps, http and https devices."""
 
+import asyncio
 import base64
 import re
-from collections.abc import AsyncIterator, Callable
-from urllib.parse import unquote
+from urllib.parse import unquote, urlsplit
 
-import aiohttp
+import h11
 
-from printers.devices.device import (
-    CONNECT_SECONDS,
-    Device,
-    DeviceError,
-    Document,
-    connection_failure,
-    stall_guard,
-)
+from printers.devices.device import Device, DeviceError, Document
+from printers.devices.link import Link
 from printers.protocol import ipp, ipp_relay
 from printers.protocol.ipp import IppError, Message
 from printers.protocol.ipp_codes import (
@@ -26,13 +20,14 @@ from printers.protocol.ipp_codes import (
 )
 from printers.protocol.ipp_requests import Addresses
 
+VIA_MARK = "wprn-relay"  # By which a request that loops back is known.
 _CUPS_QUEUE = re.compile(r"/(?:printers|classes)/([^/]+)", re.IGNORECASE)
-_TIMEOUT = aiohttp.ClientTimeout(total=None, connect=CONNECT_SECONDS)
 _HTTP_ADVICE = {
     401: "Check the user name and password; the device must take Basic authentication.",
     403: "Allow this server's address on the device.",
     404: "Check the path in the device URI; it is often /ipp/print.",
     426: "The device wants TLS: use ipps.",
+    508: "The device URI leads to a WPRN server. Give the real device's.",
 }
 
 
@@ -62,66 +57,76 @@ def _queue_name(uri: str) -> str:
     return unquote(found[1].partition("?")[0]).lower() if found else ""
 
 
-async def call(
-    device: Device,
-    request: Message,
-    document: Document | None = None,
-    patience: float | None = None,
-) -> Message:
-    head = request.encode()
-    headers = {"Content-Type": ipp.MEDIA_TYPE, "Accept-Encoding": "identity", "User-Agent": "WPRN"}
+async def call(device: Device, request: Message, document: Document | None = None) -> Message:
+    # Not an HTTP client library: those stop sending once an answer comes, which may be early.
+    http, link = h11.Connection(h11.CLIENT), await Link.to(device)
+    sending = asyncio.create_task(_send(link, http, device, request, document))
+    answering = asyncio.create_task(_read_answer(link, http))
+    try:
+        await asyncio.wait([sending, answering], return_when=asyncio.FIRST_COMPLETED)
+        if not answering.done():
+            await sending
+        answer = await link.patiently(answering)
+        if document and is_success(answer.code):
+            await sending
+            if not link.is_closed:
+                await link.flush()
+        return answer
+    finally:
+        # A device that is cut off here sees a request with no end, and so no whole job.
+        link.close()
+        for task in (sending, answering):
+            task.cancel()
+        await asyncio.gather(sending, answering, return_exceptions=True)
+
+
+async def _send(
+    link: Link, http: h11.Connection, device: Device, request: Message, document: Document | None
+) -> None:
+    async def send(event: h11.Event) -> None:
+        await link.send(http.send_with_data_passthrough(event) or [])
+
+    url, head = urlsplit(device.uri.web_url), request.encode()
+    headers = {"Host": url.netloc, "Content-Type": ipp.MEDIA_TYPE, "Via": f"1.1 {VIA_MARK}"}
     if device.uri.user:
         credentials = base64.b64encode(f"{device.uri.user}:{device.password}".encode())
         headers["Authorization"] = f"Basic {credentials.decode()}"
-    if document and document.size is not None:  # Some devices cannot take a chunked body.
-        headers["Content-Length"] = str(len(head) + document.size)
-    # A session for each call: devices drop idle connections, and a job cannot be sent twice.
-    async with (
-        stall_guard(patience) as progress,
-        aiohttp.ClientSession(timeout=_TIMEOUT) as session,
-    ):
-        try:
-            async with session.post(
-                device.uri.web_url,
-                data=_body(head, document, progress) if document else head,
-                headers=headers,
-                allow_redirects=False,
-                ssl=aiohttp.Fingerprint(device.pin) if device.pin else True,
-            ) as response:
-                return await _read_answer(response)
-        except aiohttp.ServerFingerprintMismatch as error:
-            detail = f"Its certificate is not the pinned one. It presents {error.got.hex()}."
-            raise DeviceError(detail) from error
-        except aiohttp.ClientConnectorCertificateError as error:
-            raise DeviceError(
-                "Its certificate is not trusted. If it is self-signed, enter its SHA-256 "
-                "fingerprint as the printer's certificate pin."
-            ) from error
-        except (aiohttp.ClientError, OSError) as error:
-            raise connection_failure(error) from error
+    if (size := document.size if document else 0) is None:
+        headers["Transfer-Encoding"] = "chunked"
+    else:
+        headers["Content-Length"] = str(len(head) + size)
+    target = device.uri.web_url.partition(url.netloc)[2]
+    await send(h11.Request(method="POST", target=target, headers=list(headers.items())))
+    await send(h11.Data(head))
+    while document and (chunk := await document.read()):
+        await send(h11.Data(chunk))
+    await send(h11.EndOfMessage())
 
 
-async def _body(
-    head: bytes, document: Document, progress: Callable[[], None]
-) -> AsyncIterator[bytes]:
-    # If the client vanishes, this raises, and the device sees a request with no end.
-    yield head
-    while chunk := await document.read():
-        progress()
-        yield chunk
-    progress()
-
-
-async def _read_answer(response: aiohttp.ClientResponse) -> Message:
-    if response.status != 200:
-        detail = f"It answered HTTP {response.status}. {_HTTP_ADVICE.get(response.status, '')}"
-        is_busy = response.status in (429, 503)
-        raise DeviceError(detail.strip(), Status.BUSY if is_busy else Status.SERVICE_UNAVAILABLE)
+async def _read_answer(link: Link, http: h11.Connection) -> Message:
     parser = ipp.Parser(ipp.RESPONSE_BYTES)
     try:
-        async for chunk in response.content.iter_any():
-            if answer := parser.feed(chunk):
-                return answer
-        raise ipp.cut_off()
-    except IppError as error:
-        raise DeviceError(f"Its answer is not IPP. {error}") from error
+        while True:
+            event = http.next_event()
+            if event is h11.NEED_DATA:
+                http.receive_data(await link.receive())
+            elif isinstance(event, h11.Response):
+                _check_status(event.status_code)
+            elif isinstance(event, h11.Data):
+                if answer := parser.feed(event.data):
+                    return answer
+            elif not isinstance(event, h11.InformationalResponse):
+                raise ipp.cut_off()
+    except DeviceError:
+        raise
+    except (IppError, h11.RemoteProtocolError) as error:
+        raise DeviceError(
+            "It gave no IPP answer. Check the URI's scheme, port and path."
+        ) from error
+
+
+def _check_status(status: int) -> None:
+    if status != 200:
+        detail = f"It answered HTTP {status}. {_HTTP_ADVICE.get(status, '')}".strip()
+        is_busy = status in (429, 503)
+        raise DeviceError(detail, Status.BUSY if is_busy else Status.SERVICE_UNAVAILABLE)

@@ -9,13 +9,18 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from printers.database import in_database
-from printers.devices import socket_device, status
+from printers.devices import socket_device
 from printers.devices.device import Device, DeviceError, Document
+from printers.devices.status import record_contact
 from printers.models import SocketJob
 from printers.protocol.ipp import Attributes, Group, IppError, Message, Value, clipped, values
 from printers.protocol.ipp_codes import GroupTag, JobState, Operation, Status, Tag
 from printers.protocol.ipp_printer import OPEN_JOB_SECONDS, up_time
 from printers.protocol.ipp_requests import Addresses, requested, respond, target_job
+
+# Create-Job works but is not advertised. It succeeds while the device is off, and CUPS then takes
+# the failure of Send-Document for the end of its job.
+CAPABILITIES = {"operations-supported": values(Tag.ENUM, Operation.PRINT_JOB)}
 
 _ACTIVE = (JobState.PENDING, JobState.PROCESSING)
 _KEPT_FOR = timedelta(days=1)
@@ -36,14 +41,16 @@ async def perform(
 ) -> Message:
     if request.operation_group.text("compression") not in ("", "none"):
         raise IppError(Status.COMPRESSION_NOT_SUPPORTED, "Send the document uncompressed.")
+    ignored = _ignored_options(request)
+    if ignored and request.operation_group.number("ipp-attribute-fidelity"):
+        return respond(request, *ignored, status=Status.ATTRIBUTES_NOT_SUPPORTED)
     jobs = SocketJob.objects.filter(printer=device.printer_id)
     found, default = [], _BRIEF
     match request.code:
         case Operation.CREATE_JOB:
             found = [await in_database(_create, device, request)]
         case Operation.PRINT_JOB:
-            job = await in_database(_create, device, request)
-            found = [await _print(device, job, document)]
+            found = [await _print_job(device, request, document)]
         case Operation.SEND_DOCUMENT:
             found = [await _send_document(device, jobs, request, document)]
         case Operation.CANCEL_JOB:
@@ -55,7 +62,28 @@ async def perform(
         case Operation.GET_JOBS:
             found, default = await in_database(_list, jobs, request), _BRIEF[:2]
     described = (requested(request, _attributes(job, addresses), default) for job in found)
-    return respond(request, *(Group(GroupTag.JOB, attributes) for attributes in described))
+    groups = (Group(GroupTag.JOB, attributes) for attributes in described)
+    status = Status.OK_IGNORED_ATTRIBUTES if ignored else Status.OK
+    return respond(request, *ignored, *groups, status=status)
+
+
+def _ignored_options(request: Message) -> list[Group]:
+    """The bytes go through unchanged, so no option but a single copy can be honoured."""
+    job = request.group(GroupTag.JOB)
+    names = [name for name in job.attributes if (name, job.number(name)) != ("copies", 1)]
+    unsupported = {name: values(Tag.UNSUPPORTED, b"") for name in names}
+    return [Group(GroupTag.UNSUPPORTED, unsupported)] if names else []
+
+
+async def _print_job(device: Device, request: Message, document: Document) -> SocketJob:
+    job = await in_database(_create, device, request)
+    try:
+        return await _print(device, job, document)
+    except DeviceError:
+        # The client will send it anew. CUPS would drop its job on seeing this one aborted.
+        with suppress(Error):
+            await in_database(job.delete)
+        raise
 
 
 async def _send_document(
@@ -84,7 +112,7 @@ async def _print(device: Device, job: SocketJob, document: Document) -> SocketJo
         sending.result()
         state, problem = JobState.COMPLETED, ""
     except DeviceError as error:
-        problem = error.detail
+        state, problem = JobState.PENDING, error.detail
         raise
     finally:
         sending.cancel()
@@ -92,7 +120,7 @@ async def _print(device: Device, job: SocketJob, document: Document) -> SocketJo
         with suppress(Error):
             await in_database(_move, job, (JobState.PROCESSING,), state)
             if problem is not None:
-                await in_database(status.record_contact, device, problem)
+                await in_database(record_contact, device, problem)
     return job
 
 

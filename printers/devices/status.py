@@ -58,9 +58,12 @@ def _due(running: set[int]) -> list[Device]:
 
 async def poll(device: Device) -> None:
     try:
-        described = await _ask(device)
+        described = await asyncio.wait_for(_ask(device), _PATIENCE_SECONDS)
     except DeviceError as error:
         return await in_database(record_contact, device, error.detail)
+    except TimeoutError:
+        problem = f"It gave no answer within {_PATIENCE_SECONDS} seconds."
+        return await in_database(record_contact, device, problem)
     state = _STATES.get(described.number("printer-state") or 0, DeviceStatus.State.READY)
     reasons = filter(_KEYWORD.fullmatch, described.texts("printer-state-reasons")[:32])
     await in_database(
@@ -84,7 +87,7 @@ async def _ask(device: Device) -> Group:
     )
     for version in ((2, 0), (1, 1)):
         request = Message(version, Operation.GET_PRINTER_ATTRIBUTES, 1, [question])
-        answer = await ipp_device.call(device, request, patience=_PATIENCE_SECONDS)
+        answer = await ipp_device.call(device, request)
         if answer.code not in (Status.VERSION_NOT_SUPPORTED, Status.BAD_REQUEST):
             break
     if not is_success(answer.code):

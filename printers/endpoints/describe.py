@@ -8,6 +8,7 @@ from django.db import Error
 from drivers.formats.windows import Architecture
 from drivers.models import SupportFile
 from printers.database import in_database
+from printers.devices import socket_jobs
 from printers.endpoints.directory import Entry
 from printers.models import DeviceStatus
 from printers.models.webpnp import download_path, support_file_path
@@ -46,7 +47,11 @@ async def describe(request: Message, entry: Entry, base_url: str) -> Message:
         message="Paused by staff." if entry.paused else status.message if status else "",
         accepting=not entry.paused,
     )
-    attributes = printer_attributes(description, status.capabilities if status else {})
+    polled = status.capabilities if status else {}
+    if request.version == (1, 0):  # As Windows asks. That version has no collections.
+        polled = {k: items for k, items in polled.items() if items[0].tag != Tag.BEGIN_COLLECTION}
+    capabilities = socket_jobs.CAPABILITIES if entry.device.uri.is_socket else polled
+    attributes = printer_attributes(description, capabilities)
     wanted = support_files.read_filter(request.operation_group) or {}
     matching = [offer.encode() for offer in offers(entry, files, base_url) if offer.matches(wanted)]
     attributes[support_files.SUPPORTED] = values(Tag.OCTETS, *matching)

@@ -38,6 +38,8 @@ async def answer_ipp(exchange: Exchange, name: str, directory: Directory, journa
     # This also stops a web page from printing: a browser asks before it sends this type.
     if exchange.header("content-type").partition(";")[0].strip().lower() != ipp.MEDIA_TYPE:
         return await exchange.reply_text(415, f"Send IPP, as {ipp.MEDIA_TYPE}.")
+    if ipp_device.VIA_MARK in exchange.header("via"):
+        return await exchange.reply_text(508, "A WPRN printer cannot be another one's device.")
     entry = await directory.find(name)
     if entry and not networks.allows(entry.allowed_networks, exchange.address):
         return await exchange.reply_text(403, networks.REFUSAL)
@@ -66,18 +68,21 @@ async def answer_ipp(exchange: Exchange, name: str, directory: Directory, journa
 
 
 async def _read_request(exchange: Exchange, parser: ipp.Parser) -> tuple[Message, Document]:
+    async def read() -> bytes:
+        try:
+            async with asyncio.timeout(settings.DEVICE_TIMEOUT):
+                return await exchange.read()
+        except TimeoutError:
+            raise IppError(Status.TIMEOUT, "The client stopped sending.") from None
+
     received, request = 0, None
-    try:
-        async with asyncio.timeout(settings.DEVICE_TIMEOUT):
-            while not request:
-                if not (chunk := await exchange.read()):
-                    raise ipp.cut_off()
-                received, request = received + len(chunk), parser.feed(chunk)
-    except TimeoutError:
-        raise IppError(Status.TIMEOUT, "The request did not arrive in time.") from None
+    while not request:
+        if not (chunk := await read()):
+            raise ipp.cut_off()
+        received, request = received + len(chunk), parser.feed(chunk)
     length = exchange.header("content-length")
     size = int(length) - received + len(parser.rest) if length.isdecimal() else None
-    return request, Document(parser.rest, exchange.read, size)
+    return request, Document(parser.rest, read, size)
 
 
 async def _job_operation(

@@ -5,10 +5,10 @@ from uuid import uuid4
 
 from django.core.exceptions import ValidationError
 from django.core.validators import MaxValueValidator, MinValueValidator, RegexValidator
-from django.db import models, transaction
+from django.db import connection, models, transaction
 
 from drivers.models import Driver
-from printers import networks
+from printers import base_urls, networks
 from printers.models import validation
 from printers.protocol import dat_file, names
 from printers.protocol.bin_file import BinFile
@@ -47,8 +47,16 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
     def with_foreign_profile(self) -> Self:
         return self.filter(profile__isnull=False).exclude(profile__driver=models.F("driver"))
 
+    def lock(self) -> None:
+        """Always in the order of their keys, or two transactions could deadlock."""
+        if connection.features.has_select_for_update:
+            rows = self.select_for_update(of=["self"], no_key=True).order_by("pk")
+            list(rows.values_list("pk"))
+
+    @transaction.atomic(savepoint=False)
     def change(self, **fields: Any) -> int:
         """An update that every web process notices."""
+        self.lock()
         return self.update(revision=new_token(), **fields)
 
 
@@ -212,6 +220,8 @@ class Printer(models.Model):
         # The password is kept apart, so that whatever shows or logs the URI cannot leak it.
         self.device_uri = str(device)
         self.device_password = device.password or self._kept_password(device)
+        if base_urls.is_ours(device):
+            raise ValidationError({"device_uri": "This is the server itself. Name the device."})
         if device.user and not self.device_password:
             raise ValidationError({"device_uri": f"Give the password of {device.user}, too."})
         if self.direct and device.user:

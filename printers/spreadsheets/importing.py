@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field
 from functools import cache
 
+from django.conf import settings
 from django.core.exceptions import ValidationError
 from django.db import transaction
 
@@ -62,6 +63,7 @@ class Import:
     def apply(self) -> None:
         if self.errors:
             raise ValidationError(self.errors)
+        Printer.objects.all().lock()
         for change in self.changes:
             change.printer.derive_keys()
         # In bulk, because saving one by one would queue a task for each.
@@ -125,6 +127,10 @@ class Import:
         if cells.get("device_uri"):
             return ""
         cells.pop("device_uri", None)
+        if printer.device_uri and port.lower().startswith(
+            tuple(f"{u}/" for u in settings.BASE_URLS)
+        ):
+            return ""  # The list comes from a PC that has installed this printer from here.
         if "://" in port:
             cells["device_uri"] = port
         elif found := _TCP_PORT.fullmatch(port):

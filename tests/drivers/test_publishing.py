@@ -122,3 +122,11 @@ def test_the_admin_shows_findings_as_text_and_refusals_on_the_form(admin_client,
     page = post(packages.zipped(packages.driver_files(model="<b>Laser", files=["lost.dll"])))
     assert "&lt;b&gt;Laser" in page
     assert "files are missing: lost.dll" in page
+
+
+def test_overriding_missing_files_does_not_replace_a_version_in_use(upload, printer):
+    package = upload(version="2.0", files=["acme.gpd", "lost.dll"])
+    publishing.change_switches(package, serve_despite_missing_files=True)
+    assert (live(printer.driver), package.versions.waiting().count()) == ({"amd64": "1.0"}, 1)
+    publishing.publish([package], None)
+    assert live(printer.driver) == {"amd64": "2.0"}

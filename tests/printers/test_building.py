@@ -6,6 +6,7 @@ from django.core.management import CommandError, call_command
 from django.utils import timezone
 from django_tasks_db.models import DBTaskResult
 
+from drivers import publishing
 from drivers.models import Driver, DriverBuild
 from drivers.storage import s3
 from printers.building import cleanup, tasks
@@ -128,3 +129,14 @@ def test_superseded_objects_go_only_after_the_grace_period(printer, served, file
     assert cleanup.sweep() == 1  # The build. The newer .webpnp is itself too young.
     assert len(list(files.glob("originals/*"))) == 1
     assert cleanup.GRACE.total_seconds() > s3.URL_SECONDS
+
+
+def test_a_rollback_does_not_revive_a_corrupt_file(printer, upload, served, files):
+    old = served(printer).files
+    (stored,) = files.glob("webpnp/*")
+    publishing.publish([upload(version="2.0")], None)
+    served(printer)
+    stored.write_bytes(stored.read_bytes()[:-1] + b"?")
+    call_command("verify_storage")
+    publishing.roll_back(Driver.objects.all(), None)
+    assert served(printer).files == old

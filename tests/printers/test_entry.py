@@ -138,3 +138,16 @@ def test_allowed_networks(address, allowed):
 def test_a_request_only_chooses_among_the_base_urls(settings, scheme, host, chosen):
     settings.BASE_URLS = ["https://a", "http://a", "http://b:8631", "http://b", "https://c"]
     assert base_urls.choose(scheme, host) == chosen
+
+
+def test_a_password_cannot_be_guessed_through_a_filter(printer, admin_client):
+    assert (
+        admin_client.get("/admin/printers/printer/?device_password__startswith=s").status_code
+        == 400
+    )
+
+
+def test_the_server_cannot_be_its_own_device(driver, settings):
+    settings.BASE_URLS = ["http://127.0.0.1:631"]
+    with pytest.raises(CommandError, match="the server itself"):
+        add(device="ipp://127.0.0.1/printers/x")

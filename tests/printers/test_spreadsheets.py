@@ -118,3 +118,8 @@ def test_the_admin_previews_before_it_imports(driver, admin_client):
     admin_client.post(url, confirmation)
     assert Printer.objects.get().build_state == "queued"
     assert "expired" in admin_client.post(url, confirmation).text
+
+
+def test_a_list_from_a_client_pc_does_not_replace_the_device(run):
+    run(CLEAN)
+    assert "1 unchanged" in run("Name,PortName\nBüro,http://testserver/printers/B%C3%BCro/.printer")

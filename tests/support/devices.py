@@ -5,6 +5,7 @@ import itertools
 import socket
 import socketserver
 import struct
+import time
 from typing import NamedTuple
 
 from printers.protocol import ipp
@@ -28,10 +29,10 @@ class Job(NamedTuple):
 
 
 class Device(Server):
-    """`mode` is one of: ok, busy, die, stall."""
+    """`mode` is one of: ok, busy, die, stall, slow, early (IPP), sleepy (socket)."""
 
-    def __init__(self, handler, tls=None):
-        super().__init__(handler, tls)
+    def __init__(self, handler, tls=None, port=0):
+        super().__init__(handler, tls, port)
         self.mode, self.jobs, self.begun, self.broken = "ok", [], 0, 0
 
     def take(self, connection, chunks):
@@ -42,28 +43,40 @@ class Device(Server):
             raise EOFError
         if self.mode == "stall":
             self.released.wait()
+        if self.mode == "sleepy":
+            self.released.wait()
+            for _ in range(5):
+                connection.sendall(b"@PJL USTATUS DEVICE\r\n")
+                time.sleep(0.05)
+        if self.mode == "slow":
+            chunks = self._slowly(chunks)
         try:
             self.jobs.append(Job.of(chunks))
         except (OSError, EOFError, ValueError):
             self.broken += 1
             raise
 
+    def _slowly(self, chunks):
+        for chunk in chunks:
+            self.released.wait(len(chunk) / 200_000)
+            yield chunk
+
 
 class SocketDevice(Device):
-    def __init__(self):
-        super().__init__(_SocketHandler)
+    def __init__(self, port=0):
+        super().__init__(_SocketHandler, port=port)
         self.uri = f"socket://127.0.0.1:{self.port}"
 
 
 class _SocketHandler(socketserver.BaseRequestHandler):
     def handle(self):
         self.request.recv(1, socket.MSG_PEEK)
-        self.server.take(self.request, iter(lambda: self.request.recv(1 << 20), b""))
+        self.server.take(self.request, iter(lambda: self.request.recv(1 << 17), b""))
 
 
 class IppDevice(Device):
-    def __init__(self, tls=None):
-        super().__init__(_IppHandler, tls)
+    def __init__(self, tls=None, port=0):
+        super().__init__(_IppHandler, tls, port)
         self.uri = f"{'ipps' if tls else 'ipp'}://127.0.0.1:{self.port}/ipp/print"
         self.requests, self.http_status, self.authorization = [], 200, None
         self.attributes = {
@@ -75,6 +88,10 @@ class IppDevice(Device):
                 Tag.MEDIA_TYPE, "application/octet-stream", "application/pdf"
             ),
             "sides-supported": values(Tag.KEYWORD, "one-sided", "two-sided-long-edge"),
+            "media-col-default": [
+                ipp.Value(Tag.BEGIN_COLLECTION, b""),
+                ipp.Value(Tag.END_COLLECTION, b""),
+            ],
             "marker-names": values(Tag.NAME, "Black toner", "Cyan toner"),
             "marker-levels": values(Tag.INTEGER, 12, 80),
         }
@@ -103,7 +120,11 @@ class _IppHandler(HttpHandler):
         elif device.mode == "busy" or device.http_status != 200:
             status = 0x0507
             Job.of(chunks)
-        elif request.code in CARRIES_A_DOCUMENT:
-            device.take(self.connection, itertools.chain([parser.rest], chunks))
         answer = respond(request, group, status=status).encode()
-        self.answer(device.http_status, answer, {"Content-Type": ipp.MEDIA_TYPE, "Location": "/x"})
+        headers = {"Content-Type": ipp.MEDIA_TYPE, "Location": "/x"}
+        if is_early := device.mode == "early":
+            self.answer(200, answer, headers)
+        if request.code in CARRIES_A_DOCUMENT and not status:
+            device.take(self.connection, itertools.chain([parser.rest], chunks))
+        if not is_early:
+            self.answer(device.http_status, answer, headers)

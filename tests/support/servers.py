@@ -9,8 +9,8 @@ class Server(socketserver.ThreadingTCPServer):
     daemon_threads = allow_reuse_address = True
     request_queue_size = 256
 
-    def __init__(self, handler, tls=None):
-        super().__init__(("127.0.0.1", 0), handler)
+    def __init__(self, handler, tls=None, port=0):
+        super().__init__(("127.0.0.1", port), handler)
         self.port = self.server_address[1]
         self.released = threading.Event()
         if tls:
@@ -47,7 +47,7 @@ class HttpHandler(BaseHTTPRequestHandler):
 
     def _read(self, size):
         while size:
-            if not (chunk := self.rfile.read1(min(size, 1 << 20))):
+            if not (chunk := self.rfile.read1(min(size, 1 << 17))):
                 raise EOFError
             size -= len(chunk)
             yield chunk

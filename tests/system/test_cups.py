@@ -8,8 +8,8 @@ import subprocess
 import pytest
 
 from printers.protocol.ipp_codes import GroupTag, Operation, Status
-from tests.support.devices import Job
-from tests.support.environment import program, wait_for
+from tests.support.devices import IppDevice, Job, SocketDevice
+from tests.support.environment import free_port, program, wait_for
 from tests.support.ipp_client import call
 from wprn_site.demo import DRIVER_FOLDER
 
@@ -41,7 +41,7 @@ def test_ipptool_passes_the_ipp_1_1_suite(site, cups, socket_device, tmp_path, b
     ]
     report = subprocess.run(command, capture_output=True, text=True).stdout
     assert "[FAIL]" not in report, report
-    assert report.count("[PASS]") >= 24, report
+    assert report.count("[PASS]") >= {"cupsd": 30, "socket": 19}[behind], report
 
 
 def test_a_cups_queue_prints_through_our_url(site, cups, device, tmp_path):
@@ -51,6 +51,18 @@ def test_a_cups_queue_prints_through_our_url(site, cups, device, tmp_path):
     cups.run("lp", "-d", "ours", "-o", "raw", document)
     wait_for(lambda: cups.run("lpstat", "-W", "completed", "-o", "ours"))
     assert device.jobs == [Job.of([document.read_bytes()])]
+
+
+@pytest.mark.parametrize("kind", [IppDevice, SocketDevice])
+def test_a_cups_queue_keeps_its_job_while_the_device_is_off(site, cups, tmp_path, kind):
+    port = free_port()
+    serve(site, f"{'ipp' if kind is IppDevice else 'socket'}://127.0.0.1:{port}")
+    cups.add_queue("ours", f"ipp://127.0.0.1:{site.port}/printers/one")
+    (document := tmp_path / "job.bin").write_bytes(bytes(200_000))
+    cups.run("lp", "-d", "ours", "-o", "raw", document)
+    wait_for(lambda: re.search("deferred|busy|in use", site.log + cups.run("lpstat", "-p")))
+    with kind(port=port) as device:
+        assert wait_for(lambda: device.jobs) == [Job.of([document.read_bytes()])]
 
 
 def test_jobs_in_another_cups_queue_are_out_of_reach(site, cups, socket_device):

@@ -272,3 +272,18 @@ def test_what_a_power_cut_leaves_short_is_built_again_at_the_next_start(site):
     site.start()
     wait_for(lambda: site.http.get(location).status_code != 503)
     assert site.opened("one").files == files
+
+
+def test_publishing_again_and_again_in_mid_build(site):
+    site.import_driver()
+    site.add_printers(*(f"p{number}" for number in reversed(range(200))))
+    files = site.import_driver(version="2.0")
+    site.start("--workers", 2).log_in()
+    for package in (2, 1) * 8 + (2,):
+        assert site.post_form("/admin/drivers/driver/1/publishing/", publish=package).is_redirect
+    wait_for(lambda: states(site) == {"ready"})
+    assert set(site.ask("WebPnp.objects.live().values_list('driver_version', flat=True)")) == {
+        "2.0"
+    }
+    assert wait_for(lambda: site.opened("p0").files == files)
+    assert "deadlock" not in site.log

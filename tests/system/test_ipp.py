@@ -85,8 +85,10 @@ def test_the_poll_brings_the_devices_state_and_capabilities_but_not_its_address(
         "/printers/on"
     }
     assert list(describe(running, requested_attributes="job-template").attributes) == [
-        "sides-supported"
+        "sides-supported",
+        "media-col-default",
     ]
+    assert "media-col-default" not in describe(running, version=(1, 0)).attributes
     assert "Black toner" in running.http.get("/printers/on/").text
 
 

@@ -12,7 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import trustme
 
-from printers.protocol.ipp_codes import GroupTag, JobState, Operation, Status
+from printers.protocol.ipp import Group, values
+from printers.protocol.ipp_codes import GroupTag, JobState, Operation, Status, Tag
 from tests.support import ipp_client, packages
 from tests.support.devices import IppDevice, Job
 from tests.support.environment import free_port, wait_for
@@ -122,6 +123,55 @@ def test_a_stalled_device_times_out_and_holds_up_no_other(connect, device):
         wait_for(lambda: device.begun)
         assert healthy(Operation.PRINT_JOB, DOCUMENT).code == Status.OK
         assert waiting.result().code == Status.SERVICE_UNAVAILABLE
+
+
+def test_a_slow_device_is_not_taken_for_a_stalled_one(connect, device):
+    send, device.mode = connect(device.uri), "slow"
+    threading.Timer(7, device.released.set).start()  # Longer than the server's timeout.
+    assert send(Operation.PRINT_JOB, [MEGABYTE] * 20).code == Status.OK
+    assert device.jobs == [Job.of([MEGABYTE] * 20)]
+
+
+def test_a_device_that_answers_early_still_gets_the_whole_job(connect, ipp_device):
+    send, ipp_device.mode = connect(ipp_device.uri), "early"
+    assert send(Operation.PRINT_JOB, [MEGABYTE] * 40).code == Status.OK
+    assert wait_for(lambda: ipp_device.jobs) == [Job.of([MEGABYTE] * 40)]
+
+
+def test_a_socket_device_that_wakes_late_can_still_report_its_status(connect, socket_device):
+    send, socket_device.mode = connect(socket_device.uri), "sleepy"
+    assert send(Operation.PRINT_JOB, b"small").code == Status.OK
+    socket_device.released.set()
+    assert wait_for(lambda: socket_device.jobs) == [Job.of([b"small"])]
+
+
+def test_a_stalled_client_is_not_blamed_on_the_device(connect, socket_device):
+    def document():
+        yield b"start"
+        wait_for(lambda: socket_device.broken)
+
+    send = connect(socket_device.uri)
+    assert send(Operation.PRINT_JOB, document()).code == Status.TIMEOUT
+    assert (
+        send(Operation.GET_PRINTER_ATTRIBUTES).group(GroupTag.PRINTER).number("printer-state") == 3
+    )
+
+
+def test_options_that_a_socket_device_cannot_honour_are_reported(connect, socket_device):
+    send = connect(socket_device.uri)
+    copies = [Group(GroupTag.JOB, {"copies": values(Tag.INTEGER, 3)})]
+    strict = send(Operation.PRINT_JOB, b"x", groups=copies, ipp_attribute_fidelity=True)
+    assert (strict.code, socket_device.begun) == (Status.ATTRIBUTES_NOT_SUPPORTED, 0)
+    lenient = send(Operation.PRINT_JOB, b"x", groups=copies)
+    assert (lenient.code, list(lenient.group(GroupTag.UNSUPPORTED).attributes)) == (1, ["copies"])
+
+
+def test_a_device_uri_that_leads_back_here_does_not_loop(running, connect):
+    connect(f"ipp://localhost:{running.port}/printers/loop", name="loop")
+    assert (
+        call(running.http, f"{running.url}/printers/loop", Operation.PRINT_JOB, b"x").code == 0x0502
+    )
+    assert "leads to a WPRN server" in running.log
 
 
 def test_a_job_whose_client_vanishes_does_not_look_whole_to_the_device(running, connect, device):

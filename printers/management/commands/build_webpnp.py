@@ -16,7 +16,7 @@ class Command(RefusingCommand):
         self.build()
         cleanup.sweep()
 
-    def build(self, damaged: frozenset[str] = frozenset()) -> None:
+    def build(self) -> None:
         total = Printer.objects.count()
         results: list[Result] = []
 
@@ -27,7 +27,7 @@ class Command(RefusingCommand):
                     self.say(f"[{number}/{total}] {printer}: {outcome}")
             results.extend(batch)
 
-        build_everything(report, damaged)
+        build_everything(report)
         if failed := [result for result in results if result.error]:
             summary = f"{len(failed)} of {total} printers failed. {failed[0].printer}"
             raise CommandError(printable(f"{summary}: {failed[0].error}"))

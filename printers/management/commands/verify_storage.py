@@ -20,16 +20,20 @@ class Command(build_webpnp.Command):
         lost = [each for each in all_uploads() if store.sha256_of(each.key) != each.sha256]
         builds = DriverBuild.objects.only("sha256")
         bad_builds = [each for each in builds if store.sha256_of(each.key) != each.sha256]
-        packages = {each.key: each for each in WebPnp.objects.live()}
-        bad_packages = [each for each in packages.values() if not each.hash_stored()]
-        for each in (*lost, *bad_builds, *bad_packages):
-            self.say(f"Missing or corrupt: {each.key}")
-        if check and (bad_builds or bad_packages):
-            raise CommandError("Storage is damaged. Run this without --check to rebuild.")
-        if bad_builds or bad_packages:
-            # A build that is not on record is compressed again.
+        # Replaced files count too, while they exist: a rollback puts them live again.
+        kept = (w for w in WebPnp.objects.all() if not w.retired_at or store.size_of(w.key))
+        bad_packages = [
+            w for w in {each.key: each for each in kept}.values() if not w.hash_stored()
+        ]
+        rebuildable = [each.key for each in bad_builds] + [each.key for each in bad_packages]
+        self.say(*(f"Missing or corrupt: {key}" for key in (*(e.key for e in lost), *rebuildable)))
+        if rebuildable:
+            if check:
+                raise CommandError("Storage is damaged. Run this without --check to rebuild.")
+            for key in rebuildable:
+                store.remove(key)
             DriverBuild.objects.filter(pk__in=[each.pk for each in bad_builds]).delete()
-            self.build(frozenset(each.key for each in bad_packages))
+            self.build()
         if lost:
             raise CommandError(
                 f"Originals cannot be rebuilt: {', '.join(map(str, lost))}. Upload the same files "

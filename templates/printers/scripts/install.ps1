@@ -39,6 +39,18 @@ function Expand-Cabinet($cabinet, $folder) {
     if ($LASTEXITCODE -ne 0) { throw "The driver cannot be unpacked (code $LASTEXITCODE)." }
 }
 
+# By name alone, Windows would take the newest staged version, and so undo a rollback.
+function Find-StagedInf($inf) {
+    $name = [IO.Path]::GetFileName($inf)
+    $hash = (Get-FileHash -LiteralPath $inf).Hash
+    $repository = Join-Path $env:SystemRoot 'System32\DriverStore\FileRepository'
+    foreach ($folder in [IO.Directory]::GetDirectories($repository, $name + '_' + $architecture + '_*')) {
+        $staged = Join-Path $folder $name
+        if ((Test-Path -LiteralPath $staged) -and (Get-FileHash -LiteralPath $staged).Hash -eq $hash) { return $staged }
+    }
+    return $inf
+}
+
 function Add-Publishers($folder) {
     $store = New-Object Security.Cryptography.X509Certificates.X509Store('TrustedPublisher', 'LocalMachine')
     $store.Open('ReadWrite')
@@ -74,7 +86,7 @@ try {
     if (@(0, 259, 3010) -notcontains $LASTEXITCODE) {
         throw "Windows refused the driver (code $LASTEXITCODE). If you trust its publisher, add -TrustPublisher."
     }
-    Add-PrinterDriver -Name $package.Driver
+    Add-PrinterDriver -Name $package.Driver -InfPath (Find-StagedInf $inf)
 {% if socket %}
     if (-not (Get-PrinterPort | Where-Object { $_.Name -eq $PortName })) {
         Add-PrinterPort -Name $PortName -PrinterHostAddress {{ socket.host|powershell }} -PortNumber {{ socket.port }}
@@ -101,7 +113,7 @@ try {
         if (-not ('WprnSettings' -as [type])) { Add-Type -TypeDefinition $SettingsCode }
         [WprnSettings]::Apply($PrinterName, [IO.File]::ReadAllBytes((Join-Path $files 'cab_ipp.bin')))
     } catch {
-        Write-Warning "The printer is installed, but its defaults could not be set. $_"
+        throw "The printer is installed, but its defaults could not be set. $_"
     }
 
     if (-not (Test-Path $RecordKey)) { New-Item -Path $RecordKey -Force | Out-Null }
