@@ -36,26 +36,31 @@ def publish(
     packages: Iterable[DriverPackage], user: User | None, driver: Driver | None = None
 ) -> list[Driver]:
     """Put uploads on top, together, for one driver or all of theirs. Returns those changed."""
-    packages = list(packages)
-    chosen = DriverVersion.objects.filter(package__in=packages)
-    chosen = chosen.filter(driver=driver) if driver else chosen
-    ids = set(chosen.values_list("pk", flat=True))
+    chosen = DriverVersion.objects.filter(package__in=list(packages))
     drivers = Driver.objects.filter(pk__in=chosen.values("driver"))
-    stale = []
-    for driver_id, versions in _versions_by_driver(drivers).items():
+    drivers = drivers.filter(pk=driver.pk) if driver else drivers
+    ids, now = set(chosen.values_list("pk", flat=True)), timezone.now()
+    changed, published = [], set()
+    for versions in _versions_by_driver(drivers).values():
         live, own = live_versions(versions), [each for each in versions if each.pk in ids]
-        if any(
-            not each.published_at or any(live[slot].pk not in ids for slot in each.slots)
-            for each in own
-        ):
-            stale.append(driver_id)
-    chosen.filter(driver__in=stale).update(published_at=timezone.now(), awaits_publisher=False)
-    changed = drivers.filter(pk__in=stale)
-    history.record(user, changed, f"Published {', '.join(map(str, packages))}.")
-    if stale:
-        history.record(user, packages, f"Published for {driver or 'all its drivers'}.")
-    drivers_changed.send(Driver, drivers=changed)
-    return list(changed)
+        for version in own:
+            version.published_at = now
+        # An upload that changes nothing keeps its place, or a rollback would withdraw it too.
+        winners = {v.package for slot, v in live_versions(own).items() if live.get(slot) != v}
+        if winners:
+            changed.append(own[0].driver)
+            published |= winners
+            stamped = chosen.filter(driver=changed[-1], package__in=winners)
+            stamped.update(published_at=now, awaits_publisher=False)
+            overtaken = changed[-1].versions.filter(
+                package__lt=max(package.pk for package in winners),
+                architecture__in=stamped.values("architecture"),
+            )
+            overtaken.update(awaits_publisher=False)
+            history.record(user, changed[-1:], f"Published {', '.join(sorted(map(str, winners)))}.")
+    history.record(user, published, f"Published for {driver or 'all its drivers'}.")
+    drivers_changed.send(Driver, drivers=Driver.objects.filter(pk__in=[d.pk for d in changed]))
+    return changed
 
 
 def last_replacement(versions: list[DriverVersion]) -> list[DriverVersion]:

@@ -55,7 +55,8 @@ def import_package(
             content_digest=content_digest,
             size=source.stat().st_size,
             findings=findings.as_json(),
-            warning_count=len(findings.warnings),
+            # Restored line ends are reported, but leave nothing for staff to do.
+            warning_count=len(findings.warnings) - sum(bool(i.repaired) for i in findings.infs),
             ship_whole_folder=ship_whole_folder,
             serve_despite_missing_files=serve_despite_missing_files,
             uploaded_by=user,

@@ -14,6 +14,7 @@ from drivers.models import DriverPackage, DriverVersion
 from printers.models import BuildState, DeviceStatus, Printer, WebPnp
 from printers.protocol import names
 from wprn_site.checks import unreachable_base_urls
+from wprn_site.demo import DRIVER_FOLDER
 
 _EXAMPLES = 3
 _LONGEST_WAIT = timedelta(minutes=5)
@@ -102,12 +103,13 @@ def _found(
 
 
 def first_steps() -> dict[str, Any]:
-    """How far a newcomer has come. The guide stays until there are a few printers."""
-    built = WebPnp.objects.offered().select_related("printer").last()
-    printer_count = Printer.objects.count()
+    """How far a newcomer has come, the demo aside. It shows until there are a few printers."""
+    own = Printer.objects.exclude(driver__versions__package__name=DRIVER_FOLDER.name)
+    built = WebPnp.objects.offered().filter(printer__in=own).select_related("printer").last()
+    printer_count = own.count()
     return {
         "shown": printer_count < _EXAMPLES,
-        "has_package": DriverPackage.objects.exists(),
+        "has_package": DriverPackage.objects.exclude(name=DRIVER_FOLDER.name).exists(),
         "has_printer": printer_count > 0,
         "printer": built.printer if built else None,
         "url": names.port_url(settings.BASE_URLS[0], built.printer_name) if built else "",

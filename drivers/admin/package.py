@@ -46,7 +46,7 @@ class DriverPackageAdmin(Admin):
     list_filter = ["reviewed"]
     list_select_related = ["uploaded_by"]
     search_fields = ["name", "versions__model_name"]
-    actions = ["publish"]
+    actions = ["publish", "mark_reviewed"]
     fields = ["name", *_SWITCHES, "reviewed", "file_size", "sha256", "uploaded_at", "uploaded_by"]
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[DriverPackage]:
@@ -121,6 +121,14 @@ class DriverPackageAdmin(Admin):
         if changed := {name: getattr(obj, name) for name in _SWITCHES if name in form.changed_data}:
             publishing.change_switches(obj, **changed)
 
+    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
+        _, counts, permissions, protected = super().get_deleted_objects(objs, request)
+        in_use = Driver.objects.in_use()
+        fallbacks = DriverVersion.objects.published().filter(package__in=objs, driver__in=in_use)
+        if not protected and "post" not in request.POST and fallbacks.exists():
+            messages.warning(request, "Printers can no longer be rolled back to a deleted package.")
+        return [str(package) for package in objs], counts, permissions, protected
+
     def publishing_view(self, request: HttpRequest, pk: int) -> HttpResponse:
         require(self.has_publish_permission(request))
         package = get_object_or_404(DriverPackage, pk=pk)
@@ -134,3 +142,7 @@ class DriverPackageAdmin(Admin):
     @admin.action(description="Publish selected packages", permissions=["publish"])
     def publish(self, request: HttpRequest, packages: QuerySet[DriverPackage]) -> None:
         announce(request, "Published", publishing.publish(packages, user_of(request)))
+
+    @admin.action(description="Mark the findings as reviewed", permissions=["change"])
+    def mark_reviewed(self, request: HttpRequest, packages: QuerySet[DriverPackage]) -> None:
+        messages.success(request, f"Marked as reviewed: {packages.update(reviewed=True)}.")

@@ -32,7 +32,7 @@ _NON_ASCII_RUN = re.compile(r"[^\x00-\x7f]+")
 _SAMPLE_RUNS = 500
 
 
-def detect_encoding(data: bytes) -> str:
+def detect_encoding(data: bytes, code_pages: Sequence[str] = ANSI_CODE_PAGES) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -40,7 +40,7 @@ def detect_encoding(data: bytes) -> str:
     even_zeros, odd_zeros = sample[::2].count(0), sample[1::2].count(0)
     if max(even_zeros, odd_zeros) > len(sample) / 8:
         return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
-    return guess_code_page(data, ANSI_CODE_PAGES)
+    return guess_code_page(data, code_pages)
 
 
 def decode(data: bytes) -> str:

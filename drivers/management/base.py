@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from django.conf import settings
 from django.core.exceptions import ValidationError
 from django.core.management import BaseCommand, CommandError, call_command
 from django.db import OperationalError, connection
@@ -31,6 +32,8 @@ class RefusingCommand(BaseCommand):
                 f"The database failed: {' '.join(str(error).split())}. "
                 "Check that it is up, and WPRN_DATABASE_URL."
             ) from error
+        except BrokenPipeError:
+            raise SystemExit(1) from None  # The reader, such as `head`, has seen enough.
         except OSError as error:
             where = f"{error.filename}: " if error.filename else ""
             raise CommandError(f"{where}{error.strerror or error}.") from error
@@ -42,6 +45,7 @@ class RefusingCommand(BaseCommand):
                 is_empty = not connection.introspection.table_names()
                 if is_empty:
                     call_command("migrate", verbosity=0)
+                    self.say(f"Set up a new site. Its data folder is {settings.DATA_DIR}.")
                 elif not _is_migrated():
                     raise CommandError("The database needs upgrading. Run `wprn migrate`.")
 

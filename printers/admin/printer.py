@@ -101,12 +101,14 @@ class PrinterAdmin(Admin):
         form = super().get_form(*args, **kwargs)
         for name in {"driver", "profile"} & form.base_fields.keys():
             # The cross would look like "clear this field", and delete the driver for everyone.
-            form.base_fields[name].widget.can_delete_related = False
+            # The plus opens a pop-up, which an upload in two steps cannot use.
+            widget = form.base_fields[name].widget
+            widget.can_delete_related = widget.can_add_related = False
         return form
 
-    def lookup_allowed(self, lookup: str, *args: Any, **kwargs: Any) -> bool:
+    def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
         # A filter in the URL would give a password away, letter by letter.
-        return "password" not in lookup and super().lookup_allowed(lookup, *args, **kwargs)
+        return "password" not in lookup and super().lookup_allowed(lookup, value, request)
 
     def view_on_site(self, printer: Printer) -> str:
         return printer.get_absolute_url()

@@ -11,10 +11,9 @@ from django.shortcuts import redirect
 
 from drivers import history
 from drivers.admin.base import Admin, require, user_of
-from drivers.formats.text import ANSI_CODE_PAGES
 from printers.admin import previews
 from printers.spreadsheets.importing import Import
-from printers.spreadsheets.reading import COLUMNS, LARGEST_FILE, read_sheet
+from printers.spreadsheets.reading import CODE_PAGES, COLUMNS, LARGEST_FILE, read_sheet
 
 _SHOWN_ROWS = 500
 
@@ -22,7 +21,7 @@ _SHOWN_ROWS = 500
 class SheetForm(forms.Form):
     file = forms.FileField(help_text="Nothing changes until you have seen a preview.")
     encoding = forms.ChoiceField(
-        choices=[("", "Detect"), *((each, each) for each in ("utf-8", *ANSI_CODE_PAGES, "cp850"))],
+        choices=[("", "Detect"), *((each, each) for each in ("utf-8", *CODE_PAGES))],
         required=False,
         help_text="Choose one only if letters look wrong in the preview.",
     )

@@ -52,6 +52,8 @@ def build_driver(
         waiting = list(printers.order_by("pk").prefetch_related("registry_values", "profile"))
         try:
             variants = _variants(driver_id, size_of) if waiting else []
+            if waiting and not variants:
+                return report(_withdraw(waiting))
             while waiting:
                 report(_build_batch(waiting[:_BATCH], variants, size_of))
                 del waiting[:_BATCH]
@@ -64,9 +66,19 @@ def build_driver(
 
 def _variants(driver_id: int, size_of: SizeOf) -> list[Variant]:
     with Compressor(size_of) as compressor:
-        if variants := list(variants_of(Driver.objects.get(pk=driver_id), compressor)):
-            return variants
-    raise PackageError("No published version of this driver can be served. See its findings.")
+        return list(variants_of(Driver.objects.get(pk=driver_id), compressor))
+
+
+@transaction.atomic
+def _withdraw(printers: list[Printer]) -> list[Result]:
+    """Unlike after a fault, what was built before is no longer what staff want served."""
+    error = PackageError("No published version of this driver can be served. See its findings.")
+    results = _record_failure(printers, error)
+    for printer in printers:
+        WebPnp.objects.live().filter(printer__in=_unchanged(printer)).update(
+            retired_at=timezone.now()
+        )
+    return results
 
 
 def _build_batch(printers: list[Printer], variants: list[Variant], size_of: SizeOf) -> list[Result]:
@@ -121,7 +133,6 @@ def _unchanged(printer: Printer) -> PrinterQuerySet:
 
 @transaction.atomic
 def _record_failure(printers: list[Printer], error: Exception) -> list[Result]:
-    """The printers' last good files stay live."""
     expected = isinstance(error, PackageError | StorageError | FormatError | OSError)
     message = str(error) if expected else f"Unexpected {error!r}. See the server's log."
     logger.warning("Build of %s failed: %s", printers[0], message, exc_info=not expected)

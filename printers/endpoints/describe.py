@@ -48,10 +48,10 @@ async def describe(request: Message, entry: Entry, base_url: str) -> Message:
         accepting=not entry.paused,
     )
     polled = status.capabilities if status else {}
-    if request.version == (1, 0):  # As Windows asks. That version has no collections.
-        polled = {k: items for k, items in polled.items() if items[0].tag != Tag.BEGIN_COLLECTION}
     capabilities = socket_jobs.CAPABILITIES if entry.device.uri.is_socket else polled
     attributes = printer_attributes(description, capabilities)
+    if request.version == (1, 0):  # As Windows asks. That version has no collections.
+        attributes = {k: v for k, v in attributes.items() if v[0].tag != Tag.BEGIN_COLLECTION}
     wanted = support_files.read_filter(request.operation_group) or {}
     matching = [offer.encode() for offer in offers(entry, files, base_url) if offer.matches(wanted)]
     attributes[support_files.SUPPORTED] = values(Tag.OCTETS, *matching)

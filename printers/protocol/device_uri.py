@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from ipaddress import IPv4Address
 from typing import Self
 from urllib.parse import quote, unquote, urlsplit
 
@@ -10,6 +11,7 @@ from printers.protocol.errors import FormatError
 _DEFAULT_PORTS = {"ipp": 631, "ipps": 631, "http": 80, "https": 443, "socket": 9100}
 _HOST = re.compile(r"([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}\.?|[0-9a-f.]*:[0-9a-f:.]+")
 _URL_SAFE = "/%:@!$&'()*+,;=?"
+_ESCAPE = "Write / ? and # in a password as %2F %3F and %23, and @ as %40."
 _EXAMPLES = "ipp://printer.example.org/ipp/print or socket://printer.example.org:9100"
 
 
@@ -25,13 +27,13 @@ class DeviceUri:
     @classmethod
     def parse(cls, text: str) -> Self:
         # No message repeats the text, which may hold a password.
+        invalid = f"The host or port is not valid. Write it like {_EXAMPLES}."
+        invalid += f" {_ESCAPE}" if "@" in text else ""
         try:
             parts = urlsplit(text.strip())
             port, host = parts.port, (parts.hostname or "").encode("idna").decode()
         except ValueError:
-            raise FormatError(
-                f"The host or port is not valid. Write it like {_EXAMPLES}."
-            ) from None
+            raise FormatError(invalid) from None
         if parts.scheme not in _DEFAULT_PORTS:
             raise FormatError(
                 f"A device URI starts with ipp, ipps, http, https or socket, like {_EXAMPLES}. "
@@ -39,11 +41,13 @@ class DeviceUri:
             )
         resource = parts.path + (f"?{parts.query}" if parts.query else "")
         if "@" in resource + parts.fragment and not parts.username and ":" in parts.netloc:
-            raise FormatError("Write / ? and # in a password as %2F %3F and %23, and @ as %40.")
+            raise FormatError(_ESCAPE)
         if not _HOST.fullmatch(host) or port == 0 or parts.fragment:
-            raise FormatError(f"The host or port is not valid. Write it like {_EXAMPLES}.")
+            raise FormatError(invalid)
         if parts.scheme == "socket" and parts.username:
             raise FormatError("A socket:// device takes no user name or password.")
+        if re.fullmatch(r"[0-9.]+", host):
+            host = _ipv4(host)
         user, password = unquote(parts.username or ""), unquote(parts.password or "")
         if ":" in user:
             raise FormatError("A device's user name cannot hold a colon.")
@@ -89,3 +93,11 @@ class DeviceUri:
         return str(
             replace(self, scheme=scheme, explicit_port=self.port, resource=resource, user="")
         )
+
+
+def _ipv4(host: str) -> str:
+    """Printers' panels pad an address with zeros, which the resolver would read as octal."""
+    try:
+        return str(IPv4Address(re.sub(r"\b0+(?=[0-9])", "", host)))
+    except ValueError:
+        raise FormatError(f"{host} is not an IP address.") from None

@@ -93,10 +93,12 @@ class DevMode:
 
     @classmethod
     def plain(cls) -> Self:
-        """One portrait copy, with all else left to the driver."""
-        header = bytes(_NAME_BYTES) + _HEADER.pack(_SPEC_VERSION, 0, PUBLIC_BYTES, 0, 0)
-        empty = cls(header.ljust(PUBLIC_BYTES, b"\0"))
-        return empty.changed("", {"orientation": "portrait", "copies": 1})
+        """No field is marked as set, so all is left to the driver."""
+        public = bytearray(PUBLIC_BYTES)
+        _HEADER.pack_into(public, _NAME_BYTES, _SPEC_VERSION, 0, PUBLIC_BYTES, 0, 0)
+        for name in ("orientation", "copies"):  # Zero is invalid, should a driver read them anyway.
+            struct.pack_into("<h", public, SETTINGS[name].offset, 1)
+        return cls(bytes(public))
 
     @classmethod
     def decode(cls, data: bytes) -> Self:

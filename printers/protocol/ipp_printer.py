@@ -89,6 +89,7 @@ def printer_attributes(printer: Description, capabilities: Attributes) -> Attrib
         "multiple-document-jobs-supported": values(Tag.BOOLEAN, False),
         "multiple-operation-time-out": values(Tag.INTEGER, OPEN_JOB_SECONDS),
         "queued-job-count": values(Tag.INTEGER, 0),
+        "media-col-default": values(Tag.NO_VALUE, b""),
     }
     of_device = {value.number for value in capabilities.get("operations-supported", [])}
     two_step = {Operation.CREATE_JOB, Operation.SEND_DOCUMENT}

@@ -21,6 +21,9 @@ def check_printer_name(name: str) -> None:
             raise FormatError(f"A name cannot hold {character} because {_FORBIDDEN[character]}.")
         if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp"):
             raise FormatError("A name cannot hold line breaks, tabs or other control characters.")
+        # Joiners are part of some scripts' spelling, and of emoji.
+        if unicodedata.category(character) == "Cf" and character not in "\u200c\u200d":
+            raise FormatError(f"A name cannot hold the invisible character U+{ord(character):04X}.")
     if name.startswith("."):
         raise FormatError("A name cannot start with a dot, which has its own meaning in a URL.")
     if name != name.strip():

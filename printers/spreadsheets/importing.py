@@ -22,7 +22,14 @@ _TCP_PORT = re.compile(
     r"|(?:IP_|(?=[^.]+\.[^.]+\.))([a-z0-9-]+(?:\.[a-z0-9-]+)*)(?:_\d+)?",
     re.IGNORECASE | re.ASCII,
 )
+# The ports of the PDF, XPS and fax printers that Windows lists among the real ones.
+_VIRTUAL_PORTS = {"portprompt:", "xpsport:", "shrfax:", "file:", "nul:"}
 _BATCH = 500
+
+
+def _is_virtual(row: Row) -> bool:
+    is_local = row.cells.get(PORT_NAME, "").lower() in _VIRTUAL_PORTS
+    return is_local and bool(row.cells.get("name")) and not row.cells.get("device_uri")
 
 
 @dataclass
@@ -47,7 +54,8 @@ class Import:
         self._profiles = {p.name.lower(): p for p in SettingsProfile.objects.defer("bin_file")}
         self._unknown = cache(lambda name: Driver.explain_unknown(name, self._drivers.values()))
         self._rows: dict[str, int] = {}
-        self.changes = [self._change(row) for row in sheet.rows]
+        self.skipped = [row.cells["name"] for row in sheet.rows if _is_virtual(row)]
+        self.changes = [self._change(row) for row in sheet.rows if not _is_virtual(row)]
 
     @property
     def errors(self) -> list[str]:
@@ -57,7 +65,8 @@ class Import:
     def summary(self) -> str:
         actions = [change.action for change in self.changes]
         new, changed, same = map(actions.count, ("add", "update", "unchanged"))
-        return f"{new} new, {changed} changed, {same} unchanged"
+        skipped = f"; skipped, having no device: {', '.join(self.skipped)}" if self.skipped else ""
+        return f"{new} new, {changed} changed, {same} unchanged{skipped}"
 
     @transaction.atomic
     def apply(self) -> None:

@@ -28,6 +28,7 @@ _HEADINGS = {squeezed(name): name for name in (*COLUMNS, PORT_NAME)} | {
     "colour": "color",
     "papersize": "paper",
 }
+CODE_PAGES = (*text.ANSI_CODE_PAGES, "cp850")  # The last is Excel's "CSV (MS-DOS)".
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50
 _SPREADSHEET_FILES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -54,7 +55,7 @@ def read_sheet(data: bytes, encoding: str = "") -> Sheet:
         raise FormatError(f"The file is past the limit of {LARGEST_FILE >> 20} MiB. Split it.")
     if data.startswith(_SPREADSHEET_FILES):
         raise FormatError("This is a workbook or an archive. Save the sheet as CSV UTF-8.")
-    encoding = encoding or text.detect_encoding(data)
+    encoding = encoding or text.detect_encoding(data, CODE_PAGES)
     try:
         content = data.decode(encoding).lstrip("\ufeff").rstrip("\0\x1a")
     except UnicodeDecodeError as error:

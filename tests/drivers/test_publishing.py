@@ -130,3 +130,13 @@ def test_overriding_missing_files_does_not_replace_a_version_in_use(upload, prin
     assert (live(printer.driver), package.versions.waiting().count()) == ({"amd64": "1.0"}, 1)
     publishing.publish([package], None)
     assert live(printer.driver) == {"amd64": "2.0"}
+
+
+def test_publishing_what_changes_nothing_leaves_the_rollback_alone(upload, printer, admin_client):
+    first = DriverPackage.objects.get()
+    second, third = upload(version="2.0"), upload(version="3.0")
+    publishing.publish([third], None)
+    assert publishing.publish([second, third], None) == []
+    assert not second.versions.waiting().exists()
+    page = admin_client.get(f"/admin/drivers/driverpackage/{first.pk}/delete/").text
+    assert "can no longer be rolled back" in page

@@ -140,3 +140,16 @@ def test_a_rollback_does_not_revive_a_corrupt_file(printer, upload, served, file
     call_command("verify_storage")
     publishing.roll_back(Driver.objects.all(), None)
     assert served(printer).files == old
+
+
+def test_defaults_left_empty_stay_the_drivers_own(printer, served):
+    assert served(printer).settings.devmode.describe() == {}
+
+
+def test_ending_an_override_withdraws_the_package(upload, add_printer, served):
+    package = upload(files=["acme.gpd", "lost.dll"])
+    publishing.change_switches(package, serve_despite_missing_files=True)
+    assert served(add_printer(Driver.objects.get()))
+    publishing.change_switches(package, serve_despite_missing_files=False)
+    tasks.build_due_printers.call(Driver.objects.get().pk)
+    assert not WebPnp.objects.offered().exists()

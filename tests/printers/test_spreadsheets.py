@@ -22,6 +22,8 @@ SAVED = {
     "unicode-text": CLEAN.replace(",", "\t").encode("utf-16"),
     "sep": ("sep=;\n" + CLEAN.replace(",", ";")).encode(),
     "pasted": CLEAN.replace("Acme Laser", "Acme\xa0Laser ").encode(),
+    "ms-dos": CLEAN.encode("cp850"),
+    "print-server": (POWERSHELL + ",,Print To PDF,,PDF,PORTPROMPT:,").encode(),
     "mac": CLEAN.replace("\n", "\r").encode(),
     "title": ("Printers, by name\n\n" + CLEAN.replace("\n", "\n,,,\n\n")).encode(),
     "headings": CLEAN.replace("name,driver,device_uri", " NAME, Driver Name ,Device URI").encode(),
@@ -52,6 +54,7 @@ def test_every_way_of_saving_reads_the_same(run, way):
     [
         ("127.0.0.7_1", "socket://127.0.0.7:9100"),
         ("127.0.0.7:9101", "socket://127.0.0.7:9101"),
+        ("IP_127.000.000.010", "socket://127.0.0.10:9100"),
         ("IP_localhost", "socket://localhost:9100"),
         ("http://127.0.0.7:631/ipp", "http://127.0.0.7:631/ipp"),
     ],

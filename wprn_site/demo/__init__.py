@@ -34,6 +34,7 @@ def set_up() -> list[str]:
 
 def _add_printer() -> None:
     package, _ = import_package(DRIVER_FOLDER)
+    DriverPackage.objects.filter(pk=package.pk).update(reviewed=True)
     driver = Driver.objects.filter(versions__package=package)[0]
     ppd, location = SupportFile(driver=driver), DRIVER_FOLDER / "wprndemo.ppd"
     store_support_file(ppd, location.name, [location.read_bytes()])

@@ -4,6 +4,7 @@ from typing import Any
 from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand, printable
+from printers.plain_values import as_text
 from printers.protocol.errors import FormatError
 from printers.spreadsheets.importing import Import
 from printers.spreadsheets.reading import LARGEST_FILE, read_sheet
@@ -32,8 +33,11 @@ class Command(RefusingCommand):
             planned.apply()
         for change in planned.changes:
             if change.action != "unchanged":
-                fields = "" if change.is_new else f" ({', '.join(change.changed)})"
-                self.say(f"{change.action} {change.printer}{fields}")
+                fields = (
+                    name for name in change.changed if name not in ("name", "device_password")
+                )
+                values = ", ".join(f"{name}={as_text(change.printer, name)}" for name in fields)
+                self.say(f"{change.action} {change.printer}: {values}")
         if not sheet.encoding.startswith("utf") and not encoding:
             self.say(f"Read as {sheet.encoding}. If letters look wrong, name an --encoding.")
         if sheet.ignored_columns:
