@@ -10,7 +10,7 @@ from tests.support.environment import SHARED
 
 def timed(folder):
     with unpack(folder) as tree:
-        return medians(3, analysis=lambda: seconds(analyse, tree))[0]
+        return medians(5, analysis=lambda: seconds(analyse, tree))[0]
 
 
 def scaling(folder):

@@ -19,7 +19,9 @@ def print_job(port, path):
     uri = f"ipp://127.0.0.1:{port}{path}"
     head = ipp_client.request(Operation.PRINT_JOB, uri).encode()
     with closing(http.client.HTTPConnection("127.0.0.1", port)) as connection:
-        connection.request("POST", path, iter([head, *DOCUMENT]), ipp_client.HEADERS)
+        # Not chunked: framing would make this client the slowest part.
+        length = {"Content-Length": len(head) + sum(map(len, DOCUMENT))}
+        connection.request("POST", path, iter([head, *DOCUMENT]), ipp_client.HEADERS | length)
         assert is_success(ipp.decode([connection.getresponse().read()]).code)
 
 

@@ -2,6 +2,7 @@ import os
 import socket
 import subprocess
 import threading
+import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -42,6 +43,7 @@ def wrk(url, printers=0, connections=32, pause_ms=0):
     env = {"PAUSE_MS": str(pause_ms)}
     *figures, errors = subprocess.check_output(command, env=env, text=True).splitlines()[-1].split()
     assert errors == "0", f"{errors} requests failed"
+    time.sleep(1.5)  # Or this server's last write to its request log would slow the next peer.
     return Load(*map(float, figures))
 
 
@@ -63,7 +65,7 @@ def selection(folder):
                 fleet(folder / "b", 5000, **many) as large,
             ):
                 bare, with_few, with_many = medians(
-                    15,
+                    11,
                     bare=lambda: wrk(f"{large.url}/bare").rate,
                     few=lambda: wrk(small.url, 10).rate,
                     many=lambda: wrk(large.url, 5000).rate,

@@ -37,6 +37,9 @@ def check_certificate() -> None:
 
 
 def run(listener: socket.socket, *, tls: bool) -> None:
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then each
+    # chunk of a job or download is mapped anew, which doubles the time spent in the kernel.
+    bytes(8 * 1024**2)
     config = uvicorn.Config(
         "wprn_site.asgi:application",
         loop="uvloop",
