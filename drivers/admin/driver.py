@@ -3,19 +3,17 @@ from typing import Any
 from django.contrib import admin
 from django.db.models import Count, Exists, OuterRef, Prefetch, QuerySet
 from django.http import HttpRequest, HttpResponse
-from django.shortcuts import get_object_or_404, redirect
-from django.urls import URLPattern, path
-from django.views.decorators.http import require_POST
+from django.shortcuts import get_object_or_404
 
 from drivers import publishing
-from drivers.admin.base import Admin, announce, require, user_of
+from drivers.admin.base import PublishingAdmin, announce, user_of
 from drivers.formats.inf_warnings import some
 from drivers.models import Driver, DriverPackage, DriverVersion, live_versions
 from drivers.signals import drivers_changed
 
 
 @admin.register(Driver)
-class DriverAdmin(Admin):
+class DriverAdmin(PublishingAdmin):
     list_display = ["name", "live_version", "architectures", "printer_count", "is_waiting"]
     search_fields = ["name"]
     ordering = ["name_key"]
@@ -38,11 +36,6 @@ class DriverAdmin(Admin):
             .prefetch_related(Prefetch("versions", DriverVersion.objects.with_package()))
             .order_by("name_key")
         )
-
-    def get_urls(self) -> list[URLPattern]:
-        view = self.admin_site.admin_view(require_POST(self.publishing_view))
-        own = path("<int:pk>/publishing/", view, name="drivers_driver_publishing")
-        return [own, *super().get_urls()]
 
     @admin.display(description="live version")
     def live_version(self, driver: Driver) -> str:
@@ -78,15 +71,13 @@ class DriverAdmin(Admin):
         if form.has_changed():
             drivers_changed.send(Driver, drivers=Driver.objects.filter(pk=obj.pk))
 
-    def publishing_view(self, request: HttpRequest, pk: int) -> HttpResponse:
-        require(self.has_publish_permission(request))
+    def change_publication(self, request: HttpRequest, pk: int) -> None:
         driver, chosen = get_object_or_404(Driver, pk=pk), request.POST.get("publish", "")
         if chosen.isdecimal():
             package = get_object_or_404(DriverPackage, pk=chosen)
             announce(request, "Published", publishing.publish([package], user_of(request), driver))
         elif "roll_back" in request.POST:
             self.roll_back(request, Driver.objects.filter(pk=pk))
-        return redirect("admin:drivers_driver_change", pk)
 
     @admin.action(description="Roll back selected drivers", permissions=["publish"])
     def roll_back(self, request: HttpRequest, drivers: QuerySet[Driver]) -> None:

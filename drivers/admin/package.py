@@ -7,11 +7,10 @@ from django.db.models import Exists, OuterRef, QuerySet
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.shortcuts import get_object_or_404, redirect
 from django.template.defaultfilters import filesizeformat
-from django.urls import URLPattern, path, reverse
-from django.views.decorators.http import require_POST
+from django.urls import reverse
 
 from drivers import publishing
-from drivers.admin.base import Admin, announce, require, user_of
+from drivers.admin.base import PublishingAdmin, announce, require, user_of
 from drivers.formats.errors import PackageError
 from drivers.formats.report import report
 from drivers.models import Driver, DriverPackage, DriverVersion
@@ -34,7 +33,7 @@ class UploadForm(forms.ModelForm):
 
 
 @admin.register(DriverPackage)
-class DriverPackageAdmin(Admin):
+class DriverPackageAdmin(PublishingAdmin):
     list_display = [
         "name",
         "file_size",
@@ -57,11 +56,6 @@ class DriverPackageAdmin(Admin):
         # The switches change what clients get, as publishing does.
         guarded = [] if self.has_publish_permission(request) else _SWITCHES
         return ["file_size", "sha256", "uploaded_at", "uploaded_by", *guarded]
-
-    def get_urls(self) -> list[URLPattern]:
-        view = self.admin_site.admin_view(require_POST(self.publishing_view))
-        own = path("<int:pk>/publishing/", view, name="drivers_driverpackage_publishing")
-        return [own, *super().get_urls()]
 
     @admin.display(description="size", ordering="size")
     def file_size(self, package: DriverPackage) -> str:
@@ -129,15 +123,13 @@ class DriverPackageAdmin(Admin):
             messages.warning(request, "Printers can no longer be rolled back to a deleted package.")
         return [str(package) for package in objs], counts, permissions, protected
 
-    def publishing_view(self, request: HttpRequest, pk: int) -> HttpResponse:
-        require(self.has_publish_permission(request))
+    def change_publication(self, request: HttpRequest, pk: int) -> None:
         package = get_object_or_404(DriverPackage, pk=pk)
         if "roll_back" in request.POST:
             drivers = Driver.objects.filter(pk__in=publishing.drivers_to_roll_back(package))
             announce(request, "Rolled back", publishing.roll_back(drivers, user_of(request)))
         else:
             announce(request, "Published", publishing.publish([package], user_of(request)))
-        return redirect("admin:drivers_driverpackage_change", pk)
 
     @admin.action(description="Publish selected packages", permissions=["publish"])
     def publish(self, request: HttpRequest, packages: QuerySet[DriverPackage]) -> None:

@@ -4,6 +4,7 @@ import html
 import random
 import re
 import subprocess
+import time
 
 import pytest
 
@@ -41,6 +42,7 @@ def test_ipptool_passes_the_ipp_1_1_suite(site, cups, socket_device, tmp_path, b
     ]
     report = subprocess.run(command, capture_output=True, text=True).stdout
     assert "[FAIL]" not in report, report
+    subprocess.run([program("ipptool"), "-t", ours, "get-printer-attributes.test"], check=True)
     assert report.count("[PASS]") >= {"cupsd": 30, "socket": 19}[behind], report
 
 
@@ -63,6 +65,18 @@ def test_a_cups_queue_keeps_its_job_while_the_device_is_off(site, cups, tmp_path
     wait_for(lambda: re.search("deferred|busy|in use", site.log + cups.run("lpstat", "-p")))
     with kind(port=port) as device:
         assert wait_for(lambda: device.jobs) == [Job.of([document.read_bytes()])]
+
+
+def test_a_cups_queue_keeps_its_job_while_the_printer_is_paused(site, cups, device, tmp_path):
+    serve(site, device.uri, paused="yes")
+    cups.add_queue("ours", f"ipp://127.0.0.1:{site.port}/printers/one")
+    (document := tmp_path / "job.bin").write_bytes(bytes(200_000))
+    cups.run("lp", "-d", "ours", "-o", "raw", document)
+    wait_for(lambda: "[Job 1] Started backend" in (cups.folder / "ErrorLog").read_text())
+    time.sleep(6)  # The backend spends four of these asking for SNMP supplies.
+    assert device.jobs == []
+    site.add_printers({"name": "one", "device_uri": device.uri, "paused": "no"})
+    assert wait_for(lambda: device.jobs) == [Job.of([document.read_bytes()])]
 
 
 def test_jobs_in_another_cups_queue_are_out_of_reach(site, cups, socket_device):
