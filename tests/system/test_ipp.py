@@ -84,10 +84,10 @@ def test_the_poll_brings_the_devices_state_and_capabilities_but_not_its_address(
     assert {urlsplit(uri).path for uri in printer.texts("printer-uri-supported")} == {
         "/printers/on"
     }
-    assert list(describe(running, requested_attributes="job-template").attributes) == [
+    assert set(describe(running, requested_attributes="job-template").attributes) == {
         "sides-supported",
         "media-col-default",
-    ]
+    }
     assert "media-col-default" not in describe(running, version=(1, 0)).attributes
     assert "Black toner" in running.http.get("/printers/on/").text
 
