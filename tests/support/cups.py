@@ -18,7 +18,8 @@ from tests.support.environment import (
 class Cups:
     def __enter__(self):
         cupsd, self.port = program("cupsd"), free_port()
-        program("lpadmin")
+        for client in ("lpadmin", "lp", "lpstat"):
+            program(client)
         # Outside pytest's private folder: cupsd runs its backends as another user.
         self.folder = Path(tempfile.mkdtemp(prefix="wprn-cups-"))
         self.folder.chmod(0o755)
