@@ -10,12 +10,13 @@ from django.utils import timezone
 
 from drivers import history
 from drivers.models import Driver, DriverPackage, DriverVersion, live_versions
+from drivers.models.driver import DriverQuerySet
 from drivers.signals import drivers_changed
 
 
 def publish_what_needs_no_approval(package: DriverPackage) -> None:
     """Publish a new upload, except where it would replace what printers use or something newer."""
-    drivers = Driver.objects.filter(pk__in=package.versions.values("driver"))
+    drivers = _drivers_of(package.versions.all())
     in_use = set(drivers.in_use().values_list("pk", flat=True))
     harmless, waiting = [], []
     for driver_id, versions in _versions_by_driver(drivers).items():
@@ -37,7 +38,7 @@ def publish(
 ) -> list[Driver]:
     """Put uploads on top, together, for one driver or all of theirs. Returns those changed."""
     chosen = DriverVersion.objects.filter(package__in=list(packages))
-    drivers = Driver.objects.filter(pk__in=chosen.values("driver"))
+    drivers = _drivers_of(chosen)
     drivers = drivers.filter(pk=driver.pk) if driver else drivers
     ids, now = set(chosen.values_list("pk", flat=True)), timezone.now()
     changed, published = [], set()
@@ -75,7 +76,7 @@ def last_replacement(versions: list[DriverVersion]) -> list[DriverVersion]:
 
 def drivers_to_roll_back(package: DriverPackage) -> list[int]:
     """The drivers for which one rollback would withdraw this upload."""
-    drivers = Driver.objects.filter(pk__in=package.versions.values("driver"))
+    drivers = _drivers_of(package.versions.all())
     return [
         driver_id
         for driver_id, versions in _versions_by_driver(drivers).items()
@@ -100,7 +101,7 @@ def roll_back(drivers: QuerySet[Driver], user: User | None) -> list[Driver]:
 
 @transaction.atomic
 def change_switches(package: DriverPackage, **switches: bool) -> None:
-    drivers = Driver.objects.filter(pk__in=package.versions.published().values("driver"))
+    drivers = _drivers_of(package.versions.published())
     if switches.get("serve_despite_missing_files"):
         # What served nobody needed no approval. Now it would replace something, so it does.
         for versions in _versions_by_driver(drivers.in_use()).values():
@@ -115,6 +116,10 @@ def change_switches(package: DriverPackage, **switches: bool) -> None:
             package.versions.filter(pk__in=held).update(published_at=None, awaits_publisher=True)
     DriverPackage.objects.filter(pk=package.pk).update(**switches)
     drivers_changed.send(Driver, drivers=drivers)
+
+
+def _drivers_of(versions: QuerySet[DriverVersion]) -> DriverQuerySet:
+    return Driver.objects.filter(pk__in=versions.values("driver"))
 
 
 def _versions_by_driver(drivers: QuerySet[Driver]) -> dict[int, list[DriverVersion]]:

@@ -22,7 +22,6 @@ def build_everything(report: Callable[[list[Result]], None]) -> None:
     def size_of(key: str) -> int | None:
         return sizes.get(key) or store.size_of(key)
 
-    drivers = Printer.objects.order_by("driver").values_list("driver", flat=True).distinct()
-    for driver_id in list(drivers):
+    for driver_id in Printer.objects.driver_ids():
         build_driver(driver_id, Printer.objects.all(), size_of, report)
     cleanup.discard_unfinished()

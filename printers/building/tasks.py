@@ -5,7 +5,7 @@ with its worker, or that runs twice, does no harm.
 """
 
 from django.db import transaction
-from django.db.models import Q, QuerySet
+from django.db.models import Q
 from django.utils import timezone
 from django_tasks import task
 from django_tasks_db.models import DBTaskResult
@@ -32,7 +32,7 @@ def build_due_printers(driver_id: int) -> None:
 
 @transaction.atomic
 def request_builds(printers: PrinterQuerySet) -> int:
-    drivers = _drivers_of(printers)
+    drivers = printers.driver_ids()
     count = printers.change(
         build_state=BuildState.QUEUED,
         build_token=new_token(),
@@ -47,8 +47,7 @@ def request_builds(printers: PrinterQuerySet) -> int:
 
 def request_builds_for_new_settings() -> None:
     ready = Printer.objects.filter(build_state=BuildState.READY)
-    if (stale := ready.exclude(built_for=environment_digest())).exists():
-        request_builds(stale)
+    request_builds(ready.exclude(built_for=environment_digest()))
 
 
 def request_builds_for_lost_objects() -> None:
@@ -64,7 +63,7 @@ def resume_builds() -> None:
     """Queue retries that are due, and work whose worker died."""
     if DBTaskResult.objects.ready().exists():
         return  # The workers are behind, and more tasks would only pile up.
-    for driver_id in _drivers_of(_due()):
+    for driver_id in _due().driver_ids():
         with lock(driver_lock_name(driver_id), wait=False) as nobody_is_building:
             if nobody_is_building:
                 build_due_printers.enqueue(driver_id)
@@ -74,7 +73,3 @@ def _due() -> PrinterQuerySet:
     unfinished = Q(build_state__in=[BuildState.QUEUED, BuildState.BUILDING])
     retries = Q(build_state=BuildState.FAILED, build_retry_at__lte=timezone.now())
     return Printer.objects.filter(unfinished | retries)
-
-
-def _drivers_of(printers: QuerySet[Printer]) -> list[int]:
-    return list(printers.order_by().values_list("driver", flat=True).distinct())

@@ -47,6 +47,9 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
     def with_foreign_profile(self) -> Self:
         return self.filter(profile__isnull=False).exclude(profile__driver=models.F("driver"))
 
+    def driver_ids(self) -> list[int]:
+        return list(self.order_by("driver_id").values_list("driver", flat=True).distinct())
+
     def lock(self) -> None:
         """Always in the order of their keys, or two transactions could deadlock."""
         if connection.features.has_select_for_update:
