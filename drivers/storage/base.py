@@ -16,6 +16,10 @@ class StorageError(Exception):
     """Storage failed. The message is for staff."""
 
 
+class MissingError(StorageError):
+    """There is no object under this key."""
+
+
 class Stored(NamedTuple):
     size: int
     modified: datetime
@@ -34,6 +38,17 @@ class ObjectStore(ABC):
     @abstractmethod
     def composer(self, source_key: str, start: int, stop: int) -> Composer:
         """The tail is this range of a stored object, which is copied inside the storage."""
+
+    def linker(self, source_key: str, start: int, stop: int) -> Composer:
+        """Like composer, but the tail may stay where it is. Only `read` then gives the whole."""
+        return self.composer(source_key, start, stop)
+
+    def is_whole(self, key: str) -> bool:
+        """Whether the object is stored in one piece, as a client needs it at its direct URL."""
+        return self.size_of(key) is not None
+
+    def drop_whole(self, key: str) -> None:  # noqa: B027  Without heads there is nothing to do.
+        """Give up the one-piece copy of an object that the linker has stored as well."""
 
     @abstractmethod
     def read(
@@ -57,8 +72,12 @@ class ObjectStore(ABC):
     def discard_unfinished(self, folder: str, before: datetime | None = None) -> None:
         """Remove what interrupted writes have left."""
 
+    @property
+    def has_direct_urls(self) -> bool:
+        return type(self).direct_url is not ObjectStore.direct_url
+
     def direct_url(self, key: str, method: str) -> str | None:
-        """Where a client can fetch the object without this server, if anywhere."""
+        """Where a client can fetch a whole object without this server. This may block."""
         return None
 
     def sha256_of(self, key: str) -> str | None:

@@ -2,20 +2,22 @@ import errno
 import os
 import tempfile
 from collections.abc import Generator, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import Path
 from typing import IO
 
 from django.core.files.storage import FileSystemStorage
 
-from drivers.storage.base import CHUNK_BYTES, Composer, ObjectStore, StorageError, Stored
+from drivers.storage.base import CHUNK_BYTES, Composer, MissingError, StorageError, Stored
+from drivers.storage.heads import JoinedFiles, SharedTails
 
 _UNFINISHED = "unfinished"
 _NO_KERNEL_COPY = {errno.EXDEV, errno.ENOSYS, errno.EINVAL, errno.EOPNOTSUPP, errno.EPERM}
 
 
-class DiskStore(FileSystemStorage, ObjectStore):
+class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
     @property
     def description(self) -> str:
         return f"the folder {self.location}"
@@ -30,32 +32,36 @@ class DiskStore(FileSystemStorage, ObjectStore):
 
     def composer(self, source_key: str, start: int, stop: int) -> Composer:
         def compose(key: str, head: bytes) -> None:
-            # Not synced, which would take five times as long. A power cut can leave the file
-            # short, but then it is never served, and it is built again at the next start.
             with self._errors(), self._draft(key) as out:
                 out.write(head)
                 _append(out, self._path(source_key), start, stop)
 
         return compose
 
-    def read(
-        self, key: str, start: int = 0, stop: int | None = None
-    ) -> Generator[bytes, None, None]:
+    def local_copy(self, key: str) -> AbstractContextManager[Path]:
+        return nullcontext(self._path(key)) if self.is_whole(key) else super().local_copy(key)
+
+    def discard_unfinished(self, folder: str, before: datetime | None = None) -> None:
+        for key, stored in self._list(f"{_UNFINISHED}/{folder}").items():
+            if not before or stored.modified < before:
+                self._remove(key)
+
+    def _write(self, key: str, data: bytes) -> None:
+        # Syncing would take most of a build's time. A power cut can leave the file short, but
+        # then it is never served, and it is built again at the next start.
+        with self._errors(), self._draft(key) as out:
+            out.write(data)
+
+    def _read(self, key: str, start: int, stop: int | None) -> Generator[bytes, None, None]:
         with self._errors():
             yield from _chunks(self._path(key), start, stop)
 
-    @contextmanager
-    def local_copy(self, key: str) -> Iterator[Path]:
-        with self._errors():
-            self._path(key).stat()
-        yield self._path(key)
-
-    def size_of(self, key: str) -> int | None:
+    def _size(self, key: str) -> int | None:
         with self._errors(), suppress(FileNotFoundError):
-            return self.size(key)
+            return self._path(key).stat().st_size
         return None
 
-    def inventory(self, folder: str) -> dict[str, Stored]:
+    def _list(self, folder: str) -> dict[str, Stored]:
         found = {}
         with self._errors():
             for path in self._path(folder).glob("*"):
@@ -65,37 +71,36 @@ class DiskStore(FileSystemStorage, ObjectStore):
                     found[f"{folder}/{path.name}"] = Stored(status.st_size, modified)
         return found
 
-    def remove(self, key: str) -> None:
+    def _remove(self, key: str) -> None:
         with self._errors():
             self.delete(key)
 
-    def discard_unfinished(self, folder: str, before: datetime | None = None) -> None:
-        for key, stored in self.inventory(f"{_UNFINISHED}/{folder}").items():
-            if not before or stored.modified < before:
-                self.remove(key)
-
     def _path(self, key: str) -> Path:
-        return Path(self.path(key))
+        folder, _, name = key.rpartition("/")
+        # Django's check of a path is slow, and a fleet has thousands of files in one folder.
+        return _folder(self, folder) / name if name.strip(".") else Path(self.path(key))
 
     @contextmanager
     def _draft(self, key: str) -> Iterator[IO[bytes]]:
-        final, drafts = self._path(key), self._path(f"{_UNFINISHED}/{key}").parent
+        final, drafts = self._path(key), _folder(self, f"{_UNFINISHED}/{key}".rpartition("/")[0])
         for folder in (final.parent, drafts):
-            folder.mkdir(parents=True, exist_ok=True)
+            if not folder.is_dir():
+                folder.mkdir(parents=True, exist_ok=True)
         descriptor, draft = tempfile.mkstemp(dir=drafts)
         try:
             with os.fdopen(descriptor, "wb") as out:
                 yield out
-            Path(draft).replace(final)
-        finally:
+            os.replace(draft, final)  # noqa: PTH105  Path.replace builds two more paths.
+        except BaseException:
             Path(draft).unlink(missing_ok=True)
+            raise
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
         try:
             yield
         except FileNotFoundError as error:
-            raise StorageError(
+            raise MissingError(
                 f"{error.filename} is missing. Run `wprn verify_storage`."
             ) from error
         except EOFError as error:
@@ -105,6 +110,11 @@ class DiskStore(FileSystemStorage, ObjectStore):
                 f"Storage in {self.description} failed: {error.strerror}. "
                 "Check its free space and permissions."
             ) from error
+
+
+@lru_cache(maxsize=64)
+def _folder(store: DiskStore, name: str) -> Path:
+    return Path(store.path(name))
 
 
 def _append(out: IO[bytes], source: Path, start: int, stop: int) -> None:

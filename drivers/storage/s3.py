@@ -1,5 +1,6 @@
-import tempfile
+import os
 from collections.abc import Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from datetime import datetime
 from functools import cache, cached_property
@@ -11,21 +12,24 @@ from boto3.s3.transfer import TransferConfig
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 from storages.backends.s3 import S3Storage
+from urllib3.exceptions import HTTPError
 
 from drivers.formats.limits import MIB
-from drivers.storage.base import CHUNK_BYTES, Composer, ObjectStore, StorageError, Stored
+from drivers.storage.base import CHUNK_BYTES, Composer, MissingError, StorageError, Stored
+from drivers.storage.heads import JoinedFiles, SharedTails
+from drivers.storage.presigning import LIFETIMES, Presigner
 
-# A presigned URL dies with the credentials that signed it. botocore renews temporary ones at
-# least ten minutes before they end, so a URL of this lifetime always gets all of it.
-URL_SECONDS = 600
-_SMALLEST_PART = 5 * MIB  # Every part but the last must be this large.
-_COPIED_PART = 256 * MIB  # Far below S3's 5 GiB, so that one copy ends within the read timeout.
+URL_SECONDS = max(LIFETIMES)
+# Cloudflare R2 wants all parts but the last of one size, and S3 takes none smaller than this.
+# The first part holds the head and so is uploaded, which is why the smallest is best.
+_COPIED_PART = 5 * MIB
+_COPIES_AT_ONCE = 4
 _HEADERS = {"ContentType": "application/octet-stream"}
 _TRANSFER = TransferConfig(max_concurrency=4)
-_FAILURES = (BotoCoreError, ClientError, Boto3Error)
+_FAILURES = (BotoCoreError, ClientError, Boto3Error, HTTPError)
 
 
-class S3Store(S3Storage, ObjectStore):  # type: ignore[misc]
+class S3Store(JoinedFiles, S3Storage, SharedTails):  # type: ignore[misc]
     def __init__(self, *, public_url: str = "", through_server: bool = False, **options: Any):
         self.public_url, self.through_server = public_url, through_server
         config = Config(
@@ -39,7 +43,18 @@ class S3Store(S3Storage, ObjectStore):  # type: ignore[misc]
             request_checksum_calculation="when_required",
             response_checksum_validation="when_required",
         )
+        if not os.environ.get("AWS_DEFAULT_REGION") and os.environ.get("AWS_REGION"):
+            options.setdefault("region_name", os.environ["AWS_REGION"])  # botocore ignores it.
         super().__init__(client_config=config, **options)
+        self._presigner = Presigner(
+            self.bucket_name,
+            self._create_session,
+            region_name=self.region_name,
+            endpoint_url=self.endpoint_url,
+            config=config,
+            use_ssl=self.use_ssl,
+            verify=self.verify,
+        )
 
     @cached_property
     def client(self) -> Any:
@@ -57,32 +72,36 @@ class S3Store(S3Storage, ObjectStore):  # type: ignore[misc]
             )
 
     def composer(self, source_key: str, start: int, stop: int) -> Composer:
-        split = min(start + _SMALLEST_PART, stop)
+        split = min(start + _COPIED_PART, stop)
         lead = cache(lambda: b"".join(self.read(source_key, start, split)))
 
         def compose(key: str, head: bytes) -> None:
+            if split == stop:
+                return self._write(key, head + lead())
+            taken = max(_COPIED_PART - len(head), 0)
             with self._errors():
-                if split == stop:
-                    self.client.put_object(**self._at(key), Body=head + lead(), **_HEADERS)
-                else:
-                    taken = max(_SMALLEST_PART - len(head), 0)
-                    self._join(key, head + lead()[:taken], source_key, start + taken, stop)
+                self._join(key, head + lead()[:taken], source_key, start + taken, stop)
 
         return compose
 
     def _join(self, key: str, first_part: bytes, source_key: str, start: int, stop: int) -> None:
         created = self.client.create_multipart_upload(**self._at(key), **_HEADERS)
-        upload = self._at(key) | {"UploadId": created["UploadId"]}
+        upload, size = self._at(key) | {"UploadId": created["UploadId"]}, len(first_part)
+
+        def copy(number: int, at: int) -> str:
+            copied = self.client.upload_part_copy(
+                **upload,
+                PartNumber=number,
+                CopySource=self._at(source_key),
+                CopySourceRange=f"bytes={at}-{min(at + size, stop) - 1}",
+            )
+            return str(copied["CopyPartResult"]["ETag"])
+
         try:
             tags = [self.client.upload_part(**upload, PartNumber=1, Body=first_part)["ETag"]]
-            for at in range(start, stop, _COPIED_PART):
-                copied = self.client.upload_part_copy(
-                    **upload,
-                    PartNumber=len(tags) + 1,
-                    CopySource=self._at(source_key),
-                    CopySourceRange=f"bytes={at}-{min(at + _COPIED_PART, stop) - 1}",
-                )
-                tags.append(copied["CopyPartResult"]["ETag"])
+            offsets = range(start, stop, size)
+            with ThreadPoolExecutor(_COPIES_AT_ONCE) as pool:
+                tags += pool.map(copy, range(2, len(offsets) + 2), offsets)
             parts = [{"PartNumber": number, "ETag": tag} for number, tag in enumerate(tags, 1)]
             self.client.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
         except BaseException:
@@ -90,26 +109,59 @@ class S3Store(S3Storage, ObjectStore):  # type: ignore[misc]
                 self.client.abort_multipart_upload(**upload)
             raise
 
-    def read(
-        self, key: str, start: int = 0, stop: int | None = None
-    ) -> Generator[bytes, None, None]:
+    def discard_unfinished(self, folder: str, before: datetime | None = None) -> None:
+        with self._errors():
+            # Some stores take only a whole key as the prefix here, so the folder is picked out.
+            for upload in list(self._pages("list_multipart_uploads", "Uploads")):
+                key = upload["Key"]
+                if key.startswith(f"{folder}/") and (not before or upload["Initiated"] < before):
+                    self.client.abort_multipart_upload(**self._at(key), UploadId=upload["UploadId"])
+
+    @property
+    def has_direct_urls(self) -> bool:
+        return not self.through_server
+
+    def direct_url(self, key: str, method: str) -> str | None:
+        if self.through_server:
+            return None
+        if self.public_url:
+            return f"{self.public_url}/{key}"
+        with self._errors():
+            return self._presigner.url(key, method)
+
+    def _write(self, key: str, data: bytes) -> None:
+        with self._errors():
+            self.client.put_object(**self._at(key), Body=data, **_HEADERS)
+
+    def _read(self, key: str, start: int, stop: int | None) -> Generator[bytes, None, None]:
+        """S3 hangs up on a reader that pauses, so a broken answer is asked for again."""
+        with self._errors():
+            while stop is None or start < stop:
+                body, stop = self._get(key, start, stop)
+                opened_at = start
+                try:
+                    with closing(body):
+                        for chunk in body.iter_chunks(CHUNK_BYTES):
+                            start += len(chunk)
+                            yield chunk
+                except _FAILURES:
+                    if start == opened_at:
+                        raise
+
+    def _get(self, key: str, start: int, stop: int | None) -> tuple[Any, int]:
         last = "" if stop is None else stop - 1
         part = {"Range": f"bytes={start}-{last}"} if start or stop else {}
-        with self._errors():
+        try:
             response = self.client.get_object(**self._at(key), **part)
-            with closing(response["Body"]) as body:
-                if stop is not None and response["ContentLength"] != stop - start:
-                    raise StorageError(f"{key} is cut off. Run `wprn verify_storage`.")
-                yield from body.iter_chunks(CHUNK_BYTES)
+        except self.client.exceptions.NoSuchKey as error:
+            raise MissingError(f"{key} is missing. Run `wprn verify_storage`.") from error
+        end = start + response["ContentLength"]
+        if stop not in (None, end):
+            response["Body"].close()
+            raise StorageError(f"{key} is cut off. Run `wprn verify_storage`.")
+        return response["Body"], end
 
-    @contextmanager
-    def local_copy(self, key: str) -> Iterator[Path]:
-        with tempfile.NamedTemporaryFile(prefix="wprn-download-") as copy:
-            copy.writelines(self.read(key))
-            copy.flush()
-            yield Path(copy.name)
-
-    def size_of(self, key: str) -> int | None:
+    def _size(self, key: str) -> int | None:
         with self._errors():
             try:
                 return int(self.client.head_object(**self._at(key))["ContentLength"])
@@ -118,40 +170,21 @@ class S3Store(S3Storage, ObjectStore):  # type: ignore[misc]
                     return None
                 raise
 
-    def inventory(self, folder: str) -> dict[str, Stored]:
+    def _list(self, folder: str) -> dict[str, Stored]:
         with self._errors():
-            objects = self._list("list_objects_v2", "Contents", folder)
+            objects = self._pages("list_objects_v2", "Contents", Prefix=f"{folder}/")
             return {each["Key"]: Stored(each["Size"], each["LastModified"]) for each in objects}
 
-    def remove(self, key: str) -> None:
+    def _remove(self, key: str) -> None:
         with self._errors():
             self.client.delete_object(**self._at(key))
-
-    def discard_unfinished(self, folder: str, before: datetime | None = None) -> None:
-        with self._errors():
-            # Some stores take only a whole key as the prefix here, so the folder is picked out.
-            for upload in list(self._list("list_multipart_uploads", "Uploads")):
-                key = upload["Key"]
-                if key.startswith(f"{folder}/") and (not before or upload["Initiated"] < before):
-                    self.client.abort_multipart_upload(**self._at(key), UploadId=upload["UploadId"])
-
-    def direct_url(self, key: str, method: str) -> str | None:
-        if self.through_server:
-            return None
-        if self.public_url:
-            return f"{self.public_url}/{key}"
-        with self._errors():
-            # The signature covers the method, so a client that asked with HEAD needs its own.
-            operation = "head_object" if method == "HEAD" else "get_object"
-            return str(self.client.generate_presigned_url(operation, self._at(key), URL_SECONDS))
 
     def _at(self, key: str) -> dict[str, str]:
         return {"Bucket": self.bucket_name, "Key": key}
 
-    def _list(self, operation: str, field: str, folder: str = "") -> Iterator[dict[str, Any]]:
-        prefix = {"Prefix": f"{folder}/"} if folder else {}
+    def _pages(self, operation: str, field: str, **options: str) -> Iterator[dict[str, Any]]:
         for page in self.client.get_paginator(operation).paginate(
-            Bucket=self.bucket_name, **prefix
+            Bucket=self.bucket_name, **options
         ):
             yield from page.get(field, [])
 

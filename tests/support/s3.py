@@ -26,9 +26,9 @@ def moto_server():
 
 
 class Bucket(Server):
-    """`fault(kind, path)` may return an HTTP status, "drop" or "hang"."""
+    """`fault(kind, path)` may return an HTTP status, "drop", "hang" or "cut" (after 1 MiB)."""
 
-    def __init__(self, moto_port):
+    def __init__(self, moto_port, region=""):
         super().__init__(_Proxy)
         self.moto_port, self.name = moto_port, f"wprn-{uuid.uuid4().hex}"
         self.url = f"http://127.0.0.1:{self.port}"
@@ -42,7 +42,8 @@ class Bucket(Server):
             aws_secret_access_key=AWS["AWS_SECRET_ACCESS_KEY"],
             region_name=AWS["AWS_DEFAULT_REGION"],
         )
-        self.client.create_bucket(Bucket=self.name)
+        place = {"CreateBucketConfiguration": {"LocationConstraint": region}} if region else {}
+        self.client.create_bucket(Bucket=self.name, **place)
 
     def stored(self):
         listing = self.client.list_objects_v2(Bucket=self.name)
@@ -64,7 +65,7 @@ class _Proxy(HttpHandler):
             return self.answer(
                 fault, b"" if kind == "HEAD" else b"<Error><Code>SlowDown</Code></Error>"
             )
-        if fault:
+        if fault and fault != "cut":
             self.close_connection = True
             return None
         if kind not in ("GET", "HEAD"):
@@ -75,6 +76,9 @@ class _Proxy(HttpHandler):
             moto.request(self.command, self.path, body, headers)
             response = moto.getresponse()
             kept = {k.title(): v for k, v in response.getheaders() if k.lower() != "connection"}
-            return self.answer(response.status, response.read(), kept)
+            content = response.read()
+        if fault == "cut":
+            content, self.close_connection = content[: 1024**2], True
+        return self.answer(response.status, content, kept)
 
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
