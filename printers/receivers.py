@@ -19,6 +19,8 @@ from printers.models import (
     SettingsProfile,
     WebPnp,
 )
+from printers.models.printer import PrinterQuerySet
+from printers.signals import printers_written
 
 
 @receiver(post_save, sender=Printer)
@@ -31,6 +33,12 @@ def forget_former_device(instance: Printer, **kwargs: Any) -> None:
     device = {f"printer__{field}": getattr(instance, field) for field in Printer.DEVICE_FIELDS}
     if instance.pk:
         DeviceStatus.objects.filter(printer=instance.pk).exclude(**device).delete()
+
+
+@receiver(printers_written)
+def printers_were_written(stale: PrinterQuerySet, moved: PrinterQuerySet, **kwargs: Any) -> None:
+    DeviceStatus.objects.filter(printer__in=moved).delete()
+    request_builds(stale)
 
 
 @receiver(pre_delete, sender=Printer)

@@ -26,9 +26,7 @@ def change_driver(
         selected = request.POST.getlist("_selected_action")
         return site.page(request, template, title, form=form, printers=chosen, selected=selected)
     driver = form.cleaned_data["driver"]
-    with transaction.atomic():
-        printers = _change(request, chosen, f"Changed driver to {driver}", driver=driver)
-        request_builds(printers)
+    printers = _change(request, chosen, f"Changed driver to {driver}", driver=driver)
     if count := printers.with_foreign_profile().count():
         messages.warning(request, f"Settings profiles for another driver are left out: {count}.")
     return None
@@ -66,7 +64,7 @@ def _change(
     # By key, because the change may take printers out of the list's own filter.
     listed = list(chosen)
     printers = Printer.objects.filter(pk__in=[printer.pk for printer in listed])
-    printers.change(**fields)
+    printers.update(**fields)
     history.record(user_of(request), listed, f"{said}.")
     messages.success(request, f"{said}: {len(listed)} printer{pluralize(len(listed))}.")
     return printers

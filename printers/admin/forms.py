@@ -1,6 +1,4 @@
-import re
 from typing import Any
-from urllib.parse import quote
 
 from django import forms
 from django.contrib import admin
@@ -8,13 +6,18 @@ from django.contrib.admin.widgets import AutocompleteSelect
 
 from drivers.models import Driver
 from printers.models import Printer
-from printers.models.validation import validate_driver
+from printers.models.validation import as_validation_error, validate_driver
+from printers.protocol import credentials
 
 
 class UriInput(forms.TextInput):
+    stored = ""
+
     def format_value(self, value: Any) -> str | None:
         """A form that comes back with errors must not show a password typed into the URI."""
-        return re.sub(r"(//[^:/@]*):.*@", r"\1@", value) if value else None
+        if not value or value == self.stored:
+            return value or None
+        return credentials.without_password(value)
 
 
 class PrinterForm(forms.ModelForm):
@@ -22,7 +25,7 @@ class PrinterForm(forms.ModelForm):
         label="Device password",
         required=False,
         strip=False,
-        max_length=255,
+        max_length=credentials.PASSWORD_CHARACTERS,
         widget=forms.PasswordInput(attrs={"autocomplete": "new-password"}),
         help_text="For the user in the URI. It is never shown; leave this empty to keep it.",
     )
@@ -30,17 +33,18 @@ class PrinterForm(forms.ModelForm):
     class Meta:
         widgets = {"device_uri": UriInput(attrs={"class": "vTextField"})}
 
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if self.instance.pk and (field := self.fields.get("device_uri")):
+            field.widget.stored = str(self.instance.device)
+
     def clean(self) -> None:
         super().clean()
         password, uri = self.cleaned_data.get("new_password"), self.cleaned_data.get("device_uri")
         if password and uri:
             # The model takes it from there, as it does for commands and spreadsheets.
-            with_password, has_user = re.subn(
-                r"(//[^:/@]+)(:[^/]*)?@", rf"\1:{quote(password, '')}@", uri, count=1
-            )
-            self.cleaned_data["device_uri"] = with_password
-            if not has_user:
-                self.add_error("new_password", "Name its user in the URI: ipps://user@host/…")
+            with as_validation_error("new_password"):
+                self.cleaned_data["device_uri"] = credentials.with_password(uri, password)
 
 
 class RegistryValueFormSet(forms.BaseInlineFormSet):

@@ -1,20 +1,23 @@
-import secrets
+from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any
 from uuid import uuid4
 
 from django.core.exceptions import ValidationError
 from django.core.validators import MaxValueValidator, MinValueValidator, RegexValidator
-from django.db import connection, models, transaction
+from django.db import models, transaction
 
 from drivers.models import Driver
 from printers import base_urls, networks
 from printers.models import validation
-from printers.protocol import dat_file, names
+from printers.models.printer_queryset import PrinterQuerySet, new_token
+from printers.protocol import credentials, dat_file, names
 from printers.protocol.bin_file import BinFile
 from printers.protocol.device_uri import DeviceUri
 from printers.protocol.devmode import SETTINGS, DevMode
 from printers.protocol.errors import FormatError
+
+__all__ = ["BuildState", "Printer", "PrinterQuerySet", "new_token"]
 
 
 class BuildState(models.TextChoices):
@@ -24,11 +27,6 @@ class BuildState(models.TextChoices):
     FAILED = "failed"
 
 
-def new_token() -> int:
-    """Random, so that the sum over all printers changes whenever any of them does."""
-    return secrets.randbits(40)
-
-
 def _default(name: str, label: str = "") -> models.CharField:
     choices = [(key, choice.label) for key, choice in SETTINGS[name].choices.items()]
     return models.CharField(
@@ -36,36 +34,20 @@ def _default(name: str, label: str = "") -> models.CharField:
     )
 
 
-class PrinterQuerySet(models.QuerySet["Printer"]):
-    def named(self, name: str) -> Self:
-        return self.filter(name_key=names.name_key(name))
-
-    def open_to(self, address: str) -> Self:
-        rules = self.order_by().values_list("allowed_networks", flat=True).distinct()
-        return self.filter(allowed_networks__in=[r for r in rules if networks.allows(r, address)])
-
-    def with_foreign_profile(self) -> Self:
-        return self.filter(profile__isnull=False).exclude(profile__driver=models.F("driver"))
-
-    def driver_ids(self) -> list[int]:
-        return list(self.order_by("driver_id").values_list("driver", flat=True).distinct())
-
-    def lock(self) -> None:
-        """Always in the order of their keys, or two transactions could deadlock."""
-        if connection.features.has_select_for_update:
-            rows = self.select_for_update(of=["self"], no_key=True).order_by("pk")
-            list(rows.values_list("pk"))
-
-    @transaction.atomic(savepoint=False)
-    def change(self, **fields: Any) -> int:
-        """An update that every web process notices."""
-        self.lock()
-        return self.update(revision=new_token(), **fields)
-
-
 class Printer(models.Model):
     # After a change to one of these, what is known of the device no longer holds.
     DEVICE_FIELDS = frozenset({"device_uri", "device_password", "certificate_pin"})
+    # These decide what is in a printer's packages, or how they are stored.
+    BUILD_FIELDS = frozenset(
+        {"name", "driver", "device_uri", "direct", "profile", "allowed_networks", *SETTINGS}
+    )
+    # Writing one of these may change the fields beside it.
+    DERIVED_FIELDS = {
+        "name": ["name_key", "search_text"],
+        "location": ["search_text"],
+        "comment": ["search_text"],
+        "device_uri": ["device_uri", "device_password"],
+    }
 
     name = models.CharField(
         max_length=names.NAME_BYTES,
@@ -87,7 +69,7 @@ class Printer(models.Model):
         help_text="Where jobs go: ipp://host/ipp/print, ipps://user@host/printers/queue or "
         "socket://host:9100.",
     )
-    device_password = models.CharField(max_length=255, blank=True)
+    device_password = models.CharField(max_length=credentials.PASSWORD_CHARACTERS, blank=True)
     certificate_pin = models.CharField(
         max_length=100,
         blank=True,
@@ -162,6 +144,8 @@ class Printer(models.Model):
     build_retry_at = models.DateTimeField(null=True, editable=False)
     built_for = models.CharField(max_length=64, blank=True, editable=False)
 
+    _settled_login: credentials.Login | None = None
+
     objects = PrinterQuerySet.as_manager()
 
     class Meta:
@@ -174,7 +158,11 @@ class Printer(models.Model):
     @transaction.atomic  # With the build that saving queues.
     def save(self, *args: Any, **kwargs: Any) -> None:
         self.derive_keys()
+        self.settle_login()
+        if fields := kwargs.get("update_fields"):
+            kwargs["update_fields"] = {*fields, *self.derived_from(fields)}
         super().save(*args, **kwargs)
+        self._settled_login = None
 
     def get_absolute_url(self) -> str:
         return f"{names.printer_path(self.name)}/"
@@ -182,6 +170,28 @@ class Printer(models.Model):
     def derive_keys(self) -> None:
         self.name_key = names.name_key(self.name)
         self.search_text = names.name_key(f"{self.name}\n{self.location}\n{self.comment}")
+
+    @classmethod
+    def derived_from(cls, fields: Iterable[str]) -> list[str]:
+        return sorted({each for name in fields for each in cls.DERIVED_FIELDS.get(name, [])})
+
+    def values_of(self, fields: Iterable[str]) -> dict[str, object]:
+        return {name: getattr(self, name, None) for name in fields}
+
+    @property
+    def login(self) -> credentials.Login:
+        return credentials.Login(self.device_uri, self.device_password)
+
+    def settle_login(self, former: credentials.Login | None = None) -> None:
+        """Move a password out of the URI, and drop one that was meant for another device."""
+        former = former or self._settled_login
+        if not former and self.device_password and (stored := self._stored()):
+            former = stored.login
+        self._settled_login = login = credentials.settle(self.login, former)
+        self.device_uri, self.device_password = login.uri, login.password
+
+    def _stored(self) -> "Printer | None":
+        return Printer.objects.filter(pk=self.pk).first() if self.pk else None
 
     @property
     def device(self) -> DeviceUri:
@@ -220,24 +230,20 @@ class Printer(models.Model):
             device = self.device
         except FormatError:
             return
-        # The password is kept apart, so that whatever shows or logs the URI cannot leak it.
-        self.device_uri = str(device)
-        self.device_password = device.password or self._kept_password(device)
+        if credentials.is_ambiguous(device):
+            stored = self._stored()
+            if not stored or stored.device_uri != self.device_uri:
+                advice = "Write / in a password as %2F, and @ in a path as %40."
+                raise ValidationError({"device_uri": advice})
+        self.settle_login()
         if base_urls.is_ours(device):
             raise ValidationError({"device_uri": "This is the server itself. Name the device."})
-        if device.user and not self.device_password:
-            raise ValidationError({"device_uri": f"Give the password of {device.user}, too."})
+        with validation.as_validation_error("device_uri"):
+            credentials.check(self.login)
         if self.direct and device.user:
             raise ValidationError({"direct": "PCs would need the device's password for this."})
         if self.certificate_pin and not device.uses_tls:
             raise ValidationError({"certificate_pin": "Only ipps and https devices have one."})
-
-    def _kept_password(self, device: DeviceUri) -> str:
-        """A stored password never follows the printer to another host or user."""
-        stored = Printer.objects.filter(pk=self.pk).first() if self.device_password else None
-        is_stored = stored and stored.device_password == self.device_password
-        moved = stored and stored.device.account != device.account
-        return "" if (is_stored and moved) or not device.user else self.device_password
 
     def _clean_wsd(self) -> None:
         if self.wsd_address and not self.wsd_id:

@@ -1,6 +1,7 @@
 """Turns a sheet's rows into printers: all of them, or none."""
 
 import re
+from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -11,8 +12,8 @@ from django.db import transaction
 from drivers.models import Driver
 from drivers.validation import describe_errors
 from printers import plain_values
-from printers.building.tasks import request_builds
-from printers.models import DeviceStatus, Printer, SettingsProfile
+from printers.models import Printer, SettingsProfile
+from printers.protocol.credentials import without_password
 from printers.protocol.names import name_key
 from printers.spreadsheets.reading import COLUMNS, PORT_NAME, Row, Sheet
 
@@ -24,7 +25,7 @@ _TCP_PORT = re.compile(
 )
 # The ports of the PDF, XPS and fax printers that Windows lists among the real ones.
 _VIRTUAL_PORTS = {"portprompt:", "xpsport:", "shrfax:", "file:", "nul:"}
-_BATCH = 500
+_BATCH = 100
 
 
 def _is_virtual(row: Row) -> bool:
@@ -73,19 +74,14 @@ class Import:
         if self.errors:
             raise ValidationError(self.errors)
         Printer.objects.all().lock()
-        for change in self.changes:
-            change.printer.derive_keys()
         # In bulk, because saving one by one would queue a task for each.
         Printer.objects.bulk_create(change.printer for change in self.changes if change.is_new)
+        alike = defaultdict(list)
         for change in self.changes:
             if change.action == "update":
-                fields = {n: getattr(change.printer, n) for n in (*change.changed, "search_text")}
-                Printer.objects.filter(pk=change.printer.pk).update(**fields)
-                if fields.keys() & Printer.DEVICE_FIELDS:
-                    DeviceStatus.objects.filter(printer=change.printer).delete()
-        ids = [change.printer.pk for change in self.changes if change.action != "unchanged"]
-        for at in range(0, len(ids), _BATCH):
-            request_builds(Printer.objects.filter(pk__in=ids[at : at + _BATCH]))
+                alike[frozenset(change.changed)].append(change.printer)
+        for fields, printers in alike.items():
+            Printer.objects.bulk_update(printers, [*fields, *Printer.derived_from(fields)], _BATCH)
 
     def _change(self, row: Row) -> Change:
         cells, key = dict(row.cells), name_key(row.cells.get("name", ""))
@@ -112,7 +108,7 @@ class Import:
 
     @staticmethod
     def _snapshot(printer: Printer) -> dict[str, object]:
-        return {name: getattr(printer, name, None) for name in (*COLUMNS, "device_password")}
+        return printer.values_of([*COLUMNS, "device_password"])
 
     def _take_driver(self, cells: dict[str, str], printer: Printer) -> str:
         name = cells.pop("driver", "")
@@ -145,6 +141,7 @@ class Import:
         elif found := _TCP_PORT.fullmatch(port):
             cells["device_uri"] = f"socket://{found[1] or found[3]}{found[2] or ':9100'}"
         elif not printer.device_uri:
+            port = without_password(port)
             cause = f'The port "{port}" names no network address.' if port else "It has no device."
             return f"{cause} Give a device_uri, like socket://host:9100, or remove the row."
         return ""

@@ -1,0 +1,93 @@
+"""Finding printers, and writing them in bulk with all that follows from saving one."""
+
+import secrets
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Self
+
+from django.db import connection, models, transaction
+
+from printers import networks
+from printers.protocol import names
+from printers.signals import printers_written
+
+if TYPE_CHECKING:
+    from printers.models.printer import Printer
+
+
+def new_token() -> int:
+    """Random, so that the sum over all printers changes whenever any of them does."""
+    return secrets.randbits(40)
+
+
+class PrinterQuerySet(models.QuerySet["Printer"]):
+    def named(self, name: str) -> Self:
+        return self.filter(name_key=names.name_key(name))
+
+    def open_to(self, address: str) -> Self:
+        rules = self.order_by().values_list("allowed_networks", flat=True).distinct()
+        return self.filter(allowed_networks__in=[r for r in rules if networks.allows(r, address)])
+
+    def with_foreign_profile(self) -> Self:
+        return self.filter(profile__isnull=False).exclude(profile__driver=models.F("driver"))
+
+    def driver_ids(self) -> list[int]:
+        return list(self.order_by("driver_id").values_list("driver", flat=True).distinct())
+
+    def lock(self) -> None:
+        """Always in the order of their keys, or two transactions could deadlock."""
+        if connection.features.has_select_for_update:
+            list(self._plain().select_for_update(no_key=True).order_by("pk").values_list("pk"))
+
+    @transaction.atomic(savepoint=False)
+    def update(self, **fields: Any) -> int:
+        """Every web process notices it, and the builds that it calls for are queued."""
+        self.lock()
+        written = {name.removesuffix("_id") for name in fields}
+        devices = self.model.DEVICE_FIELDS
+        before = self._plain().only(*devices).in_bulk() if written & devices else {}
+        revision = fields.setdefault("revision", new_token())
+        count = super().update(**fields)
+        if written & {*self.model.DERIVED_FIELDS, *devices, *self.model.BUILD_FIELDS}:
+            self.model.objects.filter(revision=revision)._follow_up(written, before)
+        return count
+
+    def change(self, **fields: Any) -> int:
+        return self.update(**fields)
+
+    @transaction.atomic(savepoint=False)
+    def bulk_create(self, objs: Iterable[Any], *args: Any, **kwargs: Any) -> list[Any]:
+        printers, revision = list(objs), new_token()
+        for printer in printers:
+            printer.derive_keys()
+            printer.settle_login()
+            printer.revision = revision
+        created = super().bulk_create(printers, *args, **kwargs)
+        unbuilt = self.model.objects.filter(revision=revision, build_state="queued")
+        printers_written.send(self.model, stale=unbuilt, moved=unbuilt.none())
+        return created
+
+    def _follow_up(self, written: set[str], before: dict[int, "Printer"]) -> None:
+        """Do after an update in SQL what `save` does before it."""
+        derived, corrected, moved = self.model.derived_from(written), [], []
+        devices = self.model.DEVICE_FIELDS
+        for printer in self if derived or before else []:
+            as_written = printer.values_of(derived)
+            printer.derive_keys()
+            if former := before.get(printer.pk):
+                printer.settle_login(
+                    printer.login if "device_password" in written else former.login
+                )
+                if printer.values_of(former.DEVICE_FIELDS) != former.values_of(
+                    former.DEVICE_FIELDS
+                ):
+                    moved.append(printer.pk)
+            if printer.values_of(derived) != as_written:
+                corrected.append(printer)
+        if corrected:
+            self._plain().bulk_update(corrected, derived, batch_size=200)
+        stale = self.all() if written & self.model.BUILD_FIELDS else self.none()
+        printers_written.send(self.model, stale=stale, moved=self.filter(pk__in=moved))
+
+    def _plain(self) -> models.QuerySet["Printer"]:
+        """The same printers, without this queryset's joins and annotations."""
+        return models.QuerySet(self.model).filter(pk__in=self.values("pk"))
