@@ -1,129 +1,224 @@
-"""Which uploads clients get. Publications form a stack: rolling back uncovers the one before."""
+"""Changes which uploads clients get, and records who did. drivers.stack works out the changes."""
 
+import getpass
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from datetime import timedelta
 
 from django.contrib.auth.models import User
-from django.db import transaction
-from django.db.models import QuerySet
+from django.db import connection, transaction
+from django.db.models import Exists, Max, OuterRef, Q, QuerySet, Subquery
 from django.utils import timezone
 
-from drivers import history
-from drivers.models import Driver, DriverPackage, DriverVersion, live_versions
-from drivers.models.driver import DriverQuerySet
+from drivers import history, stack
+from drivers.models import (
+    Driver,
+    DriverPackage,
+    DriverVersion,
+    Publication,
+    PublishedVersion,
+    live_versions,
+)
 from drivers.signals import drivers_changed
 
+PERMISSION = "drivers.publish_driver"
+_BATCH = 10_000  # Below SQLite's limit on a query's parameters.
 
+
+class OutdatedError(Exception):
+    """A driver was published or rolled back after the user had seen what would change."""
+
+
+def may_publish(user: User | None) -> bool:
+    """A command has no user. Whoever can run one has the whole site."""
+    return user is None or user.has_perm(PERMISSION)
+
+
+@transaction.atomic
 def publish_what_needs_no_approval(package: DriverPackage) -> None:
-    """Publish a new upload, except where it would replace what printers use or something newer."""
-    drivers = _drivers_of(package.versions.all())
-    in_use = set(drivers.in_use().values_list("pk", flat=True))
+    """Publish a publisher's new upload, unless it would replace what is in use, or is newer."""
+    if not may_publish(package.uploaded_by):
+        package.versions.update(awaits_publisher=True)
+        return
+    drivers = _locked(stack.drivers_of([package]))
+    in_use = set(Driver.objects.in_use().values_list("pk", flat=True))
     harmless, waiting = [], []
-    for driver_id, versions in _versions_by_driver(drivers).items():
+    for versions in stack.versions_by_driver(drivers):
         live = live_versions(versions)
         new = [version for version in versions if version.package_id == package.pk]
         replacing = [(each, live[slot]) for each in new for slot in each.slots if slot in live]
-        if replacing and driver_id in in_use:
-            waiting.append(driver_id)
+        if replacing and new[0].driver_id in in_use:
+            waiting += [version.pk for version in new]
         elif all(each.recency >= old.recency for each, old in replacing):
-            harmless.append(driver_id)
-    package.versions.filter(driver__in=waiting).update(awaits_publisher=True)
-    package.versions.filter(driver__in=harmless).update(published_at=timezone.now())
-    drivers_changed.send(Driver, drivers=drivers.filter(pk__in=harmless))
+            harmless += [version.pk for version in new]
+    for batch in _batches(waiting):
+        DriverVersion.objects.filter(pk__in=batch).update(awaits_publisher=True)
+    if harmless:
+        _put_on_top(harmless, [package], package.uploaded_by)
 
 
 @transaction.atomic
 def publish(
-    packages: Iterable[DriverPackage], user: User | None, driver: Driver | None = None
+    packages: Iterable[DriverPackage],
+    user: User | None,
+    driver: Driver | None = None,
+    *,
+    as_of: int | None = None,
 ) -> list[Driver]:
-    """Put uploads on top, together, for one driver or all of theirs. Returns those changed."""
-    chosen = DriverVersion.objects.filter(package__in=list(packages))
-    drivers = _drivers_of(chosen)
-    drivers = drivers.filter(pk=driver.pk) if driver else drivers
-    ids, now = set(chosen.values_list("pk", flat=True)), timezone.now()
-    changed, published = [], set()
-    for versions in _versions_by_driver(drivers).values():
-        live, own = live_versions(versions), [each for each in versions if each.pk in ids]
-        for version in own:
-            version.published_at = now
-        # An upload that changes nothing keeps its place, or a rollback would withdraw it too.
-        winners = {v.package for slot, v in live_versions(own).items() if live.get(slot) != v}
-        if winners:
-            changed.append(own[0].driver)
-            published |= winners
-            stamped = chosen.filter(driver=changed[-1], package__in=winners)
-            stamped.update(published_at=now, awaits_publisher=False)
-            overtaken = changed[-1].versions.filter(
-                package__lt=max(package.pk for package in winners),
-                architecture__in=stamped.values("architecture"),
-            )
-            overtaken.update(awaits_publisher=False)
-            history.record(user, changed[-1:], f"Published {', '.join(sorted(map(str, winners)))}.")
+    """Put uploads on top, together, for one driver or all of theirs. Returns those changed.
+
+    `as_of` is the last publication that the user knew of. A later one raises OutdatedError.
+    """
+    uploads = list(packages)
+    drivers = stack.drivers_of(uploads)
+    drivers = _locked(drivers.filter(pk=driver.pk) if driver else drivers, as_of)
+    if not (changes := list(stack.publishing(uploads, drivers))):
+        return []
+    published = {upload for change in changes for upload in change.uploads}
+    _put_on_top([pk for change in changes for pk in change.version_ids], published, user)
     history.record(user, published, f"Published for {driver or 'all its drivers'}.")
-    drivers_changed.send(Driver, drivers=Driver.objects.filter(pk__in=[d.pk for d in changed]))
+    return _note_on_drivers(changes, drivers, user, "Published")
+
+
+@transaction.atomic
+def roll_back(
+    drivers: QuerySet[Driver],
+    user: User | None,
+    publications: Collection[int] | None = None,
+    *,
+    as_of: int | None = None,
+) -> list[Driver]:
+    """Undo each driver's last replacement, if it is among `publications`. Returns those changed."""
+    drivers = _locked(Driver.objects.filter(pk__in=drivers.values("pk")), as_of)
+    by_publication = defaultdict(list)
+    for change in stack.rolling_back(drivers):
+        if publications is None or change.undoes in publications:
+            by_publication[change.undoes].append(change)
+    changes = [change for alike in by_publication.values() for change in alike]
+    changed = _note_on_drivers(changes, drivers, user, "Rolled back")
+    for undone, alike in by_publication.items():
+        uploads = {upload for change in alike for upload in change.uploads}
+        rollback = _record(uploads, user, undoes=undone)
+        for batch in _batches([pk for change in alike for pk in change.version_ids]):
+            entries = PublishedVersion.objects.filter(publication=undone, version__in=batch)
+            entries.update(undone_by=rollback)
+        _settle(DriverVersion.objects.filter(entries__undone_by=rollback))
+        history.record(user, uploads, f"Rolled back publication {undone}.")
     return changed
 
 
 def last_replacement(versions: list[DriverVersion]) -> list[DriverVersion]:
-    """The most recent publication that covers an earlier one: what a rollback withdraws."""
-    live = live_versions(versions)
-    for moment in sorted({v.published_at for v in versions if v.published_at}, reverse=True):
-        earlier = live_versions(v for v in versions if v.published_at != moment)
-        if any(live[slot].published_at == moment for slot in earlier):
-            return [version for version in versions if version.published_at == moment]
-    return []
+    """Of one driver's versions, those that a rollback withdraws."""
+    standing = stack.standing_entries(PublishedVersion.objects.filter(version__in=versions))
+    change = stack.last_replacement(versions, standing)
+    return [version for version in versions if change and version.pk in change.version_ids]
 
 
 def drivers_to_roll_back(package: DriverPackage) -> list[int]:
     """The drivers for which one rollback would withdraw this upload."""
-    drivers = _drivers_of(package.versions.all())
-    return [
-        driver_id
-        for driver_id, versions in _versions_by_driver(drivers).items()
-        if any(version.package_id == package.pk for version in last_replacement(versions))
-    ]
+    changes = stack.rolling_back(stack.drivers_of([package]))
+    return [change.driver_id for change in changes if package in change.uploads]
 
 
-@transaction.atomic
-def roll_back(drivers: QuerySet[Driver], user: User | None) -> list[Driver]:
-    """Returns the drivers that had an earlier version to go back to."""
-    changed = []
-    for versions in _versions_by_driver(drivers).values():
-        if withdrawn := last_replacement(versions):
-            driver, packages = withdrawn[0].driver, {each.package for each in withdrawn}
-            driver.versions.filter(pk__in=[each.pk for each in withdrawn]).update(published_at=None)
-            history.record(user, [driver], f"Rolled back {', '.join(sorted(map(str, packages)))}.")
-            history.record(user, packages, f"Rolled back for {driver}.")
-            changed.append(driver)
-    drivers_changed.send(Driver, drivers=Driver.objects.filter(pk__in=[d.pk for d in changed]))
-    return changed
+def publications_of(drivers: QuerySet[Driver]) -> QuerySet[Publication]:
+    """With their rollbacks, the latest first."""
+    entries = PublishedVersion.objects.filter(version__driver__in=drivers.values("pk"))
+    return Publication.objects.filter(
+        Q(pk__in=entries.values("publication")) | Q(pk__in=entries.values("undone_by"))
+    )
 
 
 @transaction.atomic
 def change_switches(package: DriverPackage, **switches: bool) -> None:
-    drivers = _drivers_of(package.versions.published())
+    drivers = _locked(stack.drivers_of([package]))
+    held = []
     if switches.get("serve_despite_missing_files"):
         # What served nobody needed no approval. Now it would replace something, so it does.
-        for versions in _versions_by_driver(drivers.in_use()).values():
+        for versions in stack.versions_by_driver(drivers.filter(printers__isnull=False)):
             live = live_versions(versions)
-            held = [
+            held += [
                 each.pk
                 for each in versions
                 if each.package_id == package.pk
                 and not each.slots
                 and any((each.architecture, w) in live for w in each.windows_missing_files)
             ]
-            package.versions.filter(pk__in=held).update(published_at=None, awaits_publisher=True)
+    for batch in _batches(held):
+        PublishedVersion.objects.filter(version__in=batch, undone_by=None).delete()
+        DriverVersion.objects.filter(pk__in=batch).update(published_at=None, awaits_publisher=True)
     DriverPackage.objects.filter(pk=package.pk).update(**switches)
     drivers_changed.send(Driver, drivers=drivers)
 
 
-def _drivers_of(versions: QuerySet[DriverVersion]) -> DriverQuerySet:
-    return Driver.objects.filter(pk__in=versions.values("driver"))
+def _locked(drivers: QuerySet[Driver], as_of: int | None = None) -> QuerySet[Driver]:
+    """Two clicks on one button must take turns, or both would find the same thing to do."""
+    if connection.features.has_select_for_update:
+        list(drivers.select_for_update(no_key=True).order_by("pk").values_list("pk"))
+    if as_of is not None and publications_of(drivers).filter(pk__gt=as_of).exists():
+        raise OutdatedError
+    return drivers
 
 
-def _versions_by_driver(drivers: QuerySet[Driver]) -> dict[int, list[DriverVersion]]:
-    grouped = defaultdict(list)
-    for version in DriverVersion.objects.with_package().filter(driver__in=drivers.values("pk")):
-        grouped[version.driver_id].append(version)
-    return grouped
+def _put_on_top(
+    version_ids: list[int], uploads: Iterable[DriverPackage], user: User | None
+) -> None:
+    publication = _record(uploads, user)
+    PublishedVersion.objects.bulk_create(
+        PublishedVersion(publication=publication, version_id=pk) for pk in version_ids
+    )
+    _settle(DriverVersion.objects.filter(entries__publication=publication))
+    itself_or_newer = DriverVersion.objects.filter(
+        published_at=publication.at,
+        driver=OuterRef("driver"),
+        architecture=OuterRef("architecture"),
+        package__gte=OuterRef("package"),
+    )
+    DriverVersion.objects.waiting().filter(Exists(itself_or_newer)).update(awaits_publisher=False)
+
+
+def _record(
+    uploads: Iterable[DriverPackage], user: User | None, undoes: int | None = None
+) -> Publication:
+    # Versions rank by this time, so it must advance even if the clock goes back.
+    latest, now = Publication.objects.aggregate(at=Max("at"))["at"], timezone.now()
+    return Publication.objects.create(
+        at=max(now, latest + timedelta(microseconds=1)) if latest else now,
+        by=user,
+        by_name=user.get_username() if user else _command_user(),
+        upload_names=_names(uploads),
+        undoes_id=undoes,
+    )
+
+
+def _command_user() -> str:
+    try:
+        return f"{getpass.getuser()}, by command"
+    except (KeyError, OSError):  # A container's user may have no name.
+        return "a command"
+
+
+def _settle(versions: QuerySet[DriverVersion]) -> None:
+    """Date these versions by the publications that stand, and have printers follow."""
+    standing = PublishedVersion.objects.filter(version=OuterRef("pk"), undone_by=None)
+    latest = standing.order_by("-publication__at").values("publication__at")[:1]
+    versions.update(published_at=Subquery(latest))
+    drivers_changed.send(Driver, drivers=Driver.objects.filter(pk__in=versions.values("driver")))
+
+
+def _note_on_drivers(
+    changes: list[stack.Change], drivers: QuerySet[Driver], user: User | None, verb: str
+) -> list[Driver]:
+    by_key, alike = {driver.pk: driver for driver in drivers}, defaultdict(list)
+    for change in changes:
+        alike[change.uploads].append(by_key[change.driver_id])
+    for uploads, concerned in alike.items():
+        history.record(user, concerned, f"{verb} {_names(uploads)}.")
+    return [by_key[change.driver_id] for change in changes]
+
+
+def _names(uploads: Iterable[DriverPackage]) -> str:
+    return ", ".join(sorted(map(str, uploads)))
+
+
+def _batches(keys: list[int]) -> list[list[int]]:
+    return [keys[at : at + _BATCH] for at in range(0, len(keys), _BATCH)]

@@ -30,7 +30,7 @@ class Imported(NamedTuple):
 
 def all_uploads() -> list[DriverPackage | SupportFile]:
     """Everything in storage that cannot be built again."""
-    return [*DriverPackage.objects.defer("findings"), *SupportFile.objects.all()]
+    return [*DriverPackage.objects.all(), *SupportFile.objects.all()]
 
 
 def import_package(
@@ -54,13 +54,13 @@ def import_package(
             sha256=file_sha256(source),
             content_digest=content_digest,
             size=source.stat().st_size,
-            findings=findings.as_json(),
             # Restored line ends are reported, but leave nothing for staff to do.
             warning_count=len(findings.warnings) - sum(bool(i.repaired) for i in findings.infs),
             ship_whole_folder=ship_whole_folder,
             serve_despite_missing_files=serve_despite_missing_files,
             uploaded_by=user,
         )
+        package.findings = findings.as_json()
         with lock(ORIGINALS_LOCK):
             return _store(package, source, findings)
 

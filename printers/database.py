@@ -1,16 +1,31 @@
-"""Database work from asynchronous code, outside Django's request cycle."""
+"""Database work from asynchronous code."""
 
 import asyncio
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import ParamSpec, TypeVar
 
+from asgiref.sync import sync_to_async
 from django.db import Error, connection
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_has_request_thread = ContextVar("has_request_thread", default=False)
+
+
+@contextmanager
+def on_request_thread() -> Iterator[None]:
+    """Inside Django's request cycle, queries belong on the connection that Django looks after."""
+    token = _has_request_thread.set(True)
+    try:
+        yield
+    finally:
+        _has_request_thread.reset(token)
 
 
 @cache
@@ -23,6 +38,9 @@ os.register_at_fork(after_in_child=_threads.cache_clear)
 
 
 async def in_database(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+    if _has_request_thread.get():
+        return await sync_to_async(work)(*args, **kwargs)
+
     def run() -> T:
         if connection.connection is not None and not connection.is_usable():
             connection.close()  # The database has restarted since this thread last ran.

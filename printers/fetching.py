@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urljoin, urlsplit
 
-from drivers.formats import limits
+from drivers.formats import limits, paths
 from drivers.formats.analysis import analyse
 from drivers.formats.archives import cab
 from drivers.formats.errors import PackageError
@@ -23,6 +23,7 @@ from printers.protocol.bin_file import BinFile
 from printers.protocol.client_info import Client
 from printers.protocol.dat_file import DatFile
 from printers.protocol.errors import FormatError
+from printers.second_reader import NotReadError, read_back
 
 _TIMEOUT_SECONDS = 60
 _LARGEST_SETTINGS = 16 * limits.MIB
@@ -39,6 +40,7 @@ class Explained:
     settings: BinFile
     files: list[PackageFile]
     warnings: list[str]
+    second_reading: str = ""
 
 
 def select(url: str, client: Client, tls: ssl.SSLContext) -> str:
@@ -87,7 +89,7 @@ def explain(package: Path, client: Client, scratch: Scratch) -> Explained:
     """Unpack a .webpnp and hold it to section 2.2.7."""
     tree = Tree(scratch)
     cab.extract(package, "The download", tree)
-    files = list(tree)
+    files, second_reading = list(tree), _read_again(package, tree)
     dat = DatFile.decode(_small(_member(tree, DAT_NAME)))
     settings = BinFile.decode(_small(_member(tree, dat.bin_name)))
     inf = _member(tree, dat.inf_name)
@@ -95,7 +97,20 @@ def explain(package: Path, client: Client, scratch: Scratch) -> Explained:
         raise FormatError(f"The DAT file has /Q, which is forbidden for {client}.")
     for name in dat.packages:
         cab.extract(_member(tree, name).location, name, tree)
-    return Explained(dat, settings, files, list(_doubts(tree, inf, dat.driver_name, client)))
+    warnings = list(_doubts(tree, inf, dat.driver_name, client))
+    return Explained(dat, settings, files, warnings, second_reading)
+
+
+def _read_again(package: Path, tree: Tree) -> str:
+    try:
+        files = read_back(package)
+    except NotReadError as error:
+        return f"Not read back with cabarchive: {error}."
+    theirs = {paths.fold(paths.clean_member_name(name)): data for name, data in files.items()}
+    for file in tree:
+        if theirs.get(paths.fold(file.path)) != file.location.read_bytes():
+            raise FormatError(f"cabarchive reads {file.path} differently.")
+    return "cabarchive reads the same files."
 
 
 def _doubts(tree: Tree, inf: PackageFile, model_name: str, client: Client) -> Iterator[str]:
@@ -108,7 +123,7 @@ def _doubts(tree: Tree, inf: PackageFile, model_name: str, client: Client) -> It
     offered = found.architectures.get(client.architecture) if found else None
     models = {name.lower(): each for name, each in offered.all_models.items()} if offered else {}
     model = models.get(model_name.lower())
-    if not model or str(client.version) not in model.windows:
+    if not model or set(client.versions_served).isdisjoint(model.windows):
         yield f"{inf.path} does not offer {model_name} to {client}."
     if offered and offered.missing:
         yield f"{inf.path} names files that are not here: {', '.join(offered.missing)}."

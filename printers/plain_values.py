@@ -70,7 +70,8 @@ def _parse(name: str, text: str) -> Any:
             re.sub(r"[.,]0{1,2}$", "", text) or None
         )  # As a formatted cell spells a whole number.
     if not text or name not in SETTINGS:
-        return re.sub(r"\s*[\r\n]\s*", " ", text) if name in ("location", "comment") else text
+        lines = filter(None, map(str.strip, re.split(r"[\r\n]", text)))
+        return " ".join(lines) if name in ("location", "comment") else text
     spellings = dict(_SYNONYMS.get(name, {}))
     for key, choice in SETTINGS[name].choices.items():
         spellings |= {squeezed(key): key, squeezed(choice.label): key}

@@ -9,7 +9,8 @@ from django.dispatch import receiver
 from django.utils import timezone
 
 from drivers.models import Driver
-from drivers.signals import drivers_changed
+from drivers.signals import drivers_changed, storage_wanted
+from printers.building import servers, states
 from printers.building.tasks import request_builds
 from printers.models import (
     BuildState,
@@ -43,8 +44,7 @@ def printers_were_written(stale: PrinterQuerySet, moved: PrinterQuerySet, **kwar
 
 @receiver(pre_delete, sender=Printer)
 def retire_packages(instance: Printer, **kwargs: Any) -> None:
-    # The row is written first, so a build that is going live either ends before or fails after.
-    Printer.objects.filter(pk=instance.pk).change(build_token=0)
+    states.abandon(instance)
     packages = WebPnp.objects.filter(printer=instance)
     packages.update(last_allowed_networks=instance.allowed_networks)
     packages.live().update(retired_at=timezone.now())
@@ -66,3 +66,8 @@ def drivers_were_changed(drivers: QuerySet[Driver], **kwargs: Any) -> None:
     request_builds(printers)
     # A printer that is added meanwhile is built from what was there before this commits.
     transaction.on_commit(lambda: request_builds(printers.exclude(build_state=BuildState.QUEUED)))
+
+
+@receiver(storage_wanted)
+def check_storage(**kwargs: Any) -> None:
+    servers.require_same_storage()

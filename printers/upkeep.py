@@ -59,6 +59,7 @@ def tidy() -> None:
     DBTaskResult.objects.filter(started_at__lt=yesterday).delete()
     call_command("clearsessions")
     socket_jobs.tidy()
+    cleanup.reclaim_room()
     tasks.request_builds_for_lost_objects()
     cleanup.discard_unfinished()
     cleanup.sweep()

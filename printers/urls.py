@@ -1,16 +1,33 @@
-"""The portal. Selection, downloads and IPP share these paths; see printers.endpoints."""
+from django.urls import path, re_path
 
-from django.urls import path
+from printers import views
+from printers.portal import views as portal
 
-from printers.portal import views
+
+def any_case(word: str) -> str:
+    """Windows ignores case in a URL, and Django cannot reverse a pattern that has (?i)."""
+    return "".join(f"[{letter}{letter.upper()}]" for letter in word)
+
+
+_NAME, _DIGEST = "(?P<name>[^/]+)", "(?P<digest>[0-9a-fA-F]{64})"
 
 app_name = "printers"
 urlpatterns = [
-    path("", views.printer_list, name="list"),
-    path("<name>/", views.printer_page, name="detail"),
-    path("<name>", views.printer_page),
-    path("<name>/.printer", views.printer_page),
-    path("<name>/install.ps1", views.install_script, name="script"),
-    path("<name>/label/", views.label, name="label"),
-    path("<name>/<slug:kind>.ndef", views.nfc_tag, name="nfc"),
+    re_path(rf"^{_NAME}/\.{any_case('printer')}/?$", views.printer, name="port"),
+    path("<name>/", views.printer, name="detail"),
+    path("<name>", views.printer),
+    re_path(rf"^{_NAME}/{any_case('jobs')}/(?P<job>[0-9]+)$", views.ipp, name="job"),
+    re_path(
+        rf"^{_NAME}/{_DIGEST}\.{any_case('webpnp')}$",
+        views.download,
+        {"kind": "webpnp"},
+        name="webpnp",
+    ),
+    re_path(
+        rf"^{_NAME}/{any_case('files')}/{_DIGEST}$", views.download, {"kind": "file"}, name="file"
+    ),
+    path("", portal.printer_list, name="list"),
+    path("<name>/install.ps1", portal.install_script, name="script"),
+    path("<name>/label/", portal.label, name="label"),
+    path("<name>/<slug:kind>.ndef", portal.nfc_tag, name="nfc"),
 ]

@@ -5,10 +5,13 @@ from django.conf import settings
 from django.core.asgi import get_asgi_application
 from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
 
+from wprn_site import data_folder
+
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "wprn_site.settings")
 
 
 def _application() -> Any:
+    data_folder.prepare()
     pages: Any = get_asgi_application()  # Sets Django up, which the imports below need.
     from printers.endpoints.application import ProtocolApplication
     from wprn_site.body_limit import BodyLimit

@@ -1,23 +1,22 @@
 """What the admin's first page says."""
 
 from collections.abc import Iterator
-from datetime import timedelta
 from typing import Any, NamedTuple
 
 from django.conf import settings
 from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.urls import reverse
-from django.utils import timezone
 
 from drivers.models import DriverPackage, DriverVersion
-from printers.models import BuildState, DeviceStatus, Printer, WebPnp
+from printers.building import states
+from printers.building.health import why_unable_to_serve
+from printers.models import DeviceStatus, Printer, WebPnp
 from printers.protocol import names
 from wprn_site.checks import unreachable_base_urls
 from wprn_site.demo import DRIVER_FOLDER
 
 _EXAMPLES = 3
-_LONGEST_WAIT = timedelta(minutes=5)
 
 
 class Item(NamedTuple):
@@ -28,6 +27,8 @@ class Item(NamedTuple):
 
 
 def items(request: HttpRequest) -> Iterator[Item]:
+    if trouble := why_unable_to_serve():
+        yield Item("This server cannot hand out drivers", trouble)
     for url in unreachable_base_urls():
         yield Item(
             f"Other PCs cannot reach {url}",
@@ -37,11 +38,12 @@ def items(request: HttpRequest) -> Iterator[Item]:
     if request.user.has_perm("printers.view_printer"):
         yield from _about_printers()
     if request.user.has_perm("drivers.view_driverpackage"):
-        packages = DriverPackage.objects.defer("findings")
+        packages = DriverPackage.objects.all()
         yield from _found(
             "Driver versions that wait to be published",
             "Printers keep their present version until a driver publisher publishes these.",
             packages.filter(pk__in=DriverVersion.objects.waiting().values("package")),
+            "publication=waiting",
         )
         yield from _found(
             "Driver packages with findings",
@@ -56,16 +58,14 @@ def _about_printers() -> Iterator[Item]:
     yield from _found(
         "Failed builds",
         "PCs still get the last good package, if there is one. The build is tried again by itself.",
-        printers.filter(build_state=BuildState.FAILED),
+        states.failed(),
         "build_state__exact=failed",
         "build_error",
     )
     yield from _found(
         "Builds that have waited for minutes",
         "Check that `wprn serve` is running its worker.",
-        printers.filter(
-            build_state=BuildState.QUEUED, build_requested_at__lt=timezone.now() - _LONGEST_WAIT
-        ),
+        states.overdue(),
         "build_state__exact=queued",
     )
     yield from _found(

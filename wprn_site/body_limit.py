@@ -6,11 +6,14 @@ from importlib import import_module
 from django.conf import settings
 from django.contrib.auth import SESSION_KEY
 from django.db import Error
-from django.http import parse_cookie
+from django.http import HttpRequest, HttpResponse, parse_cookie
+from django.utils.deprecation import MiddlewareMixin
 
 from drivers.formats import limits
 from printers.database import in_database
 from printers.endpoints.exchange import Application, Exchange, Receive, Scope, Send
+from printers.endpoints.http import content_length, text_response
+from printers.endpoints.routing import protocol_route
 
 _ANYONE = limits.MIB
 _STAFF = limits.UPLOAD_BYTES + limits.MIB
@@ -22,14 +25,33 @@ class BodyLimit:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         exchange = Exchange(scope, receive, send)
-        if exchange.header("transfer-encoding"):
-            return await exchange.reply_text(411, "Send a Content-Length.")
         size = int(exchange.header("content-length") or 0)
-        if size > _STAFF:
-            return await exchange.reply_text(413, "The upload is larger than the limit of 2 GiB.")
-        if size > _ANYONE and not await _is_logged_in(exchange):
-            return await exchange.reply_text(403, "Log in again, then repeat the upload.")
+        is_staff = size > _ANYONE and await _is_logged_in(exchange)
+        if refusal := _refusal(size, bool(exchange.header("transfer-encoding")), is_staff):
+            return await exchange.respond(refusal)
         await self._application(scope, receive, send)
+
+
+class BodyLimitMiddleware(MiddlewareMixin):
+    """The same under WSGI, where nothing has been read by the time that middleware runs."""
+
+    def process_request(self, request: HttpRequest) -> HttpResponse | None:
+        if protocol_route(request):
+            return None
+        size = content_length(request)
+        is_chunked = size is None and "Transfer-Encoding" in request.headers
+        is_staff = (size or 0) > _ANYONE and SESSION_KEY in request.session
+        return _refusal(size or 0, is_chunked, is_staff)
+
+
+def _refusal(size: int, is_chunked: bool, is_staff: bool) -> HttpResponse | None:
+    if is_chunked:
+        return text_response(411, "Send a Content-Length.")
+    if size > _STAFF:
+        return text_response(413, "The upload is larger than the limit of 2 GiB.")
+    if size > _ANYONE and not is_staff:
+        return text_response(403, "Log in again, then repeat the upload.")
+    return None
 
 
 async def _is_logged_in(exchange: Exchange) -> bool:

@@ -74,3 +74,14 @@ TLS_HINT = "Set WPRN_TLS_CERTIFICATE and WPRN_TLS_KEY, or WPRN_TRUSTED_PROXIES b
 def lacks_tls() -> bool:
     wanted = any(url.startswith("https:") for url in settings.BASE_URLS)
     return wanted and not settings.TLS_CERTIFICATE and not settings.TRUSTED_PROXIES
+
+
+def about_ports(listening: dict[str, int]) -> Iterator[str]:
+    """Warnings for a server that listens on these ports, by scheme."""
+    for parts in map(urlsplit, settings.BASE_URLS):
+        port = parts.port or (443 if parts.scheme == "https" else 80)
+        if listening.get(parts.scheme, port) != port and not settings.TRUSTED_PROXIES:
+            yield (
+                f"Warning: clients are sent to {parts.geturl()}, which is not this port. "
+                "Unless something forwards it here, correct WPRN_BASE_URLS."
+            )

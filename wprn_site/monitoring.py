@@ -1,6 +1,7 @@
 """/healthz and /metrics."""
 
 from collections.abc import Callable, Iterator
+from typing import cast
 
 from django.conf import settings
 from django.db import Error
@@ -12,6 +13,9 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from printers.building.health import why_unable_to_serve
+from printers.endpoints.http import text_response
+from printers.endpoints.routing import route_of
 from printers.models import BuildState, Counter, DeviceStatus, Printer, Selection
 
 _COUNTERS = {
@@ -27,26 +31,26 @@ class MonitoringMiddleware:
         self.get_response = get_response
 
     def __call__(self, request: HttpRequest) -> HttpResponse:
-        view = {"/healthz": health, "/metrics": metrics}.get(request.path.removesuffix("/"))
-        if not view:
+        route = route_of(request.path_info)
+        if not route or route.func not in (health, metrics):
             return self.get_response(request)
         try:
-            return view(request)
+            return cast(HttpResponse, route.func(request))
         except Error:
-            return _text("The database is down.", 503)
+            return text_response(503, "The database is down.")
 
 
 def health(request: HttpRequest) -> HttpResponse:
-    Printer.objects.exists()
-    return _text("ok", 200)
+    trouble = why_unable_to_serve()
+    return text_response(503, trouble) if trouble else text_response(200, "ok")
 
 
 def metrics(request: HttpRequest) -> HttpResponse:
     given = request.headers.get("Authorization", "")
     if not settings.METRICS_TOKEN:
-        return _text("Metrics are off. Set WPRN_METRICS_TOKEN.", 403)
+        return text_response(403, "Metrics are off. Set WPRN_METRICS_TOKEN.")
     if not constant_time_compare(given, f"Bearer {settings.METRICS_TOKEN}"):
-        response = _text("Send the metrics token.", 401)
+        response = text_response(401, "Send the metrics token.")
         response["WWW-Authenticate"] = "Bearer"
         return response
     registry = CollectorRegistry()
@@ -80,8 +84,3 @@ class FleetCollector(Collector):
         yield GaugeMetricFamily("wprn_build_backlog", "Printers not yet built.", unbuilt.count())
         age = (now - (oldest or now)).total_seconds()
         yield GaugeMetricFamily("wprn_build_backlog_age_seconds", "The longest wait.", age)
-
-
-def _text(text: str, status: int) -> HttpResponse:
-    headers = {"Content-Type": "text/plain; charset=utf-8", "Cache-Control": "no-store"}
-    return HttpResponse(f"{text}\n", status=status, headers=headers)

@@ -12,7 +12,8 @@ from wprn_site import environment as env
 
 DATA_DIR = env.read("WPRN_DATA_DIR", Path, "data").expanduser().absolute()
 SCRATCH_DIR = DATA_DIR / "tmp"
-BASE_URLS = env.read("WPRN_BASE_URLS", env.base_urls, "http://localhost:8631")
+DEFAULT_BASE_URL = "http://localhost:8631"
+BASE_URLS = env.read("WPRN_BASE_URLS", env.base_urls, DEFAULT_BASE_URL)
 TRUSTED_PROXIES = env.read("WPRN_TRUSTED_PROXIES", env.networks)
 TLS_CERTIFICATE = env.read("WPRN_TLS_CERTIFICATE", str)
 TLS_KEY = env.read("WPRN_TLS_KEY", str)
@@ -66,12 +67,14 @@ INSTALLED_APPS = [
     "axes",
 ]
 MIDDLEWARE = [
+    "printers.middleware.BadPathMiddleware",
     "wprn_site.monitoring.MonitoringMiddleware",
     "django.middleware.security.SecurityMiddleware",
     "servestatic.middleware.ServeStaticMiddleware",
     "csp.middleware.CSPMiddleware",
     "django.contrib.sessions.middleware.SessionMiddleware",
-    "django.middleware.common.CommonMiddleware",
+    "printers.middleware.CommonMiddleware",
+    "wprn_site.body_limit.BodyLimitMiddleware",
     "django.middleware.csrf.CsrfViewMiddleware",
     "django.contrib.auth.middleware.AuthenticationMiddleware",
     "django.contrib.messages.middleware.MessageMiddleware",
@@ -79,6 +82,7 @@ MIDDLEWARE = [
     "axes.middleware.AxesMiddleware",
 ]
 ROOT_URLCONF = "wprn_site.urls"
+WSGI_APPLICATION = "wprn_site.wsgi.application"
 _package = Path(__file__).parent
 TEMPLATES = [
     {
@@ -97,7 +101,8 @@ TEMPLATES = [
 ]
 USE_I18N = False
 STATIC_URL = "/static/"
-SERVESTATIC_USE_FINDERS = True  # No collectstatic step to forget.
+STATIC_ROOT = DATA_DIR / "static"  # Only for a proxy: WPRN itself needs no collectstatic.
+SERVESTATIC_USE_FINDERS = True
 SERVESTATIC_USE_MANIFEST = False
 FILE_UPLOAD_HANDLERS = ["django.core.files.uploadhandler.TemporaryFileUploadHandler"]
 DATA_UPLOAD_MAX_NUMBER_FIELDS = 20_000  # A confirmed bulk action posts one for each printer.

@@ -1,9 +1,14 @@
 from django.contrib import admin
-from django.urls import include, path
+from django.urls import include, path, re_path
 from django.views.generic import RedirectView
 
+from printers.urls import any_case
+from wprn_site import monitoring
+
 urlpatterns = [
-    path("", RedirectView.as_view(pattern_name="printers:list")),
-    path("printers/", include("printers.urls")),
+    re_path(f"^{any_case('printers')}/", include("printers.urls")),
+    path("", RedirectView.as_view(pattern_name="printers:list"), name="home"),
     path("admin/", admin.site.urls),
+    re_path(r"^healthz/?$", monitoring.health, name="health"),
+    re_path(r"^metrics/?$", monitoring.metrics, name="metrics"),
 ]

@@ -1,13 +1,49 @@
 """The web server: uvicorn, on sockets that its processes share."""
 
+import asyncio
 import socket
 import ssl
 
 import uvicorn
 from django.conf import settings
 from django.core.management import CommandError
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from wprn_site.supervisor import GRACE_SECONDS
+
+REQUEST_SECONDS = 20
+
+
+class ImpatientProtocol(HttpToolsProtocol):
+    """Closes a connection that sends no whole request head in time. uvicorn waits forever."""
+
+    _timer: asyncio.TimerHandle | None = None
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._expect_request()
+
+    def data_received(self, data: bytes) -> None:
+        super().data_received(data)  # Any byte ends uvicorn's own keep-alive timer.
+        if not self.cycle or self.cycle.response_complete:
+            self._expect_request()
+
+    def on_headers_complete(self) -> None:
+        self._stop_timer()
+        super().on_headers_complete()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._stop_timer()
+        super().connection_lost(exc)
+
+    def _expect_request(self) -> None:
+        if not self._timer:
+            self._timer = self.loop.call_later(REQUEST_SECONDS, self.transport.close)
+
+    def _stop_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -43,7 +79,7 @@ def run(listener: socket.socket, *, tls: bool) -> None:
     config = uvicorn.Config(
         "wprn_site.asgi:application",
         loop="uvloop",
-        http="httptools",
+        http=ImpatientProtocol,
         ws="none",
         lifespan="on",
         log_config=None,

@@ -1,3 +1,3 @@
-from drivers.admin import driver, package, support_file
+from drivers.admin import driver, package, publication, support_file
 
-__all__ = ["driver", "package", "support_file"]
+__all__ = ["driver", "package", "publication", "support_file"]

@@ -5,16 +5,32 @@ from django.db.models import Count, Exists, OuterRef, Prefetch, QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404
 
-from drivers import publishing
-from drivers.admin.base import PublishingAdmin, announce, user_of
+from drivers import publishing, stack
+from drivers.admin.base import PublishingAdmin, parameters
 from drivers.formats.inf_warnings import some
 from drivers.models import Driver, DriverPackage, DriverVersion, live_versions
 from drivers.signals import drivers_changed
 
 
+class PackageFilter(admin.SimpleListFilter):
+    """A package's page links here. It is shown only while it is in force."""
+
+    title = parameter_name = "package"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
+        key = request.GET.get("package", "")[:18]
+        packages = DriverPackage.objects.filter(pk=key) if key.isdecimal() else []
+        return [(key, package.name) for package in packages]
+
+    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
+        offered = DriverVersion.objects.filter(package=int(self.lookup_choices[0][0]))
+        return queryset.filter(pk__in=offered.values("driver"))
+
+
 @admin.register(Driver)
 class DriverAdmin(PublishingAdmin):
     list_display = ["name", "live_version", "architectures", "printer_count", "is_waiting"]
+    list_filter = [PackageFilter]
     search_fields = ["name"]
     ordering = ["name_key"]
     actions = ["roll_back"]
@@ -56,13 +72,11 @@ class DriverAdmin(PublishingAdmin):
     def render_change_form(
         self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
     ) -> HttpResponse:
-        versions = sorted(
-            kwargs["obj"].versions.all(), key=lambda each: (-each.package_id, each.pk)
-        )
+        driver = Driver.objects.filter(pk=kwargs["obj"].pk)
         context |= {
-            "versions": versions,
-            "live": set(live_versions(versions).values()),
-            "can_roll_back": bool(publishing.last_replacement(versions)),
+            "versions": sorted(stack.states(driver), key=lambda pair: -pair[0].package_id),
+            "rollback": next(stack.rolling_back(driver), None),
+            "publications": publishing.publications_of(driver)[:10],
         }
         return super().render_change_form(request, context, *args, **kwargs)
 
@@ -71,14 +85,15 @@ class DriverAdmin(PublishingAdmin):
         if form.has_changed():
             drivers_changed.send(Driver, drivers=Driver.objects.filter(pk=obj.pk))
 
-    def change_publication(self, request: HttpRequest, pk: int) -> None:
-        driver, chosen = get_object_or_404(Driver, pk=pk), request.POST.get("publish", "")
-        if chosen.isdecimal():
+    def change_publication(self, request: HttpRequest, pk: int) -> HttpResponse | None:
+        driver, asked = get_object_or_404(Driver, pk=pk), parameters(request)
+        if (chosen := asked.get("publish", "")[:18]).isdecimal():
             package = get_object_or_404(DriverPackage, pk=chosen)
-            announce(request, "Published", publishing.publish([package], user_of(request), driver))
-        elif "roll_back" in request.POST:
-            self.roll_back(request, Driver.objects.filter(pk=pk))
+            return self.publish_confirmed(request, [package], driver)
+        if "roll_back" in asked:
+            return self.roll_back(request, Driver.objects.filter(pk=pk))
+        return None
 
     @admin.action(description="Roll back selected drivers", permissions=["publish"])
-    def roll_back(self, request: HttpRequest, drivers: QuerySet[Driver]) -> None:
-        announce(request, "Rolled back", publishing.roll_back(drivers, user_of(request)))
+    def roll_back(self, request: HttpRequest, drivers: QuerySet[Driver]) -> HttpResponse | None:
+        return self.roll_back_confirmed(request, Driver.objects.filter(pk__in=drivers.values("pk")))

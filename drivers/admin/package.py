@@ -1,16 +1,18 @@
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 from django import forms
 from django.contrib import admin, messages
-from django.db.models import Exists, OuterRef, QuerySet
+from django.db.models import Exists, OuterRef, ProtectedError, QuerySet
+from django.db.models.deletion import Collector
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.shortcuts import get_object_or_404, redirect
 from django.template.defaultfilters import filesizeformat
 from django.urls import reverse
 
-from drivers import publishing
-from drivers.admin.base import PublishingAdmin, announce, require, user_of
+from drivers import publishing, stack
+from drivers.admin.base import PublishingAdmin, parameters, require, user_of
 from drivers.formats.errors import PackageError
 from drivers.formats.report import report
 from drivers.models import Driver, DriverPackage, DriverVersion
@@ -18,6 +20,8 @@ from drivers.storage import StorageError
 from drivers.uploads import import_package
 
 _SWITCHES = ("ship_whole_folder", "serve_despite_missing_files")
+_SHOWN_MODELS = 200
+_TELLING = (stack.State.LIVE, stack.State.WAITING, stack.State.ROLLED_BACK)
 
 
 class UploadForm(forms.ModelForm):
@@ -32,17 +36,40 @@ class UploadForm(forms.ModelForm):
         fields = _SWITCHES
 
 
+class WaitingFilter(admin.SimpleListFilter):
+    title = parameter_name = "publication"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
+        return [("waiting", "Waiting")]
+
+    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
+        return queryset.filter(waiting=True) if self.value() else queryset
+
+
+def states_of(packages: list[DriverPackage]) -> dict[int, str]:
+    """A package may be live for one model or architecture, and wait for another."""
+    found = defaultdict(set)
+    for version, state in stack.states(stack.drivers_of(packages)):
+        found[version.package_id].add(state)
+    described = {}
+    for package in packages:
+        own = [state for state in stack.State if state in found[package.pk]]
+        first, *more = [s for s in own if s in _TELLING] or own[:1] or [stack.State.NOT_SERVED]
+        described[package.pk] = ", partly ".join([first, *(state.lower() for state in more)])
+    return described
+
+
 @admin.register(DriverPackage)
 class DriverPackageAdmin(PublishingAdmin):
     list_display = [
         "name",
+        "is_waiting",
         "file_size",
         "warning_count",
-        "is_waiting",
         "uploaded_at",
         "uploaded_by",
     ]
-    list_filter = ["reviewed"]
+    list_filter = [WaitingFilter, "reviewed"]
     list_select_related = ["uploaded_by"]
     search_fields = ["name", "versions__model_name"]
     actions = ["publish", "mark_reviewed"]
@@ -50,7 +77,15 @@ class DriverPackageAdmin(PublishingAdmin):
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[DriverPackage]:
         waiting = DriverVersion.objects.waiting().filter(package=OuterRef("pk"))
-        return DriverPackage.objects.defer("findings").annotate(waiting=Exists(waiting))
+        return DriverPackage.objects.annotate(waiting=Exists(waiting))
+
+    def get_changelist_instance(self, request: HttpRequest) -> Any:
+        changelist = super().get_changelist_instance(request)
+        if request.method != "POST":  # An action shows no list.
+            states = states_of(list(changelist.result_list))
+            for package in changelist.result_list:
+                package.state = states[package.pk]
+        return changelist
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> list[str]:
         # The switches change what clients get, as publishing does.
@@ -63,12 +98,14 @@ class DriverPackageAdmin(PublishingAdmin):
 
     @admin.display(description="publication", ordering="waiting")
     def is_waiting(self, package: Any) -> str:
-        return "Waits to be published" if package.waiting else "-"
+        return getattr(package, "state", None) or states_of([package])[package.pk]
 
     def add_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         """Not Django's own, whose transaction would stay open all through the analysis."""
         require(self.has_add_permission(request))
         form = UploadForm(request.POST, request.FILES) if request.method == "POST" else UploadForm()
+        if not self.has_publish_permission(request):
+            form.fields = {"file": form.fields["file"]}
         package = self._import(request, form) if form.is_valid() else None
         url = reverse("admin:drivers_driverpackage_change", args=[package.pk]) if package else None
         if request.get_preferred_type(["text/html", "application/json"]) == "application/json":
@@ -79,7 +116,8 @@ class DriverPackageAdmin(PublishingAdmin):
         return self.page(request, "admin/drivers/upload.html", "Upload a driver package", form=form)
 
     def _import(self, request: HttpRequest, form: UploadForm) -> DriverPackage | None:
-        upload, switches = form.cleaned_data["file"], {n: form.cleaned_data[n] for n in _SWITCHES}
+        upload = form.cleaned_data["file"]
+        switches = {name: form.cleaned_data.get(name, False) for name in _SWITCHES}
         source = Path(upload.temporary_file_path())
         try:
             package, is_new = import_package(source, upload.name, user=user_of(request), **switches)
@@ -99,13 +137,18 @@ class DriverPackageAdmin(PublishingAdmin):
         self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
     ) -> HttpResponse:
         package: DriverPackage = kwargs["obj"]
-        offers: dict[Driver, list[DriverVersion]] = {}
-        for version in package.versions.with_package().select_related("driver").order_by("pk"):
-            offers.setdefault(version.driver, []).append(version)
+        drivers = stack.drivers_of([package])
+        shown = drivers.filter(pk__in=list(drivers.values_list("pk", flat=True)[:_SHOWN_MODELS]))
+        versions = defaultdict(list)
+        for version, state in stack.states(shown):
+            if version.package_id == package.pk:
+                versions[version.driver_id].append((version, state))
         context |= {
-            "offers": offers,
+            "offers": {driver: versions[driver.pk] for driver in shown},
+            "model_count": drivers.count(),
             "sections": list(report(package.findings)),
-            "is_unpublished": package.versions.filter(published_at=None).exists(),
+            "state": states_of([package])[package.pk],
+            "can_publish": any(stack.publishing([package], drivers)),
             "can_roll_back": bool(publishing.drivers_to_roll_back(package)),
         }
         return super().render_change_form(request, context, *args, **kwargs)
@@ -116,24 +159,34 @@ class DriverPackageAdmin(PublishingAdmin):
             publishing.change_switches(obj, **changed)
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
-        _, counts, permissions, protected = super().get_deleted_objects(objs, request)
+        """Django's own loads and names every version, of which there may be thousands."""
+        protected = []
+        try:
+            Collector(DriverPackage.objects.db).collect(list(objs))
+        except ProtectedError as error:
+            protected = sorted(f"Printers are served from it: {o}" for o in error.protected_objects)
+        counts = {
+            "driver packages": len(objs),
+            "driver versions": DriverVersion.objects.filter(package__in=objs).count(),
+        }
         in_use = Driver.objects.in_use()
         fallbacks = DriverVersion.objects.published().filter(package__in=objs, driver__in=in_use)
         if not protected and "post" not in request.POST and fallbacks.exists():
             messages.warning(request, "Printers can no longer be rolled back to a deleted package.")
-        return [str(package) for package in objs], counts, permissions, protected
+        return [str(package) for package in objs], counts, set(), protected
 
-    def change_publication(self, request: HttpRequest, pk: int) -> None:
+    def change_publication(self, request: HttpRequest, pk: int) -> HttpResponse | None:
         package = get_object_or_404(DriverPackage, pk=pk)
-        if "roll_back" in request.POST:
+        if "roll_back" in parameters(request):
             drivers = Driver.objects.filter(pk__in=publishing.drivers_to_roll_back(package))
-            announce(request, "Rolled back", publishing.roll_back(drivers, user_of(request)))
-        else:
-            announce(request, "Published", publishing.publish([package], user_of(request)))
+            return self.roll_back_confirmed(request, drivers)
+        return self.publish_confirmed(request, [package])
 
     @admin.action(description="Publish selected packages", permissions=["publish"])
-    def publish(self, request: HttpRequest, packages: QuerySet[DriverPackage]) -> None:
-        announce(request, "Published", publishing.publish(packages, user_of(request)))
+    def publish(
+        self, request: HttpRequest, packages: QuerySet[DriverPackage]
+    ) -> HttpResponse | None:
+        return self.publish_confirmed(request, list(packages))
 
     @admin.action(description="Mark the findings as reviewed", permissions=["change"])
     def mark_reviewed(self, request: HttpRequest, packages: QuerySet[DriverPackage]) -> None:

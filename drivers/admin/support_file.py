@@ -4,6 +4,7 @@ from django import forms
 from django.contrib import admin
 from django.http import HttpRequest
 
+from drivers import publishing
 from drivers.models import SupportFile
 from drivers.storage import StorageError
 from drivers.uploads import store_support_file
@@ -28,6 +29,14 @@ class SupportFileAdmin(admin.ModelAdmin):
     list_select_related = ["driver"]
     autocomplete_fields = ["driver"]
     search_fields = ["name", "driver__name"]
+
+    # A PPD or an installer runs on the computers that get it, as a driver does.
+    def has_add_permission(self, request: HttpRequest) -> bool:
+        return super().has_add_permission(request) and request.user.has_perm(publishing.PERMISSION)
+
+    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        may_change = super().has_change_permission(request, obj)
+        return may_change and request.user.has_perm(publishing.PERMISSION)
 
     def get_fields(self, request: HttpRequest, obj: Any = None) -> list[Any]:
         described = ["driver", "kind", "system", "processor", "languages", "document_formats"]

@@ -1,5 +1,6 @@
 """What every command shares: a refusal is one message, with no traceback."""
 
+from importlib.metadata import version
 from typing import Any
 
 from django.conf import settings
@@ -10,6 +11,7 @@ from django.db.migrations.executor import MigrationExecutor
 
 from drivers.formats.errors import PackageError
 from drivers.locks import lock
+from drivers.signals import storage_wanted
 from drivers.storage import StorageError
 from drivers.validation import describe_errors
 
@@ -17,11 +19,14 @@ from drivers.validation import describe_errors
 class RefusingCommand(BaseCommand):
     requires_system_checks = []
     needs_database = True
+    uses_storage = False
 
     def execute(self, *args: Any, **options: Any) -> Any:
         try:
             if self.needs_database:
                 self.prepare_database()
+            if self.uses_storage:
+                storage_wanted.send(type(self))
             return super().execute(*args, **options)
         except (PackageError, StorageError) as error:
             raise CommandError(printable(str(error))) from error
@@ -40,18 +45,31 @@ class RefusingCommand(BaseCommand):
 
     def prepare_database(self) -> None:
         """Set up an empty database. Upgrading one is left to `serve` or `migrate`."""
-        if not _is_migrated():
-            with lock("migrate"):
-                is_empty = not connection.introspection.table_names()
-                if is_empty:
-                    call_command("migrate", verbosity=0)
-                    self.say(f"Set up a new site. Its data folder is {settings.DATA_DIR}.")
-                elif not _is_migrated():
-                    raise CommandError("The database needs upgrading. Run `wprn migrate`.")
+        if set_up_new_site():
+            self.say(new_site_note())
+        elif not _is_migrated():
+            raise CommandError("The database needs upgrading. Run `wprn migrate`.")
+
+    def get_version(self) -> str:
+        return version("wprn")
 
     def say(self, *lines: str) -> None:
         for line in lines:
             self.stdout.write(printable(line))
+
+
+def set_up_new_site() -> bool:
+    """Migrate the database if it is empty. Returns whether it was."""
+    if _is_migrated():
+        return False
+    with lock("migrate"):  # Another process may be in the middle of this.
+        if is_empty := not connection.introspection.table_names():
+            call_command("migrate", verbosity=0)
+        return is_empty
+
+
+def new_site_note() -> str:
+    return f"Set up a new site. Its data folder is {settings.DATA_DIR}."
 
 
 def printable(text: str) -> str:

@@ -1,6 +1,7 @@
 from drivers.models.build import DriverBuild
 from drivers.models.driver import Driver, DriverVersion, InstallForm, Slot, live_versions
-from drivers.models.package import DriverPackage
+from drivers.models.package import DriverPackage, PackageFindings
+from drivers.models.publication import Publication, PublishedVersion
 from drivers.models.support_file import SupportFile
 
 __all__ = [
@@ -9,6 +10,9 @@ __all__ = [
     "DriverPackage",
     "DriverVersion",
     "InstallForm",
+    "PackageFindings",
+    "Publication",
+    "PublishedVersion",
     "Slot",
     "SupportFile",
     "live_versions",

@@ -1,11 +1,12 @@
 import datetime
-import difflib
+import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 from django.db import models
 from django.db.models.deletion import Collector
+from rapidfuzz import fuzz, process
 
 from drivers.formats.windows import Architecture, describe_versions
 from drivers.models.package import DriverPackage
@@ -64,8 +65,10 @@ class Driver(models.Model):
     @staticmethod
     def explain_unknown(name: str, known: Iterable["Driver"]) -> str:
         names = {driver.name_key: driver.name for driver in known}
+        name = name[: Driver.NAME_CHARACTERS]
         key = Driver.key_for(name)
-        near = [*difflib.get_close_matches(key, names), *(each for each in names if key in each)]
+        alike = process.extract(key, list(names), scorer=fuzz.ratio, limit=3, score_cutoff=60)
+        near = [*(each for each, *_ in alike), *(each for each in names if key in each)]
         if not near:
             return f'There is no driver "{name}". Upload its package first.'
         suggestions = " or ".join(f'"{names[each]}"' for each in list(dict.fromkeys(near))[:3])
@@ -74,24 +77,40 @@ class Driver(models.Model):
     def live(self) -> dict[Slot, "DriverVersion"]:
         return live_versions(self.versions.with_package())
 
+    def why_not_served(self) -> str:
+        """A warning for whoever gives it to a printer. Empty if some client gets it."""
+        return explain_not_served(self.name, list(self.versions.with_package()))
+
 
 class DriverVersionQuerySet(models.QuerySet["DriverVersion"]):
     def published(self) -> Self:
         return self.filter(published_at__isnull=False)
 
     def waiting(self) -> Self:
-        """Uploaded for a driver in use, and never yet published."""
+        """Never yet published, and in need of a publisher's approval."""
         return self.filter(awaits_publisher=True)
 
     def with_package(self) -> Self:
-        return self.select_related("package").defer("package__findings")
+        return self.select_related("package")
+
+    def by_driver(self) -> Iterator[list["DriverVersion"]]:
+        """One driver's versions at a time, in flat memory: a package may have thousands."""
+        uploads = DriverPackage.objects.filter(pk__in=self.values("package")).in_bulk()
+        versions = self.order_by("driver_id", "pk").iterator()
+        for _, group in itertools.groupby(versions, lambda version: version.driver_id):
+            own: list[Any] = list(group)
+            for version in own:
+                version.package = uploads.get(version.package_id) or version.package
+            yield own
 
 
 def protect_live(collector: Collector, field: Any, versions: Any, using: str) -> None:
     """on_delete: a package goes with its versions, unless printers are served from it."""
     drivers = Driver.objects.in_use().filter(pk__in=versions.values("driver"))
-    live = {version.pk for driver in drivers for version in driver.live().values()}
-    if served := DriverVersion.objects.filter(pk__in=versions.filter(pk__in=live)):
+    rivals = DriverVersion.objects.filter(driver__in=drivers.values("pk")).by_driver()
+    live = {version.pk for own in rivals for version in live_versions(own).values()}
+    doomed = [pk for pk in versions.values_list("pk", flat=True) if pk in live]
+    if served := DriverVersion.objects.filter(pk__in=doomed[:10]):
         models.PROTECT(collector, field, served, using)
     models.CASCADE(collector, field, versions, using)
 
@@ -109,6 +128,7 @@ class DriverVersion(models.Model):
     matches_catalog = models.BooleanField()
     windows = models.JSONField()
     windows_missing_files = models.JSONField()
+    # The time of its latest publication that has not been rolled back.
     published_at = models.DateTimeField(null=True)
     awaits_publisher = models.BooleanField(default=False)
 
@@ -133,10 +153,26 @@ class DriverVersion(models.Model):
         return self.date or datetime.date.min, numbers
 
 
-def live_versions(versions: Iterable[DriverVersion]) -> dict[Slot, DriverVersion]:
-    """Each kind of client gets the most recently published version that serves it."""
-    ranked = sorted(
-        (version for version in versions if version.published_at),
-        key=lambda each: (each.published_at, each.matches_catalog, each.recency, -each.pk),
+def live_versions(
+    versions: Iterable[DriverVersion], supposed: Mapping[int, datetime.datetime | None] = {}
+) -> dict[Slot, DriverVersion]:
+    """Each kind of client gets the most recently published version that serves it.
+
+    `supposed` gives some versions another time of publication, to see what that would do.
+    """
+    dated = ((supposed.get(each.pk, each.published_at), each) for each in versions)
+    published = [(moment, version) for moment, version in dated if moment]
+    published.sort(
+        key=lambda pair: (pair[0], pair[1].matches_catalog, pair[1].recency, -pair[1].pk)
     )
-    return {slot: version for version in ranked for slot in version.slots}
+    return {slot: version for _, version in published for slot in version.slots}
+
+
+def explain_not_served(name: str, versions: list[DriverVersion]) -> str:
+    if live_versions(versions):
+        return ""
+    if any(version.slots for version in versions):
+        cure = "A driver publisher must publish it."
+    else:
+        cure = "Its package lacks files; see its findings, and upload the whole package."
+    return f"No PC can install {name} yet: no published version of it can be served. {cure}"

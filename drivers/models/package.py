@@ -1,7 +1,7 @@
-from typing import Any
+from typing import Any, cast
 
 from django.conf import settings
-from django.db import models
+from django.db import models, transaction
 
 ORIGINALS = "originals"
 
@@ -14,7 +14,6 @@ class DriverPackage(models.Model):
     # The same for every container that holds the same files.
     content_digest = models.CharField(max_length=64, unique=True)
     size = models.PositiveBigIntegerField()
-    findings = models.JSONField()
     warning_count = models.PositiveIntegerField("warnings", default=0)
     reviewed = models.BooleanField(
         "findings reviewed", default=False, help_text="Takes this package off the first page."
@@ -38,9 +37,47 @@ class DriverPackage(models.Model):
     def __str__(self) -> str:
         return self.name
 
+    @transaction.atomic(savepoint=False)
+    def save(self, *args: Any, **kwargs: Any) -> None:
+        fields = kwargs.get("update_fields")
+        if fields is not None:
+            kwargs["update_fields"] = [name for name in fields if name != "findings"]
+        super().save(*args, **kwargs)
+        if DriverPackage.analysis.is_cached(self) and (fields is None or "findings" in fields):
+            self.analysis.package = self
+            self.analysis.save()
+
+    @property
+    def findings(self) -> dict[str, Any]:
+        return cast(dict[str, Any], self.analysis.content)
+
+    @findings.setter
+    def findings(self, content: dict[str, Any]) -> None:
+        self.analysis = PackageFindings(content=content)
+
     @property
     def key(self) -> str:
         return f"{ORIGINALS}/{self.sha256}"
 
     def findings_for(self, inf_path: str) -> dict[str, Any]:
         return dict(next(inf for inf in self.findings["infs"] if inf["path"] == inf_path))
+
+
+class PackageFindings(models.Model):
+    """A table of its own, because findings can take megabytes and a package is read often."""
+
+    package = models.OneToOneField(
+        DriverPackage,
+        models.CASCADE,
+        primary_key=True,
+        related_name="analysis",
+        related_query_name="findings",
+    )
+    content = models.JSONField()
+
+    class Meta:
+        default_permissions = []
+        verbose_name_plural = "package findings"
+
+    def __str__(self) -> str:
+        return f"Findings of {self.package}"

@@ -28,6 +28,8 @@ class Stored(NamedTuple):
 class ObjectStore(ABC):
     """What Django's storage API lacks. An object appears whole or not at all."""
 
+    writes_at_once = 4
+
     @property
     @abstractmethod
     def description(self) -> str: ...

@@ -18,9 +18,11 @@ _NO_KERNEL_COPY = {errno.EXDEV, errno.ENOSYS, errno.EINVAL, errno.EOPNOTSUPP, er
 
 
 class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
+    writes_at_once = 1  # Heads are so small that threads would only contend.
+
     @property
     def description(self) -> str:
-        return f"the folder {self.location}"
+        return f"the folder {os.path.realpath(self.location)}"
 
     def put(self, key: str, source: Path) -> None:
         with self._errors():
@@ -47,10 +49,14 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
                 self._remove(key)
 
     def _write(self, key: str, data: bytes) -> None:
-        # Syncing would take most of a build's time. A power cut can leave the file short, but
-        # then it is never served, and it is built again at the next start.
-        with self._errors(), self._draft(key) as out:
-            out.write(data)
+        # A head states its own length, so one that a kill or a power cut leaves short is never
+        # served, and is built again. A draft and a sync would take most of a build's time.
+        path, flags = self._path(key), os.O_WRONLY | os.O_CREAT | os.O_TRUNC
+        with self._errors():
+            if not path.parent.is_dir():
+                path.parent.mkdir(parents=True, exist_ok=True)
+            with os.fdopen(os.open(path, flags, 0o600), "wb") as out:
+                out.write(data)
 
     def _read(self, key: str, start: int, stop: int | None) -> Generator[bytes, None, None]:
         with self._errors():
@@ -82,18 +88,16 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
 
     @contextmanager
     def _draft(self, key: str) -> Iterator[IO[bytes]]:
-        final, drafts = self._path(key), _folder(self, f"{_UNFINISHED}/{key}".rpartition("/")[0])
+        final, drafts = self._path(key), self._path(f"{_UNFINISHED}/{key}").parent
         for folder in (final.parent, drafts):
-            if not folder.is_dir():
-                folder.mkdir(parents=True, exist_ok=True)
+            folder.mkdir(parents=True, exist_ok=True)
         descriptor, draft = tempfile.mkstemp(dir=drafts)
         try:
             with os.fdopen(descriptor, "wb") as out:
                 yield out
-            os.replace(draft, final)  # noqa: PTH105  Path.replace builds two more paths.
-        except BaseException:
+            Path(draft).replace(final)
+        finally:
             Path(draft).unlink(missing_ok=True)
-            raise
 
     @contextmanager
     def _errors(self) -> Iterator[None]:

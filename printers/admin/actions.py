@@ -27,6 +27,8 @@ def change_driver(
         return site.page(request, template, title, form=form, printers=chosen, selected=selected)
     driver = form.cleaned_data["driver"]
     printers = _change(request, chosen, f"Changed driver to {driver}", driver=driver)
+    if warning := driver.why_not_served():
+        messages.warning(request, warning)
     if count := printers.with_foreign_profile().count():
         messages.warning(request, f"Settings profiles for another driver are left out: {count}.")
     return None

@@ -9,6 +9,10 @@ from printers.models import Printer
 from printers.models.validation import as_validation_error, validate_driver
 from printers.protocol import credentials
 
+ONLY_PUBLISHERS = (
+    "This value can make PCs load a program, so it needs the permission to publish drivers."
+)
+
 
 class UriInput(forms.TextInput):
     stored = ""
@@ -48,6 +52,8 @@ class PrinterForm(forms.ModelForm):
 
 
 class RegistryValueFormSet(forms.BaseInlineFormSet):
+    may_publish = False
+
     def clean(self) -> None:
         super().clean()
         seen = set()
@@ -55,7 +61,13 @@ class RegistryValueFormSet(forms.BaseInlineFormSet):
             if form.is_valid() and form.cleaned_data and not form.cleaned_data.get("DELETE"):
                 if (place := str(form.instance).lower()) in seen:
                     form.add_error("name", "This name is given twice under one key.")
+                elif self._needs_a_publisher(form):
+                    form.add_error("key", ONLY_PUBLISHERS)
                 seen.add(place)
+
+    def _needs_a_publisher(self, form: Any) -> bool:
+        is_risky = form.has_changed() and form.instance.as_value().can_run_code
+        return is_risky and not self.may_publish
 
 
 def driver_field(**options: Any) -> forms.ModelChoiceField:

@@ -11,7 +11,8 @@ from django.shortcuts import get_object_or_404, redirect
 from django.urls import URLPattern, path
 from django.utils.text import Truncator
 
-from drivers.admin.base import Admin, require
+from drivers import publishing
+from drivers.admin.base import Admin, require, user_of
 from drivers.storage import StorageError
 from printers.admin import actions, sheets
 from printers.admin.forms import PrinterForm, RegistryValueFormSet
@@ -30,6 +31,11 @@ class RegistryValueInline(admin.TabularInline):
     formset = RegistryValueFormSet
     extra = 0
     formfield_overrides = {models.TextField: {"widget": forms.Textarea({"rows": 2, "cols": 30})}}
+
+    def get_formset(self, request: HttpRequest, obj: Any = None, **kwargs: Any) -> Any:
+        formset: Any = super().get_formset(request, obj, **kwargs)
+        formset.may_publish = publishing.may_publish(user_of(request))
+        return formset
 
     def formfield_for_dbfield(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
         # Spaces around a registry string are part of it.
@@ -150,6 +156,8 @@ class PrinterAdmin(Admin):
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
         obj.save()
+        if warning := obj.driver.why_not_served():
+            messages.warning(request, warning)
         if obj.profile and not obj.profile_fits:
             messages.warning(
                 request,

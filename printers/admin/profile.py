@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -7,7 +8,8 @@ from django.db.models import Count, QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 
-from drivers.admin.base import Admin, require
+from drivers import publishing
+from drivers.admin.base import Admin, require, user_of
 from drivers.models import Driver
 from printers.admin import previews
 from printers.admin.forms import driver_field
@@ -51,6 +53,11 @@ class SettingsProfileAdmin(Admin):
 
     def _preview_or_save(self, request: HttpRequest, data: bytes, confirmed: bool) -> HttpResponse:
         export = read_export(data)
+        withheld = []
+        if not publishing.may_publish(user_of(request)):
+            withheld = [value for value in export.settings.values if value.can_run_code]
+            kept = tuple(value for value in export.settings.values if not value.can_run_code)
+            export = replace(export, settings=replace(export.settings, values=kept))
         named = Driver.objects.filter(name_key=Driver.key_for(export.driver_name)).first()
         form = ProfileForm(request.POST if confirmed else None, initial={"driver": named})
         if form.is_valid():
@@ -68,6 +75,7 @@ class SettingsProfileAdmin(Admin):
             "Preview of the settings",
             form=form,
             export=export,
+            withheld=withheld,
             is_driver_known=bool(named),
             previewed=previews.keep(request, data),
         )

@@ -1,21 +1,25 @@
 """Builds one driver's printers. The task and build_webpnp both run this."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from datetime import timedelta
+from operator import attrgetter
 from typing import NamedTuple
 
 from django.db import OperationalError, transaction
+from django.db.models import Prefetch
 from django.utils import timezone
 
 from drivers.builds import Compressor, SizeOf
 from drivers.formats.errors import PackageError
 from drivers.locks import lock
 from drivers.models import Driver
-from drivers.storage import StorageError
-from printers.building.plan import Planned, Variant, environment_digest, plan, variants_of
-from printers.models import BuildState, Printer, WebPnp
+from drivers.storage import StorageError, object_store
+from printers.building import servers, states
+from printers.building.plan import Planned, Variant, plan, variants_of
+from printers.bulk import insert_rows
+from printers.models import Printer, WebPnp
 from printers.models.printer import PrinterQuerySet
 from printers.protocol.errors import FormatError
 
@@ -23,10 +27,9 @@ logger = logging.getLogger(__name__)
 
 # Builds share this lock and clean-up takes it alone, so nothing is swept while being reused.
 STORAGE_LOCK = "storage"
-# Printers go live in batches: a commit waits for the disk, behind all that was just copied.
-_BATCH = 50
-_COPIES_AT_ONCE = 4
-_FIRST_RETRY, _LONGEST_RETRY = timedelta(seconds=5), timedelta(minutes=15)
+# Printers go live in batches, as a commit is slow. Whole packages are slower, and so are fewer.
+_BATCH_OF_WHOLES, _BATCH_OF_HEADS = 50, 250
+_COLUMNS = [field.attname for field in WebPnp._meta.concrete_fields if not field.primary_key]
 
 
 class Result(NamedTuple):
@@ -45,18 +48,22 @@ def build_driver(
     size_of: SizeOf,
     report: Callable[[list[Result]], None] = lambda results: None,
 ) -> None:
+    servers.require_same_storage()
     with lock(driver_lock_name(driver_id)), lock(STORAGE_LOCK, shared=True):
         printers = printers.filter(driver=driver_id)
-        printers.filter(build_state=BuildState.QUEUED).change(build_state=BuildState.BUILDING)
+        states.begin(printers)
         # Each row's token is read before all else, so any later change is bound to outdate it.
-        waiting = list(printers.order_by("pk").prefetch_related("registry_values", "profile"))
+        values = Prefetch("registry_values", to_attr="listed_values")
+        waiting: list[Printer] = list(printers.order_by("pk").prefetch_related(values, "profile"))
+        target = servers.target()
+        batch = _BATCH_OF_WHOLES if target.has_direct_urls else _BATCH_OF_HEADS
         try:
             variants = _variants(driver_id, size_of) if waiting else []
             if waiting and not variants:
                 return report(_withdraw(waiting))
             while waiting:
-                report(_build_batch(waiting[:_BATCH], variants, size_of))
-                del waiting[:_BATCH]
+                report(_build_batch(waiting[:batch], variants, target, size_of))
+                del waiting[:batch]
         except OperationalError:
             raise
         except Exception as error:
@@ -72,76 +79,85 @@ def _variants(driver_id: int, size_of: SizeOf) -> list[Variant]:
 @transaction.atomic
 def _withdraw(printers: list[Printer]) -> list[Result]:
     """Unlike after a fault, what was built before is no longer what staff want served."""
-    error = PackageError("No published version of this driver can be served. See its findings.")
-    results = _record_failure(printers, error)
-    for printer in printers:
-        WebPnp.objects.live().filter(printer__in=_unchanged(printer)).update(
-            retired_at=timezone.now()
-        )
-    return results
+    message = "No published version of this driver can be served. See its findings."
+    logger.warning("Build of %s failed: %s", printers[0], message)
+    live = WebPnp.objects.live().filter(printer__in=states.fail(printers, message))
+    live.update(retired_at=timezone.now())
+    return [Result(printer, 0, message) for printer in printers]
 
 
-def _build_batch(printers: list[Printer], variants: list[Variant], size_of: SizeOf) -> list[Result]:
-    def store(planned: list[Planned]) -> int:
-        unique = {each.package.key: each for each in planned}
-        absent = [each for key, each in unique.items() if size_of(key) != each.package.size]
-        for package, head, variant in absent:
-            variant.compose(package.key, head)
-        return len(absent)
-
+def _build_batch(
+    printers: list[Printer], variants: list[Variant], target: servers.Target, size_of: SizeOf
+) -> list[Result]:
+    live = defaultdict(list)
+    for package in WebPnp.objects.live().filter(printer__in=printers):
+        live[package.printer_id].append(package)
     plans, failed = {}, []
     for printer in printers:
         try:
-            plans[printer] = list(plan(printer, variants))
+            plans[printer] = list(plan(printer, variants, target.base_urls))
         except FormatError as error:
             failed += _record_failure([printer], error)
-    with ThreadPoolExecutor(_COPIES_AT_ONCE) as pool:
-        written = list(pool.map(store, plans.values()))
-    with transaction.atomic():
-        for printer, planned in plans.items():
-            _go_live(printer, [each.package for each in planned])
+
+    def store(printer: Printer) -> int:
+        # Storage would hand a restricted printer's file to anyone, so this server sends it.
+        as_whole = target.has_direct_urls and not printer.allowed_networks
+        known = {package.digest: package.is_whole for package in live.get(printer.pk, [])}
+        return sum(_store(each, as_whole, known, size_of) for each in plans[printer])
+
+    with ThreadPoolExecutor(object_store().writes_at_once) as pool:
+        written = list(pool.map(store, plans))
+    wanted = {printer: [each.package for each in planned] for printer, planned in plans.items()}
+    _go_live(wanted, live, target.digest)
     return failed + [Result(*pair) for pair in zip(plans, written, strict=True)]
 
 
-def _go_live(printer: Printer, packages: list[WebPnp]) -> None:
-    """Switch clients to all of a printer's new files at once."""
-    wanted = {_identity(package): package for package in packages}
-    live, built_for = WebPnp.objects.live().filter(printer=printer), environment_digest()
-    is_settled = printer.build_state == BuildState.READY and printer.built_for == built_for
-    if is_settled and set(map(_identity, live)) == wanted.keys():
-        return
-    if not _unchanged(printer).change(
-        build_state=BuildState.READY,
-        build_error="",
-        build_failures=0,
-        build_retry_at=None,
-        built_for=built_for,
-    ):
-        return  # Edited or deleted meanwhile. An edit has queued its own build.
-    stale = [each.pk for each in live.all() if not wanted.pop(_identity(each), None)]
-    WebPnp.objects.filter(pk__in=stale).update(retired_at=timezone.now())
-    WebPnp.objects.bulk_create(wanted.values())
-
-
-def _identity(package: WebPnp) -> tuple[str, ...]:
-    return package.digest, package.base_url, package.architecture, *package.windows
-
-
-def _unchanged(printer: Printer) -> PrinterQuerySet:
-    return Printer.objects.filter(pk=printer.pk, build_token=printer.build_token)
+def _store(planned: Planned, as_whole: bool, known: dict[str, bool], size_of: SizeOf) -> bool:
+    """Returns whether anything was written. `known` says which digests are stored whole."""
+    (package, head, variant), store = planned, object_store()
+    size = size_of(package.key)
+    if size == package.size:
+        is_whole = known.get(package.digest)
+        package.is_whole = store.is_whole(package.key) if is_whole is None else is_whole
+        if package.is_whole or not as_whole:
+            return False
+    if as_whole or not variant.link:
+        variant.compose(package.key, head)
+    else:
+        variant.link(package.key, head)
+        if size is not None:
+            store.drop_whole(package.key)  # A damaged one would be read before the head.
+    package.is_whole = known[package.digest] = as_whole
+    return True
 
 
 @transaction.atomic
+def _go_live(
+    wanted: dict[Printer, list[WebPnp]], live: dict[int | None, list[WebPnp]], built_for: str
+) -> None:
+    """Switch clients to all of a printer's new files at once."""
+    stale, new = {}, {}
+    for printer, packages in wanted.items():
+        before = {_identity(package): package for package in live.get(printer.pk, [])}
+        after = {_identity(package): package for package in packages}
+        if before.keys() != after.keys() or not states.is_settled(printer, built_for):
+            stale[printer] = [package.pk for each, package in before.items() if each not in after]
+            new[printer] = [package for each, package in after.items() if each not in before]
+    done = states.succeed(list(new), built_for)
+    retired = [pk for printer in done for pk in stale[printer]]
+    WebPnp.objects.filter(pk__in=retired).update(retired_at=timezone.now())
+    rows = (attrgetter(*_COLUMNS)(package) for printer in done for package in new[printer])
+    insert_rows(WebPnp, _COLUMNS, rows)
+
+
+def _identity(package: WebPnp) -> tuple[object, ...]:
+    where = package.base_url, package.architecture, *package.windows
+    return package.digest, package.is_whole, package.upload_id, *where
+
+
 def _record_failure(printers: list[Printer], error: Exception) -> list[Result]:
     expected = isinstance(error, PackageError | StorageError | FormatError | OSError)
     message = str(error) if expected else f"Unexpected {error!r}. See the server's log."
     logger.warning("Build of %s failed: %s", printers[0], message, exc_info=not expected)
-    for printer in printers:
-        delay = min(_FIRST_RETRY * 2 ** min(printer.build_failures, 20), _LONGEST_RETRY)
-        _unchanged(printer).change(
-            build_state=BuildState.FAILED,
-            build_error=message,
-            build_failures=printer.build_failures + 1,
-            build_retry_at=timezone.now() + delay,
-        )
+    states.fail(printers, message)
     return [Result(printer, 0, message) for printer in printers]

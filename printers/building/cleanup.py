@@ -1,4 +1,4 @@
-"""Removes built objects that no client can still be fetching. Originals are never touched."""
+"""Gives room back, without a gap for any client. Originals are never touched."""
 
 import logging
 from datetime import timedelta
@@ -10,14 +10,16 @@ from drivers.models import DriverBuild
 from drivers.models.build import BUILDS
 from drivers.models.package import ORIGINALS
 from drivers.storage import StorageError, object_store
+from printers.building import servers
 from printers.building.builder import STORAGE_LOCK
 from printers.models import WebPnp
-from printers.models.webpnp import WEBPNP, key_of
+from printers.models.webpnp import WEBPNP, WebPnpQuerySet, digest_of, key_of
 
 logger = logging.getLogger(__name__)
 
 # Far longer than a presigned URL lives, and than a slow download or a saved script should need.
 GRACE = timedelta(hours=24)
+_BATCH = 100
 
 
 def sweep() -> int:
@@ -41,6 +43,52 @@ def sweep() -> int:
     if unneeded:
         logger.info("Removed %d superseded objects", len(unneeded))
     return len(unneeded)
+
+
+def reclaim_room() -> int:
+    """Replace the whole packages that this server sends by their heads. Returns how many."""
+    store, count = object_store(), 0
+    keys = set(_needlessly_whole().values_list("build_key", flat=True))
+    for build in DriverBuild.objects.defer("header") if keys else []:
+        # The whole copies may be the last good ones.
+        if build.key in keys and store.sha256_of(build.key) == build.sha256:
+            keys.remove(build.key)
+            while done := _reclaim_batch(build):
+                count += done
+    if count:
+        logger.info("Replaced %d whole packages by their heads", count)
+    return count
+
+
+def _needlessly_whole() -> WebPnpQuerySet:
+    whole = WebPnp.objects.filter(is_whole=True)
+    if not servers.target().has_direct_urls:
+        return whole
+    # A retired file may have been promised to a client under its direct URL.
+    return whole.live().exclude(printer__allowed_networks="")
+
+
+def _reclaim_batch(build: DriverBuild) -> int:
+    store = object_store()
+    link = store.linker(build.key, len(build.header), build.size)
+    with lock(STORAGE_LOCK):
+        packages = {p.key: p for p in _needlessly_whole().filter(build_key=build.key)[:_BATCH]}
+        linked = []
+        for key, package in packages.items():
+            if store.size_of(key) == package.size:
+                head = b"".join(store.read(key, 0, package.head_size))
+                if digest_of(head, build.blocks_sha256) == package.digest:
+                    link(key, head)
+                    linked.append(key)
+        # The rows go first, so that no client is sent to a whole copy that is gone.
+        digests = [package.digest for package in packages.values()]
+        WebPnp.objects.filter(digest__in=digests).update(is_whole=False)
+        for key in packages:
+            if key in linked:
+                store.drop_whole(key)
+            else:
+                store.remove(key)  # It is damaged, and what is lost gets built again.
+    return len(packages)
 
 
 def discard_unfinished() -> None:

@@ -1,7 +1,5 @@
 """What should exist for a printer."""
 
-import hashlib
-import json
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,6 +14,7 @@ from drivers.formats.payload import BIN_NAME, DAT_NAME
 from drivers.models import Driver, DriverBuild, DriverVersion, InstallForm
 from drivers.storage import object_store
 from drivers.storage.base import Composer
+from printers.building import servers
 from printers.models import Printer, WebPnp
 from printers.models.webpnp import digest_of
 from printers.protocol.dat_file import DatFile, server_names
@@ -32,6 +31,7 @@ class Variant:
     build: DriverBuild
     prepender: Prepender
     compose: Composer
+    link: Composer | None = None
 
 
 class Planned(NamedTuple):
@@ -42,8 +42,7 @@ class Planned(NamedTuple):
 
 def environment_digest() -> str:
     """Changes with any setting that makes every printer's files stale."""
-    inputs = [settings.BASE_URLS, object_store().description]
-    return hashlib.sha256(json.dumps(inputs).encode()).hexdigest()
+    return servers.target().digest
 
 
 def variants_of(driver: Driver, compressor: Compressor) -> Iterator[Variant]:
@@ -55,15 +54,20 @@ def variants_of(driver: Driver, compressor: Compressor) -> Iterator[Variant]:
     for (version, as_package), windows in audiences.items():
         build = compressor.build_of(version, as_package=as_package)
         prepender = Prepender(build.index())
-        compose = object_store().composer(build.key, prepender.blocks_start, build.size)
-        yield Variant(version, sorted(windows, key=float), build, prepender, compose)
+        store, tail = object_store(), (build.key, prepender.blocks_start, build.size)
+        windows.sort(key=float)
+        yield Variant(
+            version, windows, build, prepender, store.composer(*tail), store.linker(*tail)
+        )
 
 
-def plan(printer: Printer, variants: list[Variant]) -> Iterator[Planned]:
+def plan(
+    printer: Printer, variants: list[Variant], base_urls: list[str] | None = None
+) -> Iterator[Planned]:
     bin_file = printer.client_settings().encode()
     for variant in variants:
         version, build = variant.version, variant.build
-        for base_url in settings.BASE_URLS:
+        for base_url in base_urls or settings.BASE_URLS:
             base_name, server_unc = server_names(base_url, printer.name)
             dat_file = DatFile(
                 base_name=base_name,
@@ -83,6 +87,7 @@ def plan(printer: Printer, variants: list[Variant]) -> Iterator[Planned]:
                 windows=variant.windows,
                 model_name=version.model_name,
                 driver_version=version.number,
+                upload_id=version.package_id,
                 build_key=build.key,
                 digest=digest_of(head, build.blocks_sha256),
                 head_size=len(head),

@@ -5,49 +5,45 @@ with its worker, or that runs twice, does no harm.
 """
 
 from django.db import transaction
-from django.db.models import Q
-from django.utils import timezone
 from django_tasks import task
 from django_tasks_db.models import DBTaskResult
 
 from drivers.locks import lock
 from drivers.storage import object_store
-from printers.building import cleanup
+from printers.building import cleanup, states
 from printers.building.builder import build_driver, driver_lock_name
 from printers.building.plan import environment_digest
-from printers.models import BuildState, Printer, WebPnp
-from printers.models.printer import PrinterQuerySet, new_token
+from printers.models import BuildState, WebPnp
+from printers.models.printer import PrinterQuerySet
 from printers.models.webpnp import WEBPNP, key_of
+
+# A package may serve thousands of drivers. The last task of these queues the next ones.
+_TASKS_AT_ONCE = 10
 
 
 @task()
 def build_due_printers(driver_id: int) -> None:
-    was_interrupted = (
-        _due().filter(driver=driver_id).exclude(build_state=BuildState.QUEUED).exists()
-    )
-    build_driver(driver_id, _due(), object_store().size_of)
-    if was_interrupted and not _due().exists():
+    due = states.due().filter(driver=driver_id)
+    was_interrupted = due.exclude(build_state=BuildState.QUEUED).exists()
+    build_driver(driver_id, due, object_store().size_of)
+    if was_interrupted and not states.due().exists():
         cleanup.discard_unfinished()
+    resume_builds()
 
 
 @transaction.atomic
 def request_builds(printers: PrinterQuerySet) -> int:
     drivers = printers.driver_ids()
-    count = printers.change(
-        build_state=BuildState.QUEUED,
-        build_token=new_token(),
-        build_requested_at=timezone.now(),
-        build_failures=0,
-        build_retry_at=None,
-    )
-    for driver_id in drivers:
+    count = states.request(printers) if drivers else 0
+    for driver_id in drivers[:_TASKS_AT_ONCE]:
         build_due_printers.enqueue(driver_id)
     return count
 
 
 def request_builds_for_new_settings() -> None:
-    ready = Printer.objects.filter(build_state=BuildState.READY)
-    request_builds(ready.exclude(built_for=environment_digest()))
+    outdated = states.outdated(environment_digest())
+    if outdated.exists():  # This runs often, and on SQLite a transaction blocks other writers.
+        request_builds(outdated)
 
 
 def request_builds_for_lost_objects() -> None:
@@ -56,20 +52,19 @@ def request_builds_for_lost_objects() -> None:
     live = list(WebPnp.objects.live().values_list("printer", "digest", "size"))
     sizes = {key: found.size for key, found in object_store().inventory(WEBPNP).items()}
     if lost := {printer for printer, digest, size in live if sizes.get(key_of(digest)) != size}:
-        request_builds(Printer.objects.filter(pk__in=lost, build_state=BuildState.READY))
+        request_builds(states.ready().filter(pk__in=lost))
+
+
+def request_builds_for(lost_digest: str) -> None:
+    users = WebPnp.objects.live().filter(digest=lost_digest).values("printer")
+    request_builds(states.ready().filter(pk__in=users))
 
 
 def resume_builds() -> None:
-    """Queue retries that are due, and work whose worker died."""
+    """Queue retries that are due, work whose worker died, and work that has no task yet."""
     if DBTaskResult.objects.ready().exists():
         return  # The workers are behind, and more tasks would only pile up.
-    for driver_id in _due().driver_ids():
+    for driver_id in states.due().driver_ids():
         with lock(driver_lock_name(driver_id), wait=False) as nobody_is_building:
             if nobody_is_building:
                 build_due_printers.enqueue(driver_id)
-
-
-def _due() -> PrinterQuerySet:
-    unfinished = Q(build_state__in=[BuildState.QUEUED, BuildState.BUILDING])
-    retries = Q(build_state=BuildState.FAILED, build_retry_at__lte=timezone.now())
-    return Printer.objects.filter(unfinished | retries)

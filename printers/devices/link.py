@@ -94,6 +94,10 @@ class Link:
         finally:
             task.cancel()
 
+    def duplicate(self) -> socket.socket:
+        """The same connection, which stays open when this link is closed."""
+        return socket.socket(fileno=socket.dup(self._socket.fileno()))
+
     def close(self) -> None:
         self._writer.transport.abort()
 

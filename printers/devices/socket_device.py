@@ -1,7 +1,10 @@
 """Sends a job's bytes, unchanged, to a socket:// (port 9100) device."""
 
 import asyncio
+import socket
+import threading
 from contextlib import closing, suppress
+from functools import cache
 
 from printers.devices.device import Device, DeviceError, Document
 from printers.devices.link import Link
@@ -10,8 +13,6 @@ from printers.devices.link import Link
 _CLOSE_SECONDS = 5
 # It may still be waking up, and would drop the job if its status reports met a closed socket.
 _LINGER_SECONDS = 600
-
-_lingering: set[asyncio.Task[None]] = set()  # The event loop keeps no task alive.
 
 
 async def send(device: Device, document: Document) -> None:
@@ -31,14 +32,26 @@ async def send(device: Device, document: Document) -> None:
         closed.cancel()
         link.reset()
         raise
-    lingering = asyncio.create_task(_linger(link, closed))
-    _lingering.add(lingering)
-    lingering.add_done_callback(_lingering.discard)
+    with closing(link):
+        if not closed.done():
+            closed.cancel()
+            asyncio.run_coroutine_threadsafe(_linger(link.duplicate()), _lasting_loop())
 
 
-async def _linger(link: Link, closed: asyncio.Task[DeviceError | None]) -> None:
-    with closing(link), suppress(TimeoutError):
-        await asyncio.wait_for(closed, _LINGER_SECONDS)
+@cache
+def _lasting_loop() -> asyncio.AbstractEventLoop:
+    """Under WSGI, a request's own event loop ends with it."""
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="lingering", daemon=True).start()
+    return loop
+
+
+async def _linger(connection: socket.socket) -> None:
+    with connection, suppress(OSError):
+        connection.setblocking(False)
+        async with asyncio.timeout(_LINGER_SECONDS):
+            while await asyncio.get_running_loop().sock_recv(connection, 65536):
+                pass
 
 
 async def _listen(link: Link) -> DeviceError | None:

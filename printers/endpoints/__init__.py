@@ -1,5 +1,7 @@
-"""Selection, download and IPP, as an ASGI application in front of Django.
+"""What the views in printers.views do, and the short cut by which `wprn serve` reaches them.
 
-These are not Django views. Django reads a whole request before its view runs, and a print job
-must stream. Its middleware would also answer some protocol requests with a redirect.
+The work is in `selection`, `download`, `ipp` and `describe`, which take a request and return a
+response. They find printers in a `directory` and write to a `journal`. `http` has their requests
+and responses. `routing` tells from the URLconf which requests are theirs, and `application` hands
+those straight to the views, through an ASGI `exchange`.
 """

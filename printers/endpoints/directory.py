@@ -11,6 +11,7 @@ from django.db.models import Count, Sum
 
 from printers.database import in_database
 from printers.devices.device import Device
+from printers.endpoints.direct_urls import DirectUrls
 from printers.models import Printer, WebPnp
 from printers.protocol.client_info import Client
 from printers.protocol.names import name_from_ipp_uri, name_key
@@ -30,6 +31,7 @@ class Package(NamedTuple):
     driver_version: str
     digest: str
     size: int
+    is_whole: bool = True
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,12 +51,19 @@ class Entry:
     packages: tuple[Package, ...]
 
     def package_for(self, base_url: str, client: Client) -> Package | None:
-        wanted, windows = (base_url, client.architecture), str(client.version)
-        return next((p for p in self.packages if p[:2] == wanted and windows in p.windows), None)
+        wanted = base_url, client.architecture
+        for windows in client.versions_served:
+            for package in self.packages:
+                if package[:2] == wanted and windows in package.windows:
+                    return package
+        return None
 
 
 class Directory:
-    def __init__(self) -> None:
+    def __init__(self, only: str | None = None) -> None:
+        """With `only`, it is one request's, and holds no more than the printer of that name."""
+        self.direct_urls = DirectUrls()
+        self._only = only
         self._entries: dict[str, Entry] = {}
         self._stamp: object = None
         self._failing = False
@@ -77,7 +86,9 @@ class Directory:
 
     async def catch_up(self) -> None:
         """Refresh, but keep no client waiting on a database that hangs."""
-        if not self._failing:
+        if self._only is not None:
+            await self.refresh()
+        elif not self._failing:
             await asyncio.wait([asyncio.create_task(self.refresh())], timeout=_PATIENCE_SECONDS)
 
     async def keep_fresh(self) -> None:
@@ -101,6 +112,9 @@ class Directory:
 
     def _load(self) -> None:
         printers = Printer.objects.order_by()
+        if self._only is not None:
+            name = self._only.replace("\0", "/")  # PostgreSQL takes no NUL, and no name has either.
+            printers = printers.named(name) | printers.named(name_from_ipp_uri(name))
         stamp = printers.aggregate(Count("pk"), Sum("revision"))
         if stamp == self._stamp:
             return

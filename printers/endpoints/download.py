@@ -1,30 +1,30 @@
 """Downloads of .webpnp and support files: [MS-WPRN] 2.2.6, and RFC 9110 for ranges."""
 
-import asyncio
 import logging
 import re
-from collections.abc import AsyncGenerator, Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import aclosing
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import NamedTuple
 
+from django.db import Error
+from django.http import HttpRequest, HttpResponse, HttpResponseNotModified
+from django.http.response import HttpResponseBase
 from django.utils.http import content_disposition_header, parse_etags
 
 from drivers.models import SupportFile
 from drivers.storage import StorageError, object_store
 from printers import networks
+from printers.building.tasks import request_builds_for
 from printers.database import in_database
 from printers.endpoints.directory import Entry
 from printers.endpoints.exchange import Exchange
+from printers.endpoints.http import BlockingStream, address_of, in_storage_thread, text_response
 from printers.models import WebPnp
 from printers.models.webpnp import key_of
 
 logger = logging.getLogger(__name__)
 
-T = TypeVar("T")
 _RANGE = re.compile(r"bytes=([0-9]{0,30})-([0-9]{0,30})", re.IGNORECASE)
-# Threads of their own, so that slow storage holds up nothing else.
-_readers = ThreadPoolExecutor(32, "storage")
 
 
 class Download(NamedTuple):
@@ -63,21 +63,20 @@ async def find_support_file(entry: Entry | None, sha256: str) -> Download | None
     )
 
 
-async def send_download(exchange: Exchange, download: Download | None) -> None:
+async def download_response(request: HttpRequest, download: Download | None) -> HttpResponseBase:
     if not download:
-        return await exchange.reply_text(404, "There is no such file. Ask for the driver again.")
-    if not networks.allows(download.allowed_networks, exchange.address):
-        return await exchange.reply_text(403, networks.REFUSAL)
-    etag = f'"{download.digest}"'
+        return text_response(404, "There is no such file. Ask for the driver again.")
+    if not networks.allows(download.allowed_networks, address_of(request)):
+        return text_response(403, networks.REFUSAL)
+    etag, asked = f'"{download.digest}"', request.headers
     headers = {"ETag": etag, "Accept-Ranges": "bytes", "Cache-Control": "private, max-age=86400"}
-    known = {tag.removeprefix("W/") for tag in parse_etags(exchange.header("if-none-match"))}
+    known = {tag.removeprefix("W/") for tag in parse_etags(asked.get("If-None-Match", ""))}
     if known & {etag, "*"}:
-        await exchange.start(304, headers)
-        return await exchange.write()
-    is_current = exchange.header("if-range") in ("", etag)
-    part = byte_range(exchange.header("range"), download.size) if is_current else None
+        return HttpResponseNotModified(headers=headers)
+    is_current = asked.get("If-Range", "") in ("", etag)
+    part = byte_range(asked.get("Range", ""), download.size) if is_current else None
     if part is not None and not part:
-        return await exchange.reply(416, {"Content-Range": f"bytes */{download.size}"})
+        return HttpResponse(status=416, headers={"Content-Range": f"bytes */{download.size}"})
     if part:
         headers["Content-Range"] = f"bytes {part.start}-{part.stop - 1}/{download.size}"
     headers |= {
@@ -86,11 +85,9 @@ async def send_download(exchange: Exchange, download: Download | None) -> None:
         "X-Content-Type-Options": "nosniff",
     }
     try:
-        await send_object(exchange, 206 if part else 200, headers, download, part)
+        return await object_response(request, 206 if part else 200, headers, download, part)
     except StorageError:
-        await exchange.reply_text(
-            503, "Storage failed. Try again shortly.", **{"Retry-After": "10"}
-        )
+        return text_response(503, "Storage failed. Try again shortly.", **{"Retry-After": "10"})
 
 
 def byte_range(header: str, size: int) -> range | None:
@@ -104,6 +101,45 @@ def byte_range(header: str, size: int) -> range | None:
     return range(int(first), min(int(last) + 1, size) if last else size)
 
 
+async def object_response(
+    request: HttpRequest,
+    status: int,
+    headers: Mapping[str, str],
+    download: Download,
+    part: range | None = None,
+    prefix: bytes = b"",
+) -> HttpResponseBase:
+    """Raises StorageError if the object is not there, so the caller can still answer."""
+    part = part or range(download.size)
+    headers = {**headers, "Content-Length": str(len(prefix) + len(part))}
+    try:
+        if await in_storage_thread(object_store().size_of, download.key) != download.size:
+            with suppress(Error):
+                await in_database(request_builds_for, download.digest)
+            raise StorageError(f"{download.key} is missing or damaged. Run `wprn verify_storage`.")
+    except StorageError as error:
+        logger.error("%s", error)
+        raise
+    if request.method == "HEAD":
+        return HttpResponse(status=status, headers=headers)
+    return BlockingStream(_chunks(prefix, download.key, part), status=status, headers=headers)
+
+
+def _chunks(prefix: bytes, key: str, part: range) -> Iterator[bytes]:
+    if prefix:
+        yield prefix
+    try:
+        yield from object_store().read(key, part.start, part.stop)
+    except StorageError as error:
+        logger.error("A download broke off: %s", error)
+        raise
+
+
+async def send_download(exchange: Exchange, download: Download | None) -> None:
+    """download_response, for an ASGI application."""
+    await exchange.respond(await download_response(exchange.request, download))
+
+
 async def send_object(
     exchange: Exchange,
     status: int,
@@ -112,34 +148,6 @@ async def send_object(
     part: range | None = None,
     prefix: bytes = b"",
 ) -> None:
-    """Raises StorageError only while nothing has been sent, so the caller can still answer."""
-    part = part or range(download.size)
-    headers = {**headers, "Content-Length": str(len(prefix) + len(part))}
-    try:
-        size = await _in_thread(object_store().size_of, download.key)
-        if size != download.size:
-            raise StorageError(f"{download.key} is missing or damaged. Run `wprn verify_storage`.")
-    except StorageError as error:
-        logger.error("%s", error)
-        raise
-    await exchange.start(status, headers)
-    if exchange.method == "HEAD":
-        return await exchange.write()
-    if prefix:
-        await exchange.write(prefix, more=True)
-    try:
-        async with aclosing(_read(download.key, part)) as chunks:
-            await exchange.stream(chunks)
-    except StorageError as error:
-        # The server drops the connection, and the client sees less than Content-Length.
-        logger.error("A download broke off: %s", error)
-
-
-async def _read(key: str, part: range) -> AsyncGenerator[bytes, None]:
-    chunks = object_store().read(key, part.start, part.stop)
-    while chunk := await _in_thread(lambda: next(chunks, b"")):
-        yield chunk
-
-
-async def _in_thread(work: Callable[..., T], *args: object) -> T:
-    return await asyncio.get_running_loop().run_in_executor(_readers, work, *args)
+    """object_response, for an ASGI application."""
+    request = exchange.request
+    await exchange.respond(await object_response(request, status, headers, download, part, prefix))

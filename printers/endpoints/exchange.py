@@ -1,40 +1,47 @@
 """One HTTP request and its response, over ASGI."""
 
 import asyncio
+import io
 from collections.abc import AsyncIterable, Awaitable, Callable, Mapping, MutableMapping
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
-from printers import base_urls
+from django.core.handlers.asgi import ASGIRequest
+from django.http import HttpResponse, StreamingHttpResponse
+from django.http.response import HttpResponseBase
+
+from drivers.storage import StorageError
+from printers.endpoints.http import Body, ClientGoneError, base_url_of, text_response
+
+__all__ = ["Application", "ClientGoneError", "Exchange", "Receive", "Scope", "Send"]
 
 Scope = MutableMapping[str, Any]
 Receive = Callable[[], Awaitable[MutableMapping[str, Any]]]
 Send = Callable[[MutableMapping[str, Any]], Awaitable[None]]
 Application = Callable[[Scope, Receive, Send], Awaitable[None]]
 
-_DRAIN_SECONDS = 10
 
-
-class ClientGoneError(Exception):
-    """The client hung up before the end of its request."""
-
-
-class Exchange:
+class Exchange(Body):
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        self._receive, self._send = receive, send
-        self._headers: dict[bytes, bytes] = dict(scope["headers"])
+        self._scope, self._receive, self._send = scope, receive, send
         self.method: str = scope["method"]
         self.scheme: str = scope["scheme"]
         self.query: str = scope["query_string"].decode("latin-1")
         self.address: str = (scope.get("client") or ("",))[0]
         self.body_ended = False
 
+    @cached_property
+    def request(self) -> ASGIRequest:
+        """Without the body, which Django would spool whole before a view could read any."""
+        return ASGIRequest({"path": "", **self._scope, "query_string": self.query}, io.BytesIO())
+
     def header(self, name: str) -> str:
-        return self._headers.get(name.encode(), b"").decode("latin-1")
+        return str(dict(self._scope["headers"]).get(name.encode(), b"").decode("latin-1"))
 
     @property
     def base_url(self) -> str:
-        return base_urls.choose(self.scheme, self.header("host"))
+        return base_url_of(self.request)
 
     async def read(self) -> bytes:
         """The next piece of the body, or nothing at its end."""
@@ -47,12 +54,18 @@ class Exchange:
                 return bytes(body)
         return b""
 
-    async def drain(self) -> None:
-        """Many clients read no answer until they have sent everything."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_DRAIN_SECONDS):
-                while await self.read():
-                    pass
+    async def respond(self, response: HttpResponseBase) -> None:
+        status, headers = response.status_code, dict(response.items())
+        if isinstance(response, StreamingHttpResponse):
+            await self.start(status, headers)
+            # The server then drops the connection, and the client sees less than was promised.
+            with suppress(StorageError):
+                await self.stream(response)
+        elif status == 304 or "Content-Length" in headers:  # These tell of a body that is not sent.
+            await self.start(status, headers)
+            await self.write()
+        elif isinstance(response, HttpResponse):
+            await self.reply(status, headers, response.content)
 
     async def start(self, status: int, headers: Mapping[str, object]) -> None:
         pairs = [(name.encode(), str(value).encode("latin-1")) for name, value in headers.items()]
@@ -66,12 +79,7 @@ class Exchange:
         await self.write(body)
 
     async def reply_text(self, status: int, text: str, **headers: str) -> None:
-        plain = {
-            "Content-Type": "text/plain; charset=utf-8",
-            "X-Content-Type-Options": "nosniff",
-            "Cache-Control": "no-store",
-        }
-        await self.reply(status, plain | headers, f"{text}\n".encode(errors="replace"))
+        await self.respond(text_response(status, text, **headers))
 
     async def stream(self, chunks: AsyncIterable[bytes]) -> None:
         """Send the body, and stop reading it if the client goes away."""

@@ -1,4 +1,4 @@
-"""IPP over HTTP: reads a request, has the right part answer it, and sends the answer."""
+"""IPP over HTTP: reads a request, and has the right part answer it."""
 
 import asyncio
 import logging
@@ -6,6 +6,8 @@ from urllib.parse import urlsplit
 
 from django.conf import settings
 from django.db import Error
+from django.http import HttpRequest, HttpResponse
+from django.http.response import HttpResponseBase
 
 from drivers.storage import StorageError
 from printers import networks
@@ -16,6 +18,7 @@ from printers.endpoints import download
 from printers.endpoints.describe import describe, offers, support_files_of
 from printers.endpoints.directory import Directory, Entry
 from printers.endpoints.exchange import Exchange
+from printers.endpoints.http import Body, address_of, base_url_of, content_length, text_response
 from printers.endpoints.journal import Journal
 from printers.protocol import ipp, support_files
 from printers.protocol.ipp import Group, IppError, Message
@@ -34,44 +37,53 @@ logger = logging.getLogger(__name__)
 _HEADERS = {"Content-Type": ipp.MEDIA_TYPE, "Cache-Control": "no-store"}
 
 
-async def answer_ipp(exchange: Exchange, name: str, directory: Directory, journal: Journal) -> None:
+async def ipp_response(
+    http: HttpRequest, body: Body, name: str, directory: Directory, journal: Journal
+) -> HttpResponseBase:
     # This also stops a web page from printing: a browser asks before it sends this type.
-    if exchange.header("content-type").partition(";")[0].strip().lower() != ipp.MEDIA_TYPE:
-        return await exchange.reply_text(415, f"Send IPP, as {ipp.MEDIA_TYPE}.")
-    if ipp_device.VIA_MARK in exchange.header("via"):
-        return await exchange.reply_text(508, "A WPRN printer cannot be another one's device.")
+    if http.content_type != ipp.MEDIA_TYPE:
+        return text_response(415, f"Send IPP, as {ipp.MEDIA_TYPE}.")
+    if ipp_device.VIA_MARK in http.META.get("HTTP_VIA", ""):
+        return text_response(508, "A WPRN printer cannot be another one's device.")
     entry = await directory.find(name)
-    if entry and not networks.allows(entry.allowed_networks, exchange.address):
-        return await exchange.reply_text(403, networks.REFUSAL)
+    if entry and not networks.allows(entry.allowed_networks, address_of(http)):
+        return text_response(403, networks.REFUSAL)
     parser, problem = ipp.Parser(ipp.REQUEST_BYTES), ""
     try:
-        request, document = await _read_request(exchange, parser)
+        request, document = await _read_request(body, content_length(http), parser)
         operation = check_request(request)
         if not entry:
             status = Status.NOT_FOUND if directory.is_loaded else Status.SERVICE_UNAVAILABLE
             raise IppError(status, "There is no printer of this name.")
         if operation == Operation.GET_CLIENT_PRINT_SUPPORT_FILES:
-            return await _send_support_file(exchange, request, entry)
+            return await _support_file(http, request, entry)
         if operation == Operation.GET_PRINTER_ATTRIBUTES:
-            response = await describe(request, entry, exchange.base_url)
+            response = await describe(request, entry, base_url_of(http))
         else:
-            response = await _job_operation(request, document, entry, exchange.base_url)
+            response = await _job_operation(request, document, entry, base_url_of(http))
     except (IppError, Error, StorageError) as error:
         if not parser.message:
-            return await exchange.reply_text(400, str(error))
+            return text_response(400, str(error))
         response = _refusal(parser.message, error)
         problem = error.detail if isinstance(error, DeviceError) else str(error)
     if entry and parser.message and parser.message.code in CARRIES_A_DOCUMENT:
-        _note_job(journal, exchange, entry, response, problem)
-    await exchange.drain()
-    await exchange.reply(200, _HEADERS, response.encode())
+        _note_job(journal, address_of(http), entry, response, problem)
+    await body.drain()
+    return HttpResponse(response.encode(), headers=_HEADERS)
 
 
-async def _read_request(exchange: Exchange, parser: ipp.Parser) -> tuple[Message, Document]:
+async def answer_ipp(exchange: Exchange, name: str, directory: Directory, journal: Journal) -> None:
+    """The same, for an ASGI application."""
+    await exchange.respond(await ipp_response(exchange.request, exchange, name, directory, journal))
+
+
+async def _read_request(
+    body: Body, length: int | None, parser: ipp.Parser
+) -> tuple[Message, Document]:
     async def read() -> bytes:
         try:
             async with asyncio.timeout(settings.DEVICE_TIMEOUT):
-                return await exchange.read()
+                return await body.read()
         except TimeoutError:
             raise IppError(Status.TIMEOUT, "The client stopped sending.") from None
 
@@ -80,8 +92,7 @@ async def _read_request(exchange: Exchange, parser: ipp.Parser) -> tuple[Message
         if not (chunk := await read()):
             raise ipp.cut_off()
         received, request = received + len(chunk), parser.feed(chunk)
-    length = exchange.header("content-length")
-    size = int(length) - received + len(parser.rest) if length.isdecimal() else None
+    size = None if length is None else length - received + len(parser.rest)
     return request, Document(parser.rest, read, size)
 
 
@@ -95,8 +106,8 @@ async def _job_operation(
     return await perform(entry.device, request, document, addresses)
 
 
-async def _send_support_file(exchange: Exchange, request: Message, entry: Entry) -> None:
-    if exchange.scheme != "https":
+async def _support_file(http: HttpRequest, request: Message, entry: Entry) -> HttpResponseBase:
+    if http.scheme != "https":
         raise IppError(Status.FORBIDDEN, "Support files are sent only over TLS. Use ipps.")
     query = request.operation_group.text(support_files.QUERY)
     # The early draft asks by filter, and gets the first match.
@@ -105,7 +116,7 @@ async def _send_support_file(exchange: Exchange, request: Message, entry: Entry)
         raise IppError(Status.BAD_REQUEST, f"The request needs {support_files.QUERY}.")
     files = await in_database(support_files_of, entry)
     # The client may have been offered the file under another base URL.
-    base_urls = [exchange.base_url, *settings.BASE_URLS]
+    base_urls = [base_url_of(http), *settings.BASE_URLS]
     for offer in (each for base_url in base_urls for each in offers(entry, files, base_url)):
         own = urlsplit(offer.uri).query
         if own and (own == query if query else offer.matches(wanted or {})):
@@ -114,7 +125,7 @@ async def _send_support_file(exchange: Exchange, request: Message, entry: Entry)
             if found := await find(entry, digest):
                 described = {support_files.SUPPORTED: ipp.values(Tag.OCTETS, offer.encode())}
                 prefix = respond(request, Group(GroupTag.PRINTER, described)).encode()
-                return await download.send_object(exchange, 200, _HEADERS, found, prefix=prefix)
+                return await download.object_response(http, 200, _HEADERS, found, prefix=prefix)
     raise IppError(Status.SUPPORT_FILE_NOT_FOUND, "There is no such support file.")
 
 
@@ -126,11 +137,11 @@ def _refusal(request: Message, error: Exception) -> Message:
 
 
 def _note_job(
-    journal: Journal, exchange: Exchange, entry: Entry, response: Message, problem: str
+    journal: Journal, address: str, entry: Entry, response: Message, problem: str
 ) -> None:
     retryable = (Status.SERVICE_UNAVAILABLE, Status.BUSY, Status.NOT_ACCEPTING_JOBS)
     failure = "deferred" if response.code in retryable else "refused"
     outcome = "accepted" if is_success(response.code) else failure
     journal.note_job(outcome)
     detail = f"0x{response.code:04x} {problem}".strip()
-    logger.info("Job from %s for %r %s: %s", exchange.address, entry.name, outcome, detail)
+    logger.info("Job from %s for %r %s: %s", address, entry.name, outcome, detail)

@@ -2,7 +2,6 @@
 
 import asyncio
 import collections
-from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime
 from typing import NamedTuple
@@ -10,6 +9,7 @@ from typing import NamedTuple
 from django.db import Error, transaction
 from django.db.models import F, Max
 
+from printers.bulk import insert_rows
 from printers.database import in_database
 from printers.models import Counter, Selection
 
@@ -58,13 +58,12 @@ class Journal:
 
 
 @transaction.atomic
-def _write(lines: Iterable[Line], counts: Counts) -> None:
+def _write(lines: list[Line], counts: Counts) -> None:
     # Always in one order, or two processes could deadlock.
     for (name, outcome), count in sorted(counts.items()):
         counter, _ = Counter.objects.get_or_create(name=name, outcome=outcome)
         Counter.objects.filter(pk=counter.pk).update(total=F("total") + count)
-    if Selection.objects.bulk_create(
-        (Selection(**line._asdict()) for line in lines), batch_size=100
-    ):
+    if lines:
+        insert_rows(Selection, Line._fields, lines)
         newest = Selection.objects.aggregate(newest=Max("pk"))["newest"]
         Selection.objects.filter(pk__lte=newest - Selection.KEPT).delete()

@@ -1,6 +1,7 @@
 from printers.models.activity import Counter, Selection, SocketJob
 from printers.models.device_status import DeviceStatus
 from printers.models.printer import BuildState, Printer
+from printers.models.server import ServerSettings
 from printers.models.settings import RegistryValue, SettingsProfile
 from printers.models.webpnp import WebPnp
 
@@ -11,6 +12,7 @@ __all__ = [
     "Printer",
     "RegistryValue",
     "Selection",
+    "ServerSettings",
     "SettingsProfile",
     "SocketJob",
     "WebPnp",

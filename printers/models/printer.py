@@ -258,7 +258,9 @@ class Printer(models.Model):
         # Another driver would misread a profile's private bytes, so there it is left out.
         profile = self.profile if self.profile_fits else None
         base = profile.settings if profile else BinFile(DevMode.plain())
-        own = [each.as_value() for each in self.registry_values.all()]
+        # A plain list, where the builder has made one: a queryset for each printer is slow.
+        rows = self.listed_values if hasattr(self, "listed_values") else self.registry_values.all()
+        own = [each.as_value() for each in rows]
         merged = {(v.key.lower(), v.name.lower()): v for v in (*base.values, *own)}
         chosen = {name: value for name in SETTINGS if (value := getattr(self, name))}
         return BinFile(base.devmode.changed(self.name, chosen), tuple(merged.values()))

@@ -74,12 +74,9 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
             as_written = printer.values_of(derived)
             printer.derive_keys()
             if former := before.get(printer.pk):
-                printer.settle_login(
-                    printer.login if "device_password" in written else former.login
-                )
-                if printer.values_of(former.DEVICE_FIELDS) != former.values_of(
-                    former.DEVICE_FIELDS
-                ):
+                is_given = "device_password" in written
+                printer.settle_login(printer.login if is_given else former.login)
+                if printer.values_of(devices) != former.values_of(devices):
                     moved.append(printer.pk)
             if printer.values_of(derived) != as_written:
                 corrected.append(printer)

@@ -1,10 +1,11 @@
 import hashlib
-from typing import Self
+from typing import Any, Self
 
 from django.db import models
+from django.db.models.deletion import Collector
 
 from drivers.formats.windows import describe_versions
-from drivers.models import SupportFile
+from drivers.models import DriverPackage, SupportFile
 from drivers.models.driver import ARCHITECTURES
 from drivers.storage import StorageError, object_store
 from printers.models.printer import Printer
@@ -44,6 +45,16 @@ class WebPnpQuerySet(models.QuerySet["WebPnp"]):
         return sorted(packages, key=lambda each: (-float(each.windows[-1]), each.architecture))
 
 
+def protect_served(collector: Collector, field: Any, packages: Any, using: str) -> None:
+    """on_delete: clients get an upload until its successor is built, which may be never."""
+    if served := packages.filter(retired_at=None)[:10]:
+        models.PROTECT(collector, field, served, using)
+    models.SET_NULL(collector, field, packages, using)
+
+
+protect_served.lazy_sub_objs = True  # type: ignore[attr-defined]  # As SET_NULL: load no rows.
+
+
 class WebPnp(models.Model):
     """A stored .webpnp. It outlives its replacement, or its printer, by a grace period."""
 
@@ -55,11 +66,16 @@ class WebPnp(models.Model):
     windows = models.JSONField()
     model_name = models.TextField()
     driver_version = models.TextField(blank=True)
+    upload = models.ForeignKey(
+        DriverPackage, protect_served, null=True, related_name="webpnp_files"
+    )
     build_key = models.TextField()
     digest = models.CharField(max_length=64, db_index=True)
     head_size = models.PositiveIntegerField()
     size = models.PositiveBigIntegerField()
     sha256 = models.CharField(max_length=64, blank=True)  # Of the file, once someone needs it.
+    # Stored in one piece, as clients need it on S3, and not as a head before its build's blocks.
+    is_whole = models.BooleanField(default=True)
     retired_at = models.DateTimeField(null=True)
 
     objects = WebPnpQuerySet.as_manager()

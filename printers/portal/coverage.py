@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from drivers.formats.windows import WINDOWS_NAMES, Architecture
+from drivers.formats.windows import WINDOWS_NAMES, Architecture, WindowsVersion
 from printers.models import WebPnp
+from printers.protocol.client_info import versions_served
 
 _ALWAYS_SHOWN = (Architecture.AMD64, Architecture.X86, Architecture.ARM64)
 
@@ -17,8 +18,13 @@ class Coverage(NamedTuple):
 def coverage(packages: Iterable[WebPnp]) -> Coverage:
     served = {(each.architecture, version): each for each in packages for version in each.windows}
     shown = list(dict.fromkeys([*_ALWAYS_SHOWN, *(Architecture(name) for name, _ in served)]))
+
+    def package_for(architecture: Architecture, version: WindowsVersion) -> WebPnp | None:
+        found = (served.get((architecture, each)) for each in versions_served(version))
+        return next(filter(None, found), None)
+
     rows = [
-        (name, [served.get((architecture, str(version))) for architecture in shown])
+        (name, [package_for(architecture, version) for architecture in shown])
         for version, name in reversed(WINDOWS_NAMES.items())
     ]
     return Coverage(shown, rows)

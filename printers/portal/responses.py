@@ -1,12 +1,12 @@
-import asyncio
 import os
-from collections.abc import AsyncIterator
+from collections.abc import Iterator
 from typing import IO
 
 from django.http import HttpResponse, StreamingHttpResponse
 from django.utils.http import content_disposition_header
 
 from drivers.storage.base import CHUNK_BYTES
+from printers.endpoints.http import BlockingStream
 
 
 def attachment(content: bytes, name: str, content_type: str) -> HttpResponse:
@@ -14,16 +14,14 @@ def attachment(content: bytes, name: str, content_type: str) -> HttpResponse:
 
 
 def streamed_attachment(file: IO[bytes], name: str, content_type: str) -> StreamingHttpResponse:
-    """Under ASGI, FileResponse would read the whole file into memory."""
-
-    async def chunks() -> AsyncIterator[bytes]:
+    def chunks() -> Iterator[bytes]:
         with file:
-            while chunk := await asyncio.to_thread(file.read, CHUNK_BYTES):
+            while chunk := file.read(CHUNK_BYTES):
                 yield chunk
 
     headers = _headers(name, content_type) | {"Content-Length": str(file.seek(0, os.SEEK_END))}
     file.seek(0)
-    return StreamingHttpResponse(chunks(), headers=headers)
+    return BlockingStream(chunks(), headers=headers)
 
 
 def _headers(name: str, content_type: str) -> dict[str, str]:

@@ -9,6 +9,8 @@ from printers.protocol.errors import FormatError
 
 _QUERY = re.compile(r"createexe&0*([0-9]{1,10})", re.IGNORECASE | re.ASCII)
 _WINDOWS_9X, _WINDOWS_NT = 1, 2
+# The 2017 text has Windows 10 send 6.2, as Windows 8 does.
+_MAY_ALSO_BE = {WindowsVersion(6, 2): WindowsVersion(10, 0)}
 _ARCHITECTURES = {
     0: Architecture.X86,
     5: Architecture.ARM,
@@ -20,6 +22,10 @@ _ARCHITECTURES = {
 _RETIRED = {1: "MIPS", 2: "Alpha", 3: "PowerPC"}
 
 
+def versions_served(version: WindowsVersion) -> list[str]:
+    return [str(each) for each in (version, _MAY_ALSO_BE.get(version)) if each]
+
+
 @dataclass(frozen=True, slots=True)
 class Client:
     version: WindowsVersion
@@ -28,7 +34,9 @@ class Client:
     def __post_init__(self) -> None:
         if self.version not in WINDOWS_NAMES:
             raise FormatError(f"Windows version {self.version} is not supported.")
-        if self.version not in versions_on(self.architecture):
+        if {self.version, _MAY_ALSO_BE.get(self.version)}.isdisjoint(
+            versions_on(self.architecture)
+        ):
             raise FormatError(f"Windows {self.version} does not run on {self.architecture}.")
 
     def __str__(self) -> str:
@@ -59,6 +67,11 @@ class Client:
                 f"The architectures are {', '.join(Architecture)}."
             )
         return cls(WindowsVersion(int(found[1]), int(found[2])), Architecture(found[3]))
+
+    @property
+    def versions_served(self) -> list[str]:
+        """The Windows versions whose package this client may get, its own first."""
+        return versions_served(self.version)
 
     @property
     def query(self) -> str:

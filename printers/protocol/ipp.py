@@ -69,8 +69,10 @@ def values(tag: Tag, *items: str | int | bytes) -> list[Value]:
 
 def clipped(text: str, size: int) -> str:
     """One line of at most `size` bytes, as IPP's text and name syntaxes ask."""
-    printable = "".join(each if each.isprintable() else " " for each in text[:size])
-    return printable.encode()[:size].decode(errors="ignore")
+    text = text[:size]
+    if not text.isprintable():
+        text = "".join(each if each.isprintable() else " " for each in text)
+    return text.encode()[:size].decode(errors="ignore")
 
 
 @dataclass

@@ -24,7 +24,7 @@ _NOT_RELAYED = re.compile(
     r"|job-ids-supported|printer-(op|error)-policy.*|client-print-support-files-supported"
     r"|printer-strings-.+|printer-get-attributes-supported"
 )
-_SUPPLY_FIELD = re.compile(r"(\w+)=([^;]*)")
+_SUPPLY_FIELD = re.compile(r"\b(\w++)=([^;]*)")
 
 
 class Supply(NamedTuple):

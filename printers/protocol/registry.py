@@ -9,6 +9,7 @@ from printers.protocol.errors import FormatError
 
 DRIVER_KEY = "PrinterDriverData"
 _KEY_CHARACTERS, _NAME_CHARACTERS = 255, 16_383  # The registry's own limits.
+_PROGRAM = re.compile(r"\.(dll|exe|ocx|cpl|scr|sys|bat|cmd|ps1|vbs|js|msi)\b", re.IGNORECASE)
 
 
 class RegistryType(IntEnum):
@@ -38,6 +39,15 @@ class PrinterValue:
     name: str
     type: RegistryType
     data: bytes
+
+    @property
+    def can_run_code(self) -> bool:
+        """The spooler copies and loads what CopyFiles names, and a driver may load any path."""
+        if "copyfiles" in (part.strip().lower() for part in re.split(r"[\\/]", self.key)):
+            return True
+        # Whatever the type: a driver may keep a path as binary, in either width.
+        text = self.data.replace(b"\0", b"").decode("latin-1")
+        return bool(_PROGRAM.search(text)) and ("\\" in text or "/" in text)
 
     @property
     def text(self) -> str:

@@ -3,13 +3,14 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cached_property
 
 from django.conf import settings
 from django.core.exceptions import ValidationError
 from django.db import transaction
 
-from drivers.models import Driver
+from drivers.models import Driver, DriverVersion
+from drivers.models.driver import explain_not_served
 from drivers.validation import describe_errors
 from printers import plain_values
 from printers.models import Printer, SettingsProfile
@@ -26,6 +27,7 @@ _TCP_PORT = re.compile(
 # The ports of the PDF, XPS and fax printers that Windows lists among the real ones.
 _VIRTUAL_PORTS = {"portprompt:", "xpsport:", "shrfax:", "file:", "nul:"}
 _BATCH = 100
+_MOST_SUGGESTIONS = 200  # Each one compares a name with every driver's.
 
 
 def _is_virtual(row: Row) -> bool:
@@ -53,7 +55,7 @@ class Import:
         }
         self._drivers = {driver.name_key: driver for driver in Driver.objects.all()}
         self._profiles = {p.name.lower(): p for p in SettingsProfile.objects.defer("bin_file")}
-        self._unknown = cache(lambda name: Driver.explain_unknown(name, self._drivers.values()))
+        self._unknown: dict[str, str] = {}
         self._rows: dict[str, int] = {}
         self.skipped = [row.cells["name"] for row in sheet.rows if _is_virtual(row)]
         self.changes = [self._change(row) for row in sheet.rows if not _is_virtual(row)]
@@ -61,6 +63,16 @@ class Import:
     @property
     def errors(self) -> list[str]:
         return [f"Row {change.row}: {error}" for change in self.changes for error in change.errors]
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        used = {change.printer.driver_id for change in self.changes if change.printer.driver_id}
+        names = {driver.pk: driver.name for driver in self._drivers.values() if driver.pk in used}
+        warned = {pk: explain_not_served(name, []) for pk, name in names.items()}
+        for versions in DriverVersion.objects.filter(driver__in=names).by_driver():
+            pk = versions[0].driver_id
+            warned[pk] = explain_not_served(names[pk], versions)
+        return list(filter(None, warned.values()))
 
     @property
     def summary(self) -> str:
@@ -115,7 +127,14 @@ class Import:
         if driver := self._drivers.get(Driver.key_for(name)):
             printer.driver = driver
         elif name:
-            return self._unknown(name)
+            if name not in self._unknown:
+                is_worth_it = len(self._unknown) < _MOST_SUGGESTIONS
+                self._unknown[name] = (
+                    Driver.explain_unknown(name, self._drivers.values())
+                    if is_worth_it
+                    else f'There is no driver "{name[: Driver.NAME_CHARACTERS]}".'
+                )
+            return self._unknown[name]
         return "" if printer.driver_id else "A new printer needs a driver."
 
     def _take_profile(self, cells: dict[str, str], printer: Printer) -> str:

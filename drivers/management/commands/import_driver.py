@@ -11,6 +11,7 @@ from drivers.uploads import import_package
 
 class Command(RefusingCommand):
     help = "Store and analyse a driver package, as an upload in the admin does."
+    uses_storage = True
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("path", type=Path, help="a folder or an archive")
@@ -44,5 +45,5 @@ class Command(RefusingCommand):
         if held := package.versions.filter(published_at=None).values_list("model_name", flat=True):
             self.say(
                 f"Not published for {some(held, 3)}: it would replace a version that is in use or "
-                "newer. Publish it in the admin, or run this again with --publish."
+                "newer, or it awaits approval. Publish it in the admin, or add --publish."
             )

@@ -1,11 +1,11 @@
 from typing import Any
 
-from django.conf import settings
 from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand
 from drivers.models import Driver
 from printers import plain_values
+from printers.building import servers
 from printers.models import Printer
 from printers.protocol import names
 
@@ -35,6 +35,6 @@ class Command(RefusingCommand):
         plain_values.assign(printer, given)
         printer.save()
         self.say(f"Added {printer}.")
-        self.say(*(f"  {names.port_url(url, printer.name)}" for url in settings.BASE_URLS))
-        if not driver.live():
-            self.say("Warning: no published version of its driver can be served yet.")
+        self.say(*(f"  {names.port_url(url, printer.name)}" for url in servers.target().base_urls))
+        if warning := driver.why_not_served():
+            self.say(f"Warning: {warning}")

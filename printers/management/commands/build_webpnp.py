@@ -11,8 +11,10 @@ from printers.models import Printer
 
 class Command(RefusingCommand):
     help = "Build every .webpnp that is missing or stale, now. It is always safe to run again."
+    uses_storage = True
 
     def handle(self, *args: Any, **options: Any) -> None:
+        cleanup.reclaim_room()
         self.build()
         cleanup.sweep()
 

@@ -60,5 +60,6 @@ class Command(RefusingCommand):
             f"Files: {len(explained.files)}",
             *(f"  {file.size:>12,}  {file.path}" for file in explained.files),
             *(f"Warning: {warning}" for warning in explained.warnings),
+            explained.second_reading,
             "The package is well formed.",
         )

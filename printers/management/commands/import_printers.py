@@ -38,6 +38,7 @@ class Command(RefusingCommand):
                 )
                 values = ", ".join(f"{name}={as_text(change.printer, name)}" for name in fields)
                 self.say(f"{change.action} {change.printer}: {values}")
+        self.say(*(f"Warning: {warning}" for warning in planned.warnings))
         if not sheet.encoding.startswith("utf") and not encoding:
             self.say(f"Read as {sheet.encoding}. If letters look wrong, name an --encoding.")
         if sheet.ignored_columns:

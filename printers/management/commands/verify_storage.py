@@ -2,11 +2,12 @@ from typing import Any
 
 from django.core.management import CommandError, CommandParser
 
+from drivers.management.base import printable
 from drivers.models import DriverBuild
 from drivers.storage import object_store
 from drivers.uploads import all_uploads
+from printers.building.verifying import verify
 from printers.management.commands import build_webpnp
-from printers.models import WebPnp
 
 
 class Command(build_webpnp.Command):
@@ -18,25 +19,25 @@ class Command(build_webpnp.Command):
     def handle(self, *args: Any, check: bool, **options: Any) -> None:
         store = object_store()
         lost = [each for each in all_uploads() if store.sha256_of(each.key) != each.sha256]
-        builds = DriverBuild.objects.only("sha256")
-        bad_builds = [each for each in builds if store.sha256_of(each.key) != each.sha256]
-        # Replaced files count too, while they exist: a rollback puts them live again.
-        kept = (w for w in WebPnp.objects.all() if not w.retired_at or store.size_of(w.key))
-        bad_packages = [
-            w for w in {each.key: each for each in kept}.values() if not w.hash_stored()
-        ]
-        rebuildable = [each.key for each in bad_builds] + [each.key for each in bad_packages]
+        verdict = verify()
+        rebuildable = [each.key for each in verdict.bad_builds]
+        rebuildable += [each.key for each in verdict.bad_packages]
+        self.say(f"Read back with cabarchive, one package for each build: {verdict.read_back}.")
+        self.say(*(f"Not read back: {each}." for each in verdict.not_read))
         self.say(*(f"Missing or corrupt: {key}" for key in (*(e.key for e in lost), *rebuildable)))
         if rebuildable:
             if check:
                 raise CommandError("Storage is damaged. Run this without --check to rebuild.")
             for key in rebuildable:
                 store.remove(key)
-            DriverBuild.objects.filter(pk__in=[each.pk for each in bad_builds]).delete()
+            DriverBuild.objects.filter(pk__in=[each.pk for each in verdict.bad_builds]).delete()
             self.build()
         if lost:
             raise CommandError(
                 f"Originals cannot be rebuilt: {', '.join(map(str, lost))}. Upload the same files "
                 "again, or restore them with `wprn copy_originals --from BACKUP`."
             )
+        if verdict.misbuilt:
+            faults = printable(" ".join(verdict.misbuilt))
+            raise CommandError(f"WPRN has built these wrongly. Please report it. {faults}")
         self.say("Every stored object is intact.")

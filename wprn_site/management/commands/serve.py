@@ -5,7 +5,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
-from urllib.parse import urlsplit
 
 from django.conf import settings
 from django.core.management import CommandError, CommandParser, call_command
@@ -22,13 +21,18 @@ class Command(RefusingCommand):
         "Migrate, then run the web server, the build worker and the upkeep of devices and storage."
     )
     requires_system_checks = ["wprn"]
+    uses_storage = True
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("--host", default="127.0.0.1", help="default: %(default)s")
         for flag, default, description in (
             ("--port", 8631, "for HTTP"),
             ("--https-port", 8632, "for HTTPS, if WPRN_TLS_CERTIFICATE is set"),
-            ("--processes", min(os.cpu_count() or 1, 4), "web processes for each port"),
+            (
+                "--processes",
+                min(os.cpu_count() or 1, 4),
+                "web processes for each port, or 0",
+            ),
             ("--workers", 1, "build workers"),
         ):
             described = f"{description}; default: %(default)s"
@@ -40,10 +44,10 @@ class Command(RefusingCommand):
             call_command("migrate", verbosity=0)
 
     def handle(self, *args: Any, host: str, processes: int, workers: int, **options: Any) -> None:
-        if processes < 1 or workers < 0:
-            raise CommandError("--processes must be at least 1, and --workers at least 0.")
-        ports = {"http": options["port"]}
-        if settings.TLS_CERTIFICATE:
+        if processes < 0 or workers < 0:
+            raise CommandError("--processes and --workers cannot be negative.")
+        ports = {"http": options["port"]} if processes else {}
+        if processes and settings.TLS_CERTIFICATE:
             web.check_certificate()
             ports["https"] = options["https_port"]
         listeners = {scheme: web.listen(host, port) for scheme, port in ports.items()}
@@ -79,13 +83,7 @@ class Command(RefusingCommand):
         self.say(f"Printers: {base}/printers/", f"Admin:    {base}/admin/", *welcome)
         if checks.lacks_tls():
             self.say(f"Warning: nothing serves the HTTPS base URL. {checks.TLS_HINT}")
-        for parts in map(urlsplit, settings.BASE_URLS):
-            port = parts.port or (443 if parts.scheme == "https" else 80)
-            if ports.get(parts.scheme, port) != port and not settings.TRUSTED_PROXIES:
-                self.say(
-                    f"Warning: clients are sent to {parts.geturl()}, which is not this port. "
-                    "Unless something forwards it here, correct WPRN_BASE_URLS."
-                )
+        self.say(*checks.about_ports(ports))
         self.stdout.flush()
 
 

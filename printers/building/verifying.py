@@ -1,0 +1,77 @@
+"""Reads what is stored, and says what is not as it was built."""
+
+from dataclasses import dataclass, field
+
+from drivers.formats.errors import PackageError
+from drivers.formats.payload import BIN_NAME, DAT_NAME
+from drivers.models import DriverBuild
+from drivers.storage import object_store
+from drivers.storage.heads import Layout, SharedTails
+from printers.models import WebPnp
+from printers.models.webpnp import digest_of
+from printers.protocol.bin_file import BinFile
+from printers.protocol.dat_file import DatFile
+from printers.protocol.errors import FormatError
+from printers.second_reader import NotReadError, read_back
+
+
+@dataclass
+class Verdict:
+    bad_builds: list[DriverBuild] = field(default_factory=list)
+    bad_packages: list[WebPnp] = field(default_factory=list)
+    read_back: int = 0
+    not_read: list[str] = field(default_factory=list)
+    misbuilt: list[str] = field(default_factory=list)  # As built, yet not sound.
+
+
+def verify() -> Verdict:
+    store, verdict = object_store(), Verdict()
+    # Live rows come last, and so stand for their key.
+    rows = sorted(WebPnp.objects.all(), key=lambda each: not each.retired_at)
+    needed, sound = {each.build_key for each in rows if not each.retired_at}, {}
+    for build in DriverBuild.objects.all():
+        found = store.sha256_of(build.key)
+        if found == build.sha256:
+            sound[build.key] = build
+        elif found or build.key in needed:  # A restore brings back only what is in use.
+            verdict.bad_builds.append(build)
+    samples = {}
+    for package in {each.key: each for each in rows}.values():
+        if _is_intact(package, sound.get(package.build_key)):
+            samples[package.build_key] = package
+        # Replaced files count too, while they exist: a rollback puts them live again.
+        elif not package.retired_at or store.size_of(package.key):
+            verdict.bad_packages.append(package)
+    for package in samples.values():
+        _read_back(package, verdict)
+    return verdict
+
+
+def _is_intact(package: WebPnp, sound_build: DriverBuild | None) -> bool:
+    store = object_store()
+    is_whole = store.is_whole(package.key)
+    if package.is_whole and not is_whole and store.has_direct_urls and not package.retired_at:
+        return False
+    if is_whole or not sound_build or not isinstance(store, SharedTails):
+        return bool(package.hash_stored())
+    # The build's blocks have been hashed, and need not be again for each printer.
+    head = store.head_of(package.key)
+    layout = Layout(package.head_size, sound_build.key, len(sound_build.header), sound_build.size)
+    if not head or head.layout != layout:
+        return False
+    return digest_of(head.data, sound_build.blocks_sha256) == package.digest
+
+
+def _read_back(package: WebPnp, verdict: Verdict) -> None:
+    try:
+        with object_store().local_copy(package.key) as copy:
+            files = read_back(copy)
+        dat = DatFile.decode(files.get(DAT_NAME, b""))
+        BinFile.decode(files.get(BIN_NAME, b""))
+        if dat.inf_name not in files or dat.driver_name != package.model_name:
+            raise FormatError("Its DAT file names another driver.")
+        verdict.read_back += 1
+    except NotReadError as error:
+        verdict.not_read.append(f"{package}: {error}")
+    except (FormatError, PackageError) as error:
+        verdict.misbuilt.append(f"{package}: {error}")

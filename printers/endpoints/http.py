@@ -1,0 +1,102 @@
+"""Requests and responses as the protocols need them, under WSGI and ASGI alike."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import TypeVar
+
+from django.http import HttpRequest, HttpResponse, StreamingHttpResponse
+
+from printers import base_urls
+
+T = TypeVar("T")
+
+_DRAIN_SECONDS = 10
+_READ_BYTES = 64 * 1024
+# Threads of their own, so that slow storage holds up nothing else.
+_readers = ThreadPoolExecutor(32, "storage")
+
+
+class ClientGoneError(Exception):
+    """The client hung up before the end of its request."""
+
+
+class Body:
+    """A request's body, read as it arrives."""
+
+    async def read(self) -> bytes:
+        """The next piece, or nothing at its end."""
+        raise NotImplementedError
+
+    async def drain(self) -> None:
+        """Many clients read no answer until they have sent everything."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_DRAIN_SECONDS):
+                while await self.read():
+                    pass
+
+
+class DjangoBody(Body):
+    """As a WSGI server, or Django's own ASGI handler, hands it over."""
+
+    def __init__(self, request: HttpRequest) -> None:
+        self._awaited = content_length(request)
+        # Django reads a WSGI request that has no length as empty, although the server may hold it.
+        is_chunked = self._awaited is None and "Transfer-Encoding" in request.headers
+        is_unmeasured = is_chunked and "wsgi.input" in request.META
+        self._stream = request.META["wsgi.input"] if is_unmeasured else request
+        self.is_withheld = is_unmeasured and not request.META.get("wsgi.input_terminated")
+        self._reading: asyncio.Future[bytes] | None = None
+
+    async def read(self) -> bytes:
+        # A read that timed out goes on in its thread, and no second one may start beside it.
+        if not self._reading:
+            self._reading = asyncio.ensure_future(asyncio.to_thread(self._stream.read, _READ_BYTES))
+        try:
+            chunk = await asyncio.shield(self._reading)
+        except OSError as error:
+            raise ClientGoneError from error
+        self._reading = None
+        if self._awaited:
+            if not chunk:
+                raise ClientGoneError
+            self._awaited -= len(chunk)
+        return chunk
+
+
+class BlockingStream(StreamingHttpResponse):
+    """Streams a plain iterator. Under ASGI, Django would read it whole into memory first."""
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        chunks = iter(self)
+        while chunk := await in_storage_thread(next, chunks, b""):
+            yield chunk
+
+
+async def in_storage_thread(work: Callable[..., T], *args: object) -> T:
+    return await asyncio.get_running_loop().run_in_executor(_readers, work, *args)
+
+
+def text_response(status: int, text: str, **headers: str) -> HttpResponse:
+    plain = {
+        "Content-Type": "text/plain; charset=utf-8",
+        "X-Content-Type-Options": "nosniff",
+        "Cache-Control": "no-store",
+    }
+    content = f"{text}\n".encode(errors="replace")
+    return HttpResponse(content, status=status, headers=plain | headers)
+
+
+def address_of(request: HttpRequest) -> str:
+    return str(request.META.get("REMOTE_ADDR", ""))
+
+
+def base_url_of(request: HttpRequest) -> str:
+    """The protocols answer under any host, which only chooses among the base URLs."""
+    return base_urls.choose(request.scheme or "http", request.META.get("HTTP_HOST", ""))
+
+
+def content_length(request: HttpRequest) -> int | None:
+    length = str(request.META.get("CONTENT_LENGTH", ""))
+    return int(length) if length.isdecimal() else None

@@ -1,0 +1,62 @@
+"""Which requests belong to the protocols. The paths are the URLconf's; the rest is decided here."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, TypeVar
+
+from django.conf import settings
+from django.http import HttpRequest
+from django.urls import Resolver404, ResolverMatch, resolve
+from django.views.decorators.csrf import csrf_exempt
+
+View = TypeVar("View", bound=Callable[..., Any])
+Test = Callable[[HttpRequest], bool]
+
+_LONGEST_CACHED_PATH = 512
+
+
+def protocol_view(when: Test) -> Callable[[View], View]:
+    """Marks a view. The requests that pass the test need no middleware, and may name any host."""
+
+    def mark(view: View) -> View:
+        view = csrf_exempt(view)
+        view.is_protocol = when  # type: ignore[attr-defined]
+        return view
+
+    return mark
+
+
+def protocol_route(request: HttpRequest) -> ResolverMatch | None:
+    route = route_of(request.path_info)
+    is_protocol = getattr(route.func, "is_protocol", None) if route else None
+    return route if is_protocol and is_protocol(request) else None
+
+
+def route_of(path: str) -> ResolverMatch | None:
+    find = _route if len(path) <= _LONGEST_CACHED_PATH else _route.__wrapped__
+    return find(settings.ROOT_URLCONF, path)
+
+
+@lru_cache(maxsize=32_768)  # Resolving a path costs more than all the rest of a selection.
+def _route(urlconf: str, path: str) -> ResolverMatch | None:
+    try:
+        route = resolve(path, urlconf)
+    except Resolver404:
+        return None
+    route.tried = None  # It is large, and only a debug page reads it.
+    return route
+
+
+def asks_for_driver(request: HttpRequest) -> bool:
+    """Whatever its path: [MS-WPRN] 2.2.4."""
+    is_read = request.method in ("GET", "HEAD")
+    return is_read and request.META.get("QUERY_STRING", "")[:9].lower() == "createexe"
+
+
+def wants_page(request: HttpRequest) -> bool:
+    """A person who opens a printer's URL in a browser gets its page."""
+    query = request.META.get("QUERY_STRING", "")
+    if request.method not in ("GET", "HEAD") or "createexe" in query.lower():
+        return False
+    is_port = request.path_info.lower().removesuffix("/").endswith("/.printer")
+    return "text/html" in request.META.get("HTTP_ACCEPT", "") or not (is_port or query)

@@ -1,0 +1,78 @@
+"""Selection, downloads and IPP. They are asynchronous, because a job may stream for an hour."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from asgiref.sync import sync_to_async
+from django.db import Error
+from django.http import HttpRequest
+from django.http.response import HttpResponseBase
+
+from printers.database import on_request_thread
+from printers.endpoints.application import Memory, ShortCut
+from printers.endpoints.directory import Directory
+from printers.endpoints.download import download_response, find_support_file, find_webpnp
+from printers.endpoints.http import ClientGoneError, DjangoBody, text_response
+from printers.endpoints.ipp import ipp_response
+from printers.endpoints.journal import Journal
+from printers.endpoints.routing import asks_for_driver, protocol_view, wants_page
+from printers.endpoints.selection import selection_response
+from printers.portal.views import printer_page
+
+
+@protocol_view(when=lambda request: not wants_page(request))
+async def printer(request: HttpRequest, name: str) -> HttpResponseBase:
+    """A printer's URL, which people, Windows and IPP clients all use."""
+    if request.method not in ("GET", "HEAD"):
+        return await ipp(request, name)
+    if wants_page(request):
+        return await sync_to_async(printer_page)(request, name)
+    return await selection(request, name)
+
+
+async def selection(request: HttpRequest, name: str) -> HttpResponseBase:
+    async with _memory(request, name) as (directory, journal):
+        return await selection_response(request, name, directory, journal)
+
+
+@protocol_view(when=lambda request: not asks_for_driver(request))
+async def download(request: HttpRequest, name: str, digest: str, kind: str) -> HttpResponseBase:
+    if request.method not in ("GET", "HEAD"):
+        return await ipp(request, name)
+    find = find_webpnp if kind == "webpnp" else find_support_file
+    async with _memory(request, name) as (directory, _):
+        try:
+            found = await find(await directory.find(name), digest.lower())
+        except Error:
+            return text_response(503, "The database is down. Try again shortly.")
+        return await download_response(request, found)
+
+
+@protocol_view(when=lambda request: not asks_for_driver(request))
+async def ipp(request: HttpRequest, name: str, job: str = "") -> HttpResponseBase:
+    """The request itself names its job, so a job's URL is only another way in."""
+    if request.method in ("GET", "HEAD"):
+        return text_response(404, "A job has no page. Ask for it by IPP.")
+    if request.method != "POST":
+        return text_response(405, "Use GET, HEAD or POST.", Allow="GET, HEAD, POST")
+    short_cut = ShortCut.of(request)
+    body = short_cut.body if short_cut else DjangoBody(request)
+    if isinstance(body, DjangoBody) and body.is_withheld:
+        return text_response(411, "This web server takes no chunked request. Use `wprn serve`.")
+    async with _memory(request, name) as (directory, journal):
+        try:
+            return await ipp_response(request, body, name, directory, journal)
+        except ClientGoneError:
+            return text_response(400, "The request was cut off.")
+
+
+@asynccontextmanager
+async def _memory(request: HttpRequest, name: str) -> AsyncIterator[Memory]:
+    """`wprn serve` keeps every printer in memory. Elsewhere a request reads and writes its own."""
+    if short_cut := ShortCut.of(request):
+        yield short_cut.memory
+        return
+    with on_request_thread():
+        memory = Memory(Directory(only=name), Journal())
+        yield memory
+        await memory.journal.flush()
