@@ -2,6 +2,7 @@ import shutil
 from contextlib import contextmanager
 
 import pytest
+from django.contrib.auth.models import Group, Permission
 from django.core.management import call_command
 from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
@@ -9,7 +10,7 @@ from hypothesis import settings as hypothesis_settings
 from drivers.storage import object_store
 from drivers.uploads import import_package
 from printers.models import Printer, WebPnp
-from tests.support import packages, postgres
+from tests.support import packages, postgres, released
 from tests.support.cups import Cups
 from tests.support.devices import IppDevice, SocketDevice
 from tests.support.environment import DATABASE_URL
@@ -109,6 +110,25 @@ def new_site(tmp_path_factory):
 def site(new_site):
     with new_site() as site:
         yield site
+
+
+@pytest.fixture(scope="session")
+def released_tree(tmp_path_factory):
+    return released.check_out(tmp_path_factory.mktemp("released"))
+
+
+@pytest.fixture
+def staff(client, django_user_model):
+    """Logs the client in as a new member of staff, with these groups or permissions."""
+
+    def staff(*rights):
+        user = django_user_model.objects.create(username=" ".join(rights), is_staff=True)
+        user.groups.set(Group.objects.filter(name__in=rights))
+        user.user_permissions.set(Permission.objects.filter(codename__in=rights))
+        client.force_login(user)
+        return user
+
+    return staff
 
 
 @pytest.fixture(scope="session")

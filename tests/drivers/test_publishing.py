@@ -1,12 +1,24 @@
+import re
+from datetime import timedelta
+from functools import partial
+from urllib.parse import urlencode
+
 import pytest
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import Group
 from django.core.files.uploadedfile import SimpleUploadedFile
+from django.core.management import CommandError, call_command
+from django.db import connection, transaction
 from django.db.models import ProtectedError
+from django.test.utils import CaptureQueriesContext
+from django.utils import timezone
+from django.utils.html import escape
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from drivers import publishing
 from drivers.formats.errors import PackageError
-from drivers.models import Driver, DriverPackage
+from drivers.models import Driver, DriverPackage, DriverVersion, Publication
 from drivers.uploads import import_package
 from tests.support import packages
 
@@ -140,3 +152,194 @@ def test_publishing_what_changes_nothing_leaves_the_rollback_alone(upload, print
     assert not second.versions.waiting().exists()
     page = admin_client.get(f"/admin/drivers/driverpackage/{first.pk}/delete/").text
     assert "can no longer be rolled back" in page
+
+
+def follow(client, page, button):
+    """Sends the form that has this button as a browser would. Returns a way to send it again."""
+    (form,) = [each for each in re.findall(r"(?s)<form.*?</form>", page.text) if button in each]
+    pairs = re.findall(r'<input type="hidden" name="(.*?)" value="(.*?)"', form)
+    data, url = urlencode(pairs), page.wsgi_request.get_full_path()
+
+    def send():
+        return client.post(url, data, "application/x-www-form-urlencoded", follow=True)
+
+    send()
+    return send
+
+
+def confirmation(client, driver, **asked):
+    return client.get(f"/admin/drivers/driver/{driver.pk}/publishing/", asked)
+
+
+def test_rolling_back_a_second_publication_keeps_the_first(upload, add_printer):
+    first = upload(decorations=["NTamd64", "NTx86"])
+    driver = add_printer(Driver.objects.get()).driver
+    publishing.publish([upload(version="2.0")], None)
+    publishing.publish([first], None)
+    publishing.roll_back(Driver.objects.all(), None)
+    assert live(driver) == {"amd64": "2.0", "x86": "1.0"}
+    publishing.roll_back(Driver.objects.all(), None)
+    assert live(driver) == {"amd64": "1.0", "x86": "1.0"}
+
+
+@given(st.lists(st.integers(0, 3), max_size=8))
+@settings(max_examples=25)
+def test_a_rollback_restores_exactly_what_was_before(upload, printer, steps):
+    with transaction.atomic():
+        kinds = (["NTamd64", "NTx86"], ["NTx86"], ["NTamd64.10.0"])
+        uploads = [upload(version=f"2.{n}", decorations=kind) for n, kind in enumerate(kinds)]
+        publishing.publish(uploads[:1], None)
+        before = []
+        for step in steps:
+            now = printer.driver.live()
+            if step < 3 and publishing.publish([uploads[step]], None):
+                before.append(now)
+            elif step == 3 and before:
+                publishing.roll_back(Driver.objects.all(), None)
+                assert printer.driver.live() == before.pop()
+        transaction.set_rollback(True)
+
+
+def test_every_publication_is_a_row_with_who_and_when(upload, printer, admin_user, admin_client):
+    publishing.publish([upload(version="2.0")], admin_user)
+    publishing.roll_back(Driver.objects.all(), None)
+    rollback, second, first = Publication.objects.all()
+    assert (rollback.undoes, second.by, first.at < second.at < rollback.at) == (
+        second,
+        admin_user,
+        True,
+    )
+    assert rollback.by_name.endswith("command")
+    page = admin_client.get("/admin/drivers/publication/").text
+    assert f"Rolled back publication {second.pk}: acme-2.0.zip" in page
+
+
+def test_a_publication_stays_on_top_when_the_clock_goes_back(upload, printer):
+    tomorrow = timezone.now() + timedelta(days=1)
+    Publication.objects.update(at=tomorrow)
+    DriverVersion.objects.update(published_at=tomorrow)
+    publishing.publish([upload(version="2.0")], None)
+    assert live(printer.driver) == {"amd64": "2.0"}
+
+
+def test_publishing_is_confirmed_first(upload, printer, admin_client):
+    package = upload(version="2.0", decorations=["NTamd64", "NTx86"])
+    page = admin_client.get(f"/admin/drivers/driverpackage/{package.pk}/publishing/?publish")
+    for said in (
+        *("1 printer changes", "Front desk", "64-bit (x64)", "32-bit (x86)"),
+        *("1.0 from acme-1.0.zip", escape(package.findings["warnings"][0]), "keep their present"),
+    ):
+        assert said in page.text
+    assert live(printer.driver) == {"amd64": "1.0"}
+    follow(admin_client, page, 'value="Publish"')
+    assert live(printer.driver) == {"amd64": "2.0", "x86": "2.0"}
+
+
+def test_a_lists_actions_are_confirmed_first_and_work_once(upload, printer, admin_client):
+    publishing.publish([upload(version="2.0")], None)
+    for model, action, chosen, button, version in (
+        ("driverpackage", "publish", upload(version="3.0"), "Publish", "3.0"),
+        ("driver", "roll_back", printer.driver, "Roll back", "2.0"),
+    ):
+        before, fields = live(printer.driver), {"index": 0, "_selected_action": chosen.pk}
+        page = admin_client.post(f"/admin/drivers/{model}/", fields | {"action": action})
+        assert live(printer.driver) == before
+        assert "was sent before" in follow(admin_client, page, f'value="{button}"')().text
+        assert live(printer.driver) == {"amd64": version}
+
+
+def test_one_rollback_form_sent_twice_goes_back_once(upload, printer, admin_client):
+    for version in ("2.0", "3.0", "4.0"):
+        publishing.publish([upload(version=version)], None)
+    page = confirmation(admin_client, printer.driver, roll_back="")
+    assert f"undoes publication {Publication.objects.first().pk} of acme-4.0.zip" in page.text
+    follow(admin_client, page, 'value="Roll back"')()
+    assert live(printer.driver) == {"amd64": "3.0"}
+    unnamed = admin_client.post(page.wsgi_request.path, {"roll_back": ""})
+    assert ("are you sure" in unnamed.text, live(printer.driver)) == (True, {"amd64": "3.0"})
+
+
+def test_a_confirmation_lapses_when_someone_else_publishes(upload, printer, admin_client):
+    page = confirmation(admin_client, printer.driver, publish=upload(version="2.0").pk)
+    publishing.publish([upload(version="3.0")], None)
+    follow(admin_client, page, 'value="Publish"')
+    assert live(printer.driver) == {"amd64": "3.0"}
+
+
+def test_lists_say_what_is_live_waiting_or_rolled_back(upload, printer, admin_client):
+    for version in ("2.0", "3.0"):
+        publishing.publish([upload(version=version)], None)
+    publishing.roll_back(Driver.objects.all(), None)
+    upload(version="4.0")
+    page = admin_client.get("/admin/drivers/driverpackage/").text
+    states = re.findall(r'field-is_waiting">(.*?)<', page)
+    assert states == ["Waiting", "Rolled back", "Live", "Replaced"]
+
+
+@pytest.mark.parametrize("model", [packages.MODEL, "Unused"])
+def test_without_the_publish_permission_an_upload_reaches_no_pc(printer, client, staff, model):
+    staff("add_driverpackage")
+    files = packages.driver_files(model=model, decorations=["NTx86"], version="2")
+    fields = {"ship_whole_folder": "on", "serve_despite_missing_files": "on"}
+    client.post(UPLOAD, fields | {"file": SimpleUploadedFile("a.zip", packages.zipped(files))})
+    package = DriverPackage.objects.get(name="a.zip")
+    assert (package.ship_whole_folder, package.serve_despite_missing_files) == (False, False)
+    assert list(package.versions.values_list("published_at", "awaits_publisher")) == [(None, True)]
+
+
+def test_a_package_is_kept_while_its_successor_fails_to_build(
+    upload, printer, served, files, admin_client
+):
+    old = DriverPackage.objects.get()
+    served(printer)
+    publishing.publish([new := upload(version="2.0")], None)
+    (files / new.key).write_bytes(b"rot")
+    with pytest.raises(CommandError, match="is damaged"):
+        call_command("build_webpnp")
+    url = f"/admin/drivers/driverpackage/{old.pk}/delete/"
+    assert "Printers are served from it: Front desk" in admin_client.post(url, {"post": "y"}).text
+    upload(version="2.0")
+    served(printer)
+    assert admin_client.post(url, {"post": "y"}).status_code == 302
+
+
+def test_findings_read_and_write_as_a_field(upload):
+    package = DriverPackage.objects.defer("findings").get(pk=upload().pk)
+    package.findings = package.findings | {"warnings": ["changed"]}
+    package.save(update_fields=["findings"])
+    version = DriverVersion.objects.select_related("package").defer("package__findings").get()
+    assert version.package.findings["warnings"] == ["changed"]
+
+
+def test_queries_do_not_grow_with_a_packages_models(upload, add_printer, admin_client):
+    def queries(count):
+        extra = "[Models.NTamd64]\n" + "".join(f'"M{count} {n}" = Install\n' for n in range(count))
+        upload(model=f"M{count}", extra=extra)
+        for driver in Driver.objects.filter(name__startswith=f"M{count} ")[: count // 2]:
+            add_printer(driver, driver.name)
+        counts, own = [], "/admin/drivers/driverpackage/{pk}/"
+
+        def note(work):
+            with CaptureQueriesContext(connection) as captured:
+                result = work()
+            counts.append(len(captured))
+            return result
+
+        pk = note(lambda: upload(model=f"M{count}", extra=extra, version="2")).pk
+        for method, path, fields in (
+            ("get", "/admin/drivers/driverpackage/", {}),
+            ("get", "/admin/drivers/driver/", {"package": pk}),
+            ("get", f"{own}change/", {}),
+            ("get", f"{own}publishing/", {}),
+            ("post", f"{own}publishing/", {}),
+            ("get", f"{own}publishing/", {"roll_back": ""}),
+            ("post", f"{own}publishing/", {"roll_back": ""}),
+            ("get", f"{own}delete/", {}),
+            ("post", f"{own}delete/", {"post": "yes"}),
+        ):
+            response = note(partial(getattr(admin_client, method), path.format(pk=pk), fields))
+            assert response.status_code == (200 if method == "get" else 302)
+        return counts
+
+    few, many = queries(24), queries(80)  # Within one of SQLite's batches.
+    assert [after <= before for before, after in zip(few, many, strict=True)] == [True] * 10

@@ -7,12 +7,16 @@ from django.utils import timezone
 from django_tasks_db.models import DBTaskResult
 
 from drivers import publishing
+from drivers.formats import cabinet_writer
 from drivers.models import Driver, DriverBuild
-from drivers.storage import s3
+from drivers.storage import object_store, presigning, s3
+from printers import second_reader
 from printers.building import cleanup, tasks
+from printers.endpoints import direct_urls
 from printers.models import Printer, WebPnp
 from printers.protocol.registry import RegistryType
 from tests.support import packages
+from tests.support.site import NOWHERE
 
 
 def snapshot(folder):
@@ -123,12 +127,13 @@ def test_superseded_objects_go_only_after_the_grace_period(printer, served, file
     long_ago = timezone.now() - cleanup.GRACE
     WebPnp.objects.exclude(retired_at=None).update(retired_at=long_ago)
     assert cleanup.sweep() == 1
-    assert [f"webpnp/{path.name}" for path in files.glob("webpnp/*")] == [WebPnp.objects.get().key]
+    assert list(object_store().inventory("webpnp")) == [WebPnp.objects.get().key]
     printer.delete()
     WebPnp.objects.update(retired_at=long_ago)
     assert cleanup.sweep() == 1  # The build. The newer .webpnp is itself too young.
     assert len(list(files.glob("originals/*"))) == 1
     assert cleanup.GRACE.total_seconds() > s3.URL_SECONDS
+    assert min(presigning.LIFETIMES) - direct_urls.REUSE_SECONDS >= 60
 
 
 def test_a_rollback_does_not_revive_a_corrupt_file(printer, upload, served, files):
@@ -153,3 +158,96 @@ def test_ending_an_override_withdraws_the_package(upload, add_printer, served):
     publishing.change_switches(package, serve_despite_missing_files=False)
     tasks.build_due_printers.call(Driver.objects.get().pk)
     assert not WebPnp.objects.offered().exists()
+
+
+def test_200_printers_take_little_more_room_than_one(upload, add_printer, served, files):
+    def room():
+        return sum(path.stat().st_blocks for path in files.rglob("*"))
+
+    driver = upload(size=8 * 1024**2).versions.get().driver
+    first = served(add_printer(driver))
+    one = room()
+    Printer.objects.bulk_create(
+        Printer(name=f"p{number}", driver=driver, device_uri=NOWHERE) for number in range(199)
+    )
+    assert served(Printer.objects.get(name="p198")).files == first.files
+    assert room() <= 1.5 * one
+
+
+def store_whole(files):
+    """As the first release did."""
+    package = WebPnp.objects.get()
+    content = b"".join(object_store().read(package.key))
+    object_store().remove(package.key)
+    (files / package.key).write_bytes(content)
+    WebPnp.objects.update(is_whole=True)
+    return files / package.key
+
+
+def test_a_whole_package_stays_while_its_build_is_damaged(printer, served, files):
+    before = served(printer).files
+    whole, (build,) = store_whole(files), files.glob("builds/*")
+    build.write_bytes(build.read_bytes()[:-1] + b"?")
+    assert (cleanup.reclaim_room(), whole.exists()) == (0, True)
+    call_command("verify_storage")
+    assert (served(printer).files, whole.exists()) == (before, False)
+
+
+@pytest.mark.parametrize("damage", [lambda data: data[:-1], lambda data: b"?" + data[1:]])
+def test_a_damaged_whole_package_gives_way_to_a_sound_head(printer, served, files, damage):
+    before = served(printer).files
+    whole = store_whole(files)
+    whole.write_bytes(damage(whole.read_bytes()))
+    assert (served(printer).files, whole.exists()) == (before, False)
+
+
+def test_verify_storage_reads_back_with_a_reader_of_its_own(printer, monkeypatch, capsys):
+    monkeypatch.setattr(cabinet_writer, "block_checksum", lambda *block: 1)
+    call_command("build_webpnp")
+    with pytest.raises(CommandError, match="cabarchive finds the package damaged"):
+        call_command("verify_storage", "--check")
+    monkeypatch.setattr(second_reader, "LARGEST_CONTENT", 1000)
+    call_command("verify_storage", "--check")
+    assert "Not read back: Front desk" in capsys.readouterr().out
+
+
+def test_a_download_that_finds_nothing_queues_its_build(printer, served, files, client):
+    served(printer)
+    object_store().remove((package := WebPnp.objects.get()).key)
+    assert client.get(package.url).status_code == 503
+    assert Printer.objects.get().build_state == "queued"
+
+
+def test_a_ready_printer_with_no_package_for_this_server_is_unhealthy(
+    printer, served, settings, admin_client
+):
+    served(printer)
+    settings.BASE_URLS = ["http://localhost"]
+    health = admin_client.get("/healthz")
+    assert (health.status_code, "package for http://localhost" in health.text) == (503, True)
+    assert "cannot hand out drivers" in admin_client.get("/admin/").text
+
+
+def test_a_site_whose_first_build_never_comes_is_unhealthy(printer, client):
+    assert client.get("/healthz").status_code == 200
+    Printer.objects.update(build_requested_at=timezone.now() - timedelta(minutes=6))
+    assert client.get("/healthz").status_code == 503
+
+
+def test_one_worker_gets_through_more_drivers_than_were_queued(upload, add_printer):
+    upload(extra="[Models.NTamd64]\n" + "".join(f'"M{n}" = Install\n' for n in range(14)))
+    Printer.objects.bulk_create(
+        Printer(name=each.name, driver=each, device_uri=NOWHERE) for each in Driver.objects.all()
+    )
+    assert DBTaskResult.objects.count() == 10
+    while result := DBTaskResult.objects.ready().first():
+        result.delete()
+        tasks.build_due_printers.call(*result.args_kwargs["args"])
+    assert set(Printer.objects.values_list("build_state", flat=True)) == {"ready"}
+
+
+def test_a_build_does_not_use_an_original_that_has_changed(printer, files):
+    (original,) = files.glob("originals/*")
+    original.write_bytes(packages.zipped(packages.driver_files() | {"acme.gpd": b"changed"}))
+    with pytest.raises(CommandError, match=r"original of acme-1\.0\.zip is damaged"):
+        call_command("build_webpnp")

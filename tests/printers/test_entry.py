@@ -1,6 +1,7 @@
 """What is accepted as a printer, from a command or the admin."""
 
 import pytest
+from django.core.files.uploadedfile import SimpleUploadedFile
 from django.core.management import CommandError, call_command
 
 from printers import base_urls, networks
@@ -153,3 +154,25 @@ def test_the_server_cannot_be_its_own_device(driver, settings):
     settings.BASE_URLS = ["http://127.0.0.1:631"]
     with pytest.raises(CommandError, match="the server itself"):
         add(device="ipp://127.0.0.1/printers/x")
+
+
+def test_every_way_in_warns_of_a_driver_that_cannot_be_served(upload, admin_client, capsys):
+    driver = upload(files=["lost.dll"]).versions.get().driver
+    printer, url = add(), "/admin/printers/printer/"
+    fields = {"name": "y", "driver": driver.pk, "device_uri": NOWHERE}
+    fields |= {"registry_values-TOTAL_FORMS": 0, "registry_values-INITIAL_FORMS": 0}
+    action = {"action": "change_driver", "_selected_action": printer.pk, "confirmed": 1}
+    sheet = SimpleUploadedFile("a.csv", f"name,driver,uri\nz,{MODEL},{NOWHERE}".encode())
+    for said in (
+        capsys.readouterr().out,
+        admin_client.post(f"{url}add/", fields, follow=True).text,
+        admin_client.post(url, action | {"driver": driver.pk}, follow=True).text,
+        admin_client.post(f"{url}import/", {"file": sheet}).text,
+    ):
+        assert f"No PC can install {MODEL} yet" in said
+
+
+def test_long_runs_of_spaces_are_read_in_one_pass(driver):
+    assert add("x", "--location", f"a{' ' * 130_000}\n\r\n b").location == "a b"
+    with pytest.raises(CommandError, match="at most 255"):
+        add("y", "--location", f"a{' ' * 130_000}b")

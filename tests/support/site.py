@@ -18,6 +18,7 @@ from tests.support.environment import ROOT, free_port, is_listening, isolated_en
 
 WINDOWS_11, WINDOWS_11_X86, WINDOWS_XP = 167772681, 167772672, 83952128
 NOWHERE = "socket://127.0.0.1:9"  # For printers that are sent no job.
+SERVERS = ["serve", "runserver", "gunicorn"]
 
 
 class Site:
@@ -38,6 +39,9 @@ class Site:
         self.process = None
         folder.mkdir(parents=True, exist_ok=True)
 
+    def use_release(self, tree):
+        self.wprn = [sys.executable, str(tree / "manage.py")]
+
     def run(self, *arguments, check=True):
         command = [*self.wprn, *map(str, arguments)]
         done = subprocess.run(
@@ -47,9 +51,9 @@ class Site:
         assert not check or done.returncode == 0, done.stderr
         return done
 
-    def spawn(self, *arguments):
+    def spawn(self, *arguments, program=None):
         with (self.folder / "log").open("ab") as log:
-            command = [*self.wprn, *map(str, arguments)]
+            command = [*(program or self.wprn), *map(str, arguments)]
             return subprocess.Popen(
                 command, env=self.env, cwd=self.folder, stdout=log, stderr=log, process_group=0
             )
@@ -86,12 +90,28 @@ class Site:
         trust = ssl.create_default_context(cafile=self.folder / "ca.pem")
         self.http = httpx.Client(base_url=self.url, timeout=60, trust_env=False, verify=trust)
 
-    def start(self, *flags):
+    def start(self, *flags, healthy=True):
         ports = ["--port", self.port, "--https-port", self.https_port]
         self.process = self.spawn("serve", *ports, "--processes", 1, *flags)
+        return self._when_listening(healthy)
+
+    def start_under(self, server):
+        address = f"127.0.0.1:{self.port}"
+        if server == "serve":
+            return self.start()
+        if server == "runserver":
+            self.process = self.spawn("runserver", address, "--noreload")
+        else:
+            options = ["--bind", address, "--threads", 4, "--no-control-socket"]
+            gunicorn = [sys.executable, "-m", "gunicorn"]
+            self.process = self.spawn("wprn_site.wsgi", *options, program=gunicorn)
+        return self._when_listening()
+
+    def _when_listening(self, healthy=True):
         wait_for(lambda: is_listening(self.port) or self.process.poll() is not None)
         assert self.process.poll() is None, self.log
-        assert self.http.get("/healthz").status_code == 200
+        health = self.http.get("/healthz")
+        assert health.status_code == 200 or not healthy, health.text
         return self
 
     def stop(self):

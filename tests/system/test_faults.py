@@ -257,7 +257,7 @@ def test_an_object_cut_short_during_a_download_never_looks_whole(site):
     site.add_printers("one")
     location = site.start().location("one")
     with site.http.stream("GET", location) as download:
-        os.truncate(next(site.data.glob("files/webpnp/*")), 30 * MIB)
+        os.truncate(next(site.data.glob("files/builds/*")), 30 * MIB)
         with pytest.raises(httpx.RemoteProtocolError):
             download.read()
     assert site.http.get(location).status_code == 503
@@ -268,7 +268,7 @@ def test_what_a_power_cut_leaves_short_is_built_again_at_the_next_start(site):
     site.add_printers("one")
     location = site.start().location("one")
     site.stop()
-    os.truncate(next(site.data.glob("files/webpnp/*")), 4096)
+    os.truncate(next(site.data.glob("files/webpnp/*")), 400)
     site.start()
     wait_for(lambda: site.http.get(location).status_code != 503)
     assert site.opened("one").files == files

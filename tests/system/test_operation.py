@@ -1,11 +1,14 @@
 """Running a site: first run, repair, backup, moves, and the proxy sample."""
 
+import http.client
 import os
 import re
 import shutil
+import socket
 import sqlite3
 import subprocess
 import sys
+import tomllib
 from contextlib import closing
 
 import pytest
@@ -15,6 +18,8 @@ from tests.support import packages, postgres
 from tests.support.environment import DATABASE_URL, ROOT, is_listening, program, wait_for
 from tests.support.ipp_client import call
 from tests.support.site import NOWHERE, Site
+
+IMPATIENT = "from wprn_site import cli, web; web.REQUEST_SECONDS = 0.5; cli.main()"
 
 
 def check_demo(site):
@@ -176,6 +181,41 @@ def test_a_new_base_url_is_built_by_itself(site):
     site.run("build_webpnp")
     site.env["WPRN_BASE_URLS"] = moved = f"http://localhost:{site.port}"
     assert site.start().opened("one").dat.port_url == f"{moved}/printers/one/.printer"
+
+
+def test_a_restore_of_a_driver_with_two_versions_is_intact(site, tmp_path):
+    site.import_driver()
+    site.add_printers("one")
+    site.run("build_webpnp")
+    site.import_driver("--publish", version="2.0")
+    site.run("build_webpnp")
+    site.run("copy_originals", "--to", tmp_path / "backup")
+    shutil.rmtree(site.data / "files")
+    site.run("copy_originals", "--from", tmp_path / "backup")
+    site.run("build_webpnp")
+    assert "Every stored object is intact" in site.run("verify_storage", "--check").stdout
+
+
+def test_djangos_habits(tmp_path):
+    site = Site(tmp_path)
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert site.run("--version").stdout == f"{version}\n"
+    site.run("collectstatic", "--no-input")
+    assert (site.data / "static/printers/portal.css").is_file()
+
+
+def test_connections_that_send_no_request_are_closed(site):
+    site.wprn = [sys.executable, "-c", IMPATIENT]
+    site.start()
+    whole = b"GET /healthz HTTP/1.1\r\nHost: a\r\n\r\n"
+    for sent in (b"", b"GET /printers/ HTTP/1.1\r\nHost:", whole):
+        with socket.create_connection(("127.0.0.1", site.port), 30) as connection:
+            connection.sendall(sent)
+            if sent == whole:
+                (response := http.client.HTTPResponse(connection)).begin()
+                assert response.read() == b"ok\n"
+                connection.sendall(b"\r\n")
+            assert connection.recv(4096) == b""
 
 
 def test_large_posts_need_a_login(site):

@@ -143,6 +143,7 @@ def test_fetch_webpnp_explains_a_package(running, tmp_path):
         "fetch_webpnp", url, "--output", output, "--ca-file", running.folder / "ca.pem"
     ).stdout
     assert "Driver: Acme Laser" in said
+    assert "cabarchive reads the same files" in said
     assert packages.Opened(output.read_bytes()).files == running.driver
     assert "certificate" in running.run("fetch_webpnp", url, check=False).stderr
     refused = running.run(
@@ -233,7 +234,9 @@ def test_neither_an_upload_nor_a_download_is_held_in_memory(site):
     ).is_redirect
     site.add_printers("big")
     with socket.create_connection(("127.0.0.1", site.port)) as idle:
-        idle.sendall(f"GET {urlsplit(site.location('big')).path} HTTP/1.1\r\n\r\n".encode())
+        path = urlsplit(site.location("big")).path
+        idle.sendall(f"GET {path} HTTP/1.1\r\nHost: a\r\n\r\n".encode())
+        assert idle.recv(12) == b"HTTP/1.1 200"
         assert len(site.fetch("big")) > 120 * MIB
     assert peak_memory(server) - before < 50 * MIB
     assert peak_memory(site.child("worker")) < 200 * MIB

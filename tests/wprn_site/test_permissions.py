@@ -1,0 +1,251 @@
+"""Every route by every role. A route or an action that is not listed here fails the tests."""
+
+from urllib.parse import urlsplit
+
+import pytest
+from django.contrib import admin
+from django.contrib.auth.models import Group, User
+from django.core.files.uploadedfile import SimpleUploadedFile
+from django.core.management import call_command
+from django.db import transaction
+from django.urls import URLResolver, get_resolver, resolve
+from django.utils import timezone
+from django_tasks_db.models import DBTaskResult
+
+from drivers.models import Publication, SupportFile
+from drivers.uploads import store_support_file
+from printers import networks
+from printers.models import Printer, Selection, SettingsProfile, WebPnp
+from printers.protocol.ipp_codes import Operation
+from tests.support import ipp_client
+from tests.support.parsers import BIN, REGEDIT
+from tests.support.site import NOWHERE, WINDOWS_11
+
+# A visitor from a network that the printer does not allow, and then ever more rights.
+ROLES = {
+    "outsider": None,
+    "visitor": None,
+    "user": None,
+    "staff": [],
+    "uploader": [
+        f"{verb}_{m}" for verb in ("add", "change") for m in ("driverpackage", "supportfile")
+    ],
+    "operator": ["Printer operators"],
+    "publisher": ["Driver publishers"],
+    "superuser": [],
+}
+ANYONE = set(ROLES)
+INSIDE = ANYONE - {"outsider"}
+STAFF = {"staff", "uploader", "operator", "publisher", "superuser"}
+OPERATORS, PUBLISHERS = {"operator", "superuser"}, {"publisher", "superuser"}
+READERS, UPLOADERS, ROOT = OPERATORS | PUBLISHERS, PUBLISHERS | {"uploader"}, {"superuser"}
+NOBODY = set()
+ASK = f"?createexe&{WINDOWS_11}"
+
+
+def model_admin(label, view, add, change, delete):
+    base, name = f"/admin/{label}/", label.partition("/")[2]
+    one = f"{base}{{{name}}}/"
+    return {
+        f"GET {base}": view,
+        f"GET {one}": STAFF,  # Only a redirect to the next.
+        f"GET {one}change/": view,
+        f"GET {one}history/": view,
+        **{f"{method} {base}add/": add for method in ("GET", "POST")},
+        f"POST {one}change/": change,
+        **{f"{method} {one}delete/": delete for method in ("GET", "POST")},
+    }
+
+
+ROUTES = {
+    "GET /": ANYONE,
+    "GET /healthz": ANYONE,
+    "GET /metrics": NOBODY,  # It takes a token, and no login.
+    "GET /printers/": ANYONE,
+    **{f"GET /printers/lab{page}": INSIDE for page in ("", "/", "/install.ps1", "/label/")},
+    "GET /printers/lab/url.ndef": INSIDE,
+    f"GET /printers/lab/.printer{ASK}": INSIDE,
+    "GET /printers/lab/{digest}.webpnp": INSIDE,
+    "GET /printers/gone/{deleted_digest}.webpnp": INSIDE,
+    "GET /printers/lab/files/{sha256}": INSIDE,
+    "IPP /printers/lab/.printer": INSIDE,
+    "IPP /printers/lab/jobs/1": INSIDE,
+    "GET /admin/login/": ANYONE,
+    "POST /admin/logout/": STAFF,
+    **{f"GET /admin/{page}": STAFF for page in ("", "jsi18n/", "password_change/")},
+    "GET /admin/password_change/done/": STAFF,
+    "GET /admin/r/0/0/": NOBODY,
+    "GET /admin/no/such/page": NOBODY,
+    "GET /admin/printers/": READERS,
+    "GET /admin/autocomplete/?app_label=printers&model_name=printer&field_name=driver": READERS,
+    **model_admin("auth/user", ROOT, ROOT, ROOT, ROOT),
+    "GET /admin/auth/user/{user}/password/": ROOT,
+    **model_admin("auth/group", ROOT, ROOT, ROOT, ROOT),
+    **model_admin("django_tasks_database/dbtaskresult", ROOT, NOBODY, NOBODY, NOBODY),
+    **model_admin("drivers/driver", READERS, NOBODY, PUBLISHERS, NOBODY),
+    **model_admin("drivers/driverpackage", READERS | UPLOADERS, UPLOADERS, UPLOADERS, PUBLISHERS),
+    **model_admin("drivers/publication", READERS, NOBODY, NOBODY, NOBODY),
+    **model_admin("drivers/supportfile", READERS | UPLOADERS, PUBLISHERS, PUBLISHERS, PUBLISHERS),
+    **{
+        f"{method} /admin/drivers/{name}/{{{name}}}/publishing/": PUBLISHERS
+        for method in ("GET", "POST")
+        for name in ("driver", "driverpackage")
+    },
+    **model_admin("printers/printer", READERS, OPERATORS, OPERATORS, OPERATORS),
+    **{f"{method} /admin/printers/printer/import/": OPERATORS for method in ("GET", "POST")},
+    "GET /admin/printers/printer/export/": READERS,
+    "GET /admin/printers/printer/{printer}/bundle/": READERS,
+    **model_admin("printers/selection", READERS, NOBODY, NOBODY, NOBODY),
+    **model_admin("printers/settingsprofile", OPERATORS, OPERATORS, OPERATORS, OPERATORS),
+}
+ACTIONS = {
+    "auth.user": {"delete_selected": ROOT},
+    "auth.group": {"delete_selected": ROOT},
+    "drivers.driver": {"roll_back": PUBLISHERS},
+    "drivers.driverpackage": {
+        "publish": PUBLISHERS,
+        "mark_reviewed": UPLOADERS,
+        "delete_selected": PUBLISHERS,
+    },
+    "drivers.supportfile": {"delete_selected": PUBLISHERS},
+    "printers.printer": {
+        **dict.fromkeys(["change_driver", "rebuild", "pause", "resume"], OPERATORS),
+        "labels": READERS,
+        "export": READERS,
+        "delete_selected": OPERATORS,
+    },
+    "printers.settingsprofile": {"delete_selected": OPERATORS},
+}
+
+
+@pytest.fixture
+def things(upload, driver, add_printer):
+    """What the routes' placeholders stand for."""
+    lab, gone = (
+        add_printer(driver, name, allowed_networks="127.0.0.1") for name in ("lab", "gone")
+    )
+    store_support_file(file := SupportFile(driver=driver), "a.ppd", [b"ppd"])
+    file.save()
+    call_command("build_webpnp")
+    digests = dict(WebPnp.objects.values_list("printer_name", "digest"))
+    gone.delete()
+    objects = {
+        "user": User.objects.create(username="someone"),
+        "group": Group.objects.create(name="some"),
+        "dbtaskresult": DBTaskResult.objects.first(),
+        "driver": driver,
+        "driverpackage": upload(version="2.0"),
+        "publication": Publication.objects.get(),
+        "supportfile": file,
+        "printer": lab,
+        "selection": Selection.objects.create(time=timezone.now()),
+        "settingsprofile": SettingsProfile.objects.create(driver=driver, bin_file=BIN.encode()),
+    }
+    named = {"digest": digests["lab"], "deleted_digest": digests["gone"], "sha256": file.sha256}
+    return named | {name: each.pk for name, each in objects.items()}
+
+
+def log_in(role, client, staff):
+    if role in ("outsider", "visitor"):
+        return None
+    user = staff(*ROLES[role] or [])
+    user.is_staff, user.is_superuser = role != "user", role == "superuser"
+    user.save()
+    return user
+
+
+def is_admitted(client, route, role):
+    method, path = route.split()
+    place = {"REMOTE_ADDR": "192.0.2.1" if role == "outsider" else "127.0.0.1"}
+    if method == "IPP":
+        body = ipp_client.request(Operation.GET_PRINTER_ATTRIBUTES).encode()
+        response = client.post(path, body, "application/ipp", **place)
+    else:
+        response = client.generic(method, path, **place)
+    if response.status_code == 302:
+        return not response["Location"].startswith("/admin/login/") and "logout" not in path
+    is_refused = response.status_code in (403, 404) or response.getvalue().startswith(
+        networks.REFUSAL.encode()
+    )
+    assert is_refused or response.status_code == 200, route
+    return not is_refused
+
+
+@pytest.mark.parametrize("role", ROLES)
+def test_each_role_reaches_its_routes_and_no_others(things, client, staff, role):
+    user, wrong = log_in(role, client, staff), []
+    for route, roles in ROUTES.items():
+        with transaction.atomic():
+            if user:
+                client.force_login(user)
+            if is_admitted(client, route.format(**things), role) != (role in roles):
+                wrong.append(route)
+            transaction.set_rollback(True)
+    assert wrong == []
+
+
+@pytest.mark.parametrize("role", sorted(STAFF))
+def test_each_role_has_its_actions_and_no_others(db, rf, client, staff, role):
+    request = rf.get("/")
+    request.user = log_in(role, client, staff)
+    found = {
+        (model._meta.label_lower, action)
+        for model, options in admin.site._registry.items()
+        for action in options.get_actions(request)
+    }
+    assert found == {
+        (label, action)
+        for label, actions in ACTIONS.items()
+        for action, roles in actions.items()
+        if role in roles
+    }
+
+
+def patterns(resolver, prefix=""):
+    for each in resolver.url_patterns:
+        route = prefix + str(each.pattern).removeprefix("^" * bool(prefix))
+        yield from patterns(each, route) if isinstance(each, URLResolver) else [route]
+
+
+def test_every_route_is_listed(things):
+    paths = (urlsplit(route.format(**things).split()[1]).path for route in ROUTES)
+    assert set(patterns(get_resolver())) - {resolve(path).route for path in paths} == set()
+
+
+@pytest.mark.parametrize(
+    ("key", "name", "value"),
+    [
+        (r"CopyFiles\ICM", "Module", "mscms.dll"),
+        (r"copyfiles\x", "Files", "x"),
+        ("PrinterDriverData", "Plugin", r"\\host\share\x.DLL"),
+    ],
+)
+def test_only_a_publisher_ships_a_value_that_loads_a_program(
+    driver, client, staff, key, name, value
+):
+    row = {"key": key, "name": name, "type": 1, "value": value}
+    fields = {f"registry_values-0-{field}": text for field, text in row.items()}
+    fields |= {"registry_values-TOTAL_FORMS": 1, "registry_values-INITIAL_FORMS": 0}
+    fields |= {"name": "x", "driver": driver.pk, "device_uri": NOWHERE}
+    staff("Printer operators")
+    assert "permission to publish" in client.post("/admin/printers/printer/add/", fields).text
+    staff("Printer operators", "Driver publishers")
+    client.post("/admin/printers/printer/add/", fields)
+
+    staff("Printer operators", "view_driver")
+    printer = Printer.objects.get()
+    fields |= {"registry_values-INITIAL_FORMS": 1, "location": "Hall"}
+    fields["registry_values-0-id"] = printer.registry_values.get().pk
+    assert client.post(f"/admin/printers/printer/{printer.pk}/change/", fields).status_code == 302
+
+
+@pytest.mark.parametrize("may_publish", [False, True])
+def test_only_a_publishers_profile_keeps_such_values(driver, client, staff, may_publish):
+    staff("Printer operators", *["publish_driver"] * may_publish)
+    export = REGEDIT.replace("DsSpooler", "CopyFiles\\ICM").replace("serverName", "Module")
+    url = "/admin/printers/settingsprofile/add/"
+    preview = client.post(url, {"file": SimpleUploadedFile("a.reg", export.encode())})
+    assert ("have a driver publisher upload" in preview.text) != may_publish
+    client.post(url, {"previewed": preview.context["previewed"], "name": "P", "driver": driver.pk})
+    names = {value.name for value in SettingsProfile.objects.get().settings.values}
+    assert ("Trays" in names, "Module" in names) == (True, may_publish)
