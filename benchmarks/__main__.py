@@ -10,7 +10,7 @@ import django
 os.environ["DJANGO_SETTINGS_MODULE"] = "tests.settings"
 django.setup()
 
-from benchmarks import analysis, building, relay, serving  # noqa: E402
+from benchmarks import admin, analysis, building, relay, serving  # noqa: E402
 
 BENCHMARKS = {
     "compression": building.compression,
@@ -18,6 +18,7 @@ BENCHMARKS = {
     "publishing": building.publishing,
     "memory": building.memory,
     "analysis": analysis.scaling,
+    "admin": admin.large_packages,
     "selection": serving.selection,
     "propagation": serving.propagation,
     "downloads": serving.downloads,

@@ -42,19 +42,16 @@ def task(site):
     return float(site.python(TIMED_TASK))
 
 
-def copies(source, folder, number, durable):
-    """`durable` includes waiting for the disk, once at the end."""
-
-    def copy():
-        for each in range(number):
-            shutil.copyfile(source, folder / str(each))
-        if durable:
-            os.sync()
-
+def copies(source, folder, number):
+    """Into the page cache, which is the fastest that a copy can be. 100 exist at a time."""
     folder.mkdir()
     os.sync()
     try:
-        return seconds(copy)
+        total = 0
+        for each in range(number):
+            (folder / str(each % 100)).unlink(missing_ok=True)
+            total += seconds(shutil.copyfile, source, folder / str(each % 100))
+        return total
     finally:
         shutil.rmtree(folder)
 
@@ -105,18 +102,11 @@ def further_printer(folder):
     with new_site(folder / "site") as site:
         site.run("import_driver", driver)
         add(site, 1)
-        (stored,) = site.data.glob("files/webpnp/*")
-        peer, alone, batch, durable, cached = medians(
-            5,
-            gcab=lambda: gcab(driver),
-            alone=lambda: add(site, 1),
-            batch=lambda: add(site, 20),
-            durable=lambda: copies(stored, folder / "copies", 20, True) / 20,
-            cached=lambda: copies(stored, folder / "copies", 20, False) / 20,
+        peer, alone, batch = medians(
+            5, gcab=lambda: gcab(driver), alone=lambda: add(site, 1), batch=lambda: add(site, 20)
         )
     for name, time in (("one of 20 printers", batch), ("a printer in a task of its own", alone)):
         say(f"{name}: {1000 * time:.1f} ms, {peer / time:.0f} times gcab's speed")
-    say(f"a plain copy: {1000 * durable:.1f} ms to disk, {1000 * cached:.1f} ms to the page cache")
     with (
         moto_server() as port,
         Bucket(port) as bucket,
@@ -130,25 +120,28 @@ def further_printer(folder):
 
 
 def publishing(folder):
-    for number in (125, 250, 500):
-        with new_site(folder / "site") as site:
-            site.import_driver()
+    versions = count(2)
+
+    def publish(site):
+        site.import_driver("--publish", size=8 * MB, version=str(next(versions)))
+        return task(site)
+
+    with new_site(folder / "few") as few, new_site(folder / "many") as many:
+        for site, number in ((few, 500), (many, 5000)):
+            site.import_driver(size=8 * MB)
             site.add_printers(*names(number))
             site.run("build_webpnp")
-            site.run("import_driver", dll_driver(folder / "driver", 50, "2.0"), "--publish")
-            time = task(site)
-            builds = site.ask("DriverPackage.objects.latest('pk').builds.count()")
-            largest = max(site.data.glob("files/webpnp/*"), key=lambda path: path.stat().st_size)
-            total = number * largest.stat().st_size
-            shutil.copy(largest, folder / "sample")
-        durable, cached = (
-            copies(folder / "sample", folder / "c", number, d) for d in (True, False)
+        (package,) = many.data.glob("files/builds/*")
+        room = sum(512 * path.stat().st_blocks for path in many.data.glob("files/**/*"))
+        short, long, copying = medians(
+            3,
+            few=lambda: publish(few),
+            many=lambda: publish(many),
+            copying=lambda: copies(package, folder / "copies", 5000),
         )
-        say(
-            f"{number} printers, {total / 1e9:.1f} GB, compressed {builds} time: {time:.1f} s, "
-            f"{time / durable:.2f} of copying to disk, "
-            f"{time / cached:.2f} of copying to the page cache"
-        )
+    say(f"5,000 printers on an 8 MB driver take {room / MB:.0f} MB")
+    say(f"a new version: {long:.2f} s, {long / copying:.2f} of copying their packages")
+    say(f"{long / short:.1f} times as long as for 500")
 
 
 def memory(folder):

@@ -46,10 +46,12 @@ def dll_driver(folder, megabytes, version="1.0"):
 
 
 @contextmanager
-def new_site(folder, **env):
+def new_site(folder, release=None, **env):
     url = DATABASE_URL and postgres.create_database(DATABASE_URL)
     site = Site(folder, url)
     site.env |= env
+    if release:
+        site.use_release(release)
     try:
         yield site
     finally:

@@ -12,7 +12,7 @@ import httpx
 
 from benchmarks.common import MB, dll_driver, medians, names, new_site, say, seconds
 from printers.protocol.ipp_codes import Operation
-from tests.support import ipp_client
+from tests.support import ipp_client, released
 from tests.support.devices import IppDevice, SocketDevice
 from tests.support.environment import free_port, is_listening, program, wait_for
 from tests.support.s3 import Bucket, moto_server
@@ -48,8 +48,8 @@ def wrk(url, printers=0, connections=32, pause_ms=0):
 
 
 @contextmanager
-def fleet(folder, size, **env):
-    with new_site(folder, **env) as site:
+def fleet(folder, size, release=None, **env):
+    with new_site(folder, release, **env) as site:
         site.import_driver()
         site.add_printers(*names(size))
         site.run("build_webpnp")
@@ -58,23 +58,27 @@ def fleet(folder, size, **env):
 
 
 def selection(folder):
-    with moto_server() as port, Bucket(port) as one, Bucket(port) as other:
-        for name, (few, many) in {"disk": ({}, {}), "S3": (one.env, other.env)}.items():
-            with (
-                fleet(folder / "a", 10, **few) as small,
-                fleet(folder / "b", 5000, **many) as large,
-            ):
-                bare, with_few, with_many = medians(
-                    11,
-                    bare=lambda: wrk(f"{large.url}/bare").rate,
-                    few=lambda: wrk(small.url, 10).rate,
-                    many=lambda: wrk(large.url, 5000).rate,
-                )
-                assert large.ask("Selection.objects.count()") > 5000
-            say(
-                f"{name}, 5,000 printers: {with_many:,.0f} a second, {with_many / bare:.2f} of the "
-                f"bare view ({bare:,.0f}), {with_many / with_few:.2f} of the rate with 10"
-            )
+    with (
+        moto_server() as port,
+        Bucket(port) as bucket,
+        fleet(folder / "few", 10) as few,
+        fleet(folder / "disk", 5000) as disk,
+        fleet(folder / "s3", 5000, **bucket.env) as s3,
+        fleet(folder / "old", 5000, released.check_out(folder / "release")) as old,
+    ):
+        rate, *peers = medians(
+            9,
+            ours=lambda: wrk(disk.url, 5000).rate,
+            released=lambda: wrk(old.url, 5000).rate,
+            on_s3=lambda: wrk(s3.url, 5000).rate,
+            with_few=lambda: wrk(few.url, 10).rate,
+            bare=lambda: wrk(f"{disk.url}/bare").rate,
+        )
+        assert disk.ask("Selection.objects.count()") > 5000
+    before, on_s3, with_few, bare = peers
+    say(f"5,000 printers on disk: {rate:,.0f} a second, {rate / before:.2f} of the last release")
+    say(f"{rate / bare:.1f} times the bare view, {rate / with_few:.2f} of the rate with 10")
+    say(f"on S3: {on_s3 / rate:.2f} of the rate on disk")
 
 
 def propagation(folder):
@@ -97,8 +101,8 @@ def propagation(folder):
 
 
 @contextmanager
-def large_download(folder, *printers):
-    with new_site(folder / "site") as site:
+def large_download(folder, *printers, release=None):
+    with new_site(folder / ("old" if release else "site"), release) as site:
         site.run("import_driver", dll_driver(folder / "driver", 75))
         site.add_printers(*names(10), *printers)
         site.run("build_webpnp")
@@ -107,7 +111,10 @@ def large_download(folder, *printers):
 
 def downloads(folder):
     port = free_port()
-    with large_download(folder) as (site, url):
+    with (
+        large_download(folder) as (_, url),
+        large_download(folder, release=released.check_out(folder / "release")) as (site, old_url),
+    ):
         (folder / "nginx.conf").write_text(
             f"{'user root;' * (os.geteuid() == 0)} daemon off; worker_processes auto; pid pid; "
             "events {} http { access_log off; sendfile on; tcp_nopush on; "
@@ -117,15 +124,16 @@ def downloads(folder):
         with subprocess.Popen(command) as nginx:
             try:
                 wait_for(lambda: is_listening(port))
-                same_file = f"http://127.0.0.1:{port}/{url.rpartition('/')[2]}"
-                peer, ours = medians(
+                same_file = f"http://127.0.0.1:{port}/{old_url.rpartition('/')[2]}"
+                peer, before, ours = medians(
                     5,
                     nginx=lambda: wrk(same_file, connections=8).throughput,
+                    released=lambda: wrk(old_url, connections=8).throughput,
                     ours=lambda: wrk(url, connections=8).throughput,
                 )
             finally:
                 nginx.terminate()
-    say(f"{ours / MB:,.0f} MB/s, {ours / peer:.2f} of nginx ({peer / MB:,.0f} MB/s)")
+    say(f"{ours / MB:,.0f} MB/s, {ours / peer:.2f} of nginx, {ours / before:.2f} of the release")
 
 
 @contextmanager
@@ -140,10 +148,11 @@ def slow_clients(site, url):
             return connection
 
         readers = [
-            connect(f"GET {urlsplit(url).path} HTTP/1.1\r\n\r\n".encode()) for _ in range(200)
+            connect(f"GET {urlsplit(url).path} HTTP/1.1\r\nHost: a\r\n\r\n".encode())
+            for _ in range(200)
         ]
         for name in ("ipp", "socket") * 10:
-            head = f"POST /printers/{name} HTTP/1.1\r\nContent-Type: application/ipp\r\n"
+            head = f"POST /printers/{name} HTTP/1.1\r\nHost: a\r\nContent-Type: application/ipp\r\n"
             sender = connect(f"{head}Content-Length: {1000 * MB}\r\n\r\n".encode() + job)
             sender.settimeout(0.2)
             with suppress(TimeoutError):
