@@ -2,7 +2,7 @@
 FROM python:3.11-slim-bookworm
 
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends cabextract p7zip-full unar \
+    && apt-get install --yes --no-install-recommends cabextract innoextract msitools unshield \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --system wprn \
     && install --directory --owner wprn --mode 700 /data

@@ -1,34 +1,47 @@
 """Says what a driver package offers, and whether it will install."""
 
-from drivers.formats import paths
-from drivers.formats.cabinet_writer import check_capacity
+from drivers.formats import limits, paths
 from drivers.formats.catalog_check import CatalogCheck
 from drivers.formats.contents import Contents
 from drivers.formats.errors import PackageError
 from drivers.formats.findings import Findings, InfFindings
 from drivers.formats.inf import Inf
-from drivers.formats.inf_warnings import warnings_about
+from drivers.formats.inf_faults import faults_in
+from drivers.formats.inf_warnings import about_dropped_models, warnings_about
+from drivers.formats.integrity import fault_of
+from drivers.formats.payload import check_buildable, whole_folder_of
 from drivers.formats.platform_analysis import PlatformAnalysis
 from drivers.formats.printer_files import printer_infs
 from drivers.formats.printer_inf import driver_version, is_v4
 from drivers.formats.tree import PackageFile, Tree
+from drivers.formats.trust.roots import Roots
 from drivers.formats.windows import Architecture
 
+_MOST_FAULTS = 8
 
-def analyse(tree: Tree) -> Findings:
+
+def analyse(tree: Tree, roots: Roots | None = None) -> Findings:
     contents = Contents(tree)
-    catalogs = CatalogCheck(contents)
-    findings = Findings(infs=[], warnings=list(tree.warnings))
+    catalogs = CatalogCheck(contents, roots)
+    findings = Findings(infs=[], warnings=list(tree.warnings), code_page=tree.code_page)
     for file, inf in printer_infs(tree):
-        platforms = [PlatformAnalysis(file, inf, each, tree, contents) for each in Architecture]
-        platforms = [platform for platform in platforms if platform.has_models]
+        _check_fields(inf)
+        every = [PlatformAnalysis(file, inf, each, tree, contents) for each in Architecture]
+        platforms = [platform for platform in every if platform.has_models]
         found = _describe(file, inf, platforms, tree)
         usable = [p for p in platforms if not found.architectures[p.architecture].wrong_processor]
         catalogs.record(found, usable or platforms)
         findings.infs.append(found)
-        findings.warnings += [f"{file.path}: {each}" for each in warnings_about(found, usable)]
+        warnings = [*warnings_about(found, usable), *about_dropped_models(every)]
+        if faults := list(dict.fromkeys(faults_in(inf))):
+            warnings.append(
+                f"{'; '.join(faults[:_MOST_FAULTS])}. Get an intact INF from the vendor."
+            )
+        findings.warnings += [f"{file.path}: {each}" for each in warnings]
+    infs = (file for file in tree if file.path.lower().endswith(".inf"))
+    findings.warnings += [f"{file.path} {fault}." for file in infs if (fault := fault_of(file))]
     if not findings.infs:
-        raise _no_printer_inf(tree)
+        raise _no_printer_inf(tree, findings.warnings)
     if contents.problems:
         first, *others = contents.problems
         more = f" The same goes for {len(others)} more." if others else ""
@@ -48,30 +61,38 @@ def _describe(
         driver_model="v4" if is_v4(inf) else "v3",
     )
     copied = {name for platform in platforms for name in platform.required}
+    folder = paths.folder_of(file.path)
     for platform in platforms:
         offered = platform.findings(copied_for_others=copied - platform.required.keys())
-        _check_fits(offered.files, paths.folder_of(file.path), tree)
+        shipped = {name: each for name in offered.files if (each := tree.get(folder + name))}
+        check_buildable(shipped)
+        found.hashes |= {name: each.sha256[:16] for name, each in shipped.items()}
         found.architectures[platform.architecture] = offered
+    try:
+        check_buildable(whole_folder_of(file.path, tree))
+    except PackageError as error:
+        found.whole_folder_fault = str(error)
     return found
 
 
-def _check_fits(names: list[str], folder: str, tree: Tree) -> None:
-    files = [file for name in names if (file := tree.get(folder + name))]
-    check_capacity(len(files), sum(file.size for file in files))
-    for name in names:
-        if not paths.fits_in_cabinet(name):
-            raise PackageError(
-                f"The INF names {name!r}, which is too long for a cabinet or is no valid file name "
-                "on Windows. Get an intact package from the vendor."
-            )
+def _check_fields(inf: Inf) -> None:
+    if field := inf.overlong_field:
+        raise PackageError(
+            f"{inf.name}: the field {field[:60]}… is past Windows' limit of "
+            f"{limits.INF_FIELD_CHARACTERS} characters. Get an intact INF from the vendor."
+        )
 
 
-def _no_printer_inf(tree: Tree) -> PackageError:
-    others = [file.path for file in tree if file.path.lower().endswith(".inf")]
-    cause = (
-        f"Its INF files, such as {others[0]}, are not of Class=Printer."
-        if others
-        else "It holds no .inf file."
-    )
-    cure = " ".join(tree.warnings[:2]) or "Upload the vendor's Windows printer driver package."
-    return PackageError(f"The package has no printer INF. {cause} {cure}")
+def _no_printer_inf(tree: Tree, warnings: list[str]) -> PackageError:
+    def named(ending: str) -> list[str]:
+        return [f.path for f in tree if f.path.lower().endswith(ending) and not fault_of(f)]
+
+    cause, cure = "It holds no .inf file.", "Upload the vendor's Windows printer driver package."
+    if others := named(".inf"):
+        cause = f"Its INF files, such as {others[0]}, are not of Class=Printer."
+    elif programs := named(".exe"):
+        cure = (
+            f"If {programs[0]} installs the driver, run it on a PC, and zip the folder "
+            "of the driver that it leaves in System32\\DriverStore\\FileRepository."
+        )
+    return PackageError(f"The package has no printer INF. {cause} {' '.join(warnings[:2]) or cure}")

@@ -10,6 +10,7 @@ from typing import BinaryIO
 
 from drivers.formats import text
 from drivers.formats.errors import damaged
+from drivers.formats.streams import read_exactly
 
 SIGNATURE = b"MSCF"
 BLOCK_BYTES = 0x8000
@@ -23,6 +24,8 @@ FILE = struct.Struct("<IIHHHH")  # size, offset in folder, folder, date, time, a
 BLOCK = struct.Struct("<IHH")  # checksum, packed size, plain size
 _RESERVE = struct.Struct("<HBB")
 _HAS_PREVIOUS, _HAS_NEXT, _HAS_RESERVE = 1, 2, 4
+FIRST_CONTINUED = 0xFFFD  # From this folder number on, a file lies partly in another cabinet.
+_SIGNATURE_RESERVE = bytes.fromhex("1400000000001000")
 
 
 class Compression(IntEnum):
@@ -55,6 +58,8 @@ class Index:
     entries: tuple[Entry, ...]
     block_reserve: int = 0
     is_part_of_set: bool = False
+    previous: str = ""  # The names of its neighbours in a set.
+    following: str = ""
 
     @property
     def needs_extractor(self) -> bool:
@@ -93,8 +98,8 @@ def parse_index(stream: BinaryIO, start: int = 0) -> Index:
     if flags & _HAS_RESERVE:
         header_reserve, folder_reserve, block_reserve = _RESERVE.unpack(stream.read(_RESERVE.size))
         stream.seek(header_reserve, os.SEEK_CUR)
-    for _ in range(2 * (flags & (_HAS_PREVIOUS | _HAS_NEXT)).bit_count()):
-        _read_name(stream)
+    previous = _read_neighbour(stream) if flags & _HAS_PREVIOUS else ""
+    following = _read_neighbour(stream) if flags & _HAS_NEXT else ""
     folders = []
     for _ in range(folder_count):
         at, blocks, method = FOLDER.unpack_from(stream.read(FOLDER.size + folder_reserve))
@@ -109,7 +114,12 @@ def parse_index(stream: BinaryIO, start: int = 0) -> Index:
     in_set = bool(flags & (_HAS_PREVIOUS | _HAS_NEXT))
     if not in_set and any(entry.folder >= folder_count for entry in entries):
         raise ValueError
-    return Index(size, tuple(folders), tuple(entries), block_reserve, in_set)
+    return Index(size, tuple(folders), tuple(entries), block_reserve, in_set, previous, following)
+
+
+def _read_neighbour(stream: BinaryIO) -> str:
+    name, _disk = _read_name(stream), _read_name(stream)
+    return name.decode(text.guess_code_page(name, text.ANSI_CODE_PAGES), "replace")
 
 
 def _read_name(stream: BinaryIO) -> bytes:
@@ -141,3 +151,16 @@ def read_folder(stream: BinaryIO, name: str, index: Index, folder: Folder) -> It
             yield block
     except (struct.error, zlib.error) as error:
         raise damaged(name, "a block cannot be read") from error
+
+
+def signed_content(stream: BinaryIO) -> Iterator[bytes]:
+    """What a catalog hashes of a cabinet: all but the fields that signing it would fill."""
+    end = stream.seek(0, os.SEEK_END)
+    stream.seek(0)
+    header = stream.read(56)
+    if header[36:44] == _SIGNATURE_RESERVE and header[30] & _HAS_RESERVE:
+        yield header[:4] + header[8:34]
+        end = min(int.from_bytes(header[44:48], "little") or end, end)
+    else:
+        yield header[:4] + header[8:]
+    yield from read_exactly(stream, end - len(header))

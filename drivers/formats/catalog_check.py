@@ -1,18 +1,23 @@
 """Checks an INF and the files that it copies against its catalog."""
 
+from datetime import UTC, datetime
+
 from drivers.formats import limits
 from drivers.formats.catalog import Catalog, read_catalog
 from drivers.formats.contents import Contents, Source
 from drivers.formats.errors import PackageError
-from drivers.formats.findings import CatalogState, InfFindings
+from drivers.formats.findings import CatalogState, InfFindings, Signature, SignatureFindings
 from drivers.formats.platform_analysis import PlatformAnalysis
 from drivers.formats.signatures import is_listed, proven_line_ends
 from drivers.formats.tree import PackageFile
+from drivers.formats.trust.roots import Roots
+from drivers.formats.trust.verdict import badness, judge
 
 
 class CatalogCheck:
-    def __init__(self, contents: Contents) -> None:
-        self._contents = contents
+    def __init__(self, contents: Contents, roots: Roots | None = None) -> None:
+        self._contents, self._roots = contents, roots or Roots()
+        self._signings: dict[PackageFile, SignatureFindings] = {}
         self._catalogs: dict[PackageFile, Catalog | None] = {}
         self._listed: dict[tuple[Catalog, Source], bool] = {}
 
@@ -28,6 +33,16 @@ class CatalogCheck:
             CatalogState.DIFFERS if findings.not_in_catalog else CatalogState.MATCHES,
             key=worst,
         )
+        signings = (self._signing(platform.catalog) for platform in platforms)
+        findings.signing = max(signings, key=badness, default=SignatureFindings())
+        findings.signature = findings.signing.verdict
+
+    def _signing(self, file: PackageFile | None) -> SignatureFindings:
+        if not file or not self._read(file):
+            return SignatureFindings(Signature.INVALID if file else Signature.UNSIGNED)
+        if file not in self._signings:
+            self._signings[file] = judge(file.location.read_bytes(), self._roots, datetime.now(UTC))
+        return self._signings[file]
 
     def _check(self, findings: InfFindings, platform: PlatformAnalysis) -> CatalogState:
         """Record each file's outcome, and return the INF's own."""
@@ -63,12 +78,13 @@ class CatalogCheck:
 
     def _is_listed(self, catalog: Catalog, source: Source) -> bool:
         if (catalog, source) not in self._listed:
-            listed = not source.member and is_listed(catalog, source.file.location)
-            if not listed:
-                location = self._contents.installed_form(source)
-                # What cannot be expanded here is reported once, as unchecked.
-                listed = location is None or (
-                    location != source.file.location and is_listed(catalog, location)
-                )
-            self._listed[catalog, source] = listed
+            self._listed[catalog, source] = self._lists_any_form(catalog, source)
         return self._listed[catalog, source]
+
+    def _lists_any_form(self, catalog: Catalog, source: Source) -> bool:
+        # What cannot be expanded here is reported once, as unchecked.
+        stored = self._contents.stored_form(source)
+        if not stored or is_listed(catalog, stored.location):
+            return True
+        expanded = self._contents.installed_form(source)
+        return not expanded or (expanded != stored.location and is_listed(catalog, expanded))

@@ -6,6 +6,14 @@ class CannotOpenError(PackageError):
     """A file is no container that we can open here. Harmless when it is not the driver itself."""
 
 
+class NotInstalledError(CannotOpenError):
+    """This server lacks the program that would open a container."""
+
+
+class PlainProgramError(CannotOpenError):
+    """A program shows no sign of holding other files."""
+
+
 class UnreadableError(PackageError):
     """A container is damaged or encrypted."""
 

@@ -10,6 +10,7 @@ from drivers.formats.errors import PackageError
 _LINE_END = re.compile(r"\r\n|\r|\n")
 _PIECE = re.compile(r'"(?P<quoted>(?:[^"]++|"")*+)"?|%[^%"\s,=]*+%|[^",;=%]++|.', re.DOTALL)
 _TOKEN = re.compile(r"%([^%]*)%")
+_STRING_NAME = re.compile(r"(?![0-9]+$)\S+")
 _STARTS_ENTRY = re.compile(r"\s*+\w++\s*+=")
 _BLANK = " \t\v\f\0\xa0\u3000\ufeff"
 _US_ENGLISH = "strings.0409"
@@ -29,13 +30,14 @@ class Line:
 class Inf:
     """A parsed INF. Section names and keys match in any case; repeated sections are merged."""
 
-    def __init__(self, data: bytes, name: str = "The INF") -> None:
+    def __init__(self, data: bytes, name: str = "The INF", code_page: str = "") -> None:
         if len(data) > limits.INF_BYTES:
             raise too_large(name)
         self.name = name
-        self._sections = _parse(text.decode(data))
+        self._sections = _parse(text.decode(data, code_page))
         self._expanded: dict[str, list[Line]] = {}
         self._entries: dict[str, dict[str, list[str]]] = {}
+        self._undefined: set[str] = set()
         self._expansion_left = limits.INF_EXPANDED_CHARACTERS
         self._strings = {
             section: {line.key.lower(): line.field(0) for line in reversed(lines) if line.key}
@@ -49,11 +51,22 @@ class Inf:
             self._default_strings |= self._strings.get(section, {})
 
     @property
+    def overlong_field(self) -> str:
+        """The first that is past Windows' limit as it is written. Strings count once used."""
+        sections = (lines for name, lines in self._sections.items() if not _is_strings(name))
+        fields = (f for lines in sections for line in lines for f in (line.key or "", *line.fields))
+        return next((each for each in fields if len(each) > limits.INF_FIELD_CHARACTERS), "")
+
+    @property
     def section_names(self) -> list[str]:
         return list(self._sections)
 
     def has_section(self, section: str) -> bool:
         return section.lower() in self._sections
+
+    def lacks_string(self, expanded: str) -> bool:
+        """Whether a token is left in it. A lone percent sign, or a folder's number, is none."""
+        return any(token.lower() in self._undefined for token in _TOKEN.findall(expanded))
 
     def raw_lines(self, section: str) -> list[Line]:
         """Lines with their %tokens% still in place."""
@@ -93,6 +106,8 @@ class Inf:
             nonlocal length
             name = token[1].lower()
             value = localised.get(name, self._default_strings.get(name, token[0])) if name else "%"
+            if value == token[0] and _STRING_NAME.fullmatch(name):
+                self._undefined.add(name)
             length += len(value) - len(token[0])
             self._expansion_left -= len(value)
             if length > limits.INF_FIELD_CHARACTERS or self._expansion_left < 0:

@@ -1,11 +1,16 @@
 """Findings that staff should act on, in words."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from drivers.formats.findings import CatalogState, InfFindings
+from drivers.formats.integrity import fault_of
 from drivers.formats.platform_analysis import PlatformAnalysis
+from drivers.formats.trust.outcome import refusal_of
 from drivers.formats.windows import describe_versions
 
+ALTERED = "the catalog does not match"
+_MOST_CAUSES = 8
 _USE_SCRIPT = "If it fails, use the PowerShell script on the printer's page."
 
 
@@ -28,6 +33,32 @@ def warnings_about(inf: InfFindings, platforms: list[PlatformAnalysis]) -> Itera
         yield f"it renames files ({some(renames, 3)}), which a web install forbids. {_USE_SCRIPT}"
     if not inf.date:
         yield "DriverVer is missing or has no valid date, so Windows ranks this driver as oldest."
+    yield from _about_lists(platforms)
+
+
+def about_dropped_models(platforms: list[PlatformAnalysis]) -> Iterator[str]:
+    by_cause = defaultdict(list)
+    for platform in platforms:
+        for name, cause in platform.dropped.items():
+            by_cause[cause].append(name if len(name) <= 80 else f"{name[:80]}…")
+    for cause, names in list(by_cause.items())[:_MOST_CAUSES]:
+        yield f"the model {some(names)} is left out, because {cause}."
+    if rest := [name for names in list(by_cause.values())[_MOST_CAUSES:] for name in names]:
+        yield f"{some(rest)} are left out too. `wprn inspect_driver --json` gives each one's cause."
+
+
+def _about_lists(platforms: list[PlatformAnalysis]) -> Iterator[str]:
+    # A list that is not in this INF may be in one that it includes.
+    offers = [each for p in platforms for each in p.offers if not each.copies.includes]
+    if lists := [f"[{name}]" for offer in offers for name in offer.copies.absent_lists]:
+        yield f"CopyFiles names {some(lists)}, which is missing, so the install may fail."
+    if unlisted := [name for platform in platforms for name in platform.unlisted]:
+        yield (
+            f"[SourceDisksFiles] does not list {some(unlisted)}, so Windows will not take "
+            "that into its driver store. Get an intact INF from the vendor."
+        )
+    if false := [name for platform in platforms for name in platform.false_libraries]:
+        yield f"{some(false)} is no Windows DLL, whatever its name. Download the package again."
 
 
 def _about_architectures(inf: InfFindings) -> Iterator[str]:
@@ -49,6 +80,11 @@ def _about_architectures(inf: InfFindings) -> Iterator[str]:
 
 def _about_sources(platforms: list[PlatformAnalysis]) -> Iterator[str]:
     lookups = [lookup for platform in platforms for lookup in platform.required.values()]
+    by_fault = defaultdict(list)
+    for name, fault in (pair for lookup in lookups for pair in lookup.faults.items()):
+        by_fault[fault].append(name)
+    for fault, names in by_fault.items():
+        yield f"{some(names)} {fault}, and counts as missing."
     if outside := [lookup.expected for lookup in lookups if lookup.leaves_folder]:
         yield f"it looks outside its own folder for {some(outside)}. Such files are never shipped."
     if absent := [name for each in lookups if each.found for name in each.absent_translations]:
@@ -70,11 +106,15 @@ def _about_catalog(inf: InfFindings, platforms: list[PlatformAnalysis]) -> Itera
         cause = f"its catalog {some(named)} is absent" if named else "it has no catalog"
         yield f"{cause}, so it is unsigned. Current Windows refuses unsigned drivers by default."
     elif inf.catalog == CatalogState.UNREADABLE:
-        yield "its catalog cannot be read, so Windows will treat it as unsigned. Download it again."
+        faults = (fault_of(each.catalog) for each in platforms if each.catalog)
+        fault = next(filter(None, faults), "cannot be read")
+        yield f"its catalog {fault}, so Windows will treat it as unsigned. Download it again."
     elif not inf.signer:
         yield "its catalog has no signer, so Windows will treat it as unsigned."
+    elif refusal := refusal_of({"signature": inf.signature, "signing": vars(inf.signing)}):
+        yield refusal
     if inf.not_in_catalog:
         yield (
-            f"the catalog does not match {some(inf.not_in_catalog)}. Windows will treat the driver "
+            f"{ALTERED} {some(inf.not_in_catalog)}. Windows will treat the driver "
             "as altered. Download it again from the vendor."
         )

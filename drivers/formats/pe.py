@@ -4,6 +4,7 @@ import os
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import BinaryIO
 
 from drivers.formats.streams import read_exactly
@@ -30,6 +31,11 @@ class Program:
     checksum_at: int
     certificate_entry_at: int
     certificates_at: int
+
+
+def program_at(location: Path) -> Program | None:
+    with location.open("rb") as stream:
+        return read_program(stream)
 
 
 def read_program(stream: BinaryIO) -> Program | None:

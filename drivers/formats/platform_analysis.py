@@ -1,25 +1,29 @@
 """What one INF offers to one architecture, and which files that takes."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
 
 from drivers.formats import limits, paths, pe
-from drivers.formats.contents import Contents, Source
+from drivers.formats.companions import companions_of
+from drivers.formats.contents import Contents
 from drivers.formats.findings import ArchitectureFindings, ModelFindings
 from drivers.formats.inbox import comes_with_windows
 from drivers.formats.inf import Inf
-from drivers.formats.printer_files import read_inf
-from drivers.formats.printer_inf import Copies, Model, Modules, Platform, catalog_name, is_v4
-from drivers.formats.processors import built_for_another
-from drivers.formats.sources import Lookup, SourceDisks
+from drivers.formats.offers import Offer, offers_of
+from drivers.formats.printer_inf import Model, Modules, Platform, catalog_name, is_v4
+from drivers.formats.processors import built_for_another, fit_for
+from drivers.formats.sources import Lookup, SourceDisks, files_of
 from drivers.formats.tree import PackageFile, Tree
-from drivers.formats.windows import Architecture, WindowsVersion, versions_on
+from drivers.formats.windows import Architecture
 
-_FIRST_WITH_V4 = WindowsVersion(6, 2)
 _V4_MODULES = Modules(render="mxdwdrv.dll", configuration="PrintConfig.dll", data="")
 
 
 class PlatformAnalysis:
+    """Each fact follows from `offers`, and is worked out when it is first asked for."""
+
     def __init__(
         self,
         file: PackageFile,
@@ -34,116 +38,115 @@ class PlatformAnalysis:
         self._disks = SourceDisks(inf, paths.folder_of(file.path), architecture, tree, contents)
         self.catalog_name = catalog_name(inf, architecture)
         self.catalog = self._disks.beside_inf(self.catalog_name)
-        self.required: dict[str, Lookup] = {}  # By folded source name.
-        self.required_classes: dict[str, None] = {}
-        self.absent_infs: dict[str, None] = {}
-        self._installed: dict[str, Lookup] = {}  # By folded destination name.
-        self._companions: dict[PackageFile, None] = {}
-        self._manifests: dict[Source, Inf | None] = {}
-        self._missing: dict[str, None] = {}
-        self._renames: dict[str, None] = {}
-        self._models: dict[str, ModelFindings] = {}
-        self._complete: list[str] = []
-        self._incomplete: list[str] = []
-
-        readers: dict[tuple[str, ...], list[WindowsVersion]] = {}
-        for version in versions_on(architecture):
-            if version >= _FIRST_WITH_V4 or not is_v4(inf):
-                readers.setdefault(self._platform.models_sections(version), []).append(version)
-        # Newest first, so that a model is described as today's Windows installs it.
-        for sections, versions in reversed(readers.items()):
-            self._add_models(self._platform.models(sections), [str(each) for each in versions])
+        self.offers = offers_of(self._platform)
 
     @property
     def has_models(self) -> bool:
-        return bool(self._models)
+        return any(offer.models for offer in self.offers)
+
+    @property
+    def dropped(self) -> dict[str, str]:
+        return {name: why for offer in self.offers for name, why in offer.dropped.items()}
+
+    @cached_property
+    def required(self) -> dict[str, Lookup]:
+        """By folded source name."""
+        return {paths.fold(source): lookup for (_, source), lookup in self._copied.items()}
+
+    @property
+    def unlisted(self) -> list[str]:
+        """Copied, but absent from [SourceDisksFiles]."""
+        present = (name for (_, name), lookup in self._copied.items() if lookup.sources)
+        return [name for name in present if not self._disks.is_listed(name)]
+
+    @property
+    def absent_infs(self) -> dict[str, None]:
+        names = (name for offer in self.offers for name in offer.copies.infs)
+        absent = (name for name in names if not self._disks.beside_inf(name))
+        return {name: None for name in absent if not comes_with_windows(paths.name_of(name))}
+
+    @property
+    def required_classes(self) -> dict[str, None]:
+        named = (each.value("DriverConfig", "RequiredClass") for each in self._manifests.values())
+        return dict.fromkeys(filter(None, named))
+
+    @property
+    def false_libraries(self) -> list[str]:
+        """Named as DLLs, which they are not."""
+        programs = self._programs.items()
+        return [name for name, program in programs if not program and self._installed[name].found]
 
     def findings(self, copied_for_others: set[str]) -> ArchitectureFindings:
-        wrong_processor = self._wrong_processor()
-        files = self._shipped_files(copied_for_others)
-        modules = {
+        libraries = {name: program for name, program in self._programs.items() if program}
+        loaded = {
             paths.fold(name)
             for model in self._models.values()
-            for name in vars(model.modules).values()
+            for name in (model.modules.render, model.modules.configuration)
         }
+        wrong_processor = built_for_another(self.architecture, libraries, loaded)
+        served = [] if wrong_processor else [offer for offer in self.offers if offer.models]
         newest = (model.name.lower() for model in self._platform.newest_models())
         names = {name.lower(): name for name in self._models}
         sources = [source for lookup in self.required.values() for source in lookup.sources]
         return ArchitectureFindings(
             models=[names[name] for name in dict.fromkeys(newest) if name in names],
             all_models=self._models,
-            files=sorted(map(self.relative, files)),
-            dependent_files=sorted(self._installed.keys() - modules),
+            files=sorted(map(self.relative, self._shipped_files(copied_for_others))),
+            dependent_files=sorted(self._installed.keys() - self._module_names),
             in_cabinets=sorted({source.member for source in sources if source.member}),
-            missing=sorted(self._missing),
+            missing=_missing(self.required.values()),
             wrong_processor=wrong_processor,
-            renames=list(self._renames),
-            windows=[] if wrong_processor else _in_order(self._complete),
-            windows_missing_files=[] if wrong_processor else _in_order(self._incomplete),
+            renames=[f"{s} to {d}" for d, s in self._copied if paths.fold(d) != paths.fold(s)],
+            windows=_versions(offer for offer in served if self._is_complete(offer)),
+            windows_missing_files=_versions(each for each in served if not self._is_complete(each)),
+            fit=fit_for(self.architecture, libraries),
+            dropped=self.dropped,
         )
 
     def relative(self, file: PackageFile) -> str:
         return file.path.removeprefix(paths.folder_of(self.file.path))
 
-    def _add_models(self, models: list[Model], versions: list[str]) -> None:
-        offered = [model for model in models if not model.is_core_driver]
-        installable = [m for m in offered if self._platform.install_section(m.install_section)]
-        if not installable:
-            return
-        copies = self._platform.copies(model.install_section for model in models)
-        complete = self._add_copies(copies)
-        (self._complete if complete else self._incomplete).extend(versions)
-        spellings = {name.lower(): name for name in self._models}
-        for model in installable:
-            name = spellings.setdefault(model.name.lower(), model.name)
-            if name not in self._models:
-                self._models[name] = ModelFindings([], self._modules(model))
-            self._models[name].windows = _in_order([*self._models[name].windows, *versions])
+    @cached_property
+    def _copied(self) -> dict[tuple[str, str], Lookup]:
+        """By destination and source name. What Windows brings itself is left out."""
+        copies = (each for offer in self.offers for each in offer.copies.files)
+        lookups = {(to, name): self._disks.look_up(name) for to, name in copies}
+        return {
+            (to, name): lookup
+            for (to, name), lookup in lookups.items()
+            if lookup.sources or not comes_with_windows(name)
+        }
 
-    def _add_copies(self, copies: Copies) -> bool:
-        """Note the files, and say whether all of them are here."""
-        complete = True
-        for destination, name in copies.files:
-            lookup = self._disks.look_up(name)
-            if not lookup.sources and comes_with_windows(name):
-                continue
-            self.required[paths.fold(name)] = self._installed[paths.fold(destination)] = lookup
-            if paths.fold(destination) != paths.fold(name):
-                self._renames[f"{name} to {destination}"] = None
-            if not lookup.found:
-                self._missing[lookup.expected] = None
-                complete = False
-        for name in [*copies.infs, *copies.includes]:
-            if file := self._disks.beside_inf(name):
-                self._add_companion(file)
-            elif name in copies.infs and not comes_with_windows(paths.name_of(name)):
-                self.absent_infs[name] = None
-        return complete
+    @cached_property
+    def _installed(self) -> dict[str, Lookup]:
+        return {paths.fold(to): lookup for (to, _), lookup in self._copied.items()}
 
-    def _add_companion(self, first: PackageFile) -> None:
-        """Ship a further INF with all that it lists, and the INFs that it pulls in itself."""
-        waiting = [first]
-        for file in waiting:
-            if file in self._companions or file == self.file:
-                continue
-            self._companions[file] = None
-            inf, folder = read_inf(file), paths.folder_of(file.path)
-            disks = SourceDisks(inf, folder, self.architecture, self._tree, self._contents)
-            platform = Platform(inf, self.architecture)
-            copies = platform.copies(model.install_section for model in platform.newest_models())
-            waiting += filter(None, map(disks.beside_inf, copies.infs))
-            names = [*disks.listed_names, *(name for _, name in copies.files)]
-            files = _files_of(map(disks.look_up, [*names, catalog_name(inf, self.architecture)]))
-            self._companions |= {each: None for each in files if each not in waiting}
+    def _is_complete(self, offer: Offer) -> bool:
+        return all(self._copied[each].found for each in offer.copies.files if each in self._copied)
+
+    @cached_property
+    def _models(self) -> dict[str, ModelFindings]:
+        first: dict[str, Model] = {}
+        offers: dict[str, list[Offer]] = {}
+        for offer in self.offers:
+            for model in offer.models:
+                first.setdefault(model.name.lower(), model)
+                offers.setdefault(model.name.lower(), []).append(offer)
+        return {
+            model.name: ModelFindings(_versions(offers[key]), self._modules(model))
+            for key, model in first.items()
+        }
+
+    @cached_property
+    def _module_names(self) -> set[str]:
+        modules = {model.modules for model in self._models.values()}
+        return {paths.fold(name) for each in modules for name in vars(each).values()}
 
     def _modules(self, model: Model) -> Modules:
         if not is_v4(self._inf):
             return self._platform.modules(model)
-        for destination, name in self._platform.copies([model.install_section]).files:
-            if destination.lower().endswith("manifest.ini") and (manifest := self._manifest(name)):
-                self.required_classes |= dict.fromkeys(
-                    manifest.values("DriverConfig", "RequiredClass")[:1]
-                )
+        for destination, _ in self._platform.copies([model.install_section]).files:
+            if manifest := self._manifests.get(paths.fold(destination)):
                 return replace(
                     _V4_MODULES,
                     render=manifest.value("DriverConfig", "DriverFile") or _V4_MODULES.render,
@@ -151,47 +154,43 @@ class PlatformAnalysis:
                 )
         return _V4_MODULES
 
-    def _manifest(self, name: str) -> Inf | None:
-        source = next(iter(self._disks.look_up(name).sources), None)
-        if source and source not in self._manifests:
-            location = self._contents.installed_form(source)
-            readable = location and location.stat().st_size <= limits.INF_BYTES
-            self._manifests[source] = (
-                Inf(location.read_bytes(), name) if location and readable else None
-            )
-        return self._manifests[source] if source else None
+    @cached_property
+    def _manifests(self) -> dict[str, Inf]:
+        found = self._as_installed("manifest.ini") if is_v4(self._inf) else {}
+        readable = {n: path for n, path in found.items() if path.stat().st_size <= limits.INF_BYTES}
+        return {name: Inf(path.read_bytes(), name) for name, path in readable.items()}
 
-    def _wrong_processor(self) -> list[str]:
-        libraries = {}
-        for name, lookup in self._installed.items():
-            source = next(iter(lookup.sources), None) if name.endswith((".dll", ".dl_")) else None
-            if source and (location := self._contents.installed_form(source)):
-                with location.open("rb") as stream:
-                    if program := pe.read_program(stream):
-                        libraries[name] = program
-        modules = {
-            paths.fold(name)
-            for model in self._models.values()
-            for name in (model.modules.render, model.modules.configuration)
+    @cached_property
+    def _programs(self) -> dict[str, pe.Program | None]:
+        return {name: pe.program_at(at) for name, at in self._as_installed(".dll", ".dl_").items()}
+
+    def _as_installed(self, *endings: str) -> dict[str, Path]:
+        return {
+            name: location
+            for name, lookup in self._installed.items()
+            if name.endswith(endings) and lookup.sources
+            if (location := self._contents.installed_form(next(iter(lookup.sources))))
         }
-        return built_for_another(self.architecture, libraries, modules)
 
     def _shipped_files(self, copied_for_others: set[str]) -> set[PackageFile]:
         # Drivers read files that are listed but never copied, and Windows stages them too.
         listed = [name for name in self._disks.listed_names if name not in copied_for_others]
-        modules = {name for model in self._models.values() for name in vars(model.modules).values()}
-        uncopied = [name for name in modules if paths.fold(name) not in self._installed]
+        uncopied = self._module_names - self._installed.keys()
         lookups = [*self.required.values(), *map(self._disks.look_up, [*listed, *uncopied])]
-        return {self.file, *filter(None, [self.catalog]), *self._companions, *_files_of(lookups)}
+        named = (
+            name for each in self.offers for name in (*each.copies.infs, *each.copies.includes)
+        )
+        infs = filter(None, map(self._disks.beside_inf, named))
+        companions = companions_of(self.file, infs, self.architecture, self._tree, self._contents)
+        return {self.file, *filter(None, [self.catalog]), *companions, *files_of(lookups)}
 
 
-def _files_of(lookups: Iterable[Lookup]) -> set[PackageFile]:
-    return {
-        file
-        for lookup in lookups
-        for file in (*(source.file for source in lookup.sources), *lookup.tag_files)
-    }
+def _missing(lookups: Collection[Lookup]) -> list[str]:
+    """A lost cabinet is named in place of its members, unless the others lie loose."""
+    unneeded = {each.absent_cabinet for each in lookups if each.sources} | {""}
+    lost = [each for each in lookups if not each.found]
+    return sorted({e.expected if e.absent_cabinet in unneeded else e.absent_cabinet for e in lost})
 
 
-def _in_order(versions: list[str]) -> list[str]:
-    return sorted(set(versions), key=float)
+def _versions(offers: Iterable[Offer]) -> list[str]:
+    return sorted({version for offer in offers for version in offer.versions}, key=float)

@@ -8,13 +8,15 @@ from drivers.formats.printer_inf import is_printer_inf
 from drivers.formats.tree import PackageFile, Tree
 
 
-def read_inf(file: PackageFile) -> Inf:
+def read_inf(file: PackageFile, code_page: str = "") -> Inf:
     if file.size > limits.INF_BYTES:
         raise too_large(file.path)
-    return Inf(file.location.read_bytes(), file.path)
+    return Inf(file.location.read_bytes(), file.path, code_page)
 
 
 def printer_infs(tree: Tree) -> Iterator[tuple[PackageFile, Inf]]:
     for file in tree:
-        if file.path.lower().endswith(".inf") and is_printer_inf(inf := read_inf(file)):
-            yield file, inf
+        if file.path.lower().endswith(".inf"):
+            inf = read_inf(file, tree.code_page)
+            if is_printer_inf(inf):
+                yield file, inf

@@ -47,6 +47,7 @@ class Copies:
     files: dict[tuple[str, str], None] = field(default_factory=dict)  # (destination, source)
     infs: dict[str, None] = field(default_factory=dict)
     includes: dict[str, None] = field(default_factory=dict)
+    absent_lists: list[str] = field(default_factory=list)  # Named by CopyFiles.
 
 
 def is_printer_inf(inf: Inf) -> bool:
@@ -62,7 +63,9 @@ def is_v4(inf: Inf) -> bool:
 
 def driver_version(inf: Inf) -> tuple[str, datetime.date | None]:
     """DriverVer's version and date. Vendors leave out either, and misspell both."""
-    values = inf.values("Version", "DriverVer")
+    # In quotes, the two are one field.
+    parts = ",".join(inf.values("Version", "DriverVer")).split(",")
+    values = [each.strip() for each in parts if each.strip()]
     found = _DATE.fullmatch(values[0]) if values else None
     date = _date(*map(int, found.groups())) if found else None
     if len(values) == 1 and not date and "/" not in values[0]:
@@ -147,6 +150,8 @@ class Platform:
             copies.includes |= dict.fromkeys(self.inf.values(section, "Include"))
         for name in lists:
             copies.files |= dict.fromkeys(self._copy_list(name))
+            if not name.startswith("@") and not self.inf.has_section(name):
+                copies.absent_lists.append(name)
         return copies
 
     def _with_related(self, install_sections: Iterable[str]) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from drivers.formats.findings import Fit
 from drivers.formats.pe import Program
 from drivers.formats.windows import Architecture
 
@@ -33,3 +34,12 @@ def built_for_another(
     if deciding or not native or unusable >= native:
         return [f"{name} ({built_for})" for name, built_for in sorted(foreign.items())]
     return []
+
+
+def fit_for(architecture: Architecture, libraries: Mapping[str, Program]) -> Fit:
+    """A DLL of resources loads anywhere, but its header still tells whom the package is for."""
+    built_for = {each.architecture for each in libraries.values() if each.architecture}
+    if architecture in built_for:
+        return Fit.NATIVE
+    is_foreign = built_for and built_for.isdisjoint(_ALSO_RUNS.get(architecture, ()))
+    return Fit.FOREIGN if is_foreign else Fit.UNKNOWN

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from drivers.formats.trust.outcome import outcome
 from drivers.formats.windows import describe_versions
 
 _CATALOG = {
@@ -35,6 +36,8 @@ def report(findings: dict[str, Any]) -> Iterator[Section]:
                 "Driver model": [inf["driver_model"]],
                 "Catalog": [_CATALOG[inf["catalog"]]],
                 "Signer": [inf["signer"]],
+                "Time stamp": [(inf.get("signing", {}).get("time_stamp") or "")[:10]],
+                "Signature": [outcome(inf)],
                 "Line ends restored": list(inf["repaired"]),
                 "Not in the catalog": inf["not_in_catalog"],
             },
@@ -48,6 +51,7 @@ def report(findings: dict[str, Any]) -> Iterator[Section]:
                     "Missing": found["missing"],
                     "Built for another processor": found["wrong_processor"],
                     "Models": list(found["all_models"]),
+                    "Left out": list(found.get("dropped", ())),
                     "Render module": [each["render"] for each in modules],
                     "Configuration module": [each["configuration"] for each in modules],
                     "Data file": [each["data"] for each in modules],

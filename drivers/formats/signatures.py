@@ -3,7 +3,7 @@
 from enum import StrEnum
 from pathlib import Path
 
-from drivers.formats import limits, pe
+from drivers.formats import cabinet, limits, pe
 from drivers.formats.catalog import Catalog
 from drivers.formats.streams import file_chunks
 
@@ -21,6 +21,9 @@ def is_listed(catalog: Catalog, location: Path) -> bool:
     with location.open("rb") as stream:
         program = pe.read_program(stream)
         if program and catalog.lists(pe.signed_content(stream, program)):
+            return True
+        stream.seek(0)
+        if stream.read(4) == cabinet.SIGNATURE and catalog.lists(cabinet.signed_content(stream)):
             return True
     return catalog.lists(file_chunks(location))
 

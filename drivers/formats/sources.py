@@ -1,11 +1,12 @@
 """Finds the files that an INF names, by SetupAPI's rules for source disks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from drivers.formats import paths
+from drivers.formats import cabinet, paths
 from drivers.formats.contents import Contents, Source
 from drivers.formats.inf import Inf, Line
+from drivers.formats.integrity import fault_of
 from drivers.formats.tree import PackageFile, Tree
 from drivers.formats.windows import Architecture
 
@@ -30,6 +31,16 @@ class Lookup:
     tag_files: dict[PackageFile, None] = field(default_factory=dict)
     absent_translations: list[str] = field(default_factory=list)
     leaves_folder: bool = False
+    absent_cabinet: str = ""  # The disk's cabinet, if that is not here or cannot be used.
+    faults: dict[str, str] = field(default_factory=dict)  # What is wrong with a file that is here.
+
+
+def files_of(lookups: Iterable[Lookup]) -> set[PackageFile]:
+    return {
+        file
+        for lookup in lookups
+        for file in (*(source.file for source in lookup.sources), *lookup.tag_files)
+    }
 
 
 class SourceDisks:
@@ -47,7 +58,7 @@ class SourceDisks:
         return list(self._files)
 
     def is_listed(self, name: str) -> bool:
-        return paths.fold(name) in self._files
+        return bool(self._lines_for(name))
 
     def beside_inf(self, *pieces: str) -> PackageFile | None:
         path = paths.join_below(*pieces)
@@ -67,19 +78,38 @@ class SourceDisks:
             if rank == 0:  # The place where a client in the default language looks.
                 lookup.expected = path or name
                 lookup.found, lookup.leaves_folder = bool(source), path is None
+                self._check(lookup, source, disk)
             elif not source:
                 is_cabinet = disk.tag.lower().endswith(".cab")
                 lookup.absent_translations.append(disk.tag if is_cabinet else path or name)
             if source:
                 lookup.sources[source] = None
                 lookup.tag_files |= dict.fromkeys(self._on_disk(disk, disk.tag, disk.second_tag))
+                if source.member:
+                    lookup.tag_files |= dict.fromkeys(self._contents.set_of(source.file).files)
         return lookup
 
+    def _check(self, lookup: Lookup, source: Source | None, disk: Disk) -> None:
+        """A file that is broken counts as missing. One that is missing may have a cause."""
+        if source and (fault := fault_of(self._contents.stored_form(source) or source.file)):
+            lookup.found, lookup.faults[lookup.expected] = False, fault
+        path = paths.join_below(disk.path, disk.tag) or disk.tag
+        if not (tag := next(self._on_disk(disk, disk.tag), None)):
+            lookup.absent_cabinet = path if disk.tag.lower().endswith(".cab") else ""
+        elif source:
+            return
+        elif self._contents.members(tag) is not None:
+            absent = self._contents.set_of(tag).absent
+            lookup.absent_cabinet = absent and paths.folder_of(path) + absent
+        elif fault := "is damaged" if tag.starts_with(cabinet.SIGNATURE) else fault_of(tag):
+            lookup.absent_cabinet, lookup.faults[path] = path, fault
+
+    def _lines_for(self, name: str) -> list[Line]:
+        spellings = (paths.fold(each) for each in (name, _compressed_names(name)[0]))
+        return next(filter(None, map(self._files.get, spellings)), [])
+
     def _places(self, name: str) -> Iterator[tuple[Disk, str]]:
-        lines = self._files.get(paths.fold(name)) or self._files.get(
-            paths.fold(_compressed_names(name)[0])
-        )
-        if not lines:
+        if not (lines := self._lines_for(name)):
             yield Disk(), ""
             return
         for line in lines:
@@ -107,7 +137,8 @@ class SourceDisks:
         loose = next((Source(file) for file in files if file), None)
         if loose and not disk.cabinet_first:
             return loose
-        for file in self._on_disk(disk, disk.tag):
+        tags = self._on_disk(disk, disk.tag)
+        for file in (each for tag in tags for each in self._contents.set_of(tag).files):
             members = self._contents.members(file) or {}
             for spelling in spellings:
                 if member := members.get(paths.fold(paths.name_of(spelling))):

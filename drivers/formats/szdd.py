@@ -30,22 +30,27 @@ def expand(stream: BinaryIO, name: str) -> Iterator[bytes]:
     if len(header) < _HEADER_BYTES or not header.startswith(SIGNATURE):
         raise damaged(name, "its SZDD header is not valid")
     left = int.from_bytes(header[10:], "little")
+    for chunk in decompress(stream):
+        yield chunk[:left]
+        if (left := left - len(chunk)) <= 0:
+            return
+    if left:
+        raise damaged(name, "it ends early")
+
+
+def decompress(stream: BinaryIO, ring_start: int = -16) -> Iterator[bytes]:
+    """The LZSS data alone. `ring_start` is where in the window its first byte lands."""
     # `out` always starts on a multiple of the window, which makes ring positions a subtraction.
     out, data = bytearray(b" " * _WINDOW), b""
-    while left:
-        fresh = stream.read(READ_CHUNK)
-        if not fresh and not data:
-            raise damaged(name, "it ends early")
+    while (fresh := stream.read(READ_CHUNK)) or data:
         data += fresh
-        sent = len(out)
-        data = data[_decode(data, len(data) - (_LONGEST_GROUP if fresh else 0), out) :]
-        chunk = bytes(out[sent : sent + left])
-        left -= len(chunk)
-        yield chunk
+        sent, stop = len(out), len(data) - (_LONGEST_GROUP if fresh else 0)
+        data = data[_decode(data, stop, out, ring_start) :]
+        yield bytes(out[sent:])
         del out[: (len(out) // _WINDOW - 1) * _WINDOW]
 
 
-def _decode(data: bytes, stop: int, out: bytearray) -> int:
+def _decode(data: bytes, stop: int, out: bytearray, ring_start: int) -> int:
     """Decode the groups that start before `stop`, and say where the next one starts."""
     at = 0
     try:
@@ -58,7 +63,7 @@ def _decode(data: bytes, stop: int, out: bytearray) -> int:
                     continue
                 high = data[at + 1]
                 length = (high & 15) + 3
-                back = (len(out) - 17 - (data[at] | high >> 4 << 8)) % _WINDOW + 1
+                back = (len(out) + ring_start - 1 - (data[at] | high >> 4 << 8)) % _WINDOW + 1
                 at += 2
                 if back > length:
                     out += out[-back : length - back]

@@ -8,6 +8,7 @@ import codecs
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 
 ANSI_CODE_PAGES = ("cp1252", "cp1250", "cp932", "gbk", "cp1251", "cp949", "cp950")
 OEM_CODE_PAGES = ("cp437", "cp932", "gbk", "cp850", "cp866", "cp949", "cp950")
@@ -43,8 +44,23 @@ def detect_encoding(data: bytes, code_pages: Sequence[str] = ANSI_CODE_PAGES) ->
     return guess_code_page(data, code_pages)
 
 
-def decode(data: bytes) -> str:
-    return data.decode(detect_encoding(data), errors="replace")
+def decode(data: bytes, code_page: str = "") -> str:
+    """A named code page settles all but what is marked as Unicode, or is plainly UTF-16."""
+    encoding = detect_encoding(data)
+    if code_page and (encoding == "utf-8" or not encoding.startswith("utf")):
+        encoding = code_page
+    return data.decode(encoding, errors="replace")
+
+
+def code_page_named(name: str) -> str:
+    """Takes 932, cp932, windows-1250 or shift_jis. Raises ValueError for any other kind of name."""
+    name = name.strip()
+    with suppress(LookupError, ValueError):
+        encoding = codecs.lookup(f"cp{name}" if name.isdecimal() else name).name
+        if b"[Version]".decode(encoding) == "[Version]" and "escape" not in encoding:
+            b"\xff".decode(encoding, "replace")
+            return encoding
+    raise ValueError(f"{name!r} is no code page. Give one like 1252, 932 or utf-8.")
 
 
 def guess_code_page(data: bytes, candidates: Sequence[str]) -> str:

@@ -5,18 +5,35 @@ import itertools
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from drivers.formats import limits, paths
 from drivers.formats.errors import PackageError
+from drivers.formats.streams import file_sha256
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class PackageFile:
     path: str
     location: Path
     size: int
-    sha256: str
+
+    def __init__(self, path: str, location: Path, size: int, sha256: str = "") -> None:
+        known = {"sha256": sha256} if sha256 else {}
+        vars(self).update(path=path, location=location, size=size, **known)
+
+    @cached_property
+    def sha256(self) -> str:
+        """Not worked out beforehand, because a build needs none."""
+        return file_sha256(self.location)
+
+    def renamed(self, path: str) -> "PackageFile":
+        return PackageFile(path, self.location, self.size)
+
+    def starts_with(self, *marks: bytes) -> bool:
+        with self.location.open("rb") as stream:
+            return stream.read(max(map(len, marks))).startswith(marks)
 
 
 class Scratch:
@@ -33,6 +50,10 @@ class Scratch:
 
     def new_location(self) -> Path:
         return self._folder / str(next(self._numbers))
+
+    @property
+    def room(self) -> int:
+        return limits.EXPANDED_BYTES - self._bytes
 
     def check_room(self, files: int, size: int) -> None:
         if self._files + files > limits.FILE_COUNT:
@@ -59,13 +80,12 @@ class Scratch:
 
     def store(self, path: str, chunks: Iterable[bytes]) -> PackageFile:
         self.spend(1, 0)
-        location, digest = self.new_location(), hashlib.sha256()
+        location = self.new_location()
         with location.open("wb") as out:
             for chunk in chunks:
                 self.spend(0, len(chunk))
-                digest.update(chunk)
                 out.write(chunk)
-            return PackageFile(path, location, out.tell(), digest.hexdigest())
+            return PackageFile(path, location, out.tell())
 
 
 class Tree:
@@ -74,6 +94,8 @@ class Tree:
     def __init__(self, scratch: Scratch) -> None:
         self.scratch = scratch
         self.warnings: list[str] = []
+        self.code_page = ""  # Of the INFs that have no byte-order mark, if staff have named it.
+        self.parts: set[Path] = set()  # What lay beside the container and belonged to it.
         self._files: dict[str, PackageFile] = {}
         self._folders: dict[str, str] = {"": ""}
 
@@ -85,6 +107,13 @@ class Tree:
 
     def below(self, folder: str) -> list[PackageFile]:
         return [file for file in self if file.path.startswith(folder)]
+
+    def folders(self) -> dict[str, dict[str, Path]]:
+        """Each one's files, by their folded names."""
+        folders: dict[str, dict[str, Path]] = {}
+        for key, file in self._files.items():
+            folders.setdefault(paths.folder_of(file.path), {})[paths.name_of(key)] = file.location
+        return folders
 
     def add(self, name: str, chunks: Iterable[bytes]) -> None:
         path = paths.clean_member_name(name)
@@ -98,8 +127,8 @@ class Tree:
         key = paths.fold(path)
         if f"{key}/" in self._folders:
             raise _both_file_and_folder(path)
-        kept = self._files.setdefault(key, PackageFile(path, file.location, file.size, file.sha256))
-        if kept.sha256 != file.sha256:
+        kept = self._files.setdefault(key, file.renamed(path))
+        if kept.location != file.location and kept.sha256 != file.sha256:
             raise PackageError(
                 f"{kept.path!r} and {path!r} are one name to Windows, which ignores case, but "
                 "their contents differ. Remove the wrong one."

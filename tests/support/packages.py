@@ -18,6 +18,8 @@ from tests.support.environment import program, shared
 
 MODEL = "Acme Laser"
 X86, AMD64, ARM64 = 0x14C, 0x8664, 0xAA64
+TRUST_LIST = "1.3.6.1.4.1.311.10.1"
+_EMPTY_SET = b"\x31\0"
 
 
 def inf(*, model=MODEL, decorations=("NTamd64",), files=("acme.gpd",), version="1.0", extra=""):
@@ -75,33 +77,50 @@ def read_folder(folder):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
-def dll(machine):
+def dll(machine, only_resources=False):
     """The headers of a PE file, and no code."""
     is_32_bit = machine == X86
     optional = struct.pack("<H", 0x10B if is_32_bit else 0x20B).ljust(
         92 if is_32_bit else 108, b"\0"
     )
-    optional += struct.pack("<I", 16) + bytes(128)
+    optional += struct.pack("<I16xI108x", 16, 0x1000 * only_resources)
     header = struct.pack("<4sHHIIIHH", b"PE\0\0", machine, 0, 0, 0, 0, len(optional), 0x2002)
     return b"MZ".ljust(60, b"\0") + struct.pack("<I", 64) + header + optional
 
 
+def sequence(*parts):
+    return parser.emit(0, 1, 16, b"".join(parts))
+
+
+def _oid(dotted):
+    return core.ObjectIdentifier(dotted).dump()
+
+
+def trust_list(*contents):
+    hashes = (core.OctetString(hashlib.sha1(each).digest()).dump() for each in contents)
+    members = sequence(*(sequence(each, _EMPTY_SET) for each in hashes))
+    return sequence(sequence(_oid("1.3.6.1.4.1.311.12.1.1")), sequence(), members)
+
+
+def signed_data(listed, algorithms=b"", signers=_EMPTY_SET):
+    content = sequence(_oid(TRUST_LIST), parser.emit(2, 1, 0, listed))
+    signed = sequence(core.Integer(1).dump(), parser.emit(0, 1, 17, algorithms), content, signers)
+    return sequence(_oid("1.2.840.113549.1.7.2"), parser.emit(2, 1, 0, signed))
+
+
 def catalog(*contents):
     """An unsigned catalog that lists these files' SHA-1."""
+    return signed_data(trust_list(*contents))
 
-    def sequence(*parts):
-        return parser.emit(0, 1, 16, b"".join(parts))
 
-    def oid(dotted):
-        return core.ObjectIdentifier(dotted).dump()
+def szdd(data):
+    """With literal bytes only."""
+    groups = (b"\xff" + data[at : at + 8] for at in range(0, len(data), 8))
+    return b"SZDD\x88\xf0\x27\x33A\0" + struct.pack("<I", len(data)) + b"".join(groups)
 
-    empty_set = parser.emit(0, 1, 17, b"")
-    hashes = (core.OctetString(hashlib.sha1(each).digest()).dump() for each in contents)
-    members = sequence(*(sequence(each, empty_set) for each in hashes))
-    trust_list = sequence(sequence(oid("1.3.6.1.4.1.311.12.1.1")), sequence(), members)
-    content = sequence(oid("1.3.6.1.4.1.311.10.1"), parser.emit(2, 1, 0, trust_list))
-    signed = sequence(core.Integer(1).dump(), empty_set, content, empty_set)
-    return sequence(oid("1.2.840.113549.1.7.2"), parser.emit(2, 1, 0, signed))
+
+def kwaj(method, packed):
+    return b"KWAJ\x88\xf0\x27\xd1" + struct.pack("<HHH", method, 14, 0) + packed
 
 
 class Opened:

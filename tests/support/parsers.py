@@ -8,12 +8,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from drivers.formats import pe, szdd
+from drivers.formats import kwaj, pe, szdd
 from drivers.formats.analysis import analyse
-from drivers.formats.archives import unpack
+from drivers.formats.archives import msi, unpack
 from drivers.formats.catalog import read_catalog
 from drivers.formats.errors import PackageError
 from drivers.formats.tree import Scratch, Tree
+from drivers.formats.trust.roots import Roots
+from drivers.formats.trust.verdict import judge
 from printers.protocol import ipp, ipp_printer, ipp_relay, ipp_requests, support_files
 from printers.protocol.bin_file import RECORD, BinFile
 from printers.protocol.client_info import Client
@@ -26,6 +28,7 @@ from printers.protocol.reference_settings import read_export
 from printers.protocol.registry import PrinterValue, RegistryType
 from printers.spreadsheets.reading import read_sheet
 from tests.support import ipp_client, packages
+from tests.support.signing import CODE, TIME, Party, days, signed_catalog
 
 CLEAN_REFUSALS = (PackageError, FormatError)
 BIN = BinFile(DevMode.plain(), (PrinterValue("Key", "Name", RegistryType.REG_DWORD, bytes(4)),))
@@ -111,6 +114,8 @@ def printui_export(devmode):
     return struct.pack("<9Q", 72, 72, 1, 116, 116, 0, 0, 0, 0) + value + record
 
 
+_ROOT = Party("Root")
+_SIGNED = signed_catalog([b"a"], Party("A", _ROOT, [CODE]), Party("T", _ROOT, [TIME]), days(-1))
 _FILES = packages.driver_files()
 _COLLECTION = [
     ipp.Value(Tag.BEGIN_COLLECTION, b""),
@@ -144,6 +149,18 @@ TARGETS = {
         _inf, [packages.inf(decorations=["NTx86.6.1", "NTamd64.10.0...1"], extra=_DISKS)]
     ),
     "catalog": Target(read_catalog, [packages.catalog(b"a", b"b")]),
+    "kwaj": Target(
+        lambda data: list(kwaj.expand(io.BytesIO(data), "x")),
+        [
+            packages.kwaj(2, b"\xffabcdefgh\0\xee\xf0"),
+            packages.kwaj(3, bytes(3) + b"\0\xb0\xb1\x10\1"),
+        ],
+    ),
+    "signature": Target(lambda data: judge(data, Roots(_ROOT.pem), days(0)), [_SIGNED]),
+    "msi-header": Target(
+        lambda data: [msi.is_package(io.BytesIO(data))],
+        [msi.SIGNATURE + bytes(22) + b"\x09" + bytes(600)],
+    ),
     "program": Target(_program, [packages.dll(packages.X86), packages.dll(packages.AMD64)]),
     "ipp": Target(
         _ipp,

@@ -1,26 +1,54 @@
 from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from drivers.formats import cabinet
-from drivers.formats.archives import external
-from drivers.formats.errors import CannotOpenError, damaged
+from drivers.formats import cabinet, paths
+from drivers.formats.archives import external, programs
+from drivers.formats.errors import CannotOpenError, PackageError, damaged
 from drivers.formats.streams import read_exactly
 from drivers.formats.tree import Tree
 
 
-def extract(location: Path, name: str, tree: Tree) -> None:
+def extract(location: Path, name: str, tree: Tree, neighbours: Mapping[str, Path] = {}) -> None:
+    """The rest of a set is sought among `neighbours`, by folded name."""
     with location.open("rb") as stream:
         index = cabinet.read_index(stream, name)
-        if index.is_part_of_set:
-            raise CannotOpenError(
-                f"{name} is one of a set of cabinets. Unpack the set and upload a zip of it."
-            )
         tree.scratch.check_room(len(index.entries), sum(entry.size for entry in index.entries))
-        if index.needs_extractor:
+        if index.is_part_of_set:
+            _extract_set(location, name, index, tree, neighbours)
+        elif index.needs_extractor:
             external.extract_cabinet(location, name, index, tree)
         else:
             _extract_folders(stream, name, index, tree)
+
+
+def continues_a_set(location: Path) -> bool:
+    with location.open("rb") as stream, suppress(PackageError):
+        return bool(cabinet.read_index(stream, "").previous)
+    return False
+
+
+def _extract_set(
+    first: Path, name: str, index: cabinet.Index, tree: Tree, neighbours: Mapping[str, Path]
+) -> None:
+    own_name, parts = "", {}
+    absent = index.previous
+    while not absent and (wanted := index.following):
+        if wanted in parts or not (part := neighbours.get(paths.fold(wanted))):
+            absent = wanted
+            break
+        with part.open("rb") as stream:
+            index, parts[wanted] = cabinet.read_index(stream, wanted), part
+        own_name = own_name or index.previous
+    if absent or not parts or "/" in own_name or not own_name:
+        raise CannotOpenError(
+            f"{name} is one of a set of cabinets, which lacks {absent or 'a part'}. "
+            "Upload a zip of the whole set."
+        )
+    with programs.staged(parts | {own_name: first}, tree.scratch) as folder:
+        external.extract_with_seven_zip("cab", folder / own_name, name, tree)
 
 
 def _extract_folders(stream: BinaryIO, name: str, index: cabinet.Index, tree: Tree) -> None:

@@ -2,6 +2,7 @@ from enum import Enum, auto
 from pathlib import Path
 
 from drivers.formats import cabinet
+from drivers.formats.archives import msi
 
 
 class Kind(Enum):
@@ -11,6 +12,10 @@ class Kind(Enum):
     RAR = auto()
     TAR = auto()
     PROGRAM = auto()
+    MSI = auto()
+    INNO_SETUP = auto()
+    NSIS = auto()
+    INSTALL_SHIELD = auto()
 
 
 SEVEN_ZIP_SIGNATURE = b"7z\xbc\xaf\x27\x1c"
@@ -27,6 +32,7 @@ _SIGNATURES = {
     b"\x1f\x8b\x08": Kind.TAR,
     b"BZh": Kind.TAR,
     b"\xfd7zXZ\0": Kind.TAR,
+    b"ISc(": Kind.INSTALL_SHIELD,
     b"MZ": Kind.PROGRAM,
 }
 
@@ -34,6 +40,8 @@ _SIGNATURES = {
 def identify(location: Path) -> Kind | None:
     with location.open("rb") as stream:
         start = stream.read(512)
+        if msi.is_package(stream):
+            return Kind.MSI
     if start[257:263] in (b"ustar\0", b"ustar "):
         return Kind.TAR
     return next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), None)

@@ -4,35 +4,42 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
 
 from drivers.formats import cabinet
-from drivers.formats.archives import zip_file
+from drivers.formats.archives import msi, zip_file
 from drivers.formats.archives.kinds import RAR_SIGNATURE, SEVEN_ZIP_SIGNATURE, Kind
-from drivers.formats.errors import CannotOpenError, PackageError
+from drivers.formats.errors import CannotOpenError, PackageError, PlainProgramError
 from drivers.formats.streams import file_chunks
 
 _CABINET_START = cabinet.SIGNATURE + bytes(4)
 _INSTALLERS = {
-    b"Inno Setup": "an Inno Setup installer",
-    b"NullsoftInst": "an NSIS installer",
-    b"InstallShield": "an InstallShield installer",
+    b"Inno Setup": "an Inno Setup installer that is cut off, or too old to be opened",
+    b"NullsoftInst": "an NSIS installer that is cut off",
+    b"InstallShield": "an InstallShield launcher, whose own wrapping cannot be opened",
 }
-_MARKS = [_CABINET_START, SEVEN_ZIP_SIGNATURE, RAR_SIGNATURE, *_INSTALLERS]
+# What shows that a program is itself an installer, and does not merely mention one.
+_INNO_SETUP, _NSIS = b"Inno Setup Setup Data (", b"\xef\xbe\xad\xdeNullsoftInst"
+_NSIS_ALIGNMENT = 512
+_MARKS = [
+    *(_CABINET_START, SEVEN_ZIP_SIGNATURE, RAR_SIGNATURE, msi.SIGNATURE, _INNO_SETUP, _NSIS),
+    *_INSTALLERS,
+]
 _MARK = re.compile(b"|".join(map(re.escape, _MARKS)))
 _OVERLAP = max(map(len, _MARKS))
 _MOST_MARKS = 1000
 
 
-def find_archive(location: Path, name: str) -> tuple[Kind, int]:
+def find_archive(location: Path, name: str, *, installers: bool = True) -> tuple[Kind, int]:
     """The archive's kind, and the offset from which to read the file as one."""
     zip_start = _zip_start(location)
-    description = "a program with no archive that can be opened, or it is cut off"
+    description = ""
     cabinets: dict[int, int] = {}
     covered = 0
     with location.open("rb") as stream:
-        for _, (at, mark) in zip(range(_MOST_MARKS), _find_marks(location), strict=False):
+        for at, mark in islice(_find_marks(location), _MOST_MARKS):
             if zip_start is not None and at >= zip_start:
                 break
             if at < covered:
@@ -43,6 +50,8 @@ def find_archive(location: Path, name: str) -> tuple[Kind, int]:
                 return Kind.SEVEN_ZIP, at
             if mark == RAR_SIGNATURE and _is_rar(stream.read(64)):
                 return Kind.RAR, at
+            if installers and (kind := _installer_at(stream, at, mark)):
+                return kind, at if kind is Kind.MSI else 0
             if mark == _CABINET_START and (size := _cabinet_size(stream, at)):
                 cabinets[at], covered = size, at + size
             description = _INSTALLERS.get(mark, description)
@@ -50,10 +59,26 @@ def find_archive(location: Path, name: str) -> tuple[Kind, int]:
         return Kind.ZIP, 0  # A zip is read from its end, whatever comes before.
     if cabinets:
         return Kind.CABINET, max(cabinets, key=cabinets.__getitem__)
-    raise CannotOpenError(
-        f"{name} is {description}. Look for the vendor's plain INF or zip download, or unpack it "
-        "on a Windows PC and zip the folder that holds the INF."
+    plain = "a program with no archive that can be opened, or it is cut off"
+    raise (CannotOpenError if description else PlainProgramError)(
+        f"{name} is {description or plain}. Look for the vendor's plain INF or zip download, or "
+        "unpack it on a Windows PC and zip the folder that holds the INF."
     )
+
+
+def embedded_packages(location: Path) -> list[int]:
+    """Where MSI packages start. A program may carry one for each architecture."""
+    marks = islice(_find_marks(location), _MOST_MARKS)
+    with location.open("rb") as stream:
+        return [at for at, mark in marks if mark == msi.SIGNATURE and msi.is_package(stream, at)]
+
+
+def _installer_at(stream: BinaryIO, at: int, mark: bytes) -> Kind | None:
+    if mark == _NSIS and at % _NSIS_ALIGNMENT == 4:
+        return Kind.NSIS
+    if mark == msi.SIGNATURE and msi.is_package(stream, at):
+        return Kind.MSI
+    return Kind.INNO_SETUP if mark == _INNO_SETUP else None
 
 
 def _find_marks(location: Path) -> Iterator[tuple[int, bytes]]:

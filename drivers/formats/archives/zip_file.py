@@ -75,7 +75,7 @@ def _unicode_path(member: zipfile.ZipInfo, raw_name: bytes) -> str:
 def _content(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> Iterator[bytes]:
     method = member.compress_type
     if method in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        yield from read_chunks(archive.open(member))
+        yield from read_chunks(archive.open(_unchecked(member)))
     elif method == zipfile.ZIP_LZMA:
         yield from read_chunks(archive.open(member), _SMALL_READ)
     elif method == zipfile.ZIP_BZIP2:
@@ -90,11 +90,17 @@ def _content(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> It
         )
 
 
+def _unchecked(member: zipfile.ZipInfo) -> zipfile.ZipInfo:
+    """Without a checksum, which `_checked` works out for every method."""
+    unchecked = copy.copy(member)
+    del unchecked.CRC
+    return unchecked
+
+
 def _undecoded(member: zipfile.ZipInfo) -> zipfile.ZipInfo:
     """The member described so that zipfile hands over its bytes as they are stored."""
-    stored = copy.copy(member)
+    stored = _unchecked(member)
     stored.compress_type, stored.file_size = zipfile.ZIP_STORED, member.compress_size
-    del stored.CRC
     return stored
 
 

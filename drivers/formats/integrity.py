@@ -1,0 +1,26 @@
+"""Files that are there by name, and yet are not."""
+
+from drivers.formats.tree import PackageFile
+
+_LFS_POINTER = b"version https://git-lfs.github.com/spec/"
+_NEVER_EMPTY = (
+    ".dll",
+    ".exe",
+    ".sys",
+    ".dl_",
+    ".ex_",
+    ".sy_",
+    ".cab",
+    ".cat",
+    ".inf",
+    ".gpd",
+    ".ppd",
+)
+LFS_FAULT = "is a Git LFS pointer, not the file (download it with Git LFS installed)"
+
+
+def fault_of(file: PackageFile) -> str:
+    """Empty if nothing is wrong. Vendors do ship empty tag and settings files."""
+    if not file.size:
+        return "is empty" if file.path.lower().endswith(_NEVER_EMPTY) else ""
+    return LFS_FAULT if file.starts_with(_LFS_POINTER) else ""

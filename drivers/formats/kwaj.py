@@ -1,0 +1,118 @@
+"""KWAJ, the other format of compress.exe. libmspack's documentation describes it."""
+
+import struct
+import zlib
+from collections.abc import Callable, Iterator
+from typing import BinaryIO
+
+from drivers.formats import szdd
+from drivers.formats.errors import damaged
+from drivers.formats.limits import READ_CHUNK
+from drivers.formats.streams import read_chunks
+
+SIGNATURE = b"KWAJ\x88\xf0\x27\xd1"
+_HEADER = struct.Struct("<8sHHH")  # signature, method, offset of the data, flags
+_HAS_LENGTH = 1
+_INVERTED = bytes(range(255, -1, -1))
+_WINDOW, _MSZIP_BLOCK = 4096, 0x8000
+_LONGEST_LITERAL_RUN = 32
+
+
+def expand(stream: BinaryIO, name: str) -> Iterator[bytes]:
+    try:
+        signature, method, data_at, flags = _HEADER.unpack(stream.read(_HEADER.size))
+        left = int.from_bytes(stream.read(4), "little") if flags & _HAS_LENGTH else None
+        if signature != SIGNATURE or method not in _METHODS or data_at < _HEADER.size:
+            raise ValueError
+        stream.seek(data_at)
+        for chunk in _METHODS[method](stream):
+            yield chunk[:left]
+            left = None if left is None else max(left - len(chunk), 0)
+    except (struct.error, ValueError, zlib.error) as error:
+        raise damaged(name, "its KWAJ data is not valid") from error
+    if left:
+        raise damaged(name, "it ends early")
+
+
+def _mszip(stream: BinaryIO) -> Iterator[bytes]:
+    history = b""
+    while size := int.from_bytes(stream.read(2), "little"):
+        inflater = zlib.decompressobj(-zlib.MAX_WBITS, zdict=history)
+        block = inflater.decompress(stream.read(size)[2:], _MSZIP_BLOCK)
+        history = (history + block)[-_MSZIP_BLOCK:]
+        yield block
+
+
+class _Bits:
+    """The highest bit of each byte comes first. The end of the data raises EOFError."""
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream, self._value, self._count = stream, 0, 0
+
+    def read(self, count: int) -> int:
+        while self._count < count:
+            if not (byte := self._stream.read(1)):
+                raise EOFError
+            self._value, self._count = self._value << 8 | byte[0], self._count + 8
+        self._count -= count
+        taken, self._value = divmod(self._value, 1 << self._count)
+        return taken
+
+    def symbol(self, codes: dict[int, int]) -> int:
+        code = 1  # The leading one keeps codes of different lengths apart.
+        while (code := code << 1 | self.read(1)) not in codes:
+            if code >> 16:
+                raise ValueError
+        return codes[code]
+
+
+def _codes(bits: _Bits, encoding: int, count: int) -> dict[int, int]:
+    """A canonical Huffman code, from its symbols' lengths in one of four encodings."""
+    lengths = [count.bit_length() - 1] * count if encoding == 0 else [bits.read(4)]
+    while len(lengths) < count:
+        if encoding == 1:
+            step = 0 if not bits.read(1) else 1 if not bits.read(1) else None
+        else:
+            step = (-1, 0, 1, None)[bits.read(2)] if encoding == 2 else None
+        lengths.append(bits.read(4) if step is None else lengths[-1] + step)
+    codes, code = {}, 0
+    for length in range(1, 17):
+        for symbol in (each for each in range(count) if lengths[each] == length):
+            codes[1 << length | code], code = symbol, code + 1
+        code <<= 1
+    return codes
+
+
+def _huffman(stream: BinaryIO) -> Iterator[bytes]:
+    bits, out = _Bits(stream), bytearray(b" " * _WINDOW)
+    try:
+        encodings = [bits.read(4) for _ in range(6)]
+        lengths, lengths_after_run, runs, distances, literals = [
+            _codes(bits, encoding, count)
+            for encoding, count in zip(encodings, (16, 16, 32, 64, 256), strict=False)
+        ]
+        table = lengths
+        while True:
+            if length := bits.symbol(table):
+                back = (bits.symbol(distances) << 6 | bits.read(6)) or _WINDOW
+                out += (out[-back:][: length + 2] * (length + 2))[: length + 2]
+                table = lengths
+            else:
+                run = bits.symbol(runs) + 1
+                table = lengths if run == _LONGEST_LITERAL_RUN else lengths_after_run
+                for _ in range(run):
+                    out.append(bits.symbol(literals))
+            if len(out) > READ_CHUNK:
+                yield bytes(out[_WINDOW:])
+                del out[:-_WINDOW]
+    except EOFError:
+        yield bytes(out[_WINDOW:])
+
+
+_METHODS: dict[int, Callable[[BinaryIO], Iterator[bytes]]] = {
+    0: read_chunks,
+    1: lambda stream: (chunk.translate(_INVERTED) for chunk in read_chunks(stream)),
+    2: lambda stream: szdd.decompress(stream, ring_start=-18),
+    3: _huffman,
+    4: _mszip,
+}

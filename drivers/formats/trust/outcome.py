@@ -1,0 +1,61 @@
+"""What follows from a signature, in a sentence. These work on findings as they are stored."""
+
+from datetime import datetime
+from typing import Any
+
+from drivers.formats.findings import Signature
+
+REFUSES = "Windows refuses it:"
+_CAUSES = {
+    Signature.UNTRUSTED: "the certificate of {publisher} leads to no root that Windows trusts for "
+    "code. If your PCs trust that root, add it to WPRN_DRIVER_ROOTS.",
+    Signature.EXPIRED: "the certificate of {publisher} is not valid now (it ends on {until}), and "
+    "no trusted time stamp keeps it good. Get a newer package from the vendor.",
+    Signature.INVALID: "its catalog is damaged, or was changed after it was signed. "
+    "Download it again.",
+    Signature.UNSIGNED: "it is unsigned. Get a signed package from the vendor.",
+}
+
+
+def outcome(inf: dict[str, Any]) -> str:
+    if "signature" not in inf:
+        return "Its signature has not been checked yet. The server does that by itself."
+    if refusal := refusal_of(inf):
+        return refusal
+    if inf["not_in_catalog"]:
+        return f"{REFUSES} some of its files are not those that were signed. Download it again."
+    if inf["signature"] == Signature.MICROSOFT:
+        return "It installs silently, because Microsoft has signed it."
+    until = f", until {_last_day(inf)}" if inf["signing"]["valid_until"] else ""
+    return (
+        f"It installs silently only on PCs that trust its publisher, {inf['signing']['publisher']}"
+        f"{until}."
+    )
+
+
+def refusal_of(inf: dict[str, Any]) -> str:
+    cause = _CAUSES.get(inf["signature"], "")
+    said = cause.format(publisher=inf["signing"]["publisher"], until=_last_day(inf))
+    return said and f"{REFUSES} {said}"
+
+
+def runs_out_at(findings: dict[str, Any]) -> datetime | None:
+    """When the first signature that is good today stops being so."""
+    return min(filter(None, map(_good_until, findings["infs"])), default=None)
+
+
+def expire(findings: dict[str, Any], now: datetime) -> None:
+    for inf in findings.get("infs", []):
+        if (ends := _good_until(inf)) and ends < now:
+            inf["signature"] = inf["signing"]["verdict"] = Signature.EXPIRED
+            findings["warnings"].append(f"{inf['path']}: {refusal_of(inf)}")
+
+
+def _good_until(inf: dict[str, Any]) -> datetime | None:
+    is_good = inf.get("signature") in (Signature.MICROSOFT, Signature.PUBLISHER)
+    ends = inf["signing"]["valid_until"] if is_good else None
+    return datetime.fromisoformat(ends) if ends else None
+
+
+def _last_day(inf: dict[str, Any]) -> str:
+    return str(inf["signing"]["valid_until"] or "")[:10]

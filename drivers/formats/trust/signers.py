@@ -1,0 +1,107 @@
+"""The arithmetic of PKCS #7 signatures (RFC 2315, section 9), and of those on certificates."""
+
+import hashlib
+from typing import Any
+
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
+from cryptography.hazmat.primitives.serialization import load_der_public_key
+
+_HASHES: dict[str, hashes.HashAlgorithm] = {
+    each.name: each()
+    for each in (hashes.MD5, hashes.SHA1, hashes.SHA256, hashes.SHA384, hashes.SHA512)
+}
+_SET = b"\x31"
+
+
+class BrokenError(Exception):
+    """A signature does not fit what it is said to sign."""
+
+
+def certificates_of(signed: Any) -> list[Any]:
+    return [each.chosen for each in signed["certificates"] or () if each.name == "certificate"]
+
+
+def attribute(attributes: Any, name: str) -> list[Any]:
+    return [
+        value
+        for each in attributes or ()
+        if each["type"].native == name
+        for value in each["values"]
+    ]
+
+
+def digest_of(data: bytes, algorithm: Any) -> bytes:
+    if (name := algorithm["algorithm"].native) not in _HASHES:
+        raise BrokenError
+    return bytes(hashlib.new(name, data).digest())
+
+
+def signer_of(signer_info: Any, content: bytes, certificates: list[Any]) -> Any:
+    """The certificate whose key has signed this content."""
+    attributes, algorithm = signer_info["signed_attrs"], signer_info["digest_algorithm"]
+    message, digest = content, digest_of(content, algorithm)
+    if attributes:
+        if [each.native for each in attribute(attributes, "message_digest")] != [digest]:
+            raise BrokenError
+        message = _SET + attributes.dump()[1:]  # They are signed as a set, not as they are tagged.
+    signature, scheme = signer_info["signature"].native, signer_info["signature_algorithm"]
+    for certificate in certificates:
+        if _is_named(signer_info["sid"], certificate):
+            if _verifies(certificate, signature, message, scheme, algorithm["algorithm"].native):
+                return certificate
+            break
+    raise BrokenError
+
+
+def has_issued(issuer: Any, certificate: Any) -> bool:
+    signed, scheme = certificate["tbs_certificate"], certificate["signature_algorithm"]
+    if scheme["algorithm"].dotted != signed["signature"]["algorithm"].dotted:
+        return False
+    try:
+        return _verifies(issuer, certificate.signature, signed.dump(), scheme, scheme.hash_algo)
+    except ValueError:  # An algorithm that nobody knows.
+        return False
+
+
+def _is_named(identifier: Any, certificate: Any) -> bool:
+    if identifier.name == "subject_key_identifier":
+        return bool(identifier.native == certificate.key_identifier)
+    return bool(
+        identifier.chosen["serial_number"].native == certificate.serial_number
+        and identifier.chosen["issuer"].dump() == certificate.issuer.dump()
+    )
+
+
+def _verifies(
+    certificate: Any, signature: bytes, message: bytes, scheme: Any, hash_name: str
+) -> bool:
+    if not (algorithm := _HASHES.get(hash_name)):
+        return False
+    try:
+        key, kind = load_der_public_key(certificate.public_key.dump()), scheme.signature_algo
+        if isinstance(key, ec.EllipticCurvePublicKey) and kind == "ecdsa":
+            key.verify(signature, message, ec.ECDSA(algorithm))
+        elif isinstance(key, rsa.RSAPublicKey) and kind == "rsassa_pss":
+            pss = padding.PSS(padding.MGF1(algorithm), padding.PSS.AUTO)
+            key.verify(signature, message, pss, algorithm)
+        elif isinstance(key, rsa.RSAPublicKey) and kind == "rsassa_pkcs1v15":
+            _verify_rsa(key, signature, message, algorithm)
+        else:
+            return False
+    except (InvalidSignature, UnsupportedAlgorithm, ValueError):
+        return False
+    return True
+
+
+def _verify_rsa(
+    key: rsa.RSAPublicKey, signature: bytes, message: bytes, algorithm: hashes.HashAlgorithm
+) -> None:
+    try:
+        key.verify(signature, message, padding.PKCS1v15(), algorithm)
+    except InvalidSignature:
+        # Some older time-stamping services signed the bare hash, with no algorithm beside it.
+        bare = key.recover_data_from_signature(signature, padding.PKCS1v15(), None)
+        if bare != hashlib.new(algorithm.name, message).digest():
+            raise
