@@ -7,13 +7,13 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Self
 
-from drivers.formats.archives import unpack
 from drivers.formats.payload import write_payload
 from drivers.formats.streams import file_sha256
 from drivers.formats.tree import Tree
 from drivers.locks import lock
 from drivers.models import DriverBuild, DriverPackage, DriverVersion
-from drivers.storage import StorageError, object_store
+from drivers.originals import unpacked
+from drivers.storage import object_store
 
 logger = logging.getLogger(__name__)
 
@@ -71,13 +71,7 @@ class Compressor:
 
     def _tree(self, package: DriverPackage) -> Tree:
         if package.pk not in self._trees:
-            original = self._stack.enter_context(object_store().local_copy(package.key))
-            if file_sha256(original) != package.sha256:
-                raise StorageError(
-                    f"The stored original of {package} is damaged. Upload the same file again, or "
-                    f"restore {package.key} from a backup."
-                )
-            self._trees[package.pk] = self._stack.enter_context(unpack(original, package.name))
+            self._trees[package.pk] = self._stack.enter_context(unpacked(package))
         return self._trees[package.pk]
 
 

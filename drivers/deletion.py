@@ -15,7 +15,7 @@ from drivers.uploads import ORIGINALS_LOCK
 @receiver(post_delete, sender=DriverPackage)
 @receiver(post_delete, sender=SupportFile)
 def upload_deleted(instance: DriverPackage | SupportFile, **kwargs: Any) -> None:
-    Driver.objects.filter(versions=None, printers=None, support_files=None, profiles=None).delete()
+    Driver.objects.unused().delete()
 
     def remove_original() -> None:
         with lock(ORIGINALS_LOCK):

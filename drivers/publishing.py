@@ -37,15 +37,21 @@ def may_publish(user: User | None) -> bool:
 @transaction.atomic
 def publish_what_needs_no_approval(package: DriverPackage) -> None:
     """Publish a publisher's new upload, unless it would replace what is in use, or is newer."""
-    if not may_publish(package.uploaded_by):
+    if may_publish(package.uploaded_by):
+        every = set(package.versions.values_list("pk", flat=True))
+        publish_new_versions(package, package.uploaded_by, every)
+    else:
         package.versions.update(awaits_publisher=True)
-        return
+
+
+@transaction.atomic
+def publish_new_versions(package: DriverPackage, user: User | None, keys: set[int]) -> None:
     drivers = _locked(stack.drivers_of([package]))
     in_use = set(Driver.objects.in_use().values_list("pk", flat=True))
     harmless, waiting = [], []
     for versions in stack.versions_by_driver(drivers):
         live = live_versions(versions)
-        new = [version for version in versions if version.package_id == package.pk]
+        new = [version for version in versions if version.pk in keys]
         replacing = [(each, live[slot]) for each in new for slot in each.slots if slot in live]
         if replacing and new[0].driver_id in in_use:
             waiting += [version.pk for version in new]
@@ -54,7 +60,7 @@ def publish_what_needs_no_approval(package: DriverPackage) -> None:
     for batch in _batches(waiting):
         DriverVersion.objects.filter(pk__in=batch).update(awaits_publisher=True)
     if harmless:
-        _put_on_top(harmless, [package], package.uploaded_by)
+        _put_on_top(harmless, [package], user)
 
 
 @transaction.atomic
@@ -130,6 +136,8 @@ def publications_of(drivers: QuerySet[Driver]) -> QuerySet[Publication]:
 
 @transaction.atomic
 def change_switches(package: DriverPackage, **switches: bool) -> None:
+    if switches.get("ship_whole_folder"):
+        package.check_whole_folder()
     drivers = _locked(stack.drivers_of([package]))
     held = []
     if switches.get("serve_despite_missing_files"):

@@ -7,7 +7,7 @@ that stands. Rolling one back uncovers exactly what was there before it.
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -21,8 +21,8 @@ from drivers.models import (
     Slot,
     live_versions,
 )
+from drivers.models.driver import AFTER_ALL
 
-_AFTER_ALL = datetime.max.replace(tzinfo=UTC)
 # For each version, the publications that hold it and stand: their times, by their keys.
 Standing = dict[int, dict[int, datetime]]
 
@@ -42,6 +42,7 @@ class Change:
     uploads: frozenset[DriverPackage]  # Theirs.
     switches: frozenset[Switch]
     arriving: frozenset[DriverPackage]  # What clients get afterwards, and do not now.
+    replacements: frozenset[tuple[DriverPackage, DriverPackage]]  # The old, and the new.
     undoes: int | None = None
 
 
@@ -67,7 +68,7 @@ def publishing(uploads: list[DriverPackage], drivers: QuerySet[Driver]) -> Itera
     for versions in versions_by_driver(drivers):
         own = [version for version in versions if version.package in uploads]
         before = live_versions(versions)
-        after = live_versions(versions, {version.pk: _AFTER_ALL for version in own})
+        after = live_versions(versions, {version.pk: AFTER_ALL for version in own})
         # An upload that changes nothing keeps its place, or a rollback would withdraw it too.
         winners = {
             version.package for slot, version in after.items() if before.get(slot) != version
@@ -147,5 +148,6 @@ def _change(
         uploads=frozenset(version.package for version in versions),
         switches=frozenset(Switch(where, label(old), label(new)) for where, old, new in pairs),
         arriving=frozenset(new.package for *_, new in pairs if new),
+        replacements=frozenset((o.package, n.package) for _, o, n in pairs if o and n),
         undoes=undoes,
     )

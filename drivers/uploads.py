@@ -10,9 +10,10 @@ from django.contrib.admin.models import ADDITION
 from django.contrib.auth.models import User
 from django.db import transaction
 
-from drivers import history, publishing
+from drivers import history, originals, publishing, verdicts
 from drivers.formats.analysis import analyse
 from drivers.formats.archives import folder, unpack
+from drivers.formats.errors import PackageError
 from drivers.formats.findings import CatalogState, Findings
 from drivers.formats.streams import file_sha256
 from drivers.locks import lock
@@ -40,11 +41,12 @@ def import_package(
     user: User | None = None,
     ship_whole_folder: bool = False,
     serve_despite_missing_files: bool = False,
+    code_page: str = "",
 ) -> Imported:
     """Analyse and store a folder or an archive. A refusal leaves nothing behind."""
     name = name or source.resolve().name
-    with unpack(source, name) as tree:
-        findings, content_digest = analyse(tree), tree.digest()
+    with unpack(source, name, code_page=code_page) as tree:
+        findings, content_digest = analyse(tree, verdicts.site_roots()), tree.digest()
     with tempfile.TemporaryDirectory(prefix="wprn-import-") as temporary:
         if source.is_dir():
             folder.pack(source, packed := Path(temporary, "folder.zip"))
@@ -54,13 +56,13 @@ def import_package(
             sha256=file_sha256(source),
             content_digest=content_digest,
             size=source.stat().st_size,
-            # Restored line ends are reported, but leave nothing for staff to do.
-            warning_count=len(findings.warnings) - sum(bool(i.repaired) for i in findings.infs),
             ship_whole_folder=ship_whole_folder,
             serve_despite_missing_files=serve_despite_missing_files,
             uploaded_by=user,
         )
-        package.findings = findings.as_json()
+        verdicts.note(package, findings.as_json())
+        if ship_whole_folder:
+            package.check_whole_folder()
         with lock(ORIGINALS_LOCK):
             return _store(package, source, findings)
 
@@ -74,6 +76,8 @@ def _store(package: DriverPackage, source: Path, findings: Findings) -> Imported
         # Uploading again is also how staff restore a lost or damaged original.
         if known.sha256 == package.sha256 and store.sha256_of(known.key) != known.sha256:
             store.put(known.key, source)
+        if findings.code_page not in ("", known.findings.get("code_page")):
+            _read_again(known, findings.code_page, package.uploaded_by)
         return Imported(known, is_new=False)
     store.put(package.key, source)
     with transaction.atomic():
@@ -84,13 +88,43 @@ def _store(package: DriverPackage, source: Path, findings: Findings) -> Imported
     return Imported(package, is_new=True)
 
 
+def _read_again(package: DriverPackage, code_page: str, user: User | None) -> None:
+    """A wrong guess garbles models' names. Those that printers use stay, for staff to replace."""
+    if not publishing.may_publish(user):
+        raise PackageError(
+            f"This was already uploaded, as {package}. Ask a driver publisher to upload it with "
+            "that code page."
+        )
+    with originals.unpacked(package) as tree:
+        tree.code_page = code_page
+        findings = analyse(tree, verdicts.site_roots())
+    findings.opens_installers = package.findings.get("opens_installers", False)
+    with transaction.atomic():
+        verdicts.note(package, findings.as_json())
+        package.save(update_fields=["warning_count"])
+        package.analysis.save()
+        offered = {_place(version): version for version in _versions(package, findings)}
+        known = {_place(version): version for version in package.versions.all()}
+        gone = [version.pk for place, version in known.items() if place not in offered]
+        package.versions.filter(pk__in=gone, driver__printers=None).delete()
+        Driver.objects.unused().exclude(pk__in=[place[0] for place in offered]).delete()
+        new = DriverVersion.objects.bulk_create(v for p, v in offered.items() if p not in known)
+        history.record(user, [package], f"Read again in code page {code_page}.")
+        publishing.publish_new_versions(package, user, {version.pk for version in new})
+
+
+def _place(version: DriverVersion) -> tuple[int, str, str]:
+    return version.driver_id, version.inf_path, version.architecture
+
+
 def _versions(package: DriverPackage, findings: Findings) -> Iterator[DriverVersion]:
     offers = [
         (inf, architecture, found, name, model)
-        for inf in findings.infs
+        # Of equals the first is served, and an INF for one architecture is surest to be for it.
+        for inf in sorted(findings.infs, key=lambda inf: len(inf.architectures))
         for architecture, found in inf.architectures.items()
         for name, model in found.all_models.items()
-        if len(name) <= Driver.NAME_CHARACTERS and not found.wrong_processor
+        if not found.wrong_processor
     ]
     names = {Driver.key_for(name): name for *_, name, _ in reversed(offers)}
     Driver.objects.bulk_create(
@@ -107,6 +141,7 @@ def _versions(package: DriverPackage, findings: Findings) -> Iterator[DriverVers
             number=inf.version,
             date=datetime.date.fromisoformat(inf.date) if inf.date else None,
             matches_catalog=inf.catalog in (CatalogState.MATCHES, CatalogState.REPAIRED),
+            fit=found.fit,
             windows=[each for each in model.windows if each in found.windows],
             windows_missing_files=[w for w in model.windows if w in found.windows_missing_files],
         )

@@ -8,6 +8,7 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.urls import reverse
 
+from drivers.formats.archives import programs
 from drivers.models import DriverPackage, DriverVersion
 from printers.building import states
 from printers.building.health import why_unable_to_serve
@@ -38,6 +39,11 @@ def items(request: HttpRequest) -> Iterator[Item]:
     if request.user.has_perm("printers.view_printer"):
         yield from _about_printers()
     if request.user.has_perm("drivers.view_driverpackage"):
+        if missing := programs.missing():
+            yield Item(
+                "Some vendors' downloads cannot be opened",
+                f"For {', '.join(missing.values())}, run: apt install {' '.join(missing)}",
+            )
         packages = DriverPackage.objects.all()
         yield from _found(
             "Driver versions that wait to be published",

@@ -1,7 +1,6 @@
 import difflib
 import ipaddress
 import os
-import shutil
 from collections.abc import Iterator
 from typing import Any
 from urllib.parse import urlsplit
@@ -9,6 +8,7 @@ from urllib.parse import urlsplit
 from django.conf import settings
 from django.core import checks
 
+from drivers.formats.archives import programs
 from wprn_site.environment import known_names
 
 
@@ -60,12 +60,9 @@ def _faults() -> Iterator[tuple[str, str, str]]:
             f"Clients download drivers from {address} without TLS.",
             "Use an https:// address, or set WPRN_S3_THROUGH_SERVER=true.",
         )
-    if not shutil.which("cabextract"):
-        yield (
-            "W006",
-            "LZX cabinets, which many vendors ship, cannot be opened or checked.",
-            "Install cabextract, and 7zip and unar for 7z and RAR.",
-        )
+    if missing := programs.missing():
+        kinds = ", ".join(missing.values())
+        yield "W006", f"{kinds} cannot be opened.", f"Run: apt install {' '.join(missing)}"
 
 
 TLS_HINT = "Set WPRN_TLS_CERTIFICATE and WPRN_TLS_KEY, or WPRN_TRUSTED_PROXIES behind a proxy."

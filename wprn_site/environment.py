@@ -56,6 +56,24 @@ def networks(value: str) -> list[str]:
     return [str(ipaddress.ip_network(item)) for item in items(value)]
 
 
+def certificates(value: str) -> bytes:
+    """As PEM. The value is that itself, or names files and folders of certificates."""
+    if not value:
+        return b""
+    from drivers.formats.trust.roots import as_pem  # It is slow to import, and seldom needed.
+
+    if "-----BEGIN" in value:
+        return as_pem(value.encode(), "it")
+    try:
+        named = [Path(item).expanduser() for item in items(value)]
+        files = [
+            f for each in named for f in (sorted(each.glob("*.*")) if each.is_dir() else [each])
+        ]
+        return b"".join(as_pem(file.read_bytes(), str(file)) for file in files)
+    except OSError as error:
+        raise ValueError(f"cannot read {error.filename}: {error.strerror}.") from None
+
+
 def time_zone(value: str) -> str:
     try:
         return zoneinfo.ZoneInfo(value).key if value != "UTC" else value

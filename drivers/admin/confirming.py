@@ -4,11 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from drivers.comparison import compare
 from drivers.formats.windows import Architecture
 from drivers.models import Driver, DriverPackage, Publication
 from drivers.stack import Change, Switch
 
-_SHOWN = 100
+_SHOWN, _COMPARED = 100, 5
 
 
 class Row(NamedTuple):
@@ -27,9 +28,11 @@ def describe(changes: Iterable[Change]) -> dict[str, Any]:
         printers[pk].append(printer)
     alike, undone = defaultdict(list), set()
     arriving: set[DriverPackage] = set()
+    replacements: set[tuple[DriverPackage, DriverPackage]] = set()
     for change in changes:
         alike[change.switches].append(change.driver_id)
         arriving |= change.arriving
+        replacements |= change.replacements
         undone.add(change.undoes or 0)
     rows = [
         Row(
@@ -45,5 +48,6 @@ def describe(changes: Iterable[Change]) -> dict[str, Any]:
         "driver_count": sum(map(len, alike.values())),
         "printer_count": sum(len(row.printers) for row in rows),
         "arriving": sorted(arriving, key=str),
+        "comparisons": [compare(*pair) for pair in sorted(replacements, key=str)[:_COMPARED]],
         "undone": Publication.objects.filter(pk__in=undone),
     }

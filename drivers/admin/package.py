@@ -2,38 +2,27 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from django import forms
 from django.contrib import admin, messages
 from django.db.models import Exists, OuterRef, ProtectedError, QuerySet
 from django.db.models.deletion import Collector
 from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.http.response import HttpResponseBase
 from django.shortcuts import get_object_or_404, redirect
 from django.template.defaultfilters import filesizeformat
-from django.urls import reverse
+from django.urls import URLPattern, path, reverse
 
 from drivers import publishing, stack
+from drivers.admin import signings
 from drivers.admin.base import PublishingAdmin, parameters, require, user_of
+from drivers.admin.forms import SWITCHES, PackageForm, UploadForm
 from drivers.formats.errors import PackageError
 from drivers.formats.report import report
 from drivers.models import Driver, DriverPackage, DriverVersion
 from drivers.storage import StorageError
 from drivers.uploads import import_package
 
-_SWITCHES = ("ship_whole_folder", "serve_despite_missing_files")
 _SHOWN_MODELS = 200
 _TELLING = (stack.State.LIVE, stack.State.WAITING, stack.State.ROLLED_BACK)
-
-
-class UploadForm(forms.ModelForm):
-    file = forms.FileField(
-        help_text="The vendor's download as it came: zip, cab, 7z, RAR, tar or self-extracting "
-        "exe, up to 2 GiB. Nothing in it is run."
-    )
-    field_order = ["file"]
-
-    class Meta:
-        model = DriverPackage
-        fields = _SWITCHES
 
 
 class WaitingFilter(admin.SimpleListFilter):
@@ -51,11 +40,15 @@ def states_of(packages: list[DriverPackage]) -> dict[int, str]:
     found = defaultdict(set)
     for version, state in stack.states(stack.drivers_of(packages)):
         found[version.package_id].add(state)
-    described = {}
+    tried = DriverPackage.objects.filter(
+        pk__in=[each.pk for each in packages], trials__isnull=False
+    )
+    on_trial, described = set(tried.values_list("pk", flat=True)), {}
     for package in packages:
         own = [state for state in stack.State if state in found[package.pk]]
         first, *more = [s for s in own if s in _TELLING] or own[:1] or [stack.State.NOT_SERVED]
         described[package.pk] = ", partly ".join([first, *(state.lower() for state in more)])
+        described[package.pk] += ", on trial" if package.pk in on_trial else ""
     return described
 
 
@@ -69,11 +62,21 @@ class DriverPackageAdmin(PublishingAdmin):
         "uploaded_at",
         "uploaded_by",
     ]
+    form = PackageForm
     list_filter = [WaitingFilter, "reviewed"]
     list_select_related = ["uploaded_by"]
     search_fields = ["name", "versions__model_name"]
     actions = ["publish", "mark_reviewed"]
-    fields = ["name", *_SWITCHES, "reviewed", "file_size", "sha256", "uploaded_at", "uploaded_by"]
+    fields = ["name", *SWITCHES, "reviewed", "file_size", "sha256", "uploaded_at", "uploaded_by"]
+
+    def get_urls(self) -> list[URLPattern]:
+        view = self.admin_site.admin_view(self.certificate_view)
+        own = path("<int:pk>/certificate/<int:number>/", view, name="drivers_certificate")
+        return [own, *super().get_urls()]
+
+    def certificate_view(self, request: HttpRequest, pk: int, number: int) -> HttpResponseBase:
+        require(self.has_view_permission(request))
+        return signings.certificate(get_object_or_404(DriverPackage, pk=pk), number)
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[DriverPackage]:
         waiting = DriverVersion.objects.waiting().filter(package=OuterRef("pk"))
@@ -89,7 +92,7 @@ class DriverPackageAdmin(PublishingAdmin):
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> list[str]:
         # The switches change what clients get, as publishing does.
-        guarded = [] if self.has_publish_permission(request) else _SWITCHES
+        guarded = [] if self.has_publish_permission(request) else SWITCHES
         return ["file_size", "sha256", "uploaded_at", "uploaded_by", *guarded]
 
     @admin.display(description="size", ordering="size")
@@ -105,22 +108,24 @@ class DriverPackageAdmin(PublishingAdmin):
         require(self.has_add_permission(request))
         form = UploadForm(request.POST, request.FILES) if request.method == "POST" else UploadForm()
         if not self.has_publish_permission(request):
-            form.fields = {"file": form.fields["file"]}
+            form.fields = {name: each for name, each in form.fields.items() if name not in SWITCHES}
         package = self._import(request, form) if form.is_valid() else None
         url = reverse("admin:drivers_driverpackage_change", args=[package.pk]) if package else None
         if request.get_preferred_type(["text/html", "application/json"]) == "application/json":
             # For upload.js, which shows progress.
-            return JsonResponse({"next": url, "errors": list(form.errors.get("file", []))})
+            return JsonResponse(
+                {"next": url, "errors": [e for each in form.errors.values() for e in each]}
+            )
         if url:
             return redirect(url)
         return self.page(request, "admin/drivers/upload.html", "Upload a driver package", form=form)
 
     def _import(self, request: HttpRequest, form: UploadForm) -> DriverPackage | None:
         upload = form.cleaned_data["file"]
-        switches = {name: form.cleaned_data.get(name, False) for name in _SWITCHES}
+        options = {name: value for name, value in form.cleaned_data.items() if name != "file"}
         source = Path(upload.temporary_file_path())
         try:
-            package, is_new = import_package(source, upload.name, user=user_of(request), **switches)
+            package, is_new = import_package(source, upload.name, user=user_of(request), **options)
         except (PackageError, StorageError) as error:
             form.add_error("file", str(error))
         except OSError as error:
@@ -147,6 +152,8 @@ class DriverPackageAdmin(PublishingAdmin):
             "offers": {driver: versions[driver.pk] for driver in shown},
             "model_count": drivers.count(),
             "sections": list(report(package.findings)),
+            "signings": signings.of(package),
+            "trial_count": package.trials.count(),
             "state": states_of([package])[package.pk],
             "can_publish": any(stack.publishing([package], drivers)),
             "can_roll_back": bool(publishing.drivers_to_roll_back(package)),
@@ -154,8 +161,8 @@ class DriverPackageAdmin(PublishingAdmin):
         return super().render_change_form(request, context, *args, **kwargs)
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
-        obj.save(update_fields=[name for name in form.changed_data if name not in _SWITCHES])
-        if changed := {name: getattr(obj, name) for name in _SWITCHES if name in form.changed_data}:
+        obj.save(update_fields=[name for name in form.changed_data if name not in SWITCHES])
+        if changed := {name: getattr(obj, name) for name in SWITCHES if name in form.changed_data}:
             publishing.change_switches(obj, **changed)
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:

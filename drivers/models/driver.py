@@ -1,17 +1,20 @@
 import datetime
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 from django.db import models
 from django.db.models.deletion import Collector
 from rapidfuzz import fuzz, process
 
+from drivers.formats import limits
+from drivers.formats.findings import Fit
 from drivers.formats.windows import Architecture, describe_versions
 from drivers.models.package import DriverPackage
 
 ARCHITECTURES = {each.value: each.label for each in Architecture}
+AFTER_ALL = datetime.datetime.max.replace(tzinfo=datetime.UTC)
 
 
 class InstallForm(models.TextChoices):
@@ -30,11 +33,14 @@ class DriverQuerySet(models.QuerySet["Driver"]):
     def in_use(self) -> Self:
         return self.filter(printers__isnull=False).distinct()
 
+    def unused(self) -> Self:
+        return self.filter(versions=None, printers=None, support_files=None, profiles=None)
+
 
 class Driver(models.Model):
     """A model name from an INF. Several uploads may serve it."""
 
-    NAME_CHARACTERS = 260  # The most that Windows takes.
+    NAME_CHARACTERS = limits.MODEL_CHARACTERS
 
     name = models.CharField(max_length=NAME_CHARACTERS)
     name_key = models.TextField(unique=True, editable=False)
@@ -74,8 +80,12 @@ class Driver(models.Model):
         suggestions = " or ".join(f'"{names[each]}"' for each in list(dict.fromkeys(near))[:3])
         return f'There is no driver "{name}". Did you mean {suggestions}?'
 
-    def live(self) -> dict[Slot, "DriverVersion"]:
-        return live_versions(self.versions.with_package())
+    def live(self, trying: Collection[int] = ()) -> dict[Slot, "DriverVersion"]:
+        """`trying` holds the keys of packages that count as published last."""
+        versions = list(self.versions.with_package())
+        return live_versions(
+            versions, {v.pk: AFTER_ALL for v in versions if v.package_id in trying}
+        )
 
     def why_not_served(self) -> str:
         """A warning for whoever gives it to a printer. Empty if some client gets it."""
@@ -126,6 +136,7 @@ class DriverVersion(models.Model):
     number = models.TextField("version", blank=True)
     date = models.DateField(null=True)
     matches_catalog = models.BooleanField()
+    fit = models.PositiveSmallIntegerField(default=Fit.UNKNOWN.value)
     windows = models.JSONField()
     windows_missing_files = models.JSONField()
     # The time of its latest publication that has not been rolled back.
@@ -162,10 +173,14 @@ def live_versions(
     """
     dated = ((supposed.get(each.pk, each.published_at), each) for each in versions)
     published = [(moment, version) for moment, version in dated if moment]
-    published.sort(
-        key=lambda pair: (pair[0], pair[1].matches_catalog, pair[1].recency, -pair[1].pk)
-    )
+    published.sort(key=lambda pair: _rank(*pair))
     return {slot: version for _, version in published for slot in version.slots}
+
+
+def _rank(moment: datetime.datetime, version: DriverVersion) -> tuple[object, ...]:
+    # Many a 64-bit INF claims x86 as well. However new, it must not displace a true x86 driver.
+    is_own = version.fit != Fit.FOREIGN
+    return is_own, moment, version.fit, version.matches_catalog, version.recency, -version.pk
 
 
 def explain_not_served(name: str, versions: list[DriverVersion]) -> str:

@@ -2,6 +2,10 @@ from typing import Any, cast
 
 from django.conf import settings
 from django.db import models, transaction
+from django.utils import timezone
+
+from drivers.formats.errors import PackageError
+from drivers.formats.trust.outcome import expire
 
 ORIGINALS = "originals"
 
@@ -49,7 +53,9 @@ class DriverPackage(models.Model):
 
     @property
     def findings(self) -> dict[str, Any]:
-        return cast(dict[str, Any], self.analysis.content)
+        content = cast(dict[str, Any], self.analysis.content)
+        expire(content, timezone.now())
+        return content
 
     @findings.setter
     def findings(self, content: dict[str, Any]) -> None:
@@ -58,6 +64,11 @@ class DriverPackage(models.Model):
     @property
     def key(self) -> str:
         return f"{ORIGINALS}/{self.sha256}"
+
+    def check_whole_folder(self) -> None:
+        faults = (inf.get("whole_folder_fault") for inf in self.findings["infs"])
+        if fault := next(filter(None, faults), None):
+            raise PackageError(f"Its whole folder cannot be shipped. {fault}")
 
     def findings_for(self, inf_path: str) -> dict[str, Any]:
         return dict(next(inf for inf in self.findings["infs"] if inf["path"] == inf_path))
@@ -74,6 +85,9 @@ class PackageFindings(models.Model):
         related_query_name="findings",
     )
     content = models.JSONField()
+    # The roots that its signatures were judged by, and when a verdict may change by itself.
+    checked_with = models.CharField(max_length=64, blank=True)
+    recheck_at = models.DateTimeField(null=True)
 
     class Meta:
         default_permissions = []

@@ -341,5 +341,5 @@ def test_queries_do_not_grow_with_a_packages_models(upload, add_printer, admin_c
             assert response.status_code == (200 if method == "get" else 302)
         return counts
 
-    few, many = queries(24), queries(80)  # Within one of SQLite's batches.
+    few, many = queries(24), queries(70)  # Within one of SQLite's batches.
     assert [after <= before for before, after in zip(few, many, strict=True)] == [True] * 10

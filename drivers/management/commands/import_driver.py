@@ -5,7 +5,9 @@ from django.core.management import CommandParser
 
 from drivers import publishing
 from drivers.formats.inf_warnings import some
+from drivers.formats.trust.outcome import outcome
 from drivers.management.base import RefusingCommand
+from drivers.management.sources import add_source_arguments, package_at
 from drivers.uploads import import_package
 
 
@@ -14,7 +16,7 @@ class Command(RefusingCommand):
     uses_storage = True
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("path", type=Path, help="a folder or an archive")
+        add_source_arguments(parser)
         for flag, description in {
             "--publish": "also replace the versions that printers use now",
             "--ship-whole-folder": "ship files that the INF does not name, too",
@@ -26,7 +28,9 @@ class Command(RefusingCommand):
         switches = {
             name: options[name] for name in ("ship_whole_folder", "serve_despite_missing_files")
         }
-        package, is_new = import_package(path, **switches)
+        package, is_new = import_package(
+            package_at(path), code_page=options["code_page"], **switches
+        )
         if is_new:
             self.say(f"Imported {package}.")
         else:
@@ -41,6 +45,7 @@ class Command(RefusingCommand):
             architectures += [version.architecture] if version.slots else []
         for model, architectures in served.items():
             self.say(f"  {model} ({some(architectures) or 'not served'})")
+        self.say(*dict.fromkeys(map(outcome, package.findings["infs"])))
         self.say(*(f"Warning: {warning}" for warning in package.findings["warnings"]))
         if held := package.versions.filter(published_at=None).values_list("model_name", flat=True):
             self.say(

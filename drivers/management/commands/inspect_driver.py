@@ -9,6 +9,8 @@ from drivers.formats.archives import unpack
 from drivers.formats.inf_warnings import some
 from drivers.formats.report import report
 from drivers.management.base import RefusingCommand
+from drivers.management.sources import add_source_arguments, package_at
+from drivers.verdicts import site_roots
 
 
 class Command(RefusingCommand):
@@ -16,12 +18,12 @@ class Command(RefusingCommand):
     needs_database = False
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("path", type=Path, help="a folder or an archive")
+        add_source_arguments(parser)
         parser.add_argument("--json", action="store_true", help="print all findings as JSON")
 
     def handle(self, *args: Any, path: Path, **options: Any) -> None:
-        with unpack(path) as tree:
-            findings = analyse(tree).as_json()
+        with unpack(package_at(path), code_page=options["code_page"]) as tree:
+            findings = analyse(tree, site_roots()).as_json()
         if options["json"]:
             self.stdout.write(json.dumps(findings, indent=2))
             return

@@ -1,0 +1,31 @@
+"""Opens a stored upload again."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+
+from drivers.formats.archives import unpack
+from drivers.formats.streams import file_sha256
+from drivers.formats.tree import Tree
+from drivers.models import DriverPackage
+from drivers.storage import StorageError, object_store
+
+
+@contextmanager
+def unpacked(package: DriverPackage) -> Iterator[Tree]:
+    """The same files at the same paths as when it was analysed."""
+    installers = package.findings.get("opens_installers", False)
+    code_page = package.findings.get("code_page", "")
+    with ExitStack() as stack, ThreadPoolExecutor(1) as pool:
+        original = stack.enter_context(object_store().local_copy(package.key))
+        hashing = pool.submit(file_sha256, original)
+        try:
+            opened = unpack(original, package.name, installers=installers, code_page=code_page)
+            tree = stack.enter_context(opened)
+        finally:
+            if hashing.result() != package.sha256:
+                raise StorageError(
+                    f"The stored original of {package} is damaged. Upload the same file again, or "
+                    f"restore {package.key} from a backup."
+                )
+        yield tree

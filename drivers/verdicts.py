@@ -1,0 +1,94 @@
+"""Keeps stored packages' signature verdicts true, as roots change and certificates run out."""
+
+import logging
+from datetime import timedelta
+from functools import cache
+from typing import Any
+
+from django.conf import settings
+from django.db import transaction
+from django.db.models import Q
+from django.utils import timezone
+
+from drivers import originals, stack
+from drivers.formats.analysis import analyse
+from drivers.formats.errors import PackageError
+from drivers.formats.inf_warnings import ALTERED
+from drivers.formats.trust import outcome
+from drivers.formats.trust.roots import Roots
+from drivers.models import Driver, DriverPackage, PackageFindings
+from drivers.signals import drivers_changed
+from drivers.storage import StorageError
+
+logger = logging.getLogger(__name__)
+
+# What ships stays as it was published. Only what is said about it is renewed.
+_RENEWED = (
+    *("signature", "signing", "signer", "catalog", "inf_in_catalog", "not_in_catalog"),
+    *("hashes", "whole_folder_fault"),
+)
+_RETRY = timedelta(hours=1)
+_roots = cache(Roots)
+
+
+def site_roots() -> Roots:
+    return _roots(settings.DRIVER_ROOTS)
+
+
+def note(package: DriverPackage, findings: dict[str, Any]) -> None:
+    """Give a package findings that are fresh. It is not saved."""
+    package.findings = findings
+    package.analysis.checked_with = site_roots().digest
+    package.analysis.recheck_at = outcome.runs_out_at(findings)
+    # Restored line ends are reported, but leave nothing for staff to do.
+    repaired = sum(bool(inf["repaired"]) for inf in findings["infs"])
+    package.warning_count = len(findings["warnings"]) - repaired
+
+
+def renew(*, for_other_roots: bool = True) -> None:
+    """A command may lack the server's roots, and so must not act on a difference in them."""
+    unlike = ~Q(checked_with=site_roots().digest) if for_other_roots else Q(checked_with="")
+    due = PackageFindings.objects.filter(unlike | Q(recheck_at__lt=timezone.now()))
+    for key in list(due.order_by("-pk").values_list("pk", flat=True)):
+        if package := DriverPackage.objects.filter(pk=key).first():
+            try:
+                with originals.unpacked(package) as tree:
+                    fresh = analyse(tree, site_roots()).as_json()
+            except (PackageError, StorageError, OSError) as error:
+                logger.warning("The signature of %s is checked later: %s", package, error)
+                later = {"checked_with": site_roots().digest, "recheck_at": timezone.now() + _RETRY}
+                PackageFindings.objects.filter(pk=key).update(**later)
+            else:
+                _store(key, fresh)
+
+
+@transaction.atomic
+def _store(key: int, fresh: dict[str, Any]) -> None:
+    if not (package := DriverPackage.objects.select_for_update().filter(pk=key).first()):
+        return
+    findings, by_path = package.analysis.content, {inf["path"]: inf for inf in fresh["infs"]}
+    for inf in findings["infs"]:
+        if new := by_path.get(inf["path"]):
+            inf |= {name: new[name] for name in _RENEWED}
+            _refit(package, new)
+    before = findings["warnings"]
+    findings["warnings"] = [
+        *(each for each in before if not _is_renewed(each)),
+        *filter(_is_renewed, fresh["warnings"]),
+    ]
+    package.reviewed = package.reviewed and set(findings["warnings"]) <= set(before)
+    note(package, findings)
+    package.save(update_fields=["warning_count", "reviewed"])
+    package.analysis.save()
+
+
+def _is_renewed(warning: str) -> bool:
+    return ALTERED in warning or outcome.REFUSES in warning
+
+
+def _refit(package: DriverPackage, inf: dict[str, Any]) -> None:
+    """Clients of an older upload may have been given the INF of another architecture."""
+    for architecture, found in inf["architectures"].items():
+        versions = package.versions.filter(inf_path=inf["path"], architecture=architecture)
+        if versions.exclude(fit=found["fit"]).update(fit=found["fit"]):
+            drivers_changed.send(Driver, drivers=stack.drivers_of([package]))
