@@ -8,8 +8,9 @@ from django.db.models.signals import post_delete, post_save, pre_delete, pre_sav
 from django.dispatch import receiver
 from django.utils import timezone
 
-from drivers.models import Driver
+from drivers.models import Driver, DriverPackage
 from drivers.signals import drivers_changed, storage_wanted
+from printers import trials
 from printers.building import servers, states
 from printers.building.tasks import request_builds
 from printers.models import (
@@ -62,10 +63,16 @@ def profile_saved(instance: SettingsProfile, **kwargs: Any) -> None:
 
 @receiver(drivers_changed)
 def drivers_were_changed(drivers: QuerySet[Driver], **kwargs: Any) -> None:
+    trials.end_overtaken(drivers)
     printers = Printer.objects.filter(driver__in=drivers.values("pk"))
     request_builds(printers)
     # A printer that is added meanwhile is built from what was there before this commits.
     transaction.on_commit(lambda: request_builds(printers.exclude(build_state=BuildState.QUEUED)))
+
+
+@receiver(pre_delete, sender=DriverPackage)
+def end_trials(instance: DriverPackage, **kwargs: Any) -> None:
+    request_builds(Printer.objects.filter(trials__package=instance))
 
 
 @receiver(storage_wanted)

@@ -14,6 +14,7 @@ from django.db import Error, connection
 from django.utils import timezone
 from django_tasks_db.models import DBTaskResult
 
+from drivers import verdicts
 from drivers.locks import lock
 from drivers.storage import StorageError
 from printers.building import cleanup, tasks
@@ -63,3 +64,4 @@ def tidy() -> None:
     tasks.request_builds_for_lost_objects()
     cleanup.discard_unfinished()
     cleanup.sweep()
+    verdicts.renew()

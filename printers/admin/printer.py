@@ -14,8 +14,10 @@ from django.utils.text import Truncator
 from drivers import publishing
 from drivers.admin.base import Admin, require, user_of
 from drivers.storage import StorageError
+from printers import trials
 from printers.admin import actions, sheets
 from printers.admin.forms import PrinterForm, RegistryValueFormSet
+from printers.admin.trial import trial_view
 from printers.models import Printer, RegistryValue, WebPnp
 from printers.models.printer import PrinterQuerySet
 from printers.portal import scripts
@@ -125,6 +127,7 @@ class PrinterAdmin(Admin):
             path("import/", guard(partial(sheets.import_view, self)), name="printers_import"),
             path("export/", guard(self.export_view), name="printers_export"),
             path("<int:pk>/bundle/", guard(self.bundle_view), name="printers_bundle"),
+            path("trial/<int:pk>/", guard(partial(trial_view, self)), name="printers_trial"),
             *super().get_urls(),
         ]
 
@@ -149,6 +152,7 @@ class PrinterAdmin(Admin):
             printer = self.get_queryset(request).get(pk=kwargs["obj"].pk)
             context |= {
                 "printer": printer,
+                "trials": trials.standing().filter(printer=printer).select_related("package"),
                 "urls": [names.port_url(url, printer.name) for url in settings.BASE_URLS],
                 "coverage": coverage(WebPnp.objects.of(printer, settings.BASE_URLS[0])),
             }

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from operator import attrgetter
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from drivers.formats.errors import PackageError
 from drivers.locks import lock
 from drivers.models import Driver
 from drivers.storage import StorageError, object_store
+from printers import trials
 from printers.building import servers, states
 from printers.building.plan import Planned, Variant, plan, variants_of
 from printers.bulk import insert_rows
@@ -54,26 +55,33 @@ def build_driver(
         states.begin(printers)
         # Each row's token is read before all else, so any later change is bound to outdate it.
         values = Prefetch("registry_values", to_attr="listed_values")
-        waiting: list[Printer] = list(printers.order_by("pk").prefetch_related(values, "profile"))
-        target = servers.target()
-        batch = _BATCH_OF_WHOLES if target.has_direct_urls else _BATCH_OF_HEADS
-        try:
-            variants = _variants(driver_id, size_of) if waiting else []
-            if waiting and not variants:
-                return report(_withdraw(waiting))
-            while waiting:
-                report(_build_batch(waiting[:batch], variants, target, size_of))
-                del waiting[:batch]
-        except OperationalError:
-            raise
-        except Exception as error:
-            # Storage that fails one printer would fail them all, each after its timeouts.
-            report(_record_failure(waiting, error))
+        rows: list[Printer] = list(printers.order_by("pk").prefetch_related(values, "profile"))
+        target, tried, alike = servers.target(), trials.by_printer(driver_id), defaultdict(list)
+        for printer in rows:
+            alike[tried[printer.pk]].append(printer)
+        for trying, waiting in alike.items():
+            for results in _build_alike(waiting, trying, target, size_of):
+                report(results)
 
 
-def _variants(driver_id: int, size_of: SizeOf) -> list[Variant]:
-    with Compressor(size_of) as compressor:
-        return list(variants_of(Driver.objects.get(pk=driver_id), compressor))
+def _build_alike(
+    waiting: list[Printer], trying: frozenset[int], target: servers.Target, size_of: SizeOf
+) -> Iterator[list[Result]]:
+    batch = _BATCH_OF_WHOLES if target.has_direct_urls else _BATCH_OF_HEADS
+    try:
+        with Compressor(size_of) as compressor:
+            driver = Driver.objects.get(pk=waiting[0].driver_id)
+            variants = list(variants_of(driver, compressor, trying))
+        if not variants:
+            yield _withdraw(waiting)
+        while variants and waiting:
+            yield _build_batch(waiting[:batch], variants, target, size_of)
+            del waiting[:batch]
+    except OperationalError:
+        raise
+    except Exception as error:
+        # Storage that fails one printer would fail them all, each after its timeouts.
+        yield _record_failure(waiting, error)
 
 
 @transaction.atomic

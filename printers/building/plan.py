@@ -1,7 +1,7 @@
 """What should exist for a printer."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -45,9 +45,11 @@ def environment_digest() -> str:
     return servers.target().digest
 
 
-def variants_of(driver: Driver, compressor: Compressor) -> Iterator[Variant]:
+def variants_of(
+    driver: Driver, compressor: Compressor, trying: Collection[int] = ()
+) -> Iterator[Variant]:
     audiences = defaultdict(list)
-    for slot, version in driver.live().items():
+    for slot, version in driver.live(trying).items():
         wants_package = driver.install_form == InstallForm.PACKAGE
         as_package = wants_package and float(slot.windows) >= _FIRST_WITH_PACKAGES
         audiences[version, as_package].append(slot.windows)

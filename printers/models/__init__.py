@@ -3,6 +3,7 @@ from printers.models.device_status import DeviceStatus
 from printers.models.printer import BuildState, Printer
 from printers.models.server import ServerSettings
 from printers.models.settings import RegistryValue, SettingsProfile
+from printers.models.trial import Trial
 from printers.models.webpnp import WebPnp
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "ServerSettings",
     "SettingsProfile",
     "SocketJob",
+    "Trial",
     "WebPnp",
 ]

@@ -14,10 +14,11 @@ from tests.system.test_faults import clients
 
 MIB = 1024**2
 ROWS = """[
-    [(p.name, p.sha256, p.findings) for p in DriverPackage.objects.defer("findings")],
+    [(p.name, p.sha256) for p in DriverPackage.objects.defer("findings")],
     sorted((v.pk, str(v.published_at), v.awaits_publisher) for v in DriverVersion.objects.all()),
     Printer.objects.values_list("name", "device_uri", "device_password", "allowed_networks"),
 ]"""
+FINDINGS = "[p.findings for p in DriverPackage.objects.all()]"
 ROLL_BACK = "from drivers import publishing; publishing.roll_back(Driver.objects.all(), None)"
 
 
@@ -52,6 +53,7 @@ def test_a_released_site_opens_whole(tmp_path, released_tree, bucket, storage):
         site.run("build_webpnp")
         site.run("export_printers", "before.csv")
         rows, url, package = site.ask(ROWS), site.start().location("one"), site.fetch("one")
+        findings = site.ask(FINDINGS)
         site.stop()
 
         site.wprn = site.current
@@ -66,6 +68,10 @@ def test_a_released_site_opens_whole(tmp_path, released_tree, bucket, storage):
         with clients(site, "lab", [second]) as seen:
             wait_for(lambda: seen and len(whole()) == (2 if storage == "s3" else 0))
         assert site.ask(ROWS) == rows
+        wait_for(lambda: all("signature" in each["infs"][0] for each in site.ask(FINDINGS)))
+        for old, new in zip(findings, site.ask(FINDINGS), strict=True):
+            assert old["warnings"] == new["warnings"]
+            assert old["infs"][0].items() <= new["infs"][0].items()
         assert site.http.get(url).content == site.fetch("one") == package
         site.run("export_printers", "after.csv")
         assert (tmp_path / "after.csv").read_bytes() == (tmp_path / "before.csv").read_bytes()

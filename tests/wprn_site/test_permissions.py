@@ -19,6 +19,7 @@ from printers.models import Printer, Selection, SettingsProfile, WebPnp
 from printers.protocol.ipp_codes import Operation
 from tests.support import ipp_client
 from tests.support.parsers import BIN, REGEDIT
+from tests.support.signing import CODE, Party, signed_driver
 from tests.support.site import NOWHERE, WINDOWS_11
 
 # A visitor from a network that the printer does not allow, and then ever more rights.
@@ -93,6 +94,10 @@ ROUTES = {
     },
     **model_admin("printers/printer", READERS, OPERATORS, OPERATORS, OPERATORS),
     **{f"{method} /admin/printers/printer/import/": OPERATORS for method in ("GET", "POST")},
+    **{
+        f"{m} /admin/printers/printer/trial/{{driverpackage}}/": PUBLISHERS for m in ("GET", "POST")
+    },
+    "GET /admin/drivers/driverpackage/{driverpackage}/certificate/0/": READERS | UPLOADERS,
     "GET /admin/printers/printer/export/": READERS,
     "GET /admin/printers/printer/{printer}/bundle/": READERS,
     **model_admin("printers/selection", READERS, NOBODY, NOBODY, NOBODY),
@@ -119,8 +124,9 @@ ACTIONS = {
 
 
 @pytest.fixture
-def things(upload, driver, add_printer):
+def things(upload, driver, add_printer, settings):
     """What the routes' placeholders stand for."""
+    settings.DRIVER_ROOTS = (root := Party("Root")).pem
     lab, gone = (
         add_printer(driver, name, allowed_networks="127.0.0.1") for name in ("lab", "gone")
     )
@@ -134,7 +140,7 @@ def things(upload, driver, add_printer):
         "group": Group.objects.create(name="some"),
         "dbtaskresult": DBTaskResult.objects.first(),
         "driver": driver,
-        "driverpackage": upload(version="2.0"),
+        "driverpackage": upload(signed_driver(Party("Acme", root, [CODE]), version="2.0")),
         "publication": Publication.objects.get(),
         "supportfile": file,
         "printer": lab,

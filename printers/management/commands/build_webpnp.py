@@ -2,6 +2,7 @@ from typing import Any
 
 from django.core.management import CommandError
 
+from drivers import verdicts
 from drivers.management.base import RefusingCommand, printable
 from printers.building import cleanup
 from printers.building.builder import Result
@@ -15,6 +16,7 @@ class Command(RefusingCommand):
 
     def handle(self, *args: Any, **options: Any) -> None:
         cleanup.reclaim_room()
+        verdicts.renew(for_other_roots=False)
         self.build()
         cleanup.sweep()
 

@@ -1,0 +1,83 @@
+"""Puts an upload on some printers before it is published to all."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from django.contrib.auth.models import User
+from django.db import transaction
+from django.db.models import Exists, F, OuterRef, QuerySet
+
+from drivers import history, stack
+from drivers.models import Driver, DriverPackage, DriverVersion
+from printers.models import Printer, Trial
+from printers.models.printer import PrinterQuerySet
+from printers.signals import printers_written
+
+
+def candidates(package: DriverPackage) -> PrinterQuerySet:
+    """The printers that publishing it would change."""
+    in_use = stack.drivers_of([package]).filter(pk__in=Printer.objects.values("driver"))
+    return Printer.objects.filter(
+        driver__in=[c.driver_id for c in stack.publishing([package], in_use)]
+    )
+
+
+def standing() -> QuerySet[Trial]:
+    return Trial.objects.filter(driver=F("printer__driver"))
+
+
+def by_printer(driver_id: int) -> dict[int, frozenset[int]]:
+    """The keys of the packages that each printer is trying."""
+    tried: dict[int, frozenset[int]] = defaultdict(frozenset)
+    for printer, package in standing().filter(driver=driver_id).values_list("printer", "package"):
+        tried[printer] |= {package}
+    return tried
+
+
+@transaction.atomic
+def choose(package: DriverPackage, printers: Iterable[Printer], user: User | None) -> None:
+    """From now on, exactly these printers try it."""
+    chosen = {printer.pk: printer for printer in printers}
+    kept = standing().filter(package=package, printer__in=chosen)
+    ended = package.trials.exclude(pk__in=kept.values("pk"))
+    history.record(user, Printer.objects.filter(trials__in=ended), f"Stopped trying {package}.")
+    _end(ended)
+    trying = set(package.trials.values_list("printer", flat=True))
+    new = [printer for key, printer in chosen.items() if key not in trying]
+    Trial.objects.bulk_create(
+        (Trial(printer=p, package=package, driver_id=p.driver_id, by=user) for p in new),
+        ignore_conflicts=True,
+    )
+    _rebuild(Printer.objects.filter(pk__in=[printer.pk for printer in new]))
+    history.record(user, new, f"Began to try {package}.")
+    history.record(user, [package], f"Printers that try it: {len(chosen)}.")
+
+
+@transaction.atomic
+def withdraw(package: DriverPackage, user: User | None) -> None:
+    """It waits no longer, but can still be published."""
+    choose(package, [], user)
+    package.versions.waiting().update(awaits_publisher=False)
+
+
+def end_overtaken(drivers: QuerySet[Driver]) -> None:
+    """A trial ends once its upload, or a later one for the same clients, is published."""
+    tried = DriverVersion.objects.filter(
+        driver=OuterRef("driver"), package=OuterRef(OuterRef("package"))
+    )
+    published = DriverVersion.objects.filter(
+        driver=OuterRef("driver"),
+        package__gte=OuterRef("package"),
+        published_at__gte=OuterRef("at"),
+        architecture__in=tried.values("architecture"),
+    )
+    Trial.objects.filter(Exists(published), driver__in=drivers.values("pk")).delete()
+
+
+def _end(trials: QuerySet[Trial]) -> None:
+    _rebuild(Printer.objects.filter(pk__in=trials.values("printer")))
+    trials.delete()
+
+
+def _rebuild(printers: PrinterQuerySet) -> None:
+    printers_written.send(Printer, stale=printers, moved=printers.none())
