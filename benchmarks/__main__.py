@@ -18,6 +18,7 @@ BENCHMARKS = {
     "publishing": building.publishing,
     "memory": building.memory,
     "analysis": analysis.scaling,
+    "signature": analysis.signature,
     "admin": admin.large_packages,
     "selection": serving.selection,
     "propagation": serving.propagation,

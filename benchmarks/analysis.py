@@ -1,9 +1,14 @@
+import os
 import subprocess
 import sys
+from datetime import UTC, datetime
+from pathlib import Path
 
 from benchmarks.common import medians, say, seconds
 from drivers.formats.analysis import analyse
 from drivers.formats.archives import unpack
+from drivers.formats.trust.roots import Roots
+from drivers.formats.trust.verdict import judge
 from tests.support import packages
 from tests.support.environment import SHARED
 
@@ -35,3 +40,20 @@ def scaling(folder):
     if corpus:
         slowest = max(corpus, key=corpus.get)
         say(f"the slowest of {len(corpus)} real INFs, {slowest}: {corpus[slowest]:.2f} s")
+
+
+def signature(folder):
+    """On a real package, which DRIVER names: a folder or an archive."""
+    if not (source := os.environ.get("DRIVER")):
+        return say("skipped: name a signed driver package in DRIVER")
+    with unpack(Path(source)) as tree:
+        catalogs = [f.location.read_bytes() for f in tree if f.path.lower().endswith(".cat")]
+        now, roots = datetime.now(UTC), Roots(b"")
+        whole, checking = medians(
+            7,
+            whole=lambda: seconds(analyse, tree, roots),
+            checking=lambda: seconds(lambda: [judge(each, roots, now) for each in catalogs]),
+        )
+    say(
+        f"{1000 * checking:.1f} ms, {checking / (whole - checking):.3f} of the rest of the analysis"
+    )

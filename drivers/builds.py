@@ -4,7 +4,9 @@ import hashlib
 import json
 import logging
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from typing import Self
 
 from drivers.formats.payload import write_payload
@@ -57,12 +59,14 @@ class Compressor:
         )
         with location.open("rb") as stream:
             header = stream.read(index.folders[0].start)
+        with ThreadPoolExecutor(2) as pool:
+            of_whole, of_blocks = pool.map(partial(file_sha256, location), [0, len(header)])
         fields = {
             "package": package,
-            "sha256": file_sha256(location),
+            "sha256": of_whole,
             "size": index.size,
             "header": header,
-            "blocks_sha256": file_sha256(location, len(header)),
+            "blocks_sha256": of_blocks,
             "inner_cabinet": inner_cabinet,
         }
         object_store().put(DriverBuild(**fields).key, location)

@@ -18,8 +18,12 @@ def insert_rows(
     adapted = [(at, f) for at, f in enumerate(fields) if isinstance(f, _NEED_ADAPTING)]
     prepared = [list(row) for row in rows]
     with connection.cursor() as cursor:
-        for row in prepared:
-            for at, field in adapted:
-                row[at] = field.get_db_prep_save(row[at], cursor.db)
+        for at, field in adapted:
+            # Neighbouring rows mostly hold one and the same object, which is adapted once.
+            plain, ready = object(), None
+            for row in prepared:
+                if row[at] is not plain:
+                    plain, ready = row[at], field.get_db_prep_save(row[at], cursor.db)
+                row[at] = ready
         marks = ", ".join(["%s"] * len(fields))
         cursor.executemany(f"INSERT INTO {table} ({columns}) VALUES ({marks})", prepared)

@@ -31,6 +31,8 @@ async def printer(request: HttpRequest, name: str) -> HttpResponseBase:
 
 
 async def selection(request: HttpRequest, name: str) -> HttpResponseBase:
+    if short_cut := ShortCut.of(request):  # Entering `_memory` would cost a twentieth of the rate.
+        return await selection_response(request, name, *short_cut.memory)
     async with _memory(request, name) as (directory, journal):
         return await selection_response(request, name, directory, journal)
 

@@ -116,10 +116,11 @@ class DriverVersionQuerySet(models.QuerySet["DriverVersion"]):
 
 def protect_live(collector: Collector, field: Any, versions: Any, using: str) -> None:
     """on_delete: a package goes with its versions, unless printers are served from it."""
-    drivers = Driver.objects.in_use().filter(pk__in=versions.values("driver"))
+    published = versions.filter(published_at__isnull=False)
+    drivers = Driver.objects.in_use().filter(pk__in=published.values("driver"))
     rivals = DriverVersion.objects.filter(driver__in=drivers.values("pk")).by_driver()
     live = {version.pk for own in rivals for version in live_versions(own).values()}
-    doomed = [pk for pk in versions.values_list("pk", flat=True) if pk in live]
+    doomed = [pk for pk in published.values_list("pk", flat=True) if pk in live]
     if served := DriverVersion.objects.filter(pk__in=doomed[:10]):
         models.PROTECT(collector, field, served, using)
     models.CASCADE(collector, field, versions, using)

@@ -4,8 +4,12 @@ import logging
 import threading
 import time
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
+from urllib.parse import parse_qs, quote
 
+from botocore.auth import S3SigV4QueryAuth
+from botocore.awsrequest import AWSRequest
 from botocore.credentials import RefreshableCredentials
 from botocore.exceptions import BotoCoreError, ClientError
 
@@ -30,10 +34,12 @@ class Presigner:
         client = self._checked_client()
         if not (seconds := self._lifetime()):
             return None
+        root, region = _root_and_region(client, self._bucket)
         # The signature covers the method, so a client that asked with HEAD needs its own.
-        operation = "head_object" if method == "HEAD" else "get_object"
-        place = {"Bucket": self._bucket, "Key": key}
-        return str(client.generate_presigned_url(operation, place, seconds))
+        request = AWSRequest("HEAD" if method == "HEAD" else "GET", root + quote(key, "/~"))
+        credentials = self._session.get_credentials().get_frozen_credentials()
+        S3SigV4QueryAuth(credentials, "s3", region, seconds).add_auth(request)
+        return str(request.url)
 
     def _lifetime(self) -> int | None:
         credentials = self._session.get_credentials()
@@ -79,3 +85,12 @@ class Presigner:
             raise refused
         # R2 puts a location hint there, in capitals, which is no name to sign for.
         return str(region) if region.islower() else ""
+
+
+@lru_cache(maxsize=8)
+def _root_and_region(client: Any, bucket: str) -> tuple[str, str]:
+    """From one URL of botocore's, as working these out for each would take most of the time."""
+    sample = client.generate_presigned_url("get_object", {"Bucket": bucket, "Key": "x"})
+    address, _, query = sample.partition("?")
+    *_, region, _service, _end = parse_qs(query)["X-Amz-Credential"][0].split("/")
+    return address.removesuffix("x"), region

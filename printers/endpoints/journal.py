@@ -2,8 +2,10 @@
 
 import asyncio
 import collections
+import time
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC, datetime
+from functools import lru_cache
 from typing import NamedTuple
 
 from django.db import Error, transaction
@@ -25,6 +27,16 @@ class Line(NamedTuple):
     architecture: str
     outcome: str
     reason: str
+
+
+def this_second() -> datetime:
+    """The log shows whole seconds, so the lines of one second share their time."""
+    return _moment(int(time.time()))
+
+
+@lru_cache(maxsize=1)
+def _moment(second: int) -> datetime:
+    return datetime.fromtimestamp(second, UTC)
 
 
 class Journal:

@@ -4,14 +4,13 @@ import logging
 from functools import lru_cache
 
 from django.http import HttpRequest, HttpResponse
-from django.utils import timezone
 
 from drivers.storage import StorageError
 from printers import networks
 from printers.endpoints.directory import Directory, Entry, Package
 from printers.endpoints.exchange import Exchange
 from printers.endpoints.http import address_of, base_url_of, text_response
-from printers.endpoints.journal import Journal, Line
+from printers.endpoints.journal import Journal, Line, this_second
 from printers.models import BuildState, Selection
 from printers.models.webpnp import download_path, key_of
 from printers.protocol.client_info import Client
@@ -42,7 +41,7 @@ async def selection_response(
         name, outcome, reason = clipped(name, 255), refusal.outcome, str(refusal)
     kind = (str(client.version), client.architecture.value) if client else ("", "")
     address = clipped(address_of(request), 64)
-    journal.note_selection(Line(timezone.now(), address, name, *kind, outcome.value, reason))
+    journal.note_selection(Line(this_second(), address, name, *kind, outcome.value, reason))
     if not location:
         logger.warning("No driver for %s asking for %r: %s", address, name, reason)
         return text_response(500, reason)  # The one failure that the protocol has.

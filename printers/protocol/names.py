@@ -1,6 +1,7 @@
 """Which names Windows, a URL and the DAT can carry, and the URLs made of them."""
 
 import unicodedata
+from functools import lru_cache
 from urllib.parse import quote, urlsplit
 
 from printers.protocol.errors import FormatError
@@ -37,6 +38,7 @@ def name_key(name: str) -> str:
     return unicodedata.normalize("NFC", name.casefold())
 
 
+@lru_cache(maxsize=32_768)  # Every selection needs it, and quoting is slow.
 def printer_path(name: str) -> str:
     return f"/printers/{quote(name, safe='')}"
 

@@ -51,7 +51,7 @@ def states(site):
 @pytest.mark.parametrize(
     ("module", "function"),
     [
-        ("drivers.builds", "unpack"),
+        ("drivers.originals", "unpack"),
         ("drivers.formats.cabinet_writer", "_header"),
         ("drivers.storage.disk", "_append"),
         ("drivers.storage.disk", "_sync_folder"),

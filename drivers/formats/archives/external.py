@@ -64,7 +64,7 @@ def extract_rar(location: Path, name: str, tree: Tree) -> None:
         is_rar_5 = stream.read(len(_RAR_5)) == _RAR_5
     lister, program = shutil.which("lsar"), shutil.which("unar")
     # Debian's programs all fail on some intact RAR 5 archives, and its 7-Zip reads no RAR.
-    if programs.bundled_seven_zip() and (is_rar_5 or not program):
+    if programs.full_seven_zip() and (is_rar_5 or not program):
         extract_with_seven_zip("rar5" if is_rar_5 else "rar", location, name, tree)
         return
     if not lister or not program:
