@@ -10,7 +10,7 @@ import django
 os.environ["DJANGO_SETTINGS_MODULE"] = "tests.settings"
 django.setup()
 
-from benchmarks import admin, analysis, building, relay, serving  # noqa: E402
+from benchmarks import admin, analysis, building, polling, relay, serving  # noqa: E402
 
 BENCHMARKS = {
     "compression": building.compression,
@@ -24,6 +24,7 @@ BENCHMARKS = {
     "propagation": serving.propagation,
     "downloads": serving.downloads,
     "crowd": serving.crowd,
+    "polling": polling.one_round,
     "relay": relay.relay,
 }
 

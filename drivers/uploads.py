@@ -142,6 +142,7 @@ def _versions(package: DriverPackage, findings: Findings) -> Iterator[DriverVers
             date=datetime.date.fromisoformat(inf.date) if inf.date else None,
             matches_catalog=inf.catalog in (CatalogState.MATCHES, CatalogState.REPAIRED),
             fit=found.fit,
+            device_ids=DriverVersion.joined(model.device_ids),
             windows=[each for each in model.windows if each in found.windows],
             windows_missing_files=[w for w in model.windows if w in found.windows_missing_files],
         )

@@ -16,7 +16,7 @@ from drivers.formats.errors import PackageError
 from drivers.formats.inf_warnings import ALTERED
 from drivers.formats.trust import outcome
 from drivers.formats.trust.roots import Roots
-from drivers.models import Driver, DriverPackage, PackageFindings
+from drivers.models import Driver, DriverPackage, DriverVersion, PackageFindings
 from drivers.signals import drivers_changed
 from drivers.storage import StorageError
 
@@ -71,6 +71,7 @@ def _store(key: int, fresh: dict[str, Any]) -> None:
         if new := by_path.get(inf["path"]):
             inf |= {name: new[name] for name in _RENEWED}
             _refit(package, new)
+            _fill_device_ids(package, new)
     before = findings["warnings"]
     findings["warnings"] = [
         *(each for each in before if not _is_renewed(each)),
@@ -92,3 +93,14 @@ def _refit(package: DriverPackage, inf: dict[str, Any]) -> None:
         versions = package.versions.filter(inf_path=inf["path"], architecture=architecture)
         if versions.exclude(fit=found["fit"]).update(fit=found["fit"]):
             drivers_changed.send(Driver, drivers=stack.drivers_of([package]))
+
+
+def _fill_device_ids(package: DriverPackage, inf: dict[str, Any]) -> None:
+    """An upload from before format 4 has none."""
+    filled = []
+    for version in package.versions.filter(inf_path=inf["path"], device_ids=""):
+        models = inf["architectures"].get(version.architecture, {}).get("all_models", {})
+        if ids := models.get(version.model_name, {}).get("device_ids"):
+            version.device_ids = DriverVersion.joined(ids)
+            filled.append(version)
+    DriverVersion.objects.bulk_update(filled, ["device_ids"], batch_size=200)

@@ -15,7 +15,10 @@ FIELDS = (
     *SETTINGS,
     *("allowed_networks", "paused", "direct", "certificate_pin"),
     *("unc_path", "wsd_id", "wsd_address"),
+    *Printer.SNMP_OPTIONS,
 )
+# Programs may count the columns of an export, so these are left out while no printer uses them.
+LATER_FIELDS = Printer.SNMP_OPTIONS
 _YES, _NO = {"yes", "y", "true", "1", "on", "x"}, {"no", "n", "false", "0", "off", ""}
 # Other common spellings, among them those of PowerShell and CUPS.
 _SYNONYMS = {
@@ -26,7 +29,8 @@ _SYNONYMS = {
 
 
 def choices_of(name: str) -> list[str]:
-    return list(SETTINGS[name].choices) if name in SETTINGS else []
+    field: Any = Printer._meta.get_field(name)
+    return [key for key, _ in field.choices or [] if key]
 
 
 def is_switch(name: str) -> bool:
@@ -43,9 +47,14 @@ def assign(printer: Printer, texts: Mapping[str, str]) -> None:
     errors: dict[str, list[ValidationError]] = {}
     for name, text in texts.items():
         try:
-            setattr(printer, name, _parse(name, text.strip()))
+            value = _parse(name, text.strip())
         except ValidationError as error:
             errors[name] = [error]
+        else:
+            if name not in Printer.SNMP_PASSWORDS:
+                setattr(printer, name, value)
+    given = (name for name in Printer.SNMP_PASSWORDS if name in texts and name not in errors)
+    printer.give_snmp_passwords(**{name: texts[name] for name in given})
     try:
         printer.full_clean(exclude={*errors, "driver", "profile"}, validate_unique=False)
     except ValidationError as error:
@@ -65,10 +74,11 @@ def _parse(name: str, text: str) -> Any:
         if text.lower() not in _YES | _NO:
             raise ValidationError(f'"{text}" is neither yes nor no.')
         return text.lower() in _YES
-    if name == "copies":
-        return (
-            re.sub(r"[.,]0{1,2}$", "", text) or None
-        )  # As a formatted cell spells a whole number.
+    if name in ("copies", "snmp_port"):  # A formatted cell spells a whole number with decimals.
+        return re.sub(r"[.,]0{1,2}$", "", text) or None
+    if name in ("snmp_version", "snmp_auth", "snmp_privacy"):
+        key = squeezed(text).removeprefix("v")
+        return {"2": "2c", "sha": "", "sha1": "", "aes": "", "aes128": ""}.get(key, key)
     if not text or name not in SETTINGS:
         lines = filter(None, map(str.strip, re.split(r"[\r\n]", text)))
         return " ".join(lines) if name in ("location", "comment") else text

@@ -18,7 +18,8 @@ from drivers import verdicts
 from drivers.locks import lock
 from drivers.storage import StorageError
 from printers.building import cleanup, tasks
-from printers.devices import socket_jobs
+from printers.devices import jobs
+from printers.devices.snmp_status import SnmpPoller
 from printers.devices.status import Poller
 
 logger = logging.getLogger(__name__)
@@ -33,11 +34,15 @@ def run_forever() -> None:
     tasks.request_builds_for_new_settings()
     # Slow storage must not hold up retries and polls.
     threading.Thread(target=_keep_tidying, daemon=True).start()
-    poller = Poller()
+    pollers = Poller(), SnmpPoller()
     with lock("upkeep"), asyncio.Runner() as runner:
         while True:
             tasks.resume_builds()
-            runner.run(poller.keep_polling(_TICK_SECONDS))
+            runner.run(_poll(*pollers))
+
+
+async def _poll(*pollers: Poller | SnmpPoller) -> None:
+    await asyncio.gather(*(each.keep_polling(_TICK_SECONDS) for each in pollers))
 
 
 def _keep_tidying() -> None:
@@ -59,7 +64,7 @@ def tidy() -> None:
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
     DBTaskResult.objects.filter(started_at__lt=yesterday).delete()
     call_command("clearsessions")
-    socket_jobs.tidy()
+    jobs.tidy()
     cleanup.reclaim_room()
     tasks.request_builds_for_lost_objects()
     cleanup.discard_unfinished()

@@ -10,7 +10,7 @@ from hypothesis import settings as hypothesis_settings
 from drivers.storage import object_store
 from drivers.uploads import import_package
 from printers.models import Printer, WebPnp
-from tests.support import packages, postgres, released
+from tests.support import packages, postgres, released, snmp
 from tests.support.cups import Cups
 from tests.support.devices import IppDevice, SocketDevice
 from tests.support.environment import DATABASE_URL
@@ -175,3 +175,14 @@ def device(request):
 def cups():
     with Cups() as cups:
         yield cups
+
+
+@pytest.fixture(scope="session")
+def snmp_port():
+    recordings = {
+        "public": snmp.recording(device_id="MFG:Acme;MDL:Laser 100;CID:AcmePS;CMD:PJL,POSTSCRIPT;"),
+        "jammed": snmp.recording(errors="2400", status=5, level=3),
+        "self": snmp.recording(level=77),  # What version 3 reads.
+    }
+    with snmp.snmpsim(**recordings) as port:
+        yield port

@@ -1,6 +1,7 @@
 """What the admin's first page says."""
 
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from django.conf import settings
@@ -79,14 +80,21 @@ def _about_printers() -> Iterator[Item]:
         "PCs keep their jobs and try again.",
         printers.filter(status__state=DeviceStatus.State.OFF),
         "status__state__exact=off",
-        "status__problem",
+        "status.problem",
     )
     yield from _found(
         "Devices that have stopped",
         "They may be out of paper or jammed.",
         printers.filter(status__state=DeviceStatus.State.STOPPED),
         "status__state__exact=stopped",
-        "status__message",
+        "status.in_words",
+    )
+    yield from _found(
+        "Devices that are low on supplies",
+        f"A supply is at {DeviceStatus.LOW_PERCENT}% or less, or the device says so.",
+        printers.filter(status__is_low=True),
+        "status__is_low__exact=1",
+        "status.low_supplies",
     )
     yield from _found(
         "Printers whose settings profile is for another driver",
@@ -101,8 +109,10 @@ def _found(
 ) -> Iterator[Item]:
     if count := found.count():
         view = f"admin:{found.model._meta.label_lower.replace('.', '_')}"
-        rows = found.values_list("pk", "name", *filter(None, [detail]))[:_EXAMPLES]
-        examples = [(n, reverse(f"{view}_change", args=[pk]), "".join(d)) for pk, n, *d in rows]
+        examples = [
+            (o.name, reverse(f"{view}_change", args=[o.pk]), detail and attrgetter(detail)(o))
+            for o in found[:_EXAMPLES]
+        ]
         yield Item(
             f"{title}: {count}", advice, f"{reverse(f'{view}_changelist')}?{query}", examples
         )

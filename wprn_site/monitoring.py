@@ -17,6 +17,7 @@ from printers.building.health import why_unable_to_serve
 from printers.endpoints.http import text_response
 from printers.endpoints.routing import route_of
 from printers.models import BuildState, Counter, DeviceStatus, Printer, Selection
+from printers.protocol.ipp_printer import bare_reason
 
 _COUNTERS = {
     Counter.Name.SELECTIONS: ("Driver selection requests.", Selection.Outcome.values),
@@ -79,8 +80,28 @@ class FleetCollector(Collector):
             for state in states:
                 gauge.add_metric([state], counts.get(state, 0))
             yield gauge
+        yield from _about_devices()
         unbuilt = Printer.objects.exclude(build_state=BuildState.READY)
         oldest, now = unbuilt.aggregate(at=Min("build_requested_at"))["at"], timezone.now()
         yield GaugeMetricFamily("wprn_build_backlog", "Printers not yet built.", unbuilt.count())
         age = (now - (oldest or now)).total_seconds()
         yield GaugeMetricFamily("wprn_build_backlog_age_seconds", "The longest wait.", age)
+
+
+def _about_devices() -> Iterator[Metric]:
+    levels = GaugeMetricFamily(
+        "wprn_supply_percent", "What is left, where that is known.", labels=["printer", "supply"]
+    )
+    conditions = GaugeMetricFamily(
+        "wprn_device_condition", "What a device reports.", labels=["printer", "condition"]
+    )
+    for name, supplies, reasons in DeviceStatus.objects.values_list(
+        "printer__name", "supplies", "reasons"
+    ):
+        # A device may give two supplies one name, and a series must not repeat.
+        known = sorted((each for each in supplies if each[1] is not None), key=lambda s: -s[1])
+        for supply, percent in dict(known).items():
+            levels.add_metric([name, supply], percent)
+        for reason in sorted(set(map(bare_reason, reasons))):
+            conditions.add_metric([name, reason], 1)
+    yield from (levels, conditions)

@@ -19,7 +19,11 @@ TLS_CERTIFICATE = env.read("WPRN_TLS_CERTIFICATE", str)
 TLS_KEY = env.read("WPRN_TLS_KEY", str)
 DRIVER_ROOTS = env.read("WPRN_DRIVER_ROOTS", env.certificates)
 METRICS_TOKEN = env.read("WPRN_METRICS_TOKEN", str)
-DEVICE_TIMEOUT = env.read("WPRN_DEVICE_TIMEOUT", env.seconds, "60")
+DEVICE_TIMEOUT = env.read(
+    "WPRN_DEVICE_TIMEOUT", lambda value: env.seconds(value) if value else None
+)
+KEEP_JOB_TITLES = env.read("WPRN_KEEP_JOB_TITLES", env.flag)
+SNMP = env.read("WPRN_SNMP", env.flag, "true")
 TIME_ZONE = env.read("WPRN_TIME_ZONE", env.time_zone, "UTC")
 DEBUG = env.read("WPRN_DEBUG", env.flag)
 # Lazy, so that commands which store nothing make no key file.
@@ -51,6 +55,13 @@ STORAGES: dict[str, dict[str, Any]] = {
     if _s3["bucket_name"]
     else {"BACKEND": "drivers.storage.disk.DiskStore", "OPTIONS": {"location": DATA_DIR / "files"}},
     "staticfiles": {"BACKEND": "django.contrib.staticfiles.storage.StaticFilesStorage"},
+}
+# Each process's own notes on devices and jobs. Nothing in it needs to be shared.
+CACHES = {
+    "default": {
+        "BACKEND": "django.core.cache.backends.locmem.LocMemCache",
+        "OPTIONS": {"MAX_ENTRIES": 10_000},
+    }
 }
 TASKS = {"default": {"BACKEND": "django_tasks_db.DatabaseBackend"}}
 

@@ -9,6 +9,9 @@ from django.conf import settings
 from django.core.management import CommandError
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
+from printers.devices.link import keep_alive
+from printers.endpoints.exchange import HAS_HUNG_UP
+from printers.endpoints.http import has_hung_up
 from wprn_site.supervisor import GRACE_SECONDS
 
 REQUEST_SECONDS = 20
@@ -30,7 +33,11 @@ class ImpatientProtocol(HttpToolsProtocol):
 
     def on_headers_complete(self) -> None:
         self._stop_timer()
+        self.scope[HAS_HUNG_UP] = self._has_hung_up  # type: ignore[literal-required]
         super().on_headers_complete()
+
+    def _has_hung_up(self) -> bool:
+        return self.transport.is_closing() or has_hung_up(self.transport.get_extra_info("socket"))
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._stop_timer()
@@ -49,7 +56,7 @@ class ImpatientProtocol(HttpToolsProtocol):
 def listen(host: str, port: int) -> socket.socket:
     is_ipv6 = ":" in host
     try:
-        return socket.create_server(
+        listener = socket.create_server(
             (host.strip("[]"), port),
             family=socket.AF_INET6 if is_ipv6 else socket.AF_INET,
             dualstack_ipv6=is_ipv6,
@@ -59,6 +66,8 @@ def listen(host: str, port: int) -> socket.socket:
         raise CommandError(
             f"Cannot listen on {host}:{port}: {error}. Choose another --host or port."
         ) from error
+    keep_alive(listener)  # Its connections inherit this. A job waits only for a client that lives.
+    return listener
 
 
 def check_certificate() -> None:

@@ -55,6 +55,7 @@ class SignatureFindings:
 class ModelFindings:
     windows: list[str]
     modules: Modules
+    device_ids: list[str] = field(default_factory=list)
 
 
 @dataclass

@@ -16,7 +16,7 @@ from drivers.formats.printer_inf import Model, Modules, Platform, catalog_name, 
 from drivers.formats.processors import built_for_another, fit_for
 from drivers.formats.sources import Lookup, SourceDisks, files_of
 from drivers.formats.tree import PackageFile, Tree
-from drivers.formats.windows import Architecture
+from drivers.formats.windows import Architecture, versions_on
 
 _V4_MODULES = Modules(render="mxdwdrv.dll", configuration="PrintConfig.dll", data="")
 
@@ -132,8 +132,10 @@ class PlatformAnalysis:
             for model in offer.models:
                 first.setdefault(model.name.lower(), model)
                 offers.setdefault(model.name.lower(), []).append(offer)
+        sections = map(self._platform.models_sections, versions_on(self.architecture))
+        ids = self._platform.device_ids(dict.fromkeys(name for each in sections for name in each))
         return {
-            model.name: ModelFindings(_versions(offers[key]), self._modules(model))
+            model.name: ModelFindings(_versions(offers[key]), self._modules(model), ids[key])
             for key, model in first.items()
         }
 

@@ -13,6 +13,7 @@ _PRINTER_CLASS_GUID = "{4d36e979-e325-11ce-bfc1-08002be10318}"
 _GUID = re.compile(r"\{[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\}", re.IGNORECASE)
 _FLAG = re.compile(r"0x[0-9a-f]+|\d+", re.IGNORECASE)
 _DATE = re.compile(r"(\d{1,4})\s*[-/.]\s*(\d{1,2})\s*[-/.]\s*(\d{1,4})", re.ASCII)
+_LONGEST_ID = 200  # Windows' MAX_DEVICE_ID_LEN.
 
 # Data sections in the client's own ntprint.inf: render module, configuration module.
 _INBOX_DATA_SECTIONS = {
@@ -121,6 +122,15 @@ class Platform:
     def models(self, sections: Iterable[str]) -> list[Model]:
         lines = (line for section in sections for line in self.inf.lines(section))
         return [*dict.fromkeys(Model(line.key, line.field(0)) for line in lines if line.key)]
+
+    def device_ids(self, sections: Iterable[str]) -> dict[str, list[str]]:
+        """Each model's hardware and compatible IDs, in lower case and without their bus."""
+        found: dict[str, dict[str, None]] = {}
+        for line in (line for section in sections for line in self.inf.lines(section)):
+            ids = (each.rpartition("\\")[2].strip().lower() for each in line.fields[1:])
+            usable = (each for each in ids if 0 < len(each) <= _LONGEST_ID and each[0] != "{")
+            found.setdefault((line.key or "").lower(), {}).update(dict.fromkeys(usable))
+        return {name: list(ids) for name, ids in found.items()}
 
     def install_section(self, name: str) -> str | None:
         candidates = (f"{name}.NT{self.architecture}", f"{name}.NT", name)

@@ -20,6 +20,7 @@ class RefusingCommand(BaseCommand):
     requires_system_checks = []
     needs_database = True
     uses_storage = False
+    prints_data = False  # Then a program reads its output, and remarks go to standard error.
 
     def execute(self, *args: Any, **options: Any) -> Any:
         try:
@@ -46,7 +47,7 @@ class RefusingCommand(BaseCommand):
     def prepare_database(self) -> None:
         """Set up an empty database. Upgrading one is left to `serve` or `migrate`."""
         if set_up_new_site():
-            self.say(new_site_note())
+            (self.stderr if self.prints_data else self.stdout).write(new_site_note(), str)
         elif not _is_migrated():
             raise CommandError("The database needs upgrading. Run `wprn migrate`.")
 

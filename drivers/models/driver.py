@@ -140,6 +140,7 @@ class DriverVersion(models.Model):
     fit = models.PositiveSmallIntegerField(default=Fit.UNKNOWN.value)
     windows = models.JSONField()
     windows_missing_files = models.JSONField()
+    device_ids = models.TextField(blank=True)  # Each between two semicolons, for searching.
     # The time of its latest publication that has not been rolled back.
     published_at = models.DateTimeField(null=True)
     awaits_publisher = models.BooleanField(default=False)
@@ -148,6 +149,10 @@ class DriverVersion(models.Model):
 
     def __str__(self) -> str:
         return f"{self.model_name} {self.number} for {self.architecture}"
+
+    @staticmethod
+    def joined(device_ids: Iterable[str]) -> str:
+        return "".join(f";{each};" for each in device_ids)
 
     @property
     def slots(self) -> list[Slot]:

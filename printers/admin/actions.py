@@ -2,12 +2,13 @@
 
 from django.contrib import admin, messages
 from django.db import transaction
+from django.forms import Form
 from django.http import HttpRequest, HttpResponse
 from django.template.defaultfilters import pluralize
 
 from drivers import history
 from drivers.admin.base import Admin, user_of
-from printers.admin.forms import ChangeDriverForm
+from printers.admin.forms import ChangeDriverForm, DefaultsForm
 from printers.building.tasks import request_builds
 from printers.models import Printer
 from printers.models.printer import PrinterQuerySet
@@ -22,15 +23,25 @@ def change_driver(
 ) -> HttpResponse | None:
     form = ChangeDriverForm(request.POST if "confirmed" in request.POST else None)
     if not form.is_valid():
-        template, title = "admin/printers/change_driver.html", "Change driver"
-        selected = request.POST.getlist("_selected_action")
-        return site.page(request, template, title, form=form, printers=chosen, selected=selected)
+        note = "PCs without the agent keep their present driver."
+        return ask_first(site, request, chosen, form, "Change driver", note)
     driver = form.cleaned_data["driver"]
     printers = _change(request, chosen, f"Changed driver to {driver}", driver=driver)
     if warning := driver.why_not_served():
         messages.warning(request, warning)
     if count := printers.with_foreign_profile().count():
         messages.warning(request, f"Settings profiles for another driver are left out: {count}.")
+    return None
+
+
+@admin.action(description="Set defaults of selected printers", permissions=["change"])
+def set_defaults(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpResponse | None:
+    form = DefaultsForm(request.POST if "confirmed" in request.POST else None)
+    if form.is_valid() and not form.chosen:
+        form.add_error(None, "Choose at least one default to change.")
+    if not form.is_valid():
+        return ask_first(site, request, chosen, form, "Set defaults")
+    _change(request, chosen, f"Changed {', '.join(form.chosen)}", **form.chosen)
     return None
 
 
@@ -57,6 +68,19 @@ def labels(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpRe
 @admin.action(description="Export selected printers as CSV", permissions=["view"])
 def export(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpResponse:
     return attachment(write_sheet(chosen), "printers.csv", "text/csv; charset=utf-8")
+
+
+def ask_first(
+    site: Admin,
+    request: HttpRequest,
+    chosen: PrinterQuerySet,
+    form: Form,
+    verb: str,
+    note: str = "",
+) -> HttpResponse:
+    """The page on which an action gets its details."""
+    facts = {"printers": chosen, "selected": request.POST.getlist("_selected_action"), "note": note}
+    return site.page(request, "admin/printers/action.html", verb, form=form, **facts)
 
 
 @transaction.atomic

@@ -6,8 +6,10 @@ from django.contrib.admin.widgets import AutocompleteSelect
 
 from drivers.models import Driver
 from printers.models import Printer
-from printers.models.validation import as_validation_error, validate_driver
+from printers.models.validation import as_validation_error, validate_device_uri, validate_driver
 from printers.protocol import credentials
+from printers.protocol.device_uri import DeviceUri
+from printers.protocol.devmode import SETTINGS
 
 ONLY_PUBLISHERS = (
     "This value can make PCs load a program, so it needs the permission to publish drivers."
@@ -24,15 +26,23 @@ class UriInput(forms.TextInput):
         return credentials.without_password(value)
 
 
-class PrinterForm(forms.ModelForm):
-    new_password = forms.CharField(
-        label="Device password",
+def password_field(label: str, help_text: str) -> forms.CharField:
+    return forms.CharField(
+        label=label,
         required=False,
         strip=False,
         max_length=credentials.PASSWORD_CHARACTERS,
         widget=forms.PasswordInput(attrs={"autocomplete": "new-password"}),
-        help_text="For the user in the URI. It is never shown; leave this empty to keep it.",
+        help_text=f"{help_text} It is never shown; leave this empty to keep it.",
     )
+
+
+class PrinterForm(forms.ModelForm):
+    new_password = password_field("Device password", "For the user in the URI.")
+    new_snmp_password = password_field(
+        "SNMP community or password", "If it is not “public”; in version 3, for authentication."
+    )
+    new_snmp_privacy_password = password_field("SNMP privacy password", "For version 3.")
 
     class Meta:
         widgets = {"device_uri": UriInput(attrs={"class": "vTextField"})}
@@ -49,6 +59,14 @@ class PrinterForm(forms.ModelForm):
             # The model takes it from there, as it does for commands and spreadsheets.
             with as_validation_error("new_password"):
                 self.cleaned_data["device_uri"] = credentials.with_password(uri, password)
+        if uri:
+            new = {n: self.cleaned_data.get(f"new_{n}", "") for n in Printer.SNMP_PASSWORDS}
+            self.instance.bind_snmp_passwords(DeviceUri.parse(uri).host, **new)
+
+    def clean_device_uri(self) -> str:
+        """The model checks it too, but only after `clean` has needed it."""
+        validate_device_uri(uri := self.cleaned_data["device_uri"])
+        return str(uri)
 
 
 class RegistryValueFormSet(forms.BaseInlineFormSet):
@@ -77,3 +95,23 @@ def driver_field(**options: Any) -> forms.ModelChoiceField:
 
 class ChangeDriverForm(forms.Form):
     driver = driver_field(label="New driver", validators=[validate_driver])
+
+
+class DefaultsForm(forms.Form):
+    KEEP = "keep"
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        for name, field in forms.fields_for_model(Printer, list(SETTINGS)).items():
+            self.fields[name] = field
+            if isinstance(field, forms.ChoiceField):
+                offered: Any = field.choices
+                field.choices, field.initial = [(self.KEEP, "As it is"), *offered], self.KEEP
+            else:
+                field.help_text = "Empty leaves it as it is."
+        self.fields["copies"].validators += Printer._meta.get_field("copies").validators
+
+    @property
+    def chosen(self) -> dict[str, object]:
+        given = {name: value for name, value in self.cleaned_data.items() if name in self.data}
+        return {name: value for name, value in given.items() if value not in (self.KEEP, None)}

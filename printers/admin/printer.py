@@ -15,10 +15,10 @@ from drivers import publishing
 from drivers.admin.base import Admin, require, user_of
 from drivers.storage import StorageError
 from printers import trials
-from printers.admin import actions, sheets
+from printers.admin import actions, devices, sheets
 from printers.admin.forms import PrinterForm, RegistryValueFormSet
 from printers.admin.trial import trial_view
-from printers.models import Printer, RegistryValue, WebPnp
+from printers.models import Job, Printer, RegistryValue, WebPnp
 from printers.models.printer import PrinterQuerySet
 from printers.portal import scripts
 from printers.portal.coverage import coverage
@@ -26,6 +26,8 @@ from printers.portal.responses import streamed_attachment
 from printers.portal.views import base_url_of
 from printers.protocol import names
 from printers.protocol.devmode import SETTINGS
+
+_SHOWN_JOBS = 20
 
 
 class RegistryValueInline(admin.TabularInline):
@@ -59,10 +61,11 @@ class ProfileFilter(admin.SimpleListFilter):
 class PrinterAdmin(Admin):
     form = PrinterForm
     inlines = [RegistryValueInline]
-    list_display = ["name", "location", "driver", "build", "device_state", "jobs"]
+    list_display = ["name", "location", "address", "driver", "build", "device_state", "jobs"]
     list_filter = [
         "build_state",
         "status__state",
+        "status__is_low",
         "paused",
         ProfileFilter,
         ("driver", admin.RelatedOnlyFieldListFilter),
@@ -71,6 +74,7 @@ class PrinterAdmin(Admin):
     autocomplete_fields = ["driver"]
     actions: Any = [
         actions.change_driver,
+        actions.set_defaults,
         actions.rebuild,
         actions.pause,
         actions.resume,
@@ -88,6 +92,16 @@ class PrinterAdmin(Admin):
             },
         ),
         (
+            "SNMP, for the state of a socket or LPD device",
+            {
+                "classes": ["collapse"],
+                "fields": [
+                    *("snmp_version", "new_snmp_password", "snmp_port", "snmp_user", "snmp_auth"),
+                    *("snmp_privacy", "new_snmp_privacy_password"),
+                ],
+            },
+        ),
+        (
             "NFC pairing",
             {"classes": ["collapse"], "fields": ["unc_path", "wsd_id", "wsd_address"]},
         ),
@@ -101,7 +115,7 @@ class PrinterAdmin(Admin):
         if not obj or self.has_change_permission(request, obj):
             return self.fieldsets
         return [
-            (title, options | {"fields": [f for f in options["fields"] if f != "new_password"]})
+            (title, options | {"fields": [f for f in options["fields"] if "password" not in f]})
             for title, options in self.fieldsets
         ]
 
@@ -127,9 +141,24 @@ class PrinterAdmin(Admin):
             path("import/", guard(partial(sheets.import_view, self)), name="printers_import"),
             path("export/", guard(self.export_view), name="printers_export"),
             path("<int:pk>/bundle/", guard(self.bundle_view), name="printers_bundle"),
+            path("probe/", guard(partial(devices.probe_view, self)), name="printers_probe"),
+            path(
+                "<int:pk>/help-desk/",
+                guard(partial(devices.help_desk_view, self)),
+                name="printers_help_desk",
+            ),
             path("trial/<int:pk>/", guard(partial(trial_view, self)), name="printers_trial"),
             *super().get_urls(),
         ]
+
+    def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
+        found, may_repeat = super().get_search_results(request, queryset, search_term)
+        words = [models.Q(search_text__contains=w) for w in names.search_key(search_term).split()]
+        return found | queryset.filter(*words[:8]) if words else found, may_repeat
+
+    @admin.display(ordering="device_uri")
+    def address(self, printer: Printer) -> str:
+        return printer.device.address
 
     @admin.display(ordering="build_state")
     def build(self, printer: Printer) -> str:
@@ -153,12 +182,15 @@ class PrinterAdmin(Admin):
             context |= {
                 "printer": printer,
                 "trials": trials.standing().filter(printer=printer).select_related("package"),
+                "jobs": Job.objects.filter(printer=printer).order_by("-pk")[:_SHOWN_JOBS],
                 "urls": [names.port_url(url, printer.name) for url in settings.BASE_URLS],
                 "coverage": coverage(WebPnp.objects.of(printer, settings.BASE_URLS[0])),
             }
         return super().render_change_form(request, context, *args, **kwargs)
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
+        if not change:
+            devices.take_probed_community(request, obj)
         obj.save()
         if warning := obj.driver.why_not_served():
             messages.warning(request, warning)

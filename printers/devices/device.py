@@ -1,7 +1,7 @@
 import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self, cast
 
 from printers.models import Printer
 from printers.protocol.device_uri import DeviceUri
@@ -18,17 +18,40 @@ class DeviceError(IppError):
         self.detail = detail
 
 
+class UnreachableError(DeviceError):
+    """No connection came about, so asking in another way would not help."""
+
+
+@dataclass(frozen=True, slots=True)
+class SnmpLogin:
+    version: str = ""
+    port: int | None = None
+    user: str = ""
+    auth: str = ""
+    privacy: str = ""
+    password: str = field(default="", repr=False)
+    privacy_password: str = field(default="", repr=False)
+
+
 @dataclass(frozen=True, slots=True)
 class Device:
     printer_id: int
     uri: DeviceUri
     password: str = field(repr=False)
     pin: bytes
+    snmp: SnmpLogin = field(default_factory=SnmpLogin)
 
     @classmethod
     def of(cls, printer: Printer) -> Self:
         pin = bytes.fromhex(re.sub(r"[: ]", "", printer.certificate_pin))
-        return cls(printer.pk, printer.device, printer.device_password, pin)
+        snmp = printer.values_of([*Printer.SNMP_OPTIONS, *Printer.SNMP_PASSWORDS])
+        login = SnmpLogin(*cast(Any, snmp.values()))
+        return cls(printer.pk, printer.device, printer.device_password, pin, login)
+
+    @property
+    def key(self) -> str:
+        """The same for every printer whose jobs this device numbers together."""
+        return f"{self.uri.host}:{self.uri.port}"
 
 
 @dataclass
@@ -38,7 +61,20 @@ class Document:
     start: bytes
     read_more: Callable[[], Awaitable[bytes]]
     size: int | None
+    bytes_read: int = 0
+
+    @classmethod
+    def of(cls, content: bytes) -> Self:
+        async def nothing() -> bytes:
+            return b""
+
+        return cls(content, nothing, len(content))
 
     async def read(self) -> bytes:
-        chunk, self.start = self.start, b""
-        return chunk or await self.read_more()
+        chunk, self.start = self.start or await self.read_more(), b""
+        self.bytes_read += len(chunk)
+        return chunk
+
+    async def is_empty(self) -> bool:
+        self.start = self.start or await self.read_more()
+        return not self.start

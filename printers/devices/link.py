@@ -1,8 +1,9 @@
-"""A connection to a device, which fails once the device stops taking bytes."""
+"""A connection to a device. It waits for as long as the device is there, as a PC would."""
 
 import asyncio
 import fcntl
 import hashlib
+import math
 import socket
 import ssl
 import struct
@@ -14,14 +15,23 @@ from typing import Self, TypeVar
 
 from django.conf import settings
 
-from printers.devices.device import Device, DeviceError
+from printers.devices.device import Device, DeviceError, UnreachableError
 
 T = TypeVar("T")
 
 CONNECT_SECONDS = 5
 _LOOK_SECONDS = 0.5
 _BUFFER_BYTES = 512 * 1024
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+_RESET_ON_CLOSE, _END_ON_CLOSE = struct.pack("ii", 1, 0), struct.pack("ii", 0, 0)
+# A silent peer that has lost its power or its network is noticed after a minute and a half.
+_KEEP_ALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 6}
+
+
+def keep_alive(connection: socket.socket) -> None:
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in _KEEP_ALIVE.items():
+        if option := getattr(socket, name, None):
+            connection.setsockopt(socket.IPPROTO_TCP, option, value)
 
 
 class Link:
@@ -29,6 +39,9 @@ class Link:
         self._reader, self._writer = reader, writer
         self._socket = writer.get_extra_info("socket")
         writer.transport.set_write_buffer_limits(_BUFFER_BYTES)
+        keep_alive(self._socket)
+        # From the start, so that a device also sees a reset if this process is killed.
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
 
     @classmethod
     async def to(cls, device: Device) -> Self:
@@ -39,21 +52,21 @@ class Link:
                     *await asyncio.open_connection(device.uri.host, device.uri.port, ssl=tls)
                 )
         except OSError as error:
-            raise DeviceError(_explain(error)) from error
+            raise UnreachableError(_explain(error)) from error
         if tls and device.pin:
             certificate = link._writer.get_extra_info("ssl_object").getpeercert(binary_form=True)
             if (found := hashlib.sha256(certificate).digest()) != device.pin:
                 link.close()
-                raise DeviceError(f"Its certificate is not the pinned one, but {found.hex()}.")
+                raise UnreachableError(f"Its certificate is not the pinned one, but {found.hex()}.")
         return link
 
     @property
     def is_closed(self) -> bool:
         return self._writer.is_closing()
 
-    async def receive(self) -> bytes:
+    async def receive(self, most: int = 65536) -> bytes:
         try:
-            return await self._reader.read(65536)
+            return await self._reader.read(most)
         except OSError as error:
             raise _broken() from error
 
@@ -79,14 +92,14 @@ class Link:
         await self.patiently(all_acknowledged())
 
     async def patiently(self, work: Awaitable[T]) -> T:
-        """Wait for as long as the device goes on taking bytes, however slowly."""
+        """With WPRN_DEVICE_TIMEOUT, the device must go on taking bytes, however slowly."""
         task, clock = asyncio.ensure_future(work), asyncio.get_running_loop().time
         before, moved_at = None, clock()
         try:
             while not (await asyncio.wait([task], timeout=_LOOK_SECONDS))[0]:
                 if before != (before := self._unacknowledged()):
                     moved_at = clock()
-                elif clock() - moved_at > settings.DEVICE_TIMEOUT:
+                elif clock() - moved_at > (settings.DEVICE_TIMEOUT or math.inf):
                     raise DeviceError(f"It did nothing for {settings.DEVICE_TIMEOUT} seconds.")
             return task.result()
         except OSError as error:
@@ -99,13 +112,13 @@ class Link:
         return socket.socket(fileno=socket.dup(self._socket.fileno()))
 
     def close(self) -> None:
-        self._writer.transport.abort()
+        if not self.is_closed:
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _END_ON_CLOSE)
+        self.reset()
 
     def reset(self) -> None:
         """An orderly close would tell the device that half a job is the whole."""
-        if not self.is_closed:
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
-        self.close()
+        self._writer.transport.abort()
 
     def _unacknowledged(self) -> int:
         if self.is_closed or self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
@@ -114,6 +127,24 @@ class Link:
         with suppress(OSError):  # Only Linux tells.
             (in_kernel,) = struct.unpack("i", fcntl.ioctl(self._socket, termios.TIOCOUTQ, bytes(4)))
         return self._writer.transport.get_write_buffer_size() + int(in_kernel)
+
+
+async def fingerprint_at(host: str, port: int) -> bytes:
+    """The SHA-256 of whatever certificate a device shows."""
+    _, writer = await asyncio.open_connection(host, port, ssl=_tls_context(pinned=True))
+    certificate = writer.get_extra_info("ssl_object").getpeercert(binary_form=True)
+    writer.transport.abort()
+    return hashlib.sha256(certificate).digest()
+
+
+async def is_trusted_at(host: str, port: int, name: str) -> bool:
+    try:
+        context = _tls_context(pinned=False)
+        _, writer = await asyncio.open_connection(host, port, ssl=context, server_hostname=name)
+    except ssl.SSLCertVerificationError:
+        return False
+    writer.transport.abort()
+    return True
 
 
 @cache

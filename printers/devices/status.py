@@ -1,4 +1,4 @@
-"""Keeps each device's state: IPP devices are polled, and socket ones judged by their last job."""
+"""Keeps each device's state. IPP devices are polled here; for others, see `snmp_status`."""
 
 import asyncio
 import re
@@ -7,22 +7,24 @@ from datetime import timedelta
 from typing import Any
 
 from django.db import IntegrityError
-from django.db.models import F
+from django.db.models import F, Q
 from django.utils import timezone
 
 from printers.database import in_database
 from printers.devices import ipp_device
 from printers.devices.device import Device, DeviceError
 from printers.models import DeviceStatus, Printer
-from printers.protocol.ipp import Group, Message, clipped, opening_group, values
-from printers.protocol.ipp_codes import GroupTag, Operation, PrinterState, Status, Tag, is_success
+from printers.protocol.ipp import clipped
+from printers.protocol.ipp_codes import PrinterState
 from printers.protocol.ipp_printer import capabilities_of, supplies_of
 
 POLL_INTERVAL = timedelta(seconds=60)
+RAW = Q(device_uri__startswith="socket:") | Q(device_uri__startswith="lpd:")
 _AT_ONCE = 100
 _PATIENCE_SECONDS = 10
 _KEYWORD = re.compile(r"[a-z0-9._-]{1,255}")
-_STATES = {
+STATES: dict[int | None, DeviceStatus.State] = {
+    PrinterState.IDLE.value: DeviceStatus.State.READY,
     PrinterState.PROCESSING.value: DeviceStatus.State.PRINTING,
     PrinterState.STOPPED.value: DeviceStatus.State.STOPPED,
 }
@@ -48,7 +50,7 @@ class Poller:
 
 def _due(running: set[int]) -> list[Device]:
     printers = (
-        Printer.objects.exclude(device_uri__startswith="socket:")
+        Printer.objects.exclude(RAW)
         .exclude(status__checked_at__gt=timezone.now() - POLL_INTERVAL)
         .exclude(pk__in=running)
         .order_by(F("status__checked_at").asc(nulls_first=True))
@@ -58,49 +60,39 @@ def _due(running: set[int]) -> list[Device]:
 
 async def poll(device: Device) -> None:
     try:
-        described = await asyncio.wait_for(_ask(device), _PATIENCE_SECONDS)
+        asking = ipp_device.describe(device, "all", "media-col-database")
+        _, described = await asyncio.wait_for(asking, _PATIENCE_SECONDS)
     except DeviceError as error:
         return await in_database(record_contact, device, error.detail)
     except TimeoutError:
         problem = f"It gave no answer within {_PATIENCE_SECONDS} seconds."
         return await in_database(record_contact, device, problem)
-    state = _STATES.get(described.number("printer-state") or 0, DeviceStatus.State.READY)
-    reasons = filter(_KEYWORD.fullmatch, described.texts("printer-state-reasons")[:32])
+    reasons = list(filter(_KEYWORD.fullmatch, described.texts("printer-state-reasons")[:32]))
+    supplies = supplies_of(described)
     await in_database(
         _record,
         device,
-        state=state,
+        state=STATES.get(described.number("printer-state"), DeviceStatus.State.READY),
         reasons=[reason for reason in reasons if reason != "none"],
         message=clipped(described.text("printer-state-message"), 255),
         problem="",
-        supplies=supplies_of(described),
+        supplies=supplies,
+        is_low=DeviceStatus.runs_low(supplies, reasons),
+        is_accepting=described.number("printer-is-accepting-jobs") != 0,
         encoded_capabilities=DeviceStatus.encode(capabilities_of(described)),
     )
 
 
-async def _ask(device: Device) -> Group:
-    question = opening_group(
-        {
-            "printer-uri": values(Tag.URI, device.uri.ipp_uri),
-            "requested-attributes": values(Tag.KEYWORD, "all", "media-col-database"),
-        }
-    )
-    for version in ((2, 0), (1, 1)):
-        request = Message(version, Operation.GET_PRINTER_ATTRIBUTES, 1, [question])
-        answer = await ipp_device.call(device, request)
-        if answer.code not in (Status.VERSION_NOT_SUPPORTED, Status.BAD_REQUEST):
-            break
-    if not is_success(answer.code):
-        note = clipped(answer.operation_group.text("status-message"), 255)
-        raise DeviceError(f"It answered with IPP status 0x{answer.code:04x}. {note}".strip())
-    return answer.group(GroupTag.PRINTER)
-
-
 def record_contact(device: Device, problem: str) -> None:
     """Note whether the device answered. Its last known supplies and capabilities stay."""
+    by_snmp = DeviceStatus.objects.filter(printer=device.printer_id, is_by_snmp=True, problem="")
+    if not problem and by_snmp.exists():
+        return  # SNMP says more. A jammed device takes jobs, too.
     state = DeviceStatus.State.OFF if problem else DeviceStatus.State.READY
     reasons = ["offline-report"] if problem else []
-    _record(device, state=state, reasons=reasons, message="", problem=clipped(problem, 500))
+    said = {"reasons": reasons, "message": "", "problem": clipped(problem, 500)}
+    # A CUPS client would not even try while it is told that no job is accepted.
+    _record(device, state=state, is_accepting=True, **said)
 
 
 def _record(device: Device, **fields: Any) -> None:

@@ -8,11 +8,10 @@ from django.db import Error
 from drivers.formats.windows import Architecture
 from drivers.models import SupportFile
 from printers.database import in_database
-from printers.devices import socket_jobs
 from printers.endpoints.directory import Entry
 from printers.models import DeviceStatus
 from printers.models.webpnp import download_path, support_file_path
-from printers.protocol import names, support_files
+from printers.protocol import names, raw_printer, support_files
 from printers.protocol.ipp import Group, Message, values
 from printers.protocol.ipp_codes import GroupTag, PrinterState, Tag
 from printers.protocol.ipp_printer import Description, printer_attributes
@@ -22,6 +21,7 @@ from printers.protocol.support_files import CPU_TYPES, UNKNOWN, Offer, windows_o
 _PATIENCE_SECONDS = 1
 _STATES = {
     DeviceStatus.State.READY.value: PrinterState.IDLE,
+    DeviceStatus.State.UNKNOWN.value: PrinterState.IDLE,
     DeviceStatus.State.PRINTING.value: PrinterState.PROCESSING,
 }
 
@@ -45,10 +45,10 @@ async def describe(request: Message, entry: Entry, base_url: str) -> Message:
         state=PrinterState.STOPPED if entry.paused else state,
         reasons=["paused"] if entry.paused else status.reasons if status else [],
         message="Paused by staff." if entry.paused else status.message if status else "",
-        accepting=not entry.paused,
+        accepting=not entry.paused and (not status or status.is_accepting),
     )
     polled = status.capabilities if status else {}
-    capabilities = socket_jobs.CAPABILITIES if entry.device.uri.is_socket else polled
+    capabilities = raw_printer.CAPABILITIES | polled if entry.device.uri.is_raw else polled
     attributes = printer_attributes(description, capabilities)
     if request.version == (1, 0):  # As Windows asks. That version has no collections.
         attributes = {k: v for k, v in attributes.items() if v[0].tag != Tag.BEGIN_COLLECTION}

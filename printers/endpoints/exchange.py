@@ -21,6 +21,9 @@ Receive = Callable[[], Awaitable[MutableMapping[str, Any]]]
 Send = Callable[[MutableMapping[str, Any]], Awaitable[None]]
 Application = Callable[[Scope, Receive, Send], Awaitable[None]]
 
+# ASGI tells of a lost client only after all its bytes. `wprn serve` puts a test into the scope.
+HAS_HUNG_UP = "wprn.has_hung_up"
+
 
 class Exchange(Body):
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -42,6 +45,10 @@ class Exchange(Body):
     @property
     def base_url(self) -> str:
         return base_url_of(self.request)
+
+    @property
+    def is_abandoned(self) -> bool:
+        return bool(self._scope.get(HAS_HUNG_UP, bool)())
 
     async def read(self) -> bytes:
         """The next piece of the body, or nothing at its end."""

@@ -1,18 +1,20 @@
 """Requests and responses as the protocols need them, under WSGI and ASGI alike."""
 
 import asyncio
+import select
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from django.conf import settings
 from django.http import HttpRequest, HttpResponse, StreamingHttpResponse
 
 from printers import base_urls
 
 T = TypeVar("T")
 
-_DRAIN_SECONDS = 10
+SILENT_SECONDS = 300  # The longest silence of a client whose job is not being printed.
 _READ_BYTES = 64 * 1024
 # Threads of their own, so that slow storage holds up nothing else.
 _readers = ThreadPoolExecutor(32, "storage")
@@ -29,12 +31,22 @@ class Body:
         """The next piece, or nothing at its end."""
         raise NotImplementedError
 
+    @property
+    def is_abandoned(self) -> bool:
+        """Whether the client has hung up, even with some of its bytes unread."""
+        return False
+
     async def drain(self) -> None:
-        """Many clients read no answer until they have sent everything."""
+        """Many clients read no answer until they have sent everything, however long that takes."""
         with suppress(TimeoutError):
-            async with asyncio.timeout(_DRAIN_SECONDS):
-                while await self.read():
-                    pass
+            while await asyncio.wait_for(self.read(), settings.DEVICE_TIMEOUT or SILENT_SECONDS):
+                pass
+
+
+def has_hung_up(connection: Any) -> bool:
+    watcher = select.poll()
+    watcher.register(connection.fileno(), getattr(select, "POLLRDHUP", select.POLLHUP))
+    return bool(watcher.poll(0))
 
 
 class DjangoBody(Body):
@@ -48,6 +60,11 @@ class DjangoBody(Body):
         self._stream = request.META["wsgi.input"] if is_unmeasured else request
         self.is_withheld = is_unmeasured and not request.META.get("wsgi.input_terminated")
         self._reading: asyncio.Future[bytes] | None = None
+        self._connection = request.META.get("gunicorn.socket")
+
+    @property
+    def is_abandoned(self) -> bool:
+        return bool(self._connection) and has_hung_up(self._connection)
 
     async def read(self) -> bytes:
         # A read that timed out goes on in its thread, and no second one may start beside it.

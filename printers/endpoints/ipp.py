@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+from collections.abc import Coroutine
+from typing import Any
 from urllib.parse import urlsplit
 
 from django.conf import settings
@@ -12,13 +14,21 @@ from django.http.response import HttpResponseBase
 from drivers.storage import StorageError
 from printers import networks
 from printers.database import in_database
-from printers.devices import ipp_device, socket_jobs
+from printers.devices import ipp_device, ipp_jobs, socket_jobs
 from printers.devices.device import DeviceError, Document
 from printers.endpoints import download
 from printers.endpoints.describe import describe, offers, support_files_of
 from printers.endpoints.directory import Directory, Entry
 from printers.endpoints.exchange import Exchange
-from printers.endpoints.http import Body, address_of, base_url_of, content_length, text_response
+from printers.endpoints.http import (
+    SILENT_SECONDS,
+    Body,
+    ClientGoneError,
+    address_of,
+    base_url_of,
+    content_length,
+    text_response,
+)
 from printers.endpoints.journal import Journal
 from printers.protocol import ipp, support_files
 from printers.protocol.ipp import Group, IppError, Message
@@ -34,6 +44,7 @@ from printers.protocol.ipp_codes import (
 from printers.protocol.ipp_requests import Addresses, check_request, respond
 
 logger = logging.getLogger(__name__)
+_LOOK_SECONDS = 0.5
 _HEADERS = {"Content-Type": ipp.MEDIA_TYPE, "Cache-Control": "no-store"}
 
 
@@ -60,7 +71,7 @@ async def ipp_response(
         if operation == Operation.GET_PRINTER_ATTRIBUTES:
             response = await describe(request, entry, base_url_of(http))
         else:
-            response = await _job_operation(request, document, entry, base_url_of(http))
+            response = await _while_wanted(_job_operation(http, request, document, entry), body)
     except (IppError, Error, StorageError) as error:
         if not parser.message:
             return text_response(400, str(error))
@@ -80,16 +91,16 @@ async def answer_ipp(exchange: Exchange, name: str, directory: Directory, journa
 async def _read_request(
     body: Body, length: int | None, parser: ipp.Parser
 ) -> tuple[Message, Document]:
-    async def read() -> bytes:
+    async def read(seconds: int | None = settings.DEVICE_TIMEOUT) -> bytes:
         try:
-            async with asyncio.timeout(settings.DEVICE_TIMEOUT):
+            async with asyncio.timeout(seconds):
                 return await body.read()
         except TimeoutError:
             raise IppError(Status.TIMEOUT, "The client stopped sending.") from None
 
     received, request = 0, None
     while not request:
-        if not (chunk := await read()):
+        if not (chunk := await read(settings.DEVICE_TIMEOUT or SILENT_SECONDS)):
             raise ipp.cut_off()
         received, request = received + len(chunk), parser.feed(chunk)
     size = None if length is None else length - received + len(parser.rest)
@@ -97,13 +108,26 @@ async def _read_request(
 
 
 async def _job_operation(
-    request: Message, document: Document, entry: Entry, base_url: str
+    http: HttpRequest, request: Message, document: Document, entry: Entry
 ) -> Message:
     if entry.paused and request.code in STARTS_A_JOB:
         raise IppError(Status.NOT_ACCEPTING_JOBS, "Staff have paused this printer.")
-    addresses = Addresses.for_request(request, base_url, entry.name)
-    perform = socket_jobs.perform if entry.device.uri.is_socket else ipp_device.relay
+    addresses = Addresses.for_request(request, base_url_of(http), entry.name, address_of(http))
+    perform = socket_jobs.perform if entry.device.uri.is_raw else ipp_jobs.perform
     return await perform(entry.device, request, document, addresses)
+
+
+async def _while_wanted(work: Coroutine[Any, Any, Message], body: Body) -> Message:
+    """A client that has given up will send its job again, so this copy must not print."""
+    task = asyncio.create_task(work)
+    try:
+        while not (await asyncio.wait([task], timeout=_LOOK_SECONDS))[0]:
+            if body.is_abandoned:
+                raise ClientGoneError
+        return task.result()
+    finally:
+        task.cancel()
+        await asyncio.gather(task, return_exceptions=True)
 
 
 async def _support_file(http: HttpRequest, request: Message, entry: Entry) -> HttpResponseBase:
@@ -139,8 +163,7 @@ def _refusal(request: Message, error: Exception) -> Message:
 def _note_job(
     journal: Journal, address: str, entry: Entry, response: Message, problem: str
 ) -> None:
-    retryable = (Status.SERVICE_UNAVAILABLE, Status.BUSY, Status.NOT_ACCEPTING_JOBS)
-    failure = "deferred" if response.code in retryable else "refused"
+    failure = "deferred" if response.code in ipp_jobs.RETRIED else "refused"
     outcome = "accepted" if is_success(response.code) else failure
     journal.note_job(outcome)
     detail = f"0x{response.code:04x} {problem}".strip()

@@ -1,5 +1,6 @@
-from printers.models.activity import Counter, Selection, SocketJob
+from printers.models.activity import Counter, Selection
 from printers.models.device_status import DeviceStatus
+from printers.models.job import Job, SocketJob
 from printers.models.printer import BuildState, Printer
 from printers.models.server import ServerSettings
 from printers.models.settings import RegistryValue, SettingsProfile
@@ -10,6 +11,7 @@ __all__ = [
     "BuildState",
     "Counter",
     "DeviceStatus",
+    "Job",
     "Printer",
     "RegistryValue",
     "Selection",

@@ -2,8 +2,9 @@
 
 from django.db import models
 
-from printers.models.printer import Printer
-from printers.protocol.ipp_codes import JobState
+from printers.models.job import SocketJob
+
+__all__ = ["Counter", "Selection", "SocketJob"]
 
 
 class Selection(models.Model):
@@ -52,20 +53,3 @@ class Counter(models.Model):
 
     def __str__(self) -> str:
         return f"{self.name} {self.outcome}"
-
-
-class SocketJob(models.Model):
-    """A job for a socket:// device, which keeps no record of jobs itself."""
-
-    id = models.AutoField(primary_key=True)  # IPP's job-id has 32 bits.
-    printer = models.ForeignKey(Printer, models.CASCADE, related_name="+")
-    name = models.CharField(max_length=255)
-    user = models.CharField(max_length=255)
-    state = models.PositiveSmallIntegerField(choices=[(s.value, s.name.lower()) for s in JobState])
-    created_at = models.DateTimeField(auto_now_add=True)
-    started_at = models.DateTimeField(null=True)
-    # Renewed while bytes flow, which tells a long job from one whose process has died.
-    seen_at = models.DateTimeField(auto_now_add=True, db_index=True)
-
-    def __str__(self) -> str:
-        return f"Job {self.pk}"

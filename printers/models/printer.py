@@ -11,6 +11,7 @@ from drivers.models import Driver
 from printers import base_urls, networks
 from printers.models import validation
 from printers.models.printer_queryset import PrinterQuerySet, new_token
+from printers.models.snmp import SnmpSettings
 from printers.protocol import credentials, dat_file, names
 from printers.protocol.bin_file import BinFile
 from printers.protocol.device_uri import DeviceUri
@@ -34,9 +35,12 @@ def _default(name: str, label: str = "") -> models.CharField:
     )
 
 
-class Printer(models.Model):
+class Printer(SnmpSettings):
     # After a change to one of these, what is known of the device no longer holds.
-    DEVICE_FIELDS = frozenset({"device_uri", "device_password", "certificate_pin"})
+    DEVICE_FIELDS = frozenset(
+        {"device_uri", "device_password", "certificate_pin"}
+        | {*SnmpSettings.SNMP_OPTIONS, *SnmpSettings.SNMP_PASSWORDS}
+    )
     # These decide what is in a printer's packages, or how they are stored.
     BUILD_FIELDS = frozenset(
         {"name", "driver", "device_uri", "direct", "profile", "allowed_networks", *SETTINGS}
@@ -46,7 +50,8 @@ class Printer(models.Model):
         "name": ["name_key", "search_text"],
         "location": ["search_text"],
         "comment": ["search_text"],
-        "device_uri": ["device_uri", "device_password"],
+        "device_uri": ["device_uri", "device_password", "snmp_host", *SnmpSettings.SNMP_PASSWORDS],
+        **{name: ["snmp_host"] for name in SnmpSettings.SNMP_PASSWORDS},
     }
 
     name = models.CharField(
@@ -66,8 +71,8 @@ class Printer(models.Model):
         "device URI",
         max_length=1000,
         validators=[validation.validate_device_uri],
-        help_text="Where jobs go: ipp://host/ipp/print, ipps://user@host/printers/queue or "
-        "socket://host:9100.",
+        help_text="Where jobs go: an address, which means its port 9100, or ipp://host/ipp/print, "
+        "ipps://user@host/printers/queue or lpd://host/queue.",
     )
     device_password = models.CharField(max_length=credentials.PASSWORD_CHARACTERS, blank=True)
     certificate_pin = models.CharField(
@@ -81,8 +86,8 @@ class Printer(models.Model):
     direct = models.BooleanField(
         "print straight to the device",
         default=False,
-        help_text="Jobs bypass this server, and so its pause and allowed networks. For a socket:// "
-        "device this applies to script installs only, because a .webpnp can name no such port.",
+        help_text="Jobs bypass this server, and so its pause and allowed networks. For a socket or "
+        "LPD device this applies to script installs only, because a .webpnp can name no such port.",
     )
     paused = models.BooleanField(default=False, help_text="Refuse new jobs; PCs keep them.")
     allowed_networks = models.CharField(
@@ -169,7 +174,7 @@ class Printer(models.Model):
 
     def derive_keys(self) -> None:
         self.name_key = names.name_key(self.name)
-        self.search_text = names.name_key(f"{self.name}\n{self.location}\n{self.comment}")
+        self.search_text = names.search_key(f"{self.name}\n{self.location}\n{self.comment}")
 
     @classmethod
     def derived_from(cls, fields: Iterable[str]) -> list[str]:
@@ -189,6 +194,13 @@ class Printer(models.Model):
             former = stored.login
         self._settled_login = login = credentials.settle(self.login, former)
         self.device_uri, self.device_password = login.uri, login.password
+        self.give_snmp_passwords()
+
+    def give_snmp_passwords(self, **new: str) -> None:
+        """An empty one stays as it is."""
+        if self.snmp_password or self.snmp_privacy_password or self.snmp_host or new:
+            with suppress(FormatError):  # Validation reports it.
+                self.bind_snmp_passwords(self.device.host, **new)
 
     def _stored(self) -> "Printer | None":
         return Printer.objects.filter(pk=self.pk).first() if self.pk else None
@@ -203,7 +215,8 @@ class Printer(models.Model):
 
     def clean(self) -> None:
         errors: dict[str, list[ValidationError]] = {}
-        for check in (self._clean_name, self._clean_driver, self._clean_device, self._clean_wsd):
+        checks = self._clean_name, self._clean_driver, self._clean_device, self._clean_wsd
+        for check in (*checks, self.clean_snmp):
             try:
                 check()
             except ValidationError as error:
@@ -250,7 +263,7 @@ class Printer(models.Model):
             raise ValidationError({"wsd_id": "A WSD discovery URL needs the device's ID."})
 
     def port_url(self, base_url: str) -> str:
-        if self.direct and not self.device.is_socket:
+        if self.direct and not self.device.is_raw:
             return self.device.web_url
         return names.port_url(base_url, self.name)
 

@@ -78,6 +78,6 @@ def cups_command(printer: Printer, base_url: str, ppd: SupportFile | None) -> st
     words = ["lpadmin", "-p", queue, "-E", "-v", uri, "-D", printer.name]
     words += ["-L", printer.location] if printer.location else []
     if not ppd:
-        return shlex.join([*words, "-m", "raw" if printer.device.is_socket else "everywhere"])
+        return shlex.join([*words, "-m", "raw" if printer.device.is_raw else "everywhere"])
     fetch = ["curl", "-fsSg", "-o", f"{queue}.ppd", base_url + support_file_path(printer.name, ppd)]
     return f"{shlex.join(fetch)} &&\n{shlex.join([*words, '-P', f'{queue}.ppd'])}"

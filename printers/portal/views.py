@@ -1,10 +1,10 @@
 import logging
 from collections.abc import Iterable
+from typing import Any
 
 from django.core.exceptions import PermissionDenied
 from django.core.paginator import Paginator
 from django.db.models import Q
-from django.db.models.functions import Lower
 from django.http import Http404, HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, render
 from django.views.decorators.cache import never_cache
@@ -26,7 +26,9 @@ _MOST_WORDS = 8
 _STATES = {"ready": "Ready", "trouble": "Needs attention", "paused": "Paused"}
 _IN_TROUBLE = Q(status__state__in=[DeviceStatus.State.STOPPED, DeviceStatus.State.OFF])
 _STATE_FILTERS = {
-    "ready": Q(paused=False, status__isnull=False) & ~_IN_TROUBLE,
+    "ready": Q(
+        paused=False, status__state__in=[DeviceStatus.State.READY, DeviceStatus.State.PRINTING]
+    ),
     "trouble": Q(paused=False) & _IN_TROUBLE,
     "paused": Q(paused=True),
 }
@@ -42,16 +44,15 @@ def printer_list(request: HttpRequest) -> HttpResponse:
     query, state = request.GET.get("q", "").replace("\0", "").strip(), request.GET.get("state", "")
     for word in query.split()[:_MOST_WORDS]:
         printers = printers.filter(
-            Q(search_text__contains=names.name_key(word))
+            Q(search_text__contains=names.search_key(word))
             | Q(driver__name_key__contains=word.lower())
         )
     printers = printers.filter(_STATE_FILTERS.get(state, Q()))
-    # Printers with no location come last.
-    printers = printers.alias(nowhere=Q(location=""))
-    paginator = Paginator(
-        printers.order_by("nowhere", Lower("location"), "location", "name_key"), PAGE_SIZE
-    )
-    page = paginator.get_page(request.GET.get("page"))
+    # Sorted here, as no collation that both databases have puts Room 3 before Room 12.
+    order = sorted(printers.order_by().values_list("location", "name", "pk"), key=_place)
+    page: Any = Paginator([pk for *_, pk in order], PAGE_SIZE).get_page(request.GET.get("page"))
+    shown = _with_status().in_bulk(page.object_list)
+    page.object_list = [shown[pk] for pk in page.object_list if pk in shown]
     context = {"page": page, "query": query, "state": state, "states": _STATES}
     return render(request, "printers/list.html", context)
 
@@ -100,6 +101,11 @@ def label_sheet(request: HttpRequest, printers: Iterable[Printer]) -> HttpRespon
     base_url = base_url_of(request)
     labels = [(printer, base_url + printer.get_absolute_url()) for printer in printers]
     return render(request, "printers/labels.html", {"labels": labels})
+
+
+def _place(row: tuple[str, str, int]) -> tuple[object, ...]:
+    location, name, _ = row  # Printers with no location come last.
+    return not location, names.natural_key(location), location, names.natural_key(name), name
 
 
 def _with_status() -> PrinterQuerySet:

@@ -8,7 +8,16 @@ from urllib.parse import quote, unquote, urlsplit
 
 from printers.protocol.errors import FormatError
 
-_DEFAULT_PORTS = {"ipp": 631, "ipps": 631, "http": 80, "https": 443, "socket": 9100}
+_DEFAULT_PORTS = {"ipp": 631, "ipps": 631, "http": 80, "https": 443, "socket": 9100, "lpd": 515}
+_BARE = re.compile(r"(\[[0-9a-f:.]+\]|[\w.-]+)(?::([0-9]{1,5}))?", re.IGNORECASE)
+_BARE_FORMS = {
+    "631": "ipp://{}/ipp/print",
+    "80": "ipp://{}/ipp/print",
+    "443": "ipps://{}/ipp/print",
+    "515": "lpd://{}/lp",
+}
+# Windows' names for ports that are no network address, although they look like a host's name.
+_LOCAL_PORT = re.compile(r"(usb|lpt|com|ts|dot4_|ne)[0-9]+|wsd-.*|ip_.*|nul|file", re.IGNORECASE)
 _HOST = re.compile(r"([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}\.?|[0-9a-f.]*:[0-9a-f:.]+")
 _URL_SAFE = "/%:@!$&'()*+,;=?"
 _ESCAPE = "Write / ? and # in a password as %2F %3F and %23, and @ as %40."
@@ -30,22 +39,24 @@ class DeviceUri:
         invalid = f"The host or port is not valid. Write it like {_EXAMPLES}."
         invalid += f" {_ESCAPE}" if "@" in text else ""
         try:
-            parts = urlsplit(text.strip())
+            parts = urlsplit(_completed(text.strip()))
             port, host = parts.port, (parts.hostname or "").encode("idna").decode()
         except ValueError:
             raise FormatError(invalid) from None
         if parts.scheme not in _DEFAULT_PORTS:
             raise FormatError(
-                f"A device URI starts with ipp, ipps, http, https or socket, like {_EXAMPLES}. "
-                "Reach any other device through a CUPS queue."
+                "Give the device's address, or a URI that starts with ipp, ipps, http, https, "
+                f"socket or lpd, like {_EXAMPLES}. Reach any other device through a CUPS queue."
             )
         resource = parts.path + (f"?{parts.query}" if parts.query else "")
         if "@" in resource + parts.fragment and not parts.username and ":" in parts.netloc:
             raise FormatError(_ESCAPE)
         if not _HOST.fullmatch(host) or port == 0 or parts.fragment:
             raise FormatError(invalid)
-        if parts.scheme == "socket" and parts.username:
-            raise FormatError("A socket:// device takes no user name or password.")
+        if parts.scheme in ("socket", "lpd") and parts.username:
+            raise FormatError(f"A {parts.scheme}:// device takes no user name or password.")
+        if parts.scheme == "lpd" and not re.fullmatch(r"[^\x00-\x20]{0,255}", unquote(parts.path)):
+            raise FormatError("An LPD queue's name is up to 255 characters, with no spaces.")
         if re.fullmatch(r"[0-9.]+", host):
             host = _ipv4(host)
         user, password = unquote(parts.username or ""), unquote(parts.password or "")
@@ -72,6 +83,22 @@ class DeviceUri:
         return self.scheme == "socket"
 
     @property
+    def is_raw(self) -> bool:
+        """It takes a job's bytes, and knows nothing of IPP."""
+        return self.scheme in ("socket", "lpd")
+
+    @property
+    def queue(self) -> str:
+        """An LPD device's. Most take any name, and nearly all take this one."""
+        return unquote(self.resource.partition("?")[0]).strip("/") or "lp"
+
+    @property
+    def address(self) -> str:
+        """As staff know it: with the port only where that is unusual."""
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return host if self.port == _DEFAULT_PORTS[self.scheme] else f"{host}:{self.port}"
+
+    @property
     def uses_tls(self) -> bool:
         return self.scheme in ("ipps", "https")
 
@@ -93,6 +120,17 @@ class DeviceUri:
         return str(
             replace(self, scheme=scheme, explicit_port=self.port, resource=resource, user="")
         )
+
+
+def _completed(text: str) -> str:
+    """A bare address or host name stands for port 9100, unless its port says otherwise."""
+    if text.count(":") > 1 and re.fullmatch(r"[0-9a-fA-F:.]+", text):
+        text = f"[{text}]"
+    found = _BARE.fullmatch(text)
+    if not found or _LOCAL_PORT.fullmatch(found[1]):
+        return text
+    port = found[2] or "9100"
+    return _BARE_FORMS.get(port, "socket://{}").format(f"{found[1]}:{port}")
 
 
 def _ipv4(host: str) -> str:

@@ -17,6 +17,7 @@ _CAPABILITY = re.compile(
     r".+-(supported|default|ready|database)|marker-.+|pages-per-minute.*|printer-supply.*"
     r"|printer-(device-id|kind|input-tray|output-tray)|pwg-raster-.+|pclm-.+|queued-job-count"
     r"|multiple-operation-time-out.*|landscape-orientation-requested-preferred"
+    r"|mopria-certified|document-format-preferred|printer-firmware-.+"
 )
 # What the device can do, but not through us.
 _NOT_RELAYED = re.compile(
@@ -24,6 +25,8 @@ _NOT_RELAYED = re.compile(
     r"|job-ids-supported|printer-(op|error)-policy.*|client-print-support-files-supported"
     r"|printer-strings-.+|printer-get-attributes-supported"
 )
+# Any other feature, ipp-everywhere among them, demands operations that are not relayed.
+_RELAYED_FEATURE = re.compile(r"airprint-.+|wfds-print-.+|page-overrides")
 _SUPPLY_FIELD = re.compile(r"\b(\w++)=([^;]*)")
 
 
@@ -75,6 +78,10 @@ def _whole(text: str) -> int | None:
     return int(text) if re.fullmatch(r"[0-9]{1,10}", text) else None
 
 
+def bare_reason(reason: str) -> str:
+    return re.sub(r"-(report|warning|error)\Z", "", reason)
+
+
 def up_time(moment: float) -> int:
     """Unix time, as CUPS uses: every process agrees on it, and it never starts again."""
     return int(moment) & 0x7FFFFFFF
@@ -118,4 +125,10 @@ def printer_attributes(printer: Description, capabilities: Attributes) -> Attrib
         "natural-language-configured": values(Tag.LANGUAGE, "en"),
         "generated-natural-language-supported": values(Tag.LANGUAGE, "en"),
     }
-    return required | capabilities | ours
+    features = [
+        value
+        for value in capabilities.get("ipp-features-supported", [])
+        if _RELAYED_FEATURE.fullmatch(value.text)
+    ]
+    attributes = required | capabilities | ours | {"ipp-features-supported": features}
+    return {name: items for name, items in attributes.items() if items}

@@ -1,5 +1,8 @@
 """Rewrites job operations on their way to an IPP device, and its answers on their way back."""
 
+import re
+from collections.abc import Collection
+
 from printers.protocol.ipp import Attributes, Group, Message, Value, opening_group, values
 from printers.protocol.ipp_codes import NAMES_A_JOB, GroupTag, Operation, Status, Tag
 from printers.protocol.ipp_requests import Addresses, job_number, respond, target_job
@@ -33,20 +36,43 @@ _RELAYED_GROUPS = (GroupTag.JOB, GroupTag.DOCUMENT)
 _TARGETS = {"job-id", "job-ids", "job-uri", "printer-uri"}
 _OLDEST_DEVICE_VERSION = (1, 1)  # Windows asks in 1.0, which many devices have dropped.
 
+# All that a client learns of a job that is not its own.
+_PUBLIC = re.compile(
+    r"job-(id|uri|printer-uri|state|state-reasons|printer-up-time|k-octets|priority)"
+    r"|job-(impressions|media-sheets)(-completed)?|number-of-intervening-jobs"
+    r"|(date-)?time-at-(creation|processing|completed)"
+)
 
-def request_for_device(request: Message, device_uri: str) -> Message:
+
+def request_for_device(
+    request: Message, device_uri: str, versions: Collection[tuple[int, int]] = ()
+) -> Message:
+    """`versions` are those that the device speaks, where they are known."""
     target = {"printer-uri": values(Tag.URI, device_uri)}
     if request.code in NAMES_A_JOB:
         target["job-id"] = values(Tag.INTEGER, target_job(request))
     own = _without_uris(request.operation_group.attributes)
     own = {name: items for name, items in own.items() if name in _OPERATION_ATTRIBUTES}
+    if request.code == Operation.GET_JOBS:
+        # The answer is filtered by its jobs' numbers, and only then cut to the client's limit.
+        own.pop("limit", None)
+        if (wanted := request.operation_group.texts("requested-attributes")) and (
+            "job-id" not in wanted
+        ):
+            own["requested-attributes"] = values(Tag.KEYWORD, "job-id", *wanted)
     groups = [opening_group(target | own)]
     for group in request.groups:
         if group.tag in _RELAYED_GROUPS:
             kept = _without_uris(group.attributes)
             groups.append(Group(group.tag, {n: v for n, v in kept.items() if n not in _TARGETS}))
     version = max(request.version, _OLDEST_DEVICE_VERSION)
+    if versions:
+        version = max((each for each in versions if each <= version), default=min(versions))
     return Message(version, request.code, request.request_id, groups)
+
+
+def without_private(job: Attributes) -> Attributes:
+    return {name: items for name, items in job.items() if _PUBLIC.fullmatch(name)}
 
 
 def owner_query(relayed: Message) -> Message:

@@ -17,6 +17,8 @@ from printers.protocol.ipp import (
 from printers.protocol.ipp_codes import NAMES_A_JOB, GroupTag, Operation, Status, Tag
 
 VERSIONS = ((1, 0), (1, 1), (2, 0))
+# Clients may use these too. They are not advertised, as each promises operations that we lack.
+_TOLERATED_VERSIONS = (*VERSIONS, (2, 1), (2, 2))
 CHARSETS = ("utf-8", "us-ascii")
 _JOB_NUMBER = re.compile(r"[0-9]{1,10}\Z")
 _LARGEST_ID = 2**31 - 1
@@ -28,8 +30,8 @@ _JOB_TEMPLATE = re.compile(
 
 
 def check_request(request: Message) -> Operation:
-    if request.version not in VERSIONS:
-        raise IppError(Status.VERSION_NOT_SUPPORTED, "Use IPP 1.0, 1.1 or 2.0.")
+    if request.version not in _TOLERATED_VERSIONS:
+        raise IppError(Status.VERSION_NOT_SUPPORTED, "Use IPP 1.0 to 2.2.")
     if request.code not in tuple(Operation):
         raise IppError(Status.OPERATION_NOT_SUPPORTED, "This operation is not supported.")
     if not 0 < request.request_id <= _LARGEST_ID:
@@ -63,8 +65,13 @@ def target_job(request: Message) -> int:
     raise IppError(Status.BAD_REQUEST, "The request needs a valid job-id or job-uri.")
 
 
+def user_of(request: Message) -> str:
+    return clipped(request.operation_group.text("requesting-user-name"), 255) or "anonymous"
+
+
 def respond(request: Message, *groups: Group, status: int = Status.OK, note: str = "") -> Message:
-    version = max((each for each in VERSIONS if each <= request.version), default=VERSIONS[0])
+    fitting = (each for each in _TOLERATED_VERSIONS if each <= request.version)
+    version = max(fitting, default=VERSIONS[0])
     explanation = {"status-message": values(Tag.TEXT, clipped(note, 255))} if note else {}
     return Message(version, status, request.request_id, [opening_group(explanation), *groups])
 
@@ -89,15 +96,16 @@ class Addresses:
 
     printer: str
     page: str
+    client: str = ""  # That client's own network address.
 
     @classmethod
-    def for_request(cls, request: Message, base_url: str, name: str) -> Self:
+    def for_request(cls, request: Message, base_url: str, name: str, client: str = "") -> Self:
         url = base_url + names.printer_path(name)
         operation = request.operation_group
         target = operation.text("printer-uri") or operation.text("job-uri")
         # RFC 2910, 9.2: a client that names its target by http: gets http: back.
         by_http = target.lower().startswith("http")
-        return cls(url if by_http else names.ipp_uri(base_url, name), f"{url}/")
+        return cls(url if by_http else names.ipp_uri(base_url, name), f"{url}/", client)
 
     def job(self, number: int) -> str:
         return f"{self.printer}/jobs/{number}"

@@ -1,5 +1,6 @@
 """Which names Windows, a URL and the DAT can carry, and the URLs made of them."""
 
+import re
 import unicodedata
 from functools import lru_cache
 from urllib.parse import quote, urlsplit
@@ -7,6 +8,8 @@ from urllib.parse import quote, urlsplit
 from printers.protocol.errors import FormatError
 
 NAME_BYTES = 127  # IPP's limit on printer-name, which is below that of Windows.
+# Unicode does not take these apart into a letter and a mark.
+_STRUCK_LETTERS = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe"})
 _FORBIDDEN = {
     "\\": "Windows reads it as a path separator",
     ",": "Windows reads what follows as an option",
@@ -36,6 +39,19 @@ def check_printer_name(name: str) -> None:
 def name_key(name: str) -> str:
     """The spelling under which names match, whatever their letter case."""
     return unicodedata.normalize("NFC", name.casefold())
+
+
+def search_key(text: str) -> str:
+    """The same, and without accents: people type "buro" for "Büro"."""
+    letters = unicodedata.normalize("NFKD", text.casefold()).translate(_STRUCK_LETTERS)
+    return "".join(each for each in letters if not unicodedata.combining(each))
+
+
+@lru_cache(maxsize=32_768)
+def natural_key(text: str) -> tuple[str | int, ...]:
+    """Sorts Room 3 before Room 12."""
+    parts = re.split(r"([0-9]+)", search_key(text))
+    return tuple(int(part) if at % 2 else part for at, part in enumerate(parts))
 
 
 @lru_cache(maxsize=32_768)  # Every selection needs it, and quoting is slow.

@@ -120,7 +120,7 @@ class Import:
 
     @staticmethod
     def _snapshot(printer: Printer) -> dict[str, object]:
-        return printer.values_of([*COLUMNS, "device_password"])
+        return printer.values_of([*COLUMNS, "device_password", *Printer.SNMP_PASSWORDS])
 
     def _take_driver(self, cells: dict[str, str], printer: Printer) -> str:
         name = cells.pop("driver", "")

@@ -10,6 +10,7 @@ from itertools import islice
 
 from drivers.formats import text
 from printers import plain_values
+from printers.models import Printer
 from printers.plain_values import squeezed
 from printers.protocol.errors import FormatError
 
@@ -18,7 +19,8 @@ MOST_ROWS = 20_000
 COLUMNS = ("name", "driver", *plain_values.FIELDS[1:], "profile")
 PORT_NAME = "port_name"  # Get-Printer's column, from which a device URI can often be told.
 
-_HEADINGS = {squeezed(name): name for name in (*COLUMNS, PORT_NAME)} | {
+_HEADINGS = {squeezed(name): name for name in (*COLUMNS, *Printer.SNMP_PASSWORDS, PORT_NAME)} | {
+    "snmpcommunity": "snmp_password",
     "printer": "name",
     "printername": "name",
     "drivername": "driver",

@@ -2,6 +2,7 @@ import segno
 from django import template
 from django.utils.safestring import SafeString, mark_safe
 
+from printers.models.device_status import reason_in_words
 from printers.portal.scripts import powershell_string
 
 register = template.Library()
@@ -17,7 +18,4 @@ def qr_code(url: str) -> SafeString:
 
 @register.filter
 def in_words(reason: str) -> str:
-    """An IPP state reason: "toner-low-warning" reads "Toner low"."""
-    for severity in ("-report", "-warning", "-error"):
-        reason = reason.removesuffix(severity)
-    return reason.replace("media", "paper").replace("-", " ").capitalize()
+    return reason_in_words(reason)

@@ -41,9 +41,9 @@ def test_names_that_cannot_be_carried_are_refused_with_the_reason(printer, name,
 @pytest.mark.parametrize(
     "device",
     [
-        "lpd://127.0.0.1/q",
+        "smb://127.0.0.1/q",
         "file:///dev/null",
-        "127.0.0.1",
+        "USB001",
         "ipp://",
         "socket://127.0.0.777",
         "ipp://127.0.0.1:99999",

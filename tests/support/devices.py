@@ -79,6 +79,7 @@ class IppDevice(Device):
         super().__init__(_IppHandler, tls, port)
         self.uri = f"{'ipps' if tls else 'ipp'}://127.0.0.1:{self.port}/ipp/print"
         self.requests, self.http_status, self.authorization = [], 200, None
+        self.versions, self.job_id = [(1, 0), (1, 1), (2, 0)], 7
         self.attributes = {
             "printer-state": values(Tag.ENUM, 3),
             "printer-state-reasons": values(Tag.KEYWORD, "toner-low-warning"),
@@ -107,7 +108,9 @@ class _IppHandler(HttpHandler):
         group = Group(
             GroupTag.JOB,
             {
-                "job-id": values(Tag.INTEGER, 7),
+                "job-id": values(Tag.INTEGER, device.job_id),
+                "job-name": values(Tag.NAME, "Salaries"),
+                "job-originating-user-name": values(Tag.NAME, "owner"),
                 "job-uri": values(Tag.URI, f"{device.uri}/7"),
                 "job-printer-uri": values(Tag.URI, device.uri),
                 "job-state": values(Tag.ENUM, 9),
@@ -115,7 +118,10 @@ class _IppHandler(HttpHandler):
             },
         )
         status = 0
-        if request.code == Operation.GET_PRINTER_ATTRIBUTES:
+        if request.version not in device.versions:
+            status = 0x0503
+            Job.of(chunks)
+        elif request.code == Operation.GET_PRINTER_ATTRIBUTES:
             group = Group(GroupTag.PRINTER, device.attributes)
         elif device.mode == "busy" or device.http_status != 200:
             status = 0x0507

@@ -16,14 +16,16 @@ from drivers.formats.errors import PackageError
 from drivers.formats.tree import Scratch, Tree
 from drivers.formats.trust.roots import Roots
 from drivers.formats.trust.verdict import judge
-from printers.protocol import ipp, ipp_printer, ipp_relay, ipp_requests, support_files
+from printers.protocol import digest, ipp, ipp_printer, ipp_relay, ipp_requests, support_files
 from printers.protocol.bin_file import RECORD, BinFile
 from printers.protocol.client_info import Client
 from printers.protocol.dat_file import DatFile
+from printers.protocol.device_id import DeviceId
 from printers.protocol.device_uri import DeviceUri
 from printers.protocol.devmode import DevMode
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp_codes import GroupTag, Tag
+from printers.protocol.printer_mib import text_of
 from printers.protocol.reference_settings import read_export
 from printers.protocol.registry import PrinterValue, RegistryType
 from printers.spreadsheets.reading import read_sheet
@@ -100,6 +102,17 @@ def _device_uri(data):
     uri = DeviceUri.parse(data.decode(errors="replace"))
     assert str(DeviceUri.parse(str(uri))) == str(uri)
     return uri.web_url
+
+
+def _digest(data):
+    challenge = digest.best_challenge([data.decode(errors="replace")])
+    assert not challenge or digest.answer(challenge, "user", "password", "/").isprintable()
+    return challenge
+
+
+def _device_id(data):
+    found = DeviceId.parse(text_of(data, 1023))
+    return found.name, found.hardware_id, found.compatible_ids, found.language_names
 
 
 def _tar():
@@ -180,5 +193,9 @@ TARGETS = {
         [REGEDIT.encode(), REGEDIT.encode("utf-16"), printui_export(DevMode.plain().encode())],
     ),
     "csv": Target(read_sheet, [b'Title\r\nName;Driver;Port\r\n"a;""b";\xfc;IP_127.0.0.7\r\n']),
+    "digest": Target(
+        _digest, [b'Basic realm=a, Digest realm="b\\"", nonce=c, qop="auth", opaque=""']
+    ),
+    "device-id": Target(_device_id, [b"MFG:Acme; MODEL:Laser 100;CID:a,b;CMD:PCL;"]),
     "device-uri": Target(_device_uri, [b"ipps://user:p%40ss@[::1]:631/printers/a?b=c"]),
 }

@@ -98,6 +98,8 @@ ROUTES = {
         f"{m} /admin/printers/printer/trial/{{driverpackage}}/": PUBLISHERS for m in ("GET", "POST")
     },
     "GET /admin/drivers/driverpackage/{driverpackage}/certificate/0/": READERS | UPLOADERS,
+    **{f"{method} /admin/printers/printer/probe/": OPERATORS for method in ("GET", "POST")},
+    "POST /admin/printers/printer/{printer}/help-desk/": OPERATORS,
     "GET /admin/printers/printer/export/": READERS,
     "GET /admin/printers/printer/{printer}/bundle/": READERS,
     **model_admin("printers/selection", READERS, NOBODY, NOBODY, NOBODY),
@@ -114,7 +116,7 @@ ACTIONS = {
     },
     "drivers.supportfile": {"delete_selected": PUBLISHERS},
     "printers.printer": {
-        **dict.fromkeys(["change_driver", "rebuild", "pause", "resume"], OPERATORS),
+        **dict.fromkeys(["change_driver", "set_defaults", "rebuild", "pause", "resume"], OPERATORS),
         "labels": READERS,
         "export": READERS,
         "delete_selected": OPERATORS,

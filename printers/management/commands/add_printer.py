@@ -2,10 +2,13 @@ from typing import Any
 
 from django.core.management import CommandError, CommandParser
 
-from drivers.management.base import RefusingCommand
+from drivers.management.base import RefusingCommand, printable
 from drivers.models import Driver
 from printers import plain_values
 from printers.building import servers
+from printers.devices import matching
+from printers.devices.device import Device
+from printers.management.commands.probe_device import ask, port
 from printers.models import Printer
 from printers.protocol import names
 
@@ -17,8 +20,15 @@ class Command(RefusingCommand):
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("name")
-        parser.add_argument("--driver", required=True, metavar="MODEL", help="as its INF names it")
-        parser.add_argument("--device-uri", required=True, metavar="URI", help="where jobs go")
+        parser.add_argument(
+            "--driver", metavar="MODEL", help="as its INF names it; without it, the device is asked"
+        )
+        parser.add_argument(
+            "--device-uri", required=True, metavar="URI", help="where jobs go: a URI or an address"
+        )
+        parser.add_argument("--ipp-port", type=port, metavar="N", help="for asking the device")
+        parser.add_argument("--snmp-password", "--snmp-community", "--community")
+        parser.add_argument("--snmp-privacy-password")
         for name in _OPTIONAL:
             flag, choices = f"--{name.replace('_', '-')}", plain_values.choices_of(name)
             if plain_values.is_switch(name):
@@ -27,14 +37,35 @@ class Command(RefusingCommand):
                 parser.add_argument(flag, help=", ".join(choices))
 
     def handle(self, *args: Any, **options: Any) -> None:
-        driver = Driver.objects.filter(name_key=Driver.key_for(options["driver"])).first()
-        if not driver:
+        names_of_fields = (*plain_values.FIELDS, *Printer.SNMP_PASSWORDS)
+        given = {name: options[name] for name in names_of_fields if options[name] is not None}
+        plain_values.assign(printer := Printer(), given)
+        if options["driver"] is None:
+            driver = self._ask_the_device(printer, given, options["ipp_port"])
+        elif named := Driver.objects.filter(name_key=Driver.key_for(options["driver"])).first():
+            driver = named
+        else:
             raise CommandError(Driver.explain_unknown(options["driver"], Driver.objects.all()))
-        printer = Printer(driver=driver)
-        given = {name: options[name] for name in plain_values.FIELDS if options[name] is not None}
-        plain_values.assign(printer, given)
+        printer.driver = driver
+        printer.clean()
         printer.save()
         self.say(f"Added {printer}.")
         self.say(*(f"  {names.port_url(url, printer.name)}" for url in servers.target().base_urls))
         if warning := driver.why_not_served():
             self.say(f"Warning: {warning}")
+
+    def _ask_the_device(self, printer: Printer, given: dict[str, str], ipp_port: int) -> Driver:
+        """Fills in what was not given, and returns the driver."""
+        found = ask(given["device_uri"], ipp_port, Device.of(printer).snmp)
+        fits = matching.fits_for(found)
+        if not (driver := matching.exact_fit(found, fits)):
+            near = " or ".join(f'"{fit.driver}"' for fit in fits[:5])
+            cure = f"Choose one with --driver: {near}." if fits else "Upload one, or give --driver."
+            model = found.model or "this device, which does not say what it is"
+            raise CommandError(printable(f"No stored driver is the only one for {model}. {cure}"))
+        told = {n: v for n, v in found.printer_fields.items() if n not in given}
+        if "://" not in given["device_uri"] and found.device_uri != found.tls_uri:
+            told["device_uri"] = found.device_uri
+        plain_values.assign(printer, told)
+        self.say(f"The device is {found.model}, and gets the driver {driver}.")
+        return driver

@@ -34,7 +34,7 @@ class Command(RefusingCommand):
         for change in planned.changes:
             if change.action != "unchanged":
                 fields = (
-                    name for name in change.changed if name not in ("name", "device_password")
+                    name for name in change.changed if name != "name" and "password" not in name
                 )
                 values = ", ".join(f"{name}={as_text(change.printer, name)}" for name in fields)
                 self.say(f"{change.action} {change.printer}: {values}")

@@ -73,7 +73,7 @@ class Command(RefusingCommand):
             for _ in range(processes)
         ]
         children += [child("worker", _work) for _ in range(workers)]
-        supervise([*children, child("upkeep", upkeep.run_forever)], on_stop=close_listeners)
+        supervise([*children, child("upkeep", _keep_up)], on_stop=close_listeners)
 
     def _announce(self, host: str, ports: dict[str, int], welcome: list[str]) -> None:
         base = settings.BASE_URLS[0]
@@ -90,6 +90,11 @@ class Command(RefusingCommand):
 def _work() -> None:
     os.nice(5)  # Clients come first.
     call_command("db_worker", interval=0.25, reload=False, startup_delay=False, verbosity=0)
+
+
+def _keep_up() -> None:
+    os.nice(10)
+    upkeep.run_forever()
 
 
 def _allow_many_connections() -> None:

@@ -1,0 +1,120 @@
+"""The admin's pages and buttons that contact a device."""
+
+from typing import Any
+
+from asgiref.sync import async_to_sync
+from django import forms
+from django.contrib import messages
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import get_object_or_404, redirect
+from django.urls import reverse
+from django.utils.http import urlencode
+
+from drivers import history
+from drivers.admin.base import Admin, require, user_of
+from printers.admin.forms import UriInput
+from printers.devices import help_desk, matching, probing
+from printers.devices.device import DeviceError, SnmpLogin
+from printers.endpoints.http import address_of
+from printers.models import Job, Printer
+from printers.protocol.credentials import PASSWORD_CHARACTERS
+from printers.protocol.device_uri import DeviceUri
+from printers.protocol.errors import FormatError
+from printers.protocol.ipp import IppError
+
+_COMMUNITY = "probed_community"
+
+
+def _port(label: str, usual: int) -> forms.IntegerField:
+    said = f"Empty means {usual}."
+    return forms.IntegerField(
+        label=label, required=False, min_value=1, max_value=65535, help_text=said
+    )
+
+
+class ProbeForm(forms.Form):
+    address = forms.CharField(
+        max_length=1000,
+        widget=UriInput(attrs={"autofocus": True}),
+        help_text="The device's IP address or host name. It is only asked; nothing is printed.",
+    )
+    community = forms.CharField(
+        label="SNMP community",
+        required=False,
+        max_length=PASSWORD_CHARACTERS,
+        widget=forms.PasswordInput(attrs={"autocomplete": "new-password"}),
+        help_text="Empty means “public”.",
+    )
+    ipp_port = _port("IPP port", 631)
+    snmp_port = _port("SNMP port", 161)
+
+
+def probe_view(site: Admin, request: HttpRequest) -> HttpResponse:
+    require(site.has_add_permission(request))
+    form = ProbeForm(request.POST if request.method == "POST" else None)
+    facts: dict[str, Any] = {}
+    if form.is_valid():
+        given = form.cleaned_data
+        login = SnmpLogin(port=given["snmp_port"], password=given["community"])
+        try:
+            found = async_to_sync(probing.probe)(given["address"], given["ipp_port"], login)
+        except FormatError as error:
+            form.add_error("address", str(error))
+        else:
+            # In the session, because a link would show it.
+            request.session[_COMMUNITY] = [DeviceUri.parse(found.device_uri).host, login.password]
+            facts = _offers(found, login)
+    return site.page(request, "admin/printers/probe.html", "Add by address", form=form, **facts)
+
+
+def _offers(found: probing.Found, login: SnmpLogin) -> dict[str, Any]:
+    fields = found.printer_fields | ({"snmp_port": str(login.port)} if login.port else {})
+    pinned = {"device_uri": found.tls_uri, "certificate_pin": found.fingerprint}
+    fields |= pinned if found.tls_uri == found.device_uri else {}
+
+    def link(**more: Any) -> str:
+        return f"{reverse('admin:printers_printer_add')}?{urlencode(fields | more)}"
+
+    fits = matching.fits_for(found)
+    best = {"driver": fits[0].driver.pk} if fits else {}
+    return {
+        "found": found,
+        "fits": [(fit, link(driver=fit.driver.pk)) for fit in fits],
+        "plain_link": link(),
+        "pinned_link": link(**best, **pinned),
+        "same_device": [
+            each
+            for each in Printer.objects.filter(device_uri__contains=_host(found))[:200]
+            if each.device.host == _host(found)
+        ][:10],
+    }
+
+
+def _host(found: probing.Found) -> str:
+    return DeviceUri.parse(found.device_uri).host
+
+
+def take_probed_community(request: HttpRequest, printer: Printer) -> None:
+    host, community = request.session.pop(_COMMUNITY, ["", ""])
+    if host == printer.device.host and not printer.snmp_password and printer.snmp_version != "3":
+        printer.give_snmp_passwords(snmp_password=community)
+
+
+def help_desk_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
+    require(site.has_change_permission(request))
+    printer, user = get_object_or_404(Printer, pk=pk), user_of(request)
+    try:
+        if (number := request.POST.get("cancel", "")).isdecimal():
+            job = Job.objects.filter(printer=printer, pk=int(number[:12])).first()
+            messages.success(request, help_desk.cancel(job) if job else "The job is gone.")
+            history.record(user, [printer], f"Canceled job {number[:12]}.")
+        elif "test_page" in request.POST:
+            said = help_desk.print_sample(printer, user.get_username(), address_of(request))
+            messages.success(request, said)
+        elif "test_connection" in request.POST:
+            messages.success(request, help_desk.check_connection(printer))
+    except DeviceError as error:
+        messages.error(request, f"{printer.device.address}: {error.detail}")
+    except IppError as error:
+        messages.warning(request, str(error))
+    return redirect("admin:printers_printer_change", pk)

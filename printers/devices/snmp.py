@@ -1,0 +1,94 @@
+"""Reads a device's values by SNMP. Nothing is ever written to it."""
+
+import asyncio
+import socket
+from collections.abc import Sequence
+from contextlib import suppress
+
+from gufo.snmp import SnmpAuthError, SnmpError, SnmpVersion, user
+from gufo.snmp.aio import SnmpSession
+
+from printers.devices.device import SnmpLogin
+from printers.protocol.printer_mib import Reading
+
+Found = dict[str, dict[str, object]]
+
+PORT = 161
+_MOST_ROWS = 64
+_ROWS_AT_ONCE = 8
+_ATTEMPTS = {
+    "": [SnmpVersion.v2c, SnmpVersion.v1, SnmpVersion.v2c],
+    "1": [SnmpVersion.v1] * 2,
+    "2c": [SnmpVersion.v2c] * 2,
+    "3": [SnmpVersion.v3] * 2,
+}
+_AUTH = {"": user.Sha1Key, "md5": user.Md5Key, "sha224": user.Sha224Key}
+_AUTH |= {"sha256": user.Sha256Key, "sha384": user.Sha384Key, "sha512": user.Sha512Key}
+_PRIVACY = {"": user.Aes128Key, "des": user.DesKey}
+_PRIVACY |= {"aes192": user.Aes192Key, "aes256": user.Aes256Key}
+
+
+class SilentError(Exception):
+    """It says nothing of the device, which may well print."""
+
+
+async def read(
+    host: str, login: SnmpLogin, columns: Sequence[str], seconds: float, into: Found | None = None
+) -> Reading:
+    """`seconds` is the wait for each answer. `into` keeps what has come if this is cut short."""
+    found = {} if into is None else into
+    why = "It gave no answer. It may have SNMP off, or want another community or version."
+    try:
+        address = await _address_of(host)
+    except OSError:
+        raise SilentError("Its host name cannot be resolved.") from None
+    for version in _ATTEMPTS.get(login.version, []):
+        try:
+            async with _session(address, login, version, seconds) as session:
+                for oid in columns:
+                    if oid not in found:
+                        found[oid] = await _column(session, oid)
+            return Reading(found)
+        except SnmpAuthError:
+            why = "It refused the SNMP user or password."
+        except (OSError, SnmpError, ValueError, RuntimeError):
+            continue
+    raise SilentError(why)
+
+
+async def _address_of(host: str) -> str:
+    with suppress(OSError):  # An address needs no thread to look it up.
+        return str(socket.getaddrinfo(host, None, flags=socket.AI_NUMERICHOST)[0][4][0])
+    found = await asyncio.get_running_loop().getaddrinfo(host, None)
+    # Many a device has an IPv6 address, and speaks SNMP only on its other one.
+    return str(min(found, key=lambda each: each[0] != socket.AF_INET)[4][0])
+
+
+def _session(address: str, login: SnmpLogin, version: SnmpVersion, seconds: float) -> SnmpSession:
+    account = None
+    if version == SnmpVersion.v3:
+        auth, privacy = login.password.encode(), login.privacy_password.encode()
+        account = user.User(
+            login.user,
+            auth_key=_AUTH[login.auth](auth) if auth else None,
+            priv_key=_PRIVACY[login.privacy](privacy) if privacy else None,
+        )
+    return SnmpSession(
+        address,
+        login.port or PORT,
+        community=login.password or "public",
+        user=account,
+        version=version,
+        timeout=seconds,
+        max_repetitions=_ROWS_AT_ONCE,
+    )
+
+
+async def _column(session: SnmpSession, oid: str) -> dict[str, object]:
+    rows: dict[str, object] = {}
+    async for name, value in session.fetch(oid):
+        index = name.removeprefix(f"{oid}.")
+        if index in rows or len(rows) == _MOST_ROWS:  # A faulty device may never come to an end.
+            break
+        rows[index] = value
+    return rows

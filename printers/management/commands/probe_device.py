@@ -1,0 +1,70 @@
+import asyncio
+import json
+from typing import Any
+
+from django.core.management import CommandError, CommandParser
+
+from drivers.management.base import RefusingCommand, printable
+from printers.devices import matching, probing
+from printers.devices.device import SnmpLogin
+from printers.protocol.errors import FormatError
+
+
+def port(text: str) -> int:
+    if not 0 < int(text) < 65536:
+        raise ValueError(text)
+    return int(text)
+
+
+def ask(address: str, ipp_port: int | None, login: SnmpLogin) -> probing.Found:
+    try:
+        return asyncio.run(probing.probe(address, ipp_port, login))
+    except FormatError as error:
+        raise CommandError(printable(str(error))) from error
+
+
+class Command(RefusingCommand):
+    help = "Say what the device at an address is, and which stored drivers fit it."
+    prints_data = True
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("address", help="an address, a host name or a device URI")
+        parser.add_argument("--ipp-port", type=port, metavar="N", help="default: 631")
+        parser.add_argument("--snmp-port", type=port, metavar="N", help="default: 161")
+        parser.add_argument("--community", default="", help="for SNMP; default: public")
+        parser.add_argument("--json", action="store_true")
+
+    def handle(self, *args: Any, address: str, **options: Any) -> None:
+        login = SnmpLogin(port=options["snmp_port"], password=options["community"])
+        found = ask(address, options["ipp_port"], login)
+        fits = matching.fits_for(found)
+        facts = {
+            "model": found.model,
+            "device_uri": found.device_uri,
+            "location": found.location,
+            "color": found.colour,
+            "duplex": found.duplex,
+            "answered_by": found.answered_by,
+            "tls_uri": found.tls_uri,
+            "fingerprint": found.fingerprint,
+            "supplies": [each._asdict() for each in found.supplies],
+            "drivers": [fit.driver.name for fit in fits],
+            "reasons": {fit.driver.name: fit.reason for fit in fits},
+        }
+        if options["json"]:
+            return self.stdout.write(json.dumps(facts, indent=2))
+        known = {True: "yes", False: "no", None: "unknown"}
+        self.say(
+            f"Model: {found.model or 'unknown'}",
+            f"Answers by: {' and '.join(found.answered_by) or 'neither IPP nor SNMP'}",
+            f"Device URI: {found.device_uri}",
+            f"Location: {found.location or 'not given'}",
+            f"Colour: {known[found.colour]}",
+            f"Two-sided: {known[found.duplex]}",
+            *(f"{name}: {'unknown' if p is None else f'{p}%'}" for name, p in found.supplies),
+            *(f"Driver, by its {fit.reason}: {fit.driver}" for fit in fits),
+        )
+        if found.fingerprint:
+            self.say(f"For TLS: --device-uri {found.tls_uri} --certificate-pin {found.fingerprint}")
+        if not fits:
+            self.say("No stored driver is known to fit. Upload the maker's driver for this model.")
