@@ -1,6 +1,7 @@
 """Compresses a driver once, however many printers use it."""
 
 import hashlib
+import itertools
 import json
 import logging
 from collections.abc import Callable
@@ -39,8 +40,8 @@ class Compressor:
 
     def build_of(self, version: DriverVersion, *, as_package: bool) -> DriverBuild:
         package = version.package
-        inputs = [package.sha256, version.inf_path, version.architecture, package.ship_whole_folder]
-        recipe = hashlib.sha256(json.dumps([_LAYOUT, *inputs, as_package]).encode()).hexdigest()
+        place = version.inf_path, version.architecture
+        recipe = _recipe(package.sha256, *place, package.ship_whole_folder, as_package)
         if build := _stored(recipe, self._size_of):
             return build
         # Drivers share builds, and another worker may be making this one.
@@ -77,6 +78,21 @@ class Compressor:
         if package.pk not in self._trees:
             self._trees[package.pk] = self._stack.enter_context(unpacked(package))
         return self._trees[package.pk]
+
+
+def inf_path_of(build: DriverBuild) -> str:
+    """A build keeps only a hash of its inputs, so those that it may have had are tried."""
+    package = build.package
+    places = package.versions.values_list("inf_path", "architecture").distinct()
+    as_package = bool(build.inner_cabinet)
+    for place, whole in itertools.product(places, (False, True)):
+        if _recipe(package.sha256, *place, whole, as_package) == build.recipe:
+            return place[0]
+    return ""
+
+
+def _recipe(*inputs: object) -> str:
+    return hashlib.sha256(json.dumps([_LAYOUT, *inputs]).encode()).hexdigest()
 
 
 def _stored(recipe: str, size_of: SizeOf) -> DriverBuild | None:

@@ -15,10 +15,10 @@ FIELDS = (
     *SETTINGS,
     *("allowed_networks", "paused", "direct", "certificate_pin"),
     *("unc_path", "wsd_id", "wsd_address"),
-    *Printer.SNMP_OPTIONS,
+    *(*Printer.SNMP_OPTIONS, "replaces"),
 )
 # Programs may count the columns of an export, so these are left out while no printer uses them.
-LATER_FIELDS = Printer.SNMP_OPTIONS
+LATER_FIELDS = (*Printer.SNMP_OPTIONS, "replaces")
 _YES, _NO = {"yes", "y", "true", "1", "on", "x"}, {"no", "n", "false", "0", "off", ""}
 # Other common spellings, among them those of PowerShell and CUPS.
 _SYNONYMS = {
@@ -81,7 +81,8 @@ def _parse(name: str, text: str) -> Any:
         return {"2": "2c", "sha": "", "sha1": "", "aes": "", "aes128": ""}.get(key, key)
     if not text or name not in SETTINGS:
         lines = filter(None, map(str.strip, re.split(r"[\r\n]", text)))
-        return " ".join(lines) if name in ("location", "comment") else text
+        separator = {"location": " ", "comment": " ", "replaces": ", "}.get(name)
+        return separator.join(lines) if separator else text
     spellings = dict(_SYNONYMS.get(name, {}))
     for key, choice in SETTINGS[name].choices.items():
         spellings |= {squeezed(key): key, squeezed(choice.label): key}

@@ -18,6 +18,7 @@ from drivers import verdicts
 from drivers.locks import lock
 from drivers.storage import StorageError
 from printers.building import cleanup, tasks
+from printers.deployment import reports
 from printers.devices import jobs
 from printers.devices.snmp_status import SnmpPoller
 from printers.devices.status import Poller
@@ -65,6 +66,7 @@ def tidy() -> None:
     DBTaskResult.objects.filter(started_at__lt=yesterday).delete()
     call_command("clearsessions")
     jobs.tidy()
+    reports.tidy()
     cleanup.reclaim_room()
     tasks.request_builds_for_lost_objects()
     cleanup.discard_unfinished()

@@ -1,20 +1,14 @@
 """Selection, downloads and IPP. They are asynchronous, because a job may stream for an hour."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
-
 from asgiref.sync import sync_to_async
 from django.db import Error
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 
-from printers.database import on_request_thread
-from printers.endpoints.application import Memory, ShortCut
-from printers.endpoints.directory import Directory
+from printers.endpoints.application import ShortCut, memory_of
 from printers.endpoints.download import download_response, find_support_file, find_webpnp
 from printers.endpoints.http import ClientGoneError, DjangoBody, text_response
 from printers.endpoints.ipp import ipp_response
-from printers.endpoints.journal import Journal
 from printers.endpoints.routing import asks_for_driver, protocol_view, wants_page
 from printers.endpoints.selection import selection_response
 from printers.portal.views import printer_page
@@ -31,9 +25,11 @@ async def printer(request: HttpRequest, name: str) -> HttpResponseBase:
 
 
 async def selection(request: HttpRequest, name: str) -> HttpResponseBase:
-    if short_cut := ShortCut.of(request):  # Entering `_memory` would cost a twentieth of the rate.
+    if short_cut := ShortCut.of(
+        request
+    ):  # Entering `memory_of` would cost a twentieth of the rate.
         return await selection_response(request, name, *short_cut.memory)
-    async with _memory(request, name) as (directory, journal):
+    async with memory_of(request, name) as (directory, journal):
         return await selection_response(request, name, directory, journal)
 
 
@@ -42,7 +38,7 @@ async def download(request: HttpRequest, name: str, digest: str, kind: str) -> H
     if request.method not in ("GET", "HEAD"):
         return await ipp(request, name)
     find = find_webpnp if kind == "webpnp" else find_support_file
-    async with _memory(request, name) as (directory, _):
+    async with memory_of(request, name) as (directory, _):
         try:
             found = await find(await directory.find(name), digest.lower())
         except Error:
@@ -61,20 +57,8 @@ async def ipp(request: HttpRequest, name: str, job: str = "") -> HttpResponseBas
     body = short_cut.body if short_cut else DjangoBody(request)
     if isinstance(body, DjangoBody) and body.is_withheld:
         return text_response(411, "This web server takes no chunked request. Use `wprn serve`.")
-    async with _memory(request, name) as (directory, journal):
+    async with memory_of(request, name) as (directory, journal):
         try:
             return await ipp_response(request, body, name, directory, journal)
         except ClientGoneError:
             return text_response(400, "The request was cut off.")
-
-
-@asynccontextmanager
-async def _memory(request: HttpRequest, name: str) -> AsyncIterator[Memory]:
-    """`wprn serve` keeps every printer in memory. Elsewhere a request reads and writes its own."""
-    if short_cut := ShortCut.of(request):
-        yield short_cut.memory
-        return
-    with on_request_thread():
-        memory = Memory(Directory(only=name), Journal())
-        yield memory
-        await memory.journal.flush()

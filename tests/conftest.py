@@ -14,6 +14,7 @@ from tests.support import packages, postgres, released, snmp
 from tests.support.cups import Cups
 from tests.support.devices import IppDevice, SocketDevice
 from tests.support.environment import DATABASE_URL
+from tests.support.pc import running
 from tests.support.s3 import Bucket, moto_server
 from tests.support.site import NOWHERE, Site
 
@@ -186,3 +187,13 @@ def snmp_port():
     }
     with snmp.snmpsim(**recordings) as port:
         yield port
+
+
+@pytest.fixture(scope="session")
+def built_agent(tmp_path_factory):
+    return running.compile_agent(tmp_path_factory.mktemp("agent"))
+
+
+@pytest.fixture
+def pc(built_agent, tmp_path):
+    return running.Pc(built_agent, tmp_path / "pc")

@@ -13,7 +13,7 @@ from drivers.formats.archives import programs
 from drivers.models import DriverPackage, DriverVersion
 from printers.building import states
 from printers.building.health import why_unable_to_serve
-from printers.models import DeviceStatus, Printer, WebPnp
+from printers.models import Computer, DeviceStatus, Printer, WebPnp
 from printers.protocol import names
 from wprn_site.checks import unreachable_base_urls
 from wprn_site.demo import DRIVER_FOLDER
@@ -39,6 +39,13 @@ def items(request: HttpRequest) -> Iterator[Item]:
         )
     if request.user.has_perm("printers.view_printer"):
         yield from _about_printers()
+    if request.user.has_perm("printers.view_computer"):
+        yield from _found(
+            "PCs that report errors",
+            "The agent tries again every hour.",
+            Computer.objects.filter(has_errors=True),
+            "has_errors__exact=1",
+        )
     if request.user.has_perm("drivers.view_driverpackage"):
         if missing := programs.missing():
             yield Item(

@@ -1,4 +1,4 @@
-"""Ready-made groups. One that exists is left as staff have made it."""
+"""Ready-made groups. One that exists gains only the permissions that an upgrade brings."""
 
 from typing import Any
 
@@ -13,20 +13,24 @@ def _every(*models: str) -> list[str]:
 
 GROUPS = {
     "Printer operators": [
-        *_every("printer", "registryvalue", "settingsprofile"),
+        *_every("printer", "registryvalue", "settingsprofile", "assignment"),
+        *("view_computer", "delete_computer"),
         *("view_selection", "view_driver", "view_driverpackage", "view_supportfile"),
     ],
     "Driver publishers": [
         *_every("driver", "driverpackage", "supportfile"),
         *("publish_driver", "view_selection", "view_printer", "view_registryvalue"),
+        *("view_assignment", "view_computer"),
     ],
 }
 
 
 def create_groups(using: str, **kwargs: Any) -> None:
+    permissions = Permission.objects.using(using)
+    former = list(permissions.values_list("pk", flat=True))
     for label in ("drivers", "printers"):  # Django may not have reached both yet.
         create_permissions(apps.get_app_config(label), verbosity=0, using=using)
     for name, codenames in GROUPS.items():
         group, is_new = Group.objects.using(using).get_or_create(name=name)
-        if is_new:
-            group.permissions.set(Permission.objects.using(using).filter(codename__in=codenames))
+        own = permissions.filter(codename__in=codenames)
+        group.permissions.add(*own if is_new else own.exclude(pk__in=former))

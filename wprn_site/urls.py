@@ -8,6 +8,7 @@ from wprn_site import monitoring
 urlpatterns = [
     re_path(f"^{any_case('printers')}/", include("printers.urls")),
     path("", RedirectView.as_view(pattern_name="printers:list"), name="home"),
+    path("agent/", include("printers.deployment.urls")),
     path("admin/", admin.site.urls),
     re_path(r"^healthz/?$", monitoring.health, name="health"),
     re_path(r"^metrics/?$", monitoring.metrics, name="metrics"),

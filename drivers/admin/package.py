@@ -22,6 +22,7 @@ from drivers.storage import StorageError
 from drivers.uploads import import_package
 
 _SHOWN_MODELS = 200
+_GUARDED = (*SWITCHES, "trust_publisher")
 _TELLING = (stack.State.LIVE, stack.State.WAITING, stack.State.ROLLED_BACK)
 
 
@@ -67,7 +68,7 @@ class DriverPackageAdmin(PublishingAdmin):
     list_select_related = ["uploaded_by"]
     search_fields = ["name", "versions__model_name"]
     actions = ["publish", "mark_reviewed"]
-    fields = ["name", *SWITCHES, "reviewed", "file_size", "sha256", "uploaded_at", "uploaded_by"]
+    fields = ["name", *_GUARDED, "reviewed", "file_size", "sha256", "uploaded_at", "uploaded_by"]
 
     def get_urls(self) -> list[URLPattern]:
         view = self.admin_site.admin_view(self.certificate_view)
@@ -92,7 +93,7 @@ class DriverPackageAdmin(PublishingAdmin):
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> list[str]:
         # The switches change what clients get, as publishing does.
-        guarded = [] if self.has_publish_permission(request) else SWITCHES
+        guarded = [] if self.has_publish_permission(request) else _GUARDED
         return ["file_size", "sha256", "uploaded_at", "uploaded_by", *guarded]
 
     @admin.display(description="size", ordering="size")
@@ -161,8 +162,8 @@ class DriverPackageAdmin(PublishingAdmin):
         return super().render_change_form(request, context, *args, **kwargs)
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
-        obj.save(update_fields=[name for name in form.changed_data if name not in SWITCHES])
-        if changed := {name: getattr(obj, name) for name in SWITCHES if name in form.changed_data}:
+        obj.save(update_fields=[name for name in form.changed_data if name not in _GUARDED])
+        if changed := {name: getattr(obj, name) for name in _GUARDED if name in form.changed_data}:
             publishing.change_switches(obj, **changed)
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:

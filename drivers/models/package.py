@@ -30,6 +30,12 @@ class DriverPackage(models.Model):
         default=False,
         help_text="For when you know that clients have the missing files, or do not need them.",
     )
+    trust_publisher = models.BooleanField(
+        "trust its publisher",
+        default=False,
+        help_text="The agent and scripts add its signer to PCs' trusted publishers. Those PCs then "
+        "trust all that this publisher signs.",
+    )
     uploaded_at = models.DateTimeField(auto_now_add=True)
     uploaded_by = models.ForeignKey(
         settings.AUTH_USER_MODEL, models.SET_NULL, null=True, blank=True, related_name="+"

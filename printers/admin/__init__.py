@@ -1,3 +1,3 @@
-from printers.admin import printer, profile, selection
+from printers.admin import deployment, printer, profile, selection
 
-__all__ = ["printer", "profile", "selection"]
+__all__ = ["deployment", "printer", "profile", "selection"]

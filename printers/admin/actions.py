@@ -2,14 +2,15 @@
 
 from django.contrib import admin, messages
 from django.db import transaction
-from django.forms import Form
+from django.forms import BaseForm
 from django.http import HttpRequest, HttpResponse
 from django.template.defaultfilters import pluralize
 
 from drivers import history
 from drivers.admin.base import Admin, user_of
-from printers.admin.forms import ChangeDriverForm, DefaultsForm
+from printers.admin.forms import AssignForm, ChangeDriverForm, DefaultsForm
 from printers.building.tasks import request_builds
+from printers.deployment import assigning
 from printers.models import Printer
 from printers.models.printer import PrinterQuerySet
 from printers.portal.responses import attachment
@@ -45,6 +46,18 @@ def set_defaults(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> 
     return None
 
 
+@admin.action(description="Assign selected printers to PCs", permissions=["assign"])
+def assign(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpResponse | None:
+    form = AssignForm(request.POST if "confirmed" in request.POST else None)
+    if form.is_valid() and form.instance.is_default and chosen.count() > 1:
+        form.add_error("is_default", "Only one printer can be the default.")
+    if not form.is_valid():
+        return ask_first(site, request, chosen, form, "Assign")
+    count = assigning.assign(chosen, form.instance, user_of(request))
+    messages.success(request, f"New or changed for {form.instance.audience}: {count}.")
+    return None
+
+
 @admin.action(description="Rebuild selected printers", permissions=["change"])
 def rebuild(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
     messages.success(request, f"Builds queued: {request_builds(chosen)}.")
@@ -74,7 +87,7 @@ def ask_first(
     site: Admin,
     request: HttpRequest,
     chosen: PrinterQuerySet,
-    form: Form,
+    form: BaseForm,
     verb: str,
     note: str = "",
 ) -> HttpResponse:

@@ -5,7 +5,7 @@ from django.contrib import admin
 from django.contrib.admin.widgets import AutocompleteSelect
 
 from drivers.models import Driver
-from printers.models import Printer
+from printers.models import Assignment, Printer
 from printers.models.validation import as_validation_error, validate_device_uri, validate_driver
 from printers.protocol import credentials
 from printers.protocol.device_uri import DeviceUri
@@ -115,3 +115,9 @@ class DefaultsForm(forms.Form):
     def chosen(self) -> dict[str, object]:
         given = {name: value for name, value in self.cleaned_data.items() if name in self.data}
         return {name: value for name, value in given.items() if value not in (self.KEEP, None)}
+
+
+class AssignForm(forms.ModelForm):
+    class Meta:
+        model = Assignment
+        fields = ["kind", "target", "is_default", "is_offer"]

@@ -18,7 +18,8 @@ from printers import trials
 from printers.admin import actions, devices, sheets
 from printers.admin.forms import PrinterForm, RegistryValueFormSet
 from printers.admin.trial import trial_view
-from printers.models import Job, Printer, RegistryValue, WebPnp
+from printers.deployment import reports
+from printers.models import Assignment, Job, Printer, RegistryValue, WebPnp
 from printers.models.printer import PrinterQuerySet
 from printers.portal import scripts
 from printers.portal.coverage import coverage
@@ -27,7 +28,7 @@ from printers.portal.views import base_url_of
 from printers.protocol import names
 from printers.protocol.devmode import SETTINGS
 
-_SHOWN_JOBS = 20
+_SHOWN = 20
 
 
 class RegistryValueInline(admin.TabularInline):
@@ -73,6 +74,7 @@ class PrinterAdmin(Admin):
     search_fields = ["name", "location", "comment", "driver__name", "device_uri"]
     autocomplete_fields = ["driver"]
     actions: Any = [
+        actions.assign,
         actions.change_driver,
         actions.set_defaults,
         actions.rebuild,
@@ -82,7 +84,20 @@ class PrinterAdmin(Admin):
         actions.export,
     ]
     fieldsets = [
-        (None, {"fields": ["name", "driver", "device_uri", "location", "comment", "paused"]}),
+        (
+            None,
+            {
+                "fields": [
+                    "name",
+                    "driver",
+                    "device_uri",
+                    "location",
+                    "comment",
+                    "replaces",
+                    "paused",
+                ]
+            },
+        ),
         ("Defaults", {"fields": [*SETTINGS, "profile"]}),
         (
             "Access and security",
@@ -111,6 +126,9 @@ class PrinterAdmin(Admin):
         printers = Printer.objects.select_related("driver", "status")
         return printers.defer("status__encoded_capabilities")
 
+    def has_assign_permission(self, request: HttpRequest) -> bool:
+        return request.user.has_perms(["printers.add_assignment", "printers.change_assignment"])
+
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
         if not obj or self.has_change_permission(request, obj):
             return self.fieldsets
@@ -131,6 +149,18 @@ class PrinterAdmin(Admin):
     def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
         # A filter in the URL would give a password away, letter by letter.
         return "password" not in lookup and super().lookup_allowed(lookup, value, request)
+
+    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
+        """Django's own would name each of its jobs, and each PC that has it."""
+        counts = {"printers": len(objs)}
+        if assigned := Assignment.objects.filter(printer__in=objs).count():
+            counts["assignments (the agent then removes the printer from those PCs)"] = assigned
+        needs = (
+            {"assignment"}
+            if assigned and not request.user.has_perm("printers.delete_assignment")
+            else set()
+        )
+        return [str(printer) for printer in objs], counts, needs, []
 
     def view_on_site(self, printer: Printer) -> str:
         return printer.get_absolute_url()
@@ -182,8 +212,10 @@ class PrinterAdmin(Admin):
             context |= {
                 "printer": printer,
                 "trials": trials.standing().filter(printer=printer).select_related("package"),
-                "jobs": Job.objects.filter(printer=printer).order_by("-pk")[:_SHOWN_JOBS],
-                "urls": [names.port_url(url, printer.name) for url in settings.BASE_URLS],
+                "jobs": Job.objects.filter(printer=printer).order_by("-pk")[:_SHOWN],
+                "assignments": printer.assignments.all()[:_SHOWN],
+                "rollout": reports.rollout(printer),
+                "urls": [printer.url(url) for url in settings.BASE_URLS],
                 "coverage": coverage(WebPnp.objects.of(printer, settings.BASE_URLS[0])),
             }
         return super().render_change_form(request, context, *args, **kwargs)

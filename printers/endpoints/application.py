@@ -6,13 +6,15 @@ what the view does.
 
 import asyncio
 import gc
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple, Self
 
 from django.http import HttpRequest
 
 from drivers.storage import StorageError
 from printers import presence
+from printers.database import on_request_thread
 from printers.endpoints.directory import Directory
 from printers.endpoints.exchange import Application, Exchange, Receive, Scope, Send
 from printers.endpoints.http import Body
@@ -34,6 +36,18 @@ class ShortCut(NamedTuple):
     @classmethod
     def of(cls, request: HttpRequest) -> Self | None:
         return request.META.get(__name__)
+
+
+@asynccontextmanager
+async def memory_of(request: HttpRequest, name: str) -> AsyncIterator[Memory]:
+    """`wprn serve` keeps every printer in memory. Elsewhere a request reads and writes its own."""
+    if short_cut := ShortCut.of(request):
+        yield short_cut.memory
+        return
+    with on_request_thread():
+        memory = Memory(Directory(only=name), Journal())
+        yield memory
+        await memory.journal.flush()
 
 
 class ProtocolApplication:

@@ -14,7 +14,7 @@ from printers.devices.device import Device
 from printers.endpoints.direct_urls import DirectUrls
 from printers.models import Printer, WebPnp
 from printers.protocol.client_info import Client
-from printers.protocol.names import name_from_ipp_uri, name_key
+from printers.protocol.names import alias_of, name_from_ipp_uri, name_key
 
 logger = logging.getLogger(__name__)
 
@@ -65,6 +65,7 @@ class Directory:
         self.direct_urls = DirectUrls()
         self._only = only
         self._entries: dict[str, Entry] = {}
+        self._aliases: dict[str, Entry] = {}
         self._stamp: object = None
         self._failing = False
         self._lock = asyncio.Lock()
@@ -75,7 +76,7 @@ class Directory:
         return self._stamp is not None
 
     def get(self, name: str) -> Entry | None:
-        entries = self._entries
+        entries = self._aliases if name.startswith(".") else self._entries
         return entries.get(name_key(name)) or entries.get(name_key(name_from_ipp_uri(name)))
 
     async def find(self, name: str) -> Entry | None:
@@ -123,6 +124,7 @@ class Directory:
         changed = list(revisions.keys() - {entry.id for entry in entries.values()})
         for at in range(0, len(changed), _BATCH):
             entries |= _read(changed[at : at + _BATCH])
+        self._aliases = {alias_of(entry.uuid): entry for entry in entries.values()}
         self._entries, self._stamp = entries, stamp
 
 

@@ -1,4 +1,4 @@
-"""Gathers the request log and the counters in memory, and writes them in batches."""
+"""Gathers the request log, the counters and PCs' reports in memory, and writes them in batches."""
 
 import asyncio
 import collections
@@ -13,9 +13,11 @@ from django.db.models import F, Max
 
 from printers.bulk import insert_rows
 from printers.database import in_database
+from printers.deployment import reports
 from printers.models import Counter, Selection
 
 _FLUSH_SECONDS = 1
+_MOST_REPORTS = 2000
 Counts = collections.Counter[tuple[str, str]]
 
 
@@ -43,6 +45,7 @@ class Journal:
     def __init__(self) -> None:
         self._lines: collections.deque[Line] = collections.deque(maxlen=Selection.KEPT)
         self._counts: Counts = collections.Counter()
+        self._reports: dict[str, reports.Report] = {}
 
     def note_selection(self, line: Line) -> None:
         self._lines.append(line)
@@ -51,12 +54,20 @@ class Journal:
     def note_job(self, outcome: str) -> None:
         self._counts[Counter.Name.JOBS, outcome] += 1
 
+    def note_report(self, report: reports.Report) -> None:
+        if len(self._reports) < _MOST_REPORTS:
+            self._reports[report.check_in.name_key] = report
+
     async def keep_flushing(self) -> None:
         while True:
             await asyncio.sleep(_FLUSH_SECONDS)
             await self.flush()
 
     async def flush(self) -> None:
+        waiting, self._reports = self._reports, {}
+        if waiting:
+            with suppress(Error):  # PCs report again within the hour.
+                await in_database(reports.write, waiting.values())
         lines, counts = list(self._lines), self._counts
         if not counts:
             return

@@ -1,4 +1,7 @@
 from printers.models.activity import Counter, Selection
+from printers.models.agent_key import AgentKey
+from printers.models.assignment import Assignment
+from printers.models.computer import Computer, Installation
 from printers.models.device_status import DeviceStatus
 from printers.models.job import Job, SocketJob
 from printers.models.printer import BuildState, Printer
@@ -8,9 +11,13 @@ from printers.models.trial import Trial
 from printers.models.webpnp import WebPnp
 
 __all__ = [
+    "AgentKey",
+    "Assignment",
     "BuildState",
+    "Computer",
     "Counter",
     "DeviceStatus",
+    "Installation",
     "Job",
     "Printer",
     "RegistryValue",

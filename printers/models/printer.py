@@ -57,12 +57,13 @@ class Printer(SnmpSettings):
     name = models.CharField(
         max_length=names.NAME_BYTES,
         validators=[validation.validate_name],
-        help_text="Part of the printer's URL. After a renaming, PCs must install it again.",
+        help_text="Part of the printer's URL. After a renaming, PCs that installed it from that "
+        "URL must do so again.",
     )
     name_key = models.TextField(unique=True, editable=False)
     # SQLite ignores the case of ASCII letters only, so the portal searches this folded copy.
     search_text = models.TextField(editable=False)
-    uuid = models.UUIDField(default=uuid4, editable=False)
+    uuid = models.UUIDField(default=uuid4, editable=False, db_index=True)
     driver = models.ForeignKey(Driver, models.PROTECT, related_name="printers")
     location = models.CharField(max_length=255, blank=True)
     comment = models.CharField(max_length=255, blank=True)
@@ -115,6 +116,14 @@ class Printer(SnmpSettings):
         related_name="printers",
         verbose_name="settings profile",
         help_text="Settings from a reference PC. What is chosen on this page goes on top.",
+    )
+
+    replaces = models.CharField(
+        max_length=2000,
+        blank=True,
+        validators=[validation.validate_connections],
+        help_text=r"Old connections, like \\server\queue, between commas. The agent removes them "
+        "for each user once this printer is there.",
     )
 
     unc_path = models.CharField(
@@ -265,7 +274,14 @@ class Printer(SnmpSettings):
     def port_url(self, base_url: str) -> str:
         if self.direct and not self.device.is_raw:
             return self.device.web_url
-        return names.port_url(base_url, self.name)
+        return self.url(base_url)
+
+    def url(self, base_url: str) -> str:
+        url = names.port_url(base_url, self.name)
+        return url if len(url) <= names.PORT_CHARACTERS else self.lasting_url(base_url)
+
+    def lasting_url(self, base_url: str) -> str:
+        return names.port_url(base_url, names.alias_of(self.uuid))
 
     def client_settings(self) -> BinFile:
         # Another driver would misread a profile's private bytes, so there it is left out.

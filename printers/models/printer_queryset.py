@@ -21,7 +21,8 @@ def new_token() -> int:
 
 class PrinterQuerySet(models.QuerySet["Printer"]):
     def named(self, name: str) -> Self:
-        return self.filter(name_key=names.name_key(name))
+        uuid = names.uuid_in(name)
+        return self.filter(uuid=uuid) if uuid else self.filter(name_key=names.name_key(name))
 
     def open_to(self, address: str) -> Self:
         rules = self.order_by().values_list("allowed_networks", flat=True).distinct()

@@ -34,5 +34,10 @@ def validate_networks(value: str) -> None:
 
 
 @as_validation_error()
+def validate_connections(value: str) -> None:
+    names.connections_in(value)
+
+
+@as_validation_error()
 def validate_driver(driver: Driver) -> None:
     dat_file.check_parameter(driver.name)

@@ -1,10 +1,12 @@
 """Commands and scripts that install a printer."""
 
+import base64
+import json
 import re
 import shlex
 import tempfile
 import zipfile
-from typing import IO, Any
+from typing import IO
 
 from django.template.loader import render_to_string
 from django.utils.text import slugify
@@ -12,6 +14,7 @@ from django.utils.text import slugify
 from drivers.formats.windows import NEWEST_WINDOWS, Architecture
 from drivers.models import SupportFile
 from drivers.storage import object_store
+from printers.deployment import installs, packaging
 from printers.models import Printer, WebPnp
 from printers.models.webpnp import support_file_path
 from printers.protocol import names
@@ -35,40 +38,67 @@ def scripted_packages(packages: list[WebPnp]) -> list[WebPnp]:
     return [each for each in packages if newest in each.windows and each.architecture in _SCRIPTED]
 
 
+def script_name(printer: Printer) -> str:
+    """Plain letters, as it is also shown in a command."""
+    words = slugify(printer.name)[:60]
+    is_whole = printer.name.isascii() and words
+    return f"install-{words if is_whole else f'{words}-{printer.pk}'.lstrip('-')}.ps1"
+
+
 def install_script(printer: Printer, base_url: str) -> bytes:
-    return _render("install.ps1", _context(printer, base_url))
+    return _render("install.ps1", printer, base_url)
 
 
 def bundle(printer: Printer, base_url: str) -> IO[bytes]:
     """A zip for Intune or Group Policy. It holds the packages, so it never goes out of date."""
-    context = _context(printer, base_url)
+    names_of_files = ("install.ps1", "detect.ps1", "uninstall.ps1", "README.txt")
+    texts = {name: _render(name, printer, base_url) for name in names_of_files}
     file = tempfile.TemporaryFile()  # noqa: SIM115  The response closes it.
     with zipfile.ZipFile(file, "w") as archive:
-        for name in ("install.ps1", "detect.ps1", "uninstall.ps1", "README.txt"):
-            archive.writestr(name, _render(name, context))
-        for package in {each.digest: each for each in context["packages"]}.values():
-            with archive.open(f"{package.digest[:16]}.webpnp", "w") as member:
+        for name, text in texts.items():
+            archive.writestr(name, text)
+        for name, package in {_file_name(p): p for p in _packages(printer, base_url)}.items():
+            with archive.open(name, "w") as member:
                 member.writelines(object_store().read(package.key))
     return file
 
 
-def _context(printer: Printer, base_url: str) -> dict[str, Any]:
-    packages = scripted_packages(WebPnp.objects.of(printer, base_url))
-    if not packages:
+def plans(printer: Printer, base_url: str, *, with_settings: bool = True) -> list[str]:
+    """One for each architecture. Intune takes only a small script for detection."""
+    settings_file, drivers, made = installs.settings_of(printer), installs.Drivers(), []
+    wanted = installs.described(printer, base_url, settings_file)
+    if with_settings:
+        wanted["SettingsData"] = base64.b64encode(settings_file).decode()
+    for package in _packages(printer, base_url):
+        if install := drivers.install_of(package):
+            download = {"Url": package.url, "File": _file_name(package), "Size": package.size}
+            plan = {
+                "Architecture": package.architecture,
+                "Printers": [wanted | {"Model": install.model, "Driver": install.driver["Id"]}],
+                "Drivers": [install.driver | download | {"Sha256": package.file_sha256()}],
+            }
+            made.append(json.dumps(plan))
+    if not made:
         raise NothingToInstallError(f"{printer} has no built driver for Windows 10 and 11 yet.")
-    socket = printer.device if printer.direct and printer.device.is_socket else None
-    return {
+    return made
+
+
+def _packages(printer: Printer, base_url: str) -> list[WebPnp]:
+    return scripted_packages(WebPnp.objects.of(printer, base_url))
+
+
+def _file_name(package: WebPnp) -> str:
+    return f"{package.digest[:16]}.webpnp"
+
+
+def _render(name: str, printer: Printer, base_url: str) -> bytes:
+    context = {
         "printer": printer,
-        "packages": packages,
-        "socket": socket,
-        "port": f"IP_{socket.host}_{socket.port}" if socket else printer.port_url(base_url),
+        "plans": plans(printer, base_url, with_settings=name == "install.ps1"),
+        "windows": (packaging.SOURCES / "windows.ps1").read_text(),
+        "code": packaging.code(),
     }
-
-
-def _render(name: str, context: dict[str, Any]) -> bytes:
-    lines = render_to_string(f"printers/scripts/{name}", context).strip().split("\n")
-    # Without a byte-order mark, PowerShell 5.1 reads a script as ANSI.
-    return "\r\n".join([*lines, ""]).encode("utf-8-sig")
+    return packaging.for_windows(render_to_string(f"printers/scripts/{name}", context))
 
 
 def cups_command(printer: Printer, base_url: str, ppd: SupportFile | None) -> str:

@@ -74,14 +74,15 @@ def printer_page(request: HttpRequest, name: str) -> HttpResponse:
 @require_safe
 @never_cache
 def install_script(request: HttpRequest, name: str) -> HttpResponse:
+    printer = _printer(request, name)
     try:
-        script = scripts.install_script(_printer(request, name), base_url_of(request))
+        script = scripts.install_script(printer, base_url_of(request))
     except scripts.NothingToInstallError as error:
         raise Http404 from error
     except StorageError as error:
         logger.error("%s", error)
         return render(request, "500.html", status=503)
-    return attachment(script, "install-printer.ps1", "text/plain; charset=utf-8")
+    return attachment(script, scripts.script_name(printer), "text/plain; charset=utf-8")
 
 
 @require_safe

@@ -41,8 +41,9 @@ def ways_to_install(printer: Printer, base_url: str, user_agent: str) -> list[Wa
 def _windows(printer: Printer, base_url: str) -> dict[str, Any]:
     packages = WebPnp.objects.of(printer, base_url)
     return {
-        "url": names.port_url(base_url, printer.name),
+        "url": printer.url(base_url),
         "packages": packages,
+        "command": rf"powershell -ExecutionPolicy Bypass -File .\{scripts.script_name(printer)}",
         "has_script": bool(scripts.scripted_packages(packages)),
     }
 

@@ -4,12 +4,14 @@ import re
 import unicodedata
 from functools import lru_cache
 from urllib.parse import quote, urlsplit
+from uuid import UUID
 
 from printers.protocol.errors import FormatError
 
 NAME_BYTES = 127  # IPP's limit on printer-name, which is below that of Windows.
 # Unicode does not take these apart into a letter and a mark.
 _STRUCK_LETTERS = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe"})
+PORT_CHARACTERS = 259  # Windows keeps a port's name in a buffer of MAX_PATH.
 _FORBIDDEN = {
     "\\": "Windows reads it as a path separator",
     ",": "Windows reads what follows as an option",
@@ -57,6 +59,24 @@ def natural_key(text: str) -> tuple[str | int, ...]:
 @lru_cache(maxsize=32_768)  # Every selection needs it, and quoting is slow.
 def printer_path(name: str) -> str:
     return f"/printers/{quote(name, safe='')}"
+
+
+def alias_of(uuid: UUID | str) -> str:
+    """Stands for a printer's name in a URL. It is short, and outlasts a renaming."""
+    return f".{str(uuid).replace('-', '')}"
+
+
+def uuid_in(name: str) -> UUID | None:
+    return UUID(name[1:]) if re.fullmatch(r"\.[0-9a-fA-F]{32}", name) else None
+
+
+def connections_in(text: str) -> list[str]:
+    """Paths of shared printers, between commas or on lines of their own."""
+    paths = [each.strip() for each in re.split(r"[,\r\n]|;(?= ?\\\\)", text) if each.strip()]
+    for path in paths:
+        if not re.fullmatch(r"\\\\[^\\/\s]+\\[^\\]+", path) or not path.isprintable():
+            raise FormatError(rf'"{path[:80]}" is no shared printer. Write \\server\queue.')
+    return list({path.casefold(): path for path in reversed(paths)}.values())[::-1]
 
 
 def port_url(base_url: str, name: str) -> str:

@@ -1,4 +1,5 @@
 import hashlib
+import json
 import re
 import zipfile
 
@@ -40,10 +41,11 @@ def test_every_script_parses_and_names_stay_text(driver, add_printer, served, na
         assert script.startswith(b"\xef\xbb\xbf")
         assert "calc" not in commands(script)
         assert assigned(script, "PrinterName") == name
-    install = found["install.ps1"]
-    assert (assigned(install, "Location"), assigned(install, "Comment")) == (f'"{name}', f"{name}'")
-    assert {"Get-FileHash", "Add-PrinterDriver", "Add-Printer"} <= set(commands(install))
-    assert ("Add-PrinterPort" in commands(install)) == direct
+    (plan,) = map(json.loads, scripts.plans(printer, "http://testserver"))
+    assert scripts.powershell_string(json.dumps(plan)) in found["install.ps1"].decode()
+    (wanted,) = plan["Printers"]
+    assert (wanted["Location"], wanted["Comment"]) == (f'"{name}', f"{name}'")
+    assert ("Host" in wanted) == direct
 
 
 def test_the_script_holds_the_hash_of_the_package_that_the_bundle_holds(printer, served, client):
@@ -52,9 +54,9 @@ def test_the_script_holds_the_hash_of_the_package_that_the_bundle_holds(printer,
     served(printer)
     script = client.get(url).content
     with zipfile.ZipFile(scripts.bundle(printer, "http://testserver")) as bundle:
-        package = bundle.read(re.search(r"File = '(.*)'", script.decode())[1])
+        package = bundle.read(re.search(r'"File": "(.*?)"', script.decode())[1])
         assert bundle.read("install.ps1") == script
-    assert f"Sha256 = '{hashlib.sha256(package).hexdigest()}'" in script.decode()
+    assert f'"Sha256": "{hashlib.sha256(package).hexdigest()}"' in script.decode()
 
 
 def test_no_script_vouches_for_a_corrupt_package(printer, served, client, files):

@@ -23,6 +23,7 @@ _SEARCH_PATH = os.pathsep.join(
     [
         os.environ.get("PATH", ""),
         "/usr/sbin",
+        str(ROOT / ".tools/bin"),
         *map(str, sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)),
     ]
 )

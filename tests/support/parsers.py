@@ -16,6 +16,7 @@ from drivers.formats.errors import PackageError
 from drivers.formats.tree import Scratch, Tree
 from drivers.formats.trust.roots import Roots
 from drivers.formats.trust.verdict import judge
+from printers.deployment.check_in import CheckIn
 from printers.protocol import digest, ipp, ipp_printer, ipp_relay, ipp_requests, support_files
 from printers.protocol.bin_file import RECORD, BinFile
 from printers.protocol.client_info import Client
@@ -28,6 +29,7 @@ from printers.protocol.ipp_codes import GroupTag, Tag
 from printers.protocol.printer_mib import text_of
 from printers.protocol.reference_settings import read_export
 from printers.protocol.registry import PrinterValue, RegistryType
+from printers.protocol.targets import Index, Kind
 from printers.spreadsheets.reading import read_sheet
 from tests.support import ipp_client, packages
 from tests.support.signing import CODE, TIME, Party, days, signed_catalog
@@ -115,6 +117,11 @@ def _device_id(data):
     return found.name, found.hardware_id, found.compatible_ids, found.language_names
 
 
+def _check_in(data):
+    sent = CheckIn.read(data, "127.0.0.1")
+    return [*Index([(Kind.OU, "OU=a,DC=b", 1), (Kind.COMPUTER, "p*", 2)]).of(sent.pc), sent]
+
+
 def _tar():
     with tarfile.open(fileobj=(out := io.BytesIO()), mode="w") as archive:
         archive.addfile(tarfile.TarInfo("ü" * 60))
@@ -145,6 +152,8 @@ _GROUPS = [
     ipp.Group(GroupTag.PRINTER, _SUPPLIES),
 ]
 _DISKS = "[SourceDisksNames]\n1=%a%,x.cab,,\\b,0x10\n[SourceDisksFiles]\nacme.gpd=1\n[Strings]\na=b"
+_CHECK_IN = b"""{"Name": "pc", "Dn": "CN=pc,OU=a,DC=b", "Groups": ["S-1=a"],
+    "Users": [{"Sid": "S-2", "Groups": []}], "Printers": [{"Id": "x", "IsDone": true}]}"""
 
 TARGETS = {
     "zip": Target(_archive, [packages.zipped(_FILES, method) for method in (0, 8, 12, 14)]),
@@ -196,6 +205,7 @@ TARGETS = {
     "digest": Target(
         _digest, [b'Basic realm=a, Digest realm="b\\"", nonce=c, qop="auth", opaque=""']
     ),
+    "check-in": Target(_check_in, [_CHECK_IN]),
     "device-id": Target(_device_id, [b"MFG:Acme; MODEL:Laser 100;CID:a,b;CMD:PCL;"]),
     "device-uri": Target(_device_uri, [b"ipps://user:p%40ss@[::1]:631/printers/a?b=c"]),
 }

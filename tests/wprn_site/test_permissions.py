@@ -1,5 +1,6 @@
 """Every route by every role. A route or an action that is not listed here fails the tests."""
 
+import hashlib
 from urllib.parse import urlsplit
 
 import pytest
@@ -12,10 +13,11 @@ from django.urls import URLResolver, get_resolver, resolve
 from django.utils import timezone
 from django_tasks_db.models import DBTaskResult
 
-from drivers.models import Publication, SupportFile
+from drivers.models import DriverBuild, Publication, SupportFile
 from drivers.uploads import store_support_file
 from printers import networks
-from printers.models import Printer, Selection, SettingsProfile, WebPnp
+from printers.deployment.installs import settings_of
+from printers.models import Assignment, Computer, Printer, Selection, SettingsProfile, WebPnp
 from printers.protocol.ipp_codes import Operation
 from tests.support import ipp_client
 from tests.support.parsers import BIN, REGEDIT
@@ -102,6 +104,14 @@ ROUTES = {
     "POST /admin/printers/printer/{printer}/help-desk/": OPERATORS,
     "GET /admin/printers/printer/export/": READERS,
     "GET /admin/printers/printer/{printer}/bundle/": READERS,
+    **model_admin("printers/assignment", READERS, OPERATORS, OPERATORS, OPERATORS),
+    "GET /admin/printers/assignment/plan/": READERS,
+    "GET /admin/printers/assignment/agent/?download=zip": PUBLISHERS,
+    "POST /admin/printers/assignment/agent/": PUBLISHERS,
+    **model_admin("printers/computer", READERS, NOBODY, NOBODY, OPERATORS),
+    "POST /agent/check-in": NOBODY,  # It takes the agent's token, and no login.
+    "GET /agent/{uuid}/{build}.cab": INSIDE,
+    "GET /agent/{uuid}/{settings}.bin": INSIDE,
     **model_admin("printers/selection", READERS, NOBODY, NOBODY, NOBODY),
     **model_admin("printers/settingsprofile", OPERATORS, OPERATORS, OPERATORS, OPERATORS),
 }
@@ -117,10 +127,13 @@ ACTIONS = {
     "drivers.supportfile": {"delete_selected": PUBLISHERS},
     "printers.printer": {
         **dict.fromkeys(["change_driver", "set_defaults", "rebuild", "pause", "resume"], OPERATORS),
+        "assign": OPERATORS,
         "labels": READERS,
         "export": READERS,
         "delete_selected": OPERATORS,
     },
+    "printers.assignment": {"delete_selected": OPERATORS},
+    "printers.computer": {"delete_selected": OPERATORS},
     "printers.settingsprofile": {"delete_selected": OPERATORS},
 }
 
@@ -130,7 +143,8 @@ def things(upload, driver, add_printer, settings):
     """What the routes' placeholders stand for."""
     settings.DRIVER_ROOTS = (root := Party("Root")).pem
     lab, gone = (
-        add_printer(driver, name, allowed_networks="127.0.0.1") for name in ("lab", "gone")
+        add_printer(driver, name, allowed_networks="127.0.0.1", paper="A4")
+        for name in ("lab", "gone")
     )
     store_support_file(file := SupportFile(driver=driver), "a.ppd", [b"ppd"])
     file.save()
@@ -146,10 +160,14 @@ def things(upload, driver, add_printer, settings):
         "publication": Publication.objects.get(),
         "supportfile": file,
         "printer": lab,
+        "assignment": Assignment.objects.create(printer=lab, kind="everyone"),
+        "computer": Computer.objects.create(seen_at=timezone.now()),
         "selection": Selection.objects.create(time=timezone.now()),
         "settingsprofile": SettingsProfile.objects.create(driver=driver, bin_file=BIN.encode()),
     }
     named = {"digest": digests["lab"], "deleted_digest": digests["gone"], "sha256": file.sha256}
+    named |= {"uuid": lab.uuid, "build": DriverBuild.objects.get().sha256}
+    named["settings"] = hashlib.sha256(settings_of(lab)).hexdigest()
     return named | {name: each.pk for name, each in objects.items()}
 
 

@@ -1,18 +1,13 @@
-{% load printers %}{% autoescape off %}$ErrorActionPreference = 'Stop'
-$PrinterName = {{ printer.name|powershell }}
-$PortName = {{ port|powershell }}
-$RecordKey = 'HKLM:\SOFTWARE\WPRN\Printers'
-$RecordName = {{ printer.uuid|powershell }}
+{% load printers %}{% autoescape off %}$PrinterName = {{ printer.name|powershell }}
+$Plans = @({% for plan in plans %}
+    {{ plan|powershell }}{% endfor %}
+)
 
-# Intune starts 32-bit PowerShell, which sees no pnputil and another registry.
-if ([Environment]::Is64BitOperatingSystem -and -not [Environment]::Is64BitProcess) {
-    $native = Join-Path $env:SystemRoot 'Sysnative\WindowsPowerShell\v1.0\powershell.exe'
-    $switches = @($PSBoundParameters.GetEnumerator() | Where-Object { $_.Value } | ForEach-Object { '-' + $_.Key })
-    & $native -NoProfile -ExecutionPolicy Bypass -File $PSCommandPath @switches
-    exit $LASTEXITCODE
-}
+{{ windows }}
+$Code = @'
+{{ code }}
+'@
 
-# Not by -Name, which takes brackets and stars in a name for wildcards.
-function Find-Printer {
-    Get-Printer | Where-Object { $_.Name -eq $PrinterName }
-}{% endautoescape %}
+if ($IsRedirected) { Start-Native $PSCommandPath @(if ($TrustPublisher) { '-TrustPublisher' }) }
+if (-not ('Wprn.Program' -as [type])) { Add-Code $Code $true }
+$result = [Wprn.Program]::Single($Windows, '{{ task }}', $Folder, "$PSScriptRoot", $Plans, [bool]$TrustPublisher){% endautoescape %}

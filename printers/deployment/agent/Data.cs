@@ -1,0 +1,119 @@
+// What the server sends, what is kept on the PC, and what is reported. All of it is JSON.
+namespace Wprn {
+    using System;
+    using System.Collections.Generic;
+    using System.IO;
+    using System.Runtime.Serialization.Json;
+    using System.Security.Cryptography;
+
+    public class Key { public string Modulus, Exponent, Token; }
+
+    public class Site { public string Url, Version; public Key Key; }
+
+    public class Driver {
+        // Id names the driver's files. Sha256 and Size are those of the download that holds them.
+        public string Id, Sha256, Url, File = "", Inf, InnerCabinet, Version, Publisher;
+        public long Size;
+        public bool IsTrusted;
+    }
+
+    public class Printer {
+        public string Id, Name, Location, Comment, Model, Driver, Problem = "";
+        // Without a Host, the port is a URL. With a Queue, it is an LPR port.
+        public string Port, Host = "", Queue = "";
+        public int PortNumber;
+        // The hash of its defaults, if it has any. They are at a URL, or here in Base64.
+        public string Settings = "", SettingsUrl, SettingsData;
+        public bool IsOffer;
+        public List<string> Replaces = new List<string>(), FormerPorts = new List<string>();
+    }
+
+    public class UserDefault { public string Sid, Printer; }
+
+    public class Plan {
+        public string Request, Architecture;
+        public List<Driver> Drivers = new List<Driver>();
+        public List<Printer> Printers = new List<Printer>();
+        public List<UserDefault> Defaults = new List<UserDefault>();
+        public Key NextKey;
+    }
+
+    // A printer is ours only if it has both the name and the port of a claim.
+    public class Claim { public string Name, Port; }
+
+    public class Record {
+        public string Id, Owner, Driver = "", Version = "", Settings = "", SettingsTried = "", Error = "";
+        public List<Claim> Claims = new List<Claim>();
+        public List<string> FormerNames = new List<string>();
+        public bool IsDone;
+    }
+
+    public class User {
+        public string Sid, LastSeen, Error = "";
+        public List<string> Groups = new List<string>();
+    }
+
+    public class State {
+        public List<Record> Records = new List<Record>();
+        public List<string> Ports = new List<string>(), Groups = new List<string>();
+        public List<User> Users = new List<User>();
+        public Dictionary<string, string> StagedInfs = new Dictionary<string, string>();
+        public Dictionary<string, string> DriverOfModel = new Dictionary<string, string>();
+        // A key that the server has handed on holds until a package brings another than Replaced.
+        public Key Key, Replaced;
+        public string Trouble = "", TroubleDay = "";
+    }
+
+    public class Installed { public string Id, Driver, Version, Error; public bool IsDone; }
+
+    public class CheckIn {
+        public string Nonce, Name, Domain, Dn, Architecture, Agent, Trouble;
+        public List<string> Groups;
+        public List<User> Users;
+        public List<Installed> Printers;
+    }
+
+    // What the machine's step leaves for each user's step. It names only printers that exist.
+    public class Order { public string Id, Name; public List<string> Replaces, FormerNames; }
+
+    public class Orders {
+        public List<UserDefault> Defaults = new List<UserDefault>();
+        public List<Order> Printers = new List<Order>();
+    }
+
+    // Its message is for people, and says which step failed.
+    public class Failure : Exception { public Failure(string message) : base(message) { } }
+
+    static class Data {
+        public static T Read<T>(byte[] json) {
+            return (T)new DataContractJsonSerializer(typeof(T)).ReadObject(new MemoryStream(json));
+        }
+
+        public static byte[] Write<T>(T value) {
+            MemoryStream json = new MemoryStream();
+            new DataContractJsonSerializer(typeof(T)).WriteObject(json, value);
+            return json.ToArray();
+        }
+
+        public static string Hash(byte[] bytes) { return Hash(new MemoryStream(bytes)); }
+
+        public static string HashFile(string path) {
+            using (Stream file = File.OpenRead(path)) return Hash(file);
+        }
+
+        static string Hash(Stream stream) {
+            // Not the managed SHA-256, which Windows refuses in FIPS mode.
+            using (SHA256 sha = new SHA256CryptoServiceProvider())
+                return BitConverter.ToString(sha.ComputeHash(stream)).Replace("-", "").ToLowerInvariant();
+        }
+
+        // Windows ignores case in the names of printers, ports and drivers.
+        public static bool Same(string one, string other) {
+            return string.Equals(one, other, StringComparison.OrdinalIgnoreCase);
+        }
+
+        public static string Day(int daysAgo) {
+            return DateTime.UtcNow.AddDays(-daysAgo).ToString("s").Substring(0, 10);
+        }
+    }
+}

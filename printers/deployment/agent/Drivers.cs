@@ -1,0 +1,112 @@
+// Puts drivers into Windows' driver store, and makes printer drivers of their models.
+namespace Wprn {
+    using System;
+    using System.Collections.Generic;
+    using System.IO;
+    using System.Linq;
+
+    class Drivers {
+        const int NoDeviceNeedsIt = 259, RestartIsDue = 3010, RestartHasBegun = 1641;
+        // From setupapi.h and winerror.h.
+        static readonly uint[] PublisherUnknown = { 0xE0000242, 0xE0000243 };
+        static readonly uint[] BadSignature = { 0xE000022F, 0xE000023F, 0xE000024B, 0x800B0100, 0x800B0101, 0x800B0109 };
+
+        readonly Windows windows;
+        readonly Store store;
+        readonly string bundle, howToTrust;
+        readonly Dictionary<string, Failure> failed = new Dictionary<string, Failure>();
+        List<string> models;
+
+        public bool NeedsRestart;
+
+        // `bundle` is a folder that may hold the downloads.
+        public Drivers(Windows windows, Store store, string bundle, string howToTrust) {
+            this.windows = windows;
+            this.store = store;
+            this.bundle = bundle;
+            this.howToTrust = howToTrust;
+        }
+
+        public void Provide(string model, Driver driver) {
+            string key = model.ToLowerInvariant(), known;
+            models = models ?? windows.Call("Listing drivers", "Drivers").Select(name => name.ToLowerInvariant()).ToList();
+            if (models.Contains(key) && store.State.DriverOfModel.TryGetValue(key, out known) && known == driver.Id) return;
+            string inf = Staged(driver);
+            // Should this run be killed, which version Windows has is no longer known.
+            store.State.DriverOfModel.Remove(key);
+            store.Save();
+            // By name alone, Windows would take the newest staged version, and so undo a rollback.
+            windows.Call("Installing the driver", "AddDriver", model, inf);
+            models.Add(key);
+            store.State.DriverOfModel[key] = driver.Id;
+            store.Save();
+            store.Log("Installed the driver " + model + " " + driver.Version + ".");
+        }
+
+        // Its INF's path in the driver store. One that fails is not downloaded again in this run.
+        string Staged(Driver driver) {
+            string inf;
+            if (store.State.StagedInfs.TryGetValue(driver.Id, out inf) && File.Exists(inf)) return inf;
+            if (failed.ContainsKey(driver.Id)) throw failed[driver.Id];
+            try {
+                store.EmptyWork();
+                return store.State.StagedInfs[driver.Id] = Stage(driver);
+            } catch (Failure failure) {
+                throw failed[driver.Id] = failure;
+            } finally {
+                store.EmptyWork();
+            }
+        }
+
+        string Stage(Driver driver) {
+            string cabinet = Path.Combine(store.Work, "driver.cab"), files = Path.Combine(store.Work, "files");
+            Directory.CreateDirectory(files);
+            // A copy is checked, because others may be able to write where the bundle lies.
+            string bundled = driver.File == "" || bundle == "" ? "" : Path.Combine(bundle, driver.File);
+            if (File.Exists(bundled)) File.Copy(bundled, cabinet);
+            else Server.Download("the driver", driver.Url, cabinet, driver.Size);
+            if (Data.HashFile(cabinet) != driver.Sha256)
+                throw new Failure("The driver was cut off or changed on its way, so it was not installed.");
+            Expand(cabinet, files);
+            if (driver.InnerCabinet != "") Expand(Path.Combine(files, driver.InnerCabinet), files);
+            if (driver.IsTrusted && driver.Publisher != "") {
+                string certificate = Path.Combine(store.Work, "publisher.cer");
+                File.WriteAllBytes(certificate, Convert.FromBase64String(driver.Publisher));
+                windows.Call("Trusting the driver's publisher", "Trust", certificate);
+            }
+            string inf = Path.Combine(files, driver.Inf);
+            Judge(windows.Run("pnputil.exe", "/add-driver", inf));
+            return InDriverStore(inf);
+        }
+
+        void Expand(string cabinet, string folder) {
+            int code = windows.Run("expand.exe", cabinet, "-F:*", folder);
+            if (code != 0) throw new Failure("Unpacking the driver failed with code " + code + ". The disk may be full.");
+        }
+
+        void Judge(int code) {
+            NeedsRestart |= code == RestartIsDue || code == RestartHasBegun;
+            if (code == 0 || code == NoDeviceNeedsIt || code == RestartIsDue || code == RestartHasBegun) return;
+            uint number = unchecked((uint)code);
+            string cause = PublisherUnknown.Contains(number) ? "This PC does not trust its publisher. " + howToTrust
+                : BadSignature.Contains(number) ? "Its signature is missing or not valid. Get a signed package from the vendor."
+                : @"Windows gives its reasons in C:\Windows\INF\setupapi.dev.log.";
+            throw new Failure("Windows refused the driver (pnputil, code 0x" + number.ToString("X") + "). " + cause);
+        }
+
+        // Two versions can have the same INF, but then not the same catalog.
+        string InDriverStore(string inf) {
+            string name = Path.GetFileName(inf), source = Path.GetDirectoryName(inf);
+            string repository = Path.Combine(Environment.GetEnvironmentVariable("SystemRoot"), "System32", "DriverStore", "FileRepository");
+            foreach (string folder in Directory.GetDirectories(repository, name.ToLowerInvariant() + "_" + windows.Architecture + "_*")) {
+                Func<string, bool> isSame = path => {
+                    string ours = Directory.GetFiles(source).FirstOrDefault(each => Data.Same(Path.GetFileName(each), Path.GetFileName(path)));
+                    return ours != null && Data.HashFile(ours) == Data.HashFile(path);
+                };
+                string staged = Directory.GetFiles(folder).FirstOrDefault(each => Data.Same(Path.GetFileName(each), name));
+                if (staged != null && isSame(staged) && Directory.GetFiles(folder, "*.cat").All(isSame)) return staged;
+            }
+            throw new Failure("Windows took the driver, but it is not in the driver store.");
+        }
+    }
+}

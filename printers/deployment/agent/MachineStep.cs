@@ -1,0 +1,121 @@
+// One run as SYSTEM: say who this PC is, get its plan, carry that out, and report.
+namespace Wprn {
+    using System;
+    using System.Collections.Generic;
+    using System.IO;
+    using System.Linq;
+
+    class MachineStep {
+        public const string HowToTrust = "A driver publisher can turn on Trust its publisher, on the package's page in WPRN.";
+        const string Network = @"HKEY_LOCAL_MACHINE\SYSTEM\CurrentControlSet\Services\Tcpip\Parameters";
+        const string Policy = @"HKEY_LOCAL_MACHINE\SOFTWARE\Microsoft\Windows\CurrentVersion\Group Policy\State\Machine";
+        const int UsersKept = 30, DaysUsersAreKept = 30, MostGroups = 600, LargestCheckIn = 250000;
+
+        readonly Windows windows;
+        readonly Store store;
+        readonly Site site;
+        readonly State state;
+
+        public MachineStep(Windows windows, Store store, Site site) {
+            this.windows = windows;
+            this.store = store;
+            this.site = site;
+            state = store.State;
+        }
+
+        public int Run() {
+            try {
+                CheckIn asked = Describe();
+                Plan plan = Ask(asked);
+                Printers printers = new Printers(windows, store, new Drivers(windows, store, "", HowToTrust), Printers.Agent);
+                printers.Apply(plan);
+                LeaveOrders(plan, printers);
+                if (Data.Write(asked.Printers).SequenceEqual(Data.Write(Report()))) {
+                    store.Log("Checked in.");
+                } else {
+                    asked.Printers = Report();
+                    Ask(asked);
+                    store.Log("Reported the changes.");
+                }
+                return printers.Records.All(each => each.Error == "") ? 0 : 1;
+            } catch (Exception error) {
+                state.Trouble = error.Message;
+                state.TroubleDay = Data.Day(0);
+                store.Save();
+                store.Log(error.Message);
+                return 1;
+            }
+        }
+
+        public Plan Ask(CheckIn checkIn) {
+            bool isHandedOn = state.Key != null && state.Replaced.Modulus == site.Key.Modulus;
+            Plan plan = Server.Ask(site.Url, isHandedOn ? state.Key : site.Key, checkIn);
+            if (plan.NextKey != null) {
+                state.Key = plan.NextKey;
+                state.Replaced = site.Key;
+                store.Save();
+            }
+            return plan;
+        }
+
+        public CheckIn Describe() {
+            CheckIn checkIn = new CheckIn {
+                Name = windows.Value(Network, "Hostname"), Domain = windows.Value(Network, "Domain"),
+                Dn = windows.Value(Policy, "Distinguished-Name"), Architecture = windows.Architecture,
+                Agent = site.Version, Printers = Report(),
+                Trouble = string.CompareOrdinal(state.TroubleDay, Data.Day(1)) >= 0 ? state.TroubleDay + ": " + state.Trouble : ""
+            };
+            try {
+                // SYSTEM's own token lacks the computer's groups, so they are asked of the domain.
+                string account = checkIn.Name.Substring(0, Math.Min(checkIn.Name.Length, 15)) + "$@" + checkIn.Domain;
+                state.Groups = checkIn.Dn == "" ? new List<string>() : windows.Groups(account, state.Groups).Take(MostGroups).ToList();
+            } catch (Failure failure) {
+                store.Log(failure.Message + " Those of the last run count.");
+            }
+            NoteUsers();
+            checkIn.Groups = state.Groups;
+            checkIn.Users = state.Users.ToList();
+            while (checkIn.Users.Count > 0 && Data.Write(checkIn).Length > LargestCheckIn) checkIn.Users.RemoveAt(checkIn.Users.Count - 1);
+            return checkIn;
+        }
+
+        // Users are remembered for a while, or their printers would go whenever they log off.
+        void NoteUsers() {
+            foreach (string sid in windows.Keys("HKEY_USERS").Where(each => !each.EndsWith("_Classes"))) {
+                string key = @"HKEY_USERS\" + sid + UserStep.OwnKey, groups = windows.Value(key, "Groups");
+                if (groups == "") continue;
+                state.Users.RemoveAll(each => each.Sid == sid);
+                state.Users.Add(new User {
+                    Sid = sid, LastSeen = Data.Day(0), Error = Cut(windows.Value(key, "Error")),
+                    Groups = groups.Split('\n').Take(MostGroups).Select(Cut).ToList()
+                });
+            }
+            state.Users = state.Users.Where(each => string.CompareOrdinal(each.LastSeen, Data.Day(DaysUsersAreKept)) >= 0)
+                .OrderByDescending(each => each.LastSeen).ThenBy(each => each.Sid).Take(UsersKept).ToList();
+        }
+
+        static string Cut(string text) { return text.Substring(0, Math.Min(text.Length, 300)); }
+
+        List<Installed> Report() {
+            return state.Records.Where(each => each.Owner == Printers.Agent).Select(each => new Installed {
+                Id = each.Id, Driver = each.Driver, Version = each.Version, IsDone = each.IsDone, Error = each.Error
+            }).ToList();
+        }
+
+        void LeaveOrders(Plan plan, Printers printers) {
+            Orders orders = new Orders { Defaults = plan.Defaults };
+            foreach (Printer wanted in plan.Printers.Where(each => !each.IsOffer && printers.QueueOf(each) != null)) {
+                orders.Printers.Add(new Order {
+                    Id = wanted.Id, Name = printers.QueueOf(wanted).Name, Replaces = wanted.Replaces,
+                    FormerNames = printers.Records.First(each => each.Id == wanted.Id).FormerNames.Where(each => !printers.Exists(each)).ToList()
+                });
+            }
+            if (!Store.Put(Path.Combine(store.Folder, UserStep.OrdersFile), Data.Write(orders))) return;
+            try {
+                windows.Call("Starting the users' step", "StartTask", Setup.UserTask);
+            } catch (Failure failure) {
+                store.Log(failure.Message + " It runs at the next logon.");
+            }
+        }
+    }
+}

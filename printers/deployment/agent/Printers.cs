@@ -1,0 +1,228 @@
+// Makes a PC's printers match a plan. A claim is saved before the printer that it names can exist,
+// so a run may be killed at any point, and the next one carries on.
+namespace Wprn {
+    using System;
+    using System.Collections.Generic;
+    using System.Linq;
+
+    class Printers {
+        public const string Agent = "agent";
+        const string FirstScriptsKey = @"HKEY_LOCAL_MACHINE\SOFTWARE\WPRN\Printers";
+        const int FormerNamesKept = 5;
+
+        readonly Windows windows;
+        readonly Store store;
+        readonly Drivers drivers;
+        readonly string owner;
+        readonly List<Queue> present;
+
+        // Only records of this owner are acted on.
+        public Printers(Windows windows, Store store, Drivers drivers, string owner) {
+            this.windows = windows;
+            this.store = store;
+            this.drivers = drivers;
+            this.owner = owner;
+            present = windows.Printers();
+        }
+
+        public IEnumerable<Record> Records { get { return store.State.Records.Where(each => each.Owner == owner).ToList(); } }
+
+        public bool Exists(string name) { return Named(name) != null; }
+
+        public Queue QueueOf(Printer wanted) {
+            Record record = Records.FirstOrDefault(each => each.Id == wanted.Id);
+            if (record == null) return null;
+            return Owned(record).Where(each => Data.Same(each.Port, wanted.Port)).OrderBy(each => each.Name != wanted.Name).FirstOrDefault();
+        }
+
+        public void Apply(Plan plan) {
+            Dictionary<Printer, Record> records = plan.Printers.ToDictionary(each => each, RecordOf);
+            List<Printer> installed = plan.Printers.Where(each => !each.IsOffer && each.Problem == "").ToList();
+            foreach (Record record in Records) record.Error = "";
+            foreach (Printer wanted in plan.Printers) Try(records[wanted], wanted.Name, () => Install(wanted, records[wanted], plan));
+            foreach (Record record in Records) Try(record, "A former printer", () => RemoveOutdated(record, plan));
+            foreach (Printer wanted in installed) Try(records[wanted], wanted.Name, () => StepAside(wanted, records[wanted], installed));
+            foreach (Printer wanted in installed) Try(records[wanted], wanted.Name, () => TakeName(wanted, records[wanted]));
+            foreach (Record record in Records) {
+                record.Claims.RemoveAll(claim => !present.Any(queue => Matches(claim, queue)));
+                if (record.Claims.Count == 0 && !records.ContainsValue(record)) store.State.Records.Remove(record);
+            }
+            RemoveUnusedPorts();
+            store.Save();
+        }
+
+        // Returns whether it is gone.
+        public bool Remove(Printer printer) {
+            RecordOf(printer);
+            Apply(new Plan());
+            return !Records.Any();
+        }
+
+        // One failing printer does not stop the rest.
+        void Try(Record record, string name, Action work) {
+            try {
+                work();
+            } catch (Exception error) {
+                if (record.Error == "") record.Error = error.Message;
+                store.Log(name + ": " + error.Message);
+            }
+        }
+
+        Record RecordOf(Printer wanted) {
+            Record record = Records.FirstOrDefault(each => each.Id == wanted.Id);
+            if (record != null) return record;
+            // The agent takes over what a printer's own script has installed.
+            record = wanted.IsOffer || owner != Agent ? null : store.State.Records.FirstOrDefault(each => each.Id == wanted.Id);
+            if (record == null) {
+                store.State.Records.Add(record = new Record { Id = wanted.Id });
+                // The scripts of the first release noted only the printer's ID.
+                Queue queue = wanted.IsOffer ? null : Named(wanted.Name);
+                if (queue != null && wanted.FormerPorts.Contains(queue.Port) && windows.Value(FirstScriptsKey, wanted.Id) != "")
+                    record.Claims.Add(new Claim { Name = queue.Name, Port = queue.Port });
+            }
+            record.Owner = owner;
+            return record;
+        }
+
+        void Install(Printer wanted, Record record, Plan plan) {
+            record.IsDone = false;
+            if (wanted.Problem != "") throw new Failure(wanted.Problem);
+            Queue queue = QueueOf(wanted);
+            if (queue == null && !wanted.IsOffer) RequireNameFree(wanted.Name);
+            Driver driver = plan.Drivers.First(each => each.Id == wanted.Driver);
+            try {
+                drivers.Provide(wanted.Model, driver);
+            } catch (Failure) {
+                if (queue != null) Describe(queue, wanted, queue.Model);
+                throw;
+            }
+            // Another driver may have dropped the defaults.
+            if (record.Driver != driver.Id || queue == null || !Data.Same(queue.Model, wanted.Model)) record.Settings = record.SettingsTried = "";
+            if (!wanted.IsOffer) {
+                if (queue == null) queue = Add(wanted, record);
+                else Describe(queue, wanted, wanted.Model);
+            }
+            record.Driver = driver.Id;
+            record.Version = driver.Version;
+            record.IsDone = true;
+            if (!wanted.IsOffer) SetDefaults(queue, wanted, record);
+        }
+
+        Queue Add(Printer wanted, Record record) {
+            // Its predecessor keeps the name until this one exists.
+            string name = Exists(wanted.Name) ? SpareName(wanted.Name) : wanted.Name;
+            record.Claims.Add(new Claim { Name = name, Port = wanted.Port });
+            bool isNewPort = !windows.Call("Listing ports", "Ports").Any(each => Data.Same(each, wanted.Port));
+            if (isNewPort && !store.State.Ports.Contains(wanted.Port)) store.State.Ports.Add(wanted.Port);
+            store.Save();
+            if (isNewPort && wanted.Queue != "") windows.Call("Adding its port", "AddLprPort", wanted.Port, wanted.Host, wanted.Queue);
+            else if (isNewPort && wanted.Host != "") windows.Call("Adding its port", "AddPort", wanted.Port, wanted.Host, wanted.PortNumber.ToString());
+            try {
+                // A port that is a URL comes into being with its printer.
+                windows.Call("Adding the printer", "AddPrinter", name, wanted.Model, wanted.Port, wanted.Location, wanted.Comment);
+            } catch (Failure failure) {
+                if (wanted.Host != "") throw;
+                throw new Failure(failure.Message + " Check that the Windows feature Internet Printing Client is on, and that the PC can open " + wanted.Port);
+            }
+            Queue queue = new Queue { Name = name, Port = wanted.Port, Model = wanted.Model, Location = wanted.Location, Comment = wanted.Comment };
+            present.Add(queue);
+            store.Log("Added " + name + ".");
+            return queue;
+        }
+
+        void Describe(Queue queue, Printer wanted, string model) {
+            if (Data.Same(queue.Model, model) && queue.Location == wanted.Location && queue.Comment == wanted.Comment) return;
+            store.Save();
+            windows.Call("Changing the printer", "SetPrinter", queue.Name, model, wanted.Location, wanted.Comment);
+            store.Log("Changed " + queue.Name + ".");
+        }
+
+        void SetDefaults(Queue queue, Printer wanted, Record record) {
+            record.SettingsTried = wanted.Settings;
+            if (wanted.Settings != "" && wanted.Settings != record.Settings) {
+                try {
+                    Spooler.Apply(queue.Name, Server.Settings(wanted));
+                } catch (Exception error) {
+                    throw new Failure("It is installed, but its defaults could not be set. " + error.Message);
+                }
+                store.Log("Set the defaults of " + queue.Name + ".");
+            }
+            record.Settings = wanted.Settings;
+        }
+
+        void RemoveOutdated(Record record, Plan plan) {
+            Printer own = plan.Printers.FirstOrDefault(each => each.Id == record.Id && !each.IsOffer);
+            foreach (Queue queue in Owned(record)) {
+                // A printer that is to get its name succeeds it, too.
+                Printer successor = own ?? plan.Printers.FirstOrDefault(each => !each.IsOffer && Data.Same(each.Name, queue.Name));
+                if (successor != null && (successor.Problem != "" || QueueOf(successor) == null || QueueOf(successor) == queue)) continue;
+                if (own != null) RememberName(record, queue.Name);
+                store.Save();
+                windows.Call("Removing " + queue.Name, "RemovePrinter", queue.Name);
+                present.Remove(queue);
+                store.Log("Removed " + queue.Name + ".");
+            }
+        }
+
+        // Two printers may swap names, or one may only change its letter case.
+        void StepAside(Printer wanted, Record record, List<Printer> all) {
+            Queue queue = QueueOf(wanted);
+            if (queue != null && queue.Name != wanted.Name && all.Any(each => Data.Same(each.Name, queue.Name)))
+                Rename(queue, record, SpareName(wanted.Name));
+        }
+
+        void TakeName(Printer wanted, Record record) {
+            Queue queue = QueueOf(wanted);
+            if (queue == null || queue.Name == wanted.Name) return;
+            bool wasDone = record.IsDone;
+            record.IsDone = false;
+            if (Exists(wanted.Name)) throw NameIsTaken(wanted.Name);
+            Rename(queue, record, wanted.Name);
+            record.IsDone = wasDone;
+        }
+
+        void Rename(Queue queue, Record record, string name) {
+            record.Claims.Add(new Claim { Name = name, Port = queue.Port });
+            RememberName(record, queue.Name);
+            store.Save();
+            windows.Call("Renaming the printer", "RenamePrinter", queue.Name, name);
+            store.Log("Renamed " + queue.Name + " to " + name + ".");
+            queue.Name = name;
+        }
+
+        // It may be the default of a user who is not logged on.
+        static void RememberName(Record record, string name) {
+            record.FormerNames = new[] { name }.Union(record.FormerNames).Take(FormerNamesKept).ToList();
+        }
+
+        void RemoveUnusedPorts() {
+            foreach (string port in store.State.Ports.Where(each => !present.Any(queue => Data.Same(queue.Port, each))).ToList()) {
+                try {
+                    windows.Call("Removing the port " + port, "RemovePort", port);
+                    store.State.Ports.Remove(port);
+                } catch (Failure failure) {
+                    store.Log(failure.Message); // It is busy until its last job has gone.
+                }
+            }
+        }
+
+        void RequireNameFree(string name) {
+            Queue holder = Named(name);
+            if (holder != null && !Records.Any(record => Owned(record).Contains(holder))) throw NameIsTaken(name);
+        }
+
+        static Failure NameIsTaken(string name) {
+            return new Failure("This PC has another printer named " + name + ", which was left alone. Rename or remove one of them.");
+        }
+
+        string SpareName(string name) {
+            return Enumerable.Range(1, present.Count + 1).Select(number => name + " (WPRN " + number + ")").First(each => !Exists(each));
+        }
+
+        Queue Named(string name) { return present.FirstOrDefault(each => Data.Same(each.Name, name)); }
+
+        List<Queue> Owned(Record record) { return present.Where(queue => record.Claims.Any(claim => Matches(claim, queue))).ToList(); }
+
+        static bool Matches(Claim claim, Queue queue) { return Data.Same(claim.Name, queue.Name) && Data.Same(claim.Port, queue.Port); }
+    }
+}

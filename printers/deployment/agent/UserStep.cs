@@ -1,0 +1,73 @@
+// One run as a user: note the user's groups, replace old connections, and set the default once.
+namespace Wprn {
+    using System;
+    using System.IO;
+    using System.Linq;
+    using System.Net;
+
+    class UserStep {
+        public const string OwnKey = @"\Software\WPRN", OrdersFile = "orders.json";
+        const string Key = "HKEY_CURRENT_USER" + OwnKey, Connections = @"HKEY_CURRENT_USER\Printers\Connections";
+        const string Defaults = @"HKEY_CURRENT_USER\Software\Microsoft\Windows NT\CurrentVersion\Windows";
+
+        readonly Windows windows;
+        string error = "";
+
+        public UserStep(Windows windows) { this.windows = windows; }
+
+        public int Run(string folder) {
+            string[] groups = windows.Groups("", windows.Value(Key, "Groups").Split('\n')).ToArray();
+            windows.Write(Key, "Groups", "String", string.Join("\n", groups));
+            string path = Path.Combine(folder, OrdersFile), sid = groups[0].Split('=')[0];
+            Orders orders = File.Exists(path) ? Data.Read<Orders>(File.ReadAllBytes(path)) : new Orders();
+            // The orders may be old, and nothing is taken away for a printer that has gone since.
+            string[] present = windows.Printers().Select(each => each.Name).ToArray();
+            orders.Printers.RemoveAll(order => !present.Contains(order.Name));
+            foreach (Order order in orders.Printers) Try(() => TakeOver(order));
+            UserDefault own = orders.Defaults.FirstOrDefault(each => each.Sid == sid);
+            // A new user has none until the machine's step has told the server of the user's groups.
+            Order assigned = own == null ? null : orders.Printers.FirstOrDefault(each => each.Id == own.Printer);
+            if (assigned != null && windows.Value(Key, "AssignedDefault") != assigned.Id) {
+                Try(() => {
+                    MakeDefault(assigned.Name);
+                    windows.Write(Key, "AssignedDefault", "String", assigned.Id);
+                });
+            }
+            windows.Write(Key, "Error", "String", error);
+            return error == "" ? 0 : 1;
+        }
+
+        void Try(Action work) {
+            try {
+                work();
+            } catch (Failure failure) {
+                windows.Say(error = failure.Message);
+            }
+        }
+
+        void TakeOver(Order order) {
+            // The value reads "name,winspool,port", and a name holds no comma.
+            string current = windows.Value(Defaults, "Device").Split(',')[0];
+            Func<string, bool> isReplaced = name => order.Replaces.Any(old => Data.Same(Shortened(old), Shortened(name)));
+            // The default moves first, as Windows would choose another one when its connection goes.
+            if (isReplaced(current) || order.FormerNames.Any(name => Data.Same(name, current))) MakeDefault(order.Name);
+            if (order.Replaces.Count == 0) return;
+            foreach (string connection in windows.Keys(Connections).Select(key => key.Replace(',', '\\')).Where(isReplaced))
+                windows.Call("Removing " + connection, "RemoveConnection", connection);
+        }
+
+        void MakeDefault(string name) {
+            // Or Windows would go on making the last used printer the default.
+            windows.Write(Defaults, "LegacyDefaultPrinterMode", "DWord", "1");
+            windows.Call("Making " + name + " the default", "SetDefault", name);
+        }
+
+        // People connect to a server by its short name or its full one.
+        static string Shortened(string path) {
+            string[] parts = path.Split('\\');
+            IPAddress address;
+            if (parts.Length == 4 && !IPAddress.TryParse(parts[2], out address)) parts[2] = parts[2].Split('.')[0];
+            return string.Join(@"\", parts);
+        }
+    }
+}

@@ -1,0 +1,89 @@
+"""Reads what a PC sends. It is bounded, and stays text."""
+
+import json
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+from printers.protocol.errors import FormatError
+from printers.protocol.ipp import clipped
+from printers.protocol.targets import Pc
+
+LARGEST = 256 * 1024
+_MOST_GROUPS, _MOST_USERS, _MOST_PRINTERS = 1000, 50, 1000
+
+
+class User(NamedTuple):
+    sid: str
+    groups: tuple[str, ...]  # The account itself comes first.
+    error: str
+
+
+class Reported(NamedTuple):
+    is_done: bool = False
+    build: str = ""
+    driver_version: str = ""
+    error: str = ""
+
+
+@dataclass(frozen=True)
+class CheckIn:
+    pc: Pc
+    domain: str
+    architecture: str
+    agent_version: str
+    trouble: str
+    users: tuple[User, ...]
+    printers: dict[str, Reported]  # By UUID.
+
+    @classmethod
+    def read(cls, body: bytes, address: str) -> Self:
+        try:
+            sent = json.loads(body)
+        except (ValueError, RecursionError):
+            sent = None
+        if not isinstance(sent, dict) or not (name := _text(sent, "Name", 63).strip()):
+            raise FormatError("A check-in is a JSON object with the computer's Name.")
+        return cls(
+            pc=Pc(name, clipped(address, 64), _text(sent, "Dn", 1000), _groups(sent)),
+            domain=_text(sent, "Domain", 255),
+            architecture=_text(sent, "Architecture", 10).lower(),
+            agent_version=_text(sent, "Agent", 32),
+            trouble=_text(sent, "Trouble", 500),
+            users=tuple(
+                User(_text(each, "Sid", 200), _groups(each), _text(each, "Error", 500))
+                for each in _items(sent, "Users", dict, _MOST_USERS)
+            ),
+            printers={
+                _text(each, "Id", 36): Reported(
+                    each.get("IsDone") is True,
+                    _text(each, "Driver", 64),
+                    _text(each, "Version", 64),
+                    _text(each, "Error", 700),
+                )
+                for each in _items(sent, "Printers", dict, _MOST_PRINTERS)
+            },
+        )
+
+    @property
+    def name_key(self) -> str:
+        return f"{self.pc.name}.{self.domain}".casefold()
+
+
+def _text(sent: dict[str, Any], name: str, size: int) -> str:
+    value = sent.get(name)
+    return clipped(value, size) if isinstance(value, str) else ""
+
+
+def _items(sent: dict[str, Any], name: str, kind: type, most: int) -> list[Any]:
+    value = sent.get(name)
+    return (
+        [each for each in value[:most] if isinstance(each, kind)] if isinstance(value, list) else []
+    )
+
+
+def _groups(sent: dict[str, Any]) -> tuple[str, ...]:
+    """Each comes as SID=NAME, and an assignment may name either."""
+    pairs = (
+        clipped(each, 500).partition("=") for each in _items(sent, "Groups", str, _MOST_GROUPS)
+    )
+    return tuple(each for sid, _, name in pairs for each in (name, sid) if each)

@@ -1,0 +1,123 @@
+"""Each process's copy of the assignments and their printers, so that a check-in costs no query."""
+
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from django.conf import settings
+from django.db.models import Count, Prefetch, Sum
+
+from drivers.formats.windows import NEWEST_WINDOWS
+from printers.deployment.installs import Drivers, Install, Json, described, settings_of
+from printers.models import AgentKey, Assignment, BuildState, Printer, WebPnp
+from printers.protocol import targets
+from printers.protocol.targets import Index, Kind
+
+_FRESH_SECONDS = 0.5
+_BATCH = 500
+
+
+class Rule(NamedTuple):
+    """An assignment. Of two, the greater is the more specific, or else the older."""
+
+    rank: tuple[int, int, int]
+    printer_id: int
+    audience: str
+    is_default: bool
+    is_offer: bool
+
+
+@dataclass(frozen=True)
+class Member:
+    """An assigned printer."""
+
+    revision: int
+    name: str
+    uuid: str
+    allowed_networks: str
+    is_built: bool
+    described: dict[str, Json]  # By base URL.
+    installs: dict[str, Install]  # By architecture.
+
+
+@dataclass(frozen=True)
+class Fleet:
+    index: Index[Rule] = field(default_factory=lambda: Index([]))
+    members: dict[int, Member] = field(default_factory=dict)
+    keys: dict[str, AgentKey] = field(default_factory=dict)  # By token, the newest last.
+
+
+class Copy:
+    def __init__(self) -> None:
+        self.fleet = Fleet()
+        self._stamps: list[object] = [None] * 3
+        self._read_at = -_FRESH_SECONDS
+        self._lock = threading.Lock()
+
+    @property
+    def is_fresh(self) -> bool:
+        return time.monotonic() - self._read_at < _FRESH_SECONDS
+
+    def refresh(self) -> Fleet:
+        with self._lock:
+            if not self.is_fresh:
+                self._read()
+                self._read_at = time.monotonic()
+            return self.fleet
+
+    def _read(self) -> None:
+        usable = AgentKey.objects.filter(is_revoked=False)
+        stamps: list[object] = [
+            Assignment.objects.aggregate(Count("pk"), Sum("revision")),
+            Printer.objects.aggregate(Count("pk"), Sum("revision")),
+            list(usable.values_list("token", flat=True)),
+        ]
+        if stamps == self._stamps:
+            return
+        old = self.fleet
+        # The index first: a printer that is missing from the members has then been deleted.
+        index = old.index if stamps[0] == self._stamps[0] else Index(_rules())
+        keys = old.keys if stamps[2] == self._stamps[2] else {key.token: key for key in usable}
+        self.fleet, self._stamps = Fleet(index, _members(old.members), keys), stamps
+
+
+def _rules() -> Iterator[tuple[Kind, str, Rule]]:
+    for each in Assignment.objects.all():
+        rank = *targets.specificity(kind := Kind(each.kind), each.target), -each.pk
+        rule = Rule(rank, each.printer_id, each.audience, each.is_default, each.is_offer)
+        yield kind, each.target, rule
+
+
+def _members(known: dict[int, Member]) -> dict[int, Member]:
+    assigned = Printer.objects.filter(pk__in=Assignment.objects.values("printer")).order_by()
+    revisions = dict(assigned.values_list("pk", "revision"))
+    members = {pk: each for pk, each in known.items() if revisions.get(pk) == each.revision}
+    changed, drivers = list(revisions.keys() - members.keys()), Drivers()
+    related = (
+        Prefetch("registry_values", to_attr="listed_values"),
+        Prefetch("packages", WebPnp.objects.live().order_by("pk"), to_attr="live_packages"),
+    )
+    for at in range(0, len(changed), _BATCH):
+        printers = Printer.objects.filter(pk__in=changed[at : at + _BATCH])
+        for printer in printers.prefetch_related(*related, "profile"):
+            members[printer.pk] = _member(printer, printer.live_packages, drivers)
+    return members
+
+
+def _member(printer: Printer, packages: list[WebPnp], drivers: Drivers) -> Member:
+    settings_file = settings_of(printer)
+    return Member(
+        revision=printer.revision,
+        name=printer.name,
+        uuid=str(printer.uuid),
+        allowed_networks=printer.allowed_networks,
+        is_built=printer.build_state == BuildState.READY,
+        described={url: described(printer, url, settings_file) for url in settings.BASE_URLS},
+        installs={
+            package.architecture: install
+            for package in packages
+            if str(NEWEST_WINDOWS) in package.windows and (install := drivers.install_of(package))
+        },
+    )

@@ -1,0 +1,100 @@
+"""What a PC needs to install one printer, in the form that agent/Data.cs reads."""
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from django.conf import settings
+
+from drivers.builds import inf_path_of
+from drivers.formats import paths
+from drivers.formats.findings import Signature
+from drivers.models import DriverBuild
+from printers.models import Printer, WebPnp
+from printers.protocol import names
+from printers.protocol.bin_file import BinFile
+from printers.protocol.devmode import DevMode
+
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Install:
+    """A printer's driver for one architecture."""
+
+    model: str
+    upload_id: int
+    driver: Json
+
+
+class Drivers:
+    """Describes each build once, as many printers share one and its findings are large."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[str, int | None], Json | None] = {}
+
+    def install_of(self, package: WebPnp) -> Install | None:
+        if (key := (package.build_key, package.upload_id)) not in self._known:
+            self._known[key] = _driver(package)
+        driver = self._known[key]
+        return Install(package.model_name, package.upload_id or 0, driver) if driver else None
+
+
+def _driver(package: WebPnp) -> Json | None:
+    sha256 = paths.name_of(package.build_key).removesuffix(".cab")
+    builds = DriverBuild.objects.filter(sha256=sha256).select_related("package")
+    # Two uploads can give the same bytes, and only one of them may be trusted.
+    build = builds.filter(package=package.upload_id).first() or builds.first()
+    if not build or not (inf_path := inf_path_of(build)):
+        return None
+    inf = build.package.findings_for(inf_path)
+    is_microsofts = inf.get("signature") == Signature.MICROSOFT
+    return {
+        "Id": sha256,
+        "Sha256": sha256,
+        "Size": build.size,
+        "Inf": paths.name_of(inf_path),
+        "InnerCabinet": build.inner_cabinet,
+        "Version": package.driver_version,
+        "Publisher": "" if is_microsofts else inf.get("signing", {}).get("certificate", ""),
+        "IsTrusted": build.package.trust_publisher and inf.get("signature") == Signature.PUBLISHER,
+    }
+
+
+def settings_of(printer: Printer) -> bytes:
+    """Empty if all is left to the driver."""
+    chosen = printer.client_settings()
+    is_plain = chosen == BinFile(DevMode.plain().changed(printer.name, {}))
+    return b"" if is_plain else chosen.encode()
+
+
+def described(printer: Printer, base_url: str, settings_file: bytes) -> Json:
+    """All but its driver."""
+    port = _port(printer, base_url)
+    return port | {
+        "Id": str(printer.uuid),
+        "Name": printer.name,
+        "Location": printer.location,
+        "Comment": printer.comment,
+        "Settings": hashlib.sha256(settings_file).hexdigest() if settings_file else "",
+        "Replaces": names.connections_in(printer.replaces),
+        "FormerPorts": _former_ports(printer, port["Port"], [base_url, *settings.BASE_URLS]),
+    }
+
+
+def _port(printer: Printer, base_url: str) -> Json:
+    device = printer.device
+    if printer.direct and device.is_socket:
+        name = f"IP_{device.host}_{device.port}"
+        return {"Port": name, "Host": device.host, "PortNumber": device.port}
+    if printer.direct and device.is_raw and device.port == 515:  # Windows' LPR knows no other.
+        name = f"LPR_{device.host}_{device.queue}"
+        return {"Port": name, "Host": device.host, "Queue": device.queue}
+    is_direct = printer.direct and not device.is_raw
+    return {"Port": device.web_url if is_direct else printer.lasting_url(base_url)}
+
+
+def _former_ports(printer: Printer, port: str, base_urls: Iterable[str]) -> list[str]:
+    """Where the first release's script would have put it."""
+    return list(dict.fromkeys([port, *(names.port_url(url, printer.name) for url in base_urls)]))

@@ -1,0 +1,121 @@
+"""What a PC gets, and why."""
+
+from collections.abc import Iterable
+from itertools import chain
+from typing import NamedTuple
+
+from printers import networks
+from printers.deployment.check_in import CheckIn
+from printers.deployment.fleet import Copy, Fleet, Member, Rule
+from printers.deployment.installs import Install, Json
+from printers.protocol.targets import Pc
+
+
+class Choice(NamedTuple):
+    printer_id: int
+    member: Member
+    rules: list[Rule]  # The most specific first.
+
+    @property
+    def is_offer(self) -> bool:
+        return all(rule.is_offer for rule in self.rules)
+
+    def problem(self, architecture: str) -> str:
+        if architecture in self.member.installs:
+            return ""
+        if self.member.is_built:
+            return f"Its driver does not serve {architecture} PCs. Upload a package that does."
+        return "Its driver is not built yet. The printer's page in WPRN says why."
+
+
+class Line(NamedTuple):
+    """One printer of a plan, for people."""
+
+    name: str
+    default: bool
+    offered: bool
+    why: str
+    problem: str
+
+
+def explain(pc: Pc, architecture: str = "amd64") -> tuple[list[Line], list[str]]:
+    """Also the printers that are assigned to it, but do not allow its address."""
+    fleet = Copy().refresh()
+    rules = list(fleet.index.of(pc))
+    chosen = choices(fleet, rules, pc.address)
+    default, lines = _default(rules, chosen), []
+    for choice in chosen.values():
+        audiences = " and to ".join(
+            rule.audience for rule in choice.rules if rule.is_offer == choice.is_offer
+        )
+        why = f"{'Offered' if choice.is_offer else 'Assigned'} to {audiences}."
+        is_default = default in choice.rules
+        if default and is_default:
+            why += f" It is the default for {default.audience}."
+        problem = choice.problem(architecture)
+        lines.append(Line(choice.member.name, is_default, choice.is_offer, why, problem))
+    barred = {rule.printer_id for rule in rules} & fleet.members.keys() - chosen.keys()
+    return sorted(lines), sorted(fleet.members[pk].name for pk in barred)
+
+
+def choices(fleet: Fleet, rules: Iterable[Rule], address: str) -> dict[int, Choice]:
+    found: dict[int, Choice] = {}
+    for rule in sorted(set(rules), reverse=True):
+        member = fleet.members.get(rule.printer_id)
+        if member and networks.allows(member.allowed_networks, address):
+            found.setdefault(rule.printer_id, Choice(rule.printer_id, member, [])).rules.append(
+                rule
+            )
+    return found
+
+
+def _default(rules: Iterable[Rule], chosen: dict[int, Choice]) -> Rule | None:
+    return max((r for r in rules if r.is_default and r.printer_id in chosen), default=None)
+
+
+def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> tuple[Json, list[Choice]]:
+    """Printers belong to the PC, so it gets those of all its users. Each has a default."""
+    own = list(fleet.index.of(asked.pc))
+    by_user = {user.sid: list(fleet.index.of_groups(user.groups)) for user in asked.users}
+    chosen = choices(fleet, chain(own, *by_user.values()), asked.pc.address)
+    # Windows has one version of a model. Should a trial make for two, the later upload counts.
+    installs = (each.member.installs.get(asked.architecture) for each in chosen.values())
+    newest = {i.model.lower(): i for i in sorted(filter(None, installs), key=lambda i: i.upload_id)}
+    drivers: dict[str, Json] = {}
+    printers = [_printer(each, asked, base_url, newest, drivers) for each in chosen.values()]
+    defaults = ((sid, _default(own + rules, chosen)) for sid, rules in by_user.items())
+    plan = {
+        "Printers": printers,
+        "Drivers": list(drivers.values()),
+        "Defaults": [
+            {"Sid": sid, "Printer": chosen[rule.printer_id].member.uuid}
+            for sid, rule in defaults
+            if rule
+        ],
+    }
+    return plan, list(chosen.values())
+
+
+def _printer(
+    choice: Choice,
+    asked: CheckIn,
+    base_url: str,
+    newest: dict[str, Install],
+    drivers: dict[str, Json],
+) -> Json:
+    """Adds its driver to `drivers`."""
+    member, described = choice.member, choice.member.described[base_url]
+    printer = described | {"IsOffer": choice.is_offer}
+    if problem := choice.problem(asked.architecture):
+        return printer | {"Problem": problem}  # It stays in the plan, so that a PC keeps it.
+    own = member.installs[asked.architecture]
+    install, files = newest[own.model.lower()], f"/agent/{member.uuid}"
+    if install.driver["Id"] == own.driver["Id"]:
+        publisher = install.driver["Publisher"] if install.driver["IsTrusted"] else ""
+        place = {"Url": f"{files}/{install.driver['Id']}.cab", "Publisher": publisher}
+        drivers[install.driver["Id"]] = install.driver | place
+    return printer | {
+        "Model": install.model,
+        "Driver": install.driver["Id"],
+        "SettingsUrl": f"{files}/{described['Settings']}.bin",
+    }

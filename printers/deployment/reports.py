@@ -1,0 +1,121 @@
+"""Keeps what PCs report. It is written in batches, and a report that is no news writes little."""
+
+import hashlib
+import logging
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from django.db import transaction
+from django.db.models import Count, Max, Q
+from django.utils import timezone
+
+from drivers.formats import paths
+from printers.deployment.check_in import CheckIn, Reported
+from printers.models import Computer, Installation, Printer
+
+logger = logging.getLogger(__name__)
+
+_BATCH = 500
+_MOST_GROUPS = 300
+_WRITTEN = [f.name for f in Computer._meta.concrete_fields if f.name not in ("id", "name_key")]
+
+
+class Report(NamedTuple):
+    check_in: CheckIn
+    key_id: int
+    planned: dict[str, bool]  # Whether each printer, by its UUID, is only offered.
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(repr(self).encode()).hexdigest()
+
+
+def write(reports: Collection[Report]) -> None:
+    listed = sorted(reports, key=lambda each: each.check_in.name_key)
+    for at in range(0, len(listed), _BATCH):
+        _write({each.check_in.name_key: each for each in listed[at : at + _BATCH]})
+
+
+@transaction.atomic
+def _write(reports: dict[str, Report]) -> None:
+    known = Computer.objects.filter(name_key__in=reports)
+    # Locked in one order, as two processes may hold reports of one PC.
+    digests = dict(known.select_for_update().values_list("name_key", "report_digest"))
+    known.update(seen_at=timezone.now())
+    news = {key: each for key, each in reports.items() if digests.get(key) != each.digest}
+    if strangers := sorted(news.keys() - digests.keys()):
+        for key in strangers[max(Computer.KEPT - Computer.objects.count(), 0) :]:
+            logger.warning("The report of %r is dropped: the list of computers is full.", key)
+            del news[key]
+    if not news:
+        return
+    computers = Computer.objects.bulk_create(
+        map(_computer, news.values()),
+        update_conflicts=True,
+        unique_fields=["name_key"],
+        update_fields=_WRITTEN,
+    )
+    Installation.objects.filter(computer__in=computers).delete()
+    printers = {str(uuid): pk for uuid, pk in Printer.objects.order_by().values_list("uuid", "pk")}
+    Installation.objects.bulk_create(
+        Installation(
+            computer=computer,
+            printer_id=printers[uuid],
+            is_offer=report.planned.get(uuid, False),
+            **report.check_in.printers.get(uuid, Reported())._asdict(),
+        )
+        for computer, report in zip(computers, news.values(), strict=True)
+        for uuid in (report.planned.keys() | report.check_in.printers.keys()) & printers.keys()
+    )
+
+
+def _computer(report: Report) -> Computer:
+    sent = report.check_in
+    groups = dict.fromkeys([*sent.pc.groups, *(g for user in sent.users for g in user.groups)])
+    of_users = [f"{''.join(user.groups[:1])}: {user.error}" for user in sent.users if user.error]
+    return Computer(
+        name_key=sent.name_key,
+        name=sent.pc.name,
+        domain=sent.domain,
+        address=sent.pc.address,
+        dn=sent.pc.dn,
+        architecture=sent.architecture,
+        agent_version=sent.agent_version,
+        key_id=report.key_id,
+        groups=sorted(groups, key=lambda each: "\\" not in each)[:_MOST_GROUPS],
+        errors=list(filter(None, [sent.trouble, *of_users])),
+        has_errors=bool(of_users) or any(each.error for each in sent.printers.values()),
+        report_digest=report.digest,
+        seen_at=timezone.now(),
+    )
+
+
+def tidy() -> None:
+    Computer.objects.filter(seen_at__lt=timezone.now() - Computer.KEPT_FOR).delete()
+
+
+class Rollout(NamedTuple):
+    current: int
+    older: int
+    waiting: int
+    failed: int
+    unheard: int  # PCs of the whole site that have not asked since the assignments changed.
+    errors: list[Any]
+
+
+def rollout(printer: Printer) -> Rollout:
+    live = printer.packages.live().values_list("build_key", flat=True)
+    is_live = Q(build__in=[paths.name_of(key).removesuffix(".cab") for key in live])
+    counts = printer.installations.aggregate(
+        current=Count("pk", filter=Q(error="", is_done=True) & is_live),
+        older=Count("pk", filter=Q(error="", is_done=True) & ~is_live),
+        waiting=Count("pk", filter=Q(error="", is_done=False)),
+        failed=Count("pk", filter=~Q(error="")),
+    )
+    changed = printer.assignments.aggregate(at=Max("changed_at"))["at"]
+    errors = printer.installations.exclude(error="").values("error").annotate(count=Count("pk"))
+    return Rollout(
+        unheard=Computer.objects.filter(seen_at__lt=changed).count() if changed else 0,
+        errors=list(errors.order_by("-count")[:5]),
+        **counts,
+    )

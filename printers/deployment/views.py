@@ -1,0 +1,126 @@
+"""What the agent asks for."""
+
+import asyncio
+import collections
+import hashlib
+import json
+import time
+from uuid import UUID
+
+from django.db import Error
+from django.http import HttpRequest, HttpResponse
+from django.http.response import HttpResponseBase
+
+from drivers.models import DriverBuild
+from printers import networks
+from printers.database import in_database
+from printers.deployment.check_in import LARGEST, CheckIn
+from printers.deployment.fleet import Copy
+from printers.deployment.installs import settings_of
+from printers.deployment.plans import plan_for
+from printers.deployment.reports import Report
+from printers.endpoints.application import ShortCut, memory_of
+from printers.endpoints.download import Download, download_response
+from printers.endpoints.http import (
+    SILENT_SECONDS,
+    ClientGoneError,
+    DjangoBody,
+    address_of,
+    base_url_of,
+    content_length,
+    text_response,
+)
+from printers.endpoints.routing import asks_for_driver, protocol_view
+from printers.models import Printer
+from printers.protocol.errors import FormatError
+
+_DATABASE_DOWN = "The database is down. Try again shortly."
+
+
+class Allowance:
+    """Counts in one process, by computer and address, so that nobody can use up another's."""
+
+    CHECK_INS, SECONDS = 60, 600
+
+    def __init__(self) -> None:
+        self._counts: collections.Counter[int] = collections.Counter()
+        self._until = 0.0
+
+    def take(self, asked: CheckIn) -> bool:
+        if time.monotonic() > self._until:
+            self._counts, self._until = collections.Counter(), time.monotonic() + self.SECONDS
+        self._counts[key := hash((asked.name_key, asked.pc.address))] += 1
+        return self._counts[key] <= self.CHECK_INS
+
+
+_copy, _allowance = Copy(), Allowance()
+
+
+@protocol_view(when=lambda request: not asks_for_driver(request))
+async def check_in(request: HttpRequest) -> HttpResponse:
+    if request.method != "POST":
+        return text_response(405, "This is for WPRN's agent, which uses POST.", Allow="POST")
+    async with memory_of(request, "") as (_, journal):
+        try:
+            fleet = _copy.fleet if _copy.is_fresh else await in_database(_copy.refresh)
+        except Error:
+            return text_response(503, _DATABASE_DOWN)
+        token = request.META.get("HTTP_AUTHORIZATION", "").removeprefix("Bearer ")
+        if not (key := fleet.keys.get(token)):
+            return text_response(403, "This agent's key is unknown or revoked. Deploy it anew.")
+        if not 0 < (content_length(request) or 0) <= LARGEST:
+            return text_response(413, "A check-in states its length, which is at most 256 KiB.")
+        try:
+            body = await asyncio.wait_for(_body_of(request), SILENT_SECONDS)
+            asked = CheckIn.read(body, address_of(request))
+        except (FormatError, ClientGoneError, TimeoutError) as error:
+            return text_response(400, str(error) or "The request was cut off.")
+        if not _allowance.take(asked):
+            return text_response(429, "This PC asks too often. Try again in ten minutes.")
+        plan, chosen = plan_for(fleet, asked, base_url_of(request))
+        journal.note_report(Report(asked, key.pk, {c.member.uuid: c.is_offer for c in chosen}))
+    plan["Request"] = hashlib.sha256(body).hexdigest()  # So it answers no other, and no later one.
+    if (newest := next(reversed(fleet.keys.values()))) is not key:
+        plan["NextKey"] = newest.for_agent
+    content = json.dumps(plan).encode()
+    headers = {"WPRN-Signature": key.sign(content), "Cache-Control": "no-store"}
+    return HttpResponse(content, "application/json", headers=headers)
+
+
+async def _body_of(request: HttpRequest) -> bytes:
+    short_cut, whole = ShortCut.of(request), b""
+    body = short_cut.body if short_cut else DjangoBody(request)
+    while len(whole) <= LARGEST and (chunk := await body.read()):
+        whole += chunk
+    return whole
+
+
+@protocol_view(when=lambda request: not asks_for_driver(request))
+async def file(request: HttpRequest, printer: UUID, sha256: str, kind: str) -> HttpResponseBase:
+    """A printer's driver or its defaults. Neither is more secret than its .webpnp."""
+    if request.method not in ("GET", "HEAD"):
+        return text_response(405, "Use GET or HEAD.", Allow="GET, HEAD")
+    async with memory_of(request, ""):
+        try:
+            if kind == "bin":
+                return await in_database(_settings, printer, sha256, address_of(request))
+            return await download_response(request, await in_database(_build, printer, sha256))
+        except Error:
+            return text_response(503, _DATABASE_DOWN)
+
+
+def _build(uuid: UUID, sha256: str) -> Download | None:
+    build = DriverBuild.objects.filter(sha256=sha256).defer("header").first()
+    printer = build and Printer.objects.filter(uuid=uuid, packages__build_key=build.key).first()
+    if not build or not printer:
+        return None
+    return Download(build.key, build.size, sha256, "driver.cab", printer.allowed_networks)
+
+
+def _settings(uuid: UUID, sha256: str, address: str) -> HttpResponse:
+    printer = Printer.objects.filter(uuid=uuid).first()
+    if printer and not networks.allows(printer.allowed_networks, address):
+        return text_response(403, networks.REFUSAL)
+    if not printer or hashlib.sha256(content := settings_of(printer)).hexdigest() != sha256:
+        return text_response(404, "These defaults have just changed. The next run gets them.")
+    return HttpResponse(content, "application/octet-stream")

@@ -1,0 +1,57 @@
+"""What PCs have reported of themselves. None of it is proven."""
+
+from datetime import timedelta
+
+from django.db import models
+
+from printers.models.agent_key import AgentKey
+from printers.models.printer import Printer
+
+
+class Computer(models.Model):
+    KEPT, KEPT_FOR = 50_000, timedelta(days=90)
+
+    name_key = models.TextField(unique=True)  # With the domain.
+    name = models.CharField(max_length=63)
+    domain = models.CharField(max_length=255, blank=True)
+    address = models.CharField(max_length=64, blank=True)
+    dn = models.TextField("distinguished name", blank=True)
+    architecture = models.CharField(max_length=10, blank=True)
+    agent_version = models.CharField(max_length=32, blank=True)
+    key = models.ForeignKey(AgentKey, models.SET_NULL, null=True, related_name="computers")
+    groups = models.JSONField(default=list)  # Its own and its users'.
+    errors = models.JSONField(default=list)  # Those that belong to no printer.
+    has_errors = models.BooleanField(default=False)
+    report_digest = models.CharField(max_length=64)  # The same report again writes only the time.
+    seen_at = models.DateTimeField("last contact", db_index=True)
+
+    class Meta:
+        ordering = ["name_key"]
+        default_permissions = ["view", "delete"]
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class Installation(models.Model):
+    """A printer that a PC has, or is to get."""
+
+    computer = models.ForeignKey(Computer, models.CASCADE, related_name="installations")
+    printer = models.ForeignKey(Printer, models.CASCADE, related_name="installations")
+    is_offer = models.BooleanField(default=False)
+    is_done = models.BooleanField(default=False)
+    build = models.CharField(max_length=64, blank=True)  # The SHA-256 of its driver's build.
+    driver_version = models.CharField(max_length=64, blank=True)
+    error = models.TextField(blank=True)
+
+    class Meta:
+        default_permissions = []
+
+    def __str__(self) -> str:
+        return f"{self.printer} on {self.computer}"
+
+    @property
+    def state(self) -> str:
+        if self.is_done:
+            return "Offered" if self.is_offer else "Installed"
+        return "Failed" if self.error else "Waiting"

@@ -1,0 +1,107 @@
+"""Runs the agent's code on the stand-in: under Mono, or as whole scripts under PowerShell 7."""
+
+import base64
+import os
+import re
+import subprocess
+from pathlib import Path
+
+from printers.deployment import packaging
+from printers.protocol.devmode import DevMode
+from tests.support.environment import isolated_environment, program
+from tests.support.pc.windows import READING, RefusalError, Windows
+
+HERE = Path(__file__).parent
+# PowerShell's rule for a single-quoted string.
+STRING = "['‘’‚‛]((?:[^'‘’‚‛]|['‘’‚‛]{2})*)['‘’‚‛]"
+
+
+def compile_agent(folder):
+    """As C# 5, and with only the assemblies that windows.ps1 names."""
+    (folder / "Agent.cs").write_text(packaging.code())
+    named = re.search(r"Assemblies (.*)", (packaging.SOURCES / "windows.ps1").read_text())[1]
+    references = [f"-r:{name}" for name in ("System", *re.findall(r"'(.*?)'", named))]
+    options = ["-langversion:5", "-noconfig", "-warnaserror", "-out:agent.exe", *references]
+    subprocess.run([program("mcs"), *options, "Agent.cs", HERE / "host.cs"], cwd=folder, check=True)
+    library = ["-shared", "-fPIC", "-o", "winspool.drv", HERE / "winspool.c"]
+    subprocess.run([program("gcc"), *library], cwd=folder, check=True)
+    return folder
+
+
+class Pc(Windows):
+    def __init__(self, built, root, name="PC-1"):
+        super().__init__(root / "Windows", name)
+        self.built, self.root, self.folder = built, root, root / "Programs/WPRN"
+        self.env = isolated_environment() | {
+            "SystemRoot": str(root / "Windows"),
+            "ProgramFiles": str(root / "Programs"),
+            "SPOOLER_LOG": str(root / "spooler.log"),
+            "LD_LIBRARY_PATH": str(built),
+            "HOME": str(root),
+            "POWERSHELL_TELEMETRY_OPTOUT": "1",
+            "POWERSHELL_UPDATECHECK": "Off",
+            "DOTNET_SYSTEM_GLOBALIZATION_INVARIANT": "1",
+        }
+        self.changes, self.refused, self.kill_after = [], {}, None
+
+    def agent(self, task="machine", source=None, user=None):
+        return self._mono(["agent", task, self.folder, source or self.folder], user)
+
+    def single(self, script, task, source="", trust=False):
+        """A printer's own script, of which Mono takes the plans."""
+        listed = re.search(r"\$Plans = @\((.*?)\r\n\)", script.decode(), re.DOTALL)[1]
+        plans = [re.sub("['‘’‚‛](['‘’‚‛])", r"\1", each) for each in re.findall(STRING, listed)]
+        return self._mono(["single", task, self.folder, source, trust, *plans])
+
+    def powershell(self, script, *arguments, user=None):
+        command = [program("pwsh"), "-NoProfile", "-NonInteractive", "-File", HERE / "cmdlets.ps1"]
+        return self._run([*command, script, *arguments], user)
+
+    def _mono(self, arguments, user=None):
+        return self._run([program("mono"), self.built / "agent.exe", *arguments], user)
+
+    def _run(self, command, user):
+        """Returns the exit code, which Linux cuts to one byte."""
+        self.changes, self.said, self.user = [], [], user
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        with subprocess.Popen(list(map(str, command)), env=self.env, **pipes) as process:
+            for line in process.stdout:
+                if not line.startswith(b"? "):
+                    self.said.append(line.decode().strip())
+                    continue
+                action, *arguments = line.decode().rstrip("\n").split(" ")[1:]
+                status, answer = self._answer(
+                    action, [base64.b64decode(a).decode() for a in arguments]
+                )
+                if len(self.changes) == self.kill_after:
+                    process.kill()
+                    break
+                encoded = [base64.b64encode(each.encode()) for each in answer]
+                os.write(process.stdin.fileno(), b" ".join([status, *encoded]) + b"\n")
+        return process.returncode
+
+    def _answer(self, action, arguments):
+        try:
+            if action in self.refused and self.refused[action] in ("", *arguments):
+                raise RefusalError("The print spooler refused.")
+            answer = self.perform(action, arguments)
+        except RefusalError as refusal:
+            return b"error", [str(refusal)]
+        if action not in READING:
+            self.changes.append(arguments[0] if action == "Run" else action)
+        return b"ok", answer
+
+    @property
+    def output(self):
+        return "\n".join(self.said)
+
+    def settings_of(self, name):
+        """The last defaults that the spooler was given, and its registry values."""
+        log, found = self.root / "spooler.log", {}
+        for line in log.read_text().splitlines() if log.exists() else []:
+            printer, value, data = map(bytes.fromhex, line.split(" "))
+            if printer.decode("utf-16-le") == name:
+                found |= (
+                    {value.decode("utf-16-le"): data} if value else DevMode.decode(data).describe()
+                )
+        return found
