@@ -52,6 +52,9 @@ def publish_new_versions(package: DriverPackage, user: User | None, keys: set[in
     for versions in stack.versions_by_driver(drivers):
         live = live_versions(versions)
         new = [version for version in versions if version.pk in keys]
+        # One that lacks its files serves nobody, and must not seem to overtake those that do.
+        if versions[0].driver_id in in_use:
+            new = [each for each in new if each.slots or not _would_replace(each, live)]
         replacing = [(each, live[slot]) for each in new for slot in each.slots if slot in live]
         if replacing and new[0].driver_id in in_use:
             waiting += [version.pk for version in new]
@@ -147,15 +150,18 @@ def change_switches(package: DriverPackage, **switches: bool) -> None:
             held += [
                 each.pk
                 for each in versions
-                if each.package_id == package.pk
-                and not each.slots
-                and any((each.architecture, w) in live for w in each.windows_missing_files)
+                if each.package_id == package.pk and not each.slots and _would_replace(each, live)
             ]
     for batch in _batches(held):
         PublishedVersion.objects.filter(version__in=batch, undone_by=None).delete()
         DriverVersion.objects.filter(pk__in=batch).update(published_at=None, awaits_publisher=True)
     DriverPackage.objects.filter(pk=package.pk).update(**switches)
     drivers_changed.send(Driver, drivers=drivers)
+
+
+def _would_replace(version: DriverVersion, live: Collection[tuple[str, str]]) -> bool:
+    """If it were served despite its missing files."""
+    return any((version.architecture, each) in live for each in version.windows_missing_files)
 
 
 def _locked(drivers: QuerySet[Driver], as_of: int | None = None) -> QuerySet[Driver]:

@@ -44,6 +44,9 @@ def choose(package: DriverPackage, printers: Iterable[Printer], user: User | Non
     _end(ended)
     trying = set(package.trials.values_list("printer", flat=True))
     new = [printer for key, printer in chosen.items() if key not in trying]
+    # A printer can try one upload for x64 and another for x86, but not two for the same clients.
+    rivals = DriverVersion.objects.filter(architecture__in=package.versions.values("architecture"))
+    Trial.objects.filter(printer__in=new, package__in=rivals.values("package")).delete()
     Trial.objects.bulk_create(
         (Trial(printer=p, package=package, driver_id=p.driver_id, by=user) for p in new),
         ignore_conflicts=True,

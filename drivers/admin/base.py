@@ -77,11 +77,15 @@ class PublishingAdmin(Admin):
             return self._ask(request, "Roll back", lambda: stack.rolling_back(drivers))
         user = user_of(request)
         as_of = _as_of(request) if named else latest.pk if latest else 0
-        _carry_out(
-            request,
-            "Rolled back",
-            lambda: publishing.roll_back(drivers, user, named or None, as_of=as_of),
-        )
+        shown = {int(each) for each in request.POST.getlist("arriving") if _is_key(each)}
+
+        def roll_back() -> list[Driver]:
+            # With the version that was shown deleted, clients would get a still older one.
+            if DriverPackage.objects.filter(pk__in=shown).count() < len(shown):
+                raise publishing.OutdatedError
+            return publishing.roll_back(drivers, user, named or None, as_of=as_of)
+
+        _carry_out(request, "Rolled back", roll_back)
         return None
 
     def _ask(
@@ -122,8 +126,8 @@ def _carry_out(request: HttpRequest, verb: str, work: Callable[[], list[Driver]]
     except publishing.OutdatedError:
         messages.warning(
             request,
-            "Nothing more was changed. This form was sent before, or someone has published or "
-            "rolled back since it was shown.",
+            "Nothing more was changed. This form was sent before, or someone has published, "
+            "rolled back or deleted a version since it was shown.",
         )
 
 

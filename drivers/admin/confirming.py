@@ -42,7 +42,13 @@ def describe(changes: Iterable[Change]) -> dict[str, Any]:
         )
         for switches, drivers in alike.items()
     ]
+    others = DriverPackage.objects.exclude(pk__in=[each.pk for each in arriving])
+    trying = others.filter(trials__isnull=False).values_list(
+        "trials__driver", "trials__printer__name"
+    )
+    changed = {pk for drivers in alike.values() for pk in drivers}
     return {
+        "on_trial": sorted({name for driver, name in trying if driver in changed}),
         "rows": sorted(rows, key=lambda row: -len(row.printers))[:_SHOWN],
         "shown": _SHOWN,
         "driver_count": sum(map(len, alike.values())),

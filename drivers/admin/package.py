@@ -16,6 +16,7 @@ from drivers.admin import signings
 from drivers.admin.base import PublishingAdmin, parameters, require, user_of
 from drivers.admin.forms import SWITCHES, PackageForm, UploadForm
 from drivers.formats.errors import PackageError
+from drivers.formats.inf_warnings import some
 from drivers.formats.report import report
 from drivers.models import Driver, DriverPackage, DriverVersion
 from drivers.storage import StorageError
@@ -112,6 +113,8 @@ class DriverPackageAdmin(PublishingAdmin):
             form.fields = {name: each for name, each in form.fields.items() if name not in SWITCHES}
         package = self._import(request, form) if form.is_valid() else None
         url = reverse("admin:drivers_driverpackage_change", args=[package.pk]) if package else None
+        if url and not self.has_view_permission(request):
+            url = reverse("admin:index")
         if request.get_preferred_type(["text/html", "application/json"]) == "application/json":
             # For upload.js, which shows progress.
             return JsonResponse(
@@ -164,7 +167,19 @@ class DriverPackageAdmin(PublishingAdmin):
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
         obj.save(update_fields=[name for name in form.changed_data if name not in _GUARDED])
         if changed := {name: getattr(obj, name) for name in _GUARDED if name in form.changed_data}:
+            if changed.get("serve_despite_missing_files") is False:
+                self._warn_of_losers(request, obj)
             publishing.change_switches(obj, **changed)
+
+    def _warn_of_losers(self, request: HttpRequest, package: DriverPackage) -> None:
+        incomplete = package.versions.exclude(windows_missing_files=[]).values("driver")
+        served = package.webpnp_files.filter(retired_at=None, printer__driver__in=incomplete)
+        if names := list(served.values_list("printer_name", flat=True)):
+            messages.warning(
+                request,
+                f"{some(names)} had this upload, and now get an earlier version or, if there is "
+                "none, no driver. To undo that, turn the switch on and publish it again.",
+            )
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
         """Django's own loads and names every version, of which there may be thousands."""

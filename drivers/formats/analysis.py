@@ -7,7 +7,7 @@ from drivers.formats.errors import PackageError
 from drivers.formats.findings import Findings, InfFindings
 from drivers.formats.inf import Inf
 from drivers.formats.inf_faults import faults_in
-from drivers.formats.inf_warnings import about_dropped_models, warnings_about
+from drivers.formats.inf_warnings import OTHER_PROCESSOR, about_dropped_models, warnings_about
 from drivers.formats.integrity import fault_of
 from drivers.formats.payload import check_buildable, whole_folder_of
 from drivers.formats.platform_analysis import PlatformAnalysis
@@ -38,6 +38,7 @@ def analyse(tree: Tree, roots: Roots | None = None) -> Findings:
                 f"{'; '.join(faults[:_MOST_FAULTS])}. Get an intact INF from the vendor."
             )
         findings.warnings += [f"{file.path}: {each}" for each in warnings]
+    _drop_needless_advice(findings)
     infs = (file for file in tree if file.path.lower().endswith(".inf"))
     findings.warnings += [f"{file.path} {fault}." for file in infs if (fault := fault_of(file))]
     if not findings.infs:
@@ -47,6 +48,13 @@ def analyse(tree: Tree, roots: Roots | None = None) -> Findings:
         more = f" The same goes for {len(others)} more." if others else ""
         findings.warnings.append(f"Some files ship unchecked. {first}{more}")
     return findings
+
+
+def _drop_needless_advice(findings: Findings) -> None:
+    """Nothing is amiss where one INF's DLLs are for another processor, and a second INF's fit."""
+    served = {name for inf in findings.infs for name, a in inf.architectures.items() if a.windows}
+    needless = [OTHER_PROCESSOR.format(name) for name in served]
+    findings.warnings = [w for w in findings.warnings if not any(each in w for each in needless)]
 
 
 def _describe(

@@ -9,6 +9,7 @@ from drivers.formats.platform_analysis import PlatformAnalysis
 from drivers.formats.trust.outcome import refusal_of
 from drivers.formats.windows import describe_versions
 
+OTHER_PROCESSOR = "not served to {}, because its DLLs are built for another processor"
 ALTERED = "the catalog does not match"
 _MOST_CAUSES = 8
 _USE_SCRIPT = "If it fails, use the PowerShell script on the printer's page."
@@ -65,7 +66,7 @@ def _about_architectures(inf: InfFindings) -> Iterator[str]:
     for architecture, found in inf.architectures.items():
         if found.wrong_processor:
             yield (
-                f"not served to {architecture}, because its DLLs are built for another processor: "
+                f"{OTHER_PROCESSOR.format(architecture)}: "
                 f"{some(found.wrong_processor, 3)}. Upload the {architecture} package as well if "
                 "you have such clients."
             )

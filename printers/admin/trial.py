@@ -30,7 +30,10 @@ def trial_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
     candidates = form.fields["printers"].queryset = trials.candidates(package)  # type: ignore[attr-defined]
     if "withdraw" in request.POST:
         trials.withdraw(package, user)
-        messages.success(request, f"Withdrew {package}. Its printers get the live version again.")
+        said = f"Withdrew {package}. Its printers get the live version again."
+        if package.versions.published().exists():
+            said = f"No printer tries {package} now. Where it is published, roll it back instead."
+        messages.success(request, said)
     elif form.is_valid():
         trials.choose(package, form.cleaned_data["printers"], user)
         messages.success(request, f"The chosen printers get {package} shortly.")

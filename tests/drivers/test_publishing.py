@@ -343,3 +343,32 @@ def test_queries_do_not_grow_with_a_packages_models(upload, add_printer, admin_c
 
     few, many = queries(24), queries(70)  # Within one of SQLite's batches.
     assert [after <= before for before, after in zip(few, many, strict=True)] == [True] * 10
+
+
+def test_a_rollback_lapses_when_the_version_that_it_showed_is_deleted(
+    upload, printer, admin_client
+):
+    publishing.publish([shown := upload(version="2.0")], None)
+    publishing.publish([upload(version="3.0")], None)
+    page = confirmation(admin_client, printer.driver, roll_back="")
+    shown.delete()
+    follow(admin_client, page, 'value="Roll back"')
+    assert live(printer.driver) == {"amd64": "3.0"}
+
+
+def test_ceasing_to_serve_an_incomplete_upload_names_its_printers(
+    upload, printer, served, admin_client
+):
+    package = upload(version="2.0", files=("acme.gpd", "gone.txt"))
+    publishing.change_switches(package, serve_despite_missing_files=True)
+    publishing.publish([DriverPackage.objects.get(pk=package.pk)], None)
+    served(printer)
+    url = f"/admin/drivers/driverpackage/{package.pk}/change/"
+    assert "Front desk had this upload" in admin_client.post(url, {"name": "a"}, follow=True).text
+
+
+def test_someone_who_may_only_upload_is_not_sent_to_a_forbidden_page(staff, client, files):
+    staff("add_driverpackage")
+    file = SimpleUploadedFile("a.zip", packages.zipped(packages.driver_files()))
+    page = client.post("/admin/drivers/driverpackage/add/", {"file": file}, follow=True)
+    assert "Uploaded a.zip" in page.text

@@ -78,3 +78,13 @@ def test_the_comparison(upload):
         "Files lost": "a.ini",
         "Files changed": "acme.inf",
     }
+
+
+def test_a_trial_outlasts_a_broken_upload_and_gives_way_to_another(printer, upload, served):
+    second, third = (upload(version=each) for each in ("2.0", "3.0"))
+    trials.choose(third, [printer], None)
+    upload(version="4.0", files=("acme.gpd", "gone.txt"))
+    assert b"3.0" in served(printer).files["acme.inf"]
+    assert second.versions.get().awaits_publisher
+    trials.choose(second, [printer], None)
+    assert b"2.0" in served(printer).files["acme.inf"]

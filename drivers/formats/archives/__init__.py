@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from drivers.formats import limits, paths
-from drivers.formats.archives import containers, folder
+from drivers.formats.archives import containers, folder, msi
 from drivers.formats.archives.kinds import Kind, identify
 from drivers.formats.errors import (
     CannotOpenError,
@@ -65,7 +65,7 @@ def _open_inner_archives(tree: Tree, depth: int, installers: bool) -> None:
         except PlainProgramError:
             continue
         except CannotOpenError as error:
-            if not driver_folders or isinstance(error, NotInstalledError):
+            if not driver_folders or kind is Kind.MSI or isinstance(error, NotInstalledError):
                 tree.warnings.append(str(error))
         except PackageError as error:
             # Vendors put locked archives, and installers of their tools, beside a whole driver.
@@ -93,6 +93,8 @@ def _inner_archives(
     # Beside an INF or below it, an archive is one of the driver's own files.
     others = (file for file in tree if not file.path.startswith(driver_folders))
     kinds = {f: identify(f.location) for f in others if not _NOT_WORTH_OPENING.search(f.path)}
+    if installers:
+        kinds |= dict.fromkeys(_packages_of_their_own(tree, driver_folders), Kind.MSI)
     folders = tree.folders()
     # An MSI claims the cabinets beside it. A program may use up the room, and so comes last.
     for file in sorted(kinds, key=lambda f: (kinds[f] is not Kind.MSI, kinds[f] is Kind.PROGRAM)):
@@ -100,6 +102,17 @@ def _inner_archives(
         is_wanted = file.location not in tree.parts and (installers or kind not in _INSTALLERS)
         if kind and is_wanted and containers.comes_first(file, kind, neighbours):
             yield file, kind, neighbours
+
+
+def _packages_of_their_own(tree: Tree, driver_folders: tuple[str, ...]) -> Iterator[PackageFile]:
+    """An MSI that no INF names is none of a driver's files, wherever it lies. It may be cut off."""
+    named = [f for f in tree if f.path.lower().endswith(".msi") and f.starts_with(msi.SIGNATURE)]
+    infs = [file.location.read_bytes().lower() for file, _ in printer_infs(tree)] if named else []
+    for file in named:
+        name = paths.name_of(file.path).lower()
+        is_copied = any(name.encode(code) in inf for inf in infs for code in ("utf-8", "utf-16-le"))
+        if not is_copied and paths.folder_of(file.path) not in driver_folders:
+            yield file
 
 
 def _open(

@@ -6,6 +6,7 @@ import zlib
 import pytest
 
 from drivers.formats import limits
+from drivers.formats.analysis import analyse
 from drivers.formats.archives import programs, unpack
 from drivers.formats.errors import PackageError
 from tests.support import installers
@@ -208,3 +209,21 @@ def test_an_original_from_before_installers_is_unpacked_as_it_was(tmp_path):
     (path := tmp_path / "a.zip").write_bytes(zipped({"a.msi": installers.msi(PAIRS)}))
     with unpack(path, installers=False) as tree:
         assert [file.path for file in tree] == ["a.msi"]
+
+
+def test_an_msi_below_a_driver_is_opened_or_named(tmp_path):
+    package = installers.msi(BOTH)
+    content = driver_files() | {"other/a.msi": package, "other/cut.msi": package[:600]}
+    (path := tmp_path / "upload").write_bytes(zipped(content))
+    with unpack(path) as tree:
+        findings = analyse(tree)
+    assert len(findings.infs) == 3
+    assert ["cut.msi" in each for each in findings.warnings].count(True) == 1
+
+
+def test_no_other_package_is_asked_for_where_a_second_inf_serves(tmp_path):
+    both = inf(decorations=["NTamd64", "NTx86"], files=["render.dll"])
+    pairs = [("acme.inf", both), ("render.dll", dll(AMD64)), ("render.dll", dll(X86))]
+    (path := tmp_path / "upload").write_bytes(installers.msi(pairs))
+    with unpack(path) as tree:
+        assert "not served" not in str(analyse(tree).warnings)
