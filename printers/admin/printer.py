@@ -62,7 +62,7 @@ class ProfileFilter(admin.SimpleListFilter):
 class PrinterAdmin(Admin):
     form = PrinterForm
     inlines = [RegistryValueInline]
-    list_display = ["name", "location", "address", "driver", "build", "device_state", "jobs"]
+    list_display = ["name", "location", "address", "device_state", "build", "driver", "jobs"]
     list_filter = [
         "build_state",
         "status__state",
@@ -192,7 +192,7 @@ class PrinterAdmin(Admin):
 
     @admin.display(ordering="build_state")
     def build(self, printer: Printer) -> str:
-        error = f": {Truncator(printer.build_error).chars(90)}" if printer.build_error else ""
+        error = f": {Truncator(printer.build_error).chars(50)}" if printer.build_error else ""
         return printer.get_build_state_display() + error
 
     @admin.display(description="device", ordering="status__state")

@@ -10,10 +10,9 @@ from asgiref.sync import async_to_sync
 from django.conf import settings
 from django.utils import timezone
 
-from printers.database import in_database, on_request_thread
+from printers.database import on_request_thread
 from printers.devices import ipp_device, ipp_jobs, jobs, snmp, snmp_status, socket_jobs, status
 from printers.devices.device import Device, DeviceError, Document
-from printers.devices.link import Link
 from printers.models import DeviceStatus, Job, Printer
 from printers.protocol import printer_mib, sample_page
 from printers.protocol.device_id import DeviceId
@@ -23,38 +22,27 @@ from printers.protocol.ipp_requests import Addresses
 from printers.protocol.printer_mib import Reading
 
 _PATIENCE_SECONDS = 30
-_SNMP_SECONDS = 1
+
+
+class SlowError(DeviceError):
+    pass
 
 
 def check_connection(printer: Printer) -> str:
-    device = Device.of(printer)
-    said: str = _run(_check_raw if device.uri.is_raw else _check_ipp, device)
-    known = DeviceStatus.objects.filter(printer=printer).first()
-    if known and known.problem:
-        raise DeviceError(known.problem)
-    if known and (known.is_by_snmp or not device.uri.is_raw):
-        said += f" State: {known}{f' ({known.in_words})' if known.in_words else ''}."
-    return said
-
-
-async def _check_ipp(device: Device) -> str:
-    await status.poll(device)
-    return "It answers by IPP."
-
-
-async def _check_raw(device: Device) -> str:
-    try:
-        (await Link.to(device)).close()
-    except DeviceError as error:
-        await in_database(status.record_contact, device, error.detail)
-        raise
-    await in_database(status.record_contact, device, "")
-    try:
-        reading = await _ask_snmp(device, printer_mib.STATE_COLUMNS)
-    except snmp.SilentError as error:
-        return f"It takes connections, so it can print. SNMP gives no state: {error}"
-    await in_database(snmp_status.record, [(device.printer_id, reading)])
-    return "It takes connections, and answers by SNMP."
+    device, statuses = Device.of(printer), DeviceStatus.objects.filter(printer=printer)
+    _run(status.knock if device.uri.is_raw else status.poll, device)
+    if failed := statuses.exclude(problem="").first():
+        raise DeviceError(failed.problem)
+    said = "It answers by IPP."
+    if device.uri.is_raw:
+        try:
+            snmp_status.record([(printer.pk, _run(_ask_snmp, device, printer_mib.STATE_COLUMNS))])
+        except snmp.SilentError as error:
+            return f"It takes connections, so it can print. SNMP gives no state: {error}"
+        said = "It takes connections, and answers by SNMP."
+    known = statuses.first()
+    reported = f" ({known.in_words})" if known and known.in_words else ""
+    return f"{said} State: {known or 'Unknown'}{reported}."
 
 
 def print_sample(printer: Printer, user: str, address: str) -> str:
@@ -76,7 +64,12 @@ def print_sample(printer: Printer, user: str, address: str) -> str:
         "job-name": values(Tag.NAME, "WPRN test page"),
         "document-format": values(Tag.MEDIA_TYPE, language.media_type),
     }
-    _perform(device, _request(Operation.PRINT_JOB, user, more), page, address)
+    try:
+        _perform(device, _request(Operation.PRINT_JOB, user, more), page, address)
+    except SlowError:
+        note = "The device has not confirmed the test page. It may still print it."
+        Job.objects.filter(printer=printer, user=user, problem=jobs.HUNG_UP).update(problem=note)
+        raise IppError(Status.TIMEOUT, f"{note} Look there before you send another.") from None
     return f"The device has taken a test page, as {language.media_type}."
 
 
@@ -136,7 +129,7 @@ def _drivers_languages(printer: Printer) -> set[str]:
 async def _ask_snmp(device: Device, columns: tuple[str, ...]) -> Reading:
     if not settings.SNMP or device.snmp.version == "off":
         raise snmp.SilentError("It is turned off here.")
-    return await snmp.read(device.uri.host, device.snmp, columns, _SNMP_SECONDS)
+    return await snmp.read(device.uri.host, device.snmp, columns, snmp_status.ANSWER_SECONDS)
 
 
 def _run(work: Callable[..., Coroutine[Any, Any, Any]], *args: object) -> Any:
@@ -144,7 +137,7 @@ def _run(work: Callable[..., Coroutine[Any, Any, Any]], *args: object) -> Any:
         try:
             return await asyncio.wait_for(work(*args), _PATIENCE_SECONDS)
         except TimeoutError:
-            raise DeviceError(f"It gave no answer within {_PATIENCE_SECONDS} seconds.") from None
+            raise SlowError(f"It gave no answer within {_PATIENCE_SECONDS} seconds.") from None
 
     with on_request_thread():
         return async_to_sync(patiently)()

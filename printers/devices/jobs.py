@@ -20,6 +20,7 @@ from printers.protocol.ipp_requests import user_of
 
 T = TypeVar("T")
 
+HUNG_UP = "The PC hung up."
 _CANCEL_CHECK_SECONDS = 1
 _PATIENCE_SECONDS = 2
 _PROGRESS = ("state", "seen_at", "started_at", "size", "problem", "is_deferred", "device_job")
@@ -67,7 +68,7 @@ async def quietly(work: Callable[..., T], *args: object) -> T | None:
 async def carry(job: Job, document: Document, sending: Coroutine[Any, Any, T]) -> T:
     """Runs `sending` until it ends or the job is canceled. A failure is noted on the job."""
     task, earlier = asyncio.create_task(sending), job.size
-    job.problem = "The PC hung up."  # Unless anything else becomes of it.
+    job.problem = HUNG_UP  # Unless anything else becomes of it.
     try:
         while not (await asyncio.wait([task], timeout=_CANCEL_CHECK_SECONDS))[0]:
             job.size = earlier + document.bytes_read

@@ -3,6 +3,7 @@
 import asyncio
 import shutil
 import tempfile
+from contextlib import suppress
 from typing import IO
 
 from printers.devices.device import Device, DeviceError, Document
@@ -32,7 +33,9 @@ async def send(device: Device, document: Document, number: int, user: str, title
                 await _say(link, message)
             while chunk := await document.read():
                 await link.send([chunk])
-            await _say(link, lpd.END_OF_FILE)
+            await link.flush()
+            await link.send([lpd.END_OF_FILE])
+            await link.patiently(_last_answer(link))
         except BaseException:
             link.reset()
             raise
@@ -43,6 +46,15 @@ async def _say(link: Link, message: bytes) -> None:
     await link.send([message])
     if await link.patiently(link.receive(1)) != lpd.ACCEPTED:
         raise DeviceError("It refused the job. Check the queue's name in the device URI.")
+
+
+async def _last_answer(link: Link) -> None:
+    """Some daemons hang up instead. They have every byte, and a retry would print it again."""
+    answer = b""
+    with suppress(DeviceError):
+        answer = await link.receive(1)
+    if answer not in (lpd.ACCEPTED, b""):
+        raise DeviceError("It took the job's bytes, and then refused them. Its disk may be full.")
 
 
 async def _waiting_in(file: IO[bytes], document: Document) -> Document:

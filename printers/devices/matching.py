@@ -51,6 +51,10 @@ def exact_fit(found: Found, fits: list[Fit]) -> Driver | None:
     by_id = [fit.driver for fit in fits if fit.reason == Reason.HARDWARE_ID]
     names = {"".join(_words(name)) for name in (found.model, found.device_id.name)}
     same = [d for d in by_id or [f.driver for f in fits] if "".join(_words(d.name)) in names]
+    if by_id and any(
+        f.driver not in by_id and _words(f.driver.name) == _words(found.model) for f in fits
+    ):
+        return same[0] if len(same) == 1 else None  # Its ID and its name point to two drivers.
     return next((each[0] for each in (by_id, same) if len(each) == 1), None)
 
 
@@ -77,7 +81,7 @@ def _names_a_model(driver: Driver) -> bool:
 
 
 def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", name.lower())
+    return re.findall(r"[^\W_]+\+?", name.lower())
 
 
 def _model_key(name: str) -> str:

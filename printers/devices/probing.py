@@ -3,6 +3,7 @@
 import asyncio
 import re
 import socket
+import string
 from collections.abc import Awaitable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -23,7 +24,7 @@ from printers.protocol.printer_mib import Reading
 
 T = TypeVar("T")
 
-SECONDS = 3.5  # A command must also start, and find drivers, within five.
+SECONDS = 3  # A command must also start, and find drivers, within five.
 IPP_PORT = 631
 RAW_PORTS = {"socket": 9100, "lpd": 515}
 _PRINTS_WHAT_IT_GETS = {515, *range(9100, 9110)}
@@ -224,10 +225,7 @@ def _described(by_ipp: Group, reading: Reading | None) -> Found:
 
 
 def _may_be_the_same(model: str, other: str) -> bool:
-    """By their numbers. A series is often named by the first digits of its models' numbers."""
-    ours, theirs = (re.findall("[0-9]{2,}", each) for each in (model, other))
-    return (
-        not ours
-        or not theirs
-        or any(a.startswith(b) or b.startswith(a) for a in ours for b in theirs)
-    )
+    """By their words that have digits. A series lacks the letters that end its models' names."""
+    ours, theirs = (re.findall(r"[0-9]{2}[0-9a-z+]*", each.lower()) for each in (model, other))
+    pairs = [(a, b) for a in ours for b in theirs]
+    return not pairs or any(a == b or b == a.rstrip(string.ascii_lowercase) for a, b in pairs)

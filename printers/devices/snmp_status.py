@@ -15,7 +15,7 @@ from django.utils import timezone
 from printers.database import in_database
 from printers.devices import snmp
 from printers.devices.device import Device, SnmpLogin
-from printers.devices.status import POLL_INTERVAL, RAW, STATES
+from printers.devices.status import POLL_INTERVAL, RAW, STATES, knock
 from printers.models import DeviceStatus, Printer
 from printers.protocol import printer_mib, raw_printer
 from printers.protocol.printer_mib import Reading
@@ -33,10 +33,11 @@ _WRITTEN = [f.name for f in DeviceStatus._meta.concrete_fields if not f.primary_
 class SnmpPoller:
     def __init__(self) -> None:
         self._stamp: object = None
-        self._printers: dict[Agent, set[int]] = {}
+        self._printers: dict[Agent, set[Device]] = {}
         self._polled_at: dict[Agent, float] = {}
         self._running: set[asyncio.Task[None]] = set()
         self._heard: dict[Agent, Reading] = {}
+        self._refusing: set[int] = set()  # The printers whose last job failed.
 
     async def keep_polling(self, seconds: float) -> None:
         """Poll what is due for this long. Polls under way carry on into the next call."""
@@ -56,11 +57,22 @@ class SnmpPoller:
         with suppress(snmp.SilentError, TimeoutError):
             async with asyncio.timeout(_LONGEST_POLL_SECONDS):
                 reading = await snmp.read(*agent, printer_mib.STATE_COLUMNS, ANSWER_SECONDS)
+            for device in self._printers.get(agent, ()):
+                if device.printer_id in self._refusing:
+                    await knock(device)
             self._heard[agent] = reading
 
     def _exchange_with_database(self, heard: dict[Agent, Reading]) -> None:
         self._load()
-        record((pk, reading) for a, reading in heard.items() for pk in self._printers.get(a, ()))
+        failing = DeviceStatus.objects.filter(state=DeviceStatus.State.OFF)
+        self._refusing = set(failing.values_list("pk", flat=True))
+        # That a device refuses jobs matters more than that it calls itself ready.
+        record(
+            (device.printer_id, reading)
+            for agent, reading in heard.items()
+            for device in self._printers.get(agent, ())
+            if device.printer_id not in self._refusing
+        )
         _forget_outdated()
 
     def _load(self) -> None:
@@ -68,10 +80,10 @@ class SnmpPoller:
         stamp = settings.SNMP and Printer.objects.aggregate(Count("pk"), Sum("revision"))
         if not stamp or stamp == self._stamp:
             return
-        agents: dict[Agent, set[int]] = defaultdict(set)
+        agents: dict[Agent, set[Device]] = defaultdict(set)
         for printer in printers.only(*Printer.DEVICE_FIELDS):
             device = Device.of(printer)
-            agents[device.uri.host, device.snmp].add(printer.pk)
+            agents[device.uri.host, device.snmp].add(device)
         # A device with a new printer is asked at once.
         self._polled_at = {
             agent: moment

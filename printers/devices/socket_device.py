@@ -9,6 +9,8 @@ from functools import cache
 from printers.devices.device import Device, DeviceError, Document
 from printers.devices.link import Link
 
+# A job that fits into a device's buffers is acknowledged unread, so it gets time to refuse that.
+_BUFFERED_BYTES, _REFUSAL_SECONDS = 16 * 1024**2, 0.5
 # A device ends a job by closing. Some never do, so one that has every byte gets this long.
 _CLOSE_SECONDS = 5
 # It may still be waking up, and would drop the job if its status reports met a closed socket.
@@ -22,12 +24,15 @@ async def send(device: Device, document: Document) -> None:
     try:
         while chunk := await document.read():
             await link.send([chunk])
-        link.end_sending()
         await link.flush()
-        await asyncio.wait([closed], timeout=_CLOSE_SECONDS)
-        # A reset means that the device closed with bytes unread.
+        if document.bytes_read < _BUFFERED_BYTES:
+            await asyncio.wait([closed], timeout=_REFUSAL_SECONDS)
+        # A reset before the job's end means that the device closed with bytes unread. After the
+        # end it is how some devices close, and a retry would print the job again for ever.
         if closed.done() and (error := closed.result()):
             raise error
+        link.end_sending()
+        await asyncio.wait([closed], timeout=_CLOSE_SECONDS)
     except BaseException:
         closed.cancel()
         link.reset()

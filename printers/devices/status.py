@@ -13,6 +13,7 @@ from django.utils import timezone
 from printers.database import in_database
 from printers.devices import ipp_device
 from printers.devices.device import Device, DeviceError
+from printers.devices.link import Link
 from printers.models import DeviceStatus, Printer
 from printers.protocol.ipp import clipped
 from printers.protocol.ipp_codes import PrinterState
@@ -81,6 +82,16 @@ async def poll(device: Device) -> None:
         is_accepting=described.number("printer-is-accepting-jobs") != 0,
         encoded_capabilities=DeviceStatus.encode(capabilities_of(described)),
     )
+
+
+async def knock(device: Device) -> None:
+    """Note whether it takes a connection. One that carries no byte prints nothing."""
+    problem = ""
+    try:
+        (await Link.to(device)).close()
+    except DeviceError as error:
+        problem = error.detail
+    await in_database(record_contact, device, problem)
 
 
 def record_contact(device: Device, problem: str) -> None:

@@ -11,11 +11,14 @@ from datetime import timedelta
 
 import pytest
 import trustme
+from asgiref.sync import async_to_sync
 from django.core.management import CommandError, call_command
 from django.utils import timezone
 
+from printers.database import on_request_thread
 from printers.devices import jobs, lpd_device, matching, probing, snmp, snmp_status
 from printers.devices.device import Device, Document, SnmpLogin
+from printers.devices.status import record_contact
 from printers.models import DeviceStatus, Job, Printer
 from printers.protocol import digest, ipp, printer_mib, sample_page
 from printers.protocol.device_id import DeviceId
@@ -26,7 +29,7 @@ from printers.protocol.ipp_codes import GroupTag, JobState, Operation, PrinterSt
 from printers.protocol.printer_mib import Reading
 from printers.spreadsheets.writing import write_sheet
 from tests.support import ipp_client
-from tests.support.devices import IppDevice
+from tests.support.devices import IppDevice, SocketDevice
 from tests.support.environment import free_port, program, shared
 from tests.support.snmp import silent_agent
 
@@ -243,6 +246,9 @@ def test_the_admin_offers_a_self_signed_certificate_for_pinning(drivers, staff, 
         device.attributes["printer-make-and-model"] = values(Tag.TEXT, "Acme Laser 100 (<script>)")
         asked = {"ipp_port": device.port, "snmp_port": snmp_port, "community": "jammed"}
         page = client.post(f"{ADMIN}probe/", {"address": "127.0.0.1", **asked})
+        device.attributes["printer-device-id"] = values(Tag.TEXT, "MFG:Acme;MDL:Laser 100;")
+        with pytest.raises(CommandError, match="--certificate-pin"):
+            run("add_printer", "a", "--device-uri", device.uri, "--snmp-version", "off")
     assert "(<script>" not in page.text
     assert "jammed" not in page.text
     initial = client.get(page.context["fits"][0][1]).context["adminform"].form.initial
@@ -391,3 +397,39 @@ def test_people_find_printers_as_they_would_say_them(driver, add_printer, staff,
         assert [
             each.name for each in client.get(ADMIN, {"q": query}).context["cl"].result_list
         ] == [name]
+
+
+@pytest.mark.parametrize(
+    ("name", "in_its_id", "is_believed"),
+    [
+        ("Acme FS-1020MFP", "FS-1020D", False),
+        ("Acme BP-30M28", "Acme BP-30C25", False),
+        ("Acme FS-3140MFP+", "FS-3140MFP", False),
+        ("Acme 4250dtn", "4250 series", True),
+    ],
+)
+def test_a_siblings_device_id_is_not_believed(ipp_device, name, in_its_id, is_believed):
+    ipp_device.attributes["printer-make-and-model"] = values(Tag.TEXT, name)
+    ipp_device.attributes["printer-device-id"] = values(Tag.TEXT, f"MFG:Acme;MDL:{in_its_id};")
+    assert bool(probe(ipp_device.uri, version="off").device_id.model) == is_believed
+
+
+def test_snmp_does_not_hide_that_a_device_refuses_jobs(driver, add_printer, snmp_port, settings):
+    settings.SNMP, port = True, free_port()
+    printer = add_printer(driver, device_uri=f"127.0.0.1:{port}", snmp_port=snmp_port)
+    record_contact(Device.of(printer), "It refuses connections.")
+
+    async def one_round():
+        poller = snmp_status.SnmpPoller()
+        await poller.keep_polling(0.1)
+        await asyncio.gather(*poller._running)
+        await poller.keep_polling(0)
+
+    def state_after_a_round():
+        with on_request_thread():
+            async_to_sync(one_round)()
+        return DeviceStatus.objects.values_list("state", "is_by_snmp").get()
+
+    assert state_after_a_round() == ("off", False)
+    with SocketDevice(port):
+        assert state_after_a_round() == ("ready", True)

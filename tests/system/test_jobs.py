@@ -139,6 +139,27 @@ def test_an_ipp_job_that_is_cut_off_ends_in_a_reset(site, how):
         assert wait_for(lambda: "reset" in endings, 10)
 
 
+@pytest.mark.parametrize("scheme", ["socket", "lpd"])
+def test_a_device_that_hangs_up_rudely_on_a_whole_job_gets_it_once(running, connect, scheme):
+    class Rude(socketserver.StreamRequestHandler):
+        def handle(self):
+            if scheme == "lpd":
+                self.rfile.readline()
+                for _ in ("control", "data"):
+                    self.wfile.write(b"\0")
+                    size = int(self.rfile.readline()[1:].split()[0])
+                    self.wfile.write(b"\0")
+                    self.rfile.read(size + 1)
+            else:
+                self.rfile.read()
+            self.request.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, b"\1" + bytes(7))
+            socket.close(self.request.detach())
+
+    with Server(Rude) as device:
+        (url,) = connect(f"{scheme}://127.0.0.1:{device.port}")
+        assert call(running.http, url, Operation.PRINT_JOB, DOCUMENT).code == Status.OK
+
+
 @pytest.mark.parametrize("spoken", [[(1, 1)], [(1, 0)], [(2, 0)]])
 def test_a_device_is_spoken_to_in_its_own_version(running, connect, ipp_device, spoken):
     ipp_device.versions = spoken

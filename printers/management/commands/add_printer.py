@@ -64,7 +64,12 @@ class Command(RefusingCommand):
             model = found.model or "this device, which does not say what it is"
             raise CommandError(printable(f"No stored driver is the only one for {model}. {cure}"))
         told = {n: v for n, v in found.printer_fields.items() if n not in given}
-        if "://" not in given["device_uri"] and found.device_uri != found.tls_uri:
+        if found.device_uri == found.tls_uri and not printer.certificate_pin:
+            raise CommandError(
+                "It speaks only TLS, with a certificate that no authority vouches for. If that is "
+                f"its own, give --device-uri {found.tls_uri} --certificate-pin {found.fingerprint}"
+            )
+        if "://" not in given["device_uri"]:
             told["device_uri"] = found.device_uri
         plain_values.assign(printer, told)
         self.say(f"The device is {found.model}, and gets the driver {driver}.")
