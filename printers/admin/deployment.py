@@ -9,6 +9,7 @@ from django.db.models import Count, QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.urls import URLPattern, path
+from django.utils.text import Truncator
 from django.utils.timesince import timesince
 
 from drivers import history, publishing
@@ -67,15 +68,12 @@ class AssignmentAdmin(Admin):
     def plan_view(self, request: HttpRequest) -> HttpResponse:
         require(self.has_view_permission(request))
         given, facts = request.GET.dict(), {}
-        known = None
-        if request.user.has_perm("printers.view_computer") and "\0" not in "".join(given.values()):
-            same = Computer.objects.filter(name__iexact=given.get("computer", "").strip())
-            known = same.filter(domain=given["domain"]) if "domain" in given else same
+        is_bare = not any(given.get(name) for name in ("address", "dn", "groups"))
         # A name alone stands for what that PC last said of itself.
-        if known and not any(given.get(name) for name in ("address", "dn", "groups")):
-            last = known.latest("seen_at")
-            given |= {"address": last.address, "dn": last.dn, "groups": "\n".join(last.groups)}
-            given["architecture"] = last.architecture
+        last = plans.as_last_reported(given.get("computer", ""), given.get("domain"))
+        if last and is_bare and request.user.has_perm("printers.view_computer"):
+            pc, given["architecture"] = last
+            given |= {"address": pc.address, "dn": pc.dn, "groups": "\n".join(pc.groups)}
         if (form := PlanForm(given or None)).is_valid():
             asked = form.cleaned_data
             groups = tuple(each.strip() for each in asked["groups"].splitlines())
@@ -117,13 +115,13 @@ class AssignmentAdmin(Admin):
 
 @admin.register(Computer)
 class ComputerAdmin(Admin):
-    list_display = ["name", "domain", "address", "last_contact", "printer_count", "state"]
+    list_display = ["name", "state", "last_contact", "printer_count", "address"]
     list_filter = ["has_errors", "seen_at", "architecture", "agent_version"]
     search_fields = ["name", "^address", "dn"]
     fields = ["name", "domain", "dn", "address", "architecture", "agent_version", "seen_at"]
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Computer]:
-        return Computer.objects.defer("groups", "errors").prefetch_related("installations")
+        return Computer.objects.defer("groups").prefetch_related("installations")
 
     def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
         if lookup.startswith("key"):  # A filter in the URL would give a key away, letter by letter.
@@ -152,7 +150,8 @@ class ComputerAdmin(Admin):
     def state(self, computer: Computer) -> str:
         own = computer.installations.all()
         if computer.has_errors:
-            return next((each.error[:120] for each in own if each.error), "A user's step failed")
+            errors = [*(each.error for each in own if each.error), *computer.errors, ""]
+            return Truncator(errors[0]).chars(70)
         return "Up to date" if all(each.is_done for each in own) else "Installing"
 
     def render_change_form(

@@ -8,7 +8,7 @@ from printers.protocol.errors import FormatError
 from printers.protocol.ipp import clipped
 from printers.protocol.targets import Pc
 
-LARGEST = 256 * 1024
+LARGEST = 1024**2
 _MOST_GROUPS, _MOST_USERS, _MOST_PRINTERS = 1000, 50, 1000
 
 
@@ -31,7 +31,8 @@ class CheckIn:
     domain: str
     architecture: str
     agent_version: str
-    trouble: str
+    trouble: str  # A failed run of the last day, which may be over.
+    problem: str
     users: tuple[User, ...]
     printers: dict[str, Reported]  # By UUID.
 
@@ -49,6 +50,7 @@ class CheckIn:
             architecture=_text(sent, "Architecture", 10).lower(),
             agent_version=_text(sent, "Agent", 32),
             trouble=_text(sent, "Trouble", 500),
+            problem=_text(sent, "Problem", 500),
             users=tuple(
                 User(_text(each, "Sid", 200), _groups(each), _text(each, "Error", 500))
                 for each in _items(sent, "Users", dict, _MOST_USERS)

@@ -8,6 +8,8 @@ from printers import networks
 from printers.deployment.check_in import CheckIn
 from printers.deployment.fleet import Copy, Fleet, Member, Rule
 from printers.deployment.installs import Install, Json
+from printers.models import Computer
+from printers.protocol.ipp import clipped
 from printers.protocol.targets import Pc
 
 
@@ -36,6 +38,15 @@ class Line(NamedTuple):
     offered: bool
     why: str
     problem: str
+
+
+def as_last_reported(name: str, domain: str | None = None) -> tuple[Pc, str] | None:
+    """A PC that has checked in, and its architecture."""
+    known = Computer.objects.filter(name__iexact=clipped(name, 255).strip()).order_by("seen_at")
+    last = (known if domain is None else known.filter(domain=clipped(domain, 255))).last()
+    if not last:
+        return None
+    return (Pc(last.name, last.address, last.dn, tuple(last.groups)), last.architecture)
 
 
 def explain(pc: Pc, architecture: str = "amd64") -> tuple[list[Line], list[str]]:

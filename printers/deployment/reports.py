@@ -83,8 +83,9 @@ def _computer(report: Report) -> Computer:
         agent_version=sent.agent_version,
         key_id=report.key_id,
         groups=sorted(groups, key=lambda each: "\\" not in each)[:_MOST_GROUPS],
-        errors=list(filter(None, [sent.trouble, *of_users])),
-        has_errors=bool(of_users) or any(each.error for each in sent.printers.values()),
+        errors=list(filter(None, [sent.problem, *of_users, sent.trouble])),
+        has_errors=bool(sent.problem or of_users)
+        or any(each.error for each in sent.printers.values()),
         report_digest=report.digest,
         seen_at=timezone.now(),
     )

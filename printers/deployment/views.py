@@ -69,7 +69,7 @@ async def check_in(request: HttpRequest) -> HttpResponse:
         if not (key := fleet.keys.get(token)):
             return text_response(403, "This agent's key is unknown or revoked. Deploy it anew.")
         if not 0 < (content_length(request) or 0) <= LARGEST:
-            return text_response(413, "A check-in states its length, which is at most 256 KiB.")
+            return text_response(413, "A check-in states its length, which is at most 1 MiB.")
         try:
             body = await asyncio.wait_for(_body_of(request), SILENT_SECONDS)
             asked = CheckIn.read(body, address_of(request))

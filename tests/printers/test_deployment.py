@@ -145,7 +145,7 @@ def test_a_pc_gets_one_version_of_a_model(driver, add_printer, upload, check_in)
 
 
 def test_reports_are_limited_and_expire(check_in, monkeypatch):
-    assert check_in(Trouble="x" * 300_000).status_code == 413
+    assert check_in(Trouble="x" * 1024**2).status_code == 413
     assert [check_in(each).status_code for each in ("[]", "{", "[" * 9999, '{"Name": 1}')] == [
         400
     ] * 4
@@ -176,6 +176,7 @@ def test_the_admin_shows_reports_as_text(printer, check_in, staff, client):
     ] * 4
     assert "1 up to date, 1 on another driver version, 1 waiting, 1 failed" in texts[3]
     assert "Assigned to the computer *." in texts[4]
+    assert "Front desk: Assigned" in run("show_plan", "--computer", "new")
     for secret in ("key__token__startswith", "key__private_key__contains"):
         assert client.get(f"/admin/printers/computer/?{secret}=a").status_code == 400
     client.post(f"/admin/printers/computer/{broken.pk}/delete/", {"post": "yes"})

@@ -142,9 +142,18 @@ def test_one_failing_printer_does_not_stop_the_rest(fleet, pc):
     assert pc.changes[:4] == ["AddPort", "AddPrinter", "RemovePrinter", "RenamePrinter"]
     assert pc.ports == {pc.printers["Lab"].port: ("127.0.0.1", "9")}
 
+    pc.refused, flagged = {"Printers": ""}, "Computer.objects.get().has_errors"
+    assert (pc.agent(), wait_for(lambda: fleet.ask(flagged))) == (1, True)
+    pc.refused = {}
+    assert (pc.agent(), wait_for(lambda: not fleet.ask(flagged))) == (0, True)
+
     pc.environment["PROCESSOR_ARCHITECTURE"] = "ARM64"
     assert (pc.agent(), pc.changes) == (1, [])
     assert "does not serve arm64 PCs" in pc.output
+    (pc.folder / "private/state.json").write_bytes(bytes(100))
+    pc.groups["computer"] = None
+    assert (pc.agent(), "Reported the changes" in pc.output, len(pc.printers)) == (1, True, 2)
+    wait_for(lambda: "groups cannot arrive" in str(fleet.ask("Computer.objects.get().errors")))
 
 
 def test_a_kill_after_any_step_is_made_good_by_the_next_run(fleet, pc, tmp_path):
@@ -235,7 +244,7 @@ change('Lab', replaces=r'\\old\Lab 1')""",
 
     assert (pc.agent(), set(pc.printers)) == (0, {"Hall", "Lab"})
     assert pc.agent("user", user=ANN) == 0
-    pc.registry[rf"HKEY_USERS\{BOB}\Software\WPRN"]["AssignedDefault"] = json.loads(
+    pc.registry[rf"HKEY_USERS\{BOB}\Software\WPRN"]["AssignedDefaults"] = json.loads(
         (pc.folder / "orders.json").read_text()
     )["Defaults"][1]["Printer"]  # As if Bob had had his once, and had gone back to the old printer.
     assert pc.agent("user", user=BOB) == 0
@@ -251,6 +260,12 @@ change('Lab', replaces=r'\\old\Lab 1')""",
     assert (pc.agent(), set(pc.printers)) == (0, {"Hall", "Lab 2"})
     pc.registry |= hive
     assert (pc.agent("user", user=BOB), pc.default_of(BOB)) == (0, "Lab 2")
+
+    pc.printers["Mine"] = Queue("USB001", "Other")
+    for is_default, expected in [(False, "Hall"), (True, "Mine"), (False, "Mine")]:
+        change(fleet, f"Assignment.objects.filter(kind='group').update(is_default={is_default})")
+        assert (pc.agent(), pc.agent("user", user=ANN), pc.default_of(ANN)) == (0, 0, expected)
+        pc.SetDefault("Mine")
 
 
 def test_the_key_is_replaced_and_the_old_one_revoked(fleet, pc):
@@ -285,6 +300,7 @@ def test_a_publisher_is_trusted_only_on_a_publishers_word(site, pc):
     pc.agent("install", unpack_agent(site, pc))
     pc.needs_trust = True
     assert (pc.agent(), pc.trusted) == (1, [])
+    assert (pc.agent(), pc.changes) == (1, [])
     assert "A driver publisher can turn on" in pc.output
     script = site.http.get("/printers/Hall/install.ps1").content
     assert (pc.single(script, "install"), pc.trusted) == (1, [])
@@ -336,6 +352,15 @@ def test_a_printers_own_scripts(site, pc):
     assert (pc.single(second, "uninstall"), list(pc.printers)) == (0, ["Hall"])
 
 
+def test_an_old_script_does_not_undo_the_agents_driver(fleet, pc):
+    change(fleet, "Assignment.objects.filter(printer__name='Lab').delete()")
+    script = fleet.http.get("/printers/Lab/install.ps1").content
+    fleet.import_driver("--publish", version="2.0")
+    change(fleet, "")
+    assert pc.agent() == pc.single(script, "install") == pc.single(script, "detect") == 0
+    assert (pc.drivers, set(pc.printers)) == ({packages.MODEL: "2.0"}, {"Hall", "Lab"})
+
+
 def test_the_whole_scripts_under_powershell(fleet, pc):
     package = pc.root / "package"
     assert pc.powershell(package / "uninstall.ps1") == 0, pc.output
@@ -360,7 +385,7 @@ def test_the_whole_scripts_under_powershell(fleet, pc):
     assert {"AddPrinter", "SetPrinter", "RenamePrinter", "RemovePrinter"} <= set(pc.changes)
 
     pc.refused = {"RenamePrinter": ""}
-    assert (pc.agent("check"), len(pc.printers)) == (1, 2)
+    assert (pc.powershell(pc.folder / "check.ps1"), len(pc.printers)) == (1, 2)
     assert "FAILED  The printer is renamed and changed: Renaming the printer failed" in pc.output
     assert (pc.agent("uninstall"), pc.printers) == (0, {})
 

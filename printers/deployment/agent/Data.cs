@@ -59,15 +59,17 @@ namespace Wprn {
         public List<User> Users = new List<User>();
         public Dictionary<string, string> StagedInfs = new Dictionary<string, string>();
         public Dictionary<string, string> DriverOfModel = new Dictionary<string, string>();
+        public Dictionary<string, string> Refusals = new Dictionary<string, string>();
         // A key that the server has handed on holds until a package brings another than Replaced.
         public Key Key, Replaced;
-        public string Trouble = "", TroubleDay = "";
+        // Trouble is the last failed run, and is told for a day. Problem is what failed after the last plan came.
+        public string Trouble = "", TroubleDay = "", Problem = "";
     }
 
     public class Installed { public string Id, Driver, Version, Error; public bool IsDone; }
 
     public class CheckIn {
-        public string Nonce, Name, Domain, Dn, Architecture, Agent, Trouble;
+        public string Nonce, Name, Domain, Dn, Architecture, Agent, Trouble, Problem;
         public List<string> Groups;
         public List<User> Users;
         public List<Installed> Printers;

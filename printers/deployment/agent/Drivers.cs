@@ -18,6 +18,8 @@ namespace Wprn {
         List<string> models;
 
         public bool NeedsRestart;
+        // A driver that Windows has refused is then downloaded again only once a day.
+        public bool IsPatient;
 
         // `bundle` is a folder that may hold the downloads.
         public Drivers(Windows windows, Store store, string bundle, string howToTrust) {
@@ -27,10 +29,11 @@ namespace Wprn {
             this.howToTrust = howToTrust;
         }
 
-        public void Provide(string model, Driver driver) {
+        // `mayStay` tells whether another version that Windows has, by its Id, is to be kept.
+        public void Provide(string model, Driver driver, Func<string, bool> mayStay) {
             string key = model.ToLowerInvariant(), known;
             models = models ?? windows.Call("Listing drivers", "Drivers").Select(name => name.ToLowerInvariant()).ToList();
-            if (models.Contains(key) && store.State.DriverOfModel.TryGetValue(key, out known) && known == driver.Id) return;
+            if (models.Contains(key) && store.State.DriverOfModel.TryGetValue(key, out known) && (known == driver.Id || mayStay(known))) return;
             string inf = Staged(driver);
             // Should this run be killed, which version Windows has is no longer known.
             store.State.DriverOfModel.Remove(key);
@@ -48,6 +51,8 @@ namespace Wprn {
             string inf;
             if (store.State.StagedInfs.TryGetValue(driver.Id, out inf) && File.Exists(inf)) return inf;
             if (failed.ContainsKey(driver.Id)) throw failed[driver.Id];
+            string refusal;
+            if (IsPatient && store.State.Refusals.TryGetValue(Attempt(driver), out refusal)) throw new Failure(refusal);
             try {
                 store.EmptyWork();
                 return store.State.StagedInfs[driver.Id] = Stage(driver);
@@ -72,10 +77,12 @@ namespace Wprn {
             if (driver.IsTrusted && driver.Publisher != "") {
                 string certificate = Path.Combine(store.Work, "publisher.cer");
                 File.WriteAllBytes(certificate, Convert.FromBase64String(driver.Publisher));
-                windows.Call("Trusting the driver's publisher", "Trust", certificate);
+                // With -f it makes the store, which a new PC lacks.
+                if (windows.Run("certutil.exe", "-f", "-addstore", "TrustedPublisher", certificate) != 0)
+                    throw new Failure("Trusting the driver's publisher failed.");
             }
             string inf = Path.Combine(files, driver.Inf);
-            Judge(windows.Run("pnputil.exe", "/add-driver", inf));
+            Judge(driver, windows.Run("pnputil.exe", "/add-driver", inf));
             return InDriverStore(inf);
         }
 
@@ -84,14 +91,18 @@ namespace Wprn {
             if (code != 0) throw new Failure("Unpacking the driver failed with code " + code + ". The disk may be full.");
         }
 
-        void Judge(int code) {
+        static string Attempt(Driver driver) { return Data.Day(0) + driver.Id + driver.IsTrusted; }
+
+        void Judge(Driver driver, int code) {
             NeedsRestart |= code == RestartIsDue || code == RestartHasBegun;
             if (code == 0 || code == NoDeviceNeedsIt || code == RestartIsDue || code == RestartHasBegun) return;
             uint number = unchecked((uint)code);
             string cause = PublisherUnknown.Contains(number) ? "This PC does not trust its publisher. " + howToTrust
                 : BadSignature.Contains(number) ? "Its signature is missing or not valid. Get a signed package from the vendor."
                 : @"Windows gives its reasons in C:\Windows\INF\setupapi.dev.log.";
-            throw new Failure("Windows refused the driver (pnputil, code 0x" + number.ToString("X") + "). " + cause);
+            string refusal = "Windows refused the driver (pnputil, code 0x" + number.ToString("X") + "). " + cause;
+            store.State.Refusals = store.State.Refusals.Where(each => each.Key.StartsWith(Data.Day(0))).ToDictionary(each => each.Key, each => each.Value);
+            throw new Failure(store.State.Refusals[Attempt(driver)] = refusal);
         }
 
         // Two versions can have the same INF, but then not the same catalog.

@@ -9,12 +9,15 @@ namespace Wprn {
         public const string HowToTrust = "A driver publisher can turn on Trust its publisher, on the package's page in WPRN.";
         const string Network = @"HKEY_LOCAL_MACHINE\SYSTEM\CurrentControlSet\Services\Tcpip\Parameters";
         const string Policy = @"HKEY_LOCAL_MACHINE\SOFTWARE\Microsoft\Windows\CurrentVersion\Group Policy\State\Machine";
-        const int UsersKept = 30, DaysUsersAreKept = 30, MostGroups = 600, LargestCheckIn = 250000;
+        const int UsersKept = 30, DaysUsersAreKept = 30, MostGroups = 600, LargestCheckIn = 1000000;
 
         readonly Windows windows;
         readonly Store store;
         readonly Site site;
         readonly State state;
+
+        // What has failed in this run, apart from any one printer.
+        public string Problem = "";
 
         public MachineStep(Windows windows, Store store, Site site) {
             this.windows = windows;
@@ -26,18 +29,16 @@ namespace Wprn {
         public int Run() {
             try {
                 CheckIn asked = Describe();
-                Plan plan = Ask(asked);
-                Printers printers = new Printers(windows, store, new Drivers(windows, store, "", HowToTrust), Printers.Agent);
-                printers.Apply(plan);
-                LeaveOrders(plan, printers);
-                if (Data.Write(asked.Printers).SequenceEqual(Data.Write(Report()))) {
+                bool isSound = Carry(Ask(asked));
+                if (asked.Problem == state.Problem && Data.Write(asked.Printers).SequenceEqual(Data.Write(Report()))) {
                     store.Log("Checked in.");
                 } else {
                     asked.Printers = Report();
+                    asked.Problem = state.Problem;
                     Ask(asked);
                     store.Log("Reported the changes.");
                 }
-                return printers.Records.All(each => each.Error == "") ? 0 : 1;
+                return isSound ? 0 : 1;
             } catch (Exception error) {
                 state.Trouble = error.Message;
                 state.TroubleDay = Data.Day(0);
@@ -45,6 +46,20 @@ namespace Wprn {
                 store.Log(error.Message);
                 return 1;
             }
+        }
+
+        bool Carry(Plan plan) {
+            try {
+                Drivers drivers = new Drivers(windows, store, "", HowToTrust) { IsPatient = true };
+                Printers printers = new Printers(windows, store, drivers, Printers.Agent);
+                printers.Apply(plan);
+                LeaveOrders(plan, printers);
+            } catch (Exception error) {
+                store.Log(Problem = error.Message);
+            }
+            state.Problem = Problem;
+            store.Save();
+            return Problem == "" && Report().All(each => each.Error == "");
         }
 
         public Plan Ask(CheckIn checkIn) {
@@ -62,7 +77,7 @@ namespace Wprn {
             CheckIn checkIn = new CheckIn {
                 Name = windows.Value(Network, "Hostname"), Domain = windows.Value(Network, "Domain"),
                 Dn = windows.Value(Policy, "Distinguished-Name"), Architecture = windows.Architecture,
-                Agent = site.Version, Printers = Report(),
+                Agent = site.Version, Printers = Report(), Problem = state.Problem,
                 Trouble = string.CompareOrdinal(state.TroubleDay, Data.Day(1)) >= 0 ? state.TroubleDay + ": " + state.Trouble : ""
             };
             try {
@@ -71,27 +86,38 @@ namespace Wprn {
                 state.Groups = checkIn.Dn == "" ? new List<string>() : windows.Groups(account, state.Groups).Take(MostGroups).ToList();
             } catch (Failure failure) {
                 store.Log(failure.Message + " Those of the last run count.");
+                if (state.Groups.Count == 0) Problem = "Printers for this computer's groups cannot arrive. " + failure.Message;
             }
             NoteUsers();
             checkIn.Groups = state.Groups;
             checkIn.Users = state.Users.ToList();
-            while (checkIn.Users.Count > 0 && Data.Write(checkIn).Length > LargestCheckIn) checkIn.Users.RemoveAt(checkIn.Users.Count - 1);
+            while (checkIn.Users.Count > 0 && Data.Write(checkIn).Length > LargestCheckIn) {
+                checkIn.Users.RemoveAt(checkIn.Users.Count - 1);
+                Problem = "Its users have so many groups that only the latest " + checkIn.Users.Count + " users get their printers.";
+            }
             return checkIn;
         }
 
         // Users are remembered for a while, or their printers would go whenever they log off.
         void NoteUsers() {
-            foreach (string sid in windows.Keys("HKEY_USERS").Where(each => !each.EndsWith("_Classes"))) {
-                string key = @"HKEY_USERS\" + sid + UserStep.OwnKey, groups = windows.Value(key, "Groups");
-                if (groups == "") continue;
-                state.Users.RemoveAll(each => each.Sid == sid);
-                state.Users.Add(new User {
-                    Sid = sid, LastSeen = Data.Day(0), Error = Cut(windows.Value(key, "Error")),
-                    Groups = groups.Split('\n').Take(MostGroups).Select(Cut).ToList()
-                });
+            string[] loggedOn = windows.Keys("HKEY_USERS").Where(each => !each.EndsWith("_Classes")).ToArray();
+            foreach (string sid in loggedOn) {
+                try {
+                    NoteUser(sid);
+                } catch (Failure failure) {
+                    store.Log(failure.Message); // A user can write anything there, which must not stop the others.
+                }
             }
             state.Users = state.Users.Where(each => string.CompareOrdinal(each.LastSeen, Data.Day(DaysUsersAreKept)) >= 0)
-                .OrderByDescending(each => each.LastSeen).ThenBy(each => each.Sid).Take(UsersKept).ToList();
+                .OrderByDescending(each => loggedOn.Contains(each.Sid)).ThenByDescending(each => each.LastSeen).ThenBy(each => each.Sid)
+                .Take(UsersKept).ToList();
+        }
+
+        void NoteUser(string sid) {
+            string key = @"HKEY_USERS\" + sid + UserStep.OwnKey, groups = windows.Value(key, "Groups"), error = windows.Value(key, "Error");
+            if (groups == "") return;
+            state.Users.RemoveAll(each => each.Sid == sid);
+            state.Users.Add(new User { Sid = sid, LastSeen = Data.Day(0), Error = Cut(error), Groups = groups.Split('\n').Take(MostGroups).Select(Cut).ToList() });
         }
 
         static string Cut(string text) { return text.Substring(0, Math.Min(text.Length, 300)); }

@@ -91,7 +91,10 @@ namespace Wprn {
             if (queue == null && !wanted.IsOffer) RequireNameFree(wanted.Name);
             Driver driver = plan.Drivers.First(each => each.Id == wanted.Driver);
             try {
-                drivers.Provide(wanted.Model, driver);
+                // Windows has one version of a model. A script, which may be old, gives way to the
+                // agent's, and to whichever has come since that script last ran.
+                drivers.Provide(wanted.Model, driver, installed => owner != Agent
+                    && ((queue != null && record.Driver == driver.Id) || store.State.Records.Any(each => each.Owner == Agent && each.Driver == installed)));
             } catch (Failure) {
                 if (queue != null) Describe(queue, wanted, queue.Model);
                 throw;

@@ -25,6 +25,7 @@ namespace Wprn {
             }) && Step("This PC knows who it is", () => {
                 identity = machine.Describe();
                 if (identity.Name == "") throw new Failure("Its name is not in the registry.");
+                if (machine.Problem != "") throw new Failure(machine.Problem);
                 windows.Say(identity.Name + ", " + identity.Architecture + ", " + identity.Groups.Count + " groups, " + identity.Users.Count + " users. " + identity.Dn);
             }) && Step("The server gives a signed plan", () => {
                 plan = machine.Ask(identity);
@@ -34,6 +35,7 @@ namespace Wprn {
             // Both are tried, as the second says more about why the first failed.
             passed = passed && Step("The agent's own last run, as SYSTEM, had no error", () => {
                 Record own = store.State.Records.Where(each => each.Owner == Printers.Agent).OrderBy(each => each.Error == "").FirstOrDefault();
+                if (store.State.Problem != "") throw new Failure(store.State.Problem);
                 if (own == null) throw new Failure("It has not run with this plan. " + store.State.Trouble + " Start the task " + Setup.MachineTask + ", and check again.");
                 if (own.Error != "") throw new Failure(own.Error);
             }) & TryPrinter(plan, sample);

@@ -3,7 +3,6 @@ namespace Wprn {
     using System;
     using System.IO;
     using System.Linq;
-    using System.Runtime.Serialization;
     using System.Threading;
 
     class Store : IDisposable {
@@ -93,7 +92,9 @@ namespace Wprn {
             string path = Path.Combine(Private, "state.json");
             try {
                 return File.Exists(path) ? Data.Read<State>(File.ReadAllBytes(path)) : new State();
-            } catch (SerializationException) {
+            } catch (IOException) {
+                throw;
+            } catch (Exception) {
                 return new State { Trouble = "Its records were damaged, so it no longer knows its own printers.", TroubleDay = Data.Day(0) };
             }
         }

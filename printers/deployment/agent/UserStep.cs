@@ -18,8 +18,8 @@ namespace Wprn {
         public int Run(string folder) {
             string[] groups = windows.Groups("", windows.Value(Key, "Groups").Split('\n')).ToArray();
             windows.Write(Key, "Groups", "String", string.Join("\n", groups));
-            string path = Path.Combine(folder, OrdersFile), sid = groups[0].Split('=')[0];
-            Orders orders = File.Exists(path) ? Data.Read<Orders>(File.ReadAllBytes(path)) : new Orders();
+            string sid = groups[0].Split('=')[0];
+            Orders orders = Read(Path.Combine(folder, OrdersFile));
             // The orders may be old, and nothing is taken away for a printer that has gone since.
             string[] present = windows.Printers().Select(each => each.Name).ToArray();
             orders.Printers.RemoveAll(order => !present.Contains(order.Name));
@@ -27,12 +27,7 @@ namespace Wprn {
             UserDefault own = orders.Defaults.FirstOrDefault(each => each.Sid == sid);
             // A new user has none until the machine's step has told the server of the user's groups.
             Order assigned = own == null ? null : orders.Printers.FirstOrDefault(each => each.Id == own.Printer);
-            if (assigned != null && windows.Value(Key, "AssignedDefault") != assigned.Id) {
-                Try(() => {
-                    MakeDefault(assigned.Name);
-                    windows.Write(Key, "AssignedDefault", "String", assigned.Id);
-                });
-            }
+            if (assigned != null) Try(() => SetOnce(assigned));
             windows.Write(Key, "Error", "String", error);
             return error == "" ? 0 : 1;
         }
@@ -45,9 +40,29 @@ namespace Wprn {
             }
         }
 
+        // A laptop may move between two networks' defaults. It follows only until its user chooses.
+        void SetOnce(Order assigned) {
+            string[] before = windows.Value(Key, "AssignedDefaults").Split(' ');
+            bool isUntouched = Data.Same(CurrentDefault, windows.Value(Key, "AssignedName"));
+            if (before[0] == assigned.Id || (before.Contains(assigned.Id) && !isUntouched)) return;
+            MakeDefault(assigned.Name);
+            windows.Write(Key, "AssignedName", "String", assigned.Name);
+            windows.Write(Key, "AssignedDefaults", "String", string.Join(" ", new[] { assigned.Id }.Union(before).Take(50)));
+        }
+
+        // The value reads "name,winspool,port", and a name holds no comma.
+        string CurrentDefault { get { return windows.Value(Defaults, "Device").Split(',')[0]; } }
+
+        // It must not keep the machine's step from replacing the file.
+        static Orders Read(string path) {
+            if (!File.Exists(path)) return new Orders();
+            MemoryStream content = new MemoryStream();
+            using (Stream file = new FileStream(path, FileMode.Open, FileAccess.Read, FileShare.ReadWrite | FileShare.Delete)) file.CopyTo(content);
+            return Data.Read<Orders>(content.ToArray());
+        }
+
         void TakeOver(Order order) {
-            // The value reads "name,winspool,port", and a name holds no comma.
-            string current = windows.Value(Defaults, "Device").Split(',')[0];
+            string current = CurrentDefault;
             Func<string, bool> isReplaced = name => order.Replaces.Any(old => Data.Same(Shortened(old), Shortened(name)));
             // The default moves first, as Windows would choose another one when its connection goes.
             if (isReplaced(current) || order.FormerNames.Any(name => Data.Same(name, current))) MakeDefault(order.Name);

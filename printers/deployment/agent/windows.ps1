@@ -1,5 +1,7 @@
 # All that WPRN's code asks of Windows through PowerShell. It decides nothing.
 $ErrorActionPreference = 'Stop'
+# The print cmdlets are a module's functions, which do not see a script's preference.
+$PSDefaultParameterValues = @{ '*-Printer*:ErrorAction' = 'Stop'; '*-ScheduledTask:ErrorAction' = 'Stop' }
 $Folder = Join-Path $env:ProgramFiles 'WPRN'
 
 # Intune starts 32-bit PowerShell, which sees no pnputil, and another registry and Program Files.
@@ -52,7 +54,6 @@ function Invoke-Action($action, $a) {
             if (-not (Test-Path -LiteralPath "Registry::$($a[0])")) { New-Item -Path "Registry::$($a[0])" | Out-Null }
             New-ItemProperty -LiteralPath "Registry::$($a[0])" -Name $a[1] -PropertyType $a[2] -Value $a[3] -Force | Out-Null
         }
-        'Trust' { Import-Certificate -FilePath $a[0] -CertStoreLocation 'Cert:\LocalMachine\TrustedPublisher' | Out-Null }
         'Drivers' { Get-PrinterDriver | ForEach-Object { $_.Name } }
         'AddDriver' { Add-PrinterDriver -Name $a[0] -InfPath $a[1] }
         'Ports' { Get-PrinterPort | ForEach-Object { $_.Name } }

@@ -18,12 +18,15 @@ class Command(RefusingCommand):
         parser.add_argument("--address", type=ip_address, metavar="IP")
         parser.add_argument("--group", action="append", metavar="G", help="give it once for each")
         parser.add_argument("--dn", default="", help="the computer's distinguished name")
-        parser.add_argument("--architecture", default="amd64", choices=["amd64", "arm64", "x86"])
+        parser.add_argument("--architecture", choices=["amd64", "arm64", "x86"])
         parser.add_argument("--json", action="store_true")
 
     def handle(self, *args: Any, computer: str, dn: str, **options: Any) -> None:
         pc = Pc(computer, str(options["address"] or ""), dn, tuple(options["group"] or ()))
-        lines, barred = plans.explain(pc, options["architecture"])
+        # A name alone stands for what that PC last said of itself.
+        reported = plans.as_last_reported(computer) if pc == Pc(computer) else None
+        pc, architecture = reported or (pc, "amd64")
+        lines, barred = plans.explain(pc, options["architecture"] or architecture)
         if options["json"]:
             told = {"printers": [line._asdict() for line in lines], "not_allowed": barred}
             return self.stdout.write(json.dumps(told, indent=2))

@@ -2,7 +2,7 @@
 # parameters that MicrosoftDocs/windows-powershell-docs gives it, and is as strict about them.
 param($Script, [switch]$TrustPublisher, $Task)
 
-function Ask($action) {
+function global:Ask($action) {
     $texts = $args | ForEach-Object { ' ' + [Convert]::ToBase64String([Text.Encoding]::UTF8.GetBytes("$_")) }
     [Console]::WriteLine("? $action$(-join $texts)")
     $status, $answer = [Console]::ReadLine().Split(' ')
@@ -23,7 +23,11 @@ function Get-Printer {
 }
 function Add-Printer { param([Parameter(Mandatory)][string]$Name, [Parameter(Mandatory)][string]$DriverName, [Parameter(Mandatory)][string]$PortName, [string]$Location, [string]$Comment) Ask AddPrinter $Name $DriverName $PortName $Location $Comment }
 function Set-Printer { param([Parameter(Mandatory)]$InputObject, [string]$DriverName, [string]$Location, [string]$Comment) Ask SetPrinter $InputObject.Name $DriverName $Location $Comment }
-function Rename-Printer { param([Parameter(Mandatory)]$InputObject, [Parameter(Mandatory)][string]$NewName) Ask RenamePrinter $InputObject.Name $NewName }
+# As the real ones do, this lives in a module, and its errors stop nothing unless its caller says so.
+New-Module { function Rename-Printer {
+    param([Parameter(Mandatory)]$InputObject, [Parameter(Mandatory)][string]$NewName)
+    try { Ask RenamePrinter $InputObject.Name $NewName } catch { $PSCmdlet.WriteError($_) }
+} } | Import-Module
 function Remove-Printer { param([Parameter(Mandatory)]$InputObject) Ask RemovePrinter $InputObject.Name }
 function Get-PrinterDriver { [CmdletBinding()] param() Named Drivers }
 function Add-PrinterDriver { param([Parameter(Mandatory)][string]$Name, [string]$InfPath) Ask AddDriver $Name $InfPath }
@@ -38,7 +42,6 @@ function Add-PrinterPort {
     )
     if ($LprQueueName) { Ask AddLprPort $Name $LprHostAddress $LprQueueName } else { Ask AddPort $Name $PrinterHostAddress $PortNumber }
 }
-function Import-Certificate { param([Parameter(Mandatory)][string]$FilePath, [ValidateSet('Cert:\LocalMachine\TrustedPublisher')]$CertStoreLocation) Ask Trust $FilePath }
 function Get-ScheduledTask { [CmdletBinding()] param([string[]]$TaskName, [string[]]$TaskPath) Named Tasks TaskName | Where-Object { -not $TaskName -or $_.TaskName -in $TaskName } }
 function Register-ScheduledTask { param([Parameter(Mandatory)][string]$TaskName, [Parameter(Mandatory)][string]$Xml, [switch]$Force) Ask AddTask $TaskName $Xml }
 function Start-ScheduledTask { param([Parameter(Mandatory)][string]$TaskName) Ask StartTask $TaskName }
@@ -64,7 +67,7 @@ function New-Object {
 function Add-Type { param($TypeDefinition, $ReferencedAssemblies) Microsoft.PowerShell.Utility\Add-Type -TypeDefinition $TypeDefinition }
 function Read-Groups($account) { Ask Groups $account }
 Set-Alias Get-Groups Read-Groups
-foreach ($name in 'pnputil.exe', 'expand.exe', 'icacls.exe') {
+foreach ($name in 'pnputil.exe', 'expand.exe', 'icacls.exe', 'certutil.exe') {
     Set-Item "function:Start-$name" "`$global:LASTEXITCODE = [int](Ask Run $name @args)"
     Set-Alias "$env:SystemRoot/System32/$name" "Start-$name"
 }

@@ -12,6 +12,11 @@ from tests.support.environment import isolated_environment, program
 from tests.support.pc.windows import READING, RefusalError, Windows
 
 HERE = Path(__file__).parent
+QUIET_POWERSHELL = {
+    "POWERSHELL_TELEMETRY_OPTOUT": "1",
+    "POWERSHELL_UPDATECHECK": "Off",
+    "DOTNET_SYSTEM_GLOBALIZATION_INVARIANT": "1",
+}
 # PowerShell's rule for a single-quoted string.
 STRING = "['‘’‚‛]((?:[^'‘’‚‛]|['‘’‚‛]{2})*)['‘’‚‛]"
 
@@ -38,9 +43,7 @@ class Pc(Windows):
             "SPOOLER_LOG": str(root / "spooler.log"),
             "LD_LIBRARY_PATH": str(built),
             "HOME": str(root),
-            "POWERSHELL_TELEMETRY_OPTOUT": "1",
-            "POWERSHELL_UPDATECHECK": "Off",
-            "DOTNET_SYSTEM_GLOBALIZATION_INVARIANT": "1",
+            **QUIET_POWERSHELL,
         }
         self.changes, self.refused, self.kill_after = [], {}, None
 

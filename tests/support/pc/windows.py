@@ -42,7 +42,7 @@ class Windows:
         self.repository.mkdir(parents=True)
         self.printers, self.ports, self.drivers, self.tasks = {}, {}, {}, {}
         self.trusted, self.grants, self.said = [], {}, []
-        self.groups, self.user = {"computer": []}, None
+        self.groups, self.user = {"computer": [rf"S-1-5-21-1-5=CORP\{name}$"]}, None
         self.needs_trust, self.pnputil_code = False, 0
         self.registry = defaultdict(dict)
         system = rf"{MACHINE}\SYSTEM\CurrentControlSet"
@@ -118,8 +118,10 @@ class Windows:
             shutil.copytree(inf.parent, staged, dirs_exist_ok=True)
         return self.pnputil_code
 
-    def Trust(self, path):
+    def _certutil(self, force, verb, store, path):
+        assert (force, verb, store) == ("-f", "-addstore", "TrustedPublisher")
         self.trusted.append(Path(path).read_bytes())
+        return 0
 
     def Drivers(self):
         return self.drivers
