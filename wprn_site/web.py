@@ -9,9 +9,7 @@ from django.conf import settings
 from django.core.management import CommandError
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from printers.devices.link import keep_alive
-from printers.endpoints.exchange import HAS_HUNG_UP
-from printers.endpoints.http import has_hung_up
+from printers.sockets import HAS_HUNG_UP, has_hung_up, keep_alive
 from wprn_site.supervisor import GRACE_SECONDS
 
 REQUEST_SECONDS = 20

@@ -16,6 +16,7 @@ from typing import Self, TypeVar
 from django.conf import settings
 
 from printers.devices.device import Device, DeviceError, UnreachableError
+from printers.sockets import keep_alive
 
 T = TypeVar("T")
 
@@ -23,15 +24,6 @@ CONNECT_SECONDS = 5
 _LOOK_SECONDS = 0.5
 _BUFFER_BYTES = 512 * 1024
 _RESET_ON_CLOSE, _END_ON_CLOSE = struct.pack("ii", 1, 0), struct.pack("ii", 0, 0)
-# A silent peer that has lost its power or its network is noticed after a minute and a half.
-_KEEP_ALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 6}
-
-
-def keep_alive(connection: socket.socket) -> None:
-    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name, value in _KEEP_ALIVE.items():
-        if option := getattr(socket, name, None):
-            connection.setsockopt(socket.IPPROTO_TCP, option, value)
 
 
 class Link:

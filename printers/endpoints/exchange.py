@@ -13,6 +13,7 @@ from django.http.response import HttpResponseBase
 
 from drivers.storage import StorageError
 from printers.endpoints.http import Body, ClientGoneError, base_url_of, text_response
+from printers.sockets import HAS_HUNG_UP
 
 __all__ = ["Application", "ClientGoneError", "Exchange", "Receive", "Scope", "Send"]
 
@@ -20,9 +21,6 @@ Scope = MutableMapping[str, Any]
 Receive = Callable[[], Awaitable[MutableMapping[str, Any]]]
 Send = Callable[[MutableMapping[str, Any]], Awaitable[None]]
 Application = Callable[[Scope, Receive, Send], Awaitable[None]]
-
-# ASGI tells of a lost client only after all its bytes. `wprn serve` puts a test into the scope.
-HAS_HUNG_UP = "wprn.has_hung_up"
 
 
 class Exchange(Body):

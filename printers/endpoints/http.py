@@ -1,16 +1,16 @@
 """Requests and responses as the protocols need them, under WSGI and ASGI alike."""
 
 import asyncio
-import select
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from django.conf import settings
 from django.http import HttpRequest, HttpResponse, StreamingHttpResponse
 
 from printers import base_urls
+from printers.sockets import has_hung_up
 
 T = TypeVar("T")
 
@@ -41,12 +41,6 @@ class Body:
         with suppress(TimeoutError):
             while await asyncio.wait_for(self.read(), settings.DEVICE_TIMEOUT or SILENT_SECONDS):
                 pass
-
-
-def has_hung_up(connection: Any) -> bool:
-    watcher = select.poll()
-    watcher.register(connection.fileno(), getattr(select, "POLLRDHUP", select.POLLHUP))
-    return bool(watcher.poll(0))
 
 
 class DjangoBody(Body):
