@@ -10,7 +10,7 @@ import django
 os.environ["DJANGO_SETTINGS_MODULE"] = "tests.settings"
 django.setup()
 
-from benchmarks import admin, analysis, building, fleet, polling, relay, serving  # noqa: E402
+from benchmarks import admin, analysis, building, fleet, moving, polling, relay, serving  # noqa: E402
 
 BENCHMARKS = {
     "compression": building.compression,
@@ -26,6 +26,7 @@ BENCHMARKS = {
     "crowd": serving.crowd,
     "polling": polling.one_round,
     "check-ins": fleet.check_ins,
+    "import": moving.whole_server,
     "relay": relay.relay,
 }
 

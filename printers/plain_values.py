@@ -1,7 +1,7 @@
 """A printer's fields as text that people type, in a command or a spreadsheet."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from django.core.exceptions import ValidationError
@@ -19,13 +19,32 @@ FIELDS = (
 )
 # Programs may count the columns of an export, so these are left out while no printer uses them.
 LATER_FIELDS = (*Printer.SNMP_OPTIONS, "replaces")
-_YES, _NO = {"yes", "y", "true", "1", "on", "x"}, {"no", "n", "false", "0", "off", ""}
-# Other common spellings, among them those of PowerShell and CUPS.
+# In English, German, French and Spanish, as Excel writes truth in its own language.
+_YES = {"yes", "y", "true", "1", "on", "x", "wahr", "ja", "vrai", "oui", "verdadero", "si", "sí"}
+_NO = {"no", "n", "false", "0", "off", "", "falsch", "nein", "faux", "non", "falso"}
+
+
+def _meaning(**spellings: Iterable[str]) -> dict[str, str]:
+    return {each: key.replace("_", "-") for key, listed in spellings.items() for each in listed}
+
+
+# Other common spellings, squeezed, among them those of PowerShell and CUPS.
 _SYNONYMS = {
-    "color": {"colour": "color", "monochrome": "mono", "grayscale": "mono", "greyscale": "mono"},
-    "duplex": {"simplex": "one-sided", "none": "one-sided", "off": "one-sided"},
-    "collate": dict.fromkeys(_YES, "yes") | dict.fromkeys(_NO - {""}, "no"),
+    "color": _meaning(
+        color=[*_YES, "colour", "farbe", "farbig", "couleur"],
+        mono=[
+            *(*_NO, "monochrome", "grayscale", "greyscale", "gray", "grey", "black", "blackwhite"),
+            *("bw", "sw", "nb", "bn", "schwarzweiss", "noiretblanc", "blancoynegro"),
+        ],
+    ),
+    "duplex": _meaning(
+        one_sided=[*_NO, "simplex", "none", "singlesided", "einseitig", "recto"],
+        long_edge=[*_YES, "duplex", "twosided", "doublesided", "beidseitig", "rectoverso"],
+    ),
+    "collate": _meaning(yes=_YES, no=_NO),
 }
+# As in "DIN A4", "US Letter" and "iso_a4_210x297mm". ISO's B sizes are not those of Windows.
+_PAPER_TRIMMINGS = re.compile(r"^((din|iso)[ _-]*(?=a)|(us|na|jis)[ _-]*)|[_ (]+[0-9.]+ ?x.*", re.I)
 
 
 def choices_of(name: str) -> list[str]:
@@ -64,7 +83,15 @@ def assign(printer: Printer, texts: Mapping[str, str]) -> None:
 
 
 def squeezed(text: str) -> str:
-    return re.sub(r"[\W_]", "", text.lower())
+    return re.sub(r"[\W_]", "", text.casefold())
+
+
+def is_valid(name: str, text: str) -> bool:
+    try:
+        _parse(name, text)
+    except ValidationError:
+        return False
+    return True
 
 
 def _parse(name: str, text: str) -> Any:
@@ -86,6 +113,7 @@ def _parse(name: str, text: str) -> Any:
     spellings = dict(_SYNONYMS.get(name, {}))
     for key, choice in SETTINGS[name].choices.items():
         spellings |= {squeezed(key): key, squeezed(choice.label): key}
-    if squeezed(text) not in spellings:
+    spelling = squeezed(_PAPER_TRIMMINGS.sub("", text[:100]) if name == "paper" else text)
+    if not spelling or spelling not in spellings:
         raise ValidationError(f'"{text}" is not one of {", ".join(choices_of(name))}.')
-    return spellings[squeezed(text)]
+    return spellings[spelling]

@@ -16,12 +16,13 @@ from django_tasks_db.models import DBTaskResult
 
 from drivers import verdicts
 from drivers.locks import lock
-from drivers.storage import StorageError
+from drivers.storage import StorageError, object_store
 from printers.building import cleanup, tasks
 from printers.deployment import reports
 from printers.devices import jobs
 from printers.devices.snmp_status import SnmpPoller
 from printers.devices.status import Poller
+from printers.importers import server_export
 
 logger = logging.getLogger(__name__)
 
@@ -67,6 +68,9 @@ def tidy() -> None:
     call_command("clearsessions")
     jobs.tidy()
     reports.tidy()
+    for key, stored in object_store().inventory(server_export.WAITING).items():
+        if stored.modified < yesterday:
+            object_store().remove(key)
     cleanup.reclaim_room()
     tasks.request_builds_for_lost_objects()
     cleanup.discard_unfinished()

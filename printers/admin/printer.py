@@ -15,7 +15,7 @@ from drivers import publishing
 from drivers.admin.base import Admin, require, user_of
 from drivers.storage import StorageError
 from printers import trials
-from printers.admin import actions, devices, sheets
+from printers.admin import actions, devices, server, sheets
 from printers.admin.forms import PrinterForm, RegistryValueFormSet
 from printers.admin.trial import trial_view
 from printers.deployment import reports
@@ -169,6 +169,7 @@ class PrinterAdmin(Admin):
         guard = self.admin_site.admin_view
         return [
             path("import/", guard(partial(sheets.import_view, self)), name="printers_import"),
+            path("server/", guard(partial(server.import_view, self)), name="printers_server"),
             path("export/", guard(self.export_view), name="printers_export"),
             path("<int:pk>/bundle/", guard(self.bundle_view), name="printers_bundle"),
             path("probe/", guard(partial(devices.probe_view, self)), name="printers_probe"),

@@ -1,21 +1,20 @@
-"""The admin's CSV import."""
+"""The admin's import of a list of printers."""
 
 from functools import partial
 
 from django import forms
 from django.contrib import messages
-from django.contrib.admin.models import ADDITION, CHANGE
-from django.db import transaction
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 
-from drivers import history
 from drivers.admin.base import Admin, require, user_of
 from printers.admin import previews
+from printers.admin.answers import answers_in, columns_in, mark_of, preview_of
+from printers.importers import read_list
+from printers.protocol.errors import FormatError
+from printers.spreadsheets.headings import MEANINGS, ColumnsError
 from printers.spreadsheets.importing import Import
-from printers.spreadsheets.reading import CODE_PAGES, COLUMNS, LARGEST_FILE, read_sheet
-
-_SHOWN_ROWS = 500
+from printers.spreadsheets.reading import CODE_PAGES, COLUMNS, LARGEST_FILE
 
 
 class SheetForm(forms.Form):
@@ -29,7 +28,7 @@ class SheetForm(forms.Form):
 
 def import_view(admin: Admin, request: HttpRequest) -> HttpResponse:
     require(admin.has_add_permission(request) and admin.has_change_permission(request))
-    title = "Import printers from CSV"
+    title = "Import a list of printers"
     page = partial(admin.page, request, "admin/printers/import.html", title, columns=COLUMNS)
     second_step = partial(_preview_or_apply, admin)
     return previews.handle_upload(request, SheetForm, LARGEST_FILE, second_step, page)
@@ -38,27 +37,32 @@ def import_view(admin: Admin, request: HttpRequest) -> HttpResponse:
 def _preview_or_apply(
     admin: Admin, request: HttpRequest, data: bytes, confirmed: bool
 ) -> HttpResponse:
-    encoding = request.POST.get("encoding", "")
-    sheet = read_sheet(data, encoding)
-    planned = Import(sheet)
-    if confirmed and not planned.errors:
-        with transaction.atomic():
-            planned.apply()
-            for action, flag in (("add", ADDITION), ("update", CHANGE)):
-                printers = [each.printer for each in planned.changes if each.action == action]
-                history.record(user_of(request), printers, "Imported from CSV.", flag)
-        previews.forget(request)
-        messages.success(request, f"Imported: {planned.summary}.")
-        return redirect("admin:printers_printer_changelist")
-    shown = [each for each in planned.changes if each.errors] or planned.changes
+    encoding, answers = request.POST.get("encoding", ""), answers_in(request.POST)
+    mark = mark_of(answers, chosen := columns_in(request.POST))
+    try:
+        sheet = read_list(data, encoding, chosen)
+    except ColumnsError as error:
+        facts, meanings = {"refusal": str(error)}, dict.fromkeys(error.headings, "")
+    else:
+        planned = Import(sheet, answers)
+        is_assigning = any(change.assignments for change in planned.changes)
+        if is_assigning and not request.user.has_perm("printers.add_assignment"):
+            raise FormatError("This file assigns printers, which you have no permission to do.")
+        is_seen = request.POST.get("mark", "") == mark and "again" not in request.POST
+        if confirmed and is_seen and not planned.errors:
+            planned.apply(user_of(request))
+            previews.forget(request)
+            messages.success(request, f"Imported: {planned.summary}.")
+            return redirect("admin:printers_printer_changelist")
+        facts, meanings = preview_of(planned, sheet, answers), sheet.meanings
     return admin.page(
         request,
         "admin/printers/import_preview.html",
         "Preview of the import",
-        sheet=sheet,
-        planned=planned,
-        shown=sorted(shown, key=lambda each: each.action == "unchanged")[:_SHOWN_ROWS],
-        more=max(len(shown) - _SHOWN_ROWS, 0),
+        columns=[(heading, read, chosen.get(heading)) for heading, read in meanings.items()],
+        meanings=MEANINGS,
         encoding=encoding,
-        previewed="" if planned.errors else previews.keep(request, data),
+        mark=mark,
+        previewed=previews.keep(request, data),
+        **facts,
     )

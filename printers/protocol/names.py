@@ -38,6 +38,12 @@ def check_printer_name(name: str) -> None:
         raise FormatError(f"A name can take at most {NAME_BYTES} bytes, which is IPP's limit.")
 
 
+def made_valid(name: str) -> str:
+    """The nearest name that a printer can have here. Windows allows more."""
+    letters = ("-" if each in _FORBIDDEN else each for each in name if each.isprintable())
+    return "".join(letters).lstrip(". ").encode()[:NAME_BYTES].decode(errors="ignore").strip()
+
+
 def name_key(name: str) -> str:
     """The spelling under which names match, whatever their letter case."""
     return unicodedata.normalize("NFC", name.casefold())

@@ -1,1 +1,5 @@
-"""Printers to and from CSV."""
+"""Printers to and from lists.
+
+`reading` makes rows of CSV or of a `workbook`, with the meaning of their `headings`. `importing`
+turns rows into printers, with devices from `ports`. `writing` exports.
+"""

@@ -1,38 +1,47 @@
-"""Turns a sheet's rows into printers: all of them, or none."""
+"""Turns a sheet's rows into printers: all of them, or none, unless staff skip some."""
 
 import re
 from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from django.conf import settings
+from django.contrib.admin.models import ADDITION, CHANGE
+from django.contrib.auth.models import User
 from django.core.exceptions import ValidationError
 from django.db import transaction
 
+from drivers import history
+from drivers.formats.inf_warnings import some
 from drivers.models import Driver, DriverVersion
 from drivers.models.driver import explain_not_served
 from drivers.validation import describe_errors
 from printers import plain_values
-from printers.models import Printer, SettingsProfile
+from printers.models import Assignment, Printer, SettingsProfile
+from printers.protocol import targets
 from printers.protocol.credentials import without_password
+from printers.protocol.device_uri import DeviceUri
+from printers.protocol.errors import FormatError
 from printers.protocol.names import name_key
+from printers.spreadsheets import ports
 from printers.spreadsheets.reading import COLUMNS, PORT_NAME, Row, Sheet
 
-# Windows names a standard TCP/IP port after its address, and numbers a second one.
-_TCP_PORT = re.compile(
-    r"(?:IP_)?(\d{1,3}(?:\.\d{1,3}){3})(?:_\d+|(:\d+))?"
-    r"|(?:IP_|(?=[^.]+\.[^.]+\.))([a-z0-9-]+(?:\.[a-z0-9-]+)*)(?:_\d+)?",
-    re.IGNORECASE | re.ASCII,
-)
-# The ports of the PDF, XPS and fax printers that Windows lists among the real ones.
-_VIRTUAL_PORTS = {"portprompt:", "xpsport:", "shrfax:", "file:", "nul:"}
 _BATCH = 100
 _MOST_SUGGESTIONS = 200  # Each one compares a name with every driver's.
+_SECRETS = ("device_password", *Printer.SNMP_PASSWORDS)
 
 
-def _is_virtual(row: Row) -> bool:
-    is_local = row.cells.get(PORT_NAME, "").lower() in _VIRTUAL_PORTS
-    return is_local and bool(row.cells.get("name")) and not row.cells.get("device_uri")
+@dataclass(frozen=True)
+class Answers:
+    """What staff have said of a list's faults."""
+
+    drivers: Mapping[str, str] = field(default_factory=dict)  # Ours, by the key of the list's.
+    devices: Mapping[str, str] = field(default_factory=dict)  # By the key of a printer's name.
+    skipped_drivers: Collection[str] = ()
+    skipped_printers: Collection[str] = ()
+    skips_bad_rows: bool = False
 
 
 @dataclass
@@ -42,23 +51,58 @@ class Change:
     is_new: bool
     changed: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
+    before: dict[str, str] = field(default_factory=dict)
+    assignments: list[Assignment] = field(default_factory=list)  # Only new ones.
 
     @property
     def action(self) -> str:
-        return "add" if self.is_new else "update" if self.changed else "unchanged"
+        is_changed = self.changed or self.assignments
+        return "add" if self.is_new else "update" if is_changed else "unchanged"
+
+    @property
+    def differences(self) -> list[tuple[str, str, str]]:
+        """Each field with its old and new value, as they may be shown."""
+        fields = [
+            (name, "", "(not shown)")
+            if name in _SECRETS
+            else (name, self.before.get(name, ""), plain_values.as_text(self.printer, name))
+            for name in self.changed
+            if name != "name"
+        ]
+        return fields + [
+            ("default for" if each.is_default else "assigned to", "", each.audience)
+            for each in self.assignments
+        ]
 
 
 class Import:
-    def __init__(self, sheet: Sheet) -> None:
+    def __init__(
+        self,
+        sheet: Sheet,
+        answers: Answers | None = None,
+        coming: Iterable[Driver | SettingsProfile] = (),
+    ) -> None:
+        """For a preview, `coming` holds drivers and profiles that are not saved yet."""
+        self._answers, self._sheet = answers or Answers(), sheet
         self._printers = {
             p.name_key: p for p in Printer.objects.select_related("driver", "profile")
         }
-        self._drivers = {driver.name_key: driver for driver in Driver.objects.all()}
-        self._profiles = {p.name.lower(): p for p in SettingsProfile.objects.defer("bin_file")}
+        known = [*coming, *Driver.objects.all(), *SettingsProfile.objects.defer("bin_file")]
+        self._drivers = {each.name_key: each for each in known if isinstance(each, Driver)}
+        self._profiles = {p.name.lower(): p for p in known if isinstance(p, SettingsProfile)}
+        self._assigned = set(Assignment.objects.values_list("printer", "kind", "target_key"))
         self._unknown: dict[str, str] = {}
         self._rows: dict[str, int] = {}
-        self.skipped = [row.cells["name"] for row in sheet.rows if _is_virtual(row)]
-        self.changes = [self._change(row) for row in sheet.rows if not _is_virtual(row)]
+        self._by_port_name: list[str] = []
+        # What staff can be asked: by a driver's key its name, and by a printer's its name and port.
+        self.driver_questions: dict[str, str] = {}
+        self.device_questions: dict[str, tuple[str, str]] = {}
+        self.left: list[tuple[str, str]] = []  # Each skipped printer, and why.
+        self.changes = list(filter(None, map(self._change_unless_skipped, sheet.rows)))
+
+    @property
+    def skipped(self) -> list[str]:
+        return [name for name, _ in self.left]
 
     @property
     def errors(self) -> list[str]:
@@ -72,17 +116,21 @@ class Import:
         for versions in DriverVersion.objects.filter(driver__in=names).by_driver():
             pk = versions[0].driver_id
             warned[pk] = explain_not_served(names[pk], versions)
-        return list(filter(None, warned.values()))
+        of_ports = self._by_port_name and (
+            f"The addresses of {some(self._by_port_name, 3)} come from their ports' names, which "
+            "may be out of date. A list with the column PrinterHostAddress has the real ones."
+        )
+        return list(filter(None, [_lost_letters(self._sheet), of_ports or "", *warned.values()]))
 
     @property
     def summary(self) -> str:
         actions = [change.action for change in self.changes]
         new, changed, same = map(actions.count, ("add", "update", "unchanged"))
-        skipped = f"; skipped, having no device: {', '.join(self.skipped)}" if self.skipped else ""
+        skipped = f"; skipped: {some(self.skipped)}" if self.left else ""
         return f"{new} new, {changed} changed, {same} unchanged{skipped}"
 
     @transaction.atomic
-    def apply(self) -> None:
+    def apply(self, user: User | None = None) -> None:
         if self.errors:
             raise ValidationError(self.errors)
         Printer.objects.all().lock()
@@ -90,52 +138,76 @@ class Import:
         Printer.objects.bulk_create(change.printer for change in self.changes if change.is_new)
         alike = defaultdict(list)
         for change in self.changes:
-            if change.action == "update":
+            if change.changed and not change.is_new:
                 alike[frozenset(change.changed)].append(change.printer)
         for fields, printers in alike.items():
             Printer.objects.bulk_update(printers, [*fields, *Printer.derived_from(fields)], _BATCH)
+        assigned = Assignment.objects.bulk_create(a for c in self.changes for a in c.assignments)
+        history.record(user, assigned, "Imported.", ADDITION)
+        for action, flag in (("add", ADDITION), ("update", CHANGE)):
+            printers = [each.printer for each in self.changes if each.action == action]
+            history.record(user, printers, "Imported from a list.", flag)
+
+    def _change_unless_skipped(self, row: Row) -> Change | None:
+        name, answers = row.cells.get("name", ""), self._answers
+        if reason := ports.why_no_device(row.cells):
+            self.left.append((name, reason))
+            return None
+        change, driver = self._change(row), Driver.key_for(row.cells.get("driver", ""))
+        is_chosen = name_key(name) in answers.skipped_printers or driver in answers.skipped_drivers
+        if change.errors and (is_chosen or answers.skips_bad_rows):
+            self.left.append((name or f"row {row.number}", " ".join(change.errors).rstrip(".")))
+            return None
+        return change
 
     def _change(self, row: Row) -> Change:
         cells, key = dict(row.cells), name_key(row.cells.get("name", ""))
         printer = self._printers.get(key) or Printer()
         change = Change(row.number, printer, is_new=printer.pk is None)
         if row.problem or (key and self._rows.setdefault(key, row.number) != row.number):
+            change.printer = Printer(name=cells.get("name", ""))
             change.errors.append(row.problem or f"Row {self._rows[key]} has the same name.")
             return change
         before = self._snapshot(printer)
         if not change.is_new:
+            change.before = {name: plain_values.as_text(printer, name) for name in COLUMNS}
             del cells["name"]  # Another letter case is the same printer, not a renaming.
-        port_problem = self._take_port(cells, printer)
+        port_problem = self._take_port(row, cells, printer)
         change.errors += filter(None, [self._take_driver(cells, printer), port_problem])
         change.errors += filter(None, [self._take_profile(cells, printer)])
+        _take_share(cells, printer)
         try:
-            plain_values.assign(printer, cells)
+            plain_values.assign(printer, {n: t for n, t in cells.items() if n in before})
         except ValidationError as error:
             errors = describe_errors(error)
             change.errors += (
                 e for e in errors if not (port_problem and e.startswith("device_uri"))
             )
         change.changed = [n for n, value in self._snapshot(printer).items() if value != before[n]]
+        change.assignments = self._new_assignments(row, printer)
         return change
 
     @staticmethod
     def _snapshot(printer: Printer) -> dict[str, object]:
-        return printer.values_of([*COLUMNS, "device_password", *Printer.SNMP_PASSWORDS])
+        return printer.values_of([*COLUMNS, *_SECRETS])
 
     def _take_driver(self, cells: dict[str, str], printer: Printer) -> str:
-        name = cells.pop("driver", "")
+        listed = cells.pop("driver", "")
+        key, is_needed = Driver.key_for(listed), listed or not printer.driver_id
+        if is_needed and key not in self._drivers:
+            self.driver_questions.setdefault(key, listed)
+        name = (self._answers.drivers.get(key) if is_needed else "") or listed
         if driver := self._drivers.get(Driver.key_for(name)):
             printer.driver = driver
-        elif name:
-            if name not in self._unknown:
-                is_worth_it = len(self._unknown) < _MOST_SUGGESTIONS
-                self._unknown[name] = (
-                    Driver.explain_unknown(name, self._drivers.values())
-                    if is_worth_it
-                    else f'There is no driver "{name[: Driver.NAME_CHARACTERS]}".'
-                )
-            return self._unknown[name]
-        return "" if printer.driver_id else "A new printer needs a driver."
+            return ""
+        if name and name not in self._unknown:
+            is_worth_it = len(self._unknown) < _MOST_SUGGESTIONS
+            self._unknown[name] = (
+                Driver.explain_unknown(name, self._drivers.values())
+                if is_worth_it
+                else f'There is no driver "{name[: Driver.NAME_CHARACTERS]}".'
+            )
+        return self._unknown.get(name, "A new printer needs a driver.") if is_needed else ""
 
     def _take_profile(self, cells: dict[str, str], printer: Printer) -> str:
         name = cells.pop("profile", None)
@@ -145,22 +217,64 @@ class Import:
             printer.profile = self._profiles.get(name.lower())
         return ""
 
-    @staticmethod
-    def _take_port(cells: dict[str, str], printer: Printer) -> str:
-        port = cells.pop(PORT_NAME, "")
-        if cells.get("device_uri"):
-            return ""
-        cells.pop("device_uri", None)
-        if printer.device_uri and port.lower().startswith(
-            tuple(f"{u}/" for u in settings.BASE_URLS)
-        ):
-            return ""  # The list comes from a PC that has installed this printer from here.
-        if "://" in port:
-            cells["device_uri"] = port
-        elif found := _TCP_PORT.fullmatch(port):
-            cells["device_uri"] = f"socket://{found[1] or found[3]}{found[2] or ':9100'}"
+    def _take_port(self, row: Row, cells: dict[str, str], printer: Printer) -> str:
+        name, port = row.cells.get("name", ""), cells.get(PORT_NAME, "")
+        own_urls = tuple(f"{url}/" for url in settings.BASE_URLS)
+        told = None if cells.get("device_uri") else ports.device_of(cells)
+        if not told and not cells.get("device_uri") and not printer.device_uri and name:
+            self.device_questions[name_key(name)] = name, without_password(port)
+        if uri := self._answers.devices.get(name_key(name)) or cells.pop("device_uri", ""):
+            cells["device_uri"] = uri
+        elif printer.device_uri and port.lower().startswith(own_urls):
+            pass  # The list comes from a PC that has installed this printer from here.
+        elif told and not _knows_better(printer, told):
+            cells["device_uri"] = told.uri
+            self._by_port_name += [name] * told.is_by_name
         elif not printer.device_uri:
             port = without_password(port)
             cause = f'The port "{port}" names no network address.' if port else "It has no device."
-            return f"{cause} Give a device_uri, like socket://host:9100, or remove the row."
+            cause = f'The port "{port}" is a pool of devices.' if "," in port else cause
+            return f"{cause} Give a device_uri, like socket://host:9100, or skip the row."
         return ""
+
+    def _new_assignments(self, row: Row, printer: Printer) -> list[Assignment]:
+        new = {}
+        # Where an item and its twin differ in that, the one that sets the default counts.
+        for kind, target, is_default in sorted(row.targets, key=lambda each: each.is_default):
+            if (printer.pk, kind, key := targets.key_of(kind, target)) not in self._assigned:
+                new[kind, key] = Assignment(
+                    printer=printer, kind=kind, target=target, target_key=key, is_default=is_default
+                )
+        return list(new.values())
+
+
+def _knows_better(printer: Printer, told: ports.Told) -> bool:
+    """Staff have chosen how to reach this host, and a Windows port says no more than its name."""
+    with suppress(FormatError):
+        if printer.device_uri and printer.device.host == (new := DeviceUri.parse(told.uri)).host:
+            return new.is_raw and (not told.is_whole or not printer.device.is_raw)
+    return False
+
+
+def _take_share(cells: dict[str, str], printer: Printer) -> None:
+    """Print Management writes "SERVER (local)"."""
+    server, share = cells.get("server", "").lstrip("\\").partition(" ")[0], cells.get("share", "")
+    is_path = re.fullmatch(r"[\w.-]+", server) and re.fullmatch(r"[^\\,]+", share)
+    if is_path and not printer.replaces and not cells.get("replaces"):
+        cells["replaces"] = rf"\\{server}\{share}"
+
+
+def _lost_letters(sheet: Sheet) -> str:
+    """An ASCII export has ? for every other letter. Only in a comment may one end a question."""
+    texts = {
+        (n, row.cells.get(n, "")) for row in sheet.rows for n in ("name", "location", "comment")
+    }
+    is_ascii = all(text.isascii() for _, text in texts)
+    suspects = sorted(
+        text[:60]
+        for name, text in texts
+        if "\ufffd" in text
+        or (is_ascii and re.search(r"\?[\w?]" if name == "comment" else r"\?", text))
+    )
+    cure = "Export the list again, with -Encoding UTF8 or as Unicode text."
+    return f"Letters seem to have been lost in {some(suspects, 3)}. {cure}" if suspects else ""

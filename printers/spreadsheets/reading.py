@@ -1,41 +1,46 @@
-"""Reads a list of printers from CSV as spreadsheets and PowerShell really save it."""
+"""Reads a list of printers as spreadsheets and PowerShell really save it."""
 
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
+from typing import NamedTuple
 
 from drivers.formats import text
-from printers import plain_values
-from printers.models import Printer
-from printers.plain_values import squeezed
 from printers.protocol.errors import FormatError
+from printers.protocol.targets import Kind
+from printers.spreadsheets import workbook
+from printers.spreadsheets.headings import (
+    COLUMNS,
+    PORT_NAME,
+    ColumnsError,
+    meaning_of,
+    meanings_of,
+)
+
+__all__ = ["COLUMNS", "PORT_NAME", "Row", "Sheet", "Target", "decoded", "read_sheet"]
 
 LARGEST_FILE = 16 * 1024**2
 MOST_ROWS = 20_000
-COLUMNS = ("name", "driver", *plain_values.FIELDS[1:], "profile")
-PORT_NAME = "port_name"  # Get-Printer's column, from which a device URI can often be told.
-
-_HEADINGS = {squeezed(name): name for name in (*COLUMNS, *Printer.SNMP_PASSWORDS, PORT_NAME)} | {
-    "snmpcommunity": "snmp_password",
-    "printer": "name",
-    "printername": "name",
-    "drivername": "driver",
-    "uri": "device_uri",
-    "deviceurl": "device_uri",
-    "port": PORT_NAME,
-    "colour": "color",
-    "papersize": "paper",
-}
 CODE_PAGES = (*text.ANSI_CODE_PAGES, "cp850")  # The last is Excel's "CSV (MS-DOS)".
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50
+_MOST_COLUMNS = 500
 _SPREADSHEET_FILES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_TRUTH_VALUES = {"", "true", "false", "wahr", "falsch", "vrai", "faux", "verdadero", "falso"}
 # Export puts an apostrophe before whatever a spreadsheet would run.
 FORMULA = re.compile(r"'*\s*[=+\-@\t\r＝＋－＠]")
+
+
+class Target(NamedTuple):
+    """An assignment that a row's printer is to have."""
+
+    kind: Kind
+    target: str
+    is_default: bool
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ class Row:
     number: int
     cells: dict[str, str]
     problem: str = ""
+    targets: tuple[Target, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -50,16 +56,38 @@ class Sheet:
     rows: list[Row]
     encoding: str
     ignored_columns: list[str]
+    meanings: dict[str, str] = field(default_factory=dict)  # By heading.
+    notes: list[str] = field(default_factory=list)  # On what cannot be carried over.
 
 
-def read_sheet(data: bytes, encoding: str = "") -> Sheet:
+def read_sheet(data: bytes, encoding: str = "", chosen: Mapping[str, str] = {}) -> Sheet:
+    """`chosen` says what some headings mean. An empty meaning ignores that column."""
+    check_size(data)
+    if data.startswith(_SPREADSHEET_FILES):
+        return _from_workbook(data, chosen)
+    content, encoding = decoded(data, encoding)
+    lines = list(islice(io.StringIO(content, newline=""), _HEADER_WITHIN))
+    candidates = {
+        (at, delimiter): headings
+        for at, line in enumerate(lines)
+        for delimiter in _DELIMITERS
+        if (headings := _split(line, delimiter))
+    }
+    skipped, delimiter = place = _header(candidates, chosen)
+    body = _reader(islice(io.StringIO(content, newline=""), skipped + 1, None), delimiter)
+    return _sheet(candidates[place], body, skipped + 1, encoding, chosen)
+
+
+def check_size(data: bytes) -> None:
     if len(data) > LARGEST_FILE:
         raise FormatError(f"The file is past the limit of {LARGEST_FILE >> 20} MiB. Split it.")
-    if data.startswith(_SPREADSHEET_FILES):
-        raise FormatError("This is a workbook or an archive. Save the sheet as CSV UTF-8.")
+
+
+def decoded(data: bytes, encoding: str) -> tuple[str, str]:
+    """The text, and the encoding in which it was read."""
     encoding = encoding or text.detect_encoding(data, CODE_PAGES)
     try:
-        content = data.decode(encoding).lstrip("\ufeff").rstrip("\0\x1a")
+        return data.decode(encoding).lstrip("\ufeff").rstrip("\0\x1a"), encoding
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise FormatError(f"Line {line} is not {encoding}. Save the file as CSV UTF-8.") from None
@@ -67,46 +95,92 @@ def read_sheet(data: bytes, encoding: str = "") -> Sheet:
         raise FormatError(
             f"The file cannot be read as {encoding}. Name another encoding."
         ) from None
-    skipped, delimiter, headings = _find_header(content)
-    columns = [_HEADINGS.get(squeezed(heading), "") for heading in headings]
-    if repeated := next((name for name in columns if name and columns.count(name) > 1), None):
-        raise FormatError(f"Two columns both mean {repeated}. Remove one.")
-    body = islice(io.StringIO(content, newline=""), skipped + 1, None)
-    rows, number = [], skipped + 1
+
+
+def _from_workbook(data: bytes, chosen: Mapping[str, str]) -> Sheet:
+    sheets = dict(workbook.sheets(data))
+    candidates = {
+        (at, title): cells
+        for title, rows in sheets.items()
+        for at, cells in enumerate(rows[:_HEADER_WITHIN])
+    }
+    at, title = place = _header(candidates, chosen)
+    sheet = _sheet(candidates[place], sheets[title][at + 1 :], at + 1, "xlsx", chosen)
+    if others := [name for name, rows in sheets.items() if name != title and any(rows)]:
+        sheet.notes.append(f'Only the sheet "{title}" was read, and not {", ".join(others)}.')
+    return sheet
+
+
+def _header(
+    candidates: Mapping[tuple[int, str], list[str]], chosen: Mapping[str, str]
+) -> tuple[int, str]:
+    """The row that names most columns. A title, #TYPE or sep= line may come before it."""
+
+    def worth(place: tuple[int, str]) -> tuple[bool, int]:
+        known = {meaning_of(each, chosen) for each in candidates[place][:_MOST_COLUMNS]} - {""}
+        return "name" in known, len(known)
+
+    best = max(candidates, key=worth, default=None)
+    if best and worth(best)[0]:
+        return best
+    widest = max(candidates.values(), key=len, default=[])
+    headings = (candidates[best] if best and worth(best)[1] else widest)[:_MOST_COLUMNS]
+    found = f" None of these is the printer's name: {', '.join(headings)[:300]}" if headings else ""
+    message = f"No row names the columns. Start with: name,driver,device_uri,location.{found}"
+    raise ColumnsError(message, headings)
+
+
+def _sheet(
+    headings: list[str],
+    body: Iterable[list[str]],
+    number: int,
+    encoding: str,
+    chosen: Mapping[str, str],
+) -> Sheet:
+    """`number` is the header's own row."""
+    if len(headings) > _MOST_COLUMNS:
+        raise FormatError(f"The file has more than {_MOST_COLUMNS} columns. Remove some.")
+    columns, rows = meanings_of(headings, chosen), []
     try:
-        for number, cells in enumerate(_reader(body, delimiter), skipped + 2):
+        for cells in body:
+            number += 1
             if any(cell.strip() for cell in cells) and cells != headings:
-                rows.append(_row(number, columns, cells))
+                rows.append(_row(number, columns, _fitted(cells, columns, encoding)))
             if len(rows) > MOST_ROWS:
                 raise FormatError(f"The file has more than {MOST_ROWS:,} printers. Split it.")
     except csv.Error as error:
         raise FormatError(f"Row {number + 1} cannot be read ({error}). Check its quotes.") from None
     if not rows:
         raise FormatError("The file has a header but no printers.")
-    ignored = [
-        h.strip() for h, name in zip(headings, columns, strict=True) if h.strip() and not name
-    ]
-    return Sheet(rows, encoding, ignored)
+    if "direct" not in chosen.values() and _is_windows_direct(columns, rows):
+        columns[columns.index("direct")] = ""
+        for row in rows:
+            row.cells.pop("direct", None)
+    meanings = {h.strip(): name for h, name in zip(headings, columns, strict=True) if h.strip()}
+    return Sheet(rows, encoding, [h for h, name in meanings.items() if not name], meanings)
+
+
+def _fitted(cells: list[str], columns: list[str], encoding: str) -> list[str]:
+    """A workbook leaves out empty cells, and none of its cells can have slipped to the right."""
+    return (cells + [""] * len(columns))[: len(columns)] if encoding == "xlsx" else cells
+
+
+def _is_windows_direct(columns: list[str], rows: list[Row]) -> bool:
+    """In Win32_Printer, Direct means "do not spool", and is True or False."""
+    values = {row.cells.get("direct", "").lower() for row in rows}
+    is_from_windows = PORT_NAME in columns and "device_uri" not in columns
+    return "direct" in columns and is_from_windows and values <= _TRUTH_VALUES
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    with suppress(csv.Error):
+        return next(_reader([line], delimiter), [])
+    return []
 
 
 def _reader(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     # Strict, or a quote that is never closed would swallow every row after it.
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-
-
-def _find_header(content: str) -> tuple[int, str, list[str]]:
-    """The line that names most columns. A title, #TYPE or sep= line may come before it."""
-    best, most = None, 0
-    for skipped, line in enumerate(islice(io.StringIO(content, newline=""), _HEADER_WITHIN)):
-        for delimiter in _DELIMITERS:
-            with suppress(csv.Error):
-                headings = next(_reader([line], delimiter), [])
-                known = {_HEADINGS.get(squeezed(heading)) for heading in headings} - {None}
-                if "name" in known and len(known) > most:
-                    best, most = (skipped, delimiter, headings), len(known)
-    if not best:
-        raise FormatError("No row names the columns. Start with: name,driver,device_uri,location")
-    return best
 
 
 def _row(number: int, columns: list[str], cells: list[str]) -> Row:

@@ -4,7 +4,7 @@ import re
 
 import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
-from django.core.management import CommandError, call_command
+from django.core.management import CommandError
 
 from printers.models import Printer
 from printers.spreadsheets.writing import write_sheet
@@ -30,16 +30,6 @@ SAVED = {
     "powershell": POWERSHELL.encode("utf-8-sig"),
     "powershell-unicode": POWERSHELL.encode("utf-16"),
 }
-
-
-@pytest.fixture
-def run(driver, tmp_path):
-    def run(data, *flags):
-        (path := tmp_path / "in.csv").write_bytes(data.encode() if isinstance(data, str) else data)
-        call_command("import_printers", path, *flags, stdout=(out := io.StringIO()))
-        return out.getvalue()
-
-    return run
 
 
 @pytest.mark.parametrize("way", SAVED)

@@ -1,7 +1,6 @@
 """Each parser that we wrote, with sound samples. Property tests and the fuzzer damage those."""
 
 import io
-import struct
 import tarfile
 import tempfile
 from collections.abc import Callable
@@ -17,8 +16,9 @@ from drivers.formats.tree import Scratch, Tree
 from drivers.formats.trust.roots import Roots
 from drivers.formats.trust.verdict import judge
 from printers.deployment.check_in import CheckIn
+from printers.importers import cups, server_export
 from printers.protocol import digest, ipp, ipp_printer, ipp_relay, ipp_requests, support_files
-from printers.protocol.bin_file import RECORD, BinFile
+from printers.protocol.bin_file import BinFile
 from printers.protocol.client_info import Client
 from printers.protocol.dat_file import DatFile
 from printers.protocol.device_id import DeviceId
@@ -30,8 +30,10 @@ from printers.protocol.printer_mib import text_of
 from printers.protocol.reference_settings import read_export
 from printers.protocol.registry import PrinterValue, RegistryType
 from printers.protocol.targets import Index, Kind
+from printers.spreadsheets import ports
 from printers.spreadsheets.reading import read_sheet
-from tests.support import ipp_client, packages
+from tests.support import ipp_client, lists, packages
+from tests.support.lists import printui_export
 from tests.support.signing import CODE, TIME, Party, days, signed_catalog
 
 CLEAN_REFUSALS = (PackageError, FormatError)
@@ -122,16 +124,15 @@ def _check_in(data):
     return [*Index([(Kind.OU, "OU=a,DC=b", 1), (Kind.COMPUTER, "p*", 2)]).of(sent.pc), sent]
 
 
+def _server_export(data):
+    with server_export.opened(io.BytesIO(data)) as export, export.driver("d0") as path:
+        return export.settings_of(0), path.stat().st_size
+
+
 def _tar():
     with tarfile.open(fileobj=(out := io.BytesIO()), mode="w") as archive:
         archive.addfile(tarfile.TarInfo("ü" * 60))
     return out.getvalue()[:2560]
-
-
-def printui_export(devmode):
-    value = RECORD.pack(44, 10, 24, 32, 40, 4) + "Key\0Nam\0".encode("utf-16-le") + bytes(4)
-    record = RECORD.pack(24 + len(devmode), 0, 24, 24, 24, len(devmode)) + devmode
-    return struct.pack("<9Q", 72, 72, 1, 116, 116, 0, 0, 0, 0) + value + record
 
 
 _ROOT = Party("Root")
@@ -204,6 +205,16 @@ TARGETS = {
     "csv": Target(read_sheet, [b'Title\r\nName;Driver;Port\r\n"a;""b";\xfc;IP_127.0.0.7\r\n']),
     "digest": Target(
         _digest, [b'Basic realm=a, Digest realm="b\\"", nonce=c, qop="auth", opaque=""']
+    ),
+    "workbook": Target(read_sheet, [lists.xlsx([["Name", "IP"], ["a", 1.5]])]),
+    "printers-conf": Target(
+        lambda data: cups.read(data.decode("latin-1"), ""), [lists.PRINTERS_CONF.encode()]
+    ),
+    "port-name": Target(
+        lambda data: ports.device_of({"port_name": data.decode("latin-1")}), [b"IP_127.0.0.7:a"]
+    ),
+    "server-export": Target(
+        _server_export, [lists.server_export([lists.queue(0)], {packages.MODEL: _FILES})]
     ),
     "check-in": Target(_check_in, [_CHECK_IN]),
     "device-id": Target(_device_id, [b"MFG:Acme; MODEL:Laser 100;CID:a,b;CMD:PCL;"]),

@@ -1,0 +1,83 @@
+"""The admin's import of a whole print server."""
+
+import re
+from pathlib import Path
+
+from django import forms
+from django.contrib import messages
+from django.core.files.uploadedfile import TemporaryUploadedFile
+from django.http import HttpRequest, HttpResponse
+
+from drivers.admin.base import Admin, require, user_of
+from drivers.formats.streams import file_sha256
+from drivers.storage import StorageError, object_store
+from printers.admin.answers import answers_in, mark_of, preview_of
+from printers.deployment.packaging import for_windows
+from printers.importers import server_export
+from printers.importers.server import ServerImport
+from printers.portal.responses import attachment
+from printers.protocol.errors import FormatError
+
+PERMISSIONS = [
+    *("printers.add_printer", "printers.change_printer", "printers.add_settingsprofile"),
+    "drivers.add_driverpackage",
+]
+
+
+class ExportForm(forms.Form):
+    file = forms.FileField(
+        label="Export", help_text="Nothing changes until you have seen a preview."
+    )
+
+
+def import_view(site: Admin, request: HttpRequest) -> HttpResponse:
+    require(request.user.has_perms(PERMISSIONS))
+    if "script" in request.GET:
+        script = for_windows(server_export.SCRIPT.read_text())
+        return attachment(script, server_export.SCRIPT.name, "text/plain; charset=utf-8")
+    form, digest = ExportForm(), request.POST.get("previewed", "")
+    try:
+        if digest:
+            return _preview_or_apply(site, request, digest)
+        if (
+            request.method == "POST"
+            and (form := ExportForm(request.POST, request.FILES)).is_valid()
+        ):
+            return _preview_or_apply(site, request, _keep(form.cleaned_data["file"]))
+    except (FormatError, StorageError) as error:
+        messages.error(request, str(error))
+    return site.page(request, "admin/printers/import_server.html", "Import a server", form=form)
+
+
+def _keep(upload: TemporaryUploadedFile) -> str:
+    """In storage, because it is large and another machine may get the confirmation."""
+    path = Path(upload.temporary_file_path())
+    with server_export.opened(path):
+        object_store().put(f"{server_export.WAITING}/{(digest := file_sha256(path))}", path)
+    return digest
+
+
+def _preview_or_apply(site: Admin, request: HttpRequest, digest: str) -> HttpResponse:
+    store, key, answers = (
+        object_store(),
+        f"{server_export.WAITING}/{digest}",
+        answers_in(request.POST),
+    )
+    if not re.fullmatch("[0-9a-f]{64}", digest) or store.size_of(key) is None:
+        raise FormatError("That preview has expired, or has been imported. Choose the file again.")
+    is_done = request.POST.get("mark") == mark_of(answers, {}) and "again" not in request.POST
+    with store.local_copy(key) as path, server_export.opened(path) as export:
+        moving = ServerImport(export, user_of(request), answers)
+        planned = moving.apply() if is_done else moving.preview()
+    if is_done:
+        store.remove(key)
+    return site.page(
+        request,
+        "admin/printers/import_preview.html",
+        f"{'Imported' if is_done else 'Preview of'} {export.name}",
+        server=moving,
+        is_done=is_done,
+        mark=mark_of(answers, {}),
+        previewed=digest,
+        **preview_of(planned, moving.sheet, answers),
+    )

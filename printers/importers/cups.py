@@ -1,0 +1,85 @@
+"""CUPS's printers.conf."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+
+from printers import plain_values
+from printers.protocol.errors import FormatError
+from printers.spreadsheets.reading import MOST_ROWS, PORT_NAME, Row, Sheet
+
+Queue = dict[str, list[str]]  # Its directives' values, by their names in lower case.
+
+_SECTION = re.compile(r"<(?:Default)?(Printer|Class) (.+)>", re.IGNORECASE)
+_OPTIONS = {"media": "paper", "sides": "duplex", "print-color-mode": "color"}
+_QUOTAS = ("pagelimit", "klimit")
+
+
+def read(content: str, encoding: str) -> Sheet:
+    sheet = Sheet([], encoding, [])
+    for number, kind, name, queue in _sections(content):
+        if kind == "class":
+            sheet.notes.append(f"{name}: a class of printers cannot be carried over.")
+        else:
+            sheet.rows.append(Row(number, {"name": name} | _cells(name, queue, sheet.notes)))
+        if len(sheet.rows) > MOST_ROWS:
+            raise FormatError(f"The file has more than {MOST_ROWS:,} printers. Split it.")
+    if not sheet.rows:
+        raise FormatError("This printers.conf holds no printer. Take the one from /etc/cups.")
+    return sheet
+
+
+def _sections(content: str) -> list[tuple[int, str, str, Queue]]:
+    sections: list[tuple[int, str, str, Queue]] = []
+    for number, raw in enumerate(content.splitlines(), 1):
+        line = re.split(r"(?<!\\)#", raw)[0].replace("\\#", "#").strip()
+        if found := _SECTION.fullmatch(line):
+            sections.append((number, found[1].lower(), found[2].strip(), defaultdict(list)))
+        elif line and sections:
+            directive, *value = line.split(maxsplit=1)
+            sections[-1][3][directive.lower()].append("".join(value))
+    return sections
+
+
+def _cells(name: str, queue: Queue, notes: list[str]) -> dict[str, str]:
+    plain = {"comment": "info", "location": "location", "driver": "makemodel"}
+    cells = {field: queue[directive][-1] for field, directive in plain.items() if queue[directive]}
+    cells[PORT_NAME] = _device("".join(queue["deviceuri"][-1:]))
+    lost = []
+    for option, _, value in (each.partition(" ") for each in queue["option"]):
+        if option in _OPTIONS and plain_values.is_valid(_OPTIONS[option], value):
+            cells[_OPTIONS[option]] = value
+        else:
+            lost.append(f"the option {option}")
+    lost += _other_losses(queue)
+    if lost:
+        notes.append(f"{name}: not carried over are {', '.join(lost)}.")
+    if queue["allowuser"] or queue["denyuser"]:
+        cells["paused"] = "yes"
+        notes.append(
+            f"{name}: only some users may print, so it is paused. Give it allowed networks."
+        )
+    elif [each.lower() for each in queue["accepting"]] == ["no"]:
+        cells["paused"] = "yes"
+    return cells
+
+
+def _other_losses(queue: Queue) -> Iterator[str]:
+    if any(value != "0" for directive in _QUOTAS for value in queue[directive]):
+        yield "its quota"
+    if set(" ".join(queue["jobsheets"]).split()) - {"none"}:
+        yield "its banner pages"
+    if set(queue["authinforequired"]) - {"none"} or set(queue["oppolicy"]) - {"default"}:
+        yield "its need for a login"
+    if [each.lower() for each in queue["shared"]] == ["no"]:
+        yield "its being for that machine alone"
+
+
+def _device(uri: str) -> str:
+    """What follows a ? is for CUPS's own backend, which may also be told the address there."""
+    place, _, options = uri.partition("?")
+    if place.startswith(("socket:", "lpd:")):
+        return re.sub(r"(?<=//)[^/@]*@", "", place, count=1)
+    if found := re.search(r"(?:^|&)(?:ip|hostname)=([\w.-]+)", options):
+        return f"socket://{found[1]}:9100"
+    return place

@@ -1,0 +1,193 @@
+"""Moves a whole Windows print server in. A printer that is already here is not overwritten."""
+
+import hashlib
+import re
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import replace
+
+from django.contrib.admin.models import ADDITION
+from django.contrib.auth.models import User
+from django.db import transaction
+
+from drivers import history, publishing, verdicts
+from drivers.formats.analysis import analyse
+from drivers.formats.archives import unpack
+from drivers.formats.errors import PackageError
+from drivers.formats.findings import Findings
+from drivers.models import Driver, DriverPackage
+from drivers.uploads import import_package
+from printers.importers.server_export import Fields, ServerExport
+from printers.importers.shares import Shares, share_key
+from printers.models import Printer, SettingsProfile
+from printers.protocol import names
+from printers.protocol.bin_file import BinFile
+from printers.protocol.device_uri import DeviceUri
+from printers.protocol.errors import FormatError
+from printers.protocol.reference_settings import read_export
+from printers.spreadsheets import ports
+from printers.spreadsheets.importing import Answers, Import
+from printers.spreadsheets.reading import PORT_NAME, Row, Sheet
+
+# In a queue's SDDL: leave for everyone, all who are logged in, or all users.
+_OPEN_TO_ALL = re.compile(r"\(A;[^()]*;(WD|AU|BU|DU|S-1-5-21-[0-9-]+-513)\)")
+
+
+class ServerImport:
+    def __init__(
+        self, export: ServerExport, user: User | None, answers: Answers | None = None
+    ) -> None:
+        self._export, self._user = export, user
+        self._answers = replace(answers or Answers(), skips_bad_rows=True)
+        self._shares = Shares()
+        self._settings: dict[
+            str, tuple[str, bytes]
+        ] = {}  # Its driver and file, by a profile's name.
+        self.sheet = Sheet([], "utf-8", [])
+        self.sheet.rows.extend(filter(None, map(self._row, range(len(export.printers)))))
+        self.packages: list[str] = []  # Those that are new.
+        self.profile_count = 0
+
+    def preview(self) -> Import:
+        coming: dict[str, Driver] = {}
+        for folder in self._folders():
+            try:
+                with self._export.driver(folder) as path, unpack(path, folder) as tree:
+                    if DriverPackage.objects.filter(content_digest=tree.digest()).exists():
+                        continue
+                    findings = analyse(tree, verdicts.site_roots())
+            except (PackageError, FormatError) as error:
+                self.sheet.notes.append(f"The driver {folder} is left out. {error}")
+            else:
+                self._note_package(folder, findings.warnings)
+                coming |= {d.name_key: d for d in _drivers_in(findings)}
+        planned = self._plan(*coming.values())
+        self.profile_count = len(self._new_profiles(planned))
+        return planned
+
+    def apply(self) -> Import:
+        """Drivers go first and stay, as one transaction around them all would stop the site."""
+        for folder in self._folders():
+            try:
+                with self._export.driver(folder) as path:
+                    package, is_new = import_package(path, folder, user=self._user)
+            except (PackageError, FormatError) as error:
+                self.sheet.notes.append(f"The driver {folder} is left out. {error}")
+            else:
+                if is_new:
+                    self._note_package(folder, package.findings["warnings"])
+        planned = self._plan()
+        with transaction.atomic():
+            profiles = SettingsProfile.objects.bulk_create(self._new_profiles(planned))
+            history.record(self._user, profiles, "Imported from a server.", ADDITION)
+            planned.apply(self._user)
+        self.profile_count = len(profiles)
+        return planned
+
+    def _note_package(self, folder: str, warnings: list[str]) -> None:
+        self.packages.append(folder)
+        self.sheet.notes.extend(f"The driver {folder}: {each}" for each in warnings[:3])
+
+    def _folders(self) -> list[str]:
+        real = (row for row in self.sheet.rows if not ports.why_no_device(row.cells))
+        used = {row.cells["driver"] for row in real if "driver" in row.cells}
+        return sorted({folder for driver in used for folder in self._export.folders_of(driver)})
+
+    def _plan(self, *drivers: Driver) -> Import:
+        profiles = [
+            SettingsProfile(name=n, bin_file=file) for n, (_, file) in self._settings.items()
+        ]
+        planned = Import(self.sheet, self._answers, [*drivers, *profiles])
+        for printer in (change.printer for change in planned.changes if change.is_new):
+            if (
+                printer.profile
+                and self._settings[printer.profile.name][0] != printer.driver.name_key
+            ):
+                printer.profile = (
+                    None  # Staff have given it another driver, which would misread it.
+                )
+        return planned
+
+    @staticmethod
+    def _new_profiles(planned: Import) -> list[SettingsProfile]:
+        new: dict[str, SettingsProfile] = {}
+        for printer in (change.printer for change in planned.changes):
+            if printer.profile and printer.profile.pk is None:
+                printer.profile.driver = printer.driver
+                new[printer.profile.name] = printer.profile
+        return list(new.values())
+
+    def _row(self, number: int) -> Row | None:
+        queue = self._export.printers[number]
+        cells = {"name": queue["Name"], "driver": queue["DriverName"]} | self._port_cells(queue)
+        if ports.why_no_device(cells):
+            return Row(number + 1, cells)
+        # PCs connect by either name, and Windows lists the connection by the printer's own.
+        shared = dict.fromkeys(filter(None, [queue["Name"], queue["ShareName"]]))
+        paths = [rf"\\{self._export.name}\{name}" for name in shared if queue["Shared"] == "True"]
+        cells["name"] = name = names.made_valid(queue["Name"])
+        moved = next(filter(None, (self._shares.by_path.get(share_key(p)) for p in paths)), None)
+        if known := moved or self._shares.by_name.get(names.name_key(name)):
+            if not moved and not _is_same_device(known, cells):
+                problem = "Another printer has this name, and another device. Rename that one."
+                return Row(number + 1, cells, problem)
+            return Row(
+                number + 1, {"name": known.name, "replaces": self._shares.with_path(known, *paths)}
+            )
+        cells |= {"location": queue["Location"][:255], "comment": queue["Comment"][:255]}
+        cells |= {"replaces": ", ".join(paths), "profile": self._profile(number, cells)}
+        if name != queue["Name"]:
+            self.sheet.notes.append(f"{queue['Name']}: it is named {name} here.")
+        rights = queue["PermissionSDDL"]
+        if rights and ("(D;" in rights or not _OPEN_TO_ALL.search(rights)):
+            cells["paused"] = "yes"
+            self.sheet.notes.append(
+                f"{name}: only some users may print, so it is paused. Give it allowed networks."
+            )
+        return Row(number + 1, cells)
+
+    def _port_cells(self, queue: Fields) -> dict[str, str]:
+        port = self._export.ports.get(queue["PortName"].casefold()) or defaultdict(str)
+        return {
+            PORT_NAME: queue["PortName"],
+            "address": port["PrinterHostAddress"],
+            "port_number": port["PortNumber"],
+            "protocol": port["Protocol"],
+            "queue": port["LprQueueName"],
+        }
+
+    def _profile(self, number: int, cells: dict[str, str]) -> str:
+        """Its name. Queues with the same driver and settings share one."""
+        try:
+            given = read_export(self._export.settings_of(number)).settings
+        except FormatError:
+            self.sheet.notes.append(
+                f"{cells['name']}: its settings were not exported, or are damaged."
+            )
+            return ""
+        values = given.values
+        if not publishing.may_publish(self._user) and any(each.can_run_code for each in values):
+            values = tuple(each for each in values if not each.can_run_code)
+            self.sheet.notes.append(
+                f"{cells['name']}: settings that can make PCs load a program are left out, as they "
+                "need the permission to publish."
+            )
+        file = BinFile(given.devmode.changed("", {}), values).encode()
+        driver = Driver.key_for(cells["driver"])
+        name = f"{cells['driver'][:85]} {hashlib.sha256(driver.encode() + file).hexdigest()[:10]}"
+        self._settings[name] = driver, file
+        return name
+
+
+def _drivers_in(findings: Findings) -> list[Driver]:
+    offers = (found for inf in findings.infs for found in inf.architectures.values())
+    models = (name for found in offers if not found.wrong_processor for name in found.all_models)
+    return [Driver(name=name, name_key=Driver.key_for(name)) for name in models]
+
+
+def _is_same_device(printer: Printer, cells: dict[str, str]) -> bool:
+    """As far as can be told. Staff may have added by hand a printer whose port names no address."""
+    with suppress(FormatError):
+        told = ports.device_of(cells)
+        return not told or DeviceUri.parse(told.uri).host == printer.device.host
+    return False

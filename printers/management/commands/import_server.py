@@ -1,0 +1,41 @@
+from pathlib import Path
+from typing import Any
+
+from django.core.management import CommandError, CommandParser
+
+from drivers.management.base import RefusingCommand, printable
+from printers.deployment.packaging import for_windows
+from printers.importers import server_export
+from printers.importers.server import ServerImport
+from printers.management import lists
+from printers.protocol.errors import FormatError
+
+
+class Command(RefusingCommand):
+    help = "Add the drivers, printers and settings of a Windows print server, from its export."
+    uses_storage = True
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("file", type=Path, help="the zip that the export script wrote")
+        parser.add_argument(
+            "--write-script", action="store_true", help="write that script to FILE instead"
+        )
+        lists.add_answer_arguments(parser)
+
+    def handle(self, *args: Any, file: Path, dry_run: bool, **options: Any) -> None:
+        if options["write_script"]:
+            if file.suffix.lower() != ".ps1":
+                raise CommandError("End the script's name with .ps1.")
+            file.write_bytes(for_windows(server_export.SCRIPT.read_text()))
+            return self.say(f"Wrote {file}. Run it on the old server, as an administrator.")
+        try:
+            with server_export.opened(file) as export:
+                moving = ServerImport(export, None, lists.answers_in(options))
+                planned = moving.preview() if dry_run else moving.apply()
+        except FormatError as error:
+            raise CommandError(printable(f"{file}: {error}")) from error
+        self.say(
+            *lists.report(planned, moving.sheet),
+            f"New driver packages: {len(moving.packages)}. New profiles: {moving.profile_count}.",
+            f"{'Would import' if dry_run else 'Imported'}: {planned.summary}.",
+        )

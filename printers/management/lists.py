@@ -1,0 +1,48 @@
+"""What import_printers and import_server share."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from django.core.management import CommandParser
+
+from drivers.models import Driver
+from printers.protocol.names import name_key
+from printers.spreadsheets.importing import Answers, Import
+from printers.spreadsheets.reading import Sheet
+
+
+def pair(text: str) -> tuple[str, str]:
+    name, mark, value = text.partition("=")
+    if not mark:
+        raise ValueError(text)
+    return name.strip(), value.strip()
+
+
+def add_answer_arguments(parser: CommandParser) -> None:
+    parser.add_argument("--dry-run", action="store_true", help="preview, and change nothing")
+    for flag, form, description in (
+        ("--driver", "LISTED=STORED", "use a stored driver for one that the file names"),
+        ("--device", "PRINTER=ADDRESS", "give a printer its device"),
+    ):
+        parser.add_argument(flag, type=pair, action="append", metavar=form, help=description)
+
+
+def answers_in(options: dict[str, Any]) -> Answers:
+    return Answers(
+        drivers={Driver.key_for(listed): stored for listed, stored in options["driver"] or []},
+        devices={name_key(printer): address for printer, address in options["device"] or []},
+        skips_bad_rows=options.get("skip_bad_rows", False),
+    )
+
+
+def report(planned: Import, sheet: Sheet) -> Iterator[str]:
+    for change in planned.changes:
+        if change.action != "unchanged":
+            values = (
+                f"{name}={new}" + (f" (was {old})" if old else "")
+                for name, old, new in change.differences
+            )
+            yield f"{change.action} {change.printer}: {', '.join(values)}"
+    yield from (f"Skipped {name}: {why}." for name, why in planned.left)
+    yield from (f"Note: {note}" for note in sheet.notes)
+    yield from (f"Warning: {warning}" for warning in planned.warnings)

@@ -1,0 +1,78 @@
+"""Tells a printer's device from what Windows calls its port."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+from urllib.parse import quote
+
+from printers.spreadsheets.headings import PORT_NAME
+
+_IPV4 = r"[0-9]{1,3}(?:\.[0-9]{1,3}){3}"
+# Windows names a port after its address. People and vendors' tools add to either end.
+_ADDRESS_PORT = re.compile(rf"(?:[a-z]{{2,8}}[_ -])?({_IPV4})(?:([_: -])([^,]*))?", re.IGNORECASE)
+_HOST_PORT = re.compile(
+    r"(?:IP_|(?=[^.]+\.[^.]+\.))([a-z0-9-]+(?:\.[a-z0-9-]+)*)(?:([_:])([a-z0-9]+))?", re.IGNORECASE
+)
+# Ports that lead to a file, a program or a remote session, and so to no device.
+_SOFTWARE = re.compile(
+    r"(?!(lpt|com)[0-9]+:)[\w .-]+:|ts[0-9]+|nul|[a-z]:\\.*|.*\*\.\w+|(cups-pdf|file):.*"
+    r"|.*(onenote|pdf|xps).*",
+    re.IGNORECASE,
+)
+_USUAL_PORT, _LPR_PORT = "9100", "515"
+
+
+class Told(NamedTuple):
+    uri: str
+    is_whole: bool  # Whether the list gave its port or protocol, and not just its host.
+    is_by_name: bool = False  # A port's name often shows an address that the device has left.
+
+
+def device_of(cells: Mapping[str, str]) -> Told | None:
+    port, host = cells.get(PORT_NAME, "")[:1000], cells.get("address", "")
+    number = re.sub(r"[.,]0+$", "", cells.get("port_number", "")).lstrip("0")
+    if port.isdecimal() and host:  # Beside an address, a column "Port" holds its number.
+        port, number = "", number or port
+    if "," in port and "://" not in port:
+        return None  # A pool has several devices, of which staff must choose one.
+    named = _from_name(port)
+    if host and not re.fullmatch(r"[\w.-]+|[0-9a-fA-F:]*::[0-9a-fA-F:]*", host):
+        return Told(host, True)  # It is a URI, or has a port, or validation will report it.
+    protocol, queue = cells.get("protocol", "").lower(), cells.get("queue", "")
+    if not host:
+        if not named or named.is_whole or not (number or protocol):
+            return named
+        host = named.uri.partition(":")[0]
+    host = f"[{host}]" if ":" in host else host
+    if protocol in ("2", "lpr", "lpd") or (not protocol and number == _LPR_PORT):
+        place = host if number in ("", _USUAL_PORT, _LPR_PORT) else f"{host}:{number}"
+        return Told(f"lpd://{place}/{quote(queue or 'lp')}", True)
+    if protocol in ("ipp", "ipps"):
+        return Told(f"{protocol}://{host}{f':{number}' if number else ''}/ipp/print", True)
+    if protocol not in ("", "1", "raw", "socket", "tcp"):
+        return None
+    return Told(f"{'socket://' if protocol else ''}{host}:{number or _USUAL_PORT}", bool(number))
+
+
+def _from_name(port: str) -> Told | None:
+    if "://" in port:
+        return Told(port, True) if re.match(r"(ipps?|https?|socket|lpd):", port, re.I) else None
+    found = _ADDRESS_PORT.fullmatch(port) or _HOST_PORT.fullmatch(port)
+    if not found or re.search(_IPV4, found[3] or "") or port.upper().startswith("WSD"):
+        return None
+    host, mark, rest = found[1], found[2], (found[3] or "").strip()
+    if (mark == ":" and rest.isdecimal()) or re.fullmatch("910[0-9]", rest):
+        return Told(f"{host}:{rest}", True, True)
+    if mark == ":" and rest.lower() not in ("", "raw"):  # The form of Windows' LPR port monitor.
+        return Told(f"lpd://{host}/{quote('lp' if rest.lower() == 'lpr' else rest)}", True, True)
+    return Told(f"{host}:{_USUAL_PORT}", False, True)
+
+
+def why_no_device(cells: Mapping[str, str]) -> str:
+    """Empty unless the row is one of those that Windows lists among the real printers."""
+    if cells.get("device_uri"):
+        return ""
+    if cells.get("name", "").startswith("\\\\"):
+        return "it is a connection to another server"
+    is_software = _SOFTWARE.fullmatch(cells.get(PORT_NAME, "")[:1000]) and not device_of(cells)
+    return "it is a software or redirected printer" if is_software and cells.get("name") else ""
