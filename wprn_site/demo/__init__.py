@@ -11,6 +11,7 @@ from drivers.uploads import import_package, store_support_file
 from printers.building.everything import build_everything
 from printers.models import Printer
 from printers.protocol import names
+from wprn_site.demo import fleet
 
 DRIVER_FOLDER = Path(__file__).parent / "wprn-demo-driver"
 
@@ -43,9 +44,12 @@ def _add_printer() -> None:
         name="demo",
         driver=driver,
         device_uri="socket://127.0.0.1:9100",
-        location="Example office",
-        comment="Sends PostScript to port 9100 of the server itself.",
+        location="Demo building, floor 2",
+        comment="Demo: sends PostScript to port 9100 of the server itself.",
         paper="A4",
         duplex="long-edge",
+        snmp_version="off",
     )
+    fleet.add_printers(driver)
     build_everything(lambda results: None)
+    fleet.add_computers()

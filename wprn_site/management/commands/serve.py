@@ -13,6 +13,8 @@ from drivers.locks import lock
 from drivers.management.base import RefusingCommand
 from printers import upkeep
 from wprn_site import checks, demo, web
+from wprn_site.demo import devices as demo_devices
+from wprn_site.demo import fleet as demo_fleet
 from wprn_site.supervisor import Child, supervise
 
 
@@ -37,7 +39,7 @@ class Command(RefusingCommand):
         ):
             described = f"{description}; default: %(default)s"
             parser.add_argument(flag, type=int, default=default, metavar="N", help=described)
-        parser.add_argument("--demo", action="store_true", help="add an admin and a demo printer")
+        parser.add_argument("--demo", action="store_true", help="add an admin and demo printers")
 
     def prepare_database(self) -> None:
         with lock("migrate"):  # Several machines may start at once.
@@ -73,6 +75,10 @@ class Command(RefusingCommand):
             for _ in range(processes)
         ]
         children += [child("worker", _work) for _ in range(workers)]
+        if options["demo"]:
+            simulator = demo_devices.listen()
+            demo_fleet.connect_devices(simulator.server_port)
+            children.append(child("demo devices", simulator.serve_forever))
         supervise([*children, child("upkeep", _keep_up)], on_stop=close_listeners)
 
     def _announce(self, host: str, ports: dict[str, int], welcome: list[str]) -> None:

@@ -1,0 +1,72 @@
+"""The demo's further printers, with assignments, PCs and jobs. No real PC matches any of it."""
+
+import json
+
+from django.conf import settings
+
+from drivers.models import Driver
+from printers.deployment import plans, reports
+from printers.deployment.check_in import CheckIn
+from printers.deployment.fleet import Copy
+from printers.models import AgentKey, Assignment, Job, Printer
+from printers.protocol.ipp_codes import JobState
+
+COMMENT = "Demo: a make-believe device, which prints nothing."
+# Each one's location and device, and whom it goes to.
+_PRINTERS = {
+    "Demo reception": ("Demo building, floor 1", "/mono", "computer", "WPRN-DEMO-*"),
+    "Demo post room": ("Demo building, floor 1", "/jammed", "network", "192.0.2.0/24"),
+    "Demo colour": ("Demo building, floor 2", "/colour", "group", r"WPRN-DEMO\Sales"),
+    "Demo workshop": (
+        "Demo building, floor 12",
+        "/mono",
+        "ou",
+        "OU=Workshop,DC=wprn-demo,DC=invalid",
+    ),
+}
+
+
+def add_printers(driver: Driver) -> None:
+    for name, (location, path, kind, target) in _PRINTERS.items():
+        printer = Printer.objects.create(
+            name=name, driver=driver, location=location, comment=COMMENT, device_uri=_uri(9, path)
+        )
+        Assignment.objects.create(
+            printer=printer, kind=kind, target=target, is_default=kind != "network"
+        )
+        for size in (48_000, 1_300_000):
+            job = {"user": "demo", "address": "192.0.2.11", "state": JobState.COMPLETED}
+            Job.objects.create(printer=printer, size=size, **job)
+
+
+def connect_devices(port: int) -> None:
+    """They get another port at each start."""
+    for name, (_, path, _, _) in _PRINTERS.items():
+        own = Printer.objects.named(name).filter(
+            comment=COMMENT, device_uri__startswith="ipp://127.0.0.1:"
+        )
+        own.update(device_uri=_uri(port, path))
+
+
+def add_computers() -> None:
+    fleet, key, known = Copy().refresh(), AgentKey.current(), []
+    for number in range(1, 5):
+        sent: dict[str, object] = {"Name": f"WPRN-DEMO-{number}", "Architecture": "amd64"}
+        sent |= {"Domain": "wprn-demo.invalid", "Groups": [r"=WPRN-DEMO\Sales"] * (number % 2)}
+        address = f"192.0.2.{10 + number}"
+        asked = CheckIn.read(json.dumps(sent).encode(), address)
+        plan, _ = plans.plan_for(fleet, asked, settings.BASE_URLS[0])
+        version = {each["Id"]: each["Version"] for each in plan["Drivers"]}
+        sent["Printers"] = [
+            each | {"IsDone": number < 4, "Version": version.get(each.get("Driver"))}
+            for each in plan["Printers"]
+        ]
+        planned = {each["Id"]: False for each in plan["Printers"]}
+        known.append(
+            reports.Report(CheckIn.read(json.dumps(sent).encode(), address), key.pk, planned)
+        )
+    reports.write(known)
+
+
+def _uri(port: int, path: str) -> str:
+    return f"ipp://127.0.0.1:{port}{path}"
