@@ -6,8 +6,9 @@ BIN := .venv/bin
 run: install
 	$(BIN)/wprn serve --demo $(ARGS)
 
+# More processes than cores, as many tests only wait.
 test: .venv/with-test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest --numprocesses 4 $(ARGS)
 
 install: .venv/installed
 

@@ -159,6 +159,13 @@ def change_switches(package: DriverPackage, **switches: bool) -> None:
     drivers_changed.send(Driver, drivers=drivers)
 
 
+@transaction.atomic
+def change_install_form(driver: Driver, install_form: str) -> None:
+    driver.install_form = install_form
+    driver.save()
+    drivers_changed.send(Driver, drivers=Driver.objects.filter(pk=driver.pk))
+
+
 def _would_replace(version: DriverVersion, live: Collection[tuple[str, str]]) -> bool:
     """If it were served despite its missing files."""
     return any((version.architecture, each) in live for each in version.windows_missing_files)

@@ -1,5 +1,6 @@
 from typing import Any
 
+from django.conf import settings
 from django.contrib import admin
 from django.http import HttpRequest
 from django.template.response import TemplateResponse
@@ -16,10 +17,14 @@ class AdminSite(admin.AdminSite):
         context = {"attention": list(attention.items(request)), "steps": attention.first_steps()}
         return super().index(request, context)
 
+    def each_context(self, request: HttpRequest) -> dict[str, Any]:
+        return super().each_context(request) | {"has_single_sign_on": bool(settings.OIDC)}
+
     def get_app_list(self, request: HttpRequest, app_label: str | None = None) -> list[Any]:
         # Not the tasks' own table: a build's state is on its printer.
-        order = ["printers", "drivers", "auth"]
+        order = ["printers", "drivers", "auth", "knox"]
         listed = [a for a in super().get_app_list(request, app_label) if a["app_label"] in order]
         for app in listed:
+            app["name"] = "API" if app["app_label"] == "knox" else app["name"]
             app["models"].sort(key=lambda model: model["object_name"] != "Printer")
         return sorted(listed, key=lambda app: order.index(app["app_label"]))

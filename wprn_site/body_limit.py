@@ -8,7 +8,9 @@ from django.contrib.auth import SESSION_KEY
 from django.db import Error
 from django.http import HttpRequest, HttpResponse, parse_cookie
 from django.utils.deprecation import MiddlewareMixin
+from rest_framework.exceptions import AuthenticationFailed
 
+from drivers.api.access import StaffToken
 from drivers.formats import limits
 from printers.database import in_database
 from printers.endpoints.exchange import Application, Exchange, Receive, Scope, Send
@@ -26,7 +28,8 @@ class BodyLimit:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         exchange = Exchange(scope, receive, send)
         size = int(exchange.header("content-length") or 0)
-        is_staff = size > _ANYONE and await _is_logged_in(exchange)
+        token = exchange.header("authorization")
+        is_staff = size > _ANYONE and (await _is_logged_in(exchange) or await _has_token(token))
         if refusal := _refusal(size, bool(exchange.header("transfer-encoding")), is_staff):
             return await exchange.respond(refusal)
         await self._application(scope, receive, send)
@@ -40,7 +43,8 @@ class BodyLimitMiddleware(MiddlewareMixin):
             return None
         size = content_length(request)
         is_chunked = size is None and "Transfer-Encoding" in request.headers
-        is_staff = (size or 0) > _ANYONE and SESSION_KEY in request.session
+        token = request.headers.get("Authorization", "")
+        is_staff = (size or 0) > _ANYONE and (SESSION_KEY in request.session or _is_valid(token))
         return _refusal(size or 0, is_chunked, is_staff)
 
 
@@ -59,4 +63,17 @@ async def _is_logged_in(exchange: Exchange) -> bool:
     session = import_module(settings.SESSION_ENGINE).SessionStore(key)
     with suppress(Error):
         return bool(await in_database(session.get, SESSION_KEY))
+    return False
+
+
+async def _has_token(header: str) -> bool:
+    with suppress(Error):
+        return await in_database(_is_valid, header)
+    return False
+
+
+def _is_valid(header: str) -> bool:
+    with suppress(AuthenticationFailed):
+        token = header.partition(" ")[2].strip().encode(errors="replace")
+        return bool(StaffToken().authenticate_credentials(token))
     return False

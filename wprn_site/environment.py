@@ -92,6 +92,37 @@ def web_address(value: str) -> str:
     return value.rstrip("/")
 
 
+def issuer(value: str) -> str:
+    """Its tokens are believed because they come from it, which only TLS ensures."""
+    parts = urlsplit(web_address(value))
+    if parts.scheme == "http" and parts.hostname not in ("localhost", "127.0.0.1", "::1"):
+        raise ValueError("the provider's address must start with https://.")
+    return value.rstrip("/")
+
+
+def pairs(value: str) -> list[tuple[str, str]]:
+    """Between semicolons, if the names hold commas."""
+    listed = filter(str.strip, value.split(";" if ";" in value else ","))
+    found = [
+        (left.strip(), right.strip()) for left, _, right in (e.rpartition("=") for e in listed)
+    ]
+    if not all(left and right for left, right in found):
+        raise ValueError("write it like print-admins=superuser, helpdesk=Printer operators.")
+    return found
+
+
+def single_sign_on(url: str, groups: list[tuple[str, str]]) -> dict[str, Any]:
+    """allauth's description of the provider, or nothing while it is off."""
+    client, secret = read("WPRN_OIDC_CLIENT_ID", str), read("WPRN_OIDC_CLIENT_SECRET", str)
+    given = {"URL": url, "CLIENT_ID": client, "CLIENT_SECRET": secret, "GROUPS": groups}
+    if not any(given.values()):
+        return {}
+    if missing := [f"WPRN_OIDC_{name}" for name, value in given.items() if not value]:
+        raise ImproperlyConfigured(f"Single sign-on also needs {' and '.join(missing)}.")
+    options = {"server_url": url, "oauth_pkce_enabled": True}
+    return {"provider_id": "oidc", "client_id": client, "secret": secret, "settings": options}
+
+
 def base_urls(value: str) -> list[str]:
     urls = []
     for item in items(value):

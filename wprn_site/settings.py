@@ -77,6 +77,16 @@ INSTALLED_APPS = [
     "django.contrib.staticfiles",
     "django_tasks_db",
     "axes",
+    "rest_framework",
+    "django_filters",
+    "drf_spectacular",
+    "drf_spectacular_sidecar",
+    "knox",
+    # Also while single sign-on is off, so that turning it on or off needs no migration.
+    "allauth",
+    "allauth.account",
+    "allauth.socialaccount",
+    "allauth.socialaccount.providers.openid_connect",
 ]
 MIDDLEWARE = [
     "printers.middleware.BadPathMiddleware",
@@ -91,6 +101,7 @@ MIDDLEWARE = [
     "django.contrib.auth.middleware.AuthenticationMiddleware",
     "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
+    "allauth.account.middleware.AccountMiddleware",
     "axes.middleware.AxesMiddleware",
 ]
 ROOT_URLCONF = "wprn_site.urls"
@@ -128,7 +139,7 @@ CSRF_TRUSTED_ORIGINS = BASE_URLS
 # If the first base URL is HTTPS, staff log in there alone. The portal stays on every one.
 SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = SECURE_SSL_REDIRECT = _bases[0].scheme == "https"
 SECURE_SSL_HOST = _bases[0].netloc
-SECURE_REDIRECT_EXEMPT = [r"^(?!admin/)"]
+SECURE_REDIRECT_EXEMPT = [r"^(?!(admin|api|sso)/)"]
 # HSTS covers a whole host, so it would take an HTTP base URL away from clients.
 SECURE_HSTS_SECONDS = 30 * 24 * 3600 if all(base.scheme == "https" for base in _bases) else 0
 SILENCED_SYSTEM_CHECKS = [
@@ -161,6 +172,38 @@ AXES_LOCKOUT_TEMPLATE = "locked_out.html"
 AXES_RESET_ON_SUCCESS = True
 AXES_DISABLE_ACCESS_LOG = True
 AXES_ENABLE_ADMIN = False
+
+OIDC_GROUPS = env.read("WPRN_OIDC_GROUPS", env.pairs)
+OIDC_GROUPS_CLAIM = env.read("WPRN_OIDC_GROUPS_CLAIM", str, "groups")
+OIDC = env.single_sign_on(env.read("WPRN_OIDC_URL", env.issuer), OIDC_GROUPS)
+SOCIALACCOUNT_PROVIDERS = {"openid_connect": {"APPS": [OIDC] if OIDC else []}}
+SOCIALACCOUNT_ADAPTER = "wprn_site.sso.Adapter"
+SOCIALACCOUNT_ONLY = True
+ACCOUNT_EMAIL_VERIFICATION = "none"
+
+REST_FRAMEWORK = {
+    "DEFAULT_AUTHENTICATION_CLASSES": ["drivers.api.access.StaffToken"],
+    "DEFAULT_PERMISSION_CLASSES": ["drivers.api.access.AsInTheAdmin"],
+    "DEFAULT_PAGINATION_CLASS": "drivers.api.access.Pages",
+    "DEFAULT_FILTER_BACKENDS": [
+        "django_filters.rest_framework.DjangoFilterBackend",
+        "rest_framework.filters.SearchFilter",
+    ],
+    "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.JSONRenderer"],
+    "DEFAULT_SCHEMA_CLASS": "drf_spectacular.openapi.AutoSchema",
+    "EXCEPTION_HANDLER": "drivers.api.base.handle",
+}
+REST_KNOX = {"AUTH_HEADER_PREFIX": "Bearer"}
+SPECTACULAR_SETTINGS = {
+    "TITLE": "WPRN",
+    "VERSION": "1",
+    "COMPONENT_SPLIT_REQUEST": True,
+    "SERVE_INCLUDE_SCHEMA": False,
+    "SERVE_AUTHENTICATION": [],
+    "SWAGGER_UI_DIST": "SIDECAR",
+    "SWAGGER_UI_FAVICON_HREF": f"{STATIC_URL}wprn/icon.svg",
+    "SWAGGER_UI_SETTINGS": {"deepLinking": True, "validatorUrl": None},
+}
 
 LOGGING = {
     "version": 1,

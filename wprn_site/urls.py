@@ -3,12 +3,18 @@ from django.urls import include, path, re_path
 from django.views.generic import RedirectView
 
 from printers.urls import any_case
-from wprn_site import monitoring
+from wprn_site import monitoring, sso
 
 urlpatterns = [
     re_path(f"^{any_case('printers')}/", include("printers.urls")),
     path("", RedirectView.as_view(pattern_name="printers:list"), name="home"),
     path("agent/", include("printers.deployment.urls")),
+    path("api/v1/", include("wprn_site.api")),
+    path("sso/", sso.login, name="sso"),
+    # allauth finds this route by its name.
+    re_path(
+        f"^sso/(?P<provider_id>{sso.PROVIDER})/$", sso.callback, name="openid_connect_callback"
+    ),
     path("admin/", admin.site.urls),
     re_path(r"^healthz/?$", monitoring.health, name="health"),
     re_path(r"^metrics/?$", monitoring.metrics, name="metrics"),

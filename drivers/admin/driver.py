@@ -9,7 +9,6 @@ from drivers import publishing, stack
 from drivers.admin.base import PublishingAdmin, parameters
 from drivers.formats.inf_warnings import some
 from drivers.models import Driver, DriverPackage, DriverVersion, live_versions
-from drivers.signals import drivers_changed
 
 
 class PackageFilter(admin.SimpleListFilter):
@@ -81,9 +80,8 @@ class DriverAdmin(PublishingAdmin):
         return super().render_change_form(request, context, *args, **kwargs)
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
-        obj.save()
         if form.has_changed():
-            drivers_changed.send(Driver, drivers=Driver.objects.filter(pk=obj.pk))
+            publishing.change_install_form(obj, obj.install_form)
 
     def change_publication(self, request: HttpRequest, pk: int) -> HttpResponse | None:
         driver, asked = get_object_or_404(Driver, pk=pk), parameters(request)

@@ -5,6 +5,7 @@ from drivers.formats.text import code_page_named
 from drivers.models import DriverPackage
 
 SWITCHES = ("ship_whole_folder", "serve_despite_missing_files")
+GUARDED = (*SWITCHES, "trust_publisher")  # Changing one needs the permission to publish.
 
 
 class UploadForm(forms.ModelForm):

@@ -14,7 +14,7 @@ from django.urls import URLPattern, path, reverse
 from drivers import publishing, stack
 from drivers.admin import signings
 from drivers.admin.base import PublishingAdmin, parameters, require, user_of
-from drivers.admin.forms import SWITCHES, PackageForm, UploadForm
+from drivers.admin.forms import GUARDED, SWITCHES, PackageForm, UploadForm
 from drivers.formats.errors import PackageError
 from drivers.formats.inf_warnings import some
 from drivers.formats.report import report
@@ -23,7 +23,6 @@ from drivers.storage import StorageError
 from drivers.uploads import import_package
 
 _SHOWN_MODELS = 200
-_GUARDED = (*SWITCHES, "trust_publisher")
 _TELLING = (stack.State.LIVE, stack.State.WAITING, stack.State.ROLLED_BACK)
 
 
@@ -69,7 +68,7 @@ class DriverPackageAdmin(PublishingAdmin):
     list_select_related = ["uploaded_by"]
     search_fields = ["name", "versions__model_name"]
     actions = ["publish", "mark_reviewed"]
-    fields = ["name", *_GUARDED, "reviewed", "file_size", "sha256", "uploaded_at", "uploaded_by"]
+    fields = ["name", *GUARDED, "reviewed", "file_size", "sha256", "uploaded_at", "uploaded_by"]
 
     def get_urls(self) -> list[URLPattern]:
         view = self.admin_site.admin_view(self.certificate_view)
@@ -94,7 +93,7 @@ class DriverPackageAdmin(PublishingAdmin):
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> list[str]:
         # The switches change what clients get, as publishing does.
-        guarded = [] if self.has_publish_permission(request) else _GUARDED
+        guarded = [] if self.has_publish_permission(request) else GUARDED
         return ["file_size", "sha256", "uploaded_at", "uploaded_by", *guarded]
 
     @admin.display(description="size", ordering="size")
@@ -165,8 +164,8 @@ class DriverPackageAdmin(PublishingAdmin):
         return super().render_change_form(request, context, *args, **kwargs)
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
-        obj.save(update_fields=[name for name in form.changed_data if name not in _GUARDED])
-        if changed := {name: getattr(obj, name) for name in _GUARDED if name in form.changed_data}:
+        obj.save(update_fields=[name for name in form.changed_data if name not in GUARDED])
+        if changed := {name: getattr(obj, name) for name in GUARDED if name in form.changed_data}:
             if changed.get("serve_despite_missing_files") is False:
                 self._warn_of_losers(request, obj)
             publishing.change_switches(obj, **changed)

@@ -23,7 +23,7 @@ _SEARCH_PATH = os.pathsep.join(
     [
         os.environ.get("PATH", ""),
         "/usr/sbin",
-        str(ROOT / ".tools/bin"),
+        str(ROOT / ".tools/powershell"),
         *map(str, sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)),
     ]
 )
@@ -31,7 +31,7 @@ _SEARCH_PATH = os.pathsep.join(
 
 def isolated_environment():
     """The environment without the developer's own settings and credentials."""
-    theirs = ("WPRN_", "AWS_", "DJANGO_", "CUPS_")
+    theirs = ("WPRN_", "AWS_", "DJANGO_", "CUPS_", "PYTHONDONTWRITEBYTECODE")
     kept = {name: value for name, value in os.environ.items() if not name.startswith(theirs)}
     kept["WPRN_SNMP"] = "false"  # Or port 161 would be asked, where no test has started an agent.
     return kept | AWS | {"no_proxy": "127.0.0.1,localhost", "NO_PROXY": "127.0.0.1,localhost"}

@@ -13,11 +13,12 @@ import httpx
 import psutil
 import trustme
 
-from tests.support import packages
+from tests.support import forking, packages
 from tests.support.environment import ROOT, free_port, is_listening, isolated_environment, wait_for
 
 WINDOWS_11, WINDOWS_11_X86, WINDOWS_XP = 167772681, 167772672, 83952128
 NOWHERE = "socket://127.0.0.1:9"  # For printers that are sent no job.
+WPRN = [sys.executable, str(ROOT / "manage.py")]
 SERVERS = ["serve", "runserver", "gunicorn"]
 
 
@@ -34,7 +35,7 @@ class Site:
             "WPRN_BASE_URLS": self.url,
             "WPRN_DATABASE_URL": database_url,
         }
-        self.wprn = [sys.executable, str(ROOT / "manage.py")]
+        self.wprn = WPRN
         self.http = httpx.Client(base_url=self.url, timeout=60, trust_env=False)
         self.process = None
         folder.mkdir(parents=True, exist_ok=True)
@@ -43,10 +44,12 @@ class Site:
         self.wprn = [sys.executable, str(tree / "manage.py")]
 
     def run(self, *arguments, check=True):
-        command = [*self.wprn, *map(str, arguments)]
-        done = subprocess.run(
-            command, env=self.env, cwd=self.folder, capture_output=True, text=True
-        )
+        words = list(map(str, arguments))
+        if self.wprn == WPRN:
+            done = forking.run(words, self.env, self.folder)
+        else:
+            place = {"env": self.env, "cwd": self.folder}
+            done = subprocess.run([*self.wprn, *words], capture_output=True, text=True, **place)
         assert "Traceback" not in done.stderr, done.stderr
         assert not check or done.returncode == 0, done.stderr
         return done

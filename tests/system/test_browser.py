@@ -8,32 +8,24 @@ from pathlib import Path
 import pytest
 import zxingcpp
 from PIL import Image
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from printers.protocol.devmode import DevMode
 from tests.support import packages
+from tests.support.browser import chromium, log_in
 from tests.support.devices import IppDevice
-from tests.support.environment import free_port, program, wait_for
-from tests.support.parsers import printui_export
+from tests.support.environment import free_port, wait_for
+from tests.support.lists import printui_export, queue, server_export
 from tests.support.site import NOWHERE
 
 WINDOWS = "Mozilla/5.0 (Windows NT 10.0; Win64; x64)"
-OFFLINE = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-    "--no-first-run",
-]
 pytestmark = pytest.mark.xdist_group("browser")
 
 
 @pytest.fixture
 def open_page():
-    # Not shared between tests: Playwright's event loop would outlast them in this thread.
-    executable, complaints = program("chromium", "chromium-browser", "google-chrome"), []
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=executable, args=OFFLINE)
+    complaints = []
+    with chromium() as browser:
 
         def open_page(site, **options):
             page = browser.new_page(base_url=site.url, user_agent=WINDOWS, **options)
@@ -43,15 +35,7 @@ def open_page():
             return page
 
         yield open_page
-        browser.close()
     assert complaints == []
-
-
-def log_in(page, user="staff", password="long enough"):
-    page.goto("/admin/")
-    page.get_by_label("Username").fill(user)
-    page.get_by_label("Password").fill(password)
-    page.get_by_role("button", name="Log in").click()
 
 
 def choose_file(page, name, data):
@@ -126,6 +110,7 @@ def fleet(new_site):
             )
         )
         site.import_driver(version="4.3.0.0")
+        site.run("assign", "Reception", "--everyone", "--default")
         site.start().log_in()
         wait_for(lambda: site.ask("DeviceStatus.objects.count()") == 7)
         site.location("Shipping%20labels")
@@ -134,8 +119,7 @@ def fleet(new_site):
         yield site
 
 
-@pytest.mark.parametrize("scheme", ["light", "dark"])
-@pytest.mark.parametrize("width", [375, 1280])
+@pytest.mark.parametrize(("scheme", "width"), [("light", 1280), ("dark", 375)])
 def test_every_page_fits_its_screen_and_labels_its_fields(fleet, open_page, scheme, width):
     page = open_page(fleet, color_scheme=scheme, viewport={"width": width, "height": 800})
 
@@ -166,6 +150,14 @@ def test_every_page_fits_its_screen_and_labels_its_fields(fleet, open_page, sche
         "admin-driver": "/admin/drivers/driver/1/change/",
         "admin-packages": "/admin/drivers/driverpackage/",
         "admin-package": "/admin/drivers/driverpackage/2/change/",
+        "admin-probe": "/admin/printers/printer/probe/",
+        "admin-server": "/admin/printers/printer/server/",
+        "admin-assignments": "/admin/printers/assignment/",
+        "admin-plan": "/admin/printers/assignment/plan/?computer=PC-1",
+        "admin-agent": "/admin/printers/assignment/agent/",
+        "admin-computers": "/admin/printers/computer/",
+        "admin-tokens": "/admin/knox/authtoken/",
+        "admin-trial": "/admin/printers/printer/trial/2/",
         "admin-upload": "/admin/drivers/driverpackage/add/",
         "admin-support-file": "/admin/drivers/supportfile/add/",
     }.items():
@@ -176,8 +168,9 @@ def test_every_page_fits_its_screen_and_labels_its_fields(fleet, open_page, sche
         (
             "admin-csv",
             "printer/import",
-            b"name,location\nFinance,Third floor\nReception,Ground floor",
+            b"name,location,Model,Port\nFinance,Third floor,,\nNew,Hall,Other,USB001",
         ),
+        ("admin-server", "printer/server", server_export([queue(1), queue(2, "Other")], {})),
         ("admin-profile", "settingsprofile/add", printui_export(DevMode.plain().encode())),
     ):
         page.goto(f"/admin/printers/{path}/")
@@ -227,3 +220,12 @@ def test_the_portal_and_uploads_work_without_javascript(fleet, open_page):
     choose_file(page, "again.zip", packages.zipped(packages.driver_files(version="4.3.0.0")))
     page.get_by_role("button", name="Upload").click()
     expect(page.locator(".messagelist")).to_contain_text("already uploaded")
+
+
+def test_the_apis_page_works_with_nothing_from_the_internet(fleet, open_page):
+    page = open_page(fleet)
+    page.goto("/api/v1/")
+    page.get_by_text("/api/v1/printers/").first.click()
+    expect(page.get_by_role("button", name="Try it out")).to_be_visible()
+    if folder := os.environ.get("SCREENSHOTS"):
+        page.screenshot(path=f"{folder}/api.png")

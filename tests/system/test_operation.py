@@ -42,7 +42,11 @@ def test_the_demo_shows_its_password_once(site):
     site.stop()
     site.start("--demo")
     assert site.log.count("Password:") == 1
-    assert site.ask("Printer.objects.count()") == 1
+    assert site.ask("[m.objects.count() for m in (Printer, Computer, Job)]") == [5, 4, 8]
+    wait_for(lambda: "Magenta toner" in site.http.get("/printers/Demo colour/").text)
+    printed = call(site.http, f"{site.url}/printers/Demo reception", Operation.PRINT_JOB, [b"%!"])
+    assert printed.code == Status.OK
+    assert "gets no printer" in site.run("show_plan", "--computer", "PC-1").stdout
 
 
 @pytest.mark.skipif(not os.environ.get("CI"), reason="builds packages; set CI=true to run it")
@@ -160,6 +164,40 @@ def test_backup_and_restore(any_site, tmp_path):
     assert site.start().fetch("one") == before
     if database:
         postgres.drop_database(DATABASE_URL, restored)
+
+
+@pytest.mark.skipif(not DATABASE_URL, reason="needs PostgreSQL")
+def test_the_move_from_sqlite_to_postgresql(tmp_path):
+    """The steps of docs/operation.md, on the demo and a rollback."""
+    site, url = Site(tmp_path), postgres.create_database(DATABASE_URL)
+    steps = re.search(
+        r"wprn (dumpdata .*?)\n[A-Za-z]", (ROOT / "docs/operation.md").read_text(), re.S
+    )
+    rows = "[list(map(str, m.objects.all())) for m in (Printer, Assignment, Installation, Job)]"
+    rows += "+ [AgentKey.objects.values_list('private_key'), Group.objects.values_list('name')]"
+    try:
+        before = site.start("--demo").fetch("demo")
+        first = site.import_driver()
+        site.add_printers("one")
+        site.import_driver("--publish", version="2.0")
+        site.stop()
+        stored = site.ask(rows)
+        site.run(*steps[1].replace("\\", "").split())
+        site.env["WPRN_DATABASE_URL"] = url
+        site.run("migrate")
+        site.run("loaddata", "site.jsonl")
+        site.python(
+            "from drivers import publishing; publishing.roll_back(Driver.objects.all(), None)"
+        )
+        site.run("build_webpnp")
+        assert list(map(sorted, site.ask(rows))) == list(map(sorted, stored))
+        assert (site.start().fetch("demo"), site.opened("one").files) == (before, first)
+        site.add_printers("two")
+        password = re.search(r"Password: (\S+)", site.log)[1]
+        assert site.post_form("/admin/login/", username="admin", password=password).is_redirect
+    finally:
+        site.stop()
+        postgres.drop_database(DATABASE_URL, url)
 
 
 def test_the_move_from_disk_to_s3(site, bucket):

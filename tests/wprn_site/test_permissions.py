@@ -12,6 +12,7 @@ from django.db import transaction
 from django.urls import URLResolver, get_resolver, resolve
 from django.utils import timezone
 from django_tasks_db.models import DBTaskResult
+from knox.models import AuthToken
 
 from drivers.models import DriverBuild, Publication, SupportFile
 from drivers.uploads import store_support_file
@@ -60,6 +61,13 @@ def model_admin(label, view, add, change, delete):
     }
 
 
+def api(things, name, view, add, change, delete):
+    base = f"/api/v1/{things}/"
+    one = f"{base}{{{name}}}/"
+    routes = {f"GET {base}": view, f"GET {one}": view, f"POST {base}": add, f"DELETE {one}": delete}
+    return routes | {f"{method} {one}": change for method in ("PUT", "PATCH")}
+
+
 ROUTES = {
     "GET /": ANYONE,
     "GET /healthz": ANYONE,
@@ -73,6 +81,21 @@ ROUTES = {
     "GET /printers/lab/files/{sha256}": INSIDE,
     "IPP /printers/lab/.printer": INSIDE,
     "IPP /printers/lab/jobs/1": INSIDE,
+    **{f"GET /api/v1/{page}": ANYONE for page in ("", "schema/")},
+    **api("printers", "printer", READERS, OPERATORS, OPERATORS, OPERATORS),
+    "POST /api/v1/printers/{printer}/rebuild/": OPERATORS,
+    **api("drivers", "driver", READERS, NOBODY, PUBLISHERS, NOBODY),
+    **api("packages", "driverpackage", READERS | UPLOADERS, UPLOADERS, UPLOADERS, PUBLISHERS),
+    "GET /api/v1/packages/{driverpackage}/findings/": READERS | UPLOADERS,
+    **{
+        f"POST /api/v1/packages/{{driverpackage}}/{a}/": PUBLISHERS
+        for a in ("publish", "roll-back")
+    },
+    **api("assignments", "assignment", READERS, OPERATORS, OPERATORS, OPERATORS),
+    **api("computers", "computer", READERS, NOBODY, NOBODY, OPERATORS),
+    **{f"GET /sso/{page}": NOBODY for page in ("", "oidc/")},  # It is off.
+    **model_admin("knox/authtoken", ROOT, NOBODY, NOBODY, ROOT),
+    **{f"{method} /admin/printers/printer/server/": ROOT for method in ("GET", "POST")},
     "GET /admin/login/": ANYONE,
     "POST /admin/logout/": STAFF,
     **{f"GET /admin/{page}": STAFF for page in ("", "jsi18n/", "password_change/")},
@@ -117,6 +140,7 @@ ROUTES = {
 }
 ACTIONS = {
     "auth.user": {"delete_selected": ROOT},
+    "knox.authtoken": {"delete_selected": ROOT},
     "auth.group": {"delete_selected": ROOT},
     "drivers.driver": {"roll_back": PUBLISHERS},
     "drivers.driverpackage": {
@@ -160,6 +184,7 @@ def things(upload, driver, add_printer, settings):
         "publication": Publication.objects.get(),
         "supportfile": file,
         "printer": lab,
+        "authtoken": AuthToken.objects.create(User.objects.create(username="robot"))[0],
         "assignment": Assignment.objects.create(printer=lab, kind="everyone"),
         "computer": Computer.objects.create(seen_at=timezone.now()),
         "selection": Selection.objects.create(time=timezone.now()),
@@ -177,6 +202,7 @@ def log_in(role, client, staff):
     user = staff(*ROLES[role] or [])
     user.is_staff, user.is_superuser = role != "user", role == "superuser"
     user.save()
+    client.defaults["HTTP_AUTHORIZATION"] = f"Bearer {AuthToken.objects.create(user)[1]}"
     return user
 
 
@@ -190,10 +216,10 @@ def is_admitted(client, route, role):
         response = client.generic(method, path, **place)
     if response.status_code == 302:
         return not response["Location"].startswith("/admin/login/") and "logout" not in path
-    is_refused = response.status_code in (403, 404) or response.getvalue().startswith(
+    is_refused = response.status_code in (401, 403, 404, 405) or response.getvalue().startswith(
         networks.REFUSAL.encode()
     )
-    assert is_refused or response.status_code == 200, route
+    assert is_refused or response.status_code in (200, 202, 204, 400), route
     return not is_refused
 
 

@@ -1,0 +1,53 @@
+"""What all the API's views share: the admin's history, and how they refuse."""
+
+from typing import Any
+
+from django.contrib.admin.models import ADDITION, DELETION
+from django.core import exceptions as django_errors
+from django.db import IntegrityError, transaction
+from django.db.models import ProtectedError
+from rest_framework import exceptions, serializers, status, views
+from rest_framework.response import Response
+
+from drivers import history, publishing
+from drivers.formats.errors import PackageError
+from drivers.storage import StorageError
+
+
+class KeepsHistory:
+    request: Any
+
+    @transaction.atomic
+    def perform_create(self, serializer: Any) -> None:
+        history.record(self.request.user, [serializer.save()], "Added by the API.", ADDITION)
+
+    @transaction.atomic
+    def perform_update(self, serializer: Any) -> None:
+        names = ", ".join(serializer.validated_data) or "nothing"
+        history.record(self.request.user, [serializer.save()], f"Changed {names} by the API.")
+
+    @transaction.atomic
+    def perform_destroy(self, instance: Any) -> None:
+        history.record(self.request.user, [instance], "Deleted by the API.", DELETION)
+        instance.delete()
+
+
+def handle(error: Exception, context: Any) -> Response | None:
+    match error:
+        case django_errors.ValidationError():
+            error = exceptions.ValidationError(serializers.as_serializer_error(error))
+        case PackageError():
+            error = exceptions.ValidationError({"file": [str(error)]})
+        case ProtectedError():
+            return _refusal("Printers are served from it.", status.HTTP_409_CONFLICT)
+        case IntegrityError() | publishing.OutdatedError():
+            return _refusal(
+                "Someone else has just changed it. Try again.", status.HTTP_409_CONFLICT
+            )
+        case StorageError():
+            return _refusal(str(error), status.HTTP_503_SERVICE_UNAVAILABLE)
+    return views.exception_handler(error, context)
+
+
+def _refusal(detail: str, code: int) -> Response:
+    return Response({"detail": detail}, code)

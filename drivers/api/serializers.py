@@ -1,0 +1,91 @@
+from typing import Any
+
+from drf_spectacular.utils import extend_schema_field
+from rest_framework import serializers
+
+from drivers import publishing
+from drivers.admin.forms import GUARDED, SWITCHES
+from drivers.admin.package import states_of
+from drivers.api.access import require_publisher
+from drivers.formats.text import code_page_named
+from drivers.models import Driver, DriverPackage, DriverVersion, live_versions
+
+
+class VersionSerializer(serializers.ModelSerializer):
+    version = serializers.CharField(source="number")
+
+    class Meta:
+        model = DriverVersion
+        fields = ["architecture", "version", "package"]
+
+
+class DriverSerializer(serializers.ModelSerializer):
+    live = serializers.SerializerMethodField(help_text="What clients get.")
+
+    class Meta:
+        model = Driver
+        fields = ["id", "name", "install_form", "live"]
+        read_only_fields = ["name"]
+
+    @extend_schema_field(VersionSerializer(many=True))
+    def get_live(self, driver: Driver) -> Any:
+        live = dict.fromkeys(live_versions(driver.versions.all()).values())
+        return VersionSerializer(list(live), many=True).data
+
+    def update(self, driver: Driver, given: dict[str, Any]) -> Driver:
+        require_publisher(self.context["request"])
+        publishing.change_install_form(driver, given.get("install_form", driver.install_form))
+        return driver
+
+
+class PackageListSerializer(serializers.ListSerializer):
+    def to_representation(self, packages: Any) -> Any:
+        self.states = states_of(packages := list(packages))
+        return super().to_representation(packages)
+
+
+class PackageSerializer(serializers.ModelSerializer):
+    state = serializers.SerializerMethodField(help_text="Like Live, Waiting or Rolled back.")
+    uploaded_by = serializers.CharField(read_only=True, allow_null=True)
+
+    class Meta:
+        model = DriverPackage
+        read_only_fields = ["sha256", "size", "warning_count", "uploaded_at"]
+        fields = ["id", "name", "state", *GUARDED, "reviewed", *read_only_fields, "uploaded_by"]
+        list_serializer_class = PackageListSerializer
+
+    def get_state(self, package: DriverPackage) -> str:
+        return str((getattr(self.parent, "states", None) or states_of([package]))[package.pk])
+
+    def update(self, package: DriverPackage, given: dict[str, Any]) -> DriverPackage:
+        changed = {name: value for name, value in given.items() if value != getattr(package, name)}
+        if switches := {name: changed.pop(name) for name in GUARDED if name in changed}:
+            require_publisher(self.context["request"])
+            publishing.change_switches(package, **switches)
+        DriverPackage.objects.filter(pk=package.pk).update(**changed)
+        package.refresh_from_db()
+        return package
+
+
+class UploadSerializer(serializers.Serializer):
+    file = serializers.FileField(help_text="The vendor's download as it came.")
+    code_page = serializers.CharField(required=False, max_length=40)
+    ship_whole_folder = serializers.BooleanField(required=False)
+    serve_despite_missing_files = serializers.BooleanField(required=False)
+
+    def validate_code_page(self, name: str) -> str:
+        try:
+            return code_page_named(name)
+        except ValueError as error:
+            raise serializers.ValidationError(str(error)) from error
+
+    def validate(self, given: dict[str, Any]) -> dict[str, Any]:
+        if any(given.get(name) for name in SWITCHES):
+            require_publisher(self.context["request"])
+        return given
+
+
+class ChangedSerializer(serializers.Serializer):
+    drivers = serializers.ListField(
+        child=serializers.CharField(), help_text="Those that now serve something else."
+    )

@@ -1,0 +1,136 @@
+import copy
+from typing import Any
+
+from django.conf import settings
+from rest_framework import serializers
+
+from drivers.models import Driver
+from printers.models import (
+    Assignment,
+    Computer,
+    DeviceStatus,
+    Installation,
+    Printer,
+    SettingsProfile,
+)
+from printers.models.validation import as_validation_error
+from printers.protocol import credentials
+from printers.protocol.names import name_key
+from printers.spreadsheets.reading import COLUMNS
+
+_SECRETS = ("device_password", *Printer.SNMP_PASSWORDS)
+
+
+class ByName(serializers.SlugRelatedField):
+    """As in a CSV file: in any letter case."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(slug_field="name", **options)
+
+    def to_internal_value(self, given: Any) -> Any:
+        name = serializers.CharField(max_length=300).run_validation(given)
+        known: Any = self.get_queryset()
+        if known.model is Driver:
+            found = known.filter(name_key=Driver.key_for(name)).first()
+            complaint = "" if found else Driver.explain_unknown(name, known)
+        else:
+            lookup = (
+                {"name_key": name_key(name)} if known.model is Printer else {"name__iexact": name}
+            )
+            found = known.filter(**lookup).first()
+            complaint = f'There is no {known.model._meta.verbose_name} "{name}".'
+        if not found:
+            raise serializers.ValidationError(complaint)
+        return found
+
+
+class CleansModel(serializers.ModelSerializer):
+    """Runs the model's own validation, as the admin's forms do, and saves what that has tidied."""
+
+    def validate(self, given: dict[str, Any]) -> dict[str, Any]:
+        model: Any = self.Meta.model
+        self.cleaned = copy.copy(self.instance) or model()
+        self.fill(self.cleaned, dict(given))
+        unshown = [field.name for field in self.cleaned._meta.fields if not field.editable]
+        self.cleaned.full_clean(exclude=unshown)
+        return given
+
+    def fill(self, instance: Any, given: dict[str, Any]) -> None:
+        for name, value in given.items():
+            setattr(instance, name, value)
+
+    def save(self, **more: Any) -> Any:
+        self.cleaned.save()
+        self.cleaned.refresh_from_db()
+        self.instance = self.cleaned
+        return self.instance
+
+
+class SupplySerializer(serializers.Serializer):
+    name = serializers.CharField()
+    percent = serializers.IntegerField(allow_null=True)
+
+    def to_representation(self, supply: list[Any]) -> dict[str, Any]:
+        return dict(zip(self.fields, supply, strict=True))
+
+
+class StatusSerializer(serializers.ModelSerializer):
+    reasons = serializers.ListField(child=serializers.CharField())
+    supplies = SupplySerializer(many=True)
+
+    class Meta:
+        model = DeviceStatus
+        fields = ["state", "reasons", "message", "problem", "supplies", "checked_at"]
+
+
+class PrinterSerializer(CleansModel):
+    driver = ByName(queryset=Driver.objects.all())
+    profile = ByName(
+        queryset=SettingsProfile.objects.defer("bin_file"), required=False, allow_null=True
+    )
+    url = serializers.SerializerMethodField(help_text="From which Windows installs it.")
+    status = StatusSerializer(read_only=True, allow_null=True)
+
+    class Meta:
+        model = Printer
+        fields = ["id", *COLUMNS, *_SECRETS, "url", "build_state", "build_error", "status"]
+        extra_kwargs = {name: {"write_only": True, "trim_whitespace": False} for name in _SECRETS}
+
+    def get_url(self, printer: Printer) -> str:
+        return printer.url(settings.BASE_URLS[0])
+
+    def fill(self, printer: Printer, given: dict[str, Any]) -> None:
+        password, *of_snmp = (given.pop(name, "") for name in _SECRETS)
+        super().fill(printer, given)
+        if password:
+            with as_validation_error("device_password"):
+                printer.device_uri = credentials.with_password(printer.device_uri, password)
+        printer.give_snmp_passwords(**dict(zip(Printer.SNMP_PASSWORDS, of_snmp, strict=True)))
+
+
+class AssignmentSerializer(CleansModel):
+    printer = ByName(queryset=Printer.objects.all())
+
+    class Meta:
+        model = Assignment
+        fields = ["id", "printer", "kind", "target", "is_default", "is_offer"]
+
+
+class InstallationSerializer(serializers.ModelSerializer):
+    printer = serializers.CharField()
+    state = serializers.CharField()
+
+    class Meta:
+        model = Installation
+        fields = ["printer", "state", "driver_version", "error"]
+
+
+class ComputerSerializer(serializers.ModelSerializer):
+    printers = InstallationSerializer(source="installations", many=True)
+
+    class Meta:
+        model = Computer
+        fields = [
+            *("id", "name", "domain", "dn", "address", "architecture", "agent_version"),
+            *("seen_at", "has_errors", "errors", "groups", "printers"),
+        ]

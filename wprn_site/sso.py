@@ -1,0 +1,123 @@
+"""Single sign-on for staff by OpenID Connect. django-allauth speaks the protocol."""
+
+import logging
+import re
+from collections.abc import Callable
+from datetime import timedelta
+from functools import wraps
+from itertools import count
+from typing import Any
+
+from allauth.account.signals import user_logged_in
+from allauth.core.exceptions import ImmediateHttpResponse
+from allauth.socialaccount.adapter import DefaultSocialAccountAdapter, get_adapter
+from allauth.socialaccount.providers.openid_connect import views
+from django.conf import settings
+from django.contrib import messages
+from django.contrib.auth.models import Group, User
+from django.db import transaction
+from django.dispatch import receiver
+from django.http import Http404, HttpRequest, HttpResponse
+from django.shortcuts import redirect
+from django.utils.http import url_has_allowed_host_and_scheme
+from requests import RequestException
+
+logger = logging.getLogger(__name__)
+
+PROVIDER, SUPERUSER = "oidc", "superuser"
+_SESSION = timedelta(hours=10)  # Groups are read only at a login, so one must not last for weeks.
+View = Callable[..., HttpResponse]
+
+
+def _only_if_set_up(view: View) -> View:
+    @wraps(view)
+    def guarded(request: HttpRequest, **route: str) -> HttpResponse:
+        if not settings.OIDC:
+            raise Http404
+        try:
+            return view(request, **route)
+        except (RequestException, KeyError) as error:
+            logger.warning("The OpenID provider failed: %r", error)
+            return _refusal(request, "The sign-on provider does not answer. Use a local account.")
+
+    return guarded
+
+
+@_only_if_set_up
+def login(request: HttpRequest) -> HttpResponse:
+    """Not allauth's own view, by which a local account could be linked to the provider's."""
+    wanted = request.GET.get("next", "")
+    next_url = wanted if url_has_allowed_host_and_scheme(wanted, None) else "/admin/"
+    provider = get_adapter().get_provider(request, PROVIDER)
+    response: HttpResponse = provider.redirect(request, "login", next_url)
+    return response
+
+
+callback = _only_if_set_up(views.callback)
+
+
+class Adapter(DefaultSocialAccountAdapter):  # type: ignore[misc]
+    def pre_social_login(self, request: HttpRequest, sociallogin: Any) -> None:
+        """A person is known by the provider's `sub` alone, and never by a name or an address."""
+        sent = sociallogin.account.extra_data
+        claims = sent.get("userinfo", {}) | sent.get("id_token", {})
+        roles = roles_in(claims)
+        with transaction.atomic():
+            if roles and not sociallogin.is_existing:
+                sociallogin.user, sociallogin.email_addresses = _new_user(claims), []
+                sociallogin.save(request)
+            if sociallogin.is_existing:
+                _give(sociallogin.user, roles)
+        if not roles or not sociallogin.user.is_active:
+            logger.warning("Sign-on refused for %r, who has %r", claims.get("sub"), _held(claims))
+            text = "You are in no group that may use this admin, or your account here is disabled."
+            raise ImmediateHttpResponse(_refusal(request, text))
+
+    def on_authentication_error(self, request: HttpRequest, provider: Any, **details: Any) -> None:
+        logger.warning("Sign-on failed: %s %r", details.get("error"), details.get("exception"))
+        text = "The sign-on was canceled or failed. Try again, or use a local account."
+        raise ImmediateHttpResponse(_refusal(request, text))
+
+
+def roles_in(claims: dict[str, Any]) -> set[str]:
+    """The names of our groups, and perhaps SUPERUSER."""
+    held = _held(claims)
+    return {ours for theirs, ours in settings.OIDC_GROUPS if theirs in held}
+
+
+def _held(claims: dict[str, Any]) -> list[Any]:
+    name = settings.OIDC_GROUPS_CLAIM
+    if name == "email" and claims.get("email_verified") is not True:
+        return []
+    value: Any = claims
+    for part in [name] if name in claims else name.split("."):
+        value = value.get(part) if isinstance(value, dict) else None
+    return value if isinstance(value, list) else [value]
+
+
+def _new_user(claims: dict[str, Any]) -> User:
+    known_as = claims.get("preferred_username") or claims.get("email") or claims["sub"]
+    stem = "sso." + re.sub(r"[^\w.@+-]", "_", str(known_as))[:130]
+    names = (f"{stem}-{number}" if number > 1 else stem for number in count(1))
+    user = User(username=next(n for n in names if not User.objects.filter(username__iexact=n)))
+    user.set_unusable_password()
+    return user
+
+
+def _give(user: User, roles: set[str]) -> None:
+    groups = list(Group.objects.filter(name__in=roles))
+    if unknown := roles - {SUPERUSER, *(group.name for group in groups)}:
+        logger.warning("WPRN_OIDC_GROUPS names no group of this site: %s", ", ".join(unknown))
+    user.is_staff, user.is_superuser = bool(roles), SUPERUSER in roles
+    user.save()
+    user.groups.set(groups)
+
+
+def _refusal(request: HttpRequest, text: str) -> HttpResponse:
+    messages.error(request, text)
+    return redirect("admin:login")
+
+
+@receiver(user_logged_in)
+def shorten_session(request: HttpRequest, **kwargs: Any) -> None:
+    request.session.set_expiry(_SESSION)
