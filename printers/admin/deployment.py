@@ -10,12 +10,12 @@ from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.urls import URLPattern, path
 from django.utils.text import Truncator
-from django.utils.timesince import timesince
 
 from drivers import history, publishing
 from drivers.admin.base import Admin, require, user_of
 from printers.deployment import packaging, plans
 from printers.models import AgentKey, Assignment, Computer, Installation
+from printers.models.device_status import age_of
 from printers.portal.responses import attachment
 from printers.protocol.targets import Pc
 
@@ -140,7 +140,7 @@ class ComputerAdmin(Admin):
 
     @admin.display(ordering="seen_at")
     def last_contact(self, computer: Computer) -> str:
-        return f"{timesince(computer.seen_at, depth=1)} ago"
+        return age_of(computer.seen_at)
 
     @admin.display(description="printers")
     def printer_count(self, computer: Computer) -> int:

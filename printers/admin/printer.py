@@ -62,7 +62,7 @@ class ProfileFilter(admin.SimpleListFilter):
 class PrinterAdmin(Admin):
     form = PrinterForm
     inlines = [RegistryValueInline]
-    list_display = ["name", "location", "address", "device_state", "build", "driver", "jobs"]
+    list_display = ["name", "location", "address", "device_state", "build", "jobs", "driver"]
     list_filter = [
         "build_state",
         "status__state",

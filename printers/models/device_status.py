@@ -1,6 +1,6 @@
 import re
 from collections.abc import Iterable
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from django.db import models
 from django.utils import timezone
@@ -12,6 +12,11 @@ from printers.protocol.ipp_codes import GroupTag
 from printers.protocol.ipp_printer import Supply, bare_reason
 
 _LOW = re.compile(r"(toner|marker-supply|developer)-(low|empty)|marker-waste-(almost-)?full")
+
+
+def age_of(moment: datetime) -> str:
+    is_fresh = timezone.now() - moment < timedelta(minutes=1)
+    return "just now" if is_fresh else f"{timesince(moment, depth=1)} ago"
 
 
 def reason_in_words(reason: str) -> str:
@@ -69,8 +74,7 @@ class DeviceStatus(models.Model):
 
     @property
     def age(self) -> str:
-        is_fresh = timezone.now() - self.checked_at < timedelta(minutes=1)
-        return "just now" if is_fresh else f"{timesince(self.checked_at, depth=1)} ago"
+        return age_of(self.checked_at)
 
     @property
     def capabilities(self) -> ipp.Attributes:
