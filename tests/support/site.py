@@ -23,6 +23,8 @@ SERVERS = ["serve", "runserver", "gunicorn"]
 
 
 class Site:
+    is_quick = True  # A server is forked, and so is larger than one that is started afresh.
+
     def __init__(self, folder, database_url=""):
         self.folder, self.data = folder, folder / "data"
         self.port, self.https_port = free_port(), free_port()
@@ -56,6 +58,10 @@ class Site:
 
     def spawn(self, *arguments, program=None):
         with (self.folder / "log").open("ab") as log:
+            if self.is_quick and not program and self.wprn == WPRN and arguments[0] == "serve":
+                return forking.Forked(
+                    list(map(str, arguments)), self.env, self.folder, [log.name] * 2
+                )
             command = [*(program or self.wprn), *map(str, arguments)]
             return subprocess.Popen(
                 command, env=self.env, cwd=self.folder, stdout=log, stderr=log, process_group=0

@@ -19,6 +19,7 @@ document-format-supported generated-natural-language-supported ipp-versions-supp
 natural-language-configured operations-supported pdl-override-supported printer-is-accepting-jobs
 printer-name printer-state printer-state-reasons printer-up-time printer-uri-supported
 queued-job-count uri-authentication-supported uri-security-supported"""
+pytestmark = pytest.mark.xdist_group("ipp")
 
 
 @pytest.fixture(scope="module")

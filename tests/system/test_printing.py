@@ -22,6 +22,7 @@ from tests.support.site import peak_memory
 
 DOCUMENT = random.Random(2).randbytes(300_000)
 MEGABYTE = bytes(1024**2)
+pytestmark = pytest.mark.xdist_group("printing")
 
 
 @pytest.fixture(scope="module")

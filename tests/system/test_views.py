@@ -73,6 +73,7 @@ CASES = [
 each_case = pytest.mark.parametrize(
     "case", CASES, ids=[f"{number}-{case[0]}-{case[1][:30]}" for number, case in enumerate(CASES)]
 )
+pytestmark = pytest.mark.xdist_group("views")
 
 
 @pytest.fixture(scope="module")

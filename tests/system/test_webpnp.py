@@ -13,6 +13,7 @@ from tests.support.environment import AWS, shared, wait_for
 from tests.support.site import NOWHERE, WINDOWS_11, WINDOWS_11_X86, WINDOWS_XP, peak_memory
 
 MIB = 1024**2
+pytestmark = pytest.mark.xdist_group("webpnp")
 
 
 @pytest.fixture(scope="module")
