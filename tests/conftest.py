@@ -197,3 +197,8 @@ def built_agent(tmp_path_factory):
 @pytest.fixture
 def pc(built_agent, tmp_path):
     return running.Pc(built_agent, tmp_path / "pc")
+
+
+def pytest_make_parametrize_id(val, argname):
+    """An archive's bytes hold the time, and every worker must name each test alike."""
+    return argname if isinstance(val, bytes) else None
