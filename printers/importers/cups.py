@@ -21,7 +21,9 @@ def read(content: str, encoding: str) -> Sheet:
         if kind == "class":
             sheet.notes.append(f"{name}: a class of printers cannot be carried over.")
         else:
-            sheet.rows.append(Row(number, {"name": name} | _cells(name, queue, sheet.notes)))
+            cells = {"name": name} | _cells(name, queue, sheet.notes)
+            is_restricted = bool(queue["allowuser"] or queue["denyuser"])
+            sheet.rows.append(Row(number, cells, is_restricted=is_restricted))
         if len(sheet.rows) > MOST_ROWS:
             raise FormatError(f"The file has more than {MOST_ROWS:,} printers. Split it.")
     if not sheet.rows:
@@ -53,13 +55,8 @@ def _cells(name: str, queue: Queue, notes: list[str]) -> dict[str, str]:
             lost.append(f"the option {option}")
     lost += _other_losses(queue)
     if lost:
-        notes.append(f"{name}: not carried over are {', '.join(lost)}.")
-    if queue["allowuser"] or queue["denyuser"]:
-        cells["paused"] = "yes"
-        notes.append(
-            f"{name}: only some users may print, so it is paused. Give it allowed networks."
-        )
-    elif [each.lower() for each in queue["accepting"]] == ["no"]:
+        notes.append(f"{name}: it loses {', '.join(lost)}.")
+    if [each.lower() for each in queue["accepting"]] == ["no"]:
         cells["paused"] = "yes"
     return cells
 
@@ -72,7 +69,7 @@ def _other_losses(queue: Queue) -> Iterator[str]:
     if set(queue["authinforequired"]) - {"none"} or set(queue["oppolicy"]) - {"default"}:
         yield "its need for a login"
     if [each.lower() for each in queue["shared"]] == ["no"]:
-        yield "its being for that machine alone"
+        yield "its limit to the old server's own users"
 
 
 def _device(uri: str) -> str:

@@ -28,6 +28,8 @@ def read(content: str, encoding: str) -> Sheet:
         raise FormatError(f"This XML cannot be read: {error}. Copy it from SYSVOL again.") from None
     if root.tag != "Printers" or not 0 < len(root) <= MOST_ROWS:
         raise FormatError("This XML is no Printers.xml of Group Policy, or holds no printer.")
+    if root.get("disabled") == "1":
+        raise FormatError("This policy's printers are all disabled. Enable them, or leave it out.")
     rows: dict[str, Row] = {}
     notes, shares = list[str](), Shares()
     for number, item in enumerate(root, 1):

@@ -1,7 +1,6 @@
 """Moves a whole Windows print server in. A printer that is already here is not overwritten."""
 
 import hashlib
-import re
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
@@ -20,7 +19,7 @@ from drivers.uploads import import_package
 from printers.importers.server_export import Fields, ServerExport
 from printers.importers.shares import Shares, share_key
 from printers.models import Printer, SettingsProfile
-from printers.protocol import names
+from printers.protocol import names, sddl
 from printers.protocol.bin_file import BinFile
 from printers.protocol.device_uri import DeviceUri
 from printers.protocol.errors import FormatError
@@ -29,8 +28,7 @@ from printers.spreadsheets import ports
 from printers.spreadsheets.importing import Answers, Import
 from printers.spreadsheets.reading import PORT_NAME, Row, Sheet
 
-# In a queue's SDDL: leave for everyone, all who are logged in, or all users.
-_OPEN_TO_ALL = re.compile(r"\(A;[^()]*;(WD|AU|BU|DU|S-1-5-21-[0-9-]+-513)\)")
+_NAME_IS_TAKEN = "Another printer has this name, and not this one's address. Rename that one."
 
 
 class ServerImport:
@@ -40,9 +38,9 @@ class ServerImport:
         self._export, self._user = export, user
         self._answers = replace(answers or Answers(), skips_bad_rows=True)
         self._shares = Shares()
-        self._settings: dict[
-            str, tuple[str, bytes]
-        ] = {}  # Its driver and file, by a profile's name.
+        # A profile's driver and file, by its name.
+        self._settings: dict[str, tuple[str, bytes]] = {}
+        self._namesakes: dict[str, tuple[str, str]] = {}  # As Import.device_questions.
         self.sheet = Sheet([], "utf-8", [])
         self.sheet.rows.extend(filter(None, map(self._row, range(len(export.printers)))))
         self.packages: list[str] = []  # Those that are new.
@@ -89,7 +87,7 @@ class ServerImport:
         self.sheet.notes.extend(f"The driver {folder}: {each}" for each in warnings[:3])
 
     def _folders(self) -> list[str]:
-        real = (row for row in self.sheet.rows if not ports.why_no_device(row.cells))
+        real = (row for row in self.sheet.rows if not self._answers.why_left_out(row.cells))
         used = {row.cells["driver"] for row in real if "driver" in row.cells}
         return sorted({folder for driver in used for folder in self._export.folders_of(driver)})
 
@@ -98,14 +96,12 @@ class ServerImport:
             SettingsProfile(name=n, bin_file=file) for n, (_, file) in self._settings.items()
         ]
         planned = Import(self.sheet, self._answers, [*drivers, *profiles])
+        planned.device_questions |= self._namesakes
         for printer in (change.printer for change in planned.changes if change.is_new):
-            if (
-                printer.profile
-                and self._settings[printer.profile.name][0] != printer.driver.name_key
-            ):
-                printer.profile = (
-                    None  # Staff have given it another driver, which would misread it.
-                )
+            # Staff may have given it another driver, which would misread the profile.
+            profile = printer.profile
+            if profile and self._settings[profile.name][0] != printer.driver.name_key:
+                printer.profile = None
         return planned
 
     @staticmethod
@@ -119,32 +115,36 @@ class ServerImport:
 
     def _row(self, number: int) -> Row | None:
         queue = self._export.printers[number]
+        name = names.made_valid(queue["Name"])
         cells = {"name": queue["Name"], "driver": queue["DriverName"]} | self._port_cells(queue)
-        if ports.why_no_device(cells):
+        if self._answers.why_left_out(cells | {"name": name}) or ports.is_connection(cells):
             return Row(number + 1, cells)
         # PCs connect by either name, and Windows lists the connection by the printer's own.
         shared = dict.fromkeys(filter(None, [queue["Name"], queue["ShareName"]]))
-        paths = [rf"\\{self._export.name}\{name}" for name in shared if queue["Shared"] == "True"]
-        cells["name"] = name = names.made_valid(queue["Name"])
+        paths = [rf"\\{self._export.name}\{each}" for each in shared if queue["Shared"] == "True"]
+        cells["name"] = name
         moved = next(filter(None, (self._shares.by_path.get(share_key(p)) for p in paths)), None)
         if known := moved or self._shares.by_name.get(names.name_key(name)):
-            if not moved and not _is_same_device(known, cells):
-                problem = "Another printer has this name, and another device. Rename that one."
-                return Row(number + 1, cells, problem)
-            return Row(
-                number + 1, {"name": known.name, "replaces": self._shares.with_path(known, *paths)}
-            )
-        cells |= {"location": queue["Location"][:255], "comment": queue["Comment"][:255]}
-        cells |= {"replaces": ", ".join(paths), "profile": self._profile(number, cells)}
-        if name != queue["Name"]:
-            self.sheet.notes.append(f"{queue['Name']}: it is named {name} here.")
-        rights = queue["PermissionSDDL"]
-        if rights and ("(D;" in rights or not _OPEN_TO_ALL.search(rights)):
-            cells["paused"] = "yes"
-            self.sheet.notes.append(
-                f"{name}: only some users may print, so it is paused. Give it allowed networks."
-            )
-        return Row(number + 1, cells)
+            if not moved and not self._is_same_device(known, cells):
+                return Row(number + 1, cells, _NAME_IS_TAKEN)
+            cells = {"name": known.name, "replaces": self._shares.with_path(known, *paths)}
+        else:
+            cells |= {"location": queue["Location"][:255], "comment": queue["Comment"][:255]}
+            cells |= {"replaces": ", ".join(paths), "profile": self._profile(number, cells)}
+            if name != queue["Name"]:
+                self.sheet.notes.append(f"{queue['Name']}: it is named {name} here.")
+        is_restricted = sddl.restricts_printing(queue["PermissionSDDL"])
+        return Row(number + 1, cells, is_restricted=is_restricted)
+
+    def _is_same_device(self, printer: Printer, cells: dict[str, str]) -> bool:
+        if not (told := ports.device_of(cells)):
+            self._namesakes[printer.name_key] = printer.name, cells[PORT_NAME]
+        uri = self._answers.devices.get(printer.name_key) or (told and told.uri)
+        if not uri:  # Staff may have added it by hand, but not if it came from another server.
+            return not printer.replaces
+        with suppress(FormatError):
+            return DeviceUri.parse(uri).host == printer.device.host
+        return False
 
     def _port_cells(self, queue: Fields) -> dict[str, str]:
         port = self._export.ports.get(queue["PortName"].casefold()) or defaultdict(str)
@@ -183,11 +183,3 @@ def _drivers_in(findings: Findings) -> list[Driver]:
     offers = (found for inf in findings.infs for found in inf.architectures.values())
     models = (name for found in offers if not found.wrong_processor for name in found.all_models)
     return [Driver(name=name, name_key=Driver.key_for(name)) for name in models]
-
-
-def _is_same_device(printer: Printer, cells: dict[str, str]) -> bool:
-    """As far as can be told. Staff may have added by hand a printer whose port names no address."""
-    with suppress(FormatError):
-        told = ports.device_of(cells)
-        return not told or DeviceUri.parse(told.uri).host == printer.device.host
-    return False

@@ -21,7 +21,7 @@ def pair(text: str) -> tuple[str, str]:
 def add_answer_arguments(parser: CommandParser) -> None:
     parser.add_argument("--dry-run", action="store_true", help="preview, and change nothing")
     for flag, form, description in (
-        ("--driver", "LISTED=STORED", "use a stored driver for one that the file names"),
+        ("--driver", "LISTED=STORED", "use a stored driver for a listed one, or for none"),
         ("--device", "PRINTER=ADDRESS", "give a printer its device"),
     ):
         parser.add_argument(flag, type=pair, action="append", metavar=form, help=description)
@@ -35,6 +35,13 @@ def answers_in(options: dict[str, Any]) -> Answers:
     )
 
 
+def unused_answers(options: dict[str, Any], sheet: Sheet) -> Iterator[str]:
+    printers = {name_key(row.cells.get("name", "")) for row in sheet.rows}
+    for name, _ in options["device"] or []:
+        if name_key(name) not in printers:
+            yield f'Warning: --device is not used, as the file has no printer "{name}".'
+
+
 def report(planned: Import, sheet: Sheet) -> Iterator[str]:
     for change in planned.changes:
         if change.action != "unchanged":
@@ -43,6 +50,6 @@ def report(planned: Import, sheet: Sheet) -> Iterator[str]:
                 for name, old, new in change.differences
             )
             yield f"{change.action} {change.printer}: {', '.join(values)}"
-    yield from (f"Skipped {name}: {why}." for name, why in planned.left)
+    yield from (f"Skipped {name}: {why}" for name, why in planned.left)
     yield from (f"Note: {note}" for note in sheet.notes)
     yield from (f"Warning: {warning}" for warning in planned.warnings)

@@ -1,7 +1,7 @@
 """What the headings of a list of printers mean."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 
 from printers import plain_values
 from printers.models import Printer
@@ -10,8 +10,17 @@ from printers.protocol.names import search_key
 
 COLUMNS = ("name", "driver", *plain_values.FIELDS[1:], "profile")
 PORT_NAME = "port_name"  # Get-Printer's column, from which a device URI can often be told.
-# These are no fields of a printer, but tell of its device or of the connection that it replaces.
-_HINTS = (PORT_NAME, "address", "port_number", "protocol", "queue", "server", "share")
+# These are no fields of a printer, but tell of its device or of the queue that it replaces.
+_HINTS = (
+    PORT_NAME,
+    "address",
+    "port_number",
+    "protocol",
+    "queue",
+    "server",
+    "share",
+    "permissions",
+)
 MEANINGS = (*COLUMNS, *Printer.SNMP_PASSWORDS, *_HINTS)
 
 _ARTICLES = {"de", "du", "del", "la", "l", "d"}
@@ -37,7 +46,7 @@ _CERTAIN = _table({name: name for name in (*COLUMNS, *Printer.SNMP_PASSWORDS, PO
         "snmp_password": "snmp community",
     }
 )
-# Of these, a field takes the one that comes first here, and only if it has none of the above.
+# A field that has none of the above takes the first of these whose column is not empty.
 _LIKELY = _table(
     {
         "name": "Druckername, Nom de l'imprimante, Nombre de la impresora, Nom, Nombre, Drucker, "
@@ -56,6 +65,7 @@ _LIKELY = _table(
         "server": "server name, Servername, Nom du serveur, Nombre del servidor, server, "
         "computer name, system name",
         "share": "share name, Freigabename, Nom du partage, Nombre del recurso compartido, share",
+        "permissions": "PermissionSDDL",
         "color": "Farbe, Couleur, colour mode, color mode",
         "duplex": "DuplexingMode, two-sided, double-sided, sides, Beidseitig, Recto verso, "
         "Doble cara",
@@ -78,13 +88,16 @@ def meaning_of(heading: str, chosen: Mapping[str, str]) -> str:
     return own[key] if key in own else _CERTAIN.get(key) or _LIKELY.get(key, "")
 
 
-def meanings_of(headings: Sequence[str], chosen: Mapping[str, str]) -> list[str]:
+def meanings_of(
+    headings: Sequence[str], chosen: Mapping[str, str], filled: Container[int]
+) -> list[str]:
     """Each column's, or an empty one. `chosen` has those that staff gave, by heading."""
     own, order = {_key(each) for each in chosen}, {key: at for at, key in enumerate(_LIKELY)}
     ranked = []
     for at, heading in enumerate(headings):
         key = _key(heading)
-        rank = -2 if key in own else -1 if key in _CERTAIN else order.get(key, 0)
+        likely = order.get(key, 0) + (0 if at in filled else len(order))
+        rank = -2 if key in own else -1 if key in _CERTAIN else likely
         ranked.append((rank, at, meaning_of(heading, chosen)))
     meanings, taken = [""] * len(headings), dict[str, int]()
     for rank, at, name in sorted(ranked):

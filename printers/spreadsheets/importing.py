@@ -43,6 +43,11 @@ class Answers:
     skipped_printers: Collection[str] = ()
     skips_bad_rows: bool = False
 
+    def why_left_out(self, cells: Mapping[str, str]) -> str:
+        """A row to which staff give a device is a real printer, whatever its port is called."""
+        is_given = self.devices.get(name_key(cells.get("name", "")))
+        return "" if is_given else ports.why_no_device(cells)
+
 
 @dataclass
 class Change:
@@ -94,6 +99,7 @@ class Import:
         self._unknown: dict[str, str] = {}
         self._rows: dict[str, int] = {}
         self._by_port_name: list[str] = []
+        self._restricted: list[str] = []  # Warnings.
         # What staff can be asked: by a driver's key its name, and by a printer's its name and port.
         self.driver_questions: dict[str, str] = {}
         self.device_questions: dict[str, tuple[str, str]] = {}
@@ -120,7 +126,8 @@ class Import:
             f"The addresses of {some(self._by_port_name, 3)} come from their ports' names, which "
             "may be out of date. A list with the column PrinterHostAddress has the real ones."
         )
-        return list(filter(None, [_lost_letters(self._sheet), of_ports or "", *warned.values()]))
+        of_list = [_lost_letters(self._sheet), of_ports or "", _words_as_hosts(self.changes)]
+        return list(filter(None, [*of_list, *self._restricted, *warned.values()]))
 
     @property
     def summary(self) -> str:
@@ -150,13 +157,13 @@ class Import:
 
     def _change_unless_skipped(self, row: Row) -> Change | None:
         name, answers = row.cells.get("name", ""), self._answers
-        if reason := ports.why_no_device(row.cells):
-            self.left.append((name, reason))
+        if reason := answers.why_left_out(row.cells):
+            self.left.append((name, f"{reason}."))
             return None
         change, driver = self._change(row), Driver.key_for(row.cells.get("driver", ""))
         is_chosen = name_key(name) in answers.skipped_printers or driver in answers.skipped_drivers
         if change.errors and (is_chosen or answers.skips_bad_rows):
-            self.left.append((name or f"row {row.number}", " ".join(change.errors).rstrip(".")))
+            self.left.append((name or f"row {row.number}", " ".join(change.errors)))
             return None
         return change
 
@@ -176,6 +183,8 @@ class Import:
         change.errors += filter(None, [self._take_driver(cells, printer), port_problem])
         change.errors += filter(None, [self._take_profile(cells, printer)])
         _take_share(cells, printer)
+        if row.is_restricted:
+            self._keep_restricted(cells, printer)
         try:
             plain_values.assign(printer, {n: t for n, t in cells.items() if n in before})
         except ValidationError as error:
@@ -208,6 +217,18 @@ class Import:
                 else f'There is no driver "{name[: Driver.NAME_CHARACTERS]}".'
             )
         return self._unknown.get(name, "A new printer needs a driver.") if is_needed else ""
+
+    def _keep_restricted(self, cells: dict[str, str], printer: Printer) -> None:
+        """WPRN knows no users. A printer that is already here may be open on purpose."""
+        if cells.get("allowed_networks") or printer.allowed_networks or printer.paused:
+            return
+        if printer.pk is None:
+            cells["paused"] = "yes"
+        name = printer.name or cells.get("name")
+        here = "but here all may" if printer.pk else "so it is paused"
+        self._restricted.append(
+            f"{name}: only some users may print, {here}. Give it allowed networks."
+        )
 
     def _take_profile(self, cells: dict[str, str], printer: Printer) -> str:
         name = cells.pop("profile", None)
@@ -262,6 +283,14 @@ def _take_share(cells: dict[str, str], printer: Printer) -> None:
     is_path = re.fullmatch(r"[\w.-]+", server) and re.fullmatch(r"[^\\,]+", share)
     if is_path and not printer.replaces and not cells.get("replaces"):
         cells["replaces"] = rf"\\{server}\{share}"
+
+
+def _words_as_hosts(changes: list[Change]) -> str:
+    """A remark in a column of addresses reads like a host's name."""
+    uris = (each.printer.device_uri for each in changes if "device_uri" in each.changed)
+    found = (re.fullmatch(r"socket://(?!localhost:)([a-z]+):9100", uri) for uri in uris)
+    words = sorted({each[1] for each in found if each})
+    return f"Check that these are names of devices: {some(words, 5)}." if words else ""
 
 
 def _lost_letters(sheet: Sheet) -> str:

@@ -14,9 +14,19 @@ _HOST_PORT = re.compile(
     r"(?:IP_|(?=[^.]+\.[^.]+\.))([a-z0-9-]+(?:\.[a-z0-9-]+)*)(?:([_:])([a-z0-9]+))?", re.IGNORECASE
 )
 # Ports that lead to a file, a program or a remote session, and so to no device.
-_SOFTWARE = re.compile(
-    r"(?!(lpt|com)[0-9]+:)[\w .-]+:|ts[0-9]+|nul|[a-z]:\\.*|.*\*\.\w+|(cups-pdf|file):.*"
-    r"|.*(onenote|pdf|xps).*",
+_SOFTWARE_PORT = re.compile(
+    r"(nul|file|portprompt|shrfax|xpsport):|ts[0-9]+|nul|[a-z]:\\.*|.*\*\.\w+|(cups-pdf|file):.*"
+    r"|.*onenote.*",
+    re.IGNORECASE,
+)
+# A program's own port is often named so, but staff may name a device's port so too.
+_DOUBTFUL_PORT = re.compile(r"(?!(lpt|com)[0-9]+:)[\w .-]+:|.*(pdf|xps).*", re.IGNORECASE)
+_SOFTWARE_DRIVER = re.compile(r"pdf|fax|writer|converter|software|virtual", re.IGNORECASE)
+# What people write where a printer has no address.
+_NO_ADDRESS = re.compile(
+    r"[\W_]*|[0.]+|x+(\.x+)*|n[./]?[adv]\.?|k\.?a\.?|tb[acd]|none|null|no|unknown|offline"
+    r"|dhcp|auto|dynamic|static|usb[0-9]*|wsd|lo[ck]al|w?lan|wi-?fi|bluetooth|network"
+    r"|keine?|unbekannt|aucune?|inconnue?|ningun[ao]|desconocid[ao]",
     re.IGNORECASE,
 )
 _USUAL_PORT, _LPR_PORT = "9100", "515"
@@ -30,6 +40,7 @@ class Told(NamedTuple):
 
 def device_of(cells: Mapping[str, str]) -> Told | None:
     port, host = cells.get(PORT_NAME, "")[:1000], cells.get("address", "")
+    host = "" if _NO_ADDRESS.fullmatch(host[:100]) else host
     number = re.sub(r"[.,]0+$", "", cells.get("port_number", "")).lstrip("0")
     if port.isdecimal() and host:  # Beside an address, a column "Port" holds its number.
         port, number = "", number or port
@@ -68,11 +79,19 @@ def _from_name(port: str) -> Told | None:
     return Told(f"{host}:{_USUAL_PORT}", False, True)
 
 
+def is_connection(cells: Mapping[str, str]) -> bool:
+    return cells.get("name", "").startswith("\\\\")
+
+
 def why_no_device(cells: Mapping[str, str]) -> str:
     """Empty unless the row is one of those that Windows lists among the real printers."""
     if cells.get("device_uri"):
         return ""
-    if cells.get("name", "").startswith("\\\\"):
+    if is_connection(cells):
         return "it is a connection to another server"
-    is_software = _SOFTWARE.fullmatch(cells.get(PORT_NAME, "")[:1000]) and not device_of(cells)
-    return "it is a software or redirected printer" if is_software and cells.get("name") else ""
+    port = cells.get(PORT_NAME, "")[:1000]
+    is_software = _SOFTWARE_PORT.fullmatch(port) or (
+        _DOUBTFUL_PORT.fullmatch(port) and _SOFTWARE_DRIVER.search(cells.get("driver", ""))
+    )
+    is_left_out = is_software and cells.get("name") and not device_of(cells)
+    return "it is a software or redirected printer" if is_left_out else ""

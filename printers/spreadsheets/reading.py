@@ -10,6 +10,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from drivers.formats import text
+from printers.protocol import sddl
 from printers.protocol.errors import FormatError
 from printers.protocol.targets import Kind
 from printers.spreadsheets import workbook
@@ -49,6 +50,7 @@ class Row:
     cells: dict[str, str]
     problem: str = ""
     targets: tuple[Target, ...] = ()
+    is_restricted: bool = False  # On the old server, only some users may print.
 
 
 @dataclass(frozen=True)
@@ -140,24 +142,35 @@ def _sheet(
     """`number` is the header's own row."""
     if len(headings) > _MOST_COLUMNS:
         raise FormatError(f"The file has more than {_MOST_COLUMNS} columns. Remove some.")
-    columns, rows = meanings_of(headings, chosen), []
-    try:
-        for cells in body:
-            number += 1
-            if any(cell.strip() for cell in cells) and cells != headings:
-                rows.append(_row(number, columns, _fitted(cells, columns, encoding)))
-            if len(rows) > MOST_ROWS:
-                raise FormatError(f"The file has more than {MOST_ROWS:,} printers. Split it.")
-    except csv.Error as error:
-        raise FormatError(f"Row {number + 1} cannot be read ({error}). Check its quotes.") from None
-    if not rows:
-        raise FormatError("The file has a header but no printers.")
+    lines = _filled_lines(headings, body, number)
+    filled = {at for cells in lines.values() for at, cell in enumerate(cells) if cell.strip()}
+    columns = meanings_of(headings, chosen, filled)
+    rows = [_row(at, columns, _fitted(cells, columns, encoding)) for at, cells in lines.items()]
     if "direct" not in chosen.values() and _is_windows_direct(columns, rows):
         columns[columns.index("direct")] = ""
         for row in rows:
             row.cells.pop("direct", None)
     meanings = {h.strip(): name for h, name in zip(headings, columns, strict=True) if h.strip()}
     return Sheet(rows, encoding, [h for h, name in meanings.items() if not name], meanings)
+
+
+def _filled_lines(
+    headings: list[str], body: Iterable[list[str]], number: int
+) -> dict[int, list[str]]:
+    """Each printer's cells, by its row's number."""
+    lines = {}
+    try:
+        for cells in body:
+            number += 1
+            if any(cell.strip() for cell in cells) and cells != headings:
+                lines[number] = cells
+            if len(lines) > MOST_ROWS:
+                raise FormatError(f"The file has more than {MOST_ROWS:,} printers. Split it.")
+    except csv.Error as error:
+        raise FormatError(f"Row {number + 1} cannot be read ({error}). Check its quotes.") from None
+    if not lines:
+        raise FormatError("The file has a header but no printers.")
+    return lines
 
 
 def _fitted(cells: list[str], columns: list[str], encoding: str) -> list[str]:
@@ -187,7 +200,8 @@ def _row(number: int, columns: list[str], cells: list[str]) -> Row:
     named = {name: _unescaped(cell) for name, cell in zip(columns, cells, strict=False) if name}
     too_many = any(cell.strip() for cell in cells[len(columns) :])
     problem = "It has more cells than the header. Quote cells that hold the separator."
-    return Row(number, named, problem if too_many else "")
+    is_restricted = sddl.restricts_printing(named.pop("permissions", ""))
+    return Row(number, named, problem if too_many else "", is_restricted=is_restricted)
 
 
 def _unescaped(cell: str) -> str:

@@ -51,6 +51,8 @@ def test_ports(run, cells, uri):
         '"IP_127.0.0.1,IP_127.0.0.2"',
         "Upstairs",
         "LPT1:",
+        "XPS-Lab",
+        "Floor2:",
         "127.0.0.1_127.0.0.2",
     ],
 )
@@ -77,6 +79,62 @@ def test_software_printers_are_skipped_with_a_note(run):
         True,
         [],
     )
+
+
+def test_a_doubtful_port_is_softwares_by_its_driver_unless_staff_give_a_device(run):
+    text = f"{PORTS}a,Acme PDF Writer,APW2:"
+    assert "software or redirected" in run(text)
+    said = run(
+        text, "--driver=Acme PDF Writer=Acme Laser", "--device=a=127.0.0.7", "--device=b=::1"
+    )
+    assert (stored("name"), 'has no printer "b"' in said) == ([("a",)], True)
+
+
+@pytest.mark.parametrize("remark", ["DHCP", "usb", "-", "?", "n/a", "none", "0.0.0.0", "x.x.x.x"])
+def test_a_remark_is_no_address(run, remark):
+    with pytest.raises(CommandError, match="Row 2: It has no device"):
+        run(f"name,driver,IP\na,Acme Laser,{remark}")
+
+
+def test_another_word_in_place_of_an_address_is_warned_of(run):
+    said = run("name,driver,IP\na,Acme Laser,Broken\nb,Acme Laser,localhost", "--dry-run")
+    assert "names of devices: broken." in said
+
+
+def test_rows_without_a_driver_can_be_given_one(run):
+    with pytest.raises(CommandError, match='--driver "=STORED"'):
+        run(text := "name,IP\na,127.0.0.7")
+    assert "1 new" in run(text, "--driver", "=Acme Laser")
+
+
+def test_an_empty_column_gives_way_to_a_filled_one(run):
+    run("Name,DriverName,PortName,ServerName,SystemName,ShareName\na,Acme Laser,127.0.0.7,,OLD,s")
+    assert stored("replaces") == [(r"\\OLD\s",)]
+
+
+@pytest.mark.parametrize(
+    ("entries", "is_paused"),
+    [
+        ("(A;;SWRC;;;WD)(A;OIIO;GA;;;CO)", False),
+        ("(A;CI;0x20008;;;S-1-5-21-1-2-3-513)(D;OIIO;GA;;;AN)(D;;WO;;;AN)", False),
+        ("(A;;SWRC;;;S-1-5-21-1-2-3-5130)", True),
+        ("(A;;RC;;;WD)(A;;SWRC;;;BA)", True),
+        ("(A;;0x20000;;;WD)", True),
+        ("(A;OIIO;GA;;;AU)", True),
+        ("(D;;SW;;;S-1-5-21-1-2-3-1104)(A;;SWRC;;;WD)", True),
+        ("(XA;;SWRC;;;WD;(Member_of {SID(BA)}))", True),
+    ],
+)
+def test_a_queue_for_only_some_users_arrives_paused(run, entries, is_paused):
+    text = f'Name,DriverName,PortName,PermissionSDDL\na,Acme Laser,127.0.0.7,"G:SYD:{entries}"'
+    assert ("so it is paused" in run(text), stored("paused")) == (is_paused, [(is_paused,)])
+    Printer.objects.update(paused=False)
+    assert ("but here all may" in run(text), stored("paused")) == (is_paused, [(False,)])
+
+
+def test_a_disabled_policy_is_refused(run):
+    with pytest.raises(CommandError, match="all disabled"):
+        run(GROUP_POLICY.replace("<Printers>", '<Printers disabled="1">'))
 
 
 def test_windows_direct_is_not_ours(run):

@@ -117,6 +117,17 @@ def test_what_is_left_is_reported_and_nothing_is_overwritten(move, driver, add_p
     assert [Printer.objects.get(name=f"Büro {n}").profile_fits for n in (3, 5)] == [False, True]
 
 
+def test_a_name_from_another_server_is_the_same_printer_only_by_its_address(
+    move, driver, add_printer
+):
+    add_printer(driver, "Büro 0", device_uri="127.0.0.9", replaces=r"\\other\a")
+    restricted = {"PermissionSDDL": "G:SYD:(A;;SWRC;;;BA)"}
+    data = server_export([queue(0, PortName="WSD-1", PrinterHostAddress="", **restricted)], ACME)
+    assert "Another printer has this name" in move(data)
+    assert "but here all may" in move(data, "--device", "Büro 0=127.0.0.9")
+    assert Printer.objects.get().replaces == r"\\other\a, \\OLD\Büro 0, \\OLD\p0"
+
+
 @pytest.mark.parametrize(
     "data", [b"junk", packages.zipped({"server.json": b"[]"}), packages.zipped({})]
 )

@@ -13,6 +13,7 @@ from printers.spreadsheets.reading import LARGEST_FILE
 
 _COLUMN_CURE = 'Say what a column means with --column "HEADING=location".'
 _ROW_CURE = "Mend these rows, or use --driver, --device or --skip-bad-rows."
+_DRIVER_CURE = 'Give a driver to all rows that name none with --driver "=STORED".'
 
 
 class Command(RefusingCommand):
@@ -46,12 +47,14 @@ class Command(RefusingCommand):
             sheet.ignored_columns
         )
         if planned.errors:
-            cures = [_ROW_CURE, *ignored, *[_COLUMN_CURE] * len(ignored)]
+            cures = [*lists.unused_answers(options, sheet), _ROW_CURE]
+            cures += [_DRIVER_CURE] * ("" in planned.driver_questions)
+            cures += [*ignored, *[_COLUMN_CURE] * len(ignored)]
             lines = ["Nothing was imported.", *planned.errors, *sheet.notes, *cures]
             raise CommandError("\n".join(map(printable, lines)))
         if not dry_run:
             planned.apply()
-        self.say(*lists.report(planned, sheet))
+        self.say(*lists.report(planned, sheet), *lists.unused_answers(options, sheet))
         if not sheet.encoding.startswith(("utf", "xlsx")) and not encoding:
             self.say(f"Read as {sheet.encoding}. If letters look wrong, name an --encoding.")
         self.say(*ignored, f"{'Would import' if dry_run else 'Imported'}: {planned.summary}.")

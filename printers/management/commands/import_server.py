@@ -36,6 +36,7 @@ class Command(RefusingCommand):
             raise CommandError(printable(f"{file}: {error}")) from error
         self.say(
             *lists.report(planned, moving.sheet),
+            *lists.unused_answers(options, moving.sheet),
             f"New driver packages: {len(moving.packages)}. New profiles: {moving.profile_count}.",
             f"{'Would import' if dry_run else 'Imported'}: {planned.summary}.",
         )
