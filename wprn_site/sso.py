@@ -61,7 +61,7 @@ class Adapter(DefaultSocialAccountAdapter):  # type: ignore[misc]
         """A person is known by the provider's `sub` alone, and never by a name or an address."""
         sent = sociallogin.account.extra_data
         claims = sent.get("userinfo", {}) | sent.get("id_token", {})
-        roles = roles_in(claims)
+        roles = _known(roles_in(claims))
         with transaction.atomic():
             if roles and not sociallogin.is_existing:
                 sociallogin.user, sociallogin.email_addresses = _new_user(claims), []
@@ -104,13 +104,20 @@ def _new_user(claims: dict[str, Any]) -> User:
     return user
 
 
-def _give(user: User, roles: set[str]) -> None:
-    groups = list(Group.objects.filter(name__in=roles))
-    if unknown := roles - {SUPERUSER, *(group.name for group in groups)}:
+def _known(roles: set[str]) -> set[str]:
+    """As this site spells them. A slip in the setting must not make anyone staff."""
+    names = [*Group.objects.values_list("name", flat=True), SUPERUSER]
+    spelt = {name.casefold(): name for name in names} | {name: name for name in names}
+    found = {role: spelt.get(role) or spelt.get(role.casefold()) for role in roles}
+    if unknown := [role for role, name in found.items() if not name]:
         logger.warning("WPRN_OIDC_GROUPS names no group of this site: %s", ", ".join(unknown))
+    return set(filter(None, found.values()))
+
+
+def _give(user: User, roles: set[str]) -> None:
     user.is_staff, user.is_superuser = bool(roles), SUPERUSER in roles
     user.save()
-    user.groups.set(groups)
+    user.groups.set(Group.objects.filter(name__in=roles))
 
 
 def _refusal(request: HttpRequest, text: str) -> HttpResponse:

@@ -34,7 +34,7 @@ def test_groups_follow_the_provider_and_local_accounts_stay_apart(site):
         "WPRN_OIDC_CLIENT_ID": "wprn",
         "WPRN_OIDC_CLIENT_SECRET": "s",
     }
-    site.env["WPRN_OIDC_GROUPS"] = "desk=Printer operators, root=superuser"
+    site.env["WPRN_OIDC_GROUPS"] = "desk=printer Operators, root=superuser, other=A slip"
     site.python("User.objects.create_superuser('sso.staff', 'a@example.org', 'long enough')")
     local = ["sso.staff", True, True, None]
     site.start()
