@@ -1,11 +1,13 @@
-"""What all the API's views share: the admin's history, and how they refuse."""
+"""What all the API's views share: the admin's history, names' keys, and how they refuse."""
 
+from collections.abc import Callable
 from typing import Any
 
 from django.contrib.admin.models import ADDITION, DELETION
 from django.core import exceptions as django_errors
 from django.db import IntegrityError, transaction
 from django.db.models import ProtectedError
+from django_filters import rest_framework as filters
 from rest_framework import exceptions, serializers, status, views
 from rest_framework.response import Response
 
@@ -30,6 +32,17 @@ class KeepsHistory:
     def perform_destroy(self, instance: Any) -> None:
         history.record(self.request.user, [instance], "Deleted by the API.", DELETION)
         instance.delete()
+
+
+class KeyFilter(filters.CharFilter):  # type: ignore[misc]
+    """Finds a name by its key, as SQLite ignores the case of ASCII letters only."""
+
+    def __init__(self, field_name: str, key_of: Callable[[str], str], **options: Any) -> None:
+        super().__init__(field_name, **options)
+        self._key_of = key_of
+
+    def filter(self, rows: Any, name: str) -> Any:
+        return super().filter(rows, name and self._key_of(name))
 
 
 def handle(error: Exception, context: Any) -> Response | None:

@@ -7,6 +7,7 @@ from drivers import publishing
 from drivers.admin.forms import GUARDED, SWITCHES
 from drivers.admin.package import states_of
 from drivers.api.access import require_publisher
+from drivers.api.strictness import KnownFieldsOnly
 from drivers.formats.text import code_page_named
 from drivers.models import Driver, DriverPackage, DriverVersion, live_versions
 
@@ -19,7 +20,7 @@ class VersionSerializer(serializers.ModelSerializer):
         fields = ["architecture", "version", "package"]
 
 
-class DriverSerializer(serializers.ModelSerializer):
+class DriverSerializer(KnownFieldsOnly, serializers.ModelSerializer):
     live = serializers.SerializerMethodField(help_text="What clients get.")
 
     class Meta:
@@ -44,7 +45,7 @@ class PackageListSerializer(serializers.ListSerializer):
         return super().to_representation(packages)
 
 
-class PackageSerializer(serializers.ModelSerializer):
+class PackageSerializer(KnownFieldsOnly, serializers.ModelSerializer):
     state = serializers.SerializerMethodField(help_text="Like Live, Waiting or Rolled back.")
     uploaded_by = serializers.CharField(read_only=True, allow_null=True)
 
@@ -67,7 +68,7 @@ class PackageSerializer(serializers.ModelSerializer):
         return package
 
 
-class UploadSerializer(serializers.Serializer):
+class UploadSerializer(KnownFieldsOnly):
     file = serializers.FileField(help_text="The vendor's download as it came.")
     code_page = serializers.CharField(required=False, max_length=40)
     ship_whole_folder = serializers.BooleanField(required=False)

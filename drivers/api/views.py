@@ -11,7 +11,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from drivers import publishing
-from drivers.api.base import KeepsHistory
+from drivers.api.base import KeepsHistory, KeyFilter
 from drivers.api.serializers import (
     ChangedSerializer,
     DriverSerializer,
@@ -23,7 +23,7 @@ from drivers.uploads import import_package
 
 
 class DriverFilter(filters.FilterSet):  # type: ignore[misc]
-    name = filters.CharFilter(lookup_expr="iexact")
+    name = KeyFilter("name_key", Driver.key_for)
     package = filters.ModelChoiceFilter(
         "versions__package", queryset=DriverPackage.objects.all(), distinct=True
     )

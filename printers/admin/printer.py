@@ -25,7 +25,6 @@ from printers.portal import scripts
 from printers.portal.coverage import coverage
 from printers.portal.responses import streamed_attachment
 from printers.portal.views import base_url_of
-from printers.protocol import names
 from printers.protocol.devmode import SETTINGS
 
 _SHOWN = 20
@@ -184,8 +183,7 @@ class PrinterAdmin(Admin):
 
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
         found, may_repeat = super().get_search_results(request, queryset, search_term)
-        words = [models.Q(search_text__contains=w) for w in names.search_key(search_term).split()]
-        return found | queryset.filter(*words[:8]) if words else found, may_repeat
+        return found | queryset.described_by(search_term), may_repeat
 
     @admin.display(ordering="device_uri")
     def address(self, printer: Printer) -> str:

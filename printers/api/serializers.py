@@ -4,6 +4,7 @@ from typing import Any
 from django.conf import settings
 from rest_framework import serializers
 
+from drivers.api.strictness import KnownFieldsOnly
 from drivers.models import Driver
 from printers.models import (
     Assignment,
@@ -44,7 +45,7 @@ class ByName(serializers.SlugRelatedField):
         return found
 
 
-class CleansModel(serializers.ModelSerializer):
+class CleansModel(KnownFieldsOnly, serializers.ModelSerializer):
     """Runs the model's own validation, as the admin's forms do, and saves what that has tidied."""
 
     def validate(self, given: dict[str, Any]) -> dict[str, Any]:
@@ -90,10 +91,21 @@ class PrinterSerializer(CleansModel):
     )
     url = serializers.SerializerMethodField(help_text="From which Windows installs it.")
     status = StatusSerializer(read_only=True, allow_null=True)
+    snmp_community = serializers.CharField(
+        source="snmp_password",
+        help_text="Another name for snmp_password.",
+        write_only=True,
+        required=False,
+        allow_blank=True,
+        trim_whitespace=False,
+    )
 
     class Meta:
         model = Printer
-        fields = ["id", *COLUMNS, *_SECRETS, "url", "build_state", "build_error", "status"]
+        fields = [
+            *("id", *COLUMNS, *_SECRETS, "snmp_community"),
+            *("url", "build_state", "build_error", "status"),
+        ]
         extra_kwargs = {name: {"write_only": True, "trim_whitespace": False} for name in _SECRETS}
 
     def get_url(self, printer: Printer) -> str:

@@ -5,18 +5,22 @@ from django_filters import rest_framework as filters
 from drf_spectacular.utils import extend_schema
 from rest_framework import exceptions, mixins, status, viewsets
 from rest_framework.decorators import action
+from rest_framework.filters import SearchFilter
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from drivers.api.base import KeepsHistory
+from drivers.api.base import KeepsHistory, KeyFilter
+from drivers.api.strictness import Filters
+from drivers.models import Driver
 from printers.api.serializers import AssignmentSerializer, ComputerSerializer, PrinterSerializer
 from printers.building.tasks import request_builds
 from printers.models import Assignment, Computer, DeviceStatus, Installation, Printer
+from printers.protocol.names import name_key
 
 
 class PrinterFilter(filters.FilterSet):  # type: ignore[misc]
     name = filters.CharFilter(method="by_name")
-    driver = filters.CharFilter("driver__name", "iexact")
+    driver = KeyFilter("driver__name_key", Driver.key_for)
     device_state = filters.ChoiceFilter("status__state", choices=DeviceStatus.State.choices)
     low_on_supplies = filters.BooleanFilter("status__is_low")
 
@@ -28,6 +32,12 @@ class PrinterFilter(filters.FilterSet):  # type: ignore[misc]
         return printers.named(name)
 
 
+class PrinterSearch(SearchFilter):
+    def filter_queryset(self, request: Request, printers: Any, view: Any) -> Any:
+        found = super().filter_queryset(request, printers, view)
+        return found | printers.described_by(" ".join(self.get_search_terms(request)))
+
+
 class Printers(KeepsHistory, viewsets.ModelViewSet):
     """A printer's fields are the columns of the CSV. Passwords are never returned."""
 
@@ -37,6 +47,7 @@ class Printers(KeepsHistory, viewsets.ModelViewSet):
     serializer_class = PrinterSerializer
     filterset_class = PrinterFilter
     search_fields = ["name", "location", "comment", "device_uri"]
+    filter_backends = [Filters, PrinterSearch]
     needs = {"rebuild": "printers.change_printer"}
 
     def perform_destroy(self, printer: Printer) -> None:
@@ -54,7 +65,7 @@ class Printers(KeepsHistory, viewsets.ModelViewSet):
 
 
 class AssignmentFilter(filters.FilterSet):  # type: ignore[misc]
-    printer = filters.CharFilter("printer__name", "iexact")
+    printer = KeyFilter("printer__name_key", name_key)
     target = filters.CharFilter(lookup_expr="iexact")
 
     class Meta:
@@ -73,7 +84,7 @@ class Assignments(KeepsHistory, viewsets.ModelViewSet):
 
 class ComputerFilter(filters.FilterSet):  # type: ignore[misc]
     name = filters.CharFilter(lookup_expr="iexact")
-    printer = filters.CharFilter("installations__printer__name", "iexact", distinct=True)
+    printer = KeyFilter("installations__printer__name_key", name_key, distinct=True)
     seen_before = filters.IsoDateTimeFilter("seen_at", "lt")
 
     class Meta:

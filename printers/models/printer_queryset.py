@@ -19,10 +19,19 @@ def new_token() -> int:
     return secrets.randbits(40)
 
 
+_MOST_WORDS = 8
+
+
 class PrinterQuerySet(models.QuerySet["Printer"]):
     def named(self, name: str) -> Self:
         uuid = names.uuid_in(name)
         return self.filter(uuid=uuid) if uuid else self.filter(name_key=names.name_key(name))
+
+    def described_by(self, words: str) -> Self:
+        """Each word is in the name, location or comment, whatever its case and accents."""
+        wanted = names.search_key(words).split()[:_MOST_WORDS]
+        found = self.filter(*(models.Q(search_text__contains=word) for word in wanted))
+        return found if wanted else self.none()
 
     def open_to(self, address: str) -> Self:
         rules = self.order_by().values_list("allowed_networks", flat=True).distinct()

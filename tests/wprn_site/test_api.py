@@ -135,3 +135,32 @@ def test_lists_have_pages_and_a_steady_number_of_queries(api, upload, add_printe
 def test_the_schema_is_valid_and_gives_no_warning(db):
     call_command("spectacular", "--validate", "--fail-on-warn", stdout=(out := io.StringIO()))
     assert "/api/v1/computers/" in out.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("query", "count"),
+    [
+        ("printers/?paused=yes", 1),
+        ("printers?paused=No", 2),
+        ("printers/?paused=", 3),
+        ("printers/?paused=perhaps", None),
+        ("printers/?pased=true", None),
+        ("printers/?search=BÜRO", 1),
+        ("printers/?driver=ACME LASER", 3),
+        ("assignments/?printer=BÜRO ä", 1),
+        ("computers/?has_errors=perhaps", None),
+    ],
+)
+def test_a_filter_is_applied_or_refused(api, driver, add_printer, query, count):
+    add_printer(driver, "Büro Ä", paused=True).assignments.create(kind="everyone")
+    add_printer(driver, "a")
+    add_printer(driver, "b")
+    answer = api("Printer operators").get(f"{API}/{query}")
+    assert (answer.status_code, answer.json().get("count")) == (200 if count else 400, count)
+
+
+def test_a_field_is_stored_or_refused(api, printer):
+    client, url = api("Printer operators"), f"{API}/printers/{printer.pk}"
+    assert list(client.patch(url, {"locaton": "Hall"}).json()) == ["locaton"]
+    assert "s3cret" not in client.patch(url, {"snmp_community": "s3cret"}).text
+    assert Printer.objects.get().snmp_password == "s3cret"
