@@ -202,3 +202,9 @@ def pc(built_agent, tmp_path):
 def pytest_make_parametrize_id(val, argname):
     """An archive's bytes hold the time, and every worker must name each test alike."""
     return argname if isinstance(val, bytes) else None
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """The long tests go first, so that no worker is left with them at the end."""
+    items.sort(key=lambda item: item.path.parent.name != "system")

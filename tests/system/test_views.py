@@ -142,6 +142,7 @@ def test_the_short_cut_follows_the_urlconf(site):
         "urlpatterns = [path('q/<name>', views.printer), path('<name>', views.printer)]"
     )
     site.env |= {"DJANGO_SETTINGS_MODULE": "moved", "PYTHONPATH": str(site.folder)}
+    site.is_quick = False  # Only a fresh Python reads PYTHONPATH.
     site.start(healthy=False)
     assert wait_for(lambda: site.http.get(f"/q/one{ASK}").status_code == 302)
     assert site.select("one").status_code == 500
