@@ -1,4 +1,6 @@
+from allauth.account.apps import AccountConfig
 from django.apps import AppConfig, apps
+from django.conf import settings
 from django.contrib.admin.apps import AdminConfig
 from django.db.models.signals import post_migrate
 
@@ -14,3 +16,10 @@ class SiteConfig(AppConfig):
 
 class SiteAdminConfig(AdminConfig):
     default_site = "wprn_site.admin_site.AdminSite"
+
+
+class SignOnConfig(AccountConfig):  # type: ignore[misc]
+    def ready(self) -> None:
+        """allauth insists on its middleware, which a site's own settings may well not list."""
+        if settings.OIDC:
+            super().ready()

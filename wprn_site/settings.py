@@ -84,7 +84,7 @@ INSTALLED_APPS = [
     "knox",
     # Also while single sign-on is off, so that turning it on or off needs no migration.
     "allauth",
-    "allauth.account",
+    "wprn_site.apps.SignOnConfig",
     "allauth.socialaccount",
     "allauth.socialaccount.providers.openid_connect",
 ]

@@ -135,7 +135,7 @@ def test_the_short_cut_follows_the_urlconf(site):
     site.import_driver()
     site.add_printers("one")
     (site.folder / "moved.py").write_text(
-        "from wprn_site.settings import *\nROOT_URLCONF = 'routes'\n"
+        "from wprn_site.settings import *\nROOT_URLCONF = 'routes'\nMIDDLEWARE = []\n"
     )
     (site.folder / "routes.py").write_text(
         "from django.urls import path\nfrom printers import views\n"
