@@ -13,6 +13,7 @@ PCS = 20_000
 # With 2,000 assignments, each PC matches one of each of the four kinds.
 SET_UP = r"""
 import json
+from django.conf import settings
 from printers.deployment import plans, reports
 from printers.deployment.check_in import CheckIn
 from printers.deployment.fleet import Copy
