@@ -76,20 +76,16 @@ def compression(folder):
             shutil.rmtree(site.data / "files/webpnp", ignore_errors=True)
             return task(site)
 
-        peer, *times = medians(
-            5,
-            gcab=lambda: gcab(driver),
-            ours=lambda: seconds(ours),
-            cabarchive=lambda: seconds(cabarchive),
-            whole=first_printer,
+        peer, own, whole = medians(
+            15, gcab=lambda: gcab(driver), ours=lambda: seconds(ours), whole=first_printer
         )
     size = (folder / "gcab.cab").stat().st_size
     plain = sum(path.stat().st_size for path in files.values())
     say(f"gcab: {plain / MB:.0f} MB to {size / MB:.1f} MB in {peer:.2f} s")
-    for name, time in zip(("ours", "cabarchive"), times, strict=False):
+    for name, time in (("ours", own), ("cabarchive", seconds(cabarchive))):
         ratio = (folder / f"{name}.cab").stat().st_size / size
         say(f"{name}: {time:.2f} s, {peer / time:.1f} times gcab's speed, {ratio:.3f} of its size")
-    say(f"a whole first build, from the original: {times[2]:.2f} s, {peer / times[2]:.1f} times")
+    say(f"a whole first build, from the original: {whole:.2f} s, {peer / whole:.1f} times")
 
 
 def further_printer(folder):

@@ -70,7 +70,7 @@ class Compressor:
             "blocks_sha256": of_blocks,
             "inner_cabinet": inner_cabinet,
         }
-        object_store().put(DriverBuild(**fields).key, location)
+        object_store().move_in(DriverBuild(**fields).key, location)
         logger.info("Compressed %s of %s for %s", version.inf_path, package, version.architecture)
         return DriverBuild.objects.update_or_create(fields, recipe=recipe)[0]
 

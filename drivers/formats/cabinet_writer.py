@@ -1,11 +1,9 @@
 """Writes cabinets in flat memory, and puts files in front of one without recompressing it."""
 
 import datetime
-import os
-from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -28,11 +26,10 @@ from drivers.formats.cabinet import (
     block_checksum,
 )
 from drivers.formats.errors import PackageError
-from drivers.formats.streams import file_chunks
+from drivers.formats.streams import in_parallel
 
 _LEVEL = 5  # The lowest at which libdeflate is as small as zlib's default.
 _BATCH_BYTES = 16 * BLOCK_BYTES
-_THREADS = min(os.cpu_count() or 1, 8)
 _ARCHIVE_ATTRIBUTE = 0x20
 
 
@@ -50,8 +47,7 @@ def write_cabinet(
     table = _file_table(entries)
     folder = Folder(HEADER.size + FOLDER.size + len(table), -(-total // BLOCK_BYTES), compression)
     out.seek(folder.start)
-    for packed in _pack_in_parallel(_batches(files.values()), compression):
-        out.write(packed)
+    out.writelines(in_parallel(partial(_pack, compression=compression), _batches(files.values())))
     index = Index(out.tell(), (folder,), tuple(entries))
     out.seek(0)
     out.write(_header(index.size, index.folders, len(entries)) + table)
@@ -127,40 +123,28 @@ def _header(size: int, folders: Sequence[Folder], file_count: int) -> bytes:
     return header + b"".join(FOLDER.pack(f.start, f.blocks, f.compression) for f in folders)
 
 
-def _batches(files: Iterable[Path]) -> Iterator[bytes]:
+def _batches(files: Iterable[Path]) -> Iterator[memoryview]:
     """The files' bytes end to end, cut at block boundaries."""
-    pending = bytearray()
+    batch, filled = memoryview(bytearray(_BATCH_BYTES)), 0
     for path in files:
-        for chunk in file_chunks(path):
-            pending += chunk
-            while len(pending) >= _BATCH_BYTES:
-                yield bytes(pending[:_BATCH_BYTES])
-                del pending[:_BATCH_BYTES]
-    yield bytes(pending)
+        with path.open("rb", buffering=0) as stream:
+            while count := stream.readinto(batch[filled:]):
+                if (filled := filled + count) == _BATCH_BYTES:
+                    yield batch
+                    batch, filled = memoryview(bytearray(_BATCH_BYTES)), 0
+    yield batch[:filled]
 
 
-def _pack_in_parallel(batches: Iterable[bytes], compression: Compression) -> Iterator[bytes]:
-    # Executor.map would read every batch into memory before yielding the first.
-    with ThreadPoolExecutor(_THREADS) as pool:
-        running: deque[Future[bytes]] = deque()
-        for batch in batches:
-            running.append(pool.submit(_pack, batch, compression))
-            if len(running) > 2 * _THREADS:
-                yield running.popleft().result()
-        for future in running:
-            yield future.result()
-
-
-def _pack(data: bytes, compression: Compression) -> bytes:
+def _pack(data: bytes | memoryview, compression: Compression) -> bytes:
     blocks = []
     for at in range(0, len(data), BLOCK_BYTES):
         plain = data[at : at + BLOCK_BYTES]
-        packed = _mszip(plain) if compression == Compression.MSZIP else plain
+        packed = _mszip(plain) if compression == Compression.MSZIP else bytes(plain)
         blocks += [BLOCK.pack(block_checksum(packed, len(plain)), len(packed), len(plain)), packed]
     return b"".join(blocks)
 
 
-def _mszip(plain: bytes) -> bytes:
+def _mszip(plain: bytes | memoryview) -> bytes:
     packed = bytes(deflate.deflate_compress(plain, _LEVEL))
     if len(packed) > len(plain):
         # [MS-MCI] allows a block 12 bytes of growth. One stored deflate block adds 5.

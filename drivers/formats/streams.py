@@ -1,9 +1,16 @@
 import hashlib
-from collections.abc import Iterator
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from drivers.formats.limits import READ_CHUNK
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_THREADS = min(os.cpu_count() or 1, 8)
 
 
 class Readable(Protocol):
@@ -35,3 +42,17 @@ def file_sha256(path: Path, start: int = 0) -> str:
     with path.open("rb") as stream:
         stream.seek(start)
         return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def in_parallel(
+    work: Callable[[Item], Result], items: Iterable[Item]
+) -> Generator[Result, None, None]:
+    """As Executor.map, which would read every item into memory before yielding the first."""
+    with ThreadPoolExecutor(_THREADS) as pool:
+        running: deque[Future[Result]] = deque()
+        for item in items:
+            running.append(pool.submit(work, item))
+            if len(running) > 2 * _THREADS:
+                yield running.popleft().result()
+        for future in running:
+            yield future.result()

@@ -3,14 +3,16 @@
 import hashlib
 import itertools
 import os
+import threading
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from drivers.formats import limits, paths
 from drivers.formats.errors import PackageError
-from drivers.formats.streams import file_sha256
+from drivers.formats.streams import file_sha256, in_parallel
 
 
 @dataclass(frozen=True, init=False)
@@ -47,6 +49,7 @@ class Scratch:
         self._numbers = itertools.count()
         self._files = 0
         self._bytes = 0
+        self._spending = threading.Lock()
 
     def new_location(self) -> Path:
         return self._folder / str(next(self._numbers))
@@ -68,9 +71,10 @@ class Scratch:
             )
 
     def spend(self, files: int, size: int) -> None:
-        self.check_room(files, size)
-        self._files += files
-        self._bytes += size
+        with self._spending:
+            self.check_room(files, size)
+            self._files += files
+            self._bytes += size
 
     def subfolder(self) -> "Scratch":
         """A scratch folder with a budget of its own."""
@@ -116,11 +120,14 @@ class Tree:
         return folders
 
     def add(self, name: str, chunks: Iterable[bytes]) -> None:
-        path = paths.clean_member_name(name)
-        # Clutter is stored too: callers that share one stream rely on the chunks being read.
-        file = self.scratch.store(path, chunks)
-        if path and not paths.is_clutter(path):
-            self.adopt(path, file)
+        self._keep(self._store(name, chunks))
+
+    def add_at_once(self, contents: Iterable[tuple[str, Iterable[bytes]]]) -> None:
+        """For files that can be read side by side. The result is that of adding them in turn."""
+        # Closed, so that after a refusal no thread writes on into a folder that is being removed.
+        with closing(in_parallel(lambda each: self._store(*each), contents)) as files:
+            for file in files:
+                self._keep(file)
 
     def adopt(self, path: str, file: PackageFile) -> None:
         path = self._spell_folder(paths.folder_of(path)) + paths.name_of(path)
@@ -143,6 +150,14 @@ class Tree:
         wrapper = paths.folder_of(os.path.commonprefix(keys))  # noqa: RUF071
         listing = (f"{key.removeprefix(wrapper)}\0{self._files[key].sha256}\n" for key in keys)
         return hashlib.sha256("".join(listing).encode()).hexdigest()
+
+    def _store(self, name: str, chunks: Iterable[bytes]) -> PackageFile:
+        # Clutter is stored too: callers that share one stream rely on the chunks being read.
+        return self.scratch.store(paths.clean_member_name(name), chunks)
+
+    def _keep(self, file: PackageFile) -> None:
+        if file.path and not paths.is_clutter(file.path):
+            self.adopt(file.path, file)
 
     def _spell_folder(self, folder: str) -> str:
         """Folders that differ by case alone are one folder, spelt as first seen."""

@@ -37,6 +37,10 @@ class ObjectStore(ABC):
     @abstractmethod
     def put(self, key: str, source: Path) -> None: ...
 
+    def move_in(self, key: str, source: Path) -> None:
+        """As `put`, for a temporary file that need not outlast it."""
+        self.put(key, source)
+
     @abstractmethod
     def composer(self, source_key: str, start: int, stop: int) -> Composer:
         """The tail is this range of a stored object, which is copied inside the storage."""

@@ -33,6 +33,19 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
                 os.fsync(out.fileno())
             _sync_folder(self._path(key).parent)
 
+    def move_in(self, key: str, source: Path) -> None:
+        final = self._path(key)
+        with self._errors():
+            final.parent.mkdir(parents=True, exist_ok=True)
+            source.chmod(0o600)
+            with source.open("rb") as stream:
+                os.fsync(stream.fileno())
+            try:
+                source.replace(final)
+            except OSError:  # It is on another file system.
+                return self.put(key, source)
+            _sync_folder(final.parent)
+
     def composer(self, source_key: str, start: int, stop: int) -> Composer:
         def compose(key: str, head: bytes) -> None:
             with self._errors(), self._draft(key) as out:

@@ -1,4 +1,6 @@
 import itertools
+import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -59,3 +61,11 @@ def test_a_whole_copy_is_dropped_only_where_a_head_takes_its_place(store):
     assert (store.is_whole(KEY), store.is_whole("webpnp/other")) == (False, True)
     store.remove(KEY)
     assert list(store.inventory("webpnp")) == ["webpnp/other"]
+
+
+def test_a_file_is_moved_in_from_any_file_system(store, tmp_path):
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as elsewhere:
+        for number, folder in enumerate([tmp_path, Path(elsewhere)]):
+            (folder / "new").write_bytes(WHOLE)
+            store.move_in(f"builds/{number}", folder / "new")
+            assert b"".join(store.read(f"builds/{number}")) == WHOLE

@@ -53,7 +53,7 @@ def states(site):
     [
         ("drivers.originals", "unpack"),
         ("drivers.formats.cabinet_writer", "_header"),
-        ("drivers.storage.disk", "_append"),
+        ("drivers.builds", "file_sha256"),
         ("drivers.storage.disk", "_sync_folder"),
         ("printers.building.builder", "plan"),
         ("printers.building.builder", "_go_live"),

@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
+import deflate
 import inflate64
 
 from drivers.formats import text
@@ -38,13 +39,15 @@ def extract(location: Path, name: str, tree: Tree) -> None:
         with zipfile.ZipFile(location) as archive:
             members = archive.infolist()
             tree.scratch.check_room(len(members), sum(member.file_size for member in members))
+            contents = []
             for member, path in zip(members, _names(members), strict=True):
                 if member.flag_bits & _ENCRYPTED:
                     raise encrypted(name)
                 if stat.S_ISLNK(member.external_attr >> 16):
                     raise link_refused(path)
                 if not path.endswith(("/", "\\")):
-                    tree.add(path, _checked(_content(archive, member, name), member, name))
+                    contents.append((path, _checked(_content(archive, member, name), member, name)))
+            tree.add_at_once(contents)
     except READ_ERRORS as error:
         raise damaged(name, error) from error
 
@@ -108,7 +111,7 @@ def _checked(chunks: Iterator[bytes], member: zipfile.ZipInfo, name: str) -> Ite
     size = checksum = 0
     try:
         for chunk in chunks:
-            size, checksum = size + len(chunk), zlib.crc32(chunk, checksum)
+            size, checksum = size + len(chunk), deflate.crc32(chunk, checksum)
             if size > member.file_size:
                 break
             yield chunk
