@@ -126,7 +126,7 @@ def downloads(folder):
                 wait_for(lambda: is_listening(port))
                 same_file = f"http://127.0.0.1:{port}/{old_url.rpartition('/')[2]}"
                 peer, before, ours = medians(
-                    5,
+                    15,
                     nginx=lambda: wrk(same_file, connections=8).throughput,
                     released=lambda: wrk(old_url, connections=8).throughput,
                     ours=lambda: wrk(url, connections=8).throughput,

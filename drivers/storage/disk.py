@@ -13,7 +13,6 @@ from django.core.files.storage import FileSystemStorage
 from drivers.storage.base import CHUNK_BYTES, Composer, MissingError, StorageError, Stored
 from drivers.storage.heads import JoinedFiles, SharedTails
 
-_READ_BYTES = 2 * CHUNK_BYTES  # A download changes threads for each read, which costs more than it.
 _UNFINISHED = "unfinished"
 _NO_KERNEL_COPY = {errno.EXDEV, errno.ENOSYS, errno.EINVAL, errno.EOPNOTSUPP, errno.EPERM}
 
@@ -155,7 +154,7 @@ def _chunks(path: Path, start: int, stop: int | None) -> Iterator[bytes]:
     with path.open("rb", buffering=0) as stream:
         stop = os.fstat(stream.fileno()).st_size if stop is None else stop
         while start < stop:
-            chunk = os.pread(stream.fileno(), min(_READ_BYTES, stop - start), start)
+            chunk = os.pread(stream.fileno(), min(CHUNK_BYTES, stop - start), start)
             if not chunk:
                 raise EOFError(path)
             start += len(chunk)
