@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -99,11 +99,16 @@ def _too_much() -> PackageError:
 def _entries(sizes: Mapping[str, int], dos_date: int) -> list[Entry]:
     entries, offset = [], 0
     for name, size in sizes.items():
-        if not paths.fits_in_cabinet(paths.clean_member_name(name)):
-            raise PackageError(f"Windows cannot unpack a file named {name!r}. Rename or remove it.")
+        _check_name(name)
         entries.append(Entry(name.replace("/", "\\"), size, offset, 0, dos_date))
         offset += size
     return entries
+
+
+@lru_cache(maxsize=8)  # Every printer's head has the same two.
+def _check_name(name: str) -> None:
+    if not paths.fits_in_cabinet(paths.clean_member_name(name)):
+        raise PackageError(f"Windows cannot unpack a file named {name!r}. Rename or remove it.")
 
 
 def _file_table(entries: Iterable[Entry]) -> bytes:

@@ -11,9 +11,10 @@ from typing import IO
 from django.core.files.storage import FileSystemStorage
 
 from drivers.storage.base import CHUNK_BYTES, Composer, MissingError, StorageError, Stored
-from drivers.storage.heads import JoinedFiles, SharedTails
+from drivers.storage.heads import HEAD_SUFFIX, Head, JoinedFiles, SharedTails
 
 _UNFINISHED = "unfinished"
+_OVERWRITING = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
 _NO_KERNEL_COPY = {errno.EXDEV, errno.ENOSYS, errno.EINVAL, errno.EOPNOTSUPP, errno.EPERM}
 
 
@@ -61,14 +62,20 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
             if not before or stored.modified < before:
                 self._remove(key)
 
+    def head_of(self, key: str) -> Head | None:
+        # Each new package is looked for first, and a failed read costs several times as much.
+        return None if self._size(key + HEAD_SUFFIX) is None else super().head_of(key)
+
     def _write(self, key: str, data: bytes) -> None:
         # A head states its own length, so one that a kill or a power cut leaves short is never
         # served, and is built again. A draft and a sync would take most of a build's time.
-        path, flags = self._path(key), os.O_WRONLY | os.O_CREAT | os.O_TRUNC
         with self._errors():
-            if not path.parent.is_dir():
-                path.parent.mkdir(parents=True, exist_ok=True)
-            with os.fdopen(os.open(path, flags, 0o600), "wb") as out:
+            try:
+                descriptor = os.open(self._path_text(key), _OVERWRITING, 0o600)
+            except FileNotFoundError:
+                self._path(key).parent.mkdir(parents=True, exist_ok=True)
+                descriptor = os.open(self._path_text(key), _OVERWRITING, 0o600)
+            with os.fdopen(descriptor, "wb") as out:
                 out.write(data)
 
     def _read(self, key: str, start: int, stop: int | None) -> Generator[bytes, None, None]:
@@ -77,7 +84,7 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
 
     def _size(self, key: str) -> int | None:
         with self._errors(), suppress(FileNotFoundError):
-            return self._path(key).stat().st_size
+            return os.stat(self._path_text(key)).st_size  # noqa: PTH116
         return None
 
     def _list(self, folder: str) -> dict[str, Stored]:
@@ -95,9 +102,12 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
             self.delete(key)
 
     def _path(self, key: str) -> Path:
+        return Path(self._path_text(key))
+
+    def _path_text(self, key: str) -> str:
+        """Django and pathlib are slow with paths, and one folder has thousands of files."""
         folder, _, name = key.rpartition("/")
-        # Django's check of a path is slow, and a fleet has thousands of files in one folder.
-        return _folder(self, folder) / name if name.strip(".") else Path(self.path(key))
+        return f"{_folder(self, folder)}/{name}" if name.strip(".") else self.path(key)
 
     @contextmanager
     def _draft(self, key: str) -> Iterator[IO[bytes]]:
@@ -130,8 +140,8 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
 
 
 @lru_cache(maxsize=64)
-def _folder(store: DiskStore, name: str) -> Path:
-    return Path(store.path(name))
+def _folder(store: DiskStore, name: str) -> str:
+    return store.path(name)
 
 
 def _append(out: IO[bytes], source: Path, start: int, stop: int) -> None:

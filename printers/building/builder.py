@@ -39,6 +39,18 @@ class Result(NamedTuple):
     error: str = ""
 
 
+class _Live(NamedTuple):
+    """As much of a WebPnp as tells it from its successor. Thousands of models load slowly."""
+
+    pk: int
+    digest: str
+    is_whole: bool
+    upload_id: int | None
+    base_url: str
+    architecture: str
+    windows: list[str]
+
+
 def driver_lock_name(driver_id: int) -> str:
     return f"driver-{driver_id}"
 
@@ -98,8 +110,9 @@ def _build_batch(
     printers: list[Printer], variants: list[Variant], target: servers.Target, size_of: SizeOf
 ) -> list[Result]:
     live = defaultdict(list)
-    for package in WebPnp.objects.live().filter(printer__in=printers):
-        live[package.printer_id].append(package)
+    rows = WebPnp.objects.live().filter(printer__in=[printer.pk for printer in printers])
+    for printer_id, *row in rows.values_list("printer", *_Live._fields):
+        live[printer_id].append(_Live(*row))
     plans, failed = {}, []
     for printer in printers:
         try:
@@ -113,8 +126,8 @@ def _build_batch(
         known = {package.digest: package.is_whole for package in live.get(printer.pk, [])}
         return sum(_store(each, as_whole, known, size_of) for each in plans[printer])
 
-    with ThreadPoolExecutor(object_store().writes_at_once) as pool:
-        written = list(pool.map(store, plans))
+    with ThreadPoolExecutor(threads := object_store().writes_at_once) as pool:
+        written = list(pool.map(store, plans) if threads > 1 else map(store, plans))
     wanted = {printer: [each.package for each in planned] for printer, planned in plans.items()}
     _go_live(wanted, live, target.digest)
     return failed + [Result(*pair) for pair in zip(plans, written, strict=True)]
@@ -141,7 +154,7 @@ def _store(planned: Planned, as_whole: bool, known: dict[str, bool], size_of: Si
 
 @transaction.atomic
 def _go_live(
-    wanted: dict[Printer, list[WebPnp]], live: dict[int | None, list[WebPnp]], built_for: str
+    wanted: dict[Printer, list[WebPnp]], live: dict[int, list[_Live]], built_for: str
 ) -> None:
     """Switch clients to all of a printer's new files at once."""
     stale, new = {}, {}
@@ -158,7 +171,7 @@ def _go_live(
     insert_rows(WebPnp, _COLUMNS, rows)
 
 
-def _identity(package: WebPnp) -> tuple[object, ...]:
+def _identity(package: WebPnp | _Live) -> tuple[object, ...]:
     where = package.base_url, package.architecture, *package.windows
     return package.digest, package.is_whole, package.upload_id, *where
 
