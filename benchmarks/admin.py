@@ -48,8 +48,8 @@ def large_packages(folder):
             site.start("--workers", 0).log_in()
             site.post_form(f"{PACKAGES}add/", package(models, "1"))
             site.add_printers(*({"name": f"p{n}", "driver": f"Model {n}"} for n in range(models)))
-            rounds = [one_round(site, models, key) for key in (2, 3, 4)]
-            results.append({name: sorted(each[name] for each in rounds)[1] for name in rounds[0]})
+            rounds = [one_round(site, models, key) for key in range(2, 7)]
+            results.append({name: sorted(each[name] for each in rounds)[2] for name in rounds[0]})
             peak = peak_memory(site.child("http server"))
     for name, time in results[1].items():
         say(f"{name}: {time:.2f} s, {time / results[0][name]:.1f} times as long as at 500")

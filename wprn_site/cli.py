@@ -1,6 +1,5 @@
 """The `wprn` command, which is also manage.py."""
 
-import gc
 import io
 import os
 import sys
@@ -17,8 +16,6 @@ _STORES_NOTHING = {"inspect_driver", "fetch_webpnp", "help", "--help", "-h", "ve
 
 def main() -> None:
     os.environ.setdefault("DJANGO_SETTINGS_MODULE", "wprn_site.settings")
-    # At the usual 700, a request or a build that makes many objects looks at them again and again.
-    gc.set_threshold(20_000)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A name must not crash an ASCII terminal.
         sys.stdout.reconfigure(errors="backslashreplace")
     if sys.argv[1:] in (["--version"], ["version"]):
