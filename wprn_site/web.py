@@ -1,6 +1,8 @@
 """The web server: uvicorn, on sockets that its processes share."""
 
 import asyncio
+import ctypes
+import platform
 import socket
 import ssl
 
@@ -13,6 +15,7 @@ from printers.sockets import HAS_HUNG_UP, has_hung_up, keep_alive
 from wprn_site.supervisor import GRACE_SECONDS
 
 REQUEST_SECONDS = 20
+_M_ARENA_MAX = -8  # From malloc.h.
 
 
 class ImpatientProtocol(HttpToolsProtocol):
@@ -79,10 +82,17 @@ def check_certificate() -> None:
         ) from error
 
 
-def run(listener: socket.socket, *, tls: bool) -> None:
+def _tune_allocator() -> None:
     # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then each
     # chunk of a job or download is mapped anew, which doubles the time spent in the kernel.
     bytes(8 * 1024**2)
+    # Django gives each request a thread. With a heap for each, one cannot reuse what another freed.
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
+def run(listener: socket.socket, *, tls: bool) -> None:
+    _tune_allocator()
     config = uvicorn.Config(
         "wprn_site.asgi:application",
         loop="uvloop",
