@@ -78,6 +78,10 @@ def _store(package: DriverPackage, source: Path, findings: Findings) -> Imported
             store.put(known.key, source)
         if findings.code_page not in ("", known.findings.get("code_page")):
             _read_again(known, findings.code_page, package.uploaded_by)
+        turned_on = {name: True for name in DriverPackage.SWITCHES if getattr(package, name)}
+        if turned_on and publishing.may_publish(package.uploaded_by):
+            publishing.change_switches(known, **turned_on)
+            known.refresh_from_db()
         return Imported(known, is_new=False)
     store.put(package.key, source)
     with transaction.atomic():
@@ -89,7 +93,7 @@ def _store(package: DriverPackage, source: Path, findings: Findings) -> Imported
 
 
 def _read_again(package: DriverPackage, code_page: str, user: User | None) -> None:
-    """A wrong guess garbles models' names. Those that printers use stay, for staff to replace."""
+    """A wrong guess garbles names. Models that printers use stay, for staff to replace."""
     if not publishing.may_publish(user):
         raise PackageError(
             f"This was already uploaded, as {package}. Ask a driver publisher to upload it with "
@@ -104,6 +108,9 @@ def _read_again(package: DriverPackage, code_page: str, user: User | None) -> No
         package.save(update_fields=["warning_count"])
         package.analysis.save()
         offered = {_place(version): version for version in _versions(package, findings)}
+        # One that served nobody may have lacked only a garbled file's name, so it starts anew.
+        if not package.serve_despite_missing_files:
+            package.versions.filter(windows=[]).delete()
         known = {_place(version): version for version in package.versions.all()}
         gone = [version.pk for place, version in known.items() if place not in offered]
         package.versions.filter(pk__in=gone, driver__printers=None).delete()

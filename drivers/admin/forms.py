@@ -4,8 +4,9 @@ from drivers.formats.errors import PackageError
 from drivers.formats.text import code_page_named
 from drivers.models import DriverPackage
 
-SWITCHES = ("ship_whole_folder", "serve_despite_missing_files")
-GUARDED = (*SWITCHES, "trust_publisher")  # Changing one needs the permission to publish.
+# Changing one needs the permission to publish.
+SWITCHES = DriverPackage.SWITCHES
+GUARDED = (*SWITCHES, "trust_publisher")
 
 
 class UploadForm(forms.ModelForm):

@@ -13,6 +13,8 @@ ORIGINALS = "originals"
 class DriverPackage(models.Model):
     """An upload: the vendor's original, and what analysis found in it."""
 
+    SWITCHES = ("ship_whole_folder", "serve_despite_missing_files")
+
     name = models.CharField(max_length=255)
     sha256 = models.CharField("SHA-256", max_length=64, unique=True)
     # The same for every container that holds the same files.

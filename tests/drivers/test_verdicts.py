@@ -162,3 +162,29 @@ def test_uploading_again_with_a_code_page_mends_the_names(db, files, client, sta
     staff("Driver publishers")
     post("windows-1253")
     assert (Driver.objects.get().name, bool(Driver.objects.get().live())) == ("Ταχύς", True)
+
+
+def test_uploading_again_with_a_code_page_finds_a_garbled_file(db, files, tmp_path):
+    text = packages.inf(files=["acme.gpd", "Ταχύς.gpd"]).decode().encode("cp1253")
+    folder = packages.write_folder(tmp_path / "d", driver_files() | {"acme.inf": text})
+    (folder / "Ταχύς.gpd").write_bytes(b"x")
+    call_command("import_driver", folder, "--code-page=1251")
+    assert not Driver.objects.get().live()
+    call_command("import_driver", folder, "--code-page=1253")
+    assert Driver.objects.get().live()
+
+
+def test_uploading_again_turns_a_switch_on(db, files, client, staff):
+    staff("Driver publishers")
+    for switches in ({}, {"ship_whole_folder": "on"}, {}):
+        file = SimpleUploadedFile("a.zip", packages.zipped(driver_files()))
+        client.post(ADD, {"file": file, **switches})
+        assert DriverPackage.objects.get().ship_whole_folder or not switches
+    assert DriverPackage.objects.get().ship_whole_folder
+
+
+def test_what_cannot_be_served_is_not_said_to_need_publishing(printer, tmp_path):
+    lacking = driver_files(version="2.0", files=["acme.gpd", "gone.gpd"])
+    folder = packages.write_folder(tmp_path / "d", lacking)
+    call_command("import_driver", folder, "--publish", stdout=(out := io.StringIO()))
+    assert ("not served" in out.getvalue(), "add --publish" in out.getvalue()) == (True, False)

@@ -44,12 +44,13 @@ def adopt(installed: Iterable[Installed], tree: Tree) -> None:
             file = next(iter(by_path[key].values()))
             tree.adopt(file.path, file)
     labels = list(dict.fromkeys(label for key in sorted(contested) for label in by_path[key]))
-    if len(labels) > limits.INSTALLER_VARIANTS:
+    # Outside a driver's folder they are such as a licence's translations, which none will miss.
+    if spoilt and len(labels) > limits.INSTALLER_VARIANTS:
         raise PackageError(
             f"The installer has more than {limits.INSTALLER_VARIANTS} files for one place. "
             "Install it on a PC, and zip the folder that holds the INF."
         )
-    for number, choice in enumerate(labels, 1):
+    for number, choice in enumerate(labels[: limits.INSTALLER_VARIANTS], 1):
         for file in _variant(varying, contested, choice):
             tree.scratch.spend(1, 0)
             tree.adopt(f"variant-{number}/{file.path}", file)

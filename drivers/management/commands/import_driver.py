@@ -8,6 +8,7 @@ from drivers.formats.inf_warnings import some
 from drivers.formats.trust.outcome import outcome
 from drivers.management.base import RefusingCommand
 from drivers.management.sources import add_source_arguments, package_at
+from drivers.models import DriverPackage
 from drivers.uploads import import_package
 
 
@@ -25,29 +26,22 @@ class Command(RefusingCommand):
             parser.add_argument(flag, action="store_true", help=description)
 
     def handle(self, *args: Any, path: Path, **options: Any) -> None:
-        switches = {
-            name: options[name] for name in ("ship_whole_folder", "serve_despite_missing_files")
-        }
+        switches = {name: options[name] for name in DriverPackage.SWITCHES}
         package, is_new = import_package(
             package_at(path), code_page=options["code_page"], **switches
         )
-        if is_new:
-            self.say(f"Imported {package}.")
-        else:
-            self.say(f"Already imported, as {package}.")
-            if turned_on := {name: True for name, value in switches.items() if value}:
-                publishing.change_switches(package, **turned_on)
+        self.say(f"Imported {package}." if is_new else f"Already imported, as {package}.")
         if options["publish"]:
             publishing.publish([package], user=None)
         served: dict[str, list[str]] = {}
-        for version in package.versions.with_package().order_by("pk"):
+        for version in (versions := list(package.versions.with_package().order_by("pk"))):
             architectures = served.setdefault(version.model_name, [])
             architectures += [version.architecture] if version.slots else []
         for model, architectures in served.items():
             self.say(f"  {model} ({some(architectures) or 'not served'})")
         self.say(*dict.fromkeys(map(outcome, package.findings["infs"])))
         self.say(*(f"Warning: {warning}" for warning in package.findings["warnings"]))
-        if held := package.versions.filter(published_at=None).values_list("model_name", flat=True):
+        if held := [each.model_name for each in versions if each.slots and not each.published_at]:
             self.say(
                 f"Not published for {some(held, 3)}: it would replace a version that is in use or "
                 "newer, or it awaits approval. Publish it in the admin, or add --publish."

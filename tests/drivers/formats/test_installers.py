@@ -173,6 +173,8 @@ def test_too_many_files_for_one_path_are_refused(unpacked, monkeypatch):
     monkeypatch.setattr(limits, "INSTALLER_VARIANTS", 1)
     with pytest.raises(PackageError, match="files for one place"):
         unpacked(installers.nsis(BOTH))
+    beside = [*((f"d/{name}", data) for name, data in PAIRS), ("a.txt", b"en"), ("a.txt", b"de")]
+    assert unpacked(installers.nsis(beside))
 
 
 @pytest.mark.parametrize(
