@@ -17,7 +17,9 @@ class Filters(filters.DjangoFilterBackend):  # type: ignore[misc]
         given, known = request.query_params.copy(), view.filterset_class.base_filters
         _refuse_unknown(given, [*known, *_OF_EVERY_LIST])
         for name in given:
-            if isinstance(known.get(name), filters.BooleanFilter) and given[name]:
+            if name in known and not str(given[name]).strip():
+                raise serializers.ValidationError({name: ["Give a value, or leave it out."]})
+            if isinstance(known.get(name), filters.BooleanFilter):
                 given[name] = str(_truth(name, str(given[name])))
         return {"data": given, "queryset": queryset, "request": request}
 

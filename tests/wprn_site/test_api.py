@@ -142,7 +142,7 @@ def test_the_schema_is_valid_and_gives_no_warning(db):
     [
         ("printers/?paused=yes", 1),
         ("printers?paused=No", 2),
-        ("printers/?paused=", 3),
+        ("printers/?name=", None),
         ("printers/?paused=perhaps", None),
         ("printers/?pased=true", None),
         ("printers/?search=BÜRO", 1),
