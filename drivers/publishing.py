@@ -36,7 +36,7 @@ def may_publish(user: User | None) -> bool:
 
 @transaction.atomic
 def publish_what_needs_no_approval(package: DriverPackage) -> None:
-    """Publish a publisher's new upload, unless it would replace what is in use, or is newer."""
+    """Publish a publisher's new upload, unless it would replace a version in use or a newer one."""
     if may_publish(package.uploaded_by):
         every = set(package.versions.values_list("pk", flat=True))
         publish_new_versions(package, package.uploaded_by, every)

@@ -91,7 +91,7 @@ class PublishingAdmin(Admin):
     def _ask(
         self, request: HttpRequest, verb: str, changes: Callable[[], Iterable[stack.Change]]
     ) -> HttpResponse | None:
-        latest = Publication.objects.first()  # Before the changes, so that none escapes both.
+        latest = Publication.objects.first()  # First, so that one made meanwhile outdates the form.
         facts = confirming.describe(changes())
         if not facts["driver_count"]:
             announce(request, verb, [])

@@ -11,6 +11,7 @@ from asn1crypto import cms
 from drivers.formats import der
 from drivers.formats.der import children
 from drivers.formats.errors import PackageError
+from drivers.formats.trust import signers
 
 TRUST_LIST = "1.3.6.1.4.1.311.10.1"
 _INDIRECT_DATA = bytes.fromhex("2b060104018237020104")  # 1.3.6.1.4.1.311.2.1.4
@@ -79,14 +80,7 @@ def _member_hashes(trust_list: bytes) -> Iterator[bytes]:
 
 def _signer(signed: Any) -> str:
     for signer_info in signed["signer_infos"]:
-        wanted = signer_info["sid"].chosen
-        for choice in signed["certificates"] or ():
-            certificate = choice.chosen
-            if (
-                choice.name == "certificate"
-                and certificate.serial_number == wanted["serial_number"].native
-                and certificate.issuer.dump() == wanted["issuer"].dump()
-            ):
-                subject = certificate.subject
-                return str(subject.native.get("common_name") or subject.human_friendly)
+        for certificate in signers.certificates_of(signed):
+            if signers.is_named(signer_info["sid"], certificate):
+                return signers.name_of(certificate)
     return ""

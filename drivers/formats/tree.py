@@ -41,7 +41,7 @@ class PackageFile:
 class Scratch:
     """A temporary folder with a budget.
 
-    Files get numbers for names, so no name from a package ever reaches the file system.
+    Stored files get numbers for names. Only outside programs' folders hold a package's own.
     """
 
     def __init__(self, folder: Path) -> None:

@@ -97,7 +97,7 @@ class DriverVersionQuerySet(models.QuerySet["DriverVersion"]):
         return self.filter(published_at__isnull=False)
 
     def waiting(self) -> Self:
-        """Never yet published, and in need of a publisher's approval."""
+        """Unpublished, and in need of a publisher's approval."""
         return self.filter(awaits_publisher=True)
 
     def with_package(self) -> Self:

@@ -105,7 +105,7 @@ def _inner_archives(
 
 
 def _packages_of_their_own(tree: Tree, driver_folders: tuple[str, ...]) -> Iterator[PackageFile]:
-    """An MSI that no INF names is none of a driver's files, wherever it lies. It may be cut off."""
+    """MSIs that no INF names or lies beside. Known by signature, so a cut-off one is reported."""
     named = [f for f in tree if f.path.lower().endswith(".msi") and f.starts_with(msi.SIGNATURE)]
     infs = [file.location.read_bytes().lower() for file, _ in printer_infs(tree)] if named else []
     for file in named:

@@ -23,6 +23,10 @@ def certificates_of(signed: Any) -> list[Any]:
     return [each.chosen for each in signed["certificates"] or () if each.name == "certificate"]
 
 
+def name_of(certificate: Any) -> str:
+    return str(certificate.subject.native.get("common_name") or certificate.subject.human_friendly)
+
+
 def attribute(attributes: Any, name: str) -> list[Any]:
     return [
         value
@@ -48,7 +52,7 @@ def signer_of(signer_info: Any, content: bytes, certificates: list[Any]) -> Any:
         message = _SET + attributes.dump()[1:]  # They are signed as a set, not as they are tagged.
     signature, scheme = signer_info["signature"].native, signer_info["signature_algorithm"]
     for certificate in certificates:
-        if _is_named(signer_info["sid"], certificate):
+        if is_named(signer_info["sid"], certificate):
             if _verifies(certificate, signature, message, scheme, algorithm["algorithm"].native):
                 return certificate
             break
@@ -65,7 +69,7 @@ def has_issued(issuer: Any, certificate: Any) -> bool:
         return False
 
 
-def _is_named(identifier: Any, certificate: Any) -> bool:
+def is_named(identifier: Any, certificate: Any) -> bool:
     if identifier.name == "subject_key_identifier":
         return bool(identifier.native == certificate.key_identifier)
     return bool(

@@ -19,6 +19,7 @@ from drivers.formats.trust.signers import (
     attribute,
     certificates_of,
     digest_of,
+    name_of,
     signer_of,
 )
 
@@ -89,7 +90,7 @@ def _judge_signer(
         verdict = Signature.PUBLISHER
     return SignatureFindings(
         verdict,
-        publisher=str(leaf.subject.native.get("common_name") or leaf.subject.human_friendly),
+        publisher=name_of(leaf),
         certificate=base64.b64encode(leaf.dump()).decode(),
         time_stamp=stamped.isoformat() if stamped else None,
         valid_until=chain.ends.isoformat() if chain and not (stamped and holding) else None,
