@@ -107,7 +107,8 @@ def help_desk_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
         if (number := request.POST.get("cancel", "")).isdecimal():
             job = Job.objects.filter(printer=printer, pk=int(number[:12])).first()
             messages.success(request, help_desk.cancel(job) if job else "The job is gone.")
-            history.record(user, [printer], f"Canceled job {number[:12]}.")
+            if job:
+                history.record(user, [printer], f"Canceled job {job.pk}.")
         elif "test_page" in request.POST:
             said = help_desk.print_sample(printer, user.get_username(), address_of(request))
             messages.success(request, said)

@@ -64,12 +64,17 @@ def print_sample(printer: Printer, user: str, address: str) -> str:
         "job-name": values(Tag.NAME, "WPRN test page"),
         "document-format": values(Tag.MEDIA_TYPE, language.media_type),
     }
+    own = Job.objects.filter(
+        printer=printer, user=user, address=address, created_at__gte=timezone.now()
+    )
     try:
         _perform(device, _request(Operation.PRINT_JOB, user, more), page, address)
     except SlowError:
         note = "The device has not confirmed the test page. It may still print it."
-        Job.objects.filter(printer=printer, user=user, problem=jobs.HUNG_UP).update(problem=note)
+        own.filter(problem=jobs.HUNG_UP).update(problem=note)
         raise IppError(Status.TIMEOUT, f"{note} Look there before you send another.") from None
+    finally:
+        own.update(is_deferred=False)  # No PC will try it again.
     return f"The device has taken a test page, as {language.media_type}."
 
 
@@ -78,12 +83,12 @@ def cancel(job: Job) -> str:
     if is_at_device and job.may_be_unprinted:
         same = Job.objects.filter(device=Device.of(job.printer).key, device_job=job.device_job)
         if same.order_by("pk").last() != job:  # Its number now belongs to a newer job.
-            raise IppError(Status.NOT_POSSIBLE, "The job has already ended.")
+            raise jobs.has_ended()
         number = {"job-id": values(Tag.INTEGER, job.device_job or 0)}
         request = _request(Operation.CANCEL_JOB, job.user, number)
         _perform(Device.of(job.printer), request, b"", job.address)
     elif not jobs.move(job, Job.ACTIVE, JobState.CANCELED):
-        raise IppError(Status.NOT_POSSIBLE, "The job has already ended.")
+        raise jobs.has_ended()
     return "The job is canceled."
 
 
@@ -96,10 +101,9 @@ def _perform(device: Device, request: Message, page: bytes, address: str) -> Non
     perform = socket_jobs.perform if device.uri.is_raw else ipp_jobs.perform
     answer = _run(perform, device, request, Document.of(page), Addresses("", "", address))
     if answer.code in (Status.NOT_POSSIBLE, Status.NOT_FOUND) and not page:
-        raise IppError(answer.code, "The job has already ended.")
+        raise jobs.has_ended()
     if not is_success(answer.code):
-        said = answer.operation_group.text("status-message")
-        raise DeviceError(f"It answered with IPP status 0x{answer.code:04x}. {said}".strip())
+        raise DeviceError(ipp_device.refusal_in(answer))
 
 
 async def _languages(device: Device) -> set[str]:

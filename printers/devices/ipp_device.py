@@ -9,6 +9,7 @@ import h11
 from django.core.cache import cache
 
 from printers.devices.device import Device, DeviceError, Document, UnreachableError
+from printers.devices.jobs import no_such_job
 from printers.devices.link import Link
 from printers.protocol import digest, ipp, ipp_relay
 from printers.protocol.ipp import Group, IppError, Message, clipped, opening_group, values
@@ -76,9 +77,13 @@ async def describe(device: Device, *wanted: str) -> tuple[tuple[int, int], Group
         if answer.code not in (Status.VERSION_NOT_SUPPORTED, Status.BAD_REQUEST):
             break
     if not is_success(answer.code):
-        note = clipped(answer.operation_group.text("status-message"), 255)
-        raise DeviceError(f"It answered with IPP status 0x{answer.code:04x}. {note}".strip())
+        raise DeviceError(refusal_in(answer))
     return version, answer.group(GroupTag.PRINTER)
+
+
+def refusal_in(answer: Message) -> str:
+    note = clipped(answer.operation_group.text("status-message"), 255)
+    return f"It answered with IPP status 0x{answer.code:04x}. {note}".strip()
 
 
 async def _versions(device: Device) -> list[tuple[int, int]]:
@@ -114,7 +119,7 @@ async def _check_job_is_ours(device: Device, relayed: Message) -> None:
             raise DeviceError(f"It answered Get-Job-Attributes with 0x{answer.code:04x}.")
         owner = _queue_name(answer.group(GroupTag.JOB).text("job-printer-uri"))
         if not is_success(answer.code) or owner not in ("", queue):
-            raise IppError(Status.NOT_FOUND, "This printer has no such job.")
+            raise no_such_job()
 
 
 def _queue_name(uri: str) -> str:

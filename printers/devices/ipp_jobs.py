@@ -7,7 +7,7 @@ from django.core.cache import cache
 from printers.devices import ipp_device, jobs
 from printers.devices.device import Device, DeviceError, Document
 from printers.models import Job
-from printers.protocol.ipp import Group, IppError, Message, clipped
+from printers.protocol.ipp import Group, IppError, Message
 from printers.protocol.ipp_codes import (
     NAMES_A_JOB,
     GroupTag,
@@ -21,7 +21,6 @@ from printers.protocol.ipp_requests import Addresses, job_number, target_job
 
 RETRIED = (Status.SERVICE_UNAVAILABLE, Status.BUSY, Status.NOT_ACCEPTING_JOBS)
 _REMEMBERED_SECONDS = 3600
-_MOST_LISTED = 500
 
 
 async def perform(
@@ -36,6 +35,8 @@ async def perform(
         if request.code != Operation.GET_JOB_ATTRIBUTES:
             jobs.require_owner(job, request, addresses.client)
     if request.code == Operation.SEND_DOCUMENT:
+        if job.state == JobState.CANCELED:
+            raise jobs.has_ended()
         await jobs.quietly(jobs.move, job, list(JobState), JobState.PROCESSING)
         return await _send(device, job, request, document, addresses)
     answer = await ipp_device.relay(device, request, document, addresses)
@@ -69,8 +70,7 @@ async def _send(
             has_more = request.operation_group.number("last-document") == 0
             state = JobState.PENDING if has_more else JobState.COMPLETED
         else:
-            said = clipped(answer.operation_group.text("status-message"), 255)
-            job.problem = f"It answered with IPP status 0x{answer.code:04x}. {said}".strip()
+            job.problem = ipp_device.refusal_in(answer)
     except DeviceError:
         job.is_deferred = True
         raise
@@ -83,7 +83,7 @@ async def _send(
 async def _listed(device: Device, request: Message, answer: Message, address: str) -> list[Group]:
     """Jobs that came through another printer, or straight to the device, are left out."""
     numbered = [(job_number(g), g) for g in answer.groups if g.tag == GroupTag.JOB]
-    known = await _known(device, sorted({n for n, _ in numbered if n})[-_MOST_LISTED:])
+    known = await _known(device, sorted({n for n, _ in numbered if n})[-jobs.MOST_LISTED :])
     asked, listed = request.operation_group, []
     for number, group in numbered:
         if job := known.get(number or 0):
@@ -92,7 +92,7 @@ async def _listed(device: Device, request: Message, answer: Message, address: st
             elif not asked.number("my-jobs"):
                 listed.append(Group(group.tag, without_private(group.attributes)))
     unsupported = [group for group in answer.groups if group.tag == GroupTag.UNSUPPORTED]
-    return unsupported + listed[: max(asked.number("limit") or _MOST_LISTED, 1)]
+    return unsupported + listed[: max(asked.number("limit") or jobs.MOST_LISTED, 1)]
 
 
 async def _named_job(device: Device, request: Message) -> Job:

@@ -21,6 +21,7 @@ from printers.protocol.ipp_requests import user_of
 T = TypeVar("T")
 
 HUNG_UP = "The PC hung up."
+MOST_LISTED = 500
 _CANCEL_CHECK_SECONDS = 1
 _PATIENCE_SECONDS = 2
 _PROGRESS = ("state", "seen_at", "started_at", "size", "problem", "is_deferred", "device_job")
@@ -97,13 +98,17 @@ def is_shown_to(job: Job, request: Message, address: str) -> bool:
 
 
 def require_owner(job: Job, request: Message, address: str) -> None:
-    # A job from before format 4 has no address.
+    # A job that the first release recorded has no address.
     if job.address not in ("", address) or job.user != user_of(request):
         raise IppError(Status.NOT_AUTHORIZED, "The job is another user's.")
 
 
 def no_such_job() -> IppError:
     return IppError(Status.NOT_FOUND, "This printer has no such job.")
+
+
+def has_ended() -> IppError:
+    return IppError(Status.NOT_POSSIBLE, "The job has already ended.")
 
 
 def tidy() -> None:

@@ -20,7 +20,6 @@ from printers.protocol.raw_printer import CAPABILITIES
 
 __all__ = ["CAPABILITIES", "perform", "tidy"]
 
-_MOST_LISTED = 500
 _BRIEF: tuple[str, ...] = ("job-id", "job-uri", "job-state", "job-state-reasons")
 _REASONS = {
     JobState.PENDING: "job-incoming",
@@ -57,7 +56,7 @@ async def perform(
         case Operation.CANCEL_JOB:
             jobs.require_owner(job := await in_database(_job, known, request), request, client)
             if not await in_database(jobs.move, job, Job.ACTIVE, JobState.CANCELED):
-                raise IppError(Status.NOT_POSSIBLE, "The job has already ended.")
+                raise jobs.has_ended()
         case Operation.GET_JOB_ATTRIBUTES:
             found, default = [await in_database(_job, known, request)], ("all",)
         case Operation.GET_JOBS:
@@ -97,7 +96,8 @@ async def _print(device: Device, job: Job, request: Message, document: Document)
     state, is_heard_of = JobState.ABORTED, False
     try:
         await jobs.carry(job, document, sending)
-        state, is_heard_of = JobState.COMPLETED, True
+        # An LPD device is not contacted for an empty job.
+        state, is_heard_of = JobState.COMPLETED, device.uri.is_socket or document.bytes_read > 0
     except DeviceError:
         job.is_deferred, is_heard_of = request.code == Operation.PRINT_JOB, True
         state = JobState.ABORTED if job.is_deferred else JobState.PENDING
@@ -129,7 +129,9 @@ def _list(known: QuerySet[Job], request: Message, client: str) -> list[Job]:
     listed = choices[which]
     if operation.number("my-jobs"):
         listed = listed.filter(user=user_of(request), address=client)
-    return list(listed[: min(max(operation.number("limit") or _MOST_LISTED, 1), _MOST_LISTED)])
+    return list(
+        listed[: min(max(operation.number("limit") or jobs.MOST_LISTED, 1), jobs.MOST_LISTED)]
+    )
 
 
 def _attributes(job: Job, request: Message, addresses: Addresses) -> Attributes:

@@ -85,6 +85,8 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
             printer.derive_keys()
             if former := before.get(printer.pk):
                 is_given = "device_password" in written
+                if of_snmp := written.intersection(self.model.SNMP_PASSWORDS):
+                    printer.give_snmp_passwords(**{n: getattr(printer, n) for n in of_snmp})
                 printer.settle_login(printer.login if is_given else former.login)
                 if printer.values_of(devices) != former.values_of(devices):
                     moved.append(printer.pk)

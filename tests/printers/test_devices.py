@@ -16,7 +16,17 @@ from django.core.management import CommandError, call_command
 from django.utils import timezone
 
 from printers.database import on_request_thread
-from printers.devices import jobs, lpd_device, matching, probing, snmp, snmp_status
+from printers.devices import help_desk as desk
+from printers.devices import (
+    ipp_jobs,
+    jobs,
+    lpd_device,
+    matching,
+    probing,
+    snmp,
+    snmp_status,
+    socket_jobs,
+)
 from printers.devices.device import Device, Document, SnmpLogin
 from printers.devices.status import record_contact
 from printers.models import DeviceStatus, Job, Printer
@@ -26,6 +36,7 @@ from printers.protocol.device_uri import DeviceUri
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import IppError, values
 from printers.protocol.ipp_codes import GroupTag, JobState, Operation, PrinterState, Status, Tag
+from printers.protocol.ipp_requests import Addresses
 from printers.protocol.printer_mib import Reading
 from printers.spreadsheets.writing import write_sheet
 from tests.support import ipp_client
@@ -325,6 +336,50 @@ def test_the_help_desk_with_an_ipp_device(driver, add_printer, staff, client, ip
     assert "already ended" in help_desk(client, printer, cancel=older.pk)
     assert "is canceled" in help_desk(client, printer, cancel=newer.pk)
     assert [each.code for each in ipp_device.requests].count(Operation.CANCEL_JOB) == 1
+
+
+def test_a_failed_test_page_tells_of_itself_alone(driver, add_printer, monkeypatch):
+    monkeypatch.setattr(desk, "_drivers_languages", lambda printer: {"POSTSCRIPT"})
+    printer = add_printer(driver, device_uri=f"127.0.0.1:{free_port()}")
+    Job.objects.create(printer=printer, user="a", state=JobState.ABORTED, problem=jobs.HUNG_UP)
+    with pytest.raises(IppError):
+        desk.print_sample(printer, "a", "")
+    assert Job.objects.order_by("pk").last().outcome == "Failed"
+
+    def time_out(*arguments):
+        raise desk.SlowError("")
+
+    monkeypatch.setattr(desk, "_perform", time_out)
+    with pytest.raises(IppError, match="not confirmed"):
+        desk.print_sample(printer, "a", "")
+    assert Job.objects.order_by("pk").first().problem == jobs.HUNG_UP
+
+
+def perform(module, printer, operation, **attributes):
+    request, addresses = ipp_client.request(operation, **attributes), Addresses("", "", "")
+    with on_request_thread():
+        async_to_sync(module.perform)(Device.of(printer), request, Document.of(b""), addresses)
+
+
+def test_a_canceled_job_takes_no_document(driver, add_printer, ipp_device):
+    printer = add_printer(driver, device_uri=ipp_device.uri)
+    perform(ipp_jobs, printer, Operation.CREATE_JOB)
+    Job.objects.update(state=JobState.CANCELED)
+    with pytest.raises(IppError, match="already ended"):
+        perform(ipp_jobs, printer, Operation.SEND_DOCUMENT, job_id=ipp_device.job_id)
+
+
+def test_an_empty_job_says_nothing_of_an_lpd_device(driver, add_printer):
+    printer = add_printer(driver, device_uri=f"lpd://127.0.0.1:{free_port()}")
+    record_contact(Device.of(printer), "It is off.")
+    perform(socket_jobs, printer, Operation.PRINT_JOB)
+    assert DeviceStatus.objects.get().problem == "It is off."
+
+
+def test_an_update_may_give_a_new_host_its_community(driver, add_printer):
+    add_printer(driver, device_uri="127.0.0.8", snmp_password="old", snmp_privacy_password="old")
+    Printer.objects.update(device_uri="socket://127.0.0.9:9100", snmp_password="new")
+    assert Printer.objects.values_list(*Printer.SNMP_PASSWORDS).get() == ("new", "")
 
 
 @pytest.mark.parametrize("language", ["PDF", "POSTSCRIPT"])
