@@ -101,8 +101,9 @@ def issuer(value: str) -> str:
 
 
 def pairs(value: str) -> list[tuple[str, str]]:
-    """Between semicolons, if the names hold commas."""
-    listed = filter(str.strip, value.split(";" if ";" in value else ","))
+    """Between semicolons, if the names hold commas, as distinguished names do."""
+    separator = ";" if ";" in value or value.lstrip().lower().startswith("cn=") else ","
+    listed = filter(str.strip, value.split(separator))
     found = [
         (left.strip(), right.strip()) for left, _, right in (e.rpartition("=") for e in listed)
     ]

@@ -95,3 +95,8 @@ def test_half_of_the_settings_or_a_provider_without_tls_stops_the_start(site):
     assert "also needs WPRN_OIDC_CLIENT_ID" in site.run("check", check=False).stderr
     with pytest.raises(ValueError, match="https"):
         environment.issuer("http://login.example.org")
+
+
+@pytest.mark.parametrize("end", ["", ";"])
+def test_a_group_may_be_a_distinguished_name(end):
+    assert environment.pairs(f"CN=a,DC=b=superuser{end}") == [("CN=a,DC=b", "superuser")]
