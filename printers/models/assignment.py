@@ -2,6 +2,7 @@ from typing import Any
 
 from django.core.exceptions import ValidationError
 from django.db import models
+from django.utils import timezone
 
 from printers.models.printer import Printer
 from printers.models.printer_queryset import new_token
@@ -13,7 +14,7 @@ from printers.protocol.targets import Kind
 class AssignmentQuerySet(models.QuerySet["Assignment"]):
     def update(self, **fields: Any) -> int:
         """Every web process notices it."""
-        return super().update(**{"revision": new_token()} | fields)
+        return super().update(**{"revision": new_token(), "changed_at": timezone.now()} | fields)
 
 
 class Assignment(models.Model):

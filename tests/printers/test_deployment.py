@@ -205,3 +205,10 @@ def test_an_upgrade_gives_the_groups_only_what_is_new(db):
     create_groups("default")
     held = set(operators.permissions.values_list("codename", flat=True))
     assert ("add_assignment" in held, "delete_printer" in held) == (True, False)
+
+
+def test_assigning_anew_counts_as_a_change(printer):
+    call_command("assign", printer.name, "--everyone")
+    before = Assignment.objects.get().changed_at
+    call_command("assign", printer.name, "--everyone", "--default")
+    assert Assignment.objects.get().changed_at > before
