@@ -18,7 +18,7 @@ class BadPathMiddleware(MiddlewareMixin):
 
     def process_request(self, request: HttpRequest) -> HttpResponseBase | None:
         if asks_for_driver(request) and not protocol_route(request):
-            # A path is no printer's name, as it has a slash. So this is refused, and logged.
+            # The whole path stands for the name. No printer has it, so this is refused and logged.
             return async_to_sync(views.selection)(request, request.path_info)
         return None
 

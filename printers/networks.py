@@ -2,8 +2,9 @@
 
 import re
 from functools import lru_cache
-from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+from ipaddress import IPv4Network, IPv6Network, ip_network
 
+from printers.protocol.addresses import plain_address
 from printers.protocol.errors import FormatError
 
 REFUSAL = "This printer is not available from your network."
@@ -21,9 +22,7 @@ def allows(networks: str, address: str) -> bool:
     if not networks:
         return True
     try:
-        client = ip_address(address)
+        client = plain_address(address)
     except ValueError:
         return False
-    if isinstance(client, IPv6Address):  # How a dual-stack socket names an IPv4 client.
-        client = client.ipv4_mapped or client
     return any(client in network for network in parse(networks))

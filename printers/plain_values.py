@@ -10,15 +10,15 @@ from django.db import models
 from printers.models import Printer
 from printers.protocol.devmode import SETTINGS
 
+# Programs may count the columns of an export, so these are left out while no printer uses them.
+LATER_FIELDS = (*Printer.SNMP_OPTIONS, "replaces")
 FIELDS = (
     *("name", "device_uri", "location", "comment"),
     *SETTINGS,
     *("allowed_networks", "paused", "direct", "certificate_pin"),
     *("unc_path", "wsd_id", "wsd_address"),
-    *(*Printer.SNMP_OPTIONS, "replaces"),
+    *LATER_FIELDS,
 )
-# Programs may count the columns of an export, so these are left out while no printer uses them.
-LATER_FIELDS = (*Printer.SNMP_OPTIONS, "replaces")
 # In English, German, French and Spanish, as Excel writes truth in its own language.
 _YES = {"yes", "y", "true", "1", "on", "x", "wahr", "ja", "vrai", "oui", "verdadero", "si", "sí"}
 _NO = {"no", "n", "false", "0", "off", "", "falsch", "nein", "faux", "non", "falso"}

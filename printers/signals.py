@@ -1,5 +1,5 @@
 from django.dispatch import Signal
 
-# Printers were written in bulk, which sends no post_save. Sent inside the transaction, with
-# querysets of those whose packages are now `stale`, and of those that have `moved` to a new device.
+# Printers, or what they are built from, changed with no post_save. Sent inside the transaction,
+# with querysets of those whose packages are now `stale`, and of those `moved` to a new device.
 printers_written = Signal()

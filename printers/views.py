@@ -25,9 +25,8 @@ async def printer(request: HttpRequest, name: str) -> HttpResponseBase:
 
 
 async def selection(request: HttpRequest, name: str) -> HttpResponseBase:
-    if short_cut := ShortCut.of(
-        request
-    ):  # Entering `memory_of` would cost a twentieth of the rate.
+    # Not through `memory_of`, which would make selections 5% slower.
+    if short_cut := ShortCut.of(request):
         return await selection_response(request, name, *short_cut.memory)
     async with memory_of(request, name) as (directory, journal):
         return await selection_response(request, name, directory, journal)

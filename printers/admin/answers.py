@@ -24,7 +24,10 @@ def _paired(posted: QueryDict, kind: str) -> dict[str, str]:
 def answers_in(posted: QueryDict) -> Answers:
     return Answers(
         drivers={key: given for key, given in _paired(posted, "driver").items() if given},
-        devices={key: given for key, given in _paired(posted, "device").items() if given},
+        # A password would have to go back into the page, to last until the next step.
+        devices={
+            key: without_password(uri) for key, uri in _paired(posted, "device").items() if uri
+        },
         skipped_drivers=posted.getlist("driver_skipped"),
         skipped_printers=posted.getlist("device_skipped"),
         skips_bad_rows="skip_bad_rows" in posted,
@@ -50,13 +53,7 @@ def preview_of(planned: Import, sheet: Sheet, answers: Answers) -> dict[str, Any
         for key, name in planned.driver_questions.items()
     ]
     devices = [
-        (
-            key,
-            name,
-            port,
-            without_password(answers.devices.get(key, "")),
-            key in answers.skipped_printers,
-        )
+        (key, name, port, answers.devices.get(key, ""), key in answers.skipped_printers)
         for key, (name, port) in planned.device_questions.items()
     ]
     stored = Driver.objects.values_list("name", flat=True)[:_SUGGESTED_DRIVERS]

@@ -56,9 +56,6 @@ class AssignmentAdmin(Admin):
             *super().get_urls(),
         ]
 
-    def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
-        return lookup == "printer__id__exact" or super().lookup_allowed(lookup, value, request)
-
     def get_form(self, *args: Any, **kwargs: Any) -> Any:
         form = super().get_form(*args, **kwargs)
         if field := form.base_fields.get("printer"):

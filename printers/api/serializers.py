@@ -19,8 +19,6 @@ from printers.protocol import credentials
 from printers.protocol.names import name_key
 from printers.spreadsheets.reading import COLUMNS
 
-_SECRETS = ("device_password", *Printer.SNMP_PASSWORDS)
-
 
 class ByName(serializers.SlugRelatedField):
     """As in a CSV file: in any letter case."""
@@ -103,16 +101,18 @@ class PrinterSerializer(CleansModel):
     class Meta:
         model = Printer
         fields = [
-            *("id", *COLUMNS, *_SECRETS, "snmp_community"),
+            *("id", *COLUMNS, *Printer.SECRETS, "snmp_community"),
             *("url", "build_state", "build_error", "status"),
         ]
-        extra_kwargs = {name: {"write_only": True, "trim_whitespace": False} for name in _SECRETS}
+        extra_kwargs = {
+            name: {"write_only": True, "trim_whitespace": False} for name in Printer.SECRETS
+        }
 
     def get_url(self, printer: Printer) -> str:
         return printer.url(settings.BASE_URLS[0])
 
     def fill(self, printer: Printer, given: dict[str, Any]) -> None:
-        password, *of_snmp = (given.pop(name, "") for name in _SECRETS)
+        password, *of_snmp = (given.pop(name, "") for name in Printer.SECRETS)
         super().fill(printer, given)
         if password:
             with as_validation_error("device_password"):

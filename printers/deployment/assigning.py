@@ -1,4 +1,4 @@
-"""Gives printers to PCs, and takes them back, for the admin's action, commands and imports."""
+"""Gives printers to PCs, and takes them back, for the admin's action and `wprn assign`."""
 
 from collections.abc import Iterable
 

@@ -14,7 +14,6 @@ from printers.protocol.targets import Pc
 
 
 class Choice(NamedTuple):
-    printer_id: int
     member: Member
     rules: list[Rule]  # The most specific first.
 
@@ -50,7 +49,7 @@ def as_last_reported(name: str, domain: str | None = None) -> tuple[Pc, str] | N
 
 
 def explain(pc: Pc, architecture: str = "amd64") -> tuple[list[Line], list[str]]:
-    """Also the printers that are assigned to it, but do not allow its address."""
+    """The PC's printers, and the names of assigned ones that do not allow its address."""
     fleet = Copy().refresh()
     rules = list(fleet.index.of(pc))
     chosen = choices(fleet, rules, pc.address)
@@ -74,9 +73,7 @@ def choices(fleet: Fleet, rules: Iterable[Rule], address: str) -> dict[int, Choi
     for rule in sorted(set(rules), reverse=True):
         member = fleet.members.get(rule.printer_id)
         if member and networks.allows(member.allowed_networks, address):
-            found.setdefault(rule.printer_id, Choice(rule.printer_id, member, [])).rules.append(
-                rule
-            )
+            found.setdefault(rule.printer_id, Choice(member, [])).rules.append(rule)
     return found
 
 
@@ -85,7 +82,7 @@ def _default(rules: Iterable[Rule], chosen: dict[int, Choice]) -> Rule | None:
 
 
 def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> tuple[Json, list[Choice]]:
-    """Printers belong to the PC, so it gets those of all its users. Each has a default."""
+    """Printers belong to the PC, so it gets those of all its users. Each user has a default."""
     own = list(fleet.index.of(asked.pc))
     by_user = {user.sid: list(fleet.index.of_groups(user.groups)) for user in asked.users}
     chosen = choices(fleet, chain(own, *by_user.values()), asked.pc.address)

@@ -79,7 +79,8 @@ async def check_in(request: HttpRequest) -> HttpResponse:
             return text_response(429, "This PC asks too often. Try again in ten minutes.")
         plan, chosen = plan_for(fleet, asked, base_url_of(request))
         journal.note_report(Report(asked, key.pk, {c.member.uuid: c.is_offer for c in chosen}))
-    plan["Request"] = hashlib.sha256(body).hexdigest()  # So it answers no other, and no later one.
+    # This ties the signed plan to its request, so that it cannot be replayed.
+    plan["Request"] = hashlib.sha256(body).hexdigest()
     if (newest := next(reversed(fleet.keys.values()))) is not key:
         plan["NextKey"] = newest.for_agent
     content = json.dumps(plan).encode()

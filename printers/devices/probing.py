@@ -8,12 +8,12 @@ from collections.abc import Awaitable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from ipaddress import IPv6Address, ip_address
 from typing import TypeVar
 
 from printers.devices import ipp_device, link, snmp
 from printers.devices.device import Device, DeviceError, SnmpLogin, UnreachableError
 from printers.protocol import printer_mib
+from printers.protocol.addresses import plain_address
 from printers.protocol.device_id import DeviceId
 from printers.protocol.device_uri import DeviceUri
 from printers.protocol.errors import FormatError
@@ -24,7 +24,7 @@ from printers.protocol.printer_mib import Reading
 
 T = TypeVar("T")
 
-SECONDS = 3  # A command must also start, and find drivers, within five.
+SECONDS = 3  # So that `wprn probe_device`, with its start and its matching, ends within five.
 IPP_PORT = 631
 RAW_PORTS = {"socket": 9100, "lpd": 515}
 _PRINTS_WHAT_IT_GETS = {515, *range(9100, 9110)}
@@ -72,9 +72,7 @@ class _IppAnswer:
 
 def check_address(address: str) -> None:
     """A link-local address may be a cloud's metadata service, and does not last on a device."""
-    found = ip_address(address.partition("%")[0])
-    if isinstance(found, IPv6Address):
-        found = found.ipv4_mapped or found
+    found = plain_address(address.partition("%")[0])
     if found.is_link_local or found.is_multicast or found.is_unspecified:
         raise FormatError(
             f"{found} is a link-local, multicast or empty address. Give the device one of your "

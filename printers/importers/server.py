@@ -100,7 +100,7 @@ class ServerImport:
         for printer in (change.printer for change in planned.changes if change.is_new):
             # Staff may have given it another driver, which would misread the profile.
             profile = printer.profile
-            if profile and self._settings[profile.name][0] != printer.driver.name_key:
+            if profile and self._settings[profile.name.lower()][0] != printer.driver.name_key:
                 printer.profile = None
         return planned
 
@@ -174,7 +174,7 @@ class ServerImport:
             )
         file = BinFile(given.devmode.changed("", {}), values).encode()
         driver = Driver.key_for(cells["driver"])
-        name = f"{cells['driver'][:85]} {hashlib.sha256(driver.encode() + file).hexdigest()[:10]}"
+        name = f"{driver[:85]} {hashlib.sha256(driver.encode() + file).hexdigest()[:10]}"
         self._settings[name] = driver, file
         return name
 

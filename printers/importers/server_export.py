@@ -16,7 +16,7 @@ from printers.protocol.reference_settings import LARGEST_EXPORT
 from printers.spreadsheets.reading import MOST_ROWS
 
 SCRIPT = Path(__file__).with_name("export-server.ps1")
-WAITING = "imports"  # The folder in storage for those that staff have only previewed.
+WAITING = "imports"  # The folder in storage for exports that staff have only previewed.
 Fields = defaultdict[str, str]
 
 _LARGEST_LIST = 64 * limits.MIB

@@ -186,7 +186,7 @@ class Migration(migrations.Migration):
             name="direct",
             field=models.BooleanField(
                 default=False,
-                help_text="Jobs bypass this server, and so its pause and allowed networks. For a socket or LPD device this applies to script installs only, because a .webpnp can name no such port.",
+                help_text="Jobs bypass this server, and so its pause and allowed networks. For a socket or LPD device this needs the agent or a script, because a .webpnp can name no such port.",
                 verbose_name="print straight to the device",
             ),
         ),

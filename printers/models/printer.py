@@ -45,6 +45,7 @@ class Printer(SnmpSettings):
     BUILD_FIELDS = frozenset(
         {"name", "driver", "device_uri", "direct", "profile", "allowed_networks", *SETTINGS}
     )
+    SECRETS = ("device_password", *SnmpSettings.SNMP_PASSWORDS)
     # Writing one of these may change the fields beside it.
     DERIVED_FIELDS = {
         "name": ["name_key", "search_text"],
@@ -88,7 +89,7 @@ class Printer(SnmpSettings):
         "print straight to the device",
         default=False,
         help_text="Jobs bypass this server, and so its pause and allowed networks. For a socket or "
-        "LPD device this applies to script installs only, because a .webpnp can name no such port.",
+        "LPD device this needs the agent or a script, because a .webpnp can name no such port.",
     )
     paused = models.BooleanField(default=False, help_text="Refuse new jobs; PCs keep them.")
     allowed_networks = models.CharField(

@@ -50,7 +50,7 @@ def install_script(printer: Printer, base_url: str) -> bytes:
 
 
 def bundle(printer: Printer, base_url: str) -> IO[bytes]:
-    """A zip for Intune or Group Policy. It holds the packages, so it never goes out of date."""
+    """A zip for Intune or Group Policy. It holds the packages, so it needs none from here."""
     names_of_files = ("install.ps1", "detect.ps1", "uninstall.ps1", "README.txt")
     texts = {name: _render(name, printer, base_url) for name in names_of_files}
     file = tempfile.TemporaryFile()  # noqa: SIM115  The response closes it.

@@ -12,6 +12,7 @@ from django.views.decorators.http import require_safe
 
 from drivers.storage import StorageError
 from printers import base_urls, networks
+from printers.endpoints.http import address_of
 from printers.models import DeviceStatus, Printer
 from printers.models.printer import PrinterQuerySet
 from printers.portal import scripts, tags
@@ -40,7 +41,7 @@ def base_url_of(request: HttpRequest) -> str:
 
 @require_safe
 def printer_list(request: HttpRequest) -> HttpResponse:
-    printers = _with_status().open_to(request.META.get("REMOTE_ADDR", ""))
+    printers = _with_status().open_to(address_of(request))
     query, state = request.GET.get("q", "").replace("\0", "").strip(), request.GET.get("state", "")
     for word in query.split()[:_MOST_WORDS]:
         printers = printers.filter(
@@ -115,6 +116,6 @@ def _with_status() -> PrinterQuerySet:
 
 def _printer(request: HttpRequest, name: str) -> Printer:
     printer = get_object_or_404(_with_status().named(name.replace("\0", "/")))
-    if not networks.allows(printer.allowed_networks, request.META.get("REMOTE_ADDR", "")):
+    if not networks.allows(printer.allowed_networks, address_of(request)):
         raise PermissionDenied(networks.REFUSAL)
     return printer

@@ -152,6 +152,6 @@ def _percent(level: object, capacity: object) -> int | None:
     if not isinstance(level, int) or not isinstance(capacity, int) or level < 0:
         return None
     if capacity <= 0:
-        # Without a scale, only "empty" means anything. With none at all, 0 is a mere default.
+        # With an unknown (negative) capacity, 0 still means empty. Capacity 0 says nothing.
         return 0 if level == 0 and capacity < 0 else None
     return max(100 * level // capacity, min(level, 1)) if level <= capacity else None

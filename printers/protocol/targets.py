@@ -7,9 +7,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
-from ipaddress import IPv6Address, ip_address, ip_network
+from ipaddress import ip_network
 from typing import Generic, TypeVar
 
+from printers.protocol.addresses import plain_address
 from printers.protocol.errors import FormatError
 
 T = TypeVar("T")
@@ -125,9 +126,7 @@ class Index(Generic[T]):
         for ends in {(name[:start], name[len(name) - end :]) for start, end in self._shapes}:
             yield from (item for p, item in self._patterns.get(ends, ()) if p.match(name))
         with suppress(ValueError):
-            address = ip_address(pc.address)
-            if isinstance(address, IPv6Address):
-                address = address.ipv4_mapped or address
+            address = plain_address(pc.address)
             for (version, free), networks in self._networks.items():
                 if version == address.version:
                     yield from networks.get(int(address) >> free, ())

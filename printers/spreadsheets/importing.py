@@ -30,7 +30,6 @@ from printers.spreadsheets.reading import COLUMNS, PORT_NAME, Row, Sheet
 
 _BATCH = 100
 _MOST_SUGGESTIONS = 200  # Each one compares a name with every driver's.
-_SECRETS = ("device_password", *Printer.SNMP_PASSWORDS)
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ class Change:
         """Each field with its old and new value, as they may be shown."""
         fields = [
             (name, "", "(not shown)")
-            if name in _SECRETS
+            if name in Printer.SECRETS
             else (name, self.before.get(name, ""), plain_values.as_text(self.printer, name))
             for name in self.changed
             if name != "name"
@@ -198,7 +197,7 @@ class Import:
 
     @staticmethod
     def _snapshot(printer: Printer) -> dict[str, object]:
-        return printer.values_of([*COLUMNS, *_SECRETS])
+        return printer.values_of([*COLUMNS, *Printer.SECRETS])
 
     def _take_driver(self, cells: dict[str, str], printer: Printer) -> str:
         listed = cells.pop("driver", "")
@@ -260,7 +259,7 @@ class Import:
 
     def _new_assignments(self, row: Row, printer: Printer) -> list[Assignment]:
         new = {}
-        # Where an item and its twin differ in that, the one that sets the default counts.
+        # Of two items for one target, the one that sets the default wins.
         for kind, target, is_default in sorted(row.targets, key=lambda each: each.is_default):
             if (printer.pk, kind, key := targets.key_of(kind, target)) not in self._assigned:
                 new[kind, key] = Assignment(

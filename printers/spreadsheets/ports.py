@@ -50,19 +50,22 @@ def device_of(cells: Mapping[str, str]) -> Told | None:
     if host and not re.fullmatch(r"[\w.-]+|[0-9a-fA-F:]*::[0-9a-fA-F:]*", host):
         return Told(host, True)  # It is a URI, or has a port, or validation will report it.
     protocol, queue = cells.get("protocol", "").lower(), cells.get("queue", "")
-    if not host:
+    if is_by_name := not host:
         if not named or named.is_whole or not (number or protocol):
             return named
         host = named.uri.partition(":")[0]
     host = f"[{host}]" if ":" in host else host
     if protocol in ("2", "lpr", "lpd") or (not protocol and number == _LPR_PORT):
         place = host if number in ("", _USUAL_PORT, _LPR_PORT) else f"{host}:{number}"
-        return Told(f"lpd://{place}/{quote(queue or 'lp')}", True)
+        return Told(f"lpd://{place}/{quote(queue or 'lp')}", True, is_by_name)
     if protocol in ("ipp", "ipps"):
-        return Told(f"{protocol}://{host}{f':{number}' if number else ''}/ipp/print", True)
+        return Told(
+            f"{protocol}://{host}{f':{number}' if number else ''}/ipp/print", True, is_by_name
+        )
     if protocol not in ("", "1", "raw", "socket", "tcp"):
         return None
-    return Told(f"{'socket://' if protocol else ''}{host}:{number or _USUAL_PORT}", bool(number))
+    uri = f"{'socket://' if protocol else ''}{host}:{number or _USUAL_PORT}"
+    return Told(uri, bool(number), is_by_name)
 
 
 def _from_name(port: str) -> Told | None:

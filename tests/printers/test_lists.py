@@ -65,6 +65,11 @@ def test_other_ports_are_mapped_or_skipped(run, port):
     assert stored("device_uri") == [("socket://127.0.0.7:9100",), ("socket://127.0.0.8:9100",)]
 
 
+@pytest.mark.parametrize("protocol", ["", "RAW", "LPR"])
+def test_an_address_from_a_ports_name_is_warned_of(run, protocol):
+    assert "from their ports' names" in run(f"{PORTS}a,Acme Laser,IP_127.0.0.7,,,{protocol},")
+
+
 def test_software_printers_are_skipped_with_a_note(run):
     ports = [
         "Microsoft.Office.OneNote_16001_x64__8wekyb_S-1-5",
@@ -227,6 +232,8 @@ def test_print_managements_list_is_mended_in_the_preview(driver, staff, client):
     assert 'value="Import"' not in page.text
     answers = {"driver_given": "acme laser", "device_given": ["127.0.0.7", ""]}
     answers |= {"device_skipped": "b", "column_given": [""] * 5 + ["location"]}
+    page = resubmit(client, page, **answers | {"device_given": ["ipp://u:s3cret@127.0.0.7/", ""]})
+    assert ("s3cret" in page.text, 'value="Import"' in page.text) == (False, False)
     page = resubmit(client, page, "import", **answers)
     assert ("b is skipped" in page.text, stored()) == (True, [])
     resubmit(client, page, "import", **answers)

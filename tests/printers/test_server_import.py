@@ -128,6 +128,12 @@ def test_a_name_from_another_server_is_the_same_printer_only_by_its_address(
     assert Printer.objects.get().replaces == r"\\other\a, \\OLD\Büro 0, \\OLD\p0"
 
 
+def test_a_drivers_name_in_another_letter_case_shares_its_profile(move):
+    for number, name in enumerate([packages.MODEL, packages.MODEL.upper()]):
+        assert "1 new" in move(server_export([queue(number, name)], {name: ACME[packages.MODEL]}))
+    assert SettingsProfile.objects.count() == 1
+
+
 @pytest.mark.parametrize(
     "data", [b"junk", packages.zipped({"server.json": b"[]"}), packages.zipped({})]
 )

@@ -33,7 +33,7 @@ class Command(RefusingCommand):
             (
                 "--processes",
                 min(os.cpu_count() or 1, 4),
-                "web processes for each port, or 0",
+                "web processes for each port; 0 runs no web server",
             ),
             ("--workers", 1, "build workers"),
         ):
