@@ -1,10 +1,12 @@
 """moto's S3 server, behind a proxy that counts requests and injects faults."""
 
 import http.client
+import re
 import subprocess
 import sys
 import uuid
 from contextlib import closing, contextmanager
+from datetime import UTC, datetime
 
 import boto3
 
@@ -35,6 +37,7 @@ class Bucket(Server):
         self.env = {"WPRN_S3_BUCKET": self.name, "WPRN_S3_ENDPOINT_URL": self.url}
         self.fault = lambda kind, path: None
         self.writes, self.uploaded, self.hanging = [], 0, 0
+        self.uploads_began = datetime.now(UTC)
         self.client = boto3.client(
             "s3",
             endpoint_url=f"http://127.0.0.1:{moto_port}",
@@ -77,6 +80,10 @@ class _Proxy(HttpHandler):
             response = moto.getresponse()
             kept = {k.title(): v for k, v in response.getheaders() if k.lower() != "connection"}
             content = response.read()
+        if kind == "GET" and "?uploads" in self.path:
+            # moto dates every upload to 2010, so one that is under way would look abandoned.
+            began = f"{bucket.uploads_began:%Y-%m-%dT%H:%M:%S}".encode()
+            content = re.sub(rb"(?<=<Initiated>).{19}", began, content)
         if fault == "cut":
             content, self.close_connection = content[: 1024**2], True
         return self.answer(response.status, content, kept)

@@ -7,6 +7,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from datetime import timedelta
 
 import httpx
 import pytest
@@ -97,6 +98,15 @@ def test_a_worker_killed_while_on_s3_leaves_no_multipart_upload(s3_site, bucket,
     s3_site.child("worker").kill()
     wait_for(lambda: s3_site.opened("one").files == new)
     assert wait_for(lambda: not bucket.unfinished())
+
+
+def test_an_unfinished_upload_of_an_original_is_discarded_only_after_a_day(s3_site, bucket):
+    bucket.client.create_multipart_upload(Bucket=bucket.name, Key="originals/a")
+    s3_site.run("build_webpnp")
+    assert bucket.unfinished()
+    bucket.uploads_began -= timedelta(hours=25)
+    s3_site.run("build_webpnp")
+    assert not bucket.unfinished()
 
 
 def test_two_workers_and_the_command_compress_once(site):
