@@ -1,3 +1,4 @@
+import gc
 import shutil
 from contextlib import contextmanager
 
@@ -208,3 +209,8 @@ def pytest_make_parametrize_id(val, argname):
 def pytest_collection_modifyitems(items):
     """The long tests go first, so that no worker is left with them at the end."""
     items.sort(key=lambda item: item.path.parent.name != "system")
+
+
+def pytest_collection_finish():
+    """All that is imported by now stays, so the garbage collector need not look at it again."""
+    gc.freeze()

@@ -14,6 +14,8 @@ _LOADED = [
     *(f"django.db.backends.{each}.base" for each in ("sqlite3", "postgresql")),
     *("drivers.formats.analysis", "drivers.formats.archives", "printers.protocol.ipp_printer"),
     *("boto3", "gufo.snmp.aio", "h11", "jwt", "rapidfuzz", "requests", "segno", "yaml"),
+    *("defusedxml.ElementTree", "ndef", "pygments.formatters.html", "pygments.lexers.special"),
+    *("django.contrib.postgres.fields", "django.contrib.admindocs.views", "django_stubs_ext"),
     *("uvicorn", "uvloop", "prometheus_client", "django.test", "jsonschema", __name__),
 ]
 _context = multiprocessing.get_context("forkserver")
@@ -49,6 +51,7 @@ def run(arguments, env, folder):
 def _main(arguments, env, folder, outputs):
     os.setpgrp()
     gc.freeze()  # Looking at all that is loaded would copy its pages.
+    gc.set_threshold(20_000)  # Starting Django makes many objects and little garbage.
     for number, path in enumerate(outputs, 1):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND), number)
     os.environ.clear()
