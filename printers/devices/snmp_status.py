@@ -41,11 +41,12 @@ class SnmpPoller:
 
     async def keep_polling(self, seconds: float) -> None:
         """Poll what is due for this long. Polls under way carry on into the next call."""
-        deadline, heard, self._heard = time.monotonic() + seconds, self._heard, {}
+        heard, self._heard = self._heard, {}
         await in_database(self._exchange_with_database, heard)
         last_round = time.monotonic() - POLL_INTERVAL.total_seconds()
         due = [a for a in self._printers if self._polled_at.get(a, last_round) <= last_round]
         due.sort(key=lambda agent: self._polled_at.get(agent, last_round - 1e9), reverse=True)
+        deadline = time.monotonic() + seconds  # A slow database must not use the time up.
         while time.monotonic() < deadline:
             for _ in range(min(len(due), _STARTS_PER_TICK, _AT_ONCE - len(self._running))):
                 self._polled_at[agent := due.pop()] = time.monotonic()

@@ -37,9 +37,9 @@ class Poller:
 
     async def keep_polling(self, seconds: float) -> None:
         """Poll what is due for this long. Polls under way carry on into the next call."""
-        loop = asyncio.get_running_loop()
-        deadline = loop.time() + seconds
         due = await in_database(_due, set(self._running))
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + seconds  # A slow database must not use the time up.
         while loop.time() < deadline:
             while due and len(self._running) < _AT_ONCE:
                 device = due.pop(0)

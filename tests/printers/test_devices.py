@@ -7,12 +7,14 @@ import json
 import socket
 import ssl
 import subprocess
+import time
 from datetime import timedelta
 
 import pytest
 import trustme
 from asgiref.sync import async_to_sync
 from django.core.management import CommandError, call_command
+from django.db import connection
 from django.utils import timezone
 
 from printers.database import on_request_thread
@@ -28,7 +30,7 @@ from printers.devices import (
     socket_jobs,
 )
 from printers.devices.device import Device, Document, SnmpLogin
-from printers.devices.status import record_contact
+from printers.devices.status import Poller, record_contact
 from printers.models import DeviceStatus, Job, Printer
 from printers.protocol import digest, ipp, printer_mib, sample_page
 from printers.protocol.device_id import DeviceId
@@ -467,6 +469,28 @@ def test_a_siblings_device_id_is_not_believed(ipp_device, name, in_its_id, is_be
     ipp_device.attributes["printer-make-and-model"] = values(Tag.TEXT, name)
     ipp_device.attributes["printer-device-id"] = values(Tag.TEXT, f"MFG:Acme;MDL:{in_its_id};")
     assert bool(probe(ipp_device.uri, version="off").device_id.model) == is_believed
+
+
+@pytest.mark.parametrize("kind", [Poller, snmp_status.SnmpPoller])
+def test_a_slow_database_does_not_keep_devices_from_being_polled(
+    driver, add_printer, ipp_device, snmp_port, settings, kind
+):
+    settings.SNMP = True
+    add_printer(driver, "ipp", device_uri=ipp_device.uri)
+    add_printer(driver, "raw", snmp_port=snmp_port)
+
+    def slowly(execute, *query):
+        time.sleep(0.1)
+        return execute(*query)
+
+    async def poll():
+        poller = kind()
+        while not await DeviceStatus.objects.filter(state="ready").aexists():
+            await poller.keep_polling(0.05)
+
+    with on_request_thread(), connection.execute_wrapper(slowly):
+        async_to_sync(asyncio.wait_for)(poll(), 20)
+    assert DeviceStatus.objects.get().is_by_snmp == (kind is not Poller)
 
 
 def test_snmp_does_not_hide_that_a_device_refuses_jobs(driver, add_printer, snmp_port, settings):
