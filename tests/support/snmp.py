@@ -9,6 +9,8 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
+import psutil
+
 from tests.support.environment import SHARED, wait_for
 
 HOST, SUPPLY = "1.3.6.1.2.1.25.3", "1.3.6.1.2.1.43.11.1.1"
@@ -65,8 +67,8 @@ def snmpsim(**recordings):
         env = os.environ | {"SNMPSIM_ALLOW_ROOT": "true"}
         with subprocess.Popen(command, env=env, cwd=folder) as process:
             try:
-                log = folder / "log"
-                wait_for(lambda: log.exists() and "Listening at" in log.read_text())
+                # Its log says that it listens before it does.
+                wait_for(lambda: psutil.Process(process.pid).net_connections("udp4"))
                 yield port
             finally:
                 process.kill()
