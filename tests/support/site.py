@@ -112,6 +112,9 @@ class Site:
             self.process = self.spawn("runserver", address, "--noreload")
         else:
             options = ["--bind", address, "--threads", 4, "--no-control-socket"]
+            # Gunicorn drops a kept connection after 2 s, or after a large body that was refused
+            # unread. Browsers then ask again, but httpx does not.
+            options += ["--keep-alive", 0]
             gunicorn = [sys.executable, "-m", "gunicorn"]
             self.process = self.spawn("wprn_site.wsgi", *options, program=gunicorn)
         return self._when_listening()
