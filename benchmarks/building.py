@@ -73,7 +73,8 @@ def compression(folder):
 
         def first_printer():
             site.python("DriverBuild.objects.all().delete(); Printer.objects.get().save()")
-            shutil.rmtree(site.data / "files/webpnp", ignore_errors=True)
+            for made in ("builds", "webpnp"):
+                shutil.rmtree(site.data / "files" / made, ignore_errors=True)
             return task(site)
 
         peer, own, whole = medians(
