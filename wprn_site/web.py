@@ -15,27 +15,59 @@ from printers.sockets import HAS_HUNG_UP, has_hung_up, keep_alive
 from wprn_site.supervisor import GRACE_SECONDS
 
 REQUEST_SECONDS = 20
+_HEAD_BYTES = 128 * 1024  # A Kerberos ticket, the largest real header, takes up to 64 KiB.
+_HEAD_TOO_LARGE = (
+    b"HTTP/1.1 431 Request Header Fields Too Large\r\n"
+    b"Content-Type: text/plain\r\nConnection: close\r\n\r\n"
+    b"A request's address and headers may take 128 KiB.\n"
+)
 _M_ARENA_MAX = -8  # From malloc.h.
 
 
 class ImpatientProtocol(HttpToolsProtocol):
-    """Closes a connection that sends no whole request head in time. uvicorn waits forever."""
+    """Closes a connection whose request head is too slow or too large. uvicorn bounds neither."""
 
     _timer: asyncio.TimerHandle | None = None
+    # The bytes received since a head or a piece of a body was last passed on. Counting in this
+    # way also bounds the trailers of a chunked body, which are headers too.
+    _pending_bytes = 0
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
         self._expect_request()
 
     def data_received(self, data: bytes) -> None:
+        self._pending_bytes += len(data)
         super().data_received(data)  # Any byte ends uvicorn's own keep-alive timer.
-        if not self.cycle or self.cycle.response_complete:
+        if self._pending_bytes > _HEAD_BYTES:
+            self._refuse_large_head()
+        elif not self.cycle or self.cycle.response_complete:
             self._expect_request()
 
     def on_headers_complete(self) -> None:
+        if self._pending_bytes > _HEAD_BYTES and self._head_size() > _HEAD_BYTES:
+            self._refuse_large_head()
+            raise ValueError("The request's headers are too large.")  # This stops the parser.
+        self._pending_bytes = 0
         self._stop_timer()
         self.scope[HAS_HUNG_UP] = self._has_hung_up  # type: ignore[literal-required]
         super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        self._pending_bytes = 0
+        super().on_body(body)
+
+    def _head_size(self) -> int:
+        return len(self.url) + sum(len(name) + len(value) + 4 for name, value in self.headers)
+
+    def _refuse_large_head(self) -> None:
+        if not self.transport.is_closing():
+            self.transport.write(_HEAD_TOO_LARGE)
+            self.transport.close()
+
+    def send_400_response(self, msg: str) -> None:
+        if not self.transport.is_closing():
+            super().send_400_response(msg)
 
     def _has_hung_up(self) -> bool:
         return self.transport.is_closing() or has_hung_up(self.transport.get_extra_info("socket"))

@@ -256,6 +256,25 @@ def test_connections_that_send_no_request_are_closed(site):
             assert connection.recv(4096) == b""
 
 
+@pytest.mark.parametrize("place", ["address", "header", "headers", "trailer"])
+def test_a_request_head_is_bounded(site, place):
+    opening, filler = {
+        "address": (b"GET /", b"a"),
+        "header": (b"GET /healthz HTTP/1.1\r\nA: ", b"a"),
+        "headers": (b"GET /healthz HTTP/1.1\r\n", b"A: b\r\n"),
+        "trailer": (
+            b"POST /printers/a HTTP/1.1\r\nContent-Type: application/ipp\r\n"
+            b"Transfer-Encoding: chunked\r\n\r\n0\r\nA: ",
+            b"a",
+        ),
+    }[place]
+    connection = socket.create_connection(("127.0.0.1", site.start().port), 10)
+    with connection, pytest.raises(ConnectionError):
+        connection.sendall(opening + filler * (50_000_000 // len(filler)))
+    for size, status in ((60_000, 200), (140_000, 431)):
+        assert site.http.get("/healthz", headers={"Cookie": "a" * size}).status_code == status
+
+
 def test_large_posts_need_a_login(site):
     response = site.start().http.post("/admin/login/", content=bytes(2 * 1024**2))
     assert (response.status_code, response.text) == (403, "Log in again, then repeat the upload.\n")
