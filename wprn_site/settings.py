@@ -36,8 +36,13 @@ DATABASES = {
     or {"ENGINE": "django.db.backends.sqlite3", "NAME": DATA_DIR / "wprn.sqlite3"}
 }
 _database_options: dict[str, Any] = (
-    # Several processes write: each waits for its turn instead of failing.
-    {"init_command": "PRAGMA journal_mode=WAL", "transaction_mode": "IMMEDIATE", "timeout": 30}
+    {
+        # Each commit is synced, so that an accepted job survives a power cut.
+        "init_command": "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL",
+        # Several processes write: each waits for its turn instead of failing.
+        "transaction_mode": "IMMEDIATE",
+        "timeout": 30,
+    }
     if "sqlite" in DATABASES["default"]["ENGINE"]
     else {"connect_timeout": 5}
 )
