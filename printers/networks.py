@@ -23,6 +23,6 @@ def allows(networks: str, address: str) -> bool:
         return True
     try:
         client = plain_address(address)
-    except ValueError:
+        return any(client in network for network in parse(networks))
+    except ValueError:  # A list that cannot be read lets nobody in.
         return False
-    return any(client in network for network in parse(networks))

@@ -4,19 +4,20 @@ import asyncio
 import logging
 import shutil
 import threading
-import time
 from contextlib import suppress
 from datetime import timedelta
+from functools import partial
 
 from django.conf import settings
 from django.core.management import call_command
-from django.db import Error, connection
+from django.db import connection
 from django.utils import timezone
 from django_tasks_db.models import DBTaskResult
 
 from drivers import verdicts
 from drivers.locks import lock
-from drivers.storage import StorageError, object_store
+from drivers.storage import object_store
+from printers.background import Loop
 from printers.building import cleanup, tasks
 from printers.deployment import reports
 from printers.devices import jobs
@@ -28,51 +29,77 @@ logger = logging.getLogger(__name__)
 
 _TICK_SECONDS = 1
 _TIDY_SECONDS = 600
+_LONGEST_TIDY_SECONDS = 6 * 3600
 _A_DAY = timedelta(days=1)
 
 
 def run_forever() -> None:
-    """A database fault ends this, and with it the lock. `serve` then starts it again."""
-    tasks.request_builds_for_new_settings()
-    # Slow storage must not hold up retries and polls.
-    threading.Thread(target=_keep_tidying, daemon=True).start()
+    """Each loop has a thread, so that slow storage holds up no retry of a build and no poll."""
+    # Of several machines, the one that holds a loop's lock does that loop's work.
+    builds = Loop("retrying builds", pause=_TICK_SECONDS)
+    _start(builds, tasks.resume_builds, partial(lock, "upkeep", wait=False))
+    _start(Loop("cleaning up", pause=_TIDY_SECONDS, stale_after=_LONGEST_TIDY_SECONDS), _tidy_once)
     pollers = Poller(), SnmpPoller()
-    with lock("upkeep"), asyncio.Runner() as runner:
-        while True:
-            tasks.resume_builds()
-            runner.run(_poll(*pollers))
+    with asyncio.Runner() as runner:
+        Loop("polling devices", pause=0).run_blocking(
+            lambda: runner.run(_poll(*pollers)), partial(lock, "polling", wait=False)
+        )
+
+
+def _start(loop: Loop, *arguments: object) -> None:
+    threading.Thread(target=loop.run_blocking, args=arguments, daemon=True).start()
 
 
 async def _poll(*pollers: Poller | SnmpPoller) -> None:
-    await asyncio.gather(*(each.keep_polling(_TICK_SECONDS) for each in pollers))
+    rounds = (each.keep_polling(_TICK_SECONDS) for each in pollers)
+    for result in await asyncio.gather(*rounds, return_exceptions=True):
+        if isinstance(result, Exception):
+            raise result
 
 
-def _keep_tidying() -> None:
-    while True:
-        try:
-            tidy()
-        except (StorageError, Error) as error:
-            logger.warning("Clean-up is put off: %s", error)
-        connection.close()
-        time.sleep(_TIDY_SECONDS)
+def _tidy_once() -> None:
+    tidy()
+    connection.close()  # The next use is ten minutes away.
 
 
 def tidy() -> None:
-    yesterday = timezone.now() - _A_DAY
-    # What killed processes left of their temporary files.
+    """Do every chore. One that fails does not stop the others, and is raised at the end."""
+    errors = []
+    for chore in (
+        _remove_old_temporary_files,
+        _forget_old_tasks,
+        partial(call_command, "clearsessions"),
+        jobs.tidy,
+        reports.tidy,
+        _remove_abandoned_imports,
+        cleanup.reclaim_room,
+        tasks.request_builds_for_lost_objects,
+        cleanup.discard_unfinished,
+        cleanup.sweep,
+        verdicts.renew,
+    ):
+        try:
+            chore()
+        except Exception as error:
+            errors.append(error)
+    if errors:
+        raise errors[0]
+
+
+def _remove_old_temporary_files() -> None:
+    """Remove what killed processes have left."""
+    yesterday = (timezone.now() - _A_DAY).timestamp()
     for path in settings.SCRATCH_DIR.glob("*"):
         with suppress(OSError):
-            if path.lstat().st_mtime < yesterday.timestamp():
+            if path.lstat().st_mtime < yesterday:
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
-    DBTaskResult.objects.filter(started_at__lt=yesterday).delete()
-    call_command("clearsessions")
-    jobs.tidy()
-    reports.tidy()
+
+
+def _forget_old_tasks() -> None:
+    DBTaskResult.objects.filter(started_at__lt=timezone.now() - _A_DAY).delete()
+
+
+def _remove_abandoned_imports() -> None:
     for key, stored in object_store().inventory(server_export.WAITING).items():
-        if stored.modified < yesterday:
+        if stored.modified < timezone.now() - _A_DAY:
             object_store().remove(key)
-    cleanup.reclaim_room()
-    tasks.request_builds_for_lost_objects()
-    cleanup.discard_unfinished()
-    cleanup.sweep()
-    verdicts.renew()

@@ -14,14 +14,14 @@ os.environ.setdefault("DJANGO_SETTINGS_MODULE", "wprn_site.settings")
 def _application() -> WSGIApplication:
     data_folder.prepare()
     site = get_wsgi_application()  # Sets Django up, which the imports below need.
-    from printers import presence
+    from printers.endpoints.application import start_beside_wsgi
     from wprn_site import proxies
 
     def application(environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         proxies.believe_if_trusted(environ)
         return site(environ, start_response)
 
-    presence.announce()
+    start_beside_wsgi()
     return application
 
 

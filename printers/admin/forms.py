@@ -1,3 +1,4 @@
+from contextlib import suppress
 from typing import Any
 
 from django import forms
@@ -10,6 +11,7 @@ from printers.models.validation import as_validation_error, validate_device_uri,
 from printers.protocol import credentials
 from printers.protocol.device_uri import DeviceUri
 from printers.protocol.devmode import SETTINGS
+from printers.protocol.errors import FormatError
 
 ONLY_PUBLISHERS = (
     "This value can make PCs load a program, so it needs the permission to publish drivers."
@@ -50,7 +52,8 @@ class PrinterForm(forms.ModelForm):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if self.instance.pk and (field := self.fields.get("device_uri")):
-            field.widget.stored = str(self.instance.device)
+            with suppress(FormatError):  # The form is where an invalid address gets corrected.
+                field.widget.stored = str(self.instance.device)
 
     def clean(self) -> None:
         super().clean()

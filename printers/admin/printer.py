@@ -26,6 +26,7 @@ from printers.portal.coverage import coverage
 from printers.portal.responses import streamed_attachment
 from printers.portal.views import base_url_of
 from printers.protocol.devmode import SETTINGS
+from printers.protocol.errors import FormatError
 
 _SHOWN = 20
 
@@ -187,7 +188,10 @@ class PrinterAdmin(Admin):
 
     @admin.display(ordering="device_uri")
     def address(self, printer: Printer) -> str:
-        return printer.device.address
+        try:
+            return printer.device.address
+        except FormatError:
+            return "Not valid"
 
     @admin.display(ordering="build_state")
     def build(self, printer: Printer) -> str:

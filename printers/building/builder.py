@@ -117,7 +117,7 @@ def _build_batch(
     for printer in printers:
         try:
             plans[printer] = list(plan(printer, variants, target.base_urls))
-        except FormatError as error:
+        except (ValueError, LookupError) as error:  # One bad row must not fail the others.
             failed += _record_failure([printer], error)
 
     def store(printer: Printer) -> int:

@@ -3,13 +3,14 @@
 import threading
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from django.conf import settings
 from django.db.models import Count, Prefetch, Sum
 
 from drivers.formats.windows import NEWEST_WINDOWS
+from printers.background import skipping_bad_row
 from printers.deployment.installs import Drivers, Install, Json, described, settings_of
 from printers.models import AgentKey, Assignment, BuildState, Printer, WebPnp
 from printers.protocol import targets
@@ -102,8 +103,18 @@ def _members(known: dict[int, Member]) -> dict[int, Member]:
     for at in range(0, len(changed), _BATCH):
         printers = Printer.objects.filter(pk__in=changed[at : at + _BATCH])
         for printer in printers.prefetch_related(*related, "profile"):
-            members[printer.pk] = _member(printer, printer.live_packages, drivers)
+            with skipping_bad_row(printer):
+                members[printer.pk] = _member(printer, printer.live_packages, drivers)
+            if printer.pk not in members:
+                members[printer.pk] = _member_without_driver(printer)
     return members
+
+
+def _member_without_driver(printer: Printer) -> Member:
+    """Stand in for a printer whose row is not valid. If it left the plan, PCs would remove it."""
+    plain = Printer(name=printer.name, uuid=printer.uuid, revision=printer.revision)
+    plain.listed_values = []  # type: ignore[attr-defined]
+    return replace(_member(plain, [], Drivers()), allowed_networks=printer.allowed_networks)
 
 
 def _member(printer: Printer, packages: list[WebPnp], drivers: Drivers) -> Member:

@@ -84,15 +84,16 @@ def described(printer: Printer, base_url: str, settings_file: bytes) -> Json:
 
 
 def _port(printer: Printer, base_url: str) -> Json:
+    if not printer.direct:
+        return {"Port": printer.lasting_url(base_url)}
     device = printer.device
-    if printer.direct and device.is_socket:
+    if device.is_socket:
         name = f"IP_{device.host}_{device.port}"
         return {"Port": name, "Host": device.host, "PortNumber": device.port}
-    if printer.direct and device.is_raw and device.port == 515:  # Windows' LPR knows no other.
+    if device.is_raw and device.port == 515:  # Windows' LPR knows no other.
         name = f"LPR_{device.host}_{device.queue}"
         return {"Port": name, "Host": device.host, "Queue": device.queue}
-    is_direct = printer.direct and not device.is_raw
-    return {"Port": device.web_url if is_direct else printer.lasting_url(base_url)}
+    return {"Port": printer.lasting_url(base_url) if device.is_raw else device.web_url}
 
 
 def _former_ports(printer: Printer, port: str, base_urls: Iterable[str]) -> list[str]:

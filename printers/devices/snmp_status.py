@@ -8,14 +8,15 @@ from contextlib import suppress
 from datetime import timedelta
 
 from django.conf import settings
-from django.db import IntegrityError, transaction
+from django.db import Error, IntegrityError, transaction
 from django.db.models import Count, Q, Sum
 from django.utils import timezone
 
-from printers.database import in_database
+from printers.background import skipping_bad_row
+from printers.database import write_in_database
 from printers.devices import snmp
 from printers.devices.device import Device, SnmpLogin
-from printers.devices.status import POLL_INTERVAL, RAW, STATES, knock
+from printers.devices.status import POLL_INTERVAL, RAW, STATES, knock, readable_devices
 from printers.models import DeviceStatus, Printer
 from printers.protocol import printer_mib, raw_printer
 from printers.protocol.printer_mib import Reading
@@ -42,7 +43,7 @@ class SnmpPoller:
     async def keep_polling(self, seconds: float) -> None:
         """Poll what is due for this long. Polls under way carry on into the next call."""
         heard, self._heard = self._heard, {}
-        await in_database(self._exchange_with_database, heard)
+        await write_in_database(self._exchange_with_database, heard)
         last_round = time.monotonic() - POLL_INTERVAL.total_seconds()
         due = [a for a in self._printers if self._polled_at.get(a, last_round) <= last_round]
         due.sort(key=lambda agent: self._polled_at.get(agent, last_round - 1e9), reverse=True)
@@ -55,7 +56,7 @@ class SnmpPoller:
             await asyncio.sleep(_TICK_SECONDS if due else deadline - time.monotonic())
 
     async def _poll(self, agent: Agent) -> None:
-        with suppress(snmp.SilentError, TimeoutError):
+        with skipping_bad_row(agent[0]), suppress(snmp.SilentError, TimeoutError, Error):
             async with asyncio.timeout(_LONGEST_POLL_SECONDS):
                 reading = await snmp.read(*agent, printer_mib.STATE_COLUMNS, ANSWER_SECONDS)
             for device in self._printers.get(agent, ()):
@@ -82,8 +83,7 @@ class SnmpPoller:
         if not stamp or stamp == self._stamp:
             return
         agents: dict[Agent, set[Device]] = defaultdict(set)
-        for printer in printers.only(*Printer.DEVICE_FIELDS):
-            device = Device.of(printer)
+        for device in readable_devices(printers.only("name", *Printer.DEVICE_FIELDS)):
             agents[device.uri.host, device.snmp].add(device)
         # A device with a new printer is asked at once.
         self._polled_at = {
@@ -96,7 +96,11 @@ class SnmpPoller:
 
 def record(readings: Iterable[tuple[int, Reading]]) -> None:
     """Each is for the printer with that key. One that says nothing of printing is dropped."""
-    rows = [_status(pk, each) for pk, each in readings if each.state or each.supplies]
+    rows = []
+    for printer_id, reading in readings:
+        with skipping_bad_row(Printer(name=f"number {printer_id}")):
+            if reading.state or reading.supplies:
+                rows.append(_status(printer_id, reading))
     if rows:
         with suppress(IntegrityError), transaction.atomic():  # Staff may be deleting a printer.
             DeviceStatus.objects.bulk_create(

@@ -2,15 +2,17 @@
 
 import asyncio
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
-from django.db import IntegrityError
+from django.db import Error, IntegrityError
 from django.db.models import F, Q
 from django.utils import timezone
 
-from printers.database import in_database
+from printers.background import skipping_bad_row
+from printers.database import write_in_database
 from printers.devices import ipp_device
 from printers.devices.device import Device, DeviceError
 from printers.devices.link import Link
@@ -37,13 +39,13 @@ class Poller:
 
     async def keep_polling(self, seconds: float) -> None:
         """Poll what is due for this long. Polls under way carry on into the next call."""
-        due = await in_database(_due, set(self._running))
+        due = await write_in_database(_due, set(self._running))
         loop = asyncio.get_running_loop()
         deadline = loop.time() + seconds  # A slow database must not use the time up.
         while loop.time() < deadline:
             while due and len(self._running) < _AT_ONCE:
                 device = due.pop(0)
-                self._running[device.printer_id] = asyncio.create_task(poll(device))
+                self._running[device.printer_id] = asyncio.create_task(_poll_or_skip(device))
             await asyncio.sleep(0.1 if due else deadline - loop.time())
             for printer_id in [key for key, task in self._running.items() if task.done()]:
                 self._running.pop(printer_id).result()
@@ -56,7 +58,41 @@ def _due(running: set[int]) -> list[Device]:
         .exclude(pk__in=running)
         .order_by(F("status__checked_at").asc(nulls_first=True))
     )
-    return [Device.of(printer) for printer in printers[: 5 * _AT_ONCE]]
+    return readable_devices(printers[: 5 * _AT_ONCE])
+
+
+def readable_devices(printers: Iterable[Printer]) -> list[Device]:
+    """Return the printers' devices. A printer with invalid settings is skipped, and shown as off.
+
+    Validation keeps such rows out, but `update()` and SQL do not validate.
+    """
+    devices = []
+    for printer in printers:
+        with skipping_bad_row(printer):
+            try:
+                devices.append(Device.of(printer))
+            except ValueError as error:
+                _record_fault(printer.pk, f"Its settings are not valid. {error}")
+                raise
+    return devices
+
+
+async def _poll_or_skip(device: Device) -> None:
+    with skipping_bad_row(device.uri):
+        try:
+            await poll(device)
+        except Error:
+            raise
+        except Exception:
+            # Without a record the device would stay due, and be asked again every second.
+            problem = "Its answer could not be read. The server's log has the cause."
+            await write_in_database(record_contact, device, problem)
+            raise
+
+
+def _record_fault(printer_id: int, problem: str) -> None:
+    fields = {"state": DeviceStatus.State.OFF, "problem": problem, "checked_at": timezone.now()}
+    DeviceStatus.objects.update_or_create(fields, printer_id=printer_id)
 
 
 async def poll(device: Device) -> None:
@@ -64,13 +100,13 @@ async def poll(device: Device) -> None:
         asking = ipp_device.describe(device, "all", "media-col-database")
         _, described = await asyncio.wait_for(asking, _PATIENCE_SECONDS)
     except DeviceError as error:
-        return await in_database(record_contact, device, error.detail)
+        return await write_in_database(record_contact, device, error.detail)
     except TimeoutError:
         problem = f"It gave no answer within {_PATIENCE_SECONDS} seconds."
-        return await in_database(record_contact, device, problem)
+        return await write_in_database(record_contact, device, problem)
     reasons = list(filter(_KEYWORD.fullmatch, described.texts("printer-state-reasons")[:32]))
     supplies = supplies_of(described)
-    await in_database(
+    await write_in_database(
         _record,
         device,
         state=STATES.get(described.number("printer-state"), DeviceStatus.State.READY),
@@ -91,7 +127,7 @@ async def knock(device: Device) -> None:
         (await Link.to(device)).close()
     except DeviceError as error:
         problem = error.detail
-    await in_database(record_contact, device, problem)
+    await write_in_database(record_contact, device, problem)
 
 
 def record_contact(device: Device, problem: str) -> None:

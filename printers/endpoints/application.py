@@ -6,6 +6,8 @@ what the view does.
 
 import asyncio
 import gc
+import os
+import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple, Self
@@ -20,6 +22,8 @@ from printers.endpoints.exchange import Application, Exchange, Receive, Scope, S
 from printers.endpoints.http import Body
 from printers.endpoints.journal import Journal
 from printers.endpoints.routing import protocol_route
+
+_shared_journals: list[Journal] = []
 
 
 class Memory(NamedTuple):
@@ -47,7 +51,21 @@ async def memory_of(request: HttpRequest, name: str) -> AsyncIterator[Memory]:
     with on_request_thread():
         memory = Memory(Directory(only=name), Journal())
         yield memory
-        await memory.journal.flush()
+        if _shared_journals:
+            _shared_journals[0].absorb(memory.journal)
+        else:
+            await memory.journal.flush()
+
+
+def start_beside_wsgi() -> None:
+    """Start the background work of a WSGI process, which has no lifespan events.
+
+    Requests then leave their log lines to a thread, so none of them waits for a write lock.
+    """
+    presence.announce()
+    _shared_journals.append(journal := Journal())
+    os.register_at_fork(after_in_child=_shared_journals.clear)  # A fork does not copy the thread.
+    threading.Thread(target=asyncio.run, args=[journal.keep_flushing()], daemon=True).start()
 
 
 class ProtocolApplication:

@@ -3,12 +3,15 @@
 import asyncio
 import logging
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from django.db import Error
 from django.db.models import Count, Sum
 
+from printers import networks
+from printers.background import Loop, skipping_bad_row
 from printers.database import in_database
 from printers.devices.device import Device
 from printers.endpoints.direct_urls import DirectUrls
@@ -19,6 +22,7 @@ from printers.protocol.names import alias_of, name_from_ipp_uri, name_key
 logger = logging.getLogger(__name__)
 
 REFRESH_SECONDS = 0.5
+UNREADABLE = "This printer's settings are not valid. IT staff must correct them in the admin."
 _PATIENCE_SECONDS = 1
 _BATCH = 500
 
@@ -66,6 +70,7 @@ class Directory:
         self._only = only
         self._entries: dict[str, Entry] = {}
         self._aliases: dict[str, Entry] = {}
+        self._unreadable: set[str] = set()
         self._stamp: object = None
         self._failing = False
         self._lock = asyncio.Lock()
@@ -78,6 +83,10 @@ class Directory:
     def get(self, name: str) -> Entry | None:
         entries = self._aliases if name.startswith(".") else self._entries
         return entries.get(name_key(name)) or entries.get(name_key(name_from_ipp_uri(name)))
+
+    def is_unreadable(self, name: str) -> bool:
+        """Return whether a printer of this name exists, but was skipped as a bad row."""
+        return not self._unreadable.isdisjoint([name_key(name), name_key(name_from_ipp_uri(name))])
 
     async def find(self, name: str) -> Entry | None:
         """Like get, but it also finds a printer that was added a moment ago."""
@@ -93,11 +102,14 @@ class Directory:
             await asyncio.wait([asyncio.create_task(self.refresh())], timeout=_PATIENCE_SECONDS)
 
     async def keep_fresh(self) -> None:
-        while True:
-            await asyncio.sleep(REFRESH_SECONDS)
-            await self.refresh()
+        await Loop("refreshing printers", pause=REFRESH_SECONDS, stale_after=20).run(self._refresh)
 
     async def refresh(self) -> None:
+        """Read what has changed. While the database is down, what was last read is served."""
+        with suppress(Error):
+            await self._refresh()
+
+    async def _refresh(self) -> None:
         begun = self._refreshes_begun
         async with self._lock:
             if self._refreshes_begun > begun:
@@ -106,10 +118,9 @@ class Directory:
             try:
                 await in_database(self._load)
                 self._failing = False
-            except Error as error:
-                if not self._failing:
-                    logger.warning("The database failed; serving what was last read: %s", error)
+            except Exception:
                 self._failing = True
+                raise
 
     def _load(self) -> None:
         printers = Printer.objects.order_by()
@@ -124,6 +135,13 @@ class Directory:
         changed = list(revisions.keys() - {entry.id for entry in entries.values()})
         for at in range(0, len(changed), _BATCH):
             entries |= _read(changed[at : at + _BATCH])
+        skipped = revisions.keys() - {entry.id for entry in entries.values()}
+        unreadable = Printer.objects.filter(pk__in=list(skipped)[:_BATCH])
+        self._unreadable = {
+            each
+            for key, uuid in unreadable.values_list("name_key", "uuid")
+            for each in (key, alias_of(str(uuid)))
+        }
         self._aliases = {alias_of(entry.uuid): entry for entry in entries.values()}
         self._entries, self._stamp = entries, stamp
 
@@ -135,7 +153,12 @@ def _read(ids: list[int]) -> dict[str, Entry]:
     offered = WebPnp.objects.offered().filter(printer__in=ids).order_by("pk")
     for printer_id, *fields in offered.values_list("printer", *Package._fields):
         packages[printer_id].append(Package(*fields))
-    return {printer.name_key: _entry(printer, packages[printer.pk]) for printer in printers}
+    entries = {}
+    for printer in printers:
+        with skipping_bad_row(printer):
+            networks.parse(printer.allowed_networks)
+            entries[printer.name_key] = _entry(printer, packages[printer.pk])
+    return entries
 
 
 def _entry(printer: Printer, packages: list[Package]) -> Entry:

@@ -15,7 +15,7 @@ from drivers.models import SupportFile
 from drivers.storage import StorageError, object_store
 from printers import networks
 from printers.building.tasks import request_builds_for
-from printers.database import in_database
+from printers.database import in_database, write_in_database
 from printers.endpoints.directory import Entry
 from printers.endpoints.exchange import Exchange
 from printers.endpoints.http import BlockingStream, address_of, in_storage_thread, text_response
@@ -115,7 +115,7 @@ async def object_response(
     try:
         if await in_storage_thread(object_store().size_of, download.key) != download.size:
             with suppress(Error):
-                await in_database(request_builds_for, download.digest)
+                await write_in_database(request_builds_for, download.digest)
             raise StorageError(f"{download.key} is missing or damaged. Run `wprn verify_storage`.")
     except StorageError as error:
         logger.error("%s", error)

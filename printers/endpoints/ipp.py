@@ -18,7 +18,7 @@ from printers.devices import ipp_device, ipp_jobs, socket_jobs
 from printers.devices.device import DeviceError, Document
 from printers.endpoints import download
 from printers.endpoints.describe import describe, offers, support_files_of
-from printers.endpoints.directory import Directory, Entry
+from printers.endpoints.directory import UNREADABLE, Directory, Entry
 from printers.endpoints.exchange import Exchange
 from printers.endpoints.http import (
     SILENT_SECONDS,
@@ -63,6 +63,8 @@ async def ipp_response(
     try:
         request, document = await _read_request(body, content_length(http), parser)
         operation = check_request(request)
+        if not entry and directory.is_unreadable(name):
+            raise IppError(Status.SERVICE_UNAVAILABLE, UNREADABLE)
         if not entry:
             status = Status.NOT_FOUND if directory.is_loaded else Status.SERVICE_UNAVAILABLE
             raise IppError(status, "There is no printer of this name.")

@@ -1,6 +1,5 @@
 """Gathers the request log, the counters and PCs' reports in memory, and writes them in batches."""
 
-import asyncio
 import collections
 import time
 from contextlib import suppress
@@ -11,8 +10,9 @@ from typing import NamedTuple
 from django.db import Error, transaction
 from django.db.models import F, Max
 
+from printers.background import Loop
 from printers.bulk import insert_rows
-from printers.database import in_database
+from printers.database import write_in_database
 from printers.deployment import reports
 from printers.models import Counter, Selection
 
@@ -46,6 +46,7 @@ class Journal:
         self._lines: collections.deque[Line] = collections.deque(maxlen=Selection.KEPT)
         self._counts: Counts = collections.Counter()
         self._reports: dict[str, reports.Report] = {}
+        self._absorbed: collections.deque[Journal] = collections.deque(maxlen=Selection.KEPT)
 
     def note_selection(self, line: Line) -> None:
         self._lines.append(line)
@@ -58,26 +59,46 @@ class Journal:
         if len(self._reports) < _MOST_REPORTS:
             self._reports[report.check_in.name_key] = report
 
+    def absorb(self, other: "Journal") -> None:
+        """Take over what another thread has noted. The next flush writes it."""
+        self._absorbed.append(other)
+
     async def keep_flushing(self) -> None:
-        while True:
-            await asyncio.sleep(_FLUSH_SECONDS)
-            await self.flush()
+        await Loop("writing the request log", pause=_FLUSH_SECONDS).run(self._flush)
 
     async def flush(self) -> None:
+        with suppress(Error):
+            await self._flush()
+
+    async def _flush(self) -> None:
+        while self._absorbed:
+            other = self._absorbed.popleft()
+            self._lines += other._lines
+            self._counts += other._counts
+            self._reports |= other._reports
+        try:
+            await self._flush_reports()
+        finally:
+            await self._flush_lines()
+
+    async def _flush_reports(self) -> None:
+        # Reports that cannot be written are dropped, because PCs report again within the hour.
         waiting, self._reports = self._reports, {}
         if waiting:
-            with suppress(Error):  # PCs report again within the hour.
-                await in_database(reports.write, waiting.values())
+            await write_in_database(reports.write, waiting.values())
+
+    async def _flush_lines(self) -> None:
         lines, counts = list(self._lines), self._counts
         if not counts:
             return
         self._lines.clear()
         self._counts = collections.Counter()
-        with suppress(Error):
-            return await in_database(_write, lines, counts)
-        # The database is down, as the directory has logged. All waits for its return.
-        self._lines = collections.deque([*lines, *self._lines], maxlen=Selection.KEPT)
-        self._counts += counts
+        try:
+            await write_in_database(_write, lines, counts)
+        except Error:  # The lines and counts wait for the database to return.
+            self._lines = collections.deque([*lines, *self._lines], maxlen=Selection.KEPT)
+            self._counts += counts
+            raise
 
 
 @transaction.atomic

@@ -7,7 +7,7 @@ from django.http import HttpRequest, HttpResponse
 
 from drivers.storage import StorageError
 from printers import networks
-from printers.endpoints.directory import Directory, Entry, Package
+from printers.endpoints.directory import UNREADABLE, Directory, Entry, Package
 from printers.endpoints.exchange import Exchange
 from printers.endpoints.http import address_of, base_url_of, text_response
 from printers.endpoints.journal import Journal, Line, this_second
@@ -78,6 +78,8 @@ def _look_up(
     if not directory.is_loaded:
         raise RefusalError(Outcome.UNAVAILABLE, "The database is down. Try again shortly.")
     entry, base_url = directory.get(name), base_url_of(request)
+    if not entry and directory.is_unreadable(name):
+        raise RefusalError(Outcome.UNAVAILABLE, UNREADABLE)
     if not entry:
         raise RefusalError(Outcome.UNKNOWN_PRINTER, "There is no printer of this name.")
     if not networks.allows(entry.allowed_networks, address_of(request)):

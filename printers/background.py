@@ -1,0 +1,151 @@
+"""Runs every background loop. A step that fails is logged, and the loop goes on.
+
+Each loop holds a locked, empty file in the data folder, and sets the file's time to the moment by
+which its next step must have succeeded. Any process on the machine can then tell which loops are
+stale, even while the database is locked. The lock ends with the process that ran the loop.
+"""
+
+import asyncio
+import fcntl
+import logging
+import os
+import secrets
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from pathlib import Path
+from typing import IO, NoReturn
+
+from django.conf import settings
+from django.db import Error, connection
+
+from drivers.storage import StorageError
+
+__all__ = ["Loop", "skipping_bad_row", "stale_loops"]
+
+logger = logging.getLogger(__name__)
+
+_SHORTEST_PAUSE_AFTER_ERROR = 1
+_REPEAT_LOG_SECONDS = 600
+_logged_at: dict[str, float] = {}
+
+
+class Loop:
+    def __init__(self, name: str, *, pause: float, stale_after: float = 60) -> None:
+        """`name` says what the loop does, like "polling devices". Times are in seconds."""
+        self._name, self._pause, self._stale_after = name, pause, stale_after
+        self._file: IO[bytes] | None = None
+
+    async def run(self, step: Callable[[], Awaitable[object]]) -> NoReturn:
+        """Await `step` again and again, until the task is canceled."""
+        with self._watched():
+            while True:
+                try:
+                    await step()
+                except Exception as error:
+                    await asyncio.sleep(self._note_failure(error))
+                else:
+                    self._note_success()
+                    await asyncio.sleep(self._pause)
+
+    def run_blocking(
+        self,
+        step: Callable[[], object],
+        holding: Callable[[], AbstractContextManager[object]] = nullcontext,
+    ) -> NoReturn:
+        """Call `step` again and again in this thread, inside the context that `holding` makes.
+
+        The context is usually a lock. If it yields False, another machine has the lock and this
+        one stands by. A failed step leaves the context, because a lock in PostgreSQL is lost
+        together with its connection and must be taken anew.
+        """
+        with self._watched():
+            while True:
+                try:
+                    with holding() as is_held:
+                        while is_held is not False:
+                            step()
+                            self._note_success()
+                            time.sleep(self._pause)
+                    self._note_success()
+                    time.sleep(max(self._pause, _SHORTEST_PAUSE_AFTER_ERROR))
+                except Exception as error:
+                    connection.close()
+                    time.sleep(self._note_failure(error))
+
+    @contextmanager
+    def _watched(self) -> Iterator[None]:
+        self._note_success()
+        try:
+            yield
+        finally:
+            if self._file:
+                self._file.close()
+                self._file = None
+
+    def _note_success(self) -> None:
+        due = time.time() + self._pause + self._stale_after
+        with suppress(OSError):  # A full disk must not stop the loop. /healthz reports the disk.
+            self._file = self._file or _new_locked_file(self._name, due)
+            os.utime(self._file.fileno(), (due, due))
+
+    def _note_failure(self, error: Exception) -> float:
+        """Log the error, and return how long to wait before the next step."""
+        _log_seldom(f"The loop for {self._name} failed, and will try again", error)
+        return max(self._pause, _SHORTEST_PAUSE_AFTER_ERROR)
+
+
+def stale_loops() -> list[str]:
+    """Return the names of this machine's loops that have not succeeded for too long."""
+    stale = set()
+    for path in _folder().glob("[!.]*"):
+        with suppress(OSError), path.open("rb") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            except BlockingIOError:
+                if path.stat().st_mtime < time.time():
+                    stale.add(path.stem)
+            else:
+                path.unlink()  # Nothing holds the lock, so the loop's process has ended.
+    return sorted(stale)
+
+
+@contextmanager
+def skipping_bad_row(row: object) -> Iterator[None]:
+    """Log and swallow an error in the work on one row, so that the other rows are still served.
+
+    An error of the database or of storage is not the row's fault, and is passed on.
+    """
+    try:
+        yield
+    except (Error, StorageError):
+        raise
+    except Exception as error:
+        _log_seldom(f'Skipped the {type(row).__name__} "{row}"', error)
+
+
+def _log_seldom(what: str, error: Exception) -> None:
+    """Log an error, unless the same one was logged lately. A loop may meet it every second."""
+    text, now = f"{what}: {str(error) or type(error).__name__}", time.monotonic()
+    for old in [key for key, at in list(_logged_at.items()) if now - at > _REPEAT_LOG_SECONDS]:
+        _logged_at.pop(old, None)
+    if text not in _logged_at:
+        _logged_at[text] = now
+        is_expected = isinstance(error, Error | StorageError | ValueError)
+        logger.error("%s", text, exc_info=None if is_expected else error)
+
+
+def _new_locked_file(name: str, due: float) -> IO[bytes]:
+    # The file gets its name last, or `stale_loops` could find it unlocked and remove it.
+    _folder().mkdir(parents=True, exist_ok=True)
+    token = secrets.token_hex(8)
+    draft = _folder() / f".{token}"
+    file = draft.open("wb")
+    fcntl.flock(file, fcntl.LOCK_EX)
+    os.utime(file.fileno(), (due, due))
+    draft.rename(_folder() / f"{name}.{token}")
+    return file
+
+
+def _folder() -> Path:
+    return Path(settings.DATA_DIR) / "loops"
