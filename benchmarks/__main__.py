@@ -10,7 +10,7 @@ import django
 os.environ["DJANGO_SETTINGS_MODULE"] = "tests.settings"
 django.setup()
 
-from benchmarks import admin, analysis, building, fleet, moving, polling, relay, serving  # noqa: E402
+from benchmarks import admin, analysis, building, fleet, jobs, moving, polling, serving  # noqa: E402
 
 BENCHMARKS = {
     "compression": building.compression,
@@ -27,7 +27,10 @@ BENCHMARKS = {
     "polling": polling.one_round,
     "check-ins": fleet.check_ins,
     "import": moving.whole_server,
-    "relay": relay.relay,
+    "attributes": jobs.attributes,
+    "small-jobs": jobs.small_jobs,
+    "large-job": jobs.large_job,
+    "long-queue": jobs.long_queue,
 }
 
 if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():

@@ -16,6 +16,9 @@ from tests.support.environment import (
 
 
 class Cups:
+    def __init__(self, more_configuration=""):
+        self._more_configuration = more_configuration
+
     def __enter__(self):
         cupsd, self.port = program("cupsd"), free_port()
         for client in ("lpadmin", "lp", "lpstat"):
@@ -34,7 +37,7 @@ class Cups:
             "WebInterface No\nDefaultAuthType None\nLogLevel info\n"
             "<Location />\nOrder allow,deny\nAllow 127.0.0.1\n</Location>\n"
             "<Policy default>\nJobPrivateValues none\n"
-            "<Limit All>\nOrder deny,allow\n</Limit>\n</Policy>\n"
+            "<Limit All>\nOrder deny,allow\n</Limit>\n</Policy>\n" + self._more_configuration
         )
         self.env = isolated_environment() | {
             "CUPS_SERVER": f"127.0.0.1:{self.port}",
