@@ -21,7 +21,7 @@ from django.db import Error, connection
 
 from drivers.storage import StorageError
 
-__all__ = ["Loop", "skipping_bad_row", "stale_loops"]
+__all__ = ["Loop", "log_seldom", "skipping_bad_row", "stale_loops"]
 
 logger = logging.getLogger(__name__)
 
@@ -91,7 +91,7 @@ class Loop:
 
     def _note_failure(self, error: Exception) -> float:
         """Log the error, and return how long to wait before the next step."""
-        _log_seldom(f"The loop for {self._name} failed, and will try again", error)
+        log_seldom(f"The loop for {self._name} failed, and will try again", error)
         return max(self._pause, _SHORTEST_PAUSE_AFTER_ERROR)
 
 
@@ -121,10 +121,10 @@ def skipping_bad_row(row: object) -> Iterator[None]:
     except (Error, StorageError):
         raise
     except Exception as error:
-        _log_seldom(f'Skipped the {type(row).__name__} "{row}"', error)
+        log_seldom(f'Skipped the {type(row).__name__} "{row}"', error)
 
 
-def _log_seldom(what: str, error: Exception) -> None:
+def log_seldom(what: str, error: Exception) -> None:
     """Log an error, unless the same one was logged lately. A loop may meet it every second."""
     text, now = f"{what}: {str(error) or type(error).__name__}", time.monotonic()
     for old in [key for key, at in list(_logged_at.items()) if now - at > _REPEAT_LOG_SECONDS]:

@@ -11,7 +11,7 @@ from printers.models import Printer
 from printers.protocol.devmode import SETTINGS
 
 # Programs may count the columns of an export, so these are left out while no printer uses them.
-LATER_FIELDS = (*Printer.SNMP_OPTIONS, "replaces")
+LATER_FIELDS = (*Printer.SNMP_OPTIONS, "replaces", "holds_jobs", "printed_once_sent")
 FIELDS = (
     *("name", "device_uri", "location", "comment"),
     *SETTINGS,

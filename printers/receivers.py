@@ -10,15 +10,17 @@ from django.utils import timezone
 
 from drivers.models import Driver, DriverPackage
 from drivers.signals import drivers_changed, storage_wanted
-from printers import trials
+from printers import jobs, trials
 from printers.building import servers, states
 from printers.building.tasks import request_builds
 from printers.models import (
     BuildState,
     DeviceStatus,
+    Job,
     Printer,
     RegistryValue,
     SettingsProfile,
+    SocketJob,
     WebPnp,
 )
 from printers.models.printer import PrinterQuerySet
@@ -37,6 +39,12 @@ def forget_former_device(instance: Printer, **kwargs: Any) -> None:
         DeviceStatus.objects.filter(printer=instance.pk).exclude(**device).delete()
 
 
+@receiver(pre_save, sender=Job)
+@receiver(pre_save, sender=SocketJob)
+def align_job(instance: Job, **kwargs: Any) -> None:
+    instance.align_stage_and_state()  # Here, because `loaddata` does not call `save`.
+
+
 @receiver(printers_written)
 def printers_were_written(stale: PrinterQuerySet, moved: PrinterQuerySet, **kwargs: Any) -> None:
     DeviceStatus.objects.filter(printer__in=moved).delete()
@@ -49,6 +57,11 @@ def retire_packages(instance: Printer, **kwargs: Any) -> None:
     packages = WebPnp.objects.filter(printer=instance)
     packages.update(last_allowed_networks=instance.allowed_networks)
     packages.live().update(retired_at=timezone.now())
+
+
+@receiver(pre_delete, sender=Printer)
+def remove_documents(instance: Printer, **kwargs: Any) -> None:
+    jobs.remove_documents_of(instance)
 
 
 @receiver([post_save, post_delete], sender=RegistryValue)

@@ -17,10 +17,10 @@ from django_tasks_db.models import DBTaskResult
 from drivers import verdicts
 from drivers.locks import lock
 from drivers.storage import object_store
+from printers import jobs
 from printers.background import Loop
 from printers.building import cleanup, tasks
 from printers.deployment import reports
-from printers.devices import jobs
 from printers.devices.snmp_status import SnmpPoller
 from printers.devices.status import Poller
 from printers.importers import server_export

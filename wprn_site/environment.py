@@ -48,6 +48,12 @@ def seconds(value: str) -> int:
     return int(value)
 
 
+def whole_number(value: str) -> int:
+    if not value.isdecimal() or not 0 < int(value) < 10**7:
+        raise ValueError(f"{value!r} is not a whole number from 1 to 9999999. Leave out any unit.")
+    return int(value)
+
+
 def items(value: str) -> list[str]:
     return [item.strip() for item in value.split(",") if item.strip()]
 

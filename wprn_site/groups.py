@@ -14,13 +14,13 @@ def _every(*models: str) -> list[str]:
 GROUPS = {
     "Printer operators": [
         *_every("printer", "registryvalue", "settingsprofile", "assignment"),
-        *("view_computer", "delete_computer"),
+        *("view_computer", "delete_computer", "view_job", "change_job"),
         *("view_selection", "view_driver", "view_driverpackage", "view_supportfile"),
     ],
     "Driver publishers": [
         *_every("driver", "driverpackage", "supportfile"),
         *("publish_driver", "view_selection", "view_printer", "view_registryvalue"),
-        *("view_assignment", "view_computer"),
+        *("view_assignment", "view_computer", "view_job"),
     ],
 }
 

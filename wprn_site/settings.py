@@ -22,6 +22,10 @@ METRICS_TOKEN = env.read("WPRN_METRICS_TOKEN", str)
 DEVICE_TIMEOUT = env.read(
     "WPRN_DEVICE_TIMEOUT", lambda value: env.seconds(value) if value else None
 )
+MAX_JOB_MB = env.read("WPRN_MAX_JOB_MB", env.whole_number, "2000")
+MAX_QUEUE_MB = env.read("WPRN_MAX_QUEUE_MB", env.whole_number, "100000")
+MAX_QUEUE_JOBS = env.read("WPRN_MAX_QUEUE_JOBS", env.whole_number, "100000")
+MAX_WAIT_HOURS = env.read("WPRN_MAX_WAIT_HOURS", env.whole_number, "72")
 KEEP_JOB_TITLES = env.read("WPRN_KEEP_JOB_TITLES", env.flag)
 SNMP = env.read("WPRN_SNMP", env.flag, "true")
 TIME_ZONE = env.read("WPRN_TIME_ZONE", env.time_zone, "UTC")
@@ -61,7 +65,7 @@ STORAGES: dict[str, dict[str, Any]] = {
     else {"BACKEND": "drivers.storage.disk.DiskStore", "OPTIONS": {"location": DATA_DIR / "files"}},
     "staticfiles": {"BACKEND": "django.contrib.staticfiles.storage.StaticFilesStorage"},
 }
-# Each process's own notes on devices and jobs. Nothing in it needs to be shared.
+# Each process's own notes on devices. Nothing in it needs to be shared.
 CACHES = {
     "default": {
         "BACKEND": "django.core.cache.backends.locmem.LocMemCache",

@@ -26,6 +26,7 @@ class Child:
     work: Callable[[], object]
     process: BaseProcess | None = None
     started_at: float = -_RESTART_SECONDS
+    stops_last: bool = False
 
     def keep_running(self) -> None:
         is_running = self.process and self.process.is_alive()
@@ -65,19 +66,20 @@ def supervise(children: list[Child], on_stop: Callable[[], None]) -> None:
             child.keep_running()
         time.sleep(0.1)
     on_stop()
-    running = [child.process for child in children if child.process]
-    for process in running:
-        process.terminate()
     deadline = time.monotonic() + GRACE_SECONDS
-    while (
-        any(p.is_alive() for p in running)
-        and signal.SIGINT not in signals[1:]
-        and time.monotonic() < deadline
-    ):
-        time.sleep(0.05)
-    for process in running:
-        process.kill()
-        process.join()
+
+    def has_time() -> bool:
+        return signal.SIGINT not in signals[1:] and time.monotonic() < deadline
+
+    for is_last in (False, True):
+        running = [c.process for c in children if c.process and c.stops_last == is_last]
+        for process in running:
+            process.terminate()
+        while any(process.is_alive() for process in running) and has_time():
+            time.sleep(0.05)
+        for process in running:
+            process.kill()
+            process.join()
 
 
 def _stop_when_orphaned(parent: int) -> None:

@@ -36,7 +36,7 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
     def move_in(self, key: str, source: Path) -> None:
         final = self._path(key)
         with self._errors():
-            final.parent.mkdir(parents=True, exist_ok=True)
+            _make_lasting_folder(final.parent)
             source.chmod(0o600)
             with source.open("rb") as stream:
                 os.fsync(stream.fileno())
@@ -169,6 +169,14 @@ def _chunks(path: Path, start: int, stop: int | None) -> Iterator[bytes]:
                 raise EOFError(path)
             start += len(chunk)
             yield chunk
+
+
+def _make_lasting_folder(folder: Path) -> None:
+    """Make the folder and its parents, so that they survive a power cut."""
+    if not folder.is_dir():
+        _make_lasting_folder(folder.parent)
+        folder.mkdir(exist_ok=True)
+        _sync_folder(folder.parent)
 
 
 def _sync_folder(folder: Path) -> None:

@@ -12,8 +12,10 @@ from django.utils.http import urlencode
 
 from drivers import history
 from drivers.admin.base import Admin, require, user_of
+from drivers.storage import StorageError
+from printers import jobs
 from printers.admin.forms import UriInput
-from printers.devices import help_desk, matching, probing
+from printers.devices import diagnostics, matching, probing
 from printers.devices.device import DeviceError, SnmpLogin
 from printers.endpoints.http import address_of
 from printers.models import Job, Printer
@@ -106,16 +108,16 @@ def help_desk_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
     try:
         if (number := request.POST.get("cancel", "")).isdecimal():
             job = Job.objects.filter(printer=printer, pk=int(number[:12])).first()
-            messages.success(request, help_desk.cancel(job) if job else "The job is gone.")
+            messages.success(request, jobs.cancel(job) if job else "The job is gone.")
             if job:
                 history.record(user, [printer], f"Canceled job {job.pk}.")
         elif "test_page" in request.POST:
-            said = help_desk.print_sample(printer, user.get_username(), address_of(request))
-            messages.success(request, said)
+            page = jobs.print_test_page(printer, user.get_username(), address_of(request))
+            messages.info(request, page.message)
         elif "test_connection" in request.POST:
-            messages.success(request, help_desk.check_connection(printer))
+            messages.success(request, diagnostics.check_connection(printer))
     except DeviceError as error:
         messages.error(request, f"{printer.device.address}: {error.detail}")
-    except IppError as error:
+    except (IppError, StorageError) as error:
         messages.warning(request, str(error))
     return redirect("admin:printers_printer_change", pk)

@@ -22,6 +22,14 @@ class UnreachableError(DeviceError):
     """No connection came about, so asking in another way would not help."""
 
 
+class TurnedAwayError(UnreachableError):
+    """The device refused the connection, or hung up at once. Many do so while they print."""
+
+
+class TlsError(UnreachableError):
+    """The device answered, but no trusted connection came about with this printer's settings."""
+
+
 @dataclass(frozen=True, slots=True)
 class SnmpLogin:
     version: str = ""
@@ -56,7 +64,7 @@ class Device:
 
 @dataclass
 class Document:
-    """What follows a request's attributes. It arrives from the client as it is read."""
+    """A job's bytes, read piece by piece from a client or from storage."""
 
     start: bytes
     read_more: Callable[[], Awaitable[bytes]]

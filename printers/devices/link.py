@@ -1,6 +1,7 @@
 """A connection to a device. It waits for as long as the device is there, as a PC would."""
 
 import asyncio
+import errno
 import fcntl
 import hashlib
 import math
@@ -8,14 +9,20 @@ import socket
 import ssl
 import struct
 import termios
-from collections.abc import Awaitable, Iterable
+from collections.abc import Awaitable, Iterable, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Self, TypeVar
 
 from django.conf import settings
 
-from printers.devices.device import Device, DeviceError, UnreachableError
+from printers.devices.device import (
+    Device,
+    DeviceError,
+    TlsError,
+    TurnedAwayError,
+    UnreachableError,
+)
 from printers.sockets import keep_alive
 
 T = TypeVar("T")
@@ -26,41 +33,73 @@ _BUFFER_BYTES = 512 * 1024
 _RESET_ON_CLOSE, _END_ON_CLOSE = struct.pack("ii", 1, 0), struct.pack("ii", 0, 0)
 
 
+class _Reader(asyncio.StreamReader):
+    """Hands out what a device sent before it broke off. asyncio's own reader would drop that."""
+
+    is_broken = False
+
+    def set_exception(self, error: BaseException) -> None:
+        self.is_broken = True
+        self.feed_eof()
+
+
 class Link:
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader, self._writer = reader, writer
         self._socket = writer.get_extra_info("socket")
+        self._spare: socket.socket | None = None
+        self._has_error = False
         writer.transport.set_write_buffer_limits(_BUFFER_BYTES)
         keep_alive(self._socket)
         # From the start, so that a device also sees a reset if this process is killed.
-        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+        self._on_close(_RESET_ON_CLOSE)
 
     @classmethod
-    async def to(cls, device: Device) -> Self:
+    async def to(cls, device: Device, source_ports: Sequence[int] = ()) -> Self:
+        """Connect, from the first of `source_ports` that this process can have, or else any."""
         tls = _tls_context(pinned=bool(device.pin)) if device.uri.uses_tls else None
+        loop, reader = asyncio.get_running_loop(), _Reader()
+        protocol = asyncio.StreamReaderProtocol(reader)
         try:
             async with asyncio.timeout(CONNECT_SECONDS):
-                link = cls(
-                    *await asyncio.open_connection(device.uri.host, device.uri.port, ssl=tls)
-                )
+                host, port = device.uri.host, device.uri.port
+                if source_ports and (bound := await _connect_from(source_ports, host, port)):
+                    transport, _ = await loop.create_connection(lambda: protocol, sock=bound)
+                else:
+                    transport, _ = await loop.create_connection(
+                        lambda: protocol, host, port, ssl=tls
+                    )
+            if transport.is_closing():
+                raise ConnectionResetError
+            link = cls(reader, asyncio.StreamWriter(transport, protocol, reader, loop))
         except OSError as error:
-            raise UnreachableError(_explain(error)) from error
+            raise _failure_to_connect(error) from error
         if tls and device.pin:
             certificate = link._writer.get_extra_info("ssl_object").getpeercert(binary_form=True)
             if (found := hashlib.sha256(certificate).digest()) != device.pin:
                 link.close()
-                raise UnreachableError(f"Its certificate is not the pinned one, but {found.hex()}.")
+                raise TlsError(f"Its certificate is not the pinned one, but {found.hex()}.")
         return link
 
     @property
     def is_closed(self) -> bool:
         return self._writer.is_closing()
 
+    def expect_early_answer(self) -> None:
+        """Keep the device's answer readable even if a write fails, which closes the socket."""
+        if not self.is_closed and not self._writer.get_extra_info("ssl_object"):
+            self._spare = self.duplicate()
+
     async def receive(self, most: int = 65536) -> bytes:
         try:
-            return await self._reader.read(most)
+            data = await self._reader.read(most)
+            if not data and getattr(self._reader, "is_broken", False):
+                data = self._spare.recv(most, socket.MSG_DONTWAIT) if self._spare else b""
+                if not data:
+                    raise _broken()
         except OSError as error:
             raise _broken() from error
+        return data
 
     async def send(self, pieces: Iterable[bytes]) -> None:
         if self.is_closed:
@@ -70,18 +109,32 @@ class Link:
             await self.patiently(self._writer.drain())
 
     def end_sending(self) -> None:
-        if self.is_closed:
+        self.check()
+        try:
+            self._writer.write_eof()
+        except OSError as error:
+            raise _broken() from error
+        self._on_close(_END_ON_CLOSE)  # A reset could now only make the device drop a whole job.
+
+    def check(self) -> None:
+        """Raise if the device has reset the connection."""
+        # The kernel reports an error only once.
+        if self.is_closed or self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            self._has_error = True
+        if self._has_error:
             raise _broken()
-        self._writer.write_eof()
 
     async def flush(self) -> None:
         """Wait until the device has acknowledged every byte."""
 
         async def all_acknowledged() -> None:
-            while self._unacknowledged():  # noqa: ASYNC110  The kernel sends no event for it.
-                await asyncio.sleep(0.01)
+            pause = 0.001
+            while self._unacknowledged():  # The kernel sends no event for this.
+                await asyncio.sleep(pause)
+                pause = min(1.5 * pause, _LOOK_SECONDS)
 
-        await self.patiently(all_acknowledged())
+        if self._unacknowledged():
+            await self.patiently(all_acknowledged())
 
     async def patiently(self, work: Awaitable[T]) -> T:
         """With WPRN_DEVICE_TIMEOUT, the device must go on taking bytes, however slowly."""
@@ -104,21 +157,51 @@ class Link:
         return socket.socket(fileno=socket.dup(self._socket.fileno()))
 
     def close(self) -> None:
-        if not self.is_closed:
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _END_ON_CLOSE)
-        self.reset()
+        self._end(_END_ON_CLOSE)
 
     def reset(self) -> None:
         """An orderly close would tell the device that half a job is the whole."""
+        self._end(_RESET_ON_CLOSE)
+
+    def _end(self, manner: bytes) -> None:
+        self._on_close(manner)
         self._writer.transport.abort()
+        if self._spare:
+            self._spare.close()
+
+    def _on_close(self, manner: bytes) -> None:
+        if not self.is_closed:
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, manner)
 
     def _unacknowledged(self) -> int:
-        if self.is_closed or self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
-            raise _broken()
+        self.check()
         in_kernel = 0
         with suppress(OSError):  # Only Linux tells.
             (in_kernel,) = struct.unpack("i", fcntl.ioctl(self._socket, termios.TIOCOUTQ, bytes(4)))
         return self._writer.transport.get_write_buffer_size() + int(in_kernel)
+
+
+async def _connect_from(source_ports: Sequence[int], host: str, port: int) -> socket.socket | None:
+    """Return a connected socket, or None if this process can have none of the source ports."""
+    loop = asyncio.get_running_loop()
+    addresses = await loop.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    family, *_, address = min(addresses, key=lambda each: each[0] != socket.AF_INET)
+    for source_port in source_ports:
+        connection = socket.socket(family)
+        try:
+            connection.setblocking(False)
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            connection.bind(("", source_port))
+            await loop.sock_connect(connection, address)
+        except BaseException as error:
+            connection.close()
+            if isinstance(error, PermissionError):
+                return None
+            if getattr(error, "errno", None) not in (errno.EADDRINUSE, errno.EADDRNOTAVAIL):
+                raise
+        else:
+            return connection
+    return None
 
 
 async def fingerprint_at(host: str, port: int) -> bytes:
@@ -151,17 +234,22 @@ def _broken() -> DeviceError:
     return DeviceError("It broke off the connection.")
 
 
-def _explain(error: OSError) -> str:
+def _failure_to_connect(error: OSError) -> UnreachableError:
     match error:
         case TimeoutError():
-            return f"It took no connection within {CONNECT_SECONDS} seconds."
+            return UnreachableError(f"It took no connection within {CONNECT_SECONDS} seconds.")
         case ConnectionRefusedError():
-            return "It refuses connections. Check that it is on, and the URI's port."
+            return TurnedAwayError(
+                "It refuses connections. Check that it is on, and the URI's port."
+            )
+        case ConnectionResetError():
+            return TurnedAwayError("It hangs up at once.")
         case socket.gaierror():
-            return "Its host name cannot be resolved. Check the device URI."
+            return UnreachableError("Its host name cannot be resolved. Check the device URI.")
         case ssl.SSLCertVerificationError():
-            return (
+            return TlsError(
                 f"Its certificate is not trusted ({error.verify_message}). If it is self-signed, "
                 "enter its SHA-256 fingerprint as the printer's certificate pin."
             )
-    return f"The connection failed: {error or type(error).__name__}"
+    kind = TlsError if isinstance(error, ssl.SSLError) else UnreachableError
+    return kind(f"The connection failed: {str(error) or type(error).__name__}")

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-from printers.devices import ipp_device, link, snmp
+from printers.devices import link, snmp, transports
 from printers.devices.device import Device, DeviceError, SnmpLogin, UnreachableError
 from printers.protocol import printer_mib
 from printers.protocol.addresses import plain_address
@@ -147,7 +147,7 @@ async def _ask_ipp(ip: str, uris: list[DeviceUri], pin: bytes = b"") -> _IppAnsw
     for uri in uris:
         try:
             device = Device(0, replace(uri, host=ip), uri.password, pin)
-            return _IppAnswer(uri, (await ipp_device.describe(device, "all"))[1])
+            return _IppAnswer(uri, (await transports.describe(device, "all"))[1])
         except UnreachableError:
             break
         except DeviceError:

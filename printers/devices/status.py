@@ -13,15 +13,17 @@ from django.utils import timezone
 
 from printers.background import skipping_bad_row
 from printers.database import write_in_database
-from printers.devices import ipp_device
-from printers.devices.device import Device, DeviceError
+from printers.devices import transports
+from printers.devices.device import Device, DeviceError, TurnedAwayError
 from printers.devices.link import Link
-from printers.models import DeviceStatus, Printer
+from printers.models import DeviceStatus, Job, OutputDevice, Printer
 from printers.protocol.ipp import clipped
 from printers.protocol.ipp_codes import PrinterState
 from printers.protocol.ipp_printer import capabilities_of, supplies_of
 
 POLL_INTERVAL = timedelta(seconds=60)
+# A device that refuses connections this soon after a job is taken to be printing that job.
+BUSY_AFTER_JOB = timedelta(seconds=90)
 RAW = Q(device_uri__startswith="socket:") | Q(device_uri__startswith="lpd:")
 _AT_ONCE = 100
 _PATIENCE_SECONDS = 10
@@ -97,10 +99,10 @@ def _record_fault(printer_id: int, problem: str) -> None:
 
 async def poll(device: Device) -> None:
     try:
-        asking = ipp_device.describe(device, "all", "media-col-database")
+        asking = transports.describe(device, "all", "media-col-database")
         _, described = await asyncio.wait_for(asking, _PATIENCE_SECONDS)
     except DeviceError as error:
-        return await write_in_database(record_contact, device, error.detail)
+        return await write_in_database(_record_failure, device, error)
     except TimeoutError:
         problem = f"It gave no answer within {_PATIENCE_SECONDS} seconds."
         return await write_in_database(record_contact, device, problem)
@@ -122,12 +124,30 @@ async def poll(device: Device) -> None:
 
 async def knock(device: Device) -> None:
     """Note whether it takes a connection. One that carries no byte prints nothing."""
-    problem = ""
     try:
         (await Link.to(device)).close()
     except DeviceError as error:
-        problem = error.detail
-    await write_in_database(record_contact, device, problem)
+        return await write_in_database(_record_failure, device, error)
+    return await write_in_database(record_contact, device, "")
+
+
+def is_busy_with_our_job(device: Device) -> bool:
+    """Return whether the device is receiving or printing a job from this site just now."""
+    key = device.uri.output_key
+    is_recent = Q(stage__in=Job.STARTED, started_at__gt=timezone.now() - BUSY_AFTER_JOB)
+    return (
+        Job.objects.filter(Q(stage=Job.Stage.SENDING) | is_recent, device=key).exists()
+        or OutputDevice.objects.filter(key=key, condition=OutputDevice.Condition.BUSY).exists()
+    )
+
+
+def _record_failure(device: Device, error: DeviceError) -> None:
+    if isinstance(error, TurnedAwayError) and is_busy_with_our_job(device):
+        if not DeviceStatus.objects.filter(pk=device.printer_id, problem="").exists():
+            record_contact(device, "")
+        DeviceStatus.objects.filter(pk=device.printer_id).update(checked_at=timezone.now())
+    else:
+        record_contact(device, error.detail)
 
 
 def record_contact(device: Device, problem: str) -> None:

@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 from django.http import HttpRequest
 
 from drivers.storage import StorageError
-from printers import presence
+from printers import jobs, presence
 from printers.database import on_request_thread
 from printers.endpoints.directory import Directory
 from printers.endpoints.exchange import Application, Exchange, Receive, Scope, Send
@@ -63,6 +63,7 @@ def start_beside_wsgi() -> None:
     Requests then leave their log lines to a thread, so none of them waits for a write lock.
     """
     presence.announce()
+    jobs.start_sender_thread()
     _shared_journals.append(journal := Journal())
     os.register_at_fork(after_in_child=_shared_journals.clear)  # A fork does not copy the thread.
     threading.Thread(target=asyncio.run, args=[journal.keep_flushing()], daemon=True).start()
@@ -88,13 +89,15 @@ class ProtocolApplication:
         await asyncio.to_thread(presence.announce)
         await directory.refresh()
         gc.freeze()  # What is loaded by now stays, so the garbage collector need not look at it.
-        loops = directory.keep_fresh(), journal.keep_flushing(), self._warm_up()
-        tasks = [asyncio.create_task(loop) for loop in loops]
+        stop_sender = jobs.start_sender_thread()
+        loops = directory.keep_fresh(), directory.details.keep_fresh(), journal.keep_flushing()
+        tasks = [asyncio.create_task(work) for work in (*loops, self._warm_up())]
         await send({"type": "lifespan.startup.complete"})
         await receive()
         for task in tasks:
             task.cancel()
         await journal.flush()
+        await asyncio.to_thread(stop_sender)
         await send({"type": "lifespan.shutdown.complete"})
 
     async def _warm_up(self) -> None:

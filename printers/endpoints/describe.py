@@ -1,24 +1,24 @@
 """Get-Printer-Attributes, from what is stored. The device is never asked while a client waits."""
 
-import asyncio
+import time
 
 from django.conf import settings
-from django.db import Error
 
 from drivers.formats.windows import Architecture
 from drivers.models import SupportFile
-from printers.database import in_database
+from printers.endpoints._details import Details, DetailsCache
 from printers.endpoints.directory import Entry
 from printers.models import DeviceStatus
 from printers.models.webpnp import download_path, support_file_path
-from printers.protocol import names, raw_printer, support_files
+from printers.protocol import ipp, names, raw_printer, support_files
 from printers.protocol.ipp import Group, Message, values
 from printers.protocol.ipp_codes import GroupTag, PrinterState, Tag
-from printers.protocol.ipp_printer import Description, printer_attributes
+from printers.protocol.ipp_printer import Description, printer_attributes, up_time
 from printers.protocol.ipp_requests import Addresses, requested, respond
 from printers.protocol.support_files import CPU_TYPES, UNKNOWN, Offer, windows_os_types
 
-_PATIENCE_SECONDS = 1
+_UP_TIME = "printer-up-time"
+_HELD = "IT staff are holding this printer's jobs. They will print later."
 _STATES = {
     DeviceStatus.State.READY.value: PrinterState.IDLE,
     DeviceStatus.State.UNKNOWN.value: PrinterState.IDLE,
@@ -27,13 +27,41 @@ _STATES = {
 
 
 async def describe(request: Message, entry: Entry, base_url: str) -> Message:
-    try:
-        status, files = await asyncio.wait_for(in_database(_details, entry), _PATIENCE_SECONDS)
-    except (Error, TimeoutError):
-        status, files = None, []  # Enough is in memory for a client to install and print.
+    return ipp.decode([await encoded_description(request, entry, base_url, DetailsCache())])
+
+
+async def encoded_description(
+    request: Message, entry: Entry, base_url: str, cache: DetailsCache
+) -> bytes:
+    """Return the encoded answer. Windows asks the same question about 14 times for each job."""
+    details = await cache.get(entry.id, entry.driver_id)
+    asked = request.operation_group.attributes
+    question = tuple((n, *v) for n, v in asked.items() if n != "requesting-user-name")
+    key = (entry.id, entry.revision, details.version, base_url, request.version, question)
+    if not (known := cache.answer(key)):
+        answer = _describe(request, entry, base_url, details)
+        attributes = answer.group(GroupTag.PRINTER).attributes
+        if tells_time := _UP_TIME in attributes:
+            attributes[_UP_TIME] = attributes.pop(_UP_TIME)  # Its four bytes now come last.
+        known = cache.keep_answer(key, answer.encode(), tells_time)
+    # Only the request's ID and the time differ from one answer to the next.
+    encoded = bytearray(known.encoded)
+    encoded[4:8] = request.request_id.to_bytes(4)
+    if known.tells_time:
+        encoded[-5:-1] = up_time(time.time()).to_bytes(4)
+    return bytes(encoded)
+
+
+def _describe(request: Message, entry: Entry, base_url: str, details: Details) -> Message:
+    status, files = details.status, details.files
     addresses = Addresses.for_request(request, base_url, entry.name)
     others = [names.ipp_uri(url, entry.name) for url in settings.BASE_URLS]
     state = _STATES.get(status.state, PrinterState.STOPPED) if status else PrinterState.IDLE
+    # A client would keep its job back over a full device, although the queue has room for it.
+    reasons = [r for r in status.reasons if not r.startswith("spool-area-full")] if status else []
+    message = _HELD if entry.holds_jobs else status.message if status else ""
+    if state == PrinterState.IDLE and details.queued_jobs and not entry.holds_jobs:
+        state = PrinterState.PROCESSING
     description = Description(
         name=entry.name,
         model=entry.model_name,
@@ -43,9 +71,10 @@ async def describe(request: Message, entry: Entry, base_url: str) -> Message:
         uris=list(dict.fromkeys([addresses.printer, *others])),
         page=addresses.page,
         state=PrinterState.STOPPED if entry.paused else state,
-        reasons=["paused"] if entry.paused else status.reasons if status else [],
-        message="Paused by staff." if entry.paused else status.message if status else "",
-        accepting=not entry.paused and (not status or status.is_accepting),
+        reasons=["paused"] if entry.paused else reasons,
+        message="Paused by staff." if entry.paused else message,
+        accepting=not entry.paused,
+        queued_jobs=details.queued_jobs,
     )
     polled = status.capabilities if status else {}
     capabilities = raw_printer.CAPABILITIES | polled if entry.device.uri.is_raw else polled
@@ -56,10 +85,6 @@ async def describe(request: Message, entry: Entry, base_url: str) -> Message:
     matching = [offer.encode() for offer in offers(entry, files, base_url) if offer.matches(wanted)]
     attributes[support_files.SUPPORTED] = values(Tag.OCTETS, *matching)
     return respond(request, Group(GroupTag.PRINTER, requested(request, attributes, ("all",))))
-
-
-def _details(entry: Entry) -> tuple[DeviceStatus | None, list[SupportFile]]:
-    return DeviceStatus.objects.filter(printer=entry.id).first(), support_files_of(entry)
 
 
 def support_files_of(entry: Entry) -> list[SupportFile]:

@@ -14,6 +14,7 @@ from printers import networks
 from printers.background import Loop, skipping_bad_row
 from printers.database import in_database
 from printers.devices.device import Device
+from printers.endpoints._details import DetailsCache
 from printers.endpoints.direct_urls import DirectUrls
 from printers.models import Printer, WebPnp
 from printers.protocol.client_info import Client
@@ -53,6 +54,7 @@ class Entry:
     build_state: str
     device: Device
     packages: tuple[Package, ...]
+    holds_jobs: bool = False
 
     def package_for(self, base_url: str, client: Client) -> Package | None:
         wanted = base_url, client.architecture
@@ -67,6 +69,7 @@ class Directory:
     def __init__(self, only: str | None = None) -> None:
         """With `only`, it is one request's, and holds no more than the printer of that name."""
         self.direct_urls = DirectUrls()
+        self.details = DetailsCache()
         self._only = only
         self._entries: dict[str, Entry] = {}
         self._aliases: dict[str, Entry] = {}
@@ -178,4 +181,5 @@ def _entry(printer: Printer, packages: list[Package]) -> Entry:
         build_state=printer.build_state,
         device=Device.of(printer),
         packages=tuple(packages),
+        holds_jobs=printer.holds_jobs,
     )

@@ -59,6 +59,10 @@ class Exchange(Body):
                 return bytes(body)
         return b""
 
+    async def drain(self) -> None:
+        if not self.body_ended:
+            await super().drain()
+
     async def respond(self, response: HttpResponseBase) -> None:
         status, headers = response.status_code, dict(response.items())
         if isinstance(response, StreamingHttpResponse):

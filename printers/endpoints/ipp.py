@@ -12,12 +12,12 @@ from django.http import HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
 
 from drivers.storage import StorageError
-from printers import networks
+from printers import jobs, networks
 from printers.database import in_database
-from printers.devices import ipp_device, ipp_jobs, socket_jobs
-from printers.devices.device import DeviceError, Document
+from printers.devices.device import Document
+from printers.devices.transports import VIA_MARK
 from printers.endpoints import download
-from printers.endpoints.describe import describe, offers, support_files_of
+from printers.endpoints.describe import encoded_description, offers, support_files_of
 from printers.endpoints.directory import UNREADABLE, Directory, Entry
 from printers.endpoints.exchange import Exchange
 from printers.endpoints.http import (
@@ -45,6 +45,7 @@ from printers.protocol.ipp_requests import Addresses, check_request, respond
 
 logger = logging.getLogger(__name__)
 _LOOK_SECONDS = 0.5
+_RETRIED = (Status.SERVICE_UNAVAILABLE, Status.BUSY, Status.NOT_ACCEPTING_JOBS)
 _HEADERS = {"Content-Type": ipp.MEDIA_TYPE, "Cache-Control": "no-store"}
 
 
@@ -54,7 +55,7 @@ async def ipp_response(
     # This also stops a web page from printing: a browser asks before it sends this type.
     if http.content_type != ipp.MEDIA_TYPE:
         return text_response(415, f"Send IPP, as {ipp.MEDIA_TYPE}.")
-    if ipp_device.VIA_MARK in http.META.get("HTTP_VIA", ""):
+    if VIA_MARK in http.META.get("HTTP_VIA", ""):
         return text_response(508, "A WPRN printer cannot be another one's device.")
     entry = await directory.find(name)
     if entry and not networks.allows(entry.allowed_networks, address_of(http)):
@@ -71,14 +72,15 @@ async def ipp_response(
         if operation == Operation.GET_CLIENT_PRINT_SUPPORT_FILES:
             return await _support_file(http, request, entry)
         if operation == Operation.GET_PRINTER_ATTRIBUTES:
-            response = await describe(request, entry, base_url_of(http))
-        else:
-            response = await _while_wanted(_job_operation(http, request, document, entry), body)
+            answer = await encoded_description(request, entry, base_url_of(http), directory.details)
+            await body.drain()
+            return HttpResponse(answer, headers=_HEADERS)
+        response = await _while_wanted(_job_operation(http, request, document, entry), body)
     except (IppError, Error, StorageError) as error:
         if not parser.message:
             return text_response(400, str(error))
         response = _refusal(parser.message, error)
-        problem = error.detail if isinstance(error, DeviceError) else str(error)
+        problem = str(error)
     if entry and parser.message and parser.message.code in CARRIES_A_DOCUMENT:
         _note_job(journal, address_of(http), entry, response, problem)
     await body.drain()
@@ -115,8 +117,7 @@ async def _job_operation(
     if entry.paused and request.code in STARTS_A_JOB:
         raise IppError(Status.NOT_ACCEPTING_JOBS, "Staff have paused this printer.")
     addresses = Addresses.for_request(request, base_url_of(http), entry.name, address_of(http))
-    perform = socket_jobs.perform if entry.device.uri.is_raw else ipp_jobs.perform
-    return await perform(entry.device, request, document, addresses)
+    return await jobs.perform(entry.device, request, document, addresses)
 
 
 async def _while_wanted(work: Coroutine[Any, Any, Message], body: Body) -> Message:
@@ -165,7 +166,7 @@ def _refusal(request: Message, error: Exception) -> Message:
 def _note_job(
     journal: Journal, address: str, entry: Entry, response: Message, problem: str
 ) -> None:
-    failure = "deferred" if response.code in ipp_jobs.RETRIED else "refused"
+    failure = "deferred" if response.code in _RETRIED else "refused"
     outcome = "accepted" if is_success(response.code) else failure
     journal.note_job(outcome)
     detail = f"0x{response.code:04x} {problem}".strip()

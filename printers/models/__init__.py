@@ -4,6 +4,7 @@ from printers.models.assignment import Assignment
 from printers.models.computer import Computer, Installation
 from printers.models.device_status import DeviceStatus
 from printers.models.job import Job, SocketJob
+from printers.models.output_device import OutputDevice, Sender
 from printers.models.printer import BuildState, Printer
 from printers.models.server import ServerSettings
 from printers.models.settings import RegistryValue, SettingsProfile
@@ -19,9 +20,11 @@ __all__ = [
     "DeviceStatus",
     "Installation",
     "Job",
+    "OutputDevice",
     "Printer",
     "RegistryValue",
     "Selection",
+    "Sender",
     "ServerSettings",
     "SettingsProfile",
     "SocketJob",

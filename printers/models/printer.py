@@ -92,6 +92,17 @@ class Printer(SnmpSettings):
         "LPD device this needs the agent or a script, because a .webpnp can name no such port.",
     )
     paused = models.BooleanField(default=False, help_text="Refuse new jobs; PCs keep them.")
+    holds_jobs = models.BooleanField(
+        "hold jobs",
+        default=False,
+        help_text="Accept new jobs, but keep them on the server until this is turned off.",
+    )
+    printed_once_sent = models.BooleanField(
+        "count a job as printed once it is sent",
+        default=False,
+        help_text="Only for a device whose jobs all print, but show as “May not have printed”. "
+        "A job that such a device loses then goes unnoticed.",
+    )
     allowed_networks = models.CharField(
         max_length=2000,
         blank=True,

@@ -1,8 +1,9 @@
 """The address of a printer's device."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address
 from typing import Self
 from urllib.parse import quote, unquote, urlsplit
 
@@ -97,6 +98,24 @@ class DeviceUri:
         """As staff know it: with the port only where that is unusual."""
         host = f"[{self.host}]" if ":" in self.host else self.host
         return host if self.port == _DEFAULT_PORTS[self.scheme] else f"{host}:{self.port}"
+
+    @property
+    def output_key(self) -> str:
+        """Return a text that is the same for every way of writing this device's address.
+
+        Each queue of a print server is a device of its own, and CUPS ignores the case of its name.
+        """
+        host = self.host.removesuffix(".")
+        if ":" in host:
+            with suppress(ValueError):
+                host = IPv6Address(host).compressed
+            host = f"[{host}]"
+        if self.is_socket:
+            return f"socket://{host}:{self.port}"
+        if self.is_raw:
+            return f"lpd://{host}:{self.port}/{quote(self.queue.lower())}"
+        path = unquote(self.resource.partition("?")[0]).strip("/").lower()
+        return f"ipp://{host}:{self.port}/{quote(path)}"
 
     @property
     def uses_tls(self) -> bool:

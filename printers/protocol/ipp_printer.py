@@ -48,6 +48,7 @@ class Description:
     reasons: Sequence[str]
     message: str
     accepting: bool
+    queued_jobs: int = 0
 
 
 def capabilities_of(device: Group) -> Attributes:
@@ -91,16 +92,9 @@ def printer_attributes(printer: Description, capabilities: Attributes) -> Attrib
     required = {
         "document-format-default": values(Tag.MEDIA_TYPE, RAW),
         "document-format-supported": values(Tag.MEDIA_TYPE, RAW),
-        "compression-supported": values(Tag.KEYWORD, "none"),
         "pdl-override-supported": values(Tag.KEYWORD, "not-attempted"),
-        "multiple-document-jobs-supported": values(Tag.BOOLEAN, False),
-        "multiple-operation-time-out": values(Tag.INTEGER, OPEN_JOB_SECONDS),
-        "queued-job-count": values(Tag.INTEGER, 0),
         "media-col-default": values(Tag.NO_VALUE, b""),
     }
-    of_device = {value.number for value in capabilities.get("operations-supported", [])}
-    two_step = {Operation.CREATE_JOB, Operation.SEND_DOCUMENT}
-    lacking = two_step if of_device and not two_step <= of_device else set()
     security = ["tls" if uri.startswith(("ipps", "https")) else "none" for uri in printer.uris]
     ours = {
         "printer-uri-supported": values(Tag.URI, *printer.uris),
@@ -119,7 +113,13 @@ def printer_attributes(printer: Description, capabilities: Attributes) -> Attrib
         "printer-is-accepting-jobs": values(Tag.BOOLEAN, printer.accepting),
         "printer-up-time": values(Tag.INTEGER, up_time(time.time())),
         "ipp-versions-supported": values(Tag.KEYWORD, *(f"{a}.{b}" for a, b in VERSIONS)),
-        "operations-supported": values(Tag.ENUM, *(op for op in Operation if op not in lacking)),
+        "operations-supported": values(Tag.ENUM, *Operation),
+        "compression-supported": values(Tag.KEYWORD, "none", "gzip", "deflate"),
+        "multiple-document-jobs-supported": values(Tag.BOOLEAN, True),
+        "multiple-operation-time-out": values(Tag.INTEGER, OPEN_JOB_SECONDS),
+        "multiple-operation-time-out-action": values(Tag.KEYWORD, "process-job"),
+        "which-jobs-supported": values(Tag.KEYWORD, "not-completed", "completed", "all"),
+        "queued-job-count": values(Tag.INTEGER, printer.queued_jobs),
         "charset-configured": values(Tag.CHARSET, CHARSETS[0]),
         "charset-supported": values(Tag.CHARSET, *CHARSETS),
         "natural-language-configured": values(Tag.LANGUAGE, "en"),

@@ -1,4 +1,4 @@
-"""Rewrites job operations on their way to an IPP device, and its answers on their way back."""
+"""Decides which of a job's attributes reach an IPP device, and which other clients may see."""
 
 import re
 from collections.abc import Collection

@@ -4,7 +4,7 @@ import struct
 from collections.abc import Sequence
 
 from printers.protocol.ipp import Attributes, Value, values
-from printers.protocol.ipp_codes import Operation, Tag
+from printers.protocol.ipp_codes import Tag
 from printers.protocol.ipp_printer import Supply
 
 _NO_FINISHING, _PORTRAIT, _NORMAL_QUALITY, _DOTS_PER_INCH = 3, 3, 4, 3
@@ -17,9 +17,6 @@ def _only(name: str, items: list[Value]) -> Attributes:
 
 # IPP 2.0 demands these (PWG 5100.12, 6.2). A job's own bytes decide, so each offers no choice.
 CAPABILITIES = {
-    # Create-Job works but is not advertised. It succeeds while the device is off, and CUPS then
-    # takes the failure of Send-Document for the end of its job.
-    "operations-supported": values(Tag.ENUM, Operation.PRINT_JOB),
     "color-supported": values(Tag.BOOLEAN, False),
     "pages-per-minute": values(Tag.INTEGER, 0),
     "copies-default": values(Tag.INTEGER, 1),

@@ -43,12 +43,11 @@ def _add_printer() -> None:
     Printer.objects.create(
         name="demo",
         driver=driver,
-        device_uri="socket://127.0.0.1:9100",
+        device_uri=fleet.device_uri(9, "/mono"),
         location="Demo building, floor 2",
-        comment="Demo: sends PostScript to port 9100 of the server itself.",
+        comment=fleet.COMMENT,
         paper="A4",
         duplex="long-edge",
-        snmp_version="off",
     )
     fleet.add_printers(driver)
     build_everything(lambda results: None)

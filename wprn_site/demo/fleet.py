@@ -9,7 +9,6 @@ from printers.deployment import plans, reports
 from printers.deployment.check_in import CheckIn
 from printers.deployment.fleet import Copy
 from printers.models import AgentKey, Assignment, Job, Printer
-from printers.protocol.ipp_codes import JobState
 
 COMMENT = "Demo: a make-believe device, which prints nothing."
 # Each one's location and device, and whom it goes to.
@@ -29,23 +28,28 @@ _PRINTERS = {
 def add_printers(driver: Driver) -> None:
     for name, (location, path, kind, target) in _PRINTERS.items():
         printer = Printer.objects.create(
-            name=name, driver=driver, location=location, comment=COMMENT, device_uri=_uri(9, path)
+            name=name,
+            driver=driver,
+            location=location,
+            comment=COMMENT,
+            device_uri=device_uri(9, path),
         )
         Assignment.objects.create(
             printer=printer, kind=kind, target=target, is_default=kind != "network"
         )
         for size in (48_000, 1_300_000):
-            job = {"user": "demo", "address": "192.0.2.11", "state": JobState.COMPLETED}
+            job = {"user": "demo", "address": "192.0.2.11", "stage": Job.Stage.PRINTED}
             Job.objects.create(printer=printer, size=size, **job)
 
 
 def connect_devices(port: int) -> None:
     """They get another port at each start."""
-    for name, (_, path, _, _) in _PRINTERS.items():
+    paths = {name: path for name, (_, path, _, _) in _PRINTERS.items()}
+    for name, path in (paths | {"demo": "/mono"}).items():
         own = Printer.objects.named(name).filter(
             comment=COMMENT, device_uri__startswith="ipp://127.0.0.1:"
         )
-        own.update(device_uri=_uri(port, path))
+        own.update(device_uri=device_uri(port, path))
 
 
 def add_computers() -> None:
@@ -68,5 +72,5 @@ def add_computers() -> None:
     reports.write(known)
 
 
-def _uri(port: int, path: str) -> str:
+def device_uri(port: int, path: str) -> str:
     return f"ipp://127.0.0.1:{port}{path}"

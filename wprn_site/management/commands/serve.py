@@ -11,7 +11,7 @@ from django.core.management import CommandError, CommandParser, call_command
 
 from drivers.locks import lock
 from drivers.management.base import RefusingCommand
-from printers import upkeep
+from printers import jobs, upkeep
 from wprn_site import checks, demo, web
 from wprn_site.demo import devices as demo_devices
 from wprn_site.demo import fleet as demo_fleet
@@ -20,7 +20,8 @@ from wprn_site.supervisor import Child, supervise
 
 class Command(RefusingCommand):
     help = (
-        "Migrate, then run the web server, the build worker and the upkeep of devices and storage."
+        "Migrate, then run the web server, the sender of jobs, the build worker, and the upkeep "
+        "of devices and storage."
     )
     requires_system_checks = ["wprn"]
     uses_storage = True
@@ -79,7 +80,10 @@ class Command(RefusingCommand):
             simulator = demo_devices.listen()
             demo_fleet.connect_devices(simulator.server_port)
             children.append(child("demo devices", simulator.serve_forever))
-        supervise([*children, child("upkeep", _keep_up)], on_stop=close_listeners)
+        jobs.expect_sender_process()
+        sender = child("sender", jobs.run_sender)
+        sender.stops_last = True  # It still sends the jobs that arrive while the others finish.
+        supervise([*children, sender, child("upkeep", _keep_up)], on_stop=close_listeners)
 
     def _announce(self, host: str, ports: dict[str, int], welcome: list[str]) -> None:
         base = settings.BASE_URLS[0]

@@ -1,31 +1,23 @@
-"""Speaks IPP to ipp, ipps, http and https devices, in their version and with their login."""
+"""Makes IPP requests of a device, in its own version and with its login."""
 
 import asyncio
 import base64
 import re
-from urllib.parse import unquote, urlsplit
+import struct
+from urllib.parse import urlsplit
 
 import h11
 from django.core.cache import cache
 
-from printers.devices.device import Device, DeviceError, Document, UnreachableError
-from printers.devices.jobs import no_such_job
+from printers.devices.device import Device, DeviceError, TurnedAwayError, UnreachableError
 from printers.devices.link import Link
-from printers.protocol import digest, ipp, ipp_relay
+from printers.devices.transports._contract import OutgoingJob, UnconfirmedError, send_document
+from printers.protocol import digest, ipp
 from printers.protocol.ipp import Group, IppError, Message, clipped, opening_group, values
-from printers.protocol.ipp_codes import (
-    CARRIES_A_DOCUMENT,
-    NAMES_A_JOB,
-    GroupTag,
-    Operation,
-    Status,
-    Tag,
-    is_success,
-)
-from printers.protocol.ipp_requests import VERSIONS, Addresses
+from printers.protocol.ipp_codes import GroupTag, Operation, Status, Tag, is_success
+from printers.protocol.ipp_requests import VERSIONS
 
 VIA_MARK = "wprn-relay"  # By which a request that loops back is known.
-_CUPS_QUEUE = re.compile(r"/(?:printers|classes)/([^/]+)", re.IGNORECASE)
 _HTTP_ADVICE = {
     401: "Check the user name and password; the device must take Basic or Digest authentication.",
     403: "Allow this server's address on the device.",
@@ -34,8 +26,10 @@ _HTTP_ADVICE = {
     508: "The device URI leads to a WPRN server. Give the real device's.",
 }
 _MAY_MEAN_ANOTHER_VERSION = (400, 500, 501, 505)
-_GREETING_SECONDS = 5
+_GREETING_SECONDS = 10
+_LAST_WORDS_SECONDS = 0.2
 _REMEMBERED_SECONDS = 600
+_JOB_NUMBERS = re.compile(rb"(\x21\x00\x06job-id|\x23\x00\x09job-state)\x00\x04(.{4})", re.DOTALL)
 
 
 class HttpError(DeviceError):
@@ -49,25 +43,12 @@ class HttpError(DeviceError):
         self.challenge = digest.best_challenge(offers) if code == 401 else None
 
 
-async def relay(
-    device: Device, request: Message, document: Document, addresses: Addresses
-) -> Message:
-    relayed = ipp_relay.request_for_device(request, device.uri.ipp_uri, await _versions(device))
-    if request.code in NAMES_A_JOB:
-        await _check_job_is_ours(device, relayed)
-    answer = await call(device, relayed, document if request.code in CARRIES_A_DOCUMENT else None)
-    if answer.code == Status.VERSION_NOT_SUPPORTED:
-        cache.delete(f"versions:{hash(device)}")
-        raise DeviceError("It refused IPP {}.{}.".format(*relayed.version))
-    return ipp_relay.response_for_client(request, answer, addresses)
-
-
 async def describe(device: Device, *wanted: str) -> tuple[tuple[int, int], Group]:
     """Its attributes, and the newest version in which it gave them."""
     asked = {"requested-attributes": values(Tag.KEYWORD, *wanted)}
     for version in reversed(VERSIONS):
         try:
-            request = _request(device, version, Operation.GET_PRINTER_ATTRIBUTES, asked)
+            request = request_for(device, version, Operation.GET_PRINTER_ATTRIBUTES, asked)
             answer = await call(device, request)
         except DeviceError as error:
             is_other = isinstance(error, HttpError) and error.code not in _MAY_MEAN_ANOTHER_VERSION
@@ -86,12 +67,12 @@ def refusal_in(answer: Message) -> str:
     return f"It answered with IPP status 0x{answer.code:04x}. {note}".strip()
 
 
-async def _versions(device: Device) -> list[tuple[int, int]]:
-    """Asked beforehand, because a job that is refused for its version cannot be sent again."""
+async def versions_of(device: Device) -> list[tuple[int, int]]:
+    """Return the IPP versions that the device speaks. Asking first saves sending a job twice."""
     if known := cache.get(key := f"versions:{hash(device)}"):
         return list(known)
     try:
-        async with asyncio.timeout(2 * _GREETING_SECONDS):
+        async with asyncio.timeout(_GREETING_SECONDS):
             spoken, described = await describe(device, "ipp-versions-supported")
     except UnreachableError:
         raise
@@ -104,49 +85,38 @@ async def _versions(device: Device) -> list[tuple[int, int]]:
     return known
 
 
-def _request(
+def forget_versions(device: Device) -> None:
+    cache.delete(f"versions:{hash(device)}")
+
+
+def request_for(
     device: Device, version: tuple[int, int], operation: Operation, more: ipp.Attributes
 ) -> Message:
     target = {"printer-uri": values(Tag.URI, device.uri.ipp_uri)}
     return Message(version, operation, 1, [opening_group(target | more)])
 
 
-async def _check_job_is_ours(device: Device, relayed: Message) -> None:
-    """CUPS numbers jobs across all its queues, and acts on any of them through any queue."""
-    if queue := _queue_name(device.uri.ipp_uri):
-        answer = await call(device, ipp_relay.owner_query(relayed))
-        if answer.code >= Status.INTERNAL_ERROR:
-            raise DeviceError(f"It answered Get-Job-Attributes with 0x{answer.code:04x}.")
-        owner = _queue_name(answer.group(GroupTag.JOB).text("job-printer-uri"))
-        if not is_success(answer.code) or owner not in ("", queue):
-            raise no_such_job()
-
-
-def _queue_name(uri: str) -> str:
-    found = _CUPS_QUEUE.match(uri, max(uri.find("/", uri.find("//") + 2), 0))
-    return unquote(found[1].partition("?")[0]).lower() if found else ""
-
-
-async def call(device: Device, request: Message, document: Document | None = None) -> Message:
+async def call(device: Device, request: Message, job: OutgoingJob | None = None) -> Message:
+    """Send a request, followed by the document of `job` if there is one, and return the answer."""
     if not device.uri.user:
-        return await _exchange(device, request, document)
+        return await _exchange(device, request, job)
     challenge = await _challenge(device, request.version)
     try:
-        return await _exchange(device, request, document, _authorization(device, challenge))
+        return await _exchange(device, request, job, _authorization(device, challenge))
     except HttpError as error:
         if error.code == 401:
             cache.delete(f"basic:{hash(device)}")
-        if document or challenge or not error.challenge:
+        if job or challenge or not error.challenge:
             raise
         return await _exchange(device, request, None, _authorization(device, error.challenge))
 
 
 async def _challenge(device: Device, version: tuple[int, int]) -> digest.Challenge | None:
-    """Drawn out by a harmless request, as a document can be sent only once."""
+    """Ask for the Digest challenge with a harmless request, so that no document is sent in vain."""
     if cache.get(key := f"basic:{hash(device)}"):
         return None
     try:
-        await _exchange(device, _request(device, version, Operation.VALIDATE_JOB, {}), None)
+        await _exchange(device, request_for(device, version, Operation.VALIDATE_JOB, {}), None)
     except HttpError as error:
         if error.challenge:
             return error.challenge
@@ -167,21 +137,21 @@ def _target(device: Device) -> str:
 
 
 async def _exchange(
-    device: Device, request: Message, document: Document | None, authorization: str = ""
+    device: Device, request: Message, job: OutgoingJob | None, authorization: str = ""
 ) -> Message:
     # Not an HTTP client library: those stop sending once an answer comes, which may be early.
     http, link = h11.Connection(h11.CLIENT), await Link.to(device)
-    sending = asyncio.create_task(_send(link, http, device, request, document, authorization))
-    answering = asyncio.create_task(_read_answer(link, http))
+    head = _head(http, device, request, job.size if job else 0, authorization)
+    answering = asyncio.create_task(_read_answer(link, http, request))
+    sending = asyncio.create_task(_send(link, head, job, answering))
     try:
         await asyncio.wait([sending, answering], return_when=asyncio.FIRST_COMPLETED)
-        if not answering.done():
-            await sending
-        answer = await link.patiently(answering)
-        if document and is_success(answer.code):
-            await sending
-            if not link.is_closed:
-                await link.flush()
+        if job:
+            answer = await _answer_to_job(job, sending, answering)
+        else:
+            if not answering.done():
+                await sending
+            answer = await link.patiently(answering)
         if sending.done() and not sending.exception():
             link.close()
         return answer
@@ -192,35 +162,60 @@ async def _exchange(
         await asyncio.gather(sending, answering, return_exceptions=True)
 
 
-async def _send(
-    link: Link,
-    http: h11.Connection,
-    device: Device,
-    request: Message,
-    document: Document | None,
-    authorization: str,
-) -> None:
-    async def send(event: h11.Event) -> None:
-        await link.send(http.send_with_data_passthrough(event) or [])
+async def _answer_to_job(
+    job: OutgoingJob, sending: "asyncio.Task[None]", answering: "asyncio.Task[Message]"
+) -> Message:
+    """Return the device's answer. One of the two tasks has ended."""
+    if not job.has_begun:
+        await sending
+    if not answering.done():
+        if isinstance(error := sending.exception(), DeviceError):
+            # A device that refuses a job may answer, and hang up with the rest of the job unread.
+            if not (await asyncio.wait([answering], timeout=_LAST_WORDS_SECONDS))[0]:
+                raise error
+        elif error:
+            raise error
+        elif not await job.wait_for_confirmation(answering):
+            raise UnconfirmedError("It did not answer after the job.")
+    if is_success(answering.result().code):
+        await sending  # Some devices answer early, and then read the document.
+    return answering.result()
 
-    url, head = urlsplit(device.uri.web_url), request.encode()
-    headers = {"Host": url.netloc, "Content-Type": ipp.MEDIA_TYPE, "Via": f"1.1 {VIA_MARK}"}
+
+def _head(
+    http: h11.Connection, device: Device, request: Message, document_size: int, authorization: str
+) -> bytes:
+    """Return all that is sent before the document."""
+    encoded = request.encode()
+    headers = {
+        "Host": urlsplit(device.uri.web_url).netloc,
+        "Content-Type": ipp.MEDIA_TYPE,
+        "Content-Length": str(len(encoded) + document_size),  # Some devices take no chunks.
+        "Via": f"1.1 {VIA_MARK}",
+    }
     if authorization:
         headers["Authorization"] = authorization
-    if (size := document.size if document else 0) is None:
-        headers["Transfer-Encoding"] = "chunked"
-    else:
-        headers["Content-Length"] = str(len(head) + size)
     pairs = [(name.encode(), value.encode()) for name, value in headers.items()]
-    await send(h11.Request(method="POST", target=_target(device), headers=pairs))
-    await send(h11.Data(head))
-    while document and (chunk := await document.read()):
-        await send(h11.Data(chunk))
-    await send(h11.EndOfMessage())
+    return http.send(h11.Request(method="POST", target=_target(device), headers=pairs)) + encoded
 
 
-async def _read_answer(link: Link, http: h11.Connection) -> Message:
-    parser = ipp.Parser(ipp.RESPONSE_BYTES)
+async def _send(
+    link: Link, head: bytes, job: OutgoingJob | None, answering: "asyncio.Task[Message]"
+) -> None:
+    if not job:
+        return await link.send([head])
+    link.expect_early_answer()
+    await job.settle(answering)
+    if not answering.done():
+        await job.begin()
+    if answering.done():
+        raise TurnedAwayError("It hangs up at once.")
+    await link.send([head])
+    return await send_document(link, job)
+
+
+async def _read_answer(link: Link, http: h11.Connection, request: Message) -> Message:
+    parser, body = ipp.Parser(ipp.RESPONSE_BYTES), bytearray()
     try:
         while True:
             event = http.next_event()
@@ -230,13 +225,32 @@ async def _read_answer(link: Link, http: h11.Connection) -> Message:
                 if event.status_code != 200:
                     raise HttpError(event)
             elif isinstance(event, h11.Data):
+                body += event.data
                 if answer := parser.feed(event.data):
                     return answer
             elif not isinstance(event, h11.InformationalResponse):
                 raise ipp.cut_off()
-    except DeviceError:
-        raise
     except (IppError, h11.RemoteProtocolError) as error:
+        is_about_a_job = request.code != Operation.GET_PRINTER_ATTRIBUTES
+        if is_about_a_job and (salvaged := _salvage(bytes(body))):
+            return salvaged
+        if isinstance(error, DeviceError):
+            raise
         raise DeviceError(
             "It gave no IPP answer. Check the URI's scheme, port and path."
         ) from error
+
+
+def _salvage(body: bytes) -> Message | None:
+    """Return the status, the job's number and the job's state from a malformed answer.
+
+    A device that has taken a job will print it, however badly it words its answer.
+    """
+    if len(body) < 8 or body[0] not in (1, 2):
+        return None
+    major, minor, status, request_id = struct.unpack_from(">BBHI", body)
+    found = {
+        label[3:].decode(): [ipp.Value(label[0], number)]
+        for label, number in reversed(_JOB_NUMBERS.findall(body))
+    }
+    return Message((major, minor), status, request_id, [Group(GroupTag.JOB, found)])

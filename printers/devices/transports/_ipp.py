@@ -1,0 +1,120 @@
+"""Sends a job to an ipp, ipps, http or https device, asks after the job, and cancels it."""
+
+import asyncio
+
+from printers.devices.device import Device, DeviceError
+from printers.devices.transports import _ipp_client as client
+from printers.devices.transports._contract import (
+    BusyError,
+    NotTakenError,
+    OutgoingJob,
+    Progress,
+    RefusedError,
+    Report,
+    SetupError,
+)
+from printers.protocol import ipp_relay
+from printers.protocol.ipp import Attributes, Message, clipped, values
+from printers.protocol.ipp_codes import GroupTag, Operation, Status, Tag, is_success
+from printers.protocol.ipp_requests import job_number
+
+_ANSWER_SECONDS = 20
+_ASKED = ("job-state", "job-state-reasons", "job-state-message", "job-uuid", "time-at-creation")
+_PROGRESS: dict[int | None, Progress] = {  # By job-state: RFC 8011, 5.3.7.
+    3: Progress.QUEUED,
+    4: Progress.HELD,
+    5: Progress.PRINTING,
+    6: Progress.STOPPED,
+    7: Progress.CANCELED,
+    8: Progress.ABORTED,
+    9: Progress.DONE,
+}
+_LATER = (
+    Status.BUSY,
+    Status.SERVICE_UNAVAILABLE,
+    Status.NOT_ACCEPTING_JOBS,
+    Status.TEMPORARY_ERROR,
+)
+_UNKNOWN = (Status.NOT_FOUND, Status.GONE)
+_FAULTS = (Status.INTERNAL_ERROR, Status.DEVICE_ERROR)
+_HTTP_ERRORS: dict[int, type[DeviceError]] = {
+    **dict.fromkeys([429, 503], BusyError),
+    **dict.fromkeys([*range(300, 400), 401, 403, 404, 405, 407, 426, 501, 508], SetupError),
+    **dict.fromkeys([413, 415], RefusedError),
+}
+
+
+async def send(device: Device, job: OutgoingJob) -> Report:
+    versions = await client.versions_of(device)
+    request = ipp_relay.request_for_device(job.request, device.uri.ipp_uri, versions)
+    try:
+        answer = await client.call(device, request, job)
+    except client.HttpError as error:
+        # After an error of the server's own, the job may print or not.
+        unlisted = NotTakenError if error.code < 500 else DeviceError
+        raise _HTTP_ERRORS.get(error.code, unlisted)(error.detail) from error
+    if is_success(answer.code):
+        number = job_number(answer.group(GroupTag.JOB))
+        return _report(answer, Progress.QUEUED if number else Progress.UNTOLD)
+    if answer.code == Status.JOB_CANCELED:
+        return Report(Progress.CANCELED)
+    if answer.code == Status.VERSION_NOT_SUPPORTED:
+        client.forget_versions(device)
+    raise _error_for(answer.code)(client.refusal_in(answer))
+
+
+def _error_for(status: int) -> type[DeviceError]:
+    if status in _LATER:
+        return BusyError
+    if status in (*_UNKNOWN, Status.NOT_AUTHENTICATED):
+        return SetupError
+    if status in (Status.NOT_POSSIBLE, Status.TIMEOUT, Status.VERSION_NOT_SUPPORTED):
+        return NotTakenError
+    return DeviceError if status in _FAULTS else RefusedError
+
+
+async def ask(device: Device, number: int, user: str) -> Report:
+    """Return what the device says of its job `number`. Raise `DeviceError` if it says nothing."""
+    asked = {"requested-attributes": values(Tag.KEYWORD, *_ASKED)}
+    try:
+        answer = await _call_about(device, Operation.GET_JOB_ATTRIBUTES, number, user, asked)
+    except client.HttpError as error:
+        if error.code in (400, 403, 405, 501):
+            return Report(Progress.UNTOLD)
+        raise
+    if answer.code in (*_LATER, *_FAULTS):
+        raise DeviceError(client.refusal_in(answer))
+    if answer.code in _UNKNOWN:
+        return Report(Progress.FORGOTTEN)
+    return _report(answer, Progress.UNTOLD) if is_success(answer.code) else Report(Progress.UNTOLD)
+
+
+async def cancel(device: Device, number: int, user: str) -> bool:
+    """Return whether the device agrees to cancel its job `number`."""
+    answer = await _call_about(device, Operation.CANCEL_JOB, number, user, {})
+    return is_success(answer.code)
+
+
+async def _call_about(
+    device: Device, operation: Operation, number: int, user: str, more: Attributes
+) -> Message:
+    job = {"job-id": values(Tag.INTEGER, number), "requesting-user-name": values(Tag.NAME, user)}
+    try:
+        async with asyncio.timeout(_ANSWER_SECONDS):
+            version = max(await client.versions_of(device))
+            return await client.call(
+                device, client.request_for(device, version, operation, job | more)
+            )
+    except TimeoutError:
+        raise DeviceError(f"It gave no answer within {_ANSWER_SECONDS} seconds.") from None
+
+
+def _report(answer: Message, default: Progress) -> Report:
+    job = answer.group(GroupTag.JOB)
+    reasons = [each for each in job.texts("job-state-reasons")[:8] if each != "none"]
+    progress = _PROGRESS.get(job.number("job-state"), default)
+    if progress == Progress.DONE and "job-completed-with-errors" in reasons:
+        progress = Progress.DONE_WITH_ERRORS
+    message = clipped(job.text("job-state-message") or ", ".join(reasons), 255)
+    identity = job.text("job-uuid") or str(job.number("time-at-creation") or "")
+    return Report(progress, job_number(job), message, identity)

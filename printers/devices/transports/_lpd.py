@@ -1,0 +1,69 @@
+"""Sends a job's bytes, unchanged, to an lpd:// device."""
+
+import asyncio
+
+from printers.devices.device import Device, DeviceError, TurnedAwayError
+from printers.devices.link import Link
+from printers.devices.transports._contract import (
+    NotTakenError,
+    OutgoingJob,
+    Progress,
+    RefusedError,
+    Report,
+    UnconfirmedError,
+    send_document,
+)
+from printers.protocol import lpd
+from printers.protocol.ipp_requests import user_of
+
+# RFC 1179 asks for 721 to 731. Most daemons that check at all take any port below 1024.
+_SOURCE_PORTS = range(721, 1024)
+
+
+async def send(device: Device, job: OutgoingJob) -> Report:
+    title = job.request.operation_group.text("job-name")
+    messages = lpd.messages(device.uri.queue, job.number, job.size, user_of(job.request), title)
+    link = await Link.to(device, _SOURCE_PORTS)
+    try:
+        await _open_queue(link, messages.receive_job)
+        await job.begin()
+        for message in (messages.announce_control, messages.control, messages.announce_data):
+            if await _ask(link, message) != lpd.ACCEPTED:
+                raise NotTakenError("It would not receive the job. Its disk may be full.")
+        await send_document(link, job, lpd.END_OF_FILE)
+        await _await_last_answer(link, job)
+    except UnconfirmedError:
+        link.close()
+        raise
+    except BaseException:
+        link.reset()
+        raise
+    link.close()
+    return Report(Progress.DONE)
+
+
+async def _open_queue(link: Link, message: bytes) -> None:
+    try:
+        answer = await _ask(link, message)
+    except DeviceError as error:
+        raise TurnedAwayError(error.detail) from error
+    if answer != lpd.ACCEPTED:
+        raise TurnedAwayError("It refused the job. Check the queue's name in the device URI.")
+
+
+async def _ask(link: Link, message: bytes) -> bytes:
+    await link.send([message])
+    if answer := await link.patiently(link.receive(1)):
+        return answer
+    raise DeviceError("It broke off the connection.")
+
+
+async def _await_last_answer(link: Link, job: OutgoingJob) -> None:
+    answering = asyncio.create_task(link.receive(1))
+    try:
+        if not await job.wait_for_confirmation(answering) or not answering.result():
+            raise UnconfirmedError("It did not confirm the job.")
+    finally:
+        answering.cancel()
+    if answering.result() != lpd.ACCEPTED:
+        raise RefusedError("It took the job's bytes, and then refused them. Its disk may be full.")

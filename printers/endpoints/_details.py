@@ -1,0 +1,107 @@
+"""What Get-Printer-Attributes needs beside a printer's entry, kept in memory and kept fresh."""
+
+import asyncio
+import itertools
+import time
+from collections import defaultdict
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from django.db import Error
+from django.db.models import Count
+
+from drivers.models import SupportFile
+from printers.background import Loop
+from printers.database import in_database
+from printers.models import DeviceStatus, Job
+
+_REFRESH_SECONDS = 0.5
+_PATIENCE_SECONDS = 1
+_WATCHED_SECONDS = 300  # How long after a client's last question a printer is kept fresh.
+_ANSWERS_BYTES = 8 * 1024**2
+_BATCH = 500
+_STATUS_FIELDS = ("checked_at", "state", "reasons", "message")
+_versions = itertools.count(1)
+
+
+class Details(NamedTuple):
+    status: DeviceStatus | None = None
+    files: list[SupportFile] = []
+    queued_jobs: int = 0
+    stamp: object = None  # What was read, to tell whether anything has changed since.
+    version: int = 0
+
+
+class Answer(NamedTuple):
+    encoded: bytes
+    tells_time: bool
+
+
+Subject = tuple[int, int]  # The keys of a printer and of its driver.
+
+
+class DetailsCache:
+    def __init__(self) -> None:
+        self._details: dict[Subject, Details] = {}
+        self._asked_at: dict[Subject, float] = {}
+        self._answers: dict[Hashable, Answer] = {}
+        self._answers_size = 0
+
+    async def get(self, printer_id: int, driver_id: int) -> Details:
+        """Only the first question about a printer waits for the database."""
+        subject = printer_id, driver_id
+        self._asked_at[subject] = time.monotonic()
+        if subject not in self._details:
+            try:
+                reading = in_database(_read, {subject: Details()})
+                fresh = await asyncio.wait_for(reading, _PATIENCE_SECONDS)
+            except (Error, TimeoutError):
+                return Details()  # The entry alone is enough for a client to install the printer.
+            self._details |= fresh
+        return self._details[subject]
+
+    def answer(self, key: Hashable) -> Answer | None:
+        return self._answers.get(key)
+
+    def keep_answer(self, key: Hashable, encoded: bytes, tells_time: bool) -> Answer:
+        if self._answers_size > _ANSWERS_BYTES:
+            self._answers, self._answers_size = {}, 0
+        self._answers_size += len(encoded) + 8 * len(str(key))  # The client chooses the key's size.
+        return self._answers.setdefault(key, Answer(encoded, tells_time))
+
+    async def keep_fresh(self) -> None:
+        await Loop("refreshing devices' states", pause=_REFRESH_SECONDS).run(self._refresh)
+
+    async def _refresh(self) -> None:
+        oldest = time.monotonic() - _WATCHED_SECONDS
+        self._asked_at = {key: at for key, at in self._asked_at.items() if at > oldest}
+        self._details = {key: each for key, each in self._details.items() if key in self._asked_at}
+        watched = list(self._details.items())
+        for at in range(0, len(watched), _BATCH):
+            fresh = await in_database(_read, dict(watched[at : at + _BATCH]))
+            self._details |= fresh
+
+
+def _read(known: dict[Subject, Details]) -> dict[Subject, Details]:
+    """Return the details that differ from the known ones."""
+    printer_ids, driver_ids = zip(*known, strict=True)
+    statuses = DeviceStatus.objects.filter(pk__in=printer_ids)
+    status_stamps = {row[0]: row for row in statuses.values_list("pk", *_STATUS_FIELDS)}
+    unfinished = Job.objects.unfinished().filter(printer__in=printer_ids)
+    counts = dict(unfinished.values_list("printer").annotate(Count("pk")))
+    files = defaultdict(list)
+    for row in SupportFile.objects.filter(driver__in=set(driver_ids)).values():
+        files[row["driver_id"]].append(row)
+    stamps = {(p, d): (status_stamps.get(p), files[d], counts.get(p, 0)) for p, d in known}
+    changed = [subject for subject, stamp in stamps.items() if stamp != known[subject].stamp]
+    whole = statuses.in_bulk([printer_id for printer_id, _ in changed])
+    return {
+        (printer_id, driver_id): Details(
+            status=whole.get(printer_id),
+            files=[SupportFile(**row) for row in files[driver_id]],
+            queued_jobs=counts.get(printer_id, 0),
+            stamp=stamps[printer_id, driver_id],
+            version=next(_versions),
+        )
+        for printer_id, driver_id in changed
+    }

@@ -1,0 +1,151 @@
+"""Accepts jobs. Each function returns only once its job would survive a power cut."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+
+from django.conf import settings
+from django.db import Error, transaction
+from django.db.models import Q
+
+from printers.database import in_database, write_in_database
+from printers.devices.device import Device, Document
+from printers.jobs import _documents, _limits, _receiving, _states, _tickets
+from printers.jobs._documents import Draft
+from printers.jobs._states import Event, Stage
+from printers.models import Job
+from printers.protocol.ipp import IppError, Message, clipped
+from printers.protocol.ipp_codes import Status
+from printers.protocol.ipp_printer import OPEN_JOB_SECONDS
+from printers.protocol.ipp_requests import user_of
+
+# A stored document has its row within this time or never, which the clean-up of storage relies on.
+COMMIT_SECONDS = 25
+_EMPTY = "It was empty, so nothing was sent."
+
+
+def new_job(device: Device, request: Message, address: str) -> Job:
+    """Return an unsaved job, with neither a stage nor a document."""
+    title = _tickets.title_in(_tickets.ticket_for(request)) if settings.KEEP_JOB_TITLES else ""
+    return Job(
+        printer_id=device.printer_id,
+        name=title,
+        user=user_of(request),
+        address=clipped(address, 64),
+        device=device.uri.output_key,
+    )
+
+
+async def check_room(job: Job, size: int = 0) -> None:
+    """Refuse a job early, if it is already clear that it will not fit."""
+    _limits.check_size(size)
+    if not _limits.is_far_from_full(size):
+        await in_database(_limits.check_room, job.printer_id, job.address, size, not job.pk)
+
+
+async def print_job(job: Job, request: Message, document: Document) -> None:
+    async with _stored(job, request, document) as draft:
+        for name, value in _fields_for(draft, _tickets.ticket_for(request)).items():
+            setattr(job, name, value)
+        job.enter(Stage.WAITING if draft.size else Stage.PRINTED)
+        await _commit(job, draft.size, lambda: _states.create(job))
+
+
+async def create_job(job: Job, request: Message) -> None:
+    job.document_key, job.is_open = _documents.new_key(), True
+    job.ticket = _tickets.seal(_tickets.ticket_for(request), job.document_key)
+    job.enter(Stage.INCOMING)
+    await _commit(job, 0, lambda: _states.create(job))
+
+
+async def send_document(device: Device, job: Job, request: Message, document: Document) -> None:
+    """Give an open job a document. If this fails, the job stays open for another try."""
+    is_last = request.operation_group.number("last-document") != 0
+    if not job.is_open and job.stage != Stage.INCOMING:
+        raise has_ended()
+    earlier = [_tickets.ticket_of(job)] if job.ticket else []
+    ticket = _tickets.ticket_for(*earlier, request)
+
+    def add(draft: Draft) -> None:
+        fields = _fields_for(draft, ticket) | {"device": device.uri.output_key}
+        if job.stage == Stage.INCOMING and (draft.size or is_last):
+            event, only_if = Event.QUEUE if draft.size else Event.CONFIRM, Q(stage=Stage.INCOMING)
+            is_added = _states.move(job, event, only_if, is_open=not is_last, **fields)
+        else:
+            is_added = _states.move(job, Event.NOTE, Q(is_open=True), is_open=not is_last)
+            if is_added and draft.size:
+                owner = {"name": job.name, "user": job.user, "address": job.address}
+                part = Job(printer_id=device.printer_id, part_of=job.pk, **owner, **fields)
+                part.enter(Stage.WAITING)
+                _states.create(part)
+        if not is_added:
+            raise has_ended()
+
+    async with _kept_open(job), _stored(job, request, document) as draft:
+        await _commit(job, draft.size, lambda: add(draft))
+
+
+def has_ended() -> IppError:
+    return IppError(Status.NOT_POSSIBLE, "The job has already ended.")
+
+
+@asynccontextmanager
+async def _stored(job: Job, request: Message, document: Document) -> AsyncIterator[Draft]:
+    compression = request.operation_group.text("compression")
+    await check_room(job, document.size or 0)
+    async with _receiving.stored(document, compression, job.address) as draft:
+        yield draft
+
+
+def _fields_for(draft: Draft, ticket: Message) -> dict[str, Any]:
+    if not draft.size:
+        return {"problem": _EMPTY}
+    return {
+        "document": draft.name,
+        "document_key": draft.key,
+        "size": draft.size,
+        "ticket": _tickets.seal(ticket, draft.key),
+    }
+
+
+@asynccontextmanager
+async def _kept_open(job: Job) -> AsyncIterator[None]:
+    """Keep an open job from expiring while its document arrives, however long that takes."""
+
+    async def renew() -> None:
+        await asyncio.sleep(1)  # Most documents have arrived by then.
+        while True:
+            with suppress(Error):
+                await write_in_database(_states.move, Job(pk=job.pk, stage=job.stage), Event.NOTE)
+            await asyncio.sleep(OPEN_JOB_SECONDS / 5)
+
+    renewing = asyncio.create_task(renew())
+    try:
+        yield
+    finally:
+        renewing.cancel()
+
+
+async def _commit(job: Job, size: int, write: Callable[[], object]) -> None:
+    """Run `write` in a transaction, unless the client has been told to try again meanwhile."""
+    deadline = time.monotonic() + COMMIT_SECONDS
+
+    @transaction.atomic
+    def run() -> None:
+        _limits.check_room(job.printer_id, job.address, size, not job.pk)
+        write()
+        # The write may have waited long for a lock. A client that has given up will send its job
+        # again, so this copy must not print.
+        if time.monotonic() > deadline:
+            raise TimeoutError
+
+    try:
+        async with asyncio.timeout(COMMIT_SECONDS + 2):
+            await write_in_database(run)
+    except TimeoutError:
+        raise IppError(Status.BUSY, "The server's database is busy. Try again shortly.") from None
+    finally:
+        deadline = 0
+    _limits.note_accepted(size)

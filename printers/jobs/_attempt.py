@@ -1,0 +1,157 @@
+"""One attempt to send one job, and the verdict on it."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from uuid import UUID
+
+from django.db import Error
+from django.db.models import Exists, Q
+
+from drivers.storage import StorageError
+from printers.database import in_database, write_in_database
+from printers.devices import transports
+from printers.devices.device import Device, DeviceError, UnreachableError
+from printers.devices.transports import (
+    BusyError,
+    NotTakenError,
+    OutgoingJob,
+    RefusedError,
+    Report,
+    SetupError,
+)
+from printers.jobs import _claims, _documents, _states, _tickets
+from printers.jobs._documents import DamagedError
+from printers.jobs._news import News
+from printers.jobs._recording import record, record_doubt
+from printers.jobs._states import Event, Stage
+from printers.models import DeviceStatus, Job, Printer
+
+logger = logging.getLogger(__name__)
+
+MOST_ATTEMPTS = 5
+_WATCH_SECONDS = 0.25
+_STALLED_SECONDS = 20  # A sender that is told to stop gives up a device that is stalled this long.
+# After one of these the device has printed nothing, so the attempt does not count.
+_HARMLESS = (UnreachableError, BusyError, SetupError, StorageError)
+_DOUBT_ADVICE = (
+    "If this device's jobs always print all the same, turn on “Count a job as printed once it is "
+    "sent” on the printer's page."
+)
+
+
+class WithdrawnError(Exception):
+    """The job is no longer this sender's to send: it was canceled, held or moved, for example."""
+
+
+class Attempt:
+    def __init__(self, job: Job, device: Device, sender_id: UUID, is_device_proven: bool) -> None:
+        self._job, self._device, self._sender_id = job, device, sender_id
+        self._is_device_proven = is_device_proven
+        self._outgoing: OutgoingJob | None = None
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self._outgoing and self._outgoing.has_begun)
+
+    async def send(self, news: News, is_stopping: Callable[[], bool]) -> Report:
+        """Return the device's report. A failure is recorded on the job, and then raised."""
+        try:
+            return await self._send_while_wanted(news, is_stopping)
+        except (DeviceError, StorageError, WithdrawnError) as error:
+            await self._record_failure(error)
+            raise
+        except Error:
+            raise
+        except Exception as error:
+            logger.exception("Job %d could not be sent", self._job.pk)
+            fault = DeviceError("Sending failed. The server's log has the cause.")
+            await self._record_failure(fault)
+            raise fault from error
+
+    async def _send_while_wanted(self, news: News, is_stopping: Callable[[], bool]) -> Report:
+        job, change = self._job, news.subscribe()
+        self._outgoing = outgoing = OutgoingJob(
+            number=job.pk,
+            request=_tickets.ticket_of(job),
+            document=_documents.open_document(job.document, bytes(job.document_key), job.size),
+            size=job.size,
+            on_begin=self._begin,
+            is_device_occupied=lambda: is_occupied(job.printer_id),
+            is_device_proven=self._is_device_proven,
+            needs_confirmation=not job.printer.printed_once_sent,
+        )
+        sending = asyncio.create_task(transports.send(self._device, outgoing))
+        position, moved_at, is_wanted = 0, time.monotonic(), True
+        try:
+            while not (await asyncio.wait([sending], timeout=_WATCH_SECONDS))[0]:
+                if position != outgoing.document.bytes_read:
+                    position, moved_at = outgoing.document.bytes_read, time.monotonic()
+                if change.is_set():
+                    change, is_wanted = news.subscribe(), await self._is_still_wanted()
+                is_stalled = (
+                    not outgoing.has_begun or time.monotonic() - moved_at > _STALLED_SECONDS
+                )
+                # The write that begins a job cannot be called back, so it must be seen through.
+                can_stop = not outgoing.is_beginning and not sending.done()
+                if can_stop and (not is_wanted or (is_stopping() and is_stalled)):
+                    raise WithdrawnError
+            return sending.result()
+        finally:
+            sending.cancel()
+            await asyncio.gather(sending, return_exceptions=True)
+
+    async def _begin(self) -> None:
+        if self._outgoing:
+            await self._outgoing.document.is_empty()  # If storage is down, nothing is begun.
+        only_if = self._is_unchanged() & Exists(_claims.held(self._job.device, self._sender_id))
+        if not await write_in_database(_states.move, self._job, Event.BEGIN, only_if, problem=""):
+            raise WithdrawnError
+
+    def _is_unchanged(self) -> Q:
+        """Return the condition that the job is still for this printer, as this printer was."""
+        printer = self._job.printer
+        same = printer.values_of(["id", "device_uri", "holds_jobs"])
+        return Q(Exists(Printer.objects.filter(**same)), printer=printer.pk)
+
+    async def _is_still_wanted(self) -> bool:
+        wanted = Q(stage=Stage.SENDING) | (Q(stage=Stage.WAITING) & self._is_unchanged())
+        try:
+            return await in_database(Job.objects.filter(wanted, pk=self._job.pk).exists)
+        except Error:
+            return True
+
+    async def _record_failure(self, error: Exception) -> None:
+        job, is_whole = self._job, bool(self._outgoing and self._outgoing.is_whole)
+        problem = error.detail if isinstance(error, DeviceError) else str(error)
+        if isinstance(error, DamagedError | RefusedError):
+            await record(job, Event.FAIL, problem)
+        elif not self.has_begun:
+            return
+        elif isinstance(error, WithdrawnError):
+            if is_whole:
+                await record(job, Event.LOSE_TRACK, "It was stopped after its last byte was sent.")
+            else:
+                await record(job, Event.RETRY, "It was stopped midway. A part may have printed.")
+        elif isinstance(error, _HARMLESS):
+            await record(job, Event.RETRY)
+        elif is_whole and not isinstance(error, NotTakenError):
+            advice = "" if job.printer.printed_once_sent else _DOUBT_ADVICE
+            await record_doubt(job, f"The whole job was sent. {problem} {advice}".strip())
+        elif job.attempts + 1 < MOST_ATTEMPTS:
+            await record(job, Event.RETRY, problem, attempts=job.attempts + 1)
+        else:
+            problem = f"The printer did not take the whole job in {MOST_ATTEMPTS} tries. {problem}"
+            await record(job, Event.FAIL, problem, attempts=MOST_ATTEMPTS)
+
+
+async def is_occupied(printer_id: int) -> bool:
+    """Return whether the printer's device was printing or jammed when it was last polled."""
+    states = DeviceStatus.State.PRINTING, DeviceStatus.State.STOPPED
+    try:
+        return await in_database(
+            DeviceStatus.objects.filter(pk=printer_id, state__in=states).exists
+        )
+    except Error:
+        return False

@@ -1,0 +1,41 @@
+"""Cancels jobs, for clients and for staff."""
+
+import asyncio
+import time
+
+from django.db import transaction
+from django.db.models import Q
+
+from printers.database import in_database, write_in_database
+from printers.jobs import _states
+from printers.jobs._states import Event, Stage
+from printers.models import Job
+
+_WAIT_SECONDS = 3
+
+
+async def cancel_and_wait(job: Job) -> bool:
+    """Cancel a job, and return False if it had ended or has printed all the same.
+
+    A job that is under way is stopped by its sender, which gets a moment for that. If the device
+    is slow, the job is left CANCELING.
+    """
+    if not await write_in_database(request_cancel, job):
+        return False
+    if job.stage != Stage.CANCELING:
+        return True
+    deadline = time.monotonic() + _WAIT_SECONDS
+    while job.stage == Stage.CANCELING and time.monotonic() < deadline:
+        await asyncio.sleep(0.05)
+        stage = await in_database(Job.objects.filter(pk=job.pk).values_list("stage").first)
+        job.enter(stage[0] if stage else Stage.CANCELED)
+    return job.stage != Stage.PRINTED
+
+
+@transaction.atomic
+def request_cancel(job: Job) -> bool:
+    """Cancel a job and its further documents. Return whether any of them was unfinished."""
+    parts = [job, *Job.objects.unfinished().filter(part_of=job.pk)]
+    results = [_states.move(part, Event.CANCEL, problem="") for part in parts]
+    is_closed = job.is_open and _states.move(job, Event.NOTE, Q(is_open=True), is_open=False)
+    return is_closed or any(results)

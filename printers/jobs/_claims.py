@@ -1,0 +1,68 @@
+"""Decides which sender serves a device, so that it gets one job at a time from the whole site."""
+
+from datetime import datetime, timedelta
+from uuid import UUID
+
+from django.db import transaction
+from django.db.models import F, Q, QuerySet
+from django.utils import timezone
+
+from printers.models import OutputDevice, Sender
+
+HEARTBEAT_SECONDS = 2
+_HEARTBEATS_MISSED = 5
+
+
+@transaction.atomic
+def claim(device_key: str, sender_id: UUID) -> OutputDevice | None:
+    """Return the device, unless another sender has it."""
+    Sender.objects.get_or_create(pk=sender_id, defaults={"seen_at": timezone.now()})
+    device, _ = OutputDevice.objects.get_or_create(key=device_key)
+    available = OutputDevice.objects.filter(Q(sender=None) | Q(sender=sender_id), key=device_key)
+    return device if available.update(sender=sender_id) else None
+
+
+def held(device_key: str, sender_id: UUID) -> QuerySet[OutputDevice]:
+    """Return the device if this sender has it. A sender that was taken for dead has none."""
+    return OutputDevice.objects.filter(key=device_key, sender=sender_id)
+
+
+def release(device_key: str, sender_id: UUID, took_job_at: datetime | None) -> None:
+    held(device_key, sender_id).update(
+        sender=None, took_job_at=took_job_at, condition="", problem=""
+    )
+
+
+def held_by_others(sender_id: UUID) -> set[str]:
+    others = OutputDevice.objects.filter(sender__isnull=False).exclude(sender=sender_id)
+    return set(others.values_list("key", flat=True))
+
+
+def resign(sender_id: UUID) -> None:
+    Sender.objects.filter(pk=sender_id).delete()
+
+
+def is_any_sender_alive() -> bool:
+    return Sender.objects.filter(seen_at__gt=timezone.now() - timedelta(minutes=1)).exists()
+
+
+class Heartbeat:
+    """Shows that one sender is alive, and frees the devices of the senders that are not.
+
+    Another sender is dead once its count has stood still over several of our own heartbeats. While
+    the database is locked or down, ours fail too, so nobody is taken for dead because of that.
+    """
+
+    def __init__(self, sender_id: UUID) -> None:
+        self._sender_id = sender_id
+        self._missed: dict[tuple[UUID, int], int] = {}
+
+    @transaction.atomic
+    def beat(self) -> None:
+        own = Sender.objects.filter(pk=self._sender_id)
+        own.update(heartbeats=F("heartbeats") + 1, seen_at=timezone.now())
+        others = Sender.objects.exclude(pk=self._sender_id).values_list("pk", "heartbeats")
+        self._missed = {seen: self._missed.get(seen, -1) + 1 for seen in others}
+        for (other, heartbeats), missed in self._missed.items():
+            if missed >= _HEARTBEATS_MISSED:
+                Sender.objects.filter(pk=other, heartbeats=heartbeats).delete()

@@ -1,0 +1,103 @@
+"""A job's IPP attributes (RFC 8011, 5.3)."""
+
+from collections import defaultdict
+from contextlib import suppress
+from datetime import datetime
+
+from django.utils import timezone
+
+from printers.jobs import _tickets
+from printers.jobs._documents import DamagedError
+from printers.jobs._states import Stage
+from printers.models import Job
+from printers.protocol.ipp import Attributes, Group, Message, Value, values
+from printers.protocol.ipp_codes import GroupTag, JobState, Tag
+from printers.protocol.ipp_printer import up_time
+from printers.protocol.ipp_relay import without_private
+from printers.protocol.ipp_requests import Addresses, requested, user_of
+
+# A job of several documents shows the state of the part whose stage comes first here.
+_REASONS: dict[str, str] = {
+    Stage.SENDING: "job-outgoing",
+    Stage.AT_DEVICE: "job-printing",
+    Stage.CANCELING: "processing-to-stop-point",
+    Stage.WAITING: "job-queued",
+    Stage.INCOMING: "job-incoming",
+    Stage.IN_DOUBT: "aborted-by-system",
+    Stage.FAILED: "aborted-by-system",
+    Stage.CANCELED: "job-canceled-by-user",
+    Stage.PRINTED: "job-completed-successfully",
+}
+
+
+def in_brief(job: Job, addresses: Addresses) -> Group:
+    """Return what a client is told when its job or document is accepted."""
+    return Group(GroupTag.JOB, _identity(job, addresses) | _state(job, job.is_open))
+
+
+def in_full(
+    jobs: list[Job], request: Message, addresses: Addresses, default: tuple[str, ...]
+) -> list[Group]:
+    parts = defaultdict(list)
+    for part in Job.objects.for_display().filter(part_of__in=[job.pk for job in jobs]):
+        parts[part.part_of].append(part)
+    described = (_attributes(job, parts[job.pk], request, addresses) for job in jobs)
+    return [Group(GroupTag.JOB, requested(request, each, default)) for each in described]
+
+
+def is_shown_to(job: Job, request: Message, address: str) -> bool:
+    """Return whether this client may see the job's user and title.
+
+    Status queries often name no user, so the user is compared only if one is given.
+    """
+    is_named = bool(request.operation_group.text("requesting-user-name"))
+    return job.address == address and (job.user == user_of(request) or not is_named)
+
+
+def _attributes(job: Job, parts: list[Job], request: Message, addresses: Addresses) -> Attributes:
+    leading = min([job, *parts], key=lambda each: list(_REASONS).index(each.stage))
+    is_active = job.is_open or leading.may_be_unprinted
+    kilobytes = -(-sum(each.size for each in (job, *parts)) // 1024)
+    attributes = {
+        **_identity(job, addresses),
+        **_state(leading, job.is_open),
+        "job-printer-uri": values(Tag.URI, addresses.printer),
+        "job-k-octets": values(Tag.INTEGER, min(kilobytes, 2**31 - 1)),
+        "job-printer-up-time": _moment(timezone.now()),
+        "time-at-creation": _moment(job.created_at),
+        "time-at-processing": _moment(job.started_at),
+        "time-at-completed": _moment(None if is_active else leading.seen_at),
+    }
+    if not is_shown_to(job, request, addresses.client):
+        return without_private(attributes)
+    return attributes | {
+        "job-name": values(Tag.NAME, _title(job) or "Untitled"),
+        "job-originating-user-name": values(Tag.NAME, job.user),
+        "job-state-message": values(Tag.TEXT, leading.outcome),
+    }
+
+
+def _identity(job: Job, addresses: Addresses) -> Attributes:
+    number = job.old_number or job.pk
+    return {
+        "job-id": values(Tag.INTEGER, number),
+        "job-uri": values(Tag.URI, addresses.job(number)),
+    }
+
+
+def _state(job: Job, is_open: bool) -> Attributes:
+    state, reason = job.state, _REASONS[job.stage]
+    if is_open and job.stage == Stage.PRINTED:  # Its client may still send another document.
+        state, reason = JobState.PROCESSING, "job-incoming"
+    return {"job-state": values(Tag.ENUM, state), "job-state-reasons": values(Tag.KEYWORD, reason)}
+
+
+def _title(job: Job) -> str:
+    if job.ticket:
+        with suppress(DamagedError):
+            return _tickets.title_in(_tickets.ticket_of(job))
+    return job.name
+
+
+def _moment(time: datetime | None) -> list[Value]:
+    return values(Tag.INTEGER, up_time(time.timestamp())) if time else values(Tag.NO_VALUE, b"")

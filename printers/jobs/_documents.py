@@ -1,0 +1,200 @@
+"""Keeps jobs' documents in the site's storage, each encrypted with a key of its own.
+
+A document is a run of frames. Each frame is 512 KiB of AES-256-GCM output, tag included, except
+that the last may be shorter. A frame's nonce is its index, so that no frame can be altered or moved
+unnoticed. The key and the document's size are only in the job's row.
+"""
+
+import asyncio
+import fcntl
+import itertools
+import logging
+import os
+import secrets
+import shutil
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from django.conf import settings
+
+from drivers.storage import StorageError, object_store
+from drivers.storage.base import MissingError
+from printers.devices.device import Document
+
+T = TypeVar("T")
+logger = logging.getLogger(__name__)
+
+FOLDER = "jobs"
+_FRAME_BYTES = 512 * 1024
+_PLAIN_BYTES = _FRAME_BYTES - 16
+_ROOM_TO_LEAVE = 256 * 1024**2  # The database must still be able to record that jobs have printed.
+_DRAFT_PREFIX = "job-"
+
+
+class DamagedError(StorageError):
+    """A document is missing from storage, or is not what was stored."""
+
+
+def new_key() -> bytes:
+    return AESGCM.generate_key(256)
+
+
+class Draft:
+    """A document on its way into storage. Its methods block, and may be called from any thread."""
+
+    def __init__(self) -> None:
+        self.name, self.key, self.size = secrets.token_hex(16), new_key(), 0
+        self._path = Path(settings.SCRATCH_DIR) / f"{_DRAFT_PREFIX}{self.name}"
+        self._cipher, self._indexes = AESGCM(self.key), itertools.count()
+        self._pending = bytearray()
+        self._file: IO[bytes] | None = None
+        self._lock = threading.Lock()
+        self._may_be_stored = self._is_discarded = False
+
+    def write(self, data: bytes) -> None:
+        with self._writing():
+            self.size += len(data)
+            self._pending += data
+            while len(self._pending) >= _PLAIN_BYTES:
+                self._write_frame()
+
+    def store(self) -> None:
+        """Return once the document would survive a power cut. An empty one is not stored."""
+        with self._writing():
+            if self._pending:
+                self._write_frame()
+            if self._file:
+                self._file.flush()
+                self._may_be_stored = True
+                object_store().move_in(f"{FOLDER}/{self.name}", self._path)
+                self._drop_file()
+
+    def discard(self) -> None:
+        with self._lock:
+            self._is_discarded = True
+            self._drop_file()
+            if self._may_be_stored:
+                _remove(self.name)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with self._lock:
+            if self._is_discarded:
+                raise StorageError("The upload has been given up.")
+            try:
+                yield
+            except OSError as error:
+                raise _folder_failure(error.strerror or str(error)) from error
+
+    def _write_frame(self) -> None:
+        if not self._file:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self._file = self._path.open("xb")
+            fcntl.flock(self._file, fcntl.LOCK_EX)  # See `remove_abandoned_drafts`.
+        disk = shutil.disk_usage(self._path.parent)
+        if disk.free < min(_ROOM_TO_LEAVE, disk.total // 20):
+            raise _folder_failure("its disk is full")
+        with memoryview(self._pending) as pending:
+            nonce = _nonce(next(self._indexes))
+            self._file.write(self._cipher.encrypt(nonce, pending[:_PLAIN_BYTES], None))
+        del self._pending[:_PLAIN_BYTES]
+
+    def _drop_file(self) -> None:
+        if self._file:
+            with suppress(OSError), closing(self._file):
+                self._path.unlink(missing_ok=True)
+            self._file = None
+
+
+def open_document(name: str, key: bytes, size: int) -> Document:
+    """Return the stored document. Reading it raises `DamagedError` before any altered byte."""
+    frames = _decrypted(name, key, size)
+
+    async def read_more() -> bytes:
+        return await in_thread(next, frames, b"") if document.bytes_read < size else b""
+
+    document = Document(b"", read_more, size)
+    return document
+
+
+def _decrypted(name: str, key: bytes, size: int) -> Iterator[bytes]:
+    cipher = AESGCM(key)
+    try:
+        with closing(object_store().read(f"{FOLDER}/{name}")) as chunks:
+            for index, frame in enumerate(_in_frames(chunks)):
+                yield (plain := cipher.decrypt(_nonce(index), frame, None))
+                size -= len(plain)
+    except MissingError as error:
+        raise DamagedError(f"Its document is missing from {object_store().description}.") from error
+    except InvalidTag as error:
+        raise DamagedError("Its stored document is damaged.") from error
+    if size:
+        raise DamagedError("Its stored document is cut off.")
+
+
+def _in_frames(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    rest = b""
+    for chunk in chunks:
+        rest += chunk
+        while len(rest) >= _FRAME_BYTES:
+            yield rest[:_FRAME_BYTES]
+            rest = rest[_FRAME_BYTES:]
+    if rest:
+        yield rest
+
+
+def _nonce(index: int) -> bytes:
+    return index.to_bytes(12, "big")
+
+
+def stored_names() -> set[str]:
+    return {key.removeprefix(f"{FOLDER}/") for key in object_store().inventory(FOLDER)}
+
+
+def remove_soon(name: str) -> None:
+    """Remove a document in another thread, so that slow storage holds up no database write."""
+    in_background(_remove, name)
+
+
+def _remove(name: str) -> None:
+    try:
+        object_store().remove(f"{FOLDER}/{name}")
+    except StorageError as error:
+        logger.warning("A job's document stays until the next clean-up: %s", error)
+
+
+def remove_abandoned_drafts() -> None:
+    """Remove the uploads that a killed process has left. A live process holds its drafts' locks."""
+    for path in Path(settings.SCRATCH_DIR).glob(f"{_DRAFT_PREFIX}*"):
+        with suppress(OSError), path.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if path.stat().st_mtime < time.time() - 5:  # A new one may not be locked yet.
+                path.unlink()
+
+
+def _folder_failure(cause: str) -> StorageError:
+    return StorageError(f"Jobs cannot be written to {settings.SCRATCH_DIR}: {cause}.")
+
+
+async def in_thread(work: Callable[..., T], *args: Any) -> T:
+    return await asyncio.get_running_loop().run_in_executor(_threads(), work, *args)
+
+
+def in_background(work: Callable[..., object], *args: Any) -> None:
+    _threads().submit(work, *args)
+
+
+@cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(32, "documents")
+
+
+os.register_at_fork(after_in_child=_threads.cache_clear)

@@ -1,0 +1,56 @@
+"""Whether this server can accept jobs, and whether anything sends them."""
+
+import time
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from datetime import timedelta
+
+from django.utils import timezone
+
+from drivers.storage import StorageError, object_store
+from printers.jobs import _claims
+from printers.jobs._documents import Draft
+from printers.jobs._states import Stage
+from printers.models import Job
+
+_WAIT_SECONDS = 0.5
+_FRESH_SECONDS = 2
+_HUNG_SECONDS = 20
+_prober = ThreadPoolExecutor(1, "write-probe")
+# The latest trial write to each store, and when it began.
+_probes: dict[object, tuple[Future[str], float]] = {}
+
+
+def why_unable_to_print() -> str:
+    """Return what stops every job on this server, or nothing."""
+    if problem := _why_unwritable():
+        return f"No job can be accepted. {problem}"
+    minute_ago = timezone.now() - timedelta(minutes=1)
+    due = Job.objects.filter(stage=Stage.WAITING, printer__holds_jobs=False, seen_at__lt=minute_ago)
+    if not _claims.is_any_sender_alive() and due.exists():
+        return "Jobs are waiting, and no server is sending them. Restart the server."
+    return ""
+
+
+def _why_unwritable() -> str:
+    """Slow storage keeps nobody waiting here: its answer is picked up by a later call."""
+    store, now = object_store(), time.monotonic()
+    probe, began = _probes.get(store, (None, 0.0))
+    former = probe.result() if probe and probe.done() else ""
+    if not probe or (probe.done() and now - began > _FRESH_SECONDS):
+        probe, began = _probes[store] = _prober.submit(_try_to_write), now
+    if wait([probe], _WAIT_SECONDS).done:
+        return probe.result()
+    is_hung = now - began > _HUNG_SECONDS
+    return f"Storage in {store.description} does not answer." if is_hung else former
+
+
+def _try_to_write() -> str:
+    draft = Draft()
+    try:
+        draft.write(b"WPRN checks that it can store a job.")
+        draft.store()
+    except StorageError as error:
+        return str(error)
+    finally:
+        draft.discard()
+    return ""

@@ -1,0 +1,114 @@
+"""IPP's job operations (RFC 8011, 4.2 and 4.3). They are the same for every kind of device."""
+
+from django.db.models import Q, QuerySet
+
+from printers.database import in_database
+from printers.devices.device import Device, Document
+from printers.jobs import _accepting, _canceling, _describing, _receiving
+from printers.models import Job
+from printers.protocol.ipp import Group, IppError, Message, values
+from printers.protocol.ipp_codes import STARTS_A_JOB, GroupTag, Operation, Status, Tag
+from printers.protocol.ipp_requests import Addresses, respond, target_job, user_of
+
+MOST_LISTED = 500
+
+
+async def perform(
+    device: Device, request: Message, document: Document, addresses: Addresses
+) -> Message:
+    _receiving.check_compression(request.operation_group.text("compression"))
+    ignored = _ignored_options(request) if device.uri.is_raw else []
+    if ignored and request.operation_group.number("ipp-attribute-fidelity"):
+        return respond(request, *ignored, status=Status.ATTRIBUTES_NOT_SUPPORTED)
+    if request.code in STARTS_A_JOB:
+        groups = await _start(device, request, document, addresses)
+    elif request.code == Operation.GET_JOBS:
+        groups = await in_database(_list, device.printer_id, request, addresses)
+    elif request.code == Operation.GET_JOB_ATTRIBUTES:
+        groups = await in_database(_show, device.printer_id, request, addresses)
+    else:
+        groups = await _change(device, request, document, addresses)
+    status = Status.OK_IGNORED_ATTRIBUTES if ignored else Status.OK
+    return respond(request, *ignored, *groups, status=status)
+
+
+def _ignored_options(request: Message) -> list[Group]:
+    """A socket or LPD device gets only bytes, so no option but a single copy can be honoured."""
+    job = request.group(GroupTag.JOB)
+    names = [name for name in job.attributes if (name, job.number(name)) != ("copies", 1)]
+    unsupported = {name: values(Tag.UNSUPPORTED, b"") for name in names}
+    return [Group(GroupTag.UNSUPPORTED, unsupported)] if names else []
+
+
+async def _start(
+    device: Device, request: Message, document: Document, addresses: Addresses
+) -> list[Group]:
+    job = _accepting.new_job(device, request, addresses.client)
+    if request.code == Operation.VALIDATE_JOB:
+        await _accepting.check_room(job)
+        return []
+    if request.code == Operation.CREATE_JOB:
+        await _accepting.create_job(job, request)
+    else:
+        await _accepting.print_job(job, request, document)
+    return [_describing.in_brief(job, addresses)]
+
+
+async def _change(
+    device: Device, request: Message, document: Document, addresses: Addresses
+) -> list[Group]:
+    job = await in_database(_named_job, device.printer_id, request)
+    require_owner(job, request, addresses.client)
+    if request.code == Operation.SEND_DOCUMENT:
+        await _accepting.send_document(device, job, request, document)
+        return [_describing.in_brief(job, addresses)]
+    if not await _canceling.cancel_and_wait(job):
+        raise _accepting.has_ended()
+    return []
+
+
+def require_owner(job: Job, request: Message, address: str) -> None:
+    # A job that the first release recorded has no address.
+    if job.address not in ("", address) or job.user != user_of(request):
+        raise IppError(Status.NOT_AUTHORIZED, "The job is another user's.")
+
+
+def no_such_job() -> IppError:
+    return IppError(Status.NOT_FOUND, "This printer has no such job.")
+
+
+def _sent_to(printer_id: int) -> QuerySet[Job]:
+    """Return the jobs that clients sent to this printer, wherever staff have moved them since."""
+    sent_here = Q(printer=printer_id, moved_from=None) | Q(moved_from=printer_id)
+    return Job.objects.for_display().defer(None).filter(sent_here, is_deferred=False, part_of=None)
+
+
+def _named_job(printer_id: int, request: Message) -> Job:
+    number = target_job(request)
+    numbered = Q(pk=number, old_number=None) | Q(old_number=number)
+    if job := _sent_to(printer_id).filter(numbered).order_by("-pk").first():
+        return job
+    raise no_such_job()
+
+
+def _show(printer_id: int, request: Message, addresses: Addresses) -> list[Group]:
+    return _describing.in_full([_named_job(printer_id, request)], request, addresses, ("all",))
+
+
+def _list(printer_id: int, request: Message, addresses: Addresses) -> list[Group]:
+    operation, jobs = request.operation_group, _sent_to(printer_id)
+    open_parts = Job.objects.unfinished().filter(part_of__isnull=False).values("part_of")
+    is_active = Q(state__in=Job.ACTIVE) | Q(is_open=True) | Q(pk__in=open_parts)
+    choices = {
+        "not-completed": jobs.filter(is_active).order_by("pk"),
+        "completed": jobs.exclude(is_active).order_by("-pk"),
+        "all": jobs.order_by("-pk"),
+    }
+    which = operation.text("which-jobs") or "not-completed"
+    if which not in choices:
+        raise IppError(Status.ATTRIBUTES_NOT_SUPPORTED, f"which-jobs is {' or '.join(choices)}.")
+    listed = choices[which]
+    if operation.number("my-jobs"):
+        listed = listed.filter(user=user_of(request), address=addresses.client)
+    limit = min(max(operation.number("limit") or MOST_LISTED, 1), MOST_LISTED)
+    return _describing.in_full(list(listed[:limit]), request, addresses, ("job-id", "job-uri"))

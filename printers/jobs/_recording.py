@@ -1,0 +1,36 @@
+"""Writes down what has become of a job at its device, however long the database takes."""
+
+import asyncio
+import logging
+from typing import Any
+
+from django.db import InterfaceError, OperationalError
+
+from printers.database import write_in_database
+from printers.jobs import _states
+from printers.jobs._states import Event, Stage
+from printers.models import Job
+
+logger = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 1
+
+
+async def record(job: Job, event: Event, problem: str = "", **changes: Any) -> None:
+    """Apply the event. Giving up here would leave a job that has printed in doubt."""
+    while True:
+        try:
+            is_moved = await write_in_database(_states.move, job, event, problem=problem, **changes)
+            break
+        except (OperationalError, InterfaceError):
+            await asyncio.sleep(_RETRY_SECONDS)
+    if is_moved and job.stage in (Stage.IN_DOUBT, Stage.FAILED):
+        logger.warning("Job %d for %s: %s. %s", job.pk, job.device, job.outcome, problem)
+
+
+async def record_doubt(job: Job, problem: str) -> None:
+    """Record that the device has had the whole job, or may have, but has not confirmed it."""
+    if job.printer.printed_once_sent and job.stage != Stage.CANCELING:
+        await record(job, Event.CONFIRM, f"It counts as printed because it was sent. {problem}")
+    else:
+        await record(job, Event.LOSE_TRACK, problem)

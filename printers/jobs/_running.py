@@ -1,0 +1,109 @@
+"""Runs a sender: as a process of its own under `wprn serve`, and elsewhere in a thread."""
+
+import asyncio
+import signal
+import threading
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+import uvloop
+
+from printers.background import Loop
+from printers.database import in_database
+from printers.jobs import _tidying, _waking
+from printers.jobs._sender import SCAN_SECONDS, Sender
+from printers.jobs._states import Stage
+from printers.models import Job
+
+_GRACE_SECONDS = 280  # Within the time that `wprn serve` gives its processes to end.
+
+
+def expect_sender_process() -> None:
+    """Say that `run_sender` will be called in a child process, which other children can wake."""
+    _waking.open_channel()
+
+
+def run_sender() -> None:
+    """Send jobs until SIGTERM or SIGINT, and then finish those that are being sent."""
+
+    async def run() -> None:
+        stop = asyncio.Event()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        await _send_until(stop)
+
+    uvloop.run(run())
+
+
+def start_sender_thread() -> Callable[[], None]:
+    """Start a sender in this process, unless it has one. Return a function that stops it."""
+    if _waking.is_open():
+        return lambda: None
+    _waking.open_channel()
+    loop, stop = uvloop.new_event_loop(), asyncio.Event()
+    thread = threading.Thread(
+        target=loop.run_until_complete, args=[_send_until(stop)], name="sender", daemon=True
+    )
+    thread.start()
+
+    def stop_and_wait() -> None:
+        if thread.is_alive():
+            loop.call_soon_threadsafe(stop.set)
+            thread.join()
+
+    # By the time of `atexit`, Python has shut down the thread pools that the sender needs.
+    threading._register_atexit(stop_and_wait)  # type: ignore[attr-defined]
+    return stop_and_wait
+
+
+async def _send_until(stop: asyncio.Event) -> None:
+    sender, finish = Sender(), asyncio.Event()
+
+    def on_wake() -> None:
+        for device_key in set(_waking.woken_devices()):
+            sender.wake(device_key)
+
+    asyncio.get_running_loop().add_reader(_waking.open_channel(), on_wake)
+    chores = [asyncio.create_task(chore) for chore in _chores()]
+    running = asyncio.create_task(sender.run(finish))
+    await stop.wait()
+    for chore in chores:
+        chore.cancel()
+    await asyncio.sleep(SCAN_SECONDS)  # A job that was accepted last of all can still begin.
+    finish.set()
+    with suppress(TimeoutError):
+        await asyncio.wait_for(running, _GRACE_SECONDS)
+
+
+def _chores() -> list[Coroutine[Any, Any, object]]:
+    sweeper = _tidying.Sweeper()
+    return [
+        Loop("ending overdue jobs", pause=10).run(_tidying.end_overdue_jobs_if_any),
+        Loop("removing leftover documents", pause=30, stale_after=3600).run(sweeper.sweep),
+    ]
+
+
+async def deliver_now(job_id: int) -> Job | None:
+    """Send a job from this process, for a program that runs with no server beside it.
+
+    Return the job once its device has it, or it has ended, or it has to wait.
+    """
+    row = Job.objects.for_display().filter(pk=job_id)
+    job, stop = await in_database(row.first), asyncio.Event()
+    if not job or job.stage != Stage.WAITING:
+        return job
+    running = asyncio.create_task(Sender(job.device).run(stop))
+    try:
+        while job and _is_on_its_way(job):
+            await asyncio.sleep(0.05)
+            job = await in_database(row.first)
+    finally:
+        stop.set()
+        await running
+    return await in_database(row.first)
+
+
+def _is_on_its_way(job: Job) -> bool:
+    is_blocked = job.device_condition or job.attempts or job.printer.holds_jobs
+    return job.stage == Stage.SENDING or (job.stage == Stage.WAITING and not is_blocked)

@@ -1,0 +1,120 @@
+"""Finds the devices that have work, and runs a lane for each. A site may have many senders."""
+
+import asyncio
+from collections import defaultdict
+from contextlib import suppress
+from functools import lru_cache
+from uuid import uuid4
+
+from django.db import Error
+from django.db.models import Count, Max
+
+from printers.background import Loop, log_seldom
+from printers.database import in_database, write_in_database
+from printers.jobs import _claims, _states
+from printers.jobs._lane import Lane
+from printers.jobs._states import Stage
+from printers.models import Job, Printer
+from printers.protocol.device_uri import DeviceUri
+
+SCAN_SECONDS = 0.5
+
+# For each device with work, a value that changes whenever its jobs or their printers do.
+Work = dict[str, set[tuple[object, ...]]]
+
+
+class Sender:
+    def __init__(self, only_device: str | None = None) -> None:
+        self._id, self._only_device = uuid4(), only_device
+        self._lanes: dict[str, tuple[Lane, asyncio.Task[None]]] = {}
+        self._work: Work = {}
+        self._held_by_others: set[str] = set()
+        self._heartbeat = _claims.Heartbeat(self._id)
+        self._is_stopping = False
+
+    async def run(self, stop: asyncio.Event) -> None:
+        """Send jobs until `stop` is set. Then finish those that are being sent, and return."""
+        loops = [
+            Loop("sending jobs", pause=SCAN_SECONDS).run(self._scan),
+            Loop("renewing claims on devices", pause=_claims.HEARTBEAT_SECONDS).run(self._beat),
+        ]
+        tasks = [asyncio.create_task(loop) for loop in loops]
+        try:
+            await stop.wait()
+            self._is_stopping = True
+            for lane, _ in self._lanes.values():
+                lane.stop()
+            await asyncio.gather(*self._lane_tasks())
+        finally:
+            everything = [*tasks, *self._lane_tasks()]
+            for task in everything:
+                task.cancel()
+            await asyncio.gather(*everything, return_exceptions=True)
+            with suppress(Error):
+                await write_in_database(_claims.resign, self._id)
+
+    def wake(self, device_key: str) -> None:
+        if device_key in self._lanes:
+            self._lanes[device_key][0].news.announce()
+        elif device_key not in self._held_by_others and not self._is_stopping:
+            lane = Lane(device_key, self._id)
+            self._lanes[device_key] = lane, asyncio.create_task(self._run_lane(device_key, lane))
+
+    def _lane_tasks(self) -> list["asyncio.Task[None]"]:
+        return [task for _, task in self._lanes.values()]
+
+    async def _run_lane(self, device_key: str, lane: Lane) -> None:
+        try:
+            await lane.run()
+        except Exception as error:  # The next scan starts a new lane.
+            log_seldom(f"Sending to {device_key} failed, and will be tried again", error)
+        finally:
+            del self._lanes[device_key]
+
+    async def _scan(self) -> None:
+        work, misrouted = await in_database(self._find_work)
+        for printer_id, device_key in misrouted.items():
+            jobs = Job.objects.filter(printer=printer_id).exclude(device=device_key)
+            await write_in_database(_states.reroute_all, jobs, device_key)
+        before, self._work = self._work, work
+        for key in work.keys() | (before.keys() & self._lanes.keys()):
+            if key not in self._lanes or work.get(key) != before.get(key):
+                self.wake(key)
+
+    def _find_work(self) -> tuple[Work, dict[int, str]]:
+        """Return the work, and the new device of each printer whose jobs wait for a former one."""
+        jobs = Job.objects.filter(stage__in=[Stage.WAITING, *Job.STARTED])
+        jobs = jobs.filter(device=self._only_device) if self._only_device else jobs
+        queues = list(
+            jobs.values_list("stage", "device", "printer").annotate(Count("pk"), Max("pk"))
+        )
+        work: Work = defaultdict(set)
+        misrouted = {}
+        printers = _printers([printer_id for _, _, printer_id, _, _ in queues])
+        for stage, key, printer_id, *contents in queues:
+            uri, holds_jobs, revision = printers.get(printer_id, ("", True, 0))
+            if stage == Stage.WAITING and (current := _output_key(uri)) not in (None, key):
+                misrouted[printer_id] = str(current)
+            elif "://" in key and not (stage == Stage.WAITING and holds_jobs):
+                work[key].add((stage, printer_id, revision, *contents))
+        self._held_by_others = _claims.held_by_others(self._id) if work else set()
+        return dict(work), misrouted
+
+    async def _beat(self) -> None:
+        """An idle sender holds no device, and writes nothing."""
+        if self._lanes or self._work:
+            await write_in_database(self._heartbeat.beat)
+
+
+def _printers(ids: list[int]) -> dict[int, tuple[str, bool, int]]:
+    printers = Printer.objects.order_by().filter(pk__in=set(ids))
+    rows = printers.values_list("pk", "device_uri", "holds_jobs", "revision")
+    return {pk: (uri, holds_jobs, revision) for pk, uri, holds_jobs, revision in rows}
+
+
+@lru_cache(maxsize=20_000)
+def _output_key(device_uri: str) -> str | None:
+    try:
+        return DeviceUri.parse(device_uri).output_key
+    except ValueError:
+        return None

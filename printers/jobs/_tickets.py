@@ -1,0 +1,70 @@
+"""A job's ticket: the Print-Job request, without its document, that its device will be sent.
+
+A ticket holds the job's title and perhaps a PIN. So it is encrypted like the document, and erased
+together with the document.
+"""
+
+import secrets
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from printers.jobs._documents import DamagedError
+from printers.models import Job
+from printers.protocol import ipp
+from printers.protocol.ipp import Group, IppError, Message, Value, clipped, values
+from printers.protocol.ipp_codes import GroupTag, Operation, Tag
+from printers.protocol.ipp_requests import user_of
+
+_NAMES = ("job-name", "document-name")
+# These describe the client's request, and not the job.
+_LEFT_OUT = {"compression", "last-document", "job-id", "job-uri", "requested-attributes"}
+_NONCE_BYTES = 12
+
+
+def ticket_for(*requests: Message) -> Message:
+    """Merge a job's requests into one. Where they differ, the first one counts."""
+    operation, options = Group(GroupTag.OPERATION), Group(GroupTag.JOB)
+    for request in requests:
+        for group in request.groups:
+            if group.tag in (GroupTag.OPERATION, GroupTag.JOB, GroupTag.DOCUMENT):
+                merged = operation if group.tag == GroupTag.OPERATION else options
+                for name, items in group.attributes.items():
+                    if name not in _LEFT_OUT:
+                        merged.attributes.setdefault(name, items)
+    for group in (operation, options):
+        for name in group.attributes.keys() & _NAMES:
+            group.attributes[name] = values(Tag.NAME, _clean(group.attributes[name][0]))
+    if "requesting-user-name" in operation.attributes:
+        operation.attributes["requesting-user-name"] = values(Tag.NAME, user_of(requests[0]))
+    groups = [operation, options] if options.attributes else [operation]
+    return Message(requests[0].version, Operation.PRINT_JOB, 1, groups)
+
+
+def _clean(name: Value) -> str:
+    """Return a name as one line of valid UTF-8. Strict devices refuse a job over anything else."""
+    text = name.text
+    if "\N{REPLACEMENT CHARACTER}" in text and name.tag != Tag.NAME_WITH_LANGUAGE:
+        try:
+            name.data.decode()
+        except UnicodeDecodeError:  # Older Windows programs send their own code page.
+            text = name.data.decode("cp1252", errors="replace")
+    return clipped(text, 255).strip() or "Untitled"
+
+
+def title_in(ticket: Message) -> str:
+    return ticket.operation_group.text("job-name")
+
+
+def seal(ticket: Message, key: bytes) -> bytes:
+    nonce = secrets.token_bytes(_NONCE_BYTES)
+    return nonce + AESGCM(key).encrypt(nonce, ticket.encode(), b"ticket")
+
+
+def ticket_of(job: Job) -> Message:
+    sealed = bytes(job.ticket)
+    try:
+        cipher = AESGCM(bytes(job.document_key))
+        return ipp.decode([cipher.decrypt(sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:], b"ticket")])
+    except (InvalidTag, IppError, ValueError) as error:
+        raise DamagedError("Its stored title and options are damaged.") from error

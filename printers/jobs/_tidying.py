@@ -1,0 +1,100 @@
+"""Ends jobs that have waited too long, and removes the documents and rows that nothing needs."""
+
+import time
+from datetime import timedelta
+from typing import Any
+
+from django.conf import settings
+from django.db.models import Count, Q
+from django.utils import timezone
+
+from drivers.storage import object_store
+from printers.database import in_database, write_in_database
+from printers.jobs import _documents, _states
+from printers.jobs._accepting import COMMIT_SECONDS
+from printers.jobs._states import Event, Stage
+from printers.models import Job, OutputDevice, Sender
+from printers.protocol.ipp_printer import OPEN_JOB_SECONDS
+
+KEPT_FOR_REPRINT = timedelta(days=1)
+_ORPHAN_SECONDS = 2 * COMMIT_SECONDS
+_BATCH = 200
+
+
+def _overdue() -> list[tuple[Q, Event, dict[str, Any]]]:
+    """Return each kind of overdue job, with the event and the changes that it is due."""
+    now, hours = timezone.now(), settings.MAX_WAIT_HOURS
+    is_silent = Q(seen_at__lt=now - timedelta(seconds=OPEN_JOB_SECONDS))
+    is_kept = Q(stage__in=[Stage.IN_DOUBT, Stage.FAILED]) & ~Q(document="")
+    never_came = {"problem": "The PC did not send its document.", "ticket": b""}
+    too_old = {"problem": f"It could not be sent to the printer within {hours} hours."}
+    return [
+        (is_silent & Q(stage=Stage.INCOMING), Event.EXPIRE, never_came),
+        (is_silent & Q(is_open=True), Event.NOTE, {"is_open": False}),
+        # Only a program that makes its own rows can leave a job under way that was never queued.
+        (is_silent & Q(stage=Stage.SENDING, queued_at=None), Event.LOSE_TRACK, {}),
+        (Q(stage=Stage.WAITING, queued_at__lt=now - timedelta(hours=hours)), Event.EXPIRE, too_old),
+        (is_kept & Q(seen_at__lt=now - KEPT_FOR_REPRINT), Event.DISCARD, {}),
+    ]
+
+
+def end_overdue_jobs() -> None:
+    for condition, event, changes in _overdue():
+        for job in Job.objects.filter(condition)[:_BATCH]:
+            _states.move(job, event, condition, **changes)
+
+
+async def end_overdue_jobs_if_any() -> None:
+    """Look first, so that a quiet site never takes the database's write lock for this."""
+    if await in_database(lambda: any(Job.objects.filter(q).exists() for q, _, _ in _overdue())):
+        await write_in_database(end_overdue_jobs)
+
+
+def forget_old_jobs() -> None:
+    """Bound the history. A job that is unfinished, or can still be reprinted, always stays."""
+    settled = Job.objects.settled().filter(is_open=False)
+    old = settled.filter(seen_at__lt=timezone.now() - Job.KEPT_FOR)
+    if old.exists():
+        old.delete()
+    crowded = settled.values_list("printer").annotate(count=Count("pk")).filter(count__gt=Job.KEPT)
+    for printer_id, _ in crowded:
+        own = settled.filter(printer=printer_id)
+        # By the time of their end, so that a client can still ask after a job that waited long.
+        newest = own.order_by("-seen_at", "-pk").values("pk")[: Job.KEPT]
+        own.exclude(pk__in=newest).delete()
+
+
+def tidy() -> None:
+    end_overdue_jobs()
+    forget_old_jobs()
+    yesterday = timezone.now() - timedelta(days=1)
+    object_store().discard_unfinished(_documents.FOLDER, yesterday)
+    for unused in (
+        Sender.objects.filter(seen_at__lt=yesterday),
+        OutputDevice.objects.filter(sender=None).exclude(took_job_at__gt=yesterday),
+    ):
+        if unused.exists():
+            unused.delete()
+
+
+class Sweeper:
+    """Removes the documents that no job names. A killed server or failing storage leaves some.
+
+    A document is stored just before its row. So it goes only once it has been seen without a row
+    for longer than a row may take.
+    """
+
+    def __init__(self) -> None:
+        self._orphaned_since: dict[str, float] = {}
+
+    async def sweep(self) -> None:
+        await _documents.in_thread(_documents.remove_abandoned_drafts)
+        orphans = await _documents.in_thread(_documents.stored_names)
+        now = time.monotonic()
+        if orphans:
+            named = Job.objects.unsettled().values_list("document", flat=True)
+            orphans -= await in_database(set, named)
+        self._orphaned_since = {name: self._orphaned_since.get(name, now) for name in orphans}
+        for name, since in self._orphaned_since.items():
+            if now - since >= _ORPHAN_SECONDS:
+                _documents.remove_soon(name)

@@ -1,0 +1,41 @@
+from uuid import uuid4
+
+from django.db import models
+
+
+class Sender(models.Model):
+    """A process that sends jobs to devices. Deleting the row frees the devices that it claimed."""
+
+    id = models.UUIDField(primary_key=True, default=uuid4)
+    # Other senders watch this count rise, so no two machines need to agree on the time.
+    heartbeats = models.BigIntegerField(default=0)
+    seen_at = models.DateTimeField()
+
+    class Meta:
+        default_permissions = []
+
+    def __str__(self) -> str:
+        return f"Sender {self.pk}"
+
+
+class OutputDevice(models.Model):
+    """A device that takes one job at a time. Several printers may share it."""
+
+    class Condition(models.TextChoices):
+        """Why the device did not take the last job that it was offered."""
+
+        BUSY = "busy", "the printer is busy"
+        OFF = "off", "the printer is off or not answering"
+        ERROR = "error", "IT staff must correct a fault"
+
+    key = models.TextField(primary_key=True)  # See `DeviceUri.output_key`.
+    sender = models.ForeignKey(Sender, models.SET_NULL, null=True, related_name="+")
+    condition = models.CharField(max_length=10, choices=Condition, blank=True)
+    problem = models.TextField(blank=True)  # The condition in detail, for staff.
+    took_job_at = models.DateTimeField(null=True)
+
+    class Meta:
+        default_permissions = []
+
+    def __str__(self) -> str:
+        return self.key

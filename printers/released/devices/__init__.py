@@ -1,0 +1,1 @@
+"""These modules are imported as `printers.devices.NAME`."""

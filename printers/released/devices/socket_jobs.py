@@ -1,0 +1,5 @@
+from printers.protocol.raw_printer import CAPABILITIES
+from printers.released.devices._bridge import perform
+from printers.released.devices.jobs import tidy
+
+__all__ = ["CAPABILITIES", "perform", "tidy"]
