@@ -73,6 +73,20 @@ def resume(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
     _change(request, chosen, "Resumed", paused=False)
 
 
+@admin.action(description="Hold the jobs of selected printers", permissions=["change"])
+def hold_jobs(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
+    _change(request, chosen, "Holding jobs", holds_jobs=True)
+    if direct := ", ".join(chosen.filter(direct=True).values_list("name", flat=True)[:10]):
+        messages.warning(
+            request, f"Jobs that PCs send straight to the device are not held: {direct}."
+        )
+
+
+@admin.action(description="Release the held jobs of selected printers", permissions=["change"])
+def release_jobs(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
+    _change(request, chosen, "Released jobs", holds_jobs=False)
+
+
 @admin.action(description="Print QR labels for selected printers", permissions=["view"])
 def labels(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpResponse:
     return label_sheet(request, chosen)

@@ -68,6 +68,7 @@ class PrinterAdmin(Admin):
         "status__state",
         "status__is_low",
         "paused",
+        "holds_jobs",
         ProfileFilter,
         ("driver", admin.RelatedOnlyFieldListFilter),
     ]
@@ -80,6 +81,8 @@ class PrinterAdmin(Admin):
         actions.rebuild,
         actions.pause,
         actions.resume,
+        actions.hold_jobs,
+        actions.release_jobs,
         actions.labels,
         actions.export,
     ]
@@ -95,6 +98,7 @@ class PrinterAdmin(Admin):
                     "comment",
                     "replaces",
                     "paused",
+                    "holds_jobs",
                 ]
             },
         ),
@@ -105,6 +109,10 @@ class PrinterAdmin(Admin):
                 "classes": ["collapse"],
                 "fields": ["allowed_networks", "new_password", "certificate_pin", "direct"],
             },
+        ),
+        (
+            "For a device that does not confirm its jobs",
+            {"classes": ["collapse"], "fields": ["printed_once_sent"]},
         ),
         (
             "SNMP, for the state of a socket or LPD device",
@@ -155,6 +163,8 @@ class PrinterAdmin(Admin):
         counts = {"printers": len(objs)}
         if assigned := Assignment.objects.filter(printer__in=objs).count():
             counts["assignments (the agent then removes the printer from those PCs)"] = assigned
+        if unprinted := Job.objects.unsettled().filter(printer__in=objs).count():
+            counts["jobs that have not printed (move them to another printer first)"] = unprinted
         needs = (
             {"assignment"}
             if assigned and not request.user.has_perm("printers.delete_assignment")
@@ -204,7 +214,9 @@ class PrinterAdmin(Admin):
 
     @admin.display(ordering="paused")
     def jobs(self, printer: Printer) -> str:
-        return "Paused" if printer.paused else "Direct" if printer.direct else "Relayed"
+        if printer.paused:
+            return "Paused"
+        return "Held" if printer.holds_jobs else "Direct" if printer.direct else "Accepted"
 
     def render_change_form(
         self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
@@ -212,10 +224,13 @@ class PrinterAdmin(Admin):
         if kwargs.get("obj"):
             # Read anew: a form with errors has changed its own copy.
             printer = self.get_queryset(request).get(pk=kwargs["obj"].pk)
+            own_jobs = Job.objects.filter(printer=printer)
             context |= {
                 "printer": printer,
                 "trials": trials.standing().filter(printer=printer).select_related("package"),
-                "jobs": Job.objects.filter(printer=printer).order_by("-pk")[:_SHOWN],
+                "jobs": own_jobs.for_display()[:_SHOWN],
+                "unfinished_jobs": own_jobs.unfinished().count(),
+                "undecided_jobs": own_jobs.needing_decision().count(),
                 "assignments": printer.assignments.all()[:_SHOWN],
                 "rollout": reports.rollout(printer),
                 "urls": [printer.url(url) for url in settings.BASE_URLS],

@@ -1,0 +1,222 @@
+"""The list of jobs, in which the help desk cancels, reprints and moves them."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+from django import forms
+from django.contrib import admin, messages
+from django.db.models import Q
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect
+from django.template.defaultfilters import filesizeformat, pluralize
+from django.template.loader import render_to_string
+from django.urls import URLPattern, path, reverse
+from django.utils import timezone
+from django.utils.html import format_html
+from django.utils.text import Truncator
+from django.views.decorators.http import require_POST
+
+from drivers import history
+from drivers.admin.base import Admin, require, user_of
+from printers import jobs
+from printers.models import Job, Printer
+from printers.models.job import JobQuerySet
+
+_TOLD_ONE_BY_ONE = 3
+_ROW_ACTIONS: dict[str, Callable[[Job], str]] = {
+    "cancel": jobs.cancel,
+    "reprint": jobs.reprint,
+    "dismiss": jobs.dismiss,
+}
+
+
+class ProgressFilter(admin.SimpleListFilter):
+    title = parameter_name = "progress"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
+        return [("unfinished", "Unfinished"), ("undecided", "To reprint or dismiss")]
+
+    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
+        chosen = {"unfinished": queryset.unfinished(), "undecided": queryset.needing_decision()}
+        return chosen.get(self.value() or "", queryset)
+
+
+class PrinterFilter(admin.SimpleListFilter):
+    """Shows the printer that a link has chosen. A site has too many printers to list them all."""
+
+    title = parameter_name = "printer"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
+        return [(str(printer.pk), printer.name) for printer in self._chosen()]
+
+    def has_output(self) -> bool:
+        return self.value() is not None
+
+    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
+        return queryset.filter(printer__in=self._chosen())
+
+    def _chosen(self) -> Any:
+        key = self.value() or ""
+        return Printer.objects.filter(pk=int(key) if key.isdecimal() and len(key) < 19 else 0)
+
+
+class MoveForm(forms.Form):
+    printer = forms.ModelChoiceField(
+        Printer.objects.none(),
+        label="Move to",
+        help_text="Only a printer with the same driver can print these jobs as they were made.",
+    )
+
+    def __init__(self, data: Any, chosen: JobQuerySet) -> None:
+        super().__init__(data)
+        sources = Printer.objects.filter(pk__in=chosen.values("printer"))
+        self.targets = Printer.objects.filter(driver__in=sources.values("driver"), paused=False)
+        if sources.count() == 1:
+            self.targets = self.targets.exclude(pk__in=sources)
+        field: Any = self.fields["printer"]
+        field.queryset = self.targets
+        field.label_from_instance = lambda p: f"{p} ({p.location})" if p.location else str(p)
+
+
+@admin.register(Job)
+class JobAdmin(Admin):
+    list_display = ["id", "received", "sent_to", "outcome", "sender", "kilobytes"]
+    list_display_links = None
+    list_filter = [PrinterFilter, ProgressFilter, "stage"]
+    list_per_page = 50
+    search_fields = ["user", "name", "^address", "printer__name"]
+    search_help_text = "A job's number, a user, a PC's address, or a printer."
+    actions = ["cancel", "reprint", "move", "dismiss"]
+    show_facets = admin.ShowFacets.NEVER
+
+    def get_queryset(self, request: HttpRequest) -> JobQuerySet:
+        return Job.objects.for_display()
+
+    def get_list_display(self, request: HttpRequest) -> list[Any]:
+        return [*self.list_display, *["buttons"] * self.has_handle_permission(request)]
+
+    def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
+        found, may_repeat = super().get_search_results(request, queryset, search_term)
+        number = search_term.strip()
+        is_number = number.isdecimal() and len(number) < 10
+        also = Q(pk=int(number)) if is_number else Q()
+        also |= Q(printer__in=Printer.objects.described_by(search_term))
+        return found | queryset.filter(also), may_repeat
+
+    def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
+        # A filter in the URL would give a document's key away, byte by byte.
+        is_secret = lookup.startswith(("document", "ticket"))
+        return not is_secret and super().lookup_allowed(lookup, value, request)
+
+    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
+        return super().changelist_view(request, {"title": "Jobs"})
+
+    def change_view(self, request: HttpRequest, object_id: str, *args: Any, **kwargs: Any) -> Any:
+        """A job has no page of its own, because its row says all that is known."""
+        require(self.has_view_permission(request))
+        number = object_id if object_id.isdecimal() else 0
+        return redirect(f"{reverse('admin:printers_job_changelist')}?id={number}")
+
+    def has_add_permission(self, request: HttpRequest) -> bool:
+        return False
+
+    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False  # No form edits a job.
+
+    def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False
+
+    def has_handle_permission(self, request: HttpRequest) -> bool:
+        return request.user.has_perm("printers.change_job")
+
+    def get_urls(self) -> list[URLPattern]:
+        view = self.admin_site.admin_view(require_POST(self.button_view))
+        return [path("<int:pk>/act/", view, name="printers_job_act"), *super().get_urls()]
+
+    @admin.display(ordering="created_at")
+    def received(self, job: Job) -> str:
+        return f"{timezone.localtime(job.created_at):%Y-%m-%d %H:%M:%S}"
+
+    @admin.display(description="printer", ordering="printer__name_key")
+    def sent_to(self, job: Job) -> str:
+        return format_html('<a href="?printer={}">{}</a>', job.printer_id, job.printer.name)
+
+    @admin.display(description="state", ordering="stage")
+    def outcome(self, job: Job) -> str:
+        return render_to_string("admin/printers/job/outcome.html", {"job": job})
+
+    @admin.display(description="from", ordering="user")
+    def sender(self, job: Job) -> str:
+        title = "Test page" if job.is_test_page else Truncator(job.name).chars(80)
+        more = ", ".join(filter(None, [job.address, title]))
+        return format_html('{}<br><span class="quiet">{}</span>', job.user[:60], more)
+
+    @admin.display(description="size", ordering="size")
+    def kilobytes(self, job: Job) -> str:
+        return filesizeformat(job.size)
+
+    @admin.display(description="actions")
+    def buttons(self, job: Job) -> str:
+        return render_to_string("admin/printers/job/buttons.html", {"job": job})
+
+    @admin.action(description="Cancel selected jobs", permissions=["handle"])
+    def cancel(self, request: HttpRequest, chosen: JobQuerySet) -> None:
+        # The last in line go first, or each would begin to print as the one before it is canceled.
+        _apply(request, chosen.order_by("-pk"), partial(jobs.cancel, wait=False), "Canceled")
+
+    @admin.action(description="Reprint selected jobs", permissions=["handle"])
+    def reprint(self, request: HttpRequest, chosen: JobQuerySet) -> None:
+        _apply(request, chosen.order_by("pk"), jobs.reprint, "Queued again")
+
+    @admin.action(description="Dismiss selected jobs without reprinting", permissions=["handle"])
+    def dismiss(self, request: HttpRequest, chosen: JobQuerySet) -> None:
+        _apply(request, chosen, jobs.dismiss, "Dismissed")
+
+    @admin.action(description="Move selected jobs to another printer", permissions=["handle"])
+    def move(self, request: HttpRequest, chosen: JobQuerySet) -> HttpResponse | None:
+        form = MoveForm(request.POST if "confirmed" in request.POST else None, chosen)
+        if form.is_valid():
+            move = partial(jobs.move, printer=form.cleaned_data["printer"])
+            _apply(request, chosen.order_by("queued_at", "pk"), move, "Moved")
+            return None
+        facts = {
+            "form": form,
+            "chosen": chosen,
+            "selected": request.POST.getlist("_selected_action"),
+        }
+        return self.page(request, "admin/printers/job/move.html", "Move jobs", **facts)
+
+    def button_view(self, request: HttpRequest, pk: int) -> HttpResponse:
+        """Do what a button in a job's row asks, and return to the list as it was filtered."""
+        require(self.has_handle_permission(request))
+        chosen, asked = self.get_queryset(request).filter(pk=pk), request.POST.get("do", "")
+        if not chosen:
+            messages.warning(request, f"Job {pk} is no longer listed.")
+        elif asked in _ROW_ACTIONS:
+            _apply(request, chosen, _ROW_ACTIONS[asked], "")
+        elif asked == "move" and (question := self.move(request, chosen)):
+            return question
+        query = request.POST.get("list_query", "")
+        return redirect(f"{reverse('admin:printers_job_changelist')}?{query}".removesuffix("?"))
+
+
+def _apply(
+    request: HttpRequest, chosen: Iterable[Job], action: Callable[[Job], str], verb: str
+) -> None:
+    done, refused = [], []
+    for job in chosen:
+        printer = job.printer
+        try:
+            done.append(said := action(job))
+        except jobs.JobError as error:
+            refused.append(str(error))
+        else:
+            history.record(user_of(request), [printer], said)
+    if done:
+        many = f"{verb}: {len(done)} jobs."
+        messages.success(request, " ".join(done) if len(done) <= _TOLD_ONE_BY_ONE else many)
+    if refused:
+        others = max(len(refused) - _TOLD_ONE_BY_ONE, 0)
+        more = [f"Also left unchanged: {others} other job{pluralize(others)}."] * bool(others)
+        messages.warning(request, " ".join([*refused[:_TOLD_ONE_BY_ONE], *more]))
