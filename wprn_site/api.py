@@ -20,6 +20,7 @@ class BearerScheme(OpenApiAuthenticationExtension):  # type: ignore[no-untyped-c
 router = SimpleRouter()
 router.trailing_slash = "/?"  # A redirect to the slash would lose a POST, and look like success.
 router.register("printers", printers.Printers)
+router.register("jobs", printers.Jobs)
 router.register("drivers", drivers.Drivers)
 router.register("packages", drivers.Packages)
 router.register("assignments", printers.Assignments)

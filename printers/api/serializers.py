@@ -11,6 +11,7 @@ from printers.models import (
     Computer,
     DeviceStatus,
     Installation,
+    Job,
     Printer,
     SettingsProfile,
 )
@@ -146,3 +147,29 @@ class ComputerSerializer(serializers.ModelSerializer):
             *("id", "name", "domain", "dn", "address", "architecture", "agent_version"),
             *("seen_at", "has_errors", "errors", "groups", "printers"),
         ]
+
+
+class JobSerializer(serializers.ModelSerializer):
+    printer = serializers.CharField()
+    state = serializers.ChoiceField(Job.Stage.choices, source="stage")
+    outcome = serializers.CharField(help_text="The state in words, with the reason for a wait.")
+    details = serializers.CharField()
+    title = serializers.CharField(source="name", help_text="Empty without WPRN_KEEP_JOB_TITLES.")
+    can_be_reprinted = serializers.BooleanField(source="needs_decision")
+    changed_at = serializers.DateTimeField(source="seen_at")
+
+    class Meta:
+        model = Job
+        fields = [
+            *("id", "printer", "state", "outcome", "details", "can_be_reprinted", "user"),
+            *("address", "title", "size", "is_test_page", "created_at", "started_at", "changed_at"),
+        ]
+
+
+class MoveSerializer(KnownFieldsOnly, serializers.Serializer):
+    printer = ByName(queryset=Printer.objects.all())
+
+
+class JobResultSerializer(serializers.Serializer):
+    detail = serializers.CharField(help_text="What was done, in words.")
+    job = JobSerializer()

@@ -1,4 +1,6 @@
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
 
 from django.db.models import Prefetch
 from django_filters import rest_framework as filters
@@ -9,12 +11,23 @@ from rest_framework.filters import SearchFilter
 from rest_framework.request import Request
 from rest_framework.response import Response
 
+from drivers import history
 from drivers.api.base import KeepsHistory, KeyFilter
 from drivers.api.strictness import Filters
 from drivers.models import Driver
-from printers.api.serializers import AssignmentSerializer, ComputerSerializer, PrinterSerializer
+from printers import jobs
+from printers.api.serializers import (
+    AssignmentSerializer,
+    ComputerSerializer,
+    JobResultSerializer,
+    JobSerializer,
+    MoveSerializer,
+    PrinterSerializer,
+)
 from printers.building.tasks import request_builds
-from printers.models import Assignment, Computer, DeviceStatus, Installation, Printer
+from printers.endpoints.http import address_of
+from printers.models import Assignment, Computer, DeviceStatus, Installation, Job, Printer
+from printers.protocol.ipp import IppError
 from printers.protocol.names import name_key
 
 
@@ -26,7 +39,7 @@ class PrinterFilter(filters.FilterSet):  # type: ignore[misc]
 
     class Meta:
         model = Printer
-        fields = ["location", "paused", "build_state"]
+        fields = ["location", "paused", "holds_jobs", "build_state"]
 
     def by_name(self, printers: Any, field: str, name: str) -> Any:
         return printers.named(name)
@@ -48,7 +61,7 @@ class Printers(KeepsHistory, viewsets.ModelViewSet):
     filterset_class = PrinterFilter
     search_fields = ["name", "location", "comment", "device_uri"]
     filter_backends = [Filters, PrinterSearch]
-    needs = {"rebuild": "printers.change_printer"}
+    needs = dict.fromkeys(["rebuild", "test_page"], "printers.change_printer")
 
     def perform_destroy(self, printer: Printer) -> None:
         may_unassign = self.request.user.has_perm("printers.delete_assignment")
@@ -62,6 +75,82 @@ class Printers(KeepsHistory, viewsets.ModelViewSet):
         """Queue its build now. `build_state` tells when that is done."""
         request_builds(Printer.objects.filter(pk=self.get_object().pk))
         return Response(self.get_serializer(self.get_object()).data, status.HTTP_202_ACCEPTED)
+
+    @extend_schema(request=None, responses={202: JobResultSerializer})
+    @action(detail=True, methods=["post"])
+    def test_page(self, request: Request, pk: str) -> Response:
+        """Queue a test page, unless one is already on its way. 409 says why none can be sent."""
+        printer, user = self.get_object(), request.user.get_username()
+        try:
+            page = jobs.print_test_page(printer, user, address_of(request))
+        except IppError as error:
+            return Response({"detail": str(error)}, status.HTTP_409_CONFLICT)
+        return _job_result(page.job, page.message, status.HTTP_202_ACCEPTED)
+
+
+class JobFilter(filters.FilterSet):  # type: ignore[misc]
+    printer = KeyFilter("printer__name_key", name_key)
+    state = filters.ChoiceFilter("stage", choices=Job.Stage.choices)
+    unfinished = filters.BooleanFilter(method="by_progress")
+
+    class Meta:
+        model = Job
+        fields = ["user", "address"]
+
+    def by_progress(self, rows: Any, field: str, is_unfinished: bool) -> Any:
+        return rows.unfinished() if is_unfinished else rows.exclude(stage__in=Job.UNFINISHED)
+
+
+class Jobs(viewsets.ReadOnlyModelViewSet):
+    """Unfinished jobs come first. An action that a job's state does not allow answers 409."""
+
+    queryset = Job.objects.for_display()
+    serializer_class = JobSerializer
+    filterset_class = JobFilter
+    search_fields = ["user", "name", "address", "printer__name"]
+    needs = dict.fromkeys(["cancel", "reprint", "dismiss", "move"], "printers.change_job")
+
+    @extend_schema(request=None, responses=JobResultSerializer)
+    @action(detail=True, methods=["post"])
+    def cancel(self, request: Request, pk: str) -> Response:
+        """Cancel an unfinished job."""
+        return self._apply(jobs.cancel)
+
+    @extend_schema(request=None, responses=JobResultSerializer)
+    @action(detail=True, methods=["post"])
+    def reprint(self, request: Request, pk: str) -> Response:
+        """Queue the document of a job that failed, or may not have printed, as a new job."""
+        return self._apply(jobs.reprint)
+
+    @extend_schema(request=None, responses=JobResultSerializer)
+    @action(detail=True, methods=["post"])
+    def dismiss(self, request: Request, pk: str) -> Response:
+        """Delete the document of a job that failed, or may not have printed."""
+        return self._apply(jobs.dismiss)
+
+    @extend_schema(request=MoveSerializer, responses=JobResultSerializer)
+    @action(detail=True, methods=["post"])
+    def move(self, request: Request, pk: str) -> Response:
+        """Move a waiting job to a printer with the same driver, or reprint a failed one there."""
+        self.get_object()  # An unknown job is named before any fault in the request.
+        asked = MoveSerializer(data=request.data)
+        asked.is_valid(raise_exception=True)
+        return self._apply(partial(jobs.move, printer=asked.validated_data["printer"]))
+
+    def _apply(self, work: Callable[[Job], str]) -> Response:
+        job, request = self.get_object(), cast(Any, self.request)
+        printer = job.printer
+        try:
+            said = work(job)
+        except jobs.JobError as error:
+            return Response({"detail": str(error)}, status.HTTP_409_CONFLICT)
+        history.record(request.user, [printer], f"By the API: {said}")
+        return _job_result(job, said, status.HTTP_200_OK)
+
+
+def _job_result(job: Job, said: str, code: int) -> Response:
+    now = Job.objects.for_display().filter(pk=job.pk).first() or job
+    return Response(JobResultSerializer({"detail": said, "job": now}).data, code)
 
 
 class AssignmentFilter(filters.FilterSet):  # type: ignore[misc]

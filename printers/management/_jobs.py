@@ -1,0 +1,39 @@
+"""What the commands about jobs share."""
+
+from typing import Any
+
+from django.core.management import CommandError, CommandParser
+
+from drivers.management.base import RefusingCommand, printable
+from printers import jobs
+from printers.models import Job, Printer
+
+
+def named_printer(name: str) -> Printer:
+    if printer := Printer.objects.named(name).first():
+        return printer
+    raise CommandError(printable(f'There is no printer "{name}". Check the name.'))
+
+
+class JobCommand(RefusingCommand):
+    """Acts on each job that is named. One that cannot be acted on does not stop the others."""
+
+    uses_storage = True
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("numbers", nargs="+", type=int, metavar="JOB", help="from list_jobs")
+
+    def act(self, job: Job, **options: Any) -> str:
+        raise NotImplementedError
+
+    def handle(self, *args: Any, numbers: list[int], **options: Any) -> None:
+        refusals = []
+        for number in dict.fromkeys(numbers):
+            try:
+                self.say(self.act(Job.objects.get(pk=number), **options))
+            except Job.DoesNotExist:
+                refusals.append(f"There is no job {number}. Run `wprn list_jobs`.")
+            except jobs.JobError as error:
+                refusals.append(str(error))
+        if refusals:
+            raise CommandError("\n".join(map(printable, refusals)))

@@ -1,0 +1,18 @@
+from typing import Any
+
+from django.core.management import CommandParser
+
+from printers import jobs
+from printers.management._jobs import JobCommand, named_printer
+from printers.models import Job
+
+
+class Command(JobCommand):
+    help = "Move waiting jobs to a printer with the same driver, or reprint failed ones there."
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        super().add_arguments(parser)
+        parser.add_argument("--to", required=True, metavar="PRINTER")
+
+    def act(self, job: Job, **options: Any) -> str:
+        return jobs.move(job, named_printer(options["to"]))

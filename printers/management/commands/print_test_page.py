@@ -1,0 +1,22 @@
+from typing import Any
+
+from django.core.management import CommandError, CommandParser
+
+from drivers.management.base import RefusingCommand, printable
+from printers import jobs
+from printers.management._jobs import named_printer
+from printers.protocol.ipp import IppError
+
+
+class Command(RefusingCommand):
+    help = "Queue a test page. A running server sends it."
+    uses_storage = True
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("printer")
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        try:
+            self.say(jobs.print_test_page(named_printer(options["printer"]), "wprn", "").message)
+        except IppError as error:
+            raise CommandError(printable(str(error))) from error
