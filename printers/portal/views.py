@@ -28,10 +28,12 @@ _STATES = {"ready": "Ready", "trouble": "Needs attention", "paused": "Paused"}
 _IN_TROUBLE = Q(status__state__in=[DeviceStatus.State.STOPPED, DeviceStatus.State.OFF])
 _STATE_FILTERS = {
     "ready": Q(
-        paused=False, status__state__in=[DeviceStatus.State.READY, DeviceStatus.State.PRINTING]
+        paused=False,
+        holds_jobs=False,
+        status__state__in=[DeviceStatus.State.READY, DeviceStatus.State.PRINTING],
     ),
     "trouble": Q(paused=False) & _IN_TROUBLE,
-    "paused": Q(paused=True),
+    "paused": Q(paused=True) | Q(holds_jobs=True),
 }
 
 

@@ -1,0 +1,67 @@
+"""The page on which people see the jobs from their own PC, and cancel them."""
+
+from datetime import timedelta
+
+from django.core import signing
+from django.core.paginator import Paginator
+from django.db.models import Q
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect, render
+from django.urls import reverse
+from django.utils import timezone
+from django.views.decorators.cache import never_cache
+from django.views.decorators.csrf import csrf_exempt
+from django.views.decorators.http import require_http_methods
+
+from printers import jobs
+from printers.endpoints.http import address_of
+from printers.models import Job
+from printers.models.job import JobQuerySet
+
+_PAGE_SIZE = 50
+_SHOWN_FOR = timedelta(days=1)
+_NOTICES = {
+    "canceled": "The job is canceled.",
+    "canceling": "The job is being canceled. A part of it may still print.",
+    "late": "The job could not be canceled, because it had already ended.",
+}
+
+
+# The CSRF cookie is for HTTPS alone, and the portal is also served over HTTP. So each Cancel button
+# carries a signature instead, which a page on another site cannot read.
+@csrf_exempt
+@never_cache
+@require_http_methods(["GET", "HEAD", "POST"])
+def own_jobs(request: HttpRequest) -> HttpResponse:
+    address, is_unknown = address_of(request), _is_behind_unknown_proxy(request)
+    own = Job.objects.for_display().filter(address=address, is_deferred=False)
+    own = own.none() if is_unknown or not address else own
+    signer = signing.Signer(salt=f"cancel a job from {address}")
+    if request.method == "POST":
+        notice = _cancel(own, signer, request.POST.get("cancel", ""))
+        return redirect(f"{reverse('own_jobs')}?done={notice}")
+    shown = own.filter(Q(stage__in=Job.UNFINISHED) | Q(seen_at__gt=timezone.now() - _SHOWN_FOR))
+    page = Paginator(shown, _PAGE_SIZE).get_page(request.GET.get("page"))
+    context = {
+        "page": page,
+        "rows": [(job, signer.sign(str(job.pk))) for job in page],
+        "address": address,
+        "is_unknown": is_unknown,
+        "notice": _NOTICES.get(request.GET.get("done", "")),
+    }
+    return render(request, "printers/jobs.html", context)
+
+
+def _cancel(own: JobQuerySet, signer: signing.Signer, signed_number: str) -> str:
+    try:
+        job = own.get(pk=signer.unsign(signed_number))
+        jobs.cancel(job)
+    except (signing.BadSignature, Job.DoesNotExist, jobs.JobError):
+        return "late"
+    return "canceling" if job.stage == Job.Stage.CANCELING else "canceled"
+
+
+def _is_behind_unknown_proxy(request: HttpRequest) -> bool:
+    """Return whether the address is a proxy's, under which everyone's jobs would be listed."""
+    forwarded = request.headers.get("X-Forwarded-For")
+    return forwarded is not None and address_of(request) not in forwarded
