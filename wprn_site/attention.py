@@ -1,6 +1,7 @@
 """What the admin's first page says."""
 
 from collections.abc import Iterator
+from datetime import timedelta
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -8,17 +9,19 @@ from django.conf import settings
 from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.urls import reverse
+from django.utils import timezone
 
 from drivers.formats.archives import programs
 from drivers.models import DriverPackage, DriverVersion
 from printers.building import states
-from printers.building.health import why_unable_to_serve
-from printers.models import Computer, DeviceStatus, Printer, WebPnp
+from printers.models import Computer, DeviceStatus, Job, Printer, WebPnp
 from printers.protocol import names
 from wprn_site.checks import unreachable_base_urls
 from wprn_site.demo import DRIVER_FOLDER
+from wprn_site.troubles import troubles
 
 _EXAMPLES = 3
+_LONG_WAIT = timedelta(minutes=10)
 
 
 class Item(NamedTuple):
@@ -29,14 +32,16 @@ class Item(NamedTuple):
 
 
 def items(request: HttpRequest) -> Iterator[Item]:
-    if trouble := why_unable_to_serve():
-        yield Item("This server cannot hand out drivers", trouble)
+    for trouble in troubles():
+        yield Item(*trouble)
     for url in unreachable_base_urls():
         yield Item(
             f"Other PCs cannot reach {url}",
             "This address is built into every package. Set WPRN_BASE_URLS to the server's name "
             "on your network, and start it with --host 0.0.0.0.",
         )
+    if request.user.has_perm("printers.view_job"):
+        yield from _about_jobs()
     if request.user.has_perm("printers.view_printer"):
         yield from _about_printers()
     if request.user.has_perm("printers.view_computer"):
@@ -67,8 +72,41 @@ def items(request: HttpRequest) -> Iterator[Item]:
         )
 
 
+def _about_jobs() -> Iterator[Item]:
+    jobs, url = Job.objects.for_display(), reverse("admin:printers_job_changelist")
+    slow = jobs.unfinished().filter(
+        queued_at__lt=timezone.now() - _LONG_WAIT, printer__holds_jobs=False
+    )
+    for title, advice, found, progress in (
+        (
+            "Jobs that failed or may not have printed",
+            "Look at the printer, and then reprint or dismiss each. Documents are kept for a day.",
+            jobs.needing_decision(),
+            "undecided",
+        ),
+        (
+            "Jobs that have waited for over ten minutes",
+            "See to the printer, or move the jobs to another one.",
+            slow,
+            "unfinished",
+        ),
+    ):
+        if count := found.count():
+            examples = [
+                (f"{job} on {job.printer}", f"{url}?id={job.pk}", f"{job.outcome}. {job.details}")
+                for job in found[:_EXAMPLES]
+            ]
+            yield Item(f"{title}: {count}", advice, f"{url}?progress={progress}", examples)
+
+
 def _about_printers() -> Iterator[Item]:
     printers = Printer.objects.select_related("status")
+    yield from _found(
+        "Printers that hold their jobs",
+        f"Release the jobs to print them. A job fails after {settings.MAX_WAIT_HOURS} hours.",
+        printers.filter(holds_jobs=True),
+        "holds_jobs__exact=1",
+    )
     yield from _found(
         "Failed builds",
         "PCs still get the last good package, if there is one. The build is tried again by itself.",
@@ -84,7 +122,7 @@ def _about_printers() -> Iterator[Item]:
     )
     yield from _found(
         "Devices that do not answer",
-        "PCs keep their jobs and try again.",
+        "Their jobs wait on the server, and print when the device is back.",
         printers.filter(status__state=DeviceStatus.State.OFF),
         "status__state__exact=off",
         "status.problem",

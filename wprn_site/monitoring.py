@@ -13,15 +13,15 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from printers.building.health import why_unable_to_serve
 from printers.endpoints.http import text_response
 from printers.endpoints.routing import route_of
-from printers.models import BuildState, Counter, DeviceStatus, Printer, Selection
+from printers.models import BuildState, Counter, DeviceStatus, Job, Printer, Selection
 from printers.protocol.ipp_printer import bare_reason
+from wprn_site.troubles import troubles
 
 _COUNTERS = {
     Counter.Name.SELECTIONS: ("Driver selection requests.", Selection.Outcome.values),
-    Counter.Name.JOBS: ("Documents sent on to devices.", ["accepted", "deferred", "refused"]),
+    Counter.Name.JOBS: ("Documents that clients have sent.", ["accepted", "deferred", "refused"]),
 }
 
 
@@ -42,7 +42,7 @@ class MonitoringMiddleware:
 
 
 def health(request: HttpRequest) -> HttpResponse:
-    trouble = why_unable_to_serve()
+    trouble = "\n".join(each.detail for each in troubles())
     return text_response(503, trouble) if trouble else text_response(200, "ok")
 
 
@@ -81,6 +81,7 @@ class FleetCollector(Collector):
                 gauge.add_metric([state], counts.get(state, 0))
             yield gauge
         yield from _about_devices()
+        yield from _about_jobs()
         unbuilt = Printer.objects.exclude(build_state=BuildState.READY)
         oldest, now = unbuilt.aggregate(at=Min("build_requested_at"))["at"], timezone.now()
         yield GaugeMetricFamily("wprn_build_backlog", "Printers not yet built.", unbuilt.count())
@@ -105,3 +106,17 @@ def _about_devices() -> Iterator[Metric]:
         for reason in sorted(set(map(bare_reason, reasons))):
             conditions.add_metric([name, reason], 1)
     yield from (levels, conditions)
+
+
+def _about_jobs() -> Iterator[Metric]:
+    counts = dict(Job.objects.unsettled().values_list("stage").annotate(Count("pk")))
+    gauge = GaugeMetricFamily(
+        "wprn_jobs", "Jobs that are unfinished, or kept for Reprint.", labels=["state"]
+    )
+    for stage in (*Job.UNFINISHED, Job.Stage.IN_DOUBT, Job.Stage.FAILED):
+        gauge.add_metric([stage], counts.get(stage, 0))
+    yield gauge
+    due = Job.objects.unfinished().filter(printer__holds_jobs=False)
+    oldest, now = due.aggregate(at=Min("queued_at"))["at"], timezone.now()
+    age = (now - (oldest or now)).total_seconds()
+    yield GaugeMetricFamily("wprn_oldest_job_age_seconds", "The longest wait, holds aside.", age)

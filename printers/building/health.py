@@ -8,7 +8,7 @@ from django.db.models import Exists
 
 from drivers.storage import StorageError, object_store
 from printers.building import states, tasks
-from printers.models import BuildState, WebPnp
+from printers.models import BuildState, Printer, WebPnp
 
 _WAIT_SECONDS = 0.2
 _HUNG_SECONDS = 20
@@ -41,6 +41,10 @@ def why_unable_to_serve() -> str:
                 )
     except StorageError as error:
         return str(error)
+    failed = states.failed()
+    if failed.exists() and not Printer.objects.exclude(pk__in=failed).exists():
+        cause = failed.values_list("build_error", flat=True).first()
+        return f"Every printer's build has failed. One says: {cause}"
     return ""
 
 
