@@ -2,20 +2,24 @@
 
 import asyncio
 import os
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from asgiref.sync import sync_to_async
-from django.db import Error, connection
+from django.db import Error, OperationalError, connection, transaction
+
+from drivers.locks import lock
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _has_request_thread = ContextVar("has_request_thread", default=False)
+_waiting_writes: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
 
 
 @contextmanager
@@ -37,6 +41,7 @@ def _threads(purpose: str) -> ThreadPoolExecutor:
 
 
 os.register_at_fork(after_in_child=_threads.cache_clear)
+os.register_at_fork(after_in_child=_waiting_writes.clear)
 
 
 async def in_database(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
@@ -47,6 +52,50 @@ async def in_database(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -
 async def write_in_database(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
     """Run work that writes. It has threads of its own, so no read waits behind a blocked write."""
     return await _run("writing", partial(work, *args, **kwargs))
+
+
+async def commit_in_database(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+    """Run a short write in a transaction, and return once that is committed.
+
+    SQLite takes one writer at a time and syncs each commit. So there, all the writes that are
+    waiting in this process share one commit. Each still succeeds or fails by itself.
+    """
+    atomic_work = transaction.atomic()(partial(work, *args, **kwargs))
+    if _has_request_thread.get() or connection.vendor != "sqlite":
+        return await _run("writing", atomic_work)
+    result: Future[T] = Future()
+    _waiting_writes.append((atomic_work, result))
+    _threads("writing").submit(_commit_waiting_writes)
+    return await asyncio.wrap_future(result)
+
+
+def _commit_waiting_writes() -> None:
+    def take() -> Iterator[tuple[Callable[[], Any], Future[Any]]]:
+        for _ in range(len(_waiting_writes)):
+            work, result = _waiting_writes.popleft()
+            if result.set_running_or_notify_cancel():
+                yield work, result
+
+    if not _waiting_writes:
+        return  # An earlier call has taken this call's write along.
+    uncommitted = {}
+    try:
+        # SQLite's own lock is polled for, with long sleeps. This one wakes the next process at once.
+        with lock("commit"), transaction.atomic():
+            for work, result in take():
+                try:
+                    uncommitted[result] = work()
+                except Exception as error:
+                    result.set_exception(error)
+            if connection.needs_rollback:
+                raise OperationalError("The transaction was rolled back.")
+    except Exception as error:
+        connection.close()
+        for result in (*uncommitted, *(result for _, result in take())):
+            result.set_exception(error)
+    else:
+        for result, value in uncommitted.items():
+            result.set_result(value)
 
 
 async def _run(purpose: str, work: Callable[[], T]) -> T:

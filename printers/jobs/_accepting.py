@@ -7,10 +7,10 @@ from contextlib import asynccontextmanager, suppress
 from typing import Any
 
 from django.conf import settings
-from django.db import Error, transaction
+from django.db import Error
 from django.db.models import Q
 
-from printers.database import in_database, write_in_database
+from printers.database import commit_in_database, in_database, write_in_database
 from printers.devices.device import Device, Document
 from printers.jobs import _documents, _limits, _receiving, _states, _tickets
 from printers.jobs._documents import Draft
@@ -41,8 +41,8 @@ def new_job(device: Device, request: Message, address: str) -> Job:
 async def check_room(job: Job, size: int = 0) -> None:
     """Refuse a job early, if it is already clear that it will not fit."""
     _limits.check_size(size)
-    if not _limits.is_far_from_full(size):
-        await in_database(_limits.check_room, job.printer_id, job.address, size, not job.pk)
+    if not _limits.surely_fits(job, size):
+        await in_database(_limits.check_room, job, size)
 
 
 async def print_job(job: Job, request: Message, document: Document) -> None:
@@ -132,9 +132,8 @@ async def _commit(job: Job, size: int, write: Callable[[], object]) -> None:
     """Run `write` in a transaction, unless the client has been told to try again meanwhile."""
     deadline = time.monotonic() + COMMIT_SECONDS
 
-    @transaction.atomic
     def run() -> None:
-        _limits.check_room(job.printer_id, job.address, size, not job.pk)
+        _limits.check_room(job, size)
         write()
         # The write may have waited long for a lock. A client that has given up will send its job
         # again, so this copy must not print.
@@ -143,9 +142,9 @@ async def _commit(job: Job, size: int, write: Callable[[], object]) -> None:
 
     try:
         async with asyncio.timeout(COMMIT_SECONDS + 2):
-            await write_in_database(run)
+            await commit_in_database(run)
     except TimeoutError:
         raise IppError(Status.BUSY, "The server's database is busy. Try again shortly.") from None
     finally:
         deadline = 0
-    _limits.note_accepted(size)
+    _limits.note_accepted(job, size)

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from uuid import UUID
 
 from django.db import Error
-from django.db.models import Exists, Q
+from django.db.models import Q
 
 from drivers.storage import StorageError
-from printers.database import in_database, write_in_database
+from printers.database import commit_in_database, in_database
 from printers.devices import transports
 from printers.devices.device import Device, DeviceError, UnreachableError
 from printers.devices.transports import (
@@ -26,7 +26,7 @@ from printers.jobs._documents import DamagedError
 from printers.jobs._news import News
 from printers.jobs._recording import record, record_doubt
 from printers.jobs._states import Event, Stage
-from printers.models import DeviceStatus, Job, Printer
+from printers.models import DeviceStatus, Job
 
 logger = logging.getLogger(__name__)
 
@@ -105,20 +105,24 @@ class Attempt:
     async def _begin(self) -> None:
         if self._outgoing:
             await self._outgoing.document.is_empty()  # If storage is down, nothing is begun.
-        only_if = self._is_unchanged() & Exists(_claims.held(self._job.device, self._sender_id))
-        if not await write_in_database(_states.move, self._job, Event.BEGIN, only_if, problem=""):
+        if not await commit_in_database(self._mark_as_sending):
             raise WithdrawnError
 
-    def _is_unchanged(self) -> Q:
-        """Return the condition that the job is still for this printer, as this printer was."""
-        printer = self._job.printer
-        same = printer.values_of(["id", "device_uri", "holds_jobs"])
-        return Q(Exists(Printer.objects.filter(**same)), printer=printer.pk)
+    def _mark_as_sending(self) -> bool:
+        is_unmoved = Q(printer=self._job.printer_id)
+        return self._may_send() and _states.move(self._job, Event.BEGIN, is_unmoved, problem="")
+
+    def _may_send(self) -> bool:
+        return _claims.may_send(self._job.device, self._sender_id, self._job.printer)
 
     async def _is_still_wanted(self) -> bool:
-        wanted = Q(stage=Stage.SENDING) | (Q(stage=Stage.WAITING) & self._is_unchanged())
+        def look() -> bool:
+            row = Job.objects.filter(pk=self._job.pk, printer=self._job.printer_id)
+            stage = row.values_list("stage", flat=True).first()
+            return stage == Stage.SENDING or (stage == Stage.WAITING and self._may_send())
+
         try:
-            return await in_database(Job.objects.filter(wanted, pk=self._job.pk).exists)
+            return await in_database(look)
         except Error:
             return True
 

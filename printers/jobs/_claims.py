@@ -3,14 +3,19 @@
 from datetime import datetime, timedelta
 from uuid import UUID
 
-from django.db import transaction
+from django.db import connection, transaction
 from django.db.models import F, Q, QuerySet
 from django.utils import timezone
 
-from printers.models import OutputDevice, Sender
+from printers.models import OutputDevice, Printer, Sender
 
 HEARTBEAT_SECONDS = 2
 _HEARTBEATS_MISSED = 5
+_MAY_SEND = """
+    SELECT 1 FROM printers_outputdevice AS device, printers_printer AS printer
+    WHERE device.key = %s AND device.sender_id = %s
+    AND printer.id = %s AND printer.device_uri = %s AND NOT printer.holds_jobs
+"""
 
 
 @transaction.atomic
@@ -25,6 +30,17 @@ def claim(device_key: str, sender_id: UUID) -> OutputDevice | None:
 def held(device_key: str, sender_id: UUID) -> QuerySet[OutputDevice]:
     """Return the device if this sender has it. A sender that was taken for dead has none."""
     return OutputDevice.objects.filter(key=device_key, sender=sender_id)
+
+
+def may_send(device_key: str, sender_id: UUID, printer: Printer) -> bool:
+    """Return whether this sender still has the device, and the printer's jobs are still due there.
+
+    This is asked for each job. Building the query with the ORM took a quarter of a sender's time.
+    """
+    sender = str(sender_id) if connection.features.has_native_uuid_field else sender_id.hex
+    with connection.cursor() as cursor:
+        cursor.execute(_MAY_SEND, [device_key, sender, printer.pk, printer.device_uri])
+        return cursor.fetchone() is not None
 
 
 def release(device_key: str, sender_id: UUID, took_job_at: datetime | None) -> None:

@@ -23,18 +23,22 @@ from printers.jobs._news import News, wait_for_news
 from printers.jobs._recording import record
 from printers.jobs._states import Event, Stage
 from printers.models import Job, OutputDevice
+from printers.models.job import JobQuerySet
 
 Condition = OutputDevice.Condition
 
-# The first and the longest pause before the device is tried again. With a connection's 5 seconds,
-# a job starts within 15 seconds of its device's return.
+# The first and the longest pause before the device is tried again. A job must start within 15
+# seconds of its device's return.
 _PAUSES: dict[str, tuple[float, float]] = {
     Condition.BUSY: (0.1, 3),
     Condition.OFF: (1, 8),
     Condition.ERROR: (2, 8),
 }
+# Long pauses end on multiples of this, as trying many devices together takes far less processor.
+_RETRY_GRID = 5
 _BROKEN_PAUSE = 1  # It doubles with each attempt that breaks off.
 _IDLE_SECONDS = 10
+_READ_AHEAD, _QUICK_SECONDS = 16, 1
 _PROVEN_FOR = timedelta(seconds=10)
 _RENEW_SECONDS = 300
 
@@ -85,24 +89,29 @@ class Lane:
                 await record(job, Event.LOSE_TRACK, "The server stopped while it was sending it.")
 
     async def _send_waiting_jobs(self) -> None:
-        job, change = None, self.news.subscribe()
+        line: list[Job] = []
+        change, read_at = self.news.subscribe(), 0.0
         while not self._is_stopping:
-            # While a device is off, its first job is tried again and again with no query.
-            if not job or change.is_set():
-                change = self.news.subscribe()
-                job = await in_database(self._next_job)
-            if not job:
+            # While a device is off, its first job is tried again and again with no query. While it
+            # takes jobs quickly, several are read at once. Each is checked again as it begins.
+            is_quick = self._is_in_good_order and time.monotonic() - read_at < _QUICK_SECONDS
+            if not line or (change.is_set() and not is_quick):
+                change, read_at = self.news.subscribe(), time.monotonic()
+                line = await in_database(self._next_jobs)
+            if not line:
                 if not await self._idle(change):
                     return
             elif (pause := self._retry_at - time.monotonic()) > 0:
                 await wait_for_news(change, pause)
             else:
                 try:
-                    job = job if await self._try(job) else None
+                    is_untouched = await self._try(line[0])
                 except WithdrawnError:
                     if not await in_database(_claims.held(self._key, self._sender_id).exists):
                         return
-                    job = None
+                    is_untouched = False
+                if not is_untouched:
+                    line = line[1:] if self._is_in_good_order else []
 
     async def _idle(self, change: asyncio.Event) -> bool:
         """Wait for work, and return whether there may be some."""
@@ -111,26 +120,26 @@ class Lane:
         has_news = await wait_for_news(change, min(due, default=_IDLE_SECONDS))
         return has_news or bool(due or self._side_tasks)
 
-    def _jobs(self) -> Any:
+    def _jobs(self) -> JobQuerySet:
         jobs = Job.objects.filter(device=self._key, queued_at__isnull=False)
         return jobs.select_related("printer").order_by("queued_at", "pk")
 
-    def _next_job(self) -> Job | None:
+    def _next_jobs(self) -> list[Job]:
         now = time.monotonic()
         self._set_aside = {key: until for key, until in self._set_aside.items() if until > now}
         due = self._jobs().filter(stage=Stage.WAITING, printer__holds_jobs=False)
-        job: Job | None = due.exclude(printer__in=list(self._set_aside)).first()
-        return job
+        due = due.exclude(printer__in=list(self._set_aside))
+        return list(due[: _READ_AHEAD if self._is_in_good_order else 1])
 
     async def _try(self, job: Job) -> bool:
         """Try to send the job. Return whether it is untouched, and still the next in line."""
+        is_proven = self._is_in_good_order and self._took_job_within(_PROVEN_FOR)
+        self._is_in_good_order = False
         device = _device_of(job)
         if not device or device.uri.output_key != self._key:  # The sender reroutes such a job.
             await self._put_aside(job, "" if device else "The printer's settings are not valid.")
             return False
-        is_proven = self._is_in_good_order and self._took_job_within(_PROVEN_FOR)
         attempt = Attempt(job, device, self._sender_id, is_proven)
-        self._is_in_good_order = False
         try:
             report = await attempt.send(self.news, lambda: self._is_stopping)
         except (SetupError, TlsError) as error:
@@ -187,6 +196,8 @@ class Lane:
         first, longest = _PAUSES[condition]
         self._pause = min(max(1.5 * self._pause, first), longest)
         self._retry_at = time.monotonic() + self._pause
+        if self._pause > _RETRY_GRID:
+            self._retry_at += -self._retry_at % _RETRY_GRID
         await self._publish(device, condition, problem)
 
     async def _put_aside(self, job: Job, problem: str) -> None:

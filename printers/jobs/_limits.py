@@ -16,17 +16,26 @@ from printers.protocol.ipp_codes import Status
 _MB = 1_000_000
 _SHARES = 5  # One printer, or one client, may fill a fifth of the queue.
 _ESTIMATE_SECONDS = 2
+_SPARE_JOBS = 500  # More than other processes can accept while an estimate is in use.
+
+Scope = tuple[str, object]  # A field of `Job` and its value.
+_SERVER: Scope = ("", None)
+_WHOSE = {"address": "from this PC", "printer": "for this printer", "": "on the server"}
 
 
 @dataclass
 class _Usage:
-    jobs: int = 0
-    size: int = 0
-    measured_at: float = -_ESTIMATE_SECONDS
+    jobs: int
+    size: int
+    measured_at: float
+
+    def fits(self, jobs: int, size: int, shares: float) -> bool:
+        has_room = self.size + size <= shares * _share_of_bytes()
+        return has_room and self.jobs + jobs <= shares * _share_of_jobs()
 
 
-# The whole queue as last measured, plus what this process has accepted since.
-_estimate = _Usage()
+# What was last measured, plus what this process has accepted since.
+_estimates: dict[Scope, _Usage] = {}
 # By client address, the bytes that this process is still receiving.
 _arriving: Counter[str] = Counter()
 
@@ -38,35 +47,41 @@ def check_size(size: int) -> None:
         raise IppError(Status.TOO_LARGE, note)
 
 
-def is_far_from_full(size: int) -> bool:
-    """Return whether a job surely fits, which takes no query."""
-    is_fresh = time.monotonic() - _estimate.measured_at < _ESTIMATE_SECONDS
-    # Half of a share leaves room for what other processes have accepted meanwhile.
-    has_room = 2 * (_estimate.size + size) < _share_of_bytes()
-    return is_fresh and has_room and 2 * (_estimate.jobs + 1) < _share_of_jobs()
+def surely_fits(job: Job, size: int) -> bool:
+    """Return whether the job is far from every limit. This takes no query."""
+    if _surely_fits(_SERVER, size, shares=1):
+        return True
+    return all(_surely_fits(scope, size, shares) for scope, shares in _scopes(job))
 
 
-def check_room(printer_id: int, address: str, size: int, jobs: int = 1) -> None:
+def check_room(job: Job, size: int) -> None:
     """Raise, with the status on which a client keeps its job, unless the queue has room."""
-    if not is_far_from_full(size):
-        total = _measure(Q())
-        _estimate.jobs, _estimate.size, _estimate.measured_at = *total, time.monotonic()
-    if is_far_from_full(size):
-        return
-    for whose, condition, shares in (
-        ("from this PC", Q(address=address), 1),
-        ("for this printer", Q(printer=printer_id), 1),
-        ("on the server", Q(), _SHARES),
-    ):
-        used_jobs, used_bytes = _measure(condition)
-        has_room = used_bytes + size <= shares * _share_of_bytes()
-        if not has_room or used_jobs + jobs > shares * _share_of_jobs():
-            raise _full(whose)
+    for scope, shares in _scopes(job):
+        if surely_fits(job, size):
+            return
+        # A job that is saved has been counted already.
+        if not _surely_fits(scope, size, shares) and not _measure(scope).fits(
+            0 if job.pk else 1, size, shares
+        ):
+            raise _full(_WHOSE[scope[0]])
 
 
-def note_accepted(size: int) -> None:
-    _estimate.jobs += 1
-    _estimate.size += size
+def note_accepted(job: Job, size: int) -> None:
+    for scope, _ in _scopes(job):
+        if usage := _estimates.get(scope):
+            usage.jobs += 1
+            usage.size += size
+
+
+def _scopes(job: Job) -> list[tuple[Scope, int]]:
+    return [(_SERVER, _SHARES), (("printer", job.printer_id), 1), (("address", job.address), 1)]
+
+
+def _surely_fits(scope: Scope, size: int, shares: int) -> bool:
+    usage = _estimates.get(scope)
+    if not usage or time.monotonic() - usage.measured_at > _ESTIMATE_SECONDS:
+        return False
+    return usage.fits(_SPARE_JOBS, size, 0.9 * shares)
 
 
 class Upload:
@@ -80,7 +95,7 @@ class Upload:
         _arriving[self.address] += size - self.size
         self.size = size
         if _arriving[self.address] > _share_of_bytes():
-            raise _full("from this PC")
+            raise _full(_WHOSE["address"])
 
 
 @contextmanager
@@ -94,9 +109,13 @@ def upload_from(address: str) -> Iterator[Upload]:
             del _arriving[address]
 
 
-def _measure(condition: Q) -> tuple[int, int]:
-    used = Job.objects.unsettled().filter(condition).aggregate(jobs=Count("pk"), size=Sum("size"))
-    return used["jobs"], used["size"] or 0
+def _measure(scope: Scope) -> _Usage:
+    rows = Job.objects.unsettled().filter(Q() if scope == _SERVER else Q(scope))
+    used = rows.aggregate(jobs=Count("pk"), size=Sum("size"))
+    if len(_estimates) > 10_000:
+        _estimates.clear()
+    _estimates[scope] = usage = _Usage(used["jobs"], used["size"] or 0, time.monotonic())
+    return usage
 
 
 def _share_of_bytes() -> int:

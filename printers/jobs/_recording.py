@@ -6,7 +6,7 @@ from typing import Any
 
 from django.db import InterfaceError, OperationalError
 
-from printers.database import write_in_database
+from printers.database import commit_in_database
 from printers.jobs import _states
 from printers.jobs._states import Event, Stage
 from printers.models import Job
@@ -18,11 +18,16 @@ _RETRY_SECONDS = 1
 
 async def record(job: Job, event: Event, problem: str = "", **changes: Any) -> None:
     """Apply the event. Giving up here would leave a job that has printed in doubt."""
+    stage, document = job.stage, job.document
     while True:
         try:
-            is_moved = await write_in_database(_states.move, job, event, problem=problem, **changes)
+            is_moved = await commit_in_database(
+                _states.move, job, event, problem=problem, **changes
+            )
             break
         except (OperationalError, InterfaceError):
+            job.enter(stage)  # The object may have moved although the commit has failed.
+            job.document = document
             await asyncio.sleep(_RETRY_SECONDS)
     if is_moved and job.stage in (Stage.IN_DOUBT, Stage.FAILED):
         logger.warning("Job %d for %s: %s. %s", job.pk, job.device, job.outcome, problem)

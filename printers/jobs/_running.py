@@ -1,6 +1,7 @@
 """Runs a sender: as a process of its own under `wprn serve`, and elsewhere in a thread."""
 
 import asyncio
+import gc
 import signal
 import threading
 from collections.abc import Callable, Coroutine
@@ -33,6 +34,7 @@ def run_sender() -> None:
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
         await _send_until(stop)
 
+    gc.freeze()  # What is loaded by now stays, so the garbage collector need not look at it.
     uvloop.run(run())
 
 
@@ -80,7 +82,7 @@ def _chores() -> list[Coroutine[Any, Any, object]]:
     sweeper = _tidying.Sweeper()
     return [
         Loop("ending overdue jobs", pause=10).run(_tidying.end_overdue_jobs_if_any),
-        Loop("removing leftover documents", pause=30, stale_after=3600).run(sweeper.sweep),
+        Loop("removing leftover documents", pause=60, stale_after=3600).run(sweeper.sweep),
     ]
 
 

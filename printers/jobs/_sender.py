@@ -1,6 +1,7 @@
 """Finds the devices that have work, and runs a lane for each. A site may have many senders."""
 
 import asyncio
+import time
 from collections import defaultdict
 from contextlib import suppress
 from functools import lru_cache
@@ -18,6 +19,8 @@ from printers.models import Job, Printer
 from printers.protocol.device_uri import DeviceUri
 
 SCAN_SECONDS = 0.5
+# A long queue is scanned less often, so that scanning takes only this share of a processor.
+_SCAN_SHARE, _LONGEST_REST_SECONDS = 0.01, 5
 
 # For each device with work, a value that changes whenever its jobs or their printers do.
 Work = dict[str, set[tuple[object, ...]]]
@@ -31,6 +34,7 @@ class Sender:
         self._held_by_others: set[str] = set()
         self._heartbeat = _claims.Heartbeat(self._id)
         self._is_stopping = False
+        self._next_scan_at = 0.0
 
     async def run(self, stop: asyncio.Event) -> None:
         """Send jobs until `stop` is set. Then finish those that are being sent, and return."""
@@ -72,6 +76,8 @@ class Sender:
             del self._lanes[device_key]
 
     async def _scan(self) -> None:
+        if time.monotonic() < self._next_scan_at:
+            return
         work, misrouted = await in_database(self._find_work)
         for printer_id, device_key in misrouted.items():
             jobs = Job.objects.filter(printer=printer_id).exclude(device=device_key)
@@ -83,6 +89,7 @@ class Sender:
 
     def _find_work(self) -> tuple[Work, dict[int, str]]:
         """Return the work, and the new device of each printer whose jobs wait for a former one."""
+        began = time.thread_time()
         jobs = Job.objects.filter(stage__in=[Stage.WAITING, *Job.STARTED])
         jobs = jobs.filter(device=self._only_device) if self._only_device else jobs
         queues = list(
@@ -98,6 +105,8 @@ class Sender:
             elif "://" in key and not (stage == Stage.WAITING and holds_jobs):
                 work[key].add((stage, printer_id, revision, *contents))
         self._held_by_others = _claims.held_by_others(self._id) if work else set()
+        rest = (time.thread_time() - began) / _SCAN_SHARE
+        self._next_scan_at = time.monotonic() + min(rest, _LONGEST_REST_SECONDS)
         return dict(work), misrouted
 
     async def _beat(self) -> None:

@@ -76,17 +76,17 @@ class Migration(migrations.Migration):
         migrations.AddField(
             model_name="job",
             name="moved_from",
-            field=models.BigIntegerField(db_index=True, null=True),
+            field=models.BigIntegerField(null=True),
         ),
         migrations.AddField(
             model_name="job",
             name="old_number",
-            field=models.IntegerField(db_index=True, null=True),
+            field=models.IntegerField(null=True),
         ),
         migrations.AddField(
             model_name="job",
             name="part_of",
-            field=models.IntegerField(db_index=True, null=True),
+            field=models.IntegerField(null=True),
         ),
         migrations.AddField(
             model_name="job",
@@ -194,6 +194,30 @@ class Migration(migrations.Migration):
             model_name="job",
             index=models.Index(
                 condition=models.Q(("is_open", True)), fields=["seen_at"], name="open_jobs"
+            ),
+        ),
+        migrations.AddIndex(
+            model_name="job",
+            index=models.Index(
+                condition=models.Q(("part_of__isnull", False)),
+                fields=["part_of"],
+                name="job_part_of",
+            ),
+        ),
+        migrations.AddIndex(
+            model_name="job",
+            index=models.Index(
+                condition=models.Q(("moved_from__isnull", False)),
+                fields=["moved_from"],
+                name="job_moved_from",
+            ),
+        ),
+        migrations.AddIndex(
+            model_name="job",
+            index=models.Index(
+                condition=models.Q(("old_number__isnull", False)),
+                fields=["old_number"],
+                name="job_old_number",
             ),
         ),
     ]

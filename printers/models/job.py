@@ -135,11 +135,11 @@ class Job(models.Model):
 
     # Its client may send more documents. Each further one becomes a job that names this one.
     is_open = models.BooleanField(default=False)
-    part_of = models.IntegerField(null=True, db_index=True)
+    part_of = models.IntegerField(null=True)
     # After staff have moved a job, its client still asks for it at the printer with this key.
-    moved_from = models.BigIntegerField(null=True, db_index=True)
+    moved_from = models.BigIntegerField(null=True)
     # Before format 7, a client knew an IPP device's job by the device's number.
-    old_number = models.IntegerField(null=True, db_index=True)
+    old_number = models.IntegerField(null=True)
 
     created_at = models.DateTimeField(auto_now_add=True)
     queued_at = models.DateTimeField(null=True)  # When its document was whole.
@@ -155,6 +155,13 @@ class Job(models.Model):
             models.Index(fields=["stage", "device", "printer", "id"], name="job_queues"),
             models.Index(fields=["urgency", "-id"], name="job_list"),
             models.Index(fields=["seen_at"], condition=Q(is_open=True), name="open_jobs"),
+            # Few jobs have these, so most writes need not touch their indexes.
+            *(
+                models.Index(
+                    fields=[name], condition=Q((f"{name}__isnull", False)), name=f"job_{name}"
+                )
+                for name in ("part_of", "moved_from", "old_number")
+            ),
         ]
 
     def __str__(self) -> str:
