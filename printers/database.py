@@ -80,7 +80,7 @@ def _commit_waiting_writes() -> None:
         return  # An earlier call has taken this call's write along.
     uncommitted = {}
     try:
-        # SQLite's own lock is polled for, with long sleeps. This one wakes the next process at once.
+        # SQLite polls for its own lock, with long sleeps. This lock wakes the next process at once.
         with lock("commit"), transaction.atomic():
             for work, result in take():
                 try:

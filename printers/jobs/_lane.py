@@ -37,6 +37,7 @@ _PAUSES: dict[str, tuple[float, float]] = {
 # Long pauses end on multiples of this, as trying many devices together takes far less processor.
 _RETRY_GRID = 5
 _BROKEN_PAUSE = 1  # It doubles with each attempt that breaks off.
+_UNDECIDED_SECONDS = 3
 _IDLE_SECONDS = 10
 _READ_AHEAD, _QUICK_SECONDS = 16, 1
 _PROVEN_FOR = timedelta(seconds=10)
@@ -50,6 +51,7 @@ class Lane:
         self._is_stopping = False
         self._retry_at, self._pause = 0.0, 0.0
         self._took_job_at: datetime | None = None
+        self._turned_away_at: float | None = None
         self._is_in_good_order = False  # The device has confirmed the last job that it was sent.
         # Printers whose own settings are at fault, and until when. Others may share the device.
         self._set_aside: dict[int, float] = {}
@@ -153,7 +155,7 @@ class Lane:
         return False
 
     async def _after_success(self, job: Job, device: Device, report: Report) -> None:
-        self._took_job_at, self._pause = timezone.now(), 0
+        self._took_job_at, self._turned_away_at, self._pause = timezone.now(), None, 0
         if report.progress == Progress.UNTOLD:
             await record(job, Event.CONFIRM, "The printer took it whole, but gave it no number.")
         elif not await record_ending(job, report):
@@ -175,6 +177,8 @@ class Lane:
             await self._wait_because(device, Condition.ERROR, str(error))
         elif await self._is_busy(job, error):
             await self._wait_because(device, Condition.BUSY, "")
+        elif isinstance(error, TurnedAwayError) and self._is_too_soon_to_tell():
+            self._retry_at = time.monotonic() + _UNDECIDED_SECONDS / 4
         elif not has_begun or isinstance(error, TurnedAwayError):
             await self._wait_because(device, Condition.OFF, error.detail)
         else:
@@ -188,6 +192,11 @@ class Lane:
             return True
         is_known_off = self._published.get(None, ("",))[0] == Condition.OFF
         return not is_known_off and await is_occupied(job.printer_id)
+
+    def _is_too_soon_to_tell(self) -> bool:
+        """A device also refuses connections for a moment after any other client's request."""
+        self._turned_away_at = self._turned_away_at or time.monotonic()
+        return time.monotonic() - self._turned_away_at < _UNDECIDED_SECONDS
 
     def _took_job_within(self, period: timedelta) -> bool:
         return self._took_job_at is not None and timezone.now() - self._took_job_at < period

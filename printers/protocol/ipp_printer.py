@@ -27,6 +27,7 @@ _NOT_RELAYED = re.compile(
 )
 # Any other feature, ipp-everywhere among them, demands operations that are not relayed.
 _RELAYED_FEATURE = re.compile(r"airprint-.+|wfds-print-.+|page-overrides")
+_MEMBERS_WITHOUT_VALUES = ("media-size", "media-size-name", "media-source-properties")
 _SUPPLY_FIELD = re.compile(r"\b(\w++)=([^;]*)")
 
 
@@ -130,5 +131,12 @@ def printer_attributes(printer: Description, capabilities: Attributes) -> Attrib
         for value in capabilities.get("ipp-features-supported", [])
         if _RELAYED_FEATURE.fullmatch(value.text)
     ]
-    attributes = required | capabilities | ours | {"ipp-features-supported": features}
+    # Some devices name a member of media-col for which they offer no values.
+    members = [
+        value
+        for value in capabilities.get("media-col-supported", [])
+        if f"{value.text}-supported" in capabilities or value.text in _MEMBERS_WITHOUT_VALUES
+    ]
+    narrowed = {"ipp-features-supported": features, "media-col-supported": members}
+    attributes = required | capabilities | ours | narrowed
     return {name: items for name, items in attributes.items() if items}
