@@ -142,3 +142,24 @@ def test_a_bad_row_fails_no_other_build_and_stays_on_pcs(driver, add_printer):
         call_command("build_webpnp")
     members = Copy().refresh().members.values()
     assert {each.name: bool(each.installs) for each in members} == {"bad": False, "good": True}
+
+
+def test_writes_that_share_a_commit_succeed_or_fail_alone(site):
+    """In a process of its own, because it needs real commits from several threads."""
+    code = """if True:
+        import asyncio
+        from printers.database import commit_in_database
+
+        def add(name, Counter=Counter):
+            Counter.objects.create(name=name)
+            assert name != "bad"
+
+        async def run(asyncio=asyncio, commit=commit_in_database, add=add):
+            writes = [commit(add, name) for name in ("a", "bad", "b", "a")]
+            return await asyncio.gather(*writes, return_exceptions=True)
+
+        print(sorted(type(each).__name__ for each in asyncio.run(run())))
+        print(sorted(Counter.objects.values_list("name", flat=True)))
+    """
+    told = "['AssertionError', 'IntegrityError', 'NoneType', 'NoneType']\n['a', 'b']\n"
+    assert site.python(code) == told

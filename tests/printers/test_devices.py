@@ -18,30 +18,24 @@ from django.db import connection
 from django.utils import timezone
 
 from printers.database import on_request_thread
-from printers.devices import help_desk as desk
 from printers.devices import (
-    ipp_jobs,
-    jobs,
     lpd_device,
     matching,
     probing,
     snmp,
     snmp_status,
-    socket_jobs,
 )
 from printers.devices.device import Device, Document, SnmpLogin
 from printers.devices.status import Poller, record_contact
-from printers.models import DeviceStatus, Job, Printer
+from printers.models import DeviceStatus, Printer
 from printers.protocol import digest, ipp, printer_mib, sample_page
 from printers.protocol.device_id import DeviceId
 from printers.protocol.device_uri import DeviceUri
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import IppError, values
-from printers.protocol.ipp_codes import GroupTag, JobState, Operation, PrinterState, Status, Tag
-from printers.protocol.ipp_requests import Addresses
+from printers.protocol.ipp_codes import GroupTag, PrinterState, Status, Tag
 from printers.protocol.printer_mib import Reading
 from printers.spreadsheets.writing import write_sheet
-from tests.support import ipp_client
 from tests.support.devices import IppDevice, SocketDevice
 from tests.support.environment import free_port, program, shared
 from tests.support.snmp import silent_agent
@@ -312,8 +306,8 @@ def help_desk(client, printer, **button):
     return " ".join(map(str, page.context["messages"]))
 
 
-def test_the_help_desk_with_a_socket_device(
-    driver, add_printer, staff, client, socket_device, snmp_port, settings
+def test_the_help_desk_tests_a_connection(
+    driver, add_printer, staff, client, socket_device, ipp_device, snmp_port, settings
 ):
     staff("Printer operators")
     printer = add_printer(driver, device_uri=socket_device.uri, snmp_port=snmp_port)
@@ -322,60 +316,11 @@ def test_the_help_desk_with_a_socket_device(
     settings.SNMP = True
     assert "answers by SNMP. State: Ready" in help_desk(client, printer, test_connection="")
     assert "as application/postscript" in help_desk(client, printer, test_page="")
-    assert [job.size > 0 for job in socket_device.jobs] == [False, False, True]
-    assert "Taken by the device" in client.get(f"{ADMIN}{printer.pk}/change/").text
+    assert [job.size for job in socket_device.jobs] == [0, 0]
     off = add_printer(driver, "off", device_uri=f"127.0.0.1:{free_port()}")
     assert "refuses connections" in help_desk(client, off, test_connection="")
-
-
-def test_the_help_desk_with_an_ipp_device(driver, add_printer, staff, client, ipp_device, settings):
-    staff("Printer operators")
-    printer, settings.KEEP_JOB_TITLES = add_printer(driver, device_uri=ipp_device.uri), True
-    assert "Toner low" in help_desk(client, printer, test_connection="")
-    for _ in range(2):
-        assert "as application/pdf" in help_desk(client, printer, test_page="")
-    older, newer = Job.objects.filter(name="WPRN test page").order_by("pk")
-    assert "already ended" in help_desk(client, printer, cancel=older.pk)
-    assert "is canceled" in help_desk(client, printer, cancel=newer.pk)
-    assert [each.code for each in ipp_device.requests].count(Operation.CANCEL_JOB) == 1
-
-
-def test_a_failed_test_page_tells_of_itself_alone(driver, add_printer, monkeypatch):
-    monkeypatch.setattr(desk, "_drivers_languages", lambda printer: {"POSTSCRIPT"})
-    printer = add_printer(driver, device_uri=f"127.0.0.1:{free_port()}")
-    Job.objects.create(printer=printer, user="a", state=JobState.ABORTED, problem=jobs.HUNG_UP)
-    with pytest.raises(IppError):
-        desk.print_sample(printer, "a", "")
-    assert Job.objects.order_by("pk").last().outcome == "Failed"
-
-    def time_out(*arguments):
-        raise desk.SlowError("")
-
-    monkeypatch.setattr(desk, "_perform", time_out)
-    with pytest.raises(IppError, match="not confirmed"):
-        desk.print_sample(printer, "a", "")
-    assert Job.objects.order_by("pk").first().problem == jobs.HUNG_UP
-
-
-def perform(module, printer, operation, **attributes):
-    request, addresses = ipp_client.request(operation, **attributes), Addresses("", "", "")
-    with on_request_thread():
-        async_to_sync(module.perform)(Device.of(printer), request, Document.of(b""), addresses)
-
-
-def test_a_canceled_job_takes_no_document(driver, add_printer, ipp_device):
-    printer = add_printer(driver, device_uri=ipp_device.uri)
-    perform(ipp_jobs, printer, Operation.CREATE_JOB)
-    Job.objects.update(state=JobState.CANCELED)
-    with pytest.raises(IppError, match="already ended"):
-        perform(ipp_jobs, printer, Operation.SEND_DOCUMENT, job_id=ipp_device.job_id)
-
-
-def test_an_empty_job_says_nothing_of_an_lpd_device(driver, add_printer):
-    printer = add_printer(driver, device_uri=f"lpd://127.0.0.1:{free_port()}")
-    record_contact(Device.of(printer), "It is off.")
-    perform(socket_jobs, printer, Operation.PRINT_JOB)
-    assert DeviceStatus.objects.get().problem == "It is off."
+    by_ipp = add_printer(driver, "ipp", device_uri=ipp_device.uri)
+    assert "Toner low" in help_desk(client, by_ipp, test_connection="")
 
 
 def test_an_update_may_give_a_new_host_its_community(driver, add_printer):
@@ -393,19 +338,6 @@ def test_ghostscript_reads_the_test_page(language, tmp_path):
 
 def test_no_name_reaches_a_pcl_device_as_a_command():
     assert b"?E?x\r\n" in sample_page.LANGUAGES["PCL"].write(["\x1bE\nx"])
-
-
-def test_the_list_of_jobs_is_bounded(printer, monkeypatch):
-    monkeypatch.setattr(Job, "KEPT", 3)
-    request, device = ipp_client.request(Operation.PRINT_JOB), Device.of(printer)
-    for number in range(8):
-        job = jobs.new_job(device, request, "127.0.0.1", JobState.ABORTED)
-        job.is_deferred = number > 3
-        jobs.record(job)
-    assert list(Job.objects.order_by("pk").values_list("is_deferred", flat=True)) == [0, 0, 1]
-    Job.objects.update(seen_at=timezone.now() - timedelta(days=8))
-    jobs.tidy()
-    assert not Job.objects.exists()
 
 
 @pytest.mark.parametrize(

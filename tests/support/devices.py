@@ -12,6 +12,7 @@ from printers.protocol import ipp
 from printers.protocol.ipp import Group, values
 from printers.protocol.ipp_codes import CARRIES_A_DOCUMENT, GroupTag, Operation, Tag
 from printers.protocol.ipp_requests import respond
+from tests.support.environment import wait_for
 from tests.support.servers import HttpHandler, Server
 
 
@@ -34,6 +35,10 @@ class Device(Server):
     def __init__(self, handler, tls=None, port=0):
         super().__init__(handler, tls, port)
         self.mode, self.jobs, self.begun, self.broken = "ok", [], 0, 0
+
+    def wait_for_jobs(self, count=1):
+        wait_for(lambda: len(self.jobs) >= count)
+        return self.jobs
 
     def take(self, connection, chunks):
         self.begun += 1

@@ -2,7 +2,7 @@ import itertools
 
 from printers.protocol import ipp
 from printers.protocol.ipp import Message, opening_group, values
-from printers.protocol.ipp_codes import Tag
+from printers.protocol.ipp_codes import GroupTag, Tag, is_success
 
 HEADERS = {"Content-Type": "application/ipp"}
 _TAGS = {int: Tag.INTEGER, bool: Tag.BOOLEAN, bytes: Tag.OCTETS, str: Tag.KEYWORD}
@@ -22,3 +22,8 @@ def call(http, url, operation, document=b"", **options):
     head = request(operation, options.pop("uri", url.replace("http", "ipp", 1)), **options).encode()
     body = head + document if isinstance(document, bytes) else itertools.chain([head], document)
     return ipp.decode([http.post(url, content=body, headers=HEADERS).raise_for_status().content])
+
+
+def job_id(answer):
+    assert is_success(answer.code), answer
+    return answer.group(GroupTag.JOB).number("job-id")

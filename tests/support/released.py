@@ -1,4 +1,4 @@
-"""The last release, for the tests of what was promised to its users."""
+"""The releases, for the tests of what was promised to their users."""
 
 import io
 import subprocess
@@ -8,13 +8,13 @@ import pytest
 
 from tests.support.environment import ROOT
 
-COMMIT = "1d0623951411e2ec65b7731178b9c34ab9a05bda"
+COMMITS = ["1d0623951411e2ec65b7731178b9c34ab9a05bda", "55f7733844b0a489eeb242f8def06eac44edf0e5"]
 
 
-def check_out(folder):
-    archive = subprocess.run(["git", "archive", COMMIT], cwd=ROOT, capture_output=True)
+def check_out(folder, commit=COMMITS[0]):
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip("this copy of the project lacks the history that holds the last release")
+        pytest.skip("this copy of the project lacks the history that holds this release")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
     return folder

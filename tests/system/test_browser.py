@@ -11,12 +11,15 @@ from PIL import Image
 from playwright.sync_api import expect
 
 from printers.protocol.devmode import DevMode
+from printers.protocol.ipp_codes import Operation
 from tests.support import packages
 from tests.support.browser import chromium, log_in
 from tests.support.devices import IppDevice
 from tests.support.environment import free_port, wait_for
+from tests.support.ipp_client import call
 from tests.support.lists import printui_export, queue, server_export
 from tests.support.site import NOWHERE
+from tests.support.strict_devices import RawDevice
 
 WINDOWS = "Mozilla/5.0 (Windows NT 10.0; Win64; x64)"
 pytestmark = pytest.mark.xdist_group("browser")
@@ -88,7 +91,7 @@ def test_from_first_login_to_a_valid_download(site, open_page):
 
 @pytest.fixture(scope="module")
 def fleet(new_site):
-    with new_site() as site, IppDevice() as device:
+    with new_site() as site, IppDevice() as device, RawDevice("lose") as losing:
         site.import_driver(decorations=["NTamd64", "NTx86", "NTarm64"], version="4.2.0.0")
         places = {
             "Ground floor": ["Reception", "Post room", "Copy corner"],
@@ -98,7 +101,7 @@ def fleet(new_site):
         special = {
             "Finance": {"paused": "yes", "comment": "New drum on its way"},
             "Goods in": {"device_uri": f"ipp://127.0.0.1:{free_port()}/ipp/print"},
-            "Shipping labels": {"device_uri": NOWHERE},
+            "Shipping labels": {"device_uri": losing.uri},
             "Reception": {"comment": "Behind the desk", "unc_path": r"\\print\reception"},
         }
         usual = {"device_uri": device.uri, "paper": "A4", "duplex": "long-edge"}
@@ -114,6 +117,12 @@ def fleet(new_site):
         site.start().log_in()
         wait_for(lambda: site.ask("DeviceStatus.objects.count()") == 7)
         site.location("Shipping%20labels")
+        for name, user in (("Reception", "ann"), ("Goods in", "EXAMPLE\\a.long.user.name")) * 2:
+            url = f"{site.url}/printers/{name}"
+            call(site.http, url, Operation.PRINT_JOB, bytes(90_000), requesting_user_name=user)
+        wait_for(lambda: site.run("list_jobs").stdout.count("Printed") == 2)
+        call(site.http, f"{site.url}/printers/Shipping labels", Operation.PRINT_JOB, b"A page")
+        wait_for(lambda: "May not have printed" in site.run("list_jobs").stdout)
         site.select("Recepiton")
         site.select("Reception", 100794885)
         yield site
@@ -142,7 +151,10 @@ def test_every_page_fits_its_screen_and_labels_its_fields(fleet, open_page, sche
         "portal": "/printers/",
         "printer": "/printers/reception/",
         "label": "/printers/reception/label/",
+        "my-jobs": "/jobs/",
         "admin": "/admin/",
+        "admin-jobs": "/admin/printers/job/",
+        "admin-printer-with-jobs": "/admin/printers/printer/8/change/",
         "admin-printers": "/admin/printers/printer/",
         "admin-printer": "/admin/printers/printer/1/change/",
         "admin-requests": "/admin/printers/selection/",
@@ -185,6 +197,13 @@ def test_every_page_fits_its_screen_and_labels_its_fields(fleet, open_page, sche
     page.get_by_role("button", name="Go").click()
     expect(page.locator("#content")).to_contain_text("8 printers")
     look("admin-change-driver")
+    page.goto("/admin/printers/job/?progress=unfinished")
+    page.get_by_role("button", name="Move job").first.click()
+    look("admin-move")
+    page.get_by_label("Move to").select_option(label="Copy corner (Ground floor)")
+    page.get_by_role("button", name="Move", exact=True).click()
+    expect(page.locator(".messagelist")).to_contain_text("is moved to Copy corner")
+    assert page.url.endswith("?progress=unfinished")
 
 
 @pytest.mark.parametrize("scheme", ["light", "dark"])

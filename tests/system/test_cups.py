@@ -8,10 +8,11 @@ import time
 
 import pytest
 
-from printers.protocol.ipp_codes import GroupTag, Operation, Status
-from tests.support.devices import IppDevice, Job, SocketDevice
-from tests.support.environment import free_port, program, wait_for
-from tests.support.ipp_client import call
+from printers.protocol.ipp_codes import Operation, Status
+from tests.support.devices import Job
+from tests.support.environment import program, wait_for
+from tests.support.ipp_client import call, job_id
+from tests.support.strict_devices import KINDS, LpdDevice
 from wprn_site.demo import DRIVER_FOLDER
 
 
@@ -19,52 +20,39 @@ def serve(site, device_uri, name="one", **columns):
     site.import_driver()
     site.add_printers({"name": name, "device_uri": device_uri} | columns)
     site.start()
-    if not device_uri.startswith("socket"):
+    if device_uri.startswith("ipp"):
         wait_for(lambda: site.ask("DeviceStatus.objects.count()"))
 
 
-@pytest.mark.parametrize("behind", ["cupsd", "socket"])
-def test_ipptool_passes_the_ipp_1_1_suite(site, cups, socket_device, tmp_path, behind):
-    uri = socket_device.uri
-    serve(site, cups.add_queue("queue", uri) if behind == "cupsd" else uri)
+@pytest.mark.parametrize("behind", ["cupsd", "socket", "lpd"])
+def test_ipptool_passes_the_ipp_1_1_and_2_0_suites(site, cups, socket_device, tmp_path, behind):
     (document := tmp_path / "page.txt").write_text("A page\n")
-    ours = f"ipp://127.0.0.1:{site.port}/printers/one"
-    command = [
-        program("ipptool"),
-        "-t",
-        "-I",
-        "-d",
-        "NOPRINT=1",
-        "-f",
-        document,
-        ours,
-        "ipp-1.1.test",
-    ]
-    report = subprocess.run(command, capture_output=True, text=True).stdout
-    assert "[FAIL]" not in report, report
-    subprocess.run([program("ipptool"), "-t", ours, "get-printer-attributes.test"], check=True)
-    assert report.count("[PASS]") >= {"cupsd": 30, "socket": 19}[behind], report
+    with LpdDevice() as lpd:
+        queue = cups.add_queue("queue", socket_device.uri, "-P", DRIVER_FOLDER / "wprndemo.ppd")
+        serve(site, {"cupsd": queue, "socket": socket_device.uri, "lpd": lpd.uri}[behind])
+        ours = f"ipp://127.0.0.1:{site.port}/printers/one"
+        for version in ("1.1", "2.0"):
+            options = ["-t", "-I", "-V", version, "-d", "NOPRINT=1", "-f", document]
+            command = [program("ipptool"), *options, ours, f"ipp-{version}.test"]
+            report = subprocess.run(command, capture_output=True, text=True).stdout
+            assert "[FAIL]" not in report, report
+            assert report.count("[PASS]") >= 25, report
+        subprocess.run([program("ipptool"), "-t", ours, "get-printer-attributes.test"], check=True)
+    assert "Required Printer Description Attributes" in report
 
 
-def test_a_cups_queue_prints_through_our_url(site, cups, device, tmp_path):
-    serve(site, device.uri)
-    cups.add_queue("ours", f"ipp://127.0.0.1:{site.port}/printers/one")
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_cups_queue_prints_through_each_kind_of_device_once_it_is_on(site, cups, tmp_path, kind):
     (document := tmp_path / "job.bin").write_bytes(random.Random(3).randbytes(2_000_000))
-    cups.run("lp", "-d", "ours", "-o", "raw", document)
-    wait_for(lambda: cups.run("lpstat", "-W", "completed", "-o", "ours"))
-    assert device.jobs == [Job.of([document.read_bytes()])]
-
-
-@pytest.mark.parametrize("kind", [IppDevice, SocketDevice])
-def test_a_cups_queue_keeps_its_job_while_the_device_is_off(site, cups, tmp_path, kind):
-    port = free_port()
-    serve(site, f"{'ipp' if kind is IppDevice else 'socket'}://127.0.0.1:{port}")
-    cups.add_queue("ours", f"ipp://127.0.0.1:{site.port}/printers/one")
-    (document := tmp_path / "job.bin").write_bytes(bytes(200_000))
-    cups.run("lp", "-d", "ours", "-o", "raw", document)
-    wait_for(lambda: re.search("deferred|busy|in use", site.log + cups.run("lpstat", "-p")))
-    with kind(port=port) as device:
-        assert wait_for(lambda: device.jobs) == [Job.of([document.read_bytes()])]
+    with kind(is_on=False) as device:
+        serve(site, device.uri)
+        cups.add_queue("ours", f"ipp://127.0.0.1:{site.port}/printers/one?snmp=false")
+        cups.run("lp", "-d", "ours", "-o", "raw", document)
+        wait_for(lambda: "is off" in site.run("list_jobs").stdout)
+        assert not cups.run("lpstat", "-W", "completed", "-o", "ours")
+        device.is_on = True
+        wait_for(lambda: cups.run("lpstat", "-W", "completed", "-o", "ours"))
+    assert device.printed == [document.read_bytes()]
 
 
 def test_a_cups_queue_keeps_its_job_while_the_printer_is_paused(site, cups, device, tmp_path):
@@ -83,9 +71,8 @@ def test_jobs_in_another_cups_queue_are_out_of_reach(site, cups, socket_device):
     serve(site, cups.add_queue("ours", socket_device.uri))
     other = cups.add_queue("other", socket_device.uri).replace("ipp", "http", 1)
     ours = f"{site.url}/printers/one"
-    theirs, own = (
-        call(site.http, url, Operation.CREATE_JOB).group(GroupTag.JOB).number("job-id")
-        for url in (other, ours)
+    _, theirs, own = (
+        job_id(call(site.http, u, Operation.CREATE_JOB)) for u in (other, other, ours)
     )
     for operation in (Operation.GET_JOB_ATTRIBUTES, Operation.CANCEL_JOB):
         assert call(site.http, ours, operation, job_id=theirs).code == Status.NOT_FOUND

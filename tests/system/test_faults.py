@@ -210,7 +210,7 @@ def test_sigterm_lets_downloads_and_jobs_finish(site, device):
     location, stopped = site.start().location("one"), threading.Event()
 
     def document():
-        yield b"before"
+        yield bytes(3 * MIB)
         stopped.wait()
         yield b"after"
 
@@ -219,20 +219,21 @@ def test_sigterm_lets_downloads_and_jobs_finish(site, device):
             call, site.http, f"{site.url}/printers/one", Operation.PRINT_JOB, document()
         )
         try:
-            wait_for(lambda: device.begun)
+            wait_for(lambda: [p for p in site.data.glob("tmp/job-*") if p.stat().st_size > 1e5])
             site.process.terminate()
             wait_for(lambda: not is_listening(site.port))
         finally:
             stopped.set()
         assert packages.Opened(download.read()).files == files
         assert job.result().code == Status.OK
-    assert device.jobs == [Job.of([b"beforeafter"])]
     assert site.process.wait(30) == 0
+    assert device.jobs == [Job.of([bytes(3 * MIB), b"after"])]
+    assert site.ask("Job.objects.get().stage") == "printed"
 
 
 def test_no_process_outlives_a_killed_server(site):
     site.start()
-    children = [site.child(name) for name in ("http server", "worker", "upkeep")]
+    children = [site.child(name) for name in ("http server", "worker", "sender", "upkeep")]
     os.kill(site.process.pid, signal.SIGKILL)
     assert wait_for(lambda: not any(c.is_running() and c.status() != "zombie" for c in children))
 

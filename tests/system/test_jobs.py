@@ -8,8 +8,7 @@ import socketserver
 import subprocess
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from types import SimpleNamespace
 
 import httpx
@@ -77,87 +76,52 @@ def test_long_pauses_on_either_side_print_once(running, connect):
         time.sleep(pause)
         yield DOCUMENT
 
-    def slow_client():
-        for _ in range(30):
-            yield MEGABYTE
-            time.sleep(1)
-
     with ExitStack() as stack:
         kinds = (SocketDevice, IppDevice, IppDevice, SocketDevice)
         raw, midway, at_the_end, patient = devices = [stack.enter_context(k()) for k in kinds]
-        urls = connect(*(each.uri for each in devices), f"socket://127.0.0.1:{free_port()}")
+        urls = connect(*(each.uri for each in devices))
         for device in (raw, midway, at_the_end):
             device.mode = "stall"
             threading.Timer(pause, device.released.set).start()
-        documents = [[MEGABYTE] * 30, [MEGABYTE] * 30, [b"small"], pausing_client(), slow_client()]
+        documents = [[MEGABYTE] * 30, [MEGABYTE] * 30, [b"small"], pausing_client()]
         http = stack.enter_context(httpx.Client(timeout=200, trust_env=False))
-        with ThreadPoolExecutor(5) as pool:
-            sent = pool.map(lambda u, d: call(http, u, Operation.PRINT_JOB, d), urls, documents)
-            assert [each.code for each in sent] == [Status.OK] * 4 + [Status.SERVICE_UNAVAILABLE]
+        for url, document in zip(urls, documents, strict=True):
+            assert call(http, url, Operation.PRINT_JOB, document).code == Status.OK
+        assert raw.wait_for_jobs() == midway.wait_for_jobs() == [Job.of([MEGABYTE] * 30)]
+        assert patient.wait_for_jobs() == [Job.of([DOCUMENT] * 2)]
+        for url in urls:
+            wait_for(lambda: "Printed" in running.run("list_jobs", url[-12:]).stdout)  # noqa: B023
         assert [(each.begun, each.broken) for each in devices] == [(1, 0)] * 4
-        assert raw.jobs == midway.jobs == [Job.of([MEGABYTE] * 30)]
-        assert patient.jobs == [Job.of([DOCUMENT] * 2)]
 
 
-def test_a_job_whose_client_gives_up_while_the_device_pauses_is_aborted(running, connect, device):
-    device.mode, (url,) = "stall", connect(device.uri)
-    with begin_job(running, url, 40 * len(MEGABYTE)) as client:
-        client.settimeout(1)
-        with suppress(TimeoutError):
-            client.sendall(MEGABYTE * 40)
-        client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, b"\1" + bytes(7))
-    problems = f"Job.objects.filter(printer__name='{url[-12:]}').values_list('problem', flat=True)"
-    wait_for(lambda: running.ask(problems) == ["The PC hung up."], 15)
-    device.released.set()
-    assert (wait_for(lambda: device.broken), device.jobs) == (1, [])
+@pytest.mark.parametrize("cut_by", ["client", "server"])
+def test_a_cut_upload_leaves_nothing(site, socket_device, cut_by):
+    site.import_driver()
+    site.add_printers({"name": "one", "device_uri": socket_device.uri})
+    with begin_job(site.start(), f"{site.url}/printers/one", 9 * len(MEGABYTE)) as client:
+        client.sendall(MEGABYTE * 8)
+        draft = wait_for(lambda: [p for p in site.data.glob("tmp/job-*") if p.stat().st_size > 1e6])
+        if cut_by == "server":
+            site.stop()
+            os.utime(draft[0], (0, 0))
+            site.start()
+    wait_for(lambda: not draft[0].exists())
+    assert (site.ask("Job.objects.count()"), socket_device.begun) == (0, 0)
+    wait_for(lambda: not list(site.data.glob("files/jobs/*")))
 
 
-@pytest.mark.parametrize("how", ["client", "server"])
-def test_an_ipp_job_that_is_cut_off_ends_in_a_reset(site, how):
-    """ippeveprinter prints what it has got if the connection ends in good order."""
-    endings = []
-
-    class Reader(socketserver.BaseRequestHandler):
-        def handle(self):
-            seen = b""
-            try:
-                # Any other request is hung up on.
-                while b"requested-attributes" not in seen and (more := self.request.recv(65536)):
-                    seen += more
-                    endings.extend(["begun"] * (b"Print me" in seen))
-            except ConnectionResetError:
-                endings.append("reset")
-
-    with Server(Reader) as device:
-        site.import_driver()
-        site.add_printers({"name": "one", "device_uri": f"ipp://127.0.0.1:{device.port}/"})
-        with begin_job(site.start(), f"{site.url}/printers/one", 1000) as client:
-            client.sendall(b"Print me")
-            wait_for(lambda: "begun" in endings)
-            if how == "server":
-                site.child("http server").send_signal(signal.SIGKILL)
-        assert wait_for(lambda: "reset" in endings, 10)
-
-
-@pytest.mark.parametrize("scheme", ["socket", "lpd"])
-def test_a_device_that_hangs_up_rudely_on_a_whole_job_gets_it_once(running, connect, scheme):
-    class Rude(socketserver.StreamRequestHandler):
-        def handle(self):
-            if scheme == "lpd":
-                self.rfile.readline()
-                for _ in ("control", "data"):
-                    self.wfile.write(b"\0")
-                    size = int(self.rfile.readline()[1:].split()[0])
-                    self.wfile.write(b"\0")
-                    self.rfile.read(size + 1)
-            else:
-                self.rfile.read()
-            self.request.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, b"\1" + bytes(7))
-            socket.close(self.request.detach())
-
-    with Server(Rude) as device:
-        (url,) = connect(f"{scheme}://127.0.0.1:{device.port}")
-        assert call(running.http, url, Operation.PRINT_JOB, DOCUMENT).code == Status.OK
+def test_a_job_whose_sender_is_killed_ends_in_a_reset_and_in_doubt(site, socket_device):
+    """A device prints what it has got if the connection ends in good order."""
+    site.import_driver()
+    site.add_printers({"name": "one", "device_uri": socket_device.uri})
+    url, socket_device.mode = f"{site.start().url}/printers/one", "stall"
+    for document in ([MEGABYTE] * 40, b"next"):
+        call(site.http, url, Operation.PRINT_JOB, document)
+    wait_for(lambda: socket_device.begun)
+    site.child("sender").send_signal(signal.SIGKILL)
+    socket_device.released.set()
+    assert (socket_device.wait_for_jobs(), socket_device.broken) == ([Job.of([b"next"])], 1)
+    assert "May not have printed. The server stopped" in site.run("list_jobs").stdout
 
 
 @pytest.mark.parametrize("spoken", [[(1, 1)], [(1, 0)], [(2, 0)]])
@@ -169,7 +133,7 @@ def test_a_device_is_spoken_to_in_its_own_version(running, connect, ipp_device, 
     for version in [(1, 0), (2, 0), (2, 1), (2, 2)]:
         answer = call(running.http, url, Operation.PRINT_JOB, DOCUMENT, version=version)
         assert (answer.code, answer.version) == (Status.OK, version)
-    assert len(ipp_device.jobs) == 4
+    assert len(ipp_device.wait_for_jobs(4)) == 4
 
 
 def test_a_job_is_bound_to_its_client_and_its_printer(running, connect, device, stranger):
@@ -208,20 +172,11 @@ def test_what_the_device_says_of_itself_is_passed_on_where_it_holds(running, con
     def described():
         return call(running.http, url, Operation.GET_PRINTER_ATTRIBUTES).group(GroupTag.PRINTER)
 
-    wait_for(lambda: described().number("printer-is-accepting-jobs") == 0)
+    wait_for(lambda: described().text("mopria-certified"))
+    assert described().number("printer-is-accepting-jobs") == 1  # The queue does.
     assert described().texts("ipp-features-supported") == ["airprint-1.6"]
     for name in ("mopria-certified", "document-format-preferred", "printer-firmware-name"):
         assert described().attributes[name] == ipp_device.attributes[name]
-
-
-def test_ipptool_passes_the_ipp_2_0_suite_before_a_socket_device(connect, socket_device, tmp_path):
-    (url,) = connect(socket_device.uri)
-    (page := tmp_path / "page.txt").write_text("A page\n")
-    options = ["-t", "-I", "-V", "2.0", "-d", "NOPRINT=1", "-f", page]
-    command = [program("ipptool"), *options, url.replace("http", "ipp", 1), "ipp-2.0.test"]
-    report = subprocess.run(command, capture_output=True, text=True).stdout
-    assert "[FAIL]" not in report, report
-    assert "Required Printer Description Attributes" in report
 
 
 @pytest.fixture
@@ -247,8 +202,8 @@ def test_cups_lpd_prints_each_whole_job_and_no_part(running, connect, lpd, cups)
     named = {"requesting_user_name": "ann", "job_name": "a\nPmallory"}
     for document in (DOCUMENT, [DOCUMENT, b"of unknown size"]):
         assert call(running.http, url, Operation.PRINT_JOB, document, **named).code == Status.OK
-    assert call(running.http, misspelt, Operation.PRINT_JOB, b"x").code == 0x0502
-    assert "Check the queue's name" in running.log
+    assert call(running.http, misspelt, Operation.PRINT_JOB, b"x").code == Status.OK
+    wait_for(lambda: "Check the queue's name" in running.run("list_jobs", misspelt[-12:]).stdout)
     wait_for(lambda: len(lpd.printed) == 2)
     assert set(lpd.printed) == {Job.of([DOCUMENT]), Job.of([DOCUMENT, b"of unknown size"])}
     owners = [line.split()[1] for line in cups.run("lpstat", "-W", "all", "-o").splitlines()]
@@ -276,9 +231,11 @@ def test_digest_authentication_with_lighttpd(running, connect, ipp_device, tmp_p
             right, wrong = connect(
                 *(f"ipp://print:{p}@127.0.0.1:{port}/p?a=b" for p in ("s3cret", "x"))
             )
-            assert call(running.http, wrong, Operation.PRINT_JOB, b"x").code == 0x0502
+            assert call(running.http, wrong, Operation.PRINT_JOB, b"x").code == Status.OK
             for document in (DOCUMENT, [DOCUMENT]):
                 assert call(running.http, right, Operation.PRINT_JOB, document).code == Status.OK
+            wait_for(lambda: running.run("list_jobs", right[-12:]).stdout.count("Printed") == 2)
+            wait_for(lambda: "and password" in running.run("list_jobs", wrong[-12:]).stdout)
         finally:
             server.terminate()
     assert ipp_device.jobs == [Job.of([DOCUMENT])] * 2

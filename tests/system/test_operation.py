@@ -44,8 +44,9 @@ def test_the_demo_shows_its_password_once(site):
     assert site.log.count("Password:") == 1
     assert site.ask("[m.objects.count() for m in (Printer, Computer, Job)]") == [5, 4, 8]
     wait_for(lambda: "Magenta toner" in site.http.get("/printers/Demo colour/").text)
-    printed = call(site.http, f"{site.url}/printers/Demo reception", Operation.PRINT_JOB, [b"%!"])
-    assert printed.code == Status.OK
+    port_url = site.opened("demo").dat.port_url
+    assert call(site.http, port_url, Operation.PRINT_JOB, [b"%!"]).code == Status.OK
+    wait_for(lambda: "Printed" in site.http.get("/jobs/").text)
     assert "gets no printer" in site.run("show_plan", "--computer", "PC-1").stdout
 
 
@@ -330,7 +331,8 @@ def test_the_nginx_sample(site, socket_device, tmp_path):
 
             def document():
                 yield bytes(5 * 1024**2)
-                wait_for(lambda: socket_device.begun)  # So nginx does not hold the job back.
+                # So nginx does not keep the job in a file of its own, unencrypted.
+                wait_for(lambda: [p for p in site.data.glob("tmp/job-*") if p.stat().st_size > 1e5])
                 yield b"end"
 
             assert (

@@ -3,16 +3,21 @@
 import ast
 import importlib
 import inspect
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import pytest
 
-from tests.support import packages, postgres
+from printers.protocol.ipp_codes import GroupTag, JobState, Operation
+from tests.support import packages, postgres, released
+from tests.support.devices import Job, SocketDevice
 from tests.support.environment import DATABASE_URL, wait_for
+from tests.support.ipp_client import call
 from tests.support.site import WINDOWS_11_X86, Site
 from tests.system.test_faults import clients
 
 MIB = 1024**2
+SERVERS = ("asgi", "wsgi")  # Importing one starts its background work. Other tests run them.
 ROWS = """[
     [(p.name, p.sha256) for p in DriverPackage.objects.defer("findings")],
     sorted((v.pk, str(v.published_at), v.awaits_publisher) for v in DriverVersion.objects.all()),
@@ -38,7 +43,7 @@ def released_site(folder, tree, env):
 
 
 @pytest.mark.parametrize("storage", ["disk", "s3", "s3-through-server"])
-def test_a_released_site_opens_whole(tmp_path, released_tree, bucket, storage):
+def test_a_site_of_the_first_release_opens_whole(tmp_path, released_tree, bucket, storage):
     env = {} if storage == "disk" else bucket.env
     env = env | {"WPRN_S3_THROUGH_SERVER": str("through" in storage)}
     with released_site(tmp_path, released_tree, env) as site:
@@ -82,11 +87,54 @@ def test_a_released_site_opens_whole(tmp_path, released_tree, bucket, storage):
         assert packages.Opened(site.fetch("one", WINDOWS_11_X86)).files == first
 
 
+def test_a_site_that_relayed_jobs_opens_whole(tmp_path, socket_device, ipp_device):
+    tree = released.check_out(tmp_path / "tree", released.COMMITS[-1])
+    with released_site(tmp_path, tree, {}) as site, SocketDevice() as stalled:
+        site.import_driver()
+        devices = {"raw": socket_device, "ipp": ipp_device, "stalled": stalled}
+        site.add_printers(*({"name": n, "device_uri": d.uri} for n, d in devices.items()), "off")
+        site.run("export_printers", "before.csv")
+        package, rows, stalled.mode = site.start().fetch("raw"), site.ask(ROWS), "stall"
+
+        def ask(name, operation, document=b"", **attributes):
+            answer = call(
+                site.http, f"{site.url}/printers/{name}", operation, document, **attributes
+            )
+            return answer.group(GroupTag.JOB)
+
+        printed, opened = {}, {}
+        for name in ("raw", "ipp"):
+            ipp_device.job_id = 70
+            printed[name] = ask(name, Operation.PRINT_JOB, b"before").number("job-id")
+            ipp_device.job_id = 71
+            opened[name] = ask(name, Operation.CREATE_JOB).number("job-id")
+        ask("off", Operation.PRINT_JOB, b"put off")
+        with ThreadPoolExecutor() as pool:
+            pool.submit(ask, "stalled", Operation.PRINT_JOB, bytes(30 * MIB))
+            wait_for(lambda: stalled.begun)
+            site.stop()
+
+        site.wprn = site.current
+        site.start()
+        assert (site.ask(ROWS), site.fetch("raw")) == (rows, package)
+        site.run("export_printers", "after.csv")
+        assert (tmp_path / "after.csv").read_bytes() == (tmp_path / "before.csv").read_bytes()
+        stages = 'Job.objects.order_by("pk").values_list("stage", flat=True)'
+        assert site.ask(stages) == [*["printed", "incoming"] * 2, "failed", "in_doubt"]
+        for name in ("raw", "ipp"):
+            assert ask(name, 9, job_id=printed[name]).number("job-state") == JobState.COMPLETED
+            sent = ask(name, 6, b"after", job_id=opened[name], last_document=True)
+            assert sent.number("job-id") == opened[name]
+            assert devices[name].wait_for_jobs(2) == [Job.of([b"before"]), Job.of([b"after"])]
+        operators = 'Group.objects.get(name="Printer operators").permissions'
+        assert site.ask(f'{operators}.filter(codename__endswith="_job").count()') == 2
+
+
 def public_names(tree):
     """Each as its module, the path to it there, and its definition."""
     for path in sorted(tree.glob("*/**/*.py")):
         parts = path.relative_to(tree).with_suffix("").parts
-        if parts[0] in ("drivers", "printers", "wprn_site") and parts[-1] != "asgi":
+        if parts[0] in ("drivers", "printers", "wprn_site") and parts[-1] not in SERVERS:
             module = ".".join(part for part in parts if part != "__init__")
             for node in ast.parse(path.read_text()).body:
                 for name in names_of(node):
@@ -112,7 +160,8 @@ def takes_the_same_arguments(function, released):
 def is_kept(module, path, node):
     found = importlib.import_module(module)
     for name in path:
-        fields = (getattr(found, each, {}) for each in ("__annotations__", "declared_fields"))
+        declared = ("__annotations__", "declared_fields", "_declared_fields", "declared_filters")
+        fields = (getattr(found, each, {}) for each in declared)
         if name in ("T", "P", "Meta") or any(name in each for each in fields):
             return True
         if (found := inspect.getattr_static(found, name, inspect)) is inspect:
@@ -122,7 +171,8 @@ def is_kept(module, path, node):
     return not is_function or takes_the_same_arguments(function, node.args)
 
 
-def test_every_released_name_and_parameter_is_still_there(released_tree):
-    names = list(public_names(released_tree))
+@pytest.mark.parametrize("commit", released.COMMITS)
+def test_every_released_name_and_parameter_is_still_there(tmp_path, commit):
+    names = list(public_names(released.check_out(tmp_path, commit)))
     assert len(names) > 1000
     assert [(module, path) for module, path, node in names if not is_kept(module, path, node)] == []

@@ -162,17 +162,18 @@ def test_a_job(running, shared_device, is_chunked):
         assert (response.status_code, "wprn serve" in response.text) == (411, True)
     else:
         assert ipp.decode([response.content]).code == Status.OK
-        assert Job.of([document]) in shared_device.jobs
+        assert wait_for(lambda: Job.of([document]) in shared_device.jobs)
 
 
-def test_a_job_that_is_cut_off_is_not_taken_for_whole(running, shared_device):
-    body = ipp_client.request(Operation.PRINT_JOB).encode() + bytes(200_000)
+def test_a_job_that_is_cut_off_is_not_taken_for_whole(running):
+    body = ipp_client.request(Operation.PRINT_JOB).encode() + bytes(3_000_000)
     head = "POST /printers/one HTTP/1.1\r\nHost: a\r\nContent-Type: application/ipp\r\n"
-    begun, broken = shared_device.begun, shared_device.broken
+    count = running.ask("Job.objects.count()")
     with socket.create_connection(("127.0.0.1", running.port)) as connection:
-        connection.sendall(f"{head}Content-Length: 900000\r\n\r\n".encode() + body)
-        wait_for(lambda: shared_device.begun > begun)
-    assert wait_for(lambda: shared_device.broken > broken)
+        connection.sendall(f"{head}Content-Length: 9000000\r\n\r\n".encode() + body)
+        wait_for(lambda: list(running.data.glob("tmp/job-*")))
+    wait_for(lambda: not list(running.data.glob("tmp/job-*")))
+    assert running.ask("Job.objects.count()") == count
 
 
 def test_only_a_trusted_proxy_names_the_client(running):

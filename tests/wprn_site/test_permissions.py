@@ -18,7 +18,7 @@ from drivers.models import DriverBuild, Publication, SupportFile
 from drivers.uploads import store_support_file
 from printers import networks
 from printers.deployment.installs import settings_of
-from printers.models import Assignment, Computer, Printer, Selection, SettingsProfile, WebPnp
+from printers.models import Assignment, Computer, Job, Printer, Selection, SettingsProfile, WebPnp
 from printers.protocol.ipp_codes import Operation
 from tests.support import ipp_client
 from tests.support.parsers import BIN, REGEDIT
@@ -44,6 +44,7 @@ STAFF = {"staff", "uploader", "operator", "publisher", "superuser"}
 OPERATORS, PUBLISHERS = {"operator", "superuser"}, {"publisher", "superuser"}
 READERS, UPLOADERS, ROOT = OPERATORS | PUBLISHERS, PUBLISHERS | {"uploader"}, {"superuser"}
 NOBODY = set()
+JOB_ACTIONS = ["cancel", "reprint", "dismiss", "move"]
 ASK = f"?createexe&{WINDOWS_11}"
 
 
@@ -73,6 +74,7 @@ ROUTES = {
     "GET /healthz": ANYONE,
     "GET /metrics": NOBODY,  # It takes a token, and no login.
     "GET /printers/": ANYONE,
+    "GET /jobs/": ANYONE,  # It shows only the jobs from the visitor's own address.
     **{f"GET /printers/lab{page}": INSIDE for page in ("", "/", "/install.ps1", "/label/")},
     "GET /printers/lab/url.ndef": INSIDE,
     f"GET /printers/lab/.printer{ASK}": INSIDE,
@@ -84,6 +86,11 @@ ROUTES = {
     **{f"GET /api/v1/{page}": ANYONE for page in ("", "schema/")},
     **api("printers", "printer", READERS, OPERATORS, OPERATORS, OPERATORS),
     "POST /api/v1/printers/{printer}/rebuild/": OPERATORS,
+    "POST /api/v1/printers/{printer}/test_page/": OPERATORS,
+    **api("jobs", "job", READERS, NOBODY, NOBODY, NOBODY),
+    **{f"POST /api/v1/jobs/{{job}}/{action}/": OPERATORS for action in JOB_ACTIONS},
+    **model_admin("printers/job", READERS, NOBODY, READERS, NOBODY),  # A change only redirects.
+    "POST /admin/printers/job/{job}/act/": OPERATORS,
     **api("drivers", "driver", READERS, NOBODY, PUBLISHERS, NOBODY),
     **api("packages", "driverpackage", READERS | UPLOADERS, UPLOADERS, UPLOADERS, PUBLISHERS),
     "GET /api/v1/packages/{driverpackage}/findings/": READERS | UPLOADERS,
@@ -151,11 +158,12 @@ ACTIONS = {
     "drivers.supportfile": {"delete_selected": PUBLISHERS},
     "printers.printer": {
         **dict.fromkeys(["change_driver", "set_defaults", "rebuild", "pause", "resume"], OPERATORS),
-        "assign": OPERATORS,
+        **dict.fromkeys(["assign", "hold_jobs", "release_jobs"], OPERATORS),
         "labels": READERS,
         "export": READERS,
         "delete_selected": OPERATORS,
     },
+    "printers.job": dict.fromkeys(JOB_ACTIONS, OPERATORS),
     "printers.assignment": {"delete_selected": OPERATORS},
     "printers.computer": {"delete_selected": OPERATORS},
     "printers.settingsprofile": {"delete_selected": OPERATORS},
@@ -184,6 +192,7 @@ def things(upload, driver, add_printer, settings):
         "publication": Publication.objects.get(),
         "supportfile": file,
         "printer": lab,
+        "job": Job.objects.create(printer=lab, stage="waiting"),
         "authtoken": AuthToken.objects.create(User.objects.create(username="robot"))[0],
         "assignment": Assignment.objects.create(printer=lab, kind="everyone"),
         "computer": Computer.objects.create(seen_at=timezone.now()),
@@ -219,7 +228,7 @@ def is_admitted(client, route, role):
     is_refused = response.status_code in (401, 403, 404, 405) or response.getvalue().startswith(
         networks.REFUSAL.encode()
     )
-    assert is_refused or response.status_code in (200, 202, 204, 400), route
+    assert is_refused or response.status_code in (200, 202, 204, 400, 409), route
     return not is_refused
 
 

@@ -1,0 +1,200 @@
+"""What a client hears, and what is stored by then."""
+
+import gzip
+import os
+import random
+import shutil
+import zlib
+
+import pytest
+from django.db import OperationalError
+
+from printers.jobs import _accepting, _states, _tickets
+from printers.models import Job
+from printers.protocol.ipp import Group, Value, values
+from printers.protocol.ipp_codes import GroupTag, JobState, Operation, Status, Tag
+from tests.support import ipp_client
+from tests.support.strict_devices import RawDevice
+
+PRINT, CREATE, SEND = Operation.PRINT_JOB, Operation.CREATE_JOB, Operation.SEND_DOCUMENT
+DOCUMENT = random.Random(1).randbytes(1_200_000)
+FRAME = 512 * 1024 - 16
+
+
+@pytest.fixture
+def device():
+    with RawDevice() as device:
+        yield device
+
+
+@pytest.fixture
+def printer(connect, device):
+    return connect(device)
+
+
+def test_a_document_is_synced_and_encrypted_before_its_row(queue, printer, monkeypatch, client):
+    steps, fsync, create = [], os.fsync, _states.create
+    monkeypatch.setattr(os, "fsync", lambda file: steps.append("sync") or fsync(file))
+    monkeypatch.setattr(_states, "create", lambda job: steps.append("row") or create(job))
+    job = queue.add(printer, b"Salaries " * 99, job_name="Salaries")
+    (stored,) = queue.documents()
+    assert steps == ["sync"] * 3 + ["row"]  # The new folder, the file, and the file's name.
+    assert b"Salaries" not in stored.read_bytes() + bytes(job.ticket) + job.name.encode()
+    assert queue.seen_by_client(printer, job).text("job-name") == "Salaries"
+    for path in (f"files/{job.document}", f"{job.document * 2}.webpnp", f"jobs/{job.pk}"):
+        assert client.get(f"/printers/{printer.name}/{path}").status_code == 404
+
+
+def test_documents_of_every_size_arrive_whole(queue, printer, device):
+    sizes = [1, 2, FRAME - 1, FRAME, FRAME + 1, 2 * FRAME, len(DOCUMENT)]
+    for size in sizes:
+        queue.add(printer, DOCUMENT[:size])
+    queue.run()
+    assert device.printed == [DOCUMENT[:size] for size in sizes]
+    assert (set(queue.stages()), queue.documents()) == ({"printed"}, [])
+
+
+def test_an_empty_job_is_not_sent(queue, printer, device):
+    assert queue.add(printer, b"").outcome == "Printed"
+    assert (queue.documents(), device.offers) == ([], 0)
+
+
+def test_compressed_documents_are_unpacked(queue, printer, device):
+    zeros = bytes(3 * 1024**2)
+    queue.add(printer, gzip.compress(DOCUMENT) + gzip.compress(zeros), compression="gzip")
+    queue.add(printer, zlib.compress(zeros, wbits=-15), compression="deflate")
+    queue.run()
+    assert device.printed == [DOCUMENT + zeros, zeros]
+
+
+@pytest.mark.parametrize(
+    ("compression", "document", "status"),
+    [
+        ("gzip", gzip.compress(DOCUMENT)[:-9], Status.COMPRESSION_ERROR),
+        ("gzip", b"Plain text", Status.COMPRESSION_ERROR),
+        ("gzip", gzip.compress(bytes(9_000_000)), Status.TOO_LARGE),
+        ("none", DOCUMENT * 2, Status.TOO_LARGE),
+        ("compress", b"x", Status.COMPRESSION_NOT_SUPPORTED),
+    ],
+)
+def test_a_refused_document_leaves_nothing(queue, printer, settings, compression, document, status):
+    settings.MAX_JOB_MB = 2
+    assert queue.call(printer, PRINT, document, compression=compression).code == status
+    assert (queue.stages(), queue.documents()) == ([], [])
+
+
+@pytest.mark.parametrize(("setting", "value"), [("MAX_QUEUE_JOBS", 10), ("MAX_QUEUE_MB", 5)])
+def test_each_share_of_the_queue_is_enforced(queue, connect, device, settings, setting, value):
+    setattr(settings, setting, value)
+    printers, page = [connect(device) for _ in range(6)], bytes(400_000)
+
+    def send(printer, pc):
+        answer = queue.call(printers[printer], PRINT, page, address=f"10.0.0.{pc}")
+        return answer.code, answer.operation_group.text("status-message").partition(".")[0]
+
+    assert [send(0, 0), send(0, 0)] == [(0, "")] * 2
+    assert send(1, 0) == (Status.BUSY, "Too much is waiting from this PC")
+    assert send(0, 1) == (Status.BUSY, "Too much is waiting for this printer")
+    settings.MAX_QUEUE_MB = min(settings.MAX_QUEUE_MB, 4.1 if setting == "MAX_QUEUE_MB" else 99)
+    assert {send(n, n) for n in (1, 1, 2, 2, 3, 3, 4, 4)} == {(0, "")}
+    assert send(5, 5) == (Status.BUSY, "Too much is waiting on the server")
+    assert len(queue.documents()) == 10
+    queue.run()
+    assert send(0, 0) == (0, "")
+
+
+def test_a_full_queue_refuses_before_the_document_is_sent(queue, printer, settings):
+    settings.MAX_QUEUE_JOBS = 5
+    job = queue.add(printer, b"", CREATE)
+    assert {queue.call(printer, each).code for each in (CREATE, Operation.VALIDATE_JOB)} == {0x507}
+    assert queue.call(printer, SEND, b"x", job_id=job.pk, last_document=True).code == Status.OK
+
+
+def test_a_client_keeps_its_job_while_the_disk_is_full(queue, printer, monkeypatch):
+    usage = shutil.disk_usage("/")._replace(free=1_000_000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    assert queue.call(printer, PRINT, DOCUMENT).code == Status.SERVICE_UNAVAILABLE
+    assert (queue.stages(), queue.documents()) == ([], [])
+
+
+def test_a_client_keeps_its_job_while_the_database_fails(queue, printer, monkeypatch):
+    def fail(job):
+        raise OperationalError
+
+    monkeypatch.setattr(_states, "create", fail)
+    assert queue.call(printer, PRINT, DOCUMENT).code == Status.SERVICE_UNAVAILABLE
+    assert queue.documents() == []
+
+
+def test_a_commit_that_comes_too_late_is_called_off(queue, printer, monkeypatch):
+    monkeypatch.setattr(_accepting, "COMMIT_SECONDS", 0)
+    assert queue.call(printer, PRINT, DOCUMENT).code == Status.BUSY
+    assert (queue.stages(), queue.documents()) == ([], [])
+
+
+def test_an_open_job_outlives_a_refused_document_and_the_next_job(queue, printer, settings, device):
+    settings.MAX_JOB_MB, job = 1, queue.add(printer, b"", CREATE)
+    named = {"job_id": job.pk, "last_document": True}
+    assert queue.call(printer, SEND, DOCUMENT, **named).code == Status.TOO_LARGE
+    queue.add(printer, b"second")
+    assert queue.call(printer, SEND, b"first", **named).code == Status.OK
+    queue.run()
+    assert device.printed == [b"second", b"first"]
+    assert queue.call(printer, SEND, b"late", **named).code == Status.NOT_POSSIBLE
+    assert (queue.stages(), queue.documents()) == (["printed"] * 2, [])
+
+
+def test_a_job_that_is_canceled_during_its_upload_keeps_no_document(queue, printer, monkeypatch):
+    job, check = queue.add(printer, b"", CREATE), _accepting._limits.check_room
+
+    def cancel_first(*arguments):
+        Job.objects.update(stage="canceled", is_open=False)
+        return check(*arguments)
+
+    monkeypatch.setattr(_accepting._limits, "check_room", cancel_first)
+    answer = queue.call(printer, SEND, b"x", job_id=job.pk, last_document=True)
+    assert (answer.code, queue.documents()) == (Status.NOT_POSSIBLE, [])
+
+
+def test_a_job_of_several_documents_ends_with_its_last(queue, printer, device):
+    job = queue.add(printer, b"", CREATE)
+
+    def send(document, is_last):
+        return queue.call(printer, SEND, document, job_id=job.pk, last_document=is_last).code
+
+    def state():
+        listed = queue.call(printer, Operation.GET_JOBS).groups[1:]
+        return queue.seen_by_client(printer, job).number("job-state"), len(listed)
+
+    assert send(b"one", False) == Status.OK
+    queue.run()
+    assert state() == (JobState.PROCESSING, 1)
+    assert [send(b"two", False), send(b"", True), send(b"late", True)] == [0, 0, 0x0404]
+    assert state() == (JobState.PENDING, 1)
+    queue.run()
+    assert (state(), device.printed) == ((JobState.COMPLETED, 0), [b"one", b"two"])
+
+
+def test_canceling_a_job_cancels_its_further_documents(queue, printer):
+    job = queue.add(printer, b"", CREATE)
+    for is_last in (False, True):
+        queue.call(printer, SEND, b"page", job_id=job.pk, last_document=is_last)
+    assert queue.call(printer, Operation.CANCEL_JOB, job_id=job.pk).code == Status.OK
+    assert (queue.stages(), queue.documents()) == (["canceled"] * 2, [])
+
+
+@pytest.mark.parametrize(
+    ("sent", "clean"),
+    [
+        (Value(Tag.NAME, b"a\nb\x1b\0c"), "a b c"),
+        (Value(Tag.NAME, "Büro €".encode("cp1252")), "Büro €"),
+        (Value(Tag.TEXT, "é".encode() * 200), "é" * 127),
+        (Value(Tag.NAME_WITH_LANGUAGE, b"\0\2de\0\3a\tb"), "a b"),
+        (Value(Tag.NAME, b"\x07"), "Untitled"),
+    ],
+)
+def test_titles_are_cleaned(sent, clean):
+    request = ipp_client.request(PRINT, groups=[Group(GroupTag.JOB, {"job-name": [sent]})])
+    request.operation_group.attributes |= {"job-name": [sent], "document-name": [sent]}
+    found = [items for g in _tickets.ticket_for(request).groups for items in g.attributes.values()]
+    assert found[-3:] == [values(Tag.NAME, clean)] * 3

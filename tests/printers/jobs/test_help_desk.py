@@ -1,0 +1,223 @@
+"""Staff and users at work on jobs: in the admin, on the portal, by command and by the API."""
+
+import io
+import json
+import re
+
+import pytest
+from django.contrib.admin.models import LogEntry
+from django.core.management import CommandError, call_command
+from knox.models import AuthToken
+
+from printers import jobs
+from printers.devices import diagnostics
+from printers.models import Job, Printer
+from printers.protocol.ipp_codes import JobState, Operation
+from tests.support.strict_devices import OldIppDevice, RawDevice
+
+JOBS = "/admin/printers/job/"
+
+
+@pytest.fixture
+def device():
+    with RawDevice() as device:
+        yield device
+
+
+@pytest.fixture
+def printer(connect, device):
+    return connect(device)
+
+
+def command(*words):
+    call_command(*map(str, words), stdout=(out := io.StringIO()))
+    return out.getvalue()
+
+
+def post(client, path, **fields):
+    return " ".join(map(str, client.post(path, fields, follow=True).context["messages"]))
+
+
+def in_stage(queue, printer, *stages):
+    added = [queue.add(printer, stage.encode()) for stage in stages]
+    for job, stage in zip(added, stages, strict=True):
+        kept = {"document": ""} if stage == "printed" else {}
+        Job.objects.filter(pk=job.pk).update(stage=stage, **kept)
+    return [job.pk for job in added]
+
+
+@pytest.fixture(params=["button", "action", "command", "api"])
+def do(request, client, staff):
+    """Does something to a job by each route, and returns what staff are told."""
+    token = AuthToken.objects.create(staff("Printer operators"))[1]
+
+    def do(verb, number, to=None):
+        target = {"printer": to.pk, "confirmed": ""} if to else {}
+        if request.param == "button":
+            return post(client, f"{JOBS}{number}/act/", do=verb, **target)
+        if request.param == "action":
+            return post(client, JOBS, action=verb, index=0, _selected_action=number, **target)
+        if request.param == "api":
+            body, access = {"printer": to.name} if to else {}, {"Authorization": f"Bearer {token}"}
+            answer = client.post(f"/api/v1/jobs/{number}/{verb}/", body, headers=access)
+            assert (answer.status_code == 200) == ("job" in answer.json())
+            return answer.json()["detail"]
+        try:
+            return command(f"{verb}_job", number, *(["--to", to.name] if to else []))
+        except CommandError as error:
+            return str(error)
+
+    return do
+
+
+def test_cancel_twice(queue, printer, do):
+    waiting, doubtful = in_stage(queue, printer, "waiting", "in_doubt")
+    assert f"Job {waiting} is canceled." in do("cancel", waiting)
+    assert "already ended: canceled" in do("cancel", waiting)
+    assert "already ended: may not have printed" in do("cancel", doubtful)
+    assert len(queue.documents()) == 1
+
+
+def test_reprint_twice_prints_once(queue, printer, device, do):
+    doubtful, waiting = in_stage(queue, printer, "in_doubt", "waiting")
+    assert "queued again" in do("reprint", doubtful)
+    assert "no longer kept" in do("reprint", doubtful)
+    assert "has not ended yet" in do("reprint", waiting)
+    queue.run()
+    assert (device.printed, queue.documents()) == ([b"waiting", b"in_doubt"], [])
+    assert queue.told()[0].startswith("May not have printed. Reprinted as job")
+
+
+def test_two_people_reprint_at_once(queue, printer):
+    in_stage(queue, printer, "failed")
+    mine, theirs = Job.objects.get(), Job.objects.get()
+    jobs.reprint(theirs)
+    for action in (jobs.reprint, jobs.dismiss):
+        with pytest.raises(jobs.JobError):
+            action(mine)
+    assert (queue.stages(), len(queue.documents())) == (["failed", "waiting"], 1)
+
+
+def test_dismiss(queue, printer, do):
+    failed, waiting = in_stage(queue, printer, "failed", "waiting")
+    assert "dismissed" in do("dismiss", failed)
+    assert "needs no decision" in do("dismiss", waiting)
+    assert (queue.stages(), len(queue.documents())) == (["failed", "waiting"], 1)
+
+
+def test_move(queue, printer, connect, do):
+    waiting, failed, sending = in_stage(queue, printer, "waiting", "failed", "sending")
+    with OldIppDevice() as device:
+        other = connect(device)
+        assert "is moved to" in do("move", waiting, other)
+        assert f"queued again on {other}" in do("move", failed, other)
+        assert "not waiting: being sent" in do("move", sending, other)
+        queue.run()
+    assert device.printed == [b"waiting", b"failed"]
+    seen = queue.seen_by_client(printer, Job(pk=waiting))
+    assert seen.number("job-state") == JobState.COMPLETED
+
+
+def test_a_job_moves_only_to_a_printer_that_can_take_it(queue, printer, upload, connect, device):
+    job, paused, foreign = queue.add(printer), connect(device, paused=True), connect(device)
+    foreign.driver = upload(model="Other", version="2.0").versions.get().driver
+    for target, words in ((printer, "already on"), (paused, "is paused"), (foreign, "same driver")):
+        with pytest.raises(jobs.JobError, match=words):
+            jobs.move(job, target)
+
+
+def test_every_list_has_the_unfinished_jobs_first(queue, printer, connect, device, client, staff):
+    waiting, doubtful, printed = in_stage(queue, printer, "waiting", "in_doubt", "printed")
+    other = queue.add(connect(device), requesting_user_name="<b>Zoë\x1b</b>", address="10.1.2.3").pk
+    access = {"Authorization": f"Bearer {AuthToken.objects.create(staff('Driver publishers'))[1]}"}
+    by_api = client.get("/api/v1/jobs/", headers=access).json()["results"]
+    assert [job["id"] for job in by_api] == [other, waiting, doubtful, printed]
+    assert json.loads(command("list_jobs", "--json")) == by_api
+    assert len(command("list_jobs", printer.name.upper()).splitlines()) == 3
+
+    def listed(query):
+        return [job.pk for job in client.get(f"{JOBS}?{query}").context["cl"].result_list]
+
+    assert listed("") == [other, waiting, doubtful, printed]
+    assert listed(f"printer={printer.pk}&progress=unfinished") == [waiting]
+    assert listed("progress=undecided") == listed("stage__exact=in_doubt") == [doubtful]
+    assert listed("q=10.1.") == listed("q=zoë") == [other]
+    assert (printed in listed(f"q={printed}"), listed("printer=x")) == (True, [])
+    page = client.get(JOBS).text
+    assert ("&lt;b&gt;Zoë" in page, "Cancel job" in page) == (True, False)
+    assert client.get(f"{JOBS}?document_key__gt=a").status_code == 400
+    assert "may not have printed: 1" in client.get("/admin/").text
+
+
+def test_the_list_takes_as_many_queries_for_any_number_of_jobs(
+    queue, printer, admin_client, django_assert_max_num_queries
+):
+    for _ in range(30):
+        queue.add(printer)
+    with django_assert_max_num_queries(8):
+        admin_client.get(JOBS)
+
+
+def test_a_button_returns_to_the_same_list_and_is_recorded(queue, printer, admin_client):
+    fields = {"do": "cancel", "list_query": "q=ann&p=2"}
+    assert (
+        admin_client.post(f"{JOBS}{queue.add(printer).pk}/act/", fields).url == f"{JOBS}?q=ann&p=2"
+    )
+    assert LogEntry.objects.get().change_message.endswith("is canceled.")
+
+
+def test_hold_and_release(queue, printer, device, admin_client):
+    assert "now holds" in command("hold_jobs", printer.name)
+    queue.add(printer)
+    described = queue.call(printer, Operation.GET_PRINTER_ATTRIBUTES).groups[1]
+    assert (
+        described.number("printer-is-accepting-jobs"),
+        described.number("queued-job-count"),
+    ) == (1, 1)
+    assert "Holding jobs" in admin_client.get("/printers/").text
+    assert "Printers that hold their jobs: 1" in admin_client.get("/admin/").text
+    chosen = {"index": 0, "_selected_action": printer.pk}
+    post(admin_client, "/admin/printers/printer/", action="release_jobs", **chosen)
+    queue.run()
+    assert device.printed == [b"A page"]
+
+
+def test_a_double_click_sends_one_test_page(queue, printer, device, admin_client, monkeypatch):
+    monkeypatch.setattr(diagnostics, "_drivers_languages", lambda printer: {"POSTSCRIPT"})
+    desk = f"/admin/printers/printer/{printer.pk}/help-desk/"
+    assert "is queued as job" in post(admin_client, desk, test_page="")
+    assert "already queued" in command("print_test_page", printer.name)
+    queue.run()
+    assert "already queued" in post(admin_client, desk, test_page="")
+    assert [page[:4] for page in device.printed] == [b"%!PS"]
+    Printer.objects.update(paused=True)
+    assert "is paused" in post(admin_client, desk, test_page="")
+
+
+def test_deleting_a_printer_names_its_jobs_and_removes_their_documents(
+    queue, printer, admin_client
+):
+    in_stage(queue, printer, "waiting", "failed")
+    path = f"/admin/printers/printer/{printer.pk}/delete/"
+    assert re.search(r"that have not printed.*: 2", admin_client.get(path).text)
+    admin_client.post(path, {"post": "yes"})
+    assert (queue.stages(), queue.documents()) == ([], [])
+
+
+def test_people_see_and_cancel_only_their_own_jobs(queue, printer, client):
+    queue.add(printer, requesting_user_name="ann", address="10.0.0.1")
+    theirs = queue.add(printer, requesting_user_name="bob", address="10.0.0.2")
+    page = client.get("/jobs/", REMOTE_ADDR="10.0.0.1").text
+    assert ("ann," in page, "bob" in page, "Waiting for its turn" in page) == (True, False, True)
+    signed = re.search(r'name="cancel" value="([^"]+)', page)[1]
+    for address, value in (("10.0.0.2", signed), ("10.0.0.2", theirs.pk), ("10.0.0.1", "")):
+        client.post("/jobs/", {"cancel": value}, REMOTE_ADDR=address)
+    assert queue.stages() == ["waiting"] * 2
+    page = client.post("/jobs/", {"cancel": signed}, REMOTE_ADDR="10.0.0.1", follow=True).text
+    assert ("The job is canceled." in page, queue.stages()) == (True, ["canceled", "waiting"])
+
+
+def test_a_proxy_that_is_not_trusted_shows_nobody_everyones_jobs(queue, printer, client):
+    queue.add(printer, requesting_user_name="ann")
+    page = client.get("/jobs/", headers={"X-Forwarded-For": "10.0.0.7"}).text
+    assert ("WPRN_TRUSTED_PROXIES" in page, "ann," in page) == (True, False)

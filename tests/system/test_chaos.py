@@ -1,0 +1,149 @@
+"""Jobs among failing devices, killed servers and a locked database.
+
+On SQLite there is one server with storage on disk. On PostgreSQL there are two, with S3.
+CHAOS_JOBS and CHAOS_SEED choose another run, and `-s` shows its figures.
+"""
+
+import json
+import os
+import random
+import signal
+import sqlite3
+import threading
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
+
+import httpx
+import psutil
+import psycopg
+
+from printers.protocol.ipp_codes import GroupTag, Operation, is_success
+from tests.support.environment import DATABASE_URL, wait_for
+from tests.support.ipp_client import call
+from tests.support.site import Site
+from tests.support.strict_devices import KINDS
+
+JOBS, SEED = int(os.environ.get("CHAOS_JOBS", 90)), int(os.environ.get("CHAOS_SEED", 1))
+FAULTS = ["hang up", "busy", "drop unread", "reset early", "reset late", "lose", "stall", "refuse"]
+SWEEP = """
+import asyncio
+from printers.jobs import _tidying
+_tidying._ORPHAN_SECONDS = 0
+asyncio.run(_tidying.Sweeper().sweep())
+"""
+
+
+def make_faulty(device, chance):
+    faults = [each for each in FAULTS if (each, device.scheme) != ("refuse", "socket")]
+    device.plan = lambda: chance.choice(faults) if chance.random() < 0.15 else "ok"
+    device.stall_seconds = 1.5
+
+
+def send_jobs(servers, number, count):
+    """Send one device's jobs in turn. Return each document, with its job or why it has none."""
+    chance, sent = random.Random(f"{SEED} client {number}"), {}
+    with httpx.Client(timeout=60, trust_env=False) as http:
+        while sum(isinstance(each, int) for each in sent.values()) < count:
+            size = chance.choice([0, 30_000, 30_000, 600_000])
+            document = f"{number} {len(sent)} ".encode() + chance.randbytes(size)
+            url = f"{chance.choice(servers).url}/printers/p{number}{chance.choice('ab')}"
+            try:
+                answer = call(http, url, Operation.PRINT_JOB, document)
+                job = answer.group(GroupTag.JOB).number("job-id")
+                sent[document] = job if is_success(answer.code) else "refused"
+            except httpx.TransportError:
+                sent[document] = "unanswered"
+            time.sleep(chance.random() * 1.5)
+    return sent
+
+
+def lock_database(site, seconds):
+    if url := site.env["WPRN_DATABASE_URL"]:
+        with psycopg.connect(url) as database:
+            database.execute("LOCK TABLE printers_job")
+            time.sleep(seconds)
+    else:
+        with closing(sqlite3.connect(site.data / "wprn.sqlite3", timeout=30)) as database:
+            database.execute("BEGIN IMMEDIATE")
+            time.sleep(seconds)
+
+
+def make_trouble(servers, devices, is_over):
+    chance, done = random.Random(f"{SEED} trouble"), Counter()
+    kinds = ["device off", "sender killed", "database locked", "server killed", "web killed"]
+    while not is_over.wait(1 + chance.random() * 2):
+        kind, server = kinds[done.total() % len(kinds)], chance.choice(servers)
+        done[kind] += 1
+        if kind == "device off":
+            (device := chance.choice(devices)).is_on = False
+            threading.Timer(3, setattr, [device, "is_on", True]).start()
+        elif kind == "database locked":
+            lock_database(server, 2)
+        elif kind == "server killed":
+            server.stop()
+            server.start(healthy=False)
+        else:
+            with suppress(psutil.NoSuchProcess):
+                name = "sender" if kind == "sender killed" else "http server"
+                server.child(name).send_signal(signal.SIGKILL)
+        if done.total() % len(kinds) == 0:
+            is_over.wait(20)  # A killed sender's devices are taken over after ten seconds.
+    return done
+
+
+def test_every_accepted_job_prints_once_or_is_visibly_not_printed(site, bucket, tmp_path):
+    with ExitStack() as stack:
+        devices = [
+            stack.enter_context(kind(refuses_while_printing=refuses, printing_seconds=0.05))
+            for kind in KINDS
+            for refuses in (False, True)
+        ]
+        servers = [site]
+        if DATABASE_URL:
+            site.env |= bucket.env | {"WPRN_SECRET_KEY": "one for both servers"}
+            servers.append(other := Site(tmp_path / "other"))
+            other.env = site.env | {"WPRN_DATA_DIR": str(other.data)}
+            stack.callback(other.stop)
+        site.import_driver()
+        for number, device in enumerate(devices):
+            make_faulty(device, random.Random(f"{SEED} device {number}"))
+            site.add_printers(*({"name": f"p{number}{n}", "device_uri": device.uri} for n in "ab"))
+        for server in servers:
+            server.start()
+
+        is_over, share = threading.Event(), -(-JOBS // len(devices))
+        with ThreadPoolExecutor(len(devices) + 1) as pool:
+            trouble = pool.submit(make_trouble, servers, devices, is_over)
+            try:
+                sent = list(pool.map(lambda n: send_jobs(servers, n, share), range(len(devices))))
+            finally:
+                is_over.set()
+        wait_for(
+            lambda: time.sleep(1) or not site.ask("Job.objects.unfinished().count()"), 60 + JOBS
+        )
+
+    listed = {job["id"]: job for job in json.loads(site.run("list_jobs", "--json").stdout)}
+    outcomes = Counter()
+    for device, documents in zip(devices, sent, strict=True):
+        # This one comparison rules out parts, copies, strangers and any change of order.
+        order = [each for each in documents if each in device.printed]
+        assert [each[:8] for each in device.printed] == [each[:8] for each in order]
+        assert (device.printed == order, device.overlaps) == (True, 0)
+        for document, job in documents.items():
+            state, is_printed = listed.get(job, {"state": job})["state"], document in device.printed
+            outcomes[state, "on paper" if is_printed else "not on paper"] += 1
+            assert state in ("in_doubt", "unanswered") or is_printed == (state == "printed"), job
+            assert state not in ("in_doubt", "failed") or listed[job]["can_be_reprinted"]
+    print(dict(sorted(outcomes.items())), dict(trouble.result()))
+    assert outcomes["printed", "on paper"] > JOBS / 2
+
+    for server in servers:
+        server.stop()
+        assert "Traceback" not in server.log
+    if undecided := [number for number, job in listed.items() if job["can_be_reprinted"]]:
+        site.run("dismiss_job", *undecided)
+    site.python(SWEEP)
+    left = [*site.data.glob("files/jobs/*"), *(k for k in bucket.stored() if k.startswith("jobs/"))]
+    assert left == []
