@@ -81,7 +81,7 @@ class MoveForm(forms.Form):
 
 @admin.register(Job)
 class JobAdmin(Admin):
-    list_display = ["id", "received", "sent_to", "outcome", "sender", "kilobytes"]
+    list_display = ["id", "received", "sent_to", "sender", "outcome"]
     list_display_links = None
     list_filter = [PrinterFilter, ProgressFilter, "stage"]
     list_per_page = 50
@@ -94,7 +94,8 @@ class JobAdmin(Admin):
         return Job.objects.for_display()
 
     def get_list_display(self, request: HttpRequest) -> list[Any]:
-        return [*self.list_display, *["buttons"] * self.has_handle_permission(request)]
+        last = "outcome_with_buttons" if self.has_handle_permission(request) else "outcome"
+        return [*self.list_display[:-1], last]
 
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
         found, may_repeat = super().get_search_results(request, queryset, search_term)
@@ -136,7 +137,8 @@ class JobAdmin(Admin):
 
     @admin.display(ordering="created_at")
     def received(self, job: Job) -> str:
-        return f"{timezone.localtime(job.created_at):%Y-%m-%d %H:%M:%S}"
+        moment = timezone.localtime(job.created_at)
+        return format_html("{}<br>{}", f"{moment:%Y-%m-%d}", f"{moment:%H:%M:%S}")
 
     @admin.display(description="printer", ordering="printer__name_key")
     def sent_to(self, job: Job) -> str:
@@ -149,15 +151,11 @@ class JobAdmin(Admin):
     @admin.display(description="from", ordering="user")
     def sender(self, job: Job) -> str:
         title = "Test page" if job.is_test_page else Truncator(job.name).chars(80)
-        more = ", ".join(filter(None, [job.address, title]))
+        more = ", ".join(filter(None, [job.address, filesizeformat(job.size), title]))
         return format_html('{}<br><span class="quiet">{}</span>', job.user[:60], more)
 
-    @admin.display(description="size", ordering="size")
-    def kilobytes(self, job: Job) -> str:
-        return filesizeformat(job.size)
-
-    @admin.display(description="actions")
-    def buttons(self, job: Job) -> str:
+    @admin.display(description="state", ordering="stage")
+    def outcome_with_buttons(self, job: Job) -> str:
         return render_to_string("admin/printers/job/buttons.html", {"job": job})
 
     @admin.action(description="Cancel selected jobs", permissions=["handle"])
