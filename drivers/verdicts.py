@@ -10,10 +10,11 @@ from django.db import transaction
 from django.db.models import Q
 from django.utils import timezone
 
-from drivers import originals, stack
+from drivers import originals, publishing, stack
 from drivers.formats.analysis import analyse
 from drivers.formats.errors import PackageError
-from drivers.formats.inf_warnings import ALTERED
+from drivers.formats.inf_warnings import ALTERED, some
+from drivers.formats.integrity import DAMAGED
 from drivers.formats.trust import outcome
 from drivers.formats.trust.roots import Roots
 from drivers.models import Driver, DriverPackage, DriverVersion, PackageFindings
@@ -22,7 +23,7 @@ from drivers.storage import StorageError
 
 logger = logging.getLogger(__name__)
 
-# What ships stays as it was published. Only what is said about it is renewed.
+# What ships stays as it was published, unless it is damaged. Only what is said of it is renewed.
 _RENEWED = (
     *("signature", "signing", "signer", "catalog", "inf_in_catalog", "not_in_catalog"),
     *("hashes", "whole_folder_fault"),
@@ -71,6 +72,7 @@ def _store(key: int, fresh: dict[str, Any]) -> None:
         if new := by_path.get(inf["path"]):
             inf |= {name: new[name] for name in _RENEWED}
             _refit(package, new)
+            _withdraw_damaged(package, inf, new, fresh["warnings"])
             _fill_device_ids(package, new)
     before = findings["warnings"]
     findings["warnings"] = [
@@ -84,7 +86,28 @@ def _store(key: int, fresh: dict[str, Any]) -> None:
 
 
 def _is_renewed(warning: str) -> bool:
-    return ALTERED in warning or outcome.REFUSES in warning
+    return any(words in warning for words in (ALTERED, outcome.REFUSES, DAMAGED))
+
+
+def _withdraw_damaged(
+    package: DriverPackage, inf: dict[str, Any], fresh: dict[str, Any], warnings: list[str]
+) -> None:
+    """Stop serving a version with a damaged file, which earlier releases took for whole."""
+    if not any(each.startswith(f"{inf['path']}: ") and DAMAGED in each for each in warnings):
+        return
+    for architecture, found in fresh["architectures"].items():
+        stored, broken = inf["architectures"].get(architecture), set(found["windows_missing_files"])
+        if not stored or broken.isdisjoint(stored["windows"]):
+            continue
+        stored |= {name: found[name] for name in ("missing", "windows", "windows_missing_files")}
+        versions = list(package.versions.filter(inf_path=inf["path"], architecture=architecture))
+        for version in versions:
+            version.windows_missing_files += [each for each in version.windows if each in broken]
+            version.windows = [each for each in version.windows if each not in broken]
+        DriverVersion.objects.bulk_update(versions, ["windows", "windows_missing_files"], 200)
+        said = f"Found damaged files for {architecture}, which count as missing"
+        publishing.record_change(f"{said}: {some(found['missing'])}.", [package], by_name="WPRN")
+        drivers_changed.send(Driver, drivers=stack.drivers_of([package]))
 
 
 def _refit(package: DriverPackage, inf: dict[str, Any]) -> None:

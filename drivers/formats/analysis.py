@@ -43,8 +43,10 @@ def analyse(tree: Tree, roots: Roots | None = None) -> Findings:
     findings.warnings += [f"{file.path} {fault}." for file in infs if (fault := fault_of(file))]
     if not findings.infs:
         raise _no_printer_inf(tree, findings.warnings)
-    if contents.problems:
-        first, *others = contents.problems
+    if damage := [each for each in contents.problems if each not in contents.unchecked]:
+        findings.warnings.append(damage[0])
+    if problems := contents.unchecked:
+        first, *others = problems
         more = f" The same goes for {len(others)} more." if others else ""
         findings.warnings.append(f"Some files ship unchecked. {first}{more}")
     return findings

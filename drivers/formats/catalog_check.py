@@ -84,7 +84,11 @@ class CatalogCheck:
     def _lists_any_form(self, catalog: Catalog, source: Source) -> bool:
         # What cannot be expanded here is reported once, as unchecked.
         stored = self._contents.stored_form(source)
-        if not stored or is_listed(catalog, stored.location):
+        if stored and is_listed(catalog, stored.location):
+            return True
+        if self._contents.is_damaged(source):
+            return False
+        if not stored:
             return True
         expanded = self._contents.installed_form(source)
         return not expanded or (expanded != stored.location and is_listed(catalog, expanded))

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from drivers.formats import cabinet, kwaj, paths, szdd
+from drivers.formats import cabinet, kwaj, paths, pe, szdd
 from drivers.formats.archives import cab
-from drivers.formats.errors import PackageError
+from drivers.formats.errors import PackageError, UnreadableError
 from drivers.formats.tree import PackageFile, Tree
 
 _EXPANDERS = {szdd.SIGNATURE: szdd.expand, kwaj.SIGNATURE: kwaj.expand}
@@ -34,7 +34,9 @@ class Contents:
         self._members: dict[PackageFile, dict[str, str]] = {}
         self._sets: dict[PackageFile, CabinetSet] = {}
         self._opened: dict[PackageFile, Tree | None] = {}
+        self._damaged: set[PackageFile] = set()
         self.problems: dict[str, None] = {}
+        self.unchecked: dict[str, None] = {}  # The problems that are no sign of damage.
 
     def members(self, file: PackageFile) -> dict[str, str] | None:
         """A cabinet's paths by folded file name. None if it is no cabinet, whatever its name."""
@@ -67,6 +69,19 @@ class Contents:
         if file and self._is_compressed(file):
             file = next(iter(self._open(file) or ()), None)
         return file.location if file else None
+
+    def is_damaged(self, source: Source) -> bool:
+        """Return whether the file is cut off or corrupt, or the cabinet that holds it is.
+
+        A file that only needs a program which this server lacks is not damaged, but unchecked.
+        """
+        stored, installed = self.stored_form(source), self.installed_form(source)
+        if installed is None:
+            return (stored or self.set_of(source.file).files[0]) in self._damaged
+        is_broken_cabinet = (
+            stored and stored.starts_with(cabinet.SIGNATURE) and not self._index(stored)
+        )
+        return bool(is_broken_cabinet) or pe.is_cut_off(installed)
 
     def _is_compressed(self, file: PackageFile) -> bool:
         """SetupAPI goes by content, and some vendors compress x.dll without renaming it."""
@@ -105,7 +120,12 @@ class Contents:
                         parts = {paths.fold(paths.name_of(f.path)): f.location for f in others}
                         cab.extract(file.location, file.path, tree, parts)
                 self._opened[file] = tree
+            except UnreadableError as error:
+                self._opened[file] = None
+                self._damaged.add(file)
+                self.problems[str(error)] = None
             except PackageError as error:
                 self._opened[file] = None
+                self.unchecked[str(error)] = None
                 self.problems[str(error)] = None
         return self._opened[file]

@@ -16,6 +16,7 @@ _NEVER_EMPTY = (
     ".gpd",
     ".ppd",
 )
+DAMAGED = "is damaged or cut off"
 LFS_FAULT = "is a Git LFS pointer, not the file (download it with Git LFS installed)"
 
 

@@ -21,6 +21,8 @@ _MACHINES = {
 _PE32_PLUS = 0x20B
 _RESOURCES, _CERTIFICATES, _DOT_NET = 2, 4, 14
 _OPTIONAL_HEADER_AT = 24
+_SECTION = struct.Struct("<16xII16x")  # The size of its data in the file, and where that starts.
+_SECTION_PADDING = 512
 _HEADER_BYTES = _OPTIONAL_HEADER_AT + 240
 
 
@@ -60,6 +62,25 @@ def read_program(stream: BinaryIO) -> Program | None:
         certificate_entry_at=header_at + directories_at + 8 * _CERTIFICATES,
         certificates_at=directories[_CERTIFICATES],
     )
+
+
+def is_cut_off(location: Path) -> bool:
+    """Return whether the file is a program that ends before its own headers say it does."""
+    with location.open("rb") as stream:
+        stub, size = stream.read(64), location.stat().st_size
+        header_at = int.from_bytes(stub[60:], "little")
+        stream.seek(header_at)
+        header = stream.read(_OPTIONAL_HEADER_AT)
+        if not stub.startswith(b"MZ") or not header.startswith(b"PE\0\0"):
+            return False
+        count, optional_size = struct.unpack_from("<6xH12xH", header.ljust(24, b"\0"))
+        stream.seek(header_at + _OPTIONAL_HEADER_AT + optional_size)
+        table = stream.read(count * _SECTION.size)
+    if len(table) < count * _SECTION.size:
+        return True
+    # Some linkers leave out the padding of the last section.
+    ends = (at + length for length, at in _SECTION.iter_unpack(table) if length)
+    return max(ends, default=0) - _SECTION_PADDING >= size
 
 
 def signed_content(stream: BinaryIO, program: Program) -> Iterator[bytes]:

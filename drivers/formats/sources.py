@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from drivers.formats import cabinet, paths
 from drivers.formats.contents import Contents, Source
 from drivers.formats.inf import Inf, Line
-from drivers.formats.integrity import fault_of
+from drivers.formats.integrity import DAMAGED, fault_of
 from drivers.formats.tree import PackageFile, Tree
 from drivers.formats.windows import Architecture
 
@@ -93,6 +93,11 @@ class SourceDisks:
         """A file that is broken counts as missing. One that is missing may have a cause."""
         if source and (fault := fault_of(self._contents.stored_form(source) or source.file)):
             lookup.found, lookup.faults[lookup.expected] = False, fault
+        elif source and self._contents.is_damaged(source):
+            lookup.found, lookup.faults[source.file.path.removeprefix(self._folder)] = (
+                False,
+                DAMAGED,
+            )
         path = paths.join_below(disk.path, disk.tag) or disk.tag
         if not (tag := next(self._on_disk(disk, disk.tag), None)):
             lookup.absent_cabinet = path if disk.tag.lower().endswith(".cab") else ""

@@ -20,10 +20,11 @@ _CAUSES = {
 def outcome(inf: dict[str, Any]) -> str:
     if "signature" not in inf:
         return "Its signature has not been checked yet. The server does that by itself."
-    if refusal := refusal_of(inf):
+    offers = [each for each in inf.get("architectures", {}).values() if not each["wrong_processor"]]
+    if offers and not any(each["windows"] for each in offers):
+        return "Windows cannot install it as it is, because files are missing or damaged."
+    if refusal := refusal_with_files(inf):
         return refusal
-    if inf["not_in_catalog"]:
-        return f"{REFUSES} some of its files are not those that were signed. Download it again."
     if inf["signature"] == Signature.MICROSOFT:
         return "It installs silently, because Microsoft has signed it."
     until = f", until {_last_day(inf)}" if inf["signing"]["valid_until"] else ""
@@ -31,6 +32,12 @@ def outcome(inf: dict[str, Any]) -> str:
         f"It installs silently only on PCs that trust its publisher, {inf['signing']['publisher']}"
         f"{until}."
     )
+
+
+def refusal_with_files(inf: dict[str, Any]) -> str:
+    """Return why Windows refuses the INF, for its signature or for the files that were signed."""
+    altered = f"{REFUSES} some of its files are not those that were signed. Download it again."
+    return refusal_of(inf) or (altered if inf["not_in_catalog"] else "")
 
 
 def refusal_of(inf: dict[str, Any]) -> str:
