@@ -14,7 +14,7 @@ from drivers.formats.payload import write_payload
 from drivers.formats.streams import file_sha256
 from drivers.formats.tree import Tree
 from drivers.locks import lock
-from drivers.models import DriverBuild, DriverPackage, DriverVersion
+from drivers.models import DriverBuild, DriverPackage, DriverVersion, PackageFindings
 from drivers.originals import unpacked
 from drivers.storage import object_store
 
@@ -41,7 +41,8 @@ class Compressor:
     def build_of(self, version: DriverVersion, *, as_package: bool) -> DriverBuild:
         package = version.package
         place = version.inf_path, version.architecture
-        recipe = _recipe(package.sha256, *place, package.ship_whole_folder, as_package)
+        inputs = package.sha256, *place, package.ship_whole_folder, as_package
+        recipe = _recipe(*inputs, *_code_page_of(package))
         if build := _stored(recipe, self._size_of):
             return build
         # Drivers share builds, and another worker may be making this one.
@@ -85,10 +86,19 @@ def inf_path_of(build: DriverBuild) -> str:
     package = build.package
     places = package.versions.values_list("inf_path", "architecture").distinct()
     as_package = bool(build.inner_cabinet)
-    for place, whole in itertools.product(places, (False, True)):
-        if _recipe(package.sha256, *place, whole, as_package) == build.recipe:
+    # A build may be from before its package was read in a named code page.
+    for place, whole, extra in itertools.product(
+        places, (False, True), ([], _code_page_of(package))
+    ):
+        if _recipe(package.sha256, *place, whole, as_package, *extra) == build.recipe:
             return place[0]
     return ""
+
+
+def _code_page_of(package: DriverPackage) -> list[str]:
+    """Return a code page that staff have named. It decides which files the INF's names lead to."""
+    named = PackageFindings.objects.filter(pk=package.pk).values_list("content__code_page")
+    return [str(code_page) for (code_page,) in named if code_page]
 
 
 def _recipe(*inputs: object) -> str:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from drivers.formats.findings import Signature
 from drivers.formats.inf_warnings import some
 from drivers.formats.windows import Architecture
 from drivers.models import DriverPackage
@@ -38,9 +39,7 @@ class _Summary:
 
     @property
     def signer(self) -> str:
-        return some(
-            f"{i['signer'] or 'nobody'} ({i.get('signature', 'unchecked')})" for i in self.infs
-        )
+        return some(f"{inf['signer'] or 'nobody'} ({_standing(inf)})" for inf in self.infs)
 
     def files(self, architectures: Iterable[str]) -> dict[str, set[str | None]]:
         """The hashes under each name. Older findings have none."""
@@ -49,6 +48,14 @@ class _Summary:
             for name in found["files"] if architecture in architectures else []:
                 files[name.lower()].add(inf.get("hashes", {}).get(name))
         return files
+
+
+def _standing(inf: dict[str, Any]) -> str:
+    """A good signature says nothing of files that have changed since they were signed."""
+    is_good = inf.get("signature") in (Signature.MICROSOFT, Signature.PUBLISHER)
+    if is_good and inf["not_in_catalog"]:
+        return "altered after signing, so Windows refuses it"
+    return str(inf.get("signature", "unchecked"))
 
 
 def compare(old: DriverPackage, new: DriverPackage) -> Comparison:

@@ -3,13 +3,27 @@
 from typing import Any
 
 from django.db import transaction
+from django.db.models import ProtectedError
 from django.db.models.signals import post_delete
 from django.dispatch import receiver
 
+from drivers.formats.inf_warnings import some
 from drivers.locks import lock
-from drivers.models import Driver, DriverPackage, SupportFile
+from drivers.models import Driver, DriverPackage, DriverVersion, SupportFile
 from drivers.storage import object_store
 from drivers.uploads import ORIGINALS_LOCK
+
+
+def why_protected(error: ProtectedError) -> str:
+    """Return which printers keep an upload from being deleted, and what to do about that."""
+    versions = [each for each in error.protected_objects if isinstance(each, DriverVersion)]
+    drivers = Driver.objects.filter(pk__in={version.driver_id for version in versions})
+    names = set(drivers.values_list("printers__name", flat=True))
+    names |= {getattr(each, "printer_name", "") for each in error.protected_objects}
+    printers = some(sorted(filter(None, names)))
+    is_served = len(versions) < len(error.protected_objects) or any(v.slots for v in versions)
+    cause = "Printers are served from it" if is_served else "Printers have no other package"
+    return f"{cause}: {printers}. First give them another driver, or publish another package."
 
 
 @receiver(post_delete, sender=DriverPackage)

@@ -2,23 +2,27 @@
 
 import getpass
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from datetime import timedelta
+from typing import Any
 
 from django.contrib.auth.models import User
 from django.db import connection, transaction
 from django.db.models import Exists, Max, OuterRef, Q, QuerySet, Subquery
 from django.utils import timezone
+from django.utils.text import capfirst
 
 from drivers import history, stack
 from drivers.models import (
     Driver,
     DriverPackage,
     DriverVersion,
+    InstallForm,
     Publication,
     PublishedVersion,
     live_versions,
 )
+from drivers.models.driver import AFTER_ALL
 from drivers.signals import drivers_changed
 
 PERMISSION = "drivers.publish_driver"
@@ -36,7 +40,7 @@ def may_publish(user: User | None) -> bool:
 
 @transaction.atomic
 def publish_what_needs_no_approval(package: DriverPackage) -> None:
-    """Publish a publisher's new upload, unless it would replace a version in use or a newer one."""
+    """Publish a publisher's new upload for the models where it replaces no version."""
     if may_publish(package.uploaded_by):
         every = set(package.versions.values_list("pk", flat=True))
         publish_new_versions(package, package.uploaded_by, every)
@@ -48,21 +52,21 @@ def publish_what_needs_no_approval(package: DriverPackage) -> None:
 def publish_new_versions(package: DriverPackage, user: User | None, keys: set[int]) -> None:
     drivers = _locked(stack.drivers_of([package]))
     in_use = set(Driver.objects.in_use().values_list("pk", flat=True))
-    harmless, waiting = [], []
+    harmless, waiting, serves_anyone = [], [], False
     for versions in stack.versions_by_driver(drivers):
         live = live_versions(versions)
-        new = [version for version in versions if version.pk in keys]
-        # One that lacks its files serves nobody, and must not seem to overtake those that do.
-        if versions[0].driver_id in in_use:
-            new = [each for each in new if each.slots or not _would_replace(each, live)]
-        replacing = [(each, live[slot]) for each in new for slot in each.slots if slot in live]
-        if replacing and new[0].driver_id in in_use:
-            waiting += [version.pk for version in new]
-        elif all(each.recency >= old.recency for each, old in replacing):
+        # A version that lacks files serves nobody, and must not seem to overtake those that do.
+        new = [v for v in versions if v.pk in keys and (v.slots or not _would_replace(v, live))]
+        after = live_versions(versions, {version.pk: AFTER_ALL for version in new})
+        replacing = [(after[slot], old) for slot, old in live.items() if after[slot] != old]
+        if not replacing:
             harmless += [version.pk for version in new]
+            serves_anyone = serves_anyone or any(version.slots for version in new)
+        elif new[0].driver_id in in_use or all(n.recency >= old.recency for n, old in replacing):
+            waiting += [version.pk for version in new]
     for batch in _batches(waiting):
         DriverVersion.objects.filter(pk__in=batch).update(awaits_publisher=True)
-    if harmless:
+    if serves_anyone:
         _put_on_top(harmless, [package], user)
 
 
@@ -137,33 +141,123 @@ def publications_of(drivers: QuerySet[Driver]) -> QuerySet[Publication]:
     )
 
 
-@transaction.atomic
+def printers_of(package: DriverPackage) -> list[str]:
+    """Return the names of the printers that get or try the package, or would if it were whole."""
+    in_use = stack.drivers_of([package]).filter(pk__in=Driver.objects.in_use().values("pk"))
+    concerned = []
+    for versions in stack.versions_by_driver(in_use):
+        live = live_versions(versions)
+        own = [version for version in versions if version.package_id == package.pk]
+        could_serve = (
+            v.windows_missing_files and not v.slots and not _would_replace(v, live) for v in own
+        )
+        if any(version in live.values() for version in own) or any(could_serve):
+            concerned.append(versions[0].driver_id)
+    names = set(package.trials.values_list("printer__name", flat=True))
+    for batch in _batches(concerned):
+        names.update(Driver.objects.filter(pk__in=batch).values_list("printers__name", flat=True))
+    return sorted(names)
+
+
+def describe_switches(switches: Mapping[str, bool]) -> list[str]:
+    fields: Any = map(DriverPackage._meta.get_field, switches)
+    return [
+        f"“{capfirst(field.verbose_name)}” is turned {'on' if switches[field.name] else 'off'}."
+        for field in fields
+    ]
+
+
 def change_switches(package: DriverPackage, **switches: bool) -> None:
-    if switches.get("ship_whole_folder"):
-        package.check_whole_folder()
+    set_switches(package, None, switches)
+
+
+@transaction.atomic
+def set_switches(package: DriverPackage, user: User | None, switches: Mapping[str, bool]) -> None:
+    """Change a package's switches, record those that differ, and have its printers follow."""
     drivers = _locked(stack.drivers_of([package]))
-    held = []
-    if switches.get("serve_despite_missing_files"):
-        # What served nobody needed no approval. Now it would replace something, so it does.
-        for versions in stack.versions_by_driver(drivers.filter(printers__isnull=False)):
-            live = live_versions(versions)
-            held += [
-                each.pk
-                for each in versions
-                if each.package_id == package.pk and not each.slots and _would_replace(each, live)
-            ]
-    for batch in _batches(held):
-        PublishedVersion.objects.filter(version__in=batch, undone_by=None).delete()
-        DriverVersion.objects.filter(pk__in=batch).update(published_at=None, awaits_publisher=True)
-    DriverPackage.objects.filter(pk=package.pk).update(**switches)
+    stored = DriverPackage.objects.get(pk=package.pk)
+    changed = {name: is_on for name, is_on in switches.items() if getattr(stored, name) != is_on}
+    if not changed:
+        return
+    if changed.get("ship_whole_folder"):
+        package.check_whole_folder()
+    is_forced = changed.get("serve_despite_missing_files")
+    never_published = _hold_incomplete(package, drivers) if is_forced else set()
+    DriverPackage.objects.filter(pk=package.pk).update(**changed)
+    record_change(" ".join(describe_switches(changed)), [package], user)
+    if never_published and not stored.is_rejected:
+        publish_new_versions(package, user, never_published)
     drivers_changed.send(Driver, drivers=drivers)
 
 
+def _hold_incomplete(package: DriverPackage, drivers: QuerySet[Driver]) -> set[int]:
+    """Make a package's incomplete versions wait for approval wherever they would replace another.
+
+    They needed none while no client could get them. Return the keys of the other incomplete
+    versions that have never been published.
+    """
+    held, free = [], set()
+    entered = set(package.versions.filter(entries__isnull=False).values_list("pk", flat=True))
+    for versions in stack.versions_by_driver(drivers):
+        live = live_versions(versions)
+        for each in versions:
+            if each.package_id == package.pk and not each.slots:
+                if _would_replace(each, live):
+                    held.append(each.pk)
+                elif not each.awaits_publisher and each.pk not in entered:
+                    free.add(each.pk)
+    for batch in _batches(held):
+        PublishedVersion.objects.filter(version__in=batch, undone_by=None).delete()
+        DriverVersion.objects.filter(pk__in=batch).update(published_at=None, awaits_publisher=True)
+    return free
+
+
 @transaction.atomic
-def change_install_form(driver: Driver, install_form: str) -> None:
+def change_install_form(driver: Driver, install_form: str, user: User | None = None) -> None:
+    is_new = not Driver.objects.filter(pk=driver.pk, install_form=install_form).exists()
     driver.install_form = install_form
     driver.save()
+    if is_new:
+        record_change(describe_install_form(install_form), [driver], user)
     drivers_changed.send(Driver, drivers=Driver.objects.filter(pk=driver.pk))
+
+
+def describe_install_form(install_form: str) -> str:
+    return f"The install form is changed to “{InstallForm(install_form).label}”."
+
+
+@transaction.atomic
+def reject(package: DriverPackage, user: User | None) -> list[Driver]:
+    """End a package's wait for approval, and unpublish it for the models that no printer has.
+
+    Return the drivers whose printers still get it. Only a rollback changes those.
+    """
+    drivers = _locked(stack.drivers_of([package]))
+    package.versions.waiting().update(awaits_publisher=False)
+    if DriverPackage.objects.filter(pk=package.pk, is_rejected=False).update(is_rejected=True):
+        rejection = record_change("It is rejected.", [package], user)
+        unused = package.versions.published().filter(driver__printers=None)
+        PublishedVersion.objects.filter(version__in=unused, undone_by=None).update(
+            undone_by=rejection
+        )
+        _settle(DriverVersion.objects.filter(entries__undone_by=rejection))
+    live = {
+        version.driver_id
+        for version, state in stack.states(drivers.filter(printers__isnull=False))
+        if version.package_id == package.pk and state == stack.State.LIVE
+    }
+    return [driver for driver in drivers if driver.pk in live]
+
+
+def record_change(
+    change: str,
+    subjects: list[DriverPackage] | list[Driver],
+    user: User | None = None,
+    by_name: str = "",
+) -> Publication:
+    """List a change of what PCs get under Publications, and in its subjects' history."""
+    history.record(user, subjects, change)
+    return _record(subjects, user, change=change, by_name=by_name)
 
 
 def _would_replace(version: DriverVersion, live: Collection[tuple[str, str]]) -> bool:
@@ -183,7 +277,8 @@ def _locked(drivers: QuerySet[Driver], as_of: int | None = None) -> QuerySet[Dri
 def _put_on_top(
     version_ids: list[int], uploads: Iterable[DriverPackage], user: User | None
 ) -> None:
-    publication = _record(uploads, user)
+    publication = _record(uploads := list(uploads), user)
+    DriverPackage.objects.filter(pk__in=[each.pk for each in uploads]).update(is_rejected=False)
     PublishedVersion.objects.bulk_create(
         PublishedVersion(publication=publication, version_id=pk) for pk in version_ids
     )
@@ -198,14 +293,19 @@ def _put_on_top(
 
 
 def _record(
-    uploads: Iterable[DriverPackage], user: User | None, undoes: int | None = None
+    uploads: Iterable[object],
+    user: User | None,
+    undoes: int | None = None,
+    change: str = "",
+    by_name: str = "",
 ) -> Publication:
     # Versions rank by this time, so it must advance even if the clock goes back.
     latest, now = Publication.objects.aggregate(at=Max("at"))["at"], timezone.now()
     return Publication.objects.create(
         at=max(now, latest + timedelta(microseconds=1)) if latest else now,
         by=user,
-        by_name=user.get_username() if user else _command_user(),
+        by_name=by_name or (user.get_username() if user else _command_user()),
+        change=change,
         upload_names=_names(uploads),
         undoes_id=undoes,
     )
@@ -237,7 +337,7 @@ def _note_on_drivers(
     return [by_key[change.driver_id] for change in changes]
 
 
-def _names(uploads: Iterable[DriverPackage]) -> str:
+def _names(uploads: Iterable[object]) -> str:
     return ", ".join(sorted(map(str, uploads)))
 
 

@@ -44,6 +44,7 @@ class Change:
     arriving: frozenset[DriverPackage]  # What clients get afterwards, and do not now.
     replacements: frozenset[tuple[DriverPackage, DriverPackage]]  # The old, and the new.
     undoes: int | None = None
+    downgrades: frozenset[Switch] = frozenset()  # The switches to an older version.
 
 
 class State(StrEnum):
@@ -150,4 +151,15 @@ def _change(
         arriving=frozenset(new.package for *_, new in pairs if new),
         replacements=frozenset((o.package, n.package) for _, o, n in pairs if o and n),
         undoes=undoes,
+        downgrades=frozenset(
+            Switch(where, label(old), label(new))
+            for where, old, new in pairs
+            if old and new and _is_older(new, old)
+        ),
     )
+
+
+def _is_older(version: DriverVersion, other: DriverVersion) -> bool:
+    """Windows goes by the date and people by the number, so either one counts."""
+    (date, number), (other_date, other_number) = version.recency, other.recency
+    return date < other_date or (bool(number) and number < other_number)

@@ -4,29 +4,43 @@ import datetime
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from django.contrib.admin.models import ADDITION
 from django.contrib.auth.models import User
 from django.db import transaction
 
-from drivers import history, originals, publishing, verdicts
+from drivers import history, originals, publishing, stack, verdicts
 from drivers.formats.analysis import analyse
 from drivers.formats.archives import folder, unpack
 from drivers.formats.errors import PackageError
 from drivers.formats.findings import CatalogState, Findings
+from drivers.formats.inf_warnings import some
 from drivers.formats.streams import file_sha256
 from drivers.locks import lock
 from drivers.models import Driver, DriverPackage, DriverVersion, SupportFile
+from drivers.signals import drivers_changed
 from drivers.storage import object_store
 
 # Held while an original is added or removed, so that a row never outlives its object.
 ORIGINALS_LOCK = "originals"
+_READ_AGAIN = "Its INFs are read again in code page {}."
 
 
 class Imported(NamedTuple):
     package: DriverPackage
     is_new: bool
+
+
+class UnconfirmedError(PackageError):
+    """A known package was uploaded again, with options that would change what printers get."""
+
+    def __init__(self, package: DriverPackage, changes: list[str], printers: list[str]) -> None:
+        super().__init__(
+            f"This was already uploaded, as {package}, and nothing was changed. These options "
+            f"would change what PCs get for {some(printers)}: {' '.join(changes)}"
+        )
+        self.package = package
 
 
 def all_uploads() -> list[DriverPackage | SupportFile]:
@@ -42,8 +56,13 @@ def import_package(
     ship_whole_folder: bool = False,
     serve_despite_missing_files: bool = False,
     code_page: str = "",
+    is_confirmed: bool = True,
 ) -> Imported:
-    """Analyse and store a folder or an archive. A refusal leaves nothing behind."""
+    """Analyse and store a folder or an archive. A refusal leaves nothing behind.
+
+    The options also apply to a package that is already known. Without `is_confirmed`, they raise
+    `UnconfirmedError` if they would change any printer.
+    """
     name = name or source.resolve().name
     with unpack(source, name, code_page=code_page) as tree:
         findings, content_digest = analyse(tree, verdicts.site_roots()), tree.digest()
@@ -64,10 +83,12 @@ def import_package(
         if ship_whole_folder:
             package.check_whole_folder()
         with lock(ORIGINALS_LOCK):
-            return _store(package, source, findings)
+            return _store(package, source, findings, is_confirmed)
 
 
-def _store(package: DriverPackage, source: Path, findings: Findings) -> Imported:
+def _store(
+    package: DriverPackage, source: Path, findings: Findings, is_confirmed: bool
+) -> Imported:
     store = object_store()
     same = DriverPackage.objects.filter(sha256=package.sha256) | DriverPackage.objects.filter(
         content_digest=package.content_digest
@@ -76,12 +97,13 @@ def _store(package: DriverPackage, source: Path, findings: Findings) -> Imported
         # Uploading again is also how staff restore a lost or damaged original.
         if known.sha256 == package.sha256 and store.sha256_of(known.key) != known.sha256:
             store.put(known.key, source)
-        if findings.code_page not in ("", known.findings.get("code_page")):
-            _read_again(known, findings.code_page, package.uploaded_by)
-        turned_on = {name: True for name in DriverPackage.SWITCHES if getattr(package, name)}
-        if turned_on and publishing.may_publish(package.uploaded_by):
-            publishing.change_switches(known, **turned_on)
-            known.refresh_from_db()
+        options: dict[str, Any] = {"code_page": findings.code_page}
+        if may_publish := publishing.may_publish(package.uploaded_by):
+            options |= {name: True for name in DriverPackage.SWITCHES if getattr(package, name)}
+        changes = changes_by(known, **options) if may_publish and not is_confirmed else []
+        if changes and (printers := publishing.printers_of(known)):
+            raise UnconfirmedError(known, changes, printers)
+        apply_options(known, package.uploaded_by, **options)
         return Imported(known, is_new=False)
     store.put(package.key, source)
     with transaction.atomic():
@@ -92,17 +114,38 @@ def _store(package: DriverPackage, source: Path, findings: Findings) -> Imported
     return Imported(package, is_new=True)
 
 
+def changes_by(package: DriverPackage, code_page: str = "", **switches: bool) -> list[str]:
+    """Return, in words, what these options would change about a stored package."""
+    differing = {name: is_on for name, is_on in switches.items() if getattr(package, name) != is_on}
+    is_other = code_page not in ("", package.findings.get("code_page"))
+    return [*[_READ_AGAIN.format(code_page)] * is_other, *publishing.describe_switches(differing)]
+
+
+def apply_options(
+    package: DriverPackage, user: User | None, code_page: str = "", **switches: bool
+) -> None:
+    if changes_by(package, code_page):
+        _read_again(package, code_page, user)
+    publishing.set_switches(package, user, switches)
+    package.refresh_from_db()
+
+
 def _read_again(package: DriverPackage, code_page: str, user: User | None) -> None:
-    """A wrong guess garbles names. Models that printers use stay, for staff to replace."""
+    """Read a package's INFs in another code page, as a wrong guess garbles names.
+
+    A garbled driver that printers use stays, and PCs are from now on given its model's right name.
+    """
     if not publishing.may_publish(user):
         raise PackageError(
             f"This was already uploaded, as {package}. Ask a driver publisher to upload it with "
             "that code page."
         )
     with originals.unpacked(package) as tree:
+        before = analyse(tree, verdicts.site_roots())  # Stored JSON has lost the models' order.
         tree.code_page = code_page
         findings = analyse(tree, verdicts.site_roots())
     findings.opens_installers = package.findings.get("opens_installers", False)
+    renamed = _renamed_models(before, findings)
     with transaction.atomic():
         verdicts.note(package, findings.as_json())
         package.save(update_fields=["warning_count"])
@@ -116,8 +159,29 @@ def _read_again(package: DriverPackage, code_page: str, user: User | None) -> No
         package.versions.filter(pk__in=gone, driver__printers=None).delete()
         Driver.objects.unused().exclude(pk__in=[place[0] for place in offered]).delete()
         new = DriverVersion.objects.bulk_create(v for p, v in offered.items() if p not in known)
-        history.record(user, [package], f"Read again in code page {code_page}.")
-        publishing.publish_new_versions(package, user, {version.pk for version in new})
+        for version in package.versions.filter(pk__in=gone):
+            if name := renamed.get((version.inf_path, version.architecture, version.model_name)):
+                package.versions.filter(pk=version.pk).update(model_name=name)
+        publishing.record_change(_READ_AGAIN.format(code_page), [package], user)
+        if not package.is_rejected:
+            publishing.publish_new_versions(package, user, {version.pk for version in new})
+        drivers_changed.send(Driver, drivers=stack.drivers_of([package]))
+
+
+def _renamed_models(before: Findings, after: Findings) -> dict[tuple[str, str, str], str]:
+    """Return each model's new name, by its INF, architecture and old name. Their order stays."""
+    old_models = {
+        (inf.path, architecture): list(found.all_models)
+        for inf in before.infs
+        for architecture, found in inf.architectures.items()
+    }
+    return {
+        (inf.path, architecture, old): new
+        for inf in after.infs
+        for architecture, found in inf.architectures.items()
+        if len(olds := old_models.get((inf.path, architecture), [])) == len(found.all_models)
+        for old, new in zip(olds, found.all_models, strict=True)
+    }
 
 
 def _place(version: DriverVersion) -> tuple[int, str, str]:

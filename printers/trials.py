@@ -4,10 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from django.contrib.auth.models import User
+from django.core.exceptions import ValidationError
 from django.db import transaction
 from django.db.models import Exists, F, OuterRef, QuerySet
 
-from drivers import history, stack
+from drivers import history, publishing, stack
+from drivers.formats.inf_warnings import some
 from drivers.models import Driver, DriverPackage, DriverVersion
 from printers.models import Printer, Trial
 from printers.models.printer import PrinterQuerySet
@@ -37,7 +39,7 @@ def by_printer(driver_id: int) -> dict[int, frozenset[int]]:
 @transaction.atomic
 def choose(package: DriverPackage, printers: Iterable[Printer], user: User | None) -> None:
     """From now on, exactly these printers try it."""
-    chosen = {printer.pk: printer for printer in printers}
+    chosen, before = {printer.pk: printer for printer in printers}, printers_trying(package)
     kept = standing().filter(package=package, printer__in=chosen)
     ended = package.trials.exclude(pk__in=kept.values("pk"))
     history.record(user, Printer.objects.filter(trials__in=ended), f"Stopped trying {package}.")
@@ -53,14 +55,42 @@ def choose(package: DriverPackage, printers: Iterable[Printer], user: User | Non
     )
     _rebuild(Printer.objects.filter(pk__in=[printer.pk for printer in new]))
     history.record(user, new, f"Began to try {package}.")
-    history.record(user, [package], f"Printers that try it: {len(chosen)}.")
+    if (after := printers_trying(package)) != before:
+        said = f"It is tried on {some(after, 20)}." if after else "Its trial is ended."
+        publishing.record_change(said, [package], user)
+    if chosen:
+        DriverPackage.objects.filter(pk=package.pk).update(is_rejected=False)
+
+
+def start(package: DriverPackage, printers: list[Printer], user: User | None) -> None:
+    """Like `choose`, but refuse a printer that the package would not change."""
+    fitting = set(candidates(package).values_list("pk", flat=True)) if printers else set()
+    if unfit := [printer.name for printer in printers if printer.pk not in fitting]:
+        raise ValidationError(
+            f"{package} would change nothing for {some(unfit)}: it has no installable version for "
+            "that printer's model, or the printer gets it already."
+        )
+    choose(package, printers, user)
+
+
+def printers_trying(package: DriverPackage) -> list[str]:
+    return sorted(standing().filter(package=package).values_list("printer__name", flat=True))
 
 
 @transaction.atomic
-def withdraw(package: DriverPackage, user: User | None) -> None:
-    """It waits no longer, but can still be published."""
+def reject(package: DriverPackage, user: User | None) -> str:
+    """End a package's trial and its wait for approval. Return what to tell staff."""
     choose(package, [], user)
-    package.versions.waiting().update(awaits_publisher=False)
+    if drivers := publishing.reject(package, user):
+        return (
+            f"{package} is rejected, but printers of {some(map(str, drivers))} still get it, "
+            "because it is published for them. Roll it back, or give them another driver."
+        )
+    return f"{package} is rejected, and no printer gets it. It can still be published later."
+
+
+def withdraw(package: DriverPackage, user: User | None) -> None:
+    reject(package, user)
 
 
 def end_overtaken(drivers: QuerySet[Driver]) -> None:

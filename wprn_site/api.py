@@ -7,6 +7,7 @@ from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerSplitVie
 from rest_framework.routers import SimpleRouter
 
 from drivers.api import views as drivers
+from printers.api import packages
 from printers.api import views as printers
 
 
@@ -22,7 +23,7 @@ router.trailing_slash = "/?"  # A redirect to the slash would lose a POST, and l
 router.register("printers", printers.Printers)
 router.register("jobs", printers.Jobs)
 router.register("drivers", drivers.Drivers)
-router.register("packages", drivers.Packages)
+router.register("packages", packages.Packages)
 router.register("assignments", printers.Assignments)
 router.register("computers", printers.Computers)
 

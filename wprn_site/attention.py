@@ -60,7 +60,7 @@ def items(request: HttpRequest) -> Iterator[Item]:
         packages = DriverPackage.objects.all()
         yield from _found(
             "Driver versions that wait to be published",
-            "Printers keep their present version until a driver publisher publishes these.",
+            "All printers get the present version until a driver publisher publishes these.",
             packages.filter(pk__in=DriverVersion.objects.waiting().values("package")),
             "publication=waiting",
         )

@@ -18,8 +18,8 @@ GROUPS = {
         *("view_selection", "view_driver", "view_driverpackage", "view_supportfile"),
     ],
     "Driver publishers": [
-        *_every("driver", "driverpackage", "supportfile"),
-        *("publish_driver", "view_selection", "view_printer", "view_registryvalue"),
+        *_every("driver", "driverpackage", "supportfile", "registryvalue", "settingsprofile"),
+        *("publish_driver", "view_selection", "view_printer"),
         *("view_assignment", "view_computer", "view_job"),
     ],
 }

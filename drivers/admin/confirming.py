@@ -4,9 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from django.db.models import F
+
 from drivers.comparison import compare
 from drivers.formats.windows import Architecture
-from drivers.models import Driver, DriverPackage, Publication
+from drivers.models import Driver, DriverPackage, DriverVersion, Publication
 from drivers.stack import Change, Switch
 
 _SHOWN, _COMPARED = 100, 5
@@ -21,31 +23,34 @@ class Row(NamedTuple):
 
 
 def describe(changes: Iterable[Change]) -> dict[str, Any]:
+    changes = list(changes)
+    arriving = {upload for change in changes for upload in change.arriving}
+    is_rollback = any(change.undoes for change in changes)
+    trying = _tried_architectures(set() if is_rollback else arriving)
     names, printers = {}, defaultdict(list)
     in_use = Driver.objects.filter(printers__isnull=False).order_by("printers__name_key")
     for pk, name, printer in in_use.values_list("pk", "name", "printers__name"):
         names[pk] = name
         printers[pk].append(printer)
     alike, undone = defaultdict(list), set()
-    arriving: set[DriverPackage] = set()
     replacements: set[tuple[DriverPackage, DriverPackage]] = set()
     for change in changes:
         alike[change.switches].append(change.driver_id)
-        arriving |= change.arriving
         replacements |= change.replacements
         undone.add(change.undoes or 0)
     rows = [
         Row(
             [(Architecture(each.architecture).label, each) for each in sorted(switches, key=str)],
             [names[pk] for pk in drivers if pk in names],
-            [name for pk in drivers for name in printers[pk]],
+            [
+                name
+                for pk in drivers
+                for name in printers[pk]
+                if any(each.architecture not in trying.get((pk, name), ()) for each in switches)
+            ],
         )
         for switches, drivers in alike.items()
     ]
-    others = DriverPackage.objects.exclude(pk__in=[each.pk for each in arriving])
-    trying = others.filter(trials__isnull=False).values_list(
-        "trials__driver", "trials__printer__name"
-    )
     changed = {pk for drivers in alike.values() for pk in drivers}
     return {
         "on_trial": sorted({name for driver, name in trying if driver in changed}),
@@ -53,7 +58,29 @@ def describe(changes: Iterable[Change]) -> dict[str, Any]:
         "shown": _SHOWN,
         "driver_count": sum(map(len, alike.values())),
         "printer_count": sum(len(row.printers) for row in rows),
+        "downgrades": sorted({s for c in changes if not c.undoes for s in c.downgrades}, key=str)[
+            :10
+        ],
         "arriving": sorted(arriving, key=str),
         "comparisons": [compare(*pair) for pair in sorted(replacements, key=str)[:_COMPARED]],
         "undone": Publication.objects.filter(pk__in=undone),
     }
+
+
+def _tried_architectures(arriving: set[DriverPackage]) -> dict[tuple[int, str], set[str]]:
+    """Return the architectures for which a printer keeps its trial, by its driver and its name.
+
+    Publishing the tried upload, or a later one, ends a trial. A rollback ends none.
+    """
+    newest = max((upload.pk for upload in arriving), default=0)
+    tried = DriverVersion.objects.filter(
+        package__gt=newest,
+        package__trials__driver=F("driver"),
+        package__trials__printer__driver=F("driver"),
+    )
+    found = defaultdict(set)
+    for driver_id, printer, architecture in tried.values_list(
+        "driver", "package__trials__printer__name", "architecture"
+    ):
+        found[driver_id, printer].add(architecture)
+    return dict(found)

@@ -1,14 +1,16 @@
-from typing import Any
+from typing import Any, cast
 
 from django.contrib import admin
-from django.db.models import Count, Exists, OuterRef, Prefetch, QuerySet
+from django.db.models import Count, Exists, F, OuterRef, Prefetch, QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404
+from django.template.loader import render_to_string
 
-from drivers import publishing, stack
-from drivers.admin.base import PublishingAdmin, parameters
+from drivers import publishing, readiness, stack
+from drivers.admin import options
+from drivers.admin.base import PublishingAdmin, parameters, user_of
 from drivers.formats.inf_warnings import some
-from drivers.models import Driver, DriverPackage, DriverVersion, live_versions
+from drivers.models import Driver, DriverPackage, DriverVersion, InstallForm, live_versions
 
 
 class PackageFilter(admin.SimpleListFilter):
@@ -28,7 +30,7 @@ class PackageFilter(admin.SimpleListFilter):
 
 @admin.register(Driver)
 class DriverAdmin(PublishingAdmin):
-    list_display = ["name", "live_version", "architectures", "printer_count", "is_waiting"]
+    list_display = ["name", "live_version", "verdict", "printer_count", "is_waiting"]
     list_filter = [PackageFilter]
     search_fields = ["name"]
     ordering = ["name_key"]
@@ -52,6 +54,19 @@ class DriverAdmin(PublishingAdmin):
             .order_by("name_key")
         )
 
+    def get_changelist_instance(self, request: HttpRequest) -> Any:
+        changelist = super().get_changelist_instance(request)
+        if request.method != "POST":  # An action shows no list.
+            shown = Driver.objects.filter(pk__in=[each.pk for each in changelist.result_list])
+            rows = readiness.rows_of_drivers(shown)
+            for driver in changelist.result_list:
+                driver.rows = rows[driver.pk]
+        return changelist
+
+    @admin.display(description="state")
+    def verdict(self, driver: Any) -> str:
+        return render_to_string("admin/drivers/verdicts.html", {"rows": driver.rows})
+
     @admin.display(description="live version")
     def live_version(self, driver: Driver) -> str:
         return some(each.number for each in live_versions(driver.versions.all()).values())
@@ -72,16 +87,32 @@ class DriverAdmin(PublishingAdmin):
         self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
     ) -> HttpResponse:
         driver = Driver.objects.filter(pk=kwargs["obj"].pk)
+        states = sorted(stack.states(driver), key=lambda pair: -pair[0].package_id)
+        judge = readiness.Judge(version.package_id for version, _ in states)
+        trials = DriverPackage.objects.filter(
+            trials__driver__in=driver, trials__printer__driver__in=driver
+        )
         context |= {
-            "versions": sorted(stack.states(driver), key=lambda pair: -pair[0].package_id),
+            "versions": [(each, state, judge.verdict(each, state)) for each, state in states],
+            "trials": trials.values("pk", "name", printer=F("trials__printer__name")),
             "rollback": next(stack.rolling_back(driver), None),
             "publications": publishing.publications_of(driver)[:10],
         }
         return super().render_change_form(request, context, *args, **kwargs)
 
+    def change_view(self, request: HttpRequest, object_id: str, *args: Any, **kwargs: Any) -> Any:
+        driver, wanted = self.get_object(request, object_id), request.POST.get("install_form", "")
+        is_change = driver and wanted != driver.install_form and wanted in InstallForm.values
+        if is_change and options.ASK_FIRST in request.POST and self.has_publish_permission(request):
+            printers = list(cast(Any, driver).printers.values_list("name", flat=True))
+            if printers:
+                changes = [publishing.describe_install_form(wanted)]
+                return options.ask(self, request, changes, printers, request.POST)
+        return super().change_view(request, object_id, *args, **kwargs)
+
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
         if form.has_changed():
-            publishing.change_install_form(obj, obj.install_form)
+            publishing.change_install_form(obj, obj.install_form, user_of(request))
 
     def change_publication(self, request: HttpRequest, pk: int) -> HttpResponse | None:
         driver, asked = get_object_or_404(Driver, pk=pk), parameters(request)

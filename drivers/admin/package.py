@@ -1,4 +1,5 @@
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +10,31 @@ from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.http.response import HttpResponseBase
 from django.shortcuts import get_object_or_404, redirect
 from django.template.defaultfilters import filesizeformat
+from django.template.loader import render_to_string
 from django.urls import URLPattern, path, reverse
+from django.utils import timezone
+from django.utils.http import urlencode
 
-from drivers import publishing, stack
-from drivers.admin import signings
+from drivers import publishing, readiness, stack
+from drivers.admin import options, signings
 from drivers.admin.base import PublishingAdmin, parameters, require, user_of
 from drivers.admin.forms import GUARDED, SWITCHES, PackageForm, UploadForm
+from drivers.deletion import why_protected
 from drivers.formats.errors import PackageError
 from drivers.formats.inf_warnings import some
 from drivers.formats.report import report
 from drivers.models import Driver, DriverPackage, DriverVersion
+from drivers.readiness import Level
 from drivers.storage import StorageError
-from drivers.uploads import import_package
+from drivers.uploads import UnconfirmedError, changes_by, import_package
 
 _SHOWN_MODELS = 200
+_AFTER_UPLOAD = {  # By the best verdict on any of its models.
+    Level.GOOD: (messages.SUCCESS, ""),
+    Level.NEUTRAL: (messages.WARNING, "PCs do not get it unless it is published."),
+    Level.WARNING: (messages.WARNING, "It needs your attention before PCs can install it."),
+    Level.BAD: (messages.ERROR, "PCs cannot install it."),
+}
 _TELLING = (stack.State.LIVE, stack.State.WAITING, stack.State.ROLLED_BACK)
 
 
@@ -55,14 +67,8 @@ def states_of(packages: list[DriverPackage]) -> dict[int, str]:
 
 @admin.register(DriverPackage)
 class DriverPackageAdmin(PublishingAdmin):
-    list_display = [
-        "name",
-        "is_waiting",
-        "file_size",
-        "warning_count",
-        "uploaded_at",
-        "uploaded_by",
-    ]
+    list_display = ["name", "version", "verdict", "warning_count", "uploaded"]
+    list_per_page = 50
     form = PackageForm
     list_filter = [WaitingFilter, "reviewed"]
     list_select_related = ["uploaded_by"]
@@ -73,7 +79,8 @@ class DriverPackageAdmin(PublishingAdmin):
     def get_urls(self) -> list[URLPattern]:
         view = self.admin_site.admin_view(self.certificate_view)
         own = path("<int:pk>/certificate/<int:number>/", view, name="drivers_certificate")
-        return [own, *super().get_urls()]
+        again = self.admin_site.admin_view(partial(options.reupload_view, self))
+        return [own, path("<int:pk>/options/", again, name="drivers_options"), *super().get_urls()]
 
     def certificate_view(self, request: HttpRequest, pk: int, number: int) -> HttpResponseBase:
         require(self.has_view_permission(request))
@@ -86,10 +93,20 @@ class DriverPackageAdmin(PublishingAdmin):
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         changelist = super().get_changelist_instance(request)
         if request.method != "POST":  # An action shows no list.
-            states = states_of(list(changelist.result_list))
+            packages = list(changelist.result_list)
+            rows, versions = readiness.rows_of(packages), DriverVersion.objects.order_by()
+            numbers = versions.filter(package__in=packages).values_list("package", "number")
+            tried = DriverPackage.objects.filter(trials__isnull=False).values_list("pk", flat=True)
+            known, on_trial = sorted(numbers.distinct()), set(tried)
             for package in changelist.result_list:
-                package.state = states[package.pk]
+                package.rows, package.is_on_trial = rows[package.pk], package.pk in on_trial
+                package.numbers = [number for key, number in known if key == package.pk]
         return changelist
+
+    def get_fields(self, request: HttpRequest, obj: Any = None) -> Any:
+        if obj and not obj.trust_publisher and not readiness.can_trust_publisher(obj):
+            return [name for name in self.fields if name != "trust_publisher"]
+        return self.fields
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> list[str]:
         # The switches change what clients get, as publishing does.
@@ -99,6 +116,19 @@ class DriverPackageAdmin(PublishingAdmin):
     @admin.display(description="size", ordering="size")
     def file_size(self, package: DriverPackage) -> str:
         return filesizeformat(package.size)
+
+    def version(self, package: Any) -> str:
+        return some(package.numbers, 3)
+
+    @admin.display(description="state", ordering="waiting")
+    def verdict(self, package: Any) -> str:
+        facts = {"rows": package.rows, "with_counts": True, "is_on_trial": package.is_on_trial}
+        return render_to_string("admin/drivers/verdicts.html", facts)
+
+    @admin.display(ordering="uploaded_at")
+    def uploaded(self, package: DriverPackage) -> str:
+        by = f", by {package.uploaded_by}" if package.uploaded_by else ""
+        return f"{timezone.localtime(package.uploaded_at):%Y-%m-%d %H:%M}{by}"
 
     @admin.display(description="publication", ordering="waiting")
     def is_waiting(self, package: Any) -> str:
@@ -110,8 +140,7 @@ class DriverPackageAdmin(PublishingAdmin):
         form = UploadForm(request.POST, request.FILES) if request.method == "POST" else UploadForm()
         if not self.has_publish_permission(request):
             form.fields = {name: each for name, each in form.fields.items() if name not in SWITCHES}
-        package = self._import(request, form) if form.is_valid() else None
-        url = reverse("admin:drivers_driverpackage_change", args=[package.pk]) if package else None
+        url = self._import(request, form) if form.is_valid() else None
         if url and not self.has_view_permission(request):
             url = reverse("admin:index")
         if request.get_preferred_type(["text/html", "application/json"]) == "application/json":
@@ -123,12 +152,19 @@ class DriverPackageAdmin(PublishingAdmin):
             return redirect(url)
         return self.page(request, "admin/drivers/upload.html", "Upload a driver package", form=form)
 
-    def _import(self, request: HttpRequest, form: UploadForm) -> DriverPackage | None:
+    def _import(self, request: HttpRequest, form: UploadForm) -> str | None:
+        """Return the URL of the page that follows, unless the upload is refused."""
         upload = form.cleaned_data["file"]
-        options = {name: value for name, value in form.cleaned_data.items() if name != "file"}
-        source = Path(upload.temporary_file_path())
+        chosen = {name: value for name, value in form.cleaned_data.items() if name != "file"}
+        source, user = Path(upload.temporary_file_path()), user_of(request)
         try:
-            package, is_new = import_package(source, upload.name, user=user_of(request), **options)
+            package, is_new = import_package(
+                source, upload.name, user=user, is_confirmed=False, **chosen
+            )
+        except UnconfirmedError as error:
+            messages.info(request, f"This was already uploaded, as {error.package}.")
+            query = urlencode({name: value for name, value in chosen.items() if value})
+            return f"{reverse('admin:drivers_options', args=[error.package.pk])}?{query}"
         except (PackageError, StorageError) as error:
             form.add_error("file", str(error))
         except OSError as error:
@@ -137,8 +173,10 @@ class DriverPackageAdmin(PublishingAdmin):
             )
         else:
             said = f"Uploaded {package}." if is_new else f"This was already uploaded, as {package}."
-            self.message_user(request, said, messages.SUCCESS)
-            return package
+            level = readiness.best_level(readiness.rows_of([package])[package.pk])
+            kind, more = _AFTER_UPLOAD[level]
+            self.message_user(request, f"{said} {more}".strip(), kind)
+            return reverse("admin:drivers_driverpackage_change", args=[package.pk])
         return None
 
     def render_change_form(
@@ -147,12 +185,16 @@ class DriverPackageAdmin(PublishingAdmin):
         package: DriverPackage = kwargs["obj"]
         drivers = stack.drivers_of([package])
         shown = drivers.filter(pk__in=list(drivers.values_list("pk", flat=True)[:_SHOWN_MODELS]))
-        versions = defaultdict(list)
+        versions, judge = defaultdict(list), readiness.Judge([package.pk])
         for version, state in stack.states(shown):
             if version.package_id == package.pk:
-                versions[version.driver_id].append((version, state))
+                versions[version.driver_id].append((version, judge.verdict(version, state)))
+        usable = {key for key, own in versions.items() if any(v.is_usable for _, v in own)}
         context |= {
+            "rows": readiness.rows_of([package])[package.pk],
             "offers": {driver: versions[driver.pk] for driver in shown},
+            "usable": usable,
+            "is_waiting": package.versions.waiting().exists(),
             "model_count": drivers.count(),
             "sections": list(report(package.findings)),
             "signings": signings.of(package),
@@ -163,12 +205,21 @@ class DriverPackageAdmin(PublishingAdmin):
         }
         return super().render_change_form(request, context, *args, **kwargs)
 
+    def change_view(self, request: HttpRequest, object_id: str, *args: Any, **kwargs: Any) -> Any:
+        package = self.get_object(request, object_id)
+        if package and options.ASK_FIRST in request.POST and self.has_publish_permission(request):
+            offered = set(self.get_fields(request, package)).intersection(GUARDED)
+            changes = changes_by(package, "", **{name: name in request.POST for name in offered})
+            if changes and (printers := publishing.printers_of(package)):
+                return options.ask(self, request, changes, printers, request.POST)
+        return super().change_view(request, object_id, *args, **kwargs)
+
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
         obj.save(update_fields=[name for name in form.changed_data if name not in GUARDED])
         if changed := {name: getattr(obj, name) for name in GUARDED if name in form.changed_data}:
             if changed.get("serve_despite_missing_files") is False:
                 self._warn_of_losers(request, obj)
-            publishing.change_switches(obj, **changed)
+            publishing.set_switches(obj, user_of(request), changed)
 
     def _warn_of_losers(self, request: HttpRequest, package: DriverPackage) -> None:
         incomplete = package.versions.exclude(windows_missing_files=[]).values("driver")
@@ -186,7 +237,7 @@ class DriverPackageAdmin(PublishingAdmin):
         try:
             Collector(DriverPackage.objects.db).collect(list(objs))
         except ProtectedError as error:
-            protected = sorted(f"Printers are served from it: {o}" for o in error.protected_objects)
+            protected = [why_protected(error)]
         counts = {
             "driver packages": len(objs),
             "driver versions": DriverVersion.objects.filter(package__in=objs).count(),

@@ -1,3 +1,4 @@
+import hashlib
 from typing import Any
 
 from django import forms
@@ -5,22 +6,52 @@ from django.contrib import admin
 from django.http import HttpRequest
 
 from drivers import publishing
+from drivers.formats.ppd import is_ppd
 from drivers.models import SupportFile
-from drivers.storage import StorageError
+from drivers.storage import StorageError, object_store
 from drivers.uploads import store_support_file
 
 
 class SupportFileForm(forms.ModelForm):
     file = forms.FileField(help_text="It is offered as it is, unchanged.")
 
-    def clean(self) -> None:
-        super().clean()
-        if not self.errors:
-            upload = self.cleaned_data["file"]
-            try:
+    def _post_clean(self) -> None:
+        """Store the file last of all, as the model's own checks come after `clean`."""
+        super()._post_clean()  # type: ignore[misc]
+        if self.errors:
+            return
+        upload = self.cleaned_data["file"]
+        self.instance.sha256 = hashlib.file_digest(upload.open(), "sha256").hexdigest()
+        try:
+            if fault := _fault_of(self.instance, next(upload.chunks(), b"")):
+                self.add_error("file", fault)
+            else:
                 store_support_file(self.instance, upload.name, upload.chunks())
-            except StorageError as error:
-                self.add_error("file", str(error))
+        except StorageError as error:
+            self.add_error("file", str(error))
+
+
+class _ChangeForm(forms.ModelForm):
+    def _post_clean(self) -> None:
+        super()._post_clean()  # type: ignore[misc]
+        if self.errors or not self.has_changed():
+            return
+        try:
+            if fault := _fault_of(self.instance, next(object_store().read(self.instance.key), b"")):
+                self.add_error(None, fault)
+        except StorageError as error:
+            self.add_error(None, str(error))
+
+
+def _fault_of(file: SupportFile, start: bytes) -> str:
+    """Return why the file cannot be offered as it is described. `start` is its first bytes."""
+    if file.kind == SupportFile.Kind.PPD and not is_ppd(start):
+        return "This is no PPD: a PPD begins with *PPD-Adobe. Choose the vendor's .ppd or .ppd.gz."
+    same = {name: getattr(file, name) for name in ("driver", "sha256", "kind", "processor")}
+    for twin in SupportFile.objects.filter(**same).exclude(pk=file.pk):
+        if set(twin.system.split(",")) & set(file.system.split(",")):
+            return f"{file.driver} already has this file, as {twin}. Change that entry instead."
+    return ""
 
 
 @admin.register(SupportFile)
@@ -45,5 +76,5 @@ class SupportFileAdmin(admin.ModelAdmin):
     def get_form(
         self, request: HttpRequest, obj: Any = None, change: bool = False, **kwargs: Any
     ) -> Any:
-        form = forms.ModelForm if obj else SupportFileForm
+        form = _ChangeForm if obj else SupportFileForm
         return super().get_form(request, obj, change, **kwargs | {"form": form})

@@ -12,6 +12,7 @@ from rest_framework import exceptions, serializers, status, views
 from rest_framework.response import Response
 
 from drivers import history, publishing
+from drivers.deletion import why_protected
 from drivers.formats.errors import PackageError
 from drivers.storage import StorageError
 
@@ -52,7 +53,7 @@ def handle(error: Exception, context: Any) -> Response | None:
         case PackageError():
             error = exceptions.ValidationError({"file": [str(error)]})
         case ProtectedError():
-            return _refusal("Printers are served from it.", status.HTTP_409_CONFLICT)
+            return _refusal(why_protected(error), status.HTTP_409_CONFLICT)
         case IntegrityError() | publishing.OutdatedError():
             return _refusal(
                 "Someone else has just changed it. Try again.", status.HTTP_409_CONFLICT

@@ -3,7 +3,7 @@ from typing import Any
 from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
-from drivers import publishing
+from drivers import publishing, readiness
 from drivers.admin.forms import GUARDED, SWITCHES
 from drivers.admin.package import states_of
 from drivers.api.access import require_publisher
@@ -35,34 +35,51 @@ class DriverSerializer(KnownFieldsOnly, serializers.ModelSerializer):
 
     def update(self, driver: Driver, given: dict[str, Any]) -> Driver:
         require_publisher(self.context["request"])
-        publishing.change_install_form(driver, given.get("install_form", driver.install_form))
+        install_form = given.get("install_form", driver.install_form)
+        publishing.change_install_form(driver, install_form, self.context["request"].user)
         return driver
+
+
+class VerdictSerializer(serializers.Serializer):
+    architecture = serializers.CharField()
+    models = serializers.ListField(child=serializers.CharField())
+    level = serializers.CharField(source="verdict.level", help_text="good, neutral, warning or bad")
+    headline = serializers.CharField(source="verdict.headline")
+    detail = serializers.CharField(source="verdict.detail")
 
 
 class PackageListSerializer(serializers.ListSerializer):
     def to_representation(self, packages: Any) -> Any:
         self.states = states_of(packages := list(packages))
+        self.rows = readiness.rows_of(packages)
         return super().to_representation(packages)
 
 
 class PackageSerializer(KnownFieldsOnly, serializers.ModelSerializer):
     state = serializers.SerializerMethodField(help_text="Like Live, Waiting or Rolled back.")
+    verdicts = serializers.SerializerMethodField()
     uploaded_by = serializers.CharField(read_only=True, allow_null=True)
 
     class Meta:
         model = DriverPackage
         read_only_fields = ["sha256", "size", "warning_count", "uploaded_at"]
         fields = ["id", "name", "state", *GUARDED, "reviewed", *read_only_fields, "uploaded_by"]
+        fields += ["is_rejected", "verdicts"]
         list_serializer_class = PackageListSerializer
 
     def get_state(self, package: DriverPackage) -> str:
         return str((getattr(self.parent, "states", None) or states_of([package]))[package.pk])
 
+    @extend_schema_field(VerdictSerializer(many=True))
+    def get_verdicts(self, package: DriverPackage) -> Any:
+        rows = getattr(self.parent, "rows", None) or readiness.rows_of([package])
+        return VerdictSerializer(rows[package.pk], many=True).data
+
     def update(self, package: DriverPackage, given: dict[str, Any]) -> DriverPackage:
         changed = {name: value for name, value in given.items() if value != getattr(package, name)}
         if switches := {name: changed.pop(name) for name in GUARDED if name in changed}:
             require_publisher(self.context["request"])
-            publishing.change_switches(package, **switches)
+            publishing.set_switches(package, self.context["request"].user, switches)
         DriverPackage.objects.filter(pk=package.pk).update(**changed)
         package.refresh_from_db()
         return package
@@ -73,6 +90,9 @@ class UploadSerializer(KnownFieldsOnly):
     code_page = serializers.CharField(required=False, max_length=40)
     ship_whole_folder = serializers.BooleanField(required=False)
     serve_despite_missing_files = serializers.BooleanField(required=False)
+    confirm = serializers.BooleanField(
+        required=False, help_text="Let these options change a known package that printers get."
+    )
 
     def validate_code_page(self, name: str) -> str:
         try:

@@ -19,7 +19,7 @@ from drivers.api.serializers import (
     UploadSerializer,
 )
 from drivers.models import Driver, DriverPackage, DriverVersion, Publication
-from drivers.uploads import import_package
+from drivers.uploads import UnconfirmedError, import_package
 
 
 class DriverFilter(filters.FilterSet):  # type: ignore[misc]
@@ -72,12 +72,17 @@ class Packages(
         responses=dict.fromkeys([200, 201], PackageSerializer),
     )
     def create(self, request: Request) -> Response:
-        """Upload a package. One that is already here gets 200."""
+        """Upload a package. One that is already here gets 200, or 409 if it needs `confirm`."""
         form = UploadSerializer(data=request.data, context=self.get_serializer_context())
         form.is_valid(raise_exception=True)
         upload = (options := dict(form.validated_data)).pop("file")
         source, user = Path(upload.temporary_file_path()), self.request.user
-        package, is_new = import_package(source, upload.name, user=user, **options)
+        options["is_confirmed"] = options.pop("confirm", False)
+        try:
+            package, is_new = import_package(source, upload.name, user=user, **options)
+        except UnconfirmedError as error:
+            detail = f"{error} To go ahead, send confirm=true."
+            return Response({"detail": detail}, status.HTTP_409_CONFLICT)
         code = status.HTTP_201_CREATED if is_new else status.HTTP_200_OK
         return Response(self.get_serializer(package).data, code)
 

@@ -115,7 +115,7 @@ class DriverVersionQuerySet(models.QuerySet["DriverVersion"]):
 
 
 def protect_live(collector: Collector, field: Any, versions: Any, using: str) -> None:
-    """on_delete: a package goes with its versions, unless printers are served from it."""
+    """on_delete: a package goes with its versions, unless printers get it or have no other."""
     published = versions.filter(published_at__isnull=False)
     drivers = Driver.objects.in_use().filter(pk__in=published.values("driver"))
     rivals = DriverVersion.objects.filter(driver__in=drivers.values("pk")).by_driver()
@@ -123,6 +123,10 @@ def protect_live(collector: Collector, field: Any, versions: Any, using: str) ->
     doomed = [pk for pk in published.values_list("pk", flat=True) if pk in live]
     if served := DriverVersion.objects.filter(pk__in=doomed[:10]):
         models.PROTECT(collector, field, served, using)
+    others = DriverVersion.objects.exclude(pk__in=versions.values("pk"))
+    stranded = Driver.objects.in_use().exclude(pk__in=others.values("driver"))
+    if last := versions.filter(driver__in=stranded.values("pk"))[:10]:
+        models.PROTECT(collector, field, last, using)
     models.CASCADE(collector, field, versions, using)
 
 

@@ -38,6 +38,7 @@ class DriverPackage(models.Model):
         help_text="The agent and scripts add its signer to PCs' trusted publishers. Those PCs then "
         "trust all that this publisher signs.",
     )
+    is_rejected = models.BooleanField(default=False, editable=False)  # Until it is published.
     uploaded_at = models.DateTimeField(auto_now_add=True)
     uploaded_by = models.ForeignKey(
         settings.AUTH_USER_MODEL, models.SET_NULL, null=True, blank=True, related_name="+"

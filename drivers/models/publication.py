@@ -5,7 +5,7 @@ from drivers.models.driver import DriverVersion
 
 
 class Publication(models.Model):
-    """Someone put uploads in front of clients. Or, if it `undoes` another, took that back."""
+    """A record of a change in what PCs get: a publication, a rollback, or the `change` named."""
 
     at = models.DateTimeField("when")
     by = models.ForeignKey(settings.AUTH_USER_MODEL, models.SET_NULL, null=True, related_name="+")
@@ -13,6 +13,7 @@ class Publication(models.Model):
     by_name = models.TextField("who", blank=True)
     upload_names = models.TextField("uploads")
     undoes = models.ForeignKey("self", models.PROTECT, null=True, related_name="rollbacks")
+    change = models.TextField(blank=True)
 
     class Meta:
         ordering = ["-pk"]
@@ -23,6 +24,8 @@ class Publication(models.Model):
 
     @property
     def summary(self) -> str:
+        if self.change:
+            return f"{self.upload_names}: {self.change}"
         if self.undoes_id:
             return f"Rolled back publication {self.undoes_id}: {self.upload_names}"
         return f"Published {self.upload_names}"

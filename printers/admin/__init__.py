@@ -1,3 +1,3 @@
-from printers.admin import deployment, job, printer, profile, selection
+from printers.admin import deployment, job, printer, profile, registry, selection
 
-__all__ = ["deployment", "job", "printer", "profile", "selection"]
+__all__ = ["deployment", "job", "printer", "profile", "registry", "selection"]

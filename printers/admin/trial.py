@@ -29,11 +29,10 @@ def trial_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
     )
     candidates = form.fields["printers"].queryset = trials.candidates(package)  # type: ignore[attr-defined]
     if "withdraw" in request.POST:
-        trials.withdraw(package, user)
-        said = f"Withdrew {package}. Its printers get the live version again."
-        if package.versions.published().exists():
-            said = f"No printer tries {package} now. Where it is published, roll it back instead."
-        messages.success(request, said)
+        messages.info(request, trials.reject(package, user))
+    elif "end" in request.POST:
+        trials.choose(package, [], user)
+        messages.success(request, f"The trial of {package} is ended. It is not rejected.")
     elif form.is_valid():
         trials.choose(package, form.cleaned_data["printers"], user)
         messages.success(request, f"The chosen printers get {package} shortly.")

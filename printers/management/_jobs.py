@@ -6,13 +6,7 @@ from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand, printable
 from printers import jobs
-from printers.models import Job, Printer
-
-
-def named_printer(name: str) -> Printer:
-    if printer := Printer.objects.named(name).first():
-        return printer
-    raise CommandError(printable(f'There is no printer "{name}". Check the name.'))
+from printers.models import Job
 
 
 class JobCommand(RefusingCommand):

@@ -49,10 +49,10 @@ def test_x86_and_x64_uploads_join_one_driver_in_use(upload, printer, served):
     assert served(printer, "x86").dat.driver_name == "ACME LASER"
 
 
-def test_an_unused_driver_follows_the_newest_upload(upload, driver):
-    upload(version="1.10")
-    upload(version="1.9")
-    assert live(driver) == {"amd64": "1.10"}
+def test_no_upload_replaces_a_version_by_itself(upload, driver):
+    newer, older = upload(version="1.10"), upload(version="0.9")
+    assert live(driver) == {"amd64": "1.0"}
+    assert [each.versions.get().awaits_publisher for each in (newer, older)] == [True, False]
 
 
 def test_a_new_version_waits_and_a_rollback_undoes_its_publication(upload, printer, served):
@@ -272,8 +272,13 @@ def test_lists_say_what_is_live_waiting_or_rolled_back(upload, printer, admin_cl
     publishing.roll_back(Driver.objects.all(), None)
     upload(version="4.0")
     page = admin_client.get("/admin/drivers/driverpackage/").text
-    states = re.findall(r'field-is_waiting">(.*?)<', page)
-    assert states == ["Waiting", "Rolled back", "Live", "Replaced"]
+    states = re.findall(r'class="verdict \w+">[^:]*: ([\w ]*)', page)
+    assert states == [
+        "Waiting for approval",
+        "Rolled back",
+        "Published",
+        "Replaced by another version",
+    ]
 
 
 @pytest.mark.parametrize("model", [packages.MODEL, "Unused"])

@@ -32,7 +32,7 @@ def test_a_trial_reaches_its_printers_alone_until_it_is_withdrawn(
     for _ in range(2):
         admin_client.post(url(package), {"printers": [printer.pk]})
     assert versions() == ["2.0", "1.0"]
-    assert "Waiting, on trial" in admin_client.get("/admin/drivers/driverpackage/").text
+    assert "It is on trial" in admin_client.get("/admin/drivers/driverpackage/").text
     admin_client.post(url(package), {"withdraw": ""})
     assert Printer.objects.get(pk=printer.pk).build_state == "queued"
     assert versions() == ["1.0", "1.0"]

@@ -143,7 +143,15 @@ ROUTES = {
     "GET /agent/{uuid}/{build}.cab": INSIDE,
     "GET /agent/{uuid}/{settings}.bin": INSIDE,
     **model_admin("printers/selection", READERS, NOBODY, NOBODY, NOBODY),
-    **model_admin("printers/settingsprofile", OPERATORS, OPERATORS, OPERATORS, OPERATORS),
+    **model_admin("printers/settingsprofile", READERS, READERS, READERS, READERS),
+    **model_admin("printers/registryvalue", READERS, READERS, READERS, READERS),
+    **{
+        f"{m} /admin/drivers/driverpackage/{{driverpackage}}/options/": PUBLISHERS
+        for m in ("GET", "POST")
+    },
+    "GET /api/v1/packages/{driverpackage}/trial/": READERS | UPLOADERS,
+    **{f"{m} /api/v1/packages/{{driverpackage}}/trial/": PUBLISHERS for m in ("PUT", "DELETE")},
+    "POST /api/v1/packages/{driverpackage}/reject/": PUBLISHERS,
 }
 ACTIONS = {
     "auth.user": {"delete_selected": ROOT},
@@ -166,7 +174,8 @@ ACTIONS = {
     "printers.job": dict.fromkeys(JOB_ACTIONS, OPERATORS),
     "printers.assignment": {"delete_selected": OPERATORS},
     "printers.computer": {"delete_selected": OPERATORS},
-    "printers.settingsprofile": {"delete_selected": OPERATORS},
+    "printers.settingsprofile": {"delete_selected": READERS},
+    "printers.registryvalue": {"delete_selected": READERS},
 }
 
 
@@ -192,6 +201,7 @@ def things(upload, driver, add_printer, settings):
         "publication": Publication.objects.get(),
         "supportfile": file,
         "printer": lab,
+        "registryvalue": lab.registry_values.create(name="a", type=1, value="b"),
         "job": Job.objects.create(printer=lab, stage="waiting"),
         "authtoken": AuthToken.objects.create(User.objects.create(username="robot"))[0],
         "assignment": Assignment.objects.create(printer=lab, kind="everyone"),

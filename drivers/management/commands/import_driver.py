@@ -1,15 +1,14 @@
 from pathlib import Path
 from typing import Any
 
-from django.core.management import CommandParser
+from django.core.management import CommandError, CommandParser
 
-from drivers import publishing
+from drivers import publishing, readiness, stack
 from drivers.formats.inf_warnings import some
-from drivers.formats.trust.outcome import outcome
-from drivers.management.base import RefusingCommand
+from drivers.management.base import RefusingCommand, printable
 from drivers.management.sources import add_source_arguments, package_at
 from drivers.models import DriverPackage
-from drivers.uploads import import_package
+from drivers.uploads import UnconfirmedError, import_package
 
 
 class Command(RefusingCommand):
@@ -19,7 +18,7 @@ class Command(RefusingCommand):
     def add_arguments(self, parser: CommandParser) -> None:
         add_source_arguments(parser)
         for flag, description in {
-            "--publish": "also replace the versions that printers use now",
+            "--publish": "also replace the versions that PCs get now, or change their options",
             "--ship-whole-folder": "ship files that the INF does not name, too",
             "--serve-despite-missing-files": "serve architectures that lack files",
         }.items():
@@ -27,11 +26,18 @@ class Command(RefusingCommand):
 
     def handle(self, *args: Any, path: Path, **options: Any) -> None:
         switches = {name: options[name] for name in DriverPackage.SWITCHES}
-        package, is_new = import_package(
-            package_at(path), code_page=options["code_page"], **switches
-        )
+        chosen = {"code_page": options["code_page"], "is_confirmed": options["publish"]}
+        try:
+            package, is_new = import_package(package_at(path), **chosen, **switches)
+        except UnconfirmedError as error:
+            raise CommandError(printable(f"{error} To go ahead, add --publish.")) from error
         self.say(f"Imported {package}." if is_new else f"Already imported, as {package}.")
         if options["publish"]:
+            changes = stack.publishing([package], stack.drivers_of([package]))
+            for each in sorted({switch for change in changes for switch in change.downgrades}):
+                self.say(
+                    f"Warning: {each.architecture} goes back from {each.before} to {each.after}."
+                )
             publishing.publish([package], user=None)
         served: dict[str, list[str]] = {}
         for version in (versions := list(package.versions.with_package().order_by("pk"))):
@@ -39,10 +45,12 @@ class Command(RefusingCommand):
             architectures += [version.architecture] if version.slots else []
         for model, architectures in served.items():
             self.say(f"  {model} ({some(architectures) or 'not served'})")
-        self.say(*dict.fromkeys(map(outcome, package.findings["infs"])))
+        for row in readiness.rows_of([package])[package.pk]:
+            verdict = f"{row.verdict.headline}. {row.verdict.detail}".strip()
+            self.say(f"{row.architecture}, {some(row.models, 3)}: {verdict}")
         self.say(*(f"Warning: {warning}" for warning in package.findings["warnings"]))
         if held := [each.model_name for each in versions if each.slots and not each.published_at]:
             self.say(
-                f"Not published for {some(held, 3)}: it would replace a version that is in use or "
-                "newer, or it awaits approval. Publish it in the admin, or add --publish."
+                f"Not published for {some(held, 3)}: it would replace another version, or it "
+                "awaits approval. Publish it in the admin, or add --publish."
             )

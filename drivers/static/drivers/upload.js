@@ -27,6 +27,8 @@ form.addEventListener("submit", (event) => {
     const answer = request.response;
     if (answer?.next) location.assign(answer.next);
     else if (answer) fail(answer.errors.join(" "));
+    else if (request.status === 403 || request.responseURL !== form.action)
+      fail("You are no longer logged in, so nothing was uploaded. Reload this page and log in.");
     else if (request.status === 413) fail("The file is too large for the server or its proxy.");
     else fail(`The server answered ${request.status}. Reload this page and try again.`);
   };

@@ -3,7 +3,8 @@ from typing import Any
 from django.core.management import CommandParser
 
 from printers import jobs
-from printers.management._jobs import JobCommand, named_printer
+from printers.management._jobs import JobCommand
+from printers.management._names import named_printer
 from printers.models import Job
 
 

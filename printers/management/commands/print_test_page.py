@@ -4,7 +4,7 @@ from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand, printable
 from printers import jobs
-from printers.management._jobs import named_printer
+from printers.management._names import named_printer
 from printers.protocol.ipp import IppError
 
 

@@ -1,0 +1,169 @@
+"""Answers "will this driver install, and do PCs get it?" for every page, command and the API."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from django.db.models import QuerySet
+from django.utils import timezone
+
+from drivers import stack
+from drivers.formats.findings import Signature
+from drivers.formats.inf_warnings import some
+from drivers.formats.trust.outcome import expire, refusal_with_files
+from drivers.formats.windows import Architecture
+from drivers.models import Driver, DriverPackage, DriverVersion, PackageFindings
+from drivers.stack import State
+
+
+class Level(StrEnum):
+    """From best to worst."""
+
+    GOOD = "good"
+    NEUTRAL = "neutral"
+    WARNING = "warning"
+    BAD = "bad"
+
+
+class Verdict(NamedTuple):
+    level: Level
+    headline: str
+    detail: str = ""
+    is_usable: bool = True  # A printer can be given it, now or once it is published.
+
+
+class Row(NamedTuple):
+    """The models of one package that have the same verdict on one architecture."""
+
+    architecture: str
+    verdict: Verdict
+    models: list[str]
+
+    @property
+    def architecture_label(self) -> str:
+        return Architecture(self.architecture).label
+
+
+class _Inf(NamedTuple):
+    """As much of an INF's findings as a verdict needs. Whole findings can take megabytes."""
+
+    signature: str
+    publisher: str
+    refusal: str
+    missing: dict[str, list[str]]
+
+
+_UNPUBLISHED = {
+    State.WAITING: (Level.WARNING, "Waiting for approval"),
+    State.ROLLED_BACK: (Level.NEUTRAL, "Rolled back"),
+    State.REPLACED: (Level.NEUTRAL, "Replaced by another version"),
+    State.UNPUBLISHED: (Level.NEUTRAL, "Not published"),
+}
+
+
+class Judge:
+    """Gives verdicts on the versions of some packages."""
+
+    def __init__(self, package_ids: Iterable[int]) -> None:
+        self._infs: dict[tuple[int, str], _Inf] = {}
+        stored = PackageFindings.objects.filter(pk__in=set(package_ids))
+        for key, findings in stored.values_list("pk", "content").iterator(chunk_size=1):
+            expire(findings, timezone.now())
+            self._infs |= {(key, inf["path"]): _summary(inf) for inf in findings.get("infs", [])}
+
+    def verdict(self, version: DriverVersion, state: State) -> Verdict:
+        package = version.package
+        inf = self._infs.get((package.pk, version.inf_path), _Inf("", "", "", {}))
+        missing = some(inf.missing.get(version.architecture, []), 4)
+        if not version.slots:
+            detail = f"Missing or damaged: {missing}. Upload the vendor's whole package."
+            return Verdict(Level.BAD, "Cannot be installed", detail, is_usable=False)
+        lacking = missing if version.windows_missing_files else ""
+        level, obstacle, detail = _on_windows(inf, package, lacking)
+        if state == State.LIVE:
+            headline = f"Published, but {obstacle}" if obstacle else "Ready to install"
+            return Verdict(level, headline, detail)
+        if package.is_rejected:
+            return Verdict(Level.NEUTRAL, "Rejected", is_usable=False)
+        own_level, headline = _UNPUBLISHED[state]
+        if own_level == Level.NEUTRAL:
+            return Verdict(own_level, headline, detail if obstacle else "")
+        headline += f"; {obstacle}" if obstacle else ""
+        return Verdict(max(level, own_level, key=list(Level).index), headline, detail)
+
+
+def _summary(inf: dict[str, Any]) -> _Inf:
+    is_checked = "signature" in inf
+    return _Inf(
+        signature=inf.get("signature", ""),
+        publisher=inf["signing"]["publisher"] if is_checked else "",
+        refusal=refusal_with_files(inf) if is_checked else "",
+        missing={name: found["missing"] for name, found in inf["architectures"].items()},
+    )
+
+
+def _on_windows(inf: _Inf, package: DriverPackage, missing: str) -> tuple[Level, str, str]:
+    """Return how good it is for a PC that gets the driver, what is in the way, and the details."""
+    if inf.refusal:
+        return Level.BAD, "Windows refuses it", inf.refusal
+    if missing:
+        is_forced = package.serve_despite_missing_files
+        whom = "PCs get it all the same" if is_forced else "Some Windows versions do not get it"
+        return Level.WARNING, "files are missing", f"{whom}. Missing or damaged: {missing}."
+    if not inf.signature:
+        return Level.WARNING, "its signature is not checked yet", "The server does that by itself."
+    if inf.signature == Signature.MICROSOFT:
+        return Level.GOOD, "", "It installs silently, because Microsoft has signed it."
+    if package.trust_publisher:
+        return Level.GOOD, "", f"The agent and scripts make PCs trust {inf.publisher}."
+    return (
+        Level.WARNING,
+        "PCs must trust its publisher",
+        f"It installs silently only on PCs that trust {inf.publisher}. A driver publisher can turn "
+        "on “Trust its publisher” on the package's page.",
+    )
+
+
+def rows_of(packages: Iterable[DriverPackage]) -> dict[int, list[Row]]:
+    """Return a verdict for each package's every model and architecture. Equal ones are joined."""
+    listed = list(packages)
+    judge = Judge(keys := {package.pk for package in listed})
+    # Of a package's INFs for one model and architecture, the one that PCs would get counts.
+    chosen: dict[tuple[int, int, str], tuple[tuple[bool, bool, int], Verdict, str]] = {}
+    for version, state in stack.states(stack.drivers_of(listed)):
+        place = version.package_id, version.driver_id, version.architecture
+        rank = state == State.LIVE, bool(version.slots), version.fit
+        if version.package_id in keys and (place not in chosen or rank > chosen[place][0]):
+            chosen[place] = rank, judge.verdict(version, state), version.model_name
+    alike = defaultdict(list)
+    for (package_id, _, architecture), (_, verdict, model) in chosen.items():
+        alike[package_id, architecture, verdict].append(model)
+    rows: dict[int, list[Row]] = {key: [] for key in keys}
+    for (package_id, architecture, verdict), models in sorted(alike.items()):
+        rows[package_id].append(Row(architecture, verdict, sorted(models)))
+    return rows
+
+
+def rows_of_drivers(drivers: QuerySet[Driver]) -> dict[int, list[Row]]:
+    """Return, for each driver and architecture, the verdict on the version that PCs get."""
+    found = defaultdict(list)
+    for version, state in stack.states(drivers):
+        rank = state == State.LIVE, bool(version.slots), state == State.WAITING, version.package_id
+        found[version.driver_id, version.architecture].append((rank, version, state))
+    best = [max(versions, key=lambda each: each[0]) for _, versions in sorted(found.items())]
+    judge, rows = Judge(version.package_id for _, version, _ in best), defaultdict(list)
+    for _, version, state in best:
+        row = Row(version.architecture, judge.verdict(version, state), [version.model_name])
+        rows[version.driver_id].append(row)
+    return rows
+
+
+def best_level(rows: list[Row]) -> Level:
+    return min((row.verdict.level for row in rows), key=list(Level).index, default=Level.BAD)
+
+
+def can_trust_publisher(package: DriverPackage) -> bool:
+    """Return whether “Trust its publisher” would help any PC to install the package."""
+    infs = package.findings["infs"]
+    return any(i.get("signature") == Signature.PUBLISHER and not i["not_in_catalog"] for i in infs)

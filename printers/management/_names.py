@@ -1,0 +1,27 @@
+"""Finds what a command's arguments name."""
+
+from django.core.management import CommandError
+
+from drivers.management.base import printable
+from drivers.models import DriverPackage
+from printers.models import Printer
+
+
+def named_printer(name: str) -> Printer:
+    if printer := Printer.objects.named(name).first():
+        return printer
+    raise CommandError(printable(f'There is no printer "{name}". Check the name.'))
+
+
+def named_package(name: str) -> DriverPackage:
+    """Return the upload with this file name or number."""
+    found = list(DriverPackage.objects.filter(name__iexact=printable(name)))
+    if not found and name.isdecimal():
+        found = list(DriverPackage.objects.filter(pk=int(name[:18])))
+    if len(found) == 1:
+        return found[0]
+    known = ", ".join(f"{each.pk} ({each})" for each in found or DriverPackage.objects.all()[:10])
+    fault = "Several packages are named" if found else "There is no package"
+    raise CommandError(
+        printable(f'{fault} "{name}". Give one of these numbers: {known or "none"}.')
+    )

@@ -1,0 +1,17 @@
+from typing import Any
+
+from django.core.management import CommandParser
+
+from drivers.management.base import RefusingCommand
+from printers import trials
+from printers.management._names import named_package
+
+
+class Command(RefusingCommand):
+    help = "Reject an uploaded package: end its trial, and its wait for approval."
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("package", help="its file name or its number")
+
+    def handle(self, *args: Any, package: str, **options: Any) -> None:
+        self.say(trials.reject(named_package(package), user=None))
