@@ -13,6 +13,7 @@ from printers.protocol.device_uri import DeviceUri
 from printers.protocol.devmode import SETTINGS
 from printers.protocol.errors import FormatError
 
+_HELP_DESK_SWITCHES = {"paused", "holds_jobs"}
 ONLY_PUBLISHERS = (
     "This value can make PCs load a program, so it needs the permission to publish drivers."
 )
@@ -54,9 +55,15 @@ class PrinterForm(forms.ModelForm):
         if self.instance.pk and (field := self.fields.get("device_uri")):
             with suppress(FormatError):  # The form is where an invalid address gets corrected.
                 field.widget.stored = str(self.instance.device)
+        for name in self.fields.keys() & _HELP_DESK_SWITCHES:
+            self.fields[name].show_hidden_initial = True
 
     def clean(self) -> None:
         super().clean()
+        # The help desk may have switched one while this form was open. Only a click overrules that.
+        for name in _HELP_DESK_SWITCHES:
+            if self.add_initial_prefix(name) in self.data and name not in self.changed_data:
+                self.cleaned_data[name] = getattr(self.instance, name)
         password, uri = self.cleaned_data.get("new_password"), self.cleaned_data.get("device_uri")
         if password and uri:
             # The model takes it from there, as it does for commands and spreadsheets.

@@ -6,7 +6,8 @@ from typing import Any
 
 from django import forms
 from django.contrib import admin, messages
-from django.db.models import Q
+from django.db.models import BigIntegerField, Q
+from django.db.models.functions import Coalesce
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.template.defaultfilters import filesizeformat, pluralize
@@ -71,12 +72,21 @@ class MoveForm(forms.Form):
     def __init__(self, data: Any, chosen: JobQuerySet) -> None:
         super().__init__(data)
         sources = Printer.objects.filter(pk__in=chosen.values("printer"))
-        self.targets = Printer.objects.filter(driver__in=sources.values("driver"), paused=False)
+        drivers = chosen.values(
+            driver=Coalesce("made_by", "printer__driver", output_field=BigIntegerField())
+        )
+        self.targets = Printer.objects.filter(driver__in=drivers, paused=False)
         if sources.count() == 1:
             self.targets = self.targets.exclude(pk__in=sources)
         field: Any = self.fields["printer"]
-        field.queryset = self.targets
-        field.label_from_instance = lambda p: f"{p} ({p.location})" if p.location else str(p)
+        field.queryset = self.targets.select_related("status").defer("status__encoded_capabilities")
+        field.label_from_instance = _with_place_and_state
+
+
+def _with_place_and_state(printer: Printer) -> str:
+    state = "Holding jobs" if printer.holds_jobs else str(getattr(printer, "status", ""))
+    facts = ", ".join(filter(None, [printer.location, state]))
+    return f"{printer} ({facts})" if facts else str(printer)
 
 
 @admin.register(Job)

@@ -162,6 +162,7 @@ class JobSerializer(serializers.ModelSerializer):
         model = Job
         fields = [
             *("id", "printer", "state", "outcome", "details", "can_be_reprinted", "user"),
+            *("part_of", "reprinted_as"),
             *("address", "title", "size", "is_test_page", "created_at", "started_at", "changed_at"),
         ]
 

@@ -107,7 +107,7 @@ class Jobs(viewsets.ReadOnlyModelViewSet):
     queryset = Job.objects.for_display()
     serializer_class = JobSerializer
     filterset_class = JobFilter
-    search_fields = ["user", "name", "address", "printer__name"]
+    search_fields = ["=id", "user", "name", "address", "printer__name"]
     needs = dict.fromkeys(["cancel", "reprint", "dismiss", "move"], "printers.change_job")
 
     @extend_schema(request=None, responses=JobResultSerializer)
@@ -131,7 +131,7 @@ class Jobs(viewsets.ReadOnlyModelViewSet):
     @extend_schema(request=MoveSerializer, responses=JobResultSerializer)
     @action(detail=True, methods=["post"])
     def move(self, request: Request, pk: str) -> Response:
-        """Move a waiting job to a printer with the same driver, or reprint a failed one there."""
+        """Move a job to a printer with the same driver, or reprint a failed one there."""
         self.get_object()  # An unknown job is named before any fault in the request.
         asked = MoveSerializer(data=request.data)
         asked.is_valid(raise_exception=True)

@@ -128,7 +128,14 @@ async def knock(device: Device) -> None:
         (await Link.to(device)).close()
     except DeviceError as error:
         return await write_in_database(_record_failure, device, error)
-    return await write_in_database(record_contact, device, "")
+    return await write_in_database(_record_connection, device)
+
+
+def _record_connection(device: Device) -> None:
+    """A device that takes a connection may still be refusing the jobs that wait for it."""
+    faults = OutputDevice.objects.filter(condition=OutputDevice.Condition.ERROR)
+    fault = faults.filter(key=device.uri.output_key).first()
+    record_contact(device, fault.problem if fault else "")
 
 
 def is_busy_with_our_job(device: Device) -> bool:

@@ -117,7 +117,7 @@ async def _job_operation(
     if entry.paused and request.code in STARTS_A_JOB:
         raise IppError(Status.NOT_ACCEPTING_JOBS, "Staff have paused this printer.")
     addresses = Addresses.for_request(request, base_url_of(http), entry.name, address_of(http))
-    return await jobs.perform(entry.device, request, document, addresses)
+    return await jobs.perform(entry.device, request, document, addresses, entry.driver_id)
 
 
 async def _while_wanted(work: Coroutine[Any, Any, Message], body: Body) -> Message:

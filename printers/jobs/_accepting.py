@@ -1,6 +1,7 @@
 """Accepts jobs. Each function returns only once its job would survive a power cut."""
 
 import asyncio
+import copy
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
@@ -69,15 +70,16 @@ async def send_document(device: Device, job: Job, request: Message, document: Do
     ticket = _tickets.ticket_for(*earlier, request)
 
     def add(draft: Draft) -> None:
-        fields = _fields_for(draft, ticket) | {"device": device.uri.output_key}
+        fields = _fields_for(draft, ticket)
+        # Once staff have moved a job, its further documents follow it.
+        fields["device"] = job.device if job.moved_from else device.uri.output_key
         if job.stage == Stage.INCOMING and (draft.size or is_last):
             event, only_if = Event.QUEUE if draft.size else Event.CONFIRM, Q(stage=Stage.INCOMING)
             is_added = _states.move(job, event, only_if, is_open=not is_last, **fields)
         else:
             is_added = _states.move(job, Event.NOTE, Q(is_open=True), is_open=not is_last)
             if is_added and draft.size:
-                owner = {"name": job.name, "user": job.user, "address": job.address}
-                part = Job(printer_id=device.printer_id, part_of=job.pk, **owner, **fields)
+                part = Job(printer_id=job.printer_id, part_of=job.pk, **origin_of(job), **fields)
                 part.enter(Stage.WAITING)
                 _states.create(part)
         if not is_added:
@@ -85,6 +87,11 @@ async def send_document(device: Device, job: Job, request: Message, document: Do
 
     async with _kept_open(job), _stored(job, request, document) as draft:
         await _commit(job, draft.size, lambda: add(draft))
+
+
+def origin_of(job: Job) -> dict[str, Any]:
+    """Return the fields that a reprint, or a further document, takes over from its job."""
+    return {name: getattr(job, name) for name in ("name", "user", "address", "made_by")}
 
 
 def has_ended() -> IppError:
@@ -118,7 +125,7 @@ async def _kept_open(job: Job) -> AsyncIterator[None]:
         await asyncio.sleep(1)  # Most documents have arrived by then.
         while True:
             with suppress(Error):
-                await write_in_database(_states.move, Job(pk=job.pk, stage=job.stage), Event.NOTE)
+                await write_in_database(_states.move, copy.copy(job), Event.NOTE)
             await asyncio.sleep(OPEN_JOB_SECONDS / 5)
 
     renewing = asyncio.create_task(renew())

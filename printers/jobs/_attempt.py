@@ -3,7 +3,8 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from functools import lru_cache
 from uuid import UUID
 
 from django.db import Error
@@ -27,18 +28,24 @@ from printers.jobs._news import News
 from printers.jobs._recording import record, record_doubt
 from printers.jobs._states import Event, Stage
 from printers.models import DeviceStatus, Job
+from printers.protocol.device_uri import DeviceUri
 
 logger = logging.getLogger(__name__)
 
 MOST_ATTEMPTS = 5
 _WATCH_SECONDS = 0.25
-_STALLED_SECONDS = 20  # A sender that is told to stop gives up a device that is stalled this long.
+# A device that has read nothing for this long is shown as stopped, and a sender that is told to
+# stop gives it up.
+_STALLED_SECONDS = 20
 # After one of these the device has printed nothing, so the attempt does not count.
 _HARMLESS = (UnreachableError, BusyError, SetupError, StorageError)
 _DOUBT_ADVICE = (
     "If this device's jobs always print all the same, turn on “Count a job as printed once it is "
     "sent” on the printer's page."
 )
+
+
+OnStall = Callable[[bool], Awaitable[None]]  # It is told whether the device is stalled.
 
 
 class WithdrawnError(Exception):
@@ -55,10 +62,10 @@ class Attempt:
     def has_begun(self) -> bool:
         return bool(self._outgoing and self._outgoing.has_begun)
 
-    async def send(self, news: News, is_stopping: Callable[[], bool]) -> Report:
+    async def send(self, news: News, is_stopping: Callable[[], bool], on_stall: OnStall) -> Report:
         """Return the device's report. A failure is recorded on the job, and then raised."""
         try:
-            return await self._send_while_wanted(news, is_stopping)
+            return await self._send_while_wanted(news, is_stopping, on_stall)
         except (DeviceError, StorageError, WithdrawnError) as error:
             await self._record_failure(error)
             raise
@@ -70,7 +77,9 @@ class Attempt:
             await self._record_failure(fault)
             raise fault from error
 
-    async def _send_while_wanted(self, news: News, is_stopping: Callable[[], bool]) -> Report:
+    async def _send_while_wanted(
+        self, news: News, is_stopping: Callable[[], bool], on_stall: OnStall
+    ) -> Report:
         job, change = self._job, news.subscribe()
         self._outgoing = outgoing = OutgoingJob(
             number=job.pk,
@@ -83,19 +92,20 @@ class Attempt:
             needs_confirmation=not job.printer.printed_once_sent,
         )
         sending = asyncio.create_task(transports.send(self._device, outgoing))
-        position, moved_at, is_wanted = 0, time.monotonic(), True
+        position, moved_at, is_wanted, was_stalled = 0, time.monotonic(), True, False
         try:
             while not (await asyncio.wait([sending], timeout=_WATCH_SECONDS))[0]:
                 if position != outgoing.document.bytes_read:
                     position, moved_at = outgoing.document.bytes_read, time.monotonic()
                 if change.is_set():
                     change, is_wanted = news.subscribe(), await self._is_still_wanted()
-                is_stalled = (
-                    not outgoing.has_begun or time.monotonic() - moved_at > _STALLED_SECONDS
-                )
+                is_stalled = time.monotonic() - moved_at > _STALLED_SECONDS
+                if is_stalled != was_stalled:
+                    await on_stall(was_stalled := is_stalled)
+                is_idle = is_stalled or not outgoing.has_begun
                 # The write that begins a job cannot be called back, so it must be seen through.
                 can_stop = not outgoing.is_beginning and not sending.done()
-                if can_stop and (not is_wanted or (is_stopping() and is_stalled)):
+                if can_stop and (not is_wanted or (is_stopping() and is_idle)):
                     raise WithdrawnError
             return sending.result()
         finally:
@@ -118,8 +128,12 @@ class Attempt:
     async def _is_still_wanted(self) -> bool:
         def look() -> bool:
             row = Job.objects.filter(pk=self._job.pk, printer=self._job.printer_id)
-            stage = row.values_list("stage", flat=True).first()
-            return stage == Stage.SENDING or (stage == Stage.WAITING and self._may_send())
+            stage, uri = row.values_list("stage", "printer__device_uri").first() or ("", "")
+            if stage != Stage.SENDING:
+                return stage == Stage.WAITING and self._may_send()
+            # A job follows its printer to a new address, unless the old device may have it all.
+            is_whole = bool(self._outgoing and self._outgoing.is_whole)
+            return is_whole or output_key_of(uri) in (self._job.device, None)
 
         try:
             return await in_database(look)
@@ -159,3 +173,12 @@ async def is_occupied(printer_id: int) -> bool:
         )
     except Error:
         return False
+
+
+@lru_cache(maxsize=20_000)
+def output_key_of(device_uri: str) -> str | None:
+    """Return the key of the URI's device, or None if the URI is not valid."""
+    try:
+        return DeviceUri.parse(device_uri).output_key
+    except ValueError:
+        return None

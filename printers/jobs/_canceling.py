@@ -27,8 +27,9 @@ async def cancel_and_wait(job: Job) -> bool:
     deadline = time.monotonic() + _WAIT_SECONDS
     while job.stage == Stage.CANCELING and time.monotonic() < deadline:
         await asyncio.sleep(0.05)
-        stage = await in_database(Job.objects.filter(pk=job.pk).values_list("stage").first)
-        job.enter(stage[0] if stage else Stage.CANCELED)
+        row = Job.objects.filter(pk=job.pk).values_list("stage", "may_still_print")
+        stage, job.may_still_print = await in_database(row.first) or (Stage.CANCELED, False)
+        job.enter(stage)
     return job.stage != Stage.PRINTED
 
 

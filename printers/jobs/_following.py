@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from django.conf import settings
@@ -14,7 +15,7 @@ from printers.devices.transports import Progress, Report
 from printers.jobs._news import News, wait_for_news
 from printers.jobs._recording import record, record_doubt
 from printers.jobs._states import Event, Stage
-from printers.models import Job
+from printers.models import Job, OutputDevice
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.02, 5
 _SILENT_SECONDS = 600  # How long a device may be silent before its job is in doubt.
@@ -31,6 +32,12 @@ _NOTES = {
 }
 _UNTOLD = "The printer took it whole, but does not report when a job has printed."
 _SILENT = "The printer has taken it, and is not answering now."
+_CONDITIONS = {
+    _SILENT: OutputDevice.Condition.OFF,
+    _NOTES[Progress.STOPPED]: OutputDevice.Condition.STOPPED,
+}
+
+Publish = Callable[[str, str], Awaitable[None]]  # It is given the device's condition and a problem.
 
 
 async def record_ending(job: Job, report: Report) -> bool:
@@ -38,15 +45,19 @@ async def record_ending(job: Job, report: Report) -> bool:
     if report.progress not in _ENDINGS:
         return False
     event, problem = _ENDINGS[report.progress]
+    if event == Event.STOP and job.stage == Stage.CANCELING:
+        problem = ""  # The device has done as it was asked.
     await record(job, event, problem.format(report.message).strip())
     return True
 
 
 class Follower:
-    def __init__(self, job: Job, device: Device, news: News, is_resumed: bool) -> None:
+    def __init__(
+        self, job: Job, device: Device, news: News, is_resumed: bool, publish: Publish
+    ) -> None:
         """`is_resumed` means that another sender sent the job, and nobody has watched it since."""
         self.is_held = asyncio.Event()  # The device takes other jobs while it holds this one.
-        self._job, self._device, self._news = job, device, news
+        self._job, self._device, self._news, self._publish = job, device, news, publish
         self._began_at = self._heard_at = time.monotonic()
         self._has_gap = is_resumed  # The device may have restarted unseen.
         self._last: Report | None = None
@@ -125,3 +136,5 @@ class Follower:
     async def _note(self, problem: str) -> None:
         if problem != self._job.problem:
             await record(self._job, Event.NOTE, problem)
+            if not self.is_held.is_set():
+                await self._publish(_CONDITIONS.get(problem, ""), "")

@@ -10,6 +10,7 @@ from django.db.models import Q
 from django.utils import timezone
 
 from drivers.locks import lock
+from drivers.models import Driver
 from printers.database import on_request_thread
 from printers.devices import diagnostics
 from printers.devices.device import Device, DeviceError, Document
@@ -32,18 +33,31 @@ class JobError(IppError):
 
 def cancel(job: Job, *, wait: bool = True) -> str:
     """Cancel an unfinished job. With `wait`, a job that is under way gets a moment to stop."""
+    parts = _naming(_further_documents(job), "canceled")
     is_canceled = _run(_canceling.cancel_and_wait, job) if wait else _canceling.request_cancel(job)
     if not is_canceled:
         raise JobError(f"{job} has already ended: {_in_lower_case(job)}.")
     if job.stage == Stage.CANCELING:
-        return f"{job} is being canceled. A part of it may still print."
-    return f"{job} is canceled."
+        return f"{job} is being canceled, but it may still print.{parts}"
+    if job.stage != Stage.CANCELED:
+        return f"{job} had already ended, and takes no more documents.{parts}"
+    return f"{job} is {_in_lower_case(job)}.{parts}"
+
+
+def _further_documents(job: Job) -> list[Job]:
+    return list(Job.objects.unfinished().filter(part_of=job.pk).order_by("pk"))
+
+
+def _naming(parts: list[Job], verb: str) -> str:
+    numbers = ", ".join(str(part.pk) for part in parts)
+    return f" Its further documents are {verb} too: {numbers}." if parts else ""
 
 
 def dismiss(job: Job) -> str:
     """Delete the kept document of a job that has not surely printed, and need not be reprinted."""
-    if not _states.move(job, Event.DISCARD, ~Q(document="")):
-        raise JobError(f"{job} needs no decision: {_in_lower_case(job)}.")
+    note = f"It was dismissed. {job.problem}".strip()
+    if not _states.move(job, Event.DISCARD, ~Q(document=""), problem=note):
+        raise JobError(f"{job} cannot be dismissed. {_why_not_kept(job)}")
     return f"{job} is dismissed, and its document is deleted."
 
 
@@ -53,37 +67,60 @@ def reprint(job: Job) -> str:
 
 
 def _reprint(job: Job, printer: Printer) -> str:
-    if job.may_be_unprinted:
-        raise JobError(f"{job} has not ended yet, so it cannot be reprinted.")
-    owner = {"name": job.name, "user": job.user, "address": job.address}
-    again = Job(printer=printer, device=_device(printer).uri.output_key, size=job.size, **owner)
+    again = Job(printer=printer, device=_device(printer).uri.output_key, size=job.size)
+    vars(again).update(_accepting.origin_of(job))
     again.enter(Stage.WAITING)
-    if not _states.pass_on_document(job, again, "Reprinted as job"):
-        raise JobError(
-            f"{job} cannot be reprinted, because its document is no longer kept. It has printed, "
-            "or was reprinted, canceled or dismissed, or is over a day old."
-        )
+    if not _states.pass_on_document(job, again):
+        raise JobError(f"{job} cannot be reprinted. {_why_not_kept(job)}")
     return f"{job} is queued again on {printer}, as job {again.pk}."
 
 
+def _why_not_kept(job: Job) -> str:
+    job = Job.objects.filter(pk=job.pk).first() or job
+    if job.may_be_unprinted:
+        return "It has not ended yet."
+    if job.reprinted_as:
+        return f"It was already reprinted, as job {job.reprinted_as}."
+    if job.stage in (Stage.PRINTED, Stage.CANCELED):
+        return f"It is {_in_lower_case(job)}, so its document is no longer kept."
+    return "Its document is no longer kept, because it was dismissed or is over a day old."
+
+
 def move(job: Job, printer: Printer) -> str:
-    """Send a waiting job to another printer, or reprint one there that has not surely printed."""
+    """Send a job to another printer, or reprint one there that has not surely printed."""
     if printer.pk == job.printer_id:
         raise JobError(f"{job} is already on {printer}.")
-    if printer.driver_id != job.printer.driver_id:
+    if printer.driver_id != (driver_id := job.made_by or job.printer.driver_id):
+        driver = Driver.objects.filter(pk=driver_id).first() or "another"
         raise JobError(
-            f"{job} was made by the driver {job.printer.driver}, but {printer} uses "
-            f"{printer.driver}. Choose a printer with the same driver."
+            f"{job} was made for the driver {driver}, but {printer} uses {printer.driver}. "
+            "Choose a printer with the same driver."
         )
     if printer.paused:
         raise JobError(f"{printer} is paused. Resume it, or choose another printer.")
     if not job.may_be_unprinted:
-        return _reprint(job, printer)
-    changes = {"printer": printer, "device": _device(printer).uri.output_key, "attempts": 0}
-    origin = job.moved_from or job.printer_id
-    if not _states.move(job, Event.REROUTE, moved_from=origin, problem="", **changes):
-        raise JobError(f"{job} cannot be moved, because it is not waiting: {_in_lower_case(job)}.")
-    return f"{job} is moved to {printer}."
+        said = _reprint(job, printer)
+    elif not _reroute(job, printer):
+        raise JobError(f"{job} cannot be moved now: {_in_lower_case(job)}.")
+    elif job.stage == Stage.SENDING:
+        said = (
+            f"{job} is being broken off, and then goes to {printer}. If all of it was sent "
+            "already, it will show as “May not have printed” there, for you to reprint."
+        )
+    else:
+        said = f"{job} is moved to {printer}."
+    parts = [part for part in _further_documents(job) if _reroute(part, printer)]
+    held = f" {printer} is holding its jobs." if printer.holds_jobs else ""
+    return f"{said}{_naming(parts, 'moved')}{held}"
+
+
+def _reroute(job: Job, printer: Printer) -> bool:
+    changes = {"printer": printer, "moved_from": job.moved_from or job.printer_id, "attempts": 0}
+    device = {"device": _device(printer).uri.output_key, "problem": ""}
+    # A job that is being sent stays with its device until the sender has broken it off.
+    return _states.move(
+        job, Event.REROUTE, Q(stage=Stage.WAITING), **changes, **device
+    ) or _states.move(job, Event.REROUTE, **changes)
 
 
 class TestPage(NamedTuple):

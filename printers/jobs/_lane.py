@@ -5,18 +5,27 @@ import time
 from collections.abc import Coroutine
 from contextlib import suppress
 from datetime import datetime, timedelta
+from functools import partial
 from typing import Any
 from uuid import UUID
 
 from django.db import Error
+from django.db.models import Q
 from django.utils import timezone
 
 from drivers.storage import StorageError
 from printers.database import in_database, write_in_database
 from printers.devices.device import Device, DeviceError, TlsError, TurnedAwayError
 from printers.devices.status import BUSY_AFTER_JOB, record_contact
-from printers.devices.transports import BusyError, Progress, Report, SetupError, UnconfirmedError
-from printers.jobs import _claims
+from printers.devices.transports import (
+    BusyError,
+    Progress,
+    QueueRefusedError,
+    Report,
+    SetupError,
+    UnconfirmedError,
+)
+from printers.jobs import _claims, _states
 from printers.jobs._attempt import Attempt, WithdrawnError, is_occupied
 from printers.jobs._following import Follower, record_ending
 from printers.jobs._news import News, wait_for_news
@@ -143,7 +152,7 @@ class Lane:
             return False
         attempt = Attempt(job, device, self._sender_id, is_proven)
         try:
-            report = await attempt.send(self.news, lambda: self._is_stopping)
+            report = await attempt.send(self.news, lambda: self._is_stopping, self._on_stall)
         except (SetupError, TlsError) as error:
             await self._put_aside(job, error.detail)
             return False
@@ -153,6 +162,9 @@ class Lane:
         self._is_in_good_order = True
         await self._after_success(job, device, report)
         return False
+
+    async def _on_stall(self, is_stalled: bool) -> None:
+        await self._publish(None, Condition.STOPPED if is_stalled else "", "")
 
     async def _after_success(self, job: Job, device: Device, report: Report) -> None:
         self._took_job_at, self._turned_away_at, self._pause = timezone.now(), None, 0
@@ -174,11 +186,13 @@ class Lane:
                 self._took_job_at = timezone.now()
                 await self._publish(device, "", "")
         elif isinstance(error, StorageError):
-            await self._wait_because(device, Condition.ERROR, str(error))
+            await self._wait_because(None, Condition.ERROR, str(error))
         elif await self._is_busy(job, error):
             await self._wait_because(device, Condition.BUSY, "")
         elif isinstance(error, TurnedAwayError) and self._is_too_soon_to_tell():
             self._retry_at = time.monotonic() + _UNDECIDED_SECONDS / 4
+        elif isinstance(error, QueueRefusedError):
+            await self._wait_because(device, Condition.ERROR, error.detail)
         elif not has_begun or isinstance(error, TurnedAwayError):
             await self._wait_because(device, Condition.OFF, error.detail)
         else:
@@ -201,7 +215,7 @@ class Lane:
     def _took_job_within(self, period: timedelta) -> bool:
         return self._took_job_at is not None and timezone.now() - self._took_job_at < period
 
-    async def _wait_because(self, device: Device, condition: str, problem: str) -> None:
+    async def _wait_because(self, device: Device | None, condition: str, problem: str) -> None:
         first, longest = _PAUSES[condition]
         self._pause = min(max(1.5 * self._pause, first), longest)
         self._retry_at = time.monotonic() + self._pause
@@ -222,8 +236,11 @@ class Lane:
                 await write_in_database(row.update, condition=condition, problem=problem)
                 self._published[None] = condition, problem, time.monotonic()
             # An IPP device is polled, which says more than a job does.
-            is_about_contact = device and device.uri.is_raw and condition != Condition.ERROR
-            if device and is_about_contact and self._is_unpublished(device.printer_id, "", problem):
+            if (
+                device
+                and device.uri.is_raw
+                and self._is_unpublished(device.printer_id, "", problem)
+            ):
                 await write_in_database(record_contact, device, problem)
                 self._published[device.printer_id] = "", problem, time.monotonic()
 
@@ -233,7 +250,7 @@ class Lane:
 
     async def _follow(self, job: Job, device: Device, is_resumed: bool) -> None:
         """Return once the job has ended, or the device holds it and so can take the next."""
-        follower = Follower(job, device, self.news, is_resumed)
+        follower = Follower(job, device, self.news, is_resumed, partial(self._publish, None))
         following = self._run_aside(follower.follow())
         held = asyncio.create_task(follower.is_held.wait())
         try:
@@ -243,6 +260,7 @@ class Lane:
             held.cancel()
         if following.done():
             following.result()
+            await self._publish(None, "", "")
 
     def _run_aside(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
         self._side_tasks.add(task := asyncio.create_task(work))
@@ -253,6 +271,10 @@ class Lane:
 async def _confirm_late(job: Job, confirmation: "asyncio.Task[bool]") -> None:
     if await confirmation:
         await record(job, Event.CONFIRM)
+        if job.reprinted_as:  # Staff have not waited, and their reprint would be a second copy.
+            reprint, note = Job(pk=job.reprinted_as), f"{job} has printed after all."
+            is_unsent = Q(stage=Stage.WAITING)
+            await write_in_database(_states.move, reprint, Event.CANCEL, is_unsent, problem=note)
 
 
 def _device_of(job: Job) -> Device | None:

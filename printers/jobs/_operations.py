@@ -14,14 +14,20 @@ MOST_LISTED = 500
 
 
 async def perform(
-    device: Device, request: Message, document: Document, addresses: Addresses
+    device: Device,
+    request: Message,
+    document: Document,
+    addresses: Addresses,
+    driver_id: int | None = None,
 ) -> Message:
     _receiving.check_compression(request.operation_group.text("compression"))
     ignored = _ignored_options(request) if device.uri.is_raw else []
     if ignored and request.operation_group.number("ipp-attribute-fidelity"):
         return respond(request, *ignored, status=Status.ATTRIBUTES_NOT_SUPPORTED)
     if request.code in STARTS_A_JOB:
-        groups = await _start(device, request, document, addresses)
+        job = _accepting.new_job(device, request, addresses.client)
+        job.made_by = driver_id
+        groups = await _start(job, request, document, addresses)
     elif request.code == Operation.GET_JOBS:
         groups = await in_database(_list, device.printer_id, request, addresses)
     elif request.code == Operation.GET_JOB_ATTRIBUTES:
@@ -41,9 +47,8 @@ def _ignored_options(request: Message) -> list[Group]:
 
 
 async def _start(
-    device: Device, request: Message, document: Document, addresses: Addresses
+    job: Job, request: Message, document: Document, addresses: Addresses
 ) -> list[Group]:
-    job = _accepting.new_job(device, request, addresses.client)
     if request.code == Operation.VALIDATE_JOB:
         await _accepting.check_room(job)
         return []

@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections import defaultdict
 from contextlib import suppress
-from functools import lru_cache
 from uuid import uuid4
 
 from django.db import Error
@@ -13,10 +12,10 @@ from django.db.models import Count, Max
 from printers.background import Loop, log_seldom
 from printers.database import in_database, write_in_database
 from printers.jobs import _claims, _states
+from printers.jobs._attempt import output_key_of
 from printers.jobs._lane import Lane
 from printers.jobs._states import Stage
 from printers.models import Job, Printer
-from printers.protocol.device_uri import DeviceUri
 
 SCAN_SECONDS = 0.5
 # A long queue is scanned less often, so that scanning takes only this share of a processor.
@@ -100,7 +99,7 @@ class Sender:
         printers = _printers([printer_id for _, _, printer_id, _, _ in queues])
         for stage, key, printer_id, *contents in queues:
             uri, holds_jobs, revision = printers.get(printer_id, ("", True, 0))
-            if stage == Stage.WAITING and (current := _output_key(uri)) not in (None, key):
+            if stage == Stage.WAITING and (current := output_key_of(uri)) not in (None, key):
                 misrouted[printer_id] = str(current)
             elif "://" in key and not (stage == Stage.WAITING and holds_jobs):
                 work[key].add((stage, printer_id, revision, *contents))
@@ -119,11 +118,3 @@ def _printers(ids: list[int]) -> dict[int, tuple[str, bool, int]]:
     printers = Printer.objects.order_by().filter(pk__in=set(ids))
     rows = printers.values_list("pk", "device_uri", "holds_jobs", "revision")
     return {pk: (uri, holds_jobs, revision) for pk, uri, holds_jobs, revision in rows}
-
-
-@lru_cache(maxsize=20_000)
-def _output_key(device_uri: str) -> str | None:
-    try:
-        return DeviceUri.parse(device_uri).output_key
-    except ValueError:
-        return None

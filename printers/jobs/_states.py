@@ -54,7 +54,8 @@ _CANCEL_TAKES_EFFECT = _each([Stage.CANCELING], Stage.CANCELED)
 # For each event, the stages in which it can happen, and the stage that follows from each.
 MOVES: dict[Event, dict[str, str]] = {
     Event.QUEUE: {Stage.INCOMING: Stage.WAITING},
-    Event.REROUTE: {Stage.WAITING: Stage.WAITING},
+    # The sender breaks off a job that is rerouted while it is being sent.
+    Event.REROUTE: {Stage.WAITING: Stage.WAITING, Stage.SENDING: Stage.SENDING},
     Event.BEGIN: {Stage.WAITING: Stage.SENDING},
     Event.RETRY: {Stage.SENDING: Stage.WAITING, **_CANCEL_TAKES_EFFECT},
     Event.HAND_OVER: {Stage.SENDING: Stage.AT_DEVICE, Stage.CANCELING: Stage.CANCELING},
@@ -84,14 +85,16 @@ def move(job: Job, event: Event, only_if: Any = None, **changes: Any) -> bool:
     """Apply an event to the job's row and to `job`. Return whether its stage allowed the event.
 
     Clients, staff and senders change jobs at the same time. So the row changes only if it is still
-    in the stage that `job` shows, and otherwise `job` is read anew and judged again.
+    in the stage, and has the document, that `job` shows. Otherwise `job` is read and judged anew.
     """
     if "problem" in changes:
         changes["problem"] = clipped(changes["problem"], 500)
     while True:
         if target := MOVES[event].get(job.stage):
             fields = _effects(job, event, target) | changes
-            row = Job.objects.filter(only_if or Q(), pk=job.pk, stage=job.stage)
+            row = Job.objects.filter(
+                only_if or Q(), pk=job.pk, stage=job.stage, document=job.document
+            )
             if row.update(stage=target, **fields):
                 _follow_up(job, event, target, fields)
                 return True
@@ -99,7 +102,7 @@ def move(job: Job, event: Event, only_if: Any = None, **changes: Any) -> bool:
             return False
 
 
-def pass_on_document(job: Job, heir: Job, problem: str) -> bool:
+def pass_on_document(job: Job, heir: Job) -> bool:
     """Save `heir` as a new job with the kept document of `job`, unless that document is gone."""
     with transaction.atomic():
         heir.document, heir.document_key, heir.ticket = job.document, job.document_key, job.ticket
@@ -107,13 +110,13 @@ def pass_on_document(job: Job, heir: Job, problem: str) -> bool:
         if not row.update(**_NO_DOCUMENT):
             return False
         create(heir)
-        Job.objects.filter(pk=job.pk).update(problem=f"{problem} {heir.pk}. {job.problem}".strip())
+        Job.objects.filter(pk=job.pk).update(reprinted_as=heir.pk)
     return True
 
 
 def reroute_all(jobs: QuerySet[Job], device_key: str) -> None:
-    """Apply REROUTE to many jobs at once. They keep their places in the order of arrival."""
-    jobs.filter(stage__in=MOVES[Event.REROUTE]).update(device=device_key, attempts=0, problem="")
+    """Apply REROUTE to all that wait. They keep their places in the order of arrival."""
+    jobs.filter(stage=Stage.WAITING).update(device=device_key, attempts=0, problem="")
 
 
 def _effects(job: Job, event: Event, target: str) -> dict[str, Any]:
@@ -122,6 +125,8 @@ def _effects(job: Job, event: Event, target: str) -> dict[str, Any]:
         effects["queued_at"] = Now()
     if event == Event.BEGIN:
         effects["started_at"] = effects["seen_at"]
+    if event == Event.LOSE_TRACK and target == Stage.CANCELED:
+        effects["may_still_print"] = True
     if event in (Event.CANCEL, Event.EXPIRE):
         effects["is_open"] = False
     if event in (Event.CANCEL, Event.DISCARD) or target in (Stage.PRINTED, Stage.CANCELED):
@@ -140,9 +145,9 @@ def _follow_up(job: Job, event: Event, target: str, fields: dict[str, Any]) -> N
 
 
 def _has_moved_meanwhile(job: Job) -> bool:
-    known = job.stage
+    known = job.stage, job.document
     try:
-        job.refresh_from_db()
+        job.refresh_from_db(from_queryset=Job.objects.select_related("printer"))
     except Job.DoesNotExist:  # Staff have deleted its printer.
         return False
-    return job.stage != known
+    return (job.stage, job.document) != known

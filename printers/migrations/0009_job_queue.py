@@ -21,6 +21,10 @@ class Migration(migrations.Migration):
                         choices=[
                             ("busy", "the printer is busy"),
                             ("off", "the printer is off or not answering"),
+                            (
+                                "stopped",
+                                "the printer has stopped, and may be jammed or out of paper",
+                            ),
                             ("error", "IT staff must correct a fault"),
                         ],
                         max_length=10,
@@ -47,6 +51,15 @@ class Migration(migrations.Migration):
         migrations.AlterModelOptions(
             name="job",
             options={"default_permissions": ["view", "change"]},
+        ),
+        migrations.AddField(
+            model_name="job", name="made_by", field=models.BigIntegerField(null=True)
+        ),
+        migrations.AddField(
+            model_name="job", name="may_still_print", field=models.BooleanField(default=False)
+        ),
+        migrations.AddField(
+            model_name="job", name="reprinted_as", field=models.IntegerField(null=True)
         ),
         migrations.AddField(
             model_name="job",

@@ -107,6 +107,7 @@ class Job(models.Model):
     address = models.CharField("PC", max_length=64, blank=True)
     size = models.PositiveBigIntegerField(default=0)
     is_test_page = models.BooleanField(default=False)
+    made_by = models.BigIntegerField(null=True)  # The key of its printer's driver at the time.
 
     stage = models.CharField("state", max_length=10, choices=_Stage)
     # The stage as IPP clients know it, which is coarser.
@@ -121,6 +122,9 @@ class Job(models.Model):
         output_field=models.SmallIntegerField(),
         db_persist=True,
     )
+    # It was canceled when its device may already have had all of it.
+    may_still_print = models.BooleanField(default=False)
+    reprinted_as = models.IntegerField(null=True)
     # Its client was told to send it anew, and CUPS would drop its job on seeing this one aborted.
     is_deferred = models.BooleanField(default=False)
 
@@ -188,19 +192,26 @@ class Job(models.Model):
         """Say what has become of the job, or why it waits, in words for anyone."""
         if self.is_deferred:
             return "Not accepted: the PC tries again"
-        if self.stage != _Stage.WAITING:
-            return _Stage(self.stage or _stage_for(self.state)).label
-        if self.printer.holds_jobs:
+        if self.stage == _Stage.CANCELED and self.may_still_print:
+            return "Canceled, but it may still print"
+        label = _Stage(self.stage or _stage_for(self.state)).label
+        if self.reprinted_as:
+            return f"{label}; reprinted as job {self.reprinted_as}"
+        if self.stage == _Stage.WAITING and self.printer.holds_jobs:
             return "Waiting: IT staff are holding this printer's jobs"
-        if self.device_condition:
-            return f"Waiting: {OutputDevice.Condition(self.device_condition).label}"
-        return "Waiting for its turn"
+        if (
+            self.stage in (_Stage.WAITING, _Stage.SENDING, _Stage.AT_DEVICE)
+            and self.device_condition
+        ):
+            return f"{label}: {OutputDevice.Condition(self.device_condition).label}"
+        return "Waiting for its turn" if self.stage == _Stage.WAITING else label
 
     @property
     def details(self) -> str:
         """Return the cause behind `outcome`, for staff."""
         is_due = self.stage == _Stage.WAITING and not self.printer.holds_jobs
-        return (is_due and self.device_problem) or self.problem
+        part = f"It is a further document of job {self.part_of}." if self.part_of else ""
+        return f"{(is_due and self.device_problem) or self.problem} {part}".strip()
 
     @property
     def may_be_unprinted(self) -> bool:

@@ -22,10 +22,11 @@ class OutputDevice(models.Model):
     """A device that takes one job at a time. Several printers may share it."""
 
     class Condition(models.TextChoices):
-        """Why the device did not take the last job that it was offered."""
+        """Why the device is not getting on with its jobs."""
 
         BUSY = "busy", "the printer is busy"
         OFF = "off", "the printer is off or not answering"
+        STOPPED = "stopped", "the printer has stopped, and may be jammed or out of paper"
         ERROR = "error", "IT staff must correct a fault"
 
     key = models.TextField(primary_key=True)  # See `DeviceUri.output_key`.

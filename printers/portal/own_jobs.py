@@ -22,7 +22,7 @@ _PAGE_SIZE = 50
 _SHOWN_FOR = timedelta(days=1)
 _NOTICES = {
     "canceled": "The job is canceled.",
-    "canceling": "The job is being canceled. A part of it may still print.",
+    "canceling": "The job is canceled, but it may still print. Look at the printer.",
     "late": "The job could not be canceled, because it had already ended.",
 }
 
@@ -58,7 +58,7 @@ def _cancel(own: JobQuerySet, signer: signing.Signer, signed_number: str) -> str
         jobs.cancel(job)
     except (signing.BadSignature, Job.DoesNotExist, jobs.JobError):
         return "late"
-    return "canceling" if job.stage == Job.Stage.CANCELING else "canceled"
+    return "canceling" if job.stage == Job.Stage.CANCELING or job.may_still_print else "canceled"
 
 
 def _is_behind_unknown_proxy(request: HttpRequest) -> bool:

@@ -200,7 +200,7 @@ def test_every_page_fits_its_screen_and_labels_its_fields(fleet, open_page, sche
     page.goto("/admin/printers/job/?progress=unfinished")
     page.get_by_role("button", name="Move job").first.click()
     look("admin-move")
-    page.get_by_label("Move to").select_option(label="Copy corner (Ground floor)")
+    page.get_by_label("Move to").select_option(label="Copy corner (Ground floor, Ready)")
     page.get_by_role("button", name="Move", exact=True).click()
     expect(page.locator(".messagelist")).to_contain_text("is moved to Copy corner")
     assert page.url.endswith("?progress=unfinished")

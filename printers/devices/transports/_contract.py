@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from django.conf import settings
 
-from printers.devices.device import DeviceError, Document
+from printers.devices.device import DeviceError, Document, TurnedAwayError
 from printers.devices.link import Link
 from printers.protocol.ipp import Message
 
@@ -24,6 +24,10 @@ class BusyError(DeviceError):
 
 class SetupError(DeviceError):
     """The device takes no job from this printer until staff correct a password or a path."""
+
+
+class QueueRefusedError(TurnedAwayError):
+    """An LPD device refuses its queue's name. The name is wrong, or the device is busy."""
 
 
 class NotTakenError(DeviceError):

@@ -8,6 +8,7 @@ from printers.devices.transports._contract import (
     NotTakenError,
     OutgoingJob,
     Progress,
+    QueueRefusedError,
     RefusedError,
     Report,
     UnconfirmedError,
@@ -48,7 +49,7 @@ async def _open_queue(link: Link, message: bytes) -> None:
     except DeviceError as error:
         raise TurnedAwayError(error.detail) from error
     if answer != lpd.ACCEPTED:
-        raise TurnedAwayError("It refused the job. Check the queue's name in the device URI.")
+        raise QueueRefusedError("It refused the job. Check the queue's name in the device URI.")
 
 
 async def _ask(link: Link, message: bytes) -> bytes:

@@ -9,7 +9,7 @@ from printers.models import Job
 
 
 class Command(JobCommand):
-    help = "Move waiting jobs to a printer with the same driver, or reprint failed ones there."
+    help = "Move jobs to a printer with the same driver, or reprint failed ones there."
 
     def add_arguments(self, parser: CommandParser) -> None:
         super().add_arguments(parser)

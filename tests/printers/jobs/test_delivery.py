@@ -13,6 +13,7 @@ from django.utils import timezone
 from drivers.storage import StorageError, object_store
 from printers import jobs
 from printers.devices import diagnostics
+from printers.devices.device import DeviceError
 from printers.devices.transports import _contract
 from printers.jobs import _attempt, _claims, _following, _recording, _states
 from printers.models import DeviceStatus, Job, OutputDevice, Printer, Sender
@@ -416,3 +417,64 @@ def test_a_paused_printer_refuses_but_prints_what_it_has_accepted(queue, connect
         assert queue.call(printer, Operation.PRINT_JOB, b"x").code == Status.NOT_ACCEPTING_JOBS
         queue.run()
     assert queue.stages() == ["printed"]
+
+
+def test_a_late_confirmation_calls_off_a_reprint_that_still_waits(queue, connect, monkeypatch):
+    monkeypatch.setattr(_contract, "_CONFIRM_SECONDS", 0.1)
+    with RawDevice("stall") as device:
+        queue.add(connect(device), SMALL)
+        held = connect(device, holds_jobs=True)
+        move = lambda: jobs.move(Job.objects.get(), held)
+        queue.run(queue.says("May not have"), move, device.released.set, queue.is_done)
+    assert (queue.stages(), queue.documents()) == (["printed", "canceled"], [])
+    assert "has printed after all" in queue.told()[1]
+
+
+def test_an_outdated_object_cannot_remove_the_document_of_its_reprint(queue, printer):
+    Job.objects.filter(pk=queue.add(printer).pk).update(stage="in_doubt")
+    outdated = Job.objects.get()
+    jobs.reprint(Job.objects.get())
+    assert _states.move(outdated, _states.Event.CONFIRM)
+    assert len(queue.documents()) == 1
+
+
+def test_a_job_that_is_canceled_too_late_says_so(queue, connect):
+    with RawDevice("stall") as device:
+        job = queue.add(connect(device), SMALL)
+        cancel = lambda: jobs.cancel(job, wait=False)
+        queue.run(queue.says("Being sent"), after(0.3), cancel, queue.is_done)
+    assert queue.told()[0].startswith("Canceled, but it may still print")
+
+
+@pytest.mark.parametrize("rescue", ["move", "new address"])
+def test_a_stalled_job_says_so_and_can_be_rescued(queue, connect, monkeypatch, rescue):
+    monkeypatch.setattr(_attempt, "_STALLED_SECONDS", 0.3)
+    with RawDevice("stall") as jammed, RawDevice() as spare:
+        job, other = queue.add(printer := connect(jammed), LARGE), connect(spare)
+        queue.add(printer, b"next")
+        rescues = {
+            "move": lambda: jobs.move(job, other),
+            "new address": lambda: Printer.objects.update(device_uri=spare.uri),
+        }
+        stopped = queue.says("Waiting: the printer has stopped")
+        queue.run(
+            stopped,
+            rescues[rescue],
+            lambda: queue.stages()[0] == "printed",
+            jammed.released.set,
+            queue.is_done,
+        )
+    assert (LARGE in spare.printed, LARGE in jammed.printed) == (True, False)
+
+
+def test_testing_the_connection_does_not_hide_a_refused_queue(queue, connect):
+    with LpdDevice() as device:
+        device.plan = lambda: "busy"
+        queue.add(printer := connect(device))
+
+        def look():
+            with pytest.raises(DeviceError) as refusal:
+                diagnostics.check_connection(printer)
+            assert "queue's name" in refusal.value.detail
+
+        queue.run(queue.says("IT staff must correct"), look)

@@ -3,6 +3,7 @@
 import io
 import json
 import re
+from functools import partial
 
 import pytest
 from django.contrib.admin.models import LogEntry
@@ -81,11 +82,11 @@ def test_cancel_twice(queue, printer, do):
 def test_reprint_twice_prints_once(queue, printer, device, do):
     doubtful, waiting = in_stage(queue, printer, "in_doubt", "waiting")
     assert "queued again" in do("reprint", doubtful)
-    assert "no longer kept" in do("reprint", doubtful)
+    assert "already reprinted, as job" in do("reprint", doubtful)
     assert "has not ended yet" in do("reprint", waiting)
     queue.run()
     assert (device.printed, queue.documents()) == ([b"waiting", b"in_doubt"], [])
-    assert queue.told()[0].startswith("May not have printed. Reprinted as job")
+    assert queue.told()[0].startswith("May not have printed; reprinted as job")
 
 
 def test_two_people_reprint_at_once(queue, printer):
@@ -101,17 +102,17 @@ def test_two_people_reprint_at_once(queue, printer):
 def test_dismiss(queue, printer, do):
     failed, waiting = in_stage(queue, printer, "failed", "waiting")
     assert "dismissed" in do("dismiss", failed)
-    assert "needs no decision" in do("dismiss", waiting)
+    assert "has not ended yet" in do("dismiss", waiting)
     assert (queue.stages(), len(queue.documents())) == (["failed", "waiting"], 1)
 
 
 def test_move(queue, printer, connect, do):
-    waiting, failed, sending = in_stage(queue, printer, "waiting", "failed", "sending")
+    waiting, failed, taken = in_stage(queue, printer, "waiting", "failed", "at_device")
     with OldIppDevice() as device:
         other = connect(device)
         assert "is moved to" in do("move", waiting, other)
         assert f"queued again on {other}" in do("move", failed, other)
-        assert "not waiting: being sent" in do("move", sending, other)
+        assert "cannot be moved now: at the printer" in do("move", taken, other)
         queue.run()
     assert device.printed == [b"waiting", b"failed"]
     seen = queue.seen_by_client(printer, Job(pk=waiting))
@@ -124,6 +125,36 @@ def test_a_job_moves_only_to_a_printer_that_can_take_it(queue, printer, upload, 
     for target, words in ((printer, "already on"), (paused, "is paused"), (foreign, "same driver")):
         with pytest.raises(jobs.JobError, match=words):
             jobs.move(job, target)
+
+
+def test_a_job_belongs_to_the_driver_that_made_it(queue, printer, upload, connect, device):
+    job, alike = queue.add(printer), connect(device)
+    other = upload(model="Other", version="2.0").versions.get().driver
+    Printer.objects.filter(pk=printer.pk).update(driver=other)
+    assert "is moved" in jobs.move(Job.objects.get(pk=job.pk), alike)
+
+
+def test_a_jobs_further_documents_move_and_are_canceled_with_it(queue, printer, connect):
+    job = queue.add(printer, b"", Operation.CREATE_JOB)
+    send = partial(queue.call, printer, Operation.SEND_DOCUMENT, b"x", job_id=job.pk)
+    send(last_document=False), send(last_document=False)
+    other = connect(RawDevice())
+    assert f"moved too: {job.pk + 1}." in jobs.move(Job.objects.get(pk=job.pk), other)
+    send(last_document=True)
+    assert set(Job.objects.values_list("printer", "device")) == {
+        (other.pk, other.device.output_key)
+    }
+    assert f"canceled too: {job.pk + 1}, {job.pk + 2}." in jobs.cancel(Job.objects.get(pk=job.pk))
+
+
+def test_a_form_that_was_open_meanwhile_does_not_lift_a_hold(printer, admin_client):
+    fields = {"name": printer.name, "driver": printer.driver_id, "device_uri": printer.device_uri}
+    fields |= {"registry_values-TOTAL_FORMS": 0, "registry_values-INITIAL_FORMS": 0}
+    for shown in (False, True):
+        Printer.objects.update(holds_jobs=True, paused=True)
+        initial = {"initial-holds_jobs": shown, "initial-paused": shown}
+        admin_client.post(f"/admin/printers/printer/{printer.pk}/change/", fields | initial)
+        assert Printer.objects.values_list("holds_jobs", "paused").get() == (not shown,) * 2
 
 
 def test_every_list_has_the_unfinished_jobs_first(queue, printer, connect, device, client, staff):

@@ -11,7 +11,7 @@ from printers.protocol.ipp_codes import JobState
 TABLE = """
            incoming waiting  sending   at_device canceling printed in_doubt failed canceled
 QUEUE      waiting  -        -         -         -         -       -        -      -
-REROUTE    -        waiting  -         -         -         -       -        -      -
+REROUTE    -        waiting  sending   -         -         -       -        -      -
 BEGIN      -        sending  -         -         -         -       -        -      -
 RETRY      -        -        waiting   -         canceled  -       -        -      -
 HAND_OVER  -        -        at_device -         canceling -       -        -      -
