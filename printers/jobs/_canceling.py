@@ -28,7 +28,8 @@ async def cancel_and_wait(job: Job) -> bool:
     while job.stage == Stage.CANCELING and time.monotonic() < deadline:
         await asyncio.sleep(0.05)
         row = Job.objects.filter(pk=job.pk).values_list("stage", "may_still_print")
-        stage, job.may_still_print = await in_database(row.first) or (Stage.CANCELED, False)
+        found = await in_database(row.first)
+        stage, job.may_still_print = found or (Stage.CANCELED, False)
         job.enter(stage)
     return job.stage != Stage.PRINTED
 

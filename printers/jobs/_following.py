@@ -10,7 +10,8 @@ from django.db import Error
 
 from printers.database import in_database
 from printers.devices import transports
-from printers.devices.device import Device, DeviceError
+from printers.devices.device import Device, DeviceError, TurnedAwayError
+from printers.devices.status import BUSY_AFTER_JOB
 from printers.devices.transports import Progress, Report
 from printers.jobs._news import News, wait_for_news
 from printers.jobs._recording import record, record_doubt
@@ -32,11 +33,8 @@ _NOTES = {
 }
 _UNTOLD = "The printer took it whole, but does not report when a job has printed."
 _SILENT = "The printer has taken it, and is not answering now."
-_CONDITIONS = {
-    _SILENT: OutputDevice.Condition.OFF,
-    _NOTES[Progress.STOPPED]: OutputDevice.Condition.STOPPED,
-}
 
+Condition = OutputDevice.Condition
 Publish = Callable[[str, str], Awaitable[None]]  # It is given the device's condition and a problem.
 
 
@@ -92,9 +90,11 @@ class Follower:
             if is_known and job.stage == Stage.CANCELING and not self._is_cancel_agreed:
                 number = job.device_job or 0
                 self._is_cancel_agreed = await transports.cancel(self._device, number, job.user)
-        except DeviceError:
+        except DeviceError as error:
             self._has_gap = True
-            await self._note(_SILENT)
+            is_recent = now - self._began_at < BUSY_AFTER_JOB.total_seconds()
+            is_busy = is_recent and isinstance(error, TurnedAwayError)
+            await self._note(_SILENT, Condition.BUSY if is_busy else Condition.OFF)
         else:
             if report.progress in (Progress.FORGOTTEN, Progress.UNTOLD):
                 await self._end_unreported()
@@ -102,7 +102,8 @@ class Follower:
             self._last, self._heard_at, self._has_gap = report, now, False
             if report.progress == Progress.HELD:
                 self.is_held.set()
-            await self._note(_NOTES.get(report.progress, ""))
+            condition = Condition.STOPPED if report.progress == Progress.STOPPED else ""
+            await self._note(_NOTES.get(report.progress, ""), condition)
         return await self._give_up_if_overdue(now)
 
     async def _end_unreported(self) -> None:
@@ -133,8 +134,8 @@ class Follower:
         await record(self._job, Event.LOSE_TRACK, problem)
         return True
 
-    async def _note(self, problem: str) -> None:
+    async def _note(self, problem: str, condition: str) -> None:
         if problem != self._job.problem:
             await record(self._job, Event.NOTE, problem)
-            if not self.is_held.is_set():
-                await self._publish(_CONDITIONS.get(problem, ""), "")
+        if not self.is_held.is_set():  # Once the device holds this job, later jobs tell of it.
+            await self._publish(condition, "")
