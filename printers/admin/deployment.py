@@ -9,6 +9,7 @@ from django.db.models import Count, QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.urls import URLPattern, path
+from django.utils.html import format_html
 from django.utils.text import Truncator
 
 from drivers import history, publishing
@@ -110,10 +111,22 @@ class AssignmentAdmin(Admin):
             messages.success(request, f"{key} is revoked. Deploy the agent's new package.")
 
 
+class AgentFilter(admin.SimpleListFilter):
+    title = parameter_name = "agent"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
+        return [("old", "Old agent"), ("failed", "Check failed")]
+
+    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
+        if self.value() == "old":
+            return queryset.filter(agent_generation__lt=Computer.GENERATION)
+        return queryset.filter(check_result__has_passed=False) if self.value() else queryset
+
+
 @admin.register(Computer)
 class ComputerAdmin(Admin):
-    list_display = ["name", "state", "last_contact", "printer_count", "address"]
-    list_filter = ["has_errors", "seen_at", "architecture", "agent_version"]
+    list_display = ["name", "state", "last_contact", "printer_count", "agent", "address"]
+    list_filter = ["has_errors", AgentFilter, "seen_at", "architecture", "agent_version"]
     search_fields = ["name", "^address", "dn"]
     fields = ["name", "domain", "dn", "address", "architecture", "agent_version", "seen_at"]
 
@@ -138,6 +151,17 @@ class ComputerAdmin(Admin):
     @admin.display(ordering="seen_at")
     def last_contact(self, computer: Computer) -> str:
         return age_of(computer.seen_at)
+
+    @admin.display(ordering="agent_generation")
+    def agent(self, computer: Computer) -> str:
+        if computer.has_old_agent:
+            return format_html('<span class="verdict warning">{}</span>', "Old agent")
+        if not computer.check_result:
+            return "Current"
+        level, said = (
+            ("good", "passed") if computer.check_result["has_passed"] else ("bad", "failed")
+        )
+        return format_html('<span class="verdict {}">Check {}</span>', level, said)
 
     @admin.display(description="printers")
     def printer_count(self, computer: Computer) -> int:

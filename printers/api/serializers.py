@@ -135,17 +135,19 @@ class InstallationSerializer(serializers.ModelSerializer):
 
     class Meta:
         model = Installation
-        fields = ["printer", "state", "driver_version", "error"]
+        fields = ["printer", "state", "driver_version", "error", "defaults_by", "note"]
 
 
 class ComputerSerializer(serializers.ModelSerializer):
     printers = InstallationSerializer(source="installations", many=True)
+    has_old_agent = serializers.BooleanField()
 
     class Meta:
         model = Computer
         fields = [
             *("id", "name", "domain", "dn", "address", "architecture", "agent_version"),
-            *("seen_at", "has_errors", "errors", "groups", "printers"),
+            *("seen_at", "has_errors", "errors", "groups", "printers", "has_old_agent"),
+            "check_result",
         ]
 
 

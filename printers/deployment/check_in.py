@@ -23,6 +23,16 @@ class Reported(NamedTuple):
     build: str = ""
     driver_version: str = ""
     error: str = ""
+    defaults_by: str = ""
+    note: str = ""
+
+
+class Check(NamedTuple):
+    """The result of check.ps1."""
+
+    day: str
+    has_passed: bool
+    lines: list[str]
 
 
 @dataclass(frozen=True)
@@ -35,6 +45,9 @@ class CheckIn:
     problem: str
     users: tuple[User, ...]
     printers: dict[str, Reported]  # By UUID.
+    generation: int = 1
+    is_by_proxy: bool = False
+    check: Check | None = None
 
     @classmethod
     def read(cls, body: bytes, address: str) -> Self:
@@ -61,14 +74,26 @@ class CheckIn:
                     _text(each, "Driver", 64),
                     _text(each, "Version", 64),
                     _text(each, "Error", 700),
+                    _text(each, "DefaultsBy", 5),
+                    _text(each, "Note", 200),
                 )
                 for each in _items(sent, "Printers", dict, _MOST_PRINTERS)
             },
+            generation=int(sent["Generation"]) if sent.get("Generation") in range(1000) else 1,
+            is_by_proxy=sent.get("IsByProxy") is True,
+            check=_check(sent.get("Check")),
         )
 
     @property
     def name_key(self) -> str:
         return f"{self.pc.name}.{self.domain}".casefold()
+
+
+def _check(sent: object) -> Check | None:
+    if not isinstance(sent, dict) or not isinstance(report := sent.get("Report"), str):
+        return None
+    lines = [clipped(line, 500) for line in report.splitlines()[:40]]
+    return Check(_text(sent, "Day", 10), sent.get("HasPassed") is True, lines)
 
 
 def _text(sent: dict[str, Any], name: str, size: int) -> str:

@@ -58,6 +58,7 @@ def _driver(package: WebPnp) -> Json | None:
         "InnerCabinet": build.inner_cabinet,
         "Version": package.driver_version,
         "Publisher": "" if is_microsofts else inf.get("signing", {}).get("certificate", ""),
+        "CanBeTrusted": inf.get("signature") == Signature.PUBLISHER,
         "IsTrusted": build.package.trust_publisher and inf.get("signature") == Signature.PUBLISHER,
     }
 

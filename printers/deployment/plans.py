@@ -1,6 +1,7 @@
 """What a PC gets, and why."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
@@ -83,7 +84,8 @@ def _default(rules: Iterable[Rule], chosen: dict[int, Choice]) -> Rule | None:
 
 def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> tuple[Json, list[Choice]]:
     """Printers belong to the PC, so it gets those of all its users. Each user has a default."""
-    own = list(fleet.index.of(asked.pc))
+    # A proxy's address says nothing of the PC's network.
+    own = list(fleet.index.of(replace(asked.pc, address="") if asked.is_by_proxy else asked.pc))
     by_user = {user.sid: list(fleet.index.of_groups(user.groups)) for user in asked.users}
     chosen = choices(fleet, chain(own, *by_user.values()), asked.pc.address)
     # Windows has one version of a model. Should a trial make for two, the later upload counts.

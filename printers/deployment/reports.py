@@ -81,6 +81,8 @@ def _computer(report: Report) -> Computer:
         dn=sent.pc.dn,
         architecture=sent.architecture,
         agent_version=sent.agent_version,
+        agent_generation=sent.generation,
+        check_result=sent.check._asdict() if sent.check else {},
         key_id=report.key_id,
         groups=sorted(groups, key=lambda each: "\\" not in each)[:_MOST_GROUPS],
         errors=list(filter(None, [sent.problem, *of_users, sent.trouble])),

@@ -10,6 +10,7 @@ from printers.models.printer import Printer
 
 class Computer(models.Model):
     KEPT, KEPT_FOR = 50_000, timedelta(days=90)
+    GENERATION = 2  # Of the agent that this server hands out: see agent/Data.cs.
 
     name_key = models.TextField(unique=True)  # With the domain.
     name = models.CharField(max_length=63)
@@ -18,6 +19,8 @@ class Computer(models.Model):
     dn = models.TextField("distinguished name", blank=True)
     architecture = models.CharField(max_length=10, blank=True)
     agent_version = models.CharField(max_length=32, blank=True)
+    agent_generation = models.PositiveSmallIntegerField(default=1)
+    check_result = models.JSONField(default=dict)  # What check.ps1 found when it last ran.
     key = models.ForeignKey(AgentKey, models.SET_NULL, null=True, related_name="computers")
     groups = models.JSONField(default=list)  # Its own and its users'.
     errors = models.JSONField(default=list)  # Those that belong to no printer.
@@ -32,6 +35,10 @@ class Computer(models.Model):
     def __str__(self) -> str:
         return self.name
 
+    @property
+    def has_old_agent(self) -> bool:
+        return self.agent_generation < self.GENERATION
+
 
 class Installation(models.Model):
     """A printer that a PC has, or is to get."""
@@ -43,6 +50,12 @@ class Installation(models.Model):
     build = models.CharField(max_length=64, blank=True)  # The SHA-256 of its driver's build.
     driver_version = models.CharField(max_length=64, blank=True)
     error = models.TextField(blank=True)
+    defaults_by = models.CharField(
+        max_length=5,
+        blank=True,
+        choices=[("pc", "Set for the whole PC"), ("users", "Set for each user, at logon")],
+    )
+    note = models.TextField(blank=True)
 
     class Meta:
         default_permissions = []

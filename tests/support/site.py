@@ -91,7 +91,7 @@ class Site:
 
     def use_tls(self):
         authority = trustme.CA()
-        certificate = authority.issue_cert("127.0.0.1")
+        certificate = authority.issue_cert("127.0.0.1", common_name="127.0.0.1")  # Mono needs it.
         certificate.private_key_and_cert_chain_pem.write_to_path(self.folder / "server.pem")
         authority.cert_pem.write_to_path(self.folder / "ca.pem")
         self.env["WPRN_TLS_CERTIFICATE"] = str(self.folder / "server.pem")

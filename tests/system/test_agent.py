@@ -150,7 +150,8 @@ def test_one_failing_printer_does_not_stop_the_rest(fleet, pc):
     pc.environment["PROCESSOR_ARCHITECTURE"] = "ARM64"
     assert (pc.agent(), pc.changes) == (1, [])
     assert "does not serve arm64 PCs" in pc.output
-    (pc.folder / "private/state.json").write_bytes(bytes(100))
+    for path in pc.folder.glob("private/state*.json"):
+        path.write_bytes(bytes(100))
     pc.groups["computer"] = None
     assert (pc.agent(), "Reported the changes" in pc.output, len(pc.printers)) == (1, True, 2)
     wait_for(lambda: "groups cannot arrive" in str(fleet.ask("Computer.objects.get().errors")))
@@ -160,17 +161,18 @@ def test_a_kill_after_any_step_is_made_good_by_the_next_run(fleet, pc, tmp_path)
     def outcomes():
         """Leaves the PC as a whole run leaves it."""
         shutil.copytree(pc.root, saved := tmp_path / "saved", dirs_exist_ok=True)
-        before = copy.deepcopy([pc.printers, pc.ports, pc.drivers])
+        before = copy.deepcopy([pc.printers, pc.ports, pc.drivers, pc.infs])
         for steps in range(1, 99):
             shutil.rmtree(pc.root)
             shutil.copytree(saved, pc.root)
-            pc.printers, pc.ports, pc.drivers = copy.deepcopy(before)
+            pc.printers, pc.ports, pc.drivers, pc.infs = copy.deepcopy(before)
             pc.kill_after = steps
             is_killed = pc.agent() == -9
             assert len(pc.printers) >= len(before[0])
             pc.kill_after = None
             assert pc.agent() == 0, pc.output
-            yield repr([sorted(pc.printers.items()), sorted(pc.ports), pc.drivers])
+            defaults = {name: pc.settings_of(name) for name in sorted(pc.printers)}
+            yield repr([sorted(pc.printers.items()), sorted(pc.ports), pc.drivers, defaults])
             if not is_killed:
                 break
 
@@ -184,6 +186,11 @@ def test_a_kill_after_any_step_is_made_good_by_the_next_run(fleet, pc, tmp_path)
     )
     second = list(outcomes())
     assert (len(second) > 9, len(set(second)), set(pc.printers)) == (True, 1, {"Hall", "Lab"})
+    pc.modes.add("rename wipes defaults")
+    fleet.stop()  # A new process has not counted this PC's many check-ins.
+    fleet.start("--workers", 0)
+    change(fleet, "change('Lab', paper='', duplex='long-edge')")
+    assert (len(set(outcomes())), list(pc.settings_of("Lab"))) == (1, ["Duplex"])
 
 
 def test_what_cannot_be_verified_changes_nothing(fleet, pc):
@@ -237,8 +244,13 @@ change('Lab', replaces=r'\\old\Lab 1')""",
     }
     for name in (",,OLD.corp.example,lab 1", ",,old,Other"):
         pc.registry[rf"{pc.key(CONNECTIONS, BOB)}\{name}"] = {}
-    pc.registry[pc.key(DEFAULTS, BOB)]["Device"] = r"\\OLD.corp.example\lab 1,winspool,Ne01:"
+    old_default = r"\\OLD.corp.example\lab 1,winspool,Ne01:"
+    pc.registry[pc.key(DEFAULTS, BOB)]["Device"] = old_default
+    # A user can write this list, as the first agent's step did.
+    pc.registry[rf"HKEY_USERS\{BOB}\Software\WPRN"]["Groups"] = "\n".join(pc.groups[ANN])
+    pc.logged_on = [BOB]
     assert (pc.agent(), set(pc.printers)) == (0, {"Hall"})
+    pc.logged_on = [ANN, BOB]
     assert pc.agent("user", user=ANN) == pc.agent("user", user=BOB) == 0
     assert "RemoveConnection" not in pc.changes
 
@@ -247,6 +259,7 @@ change('Lab', replaces=r'\\old\Lab 1')""",
     pc.registry[rf"HKEY_USERS\{BOB}\Software\WPRN"]["AssignedDefaults"] = json.loads(
         (pc.folder / "orders.json").read_text()
     )["Defaults"][1]["Printer"]  # As if Bob had had his once, and had gone back to the old printer.
+    pc.registry[pc.key(DEFAULTS, BOB)]["Device"] = old_default
     assert pc.agent("user", user=BOB) == 0
     assert (pc.default_of(ANN), pc.default_of(BOB)) == ("Lab", "Lab")
     assert list(pc.Keys(CONNECTIONS)) == [",,old,Other"]
@@ -256,9 +269,11 @@ change('Lab', replaces=r'\\old\Lab 1')""",
     pc.groups |= {ANN: [f"{ANN}=", "S-1-5-21-1-9="], "computer": None}  # No domain controller.
     assert (pc.agent("user", user=ANN), pc.changes, pc.default_of(ANN)) == (0, [], "Hall")
     change(fleet, "change('Lab', name='Lab 2')")
-    hive = {key: pc.registry.pop(key) for key in list(pc.registry) if ANN in key}  # Ann logs off.
+    hive = {key: pc.registry.pop(key) for key in list(pc.registry) if ANN in key}
+    pc.logged_on = [BOB]
     assert (pc.agent(), set(pc.printers)) == (0, {"Hall", "Lab 2"})
     pc.registry |= hive
+    pc.logged_on = [ANN, BOB]
     assert (pc.agent("user", user=BOB), pc.default_of(BOB)) == (0, "Lab 2")
 
     pc.printers["Mine"] = Queue("USB001", "Other")
@@ -280,7 +295,11 @@ def test_the_key_is_replaced_and_the_old_one_revoked(fleet, pc):
     fleet.post_form(page, revoke=1)
     change(fleet, "assert AgentKey.objects.count() == 2")
     assert pc.agent("install", pc.root / "package") == pc.agent() == 0
-    state.write_bytes(with_old_key)
+    for damaged in (b"", bytes(100), b"null", b"{}", state.read_bytes()[:200], None):
+        state.unlink() if damaged is None else state.write_bytes(damaged)
+        assert (pc.agent(), pc.changes, len(pc.printers)) == (0, [], 2), damaged
+    for path in pc.folder.glob("private/state*.json"):
+        path.write_bytes(with_old_key)
     assert (pc.agent(), len(pc.printers)) == (1, 2)
     assert "revoked. Deploy it anew" in pc.output
     assert pc.agent("install", unpack_agent(fleet, pc)) == pc.agent() == 0
@@ -375,7 +394,7 @@ def test_the_whole_scripts_under_powershell(fleet, pc):
     )
     pc.groups[ANN] = [rf"{ANN}=CORP\ann"]
     pc.registry[rf"{pc.key(CONNECTIONS, ANN)}\,,old,a"] = {}
-    pc.agent("user", user=ANN)
+    pc.logged_on = [ANN]
     assert pc.powershell(pc.folder / "agent.ps1") == 0, pc.output
     assert (set(pc.printers), len(pc.ports)) == ({"Hall", "[1]* $(x) O’Brien"}, 2)
     assert pc.settings_of("Hall") == {"Paper": "A4"}

@@ -8,7 +8,7 @@ from drivers.models import Driver
 from printers.deployment import plans, reports
 from printers.deployment.check_in import CheckIn
 from printers.deployment.fleet import Copy
-from printers.models import AgentKey, Assignment, Job, Printer
+from printers.models import AgentKey, Assignment, Computer, Job, Printer
 
 COMMENT = "Demo: a make-believe device, which prints nothing."
 # Each one's location and device, and whom it goes to.
@@ -56,6 +56,7 @@ def add_computers() -> None:
     fleet, key, known = Copy().refresh(), AgentKey.current(), []
     for number in range(1, 5):
         sent: dict[str, object] = {"Name": f"WPRN-DEMO-{number}", "Architecture": "amd64"}
+        sent["Generation"] = Computer.GENERATION
         sent |= {"Domain": "wprn-demo.invalid", "Groups": [r"=WPRN-DEMO\Sales"] * (number % 2)}
         address = f"192.0.2.{10 + number}"
         asked = CheckIn.read(json.dumps(sent).encode(), address)

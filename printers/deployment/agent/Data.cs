@@ -6,7 +6,15 @@ namespace Wprn {
     using System.Runtime.Serialization.Json;
     using System.Security.Cryptography;
 
-    public class Key { public string Modulus, Exponent, Token; }
+    public class Key {
+        public string Modulus, Exponent, Token;
+
+        // It throws if a number is not Base64.
+        public bool IsSound() {
+            int size = Convert.FromBase64String(Modulus).Length * Convert.FromBase64String(Exponent).Length;
+            return size > 0 && !string.IsNullOrEmpty(Token);
+        }
+    }
 
     public class Site { public string Url, Version; public Key Key; }
 
@@ -14,7 +22,8 @@ namespace Wprn {
         // Id names the driver's files. Sha256 and Size are those of the download that holds them.
         public string Id, Sha256, Url, File = "", Inf, InnerCabinet, Version, Publisher;
         public long Size;
-        public bool IsTrusted;
+        // CanBeTrusted means that "Trust its publisher" in WPRN would make PCs install it.
+        public bool IsTrusted, CanBeTrusted;
     }
 
     public class Printer {
@@ -36,16 +45,24 @@ namespace Wprn {
         public List<Printer> Printers = new List<Printer>();
         public List<UserDefault> Defaults = new List<UserDefault>();
         public Key NextKey;
+        // The server saw a proxy's address, so it may have left out printers that this PC is due.
+        public bool IsByProxy;
     }
 
     // A printer is ours only if it has both the name and the port of a claim.
-    public class Claim { public string Name, Port; }
+    // A stale printer has defaults that must go, and is to be replaced by a new one.
+    public class Claim { public string Name, Port; public bool IsStale; }
 
     public class Record {
         public string Id, Owner, Driver = "", Version = "", Settings = "", SettingsTried = "", Error = "";
         public List<Claim> Claims = new List<Claim>();
         public List<string> FormerNames = new List<string>();
         public bool IsDone;
+        // DefaultsBy is "pc" or "users": whose defaults Windows has accepted. It is empty if neither.
+        // UserSettings is the BIN file that each user's step applies, in Base64.
+        public string DefaultsBy = "", UserSettings = "", Note = "";
+        // The names of the defaults that have been set. An earlier agent did not keep them.
+        public List<string> DefaultNames;
     }
 
     public class User {
@@ -53,30 +70,45 @@ namespace Wprn {
         public List<string> Groups = new List<string>();
     }
 
+    public class CheckResult { public string Day, Report; public bool HasPassed; }
+
     public class State {
         public List<Record> Records = new List<Record>();
         public List<string> Ports = new List<string>(), Groups = new List<string>();
         public List<User> Users = new List<User>();
         public Dictionary<string, string> StagedInfs = new Dictionary<string, string>();
         public Dictionary<string, string> DriverOfModel = new Dictionary<string, string>();
+        // The version that Windows gave for each model, right after the agent had installed it.
+        public Dictionary<string, string> VersionOfModel = new Dictionary<string, string>();
         public Dictionary<string, string> Refusals = new Dictionary<string, string>();
         // A key that the server has handed on holds until a package brings another than Replaced.
         public Key Key, Replaced;
         // Trouble is the last failed run, and is told for a day. Problem is what failed after the last plan came.
         public string Trouble = "", TroubleDay = "", Problem = "";
+        public CheckResult Check;
     }
 
-    public class Installed { public string Id, Driver, Version, Error; public bool IsDone; }
+    public class Installed {
+        public string Id, Driver, Version, Error, DefaultsBy, Note;
+        public bool IsDone;
+    }
 
     public class CheckIn {
         public string Nonce, Name, Domain, Dn, Architecture, Agent, Trouble, Problem;
         public List<string> Groups;
         public List<User> Users;
         public List<Installed> Printers;
+        // Raise this, and Computer.GENERATION with it, when PCs ought to get the new agent.
+        public int Generation = 2;
+        public bool IsByProxy;
+        public CheckResult Check;
     }
 
     // What the machine's step leaves for each user's step. It names only printers that exist.
-    public class Order { public string Id, Name; public List<string> Replaces, FormerNames; }
+    public class Order {
+        public string Id, Name, Settings = "";
+        public List<string> Replaces, FormerNames;
+    }
 
     public class Orders {
         public List<UserDefault> Defaults = new List<UserDefault>();
@@ -85,6 +117,8 @@ namespace Wprn {
 
     // Its message is for people, and says which step failed.
     public class Failure : Exception { public Failure(string message) : base(message) { } }
+
+    public class NoConnection : Failure { public NoConnection(string message) : base(message) { } }
 
     static class Data {
         public static T Read<T>(byte[] json) {

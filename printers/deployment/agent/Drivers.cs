@@ -15,7 +15,6 @@ namespace Wprn {
         readonly Store store;
         readonly string bundle, howToTrust;
         readonly Dictionary<string, Failure> failed = new Dictionary<string, Failure>();
-        List<string> models;
 
         public bool NeedsRestart;
         // A driver that Windows has refused is then downloaded again only once a day.
@@ -29,21 +28,50 @@ namespace Wprn {
             this.howToTrust = howToTrust;
         }
 
+        // Returns the version that Windows then has.
         // `mayStay` tells whether another version that Windows has, by its Id, is to be kept.
-        public void Provide(string model, Driver driver, Func<string, bool> mayStay) {
-            string key = model.ToLowerInvariant(), known;
-            models = models ?? windows.Call("Listing drivers", "Drivers").Select(name => name.ToLowerInvariant()).ToList();
-            if (models.Contains(key) && store.State.DriverOfModel.TryGetValue(key, out known) && (known == driver.Id || mayStay(known))) return;
+        public string Provide(string model, Driver driver, Func<string, bool> mayStay) {
+            string key = model.ToLowerInvariant(), known, seen;
+            InstalledDriver before = windows.DriverOf(model);
+            if (before != null && store.State.DriverOfModel.TryGetValue(key, out known)) {
+                // Windows Update, or an earlier agent's failed rollback, may have left another version.
+                bool isAsLeft = store.State.VersionOfModel.TryGetValue(key, out seen)
+                    ? seen == before.Version : before.Is(driver.Version);
+                if (known == driver.Id ? isAsLeft : mayStay(known)) return before.Named(driver.Version);
+            }
             string inf = Staged(driver);
             // Should this run be killed, which version Windows has is no longer known.
             store.State.DriverOfModel.Remove(key);
             store.Save();
-            // By name alone, Windows would take the newest staged version, and so undo a rollback.
-            windows.Call("Installing the driver", "AddDriver", model, inf);
-            models.Add(key);
+            InstalledDriver after = Install(model, inf, driver.Version, before != null);
             store.State.DriverOfModel[key] = driver.Id;
+            store.State.VersionOfModel[key] = after.Version;
             store.Save();
-            store.Log("Installed the driver " + model + " " + driver.Version + ".");
+            store.Log("Installed the driver " + model + " " + after.Named(driver.Version) + ".");
+            return after.Named(driver.Version);
+        }
+
+        InstalledDriver Install(string model, string inf, string version, bool isReplacement) {
+            string refusal = "";
+            try {
+                // By name alone, Windows would take the newest staged version, and so undo a rollback.
+                windows.Call("Installing the driver", "AddDriver", model, inf);
+            } catch (Failure failure) {
+                if (!isReplacement) throw;
+                refusal = " " + failure.Message;
+            }
+            try {
+                // Unless it is forced, Windows may copy only the files that are newer than its own.
+                if (isReplacement) Spooler.ForceDriver(model, inf);
+            } catch (Exception error) {
+                refusal += " Forcing the install failed: " + error.Message;
+            }
+            InstalledDriver after = windows.DriverOf(model);
+            if (after == null) throw new Failure("Windows does not list the driver." + refusal);
+            // A driver may state another version than its INF does. Windows then names the right INF.
+            if (after.Is(version) || (refusal == "" && Data.Same(after.Inf, inf))) return after;
+            throw new Failure("Windows keeps version " + after.Version + " of the driver, instead of "
+                + version + ". Remove the driver on this PC, and the agent installs it anew." + refusal);
         }
 
         // Its INF's path in the driver store. One that fails is not downloaded again in this run.
@@ -97,12 +125,17 @@ namespace Wprn {
             NeedsRestart |= code == RestartIsDue || code == RestartHasBegun;
             if (code == 0 || code == NoDeviceNeedsIt || code == RestartIsDue || code == RestartHasBegun) return;
             uint number = unchecked((uint)code);
-            string cause = PublisherUnknown.Contains(number) ? "This PC does not trust its publisher. " + howToTrust
+            string cause = PublisherUnknown.Contains(number) ? "This PC does not trust its publisher. " + TrustAdvice(driver)
                 : BadSignature.Contains(number) ? "Its signature is missing or not valid. Get a signed package from the vendor."
                 : @"Windows gives its reasons in C:\Windows\INF\setupapi.dev.log.";
             string refusal = "Windows refused the driver (pnputil, code 0x" + number.ToString("X") + "). " + cause;
             store.State.Refusals = store.State.Refusals.Where(each => each.Key.StartsWith(Data.Day(0))).ToDictionary(each => each.Key, each => each.Value);
             throw new Failure(store.State.Refusals[Attempt(driver)] = refusal);
+        }
+
+        string TrustAdvice(Driver driver) {
+            if (driver.CanBeTrusted && !driver.IsTrusted) return howToTrust;
+            return "This PC must also trust the root of its certificate. See the package's page in WPRN.";
         }
 
         // Two versions can have the same INF, but then not the same catalog.

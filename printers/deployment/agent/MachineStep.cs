@@ -7,6 +7,8 @@ namespace Wprn {
 
     class MachineStep {
         public const string HowToTrust = "A driver publisher can turn on Trust its publisher, on the package's page in WPRN.";
+        public const string ByProxy = "It reaches the server only through a proxy, which hides its address. "
+            + "So it gets no printers by network, and none are removed. Let it reach the server directly.";
         const string Network = @"HKEY_LOCAL_MACHINE\SYSTEM\CurrentControlSet\Services\Tcpip\Parameters";
         const string Policy = @"HKEY_LOCAL_MACHINE\SOFTWARE\Microsoft\Windows\CurrentVersion\Group Policy\State\Machine";
         const int UsersKept = 30, DaysUsersAreKept = 30, MostGroups = 600, LargestCheckIn = 1000000;
@@ -28,7 +30,7 @@ namespace Wprn {
 
         public int Run() {
             try {
-                CheckIn asked = Describe();
+                CheckIn asked = Describe(true);
                 bool isSound = Carry(Ask(asked));
                 if (asked.Problem == state.Problem && Data.Write(asked.Printers).SequenceEqual(Data.Write(Report()))) {
                     store.Log("Checked in.");
@@ -53,6 +55,7 @@ namespace Wprn {
                 Drivers drivers = new Drivers(windows, store, "", HowToTrust) { IsPatient = true };
                 Printers printers = new Printers(windows, store, drivers, Printers.Agent);
                 printers.Apply(plan);
+                if (plan.IsByProxy) Problem = ByProxy;
                 LeaveOrders(plan, printers);
             } catch (Exception error) {
                 store.Log(Problem = error.Message);
@@ -73,11 +76,12 @@ namespace Wprn {
             return plan;
         }
 
-        public CheckIn Describe() {
+        // Only SYSTEM can read who is logged on. For anyone else, the users of the last run count.
+        public CheckIn Describe(bool isSystem) {
             CheckIn checkIn = new CheckIn {
                 Name = windows.Value(Network, "Hostname"), Domain = windows.Value(Network, "Domain"),
                 Dn = windows.Value(Policy, "Distinguished-Name"), Architecture = windows.Architecture,
-                Agent = site.Version, Printers = Report(), Problem = state.Problem,
+                Agent = site.Version, Printers = Report(), Problem = state.Problem, Check = state.Check,
                 Trouble = string.CompareOrdinal(state.TroubleDay, Data.Day(1)) >= 0 ? state.TroubleDay + ": " + state.Trouble : ""
             };
             try {
@@ -88,7 +92,7 @@ namespace Wprn {
                 store.Log(failure.Message + " Those of the last run count.");
                 if (state.Groups.Count == 0) Problem = "Printers for this computer's groups cannot arrive. " + failure.Message;
             }
-            NoteUsers();
+            if (isSystem) NoteUsers();
             checkIn.Groups = state.Groups;
             checkIn.Users = state.Users.ToList();
             while (checkIn.Users.Count > 0 && Data.Write(checkIn).Length > LargestCheckIn) {
@@ -100,40 +104,58 @@ namespace Wprn {
 
         // Users are remembered for a while, or their printers would go whenever they log off.
         void NoteUsers() {
-            string[] loggedOn = windows.Keys("HKEY_USERS").Where(each => !each.EndsWith("_Classes")).ToArray();
-            foreach (string sid in loggedOn) {
-                try {
-                    NoteUser(sid);
-                } catch (Failure failure) {
-                    store.Log(failure.Message); // A user can write anything there, which must not stop the others.
-                }
+            List<string> loggedOn = new List<string>();
+            try {
+                Sessions.ForEachToken(token => NoteUser(token, loggedOn));
+            } catch (Exception error) {
+                store.Log(Problem = "Printers for users' groups cannot arrive. " + error.Message);
             }
             state.Users = state.Users.Where(each => string.CompareOrdinal(each.LastSeen, Data.Day(DaysUsersAreKept)) >= 0)
                 .OrderByDescending(each => loggedOn.Contains(each.Sid)).ThenByDescending(each => each.LastSeen).ThenBy(each => each.Sid)
                 .Take(UsersKept).ToList();
         }
 
-        void NoteUser(string sid) {
-            string key = @"HKEY_USERS\" + sid + UserStep.OwnKey, groups = windows.Value(key, "Groups"), error = windows.Value(key, "Error");
-            if (groups == "") return;
-            state.Users.RemoveAll(each => each.Sid == sid);
-            state.Users.Add(new User { Sid = sid, LastSeen = Data.Day(0), Error = Cut(error), Groups = groups.Split('\n').Take(MostGroups).Select(Cut).ToList() });
+        void NoteUser(IntPtr token, List<string> loggedOn) {
+            try {
+                List<string> groups = windows.GroupsInToken(token, state.Users.SelectMany(each => each.Groups));
+                string sid = groups[0].Split('=')[0];
+                loggedOn.Add(sid);
+                state.Users.RemoveAll(each => each.Sid == sid);
+                state.Users.Add(new User {
+                    Sid = sid, LastSeen = Data.Day(0), Error = Cut(SaidBy(sid, "Error")),
+                    Groups = groups.Take(MostGroups).Select(Cut).ToList()
+                });
+            } catch (Failure failure) {
+                store.Log(failure.Message); // One user must not stop the others.
+            }
+        }
+
+        // Returns what a user's step has noted. A user can write anything there, so it is only reported.
+        public string SaidBy(string sid, string name) {
+            try {
+                return windows.Value(@"HKEY_USERS\" + sid + UserStep.OwnKey, name);
+            } catch (Failure) {
+                return "";
+            }
         }
 
         static string Cut(string text) { return text.Substring(0, Math.Min(text.Length, 300)); }
 
         List<Installed> Report() {
             return state.Records.Where(each => each.Owner == Printers.Agent).Select(each => new Installed {
-                Id = each.Id, Driver = each.Driver, Version = each.Version, IsDone = each.IsDone, Error = each.Error
+                Id = each.Id, Driver = each.Driver, Version = each.Version, IsDone = each.IsDone, Error = each.Error,
+                DefaultsBy = each.DefaultsBy, Note = each.Note
             }).ToList();
         }
 
         void LeaveOrders(Plan plan, Printers printers) {
             Orders orders = new Orders { Defaults = plan.Defaults };
             foreach (Printer wanted in plan.Printers.Where(each => !each.IsOffer && printers.QueueOf(each) != null)) {
+                Record record = printers.Records.First(each => each.Id == wanted.Id);
                 orders.Printers.Add(new Order {
                     Id = wanted.Id, Name = printers.QueueOf(wanted).Name, Replaces = wanted.Replaces,
-                    FormerNames = printers.Records.First(each => each.Id == wanted.Id).FormerNames.Where(each => !printers.Exists(each)).ToList()
+                    Settings = record.UserSettings,
+                    FormerNames = record.FormerNames.Where(each => !printers.Exists(each)).ToList()
                 });
             }
             if (!Store.Put(Path.Combine(store.Folder, UserStep.OrdersFile), Data.Write(orders))) return;

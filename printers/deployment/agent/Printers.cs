@@ -8,11 +8,14 @@ namespace Wprn {
     class Printers {
         public const string Agent = "agent";
         const string FirstScriptsKey = @"HKEY_LOCAL_MACHINE\SOFTWARE\WPRN\Printers";
+        const string HttpIsForbidden = "The policy DisableHTTPPrinting (Turn off printing over HTTP) "
+            + "is on for this PC. Turn it off, or let the printer print straight to its device.";
         const int FormerNamesKept = 5;
 
         readonly Windows windows;
         readonly Store store;
         readonly Drivers drivers;
+        readonly PrinterDefaults defaults;
         readonly string owner;
         readonly List<Queue> present;
 
@@ -22,6 +25,7 @@ namespace Wprn {
             this.store = store;
             this.drivers = drivers;
             this.owner = owner;
+            defaults = new PrinterDefaults(store, owner == Agent || owner == SelfCheck.Owner);
             present = windows.Printers();
         }
 
@@ -32,7 +36,8 @@ namespace Wprn {
         public Queue QueueOf(Printer wanted) {
             Record record = Records.FirstOrDefault(each => each.Id == wanted.Id);
             if (record == null) return null;
-            return Owned(record).Where(each => Data.Same(each.Port, wanted.Port)).OrderBy(each => each.Name != wanted.Name).FirstOrDefault();
+            return Owned(record).Where(each => Data.Same(each.Port, wanted.Port) && !IsStale(record, each))
+                .OrderBy(each => each.Name != wanted.Name).FirstOrDefault();
         }
 
         public void Apply(Plan plan) {
@@ -43,8 +48,10 @@ namespace Wprn {
             foreach (Record record in Records) Try(record, "A former printer", () => RemoveOutdated(record, plan));
             foreach (Printer wanted in installed) Try(records[wanted], wanted.Name, () => StepAside(wanted, records[wanted], installed));
             foreach (Printer wanted in installed) Try(records[wanted], wanted.Name, () => TakeName(wanted, records[wanted]));
+            // Last of all, because Windows may reset a printer's defaults when it is renamed.
+            foreach (Printer wanted in installed) Try(records[wanted], wanted.Name, () => Finish(wanted, records[wanted]));
             foreach (Record record in Records) {
-                record.Claims.RemoveAll(claim => !present.Any(queue => Matches(claim, queue)));
+                DropEmptyClaims(record);
                 if (record.Claims.Count == 0 && !records.ContainsValue(record)) store.State.Records.Remove(record);
             }
             RemoveUnusedPorts();
@@ -93,25 +100,36 @@ namespace Wprn {
             try {
                 // Windows has one version of a model. A script, which may be old, gives way to the
                 // agent's, and to whichever has come since that script last ran.
-                drivers.Provide(wanted.Model, driver, installed => owner != Agent
+                record.Version = drivers.Provide(wanted.Model, driver, installed => owner != Agent
                     && ((queue != null && record.Driver == driver.Id) || store.State.Records.Any(each => each.Owner == Agent && each.Driver == installed)));
             } catch (Failure) {
+                InstalledDriver kept = windows.DriverOf(wanted.Model);
+                record.Version = kept == null ? "" : kept.Named(record.Version);
                 if (queue != null) Describe(queue, wanted, queue.Model);
                 throw;
             }
             // Another driver may have dropped the defaults.
-            if (record.Driver != driver.Id || queue == null || !Data.Same(queue.Model, wanted.Model)) record.Settings = record.SettingsTried = "";
-            if (!wanted.IsOffer) {
-                if (queue == null) queue = Add(wanted, record);
-                else Describe(queue, wanted, wanted.Model);
-            }
+            if (record.Driver != driver.Id || (queue != null && !Data.Same(queue.Model, wanted.Model)))
+                PrinterDefaults.Forget(record);
+            if (!wanted.IsOffer && (queue == null || defaults.DropsAny(wanted, record))) Add(wanted, record);
+            else if (!wanted.IsOffer) Describe(queue, wanted, wanted.Model);
             record.Driver = driver.Id;
-            record.Version = driver.Version;
             record.IsDone = true;
-            if (!wanted.IsOffer) SetDefaults(queue, wanted, record);
         }
 
-        Queue Add(Printer wanted, Record record) {
+        void Finish(Printer wanted, Record record) {
+            Queue queue = QueueOf(wanted);
+            if (queue == null || record.Driver != wanted.Driver) return;
+            defaults.Set(queue, wanted, record);
+            if (wanted.Host == "" && windows.ForbidsHttpPrinting) throw new Failure(HttpIsForbidden);
+        }
+
+        void Add(Printer wanted, Record record) {
+            DropEmptyClaims(record);
+            // Whatever the record has on this port is being replaced for its defaults.
+            foreach (Claim claim in record.Claims) claim.IsStale |= Data.Same(claim.Port, wanted.Port);
+            record.Settings = record.UserSettings = "";
+            PrinterDefaults.Forget(record);
             // Its predecessor keeps the name until this one exists.
             string name = Exists(wanted.Name) ? SpareName(wanted.Name) : wanted.Name;
             record.Claims.Add(new Claim { Name = name, Port = wanted.Port });
@@ -125,12 +143,12 @@ namespace Wprn {
                 windows.Call("Adding the printer", "AddPrinter", name, wanted.Model, wanted.Port, wanted.Location, wanted.Comment);
             } catch (Failure failure) {
                 if (wanted.Host != "") throw;
+                if (windows.ForbidsHttpPrinting) throw new Failure(HttpIsForbidden + " " + failure.Message);
                 throw new Failure(failure.Message + " Check that the Windows feature Internet Printing Client is on, and that the PC can open " + wanted.Port);
             }
             Queue queue = new Queue { Name = name, Port = wanted.Port, Model = wanted.Model, Location = wanted.Location, Comment = wanted.Comment };
             present.Add(queue);
             store.Log("Added " + name + ".");
-            return queue;
         }
 
         void Describe(Queue queue, Printer wanted, string model) {
@@ -140,21 +158,9 @@ namespace Wprn {
             store.Log("Changed " + queue.Name + ".");
         }
 
-        void SetDefaults(Queue queue, Printer wanted, Record record) {
-            record.SettingsTried = wanted.Settings;
-            if (wanted.Settings != "" && wanted.Settings != record.Settings) {
-                try {
-                    Spooler.Apply(queue.Name, Server.Settings(wanted));
-                } catch (Exception error) {
-                    throw new Failure("It is installed, but its defaults could not be set. " + error.Message);
-                }
-                store.Log("Set the defaults of " + queue.Name + ".");
-            }
-            record.Settings = wanted.Settings;
-        }
-
         void RemoveOutdated(Record record, Plan plan) {
             Printer own = plan.Printers.FirstOrDefault(each => each.Id == record.Id && !each.IsOffer);
+            if (own == null && plan.IsByProxy) return;
             foreach (Queue queue in Owned(record)) {
                 // A printer that is to get its name succeeds it, too.
                 Printer successor = own ?? plan.Printers.FirstOrDefault(each => !each.IsOffer && Data.Same(each.Name, queue.Name));
@@ -185,7 +191,9 @@ namespace Wprn {
         }
 
         void Rename(Queue queue, Record record, string name) {
+            DropEmptyClaims(record);
             record.Claims.Add(new Claim { Name = name, Port = queue.Port });
+            PrinterDefaults.Forget(record);
             RememberName(record, queue.Name);
             store.Save();
             windows.Call("Renaming the printer", "RenamePrinter", queue.Name, name);
@@ -225,6 +233,14 @@ namespace Wprn {
         Queue Named(string name) { return present.FirstOrDefault(each => Data.Same(each.Name, name)); }
 
         List<Queue> Owned(Record record) { return present.Where(queue => record.Claims.Any(claim => Matches(claim, queue))).ToList(); }
+
+        void DropEmptyClaims(Record record) {
+            record.Claims.RemoveAll(claim => !present.Any(queue => Matches(claim, queue)));
+        }
+
+        static bool IsStale(Record record, Queue queue) {
+            return record.Claims.Any(claim => claim.IsStale && Matches(claim, queue));
+        }
 
         static bool Matches(Claim claim, Queue queue) { return Data.Same(claim.Name, queue.Name) && Data.Same(claim.Port, queue.Port); }
     }

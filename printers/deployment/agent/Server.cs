@@ -2,14 +2,44 @@
 namespace Wprn {
     using System;
     using System.IO;
+    using System.Linq;
     using System.Net;
     using System.Security.Cryptography;
     using System.Text;
 
     static class Server {
         const int Tls12 = 3072, PatienceMilliseconds = 120000, LargestAnswer = 16 << 20;
+        static readonly WebExceptionStatus[] NoAnswer = {
+            WebExceptionStatus.ConnectFailure, WebExceptionStatus.NameResolutionFailure,
+            WebExceptionStatus.Timeout
+        };
+
+        // The server chooses printers by the PC's address, which a proxy hides. So the system's proxy
+        // is used only once the server has proved to be out of direct reach.
+        static bool usesProxy;
 
         public static Plan Ask(string url, Key key, CheckIn checkIn) {
+            return DirectOrByProxy(url, () => AskOnce(url, key, checkIn));
+        }
+
+        static T DirectOrByProxy<T>(string url, Func<T> work) {
+            try {
+                return work();
+            } catch (NoConnection direct) {
+                IWebProxy proxy = WebRequest.DefaultWebProxy;
+                if (usesProxy || proxy == null || proxy.IsBypassed(new Uri(url))) throw;
+                usesProxy = true;
+                try {
+                    return work();
+                } catch (Failure failure) {
+                    usesProxy = false;
+                    throw new Failure(direct.Message + " Through the system's proxy: " + failure.Message);
+                }
+            }
+        }
+
+        static Plan AskOnce(string url, Key key, CheckIn checkIn) {
+            checkIn.IsByProxy = usesProxy;
             checkIn.Nonce = Guid.NewGuid().ToString();
             byte[] question = Data.Write(checkIn);
             MemoryStream answer = new MemoryStream();
@@ -19,13 +49,17 @@ namespace Wprn {
             Plan plan = Data.Read<Plan>(answer.ToArray());
             if (plan.Request != Data.Hash(question))
                 throw new Failure("The plan answers another request, so nothing was changed.");
+            plan.IsByProxy = usesProxy;
             foreach (Driver driver in plan.Drivers) driver.Url = url + driver.Url;
             foreach (Printer printer in plan.Printers) printer.SettingsUrl = url + printer.SettingsUrl;
             return plan;
         }
 
         public static void Download(string what, string url, string path, long size) {
-            using (Stream file = File.Create(path)) Fetch("Downloading " + what, url, file, size, null, null);
+            DirectOrByProxy(url, () => {
+                using (Stream file = File.Create(path))
+                    return Fetch("Downloading " + what, url, file, size, null, null);
+            });
         }
 
         public static byte[] Settings(Printer printer) {
@@ -57,6 +91,9 @@ namespace Wprn {
             // Zero lets Windows choose, and naming any version would then forbid the newer ones.
             if (ServicePointManager.SecurityProtocol != 0) ServicePointManager.SecurityProtocol |= (SecurityProtocolType)Tls12;
             HttpWebRequest request = (HttpWebRequest)WebRequest.Create(url);
+            if (!usesProxy) request.Proxy = null;
+            // As SYSTEM these are the computer account's, which a proxy with Windows logins may know.
+            else request.Proxy.Credentials = CredentialCache.DefaultCredentials;
             request.Timeout = request.ReadWriteTimeout = PatienceMilliseconds;
             request.AllowAutoRedirect = request.KeepAlive = request.ServicePoint.Expect100Continue = false;
             try {
@@ -73,8 +110,12 @@ namespace Wprn {
                     return response.Headers["WPRN-Signature"];
                 }
             } catch (WebException error) {
+                string cause = doing + " failed: " + error.GetBaseException().Message;
+                if (NoAnswer.Contains(error.Status)) throw new NoConnection(cause);
+                if (error.Status == WebExceptionStatus.TrustFailure)
+                    throw new Failure(cause + " This PC must trust the server's certificate.");
                 using (HttpWebResponse response = (HttpWebResponse)error.Response)
-                    throw new Failure(doing + " failed: " + (response == null ? error.GetBaseException().Message : Refusal(response)));
+                    throw new Failure(response == null ? cause : doing + " failed: " + Refusal(response));
             } catch (IOException error) {
                 throw new Failure(doing + " failed: " + error.Message);
             }

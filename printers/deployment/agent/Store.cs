@@ -27,7 +27,12 @@ namespace Wprn {
 
         public void Dispose() { turn.Dispose(); }
 
-        public void Save() { Put(Path.Combine(Private, "state.json"), Data.Write(State)); }
+        // The state is kept twice, because losing the key in it would lock this PC out.
+        public void Save() {
+            byte[] json = Data.Write(State);
+            Put(Path.Combine(Private, "state-copy.json"), json);
+            Put(Path.Combine(Private, "state.json"), json);
+        }
 
         // Whole or not at all, even if the power fails. Returns whether the file changed.
         public static bool Put(string path, byte[] content) {
@@ -90,12 +95,24 @@ namespace Wprn {
 
         State Load() {
             string path = Path.Combine(Private, "state.json");
+            State state = Read(path), copy = Read(Path.Combine(Private, "state-copy.json"));
+            if (copy != null && (state == null || (state.Key == null && copy.Key != null))) return copy;
+            if (state != null || !File.Exists(path)) return state ?? new State();
+            string trouble = "Its records were damaged, so it no longer knows its own printers.";
+            return new State { Trouble = trouble, TroubleDay = Data.Day(0) };
+        }
+
+        // Returns null if the file is missing or damaged.
+        static State Read(string path) {
+            if (!File.Exists(path)) return null;
+            byte[] json = File.ReadAllBytes(path);
             try {
-                return File.Exists(path) ? Data.Read<State>(File.ReadAllBytes(path)) : new State();
-            } catch (IOException) {
-                throw;
+                State state = Data.Read<State>(json);
+                bool isSound = state.Records.All(each => each.Id != null && each.Claims != null)
+                    && (state.Key == null || (state.Key.IsSound() && state.Replaced != null));
+                return isSound ? state : null;
             } catch (Exception) {
-                return new State { Trouble = "Its records were damaged, so it no longer knows its own printers.", TroubleDay = Data.Day(0) };
+                return null;
             }
         }
     }

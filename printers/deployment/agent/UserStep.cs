@@ -1,4 +1,5 @@
-// One run as a user: note the user's groups, replace old connections, and set the default once.
+// One run as a user: replace old connections, set the default printer once, and give the user
+// the defaults of printers that take none for the whole PC.
 namespace Wprn {
     using System;
     using System.IO;
@@ -16,14 +17,14 @@ namespace Wprn {
         public UserStep(Windows windows) { this.windows = windows; }
 
         public int Run(string folder) {
-            string[] groups = windows.Groups("", windows.Value(Key, "Groups").Split('\n')).ToArray();
-            windows.Write(Key, "Groups", "String", string.Join("\n", groups));
-            string sid = groups[0].Split('=')[0];
+            string sid = windows.Groups("", new string[0])[0].Split('=')[0];
+            windows.Write(Key, "LastRun", "String", Data.Day(0));
             Orders orders = Read(Path.Combine(folder, OrdersFile));
             // The orders may be old, and nothing is taken away for a printer that has gone since.
             string[] present = windows.Printers().Select(each => each.Name).ToArray();
             orders.Printers.RemoveAll(order => !present.Contains(order.Name));
             foreach (Order order in orders.Printers) Try(() => TakeOver(order));
+            foreach (Order order in orders.Printers) Try(() => SetDefaults(order));
             UserDefault own = orders.Defaults.FirstOrDefault(each => each.Sid == sid);
             // A new user has none until the machine's step has told the server of the user's groups.
             Order assigned = own == null ? null : orders.Printers.FirstOrDefault(each => each.Id == own.Printer);
@@ -38,6 +39,20 @@ namespace Wprn {
             } catch (Failure failure) {
                 windows.Say(error = failure.Message);
             }
+        }
+
+        // Once for each change, so that the user's own choices last. A rename may have reset them.
+        void SetDefaults(Order order) {
+            byte[] bin = Convert.FromBase64String(order.Settings);
+            string mark = "Defaults " + order.Id, wanted = bin.Length == 0 ? "" : Data.Hash(bin) + order.Name;
+            if (windows.Value(Key, mark) == wanted) return;
+            try {
+                Spooler.SetForThisUser(order.Name, bin.Length == 0 ? null : new Settings(bin));
+            } catch (Exception cause) {
+                throw new Failure("The defaults of " + order.Name + " could be set neither for the PC "
+                    + "nor for this user. " + cause.Message);
+            }
+            windows.Write(Key, mark, "String", wanted);
         }
 
         // A laptop may move between two networks' defaults. It follows only until its user chooses.

@@ -8,7 +8,24 @@ namespace Wprn {
 
     class Queue { public string Name, Port, Model, Location, Comment; }
 
+    class InstalledDriver {
+        public string Version, Inf;
+
+        // An INF may leave out trailing zeros, or pad its numbers.
+        public bool Is(string version) {
+            uint number;
+            uint[] numbers = (version + ".0.0.0").Split('.').Take(4)
+                .Select(each => uint.TryParse(each, out number) ? number : 0).ToArray();
+            return string.Join(".", numbers) == Version;
+        }
+
+        public string Named(string expected) { return Is(expected) ? expected : Version; }
+    }
+
     class Windows {
+        public const string PrinterPolicies =
+            @"HKEY_LOCAL_MACHINE\SOFTWARE\Policies\Microsoft\Windows NT\Printers";
+
         readonly Host host;
 
         public Windows(Host host) { this.host = host; }
@@ -35,6 +52,22 @@ namespace Wprn {
             }).ToList();
         }
 
+        // Returns null if Windows lacks the model.
+        public InstalledDriver DriverOf(string model) {
+            string environment = Architecture == "amd64" ? "Windows x64"
+                : Architecture == "x86" ? "Windows NT x86" : "Windows " + Architecture;
+            string[] cells = Call("Listing drivers", "Driver", model, environment);
+            if (cells.Length == 0) return null;
+            ulong packed;
+            ulong.TryParse(cells[0], out packed); // Four numbers of 16 bits each.
+            var numbers = new[] { 48, 32, 16, 0 }.Select(shift => (packed >> shift) & 0xFFFF);
+            return new InstalledDriver { Version = string.Join(".", numbers), Inf = cells[1] };
+        }
+
+        public bool ForbidsHttpPrinting {
+            get { return Value(PrinterPolicies, "DisableHTTPPrinting") == "1"; }
+        }
+
         public string[] Values(string key, string name) { return Call("Reading the registry", "Read", key, name); }
 
         public string Value(string key, string name) { return Values(key, name).FirstOrDefault() ?? ""; }
@@ -56,9 +89,16 @@ namespace Wprn {
         // Each is "SID=NAME", the account itself first. Without a domain controller a SID has no
         // name, and the one that it had before stands in.
         public List<string> Groups(string account, IEnumerable<string> before) {
-            return Call("Reading groups", "Groups", account).Select(
-                entry => entry.EndsWith("=") ? before.FirstOrDefault(old => old.StartsWith(entry)) ?? entry : entry
-            ).ToList();
+            return WithNames(Call("Reading groups", "Groups", account), before);
+        }
+
+        public List<string> GroupsInToken(IntPtr token, IEnumerable<string> before) {
+            return WithNames(Call("Reading a user's groups", "TokenGroups", token.ToString()), before);
+        }
+
+        static List<string> WithNames(string[] groups, IEnumerable<string> before) {
+            return groups.Select(entry => !entry.EndsWith("=") ? entry
+                : before.FirstOrDefault(old => old.StartsWith(entry)) ?? entry).ToList();
         }
     }
 }

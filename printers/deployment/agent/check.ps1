@@ -1,4 +1,4 @@
-# Tries each thing that the installed agent needs of Windows. Run it as an administrator.
+# Tries what WPRN assumes of Windows, and writes a report. Run it as an administrator.
 $ErrorActionPreference = 'Stop'
 & (Join-Path $PSScriptRoot 'agent.ps1') -Task check
 exit $LASTEXITCODE

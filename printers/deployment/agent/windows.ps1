@@ -36,8 +36,14 @@ function Find-Printer($name) {
     Get-Printer | Where-Object { $_.Name -eq $name }
 }
 
-function Get-Groups($account) {
-    $identity = if ($account) { New-Object Security.Principal.WindowsIdentity $account } else { [Security.Principal.WindowsIdentity]::GetCurrent() }
+function Get-Groups($account, $token) {
+    $identity = if ($token) {
+        [Security.Principal.WindowsIdentity]::new([IntPtr][long]$token)
+    } elseif ($account) {
+        New-Object Security.Principal.WindowsIdentity $account
+    } else {
+        [Security.Principal.WindowsIdentity]::GetCurrent()
+    }
     foreach ($sid in @($identity.User) + @($identity.Groups)) {
         try { "$sid=$($sid.Translate([Security.Principal.NTAccount]))" } catch { "$sid=" }
     }
@@ -48,13 +54,18 @@ function Invoke-Action($action, $a) {
         'Say' { Write-Host $a[0] }
         'Run' { $rest = @($a | Select-Object -Skip 1); & (Join-Path $env:SystemRoot "System32\$($a[0])") @rest | Out-Null; $LASTEXITCODE }
         'Groups' { Get-Groups $a[0] }
+        'TokenGroups' { Get-Groups '' $a[0] }
+        'Shell' { "$($PSVersionTable.PSVersion), $($ExecutionContext.SessionState.LanguageMode)" }
         'Keys' { Get-ChildItem -LiteralPath "Registry::$($a[0])" -Name -ErrorAction SilentlyContinue }
         'Read' { $name = $a[1]; Get-ItemProperty -LiteralPath "Registry::$($a[0])" -ErrorAction SilentlyContinue | ForEach-Object { $_.$name } }
         'Write' {
             if (-not (Test-Path -LiteralPath "Registry::$($a[0])")) { New-Item -Path "Registry::$($a[0])" | Out-Null }
             New-ItemProperty -LiteralPath "Registry::$($a[0])" -Name $a[1] -PropertyType $a[2] -Value $a[3] -Force | Out-Null
         }
-        'Drivers' { Get-PrinterDriver | ForEach-Object { $_.Name } }
+        'Driver' {
+            Get-PrinterDriver | Where-Object { $_.Name -eq $a[0] -and $_.PrinterEnvironment -eq $a[1] } |
+                ForEach-Object { "$($_.DriverVersion)", "$($_.InfPath)" }
+        }
         'AddDriver' { Add-PrinterDriver -Name $a[0] -InfPath $a[1] }
         'Ports' { Get-PrinterPort | ForEach-Object { $_.Name } }
         'AddPort' { Add-PrinterPort -Name $a[0] -PrinterHostAddress $a[1] -PortNumber $a[2] }
@@ -66,6 +77,7 @@ function Invoke-Action($action, $a) {
         'RenamePrinter' { Rename-Printer -InputObject (Find-Printer $a[0]) -NewName $a[1] }
         'RemovePrinter' { Remove-Printer -InputObject (Find-Printer $a[0]) }
         'SetDefault' { (New-Object -ComObject WScript.Network).SetDefaultPrinter($a[0]) }
+        'AddConnection' { (New-Object -ComObject WScript.Network).AddWindowsPrinterConnection($a[0]) }
         'RemoveConnection' { (New-Object -ComObject WScript.Network).RemovePrinterConnection($a[0], $true, $true) }
         'Tasks' { Get-ScheduledTask -TaskPath '\' -ErrorAction SilentlyContinue | ForEach-Object { $_.TaskName } }
         'AddTask' { Register-ScheduledTask -TaskName $a[0] -Xml $a[1] -Force | Out-Null }

@@ -29,7 +29,13 @@ New-Module { function Rename-Printer {
     try { Ask RenamePrinter $InputObject.Name $NewName } catch { $PSCmdlet.WriteError($_) }
 } } | Import-Module
 function Remove-Printer { param([Parameter(Mandatory)]$InputObject) Ask RemovePrinter $InputObject.Name }
-function Get-PrinterDriver { [CmdletBinding()] param() Named Drivers }
+function Get-PrinterDriver {
+    [CmdletBinding()] param()
+    $cells = @(Ask DriverRows)
+    for ($at = 0; $at -lt $cells.Count; $at += 4) {
+        [pscustomobject]@{ Name = $cells[$at]; PrinterEnvironment = $cells[$at + 1]; DriverVersion = [uint64]$cells[$at + 2]; InfPath = $cells[$at + 3] }
+    }
+}
 function Add-PrinterDriver { param([Parameter(Mandatory)][string]$Name, [string]$InfPath) Ask AddDriver $Name $InfPath }
 function Get-PrinterPort { [CmdletBinding()] param() Named Ports }
 function Remove-PrinterPort { param([Parameter(Mandatory)]$InputObject) Ask RemovePort $InputObject.Name }
@@ -62,10 +68,11 @@ function New-Object {
     param([ValidateSet('WScript.Network')]$ComObject)
     [pscustomobject]@{} |
         Add-Member -PassThru ScriptMethod SetDefaultPrinter { Ask SetDefault $args[0] } |
+        Add-Member -PassThru ScriptMethod AddWindowsPrinterConnection { Ask AddConnection $args[0] } |
         Add-Member -PassThru ScriptMethod RemovePrinterConnection { Ask RemoveConnection $args[0] }
 }
 function Add-Type { param($TypeDefinition, $ReferencedAssemblies) Microsoft.PowerShell.Utility\Add-Type -TypeDefinition $TypeDefinition }
-function Read-Groups($account) { Ask Groups $account }
+function Read-Groups($account, $token) { if ($token) { Ask TokenGroups $token } else { Ask Groups $account } }
 Set-Alias Get-Groups Read-Groups
 foreach ($name in 'pnputil.exe', 'expand.exe', 'icacls.exe', 'certutil.exe') {
     Set-Item "function:Start-$name" "`$global:LASTEXITCODE = [int](Ask Run $name @args)"

@@ -3,6 +3,7 @@
 import base64
 import os
 import re
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -21,15 +22,17 @@ QUIET_POWERSHELL = {
 STRING = "['‘’‚‛]((?:[^'‘’‚‛]|['‘’‚‛]{2})*)['‘’‚‛]"
 
 
-def compile_agent(folder):
+def compile_agent(folder, code=None):
     """As C# 5, and with only the assemblies that windows.ps1 names."""
-    (folder / "Agent.cs").write_text(packaging.code())
+    (folder / "Agent.cs").write_text(code or packaging.code())
     named = re.search(r"Assemblies (.*)", (packaging.SOURCES / "windows.ps1").read_text())[1]
     references = [f"-r:{name}" for name in ("System", *re.findall(r"'(.*?)'", named))]
     options = ["-langversion:5", "-noconfig", "-warnaserror", "-out:agent.exe", *references]
     subprocess.run([program("mcs"), *options, "Agent.cs", HERE / "host.cs"], cwd=folder, check=True)
     library = ["-shared", "-fPIC", "-o", "winspool.drv", HERE / "winspool.c"]
     subprocess.run([program("gcc"), *library], cwd=folder, check=True)
+    for name in ("wtsapi32.dll", "kernel32.dll"):
+        shutil.copy(folder / "winspool.drv", folder / name)
     return folder
 
 
@@ -40,7 +43,7 @@ class Pc(Windows):
         self.env = isolated_environment() | {
             "SystemRoot": str(root / "Windows"),
             "ProgramFiles": str(root / "Programs"),
-            "SPOOLER_LOG": str(root / "spooler.log"),
+            "SPOOLER": str(self.spooler),
             "LD_LIBRARY_PATH": str(built),
             "HOME": str(root),
             **QUIET_POWERSHELL,
@@ -67,7 +70,12 @@ class Pc(Windows):
         """Returns the exit code, which Linux cuts to one byte."""
         self.changes, self.said, self.user = [], [], user
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-        with subprocess.Popen(list(map(str, command)), env=self.env, **pipes) as process:
+        env = (
+            self.env
+            | {"SESSIONS": str(len(self.logged_on))}
+            | ({"SPOOLER_USER": user} if user else {})
+        )
+        with subprocess.Popen(list(map(str, command)), env=env, **pipes) as process:
             for line in process.stdout:
                 if not line.startswith(b"? "):
                     self.said.append(line.decode().strip())
@@ -98,13 +106,13 @@ class Pc(Windows):
     def output(self):
         return "\n".join(self.said)
 
-    def settings_of(self, name):
-        """The last defaults that the spooler was given, and its registry values."""
-        log, found = self.root / "spooler.log", {}
-        for line in log.read_text().splitlines() if log.exists() else []:
-            printer, value, data = map(bytes.fromhex, line.split(" "))
-            if printer.decode("utf-16-le") == name:
-                found |= (
-                    {value.decode("utf-16-le"): data} if value else DevMode.decode(data).describe()
-                )
+    def settings_of(self, name, user="pc"):
+        """The defaults that the spooler holds for the PC or a user, and the registry values."""
+        found = {}
+        for path in self.files_of(name):
+            _, kind, owner = path.name.split(" ", 2)
+            if kind == "value":
+                found[owner] = path.read_bytes()
+            elif owner == user:
+                found |= DevMode.decode(path.read_bytes()).describe()
         return found

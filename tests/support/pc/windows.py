@@ -1,4 +1,15 @@
-"""Answers the actions of windows.ps1, and refuses what Windows is documented to refuse."""
+"""Answers the actions of windows.ps1, and refuses what Windows is documented to refuse.
+
+`modes` holds what Windows is only reported to do:
+
+    rename wipes defaults   a renamed printer has the driver's own defaults again
+    keeps newer driver      Add-PrinterDriver succeeds, but leaves a newer version in place
+    refuses older driver    Add-PrinterDriver fails on an older version
+    terminal                Windows Terminal is the console, and ignores -WindowStyle
+    http printing allowed   DisableHTTPPrinting does not stop a printer from being added
+
+winspool.c has those of the spooler's own calls.
+"""
 
 import hashlib
 import shutil
@@ -14,6 +25,8 @@ MACHINE = "HKEY_LOCAL_MACHINE"
 DEFAULTS = r"HKEY_CURRENT_USER\Software\Microsoft\Windows NT\CurrentVersion\Windows"
 CONNECTIONS = r"HKEY_CURRENT_USER\Printers\Connections"
 READING = {"Say", "Groups", "Keys", "Read", "Values", "Drivers", "Ports", "Printers", "Tasks"}
+READING |= {"Driver", "DriverRows", "TokenGroups", "Shell"}
+POLICIES = rf"{MACHINE}\SOFTWARE\Policies\Microsoft\Windows NT\Printers"
 _OPEN_TO_USERS = READING | {"Write", "SetDefault", "RemoveConnection"}
 PUBLISHER_NOT_TRUSTED = 0xE0000242 - 2**32
 
@@ -25,6 +38,22 @@ class RefusalError(Exception):
 def require(holds, complaint):
     if not holds:
         raise RefusalError(complaint)
+
+
+def _hash(name):
+    """As in winspool.c."""
+    units = memoryview(name.encode("utf-16-le")).cast("H")
+    return sum(unit * 31**at for at, unit in enumerate(units)) % 2**32
+
+
+def _version_in(inf):
+    return Path(inf).read_text(errors="replace").partition("DriverVer")[2].split(",")[1].split()[0]
+
+
+def _packed(version):
+    return sum(
+        int(each) << shift for each, shift in zip(version.split("."), (48, 32, 16, 0), strict=False)
+    )
 
 
 class Queue(NamedTuple):
@@ -40,6 +69,9 @@ class Windows:
     def __init__(self, root, name):
         self.repository = root / "System32/DriverStore/FileRepository"
         self.repository.mkdir(parents=True)
+        self.spooler = root / "spooler"
+        self.spooler.mkdir()
+        self.modes, self.infs, self.logged_on = set(), {}, []
         self.printers, self.ports, self.drivers, self.tasks = {}, {}, {}, {}
         self.trusted, self.grants, self.said = [], {}, []
         self.groups, self.user = {"computer": [rf"S-1-5-21-1-5=CORP\{name}$"]}, None
@@ -48,6 +80,7 @@ class Windows:
         system = rf"{MACHINE}\SYSTEM\CurrentControlSet"
         self.environment = self.registry[rf"{system}\Control\Session Manager\Environment"]
         self.environment["PROCESSOR_ARCHITECTURE"] = "AMD64"
+        self.registry[rf"{system}\Control\Print\Providers\Internet Print Provider"] = {}
         network = {"Hostname": name, "Domain": "corp.example"}
         self.registry[rf"{system}\Services\Tcpip\Parameters"] = network
         policy = rf"{MACHINE}\SOFTWARE\Microsoft\Windows\CurrentVersion\Group Policy\State\Machine"
@@ -55,6 +88,9 @@ class Windows:
 
     def perform(self, action, arguments):
         require(not self.user or action in _OPEN_TO_USERS, "Access is denied.")
+        if (forced := self.spooler / "forced driver install").exists():
+            self._use_driver(*forced.read_text("utf-16-le").split("\0"))
+            forced.unlink()
         return [str(each) for each in getattr(self, action)(*arguments) or []]
 
     def key(self, path, user=None):
@@ -62,6 +98,18 @@ class Windows:
 
     def default_of(self, user):
         return self.registry[self.key(DEFAULTS, user)].get("Device", "").partition(",")[0]
+
+    def files_of(self, printer):
+        return list(self.spooler.glob(f"{_hash(printer)} *"))
+
+    def shows_window(self, task):
+        """Whether a user sees a console window when this task starts."""
+        command, arguments = (
+            self.tasks[task].findtext(f".//{{*}}{n}") for n in ("Command", "Arguments")
+        )
+        if command.endswith("conhost.exe"):
+            return not arguments.startswith("--headless ")
+        return "terminal" in self.modes or "-WindowStyle Hidden" not in arguments
 
     def _named(self, name):
         return next((each for each in self.printers if each.lower() == name.lower()), None)
@@ -77,6 +125,12 @@ class Windows:
         groups = self.groups["computer" if account else self.user]
         require(groups is not None, "There are currently no logon servers available.")
         return groups
+
+    def TokenGroups(self, token):
+        return self.groups[self.logged_on[int(token) - 1]]
+
+    def Shell(self):
+        return ["5.1, FullLanguage"]
 
     def Keys(self, key):
         prefix = f"{self.key(key)}\\"
@@ -124,13 +178,30 @@ class Windows:
         return 0
 
     def Drivers(self):
+        """Only the agent of 55f7733 asks this."""
         return self.drivers
+
+    def DriverRows(self):
+        environment = {"AMD64": "Windows x64"}.get(self.environment["PROCESSOR_ARCHITECTURE"], "")
+        for model, version in self.drivers.items():
+            yield from (model, environment, _packed(version), self.infs.get(model, ""))
+
+    def Driver(self, model, environment):
+        cells = list(self.DriverRows())
+        rows = (cells[at : at + 4] for at in range(0, len(cells), 4))
+        return next((row[2:] for row in rows if row[:2] == [model, environment]), [])
 
     def AddDriver(self, model, inf):
         require(self.repository in Path(inf).parents, "The INF is not in the driver store.")
         text = Path(inf).read_text(errors="replace")
         require(f'"{model}"' in text, "The specified driver does not exist in the driver store.")
-        self.drivers[model] = text.partition("DriverVer")[2].split(",")[1].split()[0]
+        is_older = _packed(_version_in(inf)) < _packed(self.drivers.get(model, "0"))
+        require(not is_older or "refuses older driver" not in self.modes, "It is blocked.")
+        if not is_older or "keeps newer driver" not in self.modes:
+            self._use_driver(model, inf)
+
+    def _use_driver(self, model, inf):
+        self.drivers[model], self.infs[model] = _version_in(inf), inf
 
     def Ports(self):
         return self.ports
@@ -153,6 +224,8 @@ class Windows:
         require(driver in self.drivers, "The specified driver does not exist.")
         require(port in self.ports or port.startswith("http"), "The port does not exist.")
         require(len(port) < 260, "The port's name is too long.")
+        is_forbidden = self.registry[POLICIES].get("DisableHTTPPrinting") == "1" and "://" in port
+        require(not is_forbidden or "http printing allowed" in self.modes, "The name is invalid.")
         self.ports.setdefault(port, ())
         self.printers[name] = Queue(port, driver, location, comment)
 
@@ -164,9 +237,19 @@ class Windows:
         require(name in self.printers, "The specified printer does not exist.")
         self._check_new_name(new_name)
         self.printers[new_name] = self.printers.pop(name)
+        for path in self.files_of(name):
+            if "rename wipes defaults" in self.modes:
+                path.unlink()
+            else:
+                path.rename(path.with_name(f"{_hash(new_name)} {path.name.partition(' ')[2]}"))
 
     def RemovePrinter(self, name):
         require(self.printers.pop(name, None), "The specified printer does not exist.")
+        for path in self.files_of(name):
+            path.unlink()
+
+    def AddConnection(self, url):
+        self.AddPrinter("A printer on the web", next(iter(self.drivers)), url, "", "")
 
     def SetDefault(self, name):
         require(self.user and self._named(name), "There is no printer called that.")

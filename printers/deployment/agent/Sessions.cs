@@ -1,0 +1,47 @@
+// Reads the tokens of the users who are logged on. Unlike the registry, a user cannot alter these.
+namespace Wprn {
+    using System;
+    using System.ComponentModel;
+    using System.Runtime.InteropServices;
+
+    static class Sessions {
+        [StructLayout(LayoutKind.Sequential)]
+        struct Session { public int Id; public IntPtr Station; public int State; }
+
+        const int PrivilegeNotHeld = 1314;
+
+        [DllImport("wtsapi32.dll", SetLastError = true)]
+        static extern bool WTSEnumerateSessionsW(
+            IntPtr server, int reserved, int version, out IntPtr sessions, out int count);
+        [DllImport("wtsapi32.dll", SetLastError = true)]
+        static extern bool WTSQueryUserToken(int session, out IntPtr token);
+        [DllImport("wtsapi32.dll")]
+        static extern void WTSFreeMemory(IntPtr memory);
+        [DllImport("kernel32.dll")]
+        static extern bool CloseHandle(IntPtr handle);
+
+        // Only SYSTEM may do this. A token is valid until `use` returns.
+        public static void ForEachToken(Action<IntPtr> use) {
+            IntPtr sessions, token;
+            int count, size = Marshal.SizeOf(typeof(Session));
+            if (!WTSEnumerateSessionsW(IntPtr.Zero, 0, 1, out sessions, out count))
+                throw new Win32Exception();
+            try {
+                for (int at = 0; at < count; at++) {
+                    if (!WTSQueryUserToken(Marshal.ReadInt32(sessions, at * size), out token)) {
+                        int error = Marshal.GetLastWin32Error();
+                        if (error == PrivilegeNotHeld) throw new Win32Exception(error);
+                        continue; // Nobody is logged on to this session.
+                    }
+                    try {
+                        use(token);
+                    } finally {
+                        CloseHandle(token);
+                    }
+                }
+            } finally {
+                WTSFreeMemory(sessions);
+            }
+        }
+    }
+}
