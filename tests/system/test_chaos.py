@@ -13,7 +13,7 @@ import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 import httpx
 import psutil
@@ -23,7 +23,7 @@ from printers.protocol.ipp_codes import GroupTag, Operation, is_success
 from tests.support.environment import DATABASE_URL, wait_for
 from tests.support.ipp_client import call
 from tests.support.site import Site
-from tests.support.strict_devices import KINDS
+from tests.support.strict_devices import KINDS, RawDevice
 
 JOBS, SEED = int(os.environ.get("CHAOS_JOBS", 90)), int(os.environ.get("CHAOS_SEED", 1))
 FAULTS = ["hang up", "busy", "drop unread", "reset early", "reset late", "lose", "stall", "refuse"]
@@ -59,15 +59,14 @@ def send_jobs(servers, number, count):
     return sent
 
 
-def lock_database(site, seconds):
+@contextmanager
+def locked_database(site, mode=""):
     if url := site.env["WPRN_DATABASE_URL"]:
         with psycopg.connect(url) as database:
-            database.execute("LOCK TABLE printers_job")
-            time.sleep(seconds)
+            yield database.execute(f"LOCK TABLE printers_job {mode}")
     else:
         with closing(sqlite3.connect(site.data / "wprn.sqlite3", timeout=30)) as database:
-            database.execute("BEGIN IMMEDIATE")
-            time.sleep(seconds)
+            yield database.execute("BEGIN IMMEDIATE")
 
 
 def make_trouble(servers, devices, is_over):
@@ -80,7 +79,8 @@ def make_trouble(servers, devices, is_over):
             (device := chance.choice(devices)).is_on = False
             threading.Timer(3, setattr, [device, "is_on", True]).start()
         elif kind == "database locked":
-            lock_database(server, 2)
+            with locked_database(server):
+                time.sleep(2)
         elif kind == "server killed":
             server.stop()
             server.start(healthy=False)
@@ -147,3 +147,27 @@ def test_every_accepted_job_prints_once_or_is_visibly_not_printed(site, bucket, 
     site.python(SWEEP)
     left = [*site.data.glob("files/jobs/*"), *(k for k in bucket.stored() if k.startswith("jobs/"))]
     assert left == []
+
+
+def test_a_locked_database_loses_no_outcome_and_holds_up_no_reader(site):
+    with RawDevice("stall") as device, ThreadPoolExecutor() as pool:
+        site.import_driver()
+        site.add_printers({"name": "one", "device_uri": device.uri})
+        token = site.ask("AgentKey.current().for_agent['Token']")
+        url = f"{site.start().url}/printers/one"
+        call(site.http, url, Operation.PRINT_JOB, b"first")
+        wait_for(lambda: site.ask("Job.objects.get().stage") == "sending")
+        with locked_database(site, "IN EXCLUSIVE MODE"):  # Like SQLite's lock, it lets readers in.
+            device.released.set()
+            writes = [pool.submit(call, site.http, url, 2, b"later") for _ in range(4)]
+            for _ in range(20):
+                time.sleep(0.25)
+                assert call(site.http, url, Operation.GET_JOBS).code == 0
+                access = {"Authorization": f"Bearer {token}"}
+                assert site.http.post(
+                    "/agent/check-in", json={"Name": "a"}, headers=access
+                ).is_success
+            assert not any(each.done() for each in writes)
+        assert [each.result().code for each in writes] == [0] * 4
+        wait_for(lambda: site.run("list_jobs").stdout.count("Printed") == 5)
+    assert device.printed == [b"first", *[b"later"] * 4]
