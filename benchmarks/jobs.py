@@ -130,11 +130,12 @@ def large_job(folder):
             time.sleep(2)  # The other server may still be removing its last document.
             return 500 / seconds(print_one, port)
 
+        print_one(site.port, SMALL)  # So that what any first job loads does not count as growth.
         processes = psutil.Process(site.process.pid).children()
         before = [peak_memory(each) for each in processes]
         ours, peer = medians(7, ours=lambda: speed(site.port), cupsd=lambda: speed(cups.port))
         growth = [peak_memory(each) - was for each, was in zip(processes, before, strict=True)]
-        assert len(set(device.jobs)) == 1
+        assert len(set(device.jobs[1:])) == 1
     say(f"{ours:,.0f} MB/s, {ours / peer:.2f} of cupsd's {peer:,.0f} MB/s")
     say(f"the server's processes grew by {sum(growth) / MB:.0f} MB in all")
 

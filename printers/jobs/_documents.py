@@ -35,6 +35,7 @@ logger = logging.getLogger(__name__)
 FOLDER = "jobs"
 _FRAME_BYTES = 512 * 1024
 _PLAIN_BYTES = _FRAME_BYTES - 16
+_WRITE_OUT_BYTES = 16 * _FRAME_BYTES
 _ROOM_TO_LEAVE = 256 * 1024**2  # The database must still be able to record that jobs have printed.
 _DRAFT_PREFIX = "job-"
 
@@ -106,6 +107,10 @@ class Draft:
             nonce = _nonce(next(self._indexes))
             self._file.write(self._cipher.encrypt(nonce, pending[:_PLAIN_BYTES], None))
         del self._pending[:_PLAIN_BYTES]
+        if (written := self._file.tell()) % _WRITE_OUT_BYTES == 0 and hasattr(os, "posix_fadvise"):
+            # This starts the disk on what has arrived, so the final sync has little left to do.
+            start = written - _WRITE_OUT_BYTES
+            os.posix_fadvise(self._file.fileno(), start, _WRITE_OUT_BYTES, os.POSIX_FADV_DONTNEED)
 
     def _drop_file(self) -> None:
         if self._file:

@@ -12,7 +12,7 @@ from printers.protocol.ipp import IppError
 from printers.protocol.ipp_codes import Status
 
 _WINDOW_BITS = {"gzip": 16 + zlib.MAX_WBITS, "deflate": -zlib.MAX_WBITS}
-_BATCH_BYTES = 1024**2  # Handing less to a thread would cost more than the thread saves.
+_BATCH_BYTES = 512 * 1024  # Handing less to a thread would cost more than the thread saves.
 
 
 def check_compression(name: str) -> None:
