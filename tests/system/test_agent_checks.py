@@ -57,6 +57,10 @@ def test_each_user_gets_the_defaults_that_the_pc_will_not_take(site, pc, mode):
     assert (pc.settings_of("Hall"), pc.settings_of("Hall", ANN)) == ({}, {"Paper": "A4"})
     wait_for(lambda: reported(site, "defaults_by", "error") == ["users", ""])
 
+    pc.RemovePrinter("Hall")
+    assert pc.agent() == pc.agent("user", user=ANN) == 0
+    assert pc.settings_of("Hall", ANN) == {"Paper": "A4"}
+
     change(site, "change('Hall', paper='A5')")
     assert pc.agent() == 0
     pc.env["SPOOLER_REFUSES"] = "1"
@@ -95,7 +99,19 @@ def test_a_pc_follows_a_trial_a_publication_and_a_rollback(site, pc, mode):
     del pc.env["SPOOLER_REFUSES_FORCE"]
     assert version() == "1.0"
     pc.drivers[packages.MODEL] = "9.0"  # As Windows Update may.
-    assert version() == "1.0"
+    for path in pc.files_of("Hall"):
+        path.unlink()
+    assert (version(), pc.settings_of("Hall")) == ("1.0", {"Paper": "A4"})
+
+
+def test_a_refused_driver_is_not_taken_for_installed_because_of_its_number(site, pc):
+    assert pc.agent() == 0
+    (pc.folder / "private/state.json").write_text("{}")
+    site.import_driver("--publish", extra="; Repaired")
+    change(site, "change('Hall', paper='A5')")
+    pc.refused, pc.env["SPOOLER_REFUSES_FORCE"] = {"AddDriver": ""}, "1"
+    assert (pc.agent(), "Windows keeps" in pc.output) == (1, True)
+    wait_for(lambda: reported(site, "is_done", "defaults_by") == [False, ""])
 
 
 def test_a_system_proxy_is_the_last_resort_and_removes_nothing(site, pc):

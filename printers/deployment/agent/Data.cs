@@ -61,6 +61,8 @@ namespace Wprn {
         // DefaultsBy is "pc" or "users": whose defaults Windows has accepted. It is empty if neither.
         // UserSettings is the BIN file that each user's step applies, in Base64.
         public string DefaultsBy = "", UserSettings = "", Note = "";
+        // It changes whenever Windows may have dropped the defaults, so that users get them again.
+        public string Stamp = "";
         // The names of the defaults that have been set. An earlier agent did not keep them.
         public List<string> DefaultNames;
     }
@@ -106,7 +108,7 @@ namespace Wprn {
 
     // What the machine's step leaves for each user's step. It names only printers that exist.
     public class Order {
-        public string Id, Name, Settings = "";
+        public string Id, Name, Settings = "", Stamp = "";
         public List<string> Replaces, FormerNames;
     }
 

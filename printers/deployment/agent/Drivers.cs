@@ -16,6 +16,8 @@ namespace Wprn {
         readonly string bundle, howToTrust;
         readonly Dictionary<string, Failure> failed = new Dictionary<string, Failure>();
 
+        readonly HashSet<string> installed = new HashSet<string>();
+
         public bool NeedsRestart;
         // A driver that Windows has refused is then downloaded again only once a day.
         public bool IsPatient;
@@ -27,6 +29,8 @@ namespace Wprn {
             this.bundle = bundle;
             this.howToTrust = howToTrust;
         }
+
+        public bool HasJustInstalled(string model) { return installed.Contains(model.ToLowerInvariant()); }
 
         // Returns the version that Windows then has.
         // `mayStay` tells whether another version that Windows has, by its Id, is to be kept.
@@ -43,7 +47,8 @@ namespace Wprn {
             // Should this run be killed, which version Windows has is no longer known.
             store.State.DriverOfModel.Remove(key);
             store.Save();
-            InstalledDriver after = Install(model, inf, driver.Version, before != null);
+            InstalledDriver after = Install(model, inf, driver.Version, before);
+            installed.Add(key);
             store.State.DriverOfModel[key] = driver.Id;
             store.State.VersionOfModel[key] = after.Version;
             store.Save();
@@ -51,7 +56,8 @@ namespace Wprn {
             return after.Named(driver.Version);
         }
 
-        InstalledDriver Install(string model, string inf, string version, bool isReplacement) {
+        InstalledDriver Install(string model, string inf, string version, InstalledDriver before) {
+            bool isReplacement = before != null;
             string refusal = "";
             try {
                 // By name alone, Windows would take the newest staged version, and so undo a rollback.
@@ -68,10 +74,13 @@ namespace Wprn {
             }
             InstalledDriver after = windows.DriverOf(model);
             if (after == null) throw new Failure("Windows does not list the driver." + refusal);
+            // A repaired package may have the same version. After a refusal, only a change proves it in.
+            bool isRightInf = Data.Same(after.Inf, inf);
+            bool isIn = refusal == "" || isRightInf || after.Inf != before.Inf || after.Version != before.Version;
             // A driver may state another version than its INF does. Windows then names the right INF.
-            if (after.Is(version) || (refusal == "" && Data.Same(after.Inf, inf))) return after;
-            throw new Failure("Windows keeps version " + after.Version + " of the driver, instead of "
-                + version + ". Remove the driver on this PC, and the agent installs it anew." + refusal);
+            if (isIn && (after.Is(version) || (refusal == "" && isRightInf))) return after;
+            throw new Failure("Windows keeps version " + after.Version + " of the driver, instead of the new "
+                + "files of " + version + ". Remove the driver on this PC, and the agent installs it anew." + refusal);
         }
 
         // Its INF's path in the driver store. One that fails is not downloaded again in this run.

@@ -154,7 +154,7 @@ namespace Wprn {
                 Record record = printers.Records.First(each => each.Id == wanted.Id);
                 orders.Printers.Add(new Order {
                     Id = wanted.Id, Name = printers.QueueOf(wanted).Name, Replaces = wanted.Replaces,
-                    Settings = record.UserSettings,
+                    Settings = record.UserSettings, Stamp = record.UserSettings == "" ? "" : record.Stamp,
                     FormerNames = record.FormerNames.Where(each => !printers.Exists(each)).ToList()
                 });
             }

@@ -17,7 +17,10 @@ namespace Wprn {
         }
 
         // Windows may have dropped the defaults, so they are to be set again.
-        public static void Forget(Record record) { record.SettingsTried = record.DefaultsBy = ""; }
+        public static void Forget(Record record) {
+            record.SettingsTried = record.DefaultsBy = "";
+            record.Stamp = Guid.NewGuid().ToString();
+        }
 
         // Returns whether a default that was set is now to be the driver's own again.
         // Windows has no call for that, so the printer must be made anew.

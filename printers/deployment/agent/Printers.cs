@@ -109,7 +109,8 @@ namespace Wprn {
                 throw;
             }
             // Another driver may have dropped the defaults.
-            if (record.Driver != driver.Id || (queue != null && !Data.Same(queue.Model, wanted.Model)))
+            if (record.Driver != driver.Id || drivers.HasJustInstalled(wanted.Model)
+                || (queue != null && !Data.Same(queue.Model, wanted.Model)))
                 PrinterDefaults.Forget(record);
             if (!wanted.IsOffer && (queue == null || defaults.DropsAny(wanted, record))) Add(wanted, record);
             else if (!wanted.IsOffer) Describe(queue, wanted, wanted.Model);
@@ -119,7 +120,11 @@ namespace Wprn {
 
         void Finish(Printer wanted, Record record) {
             Queue queue = QueueOf(wanted);
-            if (queue == null || record.Driver != wanted.Driver) return;
+            if (queue == null || record.Driver != wanted.Driver) {
+                // New defaults wait for their driver, and are not to be reported as set.
+                if (record.Settings != wanted.Settings) record.DefaultsBy = "";
+                return;
+            }
             defaults.Set(queue, wanted, record);
             if (wanted.Host == "" && windows.ForbidsHttpPrinting) throw new Failure(HttpIsForbidden);
         }

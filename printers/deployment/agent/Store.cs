@@ -96,7 +96,9 @@ namespace Wprn {
         State Load() {
             string path = Path.Combine(Private, "state.json");
             State state = Read(path), copy = Read(Path.Combine(Private, "state-copy.json"));
-            if (copy != null && (state == null || (state.Key == null && copy.Key != null))) return copy;
+            // The copy is written first, so it is never the older of the two.
+            if (copy != null && (state == null || state.Records.Count == 0 || (state.Key == null && copy.Key != null)))
+                return copy;
             if (state != null || !File.Exists(path)) return state ?? new State();
             string trouble = "Its records were damaged, so it no longer knows its own printers.";
             return new State { Trouble = trouble, TroubleDay = Data.Day(0) };

@@ -41,10 +41,10 @@ namespace Wprn {
             }
         }
 
-        // Once for each change, so that the user's own choices last. A rename may have reset them.
+        // Once for each change, so that the user's own choices last.
         void SetDefaults(Order order) {
             byte[] bin = Convert.FromBase64String(order.Settings);
-            string mark = "Defaults " + order.Id, wanted = bin.Length == 0 ? "" : Data.Hash(bin) + order.Name;
+            string mark = "Defaults " + order.Id, wanted = bin.Length == 0 ? "" : Data.Hash(bin) + order.Stamp;
             if (windows.Value(Key, mark) == wanted) return;
             try {
                 Spooler.SetForThisUser(order.Name, bin.Length == 0 ? null : new Settings(bin));
