@@ -4,9 +4,10 @@ from typing import Any
 
 from django.db import transaction
 from django.db.models import ProtectedError
-from django.db.models.signals import post_delete
+from django.db.models.signals import post_delete, pre_delete
 from django.dispatch import receiver
 
+from drivers import publishing
 from drivers.formats.inf_warnings import some
 from drivers.locks import lock
 from drivers.models import Driver, DriverPackage, DriverVersion, SupportFile
@@ -23,7 +24,14 @@ def why_protected(error: ProtectedError) -> str:
     printers = some(sorted(filter(None, names)))
     is_served = len(versions) < len(error.protected_objects) or any(v.slots for v in versions)
     cause = "Printers are served from it" if is_served else "Printers have no other package"
-    return f"{cause}: {printers}. First give them another driver, or publish another package."
+    return f"{cause}: {printers}. First end their trial, or give them another package or driver."
+
+
+@receiver(pre_delete, sender=DriverPackage)
+def record_deletion(instance: DriverPackage, **kwargs: Any) -> None:
+    """The next printer of its models gets an earlier version, so the deletion is on the record."""
+    if instance.versions.published().exists():
+        publishing.record_change("It is deleted.", [instance], by_name="See the admin's history")
 
 
 @receiver(post_delete, sender=DriverPackage)

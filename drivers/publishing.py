@@ -85,6 +85,9 @@ def publish(
     uploads = list(packages)
     drivers = stack.drivers_of(uploads)
     drivers = _locked(drivers.filter(pk=driver.pk) if driver else drivers, as_of)
+    since = Publication.objects.filter(pk__gt=as_of or 0).exclude(change="")
+    if as_of is not None and since.filter(upload_names__in=list(map(str, uploads))).exists():
+        raise OutdatedError  # Someone has rejected one of them, or changed its options.
     if not (changes := list(stack.publishing(uploads, drivers))):
         return []
     published = {upload for change in changes for upload in change.uploads}
@@ -228,25 +231,31 @@ def describe_install_form(install_form: str) -> str:
 
 @transaction.atomic
 def reject(package: DriverPackage, user: User | None) -> list[Driver]:
-    """End a package's wait for approval, and unpublish it for the models that no printer has.
+    """End a package's wait for approval, and unpublish it wherever printers can do without it.
 
-    Return the drivers whose printers still get it. Only a rollback changes those.
+    Return the drivers whose printers still get it: it is their only package, or it has replaced
+    another, which only a rollback brings back.
     """
     drivers = _locked(stack.drivers_of([package]))
+    in_use = set(Driver.objects.in_use().values_list("pk", flat=True))
+    withdrawn, keeping = [], set()
+    for versions in stack.versions_by_driver(drivers):
+        own = [each.pk for each in versions if each.package_id == package.pk and each.published_at]
+        served = {slot for slot, each in live_versions(versions).items() if each.pk in own}
+        others = live_versions(versions, dict.fromkeys(own))
+        if versions[0].driver_id in in_use and served and (not others or served & others.keys()):
+            keeping.add(versions[0].driver_id)
+        else:
+            withdrawn += own
     package.versions.waiting().update(awaits_publisher=False)
-    if DriverPackage.objects.filter(pk=package.pk, is_rejected=False).update(is_rejected=True):
+    is_new = DriverPackage.objects.filter(pk=package.pk, is_rejected=False).update(is_rejected=True)
+    if is_new or withdrawn:
         rejection = record_change("It is rejected.", [package], user)
-        unused = package.versions.published().filter(driver__printers=None)
-        PublishedVersion.objects.filter(version__in=unused, undone_by=None).update(
-            undone_by=rejection
-        )
+        for batch in _batches(withdrawn):
+            entries = PublishedVersion.objects.filter(version__in=batch, undone_by=None)
+            entries.update(undone_by=rejection)
         _settle(DriverVersion.objects.filter(entries__undone_by=rejection))
-    live = {
-        version.driver_id
-        for version, state in stack.states(drivers.filter(printers__isnull=False))
-        if version.package_id == package.pk and state == stack.State.LIVE
-    }
-    return [driver for driver in drivers if driver.pk in live]
+    return [driver for driver in drivers if driver.pk in keeping]
 
 
 def record_change(

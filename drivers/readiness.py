@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 from django.db.models import QuerySet
 from django.utils import timezone
+from django.utils.text import capfirst
 
 from drivers import stack
 from drivers.formats.findings import Signature
-from drivers.formats.inf_warnings import some
-from drivers.formats.trust.outcome import expire, refusal_with_files
+from drivers.formats.inf_warnings import UNLISTED, some
+from drivers.formats.trust.outcome import REFUSES, expire, refusal_with_files
 from drivers.formats.windows import Architecture
 from drivers.models import Driver, DriverPackage, DriverVersion, PackageFindings
 from drivers.stack import State
@@ -52,6 +53,7 @@ class _Inf(NamedTuple):
     publisher: str
     refusal: str
     missing: dict[str, list[str]]
+    has_unlisted_files: bool = False
 
 
 _UNPUBLISHED = {
@@ -70,7 +72,8 @@ class Judge:
         stored = PackageFindings.objects.filter(pk__in=set(package_ids))
         for key, findings in stored.values_list("pk", "content").iterator(chunk_size=1):
             expire(findings, timezone.now())
-            self._infs |= {(key, inf["path"]): _summary(inf) for inf in findings.get("infs", [])}
+            for inf in findings.get("infs", []):
+                self._infs[key, inf["path"]] = _summary(inf, findings["warnings"])
 
     def verdict(self, version: DriverVersion, state: State) -> Verdict:
         package = version.package
@@ -93,20 +96,21 @@ class Judge:
         return Verdict(max(level, own_level, key=list(Level).index), headline, detail)
 
 
-def _summary(inf: dict[str, Any]) -> _Inf:
+def _summary(inf: dict[str, Any], warnings: list[str]) -> _Inf:
     is_checked = "signature" in inf
     return _Inf(
         signature=inf.get("signature", ""),
         publisher=inf["signing"]["publisher"] if is_checked else "",
         refusal=refusal_with_files(inf) if is_checked else "",
         missing={name: found["missing"] for name, found in inf["architectures"].items()},
+        has_unlisted_files=any(each.startswith(f"{inf['path']}: {UNLISTED}") for each in warnings),
     )
 
 
 def _on_windows(inf: _Inf, package: DriverPackage, missing: str) -> tuple[Level, str, str]:
     """Return how good it is for a PC that gets the driver, what is in the way, and the details."""
     if inf.refusal:
-        return Level.BAD, "Windows refuses it", inf.refusal
+        return Level.BAD, "Windows refuses it", capfirst(inf.refusal.removeprefix(REFUSES).strip())
     if missing:
         is_forced = package.serve_despite_missing_files
         whom = "PCs get it all the same" if is_forced else "Some Windows versions do not get it"
@@ -115,6 +119,12 @@ def _on_windows(inf: _Inf, package: DriverPackage, missing: str) -> tuple[Level,
         return Level.WARNING, "its signature is not checked yet", "The server does that by itself."
     if inf.signature == Signature.MICROSOFT:
         return Level.GOOD, "", "It installs silently, because Microsoft has signed it."
+    if package.trust_publisher and inf.has_unlisted_files:
+        return (
+            Level.WARNING,
+            "its INF has a fault",
+            "It does not list all its files: see the findings.",
+        )
     if package.trust_publisher:
         return Level.GOOD, "", f"The agent and scripts make PCs trust {inf.publisher}."
     return (

@@ -133,7 +133,8 @@ def apply_options(
 def _read_again(package: DriverPackage, code_page: str, user: User | None) -> None:
     """Read a package's INFs in another code page, as a wrong guess garbles names.
 
-    A garbled driver that printers use stays, and PCs are from now on given its model's right name.
+    A garbled driver is renamed, and so keeps its printers. If its right name is taken, it stays,
+    and PCs are given that name all the same.
     """
     if not publishing.may_publish(user):
         raise PackageError(
@@ -150,6 +151,7 @@ def _read_again(package: DriverPackage, code_page: str, user: User | None) -> No
         verdicts.note(package, findings.as_json())
         package.save(update_fields=["warning_count"])
         package.analysis.save()
+        _rename_drivers(package, renamed)
         offered = {_place(version): version for version in _versions(package, findings)}
         # One that served nobody may have lacked only a garbled file's name, so it starts anew.
         if not package.serve_despite_missing_files:
@@ -164,8 +166,24 @@ def _read_again(package: DriverPackage, code_page: str, user: User | None) -> No
                 package.versions.filter(pk=version.pk).update(model_name=name)
         publishing.record_change(_READ_AGAIN.format(code_page), [package], user)
         if not package.is_rejected:
-            publishing.publish_new_versions(package, user, {version.pk for version in new})
+            mended = {name for (*_, old), name in renamed.items() if name != old}
+            fresh = [
+                *new,
+                *(v for v in known.values() if v.model_name in mended and not v.published_at),
+            ]
+            publishing.publish_new_versions(package, user, {version.pk for version in fresh})
         drivers_changed.send(Driver, drivers=stack.drivers_of([package]))
+
+
+def _rename_drivers(package: DriverPackage, renamed: dict[tuple[str, str, str], str]) -> None:
+    for old, new in {(old, new) for (*_, old), new in renamed.items() if old != new}:
+        garbled = Driver.objects.filter(name_key=Driver.key_for(old))
+        is_shared = (
+            DriverVersion.objects.filter(driver__in=garbled).exclude(package=package).exists()
+        )
+        if not is_shared and not Driver.objects.filter(name_key=Driver.key_for(new)).exists():
+            package.versions.filter(model_name=old).update(model_name=new)
+            garbled.update(name=new, name_key=Driver.key_for(new))
 
 
 def _renamed_models(before: Findings, after: Findings) -> dict[tuple[str, str, str], str]:

@@ -29,7 +29,8 @@ from printers.signals import printers_written
 
 @receiver(post_save, sender=Printer)
 def printer_saved(instance: Printer, **kwargs: Any) -> None:
-    request_builds(Printer.objects.filter(pk=instance.pk))
+    trials.end_for_other_drivers(saved := Printer.objects.filter(pk=instance.pk))
+    request_builds(saved)
 
 
 @receiver(pre_save, sender=Printer)
@@ -48,6 +49,7 @@ def align_job(instance: Job, **kwargs: Any) -> None:
 @receiver(printers_written)
 def printers_were_written(stale: PrinterQuerySet, moved: PrinterQuerySet, **kwargs: Any) -> None:
     DeviceStatus.objects.filter(printer__in=moved).delete()
+    trials.end_for_other_drivers(stale)
     request_builds(stale)
 
 

@@ -48,7 +48,9 @@ def choose(package: DriverPackage, printers: Iterable[Printer], user: User | Non
     new = [printer for key, printer in chosen.items() if key not in trying]
     # A printer can try one upload for x64 and another for x86, but not two for the same clients.
     rivals = DriverVersion.objects.filter(architecture__in=package.versions.values("architecture"))
-    Trial.objects.filter(printer__in=new, package__in=rivals.values("package")).delete()
+    _end_and_record(
+        Trial.objects.filter(printer__in=new, package__in=rivals.values("package")), user
+    )
     Trial.objects.bulk_create(
         (Trial(printer=p, package=package, driver_id=p.driver_id, by=user) for p in new),
         ignore_conflicts=True,
@@ -84,7 +86,8 @@ def reject(package: DriverPackage, user: User | None) -> str:
     if drivers := publishing.reject(package, user):
         return (
             f"{package} is rejected, but printers of {some(map(str, drivers))} still get it, "
-            "because it is published for them. Roll it back, or give them another driver."
+            "because it is published for them. Roll it back if it replaced a version. Otherwise "
+            "publish another package."
         )
     return f"{package} is rejected, and no printer gets it. It can still be published later."
 
@@ -105,6 +108,24 @@ def end_overtaken(drivers: QuerySet[Driver]) -> None:
         architecture__in=tried.values("architecture"),
     )
     Trial.objects.filter(Exists(published), driver__in=drivers.values("pk")).delete()
+
+
+def end_for_other_drivers(printers: PrinterQuerySet) -> None:
+    """End the trials of printers that have got another driver, or going back would resume them."""
+    own = Trial.objects.filter(printer__in=printers.values("pk"))
+    _end_and_record(own.exclude(driver=F("printer__driver")), by_name="WPRN")
+
+
+def _end_and_record(trials: QuerySet[Trial], user: User | None = None, by_name: str = "") -> None:
+    names = defaultdict(list)
+    for trial in trials.select_related("package", "printer"):
+        names[trial.package].append(trial.printer.name)
+    for package, printers in names.items():
+        publishing.record_change(
+            f"Its trial is ended on {some(printers)}.", [package], user, by_name
+        )
+    if names:
+        trials.delete()
 
 
 def _end(trials: QuerySet[Trial]) -> None:

@@ -127,7 +127,7 @@ def _carry_out(request: HttpRequest, verb: str, work: Callable[[], list[Driver]]
         messages.warning(
             request,
             "Nothing more was changed. This form was sent before, or someone has published, "
-            "rolled back or deleted a version since it was shown.",
+            "rolled back, rejected, changed or deleted a version since it was shown.",
         )
 
 

@@ -78,10 +78,9 @@ class Contents:
         stored, installed = self.stored_form(source), self.installed_form(source)
         if installed is None:
             return (stored or self.set_of(source.file).files[0]) in self._damaged
-        is_broken_cabinet = (
-            stored and stored.starts_with(cabinet.SIGNATURE) and not self._index(stored)
-        )
-        return bool(is_broken_cabinet) or pe.is_cut_off(installed)
+        if stored and stored.starts_with(cabinet.SIGNATURE) and not self._index(stored):
+            return True
+        return pe.is_cut_off(installed) or bool(stored and _is_no_program(stored.path, installed))
 
     def _is_compressed(self, file: PackageFile) -> bool:
         """SetupAPI goes by content, and some vendors compress x.dll without renaming it."""
@@ -129,3 +128,14 @@ class Contents:
                 self.unchecked[str(error)] = None
                 self.problems[str(error)] = None
         return self._opened[file]
+
+
+def _is_no_program(name: str, installed: Path) -> bool:
+    """Return whether a file that is named as a program is what a failed download leaves instead."""
+    name = name.lower()
+    if not name.endswith((".dll", ".exe", ".sys", ".dl_", ".ex_", ".sy_")):
+        return False
+    with installed.open("rb") as stream:
+        start = stream.read(64)
+    is_stump = name.endswith("_") and len(start) < len(szdd.SIGNATURE)
+    return is_stump or not start.strip(b"\0") or start.lstrip().startswith(b"<")

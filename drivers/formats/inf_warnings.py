@@ -11,6 +11,7 @@ from drivers.formats.windows import describe_versions
 
 OTHER_PROCESSOR = "not served to {}, because its DLLs are built for another processor"
 ALTERED = "the catalog does not match"
+UNLISTED = "[SourceDisksFiles] does not list"
 _MOST_CAUSES = 8
 _USE_SCRIPT = "If it fails, use the PowerShell script on the printer's page."
 
@@ -55,7 +56,7 @@ def _about_lists(platforms: list[PlatformAnalysis]) -> Iterator[str]:
         yield f"CopyFiles names {some(lists)}, which is missing, so the install may fail."
     if unlisted := [name for platform in platforms for name in platform.unlisted]:
         yield (
-            f"[SourceDisksFiles] does not list {some(unlisted)}, so Windows will not take "
+            f"{UNLISTED} {some(unlisted)}, so Windows will not take "
             "that into its driver store. Get an intact INF from the vendor."
         )
     if false := [name for platform in platforms for name in platform.false_libraries]:

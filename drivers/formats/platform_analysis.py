@@ -11,6 +11,7 @@ from drivers.formats.contents import Contents
 from drivers.formats.findings import ArchitectureFindings, ModelFindings
 from drivers.formats.inbox import comes_with_windows
 from drivers.formats.inf import Inf
+from drivers.formats.integrity import DAMAGED
 from drivers.formats.offers import Offer, offers_of
 from drivers.formats.printer_inf import Model, Modules, Platform, catalog_name, is_v4
 from drivers.formats.processors import built_for_another, fit_for
@@ -73,8 +74,10 @@ class PlatformAnalysis:
     @property
     def false_libraries(self) -> list[str]:
         """Named as DLLs, which they are not."""
-        programs = self._programs.items()
-        return [name for name, program in programs if not program and self._installed[name].found]
+        lookups = {name: self._installed[name] for name, each in self._programs.items() if not each}
+        return [
+            name for name, each in lookups.items() if each.found or DAMAGED in each.faults.values()
+        ]
 
     def findings(self, copied_for_others: set[str]) -> ArchitectureFindings:
         libraries = {name: program for name, program in self._programs.items() if program}

@@ -32,7 +32,8 @@ def trial_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
         messages.info(request, trials.reject(package, user))
     elif "end" in request.POST:
         trials.choose(package, [], user)
-        messages.success(request, f"The trial of {package} is ended. It is not rejected.")
+        said = f"The trial of {package} is ended. It is not rejected."
+        messages.info(request, said if trying else f"{package} was not on trial any more.")
     elif form.is_valid():
         trials.choose(package, form.cleaned_data["printers"], user)
         messages.success(request, f"The chosen printers get {package} shortly.")

@@ -144,7 +144,11 @@ def test_trusting_a_publisher_is_offered_only_where_it_helps(upload, admin_clien
         (0, False),
     ]
     publishing.change_switches(signed, trust_publisher=True)
-    assert told(signed) == [("good", "Ready to install")]
+    assert told(signed) == [("warning", "Published, but its INF has a fault")]
+    listing = "[SourceDisksNames]\n1 = Disk\n[SourceDisksFiles]\nacme.gpd = 1\n"
+    sound = upload(signed_driver(SIGNER, model="Sound", extra=listing), version="3")
+    publishing.change_switches(sound, trust_publisher=True)
+    assert told(sound) == [("good", "Ready to install")]
 
 
 def test_the_comparison_warns_of_altered_files_and_of_a_downgrade(upload, admin_client, trusting):
@@ -225,7 +229,7 @@ def test_uploading_again_with_an_option_asks_first_and_is_recorded(printer, serv
 
 
 def test_a_command_and_the_api_must_confirm_too(printer, api, tmp_path):
-    with pytest.raises(CommandError, match=r"Front desk.*add --publish"):
+    with pytest.raises(CommandError, match=r"Front desk.*add --confirm"):
         command("import_driver", tmp_path / "acme-1.0.zip", "--ship-whole-folder")
 
     def post(**fields):
@@ -234,7 +238,7 @@ def test_a_command_and_the_api_must_confirm_too(printer, api, tmp_path):
 
     assert (post().status_code, changes()) == (409, [])
     assert post(confirm=True).status_code == 200
-    command("import_driver", tmp_path / "acme-1.0.zip", "--ship-whole-folder", "--publish")
+    command("import_driver", tmp_path / "acme-1.0.zip", "--ship-whole-folder", "--confirm")
     path = f"/api/v1/drivers/{printer.driver_id}/"
     api.patch(path, {"install_form": "package"}, "application/json")
     assert [each[:23] for each in changes()] == [
@@ -264,9 +268,10 @@ def test_another_code_page_gives_pcs_the_models_right_name(
     folder = packages.write_folder(tmp_path / "greek", content)
     command("import_driver", folder, "--code-page=1251")
     garbled = served(printer := add_printer(Driver.objects.get())).dat.driver_name
-    command("import_driver", folder, "--code-page=1253", "--publish")
+    command("import_driver", folder, "--code-page=1253", "--confirm")
     assert Printer.objects.get().build_state == "queued"
     assert garbled != served(printer).dat.driver_name == "Εκτυπωτής"
+    assert Driver.objects.get().name == Printer.objects.get().driver.name == "Εκτυπωτής"
 
 
 def test_a_printers_only_package_cannot_be_deleted(upload, add_printer, admin_client):
@@ -309,3 +314,35 @@ def test_files_for_macos_and_linux_are_checked_before_they_are_stored(driver, fi
     assert "already has this file" in errors(ppd, system="linux")
     assert "no PPD" in errors(b"x", f"{SupportFile.objects.latest('pk').pk}/change/")
     assert SupportFile.objects.count() == 3
+
+
+@pytest.mark.parametrize("content", [bytes(900), b"<html>404</html>", b"SZDD\x88"])
+def test_what_a_failed_download_leaves_is_no_library(upload, content):
+    assert told(upload(with_library("render.dl_", content))) == [("bad", "Cannot be installed")]
+
+
+def test_a_rejected_package_is_withdrawn_from_an_architecture_and_from_rollbacks(upload, printer):
+    first, x86 = DriverPackage.objects.get(), upload(decorations=["NTx86"], version="1.1")
+    publishing.publish([upload(version="2.0")], None)
+    for package in (x86, first):
+        assert "no printer gets it" in trials.reject(package, None)
+    assert publishing.roll_back(Driver.objects.all(), None) == []
+    assert {version.number for version in printer.driver.live().values()} == {"2.0"}
+
+
+def test_a_rejection_overtakes_an_open_publish_page(upload, printer, admin_client):
+    path = f"{PACKAGES}{(package := upload(version='2.0')).pk}/publishing/"
+    as_of = admin_client.get(path).context["as_of"]
+    trials.reject(package, None)
+    admin_client.post(path, {"as_of": as_of})
+    assert told(package) == [("neutral", "Rejected")]
+
+
+def test_a_trial_that_ends_in_any_way_is_recorded_and_stays_ended(upload, printer):
+    for version in ("2.0", "3.0"):
+        trials.choose(package := upload(version=version), [printer], None)
+    other = upload(model="Other", version="4").versions.get().driver
+    for driver in (other, printer.driver):
+        Printer.objects.update(driver=driver)
+    assert trials.printers_trying(package) == []
+    assert changes().count("Its trial is ended on Front desk.") == 2

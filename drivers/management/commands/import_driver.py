@@ -18,7 +18,8 @@ class Command(RefusingCommand):
     def add_arguments(self, parser: CommandParser) -> None:
         add_source_arguments(parser)
         for flag, description in {
-            "--publish": "also replace the versions that PCs get now, or change their options",
+            "--publish": "also replace the versions that PCs get now",
+            "--confirm": "let the options change a known package that printers get",
             "--ship-whole-folder": "ship files that the INF does not name, too",
             "--serve-despite-missing-files": "serve architectures that lack files",
         }.items():
@@ -26,11 +27,12 @@ class Command(RefusingCommand):
 
     def handle(self, *args: Any, path: Path, **options: Any) -> None:
         switches = {name: options[name] for name in DriverPackage.SWITCHES}
-        chosen = {"code_page": options["code_page"], "is_confirmed": options["publish"]}
+        is_confirmed = options["confirm"] or options["publish"]
+        chosen = {"code_page": options["code_page"], "is_confirmed": is_confirmed}
         try:
             package, is_new = import_package(package_at(path), **chosen, **switches)
         except UnconfirmedError as error:
-            raise CommandError(printable(f"{error} To go ahead, add --publish.")) from error
+            raise CommandError(printable(f"{error} To go ahead, add --confirm.")) from error
         self.say(f"Imported {package}." if is_new else f"Already imported, as {package}.")
         if options["publish"]:
             changes = stack.publishing([package], stack.drivers_of([package]))
@@ -49,7 +51,9 @@ class Command(RefusingCommand):
             verdict = f"{row.verdict.headline}. {row.verdict.detail}".strip()
             self.say(f"{row.architecture}, {some(row.models, 3)}: {verdict}")
         self.say(*(f"Warning: {warning}" for warning in package.findings["warnings"]))
-        if held := [each.model_name for each in versions if each.slots and not each.published_at]:
+        if DriverPackage.objects.filter(pk=package.pk, is_rejected=True).exists():
+            self.say("It was rejected. To publish it all the same, add --publish.")
+        elif held := [each.model_name for each in versions if each.slots and not each.published_at]:
             self.say(
                 f"Not published for {some(held, 3)}: it would replace another version, or it "
                 "awaits approval. Publish it in the admin, or add --publish."
