@@ -35,7 +35,7 @@ logger = logging.getLogger(__name__)
 FOLDER = "jobs"
 _FRAME_BYTES = 512 * 1024
 _PLAIN_BYTES = _FRAME_BYTES - 16
-_WRITE_OUT_BYTES = 16 * _FRAME_BYTES
+_WRITE_OUT_BYTES = 64 * _FRAME_BYTES
 _ROOM_TO_LEAVE = 256 * 1024**2  # The database must still be able to record that jobs have printed.
 _DRAFT_PREFIX = "job-"
 
@@ -74,6 +74,8 @@ class Draft:
                 self._write_frame()
             if self._file:
                 self._file.flush()
+                if self.size >= _WRITE_OUT_BYTES - _FRAME_BYTES:
+                    os.fsync(self._file)  # See `_write_out`.
                 self._may_be_stored = True
                 object_store().move_in(f"{FOLDER}/{self.name}", self._path)
                 self._drop_file()
@@ -107,16 +109,23 @@ class Draft:
             nonce = _nonce(next(self._indexes))
             self._file.write(self._cipher.encrypt(nonce, pending[:_PLAIN_BYTES], None))
         del self._pending[:_PLAIN_BYTES]
-        if (written := self._file.tell()) % _WRITE_OUT_BYTES == 0 and hasattr(os, "posix_fadvise"):
-            # This starts the disk on what has arrived, so the final sync has little left to do.
-            start = written - _WRITE_OUT_BYTES
-            os.posix_fadvise(self._file.fileno(), start, _WRITE_OUT_BYTES, os.POSIX_FADV_DONTNEED)
+        if self._file.tell() % _WRITE_OUT_BYTES == 0:
+            in_background(_write_out, self._path)
 
     def _drop_file(self) -> None:
         if self._file:
             with suppress(OSError), closing(self._file):
                 self._path.unlink(missing_ok=True)
             self._file = None
+
+
+def _write_out(path: Path) -> None:
+    """Start the disk on a large draft while more arrives, so that the final sync is short.
+
+    An error is ignored here. Linux reports it again to the sync on the draft's own descriptor.
+    """
+    with suppress(OSError), path.open("rb") as file:
+        os.fsync(file)
 
 
 def open_document(name: str, key: bytes, size: int) -> Document:
