@@ -241,6 +241,15 @@ def test_the_portal_and_uploads_work_without_javascript(fleet, open_page):
     expect(page.locator(".messagelist")).to_contain_text("already uploaded")
 
 
+def test_an_upload_after_a_logout_says_so(fleet, open_page):
+    log_in(page := open_page(fleet))
+    page.goto("/admin/drivers/driverpackage/add/")
+    page.context.clear_cookies(name="sessionid")
+    choose_file(page, "late.zip", packages.zipped(packages.driver_files()))
+    page.get_by_role("button", name="Upload").click()
+    expect(page.get_by_role("status")).to_contain_text("no longer logged in")
+
+
 def test_the_apis_page_works_with_nothing_from_the_internet(fleet, open_page):
     page = open_page(fleet)
     page.goto("/api/v1/")

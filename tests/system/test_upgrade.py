@@ -128,6 +128,8 @@ def test_a_site_that_relayed_jobs_opens_whole(tmp_path, socket_device, ipp_devic
             assert devices[name].wait_for_jobs(2) == [Job.of([b"before"]), Job.of([b"after"])]
         operators = 'Group.objects.get(name="Printer operators").permissions'
         assert site.ask(f'{operators}.filter(codename__endswith="_job").count()') == 2
+        publishers = 'Group.objects.get(name="Driver publishers").permissions'
+        assert site.ask(f'{publishers}.filter(codename="add_registryvalue").exists()')
 
 
 def public_names(tree):
