@@ -1,6 +1,8 @@
 """The zip that export-server.ps1 writes. Nothing is unpacked under a name that it gives."""
 
+import errno
 import json
+import lzma
 import shutil
 import tempfile
 import zipfile
@@ -20,7 +22,7 @@ WAITING = "imports"  # The folder in storage for exports that staff have only pr
 Fields = defaultdict[str, str]
 
 _LARGEST_LIST = 64 * limits.MIB
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, ValueError)
+_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, ValueError)
 _NOT_AN_EXPORT = (
     "This is not the zip that export-server.ps1 writes, or it is damaged. Run that again."
 )
@@ -103,7 +105,13 @@ def opened(path: Path) -> Iterator[ServerExport]:
 def _as_format_error() -> Iterator[None]:
     try:
         yield
-    except (*_DAMAGE, RecursionError) as error:
+    except _DAMAGE as error:
+        raise FormatError(_NOT_AN_EXPORT) from error
+    except OSError as error:
+        # Bad bzip2 data raises this without a number, and an offset before the start of the
+        # file with EINVAL. Any other number is a fault of our disk, not of the export.
+        if error.errno not in (None, errno.EINVAL):
+            raise
         raise FormatError(_NOT_AN_EXPORT) from error
 
 

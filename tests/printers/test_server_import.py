@@ -2,6 +2,7 @@ import io
 import json
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -154,3 +155,18 @@ def test_the_admin_previews_and_holds_to_the_permissions(files, staff, client, m
     assert bool(Printer.objects.get().driver.live()) == may_publish
     assert LogEntry.objects.filter(object_repr="Büro 0").count() == 1
     assert list(files.glob("imports/*")) == []
+
+
+@pytest.mark.parametrize("method", [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_damage_is_named_however_the_export_was_compressed(move, method):
+    with zipfile.ZipFile(out := io.BytesIO(), "w", method) as archive:
+        archive.writestr("server.json", json.dumps(list(range(500))))
+    whole = out.getvalue()
+    with pytest.raises(CommandError, match="or it is damaged"):
+        move(whole[:50] + b"\xff" * 40 + whole[90:])
+
+
+def test_an_export_that_lost_bytes_from_its_middle_is_called_damaged(move):
+    whole = packages.zipped({"server.json": json.dumps(list(range(500))).encode()})
+    with pytest.raises(CommandError, match="or it is damaged"):
+        move(whole[:50] + whole[90:])
