@@ -2,17 +2,16 @@
 
 import errno
 import json
-import lzma
 import shutil
 import tempfile
 import zipfile
-import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from drivers.formats import limits, text
+from drivers.formats.archives.zip_file import READ_ERRORS
 from printers.protocol.errors import FormatError
 from printers.protocol.reference_settings import LARGEST_EXPORT
 from printers.spreadsheets.reading import MOST_ROWS
@@ -22,7 +21,7 @@ WAITING = "imports"  # The folder in storage for exports that staff have only pr
 Fields = defaultdict[str, str]
 
 _LARGEST_LIST = 64 * limits.MIB
-_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, RuntimeError, ValueError)
+_DAMAGE = (*READ_ERRORS, RuntimeError)  # The last is for a password, or JSON nested too deeply.
 _NOT_AN_EXPORT = (
     "This is not the zip that export-server.ps1 writes, or it is damaged. Run that again."
 )
