@@ -108,7 +108,8 @@ class _IppHandler(HttpHandler):
         device, parser, chunks = self.server, ipp.Parser(ipp.REQUEST_BYTES), self.body()
         request = next(filter(None, map(parser.feed, chunks)))
         device.requests.append(request)
-        device.authorization = self.headers["Authorization"]
+        if request.code in CARRIES_A_DOCUMENT:  # A poll may ask for a challenge at any moment.
+            device.authorization = self.headers["Authorization"]
         self.close_connection = True
         group = Group(
             GroupTag.JOB,

@@ -56,7 +56,7 @@ def test_an_empty_models_section_means_unsupported(analysed):
     ],
 )
 def test_files_are_found_as_windows_finds_them(analysed, options, present, shipped):
-    found = only(analysed({"acme.inf": inf(**options)} | dict.fromkeys(present, b"x")))
+    found = only(analysed({"acme.inf": inf(**options)} | dict.fromkeys(present, b"x" * 20)))
     assert (sorted(set(found.files) - {"acme.inf"}), found.missing) == (shipped, [])
 
 
