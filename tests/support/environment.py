@@ -1,9 +1,11 @@
 """What tests and benchmarks take from the machine."""
 
+import itertools
 import os
 import shutil
 import socket
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -53,9 +55,20 @@ def shared(path):
     return SHARED / path
 
 
+def _own_ports():
+    """Each worker has ports of its own, below those that the kernel gives to connections."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw")) % 10
+    first, start = 20_000 + 1200 * worker, os.getpid() * 97
+    return (first + number % 1200 for number in itertools.count(start))
+
+
+_ports = _own_ports()
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    while True:
+        with suppress(OSError), socket.create_server(("127.0.0.1", next(_ports))) as listener:
+            return listener.getsockname()[1]
 
 
 def is_listening(port):
