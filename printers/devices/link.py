@@ -31,6 +31,12 @@ CONNECT_SECONDS = 5
 _LOOK_SECONDS = 0.5
 _BUFFER_BYTES = 512 * 1024
 _RESET_ON_CLOSE, _END_ON_CLOSE = struct.pack("ii", 1, 0), struct.pack("ii", 0, 0)
+_ALLOW_LEGACY_SERVERS = 0x4  # OpenSSL's option for servers that lack RFC 5746's renegotiation.
+_NO_TLS_REASONS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE", "PACKET_LENGTH_TOO_LONG")
+_OLD_TLS_ADVICE = (
+    "If the device is old, enter its certificate pin, which also allows TLS 1.0 and weaker "
+    "ciphers. Or update its firmware, or use ipp://."
+)
 
 
 class _Reader(asyncio.StreamReader):
@@ -73,7 +79,7 @@ class Link:
                 raise ConnectionResetError
             link = cls(reader, asyncio.StreamWriter(transport, protocol, reader, loop))
         except OSError as error:
-            raise _failure_to_connect(error) from error
+            raise _failure_to_connect(error, uses_tls=bool(tls)) from error
         if tls and device.pin:
             certificate = link._writer.get_extra_info("ssl_object").getpeercert(binary_form=True)
             if (found := hashlib.sha256(certificate).digest()) != device.pin:
@@ -205,18 +211,22 @@ async def _connect_from(source_ports: Sequence[int], host: str, port: int) -> so
 
 
 async def fingerprint_at(host: str, port: int) -> bytes:
-    """The SHA-256 of whatever certificate a device shows."""
-    _, writer = await asyncio.open_connection(host, port, ssl=_tls_context(pinned=True))
+    """Return the SHA-256 of whatever certificate a device shows."""
+    try:
+        _, writer = await asyncio.open_connection(host, port, ssl=_tls_context(pinned=True))
+    except OSError as error:
+        raise _failure_to_connect(error, uses_tls=True) from error
     certificate = writer.get_extra_info("ssl_object").getpeercert(binary_form=True)
     writer.transport.abort()
     return hashlib.sha256(certificate).digest()
 
 
 async def is_trusted_at(host: str, port: int, name: str) -> bool:
+    """Return whether the device can be reached by TLS with no pinned certificate."""
     try:
         context = _tls_context(pinned=False)
         _, writer = await asyncio.open_connection(host, port, ssl=context, server_hostname=name)
-    except ssl.SSLCertVerificationError:
+    except (ssl.SSLError, ConnectionResetError):
         return False
     writer.transport.abort()
     return True
@@ -224,9 +234,14 @@ async def is_trusted_at(host: str, port: int, name: str) -> bool:
 
 @cache
 def _tls_context(pinned: bool) -> ssl.SSLContext:
+    """Python's own ciphers leave out RSA key exchange and SHA-1, which older devices need."""
     context = ssl.create_default_context()
+    context.set_ciphers("DEFAULT:@SECLEVEL=0" if pinned else "DEFAULT")
+    context.options |= _ALLOW_LEGACY_SERVERS
     if pinned:  # The fingerprint is compared instead, before a byte is sent.
         context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+        # For a device that only knows TLS 1.0, the other choice would be no encryption at all.
+        context.minimum_version = ssl.TLSVersion.MINIMUM_SUPPORTED
     return context
 
 
@@ -234,7 +249,7 @@ def _broken() -> DeviceError:
     return DeviceError("It broke off the connection.")
 
 
-def _failure_to_connect(error: OSError) -> UnreachableError:
+def _failure_to_connect(error: OSError, uses_tls: bool) -> UnreachableError:
     match error:
         case TimeoutError():
             return UnreachableError(f"It took no connection within {CONNECT_SECONDS} seconds.")
@@ -242,6 +257,8 @@ def _failure_to_connect(error: OSError) -> UnreachableError:
             return TurnedAwayError(
                 "It refuses connections. Check that it is on, and the URI's port."
             )
+        case ConnectionResetError() if uses_tls:
+            return TurnedAwayError(f"It hangs up during the TLS handshake. {_OLD_TLS_ADVICE}")
         case ConnectionResetError():
             return TurnedAwayError("It hangs up at once.")
         case socket.gaierror():
@@ -251,5 +268,11 @@ def _failure_to_connect(error: OSError) -> UnreachableError:
                 f"Its certificate is not trusted ({error.verify_message}). If it is self-signed, "
                 "enter its SHA-256 fingerprint as the printer's certificate pin."
             )
-    kind = TlsError if isinstance(error, ssl.SSLError) else UnreachableError
-    return kind(f"The connection failed: {str(error) or type(error).__name__}")
+        case ssl.SSLError() if error.reason in _NO_TLS_REASONS:
+            return TlsError("It does not speak TLS on this port. Use ipp:// or another port.")
+        case ssl.SSLError():
+            cause = (error.reason or "no cause given").replace("_", " ").lower()
+            return TlsError(f"The TLS handshake failed ({cause}). {_OLD_TLS_ADVICE}")
+        case OSError(errno=errno.EHOSTUNREACH | errno.EHOSTDOWN | errno.ENETUNREACH):
+            return UnreachableError("The network cannot reach it. It may be off or unplugged.")
+    return UnreachableError(f"The connection failed: {str(error) or type(error).__name__}")

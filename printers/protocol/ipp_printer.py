@@ -4,6 +4,7 @@ import re
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import NamedTuple
 
 from printers.protocol.ipp import Attributes, Group, clipped, values
@@ -61,19 +62,50 @@ def capabilities_of(device: Group) -> Attributes:
 
 
 def supplies_of(device: Group) -> list[Supply]:
-    levels = (value.number for value in device.attributes.get("marker-levels", []))
-    supplies = list(zip(device.texts("marker-names"), levels, strict=False))
-    if not supplies:  # PWG 5100.13's own form, which fewer devices use.
-        described = device.texts("printer-supply-description")
-        for name, supply in zip(described, device.texts("printer-supply"), strict=False):
-            fields = {key.lower(): value for key, value in _SUPPLY_FIELD.findall(supply)}
-            level, most = (_whole(fields.get(key, "")) for key in ("level", "maxcapacity"))
-            supplies.append((name, 100 * level // most if level is not None and most else None))
+    """Return what is left of each supply. For a waste box, that is the room left."""
+    supplies = _markers(device) or _printer_supplies(device)
     # Negative levels stand for "unknown" and "some left".
     return [
         Supply(clipped(name, 127), level if level is not None and 0 <= level <= 100 else None)
         for name, level in supplies[:32]
     ]
+
+
+def _markers(device: Group) -> list[Supply]:
+    """Read the form that CUPS defines, in which a waste box's level rises as the box fills."""
+    levels, lows, highs = (
+        [value.number for value in device.attributes.get(f"marker-{each}", [])]
+        for each in ("levels", "low-levels", "high-levels")
+    )
+    names, kinds = device.texts("marker-names"), device.texts("marker-types")
+    supplies: list[Supply] = []
+    for name, level, low, high, kind in zip_longest(names, levels, lows, highs, kinds):
+        if name is None or len(supplies) == len(levels):
+            break
+        is_waste = "waste" in f"{kind} {name}".lower()
+        # A high level under 100 is where a box counts as nearly full. CUPS also documents 0.
+        rises = high is not None and (high == 0 or not low) and high < 100
+        if rises and (is_waste or (high and not kind)):
+            level = 100 - level if level is not None and level >= 0 else None
+        elif is_waste and not low:
+            level = None  # Nothing says which way this device counts, and makers differ.
+        supplies.append(Supply(f"{name} (room left)" if is_waste else name, level))
+    return supplies
+
+
+def _printer_supplies(device: Group) -> list[Supply]:
+    """Read the form of PWG 5100.13, which fewer devices use."""
+    supplies, described = [], device.texts("printer-supply-description")
+    is_full = any("waste" in each for each in device.texts("printer-state-reasons"))
+    for name, supply in zip(described, device.texts("printer-supply"), strict=False):
+        fields = {key.lower(): value for key, value in _SUPPLY_FIELD.findall(supply)}
+        level, most = (_whole(fields.get(key, "")) for key in ("level", "maxcapacity"))
+        percent = max(100 * level // most, min(level, 1)) if level is not None and most else None
+        if "waste" in fields.get("type", "") or fields.get("class") == "receptacleThatIsFilled":
+            # The level should be the room left, but some devices give 0 for an empty box.
+            name, percent = f"{name} (room left)", percent if percent or is_full else None
+        supplies.append(Supply(name, percent))
+    return supplies
 
 
 def _whole(text: str) -> int | None:

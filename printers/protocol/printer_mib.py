@@ -3,7 +3,9 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
+from printers.protocol._lenient import decoded
 from printers.protocol.ipp import clipped
 from printers.protocol.ipp_codes import PrinterState
 from printers.protocol.ipp_printer import Supply
@@ -17,6 +19,8 @@ DESCRIPTION, DEVICE_STATUS = f"{_HOST}.2.1.3", f"{_HOST}.2.1.5"
 PRINTER_STATUS, ERRORS = f"{_HOST}.5.1.1", f"{_HOST}.5.1.2"
 CLASS, KIND, NAME, CAPACITY, LEVEL = (f"{_PRINTER}.11.1.1.{each}" for each in (4, 5, 6, 8, 9))
 COLORANT, PAPER_PATH, LANGUAGE = (f"{_PRINTER}.{c}" for c in ("12.1.1.4", "13.4.1.9", "15.1.1.2"))
+LOCALIZATION, CHARACTER_SET = f"{_PRINTER}.5.1.1.2", f"{_PRINTER}.7.1.1.4"
+COUNTER_UNIT, COUNTER = f"{_PRINTER}.10.2.1.3", f"{_PRINTER}.10.2.1.4"
 # The IEEE 1284 device ID: the PWG's place for it, and three older ones that many makers use.
 DEVICE_IDS = tuple(
     f"1.3.6.1.4.1.{each}"
@@ -25,7 +29,7 @@ DEVICE_IDS = tuple(
 STATE_COLUMNS = (DEVICE_STATUS, PRINTER_STATUS, ERRORS, NAME, CLASS, KIND, CAPACITY, LEVEL)
 IDENTITY_COLUMNS = (
     *(SYSTEM_DESCRIPTION, DESCRIPTION, *DEVICE_IDS),
-    *(LOCATION, COLORANT, PAPER_PATH, LANGUAGE),
+    *(LOCATION, COLORANT, PAPER_PATH, LANGUAGE, LOCALIZATION, CHARACTER_SET),
 )
 
 # hrPrinterDetectedErrorState's bits from the highest, as IPP's reasons.
@@ -45,6 +49,14 @@ _KINDS |= {10: "developer", 15: "fuser", 20: "transfer-unit", 21: "toner-cartrid
 _LANGUAGES: dict[object, str] = {3: "PCL", 6: "POSTSCRIPT", 54: "PDF"}
 _TWO_SIDED_PATHS, _ONE_SIDED_PATH = {3, 4}, 5
 _MOST_SUPPLIES = 32
+_PAGE_UNITS = (None, 7, 8)  # Impressions or sheets. Other devices count lines, hours or metres.
+# Python's codec for each of IANA's numbers for a character set.
+_CODECS: dict[object, str] = {17: "cp932", 2024: "cp932", 18: "euc_jp", 38: "euc_kr", 2026: "big5"}
+_CODECS |= dict.fromkeys([113, 114, 2025], "gb18030") | {2004: "hp_roman8", 2084: "koi8_r"}
+_CODECS |= dict.fromkeys([1000, 1013, 1015], "utf-16-be") | {1014: "utf-16-le"}
+_CODECS |= dict.fromkeys([1001, 1017, 1018], "utf-32-be") | {1019: "utf-32-le"}
+_CODECS |= {number: f"iso8859_{number - 3}" for number in range(5, 13)} | {111: "iso8859_15"}
+_CODECS |= {2250 + number: f"cp125{number}" for number in range(9)}
 
 
 @dataclass(frozen=True)
@@ -91,9 +103,46 @@ class Reading:
         is_up = device in (_RUNNING, _WARNING) or printer in (_IDLE, _WARMING_UP)
         return PrinterState.IDLE if is_up else None
 
-    @property
+    @cached_property
     def _supply_indexes(self) -> list[str]:
-        return list(dict.fromkeys([*self._column(NAME), *self._column(LEVEL)]))[:_MOST_SUPPLIES]
+        """Leave out a row that has no capacity, if another row for its supply says more."""
+        names, levels, capacities = map(self._column, (NAME, LEVEL, CAPACITY))
+        indexes = list(dict.fromkeys([*names, *levels]))[:_MOST_SUPPLIES]
+
+        def weight(index: str) -> tuple[bool, bool]:
+            return _percent(1, capacities.get(index)) is not None, levels.get(index) != 0
+
+        def is_duplicate(index: str) -> bool:
+            twins = [each for each in indexes if names.get(each) == names.get(index)]
+            return (
+                bool(names.get(index)) and not weight(index)[0] and max(twins, key=weight) != index
+            )
+
+        return [index for index in indexes if not is_duplicate(index)]
+
+    @property
+    def needs_character_set(self) -> bool:
+        """Return whether a supply's name is more than ASCII, so that its character set matters."""
+        names = (each for each in self._column(NAME).values() if isinstance(each, bytes))
+        return any(re.search(rb"[^ -~]", each.rstrip(b"\0")) for each in names)
+
+    def _localized(self, value: object, size: int = 255) -> str:
+        sets, current = self._column(CHARACTER_SET), self._of_printer(LOCALIZATION)
+        chosen = (number for index, number in sets.items() if index.endswith(f".{current}"))
+        codec = _CODECS.get(next(chosen, None) or next(iter(sets.values()), None), "")
+        # Some devices name a wide character set, and send ASCII all the same.
+        is_ascii = isinstance(value, bytes) and re.fullmatch(rb"[ -~]*\0?", value)
+        return text_of(value, size, "" if is_ascii else codec)
+
+    @property
+    def page_count(self) -> int | None:
+        """Return the pages that the device has marked in its life, with copies made at it."""
+        counts = [
+            count
+            for index, count in self._column(COUNTER).items()
+            if isinstance(count, int) and self._column(COUNTER_UNIT).get(index) in _PAGE_UNITS
+        ]
+        return counts[0] if counts and 0 <= counts[0] < 2**32 else None
 
     @property
     def supply_kinds(self) -> list[str]:
@@ -104,11 +153,15 @@ class Reading:
     def supplies(self) -> list[Supply]:
         supplies = []
         for index, kind in zip(self._supply_indexes, self.supply_kinds, strict=True):
-            name = text_of(self._column(NAME).get(index), 100) or f"Supply {index.split('.')[-1]}"
+            name = self._localized(self._column(NAME).get(index), 100)
+            name = name or f"Supply {index.split('.')[-1]}"
+            percent = _percent(self._column(LEVEL).get(index), self._column(CAPACITY).get(index))
             if self._column(CLASS).get(index) == _RECEPTACLE or kind.startswith("waste"):
                 name += " (room left)"
-            level, most = self._column(LEVEL).get(index), self._column(CAPACITY).get(index)
-            supplies.append(Supply(name, _percent(level, most)))
+                # A device with a full box would warn, so this one counts from an empty box up.
+                if percent == 0 and self._of_printer(DEVICE_STATUS) == _RUNNING:
+                    percent = None
+            supplies.append(Supply(name, percent))
         return supplies
 
     @property
@@ -130,21 +183,17 @@ class Reading:
 
     @property
     def description(self) -> str:
-        return text_of(self._of_printer(DESCRIPTION))
+        return self._localized(self._of_printer(DESCRIPTION))
 
     def first_text(self, *oids: str) -> str:
-        texts = (text_of(value, 1023) for oid in oids for value in self._column(oid).values())
+        texts = (self._localized(v, 1023) for oid in oids for v in self._column(oid).values())
         return next(filter(None, texts), "")
 
 
-def text_of(value: object, size: int = 255) -> str:
+def text_of(value: object, size: int = 255, codec: str = "") -> str:
     if not isinstance(value, bytes):
         return ""
-    try:
-        text = value.decode()
-    except UnicodeDecodeError:
-        text = value.decode("cp1252", errors="replace")
-    return " ".join(clipped(text, size).split())
+    return " ".join(clipped(decoded(value, codec).removeprefix("\ufeff"), size).split())
 
 
 def _percent(level: object, capacity: object) -> int | None:

@@ -14,15 +14,23 @@ from printers.devices.transports._contract import (
     UnconfirmedError,
 )
 from printers.devices.transports._ipp import ask, cancel
-from printers.devices.transports._ipp_client import VIA_MARK, describe
+from printers.devices.transports._ipp_client import (
+    VIA_MARK,
+    HttpError,
+    RefusalError,
+    describe,
+    describe_patiently,
+)
 
 __all__ = [
     "VIA_MARK",
     "BusyError",
+    "HttpError",
     "NotTakenError",
     "OutgoingJob",
     "Progress",
     "QueueRefusedError",
+    "RefusalError",
     "RefusedError",
     "Report",
     "SetupError",
@@ -30,6 +38,7 @@ __all__ = [
     "ask",
     "cancel",
     "describe",
+    "describe_patiently",
     "send",
 ]
 

@@ -2,8 +2,6 @@
 
 import asyncio
 import base64
-import re
-import struct
 from urllib.parse import urlsplit
 
 import h11
@@ -13,6 +11,7 @@ from printers.devices.device import Device, DeviceError, TurnedAwayError, Unreac
 from printers.devices.link import Link
 from printers.devices.transports._contract import OutgoingJob, UnconfirmedError, send_document
 from printers.protocol import digest, ipp
+from printers.protocol._lenient import read_answer
 from printers.protocol.ipp import Group, IppError, Message, clipped, opening_group, values
 from printers.protocol.ipp_codes import GroupTag, Operation, Status, Tag, is_success
 from printers.protocol.ipp_requests import VERSIONS
@@ -29,7 +28,16 @@ _MAY_MEAN_ANOTHER_VERSION = (400, 500, 501, 505)
 _GREETING_SECONDS = 10
 _LAST_WORDS_SECONDS = 0.2
 _REMEMBERED_SECONDS = 600
-_JOB_NUMBERS = re.compile(rb"(\x21\x00\x06job-id|\x23\x00\x09job-state)\x00\x04(.{4})", re.DOTALL)
+_REST_OF_ANSWER_SECONDS = 1
+_DESCRIPTION_SECONDS = 8
+_STATE = ("printer-state", "printer-state-reasons", "printer-is-accepting-jobs")
+_BASICS = (
+    *_STATE,
+    *("printer-state-message", "printer-make-and-model", "document-format-supported"),
+    *(f"marker-{each}" for each in ("names", "levels", "types", "low-levels", "high-levels")),
+)
+# Some devices refuse, garble or never finish a long answer, so each question asks for less.
+_QUESTIONS = (("all", "media-col-database"), ("all",), _BASICS, _STATE)
 
 
 class HttpError(DeviceError):
@@ -43,6 +51,15 @@ class HttpError(DeviceError):
         self.challenge = digest.best_challenge(offers) if code == 401 else None
 
 
+class RefusalError(DeviceError):
+    """The device has answered a question with an IPP error."""
+
+    def __init__(self, answer: Message) -> None:
+        self.code = answer.code
+        status = Status.BUSY if answer.code == Status.BUSY else Status.SERVICE_UNAVAILABLE
+        super().__init__(refusal_in(answer), status)
+
+
 async def describe(device: Device, *wanted: str) -> tuple[tuple[int, int], Group]:
     """Its attributes, and the newest version in which it gave them."""
     asked = {"requested-attributes": values(Tag.KEYWORD, *wanted)}
@@ -51,15 +68,52 @@ async def describe(device: Device, *wanted: str) -> tuple[tuple[int, int], Group
             request = request_for(device, version, Operation.GET_PRINTER_ATTRIBUTES, asked)
             answer = await call(device, request)
         except DeviceError as error:
-            is_other = isinstance(error, HttpError) and error.code not in _MAY_MEAN_ANOTHER_VERSION
-            if is_other or isinstance(error, UnreachableError) or version == VERSIONS[0]:
+            if _is_final(error) or version == VERSIONS[0]:
                 raise
             continue
         if answer.code not in (Status.VERSION_NOT_SUPPORTED, Status.BAD_REQUEST):
             break
     if not is_success(answer.code):
-        raise DeviceError(refusal_in(answer))
+        raise RefusalError(answer)
     return version, answer.group(GroupTag.PRINTER)
+
+
+async def describe_patiently(device: Device, needs_media: bool = True) -> Group:
+    """Return the fullest description that the device will give."""
+    key = f"question:{hash(device)}"
+    described: Group | None = None
+    failure, timeouts = DeviceError("It gave no IPP answer."), 0
+    for at in range(first := cache.get(key, 0) if needs_media else 1, len(_QUESTIONS)):
+        if timeouts and _QUESTIONS[at] != _BASICS:
+            continue  # A silent device gets one more question, and then counts as off.
+        try:
+            async with asyncio.timeout(_DESCRIPTION_SECONDS):
+                _, answer = await describe(device, *_QUESTIONS[at])
+        except TimeoutError:
+            timeouts += 1
+            failure = DeviceError(f"It gave no answer within {_DESCRIPTION_SECONDS} seconds.")
+        except DeviceError as error:
+            if _is_final(error) or error.status == Status.BUSY:
+                raise
+            failure = error
+        else:
+            # A cut answer may still hold capabilities that the shorter one lacks.
+            earlier = described.attributes if described else {}
+            described = Group(GroupTag.PRINTER, earlier | answer.attributes)
+            if "printer-state" in answer.attributes:
+                if at != first and not earlier:
+                    cache.set(key, at, _REMEMBERED_SECONDS)
+                break
+    if described is None:
+        raise failure
+    return described
+
+
+def _is_final(error: DeviceError) -> bool:
+    """Return whether asking in another way would meet the same error."""
+    is_other = isinstance(error, HttpError) and error.code not in _MAY_MEAN_ANOTHER_VERSION
+    is_unknown = isinstance(error, RefusalError) and error.code == Status.NOT_FOUND
+    return is_other or is_unknown or isinstance(error, UnreachableError)
 
 
 def refusal_in(answer: Message) -> str:
@@ -142,7 +196,7 @@ async def _exchange(
     # Not an HTTP client library: those stop sending once an answer comes, which may be early.
     http, link = h11.Connection(h11.CLIENT), await Link.to(device)
     head = _head(http, device, request, job.size if job else 0, authorization)
-    answering = asyncio.create_task(_read_answer(link, http, request))
+    answering = asyncio.create_task(_read_answer(link, http))
     sending = asyncio.create_task(_send(link, head, job, answering))
     try:
         await asyncio.wait([sending, answering], return_when=asyncio.FIRST_COMPLETED)
@@ -214,43 +268,34 @@ async def _send(
     return await send_document(link, job)
 
 
-async def _read_answer(link: Link, http: h11.Connection, request: Message) -> Message:
-    parser, body = ipp.Parser(ipp.RESPONSE_BYTES), bytearray()
+async def _read_answer(link: Link, http: h11.Connection) -> Message:
+    """Return what can be read of the answer. A device prints a job however badly it words that."""
+    parser: ipp.Parser | None = ipp.Parser(ipp.RESPONSE_BYTES)
+    body = bytearray()
     try:
-        while True:
+        while len(body) < ipp.RESPONSE_BYTES:
             event = http.next_event()
             if event is h11.NEED_DATA:
-                http.receive_data(await link.receive())
+                # Once the answer is malformed, nothing in it tells where it ends.
+                async with asyncio.timeout(None if parser else _REST_OF_ANSWER_SECONDS):
+                    http.receive_data(await link.receive())
             elif isinstance(event, h11.Response):
                 if event.status_code != 200:
                     raise HttpError(event)
             elif isinstance(event, h11.Data):
                 body += event.data
-                if answer := parser.feed(event.data):
-                    return answer
+                try:
+                    if parser and parser.feed(event.data):
+                        break
+                except IppError:
+                    parser = None
             elif not isinstance(event, h11.InformationalResponse):
-                raise ipp.cut_off()
-    except (IppError, h11.RemoteProtocolError) as error:
-        is_about_a_job = request.code != Operation.GET_PRINTER_ATTRIBUTES
-        if is_about_a_job and (salvaged := _salvage(bytes(body))):
-            return salvaged
-        if isinstance(error, DeviceError):
+                break
+    except (TimeoutError, h11.RemoteProtocolError):
+        pass
+    except DeviceError:
+        if not read_answer(bytes(body)):
             raise
-        raise DeviceError(
-            "It gave no IPP answer. Check the URI's scheme, port and path."
-        ) from error
-
-
-def _salvage(body: bytes) -> Message | None:
-    """Return the status, the job's number and the job's state from a malformed answer.
-
-    A device that has taken a job will print it, however badly it words its answer.
-    """
-    if len(body) < 8 or body[0] not in (1, 2):
-        return None
-    major, minor, status, request_id = struct.unpack_from(">BBHI", body)
-    found = {
-        label[3:].decode(): [ipp.Value(label[0], number)]
-        for label, number in reversed(_JOB_NUMBERS.findall(body))
-    }
-    return Message((major, minor), status, request_id, [Group(GroupTag.JOB, found)])
+    if answer := read_answer(bytes(body)):
+        return answer
+    raise DeviceError("It gave no IPP answer. Check the URI's scheme, port and path.")
