@@ -10,7 +10,7 @@ import django
 os.environ["DJANGO_SETTINGS_MODULE"] = "tests.settings"
 django.setup()
 
-from benchmarks import admin, analysis, building, fleet, jobs, moving, polling, serving  # noqa: E402
+from benchmarks import admin, analysis, building, fleet, jobs, moving, polling, serving, usage  # noqa: E402
 
 BENCHMARKS = {
     "compression": building.compression,
@@ -25,6 +25,7 @@ BENCHMARKS = {
     "downloads": serving.downloads,
     "crowd": serving.crowd,
     "polling": polling.one_round,
+    "usage": usage.page,
     "check-ins": fleet.check_ins,
     "import": moving.whole_server,
     "attributes": jobs.attributes,

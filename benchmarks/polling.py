@@ -1,4 +1,4 @@
-"""A round of SNMP polls over 5,000 devices, of which a fifth are silent."""
+"""A round of polls over 5,000 devices with SNMP, of which a fifth are off."""
 
 import multiprocessing
 import resource
@@ -60,12 +60,19 @@ def one_round(folder):
         site = stack.enter_context(new_site(folder / "site", WPRN_DATABASE_URL=""))
         site.import_driver()
         ports = (str(device.getsockname()[1]) for device in devices)
-        site.add_printers(*({"name": n, "snmp_port": next(ports)} for n in names(DEVICES)))
+        # A port with a full backlog drops connections, as a device that is off does.
+        off = stack.enter_context(socket.create_server(("127.0.0.1", 0), backlog=0))
+        stack.enter_context(socket.create_connection(off.getsockname()))
+        uri = f"socket://127.0.0.1:{off.getsockname()[1]}"
+        site.add_printers(
+            *({"name": n, "snmp_port": next(ports), "device_uri": uri} for n in names(DEVICES))
+        )
         site.run("build_webpnp")
         database = stack.enter_context(closing(sqlite3.connect(site.data / "wprn.sqlite3")))
 
-        def heard():
-            return database.execute("SELECT count(*) FROM printers_devicestatus").fetchone()[0]
+        def states():
+            counting = "SELECT state, count(*) FROM printers_devicestatus GROUP BY state"
+            return dict(database.execute(counting))
 
         def paced():
             return medians(5, p99=lambda: wrk(site.url, DEVICES, connections=8, pause_ms=10).p99)[0]
@@ -76,10 +83,10 @@ def one_round(folder):
         site.stop()
         site.env["WPRN_SNMP"] = "true"
         site.start(*PROCESSES)
-        start = time.monotonic()
-        wait_for(lambda: heard() == ANSWERING or time.sleep(0.5), 300)
+        start, expected = time.monotonic(), {"ready": ANSWERING, "off": DEVICES - ANSWERING}
+        wait_for(lambda: states() == expected or time.sleep(0.5), 300)
         took = time.monotonic() - start
         time.sleep(max(start + 62 - time.monotonic(), 0))  # The second round has then begun.
         busy = paced()
-    say(f"the last of {ANSWERING:,} answers is stored after {took:.0f} s")
+    say(f"the last of {DEVICES:,} states is stored after {took:.0f} s")
     say(f"selection's 99th percentile: {busy:.1f} ms, {busy / idle:.2f} of its idle {idle:.1f} ms")

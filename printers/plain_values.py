@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from django import forms
 from django.core.exceptions import ValidationError
 from django.db import models
 
@@ -11,7 +12,10 @@ from printers.models import Printer
 from printers.protocol.devmode import SETTINGS
 
 # Programs may count the columns of an export, so these are left out while no printer uses them.
-LATER_FIELDS = (*Printer.SNMP_OPTIONS, "replaces", "holds_jobs", "printed_once_sent")
+LATER_FIELDS = (
+    *(*Printer.SNMP_OPTIONS, "replaces", "holds_jobs", "printed_once_sent", "skip_port_check"),
+    *("muted", "off_from", "off_until", "off_at_weekends"),
+)
 FIELDS = (
     *("name", "device_uri", "location", "comment"),
     *SETTINGS,
@@ -45,6 +49,11 @@ _SYNONYMS = {
 }
 # As in "DIN A4", "US Letter" and "iso_a4_210x297mm". ISO's B sizes are not those of Windows.
 _PAPER_TRIMMINGS = re.compile(r"^((din|iso)[ _-]*(?=a)|(us|na|jis)[ _-]*)|[_ (]+[0-9.]+ ?x.*", re.I)
+_TIME = forms.TimeField(
+    required=False,
+    input_formats=["%H:%M", "%H:%M:%S", "%H.%M", "%I:%M %p", "%I:%M:%S %p"],
+    error_messages={"invalid": "Write a time like 19:00."},
+)
 
 
 def choices_of(name: str) -> list[str]:
@@ -103,6 +112,8 @@ def _parse(name: str, text: str) -> Any:
         return text.lower() in _YES
     if name in ("copies", "snmp_port"):  # A formatted cell spells a whole number with decimals.
         return re.sub(r"[.,]0{1,2}$", "", text) or None
+    if name in ("off_from", "off_until"):
+        return _TIME.clean(text)
     if name in ("snmp_version", "snmp_auth", "snmp_privacy"):
         key = squeezed(text).removeprefix("v")
         return {"2": "2c", "sha": "", "sha1": "", "aes": "", "aes128": ""}.get(key, key)

@@ -13,9 +13,9 @@ from drivers.signals import drivers_changed, storage_wanted
 from printers import jobs, trials
 from printers.building import servers, states
 from printers.building.tasks import request_builds
+from printers.devices import state
 from printers.models import (
     BuildState,
-    DeviceStatus,
     Job,
     Printer,
     RegistryValue,
@@ -24,20 +24,32 @@ from printers.models import (
     WebPnp,
 )
 from printers.models.printer import PrinterQuerySet
-from printers.signals import printers_written
+from printers.signals import printers_switched, printers_written
 
 
 @receiver(post_save, sender=Printer)
-def printer_saved(instance: Printer, **kwargs: Any) -> None:
+def printer_saved(
+    instance: Printer, created: bool = False, raw: bool = False, **kwargs: Any
+) -> None:
     trials.end_for_other_drivers(saved := Printer.objects.filter(pk=instance.pk))
     request_builds(saved)
+    if not raw and (instance.paused or instance.holds_jobs or not created):
+        state.note_changes(saved)
 
 
 @receiver(pre_save, sender=Printer)
 def forget_former_device(instance: Printer, **kwargs: Any) -> None:
-    device = {f"printer__{field}": getattr(instance, field) for field in Printer.DEVICE_FIELDS}
-    if instance.pk:
-        DeviceStatus.objects.filter(printer=instance.pk).exclude(**device).delete()
+    moved = Printer.objects.filter(pk=instance.pk).exclude(
+        **instance.values_of(Printer.DEVICE_FIELDS)
+    )
+    if instance.pk and moved.exists():
+        state.forget(moved)
+        instance.device_model = ""
+
+
+@receiver(printers_switched)
+def printers_were_switched(printers: PrinterQuerySet, **kwargs: Any) -> None:
+    state.note_changes(printers)
 
 
 @receiver(pre_save, sender=Job)
@@ -48,7 +60,7 @@ def align_job(instance: Job, **kwargs: Any) -> None:
 
 @receiver(printers_written)
 def printers_were_written(stale: PrinterQuerySet, moved: PrinterQuerySet, **kwargs: Any) -> None:
-    DeviceStatus.objects.filter(printer__in=moved).delete()
+    state.forget(moved)
     trials.end_for_other_drivers(stale)
     request_builds(stale)
 
@@ -64,6 +76,11 @@ def retire_packages(instance: Printer, **kwargs: Any) -> None:
 @receiver(pre_delete, sender=Printer)
 def remove_documents(instance: Printer, **kwargs: Any) -> None:
     jobs.remove_documents_of(instance)
+
+
+@receiver(pre_delete, sender=Printer)
+def keep_usage(instance: Printer, **kwargs: Any) -> None:
+    jobs.record_usage(of_deleted=instance)
 
 
 @receiver([post_save, post_delete], sender=RegistryValue)

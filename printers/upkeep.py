@@ -17,12 +17,11 @@ from django_tasks_db.models import DBTaskResult
 from drivers import verdicts
 from drivers.locks import lock
 from drivers.storage import object_store
-from printers import jobs
+from printers import alerts, jobs, usage
 from printers.background import Loop
 from printers.building import cleanup, tasks
 from printers.deployment import reports
-from printers.devices.snmp_status import SnmpPoller
-from printers.devices.status import Poller
+from printers.devices import state
 from printers.importers import server_export
 
 logger = logging.getLogger(__name__)
@@ -39,22 +38,18 @@ def run_forever() -> None:
     builds = Loop("retrying builds", pause=_TICK_SECONDS)
     _start(builds, tasks.resume_builds, partial(lock, "upkeep", wait=False))
     _start(Loop("cleaning up", pause=_TIDY_SECONDS, stale_after=_LONGEST_TIDY_SECONDS), _tidy_once)
-    pollers = Poller(), SnmpPoller()
+    alerting = Loop("sending alerts", pause=alerts.LOOK_SECONDS)
+    _start(alerting, alerts.Dispatcher().step, partial(lock, "alerts", wait=False))
+    poller = state.DevicePoller()
     with asyncio.Runner() as runner:
         Loop("polling devices", pause=0).run_blocking(
-            lambda: runner.run(_poll(*pollers)), partial(lock, "polling", wait=False)
+            lambda: runner.run(poller.keep_polling(_TICK_SECONDS)),
+            partial(lock, "polling", wait=False),
         )
 
 
 def _start(loop: Loop, *arguments: object) -> None:
     threading.Thread(target=loop.run_blocking, args=arguments, daemon=True).start()
-
-
-async def _poll(*pollers: Poller | SnmpPoller) -> None:
-    rounds = (each.keep_polling(_TICK_SECONDS) for each in pollers)
-    for result in await asyncio.gather(*rounds, return_exceptions=True):
-        if isinstance(result, Exception):
-            raise result
 
 
 def _tidy_once() -> None:
@@ -70,6 +65,8 @@ def tidy() -> None:
         _forget_old_tasks,
         partial(call_command, "clearsessions"),
         jobs.tidy,
+        usage.tidy,
+        state.forget_old_events,
         reports.tidy,
         _remove_abandoned_imports,
         cleanup.reclaim_room,

@@ -7,7 +7,7 @@ from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerSplitVie
 from rest_framework.routers import SimpleRouter
 
 from drivers.api import views as drivers
-from printers.api import packages
+from printers.api import packages, usage
 from printers.api import views as printers
 
 
@@ -26,6 +26,7 @@ router.register("drivers", drivers.Drivers)
 router.register("packages", packages.Packages)
 router.register("assignments", printers.Assignments)
 router.register("computers", printers.Computers)
+router.register("usage", usage.UsageReports)
 
 # Swagger UI styles itself inline, and has its icons in data URLs.
 _loosened = csp_update({"style-src": ["'self'", "'unsafe-inline'"], "img-src": ["'self'", "data:"]})

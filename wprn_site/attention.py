@@ -1,6 +1,6 @@
 """What the admin's first page says."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -14,7 +14,8 @@ from django.utils import timezone
 from drivers.formats.archives import programs
 from drivers.models import DriverPackage, DriverVersion
 from printers.building import states
-from printers.models import Computer, DeviceStatus, Job, Printer, WebPnp
+from printers.devices.state import State, device_is, state_is, state_of
+from printers.models import AlertRecipient, Computer, DeviceStatus, Job, Printer, WebPnp
 from printers.protocol import names
 from wprn_site.checks import unreachable_base_urls
 from wprn_site.demo import DRIVER_FOLDER
@@ -44,6 +45,13 @@ def items(request: HttpRequest) -> Iterator[Item]:
         yield from _about_jobs()
     if request.user.has_perm("printers.view_printer"):
         yield from _about_printers()
+    if request.user.has_perm("printers.view_alertrecipient"):
+        yield from _found(
+            "Recipients that alerts do not reach",
+            "Their alerts are kept, and sent again until they arrive.",
+            AlertRecipient.objects.exclude(error=""),
+            detail=attrgetter("error"),
+        )
     if request.user.has_perm("printers.view_computer"):
         yield from _found(
             "PCs that report errors",
@@ -112,7 +120,7 @@ def _about_printers() -> Iterator[Item]:
         "PCs still get the last good package, if there is one. The build is tried again by itself.",
         states.failed(),
         "build_state__exact=failed",
-        "build_error",
+        attrgetter("build_error"),
     )
     yield from _found(
         "Builds that have waited for minutes",
@@ -123,23 +131,36 @@ def _about_printers() -> Iterator[Item]:
     yield from _found(
         "Devices that do not answer",
         "Their jobs wait on the server, and print when the device is back.",
-        printers.filter(status__state=DeviceStatus.State.OFF),
-        "status__state__exact=off",
-        "status.problem",
+        printers.filter(device_is(State.OFF)),
+        "device=off",
+        lambda printer: state_of(printer).detail,
     )
     yield from _found(
-        "Devices that have stopped",
-        "They may be out of paper or jammed.",
-        printers.filter(status__state=DeviceStatus.State.STOPPED),
-        "status__state__exact=stopped",
-        "status.in_words",
+        "Devices that need attention",
+        "They may be jammed, or out of paper or toner.",
+        printers.filter(device_is(State.STOPPED)),
+        "device=stopped",
+        lambda printer: state_of(printer).detail,
+    )
+    yield from _found(
+        "Devices whose status is unknown",
+        "They have not said how they are, so a fault would go unnoticed. Use Test connection.",
+        printers.filter(device_is(State.UNKNOWN), status__isnull=False),
+        "device=unknown",
+        lambda printer: state_of(printer).detail,
+    )
+    yield from _found(
+        "Paused printers",
+        "They refuse new jobs until you resume them.",
+        printers.filter(state_is(State.PAUSED)),
+        "state=paused",
     )
     yield from _found(
         "Devices that are low on supplies",
         f"A supply is at {DeviceStatus.LOW_PERCENT}% or less, or the device says so.",
         printers.filter(status__is_low=True),
         "status__is_low__exact=1",
-        "status.low_supplies",
+        attrgetter("status.low_supplies"),
     )
     yield from _found(
         "Printers whose settings profile is for another driver",
@@ -150,13 +171,16 @@ def _about_printers() -> Iterator[Item]:
 
 
 def _found(
-    title: str, advice: str, found: QuerySet[Any], query: str = "", detail: str = ""
+    title: str,
+    advice: str,
+    found: QuerySet[Any],
+    query: str = "",
+    detail: Callable[[Any], str] = lambda row: "",
 ) -> Iterator[Item]:
     if count := found.count():
         view = f"admin:{found.model._meta.label_lower.replace('.', '_')}"
         examples = [
-            (o.name, reverse(f"{view}_change", args=[o.pk]), detail and attrgetter(detail)(o))
-            for o in found[:_EXAMPLES]
+            (str(o), reverse(f"{view}_change", args=[o.pk]), detail(o)) for o in found[:_EXAMPLES]
         ]
         yield Item(
             f"{title}: {count}", advice, f"{reverse(f'{view}_changelist')}?{query}", examples

@@ -16,7 +16,9 @@ GROUPS = {
         *_every("printer", "registryvalue", "settingsprofile", "assignment"),
         *("view_computer", "delete_computer", "view_job", "change_job"),
         *("view_selection", "view_driver", "view_driverpackage", "view_supportfile"),
+        *("view_alertrecipient", "change_alertrecipient"),
     ],
+    "Usage viewers": ["view_usage"],
     "Driver publishers": [
         *_every("driver", "driverpackage", "supportfile", "registryvalue", "settingsprofile"),
         *("publish_driver", "view_selection", "view_printer"),

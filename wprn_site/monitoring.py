@@ -13,6 +13,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from printers.devices.state import State, device_is, state_is
 from printers.endpoints.http import text_response
 from printers.endpoints.routing import route_of
 from printers.models import BuildState, Counter, DeviceStatus, Job, Printer, Selection
@@ -69,17 +70,22 @@ class FleetCollector(Collector):
             for outcome in outcomes:
                 counter.add_metric([outcome], totals.get((name, outcome), 0))
             yield counter
-        for things, field, states in (
-            ("printers", "build_state", BuildState.values),
-            ("devices", "status__state", DeviceStatus.State.values),
+        builds = dict(Printer.objects.order_by().values_list("build_state").annotate(Count("pk")))
+        yield _by_state("wprn_printers", "Printers by state.", BuildState.values, builds)
+        for metric, description, states, matching in (
+            ("wprn_devices", "Devices by state.", DeviceStatus.State.values, device_is),
+            (
+                "wprn_printer_states",
+                "Printers by the state that pages show.",
+                State.values,
+                state_is,
+            ),
         ):
-            counts = dict(Printer.objects.order_by().values_list(field).annotate(Count("pk")))
-            gauge = GaugeMetricFamily(
-                f"wprn_{things}", f"{things.title()} by state.", labels=["state"]
+            counts = {f"n_{each}": Count("pk", filter=matching(each)) for each in states}
+            found = Printer.objects.aggregate(**counts)
+            yield _by_state(
+                metric, description, states, {each: found[f"n_{each}"] for each in states}
             )
-            for state in states:
-                gauge.add_metric([state], counts.get(state, 0))
-            yield gauge
         yield from _about_devices()
         yield from _about_jobs()
         unbuilt = Printer.objects.exclude(build_state=BuildState.READY)
@@ -87,6 +93,13 @@ class FleetCollector(Collector):
         yield GaugeMetricFamily("wprn_build_backlog", "Printers not yet built.", unbuilt.count())
         age = (now - (oldest or now)).total_seconds()
         yield GaugeMetricFamily("wprn_build_backlog_age_seconds", "The longest wait.", age)
+
+
+def _by_state(name: str, description: str, states: list[str], counts: dict[str, int]) -> Metric:
+    gauge = GaugeMetricFamily(name, description, labels=["state"])
+    for state in states:
+        gauge.add_metric([state], counts.get(state, 0))
+    return gauge
 
 
 def _about_devices() -> Iterator[Metric]:

@@ -27,6 +27,8 @@ MAX_QUEUE_MB = env.read("WPRN_MAX_QUEUE_MB", env.whole_number, "100000")
 MAX_QUEUE_JOBS = env.read("WPRN_MAX_QUEUE_JOBS", env.whole_number, "100000")
 MAX_WAIT_HOURS = env.read("WPRN_MAX_WAIT_HOURS", env.whole_number, "72")
 KEEP_JOB_TITLES = env.read("WPRN_KEEP_JOB_TITLES", env.flag)
+KEEP_USAGE_MONTHS = env.read("WPRN_KEEP_USAGE_MONTHS", env.whole_number, "24")
+KEEP_USAGE_USERS = env.read("WPRN_KEEP_USAGE_USERS", env.flag, "true")
 SNMP = env.read("WPRN_SNMP", env.flag, "true")
 TIME_ZONE = env.read("WPRN_TIME_ZONE", env.time_zone, "UTC")
 DEBUG = env.read("WPRN_DEBUG", env.flag)
@@ -207,6 +209,7 @@ SPECTACULAR_SETTINGS = {
     "TITLE": "WPRN",
     "VERSION": "1",
     "COMPONENT_SPLIT_REQUEST": True,
+    "ENUM_NAME_OVERRIDES": {"PrinterStateEnum": "printers.devices.state.State"},
     "SERVE_INCLUDE_SCHEMA": False,
     "SERVE_AUTHENTICATION": [],
     "SWAGGER_UI_DIST": "SIDECAR",
@@ -222,6 +225,7 @@ LOGGING = {
     "root": {"handlers": ["stderr"], "level": "WARNING"},
     "loggers": {
         "django": {"handlers": [], "level": "WARNING"},
+        "apprise": {"propagate": False},  # Its lines may hold a recipient's secret URL.
         **{name: {"level": "INFO"} for name in ("drivers", "printers", "wprn_site")},
     },
 }

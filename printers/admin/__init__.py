@@ -1,3 +1,3 @@
-from printers.admin import deployment, job, printer, profile, registry, selection
+from printers.admin import alerts, deployment, job, printer, profile, registry, selection, usage
 
-__all__ = ["deployment", "job", "printer", "profile", "registry", "selection"]
+__all__ = ["alerts", "deployment", "job", "printer", "profile", "registry", "selection", "usage"]

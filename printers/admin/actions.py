@@ -8,7 +8,8 @@ from django.template.defaultfilters import pluralize
 
 from drivers import history
 from drivers.admin.base import Admin, user_of
-from printers.admin.forms import AssignForm, ChangeDriverForm, DefaultsForm
+from drivers.formats.inf_warnings import some
+from printers.admin.forms import AssignForm, ChangeDriverForm, DefaultsForm, OffHoursForm
 from printers.building.tasks import request_builds
 from printers.deployment import assigning
 from printers.models import Printer
@@ -65,7 +66,7 @@ def rebuild(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
 
 @admin.action(description="Pause selected printers", permissions=["change"])
 def pause(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
-    _change(request, chosen, "Paused", paused=True)
+    warn_of_bypass(request, _change(request, chosen, "Paused", paused=True), "paused")
 
 
 @admin.action(description="Resume selected printers", permissions=["change"])
@@ -75,11 +76,37 @@ def resume(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
 
 @admin.action(description="Hold the jobs of selected printers", permissions=["change"])
 def hold_jobs(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
-    _change(request, chosen, "Holding jobs", holds_jobs=True)
-    if direct := ", ".join(chosen.filter(direct=True).values_list("name", flat=True)[:10]):
+    warn_of_bypass(request, _change(request, chosen, "Holding jobs", holds_jobs=True), "held")
+
+
+def warn_of_bypass(request: HttpRequest, printers: PrinterQuerySet, verb: str) -> None:
+    if direct := list(printers.filter(direct=True).values_list("name", flat=True)):
         messages.warning(
-            request, f"Jobs that PCs send straight to the device are not held: {direct}."
+            request,
+            f"Jobs that PCs send straight to the device are not {verb}: {some(direct, 10)}.",
         )
+
+
+@admin.action(description="Mute alerts about selected printers", permissions=["change"])
+def mute(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
+    _change(request, chosen, "Muted alerts", muted=True)
+
+
+@admin.action(description="Unmute alerts about selected printers", permissions=["change"])
+def unmute(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
+    _change(request, chosen, "Unmuted alerts", muted=False)
+
+
+@admin.action(description="Set when selected printers are switched off", permissions=["change"])
+def set_off_hours(
+    site: Admin, request: HttpRequest, chosen: PrinterQuerySet
+) -> HttpResponse | None:
+    form = OffHoursForm(request.POST if "confirmed" in request.POST else None)
+    if not form.is_valid():
+        note = "Leave everything empty for printers that are always on."
+        return ask_first(site, request, chosen, form, "Set off hours", note)
+    _change(request, chosen, "Changed the off hours", **form.cleaned_data)
+    return None
 
 
 @admin.action(description="Release the held jobs of selected printers", permissions=["change"])

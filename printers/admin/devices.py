@@ -5,7 +5,7 @@ from typing import Any
 from asgiref.sync import async_to_sync
 from django import forms
 from django.contrib import messages
-from django.http import HttpRequest, HttpResponse
+from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.shortcuts import get_object_or_404, redirect
 from django.urls import reverse
 from django.utils.http import urlencode
@@ -14,7 +14,7 @@ from drivers import history
 from drivers.admin.base import Admin, require, user_of
 from drivers.storage import StorageError
 from printers import jobs
-from printers.admin.forms import UriInput
+from printers.admin.forms import DeviceForm, UriInput
 from printers.devices import diagnostics, matching, probing
 from printers.devices.device import DeviceError, SnmpLogin
 from printers.endpoints.http import address_of
@@ -24,7 +24,8 @@ from printers.protocol.device_uri import DeviceUri
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import IppError
 
-_COMMUNITY = "probed_community"
+_COMMUNITY, _MODEL = "probed_community", "probed_model"
+_LEVELS = {"good": messages.SUCCESS, "warning": messages.WARNING, "bad": messages.ERROR}
 
 
 def _port(label: str, usual: int) -> forms.IntegerField:
@@ -64,13 +65,15 @@ def probe_view(site: Admin, request: HttpRequest) -> HttpResponse:
             form.add_error("address", str(error))
         else:
             # In the session, because a link would show it.
-            request.session[_COMMUNITY] = [DeviceUri.parse(found.device_uri).host, login.password]
+            request.session[_COMMUNITY] = [_host(found), login.password]
+            request.session[_MODEL] = [found.device_uri, found.tls_uri, found.model]
             facts = _offers(found, login)
     return site.page(request, "admin/printers/probe.html", "Add by address", form=form, **facts)
 
 
 def _offers(found: probing.Found, login: SnmpLogin) -> dict[str, Any]:
     fields = found.printer_fields | ({"snmp_port": str(login.port)} if login.port else {})
+    fields["name"] = matching.name_for(found)
     pinned = {"device_uri": found.tls_uri, "certificate_pin": found.fingerprint}
     fields |= pinned if found.tls_uri == found.device_uri else {}
 
@@ -81,6 +84,7 @@ def _offers(found: probing.Found, login: SnmpLogin) -> dict[str, Any]:
     best = {"driver": fits[0].driver.pk} if fits else {}
     return {
         "found": found,
+        "name": fields["name"],
         "fits": [(fit, link(driver=fit.driver.pk)) for fit in fits],
         "plain_link": link(),
         "pinned_link": link(**best, **pinned),
@@ -97,6 +101,9 @@ def _host(found: probing.Found) -> str:
 
 
 def take_probed_community(request: HttpRequest, printer: Printer) -> None:
+    """Give a new printer the community and the model from the probe that led to its form."""
+    *uris, model = request.session.pop(_MODEL, [""])
+    printer.device_model = model if printer.device_uri in uris else ""
     host, community = request.session.pop(_COMMUNITY, ["", ""])
     if host == printer.device.host and not printer.snmp_password and printer.snmp_version != "3":
         printer.give_snmp_passwords(snmp_password=community)
@@ -115,9 +122,31 @@ def help_desk_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
             page = jobs.print_test_page(printer, user.get_username(), address_of(request))
             messages.info(request, page.message)
         elif "test_connection" in request.POST:
-            messages.success(request, diagnostics.check_connection(printer))
+            tone, message = _test_connection(request, printer)
+            if request.headers.get("Accept") == "application/json":
+                return JsonResponse({"tone": tone, "message": message})
+            messages.add_message(request, _LEVELS[tone], message)
     except DeviceError as error:
         messages.error(request, f"{printer.device.address}: {error.detail}")
     except (IppError, StorageError) as error:
         messages.warning(request, str(error))
     return redirect("admin:printers_printer_change", pk)
+
+
+def _test_connection(request: HttpRequest, printer: Printer) -> tuple[str, str]:
+    """Test the posted device settings, or else the saved ones. Return a tone and a message."""
+    saved, note = printer.values_of(Printer.DEVICE_FIELDS), ""
+    if "device_uri" in request.POST:
+        form = DeviceForm(request.POST, instance=printer)
+        if not form.is_valid():
+            return "bad", " ".join(str(each) for errors in form.errors.values() for each in errors)
+        if printer.values_of(Printer.DEVICE_FIELDS) != saved:
+            note = " These settings are not saved yet."
+    try:
+        said = diagnostics.check_connection(printer, is_saved=not note)
+    except DeviceError as error:
+        return "bad", f"{printer.device.address}: {error.detail}{note}"
+    except ValueError as error:
+        return "bad", f"The device's settings are not valid. {error}"
+    tone = "warning" if printer.paused or printer.holds_jobs else "good"
+    return tone, f"{printer.device.address}: {said}{note}"

@@ -13,7 +13,8 @@ from printers.protocol.device_uri import DeviceUri
 from printers.protocol.devmode import SETTINGS
 from printers.protocol.errors import FormatError
 
-_HELP_DESK_SWITCHES = {"paused", "holds_jobs"}
+_HELP_DESK_SWITCHES = {"paused", "holds_jobs", "muted"}
+_TIME_INPUT = forms.TimeInput({"type": "time"}, "%H:%M")
 ONLY_PUBLISHERS = (
     "This value can make PCs load a program, so it needs the permission to publish drivers."
 )
@@ -48,7 +49,11 @@ class PrinterForm(forms.ModelForm):
     new_snmp_privacy_password = password_field("SNMP privacy password", "For version 3.")
 
     class Meta:
-        widgets = {"device_uri": UriInput(attrs={"class": "vTextField"})}
+        widgets = {
+            "device_uri": UriInput(attrs={"class": "vTextField"}),
+            "off_from": _TIME_INPUT,
+            "off_until": _TIME_INPUT,
+        }
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -125,6 +130,34 @@ class DefaultsForm(forms.Form):
     def chosen(self) -> dict[str, object]:
         given = {name: value for name, value in self.cleaned_data.items() if name in self.data}
         return {name: value for name, value in given.items() if value not in (self.KEEP, None)}
+
+
+class OffHoursForm(forms.ModelForm):
+    class Meta:
+        model = Printer
+        fields = ["off_from", "off_until", "off_at_weekends"]
+        widgets = {"off_from": _TIME_INPUT, "off_until": _TIME_INPUT}
+
+    def _post_clean(self) -> None:
+        """Check only these fields, as the form stands for no one printer."""
+        try:
+            Printer(**self.cleaned_data).clean_off_hours()
+        except forms.ValidationError as error:
+            self.add_error(None, error)
+
+
+class DeviceForm(PrinterForm):
+    """The part of a printer's form that says how to reach its device."""
+
+    class Meta:
+        model = Printer
+        fields = ["device_uri", "certificate_pin", *Printer.SNMP_OPTIONS]
+
+    def add_error(self, field: Any, error: Any) -> None:
+        """Leave out the model's errors in fields that this form lacks. Saving reports those."""
+        if hasattr(error, "error_dict"):
+            error = {name: each for name, each in error.error_dict.items() if name in self.fields}
+        super().add_error(field, error)
 
 
 class AssignForm(forms.ModelForm):

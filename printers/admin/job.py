@@ -21,6 +21,7 @@ from django.views.decorators.http import require_POST
 from drivers import history
 from drivers.admin.base import Admin, require, user_of
 from printers import jobs
+from printers.devices.state import state_of
 from printers.models import Job, Printer
 from printers.models.job import JobQuerySet
 
@@ -84,9 +85,8 @@ class MoveForm(forms.Form):
 
 
 def _with_place_and_state(printer: Printer) -> str:
-    state = "Holding jobs" if printer.holds_jobs else str(getattr(printer, "status", ""))
-    facts = ", ".join(filter(None, [printer.location, state]))
-    return f"{printer} ({facts})" if facts else str(printer)
+    facts = ", ".join(filter(None, [printer.location, state_of(printer).state.label]))
+    return f"{printer} ({facts})"
 
 
 @admin.register(Job)

@@ -9,6 +9,7 @@ from django.http import HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
 from django.shortcuts import get_object_or_404, redirect
 from django.urls import URLPattern, path
+from django.utils.html import format_html
 from django.utils.text import Truncator
 
 from drivers import publishing
@@ -19,6 +20,7 @@ from printers.admin import actions, devices, server, sheets
 from printers.admin.forms import PrinterForm, RegistryValueFormSet
 from printers.admin.trial import trial_view
 from printers.deployment import reports
+from printers.devices.state import State, device_is, state_is, state_of, verdict_on
 from printers.models import Assignment, Job, Printer, RegistryValue, WebPnp
 from printers.models.printer import PrinterQuerySet
 from printers.portal import scripts
@@ -58,17 +60,38 @@ class ProfileFilter(admin.SimpleListFilter):
         return queryset.with_foreign_profile() if self.value() else queryset
 
 
+class StateFilter(admin.SimpleListFilter):
+    title = parameter_name = "state"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> Any:
+        return State.choices
+
+    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
+        return queryset.filter(state_is(value)) if (value := self.value()) else queryset
+
+
+class DeviceFilter(admin.SimpleListFilter):
+    title, parameter_name = "device, paused or not", "device"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> Any:
+        return [(each.value, each.label) for each in (State.STOPPED, State.OFF, State.UNKNOWN)]
+
+    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
+        return queryset.filter(device_is(value)) if (value := self.value()) else queryset
+
+
 @admin.register(Printer)
 class PrinterAdmin(Admin):
     form = PrinterForm
     inlines = [RegistryValueInline]
-    list_display = ["name", "location", "address", "device_state", "build", "jobs", "driver"]
+    list_display = ["name", "location", "address", "state", "supplies", "build", "driver"]
     list_filter = [
-        "build_state",
-        "status__state",
+        StateFilter,
+        DeviceFilter,
         "status__is_low",
-        "paused",
-        "holds_jobs",
+        "build_state",
+        "muted",
+        "direct",
         ProfileFilter,
         ("driver", admin.RelatedOnlyFieldListFilter),
     ]
@@ -83,6 +106,9 @@ class PrinterAdmin(Admin):
         actions.resume,
         actions.hold_jobs,
         actions.release_jobs,
+        actions.mute,
+        actions.unmute,
+        actions.set_off_hours,
         actions.labels,
         actions.export,
     ]
@@ -104,6 +130,13 @@ class PrinterAdmin(Admin):
         ),
         ("Defaults", {"fields": [*SETTINGS, "profile"]}),
         (
+            "Alerts",
+            {
+                "classes": ["collapse"],
+                "fields": ["muted", "off_from", "off_until", "off_at_weekends"],
+            },
+        ),
+        (
             "Access and security",
             {
                 "classes": ["collapse"],
@@ -115,12 +148,12 @@ class PrinterAdmin(Admin):
             {"classes": ["collapse"], "fields": ["printed_once_sent"]},
         ),
         (
-            "SNMP, for the state of a socket or LPD device",
+            "How the device's state and page counter are read (SNMP)",
             {
                 "classes": ["collapse"],
                 "fields": [
                     *("snmp_version", "new_snmp_password", "snmp_port", "snmp_user", "snmp_auth"),
-                    *("snmp_privacy", "new_snmp_privacy_password"),
+                    *("snmp_privacy", "new_snmp_privacy_password", "skip_port_check"),
                 ],
             },
         ),
@@ -156,6 +189,8 @@ class PrinterAdmin(Admin):
 
     def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
         # A filter in the URL would give a password away, letter by letter.
+        if lookup == "status__state__exact":  # Bookmarks from before the filter by state use it.
+            return True
         return "password" not in lookup and super().lookup_allowed(lookup, value, request)
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
@@ -208,9 +243,36 @@ class PrinterAdmin(Admin):
         error = f": {Truncator(printer.build_error).chars(50)}" if printer.build_error else ""
         return printer.get_build_state_display() + error
 
+    @admin.display(ordering="status__state")
+    def state(self, printer: Printer) -> str:
+        verdict = state_of(printer)
+        notes = [
+            Truncator(verdict.report).chars(60),
+            "Muted" * printer.muted,
+            "Direct" * printer.direct,
+        ]
+        return format_html(
+            '<span class="verdict {}">{}</span><br><span class="quiet">{}</span>',
+            *(verdict.state.tone, verdict.state.label, ". ".join(filter(None, notes))),
+        )
+
+    @admin.display(description="lowest supply", ordering="status__is_low")
+    def supplies(self, printer: Printer) -> str:
+        status = getattr(printer, "status", None)
+        known = [(p, name) for name, p in status.supplies if p is not None] if status else []
+        if not status or not known:
+            return "Low" if status and status.is_low else ""
+        percent, name = min(known)
+        shown = f"{Truncator(name).chars(30)} {percent}%"
+        return (
+            format_html('<span class="verdict warning">{}</span>', shown)
+            if status.is_low
+            else shown
+        )
+
     @admin.display(description="device", ordering="status__state")
     def device_state(self, printer: Printer) -> str:
-        return str(getattr(printer, "status", ""))
+        return str(verdict_on(Printer(), getattr(printer, "status", None)).state.label)
 
     @admin.display(ordering="paused")
     def jobs(self, printer: Printer) -> str:
@@ -227,6 +289,8 @@ class PrinterAdmin(Admin):
             own_jobs = Job.objects.filter(printer=printer)
             context |= {
                 "printer": printer,
+                "verdict": state_of(printer),
+                "events": [(each, State(each.state)) for each in printer.events.all()[:50]],
                 "trials": trials.standing().filter(printer=printer).select_related("package"),
                 "jobs": own_jobs.for_display()[:_SHOWN],
                 "unfinished_jobs": own_jobs.unfinished().count(),
@@ -242,6 +306,9 @@ class PrinterAdmin(Admin):
         if not change:
             devices.take_probed_community(request, obj)
         obj.save()
+        for switch, verb in (("paused", "paused"), ("holds_jobs", "held")):
+            if getattr(obj, switch) and {switch, "direct"} & set(form.changed_data):
+                actions.warn_of_bypass(request, Printer.objects.filter(pk=obj.pk), verb)
         if warning := obj.driver.why_not_served():
             messages.warning(request, warning)
         if obj.profile and not obj.profile_fits:

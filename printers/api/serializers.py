@@ -2,10 +2,12 @@ import copy
 from typing import Any
 
 from django.conf import settings
+from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
 from drivers.api.strictness import KnownFieldsOnly
 from drivers.models import Driver
+from printers.devices.state import State, state_of
 from printers.models import (
     Assignment,
     Computer,
@@ -13,6 +15,7 @@ from printers.models import (
     Installation,
     Job,
     Printer,
+    PrinterEvent,
     SettingsProfile,
 )
 from printers.models.validation import as_validation_error
@@ -77,10 +80,19 @@ class SupplySerializer(serializers.Serializer):
 class StatusSerializer(serializers.ModelSerializer):
     reasons = serializers.ListField(child=serializers.CharField())
     supplies = SupplySerializer(many=True)
+    state = serializers.ChoiceField(DeviceStatus.State.choices, source="current_state")
 
     class Meta:
         model = DeviceStatus
-        fields = ["state", "reasons", "message", "problem", "supplies", "checked_at"]
+        fields = ["state", "reasons", "message", "problem", "supplies", "checked_at", "supplies_at"]
+
+
+class EventSerializer(serializers.ModelSerializer):
+    state = serializers.ChoiceField(State.choices)
+
+    class Meta:
+        model = PrinterEvent
+        fields = ["at", "state", "detail"]
 
 
 class PrinterSerializer(CleansModel):
@@ -89,7 +101,9 @@ class PrinterSerializer(CleansModel):
         queryset=SettingsProfile.objects.defer("bin_file"), required=False, allow_null=True
     )
     url = serializers.SerializerMethodField(help_text="From which Windows installs it.")
-    status = StatusSerializer(read_only=True, allow_null=True)
+    state = serializers.SerializerMethodField(help_text="As the admin and the portal show it.")
+    state_detail = serializers.SerializerMethodField()
+    status = StatusSerializer(read_only=True, allow_null=True, help_text="Of its device alone.")
     snmp_community = serializers.CharField(
         source="snmp_password",
         help_text="Another name for snmp_password.",
@@ -103,7 +117,15 @@ class PrinterSerializer(CleansModel):
         model = Printer
         fields = [
             *("id", *COLUMNS, *Printer.SECRETS, "snmp_community"),
-            *("url", "build_state", "build_error", "status"),
+            *(
+                "url",
+                "build_state",
+                "build_error",
+                "state",
+                "state_detail",
+                "status",
+                "device_model",
+            ),
         ]
         extra_kwargs = {
             name: {"write_only": True, "trim_whitespace": False} for name in Printer.SECRETS
@@ -111,6 +133,13 @@ class PrinterSerializer(CleansModel):
 
     def get_url(self, printer: Printer) -> str:
         return printer.url(settings.BASE_URLS[0])
+
+    @extend_schema_field(serializers.ChoiceField(State.choices))
+    def get_state(self, printer: Printer) -> str:
+        return state_of(printer).state.value
+
+    def get_state_detail(self, printer: Printer) -> str:
+        return state_of(printer).detail
 
     def fill(self, printer: Printer, given: dict[str, Any]) -> None:
         password, *of_snmp = (given.pop(name, "") for name in Printer.SECRETS)

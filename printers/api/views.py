@@ -19,12 +19,14 @@ from printers import jobs
 from printers.api.serializers import (
     AssignmentSerializer,
     ComputerSerializer,
+    EventSerializer,
     JobResultSerializer,
     JobSerializer,
     MoveSerializer,
     PrinterSerializer,
 )
 from printers.building.tasks import request_builds
+from printers.devices.state import State, device_is, state_is
 from printers.endpoints.http import address_of
 from printers.models import Assignment, Computer, DeviceStatus, Installation, Job, Printer
 from printers.protocol.ipp import IppError
@@ -34,7 +36,8 @@ from printers.protocol.names import name_key
 class PrinterFilter(filters.FilterSet):  # type: ignore[misc]
     name = filters.CharFilter(method="by_name")
     driver = KeyFilter("driver__name_key", Driver.key_for)
-    device_state = filters.ChoiceFilter("status__state", choices=DeviceStatus.State.choices)
+    state = filters.ChoiceFilter(method="by_state", choices=State.choices)
+    device_state = filters.ChoiceFilter(method="by_state", choices=DeviceStatus.State.choices)
     low_on_supplies = filters.BooleanFilter("status__is_low")
 
     class Meta:
@@ -43,6 +46,9 @@ class PrinterFilter(filters.FilterSet):  # type: ignore[misc]
 
     def by_name(self, printers: Any, field: str, name: str) -> Any:
         return printers.named(name)
+
+    def by_state(self, printers: Any, field: str, state: str) -> Any:
+        return printers.filter(state_is(state) if field == "state" else device_is(state))
 
 
 class PrinterSearch(SearchFilter):
@@ -68,6 +74,13 @@ class Printers(KeepsHistory, viewsets.ModelViewSet):
         if printer.assignments.exists() and not may_unassign:
             raise exceptions.PermissionDenied("It has assignments, which you may not delete.")
         super().perform_destroy(printer)
+
+    @extend_schema(responses=EventSerializer(many=True))
+    @action(detail=True, filter_backends=[])
+    def events(self, request: Request, pk: str) -> Response:
+        """The changes of its state, with the latest first."""
+        page = self.paginate_queryset(self.get_object().events.all())
+        return self.get_paginated_response(EventSerializer(page, many=True).data)
 
     @extend_schema(request=None, responses={202: PrinterSerializer})
     @action(detail=True, methods=["post"])

@@ -1,8 +1,8 @@
 """Talks to printers' devices. Only a printer's own device, or one that staff name, is contacted.
 
-`device` and `link` are a device and a connection to it, and `transports` sends it a job. `status`
-and `snmp_status` poll, the latter through `snmp`. For staff, `probing` asks what a device is,
-`matching` finds its drivers, and `diagnostics` tests it.
+`device` and `link` are a device and a connection to it, and `transports` sends it a job. `state`
+polls it, by IPP or through `snmp`, and says whether a printer is ready. For staff, `probing` asks
+what a device is, `matching` finds its drivers, and `diagnostics` tests it.
 """
 
 from pathlib import Path

@@ -7,17 +7,15 @@ from contextlib import suppress
 from typing import Any
 
 from asgiref.sync import async_to_sync
-from django.conf import settings
 
 from printers.database import in_database, on_request_thread
-from printers.devices import snmp, snmp_status, status, transports
+from printers.devices import snmp, state, transports
 from printers.devices.device import Device, DeviceError
-from printers.models import DeviceStatus, Printer
+from printers.models import DeviceStatus, Job, Printer
 from printers.protocol import printer_mib, sample_page
 from printers.protocol.device_id import DeviceId
 from printers.protocol.ipp import Group
 from printers.protocol.ipp_codes import GroupTag
-from printers.protocol.printer_mib import Reading
 
 _PATIENCE_SECONDS = 30
 
@@ -26,23 +24,43 @@ class SlowError(DeviceError):
     pass
 
 
-def check_connection(printer: Printer) -> str:
-    device, statuses = Device.of(printer), DeviceStatus.objects.filter(printer=printer)
-    if device.uri.is_raw and status.is_busy_with_our_job(device):
+def check_connection(printer: Printer, is_saved: bool = True) -> str:
+    """Return how the device answers. Nothing is stored of settings that are not saved."""
+    device = Device.of(printer)
+    if not device.uri.is_raw:
+        seen, said = [_run(state.observe_ipp, device)], "It answers by IPP."
+    elif Job.objects.filter(device=device.uri.output_key, stage=Job.Stage.SENDING).exists():
         return "It is busy with a job just now, so no second connection was tried."
-    _run(status.knock if device.uri.is_raw else status.poll, device)
-    if failed := statuses.exclude(problem="").first():
-        raise DeviceError(failed.problem)
-    said = "It answers by IPP."
-    if device.uri.is_raw:
-        try:
-            snmp_status.record([(printer.pk, _run(_ask_snmp, device, printer_mib.STATE_COLUMNS))])
-        except snmp.SilentError as error:
-            return f"It takes connections, so it can print. SNMP gives no state: {error}"
-        said = "It takes connections, and answers by SNMP."
-    known = statuses.first()
-    reported = f" ({known.in_words})" if known and known.in_words else ""
-    return f"{said} State: {known or 'Unknown'}{reported}."
+    else:
+        seen, said = _run(_observe_raw, device)
+    if seen[0].is_turned_away and state.took_job_lately(device):
+        return "It refuses connections just now, and is probably printing its last job."
+    status = state.status_after(printer.pk, None, seen[-1])
+    if is_saved:
+        for each in seen:
+            state.record([(device, each)])
+        status = DeviceStatus.objects.filter(printer=printer).first() or status
+    if seen[-1].problem:
+        raise DeviceError(seen[-1].problem)
+    verdict = state.verdict_on(printer, status)
+    if verdict.state == state.State.READY and not seen[-1].is_report:
+        return said
+    told = f"{said} State: {verdict.state.label}. {verdict.detail}".strip()
+    if verdict.state == state.State.STOPPED:
+        raise DeviceError(told)
+    return told
+
+
+async def _observe_raw(device: Device) -> tuple[list[state.Observation], str]:
+    if (contact := await state.observe_port(device)).problem:
+        return [contact], ""
+    try:
+        return [
+            contact,
+            await state.observe_snmp(device),
+        ], "It takes connections, and answers by SNMP."
+    except snmp.SilentError as error:
+        return [contact], f"It takes connections, so it can print. SNMP gives no state: {error}"
 
 
 def page_language(printer: Printer) -> sample_page.Language | None:
@@ -61,7 +79,7 @@ async def _languages(device: Device) -> set[str]:
         known = sample_page.LANGUAGES.items()
         return {name for name, language in known if language.media_type.lower() in formats}
     with suppress(snmp.SilentError):
-        reading = await _ask_snmp(device, (printer_mib.LANGUAGE, *printer_mib.DEVICE_IDS))
+        reading = await state.read_snmp(device, (printer_mib.LANGUAGE, *printer_mib.DEVICE_IDS), {})
         listed = DeviceId.parse(reading.first_text(*printer_mib.DEVICE_IDS)).language_names
         return reading.languages | {re.sub("^PCL5.?$", "PCL", each) for each in listed}
     return set()
@@ -84,12 +102,6 @@ def _drivers_languages(printer: Printer) -> set[str]:
             return {"POSTSCRIPT"}
     words = {"POSTSCRIPT": r"\b(ps|postscript) ?3?\b", "PCL": r"\bpcl(?! ?(6|xl))"}
     return {name for name, word in words.items() if re.search(word, printer.driver.name_key)}
-
-
-async def _ask_snmp(device: Device, columns: tuple[str, ...]) -> Reading:
-    if not settings.SNMP or device.snmp.version == "off":
-        raise snmp.SilentError("It is turned off here.")
-    return await snmp.read(device.uri.host, device.snmp, columns, snmp_status.ANSWER_SECONDS)
 
 
 def _run(work: Callable[..., Coroutine[Any, Any, Any]], *args: object) -> Any:

@@ -1,5 +1,6 @@
 """Finds the stored drivers that fit a device. It names none sooner than a wrong one."""
 
+import itertools
 import re
 from enum import StrEnum
 from typing import NamedTuple
@@ -8,6 +9,8 @@ from django.db.models import Q
 
 from drivers.models import Driver, DriverVersion
 from printers.devices.probing import Found
+from printers.models import Printer
+from printers.protocol import names
 
 _MOST_FITS = 20
 # What follows a model in a driver's name and says only which language it speaks, or its version.
@@ -89,3 +92,13 @@ def _model_key(name: str) -> str:
     while words and _NOISE.fullmatch(words[-1]):
         words.pop()
     return "".join(words)
+
+
+def name_for(found: Found) -> str:
+    """Suggest a name that no printer has yet, from the device's location and model."""
+    wanted = " - ".join(filter(None, [found.location[:40].strip(), found.model[:60].strip()]))
+    base = names.made_valid(wanted.encode()[:120].decode(errors="ignore")) or "Printer"
+    numbered = (f"{base} {number}" for number in itertools.count(2))
+    return next(
+        n for n in itertools.chain([base], numbered) if not Printer.objects.named(n).exists()
+    )

@@ -8,7 +8,7 @@ from collections.abc import Awaitable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from printers.devices import link, snmp, transports
 from printers.devices.device import Device, DeviceError, SnmpLogin, UnreachableError
@@ -28,7 +28,8 @@ SECONDS = 3  # So that `wprn probe_device`, with its start and its matching, end
 IPP_PORT = 631
 RAW_PORTS = {"socket": 9100, "lpd": 515}
 _PRINTS_WHAT_IT_GETS = {515, *range(9100, 9110)}
-_PATHS = ("/ipp/print", "/ipp/printer", "/ipp", "/")
+_PATHS = ("/ipp/print", "/ipp/printer", "/ipp", "/", "/ipp/lp", "/ipp/port1", "/printer", "/lp")
+_WEB_SCHEMES = ("http", "https")
 _SNMP_LANES = 4
 _KNOCK_SECONDS = 1
 # Not the event loop's own threads, whose end it would wait for.
@@ -50,6 +51,7 @@ class Found:
     answered_by: list[str] = field(default_factory=list)
     tls_uri: str = ""
     fingerprint: str = ""  # Of a certificate that no authority vouches for.
+    warning: str = ""  # Why `device_uri` may take no jobs.
 
     @property
     def printer_fields(self) -> dict[str, str]:
@@ -85,31 +87,60 @@ async def probe(address: str, ipp_port: int | None = None, login: SnmpLogin | No
     given, deadline = DeviceUri.parse(address), asyncio.get_running_loop().time() + SECONDS
     # Only this one address is contacted, whatever the name stands for a moment later.
     ip = await _resolved(given.host, deadline)
+    # A browser's address names the device's own web page, and says nothing of where jobs go.
+    is_web_page = given.scheme in _WEB_SCHEMES and "ipp" not in given.resource.lower()
     is_named = "://" in address or bool(re.search(r"(^[^:]*|\]):[0-9]+\s*$", address))
-    ipp_uris = _ipp_uris(given, ipp_port, is_named)
+    is_named = is_named and not (is_web_page and not given.explicit_port)
+    candidates = _ipp_candidates(given, ipp_port, is_named, is_web_page)
     columns: snmp.Found = {}
-    plain, secure, _, open_ports = await asyncio.gather(
-        _until(deadline, _ask_ipp(ip, [uri for uri in ipp_uris if not uri.uses_tls])),
-        _until(deadline, _ask_ipps(ip, [uri for uri in ipp_uris if uri.uses_tls])),
+    hints: list[str] = []
+    *answers, _, open_ports = await asyncio.gather(
+        *(_until(deadline, _ask_port(ip, uris, hints)) for uris in candidates),
         _until(deadline, _ask_snmp(ip, login or SnmpLogin(), columns)),
         _until(deadline, _open_ports(ip, given, is_named)),
     )
     reading = Reading(columns) if columns else None
+    by_ipp = [each for each in answers if isinstance(each, _IppAnswer)]
+    secure = next((each for each in by_ipp if each.uri.uses_tls), None)
+    plain = next((each for each in by_ipp if not each.uri.uses_tls), None)
     answer = secure if secure and not secure.fingerprint else plain or secure
-    if not (answer or reading or open_ports):
-        raise FormatError(
-            f"Nothing at {given.host} answers by IPP or SNMP, or takes jobs. Check the address, "
-            "that the device is on, and its SNMP community."
-        )
+    uri = _uri_for_jobs(given, is_named, answer, cast(list[DeviceUri], open_ports or []))
+    if not uri and not (answer or (reading and (given.is_raw or not is_named))):
+        raise FormatError(hints[0] if hints else _why_nothing(given, reading))
     found = _described(answer.described if answer else Group(GroupTag.PRINTER), reading)
     found.answered_by = [name for name, each in (("IPP", answer), ("SNMP", reading)) if each]
-    if answer and not (is_named and given.is_raw):
-        found.device_uri = str(answer.uri)
-    else:
-        found.device_uri = str(open_ports[0] if open_ports else given)
+    found.device_uri = str(
+        uri or (given if given.is_raw else DeviceUri("socket", given.host, 9100, ""))
+    )
+    if not uri:
+        found.warning = (
+            f"{found.device_uri} took no connection, so jobs may not reach it. Check that printing "
+            f"to this port is turned on at the device. {''.join(hints[:1])}"
+        ).strip()
     if secure and secure.fingerprint:
         found.tls_uri, found.fingerprint = str(secure.uri), secure.fingerprint.hex()
     return found
+
+
+def _uri_for_jobs(
+    given: DeviceUri, is_named: bool, answer: _IppAnswer | None, open_ports: list[DeviceUri]
+) -> DeviceUri | None:
+    """Return the best URI that has answered. A socket or LPD URI that staff have named stays."""
+    if answer and not (is_named and given.is_raw):
+        return answer.uri
+    return next(iter(open_ports), None)
+
+
+def _why_nothing(given: DeviceUri, reading: Reading | None) -> str:
+    if reading:
+        return (
+            f"The device at {given.host} answers by SNMP, but not by IPP on port {given.port}. "
+            "Enter only its IP address, so that the other ports are tried."
+        )
+    return (
+        f"Nothing at {given.host} answers by IPP or SNMP, or takes jobs. Check the address, "
+        "that the device is on, and its SNMP community."
+    )
 
 
 async def _resolved(host: str, deadline: float) -> str:
@@ -131,40 +162,66 @@ async def _until(deadline: float, asking: Awaitable[T]) -> T | None:
     return None
 
 
-def _ipp_uris(given: DeviceUri, ipp_port: int | None, is_named: bool) -> list[DeviceUri]:
-    port = ipp_port or (IPP_PORT if given.is_raw else given.port)
-    if port in _PRINTS_WHAT_IT_GETS or (given.is_raw and is_named and port == given.port):
-        return []  # It would print the question.
-    paths = [given.resource] if given.resource and not given.is_raw else _PATHS
-    return [
-        replace(given, scheme=scheme, explicit_port=None if port == 631 else port, resource=path)
-        for scheme in (["ipps"] if given.uses_tls else ["ipp", "ipps"])
-        for path in paths
-    ]
+def _ipp_candidates(
+    given: DeviceUri, ipp_port: int | None, is_named: bool, is_web_page: bool
+) -> list[list[DeviceUri]]:
+    """Return the URIs to try, as one list of paths for each port and scheme, the best first."""
+    usual = [IPP_PORT] if given.is_raw else [IPP_PORT] * (not is_named) + [given.port]
+    own_path = "" if given.is_raw or given.resource == "/" else given.resource
+    paths = [own_path] * bool(own_path) + [*_PATHS] * (is_web_page or not own_path)
+    candidates = []
+    for port in dict.fromkeys([ipp_port] if ipp_port else usual):
+        if port in _PRINTS_WHAT_IT_GETS or (given.is_raw and is_named and port == given.port):
+            continue  # It would print the question.
+        # A password that was typed for TLS is never sent without it.
+        wants_tls = given.uses_tls and (is_named or bool(given.user))
+        for scheme in ["ipps"] if wants_tls else ["ipp", "ipps"]:
+            base = replace(given, scheme=scheme, explicit_port=None if port == 631 else port)
+            candidates.append([replace(base, resource=path) for path in dict.fromkeys(paths)])
+    return candidates
 
 
-async def _ask_ipp(ip: str, uris: list[DeviceUri], pin: bytes = b"") -> _IppAnswer | None:
+async def _ask_port(ip: str, uris: list[DeviceUri], hints: list[str]) -> _IppAnswer | None:
+    """Ask at each path. If something answers but is of no use, `hints` gains the cause."""
+    if not uris[0].uses_tls:
+        return await _ask_ipp(ip, uris, hints)
+    try:
+        fingerprint = await link.fingerprint_at(ip, uris[0].port)
+    except UnreachableError as error:
+        if "handshake" in error.detail:
+            hints.append(f"Port {uris[0].port} at {uris[0].host} takes connections. {error.detail}")
+        return None
+    if await link.is_trusted_at(ip, uris[0].port, uris[0].host):
+        return await _ask_ipp(ip, uris, hints, fingerprint)
+    # No password goes to a certificate that staff have not seen.
+    anonymous = [replace(uri, user="", password="") for uri in uris]
+    answer = await _ask_ipp(ip, anonymous, hints, fingerprint)
+    return answer and replace(answer, fingerprint=fingerprint)
+
+
+async def _ask_ipp(
+    ip: str, uris: list[DeviceUri], hints: list[str], pin: bytes = b""
+) -> _IppAnswer | None:
+    refusals: list[transports.HttpError | transports.RefusalError] = []
     for uri in uris:
         try:
             device = Device(0, replace(uri, host=ip), uri.password, pin)
-            return _IppAnswer(uri, (await transports.describe(device, "all"))[1])
+            return _IppAnswer(uri, await transports.describe_patiently(device, needs_media=False))
         except UnreachableError:
             break
+        except (transports.HttpError, transports.RefusalError) as error:
+            refusals.append(error)
         except DeviceError:
             continue
+    if refusals:
+        telling = next((each for each in refusals if each.code != 404), refusals[0])
+        paths = ", ".join(uri.resource for uri in uris)
+        hints.insert(
+            0,
+            f"Port {uris[0].port} at {uris[0].host} answers, but not as a printer at the path "
+            f"{paths}. {telling.detail} The device's own web page shows its whole IPP address.",
+        )
     return None
-
-
-async def _ask_ipps(ip: str, uris: list[DeviceUri]) -> _IppAnswer | None:
-    if not uris:
-        return None
-    fingerprint = await link.fingerprint_at(ip, uris[0].port)
-    if not await link.is_trusted_at(ip, uris[0].port, uris[0].host):
-        # No password goes to a certificate that staff have not seen.
-        anonymous = [replace(uri, user="", password="") for uri in uris]
-        answer = await _ask_ipp(ip, anonymous, fingerprint)
-        return answer and replace(answer, fingerprint=fingerprint)
-    return await _ask_ipp(ip, uris, fingerprint)
 
 
 async def _ask_snmp(ip: str, login: SnmpLogin, found: snmp.Found) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from django.db import Error
 from django.db.models import Count
+from django.utils import timezone
 
 from drivers.models import SupportFile
 from printers.background import Loop
@@ -86,7 +87,9 @@ def _read(known: dict[Subject, Details]) -> dict[Subject, Details]:
     """Return the details that differ from the known ones."""
     printer_ids, driver_ids = zip(*known, strict=True)
     statuses = DeviceStatus.objects.filter(pk__in=printer_ids)
-    status_stamps = {row[0]: row for row in statuses.values_list("pk", *_STATUS_FIELDS)}
+    oldest = timezone.now() - DeviceStatus.HOLDS_FOR  # A state also changes by growing too old.
+    rows = statuses.values_list("pk", *_STATUS_FIELDS)
+    status_stamps = {row[0]: (row, row[1] > oldest) for row in rows}
     unfinished = Job.objects.unfinished().filter(printer__in=printer_ids)
     counts = dict(unfinished.values_list("printer").annotate(Count("pk")))
     files = defaultdict(list)

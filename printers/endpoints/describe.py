@@ -6,9 +6,9 @@ from django.conf import settings
 
 from drivers.formats.windows import Architecture
 from drivers.models import SupportFile
+from printers.devices.state import State, verdict_on
 from printers.endpoints._details import Details, DetailsCache
 from printers.endpoints.directory import Entry
-from printers.models import DeviceStatus
 from printers.models.webpnp import download_path, support_file_path
 from printers.protocol import ipp, names, raw_printer, support_files
 from printers.protocol.ipp import Group, Message, values
@@ -20,9 +20,10 @@ from printers.protocol.support_files import CPU_TYPES, UNKNOWN, Offer, windows_o
 _UP_TIME = "printer-up-time"
 _HELD = "IT staff are holding this printer's jobs. They will print later."
 _STATES = {
-    DeviceStatus.State.READY.value: PrinterState.IDLE,
-    DeviceStatus.State.UNKNOWN.value: PrinterState.IDLE,
-    DeviceStatus.State.PRINTING.value: PrinterState.PROCESSING,
+    State.READY: PrinterState.IDLE,
+    State.UNKNOWN: PrinterState.IDLE,  # IPP has no such state, and the queue does take jobs.
+    State.HOLDING: PrinterState.IDLE,
+    State.PRINTING: PrinterState.PROCESSING,
 }
 
 
@@ -56,12 +57,16 @@ def _describe(request: Message, entry: Entry, base_url: str, details: Details) -
     status, files = details.status, details.files
     addresses = Addresses.for_request(request, base_url, entry.name)
     others = [names.ipp_uri(url, entry.name) for url in settings.BASE_URLS]
-    state = _STATES.get(status.state, PrinterState.STOPPED) if status else PrinterState.IDLE
-    # A client would keep its job back over a full device, although the queue has room for it.
-    reasons = [r for r in status.reasons if not r.startswith("spool-area-full")] if status else []
-    message = _HELD if entry.holds_jobs else status.message if status else ""
-    if state == PrinterState.IDLE and details.queued_jobs and not entry.holds_jobs:
+    verdict = verdict_on(entry, status)
+    state = _STATES.get(verdict.state, PrinterState.STOPPED)
+    if verdict.state in (State.READY, State.UNKNOWN) and details.queued_jobs:
         state = PrinterState.PROCESSING
+    reasons = status.reasons if status and status.current_state == status.state else []
+    # A client would keep its job back over a full device, although the queue has room for it.
+    reasons = [each for each in reasons if not each.startswith("spool-area-full")]
+    if verdict.state == State.STOPPED and not reasons:
+        reasons = ["other-error"]
+    messages = {State.PAUSED: "Paused by staff.", State.HOLDING: _HELD}
     description = Description(
         name=entry.name,
         model=entry.model_name,
@@ -70,9 +75,9 @@ def _describe(request: Message, entry: Entry, base_url: str, details: Details) -
         uuid=entry.uuid,
         uris=list(dict.fromkeys([addresses.printer, *others])),
         page=addresses.page,
-        state=PrinterState.STOPPED if entry.paused else state,
+        state=state,
         reasons=["paused"] if entry.paused else reasons,
-        message="Paused by staff." if entry.paused else message,
+        message=messages.get(verdict.state, verdict.report),
         accepting=not entry.paused,
         queued_jobs=details.queued_jobs,
     )

@@ -5,7 +5,8 @@
 A request enters at `_operations`. `_accepting` has `_receiving` store its document (`_documents`)
 and then commits its row. A `_sender` runs one `_lane` for each device with work, once `_claims` has
 given it that device. A lane makes one `_attempt` at a time, and `_following` watches a job that an
-IPP device has taken. Every change of a job goes through the table in `_states`.
+IPP device has taken. Every change of a job goes through the table in `_states`. Beside the
+printing, `_counting` counts a job's pages, and `_usage` hands finished jobs to `printers.usage`.
 """
 
 from printers.jobs._health import why_unable_to_print
@@ -21,6 +22,7 @@ from printers.jobs._help_desk import (
 from printers.jobs._operations import perform
 from printers.jobs._running import expect_sender_process, run_sender, start_sender_thread
 from printers.jobs._tidying import tidy
+from printers.jobs._usage import record_usage
 
 __all__ = [
     "JobError",
@@ -30,6 +32,7 @@ __all__ = [
     "move",
     "perform",
     "print_test_page",
+    "record_usage",
     "remove_documents_of",
     "reprint",
     "run_sender",

@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from functools import lru_cache
+from typing import Any
 from uuid import UUID
 
 from django.db import Error
@@ -12,7 +13,7 @@ from django.db.models import Q
 
 from drivers.storage import StorageError
 from printers.database import commit_in_database, in_database
-from printers.devices import transports
+from printers.devices import state, transports
 from printers.devices.device import Device, DeviceError, UnreachableError
 from printers.devices.transports import (
     BusyError,
@@ -22,12 +23,12 @@ from printers.devices.transports import (
     Report,
     SetupError,
 )
-from printers.jobs import _claims, _documents, _states, _tickets
+from printers.jobs import _claims, _counting, _documents, _states, _tickets
 from printers.jobs._documents import DamagedError
 from printers.jobs._news import News
 from printers.jobs._recording import record, record_doubt
 from printers.jobs._states import Event, Stage
-from printers.models import DeviceStatus, Job
+from printers.models import Job
 from printers.protocol.device_uri import DeviceUri
 
 logger = logging.getLogger(__name__)
@@ -45,6 +46,7 @@ _DOUBT_ADVICE = (
 )
 
 
+RunAside = Callable[[Coroutine[Any, Any, None]], object]
 OnStall = Callable[[bool], Awaitable[None]]  # It is told whether the device is stalled.
 
 
@@ -53,7 +55,10 @@ class WithdrawnError(Exception):
 
 
 class Attempt:
-    def __init__(self, job: Job, device: Device, sender_id: UUID, is_device_proven: bool) -> None:
+    def __init__(
+        self, job: Job, device: Device, sender_id: UUID, is_device_proven: bool, run_aside: RunAside
+    ) -> None:
+        self._run_aside = run_aside
         self._job, self._device, self._sender_id = job, device, sender_id
         self._is_device_proven = is_device_proven
         self._outgoing: OutgoingJob | None = None
@@ -113,14 +118,18 @@ class Attempt:
             await asyncio.gather(sending, return_exceptions=True)
 
     async def _begin(self) -> None:
-        if self._outgoing:
-            await self._outgoing.document.is_empty()  # If storage is down, nothing is begun.
-        if not await commit_in_database(self._mark_as_sending):
+        job, outgoing = self._job, self._outgoing
+        assert outgoing
+        await outgoing.document.is_empty()  # If storage is down, nothing is begun.
+        plan = _counting.plan_for(outgoing.request, outgoing.document.start, self._device)
+        if not await commit_in_database(self._mark_as_sending, plan.fields):
             raise WithdrawnError
+        if plan.is_countable:
+            self._run_aside(_counting.count_beside_printing(job, plan))
 
-    def _mark_as_sending(self) -> bool:
-        is_unmoved = Q(printer=self._job.printer_id)
-        return self._may_send() and _states.move(self._job, Event.BEGIN, is_unmoved, problem="")
+    def _mark_as_sending(self, fields: dict[str, Any]) -> bool:
+        job, is_unmoved = self._job, Q(printer=self._job.printer_id)
+        return self._may_send() and _states.move(job, Event.BEGIN, is_unmoved, problem="", **fields)
 
     def _may_send(self) -> bool:
         return _claims.may_send(self._job.device, self._sender_id, self._job.printer)
@@ -166,11 +175,8 @@ class Attempt:
 
 async def is_occupied(printer_id: int) -> bool:
     """Return whether the printer's device was printing or jammed when it was last polled."""
-    states = DeviceStatus.State.PRINTING, DeviceStatus.State.STOPPED
     try:
-        return await in_database(
-            DeviceStatus.objects.filter(pk=printer_id, state__in=states).exists
-        )
+        return await in_database(state.is_occupied, printer_id)
     except Error:
         return False
 

@@ -14,7 +14,7 @@ import secrets
 import shutil
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from functools import cache
@@ -38,6 +38,8 @@ _PLAIN_BYTES = _FRAME_BYTES - 16
 _WRITE_OUT_BYTES = 64 * _FRAME_BYTES
 _ROOM_TO_LEAVE = 256 * 1024**2  # The database must still be able to record that jobs have printed.
 _DRAFT_PREFIX = "job-"
+_kept: dict[str, bool] = {}  # For each document that is being counted, whether it is to go then.
+_kept_lock = threading.Lock()
 
 
 class DamagedError(StorageError):
@@ -130,7 +132,7 @@ def _write_out(path: Path) -> None:
 
 def open_document(name: str, key: bytes, size: int) -> Document:
     """Return the stored document. Reading it raises `DamagedError` before any altered byte."""
-    frames = _decrypted(name, key, size)
+    frames = decrypted(name, key, size)
 
     async def read_more() -> bytes:
         return await in_thread(next, frames, b"") if document.bytes_read < size else b""
@@ -139,7 +141,7 @@ def open_document(name: str, key: bytes, size: int) -> Document:
     return document
 
 
-def _decrypted(name: str, key: bytes, size: int) -> Iterator[bytes]:
+def decrypted(name: str, key: bytes, size: int) -> Generator[bytes, None, None]:
     cipher = AESGCM(key)
     try:
         with closing(object_store().read(f"{FOLDER}/{name}")) as chunks:
@@ -175,7 +177,25 @@ def stored_names() -> set[str]:
 
 def remove_soon(name: str) -> None:
     """Remove a document in another thread, so that slow storage holds up no database write."""
+    with _kept_lock:
+        if name in _kept:
+            _kept[name] = True
+            return
     in_background(_remove, name)
+
+
+def keep(name: str) -> Callable[[], None]:
+    """Put off this process's removal of a document, until the returned function is called."""
+
+    def release() -> None:
+        with _kept_lock:
+            is_unwanted = _kept.pop(name, False)
+        if is_unwanted:
+            remove_soon(name)
+
+    with _kept_lock:
+        _kept.setdefault(name, False)
+    return release
 
 
 def _remove(name: str) -> None:

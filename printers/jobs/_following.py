@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import Any
 
 from django.conf import settings
 from django.db import Error
@@ -11,12 +12,13 @@ from django.db import Error
 from printers.database import in_database
 from printers.devices import transports
 from printers.devices.device import Device, DeviceError, TurnedAwayError
-from printers.devices.status import BUSY_AFTER_JOB
+from printers.devices.state import BUSY_AFTER_JOB
 from printers.devices.transports import Progress, Report
 from printers.jobs._news import News, wait_for_news
 from printers.jobs._recording import record, record_doubt
 from printers.jobs._states import Event, Stage
 from printers.models import Job, OutputDevice
+from printers.models.usage import CountedBy
 
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.02, 5
 _SILENT_SECONDS = 600  # How long a device may be silent before its job is in doubt.
@@ -45,7 +47,12 @@ async def record_ending(job: Job, report: Report) -> bool:
     event, problem = _ENDINGS[report.progress]
     if event == Event.STOP and job.stage == Stage.CANCELING:
         problem = ""  # The device has done as it was asked.
-    await record(job, event, problem.format(report.message).strip())
+    count: dict[str, Any] = {}
+    if report.pages:  # Many devices say 0 for every job, so only more than that is a count.
+        count = {"pages": report.pages, "counted_by": CountedBy.DEVICE}
+        if report.color_pages is not None:
+            count["color_pages"] = report.color_pages
+    await record(job, event, problem.format(report.message).strip(), **count)
     return True
 
 

@@ -15,8 +15,9 @@ from django.utils import timezone
 
 from drivers.storage import StorageError
 from printers.database import in_database, write_in_database
+from printers.devices import transports
 from printers.devices.device import Device, DeviceError, TlsError, TurnedAwayError
-from printers.devices.status import BUSY_AFTER_JOB, record_contact
+from printers.devices.state import BUSY_AFTER_JOB, record_contact
 from printers.devices.transports import (
     BusyError,
     Progress,
@@ -51,6 +52,7 @@ _IDLE_SECONDS = 10
 _READ_AHEAD, _QUICK_SECONDS = 16, 1
 _PROVEN_FOR = timedelta(seconds=10)
 _RENEW_SECONDS = 300
+_COUNT_SECONDS = 0.5  # The next job waits no longer for a device's count of the last one.
 
 
 class Lane:
@@ -150,7 +152,7 @@ class Lane:
         if not device or device.uri.output_key != self._key:  # The sender reroutes such a job.
             await self._put_aside(job, "" if device else "The printer's settings are not valid.")
             return False
-        attempt = Attempt(job, device, self._sender_id, is_proven)
+        attempt = Attempt(job, device, self._sender_id, is_proven, self._run_aside)
         try:
             report = await attempt.send(self.news, lambda: self._is_stopping, self._on_stall)
         except (SetupError, TlsError) as error:
@@ -170,7 +172,7 @@ class Lane:
         self._took_job_at, self._turned_away_at, self._pause = timezone.now(), None, 0
         if report.progress == Progress.UNTOLD:
             await record(job, Event.CONFIRM, "The printer took it whole, but gave it no number.")
-        elif not await record_ending(job, report):
+        elif not await record_ending(job, await _with_page_count(job, device, report)):
             await record(job, Event.HAND_OVER, device_job=report.number)
         await self._publish(device, "", "")
         if job.stage in Job.STARTED:
@@ -241,7 +243,8 @@ class Lane:
                 and device.uri.is_raw
                 and self._is_unpublished(device.printer_id, "", problem)
             ):
-                await write_in_database(record_contact, device, problem)
+                is_answering = condition == Condition.ERROR
+                await write_in_database(record_contact, device, problem, is_answering)
                 self._published[device.printer_id] = "", problem, time.monotonic()
 
     def _is_unpublished(self, printer_id: int | None, condition: str, problem: str) -> bool:
@@ -266,6 +269,16 @@ class Lane:
         self._side_tasks.add(task := asyncio.create_task(work))
         task.add_done_callback(self._side_tasks.discard)
         return task
+
+
+async def _with_page_count(job: Job, device: Device, report: Report) -> Report:
+    """Ask for the count of a job that the device has finished before it answered."""
+    if report.progress == Progress.DONE and report.number and report.pages is None:
+        with suppress(DeviceError, TimeoutError):
+            async with asyncio.timeout(_COUNT_SECONDS):
+                asked = await transports.ask(device, report.number, job.user)
+            return report._replace(pages=asked.pages, color_pages=asked.color_pages)
+    return report
 
 
 async def _confirm_late(job: Job, confirmation: "asyncio.Task[bool]") -> None:

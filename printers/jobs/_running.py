@@ -12,7 +12,7 @@ import uvloop
 
 from printers.background import Loop
 from printers.database import in_database
-from printers.jobs import _tidying, _waking
+from printers.jobs import _tidying, _usage, _waking
 from printers.jobs._sender import SCAN_SECONDS, Sender
 from printers.jobs._states import Stage
 from printers.models import Job
@@ -82,6 +82,7 @@ def _chores() -> list[Coroutine[Any, Any, object]]:
     sweeper = _tidying.Sweeper()
     return [
         Loop("ending overdue jobs", pause=10).run(_tidying.end_overdue_jobs_if_any),
+        Loop("recording usage", pause=1).run(_usage.record_usage_if_any),
         Loop("removing leftover documents", pause=60, stale_after=3600).run(sweeper.sweep),
     ]
 

@@ -22,6 +22,7 @@ from django.utils import timezone
 
 from printers.jobs import _documents, _waking
 from printers.models import Job
+from printers.models.usage import CountedBy
 from printers.protocol.ipp import clipped
 
 Stage = Job.Stage
@@ -119,6 +120,22 @@ def reroute_all(jobs: QuerySet[Job], device_key: str) -> None:
     jobs.filter(stage=Stage.WAITING).update(device=device_key, attempts=0, problem="")
 
 
+def note_count(job_id: int, **count: Any) -> None:
+    """Store the count of a job's document, which may arrive after the job has ended.
+
+    A device's own count stands, but the document's may still tell how many pages are in colour.
+    """
+    row = Job.objects.filter(pk=job_id, is_being_counted=True)
+    if count:
+        row.exclude(counted_by=CountedBy.DEVICE).update(**count)
+        row.filter(pages=count["pages"], color_pages=None).update(color_pages=count["color_pages"])
+    row.update(is_being_counted=False)
+
+
+def note_usage_recorded(jobs: QuerySet[Job]) -> None:
+    jobs.update(is_usage_due=False, is_being_counted=False)
+
+
 def _effects(job: Job, event: Event, target: str) -> dict[str, Any]:
     effects: dict[str, Any] = {"seen_at": timezone.now()}
     if event == Event.QUEUE:
@@ -127,6 +144,8 @@ def _effects(job: Job, event: Event, target: str) -> dict[str, Any]:
         effects["started_at"] = effects["seen_at"]
     if event == Event.LOSE_TRACK and target == Stage.CANCELED:
         effects["may_still_print"] = True
+    if target != job.stage and target not in Job.UNFINISHED:
+        effects["is_usage_due"] = True
     if event in (Event.CANCEL, Event.EXPIRE):
         effects["is_open"] = False
     if event in (Event.CANCEL, Event.DISCARD) or target in (Stage.PRINTED, Stage.CANCELED):

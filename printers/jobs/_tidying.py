@@ -10,7 +10,7 @@ from django.utils import timezone
 
 from drivers.storage import object_store
 from printers.database import in_database, write_in_database
-from printers.jobs import _documents, _states
+from printers.jobs import _documents, _states, _usage
 from printers.jobs._accepting import COMMIT_SECONDS
 from printers.jobs._states import Event, Stage
 from printers.models import Job, OutputDevice, Sender
@@ -52,7 +52,7 @@ async def end_overdue_jobs_if_any() -> None:
 
 def forget_old_jobs() -> None:
     """Bound the history. A job that is unfinished, or can still be reprinted, always stays."""
-    settled = Job.objects.settled().filter(is_open=False)
+    settled = Job.objects.settled().filter(is_open=False, is_usage_due=False)
     old = settled.filter(seen_at__lt=timezone.now() - Job.KEPT_FOR)
     if old.exists():
         old.delete()
@@ -66,6 +66,7 @@ def forget_old_jobs() -> None:
 
 def tidy() -> None:
     end_overdue_jobs()
+    _usage.record_usage()
     forget_old_jobs()
     yesterday = timezone.now() - timedelta(days=1)
     object_store().discard_unfinished(_documents.FOLDER, yesterday)

@@ -1,27 +1,33 @@
 from printers.models.activity import Counter, Selection
 from printers.models.agent_key import AgentKey
+from printers.models.alert import Alert, AlertRecipient
 from printers.models.assignment import Assignment
 from printers.models.computer import Computer, Installation
-from printers.models.device_status import DeviceStatus
+from printers.models.device_status import DeviceStatus, PrinterEvent
 from printers.models.job import Job, SocketJob
 from printers.models.output_device import OutputDevice, Sender
 from printers.models.printer import BuildState, Printer
 from printers.models.server import ServerSettings
 from printers.models.settings import RegistryValue, SettingsProfile
 from printers.models.trial import Trial
+from printers.models.usage import DailyReading, Usage, UsageTotal
 from printers.models.webpnp import WebPnp
 
 __all__ = [
     "AgentKey",
+    "Alert",
+    "AlertRecipient",
     "Assignment",
     "BuildState",
     "Computer",
     "Counter",
+    "DailyReading",
     "DeviceStatus",
     "Installation",
     "Job",
     "OutputDevice",
     "Printer",
+    "PrinterEvent",
     "RegistryValue",
     "Selection",
     "Sender",
@@ -29,5 +35,7 @@ __all__ = [
     "SettingsProfile",
     "SocketJob",
     "Trial",
+    "Usage",
+    "UsageTotal",
     "WebPnp",
 ]

@@ -1,4 +1,3 @@
-import re
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 
@@ -8,45 +7,65 @@ from django.utils.timesince import timesince
 
 from printers.models.printer import Printer
 from printers.protocol import ipp
+from printers.protocol._conditions import LOW_SUPPLY
 from printers.protocol.ipp_codes import GroupTag
 from printers.protocol.ipp_printer import Supply, bare_reason
 
-_LOW = re.compile(r"(toner|marker-supply|developer)-(low|empty)|marker-waste-(almost-)?full")
+_WORDS = {
+    "media-empty": "Out of paper",
+    "media-needed": "Paper needed",
+    "toner-empty": "Out of toner",
+    "marker-supply-empty": "Out of ink or toner",
+    "marker-supply-low": "Ink or toner low",
+    "marker-supply-missing": "A cartridge is missing",
+    "marker-waste-full": "Waste box full",
+    "marker-waste-almost-full": "Waste box almost full",
+    "opc-near-eol": "Drum almost worn out",
+    "opc-life-over": "Drum worn out",
+    "paused": "Paused at the device",
+    "other": "It reports a fault",
+}
 
 
 def age_of(moment: datetime) -> str:
     is_fresh = timezone.now() - moment < timedelta(minutes=1)
-    return "just now" if is_fresh else f"{timesince(moment, depth=1)} ago"
+    return "just now" if is_fresh else f"{timesince(moment, timezone.now(), depth=1)} ago"
 
 
 def reason_in_words(reason: str) -> str:
     """An IPP state reason: "toner-low-warning" reads "Toner low"."""
-    return bare_reason(reason).replace("media", "paper").replace("-", " ").capitalize()
+    bare = bare_reason(reason)
+    if reason == "media-empty-warning":  # The device has paper in another tray.
+        return "A paper tray is empty"
+    return _WORDS.get(bare) or bare.replace("media", "paper").replace("-", " ").capitalize()
 
 
 class DeviceStatus(models.Model):
-    """What was last heard from a printer's device."""
+    """What was last heard from a printer's device. Only `printers.devices.state` writes it."""
 
     class State(models.TextChoices):
         READY = "ready"
         PRINTING = "printing"
         STOPPED = "stopped", "Needs attention"
         OFF = "off", "Not answering"
-        UNKNOWN = "unknown"  # It tells of its supplies, but not of its state.
+        UNKNOWN = "unknown"
 
     LOW_PERCENT = 10
+    HOLDS_FOR = timedelta(minutes=10)  # An older state counts as unknown.
 
     printer = models.OneToOneField(Printer, models.CASCADE, primary_key=True, related_name="status")
     state = models.CharField("device", max_length=10, choices=State)
     reasons = models.JSONField(default=list)
     message = models.TextField(blank=True)  # The device's own words, for everyone.
-    problem = models.TextField(blank=True)  # Why it cannot be reached, for staff.
+    problem = models.TextField(blank=True)  # Why it cannot be reached or sent jobs, for staff.
     supplies = models.JSONField(default=list)
     encoded_capabilities = models.BinaryField(default=b"")
     is_low = models.BooleanField("low on supplies", default=False)
     is_accepting = models.BooleanField(default=True)
     is_by_snmp = models.BooleanField(default=False)
     checked_at = models.DateTimeField()
+    changed_at = models.DateTimeField(null=True)  # Since when it has had this state and reasons.
+    supplies_at = models.DateTimeField(null=True)  # Supplies outlast a device's silence.
 
     class Meta:
         verbose_name_plural = "device statuses"
@@ -61,16 +80,38 @@ class DeviceStatus(models.Model):
     @classmethod
     def runs_low(cls, supplies: Iterable[Supply], reasons: Iterable[str]) -> bool:
         is_measured = any(p is not None and p <= cls.LOW_PERCENT for _, p in supplies)
-        return is_measured or any(_LOW.match(each) for each in reasons)
+        return is_measured or any(LOW_SUPPLY.match(each) for each in reasons)
+
+    @property
+    def current_state(self) -> str:
+        """Return the state, or "unknown" if nothing has confirmed it lately."""
+        is_fresh = self.checked_at > timezone.now() - self.HOLDS_FOR
+        return self.state if is_fresh else self.State.UNKNOWN
 
     @property
     def in_words(self) -> str:
-        return self.message or ", ".join(map(reason_in_words, self.reasons))
+        """Return what the device reports, for everyone. Its own message may just say "Ready"."""
+        is_off = self.state == self.State.OFF
+        reasons = [each for each in self.reasons if not (is_off and each == "offline-report")]
+        words = list(dict.fromkeys(map(reason_in_words, reasons)))
+        if not self.is_accepting and self.state == self.State.STOPPED:
+            words.insert(0, "It accepts no jobs")
+        if words and self.message and self.message.casefold() not in ", ".join(words).casefold():
+            return f"{', '.join(words)} (it says: {self.message})"
+        return ", ".join(words) or self.message
 
     @property
     def low_supplies(self) -> str:
         low = (f"{n} {p}%" for n, p in self.supplies if p is not None and p <= self.LOW_PERCENT)
-        return ", ".join(low) or self.in_words
+        told = (reason_in_words(each) for each in self.reasons if LOW_SUPPLY.match(each))
+        return ", ".join(low) or ", ".join(told)
+
+    @property
+    def old_supplies_age(self) -> str:
+        """Return the age of the supply levels, or nothing if they are from the latest check."""
+        read_at = self.supplies_at or self.checked_at
+        is_old = timezone.now() - read_at > timedelta(minutes=2) or read_at < self.checked_at
+        return age_of(read_at) if self.supplies and is_old else ""
 
     @property
     def age(self) -> str:
@@ -81,3 +122,21 @@ class DeviceStatus(models.Model):
         if not self.encoded_capabilities:
             return {}
         return ipp.decode([bytes(self.encoded_capabilities)]).group(GroupTag.PRINTER).attributes
+
+
+class PrinterEvent(models.Model):
+    """A change of a printer's state."""
+
+    KEPT, KEPT_FOR = 500, timedelta(days=90)  # For each printer.
+
+    printer = models.ForeignKey(Printer, models.CASCADE, related_name="events")
+    at = models.DateTimeField(db_index=True)
+    state = models.CharField(max_length=10)  # A `printers.devices.state.State`.
+    detail = models.TextField(blank=True)
+
+    class Meta:
+        default_permissions = []
+        ordering = ["-pk"]
+
+    def __str__(self) -> str:
+        return f"{self.state} at {self.at}"

@@ -8,6 +8,7 @@ from django.db.models import Case, OuterRef, Q, Subquery, When
 
 from printers.models.output_device import OutputDevice
 from printers.models.printer import Printer
+from printers.models.usage import CountedBy
 from printers.protocol.ipp_codes import JobState
 
 
@@ -145,6 +146,13 @@ class Job(models.Model):
     # Before format 7, a client knew an IPP device's job by the device's number.
     old_number = models.IntegerField(null=True)
 
+    # What `printers.usage` needs. Pages include copies, and are null while they are unknown.
+    pages = models.PositiveIntegerField(null=True)
+    color_pages = models.PositiveIntegerField(null=True)
+    counted_by = models.CharField(max_length=10, choices=CountedBy, blank=True)
+    is_being_counted = models.BooleanField(default=False)
+    is_usage_due = models.BooleanField(default=False)  # Its usage row is missing or out of date.
+
     created_at = models.DateTimeField(auto_now_add=True)
     queued_at = models.DateTimeField(null=True)  # When its document was whole.
     started_at = models.DateTimeField(null=True)
@@ -159,6 +167,7 @@ class Job(models.Model):
             models.Index(fields=["stage", "device", "printer", "id"], name="job_queues"),
             models.Index(fields=["urgency", "-id"], name="job_list"),
             models.Index(fields=["seen_at"], condition=Q(is_open=True), name="open_jobs"),
+            models.Index(fields=["id"], condition=Q(is_usage_due=True), name="jobs_due_for_usage"),
             # Few jobs have these, so most writes need not touch their indexes.
             *(
                 models.Index(

@@ -45,6 +45,7 @@ class Printer(SnmpSettings):
     BUILD_FIELDS = frozenset(
         {"name", "driver", "device_uri", "direct", "profile", "allowed_networks", *SETTINGS}
     )
+    SWITCHES = frozenset({"paused", "holds_jobs"})  # These change the printer's state.
     SECRETS = ("device_password", *SnmpSettings.SNMP_PASSWORDS)
     # Writing one of these may change the fields beside it.
     DERIVED_FIELDS = {
@@ -103,6 +104,25 @@ class Printer(SnmpSettings):
         help_text="Only for a device whose jobs all print, but show as “May not have printed”. "
         "A job that such a device loses then goes unnoticed.",
     )
+    device_model = models.CharField(max_length=255, blank=True, editable=False)  # As it tells it.
+    skip_port_check = models.BooleanField(
+        "never try the device's port",
+        default=False,
+        help_text="When a socket or LPD device does not answer SNMP, the server opens an empty "
+        "connection each minute to see that it is on. Tick this if that wakes the device or feeds "
+        "a blank page. Only a waiting job then shows that it is off.",
+    )
+    muted = models.BooleanField(
+        "mute alerts", default=False, help_text="Send no alerts about this printer."
+    )
+    off_from = models.TimeField(
+        "switched off from",
+        null=True,
+        blank=True,
+        help_text="Like 19:00. In these hours it is no fault that the device is off.",
+    )
+    off_until = models.TimeField("switched off until", null=True, blank=True)
+    off_at_weekends = models.BooleanField("switched off on Saturdays and Sundays", default=False)
     allowed_networks = models.CharField(
         max_length=2000,
         blank=True,
@@ -237,7 +257,7 @@ class Printer(SnmpSettings):
     def clean(self) -> None:
         errors: dict[str, list[ValidationError]] = {}
         checks = self._clean_name, self._clean_driver, self._clean_device, self._clean_wsd
-        for check in (*checks, self.clean_snmp):
+        for check in (*checks, self.clean_snmp, self.clean_off_hours):
             try:
                 check()
             except ValidationError as error:
@@ -282,6 +302,14 @@ class Printer(SnmpSettings):
     def _clean_wsd(self) -> None:
         if self.wsd_address and not self.wsd_id:
             raise ValidationError({"wsd_id": "A WSD discovery URL needs the device's ID."})
+
+    def clean_off_hours(self) -> None:
+        if (self.off_from is None) != (self.off_until is None):
+            missing = "off_until" if self.off_until is None else "off_from"
+            raise ValidationError({missing: "Enter both times, or neither."})
+        if self.off_from is not None and self.off_from == self.off_until:
+            advice = "The two times are the same. To get no alerts at all, mute the printer."
+            raise ValidationError({"off_until": advice})
 
     def port_url(self, base_url: str) -> str:
         if self.direct and not self.device.is_raw:

@@ -8,7 +8,7 @@ from django.db import connection, models, transaction
 
 from printers import networks
 from printers.protocol import names
-from printers.signals import printers_written
+from printers.signals import printers_switched, printers_written
 
 if TYPE_CHECKING:
     from printers.models.printer import Printer
@@ -59,6 +59,10 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
         count = super().update(**fields)
         if written & {*self.model.DERIVED_FIELDS, *devices, *self.model.BUILD_FIELDS}:
             self.model.objects.filter(revision=revision)._follow_up(written, before)
+        if written & self.model.SWITCHES:
+            printers_switched.send(
+                self.model, printers=self.model.objects.filter(revision=revision)
+            )
         return count
 
     def change(self, **fields: Any) -> int:

@@ -12,8 +12,9 @@ from django.views.decorators.http import require_safe
 
 from drivers.storage import StorageError
 from printers import base_urls, networks
+from printers.devices.state import State, state_is
 from printers.endpoints.http import address_of
-from printers.models import DeviceStatus, Printer
+from printers.models import Printer
 from printers.models.printer import PrinterQuerySet
 from printers.portal import scripts, tags
 from printers.portal.responses import attachment
@@ -25,15 +26,10 @@ logger = logging.getLogger(__name__)
 PAGE_SIZE = 60
 _MOST_WORDS = 8
 _STATES = {"ready": "Ready", "trouble": "Needs attention", "paused": "Paused"}
-_IN_TROUBLE = Q(status__state__in=[DeviceStatus.State.STOPPED, DeviceStatus.State.OFF])
 _STATE_FILTERS = {
-    "ready": Q(
-        paused=False,
-        holds_jobs=False,
-        status__state__in=[DeviceStatus.State.READY, DeviceStatus.State.PRINTING],
-    ),
-    "trouble": Q(paused=False) & _IN_TROUBLE,
-    "paused": Q(paused=True) | Q(holds_jobs=True),
+    "ready": (State.READY, State.PRINTING),
+    "trouble": (State.STOPPED, State.OFF),
+    "paused": (State.PAUSED, State.HOLDING),
 }
 
 
@@ -50,7 +46,8 @@ def printer_list(request: HttpRequest) -> HttpResponse:
             Q(search_text__contains=names.search_key(word))
             | Q(driver__name_key__contains=word.lower())
         )
-    printers = printers.filter(_STATE_FILTERS.get(state, Q()))
+    if state in _STATE_FILTERS:
+        printers = printers.filter(state_is(*_STATE_FILTERS[state]))
     # Sorted here, as no collation that both databases have puts Room 3 before Room 12.
     order = sorted(printers.order_by().values_list("location", "name", "pk"), key=_place)
     page: Any = Paginator([pk for *_, pk in order], PAGE_SIZE).get_page(request.GET.get("page"))

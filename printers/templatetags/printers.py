@@ -2,11 +2,13 @@ import segno
 from django import template
 from django.utils.safestring import SafeString, mark_safe
 
+from printers.devices.state import state_of
 from printers.models.device_status import reason_in_words
 from printers.portal.scripts import powershell_string
 
 register = template.Library()
 register.filter("powershell", powershell_string)
+register.filter("state", state_of)
 
 
 @register.filter
@@ -19,3 +21,8 @@ def qr_code(url: str) -> SafeString:
 @register.filter
 def in_words(reason: str) -> str:
     return reason_in_words(reason)
+
+
+@register.filter
+def grouped(number: int) -> str:
+    return f"{number:,}"

@@ -8,14 +8,13 @@ import socket
 import ssl
 import subprocess
 import time
-from datetime import timedelta
 
 import pytest
 import trustme
 from asgiref.sync import async_to_sync
 from django.core.management import CommandError, call_command
 from django.db import connection
-from django.utils import timezone
+from printers.devices.status import Poller, record_contact
 
 from printers.database import on_request_thread
 from printers.devices import (
@@ -26,7 +25,6 @@ from printers.devices import (
     snmp_status,
 )
 from printers.devices.device import Device, Document, SnmpLogin
-from printers.devices.status import Poller, record_contact
 from printers.models import DeviceStatus, Printer
 from printers.protocol import digest, ipp, printer_mib, sample_page
 from printers.protocol.device_id import DeviceId
@@ -150,7 +148,7 @@ def test_an_unknown_level_is_no_percentage(level, capacity, percent):
     ("community", "model", "first_supply", "has_id"),
     [
         ("brother", "Brother MFC-L2710DW series", None, False),
-        ("brother_hl5370dw", "Brother HL-5370DW series", 0, True),
+        ("brother_hl5370dw", "Brother HL-5370DW series", None, True),
         ("canonprinter_lbp", "Canon LBP6670", 70, False),
         ("epson", "EPSON WF-C5790BA", 1, False),
         ("jetdirect_m880", "HP Color LaserJet flow MFP M880", 92, True),
@@ -234,12 +232,12 @@ def test_a_probe_prints_nothing_and_gives_up_on_silence(socket_device, monkeypat
         with pytest.raises(FormatError, match="answers by IPP or SNMP"):
             probe(ipp_port=mute.getsockname()[1], port=port)
     assert (found.device_uri, found.model) == (socket_device.uri, "")
-    assert [job.size for job in socket_device.jobs] == [0]
+    assert (socket_device.jobs, len(socket_device.knocks)) == ([], 1)
 
 
 def test_a_probe_follows_no_redirect(ipp_device):
     ipp_device.http_status = 307
-    with pytest.raises(FormatError, match="Nothing"):
+    with pytest.raises(FormatError, match="HTTP 307"):
         probe(ipp_device.uri, version="off")
     assert len(ipp_device.requests) == 1
 
@@ -293,12 +291,11 @@ def test_a_wrong_version_3_password_gives_no_state(snmp_port):
         asyncio.run(snmp.read("127.0.0.1", login, printer_mib.STATE_COLUMNS, 0.3))
 
 
-def test_a_state_that_is_no_longer_heard_is_forgotten(printer):
-    snmp_status.record([(printer.pk, Reading({printer_mib.DEVICE_STATUS: {"1": 2}}))])
-    snmp_status._forget_outdated()
-    assert DeviceStatus.objects.update(checked_at=timezone.now() - timedelta(minutes=3))
-    snmp_status._forget_outdated()
+def test_the_released_way_to_store_a_reading(printer):
+    snmp_status.record([(printer.pk, Reading({}))])
     assert not DeviceStatus.objects.exists()
+    snmp_status.record([(printer.pk, Reading({printer_mib.DEVICE_STATUS: {"1": 2}}))])
+    assert DeviceStatus.objects.get().state == "ready"
 
 
 def help_desk(client, printer, **button):
@@ -316,7 +313,7 @@ def test_the_help_desk_tests_a_connection(
     settings.SNMP = True
     assert "answers by SNMP. State: Ready" in help_desk(client, printer, test_connection="")
     assert "as application/postscript" in help_desk(client, printer, test_page="")
-    assert [job.size for job in socket_device.jobs] == [0, 0]
+    assert (socket_device.jobs, len(socket_device.knocks)) == ([], 2)
     off = add_printer(driver, "off", device_uri=f"127.0.0.1:{free_port()}")
     assert "refuses connections" in help_desk(client, off, test_connection="")
     by_ipp = add_printer(driver, "ipp", device_uri=ipp_device.uri)

@@ -71,11 +71,14 @@ class SocketDevice(Device):
     def __init__(self, port=0):
         super().__init__(_SocketHandler, port=port)
         self.uri = f"socket://127.0.0.1:{self.port}"
+        self.knocks = []  # Connections that carried no byte.
 
 
 class _SocketHandler(socketserver.BaseRequestHandler):
     def handle(self):
-        self.request.recv(1, socket.MSG_PEEK)
+        if not self.request.recv(1, socket.MSG_PEEK):
+            self.server.knocks.append(time.monotonic())
+            return
         self.server.take(self.request, iter(lambda: self.request.recv(1 << 17), b""))
 
 
@@ -84,6 +87,9 @@ class IppDevice(Device):
         super().__init__(_IppHandler, tls, port)
         self.uri = f"{'ipps' if tls else 'ipp'}://127.0.0.1:{self.port}/ipp/print"
         self.requests, self.http_status, self.authorization = [], 200, None
+        self.job_attributes = {}
+        # Given a request and its path, it may return an HTTP status or the bytes to answer with.
+        self.odd_answer = lambda request, path: None
         self.versions, self.job_id = [(1, 0), (1, 1), (2, 0)], 7
         self.attributes = {
             "printer-state": values(Tag.ENUM, 3),
@@ -111,6 +117,8 @@ class _IppHandler(HttpHandler):
         if request.code in CARRIES_A_DOCUMENT:  # A poll may ask for a challenge at any moment.
             device.authorization = self.headers["Authorization"]
         self.close_connection = True
+        if odd := device.odd_answer(request, self.path):
+            return self.answer(*(odd, b"") if isinstance(odd, int) else (200, odd))
         group = Group(
             GroupTag.JOB,
             {
@@ -121,6 +129,7 @@ class _IppHandler(HttpHandler):
                 "job-printer-uri": values(Tag.URI, device.uri),
                 "job-state": values(Tag.ENUM, 9),
                 "job-state-reasons": values(Tag.KEYWORD, "none"),
+                **device.job_attributes,
             },
         )
         status = 0

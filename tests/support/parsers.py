@@ -18,6 +18,8 @@ from drivers.formats.trust.verdict import judge
 from printers.deployment.check_in import CheckIn
 from printers.importers import cups, server_export
 from printers.protocol import digest, ipp, ipp_printer, ipp_relay, ipp_requests, support_files
+from printers.protocol._lenient import read_answer
+from printers.protocol._page_counts import count_pages
 from printers.protocol.bin_file import BinFile
 from printers.protocol.client_info import Client
 from printers.protocol.dat_file import DatFile
@@ -32,7 +34,7 @@ from printers.protocol.registry import PrinterValue, RegistryType
 from printers.protocol.targets import Index, Kind
 from printers.spreadsheets import ports
 from printers.spreadsheets.reading import read_sheet
-from tests.support import ipp_client, lists, packages
+from tests.support import documents, ipp_client, lists, packages
 from tests.support.lists import printui_export
 from tests.support.signing import CODE, TIME, Party, days, signed_catalog
 
@@ -156,6 +158,18 @@ _DISKS = "[SourceDisksNames]\n1=%a%,x.cab,,\\b,0x10\n[SourceDisksFiles]\nacme.gp
 _CHECK_IN = b"""{"Name": "pc", "Dn": "CN=pc,OU=a,DC=b", "Groups": ["S-1=a"],
     "Users": [{"Sid": "S-2", "Groups": []}], "Printers": [{"Id": "x", "IsDone": true}]}"""
 
+
+def _ipp_answer(data):
+    """Whatever is read leniently must then pass the strict parser unchanged."""
+    if answer := read_answer(data):
+        try:
+            assert ipp.decode([answer.encode()]) == answer
+        except FormatError as error:
+            raise AssertionError(error) from error
+        ipp_printer.supplies_of(answer.group(GroupTag.PRINTER))
+    return answer
+
+
 TARGETS = {
     "zip": Target(_archive, [packages.zipped(_FILES, method) for method in (0, 8, 12, 14)]),
     "cabinet": Target(_archive, [packages.cabinet(_FILES), packages.cabinet(_FILES, False)]),
@@ -192,6 +206,11 @@ TARGETS = {
                 8, groups=_GROUPS, job_id=1, client_print_support_files_filter=b"os-type=a<"
             ).encode()
         ],
+    ),
+    "ipp-answer": Target(_ipp_answer, [ipp_client.request(0, groups=_GROUPS).encode()]),
+    "page-count": Target(
+        lambda data: [count_pages(io.BufferedReader(io.BytesIO(data)))],
+        [documents.postscript(2), documents.pwg_raster(3, 1), documents.apple_raster(1)],
     ),
     "client-info": Target(
         lambda data: Client.from_query(data.decode("latin-1")), [b"createexe&167772681"]

@@ -115,7 +115,7 @@ def fleet(new_site):
         site.import_driver(version="4.3.0.0")
         site.run("assign", "Reception", "--everyone", "--default")
         site.start().log_in()
-        wait_for(lambda: site.ask("DeviceStatus.objects.count()") == 7)
+        wait_for(lambda: site.ask("DeviceStatus.objects.count()") >= 7)
         site.location("Shipping%20labels")
         for name, user in (("Reception", "ann"), ("Goods in", "EXAMPLE\\a.long.user.name")) * 2:
             url = f"{site.url}/printers/{name}"
@@ -162,6 +162,9 @@ def test_every_page_fits_its_screen_and_labels_its_fields(fleet, open_page, sche
         "admin-driver": "/admin/drivers/driver/1/change/",
         "admin-packages": "/admin/drivers/driverpackage/",
         "admin-package": "/admin/drivers/driverpackage/2/change/",
+        "admin-usage": "/admin/printers/usage/",
+        "admin-recipients": "/admin/printers/alertrecipient/",
+        "admin-recipient": "/admin/printers/alertrecipient/add/",
         "admin-probe": "/admin/printers/printer/probe/",
         "admin-server": "/admin/printers/printer/server/",
         "admin-assignments": "/admin/printers/assignment/",
@@ -257,3 +260,14 @@ def test_the_apis_page_works_with_nothing_from_the_internet(fleet, open_page):
     expect(page.get_by_role("button", name="Try it out")).to_be_visible()
     if folder := os.environ.get("SCREENSHOTS"):
         page.screenshot(path=f"{folder}/api.png")
+
+
+def test_a_test_of_the_connection_uses_the_typed_address_and_keeps_it(fleet, open_page, ipp_device):
+    log_in(page := open_page(fleet))
+    page.goto("/admin/printers/printer/8/change/")
+    page.fill("#id_device_uri", ipp_device.uri)
+    page.click("text=Test connection")
+    page.wait_for_selector("#test-result.good:has-text('not saved yet')")
+    page.click("text=Print a test page")
+    page.wait_for_selector("text=Save your changes first")
+    assert page.input_value("#id_device_uri") == ipp_device.uri

@@ -262,7 +262,8 @@ def test_snmp_reaches_the_portal_the_admin_ipp_and_metrics(site, snmp_port, sock
         site.start().log_in()
         wait_for(lambda: "77%" in site.http.get("/printers/three/").text)
         wait_for(lambda: "Toner low, Paper jam" in site.http.get("/printers/jammed/").text)
-        assert 'class="state' not in site.http.get("/printers/silent/").text
+        wait_for(lambda: 'class="state ready' in site.http.get("/printers/silent/").text)
+        assert socket_device.knocks
         assert call(site.http, f"{site.url}/printers/silent", 2, b"x").code == Status.OK
     described = call(site.http, f"{site.url}/printers/jammed", 0x0B).group(GroupTag.PRINTER)
     assert described.number("printer-state") == 5

@@ -18,7 +18,16 @@ from drivers.models import DriverBuild, Publication, SupportFile
 from drivers.uploads import store_support_file
 from printers import networks
 from printers.deployment.installs import settings_of
-from printers.models import Assignment, Computer, Job, Printer, Selection, SettingsProfile, WebPnp
+from printers.models import (
+    AlertRecipient,
+    Assignment,
+    Computer,
+    Job,
+    Printer,
+    Selection,
+    SettingsProfile,
+    WebPnp,
+)
 from printers.protocol.ipp_codes import Operation
 from tests.support import ipp_client
 from tests.support.parsers import BIN, REGEDIT
@@ -36,14 +45,15 @@ ROLES = {
     ],
     "operator": ["Printer operators"],
     "publisher": ["Driver publishers"],
+    "accountant": ["Usage viewers"],
     "superuser": [],
 }
 ANYONE = set(ROLES)
 INSIDE = ANYONE - {"outsider"}
-STAFF = {"staff", "uploader", "operator", "publisher", "superuser"}
+STAFF = {"staff", "accountant", "uploader", "operator", "publisher", "superuser"}
 OPERATORS, PUBLISHERS = {"operator", "superuser"}, {"publisher", "superuser"}
 READERS, UPLOADERS, ROOT = OPERATORS | PUBLISHERS, PUBLISHERS | {"uploader"}, {"superuser"}
-NOBODY = set()
+COUNTERS, NOBODY = {"accountant", "superuser"}, set()
 JOB_ACTIONS = ["cancel", "reprint", "dismiss", "move"]
 ASK = f"?createexe&{WINDOWS_11}"
 
@@ -103,13 +113,19 @@ ROUTES = {
     **{f"GET /sso/{page}": NOBODY for page in ("", "oidc/")},  # It is off.
     **model_admin("knox/authtoken", ROOT, NOBODY, NOBODY, ROOT),
     **{f"{method} /admin/printers/printer/server/": ROOT for method in ("GET", "POST")},
+    **model_admin("printers/alertrecipient", OPERATORS, ROOT, OPERATORS, ROOT),
+    "GET /admin/printers/usage/": COUNTERS,
+    "GET /admin/printers/usage/?by=user&download=csv": COUNTERS,
+    "GET /api/v1/usage/?by=user": COUNTERS,
+    "GET /api/v1/usage/unused/": COUNTERS,
+    "GET /api/v1/printers/{printer}/events/": READERS,
     "GET /admin/login/": ANYONE,
     "POST /admin/logout/": STAFF,
     **{f"GET /admin/{page}": STAFF for page in ("", "jsi18n/", "password_change/")},
     "GET /admin/password_change/done/": STAFF,
     "GET /admin/r/0/0/": NOBODY,
     "GET /admin/no/such/page": NOBODY,
-    "GET /admin/printers/": READERS,
+    "GET /admin/printers/": READERS | COUNTERS,
     "GET /admin/autocomplete/?app_label=printers&model_name=printer&field_name=driver": READERS,
     **model_admin("auth/user", ROOT, ROOT, ROOT, ROOT),
     "GET /admin/auth/user/{user}/password/": ROOT,
@@ -167,10 +183,12 @@ ACTIONS = {
     "printers.printer": {
         **dict.fromkeys(["change_driver", "set_defaults", "rebuild", "pause", "resume"], OPERATORS),
         **dict.fromkeys(["assign", "hold_jobs", "release_jobs"], OPERATORS),
+        **dict.fromkeys(["mute", "unmute", "set_off_hours"], OPERATORS),
         "labels": READERS,
         "export": READERS,
         "delete_selected": OPERATORS,
     },
+    "printers.alertrecipient": {"send_test": OPERATORS, "delete_selected": ROOT},
     "printers.job": dict.fromkeys(JOB_ACTIONS, OPERATORS),
     "printers.assignment": {"delete_selected": OPERATORS},
     "printers.computer": {"delete_selected": OPERATORS},
@@ -201,6 +219,7 @@ def things(upload, driver, add_printer, settings):
         "publication": Publication.objects.get(),
         "supportfile": file,
         "printer": lab,
+        "alertrecipient": AlertRecipient.objects.create(url="no service"),
         "registryvalue": lab.registry_values.create(name="a", type=1, value="b"),
         "job": Job.objects.create(printer=lab, stage="waiting"),
         "authtoken": AuthToken.objects.create(User.objects.create(username="robot"))[0],

@@ -78,7 +78,8 @@ def test_each_group_can_open_every_page_that_it_is_shown(printer, client, django
             for each in dict.fromkeys(links)
             if each not in urls and not any(s in each for s in skipped)
         ]
-    assert f"/admin/printers/printer/{printer.pk}/change/" in urls
+    own = "usage/" if group == "Usage viewers" else f"printer/{printer.pk}/change/"
+    assert f"/admin/printers/{own}" in urls
 
 
 def test_the_first_page_names_what_needs_attention(printer, upload, admin_client, settings):

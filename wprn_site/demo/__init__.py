@@ -11,7 +11,7 @@ from drivers.uploads import import_package, store_support_file
 from printers.building.everything import build_everything
 from printers.models import Printer
 from printers.protocol import names
-from wprn_site.demo import fleet
+from wprn_site.demo import fleet, history
 
 DRIVER_FOLDER = Path(__file__).parent / "wprn-demo-driver"
 
@@ -52,3 +52,4 @@ def _add_printer() -> None:
     fleet.add_printers(driver)
     build_everything(lambda results: None)
     fleet.add_computers()
+    history.add_history(list(Printer.objects.filter(driver=driver)))

@@ -67,6 +67,8 @@ class Report(NamedTuple):
     message: str = ""
     # A device numbers its jobs from 1 again after a restart. This tells two of one number apart.
     identity: str = ""
+    pages: int | None = None  # The sides printed so far, with copies.
+    color_pages: int | None = None
 
 
 async def _nothing() -> None:

@@ -1,6 +1,7 @@
 """Sends a job to an ipp, ipps, http or https device, asks after the job, and cancels it."""
 
 import asyncio
+from itertools import pairwise
 
 from printers.devices.device import Device, DeviceError
 from printers.devices.transports import _ipp_client as client
@@ -14,12 +15,16 @@ from printers.devices.transports._contract import (
     SetupError,
 )
 from printers.protocol import ipp_relay
-from printers.protocol.ipp import Attributes, Message, clipped, values
+from printers.protocol.ipp import Attributes, Group, Message, clipped, values
 from printers.protocol.ipp_codes import GroupTag, Operation, Status, Tag, is_success
 from printers.protocol.ipp_requests import job_number
 
 _ANSWER_SECONDS = 20
-_ASKED = ("job-state", "job-state-reasons", "job-state-message", "job-uuid", "time-at-creation")
+_ASKED = (
+    *("job-state", "job-state-reasons", "job-state-message", "job-uuid", "time-at-creation"),
+    *("job-impressions-completed", "job-impressions-completed-col"),
+)
+_MOST_PAGES = 10_000_000
 _PROGRESS: dict[int | None, Progress] = {  # By job-state: RFC 8011, 5.3.7.
     3: Progress.QUEUED,
     4: Progress.HELD,
@@ -117,4 +122,20 @@ def _report(answer: Message, default: Progress) -> Report:
         progress = Progress.DONE_WITH_ERRORS
     message = clipped(job.text("job-state-message") or ", ".join(reasons), 255)
     identity = job.text("job-uuid") or str(job.number("time-at-creation") or "")
-    return Report(progress, job_number(job), message, identity)
+    pages = job.number("job-impressions-completed")
+    if pages is None or not 0 <= pages <= _MOST_PAGES:
+        return Report(progress, job_number(job), message, identity)
+    return Report(progress, job_number(job), message, identity, pages, _color_pages(job, pages))
+
+
+def _color_pages(job: Group, pages: int) -> int | None:
+    """Return the sides in colour, if the device's counts by kind add up to all of its sides."""
+    items = job.attributes.get("job-impressions-completed-col", [])
+    counts = {
+        name.text: max(value.number or 0, 0)
+        for name, value in pairwise(items)
+        if name.tag == Tag.MEMBER_NAME
+    }
+    if not counts or sum(counts.values()) != pages:
+        return None
+    return sum(count for name, count in counts.items() if "color" in name)

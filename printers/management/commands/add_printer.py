@@ -69,8 +69,12 @@ class Command(RefusingCommand):
                 "It speaks only TLS, with a certificate that no authority vouches for. If that is "
                 f"its own, give --device-uri {found.tls_uri} --certificate-pin {found.fingerprint}"
             )
-        if "://" not in given["device_uri"]:
+        # A URI with a login or a pin is kept as it was given, because both are bound to it.
+        if not (printer.device.user or printer.certificate_pin) or "://" not in given["device_uri"]:
             told["device_uri"] = found.device_uri
+        printer.device_model = found.model
+        if found.warning:
+            self.say(f"Warning: {found.warning}")
         plain_values.assign(printer, told)
         self.say(f"The device is {found.model}, and gets the driver {driver}.")
         return driver

@@ -45,6 +45,8 @@ class Command(RefusingCommand):
             "color": found.colour,
             "duplex": found.duplex,
             "answered_by": found.answered_by,
+            "suggested_name": matching.name_for(found),
+            "warning": found.warning,
             "tls_uri": found.tls_uri,
             "fingerprint": found.fingerprint,
             "supplies": [each._asdict() for each in found.supplies],
@@ -64,6 +66,8 @@ class Command(RefusingCommand):
             *(f"{name}: {'unknown' if p is None else f'{p}%'}" for name, p in found.supplies),
             *(f"Driver, by its {fit.reason}: {fit.driver}" for fit in fits),
         )
+        if found.warning:
+            self.say(f"Warning: {found.warning}")
         if found.fingerprint:
             self.say(f"For TLS: --device-uri {found.tls_uri} --certificate-pin {found.fingerprint}")
         if not fits:

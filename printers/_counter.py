@@ -1,0 +1,43 @@
+"""The child process of `printers.jobs._counter_process`. It needs no Django, so it lives here."""
+
+import io
+import json
+import os
+import resource
+import sys
+from contextlib import suppress
+from typing import IO, Any
+
+from printers.protocol._page_counts import count_pages
+
+_MEMORY_BYTES = 1024**3
+_BUFFER_BYTES = 1024**2
+
+
+class _Document(io.RawIOBase):
+    """The next `size` bytes of a stream."""
+
+    def __init__(self, stream: IO[bytes], size: int) -> None:
+        self._stream, self._left = stream, size
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._stream.read(min(len(buffer), self._left))
+        buffer[: len(data)], self._left = data, self._left - len(data)
+        return len(data)
+
+
+def serve() -> None:
+    """Answer until the parent closes the pipe, or dies."""
+    os.nice(15)  # Printing comes first.
+    with suppress(ValueError):  # A lower limit may be in force already.
+        resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_BYTES, _MEMORY_BYTES))
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # A dump would hold the document.
+    while size := sys.stdin.buffer.readline():
+        document = io.BufferedReader(_Document(sys.stdin.buffer, int(size)), _BUFFER_BYTES)
+        count = count_pages(document)
+        while document.read(_BUFFER_BYTES):
+            pass
+        print(json.dumps(count), flush=True)

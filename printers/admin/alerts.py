@@ -1,0 +1,124 @@
+"""The recipients of alerts."""
+
+from typing import Any
+
+from django import forms
+from django.contrib import admin, messages
+from django.db.models import QuerySet
+from django.http import HttpRequest, HttpResponse
+from django.utils import timezone
+from django.utils.html import format_html
+
+from drivers.admin.base import user_of
+from printers import alerts
+from printers.models import AlertRecipient
+
+_MOST_TESTS = 5  # A receiver that hangs keeps the page waiting for half a minute.
+
+
+class RecipientForm(forms.ModelForm):
+    new_url = forms.CharField(
+        label="Apprise URL",
+        required=False,
+        widget=forms.PasswordInput(attrs={"autocomplete": "new-password", "class": "vTextField"}),
+        help_text="For mail: mailtos://user:password@mail.example.org?to=help@example.org. For "
+        "Teams or Slack, paste the webhook's address. For your own webhook: jsons://host/path. "
+        "It is a secret and is never shown again; leave this empty to keep it.",
+    )
+
+    def clean_new_url(self) -> str:
+        url = self.cleaned_data["new_url"]
+        if url or not self.instance.pk:
+            alerts.set_url(self.instance, url)
+        return str(url)
+
+
+@admin.register(AlertRecipient)
+class RecipientAdmin(admin.ModelAdmin):
+    form = RecipientForm
+    list_display = ["__str__", "service", "printers", "delay", "delivery"]
+    readonly_fields = ["service", "delivery"]
+    actions = ["send_test"]
+
+    def has_add_permission(self, request: HttpRequest) -> bool:
+        return user_of(request).is_superuser if request.user.is_authenticated else False
+
+    def get_fields(self, request: HttpRequest, obj: Any = None) -> Any:
+        url = ["new_url"] if self.has_add_permission(request) else []
+        return [
+            "name",
+            *url,
+            "location",
+            "after",
+            "wants_digest",
+            *self.readonly_fields * bool(obj),
+        ]
+
+    def get_form(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
+        if not self.has_add_permission(request):
+            kwargs["form"] = forms.ModelForm  # It has no field for the URL.
+        return super().get_form(request, *args, **kwargs)
+
+    def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
+        return False  # A filter in the address bar would give the URL away, letter by letter.
+
+    def to_field_allowed(self, request: HttpRequest, to_field: str) -> bool:
+        return to_field == "id"
+
+    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
+        """Django's own would list each of its alerts."""
+        return [str(each) for each in objs], {"alert recipients": len(objs)}, set(), []
+
+    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
+        note = "" if self.has_add_permission(request) else ". Only a superuser can add one"
+        return super().changelist_view(request, {"title": f"Who is told of faults{note}"})
+
+    @admin.display(ordering="location")
+    def printers(self, recipient: AlertRecipient) -> str:
+        return f"In {recipient.location}" if recipient.location else "All"
+
+    @admin.display(description="alerts after", ordering="after")
+    def delay(self, recipient: AlertRecipient) -> str:
+        minutes, seconds = divmod(recipient.after, 60)
+        return f"{recipient.after} s" if seconds or not minutes else f"{minutes} min"
+
+    @admin.display(description="last message")
+    def delivery(self, recipient: AlertRecipient) -> str:
+        tone, said = "neutral", "None yet"
+        if recipient.error:
+            tone, said = "bad", f"Not delivered. {recipient.error}"
+        elif recipient.sent_at:
+            tone, said = "good", f"Delivered {timezone.localtime(recipient.sent_at):%Y-%m-%d %H:%M}"
+        return format_html('<span class="verdict {}">{}</span>', tone, said)
+
+    def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
+        # The dispatcher writes the other fields, perhaps while this form is open.
+        of_url = alerts.URL_FIELDS if form.cleaned_data.get("new_url") else []
+        own = ["name", "location", "after", "wants_digest", *of_url]
+        obj.save(update_fields=own if change else None)
+        for warning in alerts.warnings_about(obj):
+            messages.warning(request, warning)
+        request.META[__name__] = obj
+
+    def changeform_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
+        """Send the test after the commit, so that a slow receiver holds no lock on the database."""
+        response = super().changeform_view(request, *args, **kwargs)
+        if "_test" in request.POST and (saved := request.META.get(__name__)):
+            self._test(request, saved)
+        return response
+
+    @admin.action(description="Send a test to selected recipients", permissions=["change"])
+    def send_test(self, request: HttpRequest, chosen: QuerySet[AlertRecipient]) -> None:
+        if chosen.count() > _MOST_TESTS:
+            return messages.warning(request, f"Select up to {_MOST_TESTS} recipients for a test.")
+        for recipient in chosen:
+            self._test(request, recipient)
+        return None
+
+    def _test(self, request: HttpRequest, recipient: AlertRecipient) -> None:
+        try:
+            alerts.send_test(recipient)
+        except alerts.DeliveryError as error:
+            messages.error(request, f"The test did not reach {recipient}. {error}")
+        else:
+            messages.success(request, f"A test was sent to {recipient}.")

@@ -1,0 +1,112 @@
+"""The Usage page."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from django import forms
+from django.conf import settings
+from django.contrib import admin
+from django.core.exceptions import ValidationError
+from django.http import HttpRequest, HttpResponse
+from django.urls import URLPattern, path
+from django.utils import timezone
+
+from drivers.admin.base import Admin, require
+from printers.admin.usage_chart import chart_of
+from printers.models.usage import Usage
+from printers.portal.responses import attachment
+from printers.usage import (
+    FORMATS,
+    GROUPINGS,
+    MADE_UP,
+    Line,
+    Period,
+    by_month,
+    months_before,
+    report,
+    total_of,
+    unused_printers,
+    write_report,
+)
+
+_SHOWN = 50
+_MONTHS_AT_FIRST = 12
+
+
+@dataclass
+class _Table:
+    by: str
+    lines: list[Line]
+    more: int
+
+    @property
+    def has_counters(self) -> bool:
+        return self.by == "printer"
+
+
+class PeriodForm(forms.Form):
+    first = forms.DateField(label="From", widget=forms.DateInput({"type": "date"}), required=False)
+    last = forms.DateField(label="To", widget=forms.DateInput({"type": "date"}), required=False)
+
+    def clean(self) -> dict[str, Any]:
+        given = self.cleaned_data
+        try:
+            return {"period": Period.between(given.get("first"), given.get("last"))}
+        except ValueError as error:
+            raise ValidationError(str(error)) from error
+
+
+@admin.register(Usage)
+class UsageAdmin(Admin):
+    actions = None
+
+    def get_urls(self) -> list[URLPattern]:
+        """The rows of single jobs have no pages."""
+        view = self.admin_site.admin_view(self.changelist_view)
+        return [path("", view, name="printers_usage_changelist")]
+
+    def has_add_permission(self, request: HttpRequest) -> bool:
+        return False
+
+    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False
+
+    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
+        require(self.has_view_permission(request))
+        asked = request.GET.copy()
+        if not asked.keys() & {"first", "last"}:
+            asked["first"] = str(months_before(timezone.localdate(), _MONTHS_AT_FIRST - 1))
+        form, facts = PeriodForm(asked), {}
+        if form.is_valid():
+            period = form.cleaned_data["period"]
+            by, file_format = asked.get("by", ""), asked.get("download", "")
+            if by in GROUPINGS and file_format in FORMATS:
+                content = write_report(by, report(by, period), file_format)
+                return attachment(content, f"usage-by-{by}.{file_format}", FORMATS[file_format])
+            facts = _facts(period, asked.get("find", "").strip())
+        return self.page(
+            request, "admin/printers/usage.html", "Usage", form=form, asked=asked, **facts
+        )
+
+
+def _facts(period: Period, find: str) -> dict[str, Any]:
+    reports = {by: report(by, period) for by in ("printer", "location", "user")}
+    tables = []
+    for by, lines in reports.items():
+        found = [each for each in lines if find.casefold() in each.name.casefold()]
+        tables.append(_Table(by, found[:_SHOWN], max(len(found) - _SHOWN, 0)))
+    months = by_month(period)
+    unused = unused_printers(reports["printer"])
+    return {
+        "total": total_of(reports["location"]),
+        "months": months.values(),
+        "chart": chart_of(list(months.values())),
+        "has_part_months": period.whole_months != period,
+        "tables": tables,
+        "find": find,
+        "unused": unused[:200],
+        "unused_count": len(unused),
+        "keeps_users": settings.KEEP_USAGE_USERS,
+        "kept_months": settings.KEEP_USAGE_MONTHS,
+        "has_demo": any(each.name.startswith(MADE_UP) for each in reports["user"]),
+    }

@@ -1,0 +1,58 @@
+"""Lays out the Usage page's bar chart, which the template draws as SVG."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from printers.usage import Line
+
+_LEFT, _RIGHT, _TOP, _BOTTOM = 70, 990, 12, 212
+_GRID_LINES, _MOST_LABELS, _WIDEST_MONTH = 4, 13, 110
+
+
+class Bar(NamedTuple):
+    kind: str
+    x: int
+    y: int
+    width: int
+    height: int
+    title: str
+
+
+class Chart(NamedTuple):
+    bars: list[Bar]
+    labels: list[tuple[int, str]]  # Each month's middle and name.
+    grid: list[tuple[int, str]]  # Each line's height and value.
+    has_counters: bool
+
+
+def chart_of(months: Sequence[Line]) -> Chart | None:
+    highest = max((max(each.pages, each.counter_pages or 0) for each in months), default=0)
+    if not highest:
+        return None
+    step = _round_step(highest / _GRID_LINES)
+    scale = (_BOTTOM - _TOP) / (step * _GRID_LINES)
+    has_counters = any(each.counter_pages is not None for each in months)
+    room = min((_RIGHT - _LEFT) / len(months), _WIDEST_MONTH)
+    width, bars, labels = max(round(room * (0.36 if has_counters else 0.6)), 1), [], []
+    for number, month in enumerate(months):
+        middle = round(_LEFT + room * (number + 0.5))
+        left = middle - (width if has_counters else width // 2)
+        for kind, x, pages, words in (
+            ("pages", left, month.pages, "pages"),
+            ("color", left, month.color_pages, "pages in colour"),
+            ("counter", middle + 1, month.counter_pages, "pages by the devices' counters"),
+        ):
+            if pages:
+                height = max(round(pages * scale), 1)
+                title = f"{month.name}: {pages:,} {words}"
+                bars.append(Bar(kind, x, _BOTTOM - height, width, height, title))
+        if number % math.ceil(len(months) / _MOST_LABELS) == 0:
+            labels.append((middle, month.name))
+    grid = [(round(_BOTTOM - n * step * scale), f"{n * step:,}") for n in range(_GRID_LINES + 1)]
+    return Chart(bars, labels, grid, has_counters)
+
+
+def _round_step(least: float) -> int:
+    power = 10 ** max(math.floor(math.log10(least)), 0)
+    return int(next(power * each for each in (1, 2, 3, 5, 10) if power * each >= least))

@@ -1,0 +1,252 @@
+"""The only writer of devices' states. It appends an event for each change."""
+
+import copy
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from datetime import datetime, timedelta
+
+from django.db import IntegrityError, transaction
+from django.db.models import Count, Max, Q, QuerySet
+from django.utils import timezone
+
+from printers import usage
+from printers.devices.device import Device
+from printers.devices.state._observing import Observation
+from printers.devices.state._verdict import state_of
+from printers.models import DeviceStatus, Job, OutputDevice, Printer, PrinterEvent
+from printers.protocol import _conditions
+from printers.protocol.ipp import clipped
+
+State = DeviceStatus.State
+Condition = OutputDevice.Condition
+
+_BATCH = 500
+_SNMP_HOLDS_FOR = timedelta(seconds=150)
+_CAPABILITIES = "encoded_capabilities"
+_WRITTEN = [f.name for f in DeviceStatus._meta.concrete_fields if not f.primary_key]
+_WITHOUT_CAPABILITIES = [name for name in _WRITTEN if name != _CAPABILITIES]
+_STALLED = "It has stopped taking or printing a job."
+_SNMP_LOST = "It takes connections, but no longer answers SNMP, so its last fault may remain."
+
+
+def record(observations: Collection[tuple[Device, Observation]]) -> None:
+    """Store what has been seen of each printer's device."""
+    listed = list(observations)
+    for at in range(0, len(listed), _BATCH):
+        with suppress(IntegrityError), transaction.atomic():  # Staff may be deleting a printer.
+            _record(
+                {device.printer_id: (device, seen) for device, seen in listed[at : at + _BATCH]}
+            )
+
+
+def record_contact(device: Device, problem: str, is_answering: bool = False) -> None:
+    """Note how a job has fared. With `is_answering`, the device is there but takes no jobs."""
+    failed = State.STOPPED if is_answering else State.OFF
+    record([(device, Observation(failed if problem else State.READY, problem))])
+
+
+def record_invalid_settings(printer: Printer, error: ValueError) -> None:
+    seen = Observation(State.OFF, f"Its settings are not valid. {error}")
+    former = DeviceStatus.objects.filter(pk=printer.pk).first()
+    with suppress(IntegrityError), transaction.atomic():
+        _save([status_after(printer.pk, former, seen)], _WITHOUT_CAPABILITIES)
+        note_changes(Printer.objects.filter(pk=printer.pk))
+
+
+def _record(observed: dict[int, tuple[Device, Observation]]) -> None:
+    # A poll and a job's sender may both have news of one device, so each waits for the other.
+    rows = DeviceStatus.objects.filter(pk__in=observed).defer(_CAPABILITIES)
+    formers = {each.pk: each for each in rows.select_for_update().order_by("pk")}
+    printers = Printer.objects.filter(pk__in=observed).only("device_model", *Printer.DEVICE_FIELDS)
+    faults = faults_of_jobs(device for device, _ in observed.values())
+    described, plain = list[DeviceStatus](), list[DeviceStatus]()
+    changed, readings = [], {}
+    for printer in printers.order_by("pk"):
+        device, seen = observed[printer.pk]
+        if not _still_has(printer, device):
+            continue
+        former = formers.get(printer.pk)
+        status = status_after(printer.pk, former, seen, faults.get(printer.pk))
+        (plain if seen.capabilities is None else described).append(status)
+        if not former or _essence(former) != _essence(status):
+            changed.append(printer.pk)
+        if seen.model and seen.model != printer.device_model:
+            _set_model(printers.filter(pk=printer.pk), seen.model)
+        if seen.counter_id:
+            readings[printer.pk] = usage.Reading(seen.supplies or [], seen.counter, seen.counter_id)
+    _save(described, _WRITTEN)
+    _save(plain, _WITHOUT_CAPABILITIES)
+    usage.record_readings(readings)
+    if changed:
+        note_changes(Printer.objects.filter(pk__in=changed))
+
+
+def _still_has(printer: Printer, device: Device) -> bool:
+    """Staff may have changed the printer's device while it was being asked."""
+    try:
+        return Device.of(printer) == device
+    except ValueError:
+        return False
+
+
+def _set_model(printers: QuerySet[Printer], model: str) -> None:
+    # Past the printers' own `update`, because no web process needs to hear of this.
+    QuerySet(Printer).filter(pk__in=printers.values("pk")).update(device_model=model)
+
+
+def _save(statuses: list[DeviceStatus], fields: list[str]) -> None:
+    DeviceStatus.objects.bulk_create(
+        statuses, update_conflicts=True, unique_fields=["printer"], update_fields=fields
+    )
+
+
+def faults_of_jobs(devices: Iterable[Device]) -> dict[int, Observation]:
+    """Return what senders know of these devices. A device may call itself ready and take no job."""
+    keys = {device.printer_id: device.uri.output_key for device in devices}
+    troubled = OutputDevice.objects.filter(key__in=set(keys.values()), sender__isnull=False)
+    faults: dict[int, Observation] = {}
+    for output in troubled.exclude(condition__in=["", Condition.BUSY]):
+        own = [printer_id for printer_id, key in keys.items() if key == output.key]
+        if output.condition == Condition.ERROR:  # The fault may lie in one printer's settings.
+            due = Job.objects.filter(stage=Job.Stage.WAITING, device=output.key, printer__in=own)
+            own = list(due.filter(printer__holds_jobs=False).values_list("printer", flat=True))
+        if output.condition == Condition.OFF:
+            fault = Observation(State.OFF, output.problem)
+        else:
+            fault = Observation(State.STOPPED, output.problem or _STALLED)
+        faults |= dict.fromkeys(own if fault.problem else [], fault)
+    return faults
+
+
+def status_after(
+    printer_id: int,
+    former: DeviceStatus | None,
+    seen: Observation,
+    job_fault: Observation | None = None,
+) -> DeviceStatus:
+    """Return the status that follows from an observation. Nothing is saved."""
+    now = timezone.now()
+    status = copy.copy(former) if former else DeviceStatus(printer_id=printer_id)
+    status.encoded_capabilities = DeviceStatus.encode(seen.capabilities or {})
+    if seen.is_report:
+        _take_report(status, seen, now)
+    elif former and seen.state == State.READY and _says_more(former, now):
+        return status
+    else:
+        _take_contact(status, seen)
+    # A device that has just answered by IPP is not off, even if its sender has yet to find out.
+    is_back = job_fault and job_fault.state == State.OFF and seen.is_report and not seen.is_by_snmp
+    if job_fault and status.state != State.OFF and not is_back:
+        _take_job_fault(status, job_fault)
+    status.checked_at = now
+    is_same = former and (_steady(former.current_state), former.reasons) == _essence(status)[:2]
+    status.changed_at = (status.changed_at or now) if is_same else now
+    return status
+
+
+def _says_more(former: DeviceStatus, now: datetime) -> bool:
+    """Return whether a recent SNMP report stands. A jammed device takes connections, too."""
+    return former.is_by_snmp and not former.problem and now - former.checked_at < _SNMP_HOLDS_FOR
+
+
+def _take_report(status: DeviceStatus, seen: Observation, now: datetime) -> None:
+    status.state, status.reasons, status.message = seen.state, seen.reasons, seen.message
+    status.problem, status.is_accepting, status.is_by_snmp = "", seen.is_accepting, seen.is_by_snmp
+    if seen.supplies is not None:
+        status.supplies, status.supplies_at = seen.supplies, now
+    status.is_low = DeviceStatus.runs_low(status.supplies, status.reasons)
+
+
+def _take_contact(status: DeviceStatus, seen: Observation) -> None:
+    """Only whether the device answers is news. Its last supplies stay, with their warnings."""
+    had_fault = status.is_by_snmp and any(map(_conditions.stops_printing, status.reasons))
+    if seen.state == State.READY and had_fault:
+        status.state, status.problem = State.UNKNOWN, _SNMP_LOST
+        return
+    status.supplies_at = status.supplies_at or (status.checked_at if status.supplies else None)
+    kept = [each for each in status.reasons if _conditions.LOW_SUPPLY.match(each)]
+    status.reasons = ["offline-report", *kept] if seen.state == State.OFF else kept
+    status.state, status.problem, status.message = seen.state, clipped(seen.problem, 500), ""
+    # A CUPS client would not even try while it is told that no job is accepted.
+    status.is_accepting, status.is_by_snmp = True, False
+    if seen.state == State.READY and any(map(_conditions.stops_printing, kept)):
+        status.state, status.problem = State.UNKNOWN, _SNMP_LOST
+
+
+def _take_job_fault(status: DeviceStatus, fault: Observation) -> None:
+    if fault.state == State.OFF and status.state != State.STOPPED:
+        _take_contact(status, fault)
+    # A device that says that it is printing, or why it has stopped, explains a stall itself.
+    elif fault.problem != _STALLED or status.state not in (State.STOPPED, State.PRINTING):
+        status.state, status.problem = State.STOPPED, clipped(fault.problem, 500)
+
+
+def _steady(state: str) -> str:
+    """Starting and ending a job is no change of state."""
+    return State.READY if state == State.PRINTING else state
+
+
+def _essence(status: DeviceStatus) -> tuple[object, ...]:
+    return _steady(status.current_state), status.reasons, status.problem, status.is_accepting
+
+
+def note_changes(printers: QuerySet[Printer]) -> None:
+    """Append an event for each printer whose state is not that of its latest event."""
+    newest = PrinterEvent.objects.filter(printer__in=printers.values("pk")).order_by()
+    latest = PrinterEvent.objects.filter(
+        pk__in=newest.values("printer").annotate(newest=Max("pk")).values("newest")
+    )
+    known = {each.printer_id: (each.state, each.detail) for each in latest}
+    events = []
+    for printer in printers.select_related("status").defer(f"status__{_CAPABILITIES}"):
+        if status := getattr(printer, "status", None):
+            status.message = ""  # Devices change theirs for every page and every nap.
+        verdict = state_of(printer)
+        told = _steady(verdict.state), verdict.detail
+        if told != known.get(printer.pk) and (printer.pk in known or told[0] != State.UNKNOWN):
+            events.append(
+                PrinterEvent(printer=printer, at=timezone.now(), state=told[0], detail=told[1])
+            )
+    PrinterEvent.objects.bulk_create(events, batch_size=_BATCH)
+
+
+def expire() -> None:
+    """Store "unknown" for each device that nothing has been heard from for too long."""
+    outdated = DeviceStatus.objects.exclude(state=State.UNKNOWN).filter(
+        checked_at__lte=timezone.now() - DeviceStatus.HOLDS_FOR
+    )
+    if keys := list(outdated.values_list("pk", flat=True)[:_BATCH]):
+        with transaction.atomic():
+            problem = "The device has not answered SNMP or had a job lately."
+            outdated.filter(pk__in=keys).update(state=State.UNKNOWN, problem=problem, reasons=[])
+            note_changes(Printer.objects.filter(pk__in=keys))
+
+
+def forget(printers: QuerySet[Printer]) -> None:
+    """Forget what was known of these printers' former devices."""
+    if DeviceStatus.objects.filter(printer__in=printers).delete()[0]:
+        _set_model(printers, "")
+        note_changes(printers)
+
+
+def forget_old_events() -> None:
+    """Bound the history. Each printer's latest event stays, however old it is."""
+    events = PrinterEvent.objects.order_by()
+    latest = events.values("printer").annotate(newest=Max("pk")).values("newest")
+    old = events.filter(at__lt=timezone.now() - PrinterEvent.KEPT_FOR).exclude(pk__in=latest)
+    if old.exists():
+        old.delete()
+    counts = events.values_list("printer").annotate(count=Count("pk"))
+    for printer_id, _ in counts.filter(count__gt=PrinterEvent.KEPT):
+        own = PrinterEvent.objects.filter(printer=printer_id)
+        own.filter(pk__lte=own[PrinterEvent.KEPT].pk).delete()
+
+
+def is_occupied(printer_id: int) -> bool:
+    """Return whether the device itself last said that it is printing, or cannot go on."""
+    is_recent = Q(checked_at__gt=timezone.now() - _SNMP_HOLDS_FOR)
+    said = DeviceStatus.objects.filter(is_recent, pk=printer_id, problem="")
+    state, reasons = said.values_list("state", "reasons").first() or ("", [])
+    # With warnings alone, as for toner at 0%, a device may well go on printing.
+    only_warns = reasons and all(each.endswith("-warning") for each in reasons)
+    return state == State.PRINTING or (state == State.STOPPED and not only_warns)

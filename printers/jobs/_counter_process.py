@@ -1,0 +1,58 @@
+"""Counts documents' pages in a child process, which has caps on its memory and time.
+
+A document is untrusted, and a bad one could otherwise take the sender down. For each document the
+child reads its size on one line and then its bytes, and answers with one line of JSON.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Iterable
+from contextlib import suppress
+
+from printers.protocol._page_counts import PageCount
+
+_START = "import sys; sys.path[:] = sys.argv[1:]; from printers import _counter; _counter.serve()"
+_FINDS_PYTHON = ("LD_LIBRARY_PATH", "PYTHONHOME")  # The child gets none of the site's secrets.
+
+
+class CounterProcess:
+    """Counts one document at a time. The child is started on first use, and after each failure."""
+
+    def __init__(self) -> None:
+        self._child: subprocess.Popen[bytes] | None = None
+
+    def count(self, chunks: Iterable[bytes], size: int, seconds: float) -> PageCount | None:
+        if not self._child or self._child.poll() is not None:
+            self.close()
+            self._child = subprocess.Popen(
+                [sys.executable, "-c", _START, *sys.path],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,  # pypdf's warnings would quote the document.
+                env={name: os.environ[name] for name in _FINDS_PYTHON if name in os.environ},
+            )
+        child, answer = self._child, b""
+        assert child.stdin
+        assert child.stdout
+        (timer := threading.Timer(seconds, child.kill)).start()
+        try:
+            with suppress(BrokenPipeError):
+                child.stdin.write(b"%d\n" % size)
+                child.stdin.writelines(chunks)
+                child.stdin.flush()
+                answer = child.stdout.readline()
+        finally:
+            timer.cancel()
+            if not answer.endswith(b"\n"):
+                self.close()
+        counted = json.loads(answer) if answer.endswith(b"\n") else None
+        return PageCount(*counted) if counted else None
+
+    def close(self) -> None:
+        if child := self._child:
+            self._child = None
+            with suppress(BrokenPipeError), child:
+                child.kill()

@@ -1,0 +1,113 @@
+"""Counts a job's pages from its document while the job prints. Printing never waits for it."""
+
+import asyncio
+import os
+import time
+from collections.abc import Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from functools import cache
+from typing import Any, NamedTuple
+
+from django.db import Error
+
+from drivers.storage import StorageError
+from printers.database import commit_in_database
+from printers.devices.device import Device
+from printers.jobs import _documents, _states
+from printers.jobs._counter_process import CounterProcess
+from printers.models import Job
+from printers.protocol._page_counts import PageCount, kind_of
+from printers.protocol.ipp import Group, Message
+from printers.protocol.ipp_codes import GroupTag
+
+# A document is counted within this time of the start of its job, or never. A printed job's
+# document is removed only then, so this stays well below the time after which it counts as lost.
+LONGEST_SECONDS = 30
+_MOST_PAGES = 2**31 - 1
+_GREY_MODES = ("monochrome", "bi-level", "auto-monochrome", "process-monochrome")
+
+
+class Plan(NamedTuple):
+    """How a job is to be counted."""
+
+    kind: str  # Empty if its document cannot be counted.
+    copies: int
+    is_grey: bool
+    is_color: bool
+
+    @property
+    def is_countable(self) -> bool:
+        return bool(self.kind)
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        """Return what the job's row is to say until there is a count."""
+        unknown = {"pages": None, "color_pages": 0 if self.is_grey else None, "counted_by": ""}
+        return unknown | {"is_being_counted": self.is_countable}
+
+
+def plan_for(ticket: Message, start: bytes, device: Device) -> Plan:
+    # A socket or LPD device never hears of a job's IPP options.
+    options = Group(GroupTag.JOB) if device.uri.is_raw else ticket.group(GroupTag.JOB)
+    # With these, only the device knows how many sides it prints.
+    is_rearranged = "page-ranges" in options.attributes or (options.number("number-up") or 1) > 1
+    mode = options.text("print-color-mode")
+    kind = "" if is_rearranged else kind_of(start)
+    return Plan(kind, max(options.number("copies") or 1, 1), mode in _GREY_MODES, mode == "color")
+
+
+def count_beside_printing(job: Job, plan: Plan) -> Coroutine[Any, Any, None]:
+    """Start counting, and return the coroutine that stores the count."""
+    job_id, deadline = job.pk, time.monotonic() + LONGEST_SECONDS
+    release = _documents.keep(job.document)
+    counting = _thread().submit(_count, job.document, bytes(job.document_key), job.size, deadline)
+    counting.add_done_callback(lambda _: release())
+
+    async def store() -> None:
+        fields = _fields_for(await asyncio.wrap_future(counting), plan)
+        with suppress(Error):  # The job then shows as uncounted.
+            await commit_in_database(_states.note_count, job_id, **fields)
+
+    return store()
+
+
+def _count(name: str, key: bytes, size: int, deadline: float) -> PageCount | None:
+    if (seconds := deadline - time.monotonic()) > 0:
+        with (
+            suppress(StorageError, OSError),
+            closing(_documents.decrypted(name, key, size)) as read,
+        ):
+            return _process().count(read, size, seconds)
+    return None
+
+
+def _fields_for(count: PageCount | None, plan: Plan) -> dict[str, Any]:
+    # If both the document and the job ask for copies, devices differ in what they do.
+    if not count or min(count.copies, plan.copies) > 1:
+        return {}
+    copies = count.copies * plan.copies
+    if count.pages * copies > _MOST_PAGES:
+        return {}
+    color_pages = 0 if plan.is_grey else count.color_pages
+    if color_pages is None and plan.is_color:
+        color_pages = count.pages
+    return {
+        "pages": count.pages * copies,
+        "color_pages": color_pages and color_pages * copies,
+        "counted_by": plan.kind,
+    }
+
+
+@cache
+def _thread() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1, "counting")
+
+
+@cache
+def _process() -> CounterProcess:
+    return CounterProcess()
+
+
+os.register_at_fork(after_in_child=_thread.cache_clear)
+os.register_at_fork(after_in_child=_process.cache_clear)

@@ -1,0 +1,46 @@
+from typing import Any
+
+from django.core.management import CommandError, CommandParser
+
+from drivers.management.base import RefusingCommand
+from printers import alerts
+from printers.models import AlertRecipient
+
+
+class Command(RefusingCommand):
+    help = "Send alerts about printers' faults to an Apprise URL: mail, Teams, Slack or a webhook."
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("url", help="like mailtos://user:password@host?to=help@example.org")
+        parser.add_argument(
+            "--location", default="", metavar="TEXT", help="only printers whose location starts so"
+        )
+        parser.add_argument(
+            "--after", type=int, metavar="SECONDS", help="how long a fault must last; default: 600"
+        )
+        parser.add_argument("--name", help="shown in the admin in place of the URL")
+        parser.add_argument("--test", action="store_true", help="send a test message now")
+
+    def handle(self, *args: Any, url: str, location: str, **options: Any) -> None:
+        url, location = url.strip(), location.strip()
+        alerts.set_url(recipient := AlertRecipient(location=location), url)
+        # A script that is run twice must not double every alert.
+        known = AlertRecipient.objects.filter(url=url, location__iexact=location).first()
+        recipient = known or recipient
+        for name in ("after", "name"):
+            if options[name] is not None:
+                setattr(recipient, name, options[name])
+        recipient.full_clean(exclude=["digest_on", "sent_at", "retry_at"])
+        recipient.save()
+        printers = f"the printers in {location}" if location else "all printers"
+        self.say(
+            f"{'Updated' if known else 'Added'} {recipient}. It is told of faults of {printers} "
+            f"that last {recipient.after} seconds.",
+            *(f"Warning: {each}" for each in alerts.warnings_about(recipient)),
+        )
+        if options["test"]:
+            try:
+                alerts.send_test(recipient)
+            except alerts.DeliveryError as error:
+                raise CommandError(f"The test did not arrive. {error}") from error
+            self.say("A test was sent.")

@@ -1,0 +1,49 @@
+"""Writes a usage report as CSV or xlsx."""
+
+import csv
+import io
+from collections.abc import Sequence
+
+from printers.protocol.ipp import clipped
+from printers.spreadsheets.reading import FORMULA
+from printers.usage._reports import Line
+
+COLUMNS = ("jobs", "pages", "color_pages", "uncounted_jobs")
+FORMATS = {
+    "csv": "text/csv; charset=utf-8",
+    "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+}
+Row = list[str | int]
+
+
+def write_report(by: str, lines: Sequence[Line], file_format: str) -> bytes:
+    rows: list[Row] = [[by, *COLUMNS]]
+    for line in lines:
+        if line.jobs:
+            rows.append([clipped(line.name, 1020), *(getattr(line, each) for each in COLUMNS)])
+    return _xlsx(rows) if file_format == "xlsx" else _csv(rows)
+
+
+def _csv(rows: list[Row]) -> bytes:
+    out = io.StringIO()
+    # Text is quoted, so that no other separator can start a new cell inside a name.
+    writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)
+    for name, *numbers in rows:
+        writer.writerow([f"'{name}" if FORMULA.match(str(name)) else name, *numbers])
+    return out.getvalue().encode("utf-8-sig")  # Excel takes UTF-8 only with the mark.
+
+
+def _xlsx(rows: list[Row]) -> bytes:
+    from openpyxl import Workbook  # It is slow to import, and seldom needed.
+    from openpyxl.cell import WriteOnlyCell
+
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("Usage")
+    for column, width in zip("ABCDE", (40, 12, 12, 14, 16), strict=True):
+        sheet.column_dimensions[column].width = width
+    for name, *numbers in rows:
+        cell = WriteOnlyCell(sheet, name)
+        cell.data_type = "s"  # Otherwise a name that starts with "=" would be a formula.
+        sheet.append([cell, *numbers])
+    book.save(out := io.BytesIO())
+    return out.getvalue()

@@ -1,0 +1,46 @@
+"""A made-up past for the demo's printers: events, and a year of usage."""
+
+import random
+from datetime import timedelta
+
+from django.utils import timezone
+
+from printers import usage
+from printers.models import Printer, PrinterEvent, Usage
+from printers.models.usage import CountedBy
+
+_USERS = [f"{usage.MADE_UP} {team}" for team in ("sales", "accounts", "front desk", "workshop")]
+_EVENTS = [(50, "stopped", "Out of paper."), (49, "ready", ""), (20, "off", ""), (9, "ready", "")]
+_JOBS_A_DAY = 6
+
+
+def add_history(printers: list[Printer]) -> None:
+    now, today, chance = timezone.now(), timezone.localdate(), random.Random(1)
+    PrinterEvent.objects.bulk_create(
+        PrinterEvent(
+            printer=printer,
+            at=now - timedelta(hours=hours),
+            state=state,
+            detail=f"{detail} (Made up for the demo.)".strip(),
+        )
+        for printer in printers
+        for hours, state, detail in _EVENTS
+    )
+    rows: list[Usage] = []
+    for days in range(1, 365):
+        for _ in range(chance.randrange(2 * _JOBS_A_DAY)):
+            printer, pages = chance.choice(printers[:-1]), chance.choice([1, 1, 2, 4, 12, 30, None])
+            row = Usage(
+                job=-1 - len(rows),  # No real job has such a number.
+                day=today - timedelta(days=days),
+                user=chance.choice(_USERS),
+                printer_key=printer.pk,
+                printer=printer.name,
+                location=printer.location,
+                outcome="printed",
+                pages=pages,
+                color_pages=pages and pages * ("colour" in printer.name),
+                counted_by=CountedBy.DEVICE if pages else "",
+            )
+            rows.append(row)
+    usage.add_rows(rows)
