@@ -18,7 +18,6 @@ from printers.portal.responses import attachment
 from printers.usage import (
     FORMATS,
     GROUPINGS,
-    MADE_UP,
     Line,
     Period,
     by_month,
@@ -29,7 +28,7 @@ from printers.usage import (
     write_report,
 )
 
-_SHOWN = 50
+_SHOWN = 25
 _MONTHS_AT_FIRST = 12
 
 
@@ -41,7 +40,7 @@ class _Table:
 
     @property
     def has_counters(self) -> bool:
-        return self.by == "printer"
+        return any(each.counter_pages is not None for each in self.lines)
 
 
 class PeriodForm(forms.Form):
@@ -96,7 +95,7 @@ def _facts(period: Period, find: str) -> dict[str, Any]:
         found = [each for each in lines if find.casefold() in each.name.casefold()]
         tables.append(_Table(by, found[:_SHOWN], max(len(found) - _SHOWN, 0)))
     months = by_month(period)
-    unused = unused_printers(reports["printer"])
+    unused = unused_printers(reports["printer"], period)
     return {
         "total": total_of(reports["location"]),
         "months": months.values(),
@@ -108,5 +107,5 @@ def _facts(period: Period, find: str) -> dict[str, Any]:
         "unused_count": len(unused),
         "keeps_users": settings.KEEP_USAGE_USERS,
         "kept_months": settings.KEEP_USAGE_MONTHS,
-        "has_demo": any(each.name.startswith(MADE_UP) for each in reports["user"]),
+        "has_demo": Usage.objects.filter(job__lt=0).exists(),  # Only the demo has such jobs.
     }

@@ -72,8 +72,10 @@ class Dispatcher:
 
 
 def _untold(recipient: AlertRecipient) -> QuerySet[Alert]:
-    is_untold = Q(is_raise_sent=False) | Q(ended_at__isnull=False, is_end_sent=False)
-    return recipient.alerts.filter(is_untold, raised_at__isnull=False, printer__muted=False)
+    is_untold = Q(is_raise_sent=False, printer__muted=False) | Q(
+        ended_at__isnull=False, is_end_sent=False
+    )
+    return recipient.alerts.filter(is_untold, raised_at__isnull=False)
 
 
 def _news(recipient: AlertRecipient, now: datetime) -> list[Alert]:

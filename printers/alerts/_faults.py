@@ -22,8 +22,9 @@ _KINDS_BY_REASON = {
     Kind.PAPER: _conditions.NO_PAPER,
     Kind.SUPPLY: _conditions.NO_SUPPLY,
 }
-# How long a queue may stand still before that is a fault. A long job can print for much longer.
-_STILL, _STILL_WHILE_PRINTING = timedelta(minutes=1), timedelta(hours=1)
+# How long a queue may stand still before that is a fault. By then a poll has found any fault of the
+# device that explains it. A long job can print for much longer.
+_STILL, _STILL_WHILE_PRINTING = timedelta(minutes=2), timedelta(hours=1)
 _PC_COUNTS_FOR = timedelta(days=7)
 
 
@@ -101,9 +102,11 @@ def is_undecided(printer: Printer, kind: str, present: set[tuple[int, str]]) -> 
     if kind == Kind.BUILD:
         return printer.build_state != BuildState.READY
     if kind == Kind.STUCK:
-        return any((printer.pk, each) in present for each in DEVICE_KINDS)
+        return printer.holds_jobs or any((printer.pk, each) in present for each in DEVICE_KINDS)
     if kind not in DEVICE_KINDS:
         return False
+    if kind == Kind.STOPPED and printer.holds_jobs:  # Only a job may show that fault.
+        return True
     status: DeviceStatus | None = getattr(printer, "status", None)
     if not status or status.current_state != status.state:
         return True

@@ -1,7 +1,7 @@
 """Words the messages. All text in them that comes from devices or people is made harmless."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
@@ -15,10 +15,10 @@ from printers.models import Alert, DeviceStatus, Printer
 from printers.protocol.ipp import clipped
 from printers.protocol.names import natural_key
 
-_MOST_LINES, _MOST_DIGEST_LINES = 20, 100
+_MOST_LINES, _MOST_DIGEST_LINES, _LARGE_GROUP = 30, 100, 8
 # Chat services act on these even in plain text: <!channel>, @everyone, [words](address).
 _LOOKALIKES = str.maketrans({"<": "‹", ">": "›", "@": "＠", "`": "'"})
-_LINK = re.compile(r"(?<=\])(?=\()|(?<=:)(?=//)|(?<=&)(?=#?\w+;)")
+_LINK = re.compile(r"(?<=\])(?=\()|(?<=:)(?=//\w)|(?<=&)(?=#?\w+;)")
 
 
 class Message(NamedTuple):
@@ -58,9 +58,30 @@ def about(alerts: Sequence[Alert]) -> Message:
     ended = [each for each in ordered if each.ended_at]
     titles = [_summary(present)] if present else []
     titles += [f"Resolved: {_summary(ended)}"] if ended else []
-    lines = _listed([_line(each) for each in ordered], _MOST_LINES)
+    lines = _listed(_lines(ordered), _MOST_LINES)
     body = "\n".join([*lines, "", _link({each.printer for each in alerts})])
     return Message(". ".join(titles)[:240], body, "failure" if present else "success")
+
+
+def _lines(alerts: list[Alert]) -> list[str]:
+    """Give each alert a line, but only one to a large group, so that it hides no other fault."""
+    groups = defaultdict(list)
+    for alert in alerts:
+        groups[bool(alert.ended_at), alert.kind].append(alert)
+    lines: list[str] = []
+    for group in sorted(groups.values(), key=lambda each: (bool(each[0].ended_at), len(each))):
+        lines += map(_line, group) if len(group) <= _LARGE_GROUP else [_line_for_many(group)]
+    return lines
+
+
+def _line_for_many(alerts: list[Alert]) -> str:
+    places = Counter(each.printer.location or "no location" for each in alerts).most_common()
+    where = ", ".join(f"{count} in {_plain(place, 60)}" for place, count in places[:5])
+    names = ", ".join(_plain(each.printer.name, 60) for each in alerts[:_LARGE_GROUP])
+    first = _time(min(each.began_at for each in alerts))
+    said = f"{len(alerts)} printers: {alerts[0]}, the first since {first}."
+    more = ", and more elsewhere" if len(places) > 5 else ""
+    return f"{'Resolved: ' * bool(alerts[0].ended_at)}{said} {where}{more}. Among them: {names}."
 
 
 def _summary(alerts: list[Alert]) -> str:
@@ -76,7 +97,7 @@ def _line(alert: Alert) -> str:
     if alert.ended_at:
         end = alert.gone_since or alert.ended_at
         return f"Resolved: {subject}, from {_time(alert.began_at)} to {_time(end)}."
-    again = " This keeps coming back, so the next message comes once it has stayed away."
+    again = " It has come back, so the next message comes once it has stayed away."
     detail = "" if alert.detail == f"{alert}." else _plain(alert.detail)
     return f"{subject}, since {_time(alert.began_at)}. {detail}".strip() + again * alert.is_repeat
 

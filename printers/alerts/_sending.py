@@ -48,6 +48,8 @@ def send(url: str, message: Message) -> None:
 
     if not (service := _service(url)):
         raise DeliveryError("Apprise no longer accepts this URL. Enter it again.")
+    if "rto=" not in url:  # Apprise's own wait of 4 seconds would send a slow receiver repeats.
+        service.socket_read_timeout = _SECONDS - 5
     result = apprise.Apprise(service).notify(
         # A service with a size limit would refuse a longer message every time.
         _fitted(message.body, service.body_maxlen - len(message.title)),
@@ -74,5 +76,5 @@ def _cause(log: str) -> str:
     if found := re.search(r"error=([1-5][0-9]{2})\b", log):
         return f"The receiver answered HTTP {found[1]}. Check the URL, and that it is still valid."
     if "connection error" in log.lower():
-        return "The receiver could not be reached, or refused the login. Check the URL."
+        return "The receiver is unreachable or silent, or refused the login. Check the URL."
     return f"The receiver refused the message, or did not answer in {_SECONDS} seconds."

@@ -52,7 +52,8 @@ def track(recipients: Sequence[AlertRecipient], now: datetime) -> None:
                     _advance(alert, faults.get(key), recipient, now, is_wanted)
                 else:
                     _stop_clock(alert, now)
-                if printer.muted and alert.ended_at:
+                # Whoever was told of a fault hears of its end, even if it has been muted since.
+                if printer.muted and alert.ended_at and not alert.is_raise_sent:
                     alert.is_raise_sent = alert.is_end_sent = True
                 changed += [alert] * (_values(alert) != before)
             elif is_wanted:

@@ -73,8 +73,10 @@ class UsageReports(viewsets.GenericViewSet):
     @action(detail=False)
     def unused(self, request: Request) -> Response:
         """The printers with no job in the period, and no gain on their counters."""
-        lines = usage.report("printer", _validated(PeriodQuery, request)["period"])
-        return self._page(UnusedSerializer, usage.unused_printers(lines))
+        period = _validated(PeriodQuery, request)["period"]
+        return self._page(
+            UnusedSerializer, usage.unused_printers(usage.report("printer", period), period)
+        )
 
     def _page(self, serializer: type[serializers.Serializer], rows: Any) -> Response:
         return self.get_paginated_response(serializer(self.paginate_queryset(rows), many=True).data)

@@ -84,6 +84,8 @@ def check_address(address: str) -> None:
 
 async def probe(address: str, ipp_port: int | None = None, login: SnmpLogin | None = None) -> Found:
     """Raises FormatError for a bad address, or if nothing answers there."""
+    if re.match(r"\s*https?://[^@]*$", address, re.IGNORECASE):
+        address = address.partition("#")[0]  # A browser's address may name a part of its page.
     given, deadline = DeviceUri.parse(address), asyncio.get_running_loop().time() + SECONDS
     # Only this one address is contacted, whatever the name stands for a moment later.
     ip = await _resolved(given.host, deadline)
@@ -117,6 +119,11 @@ async def probe(address: str, ipp_port: int | None = None, login: SnmpLogin | No
             f"{found.device_uri} took no connection, so jobs may not reach it. Check that printing "
             f"to this port is turned on at the device. {''.join(hints[:1])}"
         ).strip()
+    elif not answer and is_named and uri.is_socket and uri.port not in _PRINTS_WHAT_IT_GETS:
+        found.warning = (
+            f"Port {uri.port} was not asked by IPP, because a raw port would print the question. "
+            f"If it is an IPP port, enter ipp://{uri.address} instead."
+        )
     if secure and secure.fingerprint:
         found.tls_uri, found.fingerprint = str(secure.uri), secure.fingerprint.hex()
     return found

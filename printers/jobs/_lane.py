@@ -20,6 +20,7 @@ from printers.devices.device import Device, DeviceError, TlsError, TurnedAwayErr
 from printers.devices.state import BUSY_AFTER_JOB, record_contact
 from printers.devices.transports import (
     BusyError,
+    NotAcceptingError,
     Progress,
     QueueRefusedError,
     Report,
@@ -193,7 +194,7 @@ class Lane:
             await self._wait_because(device, Condition.BUSY, "")
         elif isinstance(error, TurnedAwayError) and self._is_too_soon_to_tell():
             self._retry_at = time.monotonic() + _UNDECIDED_SECONDS / 4
-        elif isinstance(error, QueueRefusedError):
+        elif isinstance(error, QueueRefusedError | NotAcceptingError):
             await self._wait_because(device, Condition.ERROR, error.detail)
         elif not has_begun or isinstance(error, TurnedAwayError):
             await self._wait_because(device, Condition.OFF, error.detail)
@@ -202,7 +203,7 @@ class Lane:
             await self._publish(device, "", "")
 
     async def _is_busy(self, job: Job, error: DeviceError) -> bool:
-        if not isinstance(error, TurnedAwayError):
+        if not isinstance(error, TurnedAwayError | NotAcceptingError):
             return isinstance(error, BusyError)
         if self._took_job_within(BUSY_AFTER_JOB):
             return True

@@ -15,12 +15,17 @@ LOW_SUPPLY = re.compile(
 # The RFC makes every reason without a suffix an error, but devices send "toner-low" and "sleep"
 # that way too. So only these count as errors without one.
 _STOPS = re.compile(
-    r"media-(empty|needed)|(door|cover|interlock)-open|(input|output)-tray-missing|paused|shutdown"
+    r"media-(empty|needed)|(input|output)-tray-missing|paused|shutdown"
     r"|output-area-full|marker-waste-full|opc-life-over|fuser-(over|under)-temp"
 )
+_OPEN = re.compile(r"(door|cover|interlock)-open")
 _KEYWORD = re.compile(r"[a-z0-9._-]{1,255}")
 _COLORANT_KIND = re.compile(r"(toner|ink|solid-?wax|ribbon-?wax)(-?(cartridge|ribbon))?", re.I)
-_COLORANT_NAME = re.compile(r"(?!.*(waste|drum|room left))(.*\b(toner|ink)\b)", re.I)
+_COLORANT_NAME = re.compile(
+    r"(?!.*(waste|drum|staple|maintenance|imaging|developer|room left))"
+    r"(.*\b(toner|ink|cartridge)\b)",
+    re.I,
+)
 _EMPTY = "marker-supply-empty-warning"
 
 
@@ -41,7 +46,7 @@ def stops_printing(reason: str) -> bool:
         return False
     if reason.endswith("-error") or bare == "offline" or JAM.fullmatch(bare):
         return True
-    if NO_SUPPLY.fullmatch(bare):
+    if NO_SUPPLY.fullmatch(bare) or _OPEN.fullmatch(bare):
         return not reason.endswith("-report")
     return reason == bare and bool(_STOPS.fullmatch(bare))
 

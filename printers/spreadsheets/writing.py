@@ -1,5 +1,6 @@
 import csv
 import io
+from collections.abc import Iterable
 
 from django.db.models import QuerySet
 
@@ -10,13 +11,17 @@ from printers.spreadsheets.reading import COLUMNS, FORMULA
 
 def write_sheet(printers: QuerySet[Printer]) -> bytes:
     """CSV that imports again unchanged. It holds no device passwords."""
-    out = io.StringIO()
-    # All quoted, so that no other separator can start a new cell inside one.
-    writer = csv.writer(out, quoting=csv.QUOTE_ALL)
     listed = list(printers.select_related("driver", "profile").defer("profile__bin_file"))
     unused = [n for n in plain_values.LATER_FIELDS if not any(getattr(p, n) for p in listed)]
-    writer.writerow(columns := [name for name in COLUMNS if name not in unused])
-    for printer in listed:
-        cells = (plain_values.as_text(printer, name) for name in columns)
-        writer.writerow(f"'{cell}" if FORMULA.match(cell) else cell for cell in cells)
+    columns = [name for name in COLUMNS if name not in unused]
+    return as_csv([columns, *([plain_values.as_text(p, n) for n in columns] for p in listed)])
+
+
+def as_csv(rows: Iterable[Iterable[str | int]]) -> bytes:
+    """Return CSV in which text stays text, however a spreadsheet opens it."""
+    out = io.StringIO()
+    # All text is quoted, so that no other separator can start a new cell inside one.
+    writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)
+    for cells in rows:
+        writer.writerow(f"'{c}" if isinstance(c, str) and FORMULA.match(c) else c for c in cells)
     return out.getvalue().encode("utf-8-sig")  # Excel takes UTF-8 only with the mark.

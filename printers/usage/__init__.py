@@ -9,7 +9,6 @@ from printers.usage._readings import Reading, days_left, record_readings
 from printers.usage._recording import add_rows, record_jobs, tidy
 from printers.usage._reports import (
     GROUPINGS,
-    MADE_UP,
     Line,
     Period,
     by_month,
@@ -23,7 +22,6 @@ __all__ = [
     "COLUMNS",
     "FORMATS",
     "GROUPINGS",
-    "MADE_UP",
     "Line",
     "Period",
     "Reading",

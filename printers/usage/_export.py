@@ -1,11 +1,10 @@
 """Writes a usage report as CSV or xlsx."""
 
-import csv
 import io
 from collections.abc import Sequence
 
 from printers.protocol.ipp import clipped
-from printers.spreadsheets.reading import FORMULA
+from printers.spreadsheets.writing import as_csv
 from printers.usage._reports import Line
 
 COLUMNS = ("jobs", "pages", "color_pages", "uncounted_jobs")
@@ -21,16 +20,7 @@ def write_report(by: str, lines: Sequence[Line], file_format: str) -> bytes:
     for line in lines:
         if line.jobs:
             rows.append([clipped(line.name, 1020), *(getattr(line, each) for each in COLUMNS)])
-    return _xlsx(rows) if file_format == "xlsx" else _csv(rows)
-
-
-def _csv(rows: list[Row]) -> bytes:
-    out = io.StringIO()
-    # Text is quoted, so that no other separator can start a new cell inside a name.
-    writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)
-    for name, *numbers in rows:
-        writer.writerow([f"'{name}" if FORMULA.match(str(name)) else name, *numbers])
-    return out.getvalue().encode("utf-8-sig")  # Excel takes UTF-8 only with the mark.
+    return _xlsx(rows) if file_format == "xlsx" else as_csv(rows)
 
 
 def _xlsx(rows: list[Row]) -> bytes:

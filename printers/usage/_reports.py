@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from django.conf import settings
 from django.db.models import Count, Max, Q, QuerySet, Sum
+from django.utils import timezone
 
 from printers.models import Printer, Usage, UsageTotal
 from printers.protocol.names import name_key, natural_key
 from printers.usage._totals import SUMS, By
 
 GROUPINGS = ("user", "printer", "location")
-MADE_UP = "(made up)"  # The demo's user names start with this.
 _A_DAY = timedelta(days=1)
 _SUMS_OF_TOTALS = [Sum(each) for each in (*SUMS, "counter_pages")]
 _SUMS_OF_ROWS = [
@@ -46,6 +46,9 @@ class Period(NamedTuple):
         first, last = (
             min(max(day, earliest), latest) for day in (first or earliest, last or latest)
         )
+        # Up to today is the same as the whole of this month, for which the sums are ready.
+        if last >= (today := timezone.localdate()):
+            last = max(last, months_before(today, -1) - _A_DAY)
         return cls(first, last)
 
     @property
@@ -83,8 +86,12 @@ def report(by: str, period: Period) -> list[Line]:
     """Return a line for each user, printer or location, with the most pages first."""
     printers = Printer.objects.order_by().values_list("pk", "name") if by == By.PRINTER else []
     current_names, lines = {str(key): name for key, name in printers}, dict[str, Line]()
+    taken = set(map(name_key, current_names.values()))
     for key, name, *sums in _sums(by, period):
-        name = current_names.get(str(key), name)  # A renamed printer keeps its usage.
+        if str(key) in current_names:
+            name = current_names[str(key)]  # A renamed printer keeps its usage.
+        elif name_key(name) in taken:
+            name = f"{name} (deleted)"  # Another printer has its name now.
         if by == By.USER and not settings.KEEP_USAGE_USERS:
             name = ""
         lines.setdefault(name_key(name), Line(name)).add(*sums)
@@ -132,8 +139,15 @@ def by_month(period: Period) -> dict[date, Line]:
     return lines
 
 
-def unused_printers(lines: list[Line]) -> list[Printer]:
-    """Return the printers that have no job in a report by printer, and no gain on their counter."""
+def unused_printers(lines: list[Line], period: Period) -> list[Printer]:
+    """Return the printers with no line in a report by printer, and no gain on their counter."""
     used = {name_key(each.name) for each in lines}
+    months = period.first.replace(day=1), period.last
+    counted = UsageTotal.objects.filter(by=By.PRINTER, month__range=months, counter_pages__gt=0)
+    busy = set(counted.values_list("key", flat=True))
     printers = Printer.objects.only("name", "name_key", "location", "direct")
-    return [printer for printer in printers if printer.name_key not in used]
+    return [
+        printer
+        for printer in printers
+        if printer.name_key not in used and str(printer.pk) not in busy
+    ]

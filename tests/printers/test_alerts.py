@@ -137,7 +137,7 @@ def test_a_flapping_device_sends_no_flood(watch, hook, printer, after, minutes):
             watch.run(minutes, step=15 * minutes)
     watch.run(40, step=120)
     assert len(hook.messages) in (2, 4)
-    assert "keeps coming back" in hook.messages[-2]["message"]
+    assert "It has come back" in hook.messages[-2]["message"]
     assert hook.titles[-1].startswith("Resolved")
 
 
@@ -152,7 +152,27 @@ def test_a_whole_site_going_dark_sends_one_message(watch, hook, driver, add_prin
             watch.run(0.75, step=15)
         watch.run(12)
     assert hook.titles == ["30 printers: Not answering", "Resolved: 30 printers: Not answering"]
-    assert "And 10 more." in hook.messages[0]["message"]
+    assert "30 in no location. Among them: p0, p1" in hook.messages[0]["message"]
+
+
+def test_a_large_outage_hides_no_other_fault(watch, hook, driver, add_printer):
+    for number in range(40):
+        watch.see(add_printer(driver, f"p{number}"), "off")
+    watch.see(add_printer(driver, "lone"), "media-empty-error")
+    watch.run(13)
+    assert hook.messages[0]["message"].startswith("lone: Out of paper")
+
+
+def test_holding_jobs_resolves_nothing_and_muting_hides_no_end(watch, hook, printer):
+    job = Job.objects.create(printer=printer, stage="waiting", queued_at=watch.now)
+    watch.run(12)
+    Printer.objects.update(holds_jobs=True)
+    watch.run(2)
+    assert hook.titles == ["Front desk: Jobs are stuck"]
+    job.delete()
+    Printer.objects.update(holds_jobs=False, muted=True)
+    watch.run(2)
+    assert hook.titles[1:] == ["Resolved: Front desk: Jobs are stuck"]
 
 
 def test_silence_is_not_taken_for_the_end_of_a_fault(watch, hook, printer):

@@ -16,7 +16,7 @@ from knox.models import AuthToken
 from printers.database import on_request_thread
 from printers.devices import probing, state
 from printers.devices.device import Device, SnmpLogin
-from printers.devices.state import Observation, State, _observing, _store
+from printers.devices.state import Observation, State, _observing, _polling, _store
 from printers.devices.transports import _ipp_client
 from printers.models import DeviceStatus, Job, OutputDevice, Printer, PrinterEvent, Sender
 from printers.protocol import ipp, printer_mib
@@ -91,6 +91,8 @@ NOT_ACCEPTING = {"printer_is_accepting_jobs": values(Tag.BOOLEAN, False)}
         (described(**NOT_ACCEPTING), "stopped", "It accepts no jobs"),
         (described(**markers("K", 0, "inkCartridge")), "stopped", "Out of ink or toner"),
         (described(**markers("Black toner", 0)), "stopped", "Out of ink or toner"),
+        (described(**markers("Black Cartridge CF410X", 0)), "stopped", "Out of ink or toner"),
+        (described("door-open-warning"), "stopped", "Door open"),
         (described(printer_state=None), "unknown", ""),
         (described(printer_state=4, **NOT_ACCEPTING), "printing", ""),
         (described("spool-area-full-error", 4), "printing", "Spool area full"),
@@ -265,6 +267,32 @@ def test_the_port_is_never_tried_beside_a_job_or_against_the_switch(
     assert rounds().state == State.READY
 
 
+def test_without_the_port_silence_after_snmp_means_off(rounds, driver, add_printer):
+    printer = add_printer(driver, skip_port_check=True)
+    ready = Observation.of_reading(Reading({printer_mib.DEVICE_STATUS: {"1": 2}}))
+    state.record([(Device.of(printer), ready)])
+    assert "stopped answering SNMP" in rounds(3).problem
+
+
+def test_a_dead_port_behind_snmp_is_found(rounds, driver, add_printer, snmp_port, settings):
+    settings.SNMP = True
+    add_printer(driver, device_uri=f"127.0.0.1:{free_port()}", snmp_port=snmp_port)
+    assert rounds().state == State.READY
+    for target in rounds._poller._targets.values():
+        target.port_due_at = 0
+    assert rounds(2).state == State.OFF
+
+
+def test_a_device_that_is_always_busy_needs_attention(
+    rounds, driver, add_printer, ipp_device, monkeypatch
+):
+    add_printer(driver, device_uri=ipp_device.uri)
+    ipp_device.odd_answer = lambda request, path: 503
+    assert rounds().state == State.UNKNOWN
+    monkeypatch.setattr(_polling, "_LONGEST_BUSY_SECONDS", 0)
+    assert rounds().state == State.STOPPED
+
+
 def test_a_refusal_just_after_a_job_is_not_off(rounds, driver, add_printer):
     printer = add_printer(driver, device_uri=f"127.0.0.1:{free_port()}")
     state.record_contact(Device.of(printer), "")
@@ -393,7 +421,7 @@ def test_a_failed_handshake_names_tls():
 
 
 @pytest.mark.parametrize("path", ["/ipp/print", "/ipp/lp"])
-@pytest.mark.parametrize("page", ["/", "/web/index.html?lang=en"])
+@pytest.mark.parametrize("page", ["/", "/web/index.html?lang=en#top"])
 def test_a_pasted_web_address_leads_to_the_uri_that_answers(ipp_device, page, path):
     ipp_device.odd_answer = lambda request, asked: None if asked == path else 404
     wanted = f"ipp://127.0.0.1:{ipp_device.port}{path}"

@@ -8,7 +8,7 @@ from drivers.models import Driver
 from printers.deployment import plans, reports
 from printers.deployment.check_in import CheckIn
 from printers.deployment.fleet import Copy
-from printers.models import AgentKey, Assignment, Computer, Job, Printer
+from printers.models import AgentKey, Assignment, Computer, Job, Printer, PrinterEvent
 
 COMMENT = "Demo: a make-believe device, which prints nothing."
 # Each one's location and device, and whom it goes to.
@@ -50,6 +50,8 @@ def connect_devices(port: int) -> None:
             comment=COMMENT, device_uri__startswith="ipp://127.0.0.1:"
         )
         own.update(device_uri=device_uri(port, path))
+        # The device is the same, so its new port is no change of state.
+        PrinterEvent.objects.filter(printer__in=own, state="unknown").delete()
 
 
 def add_computers() -> None:

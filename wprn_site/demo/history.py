@@ -9,7 +9,7 @@ from printers import usage
 from printers.models import Printer, PrinterEvent, Usage
 from printers.models.usage import CountedBy
 
-_USERS = [f"{usage.MADE_UP} {team}" for team in ("sales", "accounts", "front desk", "workshop")]
+_USERS = [f"{team} (made up)" for team in ("sales", "accounts", "front desk", "workshop")]
 _EVENTS = [(50, "stopped", "Out of paper."), (49, "ready", ""), (20, "off", ""), (9, "ready", "")]
 _JOBS_A_DAY = 6
 

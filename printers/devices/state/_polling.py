@@ -1,11 +1,12 @@
 """Asks every device for its state, in rounds of a minute."""
 
 import asyncio
+import random
 import time
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 
 from django.conf import settings
@@ -23,9 +24,17 @@ from printers.models import DeviceStatus, Printer
 
 POLL_INTERVAL = timedelta(seconds=60)
 _SECOND_TRY_SECONDS = 20
+_PORT_BESIDE_SNMP_SECONDS = 1800  # Seldom, because a connection may wake a device.
+_LONGEST_BUSY_SECONDS = 600  # A device that gives no status for longer needs someone.
+_SNMP_STOPPED = "It has stopped answering SNMP, and its port may not be tried."
 # A round is spread out, so that it never takes a whole processor from clients.
 _TICK_SECONDS, _STARTS_PER_TICK, _AT_ONCE = 0.05, 8, 800
 _UNREADABLE = "Its answer could not be read. The server's log has the cause."
+
+
+def _port_delay() -> float:
+    """Spread the devices' first tries out, so that no one round has them all."""
+    return random.uniform(0.5, 1) * _PORT_BESIDE_SNMP_SECONDS
 
 
 @dataclass
@@ -37,8 +46,10 @@ class _Target:
     may_try_port: bool
     due_at: float
     is_polling: bool = False
+    busy_since: float | None = None
     has_failed: bool = False  # The last poll failed, so one more failure is believed.
     counter_read_on: date | None = None
+    port_due_at: float = field(default_factory=lambda: time.monotonic() + _port_delay())
 
 
 class DevicePoller:
@@ -95,6 +106,10 @@ class DevicePoller:
             return None
         if seen.counter_id:
             target.counter_read_on = timezone.localdate()
+        is_busy, now = seen.state == State.UNKNOWN and bool(seen.problem), time.monotonic()
+        target.busy_since = (target.busy_since or now) if is_busy else None
+        if now - (target.busy_since or now) > _LONGEST_BUSY_SECONDS:
+            seen = replace(seen, state=State.STOPPED)
         had_failed, target.has_failed = target.has_failed, bool(seen.problem)
         if target.has_failed and await in_database(_may_pass, target, seen, had_failed):
             target.due_at = time.monotonic() + _SECOND_TRY_SECONDS
@@ -158,17 +173,28 @@ async def _observe(target: _Target) -> Observation | None:
     report = None
     with suppress(snmp.SilentError):
         report = await _observing.observe_snmp(device, reads_counter)
-    if report and not await in_database(_is_shown_as_off, target):
+    # A device may answer SNMP while its port hangs, so the port is also tried now and then.
+    is_port_due = target.has_failed or time.monotonic() >= target.port_due_at
+    if report and not is_port_due and not await in_database(_is_shown_as_off, target):
         return report
     if await in_database(_observing.has_jobs_under_way, device):
         return report or await in_database(_seen_by_sender, target)
     if not target.may_try_port:
-        return report
+        return report or await in_database(_seen_without_asking, target)
+    target.port_due_at = time.monotonic() + _PORT_BESIDE_SNMP_SECONDS
     contact = await _observing.observe_port(device)
     if not report or not contact.problem:
         return report or contact
     # That a device refuses jobs matters more than that it calls itself ready.
-    return contact if report.state != State.PRINTING else report
+    return contact if report.state in (State.READY, State.UNKNOWN) else report
+
+
+def _seen_without_asking(target: _Target) -> Observation | None:
+    """Return what follows when SNMP is silent, no job waits, and the port may not be tried."""
+    former = DeviceStatus.objects.filter(pk__in=target.printer_ids).only("is_by_snmp", "problem")
+    if any(each.is_by_snmp or each.problem == _SNMP_STOPPED for each in former):
+        return Observation(State.OFF, _SNMP_STOPPED)
+    return None
 
 
 def _is_shown_as_off(target: _Target) -> bool:

@@ -4,6 +4,7 @@ from printers.devices.device import Device
 from printers.devices.transports import _ipp, _lpd, _socket
 from printers.devices.transports._contract import (
     BusyError,
+    NotAcceptingError,
     NotTakenError,
     OutgoingJob,
     Progress,
@@ -26,6 +27,7 @@ __all__ = [
     "VIA_MARK",
     "BusyError",
     "HttpError",
+    "NotAcceptingError",
     "NotTakenError",
     "OutgoingJob",
     "Progress",

@@ -22,6 +22,10 @@ class BusyError(DeviceError):
     """The device has said that it cannot take a job now."""
 
 
+class NotAcceptingError(BusyError):
+    """The device accepts no jobs. Some say so while they print, and others until staff act."""
+
+
 class SetupError(DeviceError):
     """The device takes no job from this printer until staff correct a password or a path."""
 

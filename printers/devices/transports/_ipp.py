@@ -7,6 +7,7 @@ from printers.devices.device import Device, DeviceError
 from printers.devices.transports import _ipp_client as client
 from printers.devices.transports._contract import (
     BusyError,
+    NotAcceptingError,
     NotTakenError,
     OutgoingJob,
     Progress,
@@ -69,6 +70,8 @@ async def send(device: Device, job: OutgoingJob) -> Report:
 
 
 def _error_for(status: int) -> type[DeviceError]:
+    if status == Status.NOT_ACCEPTING_JOBS:
+        return NotAcceptingError
     if status in _LATER:
         return BusyError
     if status in (*_UNKNOWN, Status.NOT_AUTHENTICATED):

@@ -31,7 +31,7 @@ class Command(RefusingCommand):
             period = usage.Period.between(options["first"], options["last"])
         except ValueError as error:
             raise CommandError(str(error)) from error
-        if file.suffix.lower() in (".xls", ".ods"):
+        if file.suffix.lower() in (".xls", ".ods", ".pdf", ".json", ".html", ".docx", ".xml"):
             raise CommandError(f"{file.suffix} cannot be written. Name the file .xlsx or .csv.")
         jobs.record_usage()
         lines = [each for each in usage.report(by, period) if each.jobs]
@@ -39,3 +39,9 @@ class Command(RefusingCommand):
             usage.write_report(by, lines, "xlsx" if file.suffix.lower() == ".xlsx" else "csv")
         )
         self.say(f"Wrote {file}. Rows: {len(lines)}.")
+        total = usage.total_of(lines)
+        if total.uncounted_jobs or total.unknown_color_jobs:
+            self.say(
+                f"The pages leave out {total.uncounted_jobs} uncounted jobs. The colour pages also "
+                f"leave out {total.unknown_color_jobs} jobs whose colour is not known."
+            )

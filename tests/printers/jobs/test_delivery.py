@@ -478,3 +478,12 @@ def test_testing_the_connection_does_not_hide_a_refused_queue(queue, connect):
             assert "queue's name" in refusal.value.detail
 
         queue.run(queue.says("IT staff must correct"), look)
+
+
+def test_a_device_that_accepts_no_jobs_is_not_called_busy(queue, connect, ipp_device):
+    refusal = lambda request, path: request.code == 2 and b"\2\0\5\6\0\0\0\1\3"
+    ipp_device.odd_answer = refusal
+    queue.add(connect(ipp_device), b"x")
+    accept = lambda: setattr(ipp_device, "odd_answer", lambda request, path: None)
+    queue.run(queue.says("IT staff must correct a fault"), accept, queue.is_done)
+    assert queue.stages() == ["printed"]

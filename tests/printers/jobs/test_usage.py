@@ -227,7 +227,9 @@ def test_page_counters_are_read_daily_and_a_shared_device_counts_once(
     lines = usage.report("printer", ALWAYS)
     assert {each.name: each.counter_pages for each in lines} == {"raw": 50, "ipp": 50}
     assert [each.counter_pages for each in usage.by_month(ALWAYS).values()] == [50]
-    assert [each.name for each in usage.unused_printers(lines)] == ["idle"]
+    assert [each.name for each in usage.unused_printers(lines, ALWAYS)] == ["idle"]
+    yesterday = usage.Period(*[timezone.localdate() - timedelta(days=1)] * 2)
+    assert [each.name for each in usage.unused_printers([], yesterday)] == ["idle"]
 
 
 def test_the_page_and_the_api_show_the_same(driver, add_printer, staff, client):
@@ -255,3 +257,14 @@ def test_the_page_and_the_api_show_the_same(driver, add_printer, staff, client):
     assert ask("", by="month").json()["results"][0]["name"] == f"{today:%Y-%m}"
     assert [each["name"] for each in ask("unused/").json()["results"]] == ["idle"]
     assert ask("", by="user", since=today).status_code == ask("").status_code == 400
+
+
+def test_a_deleted_printer_is_not_merged_with_its_namesake(printer):
+    today = timezone.localdate()
+    usage.add_rows(
+        [row(n, today, printer_key=printer.pk + n, printer=printer.name) for n in (0, 1)]
+    )
+    assert {each.name for each in usage.report("printer", ALWAYS)} == {
+        "Front desk",
+        "Front desk (deleted)",
+    }
