@@ -11,8 +11,10 @@ services:
       dockerfile: deploy/Dockerfile
     environment:
       WPRN_BASE_URLS: ${WPRN_BASE_URLS:?the address by which PCs reach this server}
-      WPRN_DATABASE_URL: postgres://wprn:${POSTGRES_PASSWORD:?}@database/wprn
-    ports: ["8631:8631"]
+      WPRN_DATABASE_URL: postgres://wprn:${POSTGRES_PASSWORD:?}@127.0.0.1:54631/wprn
+    # With a published port, Docker's proxy can hide clients' addresses. Allowed networks, assignments
+    # by network and "My jobs" all need them. This needs a Linux host, and Docker that runs as root.
+    network_mode: host
     volumes: ["files:/data"]
     depends_on:
       database:
@@ -25,6 +27,7 @@ services:
     environment:
       POSTGRES_USER: wprn
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?}
+    ports: ["127.0.0.1:54631:5432"]
     volumes: ["database:/var/lib/postgresql/data"]
     healthcheck:
       test: ["CMD", "pg_isready", "--host", "127.0.0.1", "--username", "wprn"]

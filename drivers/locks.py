@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 
 from django.conf import settings
 from django.db import Error, connection
+from django.db.models import Model
 
 
 def lock(name: str, *, shared: bool = False, wait: bool = True) -> AbstractContextManager[bool]:
@@ -43,3 +44,13 @@ def _file_lock(name: str, shared: bool, wait: bool) -> Iterator[bool]:
         except BlockingIOError:
             held = False
         yield held
+
+
+def lock_row(model: type[Model], key: object) -> bool:
+    """Hold a row until this transaction ends. Return whether that may have meant waiting.
+
+    On SQLite, the transaction already holds the whole database.
+    """
+    if connection.features.has_select_for_update:
+        list(model._base_manager.select_for_update(no_key=True).filter(pk=key).values_list("pk"))
+    return bool(connection.features.has_select_for_update)

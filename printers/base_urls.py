@@ -1,3 +1,4 @@
+import ipaddress
 from functools import lru_cache
 from urllib.parse import urlsplit
 
@@ -26,3 +27,13 @@ def _nearest(base_urls: tuple[str, ...], scheme: str, host: str) -> str:
         return same_scheme and same_host, same_address, same_host, same_scheme
 
     return max(base_urls, key=likeness)
+
+
+def is_local(url: str) -> bool:
+    """Return whether only this machine itself can reach the URL."""
+    host = urlsplit(url).hostname or ""
+    try:
+        address = ipaddress.ip_address(host)
+    except ValueError:
+        return host == "localhost" or host.endswith(".localhost")
+    return address.is_loopback or address.is_unspecified

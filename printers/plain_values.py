@@ -65,6 +65,11 @@ def is_switch(name: str) -> bool:
     return isinstance(Printer._meta.get_field(name), models.BooleanField)
 
 
+def is_no(text: str) -> bool:
+    """Return whether the text says no. An empty one says nothing."""
+    return bool(text) and text.lower() in _NO
+
+
 def as_text(printer: Printer, name: str) -> str:
     value = getattr(printer, name)
     return ("yes" if value else "no") if is_switch(name) else str(value or "")

@@ -17,7 +17,7 @@ from django_tasks_db.models import DBTaskResult
 from drivers import verdicts
 from drivers.locks import lock
 from drivers.storage import object_store
-from printers import alerts, jobs, usage
+from printers import alerts, entra, jobs, usage
 from printers.background import Loop
 from printers.building import cleanup, tasks
 from printers.deployment import reports
@@ -36,10 +36,16 @@ def run_forever() -> None:
     """Each loop has a thread, so that slow storage holds up no retry of a build and no poll."""
     # Of several machines, the one that holds a loop's lock does that loop's work.
     builds = Loop("retrying builds", pause=_TICK_SECONDS)
-    _start(builds, tasks.resume_builds, partial(lock, "upkeep", wait=False))
-    _start(Loop("cleaning up", pause=_TIDY_SECONDS, stale_after=_LONGEST_TIDY_SECONDS), _tidy_once)
+    start_loop(builds, tasks.resume_builds, partial(lock, "upkeep", wait=False))
+    start_loop(
+        Loop("cleaning up", pause=_TIDY_SECONDS, stale_after=_LONGEST_TIDY_SECONDS), _tidy_once
+    )
     alerting = Loop("sending alerts", pause=alerts.LOOK_SECONDS)
-    _start(alerting, alerts.Dispatcher().step, partial(lock, "alerts", wait=False))
+    start_loop(alerting, alerts.Dispatcher().step, partial(lock, "alerts", wait=False))
+    syncing = Loop(
+        "reading Entra groups", pause=entra.LOOK_SECONDS, stale_after=_LONGEST_TIDY_SECONDS
+    )
+    start_loop(syncing, entra.sync_due_groups, partial(lock, "entra", wait=False))
     poller = state.DevicePoller()
     with asyncio.Runner() as runner:
         Loop("polling devices", pause=0).run_blocking(
@@ -48,7 +54,7 @@ def run_forever() -> None:
         )
 
 
-def _start(loop: Loop, *arguments: object) -> None:
+def start_loop(loop: Loop, *arguments: object) -> None:
     threading.Thread(target=loop.run_blocking, args=arguments, daemon=True).start()
 
 

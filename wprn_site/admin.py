@@ -1,4 +1,4 @@
-"""API tokens in the admin, and none of the tables that single sign-on looks after by itself."""
+"""Users and API tokens in the admin, and none of single sign-on's own tables."""
 
 from typing import Any
 
@@ -9,6 +9,10 @@ from django.http import HttpRequest
 from knox import admin as _knox_admin  # noqa: F401
 from knox.models import AuthToken
 
+from wprn_site.access import _user_admin  # noqa: F401  It registers users and groups.
+from wprn_site.access._login import LoginForm
+
+admin.site.login_form = LoginForm
 for model in list(admin.site._registry):
     if model._meta.app_label in ("account", "socialaccount", "knox"):
         admin.site.unregister(model)
@@ -16,7 +20,7 @@ for model in list(admin.site._registry):
 
 @admin.register(AuthToken)
 class TokenAdmin(admin.ModelAdmin):
-    """`wprn create_token` makes one. Deleting it here revokes it."""
+    """The page "API and tokens" makes one. Deleting it here revokes it."""
 
     list_display = ["token_key", "user", "created", "expiry"]
     fields = ["token_key", "user", "created", "expiry"]

@@ -4,12 +4,21 @@ from django.conf import settings
 from django.contrib import admin
 from django.http import HttpRequest
 from django.template.response import TemplateResponse
+from django.urls import path
 
 
 class AdminSite(admin.AdminSite):
     site_header = site_title = "WPRN admin"
     index_title = "Overview"
     site_url = "/printers/"
+
+    def get_urls(self) -> list[Any]:
+        from wprn_site.access._token_page import token_page
+
+        return [
+            path("api-tokens/", self.admin_view(token_page), name="api_tokens"),
+            *super().get_urls(),
+        ]
 
     def index(self, request: HttpRequest, extra_context: Any = None) -> TemplateResponse:
         from wprn_site import attention  # Models cannot be imported before the site is made.

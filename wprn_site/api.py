@@ -1,12 +1,18 @@
 """The routes of /api/v1/, with its OpenAPI document and the page that shows it."""
 
+from typing import Any
+
 from csp.decorators import csp_update
 from django.urls import path
 from drf_spectacular.extensions import OpenApiAuthenticationExtension
+from drf_spectacular.utils import extend_schema
 from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerSplitView
+from rest_framework.request import Request
+from rest_framework.response import Response
 from rest_framework.routers import SimpleRouter
 
 from drivers.api import views as drivers
+from drivers.models import Driver
 from printers.api import packages, usage
 from printers.api import views as printers
 
@@ -15,7 +21,23 @@ class BearerScheme(OpenApiAuthenticationExtension):  # type: ignore[no-untyped-c
     target_class, name = "drivers.api.access.StaffToken", "token"
 
     def get_security_definition(self, auto_schema: object) -> dict[str, str]:
-        return {"type": "http", "scheme": "bearer", "description": "From `wprn create_token USER`."}
+        return {
+            "type": "http",
+            "scheme": "bearer",
+            "description": "From “API and tokens” in the admin, or `wprn create_token USER`.",
+        }
+
+
+class SchemaView(SpectacularAPIView):
+    @extend_schema(exclude=True)
+    def get(self, request: Request, *args: Any, **kwargs: Any) -> Response:
+        """Name a stored driver in the sample printer, so that the sample works as it stands."""
+        response: Response = super().get(request, *args, **kwargs)  # type: ignore[no-untyped-call]
+        forms = response.data["paths"]["/api/v1/printers/"]["post"]["requestBody"]["content"]
+        if name := Driver.objects.values_list("name", flat=True).first():
+            for sample in forms["application/json"]["examples"].values():
+                sample["value"] = sample["value"] | {"driver": name}
+        return response
 
 
 router = SimpleRouter()
@@ -34,6 +56,6 @@ _loosened = csp_update({"style-src": ["'self'", "'unsafe-inline'"], "img-src": [
 app_name = "api"
 urlpatterns = [
     path("", _loosened(SpectacularSwaggerSplitView.as_view(url_name="api:schema")), name="docs"),
-    path("schema/", SpectacularAPIView.as_view(), name="schema"),
+    path("schema/", SchemaView.as_view(), name="schema"),
     *router.urls,
 ]

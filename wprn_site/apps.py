@@ -9,7 +9,7 @@ class SiteConfig(AppConfig):
     name = "wprn_site"
 
     def ready(self) -> None:
-        from wprn_site import checks, groups  # noqa: F401  Importing registers the checks.
+        from wprn_site import access, checks, groups  # noqa: F401  These register receivers.
 
         post_migrate.connect(groups.create_groups, sender=apps.get_app_config("printers"))
 

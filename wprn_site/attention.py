@@ -13,16 +13,25 @@ from django.utils import timezone
 
 from drivers.formats.archives import programs
 from drivers.models import DriverPackage, DriverVersion
+from printers import entra
 from printers.building import states
+from printers.deployment.standing import Standing, out_of_reach, with_standing
 from printers.devices.state import State, device_is, state_is, state_of
-from printers.models import AlertRecipient, Computer, DeviceStatus, Job, Printer, WebPnp
+from printers.models import AlertRecipient, Assignment, Computer, DeviceStatus, Job, Printer, WebPnp
 from printers.protocol import names
+from wprn_site import access
 from wprn_site.checks import unreachable_base_urls
 from wprn_site.demo import DRIVER_FOLDER
 from wprn_site.troubles import troubles
 
 _EXAMPLES = 3
 _LONG_WAIT = timedelta(minutes=10)
+_PC_ADVICE = {
+    Standing.LOCKED_OUT: "Their key is revoked. Deploy the agent's new package to them.",
+    Standing.FAILED: "The agent tries again every hour.",
+    Standing.OLDER: "A PC that is on takes the present version within the hour.",
+    Standing.SILENT: "They may be off, or unable to reach this server. Delete those that are gone.",
+}
 
 
 class Item(NamedTuple):
@@ -53,11 +62,18 @@ def items(request: HttpRequest) -> Iterator[Item]:
             detail=attrgetter("error"),
         )
     if request.user.has_perm("printers.view_computer"):
-        yield from _found(
-            "PCs that report errors",
-            "The agent tries again every hour.",
-            Computer.objects.filter(has_errors=True),
-            "has_errors__exact=1",
+        yield from _about_computers()
+    if request.user.has_perm("printers.view_assignment"):
+        yield from _about_assignments()
+    if request.user.has_perm("auth.view_user") and (holders := access.unconfirmed_token_holders()):
+        yield Item(
+            f"Users whose API tokens would outlast their removal at the provider: {len(holders)}",
+            "When one of them leaves, untick Active on their page. That revokes their tokens.",
+            reverse("admin:api_tokens"),
+            [
+                (str(u), reverse("admin:auth_user_change", args=[u.pk]), why)
+                for u, why in holders[:_EXAMPLES]
+            ],
         )
     if request.user.has_perm("drivers.view_driverpackage"):
         if missing := programs.missing():
@@ -78,6 +94,42 @@ def items(request: HttpRequest) -> Iterator[Item]:
             packages.filter(warning_count__gt=0, reviewed=False),
             "reviewed__exact=0",
         )
+
+
+def _about_computers() -> Iterator[Item]:
+    computers = with_standing(Computer.objects.only("name"))
+    for standing, title in (
+        (Standing.LOCKED_OUT, "PCs that are locked out"),
+        (Standing.FAILED, "PCs that report errors"),
+        (Standing.OLDER, "PCs on another driver version"),
+        (Standing.SILENT, "PCs not heard from for a week"),
+    ):
+        found = computers.filter(standing=standing)
+        yield from _found(title, _PC_ADVICE[standing], found, f"state={standing}")
+    yield from _found(
+        "PCs that group and OU assignments cannot reach",
+        "They are joined to Entra ID alone. Assign their printers to an Entra group"
+        + ("." if entra.is_set_up() else ", which needs the WPRN_ENTRA_ settings."),
+        out_of_reach(),
+        "is_entra_only__exact=1",
+    )
+
+
+def _about_assignments() -> Iterator[Item]:
+    url = f"{reverse('admin:printers_assignment_changelist')}?kind__exact=entra"
+    if troubled := entra.troubled_groups():
+        yield Item(
+            f"Entra groups whose members may be out of date: {len(troubled)}",
+            "The members that were last read still count, so no PC loses a printer.",
+            url,
+            [(name, url, trouble) for name, trouble in troubled[:_EXAMPLES]],
+        )
+    yield from _found(
+        "Default printers that never apply",
+        "An older default for the same PCs comes first. Save one of these to make it the default.",
+        Assignment.objects.shadowed().select_related("printer"),
+        "is_default__exact=1",
+    )
 
 
 def _about_jobs() -> Iterator[Item]:

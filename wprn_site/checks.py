@@ -1,5 +1,4 @@
 import difflib
-import ipaddress
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -9,18 +8,12 @@ from django.conf import settings
 from django.core import checks
 
 from drivers.formats.archives import programs
+from printers import base_urls
 from wprn_site.environment import known_names
 
 
 def unreachable_base_urls() -> list[str]:
-    def is_local(host: str) -> bool:
-        try:
-            address = ipaddress.ip_address(host)
-        except ValueError:
-            return host == "localhost" or host.endswith(".localhost")
-        return address.is_loopback or address.is_unspecified
-
-    return [url for url in settings.BASE_URLS if is_local(urlsplit(url).hostname or "")]
+    return list(filter(base_urls.is_local, settings.BASE_URLS))
 
 
 @checks.register("wprn")

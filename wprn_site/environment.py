@@ -130,6 +130,31 @@ def single_sign_on(url: str, groups: list[tuple[str, str]]) -> dict[str, Any]:
     return {"provider_id": "oidc", "client_id": client, "secret": secret, "settings": options}
 
 
+def entra() -> dict[str, str]:
+    """Return how to reach Microsoft Graph, or nothing while that is off."""
+    given = {
+        "TENANT": read("WPRN_ENTRA_TENANT", _authority),
+        "CLIENT_ID": read("WPRN_ENTRA_CLIENT_ID", str),
+        "CLIENT_SECRET": read("WPRN_ENTRA_CLIENT_SECRET", str),
+    }
+    graph_url = read("WPRN_ENTRA_GRAPH_URL", issuer, "https://graph.microsoft.com")
+    if not any(given.values()):
+        return {}
+    if missing := [f"WPRN_ENTRA_{name}" for name, value in given.items() if not value]:
+        raise ImproperlyConfigured(f"Entra ID also needs {' and '.join(missing)}.")
+    names = "authority", "client_id", "secret", "graph_url"
+    return dict(zip(names, (*given.values(), graph_url), strict=True))
+
+
+def _authority(value: str) -> str:
+    """A national cloud's tenant is given with the address of that cloud's login service."""
+    if not value or re.fullmatch(r"https://[^/@\s]+/[\w.-]+/?", value):
+        return value.rstrip("/")
+    if not re.fullmatch(r"[\w.-]+", value):
+        raise ValueError("give the tenant's ID, or its domain, like example.onmicrosoft.com.")
+    return f"https://login.microsoftonline.com/{value}"
+
+
 def base_urls(value: str) -> list[str]:
     urls = []
     for item in items(value):

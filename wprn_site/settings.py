@@ -108,6 +108,7 @@ MIDDLEWARE = [
     "django.contrib.sessions.middleware.SessionMiddleware",
     "printers.middleware.CommonMiddleware",
     "wprn_site.body_limit.BodyLimitMiddleware",
+    "wprn_site.query_limit.QueryLimitMiddleware",
     "django.middleware.csrf.CsrfViewMiddleware",
     "django.contrib.auth.middleware.AuthenticationMiddleware",
     "django.contrib.messages.middleware.MessageMiddleware",
@@ -184,12 +185,14 @@ AXES_RESET_ON_SUCCESS = True
 AXES_DISABLE_ACCESS_LOG = True
 AXES_ENABLE_ADMIN = False
 
+ENTRA = env.entra()
 OIDC_GROUPS = env.read("WPRN_OIDC_GROUPS", env.pairs)
 OIDC_GROUPS_CLAIM = env.read("WPRN_OIDC_GROUPS_CLAIM", str, "groups")
 OIDC = env.single_sign_on(env.read("WPRN_OIDC_URL", env.issuer), OIDC_GROUPS)
 SOCIALACCOUNT_PROVIDERS = {"openid_connect": {"APPS": [OIDC] if OIDC else []}}
 SOCIALACCOUNT_ADAPTER = "wprn_site.sso.Adapter"
 SOCIALACCOUNT_ONLY = True
+SOCIALACCOUNT_STORE_TOKENS = True  # The daily check of a user needs their refresh token.
 ACCOUNT_EMAIL_VERIFICATION = "none"
 
 REST_FRAMEWORK = {
@@ -200,6 +203,11 @@ REST_FRAMEWORK = {
         "drivers.api.strictness.Filters",
         "rest_framework.filters.SearchFilter",
     ],
+    "DEFAULT_PARSER_CLASSES": [
+        "drivers.api._parsing.JsonParser",
+        "rest_framework.parsers.FormParser",
+        "rest_framework.parsers.MultiPartParser",
+    ],
     "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.JSONRenderer"],
     "DEFAULT_SCHEMA_CLASS": "drf_spectacular.openapi.AutoSchema",
     "EXCEPTION_HANDLER": "drivers.api.base.handle",
@@ -209,7 +217,10 @@ SPECTACULAR_SETTINGS = {
     "TITLE": "WPRN",
     "VERSION": "1",
     "COMPONENT_SPLIT_REQUEST": True,
-    "ENUM_NAME_OVERRIDES": {"PrinterStateEnum": "printers.devices.state.State"},
+    "ENUM_NAME_OVERRIDES": {
+        "PrinterStateEnum": "printers.devices.state.State",
+        "ComputerStateEnum": "printers.deployment.standing.Standing",
+    },
     "SERVE_INCLUDE_SCHEMA": False,
     "SERVE_AUTHENTICATION": [],
     "SWAGGER_UI_DIST": "SIDECAR",

@@ -8,6 +8,7 @@ from functools import wraps
 from itertools import count
 from typing import Any
 
+import requests
 from allauth.account.signals import user_logged_in
 from allauth.core.exceptions import ImmediateHttpResponse
 from allauth.socialaccount.adapter import DefaultSocialAccountAdapter, get_adapter
@@ -22,11 +23,24 @@ from django.shortcuts import redirect
 from django.utils.http import url_has_allowed_host_and_scheme
 from requests import RequestException
 
+from drivers import history
+from printers import entra
+
 logger = logging.getLogger(__name__)
 
 PROVIDER, SUPERUSER = "oidc", "superuser"
 _SESSION = timedelta(hours=10)  # Groups are read only at a login, so one must not last for weeks.
+_OFFLINE = "offline_access"
+_TOO_MANY_GROUPS = (
+    "You are in so many groups that Entra ID did not send them, so your rights here are unknown "
+    "and stay as they were. An administrator can have it send only the groups that are assigned "
+    "to this application, use app roles, or set up WPRN_ENTRA_TENANT."
+)
 View = Callable[..., HttpResponse]
+
+
+class GroupsUnknownError(Exception):
+    """The provider has not said which groups a person is in, which is not the same as none."""
 
 
 def _only_if_set_up(view: View) -> View:
@@ -49,8 +63,24 @@ def login(request: HttpRequest) -> HttpResponse:
     wanted = request.GET.get("next", "")
     next_url = wanted if url_has_allowed_host_and_scheme(wanted, None) else "/admin/"
     provider = get_adapter().get_provider(request, PROVIDER)
-    response: HttpResponse = provider.redirect(request, "login", next_url)
+    # With this scope, the refresh token outlasts the session. Google refuses it, and has a flag.
+    is_known = _OFFLINE in provider_configuration().get("scopes_supported", [])
+    response: HttpResponse = provider.redirect(
+        request,
+        "login",
+        next_url,
+        scope=[*provider.get_scope(), *[_OFFLINE] * is_known],
+        auth_params={} if is_known else {"access_type": "offline"},
+    )
     return response
+
+
+def provider_configuration() -> dict[str, Any]:
+    """Return the provider's discovery document."""
+    url, place = settings.OIDC["settings"]["server_url"], "/.well-known/"
+    answer = requests.get(url if place in url else f"{url}{place}openid-configuration", timeout=10)
+    answer.raise_for_status()
+    return dict(answer.json())
 
 
 callback = _only_if_set_up(views.callback)
@@ -61,13 +91,21 @@ class Adapter(DefaultSocialAccountAdapter):  # type: ignore[misc]
         """A person is known by the provider's `sub` alone, and never by a name or an address."""
         sent = sociallogin.account.extra_data
         claims = sent.get("userinfo", {}) | sent.get("id_token", {})
-        roles = _known(roles_in(claims))
+        try:
+            roles = known_roles_of(claims)
+        except GroupsUnknownError as error:
+            logger.warning(
+                "Sign-on refused for %r: %s", claims.get("sub"), error.__cause__ or error
+            )
+            raise ImmediateHttpResponse(_refusal(request, str(error))) from error
         with transaction.atomic():
             if roles and not sociallogin.is_existing:
                 sociallogin.user, sociallogin.email_addresses = _new_user(claims), []
                 sociallogin.save(request)
-            if sociallogin.is_existing:
-                _give(sociallogin.user, roles)
+            lost = give_roles(sociallogin.user, roles) if sociallogin.is_existing else ""
+        if lost and roles:
+            said = f"You are no longer in {lost}: your groups here follow your organisation's."
+            messages.warning(request, said)
         if not roles or not sociallogin.user.is_active:
             logger.warning("Sign-on refused for %r, who has %r", claims.get("sub"), _held(claims))
             text = "You are in no group that may use this admin, or your account here is disabled."
@@ -77,6 +115,19 @@ class Adapter(DefaultSocialAccountAdapter):  # type: ignore[misc]
         logger.warning("Sign-on failed: %s %r", details.get("error"), details.get("exception"))
         text = "The sign-on was canceled or failed. Try again, or use a local account."
         raise ImmediateHttpResponse(_refusal(request, text))
+
+
+def known_roles_of(claims: dict[str, Any]) -> set[str]:
+    """Return this site's roles that the claims give, or raise GroupsUnknownError."""
+    name, elsewhere = settings.OIDC_GROUPS_CLAIM, claims.get("_claim_names") or {}
+    # Above 200 groups, Entra ID only says that there are some.
+    if name not in claims and (name in elsewhere or (name == "groups" and claims.get("hasgroups"))):
+        try:
+            theirs = {each for each, _ in settings.OIDC_GROUPS}
+            claims = claims | {name: entra.groups_of_user(claims["oid"], theirs)}
+        except (entra.GraphError, KeyError) as error:
+            raise GroupsUnknownError(_TOO_MANY_GROUPS) from error
+    return _known(roles_in(claims))
 
 
 def roles_in(claims: dict[str, Any]) -> set[str]:
@@ -114,10 +165,18 @@ def _known(roles: set[str]) -> set[str]:
     return set(filter(None, found.values()))
 
 
-def _give(user: User, roles: set[str]) -> None:
+def give_roles(user: User, roles: set[str]) -> str:
+    """Give the user exactly these roles. Return the names of the groups that they lose."""
+    lost = ", ".join(user.groups.exclude(name__in=roles).values_list("name", flat=True))
+    was_staff = user.is_staff
     user.is_staff, user.is_superuser = bool(roles), SUPERUSER in roles
-    user.save()
+    user.save(update_fields=["is_staff", "is_superuser"])
     user.groups.set(Group.objects.filter(name__in=roles))
+    if taken := ", ".join(
+        filter(None, [lost, "staff status and API tokens" * (was_staff and not roles)])
+    ):
+        history.record(user, [user], f"By the sign-on provider's word, lost: {taken}.")
+    return lost
 
 
 def _refusal(request: HttpRequest, text: str) -> HttpResponse:

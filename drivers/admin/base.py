@@ -14,6 +14,7 @@ from django.views.decorators.http import require_http_methods
 
 from drivers import publishing, stack
 from drivers.admin import confirming
+from drivers.admin._merging import MergesEdits
 from drivers.formats.inf_warnings import some
 from drivers.models import Driver, DriverPackage, Publication
 
@@ -21,7 +22,7 @@ from drivers.models import Driver, DriverPackage, Publication
 _PASSED_ON = ("publish", "roll_back", "action", "select_across", ACTION_CHECKBOX_NAME)
 
 
-class Admin(admin.ModelAdmin):
+class Admin(MergesEdits, admin.ModelAdmin):
     """A ModelAdmin with pages of its own."""
 
     def page(

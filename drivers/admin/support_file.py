@@ -6,6 +6,7 @@ from django.contrib import admin
 from django.http import HttpRequest
 
 from drivers import publishing
+from drivers.admin._merging import MergesEdits
 from drivers.formats.ppd import is_ppd
 from drivers.models import SupportFile
 from drivers.storage import StorageError, object_store
@@ -55,7 +56,7 @@ def _fault_of(file: SupportFile, start: bytes) -> str:
 
 
 @admin.register(SupportFile)
-class SupportFileAdmin(admin.ModelAdmin):
+class SupportFileAdmin(MergesEdits, admin.ModelAdmin):
     list_display = ["name", "driver", "kind", "system", "processor"]
     list_select_related = ["driver"]
     autocomplete_fields = ["driver"]

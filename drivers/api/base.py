@@ -5,20 +5,28 @@ from typing import Any
 
 from django.contrib.admin.models import ADDITION, DELETION
 from django.core import exceptions as django_errors
-from django.db import IntegrityError, transaction
+from django.db import IntegrityError, connection, transaction
 from django.db.models import ProtectedError
 from django_filters import rest_framework as filters
-from rest_framework import exceptions, serializers, status, views
+from rest_framework import exceptions, mixins, serializers, status, views
+from rest_framework.request import Request
 from rest_framework.response import Response
 
 from drivers import history, publishing
 from drivers.deletion import why_protected
 from drivers.formats.errors import PackageError
+from drivers.locks import lock_row
 from drivers.storage import StorageError
 
 
 class KeepsHistory:
     request: Any
+
+    def get_object(self) -> Any:
+        """For a change, wait for any other change of this row, and read the row as it then is."""
+        found = super().get_object()  # type: ignore[misc]
+        is_change = self.request.method != "GET" and connection.in_atomic_block
+        return super().get_object() if is_change and lock_row(type(found), found.pk) else found  # type: ignore[misc]
 
     @transaction.atomic
     def perform_create(self, serializer: Any) -> None:
@@ -33,6 +41,15 @@ class KeepsHistory:
     def perform_destroy(self, instance: Any) -> None:
         history.record(self.request.user, [instance], "Deleted by the API.", DELETION)
         instance.delete()
+
+
+class UpdatesInTurn(mixins.UpdateModelMixin):
+    """Reads, checks and saves in one transaction. Two changes of one row then both take effect."""
+
+    def update(self, request: Request, *args: Any, **kwargs: Any) -> Response:
+        _ = request.data  # It is read first, so that a slow client holds no transaction open.
+        with transaction.atomic():
+            return super().update(request, *args, **kwargs)
 
 
 class KeyFilter(filters.CharFilter):  # type: ignore[misc]

@@ -11,7 +11,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from drivers import publishing
-from drivers.api.base import KeepsHistory, KeyFilter
+from drivers.api.base import KeepsHistory, KeyFilter, UpdatesInTurn
 from drivers.api.serializers import (
     ChangedSerializer,
     DriverSerializer,
@@ -29,7 +29,7 @@ class DriverFilter(filters.FilterSet):  # type: ignore[misc]
     )
 
 
-class Drivers(KeepsHistory, mixins.UpdateModelMixin, viewsets.ReadOnlyModelViewSet):
+class Drivers(KeepsHistory, UpdatesInTurn, viewsets.ReadOnlyModelViewSet):
     """The models that uploaded packages offer."""
 
     queryset = Driver.objects.prefetch_related(
@@ -56,7 +56,7 @@ class PackageFilter(filters.FilterSet):  # type: ignore[misc]
 
 
 class Packages(
-    KeepsHistory, mixins.UpdateModelMixin, mixins.DestroyModelMixin, viewsets.ReadOnlyModelViewSet
+    KeepsHistory, UpdatesInTurn, mixins.DestroyModelMixin, viewsets.ReadOnlyModelViewSet
 ):
     """Vendors' driver packages."""
 

@@ -1,3 +1,25 @@
-from printers.admin import alerts, deployment, job, printer, profile, registry, selection, usage
+from printers.admin import (
+    alerts,
+    computer,
+    deployment,
+    import_report,
+    job,
+    printer,
+    profile,
+    registry,
+    selection,
+    usage,
+)
 
-__all__ = ["alerts", "deployment", "job", "printer", "profile", "registry", "selection", "usage"]
+__all__ = [
+    "alerts",
+    "computer",
+    "deployment",
+    "import_report",
+    "job",
+    "printer",
+    "profile",
+    "registry",
+    "selection",
+    "usage",
+]

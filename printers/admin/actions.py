@@ -52,10 +52,14 @@ def assign(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpRe
     form = AssignForm(request.POST if "confirmed" in request.POST else None)
     if form.is_valid() and form.instance.is_default and chosen.count() > 1:
         form.add_error("is_default", "Only one printer can be the default.")
-    if not form.is_valid():
-        return ask_first(site, request, chosen, form, "Assign")
-    count = assigning.assign(chosen, form.instance, user_of(request))
+    if not form.is_valid() or not chosen:
+        note = "A printer that is already the default for these PCs stays the default."
+        return ask_first(site, request, chosen, form, "Assign", note)
+    count = assigning.assign(chosen, form.instance, user_of(request), keeps_defaults=True)
     messages.success(request, f"New or changed for {form.instance.audience}: {count}.")
+    form.instance.printer = chosen[0]
+    if replaced := assigning.make_only_default(form.instance, user_of(request)):
+        messages.warning(request, replaced)
     return None
 
 

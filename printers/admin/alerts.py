@@ -9,7 +9,7 @@ from django.http import HttpRequest, HttpResponse
 from django.utils import timezone
 from django.utils.html import format_html
 
-from drivers.admin.base import user_of
+from drivers.admin.base import Admin, user_of
 from printers import alerts
 from printers.models import AlertRecipient
 
@@ -26,6 +26,11 @@ class RecipientForm(forms.ModelForm):
         "It is a secret and is never shown again; leave this empty to keep it.",
     )
 
+    def full_clean(self) -> None:
+        super().full_clean()
+        if self.errors and self.data.get("new_url") and "new_url" not in self.errors:
+            self.add_error("new_url", "Enter the URL again. As a secret, it is not sent back here.")
+
     def clean_new_url(self) -> str:
         url = self.cleaned_data["new_url"]
         if url or not self.instance.pk:
@@ -34,7 +39,7 @@ class RecipientForm(forms.ModelForm):
 
 
 @admin.register(AlertRecipient)
-class RecipientAdmin(admin.ModelAdmin):
+class RecipientAdmin(Admin):
     form = RecipientForm
     list_display = ["__str__", "service", "printers", "delay", "delivery"]
     readonly_fields = ["service", "delivery"]

@@ -7,13 +7,18 @@ from typing import Any
 from django.http import QueryDict
 
 from drivers.models import Driver
+from printers.models import Printer
 from printers.protocol.credentials import without_password
 from printers.spreadsheets.headings import MEANINGS
 from printers.spreadsheets.importing import Answers, Import
 from printers.spreadsheets.reading import Sheet
 
+ANSWERS_CHANGED = (
+    "Nothing has been imported yet. Your answers change what is imported, so here is the new "
+    "preview. Check it, and press Import again."
+)
 _SHOWN = 500
-_SUGGESTED_DRIVERS = 3000
+_SUGGESTED = 3000
 
 
 def _paired(posted: QueryDict, kind: str) -> dict[str, str]:
@@ -31,6 +36,7 @@ def answers_in(posted: QueryDict) -> Answers:
         skipped_drivers=posted.getlist("driver_skipped"),
         skipped_printers=posted.getlist("device_skipped"),
         skips_bad_rows="skip_bad_rows" in posted,
+        shares={key: given for key, given in _paired(posted, "share").items() if given},
     )
 
 
@@ -46,6 +52,12 @@ def mark_of(answers: Answers, columns: Mapping[str, str]) -> str:
     return "" if is_plain else hashlib.sha256(repr((answers, columns)).encode()).hexdigest()
 
 
+def outcome_of(planned: Import) -> str:
+    """Return a digest of what an import would do, which changes if a colleague edits a printer."""
+    rows = [(each.printer.name, each.action, each.differences) for each in planned.changes]
+    return hashlib.sha256(repr(rows).encode()).hexdigest()
+
+
 def preview_of(planned: Import, sheet: Sheet, answers: Answers) -> dict[str, Any]:
     shown = [each for each in planned.changes if each.errors] or planned.changes
     drivers = [
@@ -56,7 +68,11 @@ def preview_of(planned: Import, sheet: Sheet, answers: Answers) -> dict[str, Any
         (key, name, port, answers.devices.get(key, ""), key in answers.skipped_printers)
         for key, (name, port) in planned.device_questions.items()
     ]
-    stored = Driver.objects.values_list("name", flat=True)[:_SUGGESTED_DRIVERS]
+    shares = [
+        (key, path, namesake, answers.shares.get(key, ""))
+        for key, (path, namesake) in sheet.unknown_shares.items()
+    ]
+    stored = Driver.objects.values_list("name", flat=True)[:_SUGGESTED]
     return {
         "sheet": sheet,
         "planned": planned,
@@ -65,5 +81,9 @@ def preview_of(planned: Import, sheet: Sheet, answers: Answers) -> dict[str, Any
         "more": max(len(shown) - _SHOWN, 0),
         "driver_questions": drivers[:_SHOWN],
         "device_questions": devices[:_SHOWN],
+        "share_questions": shares[:_SHOWN],
+        "stored_printers": Printer.objects.values_list("name", flat=True)[:_SUGGESTED]
+        if shares
+        else [],
         "stored_drivers": stored if drivers else [],
     }

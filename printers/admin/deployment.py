@@ -1,28 +1,36 @@
-"""Assignments, computers and the agent in the admin."""
+"""Assignments and the agent in the admin."""
 
 from typing import Any
 
 from django import forms
 from django.conf import settings
 from django.contrib import admin, messages
-from django.db.models import Count, QuerySet
+from django.core.exceptions import ValidationError
+from django.db.models import Count, Exists, OuterRef, QuerySet, Subquery
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.urls import URLPattern, path
 from django.utils.html import format_html
-from django.utils.text import Truncator
 
 from drivers import history, publishing
 from drivers.admin.base import Admin, require, user_of
-from printers.deployment import packaging, plans
-from printers.models import AgentKey, Assignment, Computer, Installation
+from printers import base_urls
+from printers.admin.computer import ComputerAdmin
+from printers.admin.forms import AssignmentForm
+from printers.deployment import assigning, packaging, plans
+from printers.deployment._lookup import look_up
+from printers.models import AgentKey, Assignment, EntraGroup
 from printers.models.device_status import age_of
 from printers.portal.responses import attachment
-from printers.protocol.targets import Pc
+from printers.protocol.targets import Kind, Pc
+
+__all__ = ["AssignmentAdmin", "ComputerAdmin", "PlanForm"]  # ComputerAdmin was released here.
 
 
 class PlanForm(forms.Form):
-    computer = forms.CharField(max_length=255, help_text="Its name.")
+    computer = forms.CharField(
+        max_length=255, help_text="For a PC that has checked in, leave the other fields empty."
+    )
     address = forms.GenericIPAddressField(required=False)
     dn = forms.CharField(
         label="Distinguished name",
@@ -33,21 +41,68 @@ class PlanForm(forms.Form):
     groups = forms.CharField(
         required=False,
         widget=forms.Textarea({"rows": 4}),
-        help_text=r"The computer's and its user's, one a line, like CORP\Sales.",
+        help_text=r"The computer's and its user's, one a line, like CORP\Sales or an Entra group.",
     )
     architecture = forms.ChoiceField(
-        required=False, choices={"amd64": "x64", "arm64": "ARM64", "x86": "x86"}
+        required=False,
+        choices={"": "As reported, or else x64", "amd64": "x64", "arm64": "ARM64", "x86": "x86"},
     )
 
 
 @admin.register(Assignment)
 class AssignmentAdmin(Admin):
-    list_display = ["printer", "kind", "target", "is_default", "is_offer"]
+    form = AssignmentForm
+    list_display = ["printer", "kind", "which", "default", "is_offer"]
     list_filter = ["kind", "is_default", "is_offer"]
     list_select_related = ["printer"]
-    search_fields = ["printer__name", "target"]
+    search_fields = ["printer__name", "target", "target_name"]
     autocomplete_fields = ["printer"]
     ordering = ["printer__name_key", "pk"]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Assignment]:
+        group = EntraGroup.objects.filter(pk=OuterRef("target_key"))
+        return Assignment.objects.order_by(*self.ordering).annotate(
+            is_shadowed=Exists(Assignment.objects.shadowed().filter(pk=OuterRef("pk"))),
+            **{
+                name: Subquery(group.values(name))
+                for name in ("error", "synced_at", "member_count")
+            },
+        )
+
+    def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
+        return ["which"] if obj and (obj.kind == Kind.ENTRA or obj.sid) else []
+
+    @admin.display(description="group or other target", ordering="target_key")
+    def which(self, assignment: Any) -> str:
+        tone, note = "", assignment.sid
+        if assignment.kind == Kind.ENTRA:
+            tone, note = "verdict neutral", "Its members have not been read yet."
+            if assignment.error:
+                tone, note = "verdict bad", assignment.error
+            elif assignment.synced_at:
+                tone, note = (
+                    "",
+                    f"{assignment.member_count:,} members, read {age_of(assignment.synced_at)}",
+                )
+        name = assignment.target_name or assignment.target
+        return format_html('{}<br><span class="{}">{}</span>', name, tone or "quiet", note)
+
+    @admin.display(description="default printer", ordering="is_default")
+    def default(self, assignment: Any) -> str:
+        if assignment.is_shadowed:
+            said = "Never applies: an older default comes first"
+            return format_html('<span class="verdict warning">{}</span>', said)
+        return "Yes" if assignment.is_default else ""
+
+    def changeform_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
+        if self.has_add_permission(request) or self.has_change_permission(request):
+            assigning.ask_graph_early(request.POST.get("kind"), request.POST.get("target"))
+        return super().changeform_view(request, *args, **kwargs)
+
+    def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
+        obj.save()
+        if replaced := assigning.make_only_default(obj, user_of(request)):
+            messages.warning(request, replaced)
 
     def get_urls(self) -> list[URLPattern]:
         guard = self.admin_site.admin_view
@@ -65,19 +120,19 @@ class AssignmentAdmin(Admin):
 
     def plan_view(self, request: HttpRequest) -> HttpResponse:
         require(self.has_view_permission(request))
-        given, facts = request.GET.dict(), {}
-        is_bare = not any(given.get(name) for name in ("address", "dn", "groups"))
-        # A name alone stands for what that PC last said of itself.
-        last = plans.as_last_reported(given.get("computer", ""), given.get("domain"))
-        if last and is_bare and request.user.has_perm("printers.view_computer"):
-            pc, given["architecture"] = last
-            given |= {"address": pc.address, "dn": pc.dn, "groups": "\n".join(pc.groups)}
-        if (form := PlanForm(given or None)).is_valid():
+        form, facts = PlanForm(request.GET or None), {}
+        if form.is_valid():
             asked = form.cleaned_data
-            groups = tuple(each.strip() for each in asked["groups"].splitlines())
-            pc = Pc(asked["computer"], asked["address"] or "", asked["dn"], groups)
-            lines, barred = plans.explain(pc, asked["architecture"] or "amd64")
-            facts = {"pc": pc, "lines": lines, "barred": barred}
+            groups = tuple(filter(None, map(str.strip, asked["groups"].splitlines())))
+            typed = Pc(asked["computer"], asked["address"] or "", asked["dn"], groups)
+            try:
+                may_read = request.user.has_perm("printers.view_computer")
+                found = look_up(typed, request.GET.get("domain"), may_read)
+            except ValidationError as error:
+                form.add_error(None, error)
+            else:
+                lines, barred = plans.explain(found.pc, asked["architecture"] or found.architecture)
+                facts = {"pc": found.pc, "found": found, "lines": lines, "barred": barred}
         title = "What would this PC get, and why?"
         return self.page(request, "admin/printers/plan.html", title, form=form, **facts)
 
@@ -86,8 +141,7 @@ class AssignmentAdmin(Admin):
         require(publishing.may_publish(user_of(request)))
         base_url, form = settings.BASE_URLS[0], request.GET.get("download")
         if request.method == "POST":
-            self._change_keys(request)
-            return redirect("admin:printers_agent")
+            return self._change_keys(request) or redirect("admin:printers_agent")
         if form in packaging.FORMS:
             content = packaging.package(base_url, form or "")
             return attachment(content, f"wprn-agent.{form}", "application/octet-stream")
@@ -95,10 +149,15 @@ class AssignmentAdmin(Admin):
             content = packaging.files(base_url)["detect.ps1"]
             return attachment(content, "detect.ps1", "text/plain; charset=utf-8")
         keys = AgentKey.objects.filter(is_revoked=False).annotate(used_by=Count("computers"))
-        facts = {"keys": list(keys.defer("private_key", "token").order_by("-pk")), "url": base_url}
+        facts: dict[str, Any] = {
+            "keys": list(keys.defer("private_key", "token").order_by("-pk")),
+            "url": base_url,
+        }
+        facts["is_local"] = base_urls.is_local(base_url)
         return self.page(request, "admin/printers/agent.html", "The agent", **facts)
 
-    def _change_keys(self, request: HttpRequest) -> None:
+    def _change_keys(self, request: HttpRequest) -> HttpResponse | None:
+        """Return a page if there is something to confirm first."""
         usable = {str(key.pk): key for key in AgentKey.objects.filter(is_revoked=False)}
         newest = next(reversed(usable), None)
         # The form names the key, so that one which is sent twice does nothing more.
@@ -106,78 +165,14 @@ class AssignmentAdmin(Admin):
             history.record(user_of(request), [AgentKey.generate()], "Made a new key.")
             messages.success(request, "PCs take the new key at their next contact.")
         elif (key := usable.get(request.POST.get("revoke", ""))) and str(key.pk) != newest:
+            if "confirmed" not in request.POST:
+                facts = {
+                    "key": key,
+                    "count": key.computers.count(),
+                    "names": key.computers.values_list("name", flat=True)[:20],
+                }
+                return self.page(request, "admin/printers/revoke.html", f"Revoke {key}?", **facts)
             AgentKey.objects.filter(pk=key.pk).update(is_revoked=True, private_key="")
             history.record(user_of(request), [key], "Revoked.")
             messages.success(request, f"{key} is revoked. Deploy the agent's new package.")
-
-
-class AgentFilter(admin.SimpleListFilter):
-    title = parameter_name = "agent"
-
-    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
-        return [("old", "Old agent"), ("failed", "Check failed")]
-
-    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
-        if self.value() == "old":
-            return queryset.filter(agent_generation__lt=Computer.GENERATION)
-        return queryset.filter(check_result__has_passed=False) if self.value() else queryset
-
-
-@admin.register(Computer)
-class ComputerAdmin(Admin):
-    list_display = ["name", "state", "last_contact", "printer_count", "agent", "address"]
-    list_filter = ["has_errors", AgentFilter, "seen_at", "architecture", "agent_version"]
-    search_fields = ["name", "^address", "dn"]
-    fields = ["name", "domain", "dn", "address", "architecture", "agent_version", "seen_at"]
-
-    def get_queryset(self, request: HttpRequest) -> QuerySet[Computer]:
-        return Computer.objects.defer("groups").prefetch_related("installations")
-
-    def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
-        if lookup.startswith("key"):  # A filter in the URL would give a key away, letter by letter.
-            return False
-        return lookup == "installations__printer" or super().lookup_allowed(lookup, value, request)
-
-    def has_add_permission(self, request: HttpRequest) -> bool:
-        return False
-
-    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return False
-
-    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
-        """Their reports go with them. A PC that still runs is listed again within the hour."""
-        return [str(each) for each in objs[:100]], {"computers": len(objs)}, set(), []
-
-    @admin.display(ordering="seen_at")
-    def last_contact(self, computer: Computer) -> str:
-        return age_of(computer.seen_at)
-
-    @admin.display(ordering="agent_generation")
-    def agent(self, computer: Computer) -> str:
-        if computer.has_old_agent:
-            return format_html('<span class="verdict warning">{}</span>', "Old agent")
-        if not computer.check_result:
-            return "Current"
-        level, said = (
-            ("good", "passed") if computer.check_result["has_passed"] else ("bad", "failed")
-        )
-        return format_html('<span class="verdict {}">Check {}</span>', level, said)
-
-    @admin.display(description="printers")
-    def printer_count(self, computer: Computer) -> int:
-        return sum(each.is_done and not each.is_offer for each in computer.installations.all())
-
-    @admin.display(ordering="has_errors")
-    def state(self, computer: Computer) -> str:
-        own = computer.installations.all()
-        if computer.has_errors:
-            errors = [*(each.error for each in own if each.error), *computer.errors, ""]
-            return Truncator(errors[0]).chars(70)
-        return "Up to date" if all(each.is_done for each in own) else "Installing"
-
-    def render_change_form(
-        self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
-    ) -> HttpResponse:
-        own = Installation.objects.filter(computer=kwargs["obj"]).select_related("printer__driver")
-        context |= {"installations": own.order_by("printer__name_key"), "title": kwargs["obj"].name}
-        return super().render_change_form(request, context | {"subtitle": None}, *args, **kwargs)
+        return None

@@ -6,6 +6,7 @@ from django.contrib import admin
 from django.contrib.admin.widgets import AutocompleteSelect
 
 from drivers.models import Driver
+from printers.deployment import assigning
 from printers.models import Assignment, Printer
 from printers.models.validation import as_validation_error, validate_device_uri, validate_driver
 from printers.protocol import credentials
@@ -13,7 +14,6 @@ from printers.protocol.device_uri import DeviceUri
 from printers.protocol.devmode import SETTINGS
 from printers.protocol.errors import FormatError
 
-_HELP_DESK_SWITCHES = {"paused", "holds_jobs", "muted"}
 _TIME_INPUT = forms.TimeInput({"type": "time"}, "%H:%M")
 ONLY_PUBLISHERS = (
     "This value can make PCs load a program, so it needs the permission to publish drivers."
@@ -60,15 +60,9 @@ class PrinterForm(forms.ModelForm):
         if self.instance.pk and (field := self.fields.get("device_uri")):
             with suppress(FormatError):  # The form is where an invalid address gets corrected.
                 field.widget.stored = str(self.instance.device)
-        for name in self.fields.keys() & _HELP_DESK_SWITCHES:
-            self.fields[name].show_hidden_initial = True
 
     def clean(self) -> None:
         super().clean()
-        # The help desk may have switched one while this form was open. Only a click overrules that.
-        for name in _HELP_DESK_SWITCHES:
-            if self.add_initial_prefix(name) in self.data and name not in self.changed_data:
-                self.cleaned_data[name] = getattr(self.instance, name)
         password, uri = self.cleaned_data.get("new_password"), self.cleaned_data.get("device_uri")
         if password and uri:
             # The model takes it from there, as it does for commands and spreadsheets.
@@ -160,7 +154,23 @@ class DeviceForm(PrinterForm):
         super().add_error(field, error)
 
 
-class AssignForm(forms.ModelForm):
+class AssignmentForm(forms.ModelForm):
+    def clean(self) -> None:
+        super().clean()
+        if {"kind", "target"} <= self.cleaned_data.keys():
+            self.instance.kind, self.instance.target = map(
+                self.cleaned_data.get, ("kind", "target")
+            )
+            assigning.look_up_target(self.instance)
+            self.cleaned_data["target"] = self.instance.target
+
+    def _post_clean(self) -> None:
+        """A group that was not found has its error already, and needs no second one."""
+        if "target" not in self.errors:
+            super()._post_clean()  # type: ignore[misc]
+
+
+class AssignForm(AssignmentForm):
     class Meta:
         model = Assignment
         fields = ["kind", "target", "is_default", "is_offer"]

@@ -13,6 +13,7 @@ from django.utils.html import format_html
 from django.utils.text import Truncator
 
 from drivers import publishing
+from drivers.admin._merging import merging
 from drivers.admin.base import Admin, require, user_of
 from drivers.storage import StorageError
 from printers import trials
@@ -41,6 +42,7 @@ class RegistryValueInline(admin.TabularInline):
 
     def get_formset(self, request: HttpRequest, obj: Any = None, **kwargs: Any) -> Any:
         formset: Any = super().get_formset(request, obj, **kwargs)
+        formset.form = merging(formset.form)
         formset.may_publish = publishing.may_publish(user_of(request))
         return formset
 

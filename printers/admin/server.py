@@ -11,7 +11,7 @@ from django.http import HttpRequest, HttpResponse
 from drivers.admin.base import Admin, require, user_of
 from drivers.formats.streams import file_sha256
 from drivers.storage import StorageError, object_store
-from printers.admin.answers import answers_in, mark_of, preview_of
+from printers.admin.answers import ANSWERS_CHANGED, answers_in, mark_of, preview_of
 from printers.deployment.packaging import for_windows
 from printers.importers import server_export
 from printers.importers.server import ServerImport
@@ -66,6 +66,8 @@ def _preview_or_apply(site: Admin, request: HttpRequest, digest: str) -> HttpRes
     if not re.fullmatch("[0-9a-f]{64}", digest) or store.size_of(key) is None:
         raise FormatError("That preview has expired, or has been imported. Choose the file again.")
     is_done = request.POST.get("mark") == mark_of(answers, {}) and "again" not in request.POST
+    if not is_done and "mark" in request.POST and "again" not in request.POST:
+        messages.warning(request, ANSWERS_CHANGED)
     with store.local_copy(key) as path, server_export.opened(path) as export:
         moving = ServerImport(export, user_of(request), answers)
         planned = moving.apply() if is_done else moving.preview()

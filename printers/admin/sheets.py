@@ -1,20 +1,36 @@
 """The admin's import of a list of printers."""
 
 from functools import partial
+from typing import Any
 
 from django import forms
 from django.contrib import messages
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
+from django.urls import reverse
+from django.utils.html import format_html
 
 from drivers.admin.base import Admin, require, user_of
 from printers.admin import previews
-from printers.admin.answers import answers_in, columns_in, mark_of, preview_of
+from printers.admin.answers import (
+    ANSWERS_CHANGED,
+    answers_in,
+    columns_in,
+    mark_of,
+    outcome_of,
+    preview_of,
+)
 from printers.importers import read_list
+from printers.importers._reports import keep_report
 from printers.protocol.errors import FormatError
 from printers.spreadsheets.headings import MEANINGS, ColumnsError
-from printers.spreadsheets.importing import Import
-from printers.spreadsheets.reading import CODE_PAGES, COLUMNS, LARGEST_FILE
+from printers.spreadsheets.importing import Import, one_import_at_a_time
+from printers.spreadsheets.reading import CODE_PAGES, COLUMNS, LARGEST_FILE, Sheet
+
+_OVERTAKEN = (
+    "Nothing has been imported yet. These printers have changed since your preview, so here is "
+    "a new one. Check it, and press Import again."
+)
 
 
 class SheetForm(forms.Form):
@@ -30,7 +46,11 @@ def import_view(admin: Admin, request: HttpRequest) -> HttpResponse:
     require(admin.has_add_permission(request) and admin.has_change_permission(request))
     title = "Import a list of printers"
     page = partial(admin.page, request, "admin/printers/import.html", title, columns=COLUMNS)
-    second_step = partial(_preview_or_apply, admin)
+
+    def second_step(request: HttpRequest, data: bytes, confirmed: bool) -> HttpResponse:
+        with one_import_at_a_time():
+            return _preview_or_apply(admin, request, data, confirmed)
+
     return previews.handle_upload(request, SheetForm, LARGEST_FILE, second_step, page)
 
 
@@ -38,23 +58,27 @@ def _preview_or_apply(
     admin: Admin, request: HttpRequest, data: bytes, confirmed: bool
 ) -> HttpResponse:
     encoding, answers = request.POST.get("encoding", ""), answers_in(request.POST)
+    name = str(request.FILES.get("file") or request.POST.get("name", ""))
     mark = mark_of(answers, chosen := columns_in(request.POST))
     try:
-        sheet = read_list(data, encoding, chosen)
+        sheet = read_list(data, encoding, chosen, answers.shares)
     except ColumnsError as error:
-        facts, meanings = {"refusal": str(error)}, dict.fromkeys(error.headings, "")
+        facts: dict[str, Any] = {"refusal": str(error)}
+        meanings = dict.fromkeys(error.headings, "")
     else:
         planned = Import(sheet, answers)
-        is_assigning = any(change.assignments for change in planned.changes)
-        if is_assigning and not request.user.has_perm("printers.add_assignment"):
-            raise FormatError("This file assigns printers, which you have no permission to do.")
-        is_seen = request.POST.get("mark", "") == mark and "again" not in request.POST
-        if confirmed and is_seen and not planned.errors:
-            planned.apply(user_of(request))
-            previews.forget(request)
-            messages.success(request, f"Imported: {planned.summary}.")
-            return redirect("admin:printers_printer_changelist")
-        facts, meanings = preview_of(planned, sheet, answers), sheet.meanings
+        for each in (a for change in planned.changes for a in change.assignments):
+            if not request.user.has_perm(f"printers.{'change' if each.pk else 'add'}_assignment"):
+                raise FormatError("This file assigns printers, which you have no permission to do.")
+        if confirmed and "again" not in request.POST and not planned.errors:
+            if request.POST.get("mark", "") != mark:
+                messages.warning(request, ANSWERS_CHANGED)
+            elif request.POST.get("outcome") not in (None, outcome_of(planned)):
+                messages.warning(request, _OVERTAKEN)
+            else:
+                return _apply(request, planned, sheet, name)
+        facts = preview_of(planned, sheet, answers) | {"outcome": outcome_of(planned)}
+        meanings = sheet.meanings
     return admin.page(
         request,
         "admin/printers/import_preview.html",
@@ -63,6 +87,17 @@ def _preview_or_apply(
         meanings=MEANINGS,
         encoding=encoding,
         mark=mark,
+        file_name=name,
         previewed=previews.keep(request, data),
         **facts,
     )
+
+
+def _apply(request: HttpRequest, planned: Import, sheet: Sheet, name: str) -> HttpResponse:
+    planned.apply(user_of(request))
+    report = keep_report(planned, sheet, name or "a list", user_of(request))
+    previews.forget(request)
+    url = reverse("admin:printers_importreport_change", args=[report.pk])
+    said = format_html('Imported: {}. <a href="{}">Read the report</a>.', planned.summary, url)
+    messages.success(request, said)
+    return redirect("admin:printers_printer_changelist")

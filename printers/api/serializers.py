@@ -2,11 +2,13 @@ import copy
 from typing import Any
 
 from django.conf import settings
-from drf_spectacular.utils import extend_schema_field
+from drf_spectacular.utils import OpenApiExample, extend_schema_field, extend_schema_serializer
 from rest_framework import serializers
 
 from drivers.api.strictness import KnownFieldsOnly
 from drivers.models import Driver
+from printers.deployment import assigning
+from printers.deployment.standing import Standing
 from printers.devices.state import State, state_of
 from printers.models import (
     Assignment,
@@ -95,6 +97,10 @@ class EventSerializer(serializers.ModelSerializer):
         fields = ["at", "state", "detail"]
 
 
+_SAMPLE = {"name": "Reception", "driver": "Acme Laser", "device_uri": "printer.example.org"}
+
+
+@extend_schema_serializer(examples=[OpenApiExample("A printer", _SAMPLE, request_only=True)])
 class PrinterSerializer(CleansModel):
     driver = ByName(queryset=Driver.objects.all())
     profile = ByName(
@@ -150,12 +156,28 @@ class PrinterSerializer(CleansModel):
         printer.give_snmp_passwords(**dict(zip(Printer.SNMP_PASSWORDS, of_snmp, strict=True)))
 
 
+@extend_schema_serializer(
+    examples=[
+        OpenApiExample(
+            "For everyone", {"printer": "Reception", "kind": "everyone"}, request_only=True
+        )
+    ]
+)
 class AssignmentSerializer(CleansModel):
     printer = ByName(queryset=Printer.objects.all())
 
     class Meta:
         model = Assignment
-        fields = ["id", "printer", "kind", "target", "is_default", "is_offer"]
+        fields = ["id", "printer", "kind", "target", "target_name", "is_default", "is_offer"]
+
+    def fill(self, assignment: Assignment, given: dict[str, Any]) -> None:
+        super().fill(assignment, given)
+        assigning.look_up_target(assignment)
+
+    def save(self, **more: Any) -> Any:
+        saved = super().save(**more)
+        assigning.make_only_default(saved, self.context["request"].user)
+        return saved
 
 
 class InstallationSerializer(serializers.ModelSerializer):
@@ -170,13 +192,14 @@ class InstallationSerializer(serializers.ModelSerializer):
 class ComputerSerializer(serializers.ModelSerializer):
     printers = InstallationSerializer(source="installations", many=True)
     has_old_agent = serializers.BooleanField()
+    state = serializers.ChoiceField(Standing.choices, source="standing")
 
     class Meta:
         model = Computer
         fields = [
             *("id", "name", "domain", "dn", "address", "architecture", "agent_version"),
             *("seen_at", "has_errors", "errors", "groups", "printers", "has_old_agent"),
-            "check_result",
+            *("check_result", "state", "entra_device_id", "is_entra_only"),
         ]
 
 

@@ -1,4 +1,4 @@
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, cast
 
@@ -12,7 +12,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from drivers import history
-from drivers.api.base import KeepsHistory, KeyFilter
+from drivers.api.base import KeepsHistory, KeyFilter, UpdatesInTurn
 from drivers.api.strictness import Filters
 from drivers.models import Driver
 from printers import jobs
@@ -26,6 +26,8 @@ from printers.api.serializers import (
     PrinterSerializer,
 )
 from printers.building.tasks import request_builds
+from printers.deployment import assigning
+from printers.deployment.standing import Standing, with_standing
 from printers.devices.state import State, device_is, state_is
 from printers.endpoints.http import address_of
 from printers.models import Assignment, Computer, DeviceStatus, Installation, Job, Printer
@@ -57,7 +59,7 @@ class PrinterSearch(SearchFilter):
         return found | printers.described_by(" ".join(self.get_search_terms(request)))
 
 
-class Printers(KeepsHistory, viewsets.ModelViewSet):
+class Printers(KeepsHistory, UpdatesInTurn, viewsets.ModelViewSet):
     """A printer's fields are the columns of the CSV. Passwords are never returned."""
 
     queryset = Printer.objects.select_related("driver", "profile", "status").defer(
@@ -175,23 +177,30 @@ class AssignmentFilter(filters.FilterSet):  # type: ignore[misc]
         fields = ["kind", "is_default", "is_offer"]
 
 
-class Assignments(KeepsHistory, viewsets.ModelViewSet):
+class Assignments(KeepsHistory, UpdatesInTurn, viewsets.ModelViewSet):
     """Which PCs get which printers from the agent."""
 
     queryset = Assignment.objects.select_related("printer")
     serializer_class = AssignmentSerializer
     filterset_class = AssignmentFilter
-    search_fields = ["printer__name", "target"]
+    search_fields = ["printer__name", "target", "target_name"]
+
+    def update(self, request: Request, *args: Any, **kwargs: Any) -> Response:
+        if isinstance(request.data, Mapping):
+            kind = request.data.get("kind") or self.get_object().kind
+            assigning.ask_graph_early(kind, request.data.get("target"))
+        return super().update(request, *args, **kwargs)
 
 
 class ComputerFilter(filters.FilterSet):  # type: ignore[misc]
     name = filters.CharFilter(lookup_expr="iexact")
     printer = KeyFilter("installations__printer__name_key", name_key, distinct=True)
     seen_before = filters.IsoDateTimeFilter("seen_at", "lt")
+    state = filters.ChoiceFilter("standing", choices=Standing.choices)
 
     class Meta:
         model = Computer
-        fields = ["has_errors"]
+        fields = ["has_errors", "is_entra_only"]
 
 
 class Computers(KeepsHistory, mixins.DestroyModelMixin, viewsets.ReadOnlyModelViewSet):
@@ -203,3 +212,6 @@ class Computers(KeepsHistory, mixins.DestroyModelMixin, viewsets.ReadOnlyModelVi
     serializer_class = ComputerSerializer
     filterset_class = ComputerFilter
     search_fields = ["name", "address", "dn"]
+
+    def get_queryset(self) -> Any:
+        return with_standing(super().get_queryset().defer("memberships"))

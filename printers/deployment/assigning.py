@@ -1,40 +1,103 @@
 """Gives printers to PCs, and takes them back, for the admin's action and `wprn assign`."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 from django.contrib.admin.models import ADDITION
 from django.contrib.auth.models import User
+from django.core.exceptions import ValidationError
 from django.db import transaction
 
 from drivers import history
+from drivers.locks import lock
+from printers import entra
 from printers.models import Assignment, Printer
 from printers.models.assignment import AssignmentQuerySet
+from printers.protocol.ipp import clipped
+from printers.protocol.targets import Kind
 
 _BATCH = 500
 
 
-@transaction.atomic
-def assign(printers: Iterable[Printer], wanted: Assignment, user: User | None = None) -> int:
-    """`wanted` has no printer of its own. Returns how many assignments are new or changed."""
+def assign(
+    printers: Iterable[Printer],
+    wanted: Assignment,
+    user: User | None = None,
+    keeps_defaults: bool = False,
+) -> int:
+    """Give each printer an assignment like `wanted`, and return how many are new or changed.
+
+    With `keeps_defaults`, a printer that is already the default for this target stays so.
+    """
     wanted.clean_fields(exclude=["printer", "target_key"])
+    look_up_target(wanted)
     wanted.clean_target()
-    known = {each.printer_id: each for each in _like(wanted).select_related("printer")}
-    fields = ["kind", "target", "target_key", "is_default", "is_offer"]
+    fields = ["kind", "target", "target_key", "target_name", "is_default", "is_offer"]
     new, changed = [], []
-    for printer in printers:
-        if not (old := known.get(printer.pk)):
-            new.append(Assignment(printer=printer, **{n: getattr(wanted, n) for n in fields}))
-        elif (old.is_default, old.is_offer) != (wanted.is_default, wanted.is_offer):
-            old.is_default, old.is_offer = wanted.is_default, wanted.is_offer
-            changed.append(old)
-    Assignment.objects.bulk_create(new, _BATCH)
-    Assignment.objects.bulk_update(changed, ["is_default", "is_offer"], _BATCH)
-    history.record(user, new, "Assigned.", ADDITION)
-    history.record(user, changed, "Assigned anew.")
+    with lock("assignments"), transaction.atomic():
+        known = {each.printer_id: each for each in _like(wanted).select_related("printer")}
+        for printer in printers:
+            if not (old := known.get(printer.pk)):
+                new.append(Assignment(printer=printer, **{n: getattr(wanted, n) for n in fields}))
+            elif keeps_defaults and old.is_default:
+                continue
+            elif (old.is_default, old.is_offer) != (wanted.is_default, wanted.is_offer):
+                old.is_default, old.is_offer = wanted.is_default, wanted.is_offer
+                changed.append(old)
+        Assignment.objects.bulk_create(new, _BATCH)
+        Assignment.objects.bulk_update(changed, ["is_default", "is_offer"], _BATCH)
+        history.record(user, new, "Assigned.", ADDITION)
+        history.record(user, changed, "Assigned anew.")
     return len(new) + len(changed)
 
 
+def look_up_target(assignment: Assignment) -> None:
+    """Replace an Entra group's name with its ID, or raise ValidationError. This asks Graph."""
+    is_settled = assignment.target_name and assignment.target == assignment.target_key
+    if assignment.kind != Kind.ENTRA:
+        assignment.target_name = ""
+    elif not is_settled:
+        # A group that is assigned already needs no answer from Graph, which may be down.
+        known = Assignment.objects.filter(kind=Kind.ENTRA, target_key=assignment.target.lower())
+        try:
+            found = known.values_list("target", "target_name").first()
+            assignment.target, assignment.target_name = found or entra.find_group(assignment.target)
+        except entra.GraphError as error:
+            raise ValidationError({"target": str(error)}) from error
+
+
+def ask_graph_early(kind: object, target: object) -> None:
+    """Look a group up before a transaction begins, in which a slow Graph would hold up every job.
+
+    The answer is remembered for the `look_up_target` that follows.
+    """
+    if kind == Kind.ENTRA and isinstance(target, str):
+        with suppress(ValidationError):
+            look_up_target(Assignment(kind=Kind.ENTRA, target=clipped(target, 500).strip()))
+
+
+def make_only_default(assignment: Assignment, user: User | None = None) -> str:
+    """Unset the defaults that would hide this saved one. Return what to tell staff, if anything.
+
+    A default whose printer allows other networks stays, as it still serves the PCs on those.
+    """
+    networks = "", assignment.printer.allowed_networks
+    rivals = _like(assignment).filter(is_default=True, printer__allowed_networks__in=networks)
+    rivals = rivals.exclude(printer=assignment.printer_id)
+    if not assignment.is_default or not (former := list(rivals.select_related("printer"))):
+        return ""
+    rivals.update(is_default=False)
+    history.record(user, former, f"{assignment.printer} became the default instead.")
+    names = " and ".join(str(each.printer) for each in former)
+    return f"The default for {assignment.audience} is now {assignment.printer}, not {names}."
+
+
 def unassign(printer: Printer, unwanted: Assignment) -> bool:
+    own = printer.assignments.filter(kind=unwanted.kind, target_name__iexact=unwanted.target)
+    if unwanted.kind == Kind.ENTRA and (named := own.first()):  # It may be gone from Entra ID.
+        unwanted.target, unwanted.target_name = named.target, named.target_name
+    else:
+        look_up_target(unwanted)
     unwanted.clean_target()
     return bool(_like(unwanted).filter(printer=printer).delete()[0])
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import clipped
-from printers.protocol.targets import Pc
+from printers.protocol.targets import Pc, entra_id_in
 
 LARGEST = 1024**2
 _MOST_GROUPS, _MOST_USERS, _MOST_PRINTERS = 1000, 50, 1000
@@ -58,7 +58,13 @@ class CheckIn:
         if not isinstance(sent, dict) or not (name := _text(sent, "Name", 63).strip()):
             raise FormatError("A check-in is a JSON object with the computer's Name.")
         return cls(
-            pc=Pc(name, clipped(address, 64), _text(sent, "Dn", 1000), _groups(sent)),
+            pc=Pc(
+                name,
+                clipped(address, 64),
+                _text(sent, "Dn", 1000),
+                _groups(sent),
+                entra_id_in(_text(sent, "EntraDeviceId", 40)),
+            ),
             domain=_text(sent, "Domain", 255),
             architecture=_text(sent, "Architecture", 10).lower(),
             agent_version=_text(sent, "Agent", 32),
@@ -83,6 +89,12 @@ class CheckIn:
             is_by_proxy=sent.get("IsByProxy") is True,
             check=_check(sent.get("Check")),
         )
+
+    @property
+    def is_entra_only(self) -> bool:
+        """Return whether it is in Entra ID and in no Active Directory domain."""
+        has_entra_user = any(entra_id_in(each.sid) for each in self.users)
+        return not self.pc.dn and (bool(self.pc.entra_device_id) or has_entra_user)
 
     @property
     def name_key(self) -> str:

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -12,9 +12,9 @@ from django.db.models import Count, Prefetch, Sum
 from drivers.formats.windows import NEWEST_WINDOWS
 from printers.background import skipping_bad_row
 from printers.deployment.installs import Drivers, Install, Json, described, settings_of
-from printers.models import AgentKey, Assignment, BuildState, Printer, WebPnp
+from printers.models import AgentKey, Assignment, BuildState, EntraGroup, Printer, WebPnp
 from printers.protocol import targets
-from printers.protocol.targets import Index, Kind
+from printers.protocol.targets import Index, Kind, Pc, entra_id_in
 
 _FRESH_SECONDS = 0.5
 _BATCH = 500
@@ -28,6 +28,7 @@ class Rule(NamedTuple):
     audience: str
     is_default: bool
     is_offer: bool
+    only_by_name: bool = False  # The group has a SID, which counts where a PC reports SIDs.
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,42 @@ class Fleet:
     index: Index[Rule] = field(default_factory=lambda: Index([]))
     members: dict[int, Member] = field(default_factory=dict)
     keys: dict[str, AgentKey] = field(default_factory=dict)  # By token, the newest last.
+    # The revision and the members of each Entra group, by its ID.
+    entra_groups: dict[str, tuple[int, frozenset[str]]] = field(default_factory=dict)
+
+    def rules_for(self, pc: Pc) -> list[Rule]:
+        """Return the assignments of the PC itself, without those of its `users`."""
+        # In a look-up, staff may also name an Entra group among the groups.
+        named = self.entra_groups.keys() & pc.groups if self.entra_groups else ()
+        of_entra = [*self._entra_groups_of([pc.entra_device_id]), *named]
+        return [*_by_sid(self.index.of(pc), pc.groups), *self.index.of_entra_groups(of_entra)]
+
+    def rules_for_user(self, sid: str, groups: tuple[str, ...]) -> list[Rule]:
+        of_entra = self._entra_groups_of([entra_id_in(sid), sid.casefold()])
+        return [
+            *_by_sid(self.index.of_groups(groups), groups),
+            *self.index.of_entra_groups(of_entra),
+        ]
+
+    def _entra_groups_of(self, ids: list[str]) -> list[str]:
+        return [
+            key for key, (_, members) in self.entra_groups.items() if not members.isdisjoint(ids)
+        ]
+
+
+def _by_sid(rules: Iterable[Rule], groups: tuple[str, ...]) -> Iterator[Rule]:
+    """Drop a match by name alone if SIDs were reported. Another group may have taken the name."""
+    for rule in rules:
+        if not rule.only_by_name:
+            yield rule
+        elif not any(each[:9].upper() == "S-1-5-21-" for each in groups):
+            yield rule._replace(only_by_name=False)
 
 
 class Copy:
     def __init__(self) -> None:
         self.fleet = Fleet()
-        self._stamps: list[object] = [None] * 3
+        self._stamps: list[object] = [None] * 4
         self._read_at = -_FRESH_SECONDS
         self._lock = threading.Lock()
 
@@ -74,6 +105,7 @@ class Copy:
             Assignment.objects.aggregate(Count("pk"), Sum("revision")),
             Printer.objects.aggregate(Count("pk"), Sum("revision")),
             list(usable.values_list("token", flat=True)),
+            revisions := dict(EntraGroup.objects.values_list("pk", "revision")),
         ]
         if stamps == self._stamps:
             return
@@ -81,14 +113,27 @@ class Copy:
         # The index first: a printer that is missing from the members has then been deleted.
         index = old.index if stamps[0] == self._stamps[0] else Index(_rules())
         keys = old.keys if stamps[2] == self._stamps[2] else {key.token: key for key in usable}
-        self.fleet, self._stamps = Fleet(index, _members(old.members), keys), stamps
+        entra_groups = _entra_groups(old.entra_groups, revisions)
+        self.fleet, self._stamps = Fleet(index, _members(old.members), keys, entra_groups), stamps
+
+
+def _entra_groups(
+    known: dict[str, tuple[int, frozenset[str]]], revisions: dict[str, int]
+) -> dict[str, tuple[int, frozenset[str]]]:
+    groups = {key: each for key, each in known.items() if revisions.get(key) == each[0]}
+    changed = EntraGroup.objects.filter(pk__in=revisions.keys() - groups.keys())
+    for key, revision, members in changed.values_list("pk", "revision", "members"):
+        groups[key] = revision, frozenset(members.split())
+    return groups
 
 
 def _rules() -> Iterator[tuple[Kind, str, Rule]]:
     for each in Assignment.objects.all():
         rank = *targets.specificity(kind := Kind(each.kind), each.target), -each.pk
         rule = Rule(rank, each.printer_id, each.audience, each.is_default, each.is_offer)
-        yield kind, each.target, rule
+        yield kind, each.target, rule._replace(only_by_name=bool(each.sid))
+        if each.sid:
+            yield kind, each.sid, rule
 
 
 def _members(known: dict[int, Member]) -> dict[int, Member]:

@@ -6,11 +6,10 @@ from itertools import chain
 from typing import NamedTuple
 
 from printers import networks
+from printers.deployment._lookup import look_up
 from printers.deployment.check_in import CheckIn
 from printers.deployment.fleet import Copy, Fleet, Member, Rule
 from printers.deployment.installs import Install, Json
-from printers.models import Computer
-from printers.protocol.ipp import clipped
 from printers.protocol.targets import Pc
 
 
@@ -42,27 +41,30 @@ class Line(NamedTuple):
 
 def as_last_reported(name: str, domain: str | None = None) -> tuple[Pc, str] | None:
     """A PC that has checked in, and its architecture."""
-    known = Computer.objects.filter(name__iexact=clipped(name, 255).strip()).order_by("seen_at")
-    last = (known if domain is None else known.filter(domain=clipped(domain, 255))).last()
-    if not last:
-        return None
-    return (Pc(last.name, last.address, last.dn, tuple(last.groups)), last.architecture)
+    found = look_up(Pc(name), domain)
+    return (found.pc, found.reported.architecture) if found.reported else None
 
 
 def explain(pc: Pc, architecture: str = "amd64") -> tuple[list[Line], list[str]]:
     """The PC's printers, and the names of assigned ones that do not allow its address."""
     fleet = Copy().refresh()
-    rules = list(fleet.index.of(pc))
-    chosen = choices(fleet, rules, pc.address)
-    default, lines = _default(rules, chosen), []
+    own, by_user = fleet.rules_for(pc), {}
+    for user in pc.users:
+        by_user[user.groups[0] if user.groups else user.sid] = fleet.rules_for_user(*user)
+    rules = [*own, *chain(*by_user.values())]
+    chosen, lines = choices(fleet, rules, pc.address), []
+    # Each user has a default of their own. With no user known, it is the PC's.
+    defaults = {name: _default(own + each, chosen) for name, each in (by_user or {"": []}).items()}
     for choice in chosen.values():
         audiences = " and to ".join(
             rule.audience for rule in choice.rules if rule.is_offer == choice.is_offer
         )
         why = f"{'Offered' if choice.is_offer else 'Assigned'} to {audiences}."
-        is_default = default in choice.rules
-        if default and is_default:
-            why += f" It is the default for {default.audience}."
+        is_default = False
+        for rule in choice.rules:
+            if users := [name for name, default in defaults.items() if default == rule]:
+                whose = f", and so of {' and '.join(users)}" if any(users) else ""
+                why, is_default = f"{why} It is the default for {rule.audience}{whose}.", True
         problem = choice.problem(architecture)
         lines.append(Line(choice.member.name, is_default, choice.is_offer, why, problem))
     barred = {rule.printer_id for rule in rules} & fleet.members.keys() - chosen.keys()
@@ -85,8 +87,8 @@ def _default(rules: Iterable[Rule], chosen: dict[int, Choice]) -> Rule | None:
 def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> tuple[Json, list[Choice]]:
     """Printers belong to the PC, so it gets those of all its users. Each user has a default."""
     # A proxy's address says nothing of the PC's network.
-    own = list(fleet.index.of(replace(asked.pc, address="") if asked.is_by_proxy else asked.pc))
-    by_user = {user.sid: list(fleet.index.of_groups(user.groups)) for user in asked.users}
+    own = fleet.rules_for(replace(asked.pc, address="") if asked.is_by_proxy else asked.pc)
+    by_user = {user.sid: fleet.rules_for_user(user.sid, user.groups) for user in asked.users}
     chosen = choices(fleet, chain(own, *by_user.values()), asked.pc.address)
     # Windows has one version of a model. Should a trial make for two, the later upload counts.
     installs = (each.member.installs.get(asked.architecture) for each in chosen.values())

@@ -2,21 +2,22 @@
 
 import hashlib
 import logging
+from collections import Counter
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from django.db import transaction
-from django.db.models import Count, Max, Q
+from django.db.models import Count, Max
 from django.utils import timezone
 
-from drivers.formats import paths
 from printers.deployment.check_in import CheckIn, Reported
+from printers.deployment.standing import Standing, standing_on
 from printers.models import Computer, Installation, Printer
 
 logger = logging.getLogger(__name__)
 
 _BATCH = 500
-_MOST_GROUPS = 300
+_MOST_GROUPS = 3000
 _WRITTEN = [f.name for f in Computer._meta.concrete_fields if f.name not in ("id", "name_key")]
 
 
@@ -72,6 +73,12 @@ def _write(reports: dict[str, Report]) -> None:
 def _computer(report: Report) -> Computer:
     sent = report.check_in
     groups = dict.fromkeys([*sent.pc.groups, *(g for user in sent.users for g in user.groups)])
+    kept = sorted(groups, key=lambda each: "\\" not in each)[:_MOST_GROUPS]
+    places = {group: at for at, group in enumerate(kept)}
+
+    def placed(own: tuple[str, ...]) -> list[int]:
+        return [places[each] for each in own if each in places]
+
     of_users = [f"{''.join(user.groups[:1])}: {user.error}" for user in sent.users if user.error]
     return Computer(
         name_key=sent.name_key,
@@ -84,7 +91,14 @@ def _computer(report: Report) -> Computer:
         agent_generation=sent.generation,
         check_result=sent.check._asdict() if sent.check else {},
         key_id=report.key_id,
-        groups=sorted(groups, key=lambda each: "\\" not in each)[:_MOST_GROUPS],
+        groups=kept,
+        memberships={
+            "own": placed(sent.pc.groups),
+            "users": [[user.sid, placed(user.groups)] for user in sent.users],
+            "is_cut": len(kept) < len(groups),
+        },
+        entra_device_id=sent.pc.entra_device_id,
+        is_entra_only=sent.is_entra_only,
         errors=list(filter(None, [sent.problem, *of_users, sent.trouble])),
         has_errors=bool(sent.problem or of_users)
         or any(each.error for each in sent.printers.values()),
@@ -104,21 +118,20 @@ class Rollout(NamedTuple):
     failed: int
     unheard: int  # PCs of the whole site that have not asked since the assignments changed.
     errors: list[Any]
+    out_of_contact: int = 0  # Silent or locked out, so that nobody knows what they have.
 
 
 def rollout(printer: Printer) -> Rollout:
-    live = printer.packages.live().values_list("build_key", flat=True)
-    is_live = Q(build__in=[paths.name_of(key).removesuffix(".cab") for key in live])
-    counts = printer.installations.aggregate(
-        current=Count("pk", filter=Q(error="", is_done=True) & is_live),
-        older=Count("pk", filter=Q(error="", is_done=True) & ~is_live),
-        waiting=Count("pk", filter=Q(error="", is_done=False)),
-        failed=Count("pk", filter=~Q(error="")),
-    )
+    standings = standing_on(printer.installations.order_by()).values_list("standing", flat=True)
+    counts = Counter(standings)
     changed = printer.assignments.aggregate(at=Max("changed_at"))["at"]
     errors = printer.installations.exclude(error="").values("error").annotate(count=Count("pk"))
     return Rollout(
         unheard=Computer.objects.filter(seen_at__lt=changed).count() if changed else 0,
         errors=list(errors.order_by("-count")[:5]),
-        **counts,
+        current=counts[Standing.CURRENT],
+        older=counts[Standing.OLDER],
+        waiting=counts[Standing.WAITING],
+        failed=counts[Standing.FAILED],
+        out_of_contact=counts[Standing.SILENT] + counts[Standing.LOCKED_OUT],
     )

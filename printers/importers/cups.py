@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 from printers import plain_values
 from printers.protocol.errors import FormatError
-from printers.spreadsheets.reading import MOST_ROWS, PORT_NAME, Row, Sheet
+from printers.spreadsheets._uri_options import untangled
+from printers.spreadsheets.reading import MOST_ROWS, PORT_NAME, Row, Sheet, settle_sharing
 
 Queue = dict[str, list[str]]  # Its directives' values, by their names in lower case.
 
@@ -23,11 +24,13 @@ def read(content: str, encoding: str) -> Sheet:
         else:
             cells = {"name": name} | _cells(name, queue, sheet.notes)
             is_restricted = bool(queue["allowuser"] or queue["denyuser"])
-            sheet.rows.append(Row(number, cells, is_restricted=is_restricted))
+            is_unshared = plain_values.is_no("".join(queue["shared"][-1:]))
+            sheet.rows.append(Row(number, cells, "", (), is_restricted, is_unshared))
         if len(sheet.rows) > MOST_ROWS:
             raise FormatError(f"The file has more than {MOST_ROWS:,} printers. Split it.")
     if not sheet.rows:
         raise FormatError("This printers.conf holds no printer. Take the one from /etc/cups.")
+    sheet.notes.extend(settle_sharing(sheet.rows))
     return sheet
 
 
@@ -46,7 +49,9 @@ def _sections(content: str) -> list[tuple[int, str, str, Queue]]:
 def _cells(name: str, queue: Queue, notes: list[str]) -> dict[str, str]:
     plain = {"comment": "info", "location": "location", "driver": "makemodel"}
     cells = {field: queue[directive][-1] for field, directive in plain.items() if queue[directive]}
-    cells[PORT_NAME] = _device("".join(queue["deviceuri"][-1:]))
+    device = untangled("".join(queue["deviceuri"][-1:]))
+    cells |= {PORT_NAME: device.uri} | device.cells
+    notes += (f"{name}: {each}." for each in device.notes)
     lost = []
     for option, _, value in (each.partition(" ") for each in queue["option"]):
         if option in _OPTIONS and plain_values.is_valid(_OPTIONS[option], value):
@@ -58,6 +63,10 @@ def _cells(name: str, queue: Queue, notes: list[str]) -> dict[str, str]:
         notes.append(f"{name}: it loses {', '.join(lost)}.")
     if [each.lower() for each in queue["accepting"]] == ["no"]:
         cells["paused"] = "yes"
+    is_held = any(re.match(r"job-hold-until (?!no-hold)", each) for each in queue["option"])
+    if is_held or [each.lower() for each in queue["state"]] == ["stopped"]:
+        cells["holds_jobs"] = "yes"
+        notes.append(f"{name}: it was stopped or held its jobs, so it holds its jobs here.")
     return cells
 
 
@@ -68,15 +77,5 @@ def _other_losses(queue: Queue) -> Iterator[str]:
         yield "its banner pages"
     if set(queue["authinforequired"]) - {"none"} or set(queue["oppolicy"]) - {"default"}:
         yield "its need for a login"
-    if [each.lower() for each in queue["shared"]] == ["no"]:
-        yield "its limit to the old server's own users"
-
-
-def _device(uri: str) -> str:
-    """What follows a ? is for CUPS's own backend, which may also be told the address there."""
-    place, _, options = uri.partition("?")
-    if place.startswith(("socket:", "lpd:")):
-        return re.sub(r"(?<=//)[^/@]*@", "", place, count=1)
-    if found := re.search(r"(?:^|&)(?:ip|hostname)=([\w.-]+)", options):
-        return f"socket://{found[1]}:9100"
-    return place
+    if set(queue["portmonitor"]) - {"none"}:
+        yield "its port monitor"

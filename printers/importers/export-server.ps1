@@ -17,7 +17,7 @@ function Get-Fields($object, $names) {
 try {
     $server = @{ Format = 1; Name = $env:COMPUTERNAME }
     $server.Printers = @(Get-Printer -Full | ForEach-Object { Get-Fields $_ @('Name', 'ShareName', 'Shared', 'DriverName', 'PortName', 'Location', 'Comment', 'PermissionSDDL') })
-    $server.Ports = @(Get-PrinterPort | ForEach-Object { Get-Fields $_ @('Name', 'PrinterHostAddress', 'PortNumber', 'Protocol', 'LprQueueName') })
+    $server.Ports = @(Get-PrinterPort | ForEach-Object { Get-Fields $_ @('Name', 'PrinterHostAddress', 'PortNumber', 'Protocol', 'LprQueueName', 'SNMPCommunity') })
     $server.Drivers = @(Get-PrinterDriver | ForEach-Object { Get-Fields $_ @('Name', 'InfPath') })
 
     for ($number = 0; $number -lt $server.Printers.Count; $number++) {

@@ -1,27 +1,29 @@
 """Group Policy Preferences' Printers.xml. Its passwords are never read."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from ipaddress import ip_address, summarize_address_range
 from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import ElementTree
 
-from printers.importers.shares import Shares
+from printers.importers.shares import Shares, is_same_device, share_key
 from printers.protocol import targets
 from printers.protocol.errors import FormatError
-from printers.protocol.names import name_key
+from printers.protocol.names import connections_in, name_key
 from printers.protocol.targets import Kind
+from printers.spreadsheets import ports
 from printers.spreadsheets.reading import MOST_ROWS, PORT_NAME, Row, Sheet, Target
 
 _DEEPEST = 10
+_SID = re.compile(r"S-1(-[0-9]{1,20}){2,9}")
 _SCOPE = (
     "The file does not say where its policy is linked, so each filter now holds for the whole site."
 )
 
 
-def read(content: str, encoding: str) -> Sheet:
+def read(content: str, encoding: str, chosen_shares: Mapping[str, str] = {}) -> Sheet:
     try:
         root = ElementTree.fromstring(content.lstrip(), forbid_dtd=True)
     except (ParseError, ValueError) as error:
@@ -31,44 +33,69 @@ def read(content: str, encoding: str) -> Sheet:
     if root.get("disabled") == "1":
         raise FormatError("This policy's printers are all disabled. Enable them, or leave it out.")
     rows: dict[str, Row] = {}
-    notes, shares = list[str](), Shares()
+    notes, shares, unknown = list[str](), Shares(chosen_shares), dict[str, tuple[str, str]]()
     for number, item in enumerate(root, 1):
         lost: list[str] = []
+        path = _properties(item).get("path", "")
+        if (
+            item.tag == "SharedPrinter"
+            and _is_wanted(item)
+            and share_key(path) not in shares.by_path
+        ):
+            unknown[share_key(path)] = path, str(shares.namesake_of(path) or "")
         if row := _row(number, item, shares, lost):
             # A policy often names one printer several times, for several groups.
             first = rows.setdefault(key := name_key(row.cells["name"]), replace(row, targets=()))
             if first.cells.get("address") == row.cells.get("address"):
-                rows[key] = replace(first, targets=first.targets + row.targets)
+                rows[key] = _merged(first, row)
             else:
                 lost.append("an earlier item has its name, but another device")
         notes += [f"Item {number}, {item.get('name', '')[:100]}: {each}." for each in lost]
     scope = [_SCOPE] if any(row.targets for row in rows.values()) else []
-    return Sheet(list(rows.values()), encoding, [], notes=scope + notes)
+    return Sheet(list(rows.values()), encoding, [], notes=scope + notes, unknown_shares=unknown)
+
+
+def _merged(first: Row, later: Row) -> Row:
+    """Several shares may lead to one printer, which then replaces them all."""
+    paths = ", ".join(each.cells["replaces"] for each in (first, later) if "replaces" in each.cells)
+    replaces = {"replaces": ", ".join(connections_in(paths))} if paths else {}
+    return replace(first, cells=first.cells | replaces, targets=first.targets + later.targets)
+
+
+def _properties(item: Element) -> dict[str, str]:
+    return next((each.attrib for each in item.iter("Properties")), {})
+
+
+def _is_wanted(item: Element) -> bool:
+    return item.get("disabled") != "1" and _properties(item).get("action") != "D"
 
 
 def _row(number: int, item: Element, shares: Shares, lost: list[str]) -> Row | None:
-    given = next((each.attrib for each in item.iter("Properties")), {})
-    if item.get("disabled") == "1" or given.get("action") == "D":
+    given, problem = _properties(item), ""
+    if not _is_wanted(item):
         lost.append("it is disabled or deletes a printer, and so is left out")
         return None
     known = shares.printer_at(given.get("path", ""))
     if item.tag == "SharedPrinter":
         if not known:
-            lost.append(f"no printer here replaces {given.get('path')}, so import its server first")
+            lost.append(shares.why_unknown(given.get("path", "")[:300]))
             return None
-        cells = {"name": known.name, "replaces": shares.with_path(known, given["path"])}
+        cells = {"name": known.name, "replaces": shares.with_path(known, given.get("path", ""))}
     else:
         cells = _own_cells(item, given) | ({"driver": known.driver.name} if known else {})
+        namesake, told = shares.by_name.get(name_key(cells["name"])), ports.device_of(cells)
+        if namesake and not (told and is_same_device(namesake, told.uri)):
+            problem = "Another printer has this name, and not this one's address. Rename that one."
     is_default = given.get("default") == "1"
     if is_default and given.get("skipLocal") == "1":
         is_default = False
         lost.append("it is not made the default, as it was so only on PCs without a local printer")
-    filters = item.find("Filters")
-    if filters is None or not len(filters):
+    # "Apply once" is stored as a filter, but leaves out no PC.
+    filters = [each for each in item.iterfind("Filters/*") if each.tag != "FilterRunOnce"]
+    if not filters:
         lost.append("it has no targeting, so assign it to the OU to which the policy is linked")
-        return Row(number, cells)
-    found = (Target(*each, is_default) for each in _sufficient(filters, lost, 0))
-    return Row(number, cells, targets=tuple(found))
+    found = (each._replace(is_default=is_default) for each in _sufficient(filters, lost, 0))
+    return Row(number, cells, problem, tuple(found))
 
 
 def _own_cells(item: Element, given: dict[str, str]) -> dict[str, str]:
@@ -79,15 +106,17 @@ def _own_cells(item: Element, given: dict[str, str]) -> dict[str, str]:
         PORT_NAME: given.get("port", ""),
         "address": given.get("ipAddress", ""),
         "port_number": given.get("portNumber", ""),
-        "protocol": "lpr" if "LPR" in given.get("protocol", "") else "raw",
-        "queue": given.get("lprQueue", ""),
+        "protocol": "lpr" if (is_lpr := "LPR" in given.get("protocol", "")) else "raw",
+        "queue": given.get("lprQueue", "") if is_lpr else "",
+        "snmp_password": ""
+        if (community := given.get("snmpCommunity", "")) == "public"
+        else community,
     }
     return {name: text.strip() for name, text in cells.items() if text or name == "name"}
 
 
-def _sufficient(filters: Element, lost: list[str], depth: int) -> Iterator[tuple[Kind, str]]:
+def _sufficient(terms: list[Element], lost: list[str], depth: int) -> Iterator[Target]:
     """The targets of which each alone satisfies the filters. Any other could widen them."""
-    terms = list(filters)
     joined = [at for at, term in enumerate(terms) if at and term.get("bool", "").upper() != "OR"]
     # Only what follows the last AND stands alone, whichever of AND and OR binds more tightly.
     alone = max(joined, default=-1) + 1
@@ -97,35 +126,36 @@ def _sufficient(filters: Element, lost: list[str], depth: int) -> Iterator[tuple
     for term in terms[alone:]:
         is_plain = term.get("not", "0") == "0"
         if is_plain and term.tag == "FilterCollection" and depth < _DEEPEST:
-            yield from _sufficient(term, lost, depth + 1)
-        elif is_plain and (found := _targets(term)):
-            yield from found
+            yield from _sufficient(list(term), lost, depth + 1)
+        elif is_plain and (found := _target(term)):
+            yield found
         else:
             lost.append(f"this filter is not carried over: {_described(term)}")
 
 
-def _targets(term: Element) -> list[tuple[Kind, str]]:
+def _target(term: Element) -> Target | None:
     def is_on(*flags: str) -> bool:
         return any(term.get(flag) == "1" for flag in flags)
 
     name = term.get("name", "")
-    with suppress(FormatError, ValueError, TypeError):
+    with suppress(FormatError):
         match term.tag:
             case "FilterGroup" | "FilterUser" if not is_on("localGroup", "primaryGroup"):
                 is_named = "\\" in name and "." not in name.partition("\\")[0]
-                return [_tidied(Kind.GROUP, name if is_named else term.get("sid", ""))]
+                sid = term.get("sid", "") if _SID.fullmatch(term.get("sid", "")) else ""
+                found = _tidied(Kind.GROUP, name if is_named else term.get("sid", ""))
+                return found._replace(sid=sid if is_named else "")
             case "FilterComputer":
-                return [_tidied(Kind.COMPUTER, name.partition(".")[0] if "*" not in name else name)]
+                return _tidied(Kind.COMPUTER, name.partition(".")[0] if "*" not in name else name)
             case "FilterOrgUnit" if not is_on("userContext", "directMember"):
-                return [_tidied(Kind.OU, name)]
+                return _tidied(Kind.OU, name)
             case "FilterIpRange" if not is_on("useIPv6"):
-                ends = (ip_address(term.get(end, "")) for end in ("min", "max"))
-                return [(Kind.NETWORK, str(each)) for each in summarize_address_range(*ends)]
-    return []
+                return _tidied(Kind.NETWORK, f"{term.get('min', '')}-{term.get('max', '')}")
+    return None
 
 
-def _tidied(kind: Kind, text: str) -> tuple[Kind, str]:
-    return kind, targets.tidied(kind, text[:500])
+def _tidied(kind: Kind, text: str) -> Target:
+    return Target(kind, targets.tidied(kind, text[:500]), is_default=False)
 
 
 def _described(term: Element) -> str:

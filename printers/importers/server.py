@@ -2,7 +2,6 @@
 
 import hashlib
 from collections import defaultdict
-from contextlib import suppress
 from dataclasses import replace
 
 from django.contrib.admin.models import ADDITION
@@ -16,16 +15,16 @@ from drivers.formats.errors import PackageError
 from drivers.formats.findings import Findings
 from drivers.models import Driver, DriverPackage
 from drivers.uploads import import_package
+from printers.importers._reports import keep_report
 from printers.importers.server_export import Fields, ServerExport
-from printers.importers.shares import Shares, share_key
-from printers.models import Printer, SettingsProfile
+from printers.importers.shares import Shares, is_same_device, share_key
+from printers.models import ImportReport, Printer, SettingsProfile
 from printers.protocol import names, sddl
 from printers.protocol.bin_file import BinFile
-from printers.protocol.device_uri import DeviceUri
 from printers.protocol.errors import FormatError
 from printers.protocol.reference_settings import read_export
 from printers.spreadsheets import ports
-from printers.spreadsheets.importing import Answers, Import
+from printers.spreadsheets.importing import Answers, Import, one_import_at_a_time
 from printers.spreadsheets.reading import PORT_NAME, Row, Sheet
 
 _NAME_IS_TAKEN = "Another printer has this name, and not this one's address. Rename that one."
@@ -45,6 +44,7 @@ class ServerImport:
         self.sheet.rows.extend(filter(None, map(self._row, range(len(export.printers)))))
         self.packages: list[str] = []  # Those that are new.
         self.profile_count = 0
+        self.report: ImportReport | None = None  # Once it is applied.
 
     def preview(self) -> Import:
         coming: dict[str, Driver] = {}
@@ -74,11 +74,16 @@ class ServerImport:
             else:
                 if is_new:
                     self._note_package(folder, package.findings["warnings"])
-        planned = self._plan()
-        with transaction.atomic():
-            profiles = SettingsProfile.objects.bulk_create(self._new_profiles(planned))
-            history.record(self._user, profiles, "Imported from a server.", ADDITION)
-            planned.apply(self._user)
+        with one_import_at_a_time():
+            planned = self._plan()
+            with transaction.atomic():
+                profiles = SettingsProfile.objects.bulk_create(self._new_profiles(planned))
+                history.record(self._user, profiles, "Imported from a server.", ADDITION)
+                planned.apply(self._user)
+                name = self._export.name
+                self.report = keep_report(
+                    planned, self.sheet, f"the server {name}", self._user, name
+                )
         self.profile_count = len(profiles)
         return planned
 
@@ -102,6 +107,10 @@ class ServerImport:
             profile = printer.profile
             if profile and self._settings[profile.name.lower()][0] != printer.driver.name_key:
                 printer.profile = None
+                planned.warn(
+                    f"{printer}: its settings, such as paper and trays, are left out, because they "
+                    f"were made for another driver than {printer.driver}. Set its defaults again."
+                )
         return planned
 
     @staticmethod
@@ -134,17 +143,13 @@ class ServerImport:
             if name != queue["Name"]:
                 self.sheet.notes.append(f"{queue['Name']}: it is named {name} here.")
         is_restricted = sddl.restricts_printing(queue["PermissionSDDL"])
-        return Row(number + 1, cells, is_restricted=is_restricted)
+        return Row(number + 1, cells, "", (), is_restricted, queue["Shared"] == "False")
 
     def _is_same_device(self, printer: Printer, cells: dict[str, str]) -> bool:
         if not (told := ports.device_of(cells)):
             self._namesakes[printer.name_key] = printer.name, cells[PORT_NAME]
         uri = self._answers.devices.get(printer.name_key) or (told and told.uri)
-        if not uri:  # Staff may have added it by hand, but not if it came from another server.
-            return not printer.replaces
-        with suppress(FormatError):
-            return DeviceUri.parse(uri).host == printer.device.host
-        return False
+        return bool(uri) and is_same_device(printer, str(uri))
 
     def _port_cells(self, queue: Fields) -> dict[str, str]:
         port = self._export.ports.get(queue["PortName"].casefold()) or defaultdict(str)
@@ -153,8 +158,8 @@ class ServerImport:
             "address": port["PrinterHostAddress"],
             "port_number": port["PortNumber"],
             "protocol": port["Protocol"],
-            "queue": port["LprQueueName"],
-        }
+            "queue": port["LprQueueName"] if port["Protocol"] in ("2", "LPR") else "",
+        } | _snmp_cells(port)
 
     def _profile(self, number: int, cells: dict[str, str]) -> str:
         """Its name. Queues with the same driver and settings share one."""
@@ -177,6 +182,11 @@ class ServerImport:
         name = f"{driver[:85]} {hashlib.sha256(driver.encode() + file).hexdigest()[:10]}"
         self._settings[name] = driver, file
         return name
+
+
+def _snmp_cells(port: Fields) -> dict[str, str]:
+    community = port["SNMPCommunity"]
+    return {} if community in ("", "public") else {"snmp_password": community}
 
 
 def _drivers_in(findings: Findings) -> list[Driver]:

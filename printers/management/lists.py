@@ -6,6 +6,7 @@ from typing import Any
 from django.core.management import CommandParser
 
 from drivers.models import Driver
+from printers.importers.shares import share_key
 from printers.protocol.names import name_key
 from printers.spreadsheets.importing import Answers, Import
 from printers.spreadsheets.reading import Sheet
@@ -32,6 +33,7 @@ def answers_in(options: dict[str, Any]) -> Answers:
         drivers={Driver.key_for(listed): stored for listed, stored in options["driver"] or []},
         devices={name_key(printer): address for printer, address in options["device"] or []},
         skips_bad_rows=options.get("skip_bad_rows", False),
+        shares={share_key(path): printer for path, printer in options.get("share") or []},
     )
 
 
@@ -45,11 +47,7 @@ def unused_answers(options: dict[str, Any], sheet: Sheet) -> Iterator[str]:
 def report(planned: Import, sheet: Sheet) -> Iterator[str]:
     for change in planned.changes:
         if change.action != "unchanged":
-            values = (
-                f"{name}={new}" + (f" (was {old})" if old else "")
-                for name, old, new in change.differences
-            )
-            yield f"{change.action} {change.printer}: {', '.join(values)}"
+            yield f"{change.action} {change.printer}: {change.in_words}"
     yield from (f"Skipped {name}: {why}" for name, why in planned.left)
     yield from (f"Note: {note}" for note in sheet.notes)
     yield from (f"Warning: {warning}" for warning in planned.warnings)

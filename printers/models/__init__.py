@@ -4,6 +4,8 @@ from printers.models.alert import Alert, AlertRecipient
 from printers.models.assignment import Assignment
 from printers.models.computer import Computer, Installation
 from printers.models.device_status import DeviceStatus, PrinterEvent
+from printers.models.entra_group import EntraGroup
+from printers.models.import_report import ImportReport
 from printers.models.job import Job, SocketJob
 from printers.models.output_device import OutputDevice, Sender
 from printers.models.printer import BuildState, Printer
@@ -23,6 +25,8 @@ __all__ = [
     "Counter",
     "DailyReading",
     "DeviceStatus",
+    "EntraGroup",
+    "ImportReport",
     "Installation",
     "Job",
     "OutputDevice",

@@ -1,7 +1,8 @@
-from typing import Any
+from typing import Any, Self
 
 from django.core.exceptions import ValidationError
 from django.db import models
+from django.db.models import Exists, OuterRef, Q
 from django.utils import timezone
 
 from printers.models.printer import Printer
@@ -16,6 +17,18 @@ class AssignmentQuerySet(models.QuerySet["Assignment"]):
         """Every web process notices it."""
         return super().update(**{"revision": new_token(), "changed_at": timezone.now()} | fields)
 
+    def shadowed(self) -> Self:
+        """Return the defaults that never apply, as an older one for the same PCs always does."""
+        older = self.model.objects.filter(
+            Q(printer__allowed_networks="")
+            | Q(printer__allowed_networks=OuterRef("printer__allowed_networks")),
+            is_default=True,
+            kind=OuterRef("kind"),
+            target_key=OuterRef("target_key"),
+            pk__lt=OuterRef("pk"),
+        )
+        return self.filter(Exists(older), is_default=True)
+
 
 class Assignment(models.Model):
     """Gives a printer to some PCs. A PC states its own name and groups, so it bars nobody."""
@@ -26,6 +39,7 @@ class Assignment(models.Model):
         Kind.COMPUTER.value: "Computer",
         Kind.GROUP.value: "Group",
         Kind.OU.value: "OU",
+        Kind.ENTRA.value: "Entra group",
     }
 
     printer = models.ForeignKey(Printer, models.CASCADE, related_name="assignments")
@@ -34,9 +48,12 @@ class Assignment(models.Model):
         "which",
         max_length=500,
         blank=True,
-        help_text=r"Like 10.1.0.0/16, LAB-*, CORP\Sales (a group of computers or of users) or "
-        "OU=Sales,DC=example,DC=org (with all below it).",
+        help_text=r"Like 10.1.0.0/16, LAB-*, CORP\Sales (a group of computers or of users), "
+        "OU=Sales,DC=example,DC=org (with all below it), or an Entra group's name.",
     )
+    target_name = models.CharField(max_length=256, blank=True, editable=False)  # An Entra group's.
+    # Of a group from Group Policy, which goes by this, as the group may since have been renamed.
+    sid = models.CharField(max_length=200, blank=True, editable=False)
     target_key = models.TextField(editable=False)
     is_default = models.BooleanField(
         "default printer", default=False, help_text="Set once; a user can choose another."
@@ -61,15 +78,24 @@ class Assignment(models.Model):
         return f"{self.printer} for {self.audience}"
 
     def save(self, *args: Any, **kwargs: Any) -> None:
-        self.target_key, self.revision = targets.key_of(Kind(self.kind), self.target), new_token()
+        self._settle_key()
+        self.revision = new_token()
         if fields := kwargs.get("update_fields"):
-            kwargs["update_fields"] = {*fields, "target_key", "revision"}
+            kwargs["update_fields"] = {*fields, "target_key", "revision", "sid"}
         super().save(*args, **kwargs)
+
+    def _settle_key(self) -> None:
+        key = targets.key_of(Kind(self.kind), self.target)
+        if self.target_key not in ("", key):  # The SID was that of the former target.
+            self.sid = ""
+        self.target_key = key
 
     @property
     def audience(self) -> str:
         if self.kind == Kind.EVERYONE:
             return "everyone"
+        if self.kind == Kind.ENTRA:
+            return f"the Entra group {self.target_name or self.target}"
         return f"the {'OU' if self.kind == Kind.OU else self.kind} {self.target}"
 
     def clean(self) -> None:
@@ -83,7 +109,7 @@ class Assignment(models.Model):
     def clean_target(self) -> None:
         with as_validation_error("target"):
             self.target = targets.tidied(Kind(self.kind), self.target)
-        self.target_key = targets.key_of(Kind(self.kind), self.target)
+        self._settle_key()
         if self.is_default and self.is_offer:
             raise ValidationError(
                 {"is_offer": "A printer that is only offered cannot be the default."}

@@ -1,11 +1,13 @@
 """What PCs have reported of themselves. None of it is proven."""
 
+from collections.abc import Iterable
 from datetime import timedelta
 
 from django.db import models
 
 from printers.models.agent_key import AgentKey
 from printers.models.printer import Printer
+from printers.protocol.targets import Pc, PcUser
 
 
 class Computer(models.Model):
@@ -23,6 +25,10 @@ class Computer(models.Model):
     check_result = models.JSONField(default=dict)  # What check.ps1 found when it last ran.
     key = models.ForeignKey(AgentKey, models.SET_NULL, null=True, related_name="computers")
     groups = models.JSONField(default=list)  # Its own and its users'.
+    # Which of those are its own, and which each user's, by their places in that list.
+    memberships = models.JSONField(default=dict)
+    entra_device_id = models.CharField("Entra device ID", max_length=36, blank=True)
+    is_entra_only = models.BooleanField("joined to Entra ID alone", default=False)
     errors = models.JSONField(default=list)  # Those that belong to no printer.
     has_errors = models.BooleanField(default=False)
     report_digest = models.CharField(max_length=64)  # The same report again writes only the time.
@@ -34,6 +40,18 @@ class Computer(models.Model):
 
     def __str__(self) -> str:
         return self.name
+
+    def as_pc(self) -> Pc:
+        """Return the PC as it last described itself. Older reports name no users."""
+
+        def named(places: Iterable[int]) -> tuple[str, ...]:
+            return tuple(self.groups[at] for at in places)
+
+        own = named(self.memberships.get("own", range(len(self.groups))))
+        users = tuple(
+            PcUser(sid, named(places)) for sid, places in self.memberships.get("users", [])
+        )
+        return Pc(self.name, self.address, self.dn, own, self.entra_device_id, users)
 
     @property
     def has_old_agent(self) -> bool:

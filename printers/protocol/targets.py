@@ -2,13 +2,15 @@
 
 import fnmatch
 import re
+import struct
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
-from ipaddress import ip_network
-from typing import Generic, TypeVar
+from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network, summarize_address_range
+from typing import Generic, NamedTuple, TypeVar
+from uuid import UUID
 
 from printers.protocol.addresses import plain_address
 from printers.protocol.errors import FormatError
@@ -16,6 +18,8 @@ from printers.protocol.errors import FormatError
 T = TypeVar("T")
 
 _SID = re.compile(r"S-1(-[0-9]{1,20}){2,15}", re.IGNORECASE)
+_ENTRA_SID = re.compile("S-1-12-1" + "-([0-9]{1,10})" * 4, re.IGNORECASE)
+_GUID = re.compile(r"\{?([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})\}?", re.IGNORECASE)
 _GROUP = re.compile(r"[^\\]+\\[^\\]+")
 _PATTERN = re.compile(r"[\w*?-]{1,63}")
 _DN_PART = re.compile(r"(?:[^,\\]|\\.)++", re.DOTALL)
@@ -27,6 +31,7 @@ class Kind(StrEnum):
     EVERYONE = "everyone"
     NETWORK = "network"
     OU = "ou"
+    ENTRA = "entra"
     GROUP = "group"
     COMPUTER = "computer"
 
@@ -39,6 +44,33 @@ class Pc:
     address: str = ""
     dn: str = ""
     groups: tuple[str, ...] = ()
+    entra_device_id: str = ""
+    users: tuple["PcUser", ...] = ()  # Those whose groups are not among `groups`.
+
+
+class PcUser(NamedTuple):
+    sid: str
+    groups: tuple[str, ...]  # The account itself comes first.
+
+
+def entra_id_in(text: str) -> str:
+    """Return the Entra ID that this GUID or Entra user's SID stands for, or nothing."""
+    if found := _ENTRA_SID.fullmatch(text):
+        numbers = [int(each) for each in found.groups()]
+        # The SID's last four numbers are the ID's sixteen bytes.
+        return str(UUID(bytes_le=struct.pack("<4I", *numbers))) if max(numbers) < 2**32 else ""
+    return found[1].lower() if (found := _GUID.fullmatch(text)) else ""
+
+
+def networks_in(target: str) -> list[IPv4Network | IPv6Network]:
+    """Return the networks that make up a network, or a range like 10.1.0.5-10.1.0.99."""
+    first, dash, last = target.partition("-")
+    if not dash:
+        return [ip_network(target)]
+    ends = ip_address(first.strip()), ip_address(last.strip())
+    if ends[0].version != ends[1].version or int(ends[0]) > int(ends[1]):
+        raise ValueError(f"{target} is no range from a lower address to a higher one")
+    return list(summarize_address_range(*ends))
 
 
 def tidied(kind: Kind, text: str) -> str:
@@ -51,9 +83,15 @@ def tidied(kind: Kind, text: str) -> str:
             raise FormatError("Leave this empty for everyone, or choose another kind.")
         case Kind.NETWORK:
             try:
-                return str(ip_network(text))
+                first, *rest = networks_in(text)
             except ValueError as error:
-                raise FormatError(f"{error}. Give one network, like 10.1.0.0/16.") from None
+                advice = "Give one network, like 10.1.0.0/16, or a range, like 10.1.0.5-10.1.0.99."
+                raise FormatError(f"{error}. {advice}") from None
+            return f"{first[0]}-{rest[-1][-1]}" if rest else str(first)
+        case Kind.ENTRA:
+            if not (group_id := entra_id_in(text)):
+                raise FormatError("Give the Entra group's object ID.")
+            return group_id
         case Kind.COMPUTER if not _PATTERN.fullmatch(text):
             raise FormatError("Give one computer's name without its domain, or a pattern: LAB-*")
         case Kind.GROUP if not (_GROUP.fullmatch(text) or _SID.fullmatch(text)):
@@ -76,7 +114,7 @@ def key_of(kind: Kind, target: str) -> str:
 def specificity(kind: Kind, target: str) -> tuple[int, int]:
     within = 0
     if kind == Kind.NETWORK:
-        within = -ip_network(target).num_addresses
+        within = -sum(each.num_addresses for each in networks_in(target))
     elif kind == Kind.OU:
         within = len(_dn_parts(target))
     elif kind == Kind.COMPUTER:
@@ -101,10 +139,10 @@ class Index(Generic[T]):
         for kind, target, item in assignments:
             key = key_of(kind, target)
             if kind == Kind.NETWORK:
-                network = ip_network(target)
-                free = network.max_prefixlen - network.prefixlen
-                own = self._networks[network.version, free]
-                own.setdefault(int(network.network_address) >> free, []).append(item)
+                for network in networks_in(target):
+                    free = network.max_prefixlen - network.prefixlen
+                    own = self._networks[network.version, free]
+                    own.setdefault(int(network.network_address) >> free, []).append(item)
             elif kind == Kind.COMPUTER and len(fixed := re.split(r"[*?]", key)) > 1:
                 pattern = re.compile(fnmatch.translate(key))
                 self._patterns[fixed[0], fixed[-1]].append((pattern, item))
@@ -115,6 +153,10 @@ class Index(Generic[T]):
     def of_groups(self, groups: Iterable[str]) -> Iterator[T]:
         for group in groups:
             yield from self._exact.get((Kind.GROUP, group.casefold()), ())
+
+    def of_entra_groups(self, group_ids: Iterable[str]) -> Iterator[T]:
+        for group_id in group_ids:
+            yield from self._exact.get((Kind.ENTRA, group_id), ())
 
     def of(self, pc: Pc) -> Iterator[T]:
         name, parts = pc.name.casefold().partition(".")[0], _dn_parts(pc.dn)

@@ -20,10 +20,17 @@ _HINTS = (
     "server",
     "share",
     "permissions",
+    "shared",
+    "snmp_enabled",
 )
 MEANINGS = (*COLUMNS, *Printer.SNMP_PASSWORDS, *_HINTS)
 
 _ARTICLES = {"de", "du", "del", "la", "l", "d"}
+
+
+# These add nothing to a heading: "Printer IP address" is "IP address".
+_FILLERS = {"printer", "print", "device", "network", "tcp", "the", "of", "string", "default"}
+_FILLERS |= {"drucker", "imprimante", "impresora", "static", "current"}
 
 
 def _key(heading: str) -> str:
@@ -31,8 +38,23 @@ def _key(heading: str) -> str:
     return "".join(word for word in words if word not in _ARTICLES)
 
 
+def _words(heading: str) -> frozenset[str]:
+    """Return the words that matter, in any order. "PrinterDriverName" has "driver" and "name"."""
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", heading[:200])
+    # In "printerip" and "Druckerstandort", only the first word can be told from the rest.
+    parted = re.sub(r"\b(printer|drucker)(?=\w\w)", r"\1 ", search_key(parted))
+    return frozenset(re.findall(r"[^\W_]+", parted)) - _ARTICLES - _FILLERS
+
+
+_BY_WORDS: dict[frozenset[str], str] = {}  # The key of each known heading, by its words.
+
+
 def _table(spellings: Mapping[str, str]) -> dict[str, str]:
-    return {_key(each): name for name, listed in spellings.items() for each in listed.split(",")}
+    pairs = [(each, name) for name, listed in spellings.items() for each in listed.split(",")]
+    for each, _ in pairs:
+        _BY_WORDS.setdefault(_words(each), _key(each))
+        _BY_WORDS.setdefault(frozenset([_key(each)]), _key(each))
+    return {_key(each): name for each, name in pairs}
 
 
 # Two of these for one field are a mistake.
@@ -52,20 +74,26 @@ _LIKELY = _table(
         "name": "Druckername, Nom de l'imprimante, Nombre de la impresora, Nom, Nombre, Drucker, "
         "Imprimante, Impresora, queue name, print queue",
         "driver": "Treibername, Treiber, Nom du pilote, Pilote, Nombre del controlador, "
-        "Controlador, printer driver, model, printer model, make and model, Modell, Modèle, Modelo",
+        "Controlador, printer driver, driver model, model, "
+        "model name, printer model, make and model, Modell, Modèle, Modelo",
         "location": "Standort, Ort, Emplacement, Ubicación, room, Raum, Salle, Sala, place, office",
         "comment": "comments, Kommentar, Kommentare, Commentaire, Commentaires, Comentario, "
         "Comentarios, description, Beschreibung, Descripción, notes, note, Bemerkung",
         "address": "PrinterHostAddress, host address, IP, IP address, IPv4, IPv4 address, "
-        "IP-Adresse, Adresse IP, Dirección IP, printer IP, host name, host, address",
+        "IP-Adresse, Adresse IP, Dirección IP, printer IP, IP addr, host IP, "
+        "host name, DNS name, FQDN, host, address",
         PORT_NAME: "port, ports, Anschlussname, Anschluss, Nom du port, Nombre del puerto, Puerto",
-        "port_number": "port number, Portnummer, Numéro de port, Número de puerto",
-        "protocol": "protocol, Protokoll, Protocole, Protocolo",
-        "queue": "LprQueueName, LPR queue, queue",
+        "port_number": "port number, port no, Portnummer, Numéro de port, Número de puerto",
+        "protocol": "protocol, port protocol, port type, Protokoll, Protocole, Protocolo",
+        "queue": "LprQueueName, LPR queue, LPD queue, LPD queue name, LPR name, queue",
         "server": "server name, Servername, Nom du serveur, Nombre del servidor, server, "
         "computer name, system name",
         "share": "share name, Freigabename, Nom du partage, Nombre del recurso compartido, share",
         "permissions": "PermissionSDDL",
+        "shared": "shared, is shared, Freigegeben, Partagé, Compartida",
+        "snmp_enabled": "SNMPEnabled, SNMP status enabled, SNMP status",
+        "snmp_password": "community, community name, read community, SNMP read community, "
+        "SNMP community name, get community, SNMP get community, Communauté, Comunidad",
         "color": "Farbe, Couleur, colour mode, color mode",
         "duplex": "DuplexingMode, two-sided, double-sided, sides, Beidseitig, Recto verso, "
         "Doble cara",
@@ -84,8 +112,11 @@ class ColumnsError(FormatError):
 
 def meaning_of(heading: str, chosen: Mapping[str, str]) -> str:
     own = {_key(each): name for each, name in chosen.items()}
-    key = _key(heading)
-    return own[key] if key in own else _CERTAIN.get(key) or _LIKELY.get(key, "")
+    if (key := _key(heading)) in own:
+        return own[key]
+    if key not in _CERTAIN and key not in _LIKELY and (words := _words(heading)):
+        key = _BY_WORDS.get(words, "")
+    return _CERTAIN.get(key) or _LIKELY.get(key, "")
 
 
 def meanings_of(
@@ -96,7 +127,8 @@ def meanings_of(
     ranked = []
     for at, heading in enumerate(headings):
         key = _key(heading)
-        likely = order.get(key, 0) + (0 if at in filled else len(order))
+        # A heading that is known only by its words comes after those that are known as they stand.
+        likely = order.get(key, len(order)) + (0 if at in filled else len(order) + 1)
         rank = -2 if key in own else -1 if key in _CERTAIN else likely
         ranked.append((rank, at, meaning_of(heading, chosen)))
     meanings, taken = [""] * len(headings), dict[str, int]()

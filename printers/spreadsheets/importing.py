@@ -2,8 +2,8 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,25 +11,32 @@ from django.conf import settings
 from django.contrib.admin.models import ADDITION, CHANGE
 from django.contrib.auth.models import User
 from django.core.exceptions import ValidationError
-from django.db import transaction
+from django.db import IntegrityError, transaction
 
 from drivers import history
 from drivers.formats.inf_warnings import some
+from drivers.locks import lock
 from drivers.models import Driver, DriverVersion
 from drivers.models.driver import explain_not_served
 from drivers.validation import describe_errors
 from printers import plain_values
 from printers.models import Assignment, Printer, SettingsProfile
-from printers.protocol import targets
 from printers.protocol.credentials import without_password
 from printers.protocol.device_uri import DeviceUri
 from printers.protocol.errors import FormatError
 from printers.protocol.names import name_key
 from printers.spreadsheets import ports
-from printers.spreadsheets.reading import COLUMNS, PORT_NAME, Row, Sheet
+from printers.spreadsheets._assignments import AssignmentPlan
+from printers.spreadsheets._uri_options import untangled
+from printers.spreadsheets.reading import COLUMNS, PORT_NAME, Row, Sheet, Target
 
 _BATCH = 100
 _MOST_SUGGESTIONS = 200  # Each one compares a name with every driver's.
+_ONLY_THIS_SERVER = "127.0.0.1/32, ::1/128"
+_OVERTAKEN = (
+    "Nothing was imported, because someone has just added or deleted one of these printers. "
+    "Import the file again."
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,7 @@ class Answers:
     skipped_drivers: Collection[str] = ()
     skipped_printers: Collection[str] = ()
     skips_bad_rows: bool = False
+    shares: Mapping[str, str] = field(default_factory=dict)  # A printer's name, by a share's key.
 
     def why_left_out(self, cells: Mapping[str, str]) -> str:
         """A row to which staff give a device is a real printer, whatever its port is called."""
@@ -56,7 +64,8 @@ class Change:
     changed: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
     before: dict[str, str] = field(default_factory=dict)
-    assignments: list[Assignment] = field(default_factory=list)  # Only new ones.
+    assignments: list[Assignment] = field(default_factory=list)  # New or changed ones.
+    targets: tuple[Target, ...] = ()
 
     @property
     def action(self) -> str:
@@ -78,6 +87,23 @@ class Change:
             for each in self.assignments
         ]
 
+    @property
+    def in_words(self) -> str:
+        values = (
+            f"{n}={new}" + (f" (was {old})" if old else "") for n, old, new in self.differences
+        )
+        return ", ".join(values)
+
+
+@contextmanager
+def one_import_at_a_time() -> Iterator[None]:
+    """Plan and apply an import inside this, so that a second one sees what the first has done."""
+    with lock("import"):
+        try:
+            yield
+        except IntegrityError as error:
+            raise FormatError(_OVERTAKEN) from error
+
 
 class Import:
     def __init__(
@@ -94,16 +120,22 @@ class Import:
         known = [*coming, *Driver.objects.all(), *SettingsProfile.objects.defer("bin_file")]
         self._drivers = {each.name_key: each for each in known if isinstance(each, Driver)}
         self._profiles = {p.name.lower(): p for p in known if isinstance(p, SettingsProfile)}
-        self._assigned = set(Assignment.objects.values_list("printer", "kind", "target_key"))
         self._unknown: dict[str, str] = {}
         self._rows: dict[str, int] = {}
         self._by_port_name: list[str] = []
-        self._restricted: list[str] = []  # Warnings.
+        self._warnings: list[str] = []
         # What staff can be asked: by a driver's key its name, and by a printer's its name and port.
         self.driver_questions: dict[str, str] = {}
         self.device_questions: dict[str, tuple[str, str]] = {}
         self.left: list[tuple[str, str]] = []  # Each skipped printer, and why.
         self.changes = list(filter(None, map(self._change_unless_skipped, sheet.rows)))
+        self._assigning = AssignmentPlan([(each.printer, each.targets) for each in self.changes])
+        for change, assignments in zip(self.changes, self._assigning.by_row, strict=True):
+            change.assignments = assignments
+        self._warnings += self._assigning.warnings
+
+    def warn(self, warning: str) -> None:
+        self._warnings.append(warning)
 
     @property
     def skipped(self) -> list[str]:
@@ -126,7 +158,8 @@ class Import:
             "may be out of date. A list with the column PrinterHostAddress has the real ones."
         )
         of_list = [_lost_letters(self._sheet), of_ports or "", _words_as_hosts(self.changes)]
-        return list(filter(None, [*of_list, *self._restricted, *warned.values()]))
+        shared = _shared_devices(self.changes)
+        return list(filter(None, [*of_list, *self._warnings, *shared, *warned.values()]))
 
     @property
     def summary(self) -> str:
@@ -148,8 +181,7 @@ class Import:
                 alike[frozenset(change.changed)].append(change.printer)
         for fields, printers in alike.items():
             Printer.objects.bulk_update(printers, [*fields, *Printer.derived_from(fields)], _BATCH)
-        assigned = Assignment.objects.bulk_create(a for c in self.changes for a in c.assignments)
-        history.record(user, assigned, "Imported.", ADDITION)
+        self._assigning.apply(user)
         for action, flag in (("add", ADDITION), ("update", CHANGE)):
             printers = [each.printer for each in self.changes if each.action == action]
             history.record(user, printers, "Imported from a list.", flag)
@@ -159,10 +191,12 @@ class Import:
         if reason := answers.why_left_out(row.cells):
             self.left.append((name, f"{reason}."))
             return None
+        warned = len(self._warnings)
         change, driver = self._change(row), Driver.key_for(row.cells.get("driver", ""))
         is_chosen = name_key(name) in answers.skipped_printers or driver in answers.skipped_drivers
         if change.errors and (is_chosen or answers.skips_bad_rows):
             self.left.append((name or f"row {row.number}", " ".join(change.errors)))
+            del self._warnings[warned:]
             return None
         return change
 
@@ -184,6 +218,12 @@ class Import:
         _take_share(cells, printer)
         if row.is_restricted:
             self._keep_restricted(cells, printer)
+        if row.is_unshared and change.is_new and not cells.get("allowed_networks"):
+            cells["allowed_networks"] = _ONLY_THIS_SERVER
+            self.warn(
+                f"{cells.get('name')}: it was not shared, so here no PC can see it or print to it. "
+                "To share it, change its allowed networks."
+            )
         try:
             plain_values.assign(printer, {n: t for n, t in cells.items() if n in before})
         except ValidationError as error:
@@ -192,7 +232,7 @@ class Import:
                 e for e in errors if not (port_problem and e.startswith("device_uri"))
             )
         change.changed = [n for n, value in self._snapshot(printer).items() if value != before[n]]
-        change.assignments = self._new_assignments(row, printer)
+        change.targets = row.targets
         return change
 
     @staticmethod
@@ -225,9 +265,7 @@ class Import:
             cells["paused"] = "yes"
         name = printer.name or cells.get("name")
         here = "but here all may" if printer.pk else "so it is paused"
-        self._restricted.append(
-            f"{name}: only some users may print, {here}. Give it allowed networks."
-        )
+        self.warn(f"{name}: only some users may print, {here}. Give it allowed networks.")
 
     def _take_profile(self, cells: dict[str, str], printer: Printer) -> str:
         name = cells.pop("profile", None)
@@ -240,32 +278,75 @@ class Import:
     def _take_port(self, row: Row, cells: dict[str, str], printer: Printer) -> str:
         name, port = row.cells.get("name", ""), cells.get(PORT_NAME, "")
         own_urls = tuple(f"{url}/" for url in settings.BASE_URLS)
+        for column in (PORT_NAME, "address"):
+            self._untangle(name, cells, column)
+        if cells.get("device_uri") != printer.device_uri:  # An export of this site stays as it is.
+            self._untangle(name, cells, "device_uri")
         told = None if cells.get("device_uri") else ports.device_of(cells)
-        if not told and not cells.get("device_uri") and not printer.device_uri and name:
-            self.device_questions[name_key(name)] = name, without_password(port)
-        if uri := self._answers.devices.get(name_key(name)) or cells.pop("device_uri", ""):
+        listed = cells.get("device_uri") or (told.uri if told else "")
+        as_written = (
+            cells.get("device_uri")
+            or (told and not told.is_by_name and cells.get("address"))
+            or port
+        )
+        if name and (_fault_in(listed) if listed else not printer.device_uri):
+            self.device_questions[name_key(name)] = name, without_password(as_written)
+        answer = self._answers.devices.get(name_key(name))
+        if (answer or listed) and (fault := _fault_in(answer or listed)):
+            cells.pop("device_uri", None)
+            return _about_address(without_password(answer or as_written), fault)
+        if uri := answer or cells.pop("device_uri", ""):
             cells["device_uri"] = uri
         elif printer.device_uri and port.lower().startswith(own_urls):
             pass  # The list comes from a PC that has installed this printer from here.
         elif told and not _knows_better(printer, told):
             cells["device_uri"] = told.uri
             self._by_port_name += [name] * told.is_by_name
+            self._warnings += [f"{name}: {told.note}."] * bool(told.note)
         elif not printer.device_uri:
             port = without_password(port)
             cause = f'The port "{port}" names no network address.' if port else "It has no device."
             cause = f'The port "{port}" is a pool of devices.' if "," in port else cause
-            return f"{cause} Give a device_uri, like socket://host:9100, or skip the row."
+            return f"{cause} Enter the printer's IP address or device_uri, or skip the row."
         return ""
 
-    def _new_assignments(self, row: Row, printer: Printer) -> list[Assignment]:
-        new = {}
-        # Of two items for one target, the one that sets the default wins.
-        for kind, target, is_default in sorted(row.targets, key=lambda each: each.is_default):
-            if (printer.pk, kind, key := targets.key_of(kind, target)) not in self._assigned:
-                new[kind, key] = Assignment(
-                    printer=printer, kind=kind, target=target, target_key=key, is_default=is_default
-                )
-        return list(new.values())
+    def _untangle(self, name: str, cells: dict[str, str], column: str) -> None:
+        if ":/" in cells.get(column, ""):
+            device = untangled(cells[column])
+            cells |= {n: v for n, v in device.cells.items() if not cells.get(n)} | {
+                column: device.uri
+            }
+            self._warnings += (f"{name}: {each}." for each in device.notes)
+
+
+def _fault_in(uri: str) -> str:
+    try:
+        DeviceUri.parse(uri)
+    except FormatError as error:
+        return str(error)
+    return ""
+
+
+def _about_address(written: str, fault: str) -> str:
+    if not re.search(r"://|^[0-9.]+$", written):
+        found = re.search(r"[0-9]{1,3}(\.[0-9]{1,3}){3}", written)
+        fault = f"Did you mean {found[0]}?" if found else "Enter the printer's IP address."
+    return f'device_uri: "{written[:200]}" is no address of a device. {fault}'
+
+
+def _shared_devices(changes: list[Change]) -> Iterator[str]:
+    """Two queues may share a device on purpose, but more often a row was copied and not changed."""
+    sharing = defaultdict(list)
+    for change in changes:
+        if not _fault_in(change.printer.device_uri):
+            sharing[change.printer.device.output_key].append(change)
+    for alike in sharing.values():
+        if len(alike) > 1 and any("device_uri" in each.changed for each in alike):
+            names, address = (
+                some([each.printer.name for each in alike], 5),
+                alike[0].printer.device.address,
+            )
+            yield f"These have the same address, {address}, so they print on one device: {names}."
 
 
 def _knows_better(printer: Printer, told: ports.Told) -> bool:

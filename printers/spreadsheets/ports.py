@@ -15,7 +15,7 @@ _HOST_PORT = re.compile(
 )
 # Ports that lead to a file, a program or a remote session, and so to no device.
 _SOFTWARE_PORT = re.compile(
-    r"(nul|file|portprompt|shrfax|xpsport):|ts[0-9]+|nul|[a-z]:\\.*|.*\*\.\w+|(cups-pdf|file):.*"
+    r"(nul|file|portprompt|shrfax|xpsport):|ts[0-9]+|nul|[a-z]:\\.*|.*\*\.\w+|(cups-pdf|file|hpfax):.*"
     r"|.*onenote.*",
     re.IGNORECASE,
 )
@@ -29,6 +29,10 @@ _NO_ADDRESS = re.compile(
     r"|keine?|unbekannt|aucune?|inconnue?|ningun[ao]|desconocid[ao]",
     re.IGNORECASE,
 )
+_PROTOCOLS = dict.fromkeys(["1", "raw", "socket", "tcp", "jetdirect", "appsocket"], "socket")
+_PROTOCOLS |= dict.fromkeys(["2", "lpr", "lpd", "lprlpd", "lpdlpr"], "lpd")
+_PROTOCOLS |= {each: each for each in ("ipp", "ipps", "http", "https")}
+_NAMED_HOST = re.compile(r"^(\w+://(?:[^/@]*@)?)?(?:\[[^\]]*\]|[^:/]+)")
 _USUAL_PORT, _LPR_PORT = "9100", "515"
 
 
@@ -36,36 +40,68 @@ class Told(NamedTuple):
     uri: str
     is_whole: bool  # Whether the list gave its port or protocol, and not just its host.
     is_by_name: bool = False  # A port's name often shows an address that the device has left.
+    note: str = ""  # What the row also says of its device, and the URI does not.
 
 
 def device_of(cells: Mapping[str, str]) -> Told | None:
     port, host = cells.get(PORT_NAME, "")[:1000], cells.get("address", "")
     host = "" if _NO_ADDRESS.fullmatch(host[:100]) else host
     number = re.sub(r"[.,]0+$", "", cells.get("port_number", "")).lstrip("0")
-    if port.isdecimal() and host:  # Beside an address, a column "Port" holds its number.
+    protocol, queue = _protocol(cells.get("protocol", "")), cells.get("queue", "")
+    # Beside an address, a column "Port" may hold the port's number or its protocol.
+    if port.isdecimal() and host:
         port, number = "", number or port
+    elif host and _protocol(port) in _PROTOCOLS.values():
+        port, protocol = "", protocol or _protocol(port)
     if "," in port and "://" not in port:
         return None  # A pool has several devices, of which staff must choose one.
     named = _from_name(port)
     if host and not re.fullmatch(r"[\w.-]+|[0-9a-fA-F:]*::[0-9a-fA-F:]*", host):
-        return Told(host, True)  # It is a URI, or has a port, or validation will report it.
-    protocol, queue = cells.get("protocol", "").lower(), cells.get("queue", "")
+        # It is a URI, or has a port, or validation will report it.
+        rest = (
+            f"the {n} {v}"
+            for n, v in (("port", number), ("protocol", protocol), ("queue", queue))
+            if v.lower() not in host.lower()
+        )
+        return Told(host, True, note=_unused(", ".join(rest)))
     if is_by_name := not host:
-        if not named or named.is_whole or not (number or protocol):
+        if not named or named.is_whole or not (number or protocol or queue):
             return named
         host = named.uri.partition(":")[0]
     host = f"[{host}]" if ":" in host else host
-    if protocol in ("2", "lpr", "lpd") or (not protocol and number == _LPR_PORT):
+    if named and named.is_whole and not (number or protocol or queue):
+        # The address is newer than the port's name, but only the name has the port or the queue.
+        return Told(_NAMED_HOST.sub(lambda found: f"{found[1] or ''}{host}", named.uri, 1), True)
+    # A column "Queue" may also just repeat the printer's name.
+    is_lpr_queue = bool(queue) and queue.casefold() != cells.get("name", "").casefold()
+    if not protocol and (number == _LPR_PORT or (is_lpr_queue and not number)):
+        protocol = "lpd"
+    told = _assembled(host, number, protocol, queue)
+    notes = [told and told.note, named.note if named and not number and protocol != "lpd" else ""]
+    return told and told._replace(is_by_name=is_by_name, note="; ".join(filter(None, notes)))
+
+
+def _protocol(text: str) -> str:
+    word = re.sub(r"[\W_]|port$", "", text[:100].lower())
+    return _PROTOCOLS.get(word, word)
+
+
+def _assembled(host: str, number: str, protocol: str, queue: str) -> Told | None:
+    if protocol == "lpd":
         place = host if number in ("", _USUAL_PORT, _LPR_PORT) else f"{host}:{number}"
-        return Told(f"lpd://{place}/{quote(queue or 'lp')}", True, is_by_name)
-    if protocol in ("ipp", "ipps"):
-        return Told(
-            f"{protocol}://{host}{f':{number}' if number else ''}/ipp/print", True, is_by_name
-        )
-    if protocol not in ("", "1", "raw", "socket", "tcp"):
+        return Told(f"lpd://{place}/{quote(queue or 'lp')}", True)
+    if protocol in ("ipp", "ipps", "http", "https"):
+        path = quote(queue.strip("/")) if "/" in queue else "ipp/print"
+        note = "" if "/" in queue else _unused(queue and f"the queue {queue}")
+        return Told(f"{protocol}://{host}{f':{number}' if number else ''}/{path}", True, note=note)
+    if protocol not in ("", "socket"):
         return None
     uri = f"{'socket://' if protocol else ''}{host}:{number or _USUAL_PORT}"
-    return Told(uri, bool(number), is_by_name)
+    return Told(uri, bool(number), note=_unused(queue and f"the queue {queue}"))
+
+
+def _unused(parts: str) -> str:
+    return f"its device URI does not use {parts[:200]}" if parts else ""
 
 
 def _from_name(port: str) -> Told | None:
@@ -79,7 +115,9 @@ def _from_name(port: str) -> Told | None:
         return Told(f"{host}:{rest}", True, True)
     if mark == ":" and rest.lower() not in ("", "raw"):  # The form of Windows' LPR port monitor.
         return Told(f"lpd://{host}/{quote('lp' if rest.lower() == 'lpr' else rest)}", True, True)
-    return Told(f"{host}:{_USUAL_PORT}", False, True)
+    is_further = re.fullmatch(r"(port|p|lpt|raw)[ _]?[2-9]|lp[rd].*|ipps?", rest, re.IGNORECASE)
+    note = f'its port\'s name ends in "{rest}", so port 9100 may be wrong' if is_further else ""
+    return Told(f"{host}:{_USUAL_PORT}", False, True, note)
 
 
 def is_connection(cells: Mapping[str, str]) -> bool:

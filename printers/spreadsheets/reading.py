@@ -5,15 +5,16 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import NamedTuple
 
 from drivers.formats import text
+from printers import plain_values
 from printers.protocol import sddl
 from printers.protocol.errors import FormatError
 from printers.protocol.targets import Kind
-from printers.spreadsheets import workbook
+from printers.spreadsheets import _other_files, _text_table, workbook
 from printers.spreadsheets.headings import (
     COLUMNS,
     PORT_NAME,
@@ -30,7 +31,6 @@ CODE_PAGES = (*text.ANSI_CODE_PAGES, "cp850")  # The last is Excel's "CSV (MS-DO
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50
 _MOST_COLUMNS = 500
-_SPREADSHEET_FILES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _TRUTH_VALUES = {"", "true", "false", "wahr", "falsch", "vrai", "faux", "verdadero", "falso"}
 # Export puts an apostrophe before whatever a spreadsheet would run.
 FORMULA = re.compile(r"'*\s*[=+\-@\t\r＝＋－＠]")
@@ -42,6 +42,7 @@ class Target(NamedTuple):
     kind: Kind
     target: str
     is_default: bool
+    sid: str = ""  # Of a group, where the old policy knew it.
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Row:
     problem: str = ""
     targets: tuple[Target, ...] = ()
     is_restricted: bool = False  # On the old server, only some users may print.
+    is_unshared: bool = False  # On the old server, no other PC could print to it.
 
 
 @dataclass(frozen=True)
@@ -60,15 +62,29 @@ class Sheet:
     ignored_columns: list[str]
     meanings: dict[str, str] = field(default_factory=dict)  # By heading.
     notes: list[str] = field(default_factory=list)  # On what cannot be carried over.
+    # By its key, the path of each share that no printer here replaces, and a likely printer.
+    unknown_shares: dict[str, tuple[str, str]] = field(default_factory=dict)
 
 
 def read_sheet(data: bytes, encoding: str = "", chosen: Mapping[str, str] = {}) -> Sheet:
     """`chosen` says what some headings mean. An empty meaning ignores that column."""
     check_size(data)
-    if data.startswith(_SPREADSHEET_FILES):
+    if what := _other_files.what_is_binary(data):
+        raise FormatError(what)
+    if data.startswith(b"PK\x03\x04"):
         return _from_workbook(data, chosen)
-    content, encoding = decoded(data, encoding)
+    try:
+        return _from_text(*decoded(data, encoding), chosen)
+    except FormatError as error:
+        if what := _other_files.what_is_text(data):
+            raise FormatError(what) from error
+        raise
+
+
+def _from_text(content: str, encoding: str, chosen: Mapping[str, str]) -> Sheet:
     lines = list(islice(io.StringIO(content, newline=""), _HEADER_WITHIN))
+    if rule := _text_table.rule_in(lines):
+        return _from_text_table(content, rule, encoding, chosen)
     candidates = {
         (at, delimiter): headings
         for at, line in enumerate(lines)
@@ -78,6 +94,18 @@ def read_sheet(data: bytes, encoding: str = "", chosen: Mapping[str, str] = {}) 
     skipped, delimiter = place = _header(candidates, chosen)
     body = _reader(islice(io.StringIO(content, newline=""), skipped + 1, None), delimiter)
     return _sheet(candidates[place], body, skipped + 1, encoding, chosen)
+
+
+def _from_text_table(content: str, rule: int, encoding: str, chosen: Mapping[str, str]) -> Sheet:
+    lines = content.splitlines()
+    body = _text_table.rows(iter(lines[rule - 1 :]), lines[rule])
+    _header({(0, ""): (headings := next(body))}, chosen)
+    sheet = _sheet(headings, body, rule, encoding, chosen)
+    cure = f"Export the list again with: {_other_files.EXPORT_CSV}"
+    for at, row in enumerate(sheet.rows):
+        if cut := next(filter(_text_table.CUT_OFF.fullmatch, row.cells.values()), None):
+            sheet.rows[at] = replace(row, problem=f'PowerShell has cut "{cut}" short. {cure}')
+    return sheet
 
 
 def check_size(data: bytes) -> None:
@@ -100,15 +128,16 @@ def decoded(data: bytes, encoding: str) -> tuple[str, str]:
 
 
 def _from_workbook(data: bytes, chosen: Mapping[str, str]) -> Sheet:
-    sheets = dict(workbook.sheets(data))
+    # Only the sheet that holds the list is read whole, and only up to the limit on printers.
+    readers = workbook.readers(data)
+    tops = {title: list(islice(read(), _HEADER_WITHIN)) for title, read in readers.items()}
     candidates = {
-        (at, title): cells
-        for title, rows in sheets.items()
-        for at, cells in enumerate(rows[:_HEADER_WITHIN])
+        (at, title): cells for title, rows in tops.items() for at, cells in enumerate(rows)
     }
     at, title = place = _header(candidates, chosen)
-    sheet = _sheet(candidates[place], sheets[title][at + 1 :], at + 1, "xlsx", chosen)
-    if others := [name for name, rows in sheets.items() if name != title and any(rows)]:
+    body = (cells[: len(candidates[place])] for cells in islice(readers[title](), at + 1, None))
+    sheet = _sheet(candidates[place], body, at + 1, "xlsx", chosen)
+    if others := [name for name, rows in tops.items() if name != title and any(rows)]:
         sheet.notes.append(f'Only the sheet "{title}" was read, and not {", ".join(others)}.')
     return sheet
 
@@ -150,8 +179,17 @@ def _sheet(
         columns[columns.index("direct")] = ""
         for row in rows:
             row.cells.pop("direct", None)
+    notes = settle_sharing(rows)
     meanings = {h.strip(): name for h, name in zip(headings, columns, strict=True) if h.strip()}
-    return Sheet(rows, encoding, [h for h, name in meanings.items() if not name], meanings)
+    return Sheet(rows, encoding, [h for h, name in meanings.items() if not name], meanings, notes)
+
+
+def settle_sharing(rows: list[Row]) -> list[str]:
+    """Treat all rows as shared if none is, as in a PC's list. Return a note that says so."""
+    if not rows or not all(row.is_unshared for row in rows):
+        return []
+    rows[:] = (replace(row, is_unshared=False) for row in rows)
+    return ["None of these printers was shared. Here everyone can find them and print to them."]
 
 
 def _filled_lines(
@@ -201,7 +239,10 @@ def _row(number: int, columns: list[str], cells: list[str]) -> Row:
     too_many = any(cell.strip() for cell in cells[len(columns) :])
     problem = "It has more cells than the header. Quote cells that hold the separator."
     is_restricted = sddl.restricts_printing(named.pop("permissions", ""))
-    return Row(number, named, problem if too_many else "", is_restricted=is_restricted)
+    is_unshared = plain_values.is_no(named.pop("shared", ""))
+    if plain_values.is_no(named.pop("snmp_enabled", "")) and not named.get("snmp_version"):
+        named["snmp_version"] = "off"  # Staff turn it off for devices that it upsets.
+    return Row(number, named, problem if too_many else "", (), is_restricted, is_unshared)
 
 
 def _unescaped(cell: str) -> str:

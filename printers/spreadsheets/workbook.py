@@ -3,7 +3,10 @@
 import io
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 from printers.protocol.errors import FormatError
 
@@ -13,17 +16,27 @@ _UNREADABLE = "This is no workbook that can be read. Save it as .xlsx with no pa
 
 
 def sheets(data: bytes) -> Iterator[tuple[str, list[list[str]]]]:
-    """Each visible sheet's title and rows."""
+    """Yield each visible sheet's title and all of its rows."""
+    for title, read_rows in readers(data).items():
+        yield title, list(read_rows())
+
+
+def readers(data: bytes) -> dict[str, Callable[[], Iterator[list[str]]]]:
+    """Return a function for each visible sheet, by its title, that yields its rows one by one."""
     import openpyxl  # It is slow to import, and seldom needed.
 
-    try:
+    with _as_format_error():
         _check_size(data)
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        for sheet in book.worksheets[:_MOST_SHEETS]:
-            if sheet.sheet_state == "visible":
-                sheet.reset_dimensions()  # Many programs state them wrongly.
-                yield sheet.title, _rows(sheet.iter_rows(max_col=_MOST_COLUMNS, values_only=True))
+        visible = (each for each in book.worksheets[:_MOST_SHEETS] if each.sheet_state == "visible")
+        return {sheet.title: partial(_rows, sheet) for sheet in visible}
+
+
+@contextmanager
+def _as_format_error() -> Iterator[None]:
+    try:
+        yield
     except FormatError:
         raise
     except Exception as error:  # openpyxl has no one kind of error for a damaged file.
@@ -32,24 +45,23 @@ def sheets(data: bytes) -> Iterator[tuple[str, list[list[str]]]]:
 
 def _check_size(data: bytes) -> None:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if "server.json" in archive.namelist():
-            raise FormatError("This is the export of a whole server. Use Import a server for it.")
         if sum(each.file_size for each in archive.infolist()) > LARGEST_EXPANDED:
             limit = LARGEST_EXPANDED >> 20
             raise FormatError(f"The workbook expands past {limit} MiB. Save its sheet as CSV.")
 
 
-def _rows(given: Iterator[tuple[object, ...]]) -> list[list[str]]:
-    rows: list[list[str]] = []
-    for number, cells in enumerate(given):
-        used = max((at + 1 for at, cell in enumerate(cells) if cell is not None), default=0)
-        if number < _MOST_ROWS:
-            rows.append([_text(cell) for cell in cells[:used]] if used else [])
-        elif used:
-            raise FormatError(f"A sheet has more than {_MOST_ROWS:,} rows. Split it.")
-        elif number > 2 * _MOST_ROWS:
-            break  # Formatting a whole column can leave a million empty rows.
-    return rows
+def _rows(sheet: Any) -> Iterator[list[str]]:
+    with _as_format_error():
+        sheet.reset_dimensions()  # Many programs state them wrongly.
+        for number, cells in enumerate(sheet.iter_rows(max_col=_MOST_COLUMNS, values_only=True)):
+            is_empty = cells.count(None) == len(cells)
+            if number < _MOST_ROWS:
+                used = 0 if is_empty else max(at for at, c in enumerate(cells, 1) if c is not None)
+                yield [_text(cell) for cell in cells[:used]]
+            elif not is_empty:
+                raise FormatError(f"A sheet has more than {_MOST_ROWS:,} rows. Split it.")
+            elif number > 2 * _MOST_ROWS:
+                break  # Formatting a whole column can leave a million empty rows.
 
 
 def _text(cell: object) -> str:

@@ -263,8 +263,7 @@ def test_group_policy(run, driver, add_printer):
     assert sorted(Assignment.objects.values_list("printer__name", "target", "is_default")) == [
         ("Hall", r"CORP\Sales", True),
         ("Hall", "OU=Lab,DC=corp", False),
-        ("Label", "10.0.0.0/24", False),
-        ("Label", "10.0.1.0/32", False),
+        ("Label", "10.0.0.0-10.0.1.0", False),
     ]
     assert stored("device_uri")[1] == ("lpd://127.0.0.9/text",)
     assert ("no printer here replaces" in said, "hush" in said) == (True, False)
@@ -296,6 +295,7 @@ GROUP = r'<FilterGroup bool="{}" not="{}" name="CORP\{}"/>'
     ],
 )
 def test_targeting_is_listed_and_never_widened(run, printer, filters, carried):
+    Printer.objects.update(replaces=SHARE)
     said = run(f"<Printers>{item(SHARE, filters)}</Printers>")
     assert [each.target[5:] for each in Assignment.objects.all()] == carried
     assert "Note: Item 1" in said
@@ -305,6 +305,7 @@ def test_xml_entities_and_assigning_without_the_permission_are_refused(run, prin
     with pytest.raises(CommandError, match="cannot be read"):
         run('<!DOCTYPE a [<!ENTITY b "c">]><Printers>&b;</Printers>')
     staff("add_printer", "change_printer")
+    Printer.objects.update(replaces=SHARE)
     text = f"<Printers>{item(SHARE, GROUP.format('AND', 0, 'a'))}</Printers>"
     page = client.post(IMPORT, {"file": SimpleUploadedFile("a.xml", text.encode())})
     assert "no permission" in page.text

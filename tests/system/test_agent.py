@@ -16,6 +16,7 @@ import pytest
 
 from tests.support import packages
 from tests.support.environment import shared, wait_for
+from tests.support.graph import Graph, device, guid, sid_of, user
 from tests.support.pc.windows import CONNECTIONS, DEFAULTS, MACHINE, Queue
 from tests.support.servers import Server
 from tests.support.signing import CODE, Party, signed_driver
@@ -292,7 +293,7 @@ def test_the_key_is_replaced_and_the_old_one_revoked(fleet, pc):
         fleet.post_form(page, replace=1)
     time.sleep(0.6)
     assert pc.agent() == 0
-    fleet.post_form(page, revoke=1)
+    fleet.post_form(page, revoke=1, confirmed="")
     change(fleet, "assert AgentKey.objects.count() == 2")
     assert pc.agent("install", pc.root / "package") == pc.agent() == 0
     for damaged in (b"", bytes(100), b"null", b"{}", state.read_bytes()[:200], None):
@@ -429,3 +430,22 @@ def test_the_intune_package_passes_an_outside_check(site):
     listing = subprocess.check_output([sys.executable, checker, site.folder / "agent.intunewin"])
     assert {b"install.ps1", b"uninstall.ps1", b"Agent.cs", b"site.json"} <= set(listing.split())
     assert b"'VERSION'" not in (site.folder / "agent.detect.ps1").read_bytes()
+
+
+def test_an_entra_pc_gets_the_printers_of_its_own_and_its_users_groups(site, pc, tmp_path):
+    with Graph(tmp_path) as graph:
+        graph.groups = {guid(8): ("Laptops", [device(2)]), guid(9): ("Sales", [user(1)])}
+        site.env |= graph.env
+        site.import_driver()
+        site.add_printers("Hall", "Lab")
+        site.run("assign", "Hall", "--entra-group", "Laptops")
+        site.run("assign", "Lab", "--entra-group", "Sales")
+        site.start("--workers", 0)
+        wait_for(lambda: site.ask("EntraGroup.objects.exclude(synced_at=None).count()") == 2)
+    change(site, "")
+    pc.env["ENTRA_JOIN"] = f"2 {guid(2)}"  # A user's work account is not the PC's own.
+    assert (pc.agent("install", unpack_agent(site, pc)), pc.agent(), pc.printers) == (0, 0, {})
+    pc.logged_on, pc.groups[sid] = [sid := sid_of(guid(1))], [f"{sid}=AzureAD\\Ann"]
+    for join in (f"1 {guid(2)}", "fails"):
+        pc.env["ENTRA_JOIN"] = join
+        assert (pc.agent(), set(pc.printers)) == (0, {"Hall", "Lab"})

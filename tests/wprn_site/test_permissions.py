@@ -22,6 +22,7 @@ from printers.models import (
     AlertRecipient,
     Assignment,
     Computer,
+    ImportReport,
     Job,
     Printer,
     Selection,
@@ -119,6 +120,10 @@ ROUTES = {
     "GET /api/v1/usage/?by=user": COUNTERS,
     "GET /api/v1/usage/unused/": COUNTERS,
     "GET /api/v1/printers/{printer}/events/": READERS,
+    **{f"{method} /admin/api-tokens/": STAFF for method in ("GET", "POST")},
+    **{
+        f"GET /admin/printers/importreport/{page}": OPERATORS for page in ("", "{report}/?download")
+    },
     "GET /admin/login/": ANYONE,
     "POST /admin/logout/": STAFF,
     **{f"GET /admin/{page}": STAFF for page in ("", "jsi18n/", "password_change/")},
@@ -219,6 +224,7 @@ def things(upload, driver, add_printer, settings):
         "publication": Publication.objects.get(),
         "supportfile": file,
         "printer": lab,
+        "report": ImportReport.objects.create(),
         "alertrecipient": AlertRecipient.objects.create(url="no service"),
         "registryvalue": lab.registry_values.create(name="a", type=1, value="b"),
         "job": Job.objects.create(printer=lab, stage="waiting"),

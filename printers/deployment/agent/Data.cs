@@ -88,6 +88,7 @@ namespace Wprn {
         // Trouble is the last failed run, and is told for a day. Problem is what failed after the last plan came.
         public string Trouble = "", TroubleDay = "", Problem = "";
         public CheckResult Check;
+        public string EntraDeviceId = "";
     }
 
     public class Installed {
@@ -96,7 +97,7 @@ namespace Wprn {
     }
 
     public class CheckIn {
-        public string Nonce, Name, Domain, Dn, Architecture, Agent, Trouble, Problem;
+        public string Nonce, Name, Domain, Dn, Architecture, Agent, Trouble, Problem, EntraDeviceId;
         public List<string> Groups;
         public List<User> Users;
         public List<Installed> Printers;

@@ -93,6 +93,8 @@ namespace Wprn {
                 if (state.Groups.Count == 0) Problem = "Printers for this computer's groups cannot arrive. " + failure.Message;
             }
             if (isSystem) NoteUsers();
+            // If Windows does not say, the last ID counts. Without it the PC would lose printers.
+            checkIn.EntraDeviceId = state.EntraDeviceId = Entra.DeviceId() ?? state.EntraDeviceId;
             checkIn.Groups = state.Groups;
             checkIn.Users = state.Users.ToList();
             while (checkIn.Users.Count > 0 && Data.Write(checkIn).Length > LargestCheckIn) {

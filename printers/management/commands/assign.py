@@ -15,12 +15,15 @@ class Command(RefusingCommand):
         parser.add_argument("printer")
         target = parser.add_mutually_exclusive_group(required=True)
         target.add_argument("--everyone", action="store_const", const="")
-        target.add_argument("--network", metavar="CIDR")
+        target.add_argument("--network", metavar="CIDR", help="or a range: FIRST-LAST")
         target.add_argument(
             "--computer", metavar="PATTERN", help="a name, with * and ? as wildcards"
         )
         target.add_argument("--group", metavar=r"DOMAIN\NAME", help="of computers or of users")
         target.add_argument("--ou", metavar="DN", help="with all below it")
+        target.add_argument(
+            "--entra-group", dest="entra", metavar="ID_OR_NAME", help="of users or of devices"
+        )
         parser.add_argument("--default", action="store_true", help="make it the default printer")
         parser.add_argument("--offer", action="store_true", help="install only its driver")
         parser.add_argument("--remove", action="store_true", help="take this assignment back")
@@ -30,7 +33,7 @@ class Command(RefusingCommand):
             raise CommandError(
                 printable(f'There is no printer "{options["printer"]}". Add it first.')
             )
-        kind = next(each for each in Kind if options[each] is not None)
+        kind = next(each for each in Kind if options.get(each) is not None)
         wanted = Assignment(
             kind=kind,
             target=options[kind],
@@ -44,6 +47,8 @@ class Command(RefusingCommand):
             self.say(
                 f"{printer} is {'now' if is_new else 'already'} {verb} to {wanted.audience}{role}."
             )
+            wanted.printer = printer
+            self.say(*filter(None, [assigning.make_only_default(wanted)]))
         elif assigning.unassign(printer, wanted):
             self.say(f"{printer} no longer goes to {wanted.audience}.")
         else:

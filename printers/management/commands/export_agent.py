@@ -4,6 +4,7 @@ from typing import Any
 from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand
+from printers import base_urls
 from printers.building import servers
 from printers.deployment import packaging
 
@@ -23,6 +24,10 @@ class Command(RefusingCommand):
             raise CommandError(f"The site's base URLs are {', '.join(known)}.")
         file.write_bytes(packaging.package(base_url, form))
         self.say(f"Wrote {file}. Its PCs ask {base_url}.")
+        if base_urls.is_local(base_url):
+            self.say(
+                f"Warning: other PCs cannot reach {base_url}. Set WPRN_BASE_URLS, and export again."
+            )
         if form == "intunewin":
             detection = file.with_suffix(".detect.ps1")
             detection.write_bytes(packaging.files(base_url)["detect.ps1"])

@@ -5,15 +5,17 @@ from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand, printable
 from printers.importers import read_list
+from printers.importers._reports import keep_report
 from printers.management import lists
 from printers.protocol.errors import FormatError
 from printers.spreadsheets.headings import MEANINGS, ColumnsError
-from printers.spreadsheets.importing import Import
-from printers.spreadsheets.reading import LARGEST_FILE
+from printers.spreadsheets.importing import Import, one_import_at_a_time
+from printers.spreadsheets.reading import LARGEST_FILE, Sheet
 
 _COLUMN_CURE = 'Say what a column means with --column "HEADING=location".'
 _ROW_CURE = "Mend these rows, or use --driver, --device or --skip-bad-rows."
 _DRIVER_CURE = 'Give a driver to all rows that name none with --driver "=STORED".'
+_SHARE_CURE = r'Say which printer replaces a share with --share "\\server\share=PRINTER".'
 
 
 class Command(RefusingCommand):
@@ -30,6 +32,13 @@ class Command(RefusingCommand):
             metavar="HEADING=FIELD",
             help="say what a column means; with no field it is ignored",
         )
+        parser.add_argument(
+            "--share",
+            type=lists.pair,
+            action="append",
+            metavar="PATH=PRINTER",
+            help="say which printer replaces a share that Printers.xml names",
+        )
         lists.add_answer_arguments(parser)
 
     def handle(self, *args: Any, file: Path, dry_run: bool, encoding: str, **options: Any) -> None:
@@ -37,11 +46,23 @@ class Command(RefusingCommand):
         if set(chosen.values()) - {"", *MEANINGS}:
             raise CommandError(f"A column can mean {', '.join(MEANINGS)}.")
         with file.open("rb") as stream:
-            try:
-                sheet = read_list(stream.read(LARGEST_FILE + 1), encoding, chosen)
-            except FormatError as error:
-                cure = f"\n{_COLUMN_CURE}" if isinstance(error, ColumnsError) else ""
-                raise CommandError(printable(f"{file}: {error}") + cure) from error
+            data = stream.read(LARGEST_FILE + 1)
+        try:
+            with one_import_at_a_time():
+                self._import(
+                    file,
+                    read_list(data, encoding, chosen, lists.answers_in(options).shares),
+                    dry_run,
+                    encoding,
+                    options,
+                )
+        except FormatError as error:
+            cure = f"\n{_COLUMN_CURE}" if isinstance(error, ColumnsError) else ""
+            raise CommandError(printable(f"{file}: {error}") + cure) from error
+
+    def _import(
+        self, file: Path, sheet: Sheet, dry_run: bool, encoding: str, options: dict[str, Any]
+    ) -> None:
         planned = Import(sheet, lists.answers_in(options))
         ignored = [f"Ignored columns: {', '.join(sheet.ignored_columns)}"] * bool(
             sheet.ignored_columns
@@ -54,7 +75,10 @@ class Command(RefusingCommand):
             raise CommandError("\n".join(map(printable, lines)))
         if not dry_run:
             planned.apply()
+            keep_report(planned, sheet, file.name, None)
         self.say(*lists.report(planned, sheet), *lists.unused_answers(options, sheet))
+        if sheet.unknown_shares.keys() - lists.answers_in(options).shares.keys():
+            self.say(_SHARE_CURE)
         if not sheet.encoding.startswith(("utf", "xlsx")) and not encoding:
             self.say(f"Read as {sheet.encoding}. If letters look wrong, name an --encoding.")
         self.say(*ignored, f"{'Would import' if dry_run else 'Imported'}: {planned.summary}.")

@@ -4,8 +4,9 @@ from typing import Any
 
 from django.core.management import CommandParser
 
-from drivers.management.base import RefusingCommand
+from drivers.management.base import RefusingCommand, printable
 from printers.deployment import plans
+from printers.deployment._lookup import look_up
 from printers.protocol.targets import Pc
 
 
@@ -23,13 +24,18 @@ class Command(RefusingCommand):
 
     def handle(self, *args: Any, computer: str, dn: str, **options: Any) -> None:
         pc = Pc(computer, str(options["address"] or ""), dn, tuple(options["group"] or ()))
-        # A name alone stands for what that PC last said of itself.
-        reported = plans.as_last_reported(computer) if pc == Pc(computer) else None
-        pc, architecture = reported or (pc, "amd64")
-        lines, barred = plans.explain(pc, options["architecture"] or architecture)
+        found = look_up(pc)
+        pc = found.pc
+        lines, barred = plans.explain(pc, options["architecture"] or found.architecture)
         if options["json"]:
-            told = {"printers": [line._asdict() for line in lines], "not_allowed": barred}
+            told = {
+                "printers": [line._asdict() for line in lines],
+                "not_allowed": barred,
+            }
+            for warning in found.warnings:
+                self.stderr.write(printable(f"Warning: {warning}"))
             return self.stdout.write(json.dumps(told, indent=2))
+        self.say(*(f"Warning: {each}" for each in found.warnings))
         self.say(*(f"{line.name}: {line.why} {line.problem}".strip() for line in lines))
         cause = (
             "does not allow this address" if pc.address else "has allowed networks; give --address"

@@ -31,7 +31,7 @@ def compile_agent(folder, code=None):
     subprocess.run([program("mcs"), *options, "Agent.cs", HERE / "host.cs"], cwd=folder, check=True)
     library = ["-shared", "-fPIC", "-o", "winspool.drv", HERE / "winspool.c"]
     subprocess.run([program("gcc"), *library], cwd=folder, check=True)
-    for name in ("wtsapi32.dll", "kernel32.dll"):
+    for name in ("wtsapi32.dll", "netapi32.dll", "kernel32.dll"):
         shutil.copy(folder / "winspool.drv", folder / name)
     return folder
 

@@ -1,4 +1,4 @@
-/* The agent's calls of winspool.drv, wtsapi32.dll and kernel32.dll, as documented.
+/* The agent's calls of winspool.drv, wtsapi32.dll, netapi32.dll and kernel32.dll, as documented.
    What is set is kept as files in the folder SPOOLER, where windows.py reads and moves it.
    SPOOLER_PC_DEFAULTS is "refused" or "ignored", and SPOOLER_USER names the user, if there is one. */
 #include <errno.h>
@@ -11,6 +11,7 @@ enum { ADMINISTER = 4, OUT_BUFFER = 2, IN_BUFFER = 8, DEVMODE_BYTES = 220, FIELD
 enum { NOT_FOUND = 2, ACCESS_DENIED = 5, TOO_SMALL = 122, NO_TOKEN = 1008, NO_PRIVILEGE = 1314 };
 struct defaults { void *data_type, *devmode; int access; };
 struct printer { char folder[64]; int access; };
+struct join { int type; void *certificate; uint16_t *device_id; };
 struct session { int id; void *station; int state; };
 
 static int is(const char *name, const char *value) { return getenv(name) && !strcmp(getenv(name), value); }
@@ -126,3 +127,17 @@ int WTSQueryUserToken(int session, intptr_t *token) {
 void WTSFreeMemory(void *memory) { free(memory); }
 
 int CloseHandle(void *handle) { return 1; }
+
+/* ENTRA_JOIN is the join's type and the device's ID, like "1 ID", or else "fails". */
+int NetGetAadJoinInformation(void *tenant, struct join **info) {
+    const char *given = getenv("ENTRA_JOIN");
+    if (is("ENTRA_JOIN", "fails")) return (int)0x80004005;
+    if (!given) return *info = NULL, 0;
+    *info = calloc(1, sizeof **info + 2 * strlen(given));
+    (*info)->type = atoi(given);
+    (*info)->device_id = (uint16_t *)(*info + 1);
+    for (int at = 2; given[at]; at++) (*info)->device_id[at - 2] = given[at];
+    return 0;
+}
+
+void NetFreeAadJoinInformation(struct join *info) { free(info); }

@@ -1,4 +1,3 @@
-from datetime import timedelta
 from typing import Any
 
 from django.contrib.auth.models import User
@@ -6,8 +5,7 @@ from django.core.management import CommandError, CommandParser
 from knox.models import AuthToken
 
 from drivers.management.base import RefusingCommand, printable
-
-_LONGEST_DAYS = 3650
+from wprn_site import access
 
 
 class Command(RefusingCommand):
@@ -23,10 +21,12 @@ class Command(RefusingCommand):
         owner = User.objects.filter(username=user).first()
         if owner and revoke:
             return self.say(f"Revoked: {AuthToken.objects.filter(user=owner).delete()[0]}.")
-        if not owner or not owner.is_staff or not owner.is_active:
+        if not owner:
             raise CommandError(
                 printable(f'"{user}" is no active member of staff. Add one in the admin.')
             )
-        if not 0 < days <= _LONGEST_DAYS:
-            raise CommandError(f"--days is 1 to {_LONGEST_DAYS}.")
-        self.say(AuthToken.objects.create(owner, timedelta(days=days))[1])
+        if not 0 < days <= access.LONGEST_DAYS:
+            raise CommandError(f"--days is 1 to {access.LONGEST_DAYS}.")
+        self.say(access.create_token(owner, days))
+        if warning := access.why_unconfirmed(owner):
+            self.stderr.write(f"Warning: {warning}")

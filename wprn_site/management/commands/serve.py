@@ -12,7 +12,8 @@ from django.core.management import CommandError, CommandParser, call_command
 from drivers.locks import lock
 from drivers.management.base import RefusingCommand
 from printers import jobs, upkeep
-from wprn_site import checks, demo, web
+from printers.background import Loop
+from wprn_site import access, checks, demo, web
 from wprn_site.demo import devices as demo_devices
 from wprn_site.demo import fleet as demo_fleet
 from wprn_site.supervisor import Child, supervise
@@ -104,6 +105,8 @@ def _work() -> None:
 
 def _keep_up() -> None:
     os.nice(10)
+    rechecking = Loop("rechecking users with the sign-on provider", pause=600, stale_after=6 * 3600)
+    upkeep.start_loop(rechecking, access.recheck_users, partial(lock, "recheck", wait=False))
     upkeep.run_forever()
 
 

@@ -1,0 +1,100 @@
+"""Keeps an admin form from overwriting what a colleague has changed while it was open.
+
+Each field carries the value that it showed. A field that was left alone takes the stored value,
+and one that both people have changed is refused once, with the colleague's value.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+from django import forms
+from django.core.exceptions import ValidationError
+from django.db import connection
+from django.http import HttpRequest
+
+from drivers.locks import lock_row
+
+
+class MergingForm(forms.ModelForm):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        stored = self._stored_fields()
+        shown = {name for name in stored if self.add_initial_prefix(name) in self.data}
+        for name in stored:
+            # A list that was empty has left no hidden value. A script may send none at all.
+            is_list = isinstance(self.fields[name], forms.ModelMultipleChoiceField)
+            if not self.is_bound or name in shown or (is_list and shown):
+                self.fields[name].show_hidden_initial = True
+
+    def _stored_fields(self) -> list[str]:
+        """Return the fields that edit a stored value. Passwords and files are never shown."""
+        is_plain = {
+            name: not (
+                field.disabled or field.widget.is_hidden or field.widget.needs_multipart_form
+            )
+            for name, field in self.fields.items()
+        }
+        return [name for name in self.initial if self.instance.pk and is_plain.get(name)]
+
+    def clean(self) -> Any:
+        for name in self._stored_fields():
+            if self.fields[name].show_hidden_initial:
+                self._merge(name)
+        return super().clean()
+
+    def _merge(self, name: str) -> None:
+        field, bound = self.fields[name], self[name]
+        key, stored = bound.html_initial_name, bound.initial
+        seen = field.hidden_widget().value_from_datadict(self.data, self.files, key)
+        if not field.has_changed(stored, seen):
+            return
+        if name not in self.changed_data:
+            with suppress(ValidationError):
+                self.cleaned_data[name] = field.clean(field.prepare_value(stored))
+        elif field.has_changed(stored, bound.data):
+            now = _in_words(field, stored)
+            self.add_error(
+                name,
+                f"Someone else has changed this to “{now}” since you opened this page. Save again "
+                "to replace that with your value.",
+            )
+            raw, self.data = field.prepare_value(stored), self.data.copy()  # type: ignore[attr-defined]
+            listed = raw if isinstance(raw, list) else ["" if raw is None else raw]
+            self.data.setlist(key, [str(each) for each in listed])
+
+
+def _in_words(field: forms.Field, stored: Any) -> str:
+    if isinstance(field, forms.ModelChoiceField):
+        found = stored if isinstance(stored, list) else field.queryset.filter(pk=stored)  # type: ignore[union-attr]
+        return ", ".join(map(str, found))
+    labels = dict(field.choices) if isinstance(field, forms.ChoiceField) else {}  # type: ignore[arg-type]
+    return str(labels.get(stored, "" if stored is None else stored))[:200]
+
+
+def merging(form: type[forms.ModelForm]) -> type[forms.ModelForm]:
+    """Return the form with merging added, before its own `clean`."""
+    merged: Any = type(form.__name__, (MergingForm, form), {})
+    merged.base_fields, merged._meta = form.base_fields, form._meta  # With the admin's widgets.
+    return merged  # type: ignore[no-any-return]
+
+
+class MergesEdits:
+    """For a ModelAdmin."""
+
+    model: Any
+
+    def get_form(self, request: HttpRequest, obj: Any = None, *args: Any, **kwargs: Any) -> Any:
+        form = super().get_form(request, obj, *args, **kwargs)  # type: ignore[misc]
+        return merging(form) if obj else form
+
+    def get_object(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
+        """Wait for a colleague's save of this row, and then read the row as it has become."""
+        found = super().get_object(request, *args, **kwargs)  # type: ignore[misc]
+        if (
+            found
+            and request.method == "POST"
+            and connection.in_atomic_block
+            and lock_row(self.model, found.pk)
+        ):
+            return super().get_object(request, *args, **kwargs)  # type: ignore[misc]
+        return found

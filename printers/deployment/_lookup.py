@@ -1,0 +1,113 @@
+"""Turns what staff have typed about a PC into a PC, and says where that may mislead."""
+
+import difflib
+from dataclasses import dataclass, field, replace
+
+from django.core.exceptions import ValidationError
+from django.db.models import Q
+
+from printers.models import Assignment, Computer
+from printers.protocol import targets
+from printers.protocol.errors import FormatError
+from printers.protocol.ipp import clipped
+from printers.protocol.targets import Kind, Pc
+
+
+@dataclass
+class LookedUp:
+    pc: Pc
+    architecture: str = "amd64"
+    reported: Computer | None = None  # The PC whose last report this is.
+    warnings: list[str] = field(default_factory=list)
+
+
+def look_up(typed: Pc, domain: str | None = None, may_use_reports: bool = True) -> LookedUp:
+    """A name alone stands for what that PC last said of itself. Raise ValidationError."""
+    name = clipped(typed.name, 320).strip().removesuffix("$").rpartition("\\")[2]
+    known = _named(name, domain) if may_use_reports else []
+    if not (typed.address or typed.dn or typed.groups):
+        return _by_name(name, known, may_use_reports)
+    found = LookedUp(replace(typed, name=name))
+    if known:
+        found.architecture = known[0].architecture or found.architecture
+        found.warnings.append(
+            f"This uses only what you entered, and nothing that {known[0]} has reported. "
+            "Enter the name alone for that."
+        )
+    _check_dn(typed.dn, found.warnings)
+    groups = tuple(_whole_name(each, found.warnings) for each in typed.groups)
+    found.pc = replace(found.pc, groups=groups)
+    return found
+
+
+def _named(name: str, domain: str | None) -> list[Computer]:
+    short, _, suffix = name.partition(".")
+    known = Computer.objects.filter(name__iexact=short).order_by("-seen_at")
+    if domain is not None or suffix:
+        known = known.filter(domain__iexact=suffix.removesuffix(".") or clipped(domain or "", 255))
+    return list(known)
+
+
+def _by_name(name: str, known: list[Computer], may_use_reports: bool) -> LookedUp:
+    if known:
+        last, others = known[0], ", ".join(each.name_key for each in known[1:6])
+        found = LookedUp(last.as_pc(), last.architecture or "amd64", last)
+        if others:
+            found.warnings.append(f"This is {last.name_key}. Other PCs of this name: {others}.")
+        if last.memberships.get("is_cut"):
+            found.warnings.append("It has more groups than are kept, so it may get more than this.")
+        return found
+    cause = "Your account may not read what PCs have reported."
+    if may_use_reports:
+        names = Computer.objects.values_list("name_key", flat=True)
+        short = {each.partition(".")[0]: each.removesuffix(".") for each in names}
+        near = difflib.get_close_matches(name.casefold().partition(".")[0], short, 3)
+        hint = f" Did you mean {' or '.join(short[each] for each in near)}?" if near else ""
+        cause = f'No PC named "{name}" has checked in.{hint}'
+    advice = (
+        "So this leaves out all that is assigned by network, group or OU. Enter those to see it."
+    )
+    return LookedUp(Pc(name), warnings=[f"{cause} {advice}"])
+
+
+def _check_dn(dn: str, warnings: list[str]) -> None:
+    if not dn:
+        return
+    try:
+        key = targets.key_of(Kind.OU, targets.tidied(Kind.OU, dn))
+    except FormatError:
+        advice = "Enter the whole distinguished name, like CN=PC-1,OU=Sales,DC=example,DC=org."
+        raise ValidationError({"dn": advice}) from None
+    place = key.partition(",")[2] if key.startswith("cn=") else key
+    assigned = Assignment.objects.filter(kind=Kind.OU).values_list("target_key", flat=True)
+    reported = Computer.objects.exclude(dn="").values_list("dn", flat=True)
+    if place not in assigned and not any(
+        targets.key_of(Kind.OU, each).endswith(place) for each in reported
+    ):
+        warnings.append(
+            f"No assignment names {place}, and no PC has reported it. Check its spelling."
+        )
+
+
+def _whole_name(group: str, warnings: list[str]) -> str:
+    """Return the group as PCs report it. A bare name is completed, if that is clear."""
+    assigned = Assignment.objects.filter(Q(kind=Kind.GROUP) | Q(kind=Kind.ENTRA))
+    rows = list(assigned.values_list("target", "sid", "target_name"))
+    wanted = group.casefold()
+    if any(wanted in (target.casefold(), sid.casefold()) for target, sid, _ in rows):
+        return group
+    meant = {
+        target.casefold(): target
+        for target, _, name in rows
+        if wanted in (name.casefold(), target.casefold().rpartition("\\")[2])
+    }
+    if len(meant) > 1:
+        raise ValidationError(
+            {"groups": f'"{group}" may be {" or ".join(meant.values())}. Enter one.'}
+        )
+    if not meant:
+        warnings.append(f'No assignment names the group "{group}". Check its spelling and domain.')
+        return group
+    if "\\" in (whole := meant.popitem()[1]):
+        warnings.append(f'"{group}" is taken to be {whole}.')
+    return whole

@@ -1,0 +1,96 @@
+"""The one answer to "Is this PC up to date?", for the list of computers and a printer's rollout."""
+
+from datetime import timedelta
+from typing import Any
+
+from django.db import models
+from django.db.models import Case, Exists, Max, OuterRef, Q, QuerySet, Value, When
+from django.db.models.functions import Concat
+from django.utils import timezone
+
+from drivers.models.build import BUILDS
+from printers.models import Assignment, Computer, Installation, WebPnp
+from printers.protocol.targets import Kind
+
+__all__ = ["SILENT_AFTER", "Standing", "out_of_reach", "standing_on", "with_standing"]
+
+SILENT_AFTER = timedelta(days=7)  # A PC that is on asks every hour.
+
+
+class Standing(models.TextChoices):
+    """The first that applies counts."""
+
+    LOCKED_OUT = "locked_out", "Locked out"
+    SILENT = "silent", "Not heard from"
+    FAILED = "failed", "Errors"
+    WAITING = "waiting", "Installing"
+    OLDER = "older", "Other driver version"
+    UNASKED = "unasked", "Yet to check in"
+    CURRENT = "current", "Up to date"
+
+    @property
+    def tone(self) -> str:
+        if self in (Standing.LOCKED_OUT, Standing.FAILED):
+            return "bad"
+        if self in (Standing.SILENT, Standing.OLDER):
+            return "warning"
+        return "good" if self == Standing.CURRENT else "neutral"
+
+    @property
+    def advice(self) -> str:
+        return {
+            Standing.LOCKED_OUT: "Its key is revoked. Deploy the agent's new package.",
+            Standing.SILENT: "It has not checked in for a week, so it may be out of date.",
+            Standing.OLDER: "A printer's driver has changed since it last checked in.",
+            Standing.UNASKED: "Assignments have changed since it last checked in.",
+        }.get(self, "")
+
+
+def standing_on(installations: QuerySet[Installation]) -> Any:
+    """Give each of these a `standing`: how that PC stands with that one printer."""
+    build_key = Concat(Value(f"{BUILDS}/"), OuterRef("build"), Value(".cab"))
+    is_live = Exists(WebPnp.objects.live().filter(printer=OuterRef("printer"), build_key=build_key))
+    return installations.annotate(
+        standing=_first_of(
+            *_out_of_contact("computer__"),
+            (~Q(error=""), Standing.FAILED),
+            (Q(is_done=False), Standing.WAITING),
+            (~is_live, Standing.OLDER),
+        )
+    )
+
+
+def with_standing(computers: QuerySet[Computer]) -> Any:
+    """Give each of these a `standing`, which is the worst that it has with any printer."""
+    own = standing_on(Installation.objects.filter(computer=OuterRef("pk")))
+    changed_at = Assignment.objects.aggregate(at=Max("changed_at"))["at"]
+    return computers.annotate(
+        standing=_first_of(
+            *_out_of_contact(""),
+            (Q(has_errors=True), Standing.FAILED),
+            *(
+                (Exists(own.filter(standing=each)), each)
+                for each in (Standing.WAITING, Standing.OLDER)
+            ),
+            *([(Q(seen_at__lt=changed_at), Standing.UNASKED)] if changed_at else []),
+        )
+    )
+
+
+def _out_of_contact(path: str) -> list[tuple[Q, Standing]]:
+    return [
+        (Q((f"{path}key__is_revoked", True)), Standing.LOCKED_OUT),
+        (Q((f"{path}seen_at__lt", timezone.now() - SILENT_AFTER)), Standing.SILENT),
+    ]
+
+
+def _first_of(*rules: tuple[Any, Standing]) -> Case:
+    cases = (When(condition, then=Value(standing.value)) for condition, standing in rules)
+    return Case(*cases, default=Value(Standing.CURRENT.value))
+
+
+def out_of_reach() -> QuerySet[Computer]:
+    """Return the PCs in Entra ID alone, if the site assigns by AD's groups and not Entra's."""
+    kinds = set(Assignment.objects.order_by().values_list("kind", flat=True).distinct())
+    is_missed = kinds & {Kind.GROUP.value, Kind.OU.value} and Kind.ENTRA.value not in kinds
+    return Computer.objects.filter(is_entra_only=True) if is_missed else Computer.objects.none()

@@ -1,0 +1,70 @@
+"""Works out how an import changes assignments."""
+
+import copy
+from collections.abc import Sequence
+
+from django.contrib.admin.models import ADDITION
+from django.contrib.auth.models import User
+
+from drivers import history
+from printers.models import Assignment, Printer
+from printers.protocol import targets
+from printers.spreadsheets.reading import Target
+
+Audience = tuple[str, str]  # A kind, and a target's key.
+
+
+class AssignmentPlan:
+    def __init__(self, rows: Sequence[tuple[Printer, Sequence[Target]]]) -> None:
+        self.warnings: list[str] = []
+        stored = Assignment.objects.select_related("printer") if any(t for _, t in rows) else []
+        self._stored = {(each.printer_id, each.kind, each.target_key): each for each in stored}
+        # Each audience has one default. As in Group Policy, the file's last one counts.
+        self._defaults = {_audience(t): p for p, listed in rows for t in listed if t.is_default}
+        self.by_row = [self._new_or_changed(*row) for row in rows]
+        self._displaced = [each for each in self._stored.values() if self._is_displaced(each)]
+
+    def apply(self, user: User | None) -> None:
+        wanted = [each for row in self.by_row for each in row]
+        changed = [*self._displaced, *(each for each in wanted if each.pk)]
+        Assignment.objects.bulk_update(changed, ["is_default", "is_offer", "sid"], 100)
+        new = Assignment.objects.bulk_create([each for each in wanted if not each.pk])
+        history.record(user, new, "Imported.", ADDITION)
+        history.record(user, changed, "Changed by an import.")
+
+    def _new_or_changed(self, printer: Printer, listed: Sequence[Target]) -> list[Assignment]:
+        wanted = {}
+        for target in listed:
+            kind, key = audience = _audience(target)
+            old = self._stored.get((printer.pk, kind, key))
+            new = copy.copy(old) or Assignment(kind=kind, target=target.target, target_key=key)
+            new.printer, new.sid = printer, target.sid or new.sid
+            if (winner := self._defaults.get(audience)) is printer:
+                new.is_default, new.is_offer = True, False
+            elif target.is_default:
+                new.is_default = False
+                self.warnings.append(
+                    f"{printer} is not made the default for {new.audience}, because the file "
+                    f"later gives them {winner}."
+                )
+            if not old or (old.is_default, old.sid) != (new.is_default, new.sid):
+                wanted[audience] = new
+        return list(wanted.values())
+
+    def _is_displaced(self, stored: Assignment) -> bool:
+        """Unset a stored default that would hide the file's, and return whether it was one."""
+        winner, own = self._defaults.get((stored.kind, stored.target_key)), stored.printer
+        if not (
+            stored.is_default
+            and winner
+            and winner.pk != own.pk
+            and own.allowed_networks in ("", winner.allowed_networks)
+        ):
+            return False
+        stored.is_default = False
+        self.warnings.append(f"{winner} replaces {own} as the default for {stored.audience}.")
+        return True
+
+
+def _audience(target: Target) -> Audience:
+    return target.kind.value, targets.key_of(target.kind, target.target)

@@ -1,0 +1,82 @@
+"""Names a file that is no list of printers, and says how to get one."""
+
+import io
+import re
+import zipfile
+from contextlib import suppress
+
+from drivers.formats import text
+
+EXPORT_CSV = "Get-Printer | Export-Csv printers.csv -Encoding UTF8"
+_GET_A_LIST = f"On the print server, run: {EXPORT_CSV}"
+_SAVE_AS = "Open it, and save its list as .xlsx or CSV."
+_A_DRIVER = "Upload it under Driver packages."
+_BY_SIGNATURE = {
+    b"%PDF": f"a PDF. {_GET_A_LIST}",
+    b"MSCF": "a cabinet, such as a .printerExport file or a driver. For a whole server, use "
+    f"Import a server. For a list: {EXPORT_CSV}",
+    b"\xd0\xcf\x11\xe0": "an old Excel or Word file, or a workbook with a password. Save it as "
+    ".xlsx with no password, or as CSV.",
+    b"{\\rtf": f"a text document. {_GET_A_LIST}",
+    b"regf": f"a registry hive. {_GET_A_LIST}",
+    **dict.fromkeys([b"\x89PNG", b"\xff\xd8\xff", b"GIF8"], f"a picture. {_GET_A_LIST}"),
+    **dict.fromkeys([b"\x1f\x8b", b"7z\xbc\xaf", b"Rar!"], "an archive. Unpack the list from it."),
+}
+_BY_MEMBER = {
+    r"word/document\.xml": "a Word document. Copy its table into Excel, and save that as .xlsx.",
+    r"content\.xml": f"an OpenDocument file. {_SAVE_AS}",
+    r"xl/workbook\.bin": f"a binary workbook. {_SAVE_AS}",
+    r".*\.inf": f"a driver package. {_A_DRIVER}",
+}
+_BY_TEXT = {
+    r"Windows Registry Editor|REGEDIT4": "a registry export. One printer's settings belong under "
+    f"Settings profiles. For a list: {EXPORT_CSV}",
+    r"\*PPD-Adobe": "a PPD. Attach it to a driver under Files for macOS or Linux.",
+    r"(?s:.*?)^\[version\]\s*$(?s:.*?)^\s*signature\s*=": f"a driver's INF. {_A_DRIVER}",
+    r"(?s:.*?)<Objs\b": f"PowerShell's Export-Clixml. Use Export-Csv instead: {EXPORT_CSV}",
+    r"(?s:.*?)<Workbook\b": f"an Excel 2003 XML file. {_SAVE_AS}",
+    r"(?s:.*?)<(GPO|Rsop)\b": r"a Group Policy report. Take Preferences\Printers\Printers.xml from "
+    "the policy's folder in SYSVOL.",
+    r"(<\?xml[^>]*>\s*)?(<!doctype html|<html|<table)": "a web page. Open it in Excel, and save "
+    "its table as .xlsx or CSV.",
+    r"\[\s*\{|\{\s*\"": f"JSON. Use Export-Csv in place of ConvertTo-Json: {EXPORT_CSV}",
+    r"\w+ +: .*\r?\n\w+ +: ": f"PowerShell's Format-List text. Use Export-Csv: {EXPORT_CSV}",
+    r"(device for|printer) \S+(: \w+:| is idle| now printing| disabled)|scheduler is": "the "
+    "output of lpstat. Import /etc/cups/printers.conf instead.",
+    r"(?s:.*?)^\s*(param\(|Add-Printer\b|@echo off|net use |rundll32\b|lpadmin |#!/)": "a script, "
+    f"which is never run. Run it on a PC, and then there: {EXPORT_CSV}",
+}
+
+
+def what_is_binary(data: bytes) -> str:
+    """Return what a file is that cannot be a list, by its first bytes, or nothing."""
+    said = next((what for start, what in _BY_SIGNATURE.items() if data.startswith(start)), "")
+    if data.startswith(b"MZ") and b"\0" in data[:64]:
+        said = f"a program. If it is a vendor's driver: {_A_DRIVER}"
+    if data.startswith(b"PK\3\4"):
+        said = _what_is_zip(data)
+    return f"This file is {said}" if said else ""
+
+
+def _what_is_zip(data: bytes) -> str:
+    with suppress(Exception), zipfile.ZipFile(io.BytesIO(data)) as archive:  # Damage is told later.
+        names = [each.lower() for each in archive.namelist()]
+        if any(each.rpartition("/")[2] == "server.json" for each in names):
+            return "the export of a whole server. Use Import a server for it."
+        if "xl/workbook.xml" not in names:
+            found = (
+                what for p, what in _BY_MEMBER.items() if any(re.fullmatch(p, n) for n in names)
+            )
+            return next(found, "a zip archive. Unpack the list from it.")
+    return ""
+
+
+def what_is_text(data: bytes) -> str:
+    """Return what a file is in which no list was found, or nothing if that is not known."""
+    start = text.decode(data[:4096]).lstrip("\ufeff \t\r\n")
+    for pattern, what in _BY_TEXT.items():
+        if re.match(pattern, start, re.IGNORECASE | re.MULTILINE):
+            return f"This file is {what}"
+    if len(re.findall(r"[\0-\x08\x0e-\x19]", start)) > len(start) / 20:
+        return f"This file is no text or workbook. {_GET_A_LIST}"
+    return ""

@@ -1,0 +1,190 @@
+"""Assignments to Entra groups, against a stand-in for Microsoft Graph."""
+
+from datetime import timedelta
+
+import pytest
+from django.core.management import CommandError
+from django.db import connection
+from django.utils import timezone
+from knox.models import AuthToken
+
+from printers import entra
+from printers.entra import _finding, _graph
+from printers.models import Assignment, EntraGroup
+from printers.protocol.targets import entra_id_in
+from tests.printers.test_deployment import check_in, run  # noqa: F401
+from tests.support.graph import Graph, device, guid, sid_of, user
+from wprn_site import environment
+
+# ruff: noqa: F811
+SALES, NESTED = guid(900_001), guid(900_002)
+ANN = {"Users": [{"Sid": sid_of(guid(1)), "Groups": [f"{sid_of(guid(1))}=AzureAD\\Ann"]}]}
+HYBRID = "S-1-5-21-1-2-3-1105"
+
+
+@pytest.fixture
+def graph(db, files, settings, monkeypatch, tmp_path):
+    with Graph(tmp_path) as graph:
+        for name, value in graph.env.items():
+            monkeypatch.setenv(name, value)
+        settings.ENTRA = environment.entra()
+        graph.groups = {
+            SALES: ("O'Neil & Sales", [user(1), NESTED]),
+            NESTED: ("Laptops", [device(2), user(3, HYBRID)]),
+        }
+        yield graph
+
+
+@pytest.fixture
+def gets(graph, printer, check_in):
+    """Assigns the printer to Sales, and returns a function that says whether a PC gets it."""
+    run("assign", printer.name, "--entra-group", "o'neil & sales", "--default")
+    sync()
+    return lambda **sent: bool(check_in(**sent).json()["Printers"])
+
+
+def sync():
+    EntraGroup.objects.update(due_at=timezone.now())
+    entra.sync_due_groups()
+
+
+def test_an_entra_users_sid_holds_the_users_id():
+    sid = "S-1-12-1-1943430372-1249052806-2496021943-3034400218"
+    assert entra_id_in(sid) == "73d664e4-0886-4a73-b745-c694da45ddb4"
+    assert entra_id_in(HYBRID) == entra_id_in("S-1-12-1-9999999999-1-1-1") == ""
+
+
+def test_nested_users_and_devices_get_the_printer_without_a_question_to_graph(
+    graph, gets, check_in
+):
+    graph.requests.clear()
+    assert gets(EntraDeviceId=guid(2).upper())
+    assert gets(Users=[{"Sid": HYBRID}])
+    assert not gets(EntraDeviceId=device(2)["id"], Users=[{"Sid": sid_of(guid(4))}])
+    assert check_in(**ANN).json()["Defaults"][0]["Sid"] == sid_of(guid(1))
+    assert "the Entra group O'Neil & Sales, and so of AzureAD\\Ann" in run(
+        "show_plan", "--computer", "PC-1"
+    )
+    assert graph.requests == []
+    graph.groups[SALES] = "Renamed", [NESTED]
+    sync()
+    assert (gets(**ANN), Assignment.objects.get().audience) == (False, "the Entra group Renamed")
+
+
+def test_fifty_thousand_members_with_throttling_and_a_revoked_token(graph, gets):
+    graph.groups[NESTED][1].extend(map(device, range(10, 50_010)))
+    members = list(graph.members(SALES))
+    graph.members, refusals = (
+        lambda group_id: members,
+        [(429, {}, {"Retry-After": "0.25"}), (503, {})],
+    )
+
+    def trouble(path, query):
+        graph.token = "second" if query.get("$skiptoken") == "9990" else graph.token
+        return refusals.pop(0) if query.get("$skiptoken") == "999" and refusals else None
+
+    graph.odd_answer = trouble
+    sync()
+    assert (gets(EntraDeviceId=guid(50_009)), EntraGroup.objects.get().member_count) == (
+        True,
+        50_003,
+    )
+    first, second, third = (
+        at for at, _, query in graph.requests if query.get("$skiptoken") == "999"
+    )
+    assert second - first >= 0.25
+    assert third - second >= 1
+
+
+@pytest.mark.parametrize(
+    ("second_page", "words"),
+    [
+        ((403, {}), "GroupMember.Read.All"),
+        ((404, {}), "may have been deleted"),
+        ((429, {}, {"Retry-After": "3000"}), "throttling"),
+        ((200, {"error": "?"}), "without its list"),
+        ((200, {"value": [{"id": "?"}]}), "without its kind"),
+        ((200, {"value": [], "@odata.nextLink": "https://127.0.0.1:9/v1.0/x"}), "cannot be right"),
+        ((302, {}, {"Location": "https://127.0.0.1:9/"}), "cannot be read"),
+    ],
+)
+def test_a_sync_that_breaks_off_removes_nobody(graph, gets, admin_client, second_page, words):
+    graph.groups[SALES] = "Sales", [*map(user, range(100, 1200)), user(1)]
+    graph.odd_answer = lambda path, query: second_page if "$skiptoken" in query else None
+    sync()
+    assert gets(**ANN)
+    assert words in admin_client.get("/admin/").text
+    pause = EntraGroup.objects.get().due_at - timezone.now()
+    assert pause > timedelta(seconds=2900 if "throttling" in words else 60)
+    graph.odd_answer = lambda path, query: None
+    sync()
+    assert "Entra groups whose" not in admin_client.get("/admin/").text
+
+
+@pytest.mark.parametrize(("readable", "permission"), [("user", "Device"), ("device", "User")])
+def test_members_that_cannot_be_read_are_kept(graph, gets, admin_client, readable, permission):
+    graph.readable = {readable}
+    graph.groups[SALES][1].append(user(5))
+    sync()
+    assert gets(EntraDeviceId=guid(2))
+    assert gets(Users=[{"Sid": HYBRID}])
+    assert gets(Users=[{"Sid": sid_of(guid(5))}])
+    assert f"{permission}.Read.All" in admin_client.get("/admin/").text
+
+
+def test_an_expired_secret_or_lost_settings_are_named(graph, gets, admin_client, settings, caplog):
+    graph.token, graph.login_error = "second", 7000222
+    sync()
+    page = admin_client.get("/admin/").text
+    assert ("secret has expired" in page, "s3cret" in page + caplog.text) == (True, False)
+    settings.ENTRA = {}
+    sync()
+    assert gets(**ANN)
+    assert "no longer set up" in admin_client.get("/admin/").text
+    assert "no longer goes" in run(
+        "assign", "Front desk", "--entra-group", "O'Neil & Sales", "--remove"
+    )
+
+
+def test_a_group_is_picked_by_name_everywhere(
+    graph, printer, admin_client, admin_user, monkeypatch
+):
+    graph.groups |= {guid(7): ("Twin", []), guid(8): ("Twin", [])}
+    for name, words in (
+        ("Laptop", "start alike: Laptops"),
+        ("Twin", guid(8)),
+        (guid(9), "no such"),
+    ):
+        with pytest.raises(CommandError, match=words):
+            run("assign", printer.name, "--entra-group", name)
+    depths, request = set(), _graph.Graph._request
+    monkeypatch.setattr(
+        _graph.Graph,
+        "_request",
+        lambda *a: depths.add(len(connection.atomic_blocks)) or request(*a),
+    )
+    monkeypatch.setattr(_finding, "_REMEMBERED_SECONDS", 600)
+    fields, add = {"printer": printer.pk, "kind": "entra"}, "/admin/printers/assignment/add/"
+    assert admin_client.post(add, fields | {"target": "Nobody"}).text.count("errorlist") == 1
+    assert (
+        "not been read yet"
+        in admin_client.post(add, fields | {"target": "laptops"}, follow=True).text
+    )
+    url = f"/api/v1/assignments/{Assignment.objects.get().pk}/"
+    token = f"Bearer {AuthToken.objects.create(admin_user)[1]}"
+    patched = admin_client.patch(
+        url, {"target": "O'Neil & Sales"}, "application/json", HTTP_AUTHORIZATION=token
+    )
+    assert (patched.json()["target"], patched.json()["target_name"]) == (SALES, "O'Neil & Sales")
+    assert depths == {len(connection.atomic_blocks)}  # No transaction has waited for Graph.
+
+
+def test_without_entra_unreachable_pcs_are_flagged(printer, check_in, admin_client):
+    with pytest.raises(CommandError, match="WPRN_ENTRA_TENANT"):
+        run("assign", printer.name, "--entra-group", "Sales")
+    check_in(Name="cloud", EntraDeviceId=guid(2))
+    check_in(Name="old-agent", **ANN)
+    check_in(Name="hybrid", EntraDeviceId=guid(3), Dn="CN=hybrid,DC=corp")
+    assert "cannot reach" not in admin_client.get("/admin/").text
+    run("assign", printer.name, "--group", r"CORP\Sales")
+    assert "assignments cannot reach: 2" in admin_client.get("/admin/").text

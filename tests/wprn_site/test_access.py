@@ -1,0 +1,227 @@
+"""Users, tokens, the daily check with the provider, and two people editing at once."""
+
+import html
+import json
+import re
+from datetime import timedelta
+from urllib.parse import parse_qsl
+
+import jwt
+import pytest
+from allauth.socialaccount.models import SocialAccount, SocialToken
+from django.contrib.admin.models import LogEntry
+from django.contrib.auth.models import Group, User
+from django.utils import timezone
+from knox.models import AuthToken
+
+from printers.models import Printer
+from tests.printers.test_entra import SALES, graph  # noqa: F401
+from tests.support.graph import guid
+from tests.support.servers import HttpHandler, Server
+from wprn_site import access, sso
+
+USERS = "/admin/auth/user/"
+
+
+class _Provider(HttpHandler):
+    def do_GET(self):
+        places = {f"{name}_endpoint": f"{self.server.url}/{name}" for name in ("token", "userinfo")}
+        self.answer(200, json.dumps(places if "known" in self.path else {"sub": "7"}).encode())
+
+    def do_POST(self):
+        self.server.used.append(dict(parse_qsl(b"".join(self.body()).decode()))["refresh_token"])
+        status, said = self.server.said
+        self.answer(status, json.dumps(said).encode())
+
+
+def refreshed(**claims):
+    id_token = jwt.encode({"sub": "7"} | claims, "k" * 32)
+    return 200, {"access_token": "a", "refresh_token": "second", "id_token": id_token}
+
+
+@pytest.fixture
+def provider(db, settings):
+    """A provider, and one of its users who has an API token and was last confirmed days ago."""
+    with Server(_Provider) as server:
+        server.url, server.used = f"http://127.0.0.1:{server.port}", []
+        settings.OIDC = {"client_id": "wprn", "secret": "s", "settings": {"server_url": server.url}}
+        settings.OIDC_GROUPS = [("desk", "Printer operators"), (SALES, "Driver publishers")]
+        server.user = user = User.objects.create(username="sso.ann")
+        sso.give_roles(user, {"Printer operators"})
+        account = SocialAccount.objects.create(user=user, provider="oidc", uid="7")
+        SocialToken.objects.create(account=account, token="a", token_secret="first")
+        SocialAccount.objects.update(last_login=timezone.now() - timedelta(days=3))
+        access.create_token(user, 90)
+        yield server
+
+
+@pytest.mark.parametrize(
+    ("said", "is_staff", "is_flagged"),
+    [
+        (refreshed(groups=["desk"]), True, False),
+        (refreshed(groups=["other"]), False, False),
+        (refreshed(), False, False),
+        ((400, {"error": "invalid_grant"}), False, False),
+        ((401, {"error": "invalid_client"}), True, True),
+        ((503, "down"), True, True),
+        ((200, {"access_token": "a"}), True, True),
+        (refreshed(sub="8"), True, True),
+        (refreshed(_claim_names={"groups": "src1"}, oid=guid(1)), True, True),
+    ],
+)
+def test_the_provider_is_asked_daily(provider, admin_client, said, is_staff, is_flagged):
+    provider.said = said
+    access.recheck_users()
+    assert User.objects.get(pk=provider.user.pk).is_staff == AuthToken.objects.exists() == is_staff
+    assert ("would outlast their removal" in admin_client.get("/admin/").text) == is_flagged
+    access.recheck_users()
+    assert len(provider.used) == 1 + is_flagged
+
+
+def test_a_new_refresh_token_is_kept_and_a_missing_one_is_named(provider, admin_client):
+    provider.said = refreshed(groups=["desk"])
+    access.recheck_users()
+    assert SocialToken.objects.get().token_secret == "second"
+    SocialToken.objects.all().delete()
+    assert "cannot be asked" in admin_client.get("/admin/api-tokens/").text
+
+
+def test_too_many_groups_are_looked_up_in_graph_or_else_unknown(provider, graph, settings):  # noqa: F811
+    claims = {"_claim_names": {"groups": "src1"}, "oid": guid(1)}
+    assert sso.known_roles_of(claims) == {"Driver publishers"}
+    settings.ENTRA = {}
+    with pytest.raises(sso.GroupsUnknownError, match="so many groups"):
+        sso.known_roles_of(claims)
+
+
+@pytest.mark.parametrize("by_update", [False, True])
+def test_a_token_does_not_revive(provider, by_update):
+    user = provider.user
+    User.objects.filter(pk=user.pk).update(is_staff=False) if by_update else sso.give_roles(
+        user, set()
+    )
+    sso.give_roles(user, {"Printer operators"})
+    assert not AuthToken.objects.exists()
+
+
+def test_a_providers_user_has_no_groups_by_hand(provider, admin_client):
+    page = admin_client.get(f"{USERS}{provider.user.pk}/change/")
+    assert "groups" not in page.context["adminform"].form.fields
+    provider.user.groups.add(Group.objects.get(name="Usage viewers"))
+    assert sso.give_roles(provider.user, {"Printer operators"}) == "Usage viewers"
+    assert "lost: Usage viewers" in LogEntry.objects.get().change_message
+
+
+def test_the_last_superuser_stays_and_so_does_history(admin_client, admin_user, printer):
+    url, fields = (
+        f"{USERS}{admin_user.pk}/",
+        {"username": "admin", "is_active": "on", "is_staff": "on"},
+    )
+    assert "the last superuser" in admin_client.post(f"{url}change/", fields).text
+    assert "last superuser" in admin_client.post(f"{url}delete/", {"post": "yes"}).text
+    author, idle = (User.objects.create(username=name) for name in ("author", "idle"))
+    LogEntry.objects.log_actions(author.pk, [printer], 2, "Changed.")
+    for user in (author, idle):
+        admin_client.post(
+            USERS, {"action": "delete_selected", "_selected_action": user.pk, "post": "yes"}
+        )
+    assert set(User.objects.all()) == {admin_user, author}
+    User.objects.create_superuser("second")
+    assert admin_client.post(f"{url}change/", fields).status_code == 302
+
+
+def test_an_operator_without_staff_status_is_told_so(db, client):
+    User.objects.create_user("ann", password="long enough")
+    log_in = lambda password: client.post(
+        "/admin/login/", {"username": "ann", "password": password}
+    )
+    assert "lacks Staff status" in log_in("long enough").text
+    assert "lacks Staff status" not in log_in("wrong").text
+
+
+def test_staff_make_their_own_token_and_the_sample_printer_works(driver, staff, client, admin_user):
+    theirs = AuthToken.objects.create(admin_user)[0]
+    staff("Printer operators")
+    assert "/admin/api-tokens/" in client.get("/admin/").text
+    token = client.post("/admin/api-tokens/", {"days": 1, "user": admin_user.pk}).context["token"]
+    client.post("/admin/api-tokens/", {"revoke": theirs.token_key})
+    assert AuthToken.objects.filter(user=admin_user).get() == theirs
+    paths = client.get("/api/v1/schema/", {"format": "json"}).json()["paths"]
+    for path in ("/api/v1/printers/", "/api/v1/assignments/"):
+        (sample,) = paths[path]["post"]["requestBody"]["content"]["application/json"][
+            "examples"
+        ].values()
+        made = client.post(
+            path, sample["value"], "application/json", HTTP_AUTHORIZATION=f"Bearer {token}"
+        )
+        assert made.status_code == 201
+
+
+def test_input_that_would_break_the_database_gets_400(printer, admin_client, admin_user):
+    token = {"HTTP_AUTHORIZATION": f"Bearer {AuthToken.objects.create(admin_user)[1]}"}
+    for body in (
+        "[" * 100_000,
+        '{"name": ' + "[" * 500 + "]" * 500 + "}",
+        r'{"driver": "\ud800"}',
+        r'{"\udc00": 1}',
+    ):
+        assert (
+            admin_client.post("/api/v1/printers/", body, "application/json", **token).status_code
+            == 400
+        )
+    for text in (",".join("a" * 900), "a " * 1100, "a" * 60_000):
+        for path in (
+            "/api/v1/jobs/?search",
+            "/admin/drivers/driver/?q",
+            "/printers/?q",
+            "/admin/autocomplete/?term",
+        ):
+            assert admin_client.get(f"{path}={text}", **token).status_code == 400
+    assert (
+        admin_client.get("/api/v1/assignments/", {"target": "a" * 60_000}, **token).status_code
+        == 400
+    )
+
+
+def as_a_browser_would_post(page):
+    """Return the values of a change form, with those of its hidden fields."""
+    fields = {}
+    for form in (
+        page.context["adminform"].form,
+        *(
+            f
+            for s in page.context["inline_admin_formsets"]
+            for f in (s.formset.management_form, *s.formset)
+        ),
+    ):
+        fields |= {
+            each.html_name: each.value() for each in form if each.value() not in (None, False)
+        }
+    for tag in re.findall(r'<input type="hidden" name="initial-[^>]*>', page.text):
+        name, value = re.search(r'name="(.*?)"(?: value="(.*?)")?', tag, re.DOTALL).groups("")
+        fields[name] = html.unescape(value)
+    return fields
+
+
+def test_a_form_keeps_a_colleagues_change_and_asks_about_a_clash(printer, admin_client, upload):
+    printer.registry_values.create(name="a", type=1, value="old")
+    url = f"/admin/printers/printer/{printer.pk}/change/"
+    opened = as_a_browser_would_post(admin_client.get(url))
+    Printer.objects.update(location="Attic", paused=True, paper="A4", copies=2)
+    printer.registry_values.update(value="new")
+    clash = admin_client.post(url, opened | {"comment": "Mine", "paper": "A3"})
+    assert "has changed this to “A4”" in clash.text
+    admin_client.post(url, as_a_browser_would_post(clash))
+    stored = Printer.objects.values_list("location", "paused", "copies", "comment", "paper")
+    assert (stored.get(), printer.registry_values.get().value) == (
+        ("Attic", True, 2, "Mine", "A3"),
+        "new",
+    )
+
+
+def test_a_users_form_keeps_a_group_that_was_given_meanwhile(admin_client):
+    user = User.objects.create(username="ann", is_staff=True)
+    opened = as_a_browser_would_post(admin_client.get(url := f"{USERS}{user.pk}/change/"))
+    user.groups.add(group := Group.objects.first())
+    assert admin_client.post(url, opened | {"first_name": "Ann"}).status_code == 302
+    assert (User.objects.get(first_name="Ann").groups.get()) == group

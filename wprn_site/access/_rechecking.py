@@ -1,0 +1,133 @@
+"""Asks the sign-on provider daily whether its users are still staff here.
+
+An API token needs no login, so without this a person who has left would keep theirs until it
+expires. The provider is asked with the refresh token from that person's last login.
+"""
+
+import logging
+from datetime import timedelta
+from typing import Any
+
+import jwt
+import requests
+from allauth.socialaccount.models import SocialAccount, SocialToken
+from django.conf import settings
+from django.contrib.auth.models import User
+from django.db import transaction
+from django.db.models import QuerySet
+from django.utils import timezone
+
+from wprn_site import sso
+
+logger = logging.getLogger(__name__)
+
+_EVERY, _OVERDUE_AFTER = timedelta(hours=23), timedelta(days=2)
+_ANSWER_SECONDS = 20
+_FAILURES = (
+    requests.RequestException,
+    jwt.PyJWTError,
+    sso.GroupsUnknownError,
+    LookupError,
+    ValueError,
+    TypeError,
+)
+
+
+def _accounts() -> QuerySet[Any]:
+    """An account's `last_login` is set at each save, so it tells when it was last confirmed."""
+    staff = SocialAccount.objects.filter(
+        provider=sso.PROVIDER, user__is_staff=True, user__is_active=True
+    )
+    return staff.select_related("user")  # type: ignore[no-any-return]
+
+
+def recheck_users() -> None:
+    if not settings.OIDC:
+        return
+    for account in _accounts().filter(last_login__lt=timezone.now() - _EVERY):
+        if stored := SocialToken.objects.filter(account=account).exclude(token_secret="").first():
+            try:
+                _recheck(account, stored)
+            except _FAILURES as error:  # A provider that is down has removed nobody.
+                logger.warning(
+                    "The provider did not confirm %s: %s", account.user, type(error).__name__
+                )
+
+
+def _recheck(account: Any, stored: Any) -> None:
+    provider = sso.provider_configuration()
+    answer = _refresh(provider, stored.token_secret)
+    if answer.get("error") == "invalid_grant":
+        roles: set[str] = set()
+    else:
+        # Some providers take each refresh token only once, so the new one is kept at once.
+        stored.token, stored.token_secret = (
+            answer["access_token"],
+            answer.get("refresh_token") or stored.token_secret,
+        )
+        stored.save()
+        roles = sso.known_roles_of(_claims(provider, answer, account))
+    with transaction.atomic():
+        # A login in the meantime has newer word, and has made the old refresh token worthless.
+        if user := User.objects.filter(
+            socialaccount__in=_accounts().filter(pk=account.pk, last_login=account.last_login)
+        ).first():
+            sso.give_roles(user, roles)
+            account.save(update_fields=["last_login"])
+
+
+def _refresh(provider: dict[str, Any], refresh_token: str) -> dict[str, Any]:
+    form = {"grant_type": "refresh_token", "refresh_token": refresh_token}
+    login = settings.OIDC["client_id"], settings.OIDC["secret"]
+    methods = provider.get("token_endpoint_auth_methods_supported", [])
+    # The same choice as allauth makes at a login.
+    is_basic = "client_secret_basic" in methods and "client_secret_post" not in methods
+    form |= {} if is_basic else {"client_id": login[0], "client_secret": login[1]}
+    options: dict[str, Any] = {"timeout": _ANSWER_SECONDS, "allow_redirects": False}
+    return dict(
+        requests.post(
+            provider["token_endpoint"], form, auth=login if is_basic else None, **options
+        ).json()
+    )
+
+
+def _claims(provider: dict[str, Any], answer: dict[str, Any], account: Any) -> dict[str, Any]:
+    bearer = {"Authorization": f"Bearer {answer['access_token']}"}
+    info = requests.get(provider["userinfo_endpoint"], headers=bearer, timeout=_ANSWER_SECONDS)
+    info.raise_for_status()
+    claims = dict(info.json())
+    if id_token := answer.get("id_token"):
+        # It has come straight from the provider over TLS, as at a login (OpenID Connect, 3.1.3.7).
+        claims |= jwt.decode(id_token, options={"verify_signature": False})
+    elif not sso.roles_in(account.extra_data.get("userinfo", {})):
+        raise sso.GroupsUnknownError("The groups are only in the ID token, and none was sent.")
+    if claims.get("sub") != account.uid:
+        raise ValueError("The answer is about someone else.")
+    return claims
+
+
+def why_unconfirmed(user: User) -> str:
+    """Return why this user's tokens would outlast their removal at the provider, if they would."""
+    account = _accounts().filter(user=user).first()
+    return _why(account) if account else ""
+
+
+def _why(account: Any) -> str:
+    if not settings.OIDC:
+        return "Single sign-on is off, so the provider cannot be asked about this user."
+    if not SocialToken.objects.filter(account=account).exclude(token_secret="").exists():
+        return (
+            "The provider gave no refresh token at this user's last login, so it cannot be asked "
+            "whether they are still staff. Logging in again may cure that."
+        )
+    if account.last_login < timezone.now() - _OVERDUE_AFTER:
+        return (
+            f"The provider has not confirmed this user since {account.last_login:%Y-%m-%d}. "
+            "The server's log has the cause."
+        )
+    return ""
+
+
+def unconfirmed_token_holders() -> list[tuple[User, str]]:
+    holders = _accounts().exclude(user__auth_token_set=None)
+    return [(each.user, why) for each in holders if (why := _why(each))]

@@ -1,0 +1,90 @@
+"""Users and groups in the admin, with guards against the slips that are hard to undo."""
+
+from typing import Any
+
+from allauth.socialaccount.models import SocialAccount
+from django.contrib import admin, messages
+from django.contrib.admin.models import LogEntry
+from django.contrib.auth import admin as auth_admin
+from django.contrib.auth.forms import UserChangeForm
+from django.contrib.auth.models import Group, User
+from django.core.exceptions import ValidationError
+from django.db.models import QuerySet
+from django.http import HttpRequest
+
+from drivers.admin._merging import MergesEdits
+from drivers.locks import lock_row
+
+_FROM_PROVIDER = ["is_staff", "is_superuser", "groups"]
+_SET_BY_PROVIDER = (
+    "This user logs in through your organisation. Their staff status and groups follow their "
+    "groups there, by WPRN_OIDC_GROUPS. Single permissions that you give below stay."
+)
+
+
+def _superusers() -> QuerySet[User]:
+    return User.objects.filter(is_superuser=True, is_staff=True, is_active=True)
+
+
+def _are_the_last_superusers(keys: set[int]) -> bool:
+    return _superusers().exists() and not _superusers().exclude(pk__in=keys).exists()
+
+
+class UserForm(UserChangeForm):
+    def clean(self) -> Any:
+        flags = ("is_superuser", "is_staff", "is_active")
+        if not all(self.cleaned_data.get(name, getattr(self.instance, name)) for name in flags):
+            # Two superusers may each be demoting the other. The second then waits for the first.
+            lock_row(Group, Group.objects.order_by("pk").values_list("pk", flat=True).first())
+            if _are_the_last_superusers({self.instance.pk}):
+                raise ValidationError(
+                    "This is the last superuser, so nobody could manage users afterwards. Make "
+                    "someone else a superuser first."
+                )
+        return super().clean()
+
+
+admin.site.unregister([User, Group])
+
+
+@admin.register(Group)
+class GroupAdmin(MergesEdits, auth_admin.GroupAdmin):
+    pass
+
+
+@admin.register(User)
+class UserAdmin(MergesEdits, auth_admin.UserAdmin):
+    form = UserForm
+
+    def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
+        return ["last_login", "date_joined", *_FROM_PROVIDER * _is_from_provider(obj)]
+
+    def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
+        note = {"description": _SET_BY_PROVIDER} if _is_from_provider(obj) else {}
+        return [
+            (title, {**options, **note} if "groups" in options["fields"] else options)
+            for title, options in super().get_fieldsets(request, obj)
+        ]
+
+    def save_related(self, request: HttpRequest, form: Any, *args: Any, **kwargs: Any) -> None:
+        super().save_related(request, form, *args, **kwargs)
+        user = form.instance
+        if not user.is_staff and (user.is_superuser or user.groups.exists()):
+            messages.warning(request, f"Without Staff status, {user} cannot log in here.")
+
+    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
+        """Django deletes a user's history with the user, so a user who has any must stay."""
+        keys = {each.pk for each in objs}
+        authors = User.objects.filter(pk__in=LogEntry.objects.filter(user__in=keys).values("user"))
+        protected = [
+            f"The history of what {each} has changed. To bar {each} and keep it, untick Active on "
+            "their page instead."
+            for each in authors
+        ]
+        if _are_the_last_superusers(keys):
+            protected.append("The last superuser. Make someone else a superuser first.")
+        return [str(each) for each in objs], {"users": len(keys)}, set(), protected
+
+
+def _is_from_provider(user: User | None) -> bool:
+    return user is not None and SocialAccount.objects.filter(user=user).exists()
