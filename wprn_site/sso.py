@@ -136,6 +136,11 @@ def roles_in(claims: dict[str, Any]) -> set[str]:
     return {ours for theirs, ours in settings.OIDC_GROUPS if theirs in held}
 
 
+def lists_groups(claims: dict[str, Any]) -> bool:
+    """Return whether the claim with the groups is there, even if it is empty."""
+    return _held(claims) != [None]
+
+
 def _held(claims: dict[str, Any]) -> list[Any]:
     name = settings.OIDC_GROUPS_CLAIM
     if name == "email" and claims.get("email_verified") is not True:

@@ -26,10 +26,14 @@ USERS = "/admin/auth/user/"
 class _Provider(HttpHandler):
     def do_GET(self):
         places = {f"{name}_endpoint": f"{self.server.url}/{name}" for name in ("token", "userinfo")}
-        self.answer(200, json.dumps(places if "known" in self.path else {"sub": "7"}).encode())
+        self.answer(200, json.dumps(places if "known" in self.path else self.server.info).encode())
 
     def do_POST(self):
-        self.server.used.append(dict(parse_qsl(b"".join(self.body()).decode()))["refresh_token"])
+        form = dict(parse_qsl(b"".join(self.body()).decode()))
+        if ("Authorization" in self.headers) != self.server.wants_basic:
+            self.answer(401, b'{"error": "invalid_client"}')
+            return
+        self.server.used.append(form["refresh_token"])
         status, said = self.server.said
         self.answer(status, json.dumps(said).encode())
 
@@ -44,6 +48,7 @@ def provider(db, settings):
     """A provider, and one of its users who has an API token and was last confirmed days ago."""
     with Server(_Provider) as server:
         server.url, server.used = f"http://127.0.0.1:{server.port}", []
+        server.info, server.wants_basic = {"sub": "7"}, True
         settings.OIDC = {"client_id": "wprn", "secret": "s", "settings": {"server_url": server.url}}
         settings.OIDC_GROUPS = [("desk", "Printer operators"), (SALES, "Driver publishers")]
         server.user = user = User.objects.create(username="sso.ann")
@@ -225,3 +230,18 @@ def test_a_users_form_keeps_a_group_that_was_given_meanwhile(admin_client):
     user.groups.add(group := Group.objects.first())
     assert admin_client.post(url, opened | {"first_name": "Ann"}).status_code == 302
     assert (User.objects.get(first_name="Ann").groups.get()) == group
+
+
+@pytest.mark.parametrize("wants_basic", [True, False])
+@pytest.mark.parametrize("groups", [["desk"], []])
+def test_a_refresh_needs_no_listed_method_and_no_id_token(provider, wants_basic, groups):
+    provider.wants_basic, provider.said = wants_basic, (200, {"access_token": "a"})
+    provider.info["groups"] = groups
+    access.recheck_users()
+    assert (access.unconfirmed_token_holders(), AuthToken.objects.count()) == ([], len(groups))
+
+
+def test_the_providers_error_is_logged(provider, caplog):
+    provider.said = 400, {"error": "unauthorized_client"}
+    access.recheck_users()
+    assert "unauthorized_client" in caplog.text

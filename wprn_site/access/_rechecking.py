@@ -23,6 +23,12 @@ logger = logging.getLogger(__name__)
 
 _EVERY, _OVERDUE_AFTER = timedelta(hours=23), timedelta(days=2)
 _ANSWER_SECONDS = 20
+
+
+class _RefusedError(ValueError):
+    """The provider has answered with an error that is not about the user."""
+
+
 _FAILURES = (
     requests.RequestException,
     jwt.PyJWTError,
@@ -49,9 +55,10 @@ def recheck_users() -> None:
             try:
                 _recheck(account, stored)
             except _FAILURES as error:  # A provider that is down has removed nobody.
-                logger.warning(
-                    "The provider did not confirm %s: %s", account.user, type(error).__name__
-                )
+                # Another library's message may quote a token, so only its kind is logged.
+                is_ours = isinstance(error, _RefusedError | sso.GroupsUnknownError)
+                cause = error if is_ours else type(error).__name__
+                logger.warning("The provider did not confirm %s: %s", account.user, cause)
 
 
 def _recheck(account: Any, stored: Any) -> None:
@@ -59,6 +66,8 @@ def _recheck(account: Any, stored: Any) -> None:
     answer = _refresh(provider, stored.token_secret)
     if answer.get("error") == "invalid_grant":
         roles: set[str] = set()
+    elif "access_token" not in answer:
+        raise _RefusedError(f"It answered with the error {answer.get('error')!r:.200}.")
     else:
         # Some providers take each refresh token only once, so the new one is kept at once.
         stored.token, stored.token_secret = (
@@ -77,11 +86,20 @@ def _recheck(account: Any, stored: Any) -> None:
 
 
 def _refresh(provider: dict[str, Any], refresh_token: str) -> dict[str, Any]:
+    methods = provider.get("token_endpoint_auth_methods_supported")
+    if methods:  # The same choice as allauth makes at a login.
+        is_basic = "client_secret_basic" in methods and "client_secret_post" not in methods
+        return _ask_for_tokens(provider, refresh_token, is_basic)
+    # Basic is OpenID Connect's default, but some providers that name no method take only a form.
+    answer = _ask_for_tokens(provider, refresh_token, is_basic=True)
+    if answer.get("error") in ("invalid_client", "invalid_request"):
+        return _ask_for_tokens(provider, refresh_token, is_basic=False)
+    return answer
+
+
+def _ask_for_tokens(provider: dict[str, Any], refresh_token: str, is_basic: bool) -> dict[str, Any]:
     form = {"grant_type": "refresh_token", "refresh_token": refresh_token}
     login = settings.OIDC["client_id"], settings.OIDC["secret"]
-    methods = provider.get("token_endpoint_auth_methods_supported", [])
-    # The same choice as allauth makes at a login.
-    is_basic = "client_secret_basic" in methods and "client_secret_post" not in methods
     form |= {} if is_basic else {"client_id": login[0], "client_secret": login[1]}
     options: dict[str, Any] = {"timeout": _ANSWER_SECONDS, "allow_redirects": False}
     return dict(
@@ -99,7 +117,7 @@ def _claims(provider: dict[str, Any], answer: dict[str, Any], account: Any) -> d
     if id_token := answer.get("id_token"):
         # It has come straight from the provider over TLS, as at a login (OpenID Connect, 3.1.3.7).
         claims |= jwt.decode(id_token, options={"verify_signature": False})
-    elif not sso.roles_in(account.extra_data.get("userinfo", {})):
+    elif not sso.lists_groups(claims) and not sso.roles_in(account.extra_data.get("userinfo", {})):
         raise sso.GroupsUnknownError("The groups are only in the ID token, and none was sent.")
     if claims.get("sub") != account.uid:
         raise ValueError("The answer is about someone else.")
