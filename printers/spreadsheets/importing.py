@@ -282,6 +282,10 @@ class Import:
             self._untangle(name, cells, column)
         if cells.get("device_uri") != printer.device_uri:  # An export of this site stays as it is.
             self._untangle(name, cells, "device_uri")
+        if cells.get("device_uri") and not self._answers.devices.get(name_key(name)):
+            whole = ports.completed_uri(cells)
+            cells["device_uri"] = whole.uri
+            self._warnings += [f"{name}: {whole.note}."] * bool(whole.note)
         told = None if cells.get("device_uri") else ports.device_of(cells)
         listed = cells.get("device_uri") or (told.uri if told else "")
         as_written = (

@@ -32,6 +32,13 @@ _NO_ADDRESS = re.compile(
 _PROTOCOLS = dict.fromkeys(["1", "raw", "socket", "tcp", "jetdirect", "appsocket"], "socket")
 _PROTOCOLS |= dict.fromkeys(["2", "lpr", "lpd", "lprlpd", "lpdlpr"], "lpd")
 _PROTOCOLS |= {each: each for each in ("ipp", "ipps", "http", "https")}
+# A column "Port" as people fill it in: "9101.0", "TCP 9102", "9102/tcp" or "LPR (queue1)".
+_PORT_NUMBER = re.compile(r"(?:([a-z/]+)[ :/(-]*)??([0-9]{2,5})(?:[.,]0+)?[ /(]*([a-z]*)\)?", re.I)
+_PORT_QUEUE = re.compile(r"lp[rd][ :/(]+(?:queue[ :]+)?([\w.-]+)\)?", re.IGNORECASE)
+_PORT_HINT = re.compile(
+    r"(?<![a-z0-9])(9[0-9]{3}|515|631|443|lp[rd]|ipps?|https?)(?![a-z0-9])|^[0-9][0-9 /;+&-]*$",
+    re.IGNORECASE,
+)
 _NAMED_HOST = re.compile(r"^(\w+://(?:[^/@]*@)?)?(?:\[[^\]]*\]|[^:/]+)")
 _USUAL_PORT, _LPR_PORT = "9100", "515"
 
@@ -44,6 +51,45 @@ class Told(NamedTuple):
 
 
 def device_of(cells: Mapping[str, str]) -> Told | None:
+    """Return the device that a row's address, port, protocol and queue describe, if any."""
+    port, address = cells.get(PORT_NAME, "")[:1000], cells.get("address", "")
+    if _NO_ADDRESS.fullmatch(address[:100]) or _from_name(port):
+        return _device_of(cells)
+    if parts := _parts_of_port(port):
+        return _device_of({**parts, **{n: v for n, v in cells.items() if v}, PORT_NAME: ""})
+    told = _device_of(cells)
+    is_settled = cells.get("port_number") or _protocol(port) in _PROTOCOLS.values()
+    if told and not is_settled and not port.isdecimal() and _PORT_HINT.search(port):
+        note = f'its port "{port[:100]}" was not understood, so check its device URI'
+        return told._replace(note="; ".join(filter(None, [told.note, note])))
+    return told
+
+
+def completed_uri(cells: Mapping[str, str]) -> Told:
+    """Return a row's device_uri, with the port, protocol and queue that other columns give it."""
+    uri = cells["device_uri"]
+    has_more = any(map(cells.get, (PORT_NAME, "port_number", "protocol", "queue")))
+    if not has_more or _NO_ADDRESS.fullmatch(uri[:100]):
+        return Told(uri, True)
+    if not (told := device_of({**cells, "address": uri})):
+        return Told(uri, True, note=_unused("what the row says of its port or protocol"))
+    return told._replace(uri=uri) if told.uri == f"{uri}:{_USUAL_PORT}" else told
+
+
+def _parts_of_port(port: str) -> dict[str, str]:
+    """Return the cells that a "Port" beside an address stands for, or none if it is a name."""
+    if found := _PORT_NUMBER.fullmatch(port):
+        protocol = _protocol(re.sub(r"(?i)^tcp/ip$", "tcp", found[1] or found[3]))
+        if protocol in ("", *_PROTOCOLS.values()) and not (found[1] and found[3]):
+            # "TCP 515" names only the transport, so the number decides.
+            is_lpr = protocol == "socket" and found[2] == _LPR_PORT
+            return {"port_number": found[2], "protocol": "lpd" if is_lpr else protocol}
+    found = _PORT_QUEUE.fullmatch(port)
+    is_queue = found and found[1].lower() not in ("port", "lpd", "lpr")
+    return {"protocol": "lpd", "queue": found[1]} if found and is_queue else {}
+
+
+def _device_of(cells: Mapping[str, str]) -> Told | None:
     port, host = cells.get(PORT_NAME, "")[:1000], cells.get("address", "")
     host = "" if _NO_ADDRESS.fullmatch(host[:100]) else host
     number = re.sub(r"[.,]0+$", "", cells.get("port_number", "")).lstrip("0")

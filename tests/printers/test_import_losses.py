@@ -283,3 +283,35 @@ def test_an_overtaken_import_says_so(driver, add_printer):
 def test_mapping_a_driver_says_that_the_settings_go(driver, move):
     export = server_export([queue(0, "Old model")], {})
     assert "its settings, such as paper" in move(export, "--driver", "Old model=Acme Laser")
+
+
+@pytest.mark.parametrize("column", ["IP", "device_uri"])
+@pytest.mark.parametrize(
+    ("port", "uri"),
+    [
+        ("TCP 9102", "socket://127.0.0.2:9102"),
+        ("RAW 9101", "socket://127.0.0.2:9101"),
+        ("9101.0", "socket://127.0.0.2:9101"),
+        ("9102/tcp", "socket://127.0.0.2:9102"),
+        ("LPR raw1", "lpd://127.0.0.2/raw1"),
+        ("LPR (queue1)", "lpd://127.0.0.2/queue1"),
+        ("IPPS 443", "ipps://127.0.0.2:443/ipp/print"),
+        ("9100/9101", ""),
+    ],
+)
+def test_a_port_in_words_is_used_or_named(run, column, port, uri):
+    said = run(f"Name,Driver,{column},Port\na,Acme Laser,127.0.0.2,{port}")
+    assert ("was not understood" in said) == (not uri)
+    assert stored("device_uri")[0].replace(":515", "") == (uri or "socket://127.0.0.2:9100")
+
+
+def test_a_bare_device_uri_takes_the_other_columns(run):
+    rows = "127.0.0.2,9102,,", "127.0.0.3,,LPR,raw1", "127.0.0.4,,ipps,", "socket://h.test,,ipps,"
+    lines = (f"p{at},Acme Laser,{row}" for at, row in enumerate(rows))
+    said = run("\n".join(["name,driver,device_uri,Port Number,Protocol,LPR Queue", *lines]))
+    assert [(p.device.scheme, p.device.port) for p in Printer.objects.order_by("pk")[:3]] == [
+        ("socket", 9102),
+        ("lpd", 515),
+        ("ipps", 631),
+    ]
+    assert "p3: its device URI does not use the protocol ipps" in said
