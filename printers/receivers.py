@@ -3,7 +3,7 @@
 from typing import Any
 
 from django.db import transaction
-from django.db.models import QuerySet
+from django.db.models import Q, QuerySet
 from django.db.models.signals import post_delete, post_save, pre_delete, pre_save
 from django.dispatch import receiver
 from django.utils import timezone
@@ -15,7 +15,10 @@ from printers.building import servers, states
 from printers.building.tasks import request_builds
 from printers.devices import state
 from printers.models import (
+    Assignment,
     BuildState,
+    Computer,
+    Installation,
     Job,
     Printer,
     RegistryValue,
@@ -24,7 +27,7 @@ from printers.models import (
     WebPnp,
 )
 from printers.models.printer import PrinterQuerySet
-from printers.signals import printers_switched, printers_written
+from printers.signals import networks_changed, printers_switched, printers_written
 
 
 @receiver(post_save, sender=Printer)
@@ -45,6 +48,26 @@ def forget_former_device(instance: Printer, **kwargs: Any) -> None:
     if instance.pk and moved.exists():
         state.forget(moved)
         instance.device_model = ""
+
+
+@receiver(pre_save, sender=Printer)
+def compare_networks(instance: Printer, **kwargs: Any) -> None:
+    if instance.pk:
+        stored = Printer.objects.filter(pk=instance.pk)
+        networks_were_changed(stored.exclude(allowed_networks=instance.allowed_networks))
+
+
+@receiver(networks_changed)
+def networks_were_changed(printers: PrinterQuerySet, **kwargs: Any) -> None:
+    """Any PC may gain or lose an assigned printer, as after a change of an assignment."""
+    if printers.filter(assignments__isnull=False).exists():
+        Computer.await_check_in()
+
+
+@receiver(pre_delete, sender=Assignment)
+def assignment_deleted(instance: Assignment, **kwargs: Any) -> None:
+    holders = Installation.objects.filter(printer=instance.printer_id).values("computer")
+    Computer.await_check_in(Q(pk__in=holders))
 
 
 @receiver(printers_switched)

@@ -6,3 +6,6 @@ printers_written = Signal()
 
 # These `printers` may have been paused, resumed, held or released with no post_save.
 printers_switched = Signal()
+
+# The allowed networks of these `printers` have changed with no post_save.
+networks_changed = Signal()

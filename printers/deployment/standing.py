@@ -42,7 +42,7 @@ class Standing(models.TextChoices):
             Standing.LOCKED_OUT: "Its key is revoked. Deploy the agent's new package.",
             Standing.SILENT: "It has not checked in for a week, so it may be out of date.",
             Standing.OLDER: "A printer's driver has changed since it last checked in.",
-            Standing.UNASKED: "Assignments have changed since it last checked in.",
+            Standing.UNASKED: "Its printers may have changed since it last checked in.",
         }.get(self, "")
 
 
@@ -72,6 +72,7 @@ def with_standing(computers: QuerySet[Computer]) -> Any:
                 (Exists(own.filter(standing=each)), each)
                 for each in (Standing.WAITING, Standing.OLDER)
             ),
+            (Q(report_digest=Computer.OUTDATED), Standing.UNASKED),
             *([(Q(seen_at__lt=changed_at), Standing.UNASKED)] if changed_at else []),
         )
     )

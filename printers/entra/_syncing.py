@@ -5,12 +5,12 @@ from datetime import timedelta
 from typing import Any, NamedTuple
 
 from django.db import transaction
-from django.db.models import F, QuerySet
+from django.db.models import F, Q, QuerySet
 from django.utils import timezone
 
 from printers.entra._finding import name_of
 from printers.entra._graph import Graph, GraphError, is_set_up
-from printers.models import Assignment, EntraGroup
+from printers.models import Assignment, Computer, EntraGroup
 from printers.models.printer_queryset import new_token
 from printers.protocol.targets import Kind, entra_id_in
 
@@ -70,9 +70,23 @@ def _sync(group: EntraGroup) -> None:
         fields["synced_at"] = timezone.now()
     if members != former:
         fields |= {"members": "\n".join(sorted(members)), "revision": new_token()}
+    concerned = _computers_of(members ^ former)
     with transaction.atomic():
         row.update(**fields)
+        Computer.await_check_in(Q(pk__in=concerned))
         _assigned().filter(target_key=group.pk).exclude(target_name=name).update(target_name=name)
+
+
+def _computers_of(members: set[str]) -> list[int]:
+    """Return the keys of the PCs that are among these members, or have a user who is."""
+    if not members:
+        return []
+    found, known = [], Computer.objects.values_list("pk", "entra_device_id", "memberships")
+    for pk, device_id, memberships in known.iterator():
+        users = (entra_id_in(sid) or sid.casefold() for sid, _ in memberships.get("users", []))
+        if not members.isdisjoint([device_id, *users]):
+            found.append(pk)
+    return found
 
 
 def _listing(graph: Graph, group_id: str, former: set[str]) -> _Listing:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from datetime import timedelta
 
-from django.db import models
+from django.db import models, transaction
 
 from printers.models.agent_key import AgentKey
 from printers.models.printer import Printer
@@ -13,6 +13,7 @@ from printers.protocol.targets import Pc, PcUser
 class Computer(models.Model):
     KEPT, KEPT_FOR = 50_000, timedelta(days=90)
     GENERATION = 2  # Of the agent that this server hands out: see agent/Data.cs.
+    OUTDATED = "outdated"  # Stands in `report_digest` until the PC's next report replaces it.
 
     name_key = models.TextField(unique=True)  # With the domain.
     name = models.CharField(max_length=63)
@@ -40,6 +41,15 @@ class Computer(models.Model):
 
     def __str__(self) -> str:
         return self.name
+
+    @classmethod
+    @transaction.atomic(savepoint=False)
+    def await_check_in(cls, *conditions: models.Q) -> None:
+        """Note that the PCs that meet the conditions get something else than they last heard."""
+        found = cls.objects.filter(*conditions).exclude(report_digest=cls.OUTDATED)
+        # Locked in the order in which reports are written, or the two could deadlock.
+        if list(found.select_for_update().values_list("pk")):
+            found.update(report_digest=cls.OUTDATED)
 
     def as_pc(self) -> Pc:
         """Return the PC as it last described itself. Older reports name no users."""

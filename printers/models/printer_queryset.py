@@ -8,7 +8,7 @@ from django.db import connection, models, transaction
 
 from printers import networks
 from printers.protocol import names
-from printers.signals import printers_switched, printers_written
+from printers.signals import networks_changed, printers_switched, printers_written
 
 if TYPE_CHECKING:
     from printers.models.printer import Printer
@@ -56,7 +56,13 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
         devices = self.model.DEVICE_FIELDS
         before = self._plain().only(*devices).in_bulk() if written & devices else {}
         revision = fields.setdefault("revision", new_token())
+        allowed = self._plain().values_list("pk", "allowed_networks")
+        were_allowed = set(allowed) if "allowed_networks" in written else set()
         count = super().update(**fields)
+        if were_allowed:
+            updated = self.model.objects.filter(revision=revision)
+            if changed := set(updated.values_list("pk", "allowed_networks")) - were_allowed:
+                networks_changed.send(self.model, printers=updated.filter(pk__in=dict(changed)))
         if written & {*self.model.DERIVED_FIELDS, *devices, *self.model.BUILD_FIELDS}:
             self.model.objects.filter(revision=revision)._follow_up(written, before)
         if written & self.model.SWITCHES:

@@ -9,8 +9,9 @@ from django.utils import timezone
 from knox.models import AuthToken
 
 from printers import entra
+from printers.deployment.standing import with_standing
 from printers.entra import _finding, _graph
-from printers.models import Assignment, EntraGroup
+from printers.models import Assignment, Computer, EntraGroup, Installation, Printer
 from printers.protocol.targets import entra_id_in
 from tests.printers.test_deployment import check_in, run  # noqa: F401
 from tests.support.graph import Graph, device, guid, sid_of, user
@@ -188,3 +189,27 @@ def test_without_entra_unreachable_pcs_are_flagged(printer, check_in, admin_clie
     assert "cannot reach" not in admin_client.get("/admin/").text
     run("assign", printer.name, "--group", r"CORP\Sales")
     assert "assignments cannot reach: 2" in admin_client.get("/admin/").text
+
+
+@pytest.mark.parametrize("change", ["deleted", "device", "user", "saved", "updated", "nothing"])
+def test_a_pc_whose_printers_change_is_yet_to_check_in(graph, printer, gets, change):
+    sent = ANN | {"EntraDeviceId": guid(7)}
+    gets(**sent)
+    standings = lambda: list(with_standing(Computer.objects).values_list("standing", flat=True))
+    if change == "deleted":
+        Assignment.objects.all().delete()
+    elif change == "updated":
+        Printer.objects.update(allowed_networks="10.0.0.0/8")
+    elif change == "saved":
+        printer.allowed_networks = "10.0.0.0/8"
+        printer.save()
+    else:
+        members = {"device": [user(1), device(7)], "user": [], "nothing": [user(1), device(8)]}
+        graph.groups[SALES] = graph.groups[SALES][0], members[change]
+        sync()
+        printer.save()
+        Printer.objects.update(allowed_networks="")
+    Installation.objects.all().delete()  # Their states would come first.
+    assert standings() == ["current" if change == "nothing" else "unasked"]
+    gets(**sent)
+    assert standings() != ["unasked"]
