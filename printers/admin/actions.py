@@ -57,6 +57,8 @@ def assign(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpRe
         return ask_first(site, request, chosen, form, "Assign", note)
     count = assigning.assign(chosen, form.instance, user_of(request), keeps_defaults=True)
     messages.success(request, f"New or changed for {form.instance.audience}: {count}.")
+    if form.instance.caution:
+        messages.warning(request, form.instance.caution)
     form.instance.printer = chosen[0]
     if replaced := assigning.make_only_default(form.instance, user_of(request)):
         messages.warning(request, replaced)

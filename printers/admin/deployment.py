@@ -101,6 +101,8 @@ class AssignmentAdmin(Admin):
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
         obj.save()
+        if obj.caution:
+            messages.warning(request, obj.caution)
         if replaced := assigning.make_only_default(obj, user_of(request)):
             messages.warning(request, replaced)
 

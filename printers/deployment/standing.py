@@ -9,6 +9,7 @@ from django.db.models.functions import Concat
 from django.utils import timezone
 
 from drivers.models.build import BUILDS
+from printers import entra
 from printers.models import Assignment, Computer, Installation, WebPnp
 from printers.protocol.targets import Kind
 
@@ -91,7 +92,9 @@ def _first_of(*rules: tuple[Any, Standing]) -> Case:
 
 
 def out_of_reach() -> QuerySet[Computer]:
-    """Return the PCs in Entra ID alone, if the site assigns by AD's groups and not Entra's."""
-    kinds = set(Assignment.objects.order_by().values_list("kind", flat=True).distinct())
-    is_missed = kinds & {Kind.GROUP.value, Kind.OU.value} and Kind.ENTRA.value not in kinds
+    """Return the PCs in Entra ID alone, if a printer goes by AD's groups and not by Entra's."""
+    reaching = [Kind.EVERYONE, Kind.ENTRA] if entra.is_set_up() else [Kind.EVERYONE]
+    reached = Assignment.objects.filter(kind__in=reaching).values("printer")
+    by_directory = Assignment.objects.filter(kind__in=[Kind.GROUP, Kind.OU])
+    is_missed = by_directory.exclude(printer__in=reached).exists()
     return Computer.objects.filter(is_entra_only=True) if is_missed else Computer.objects.none()

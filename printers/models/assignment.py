@@ -98,6 +98,17 @@ class Assignment(models.Model):
             return f"the Entra group {self.target_name or self.target}"
         return f"the {'OU' if self.kind == Kind.OU else self.kind} {self.target}"
 
+    @property
+    def caution(self) -> str:
+        """Return a warning if the target may be a cloud group. A cloud user looks the same."""
+        is_cloud = self.target.casefold().startswith(("azuread\\", "s-1-12-1-"))
+        if self.kind != Kind.GROUP or not is_cloud:
+            return ""
+        return (
+            f"{self.target} reaches PCs only if it is one user. Windows does not tell a PC its "
+            'Entra groups, so for a group choose "Entra group" instead.'
+        )
+
     def clean(self) -> None:
         if self.kind not in self.KINDS:
             return  # The field has reported it.

@@ -49,6 +49,7 @@ class AssignmentPlan:
                 )
             if not old or (old.is_default, old.sid) != (new.is_default, new.sid):
                 wanted[audience] = new
+        self.warnings += filter(None, (each.caution for each in wanted.values()))
         return list(wanted.values())
 
     def _is_displaced(self, stored: Assignment) -> bool:

@@ -213,3 +213,25 @@ def test_a_pc_whose_printers_change_is_yet_to_check_in(graph, printer, gets, cha
     assert standings() == ["current" if change == "nothing" else "unasked"]
     gets(**sent)
     assert standings() != ["unasked"]
+
+
+def test_only_a_printers_own_entra_group_ends_the_warning(
+    printer, gets, add_printer, admin_client, settings
+):
+    gets(EntraDeviceId=guid(2))
+    is_warned = lambda: "assignments cannot reach" in admin_client.get("/admin/").text
+    run("assign", printer.name, "--group", r"CORP\Sales")
+    assert not is_warned()
+    run("assign", (other := add_printer(printer.driver, "b")).name, "--group", r"CORP\Sales")
+    assert is_warned()
+    other.delete()
+    settings.ENTRA = {}
+    assert is_warned()
+
+
+@pytest.mark.parametrize("target", [r"AzureAD\Sales", sid_of(SALES)])
+def test_a_cloud_group_as_a_plain_group_gets_a_warning(printer, admin_client, target):
+    fields = {"printer": printer.pk, "kind": "group", "target": target}
+    page = admin_client.post("/admin/printers/assignment/add/", fields, follow=True)
+    assert "only if it is one user" in page.text
+    assert "only if it is one user" in run("assign", printer.name, "--group", target)

@@ -49,6 +49,7 @@ class Command(RefusingCommand):
             )
             wanted.printer = printer
             self.say(*filter(None, [assigning.make_only_default(wanted)]))
+            self.say(*filter(None, [wanted.caution]))
         elif assigning.unassign(printer, wanted):
             self.say(f"{printer} no longer goes to {wanted.audience}.")
         else:
