@@ -81,15 +81,19 @@ def make_only_default(assignment: Assignment, user: User | None = None) -> str:
 
     A default whose printer allows other networks stays, as it still serves the PCs on those.
     """
-    networks = "", assignment.printer.allowed_networks
-    rivals = _like(assignment).filter(is_default=True, printer__allowed_networks__in=networks)
-    rivals = rivals.exclude(printer=assignment.printer_id)
-    if not assignment.is_default or not (former := list(rivals.select_related("printer"))):
+    if not assignment.is_default:
         return ""
-    rivals.update(is_default=False)
-    history.record(user, former, f"{assignment.printer} became the default instead.")
-    names = " and ".join(str(each.printer) for each in former)
-    return f"The default for {assignment.audience} is now {assignment.printer}, not {names}."
+    printer, said = assignment.printer, []
+    others = _like(assignment).filter(is_default=True).exclude(printer=printer)
+    rivals = others.filter(printer__allowed_networks=printer.allowed_networks)
+    if former := list(rivals.select_related("printer")):
+        rivals.update(is_default=False)
+        history.record(user, former, f"{printer} became the default instead.")
+        names = " and ".join(str(each.printer) for each in former)
+        said.append(f"The default for {assignment.audience} is now {printer}, not {names}.")
+    if fallback := others.filter(printer__allowed_networks="").first():
+        said.append(f"{fallback.printer} stays the default outside {printer}'s allowed networks.")
+    return " ".join(said)
 
 
 def unassign(printer: Printer, unwanted: Assignment) -> bool:

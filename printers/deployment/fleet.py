@@ -23,7 +23,7 @@ _BATCH = 500
 class Rule(NamedTuple):
     """An assignment. Of two, the greater is the more specific, or else the older."""
 
-    rank: tuple[int, int, int]
+    rank: tuple[int, ...]
     printer_id: int
     audience: str
     is_default: bool
@@ -85,6 +85,7 @@ class Copy:
     def __init__(self) -> None:
         self.fleet = Fleet()
         self._stamps: list[object] = [None] * 4
+        self._restricted: set[int] = set()
         self._read_at = -_FRESH_SECONDS
         self._lock = threading.Lock()
 
@@ -111,10 +112,16 @@ class Copy:
             return
         old = self.fleet
         # The index first: a printer that is missing from the members has then been deleted.
-        index = old.index if stamps[0] == self._stamps[0] else Index(_rules())
+        defaults = Assignment.objects.filter(is_default=True)
+        restricted = set(
+            defaults.exclude(printer__allowed_networks="").values_list("pk", flat=True)
+        )
+        is_same = (stamps[0], restricted) == (self._stamps[0], self._restricted)
+        index = old.index if is_same else Index(_rules(restricted))
         keys = old.keys if stamps[2] == self._stamps[2] else {key.token: key for key in usable}
         entra_groups = _entra_groups(old.entra_groups, revisions)
         self.fleet, self._stamps = Fleet(index, _members(old.members), keys, entra_groups), stamps
+        self._restricted = restricted
 
 
 def _entra_groups(
@@ -127,9 +134,20 @@ def _entra_groups(
     return groups
 
 
-def _rules() -> Iterator[tuple[Kind, str, Rule]]:
-    for each in Assignment.objects.all():
-        rank = *targets.specificity(kind := Kind(each.kind), each.target), -each.pk
+def _rules(restricted: set[int]) -> Iterator[tuple[Kind, str, Rule]]:
+    """Yield every rule. `restricted` has the keys of the defaults that allow only some networks.
+
+    Such a default ranks just above its target's open default, which serves the other networks.
+    """
+    open_defaults: dict[tuple[str, str], int] = {}
+    for each in Assignment.objects.order_by("pk"):
+        place, audience = each.pk, (each.kind, each.target_key)
+        if each.pk in restricted:
+            place = open_defaults.get(audience, place)
+        elif each.is_default:
+            open_defaults.setdefault(audience, place)
+        specificity = targets.specificity(kind := Kind(each.kind), each.target)
+        rank = *specificity, -place, each.pk in restricted, -each.pk
         rule = Rule(rank, each.printer_id, each.audience, each.is_default, each.is_offer)
         yield kind, each.target, rule._replace(only_by_name=bool(each.sid))
         if each.sid:

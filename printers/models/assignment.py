@@ -2,7 +2,7 @@ from typing import Any, Self
 
 from django.core.exceptions import ValidationError
 from django.db import models
-from django.db.models import Exists, OuterRef, Q
+from django.db.models import Exists, OuterRef
 from django.utils import timezone
 
 from printers.models.printer import Printer
@@ -20,8 +20,7 @@ class AssignmentQuerySet(models.QuerySet["Assignment"]):
     def shadowed(self) -> Self:
         """Return the defaults that never apply, as an older one for the same PCs always does."""
         older = self.model.objects.filter(
-            Q(printer__allowed_networks="")
-            | Q(printer__allowed_networks=OuterRef("printer__allowed_networks")),
+            printer__allowed_networks=OuterRef("printer__allowed_networks"),
             is_default=True,
             kind=OuterRef("kind"),
             target_key=OuterRef("target_key"),

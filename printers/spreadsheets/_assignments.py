@@ -59,7 +59,7 @@ class AssignmentPlan:
             stored.is_default
             and winner
             and winner.pk != own.pk
-            and own.allowed_networks in ("", winner.allowed_networks)
+            and own.allowed_networks == winner.allowed_networks
         ):
             return False
         stored.is_default = False

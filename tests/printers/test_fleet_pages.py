@@ -6,8 +6,9 @@ import pytest
 from django.core.management import CommandError
 from django.utils import timezone
 
-from printers.deployment import reports
+from printers.deployment import plans, reports
 from printers.models import AgentKey, Assignment, Computer
+from printers.protocol.targets import Pc
 from tests.printers.test_deployment import check_in, run  # noqa: F401
 
 # ruff: noqa: F811
@@ -131,3 +132,12 @@ def test_the_agents_page_warns_and_asks_before_revoking(db, files, admin_client,
     assert not AgentKey.objects.filter(is_revoked=True).exists()
     admin_client.post(url, {"revoke": old.pk, "confirmed": ""})
     assert AgentKey.objects.get(is_revoked=True) == old
+
+
+def test_an_open_default_stays_where_a_restricted_one_is_barred(driver, add_printer):
+    run("assign", add_printer(driver, "Lab").name, "--everyone", "--default")
+    add_printer(driver, "Plotter", allowed_networks="10.0.0.0/8")
+    assert "Lab stays the default" in run("assign", "Plotter", "--everyone", "--default")
+    for address, name in (("10.0.0.1", "Plotter"), ("192.0.2.1", "Lab")):
+        assert [each.name for each in plans.explain(Pc("pc", address))[0] if each.default] == [name]
+    assert not Assignment.objects.shadowed().exists()

@@ -315,3 +315,11 @@ def test_a_bare_device_uri_takes_the_other_columns(run):
         ("ipps", 631),
     ]
     assert "p3: its device URI does not use the protocol ipps" in said
+
+
+def test_an_imported_restricted_default_leaves_the_open_one(run, driver, add_printer):
+    add_printer(driver, "Lab", replaces=r"\\old\Lab")
+    add_printer(driver, "Plotter", replaces=r"\\old\Plotter", allowed_networks="10.0.0.0/8")
+    for name in ("Lab", "Plotter"):
+        run(policy(item(rf"\\old\{name}", SALES, default=1)))
+    assert Assignment.objects.filter(is_default=True).count() == 2
