@@ -36,6 +36,10 @@ _TOO_MANY_GROUPS = (
     "and stay as they were. An administrator can have it send only the groups that are assigned "
     "to this application, use app roles, or set up WPRN_ENTRA_TENANT."
 )
+_NO_SUCH_GROUP = (
+    "WPRN_OIDC_GROUPS names a group that this site does not have, so your rights here are unknown "
+    "and stay as they were. An administrator must correct the setting, or add the group: {}."
+)
 View = Callable[..., HttpResponse]
 
 
@@ -92,7 +96,7 @@ class Adapter(DefaultSocialAccountAdapter):  # type: ignore[misc]
         sent = sociallogin.account.extra_data
         claims = sent.get("userinfo", {}) | sent.get("id_token", {})
         try:
-            roles = known_roles_of(claims)
+            roles = known_roles_of(claims, sociallogin.user if sociallogin.is_existing else None)
         except GroupsUnknownError as error:
             logger.warning(
                 "Sign-on refused for %r: %s", claims.get("sub"), error.__cause__ or error
@@ -117,8 +121,12 @@ class Adapter(DefaultSocialAccountAdapter):  # type: ignore[misc]
         raise ImmediateHttpResponse(_refusal(request, text))
 
 
-def known_roles_of(claims: dict[str, Any]) -> set[str]:
-    """Return this site's roles that the claims give, or raise GroupsUnknownError."""
+def known_roles_of(claims: dict[str, Any], user: User | None = None) -> set[str]:
+    """Return this site's roles that the claims give, or raise GroupsUnknownError.
+
+    A group that the setting names and this site lacks may have been renamed. The `user` then keeps
+    the groups that the setting does not name.
+    """
     name, elsewhere = settings.OIDC_GROUPS_CLAIM, claims.get("_claim_names") or {}
     # Above 200 groups, Entra ID only says that there are some.
     if name not in claims and (name in elsewhere or (name == "groups" and claims.get("hasgroups"))):
@@ -127,7 +135,20 @@ def known_roles_of(claims: dict[str, Any]) -> set[str]:
             claims = claims | {name: entra.groups_of_user(claims["oid"], theirs)}
         except (entra.GraphError, KeyError) as error:
             raise GroupsUnknownError(_TOO_MANY_GROUPS) from error
-    return _known(roles_in(claims))
+    found = _known(roles_in(claims))
+    roles = set(filter(None, found.values()))
+    if unknown := ", ".join(sorted(role for role, name in found.items() if not name)):
+        logger.warning("WPRN_OIDC_GROUPS names no group of this site: %s", unknown)
+        if user and user.is_staff:
+            roles |= {each.name for each in user.groups.all() if not is_mapped(each.name)}
+            if not roles:
+                raise GroupsUnknownError(_NO_SUCH_GROUP.format(unknown))
+    return roles
+
+
+def is_mapped(group_name: str) -> bool:
+    """Return whether WPRN_OIDC_GROUPS gives people this group."""
+    return any(ours.casefold() == group_name.casefold() for _, ours in settings.OIDC_GROUPS)
 
 
 def roles_in(claims: dict[str, Any]) -> set[str]:
@@ -160,14 +181,11 @@ def _new_user(claims: dict[str, Any]) -> User:
     return user
 
 
-def _known(roles: set[str]) -> set[str]:
-    """As this site spells them. A slip in the setting must not make anyone staff."""
+def _known(roles: set[str]) -> dict[str, str | None]:
+    """Return this site's spelling of each role, or None. A slip in the setting makes nobody staff."""
     names = [*Group.objects.values_list("name", flat=True), SUPERUSER]
     spelt = {name.casefold(): name for name in names} | {name: name for name in names}
-    found = {role: spelt.get(role) or spelt.get(role.casefold()) for role in roles}
-    if unknown := [role for role, name in found.items() if not name]:
-        logger.warning("WPRN_OIDC_GROUPS names no group of this site: %s", ", ".join(unknown))
-    return set(filter(None, found.values()))
+    return {role: spelt.get(role) or spelt.get(role.casefold()) for role in roles}
 
 
 def give_roles(user: User, roles: set[str]) -> str:

@@ -245,3 +245,19 @@ def test_the_providers_error_is_logged(provider, caplog):
     provider.said = 400, {"error": "unauthorized_client"}
     access.recheck_users()
     assert "unauthorized_client" in caplog.text
+
+
+def test_a_group_of_the_sign_on_is_not_renamed_or_deleted(provider, admin_client):
+    url = f"/admin/auth/group/{provider.user.groups.get().pk}/"
+    assert "WPRN_OIDC_GROUPS" in admin_client.post(f"{url}change/", {"name": "Desk"}).text
+    assert "WPRN_OIDC_GROUPS" in admin_client.post(f"{url}delete/", {"post": "yes"}).text
+    assert provider.user.groups.get().name == "Printer operators"
+
+
+@pytest.mark.parametrize("is_deleted", [False, True])
+def test_a_missing_group_removes_nobody(provider, is_deleted):
+    group = Group.objects.filter(name="Printer operators")
+    group.delete() if is_deleted else group.update(name="Desk")
+    provider.said = refreshed(groups=["desk"])
+    access.recheck_users()
+    assert (AuthToken.objects.count(), provider.user.groups.exists()) == (1, not is_deleted)

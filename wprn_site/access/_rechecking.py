@@ -75,7 +75,7 @@ def _recheck(account: Any, stored: Any) -> None:
             answer.get("refresh_token") or stored.token_secret,
         )
         stored.save()
-        roles = sso.known_roles_of(_claims(provider, answer, account))
+        roles = sso.known_roles_of(_claims(provider, answer, account), account.user)
     with transaction.atomic():
         # A login in the meantime has newer word, and has made the old refresh token worthless.
         if user := User.objects.filter(

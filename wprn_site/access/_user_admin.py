@@ -3,6 +3,7 @@
 from typing import Any
 
 from allauth.socialaccount.models import SocialAccount
+from django import forms
 from django.contrib import admin, messages
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth import admin as auth_admin
@@ -14,6 +15,7 @@ from django.http import HttpRequest
 
 from drivers.admin._merging import MergesEdits
 from drivers.locks import lock_row
+from wprn_site import sso
 
 _FROM_PROVIDER = ["is_staff", "is_superuser", "groups"]
 _SET_BY_PROVIDER = (
@@ -44,12 +46,32 @@ class UserForm(UserChangeForm):
         return super().clean()
 
 
+class GroupForm(forms.ModelForm):
+    def clean_name(self) -> str:
+        old, new = self.instance.name, str(self.cleaned_data["name"])
+        if sso.is_mapped(old) and new.casefold() != old.casefold():
+            raise ValidationError(
+                f"Single sign-on gives people this group by its name, {old}. Change the name in "
+                "the setting WPRN_OIDC_GROUPS first, and restart the server."
+            )
+        return new
+
+
 admin.site.unregister([User, Group])
 
 
 @admin.register(Group)
 class GroupAdmin(MergesEdits, auth_admin.GroupAdmin):
-    pass
+    form = GroupForm
+
+    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
+        *found, protected = super().get_deleted_objects(objs, request)
+        mapped = [
+            f"Single sign-on to {each}. Take it out of the setting WPRN_OIDC_GROUPS first."
+            for each in objs
+            if sso.is_mapped(each.name)
+        ]
+        return *found, [*protected, *mapped]
 
 
 @admin.register(User)
