@@ -1,9 +1,11 @@
+import re
 from contextlib import suppress
 from typing import Any
 
 from django import forms
 from django.contrib import admin
 from django.contrib.admin.widgets import AutocompleteSelect
+from django.utils.datastructures import MultiValueDict
 
 from drivers.models import Driver
 from printers.deployment import assigning
@@ -81,13 +83,56 @@ class PrinterForm(forms.ModelForm):
 class RegistryValueFormSet(forms.BaseInlineFormSet):
     may_publish = False
 
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if self.is_bound and self.instance.pk and self.management_form.is_valid():
+            self._forget_deleted_rows()
+
+    def _forget_deleted_rows(self) -> None:
+        """Drop the posted rows that a colleague has deleted. One that was edited becomes new."""
+        stored = {str(each.pk) for each in self.get_queryset()}
+        rows, count = range(self.total_form_count()), self.initial_form_count()
+        gone = [at for at in rows[:count] if self.data.get(f"{self.prefix}-{at}-id") not in stored]
+        if not gone:
+            return
+        order = [*(at for at in rows if at not in gone), *filter(self._is_edited, gone)]
+        places = {str(old): new for new, old in enumerate(order)}
+        posted: Any = self.data
+        data = MultiValueDict[str, Any]()
+        for key, values in posted.lists():
+            found = re.fullmatch(rf"(initial-)?{re.escape(self.prefix)}-([0-9]+)-(\w+)", key)
+            if not found:
+                data.setlist(key, values)
+            elif found[2] in places and not (
+                int(found[2]) in gone and (found[1] or found[3] == "id")
+            ):
+                data.setlist(f"{found[1] or ''}{self.prefix}-{places[found[2]]}-{found[3]}", values)
+        data[f"{self.prefix}-TOTAL_FORMS"] = str(len(order))
+        data[f"{self.prefix}-INITIAL_FORMS"] = str(count - len(gone))
+        self.data = data
+        del self.management_form  # It is cached, with the former counts.
+
+    def _is_edited(self, row: int) -> bool:
+        keys = (f"{self.prefix}-{row}-{name}" for name in ("key", "name", "type", "value"))
+        is_changed = any(
+            self.data.get(key, "") != self.data.get(f"initial-{key}", "") for key in keys
+        )
+        return is_changed and not self.data.get(f"{self.prefix}-{row}-DELETE")
+
     def clean(self) -> None:
         super().clean()
-        seen = set()
+        seen, shown = set(), {form.instance.pk for form in self.initial_forms}
+        added = {str(each).lower(): each for each in self.get_queryset() if each.pk not in shown}
         for form in self.forms:
             if form.is_valid() and form.cleaned_data and not form.cleaned_data.get("DELETE"):
                 if (place := str(form.instance).lower()) in seen:
                     form.add_error("name", "This name is given twice under one key.")
+                elif place in added:
+                    form.add_error(
+                        "name",
+                        f"Someone else has just added this name, as “{added[place].value[:200]}”. "
+                        "Remove this row and save. You can then edit theirs.",
+                    )
                 elif self._needs_a_publisher(form):
                     form.add_error("key", ONLY_PUBLISHERS)
                 seen.add(place)

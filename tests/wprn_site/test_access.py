@@ -261,3 +261,27 @@ def test_a_missing_group_removes_nobody(provider, is_deleted):
     provider.said = refreshed(groups=["desk"])
     access.recheck_users()
     assert (AuthToken.objects.count(), provider.user.groups.exists()) == (1, not is_deleted)
+
+
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_registry_value_that_a_colleague_deleted_blocks_nothing(printer, admin_client, is_edited):
+    first, _ = (printer.registry_values.create(name=name, type=1, value="old") for name in "ab")
+    url = f"/admin/printers/printer/{printer.pk}/change/"
+    opened = as_a_browser_would_post(admin_client.get(url)) | {"registry_values-1-value": "new"}
+    first.delete()
+    opened |= {"registry_values-0-value": "mine"} if is_edited else {}
+    refused = admin_client.post(url, opened | {"copies": "many"})
+    assert (
+        admin_client.post(url, as_a_browser_would_post(refused) | {"copies": ""}).status_code == 302
+    )
+    stored = dict(printer.registry_values.values_list("name", "value"))
+    assert stored == {"b": "new"} | ({"a": "mine"} if is_edited else {})
+
+
+def test_a_registry_value_that_a_colleague_added_is_not_added_again(printer, admin_client):
+    url = f"/admin/printers/printer/{printer.pk}/change/"
+    opened = as_a_browser_would_post(admin_client.get(url))
+    theirs = printer.registry_values.create(name="a", type=1, value="theirs")
+    row = {"TOTAL_FORMS": 1, "0-key": theirs.key, "0-name": "A", "0-type": 1, "0-value": "mine"}
+    page = admin_client.post(url, opened | {f"registry_values-{n}": v for n, v in row.items()})
+    assert ("has just added" in page.text, printer.registry_values.count()) == (True, 1)
