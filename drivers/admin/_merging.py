@@ -51,6 +51,7 @@ class MergingForm(forms.ModelForm):
         if name not in self.changed_data:
             with suppress(ValidationError):
                 self.cleaned_data[name] = field.clean(field.prepare_value(stored))
+            self._replace_posted(bound.html_name, field, stored)
         elif field.has_changed(stored, bound.data):
             now = _in_words(field, stored)
             self.add_error(
@@ -58,9 +59,13 @@ class MergingForm(forms.ModelForm):
                 f"Someone else has changed this to “{now}” since you opened this page. Save again "
                 "to replace that with your value.",
             )
-            raw, self.data = field.prepare_value(stored), self.data.copy()  # type: ignore[attr-defined]
-            listed = raw if isinstance(raw, list) else ["" if raw is None else raw]
-            self.data.setlist(key, [str(each) for each in listed])
+        self._replace_posted(key, field, stored)
+
+    def _replace_posted(self, key: str, field: forms.Field, stored: Any) -> None:
+        """Put the stored value into the form's data, which a page with errors shows again."""
+        raw, self.data = field.prepare_value(stored), self.data.copy()  # type: ignore[attr-defined]
+        listed = raw if isinstance(raw, list) else ["" if raw is None else raw]
+        self.data.setlist(key, [str(each) for each in listed])
 
 
 def _in_words(field: forms.Field, stored: Any) -> str:

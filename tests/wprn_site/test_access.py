@@ -285,3 +285,15 @@ def test_a_registry_value_that_a_colleague_added_is_not_added_again(printer, adm
     row = {"TOTAL_FORMS": 1, "0-key": theirs.key, "0-name": "A", "0-type": 1, "0-value": "mine"}
     page = admin_client.post(url, opened | {f"registry_values-{n}": v for n, v in row.items()})
     assert ("has just added" in page.text, printer.registry_values.count()) == (True, 1)
+
+
+def test_the_page_of_a_clash_shows_what_will_be_saved(printer, admin_client):
+    Printer.objects.update(location="Hall", muted=True)
+    url = f"/admin/printers/printer/{printer.pk}/change/"
+    opened = as_a_browser_would_post(admin_client.get(url))
+    Printer.objects.update(location="Attic", paused=True, muted=False, paper="A4")
+    shown = as_a_browser_would_post(admin_client.post(url, opened | {"paper": "A3"}))
+    assert (shown["location"], "paused" in shown, "muted" in shown) == ("Attic", True, False)
+    admin_client.post(url, shown | {"location": "Hall"})
+    stored = Printer.objects.values_list("location", "paused", "muted", "paper")
+    assert stored.get() == ("Hall", True, False, "A3")
