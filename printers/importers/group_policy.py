@@ -18,6 +18,7 @@ from printers.spreadsheets.reading import MOST_ROWS, PORT_NAME, Row, Sheet, Targ
 
 _DEEPEST = 10
 _SID = re.compile(r"S-1(-[0-9]{1,20}){2,9}")
+_VARIABLE = re.compile(r"%[^%\\]+%")  # Windows fills in %LogonDomain% and the like on each PC.
 _SCOPE = (
     "The file does not say where its policy is linked, so each filter now holds for the whole site."
 )
@@ -33,6 +34,7 @@ def read(content: str, encoding: str, chosen_shares: Mapping[str, str] = {}) -> 
     if root.get("disabled") == "1":
         raise FormatError("This policy's printers are all disabled. Enable them, or leave it out.")
     rows: dict[str, Row] = {}
+    sids: dict[str, str] = {}
     notes, shares, unknown = list[str](), Shares(chosen_shares), dict[str, tuple[str, str]]()
     for number, item in enumerate(root, 1):
         lost: list[str] = []
@@ -44,6 +46,7 @@ def read(content: str, encoding: str, chosen_shares: Mapping[str, str] = {}) -> 
         ):
             unknown[share_key(path)] = path, str(shares.namesake_of(path) or "")
         if row := _row(number, item, shares, lost):
+            row = replace(row, targets=tuple(_told_apart(each, sids, lost) for each in row.targets))
             # A policy often names one printer several times, for several groups.
             first = rows.setdefault(key := name_key(row.cells["name"]), replace(row, targets=()))
             if first.cells.get("address") == row.cells.get("address"):
@@ -53,6 +56,16 @@ def read(content: str, encoding: str, chosen_shares: Mapping[str, str] = {}) -> 
         notes += [f"Item {number}, {item.get('name', '')[:100]}: {each}." for each in lost]
     scope = [_SCOPE] if any(row.targets for row in rows.values()) else []
     return Sheet(list(rows.values()), encoding, [], notes=scope + notes, unknown_shares=unknown)
+
+
+def _told_apart(target: Target, sids: dict[str, str], lost: list[str]) -> Target:
+    """Name a group by its SID if an earlier group has its name. `sids` has each name's first."""
+    if not target.sid or sids.setdefault(target.target.casefold(), target.sid) == target.sid:
+        return target
+    lost.append(
+        f"two groups are named {target.target}, so the second goes by its SID, {target.sid}"
+    )
+    return target._replace(target=target.sid, sid="")
 
 
 def _merged(first: Row, later: Row) -> Row:
@@ -77,6 +90,9 @@ def _row(number: int, item: Element, shares: Shares, lost: list[str]) -> Row | N
         return None
     known = shares.printer_at(given.get("path", ""))
     if item.tag == "SharedPrinter":
+        if not known and (answer := shares.answer_for(path := given.get("path", ""))):
+            problem = f'There is no printer "{answer}" to replace {path[:300]}. Check its spelling.'
+            return Row(number, {"name": answer}, problem)
         if not known:
             lost.append(shares.why_unknown(given.get("path", "")[:300]))
             return None
@@ -138,6 +154,7 @@ def _target(term: Element) -> Target | None:
         return any(term.get(flag) == "1" for flag in flags)
 
     name = term.get("name", "")
+    name = "" if _VARIABLE.search(name) else name  # Only a SID can then say what is meant.
     with suppress(FormatError):
         match term.tag:
             case "FilterGroup" | "FilterUser" if not is_on("localGroup", "primaryGroup"):

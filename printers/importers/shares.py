@@ -42,6 +42,10 @@ class Shares:
             return self.by_name.get(name_key(self._chosen[key]))
         return self.by_path.get(key)
 
+    def answer_for(self, path: str) -> str:
+        """Return the name that staff have entered for this share's printer, if any."""
+        return self._chosen.get(share_key(path), "")
+
     def namesake_of(self, path: str) -> Printer | None:
         return self.by_name.get(name_key(path.rpartition("\\")[2]))
 

@@ -323,3 +323,18 @@ def test_an_imported_restricted_default_leaves_the_open_one(run, driver, add_pri
     for name in ("Lab", "Plotter"):
         run(policy(item(rf"\\old\{name}", SALES, default=1)))
     assert Assignment.objects.filter(is_default=True).count() == 2
+
+
+def test_namesake_groups_variables_and_mistyped_answers_are_named(run, admin_client):
+    run("name,driver,ip\nReception,Acme Laser,127.0.0.200")
+    second = SALES.replace("1105", "1106").replace("AND", "OR")
+    variable = r'<FilterGroup bool="OR" name="%LogonDomain%\Sales"/>'
+    xml = policy(item(r"\\old\Reception", SALES + second + variable))
+    page = admin_client.post(PAGE, {"file": SimpleUploadedFile("Printers.xml", xml.encode())})
+    assert "Only the name of Reception is alike" in page.text
+    with pytest.raises(CommandError, match='no printer "Recepton"'):
+        run(xml, "--share", r"\\old\Reception=Recepton")
+    said = run(xml, "--share", r"\\old\Reception=Reception")
+    assert "two groups are named" in said
+    assert "not carried over: Group %LogonDomain%" in said
+    assert [each.target for each in Assignment.objects.all()] == [r"CORP\Sales", "S-1-5-21-1-1106"]
