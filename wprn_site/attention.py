@@ -124,6 +124,14 @@ def _about_assignments() -> Iterator[Item]:
             url,
             [(name, url, trouble) for name, trouble in troubled[:_EXAMPLES]],
         )
+    if shrunken := entra.shrunken_groups():
+        yield Item(
+            f"Entra groups that have lost most of their members: {len(shrunken)}",
+            "The former members' PCs lose these groups' printers. If that is not meant, restore "
+            "the members in Entra ID. This notice shows for a week.",
+            url,
+            [(name, url, fall) for name, fall in shrunken[:_EXAMPLES]],
+        )
     yield from _found(
         "Default printers that never apply",
         "An older default for the same PCs comes first. Save one of these to make it the default.",

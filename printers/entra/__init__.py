@@ -6,7 +6,7 @@ which check-ins read them, so no check-in waits for Graph. `_finding` looks grou
 
 from printers.entra._finding import find_group, groups_of_user
 from printers.entra._graph import GraphError, is_set_up
-from printers.entra._syncing import LOOK_SECONDS, sync_due_groups, troubled_groups
+from printers.entra._syncing import LOOK_SECONDS, shrunken_groups, sync_due_groups, troubled_groups
 
 __all__ = [
     "LOOK_SECONDS",
@@ -14,6 +14,7 @@ __all__ = [
     "find_group",
     "groups_of_user",
     "is_set_up",
+    "shrunken_groups",
     "sync_due_groups",
     "troubled_groups",
 ]

@@ -1,6 +1,7 @@
 """Keeps the members of the Entra groups that assignments name."""
 
 import logging
+import re
 from datetime import timedelta
 from typing import Any, NamedTuple
 
@@ -20,6 +21,9 @@ LOOK_SECONDS = 2
 _EVERY, _AFTER_FAILURE = timedelta(minutes=15), timedelta(minutes=2)
 _OUTDATED_AFTER, _UNUSED_KEPT_FOR = timedelta(hours=2), timedelta(days=30)
 _LONGEST_WAIT_SECONDS = 300
+# A group's `error` may end with a note of this form, which outlasts the syncs that follow.
+_FALL = re.compile(r"It fell from ([0-9,]+) members to [0-9,]+ on ([0-9-]{10})\.$")
+_FALL_SHOWN_FOR, _SMALLEST_WATCHED = timedelta(days=7), 10
 # Graph fills in only the ID of a member whose kind the app may not read.
 _MEMBERS = {"$select": "id,displayName,deviceId,onPremisesSecurityIdentifier", "$top": "999"}
 
@@ -60,11 +64,15 @@ def _sync(group: EntraGroup) -> None:
         resume_at = timezone.now() + timedelta(seconds=error.retry_after)
         if error.retry_after:
             EntraGroup.objects.filter(due_at__lt=resume_at).update(due_at=resume_at)
-        row.update(error=str(error), due_at=max(resume_at, timezone.now() + _AFTER_FAILURE))
+        said = f"{error} {_fall_of(group, group.member_count)}".strip()
+        row.update(error=said, due_at=max(resume_at, timezone.now() + _AFTER_FAILURE))
         return
     # Nobody is dropped on the word of a list with gaps, as their PCs would lose printers.
     members = listing.members | former if listing.gap else listing.members
-    fields: dict[str, Any] = {"name": name, "error": listing.gap, "member_count": listing.size}
+    fields: dict[str, Any] = {"name": name, "member_count": listing.size}
+    # A list with gaps drops nobody, so it is no fall.
+    fall = _fall_of(group, group.member_count if listing.gap else listing.size)
+    fields["error"] = f"{listing.gap} {fall}".strip()
     fields["due_at"] = timezone.now() + _EVERY
     if not listing.gap:
         fields["synced_at"] = timezone.now()
@@ -75,6 +83,22 @@ def _sync(group: EntraGroup) -> None:
         row.update(**fields)
         Computer.await_check_in(Q(pk__in=concerned))
         _assigned().filter(target_key=group.pk).exclude(target_name=name).update(target_name=name)
+
+
+def _fall_of(group: EntraGroup, size: int) -> str:
+    """Return a note if the group has lately lost over half of its members, and not regained them."""
+    now = timezone.localdate()
+    if group.member_count >= _SMALLEST_WATCHED and size * 2 < group.member_count:
+        return f"It fell from {group.member_count:,} members to {size:,} on {now}."
+    if (noted := _FALL.search(group.error)) and noted[2] > str(now - _FALL_SHOWN_FOR):
+        return noted[0] if size * 2 < int(noted[1].replace(",", "")) else ""
+    return ""
+
+
+def shrunken_groups() -> list[tuple[str, str]]:
+    """Return the name of each assigned group that has lately lost most members, and how many."""
+    groups = EntraGroup.objects.filter(pk__in=_assigned().values("target_key")).defer("members")
+    return [(str(each), noted[0]) for each in groups if (noted := _FALL.search(each.error))]
 
 
 def _computers_of(members: set[str]) -> list[int]:
@@ -122,8 +146,8 @@ def troubled_groups() -> list[tuple[str, str]]:
         group = known.get(assignment.target_key) or EntraGroup()
         if not is_set_up():
             trouble = "Entra ID is no longer set up on this server."
-        elif group.error:
-            trouble = group.error
+        elif error := _FALL.sub("", group.error).strip():
+            trouble = error
         elif (group.synced_at or assignment.changed_at) < long_ago:
             trouble = "Its members have not been read for hours. Check that `wprn serve` runs."
         else:

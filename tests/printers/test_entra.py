@@ -235,3 +235,15 @@ def test_a_cloud_group_as_a_plain_group_gets_a_warning(printer, admin_client, ta
     page = admin_client.post("/admin/printers/assignment/add/", fields, follow=True)
     assert "only if it is one user" in page.text
     assert "only if it is one user" in run("assign", printer.name, "--group", target)
+
+
+def test_a_fall_in_members_is_flagged_until_they_are_back(graph, gets, admin_client):
+    for size, is_flagged in ((50, False), (0, True), (0, True), (49, False)):
+        graph.groups[SALES] = "Sales", [*map(user, range(100, 100 + size))]
+        sync()
+        page = admin_client.get("/admin/").text
+        assert ("fell from 50 members to 0" in page) == is_flagged
+        assert "may be out of date" not in page
+    EntraGroup.objects.update(error="It fell from 500 members to 49 on 2020-01-01.")
+    sync()
+    assert entra.shrunken_groups() == []
