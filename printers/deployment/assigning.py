@@ -7,6 +7,7 @@ from django.contrib.admin.models import ADDITION
 from django.contrib.auth.models import User
 from django.core.exceptions import ValidationError
 from django.db import transaction
+from django.db.models import Q
 
 from drivers import history
 from drivers.locks import lock
@@ -58,9 +59,12 @@ def look_up_target(assignment: Assignment) -> None:
         assignment.target_name = ""
     elif not is_settled:
         # A group that is assigned already needs no answer from Graph, which may be down.
-        known = Assignment.objects.filter(kind=Kind.ENTRA, target_key=assignment.target.lower())
+        typed = assignment.target.strip()
+        is_meant = Q(target_key=typed.lower()) | Q(target_name__iexact=typed)
+        same = Assignment.objects.filter(is_meant, kind=Kind.ENTRA)
+        known = dict(same.values_list("target", "target_name")) if typed else {}
         try:
-            found = known.values_list("target", "target_name").first()
+            found = known.popitem() if len(known) == 1 else None
             assignment.target, assignment.target_name = found or entra.find_group(assignment.target)
         except entra.GraphError as error:
             raise ValidationError({"target": str(error)}) from error

@@ -247,3 +247,9 @@ def test_a_fall_in_members_is_flagged_until_they_are_back(graph, gets, admin_cli
     EntraGroup.objects.update(error="It fell from 500 members to 49 on 2020-01-01.")
     sync()
     assert entra.shrunken_groups() == []
+
+
+def test_an_assigned_group_is_known_by_name_without_graph(graph, gets, driver, add_printer):
+    graph.odd_answer = lambda path, query: (403, {})
+    run("assign", add_printer(driver, "b").name, "--entra-group", "O'NEIL & Sales")
+    assert Assignment.objects.filter(target=SALES).count() == 2
