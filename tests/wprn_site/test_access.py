@@ -297,3 +297,11 @@ def test_the_page_of_a_clash_shows_what_will_be_saved(printer, admin_client):
     admin_client.post(url, shown | {"location": "Hall"})
     stored = Printer.objects.values_list("location", "paused", "muted", "paper")
     assert stored.get() == ("Hall", True, False, "A3")
+
+
+def test_a_reload_makes_no_second_token(admin_client, admin_user):
+    url = "/admin/api-tokens/"
+    mark = re.search(r'name="mark" value="(\w+)"', admin_client.get(url).text)[1]
+    for _ in range(2):
+        admin_client.post(url, {"days": 1, "user": admin_user.pk, "mark": mark})
+    assert AuthToken.objects.count() == 1

@@ -1,5 +1,6 @@
 """The page on which staff make and revoke their API tokens."""
 
+import secrets
 from typing import Any
 
 from django import forms
@@ -41,7 +42,18 @@ def token_page(request: HttpRequest) -> HttpResponse:
     if not user.is_superuser:
         del form.fields["user"]
     facts: dict[str, Any] = {"title": "API and tokens", "form": form}
+    # Each page has its own mark, so a reload, which sends the same mark again, makes no token.
+    facts["mark"], mark = secrets.token_hex(8), request.POST.get("mark", "")[:16]
+    if mark in (used := request.session.get("token_marks", [])):
+        messages.warning(
+            request,
+            "This form has made its token already, which cannot be shown again. If you did not "
+            "copy it, revoke it and make another.",
+        )
+        return redirect("admin:api_tokens")
     if form.is_valid():
+        if mark:
+            request.session["token_marks"] = [*used[-50:], mark]
         owner = form.cleaned_data.get("user", user)
         facts |= {"token": create_token(owner, form.cleaned_data["days"]), "owner": owner}
         history.record(user, [owner], "Made an API token.")
