@@ -12,7 +12,7 @@ from drivers.formats.inf_warnings import some
 from printers.admin.forms import AssignForm, ChangeDriverForm, DefaultsForm, OffHoursForm
 from printers.building.tasks import request_builds
 from printers.deployment import assigning
-from printers.models import Printer
+from printers.models import Assignment, Printer
 from printers.models.printer import PrinterQuerySet
 from printers.portal.responses import attachment
 from printers.portal.views import label_sheet
@@ -56,7 +56,23 @@ def assign(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpRe
         note = "A printer that is already the default for these PCs stays the default."
         return ask_first(site, request, chosen, form, "Assign", note)
     count = assigning.assign(chosen, form.instance, user_of(request), keeps_defaults=True)
-    messages.success(request, f"New or changed for {form.instance.audience}: {count}.")
+    wanted = form.instance
+    defaults = Assignment.objects.filter(
+        kind=wanted.kind, target_key=wanted.target_key, is_default=True
+    )
+    kept = (
+        [str(each.printer) for each in defaults.filter(printer__in=chosen)]
+        if wanted.is_offer
+        else []
+    )
+    if count or not kept:
+        messages.success(request, f"New or changed for {wanted.audience}: {count}.")
+    for name in kept:
+        messages.warning(
+            request,
+            f"{name} is unchanged, because it is the default for {wanted.audience}. To only offer "
+            'it, untick "Default printer" on its assignment first.',
+        )
     if form.instance.caution:
         messages.warning(request, form.instance.caution)
     form.instance.printer = chosen[0]

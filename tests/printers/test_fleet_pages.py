@@ -141,3 +141,11 @@ def test_an_open_default_stays_where_a_restricted_one_is_barred(driver, add_prin
     for address, name in (("10.0.0.1", "Plotter"), ("192.0.2.1", "Lab")):
         assert [each.name for each in plans.explain(Pc("pc", address))[0] if each.default] == [name]
     assert not Assignment.objects.shadowed().exists()
+
+
+def test_offering_the_default_says_that_nothing_changed(printer, admin_client):
+    run("assign", printer.name, "--everyone", "--default")
+    action = {"action": "assign", "_selected_action": printer.pk, "confirmed": ""}
+    fields = action | {"kind": "everyone", "is_offer": "on"}
+    page = admin_client.post("/admin/printers/printer/", fields, follow=True).text
+    assert ("is unchanged" in page, "New or changed" in page) == (True, False)
