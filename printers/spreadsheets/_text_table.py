@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 _RULE = re.compile(r" *-+( +-+)+\s*")
+PROMPT = re.compile(r"(\[[\w.-]+\]: )?PS ([A-Za-z]+:\\|/|Microsoft\.PowerShell)[^>]*>.*")
 CUT_OFF = re.compile(r".*(\.\.\.|…)")  # PowerShell ends a value so when its column is too narrow.
 
 
@@ -17,10 +18,10 @@ def rule_in(lines: Sequence[str]) -> int | None:
 
 
 def rows(lines: Iterator[str], rule: str) -> Iterator[list[str]]:
-    """Yield each line's cells. A line of dashes yields none."""
+    """Yield each line's cells. A line of dashes, or a prompt, yields none."""
     starts = [each.start() for each in re.finditer("-+", rule)][1:]
     for line in lines:
-        line = "" if _RULE.fullmatch(line) else line.rstrip()
+        line = "" if _RULE.fullmatch(line) or PROMPT.match(line) else line.rstrip()
         cuts = [0, *(_start_of_word(line, at) for at in starts), len(line)]
         yield [line[start:end].strip() for start, end in pairwise(cuts)]
 

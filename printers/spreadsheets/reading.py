@@ -200,7 +200,8 @@ def _filled_lines(
     try:
         for cells in body:
             number += 1
-            if any(cell.strip() for cell in cells) and cells != headings:
+            is_prompt = cells and _text_table.PROMPT.match(cells[0])
+            if any(cell.strip() for cell in cells) and cells != headings and not is_prompt:
                 lines[number] = cells
             if len(lines) > MOST_ROWS:
                 raise FormatError(f"The file has more than {MOST_ROWS:,} printers. Split it.")

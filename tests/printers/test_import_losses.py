@@ -338,3 +338,11 @@ def test_namesake_groups_variables_and_mistyped_answers_are_named(run, admin_cli
     assert "two groups are named" in said
     assert "not carried over: Group %LogonDomain%" in said
     assert [each.target for each in Assignment.objects.all()] == [r"CORP\Sales", "S-1-5-21-1-1106"]
+
+
+@pytest.mark.parametrize(
+    "table", ["Name Location\n---- --------\na    Hall", "Name,Location\na,Hall"]
+)
+def test_a_pasted_prompt_is_no_printer(db, table):
+    sheet = read_list(f"{table}\n\nPS C:\\Users\\ann> ".encode())
+    assert [row.cells["name"] for row in sheet.rows] == ["a"]
