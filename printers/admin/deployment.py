@@ -9,7 +9,7 @@ from django.core.exceptions import ValidationError
 from django.db.models import Count, Exists, OuterRef, QuerySet, Subquery
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
-from django.urls import URLPattern, path
+from django.urls import URLPattern, path, reverse
 from django.utils.html import format_html
 
 from drivers import history, publishing
@@ -52,7 +52,7 @@ class PlanForm(forms.Form):
 @admin.register(Assignment)
 class AssignmentAdmin(Admin):
     form = AssignmentForm
-    list_display = ["printer", "kind", "which", "default", "is_offer"]
+    list_display = ["printer", "kind", "which_in_short", "default", "offered"]
     list_filter = ["kind", "is_default", "is_offer"]
     list_select_related = ["printer"]
     search_fields = ["printer__name", "target", "target_name"]
@@ -86,6 +86,21 @@ class AssignmentAdmin(Admin):
                 )
         name = assignment.target_name or assignment.target
         return format_html('{}<br><span class="{}">{}</span>', name, tone or "quiet", note)
+
+    @admin.display(description="group or other target", ordering="target_key")
+    def which_in_short(self, assignment: Any) -> str:
+        """Leave an Entra group's error to the assignment's page, as many rows may share it."""
+        if assignment.kind != Kind.ENTRA or not assignment.error:
+            return self.which(assignment)
+        return format_html(
+            '{}<br><a class="verdict bad" href="{}">Check its members</a>',
+            assignment.target_name or assignment.target,
+            reverse("admin:printers_assignment_change", args=[assignment.pk]),
+        )
+
+    @admin.display(description="only offered", ordering="is_offer")
+    def offered(self, assignment: Assignment) -> str:
+        return "Yes" if assignment.is_offer else ""
 
     @admin.display(description="default printer", ordering="is_default")
     def default(self, assignment: Any) -> str:

@@ -253,3 +253,10 @@ def test_an_assigned_group_is_known_by_name_without_graph(graph, gets, driver, a
     graph.odd_answer = lambda path, query: (403, {})
     run("assign", add_printer(driver, "b").name, "--entra-group", "O'NEIL & Sales")
     assert Assignment.objects.filter(target=SALES).count() == 2
+
+
+def test_the_list_of_assignments_has_no_crosses_or_long_errors(gets, admin_client):
+    EntraGroup.objects.update(error="A long story.")
+    page = admin_client.get(url := "/admin/printers/assignment/").text
+    assert ("icon-no" in page, "A long story" in page, "Check its" in page) == (False, False, True)
+    assert "A long story" in admin_client.get(f"{url}{Assignment.objects.get().pk}/change/").text
