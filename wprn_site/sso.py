@@ -182,7 +182,7 @@ def _new_user(claims: dict[str, Any]) -> User:
 
 
 def _known(roles: set[str]) -> dict[str, str | None]:
-    """Return this site's spelling of each role, or None. A slip in the setting makes nobody staff."""
+    """Return this site's spelling of each role, or None for a role that it lacks."""
     names = [*Group.objects.values_list("name", flat=True), SUPERUSER]
     spelt = {name.casefold(): name for name in names} | {name: name for name in names}
     return {role: spelt.get(role) or spelt.get(role.casefold()) for role in roles}

@@ -100,7 +100,7 @@ class RegistryValueFormSet(forms.BaseInlineFormSet):
         posted: Any = self.data
         data = MultiValueDict[str, Any]()
         for key, values in posted.lists():
-            found = re.fullmatch(rf"(initial-)?{re.escape(self.prefix)}-([0-9]+)-(\w+)", key)
+            found = re.fullmatch(rf"(initial-)?{re.escape(str(self.prefix))}-([0-9]+)-(\w+)", key)
             if not found:
                 data.setlist(key, values)
             elif found[2] in places and not (

@@ -86,7 +86,7 @@ def _sync(group: EntraGroup) -> None:
 
 
 def _fall_of(group: EntraGroup, size: int) -> str:
-    """Return a note if the group has lately lost over half of its members, and not regained them."""
+    """Return a note if the group has lately lost over half of its members, until they return."""
     now = timezone.localdate()
     if group.member_count >= _SMALLEST_WATCHED and size * 2 < group.member_count:
         return f"It fell from {group.member_count:,} members to {size:,} on {now}."
