@@ -200,7 +200,9 @@ def as_a_browser_would_post(page):
         ),
     ):
         fields |= {
-            each.html_name: each.value() for each in form if each.value() not in (None, False)
+            each.html_name: each.value()
+            for each in form
+            if each.value() is not None and each.value() is not False
         }
     for tag in re.findall(r'<input type="hidden" name="initial-[^>]*>', page.text):
         name, value = re.search(r'name="(.*?)"(?: value="(.*?)")?', tag, re.DOTALL).groups("")
@@ -294,7 +296,8 @@ def test_the_page_of_a_clash_shows_what_will_be_saved(printer, admin_client):
     Printer.objects.update(location="Attic", paused=True, muted=False, paper="A4")
     shown = as_a_browser_would_post(admin_client.post(url, opened | {"paper": "A3"}))
     assert (shown["location"], "paused" in shown, "muted" in shown) == ("Attic", True, False)
-    admin_client.post(url, shown | {"location": "Hall"})
+    saved = admin_client.post(url, shown | {"location": "Hall"})
+    assert saved.status_code == 302, saved.context["errors"]
     stored = Printer.objects.values_list("location", "paused", "muted", "paper")
     assert stored.get() == ("Hall", True, False, "A3")
 
