@@ -9,12 +9,14 @@ from django.core.exceptions import ValidationError
 from django.db import models
 
 from printers.models import Printer
+from printers.protocol import _formats
 from printers.protocol.devmode import SETTINGS
 
 # Programs may count the columns of an export, so these are left out while no printer uses them.
 LATER_FIELDS = (
     *(*Printer.SNMP_OPTIONS, "replaces", "holds_jobs", "printed_once_sent", "skip_port_check"),
     *("muted", "off_from", "off_until", "off_at_weekends"),
+    *("driverless", "language", "can_color", "can_duplex", "mono_only"),
 )
 FIELDS = (
     *("name", "device_uri", "location", "comment"),
@@ -57,12 +59,18 @@ _TIME = forms.TimeField(
 
 
 def choices_of(name: str) -> list[str]:
+    if is_switch(name):
+        return []
     field: Any = Printer._meta.get_field(name)
     return [key for key, _ in field.choices or [] if key]
 
 
 def is_switch(name: str) -> bool:
-    return isinstance(Printer._meta.get_field(name), models.BooleanField)
+    return name == "driverless" or isinstance(Printer._meta.get_field(name), models.BooleanField)
+
+
+def is_yes(text: str) -> bool:
+    return text.strip().lower() in _YES
 
 
 def is_no(text: str) -> bool:
@@ -84,7 +92,9 @@ def assign(printer: Printer, texts: Mapping[str, str]) -> None:
         except ValidationError as error:
             errors[name] = [error]
         else:
-            if name not in Printer.SNMP_PASSWORDS:
+            if name == "driverless":  # It is no field, but the lack of a driver.
+                printer.driver = None if value else printer.driver
+            elif name not in Printer.SNMP_PASSWORDS:
                 setattr(printer, name, value)
     given = (name for name in Printer.SNMP_PASSWORDS if name in texts and name not in errors)
     printer.give_snmp_passwords(**{name: texts[name] for name in given})
@@ -115,6 +125,12 @@ def _parse(name: str, text: str) -> Any:
         if text.lower() not in _YES | _NO:
             raise ValidationError(f'"{text}" is neither yes nor no.')
         return text.lower() in _YES
+    if name in ("can_color", "can_duplex") and text:
+        return "yes" if _parse("paused", text) else "no"
+    if name == "language" and text:
+        if not (key := _formats.best_language([squeezed(text).upper()])):
+            raise ValidationError(f'"{text}" is not one of {", ".join(choices_of(name))}.')
+        return key
     if name in ("copies", "snmp_port"):  # A formatted cell spells a whole number with decimals.
         return re.sub(r"[.,]0{1,2}$", "", text) or None
     if name in ("off_from", "off_until"):

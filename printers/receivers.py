@@ -47,7 +47,13 @@ def forget_former_device(instance: Printer, **kwargs: Any) -> None:
     )
     if instance.pk and moved.exists():
         state.forget(moved)
-        instance.device_model = ""
+        instance.device_model, instance.device_traits = "", {}
+
+
+@receiver(pre_save, sender=Printer)
+def remember_former_name(instance: Printer, raw: bool = False, **kwargs: Any) -> None:
+    if instance.pk and not raw:
+        Printer.objects.filter(pk=instance.pk).exclude(name_key=instance.name_key).remember_names()
 
 
 @receiver(pre_save, sender=Printer)

@@ -52,7 +52,7 @@ def choose(package: DriverPackage, printers: Iterable[Printer], user: User | Non
         Trial.objects.filter(printer__in=new, package__in=rivals.values("package")), user
     )
     Trial.objects.bulk_create(
-        (Trial(printer=p, package=package, driver_id=p.driver_id, by=user) for p in new),
+        (Trial(printer=p, package=package, driver_id=p.driver_id or 0, by=user) for p in new),
         ignore_conflicts=True,
     )
     _rebuild(Printer.objects.filter(pk__in=[printer.pk for printer in new]))

@@ -17,7 +17,7 @@ from django_tasks_db.models import DBTaskResult
 from drivers import verdicts
 from drivers.locks import lock
 from drivers.storage import object_store
-from printers import alerts, entra, jobs, usage
+from printers import alerts, discovery, entra, jobs, usage
 from printers.background import Loop
 from printers.building import cleanup, tasks
 from printers.deployment import reports
@@ -46,6 +46,8 @@ def run_forever() -> None:
         "reading Entra groups", pause=entra.LOOK_SECONDS, stale_after=_LONGEST_TIDY_SECONDS
     )
     start_loop(syncing, entra.sync_due_groups, partial(lock, "entra", wait=False))
+    if settings.MDNS_INTERFACES:
+        threading.Thread(target=discovery.keep_announcing, daemon=True).start()
     poller = state.DevicePoller()
     with asyncio.Runner() as runner:
         Loop("polling devices", pause=0).run_blocking(

@@ -26,8 +26,9 @@ urlpatterns = [
     re_path(
         rf"^{_NAME}/{any_case('files')}/{_DIGEST}$", views.download, {"kind": "file"}, name="file"
     ),
-    path("", portal.printer_list, name="list"),
+    path("", views.printers, name="list"),
     path("<name>/install.ps1", portal.install_script, name="script"),
+    path("<name>/printer.mobileconfig", portal.apple_profile, name="profile"),
     path("<name>/label/", portal.label, name="label"),
     path("<name>/<slug:kind>.ndef", portal.nfc_tag, name="nfc"),
 ]

@@ -1,17 +1,21 @@
 """Selection, downloads and IPP. They are asynchronous, because a job may stream for an hour."""
 
+from collections.abc import Awaitable, Callable
+from functools import partial
+
 from asgiref.sync import sync_to_async
 from django.db import Error
 from django.http import HttpRequest
 from django.http.response import HttpResponseBase
+from django.shortcuts import redirect
 
 from printers.endpoints.application import ShortCut, memory_of
 from printers.endpoints.download import download_response, find_support_file, find_webpnp
-from printers.endpoints.http import ClientGoneError, DjangoBody, text_response
-from printers.endpoints.ipp import ipp_response
+from printers.endpoints.http import Body, ClientGoneError, DjangoBody, text_response
+from printers.endpoints.ipp import ipp_response, server_response
 from printers.endpoints.routing import asks_for_driver, protocol_view, wants_page
 from printers.endpoints.selection import selection_response
-from printers.portal.views import printer_page
+from printers.portal.views import printer_list, printer_page
 
 
 @protocol_view(when=lambda request: not wants_page(request))
@@ -52,12 +56,34 @@ async def ipp(request: HttpRequest, name: str, job: str = "") -> HttpResponseBas
         return text_response(404, "A job has no page. Ask for it by IPP.")
     if request.method != "POST":
         return text_response(405, "Use GET, HEAD or POST.", Allow="GET, HEAD, POST")
+    async with memory_of(request, name) as (directory, journal):
+        return await _with_body(
+            request, lambda body: ipp_response(request, body, name, directory, journal)
+        )
+
+
+@protocol_view(when=lambda request: request.method == "POST")
+async def printers(request: HttpRequest) -> HttpResponseBase:
+    """The list of printers: a page for people, and CUPS-Get-Printers for ChromeOS and CUPS."""
+    if request.method != "POST":
+        return await sync_to_async(printer_list)(request)
+    async with memory_of(request, ""):
+        return await _with_body(request, partial(server_response, request))
+
+
+@protocol_view(when=lambda request: request.method == "POST")
+async def home(request: HttpRequest) -> HttpResponseBase:
+    return await printers(request) if request.method == "POST" else redirect("printers:list")
+
+
+async def _with_body(
+    request: HttpRequest, answer: Callable[[Body], Awaitable[HttpResponseBase]]
+) -> HttpResponseBase:
     short_cut = ShortCut.of(request)
     body = short_cut.body if short_cut else DjangoBody(request)
     if isinstance(body, DjangoBody) and body.is_withheld:
         return text_response(411, "This web server takes no chunked request. Use `wprn serve`.")
-    async with memory_of(request, name) as (directory, journal):
-        try:
-            return await ipp_response(request, body, name, directory, journal)
-        except ClientGoneError:
-            return text_response(400, "The request was cut off.")
+    try:
+        return await answer(body)
+    except ClientGoneError:
+        return text_response(400, "The request was cut off.")

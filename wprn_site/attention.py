@@ -1,12 +1,13 @@
 """What the admin's first page says."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from datetime import timedelta
 from operator import attrgetter
 from typing import Any, NamedTuple
 
 from django.conf import settings
-from django.db.models import QuerySet
+from django.db.models import Q, QuerySet
 from django.http import HttpRequest
 from django.urls import reverse
 from django.utils import timezone
@@ -17,6 +18,7 @@ from printers import entra
 from printers.building import states
 from printers.deployment.standing import Standing, out_of_reach, with_standing
 from printers.devices.state import State, device_is, state_is, state_of
+from printers.driverless import NEEDS, Setup
 from printers.models import AlertRecipient, Assignment, Computer, DeviceStatus, Job, Printer, WebPnp
 from printers.protocol import names
 from wprn_site import access
@@ -175,6 +177,13 @@ def _about_printers() -> Iterator[Item]:
         printers.filter(holds_jobs=True),
         "holds_jobs__exact=1",
     )
+    is_at_stake = Q(driver=None) | ~Q(language="")
+    yield from _found(
+        "Printers that clients without a driver cannot use",
+        "They are driverless or have a printer language, but no document would print on them.",
+        printers.filter(pk__in=_unusable(Printer.objects.filter(is_at_stake))),
+        detail=lambda printer: Setup.of(printer).verdict()[1],
+    )
     yield from _found(
         "Failed builds",
         "PCs still get the last good package, if there is one. The build is tried again by itself.",
@@ -228,6 +237,15 @@ def _about_printers() -> Iterator[Item]:
         printers.with_foreign_profile(),
         "settings=foreign",
     )
+
+
+def _unusable(printers: QuerySet[Printer]) -> list[int]:
+    keys = []
+    for printer in printers:
+        with suppress(ValueError):  # Settings that are not valid show as a device that is off.
+            setup = Setup.of(printer)
+            keys += [printer.pk] * (setup.is_known and not any(map(setup.serves, NEEDS)))
+    return keys
 
 
 def _found(

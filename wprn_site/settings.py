@@ -30,6 +30,7 @@ KEEP_JOB_TITLES = env.read("WPRN_KEEP_JOB_TITLES", env.flag)
 KEEP_USAGE_MONTHS = env.read("WPRN_KEEP_USAGE_MONTHS", env.whole_number, "24")
 KEEP_USAGE_USERS = env.read("WPRN_KEEP_USAGE_USERS", env.flag, "true")
 SNMP = env.read("WPRN_SNMP", env.flag, "true")
+MDNS_INTERFACES = env.read("WPRN_MDNS_INTERFACES", env.items)
 TIME_ZONE = env.read("WPRN_TIME_ZONE", env.time_zone, "UTC")
 DEBUG = env.read("WPRN_DEBUG", env.flag)
 # Lazy, so that commands which store nothing make no key file.

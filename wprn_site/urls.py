@@ -1,14 +1,14 @@
 from django.contrib import admin
 from django.urls import include, path, re_path
-from django.views.generic import RedirectView
 
 from printers.portal.own_jobs import own_jobs
 from printers.urls import any_case
+from printers.views import home
 from wprn_site import monitoring, sso
 
 urlpatterns = [
     re_path(f"^{any_case('printers')}/", include("printers.urls")),
-    path("", RedirectView.as_view(pattern_name="printers:list"), name="home"),
+    path("", home, name="home"),
     path("jobs/", own_jobs, name="own_jobs"),
     path("agent/", include("printers.deployment.urls")),
     path("api/v1/", include("wprn_site.api")),

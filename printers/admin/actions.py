@@ -9,13 +9,14 @@ from django.template.defaultfilters import pluralize
 from drivers import history
 from drivers.admin.base import Admin, user_of
 from drivers.formats.inf_warnings import some
+from printers import discovery
 from printers.admin.forms import AssignForm, ChangeDriverForm, DefaultsForm, OffHoursForm
 from printers.building.tasks import request_builds
 from printers.deployment import assigning
 from printers.models import Assignment, Printer
 from printers.models.printer import PrinterQuerySet
 from printers.portal.responses import attachment
-from printers.portal.views import label_sheet
+from printers.portal.views import base_url_of, label_sheet
 from printers.spreadsheets.writing import write_sheet
 
 
@@ -139,6 +140,20 @@ def release_jobs(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> 
 @admin.action(description="Print QR labels for selected printers", permissions=["view"])
 def labels(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpResponse:
     return label_sheet(request, chosen)
+
+
+@admin.action(description="Download an Apple profile of selected printers", permissions=["view"])
+def apple_profile(
+    site: Admin, request: HttpRequest, chosen: PrinterQuerySet
+) -> HttpResponse | None:
+    listed = discovery.usable(chosen, "ios", "macos")
+    if unfit := {*chosen} - {each.printer for each in listed}:
+        names = some(sorted(map(str, unfit)))
+        messages.error(request, f"These need a driver, so leave them out of the profile: {names}.")
+        return None
+    scope = "/".join(sorted(str(each.printer.uuid) for each in listed))
+    content = discovery.apple_profile(listed, base_url_of(request), "Printers", scope)
+    return attachment(content, "printers.mobileconfig", discovery.PROFILE_TYPE)
 
 
 @admin.action(description="Export selected printers as CSV", permissions=["view"])

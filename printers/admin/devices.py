@@ -19,6 +19,7 @@ from printers.devices import diagnostics, matching, probing
 from printers.devices.device import DeviceError, SnmpLogin
 from printers.endpoints.http import address_of
 from printers.models import Job, Printer
+from printers.protocol._formats import NAMES
 from printers.protocol.credentials import PASSWORD_CHARACTERS
 from printers.protocol.device_uri import DeviceUri
 from printers.protocol.errors import FormatError
@@ -72,7 +73,11 @@ def probe_view(site: Admin, request: HttpRequest) -> HttpResponse:
 
 
 def _offers(found: probing.Found, login: SnmpLogin) -> dict[str, Any]:
-    fields = found.printer_fields | ({"snmp_port": str(login.port)} if login.port else {})
+    fields = (
+        found.printer_fields
+        | found.driverless_fields
+        | ({"snmp_port": str(login.port)} if login.port else {})
+    )
     fields["name"] = matching.name_for(found)
     pinned = {"device_uri": found.tls_uri, "certificate_pin": found.fingerprint}
     fields |= pinned if found.tls_uri == found.device_uri else {}
@@ -87,6 +92,9 @@ def _offers(found: probing.Found, login: SnmpLogin) -> dict[str, Any]:
         "name": fields["name"],
         "fits": [(fit, link(driver=fit.driver.pk)) for fit in fits],
         "plain_link": link(),
+        "is_driverless": bool(found.setup.formats),
+        "without_driver": found.setup.verdict()[1],
+        "language": NAMES.get(found.setup.language),
         "pinned_link": link(**best, **pinned),
         "same_device": [
             each

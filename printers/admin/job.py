@@ -6,8 +6,7 @@ from typing import Any
 
 from django import forms
 from django.contrib import admin, messages
-from django.db.models import BigIntegerField, Q
-from django.db.models.functions import Coalesce
+from django.db.models import Min, Q
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.template.defaultfilters import filesizeformat, pluralize
@@ -67,21 +66,32 @@ class MoveForm(forms.Form):
     printer = forms.ModelChoiceField(
         Printer.objects.none(),
         label="Move to",
-        help_text="Only a printer with the same driver can print these jobs as they were made.",
+        help_text="A job from a vendor's driver needs a printer with the same driver.",
     )
 
     def __init__(self, data: Any, chosen: JobQuerySet) -> None:
         super().__init__(data)
         sources = Printer.objects.filter(pk__in=chosen.values("printer"))
-        drivers = chosen.values(
-            driver=Coalesce("made_by", "printer__driver", output_field=BigIntegerField())
-        )
-        self.targets = Printer.objects.filter(driver__in=drivers, paused=False)
+        kinds = chosen.values("format", "made_by", "printer").annotate(one=Min("pk")).order_by()
+        samples = list(Job.objects.filter(pk__in=kinds.values("one")).select_related("printer"))
+        fitting = [
+            printer.pk
+            for printer in Printer.objects.filter(paused=False).select_related("driver")
+            if any(_fits(job, printer) for job in samples)
+        ]
+        self.targets = Printer.objects.filter(pk__in=fitting)
         if sources.count() == 1:
             self.targets = self.targets.exclude(pk__in=sources)
         field: Any = self.fields["printer"]
         field.queryset = self.targets.select_related("status").defer("status__encoded_capabilities")
         field.label_from_instance = _with_place_and_state
+
+
+def _fits(job: Job, printer: Printer) -> bool:
+    try:
+        return not jobs.why_unfit(job, printer)
+    except ValueError:  # The printer's settings are not valid.
+        return False
 
 
 def _with_place_and_state(printer: Printer) -> str:

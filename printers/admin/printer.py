@@ -22,7 +22,8 @@ from printers.admin.forms import PrinterForm, RegistryValueFormSet
 from printers.admin.trial import trial_view
 from printers.deployment import reports
 from printers.devices.state import State, device_is, state_is, state_of, verdict_on
-from printers.models import Assignment, Job, Printer, RegistryValue, WebPnp
+from printers.driverless import Setup, advice_on
+from printers.models import Assignment, FormerName, Job, Printer, RegistryValue, WebPnp
 from printers.models.printer import PrinterQuerySet
 from printers.portal import scripts
 from printers.portal.coverage import coverage
@@ -30,6 +31,7 @@ from printers.portal.responses import streamed_attachment
 from printers.portal.views import base_url_of
 from printers.protocol.devmode import SETTINGS
 from printers.protocol.errors import FormatError
+from printers.protocol.names import ipp_uri, name_key
 
 _SHOWN = 20
 
@@ -82,6 +84,18 @@ class DeviceFilter(admin.SimpleListFilter):
         return queryset.filter(device_is(value)) if (value := self.value()) else queryset
 
 
+def _without_driver(printer: Printer) -> dict[str, Any]:
+    try:
+        setup = Setup.of(printer)
+    except FormatError:
+        return {"tone": "bad", "words": "No: the device's address is not valid."}
+    tone, words = setup.verdict()
+    abilities = {"colour": setup.device_color, "two-sided printing": setup.device_duplex}
+    unknown = [name for name, each in abilities.items() if each is None]
+    is_own = setup.target and not setup.takes_ipp_options
+    return {"tone": tone, "words": words, "unknown": unknown if is_own else []}
+
+
 @admin.register(Printer)
 class PrinterAdmin(Admin):
     form = PrinterForm
@@ -112,6 +126,7 @@ class PrinterAdmin(Admin):
         actions.unmute,
         actions.set_off_hours,
         actions.labels,
+        actions.apple_profile,
         actions.export,
     ]
     fieldsets = [
@@ -129,6 +144,10 @@ class PrinterAdmin(Admin):
                     "holds_jobs",
                 ]
             },
+        ),
+        (
+            "Phones, Macs, Chromebooks and other clients without a driver",
+            {"fields": ["language", "can_color", "can_duplex", "mono_only"]},
         ),
         ("Defaults", {"fields": [*SETTINGS, "profile"]}),
         (
@@ -242,6 +261,8 @@ class PrinterAdmin(Admin):
 
     @admin.display(ordering="build_state")
     def build(self, printer: Printer) -> str:
+        if printer.driverless:
+            return "Driverless"
         error = f": {Truncator(printer.build_error).chars(50)}" if printer.build_error else ""
         return printer.get_build_state_display() + error
 
@@ -298,6 +319,8 @@ class PrinterAdmin(Admin):
                 "unfinished_jobs": own_jobs.unfinished().count(),
                 "undecided_jobs": own_jobs.needing_decision().count(),
                 "assignments": printer.assignments.all()[:_SHOWN],
+                "without_driver": _without_driver(printer),
+                "ipp_uris": [ipp_uri(url, printer.name) for url in settings.BASE_URLS],
                 "rollout": reports.rollout(printer),
                 "urls": [printer.url(url) for url in settings.BASE_URLS],
                 "coverage": coverage(WebPnp.objects.of(printer, settings.BASE_URLS[0])),
@@ -307,13 +330,15 @@ class PrinterAdmin(Admin):
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
         if not change:
             devices.take_probed_community(request, obj)
+        reused = FormerName.warnings_for([obj.name]) if "name" in form.changed_data else []
+        is_own = obj.pk and obj.former_names.filter(name_key=name_key(obj.name)).exists()
         obj.save()
         for switch, verb in (("paused", "paused"), ("holds_jobs", "held")):
             if getattr(obj, switch) and {switch, "direct"} & set(form.changed_data):
                 actions.warn_of_bypass(request, Printer.objects.filter(pk=obj.pk), verb)
-        if warning := obj.driver.why_not_served():
+        for warning in (*([] if is_own else reused), *advice_on(obj)):
             messages.warning(request, warning)
-        if obj.profile and not obj.profile_fits:
+        if obj.driver and obj.profile and not obj.profile_fits:
             messages.warning(
                 request,
                 f'The settings profile "{obj.profile}" is for {obj.profile.driver}, not for '
@@ -324,7 +349,12 @@ class PrinterAdmin(Admin):
         self, request: HttpRequest, obj: Any, *args: Any, **kwargs: Any
     ) -> HttpResponse:
         if "_save" in request.POST and "_popup" not in request.POST:
-            messages.success(request, f"Added {obj}. Its URL works as soon as the build is ready.")
+            said = (
+                "Its URL works as soon as the build is ready."
+                if obj.driver
+                else "It is driverless."
+            )
+            messages.success(request, f"Added {obj}. {said}")
             return redirect("admin:printers_printer_change", obj.pk)
         return super().response_add(request, obj, *args, **kwargs)
 

@@ -102,7 +102,8 @@ _SAMPLE = {"name": "Reception", "driver": "Acme Laser", "device_uri": "printer.e
 
 @extend_schema_serializer(examples=[OpenApiExample("A printer", _SAMPLE, request_only=True)])
 class PrinterSerializer(CleansModel):
-    driver = ByName(queryset=Driver.objects.all())
+    driver = ByName(queryset=Driver.objects.all(), required=False, allow_null=True)
+    driverless = serializers.BooleanField(required=False, help_text="True stands for no driver.")
     profile = ByName(
         queryset=SettingsProfile.objects.defer("bin_file"), required=False, allow_null=True
     )
@@ -149,7 +150,15 @@ class PrinterSerializer(CleansModel):
 
     def fill(self, printer: Printer, given: dict[str, Any]) -> None:
         password, *of_snmp = (given.pop(name, "") for name in Printer.SECRETS)
+        is_driverless = given.pop("driverless", None)
+        if is_driverless and given.get("driver"):
+            raise serializers.ValidationError({"driver": "A driverless printer has no driver."})
+        if is_driverless:
+            given["driver"] = None
+        is_meant = is_driverless is None and ("driver" in given or printer.pk)
         super().fill(printer, given)
+        if printer.driverless and not (is_driverless or is_meant):
+            raise serializers.ValidationError({"driver": "Name a driver, or set driverless."})
         if password:
             with as_validation_error("device_password"):
                 printer.device_uri = credentials.with_password(printer.device_uri, password)

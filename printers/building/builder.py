@@ -16,7 +16,7 @@ from drivers.formats.errors import PackageError
 from drivers.locks import lock
 from drivers.models import Driver
 from drivers.storage import StorageError, object_store
-from printers import trials
+from printers import driverless, trials
 from printers.building import servers, states
 from printers.building.plan import Planned, Variant, plan, variants_of
 from printers.bulk import insert_rows
@@ -82,8 +82,9 @@ def _build_alike(
     batch = _BATCH_OF_WHOLES if target.has_direct_urls else _BATCH_OF_HEADS
     try:
         with Compressor(size_of) as compressor:
-            driver = Driver.objects.get(pk=waiting[0].driver_id)
+            driver = Driver.objects.get(pk=waiting[0].driver_id or 0)
             variants = list(variants_of(driver, compressor, trying))
+        _note_ppd(waiting, variants)
         if not variants:
             yield _withdraw(waiting)
         while variants and waiting:
@@ -94,6 +95,17 @@ def _build_alike(
     except Exception as error:
         # Storage that fails one printer would fail them all, each after its timeouts.
         yield _record_failure(waiting, error)
+
+
+def _note_ppd(printers: list[Printer], variants: list[Variant]) -> None:
+    """Give each PostScript printer the PPD of the driver version that its PCs get."""
+    is_wanted = any(printer.language == "postscript" for printer in printers)
+    found = driverless.ppd_for(each.version for each in variants) if is_wanted else None
+    if changed := [p.pk for p in printers if p.vendor_ppd_id != (found and found.pk)]:
+        ppd = driverless.load_ppd(found)
+        traits = {"color": ppd.is_color, "duplex": bool(ppd.sides)} if found else {}
+        rows = Printer.objects.filter(pk__in=changed, driver=printers[0].driver_id)
+        rows.update(vendor_ppd=found, ppd_traits=traits)
 
 
 @transaction.atomic

@@ -42,6 +42,20 @@ def request(printers: PrinterQuerySet) -> int:
     )
 
 
+def settle_driverless(printers: PrinterQuerySet) -> None:
+    """A printer without a driver has nothing to build. A build under way is overtaken."""
+    printers.update(
+        build_state=BuildState.READY,
+        build_token=new_token(),
+        build_requested_at=timezone.now(),
+        build_error="",
+        build_failures=0,
+        build_retry_at=None,
+        vendor_ppd=None,
+        ppd_traits={},
+    )
+
+
 def begin(printers: PrinterQuerySet) -> None:
     printers.filter(build_state=BuildState.QUEUED).update(build_state=BuildState.BUILDING)
 
@@ -86,7 +100,7 @@ def is_settled(printer: Printer, built_for: str) -> bool:
 
 
 def ready() -> PrinterQuerySet:
-    return Printer.objects.filter(build_state=BuildState.READY)
+    return Printer.objects.filter(build_state=BuildState.READY, driver__isnull=False)
 
 
 def failed() -> PrinterQuerySet:

@@ -5,6 +5,7 @@ with its worker, or that runs twice, does no harm.
 """
 
 from django.db import transaction
+from django.utils import timezone
 from django_tasks import task
 from django_tasks_db.models import DBTaskResult
 
@@ -13,7 +14,7 @@ from drivers.storage import object_store
 from printers.building import cleanup, states
 from printers.building.builder import build_driver, driver_lock_name
 from printers.building.plan import environment_digest
-from printers.models import BuildState, WebPnp
+from printers.models import BuildState, Printer, WebPnp
 from printers.models.printer import PrinterQuerySet
 from printers.models.webpnp import WEBPNP, key_of
 
@@ -34,7 +35,11 @@ def build_due_printers(driver_id: int) -> None:
 @transaction.atomic
 def request_builds(printers: PrinterQuerySet) -> int:
     drivers = printers.driver_ids()
+    driverless = list(printers.filter(driver=None).values_list("pk", flat=True))
     count = states.request(printers) if drivers else 0
+    if driverless:
+        states.settle_driverless(Printer.objects.filter(pk__in=driverless))
+        WebPnp.objects.live().filter(printer__in=driverless).update(retired_at=timezone.now())
     for driver_id in drivers[:_TASKS_AT_ONCE]:
         build_due_printers.enqueue(driver_id)
     return count

@@ -25,6 +25,7 @@ class Reported(NamedTuple):
     error: str = ""
     defaults_by: str = ""
     note: str = ""
+    class_reason: str = ""
 
 
 class Check(NamedTuple):
@@ -48,6 +49,7 @@ class CheckIn:
     generation: int = 1
     is_by_proxy: bool = False
     check: Check | None = None
+    is_protected: bool = False  # Windows is in protected print mode.
 
     @classmethod
     def read(cls, body: bytes, address: str) -> Self:
@@ -82,12 +84,14 @@ class CheckIn:
                     _text(each, "Error", 700),
                     _text(each, "DefaultsBy", 5),
                     _text(each, "Note", 200),
+                    _text(each, "ClassReason", 10),
                 )
                 for each in _items(sent, "Printers", dict, _MOST_PRINTERS)
             },
             generation=int(sent["Generation"]) if sent.get("Generation") in range(1000) else 1,
             is_by_proxy=sent.get("IsByProxy") is True,
             check=_check(sent.get("Check")),
+            is_protected=sent.get("IsProtected") is True,
         )
 
     @property

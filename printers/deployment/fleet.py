@@ -12,6 +12,7 @@ from django.db.models import Count, Prefetch, Sum
 from drivers.formats.windows import NEWEST_WINDOWS
 from printers.background import skipping_bad_row
 from printers.deployment.installs import Drivers, Install, Json, described, settings_of
+from printers.driverless import Setup
 from printers.models import AgentKey, Assignment, BuildState, EntraGroup, Printer, WebPnp
 from printers.protocol import targets
 from printers.protocol.targets import Index, Kind, Pc, entra_id_in
@@ -42,6 +43,7 @@ class Member:
     is_built: bool
     described: dict[str, Json]  # By base URL.
     installs: dict[str, Install]  # By architecture.
+    setup: Setup = field(default_factory=Setup)
 
 
 @dataclass(frozen=True)
@@ -189,6 +191,7 @@ def _member(printer: Printer, packages: list[WebPnp], drivers: Drivers) -> Membe
         allowed_networks=printer.allowed_networks,
         is_built=printer.build_state == BuildState.READY,
         described={url: described(printer, url, settings_file) for url in settings.BASE_URLS},
+        setup=Setup.of(printer) if printer.device_uri else Setup(),
         installs={
             package.architecture: install
             for package in packages

@@ -10,7 +10,11 @@ from printers.deployment._lookup import look_up
 from printers.deployment.check_in import CheckIn
 from printers.deployment.fleet import Copy, Fleet, Member, Rule
 from printers.deployment.installs import Install, Json
+from printers.models.computer import ClassReason, Computer
+from printers.protocol.names import alias_of, printer_path
 from printers.protocol.targets import Pc
+
+_KNOWS_CLASS_DRIVER = 3  # The first generation of the agent that does.
 
 
 class Choice(NamedTuple):
@@ -21,12 +25,38 @@ class Choice(NamedTuple):
     def is_offer(self) -> bool:
         return all(rule.is_offer for rule in self.rules)
 
-    def problem(self, architecture: str) -> str:
-        if architecture in self.member.installs:
-            return ""
-        if self.member.is_built:
-            return f"Its driver does not serve {architecture} PCs. Upload a package that does."
-        return "Its driver is not built yet. The printer's page in WPRN says why."
+    def class_reason(self, architecture: str, is_protected: bool = False) -> str:
+        """Return why a PC cannot use the vendor's driver, or nothing if it can or soon will."""
+        if not self.member.setup.has_driver:
+            return ClassReason.DRIVERLESS
+        if is_protected:
+            return ClassReason.PROTECTED
+        # During a rebuild, the drivers of the last build still count.
+        is_settled = self.member.is_built or self.member.installs
+        is_lacking = is_settled and architecture not in self.member.installs
+        return ClassReason.PROCESSOR if is_lacking else ""
+
+    def problem(
+        self, architecture: str, is_protected: bool = False, generation: int = Computer.GENERATION
+    ) -> str:
+        if not (reason := self.class_reason(architecture, is_protected)):
+            is_there = architecture in self.member.installs
+            return (
+                ""
+                if is_there
+                else "Its driver is not built yet. The printer's page in WPRN says why."
+            )
+        cause = {
+            ClassReason.DRIVERLESS: "It has no vendor's driver.",
+            ClassReason.PROTECTED: "This PC is in protected print mode, which refuses its driver.",
+            ClassReason.PROCESSOR: f"Its driver does not serve {architecture} PCs. "
+            "Upload a package that does.",
+        }[ClassReason(reason)]
+        if not self.member.setup.serves("windows"):
+            return f"{cause} It cannot print without one yet. The printer's page in WPRN says why."
+        if generation < _KNOWS_CLASS_DRIVER:
+            return f"{cause} The current agent can add it without one, so deploy that."
+        return ""
 
 
 class Line(NamedTuple):
@@ -66,6 +96,8 @@ def explain(pc: Pc, architecture: str = "amd64") -> tuple[list[Line], list[str]]
                 whose = f", and so of {' and '.join(users)}" if any(users) else ""
                 why, is_default = f"{why} It is the default for {rule.audience}{whose}.", True
         problem = choice.problem(architecture)
+        if not problem and (reason := choice.class_reason(architecture)):
+            why = f"{why} It gets the IPP class driver, because {ClassReason(reason).label}."
         lines.append(Line(choice.member.name, is_default, choice.is_offer, why, problem))
     barred = {rule.printer_id for rule in rules} & fleet.members.keys() - chosen.keys()
     return sorted(lines), sorted(fleet.members[pk].name for pk in barred)
@@ -118,8 +150,12 @@ def _printer(
     """Adds its driver to `drivers`."""
     member, described = choice.member, choice.member.described[base_url]
     printer = described | {"IsOffer": choice.is_offer}
-    if problem := choice.problem(asked.architecture):
+    if problem := choice.problem(asked.architecture, asked.is_protected, asked.generation):
         return printer | {"Problem": problem}  # It stays in the plan, so that a PC keeps it.
+    if reason := choice.class_reason(asked.architecture, asked.is_protected):
+        url = base_url + printer_path(alias_of(member.uuid))
+        # The queue's defaults reach the class driver by IPP.
+        return printer | {"IppUrl": url, "ClassReason": reason, "Driver": "", "Settings": ""}
     own = member.installs[asked.architecture]
     install, files = newest[own.model.lower()], f"/agent/{member.uuid}"
     if install.driver["Id"] == own.driver["Id"]:

@@ -11,6 +11,7 @@ from django.utils import timezone
 from drivers.models.build import BUILDS
 from printers import entra
 from printers.models import Assignment, Computer, Installation, WebPnp
+from printers.models.computer import ClassReason
 from printers.protocol.targets import Kind
 
 __all__ = ["SILENT_AFTER", "Standing", "out_of_reach", "standing_on", "with_standing"]
@@ -56,6 +57,8 @@ def standing_on(installations: QuerySet[Installation]) -> Any:
             *_out_of_contact("computer__"),
             (~Q(error=""), Standing.FAILED),
             (Q(is_done=False), Standing.WAITING),
+            (Q(class_reason=ClassReason.DRIVERLESS, printer__driver__isnull=False), Standing.OLDER),
+            (~Q(class_reason=""), Standing.CURRENT),
             (~is_live, Standing.OLDER),
         )
     )

@@ -66,7 +66,8 @@ async def _observe_raw(device: Device) -> tuple[list[state.Observation], str]:
 def page_language(printer: Printer) -> sample_page.Language | None:
     """Return the safest language for a test page that the device is known to take."""
     device = Device.of(printer)
-    taken = _run(_languages, device)
+    named = {"postscript": "POSTSCRIPT", "pcl5": "PCL", "pdf": "PDF"}.get(printer.language)
+    taken = {named} if named else _run(_languages, device)
     if not taken and device.uri.is_raw:
         taken = _drivers_languages(printer)
     return next((each for name, each in sample_page.LANGUAGES.items() if name in taken), None)
@@ -95,6 +96,8 @@ async def _polled_formats(device: Device) -> Group:
 
 def _drivers_languages(printer: Printer) -> set[str]:
     """What PCs send it, the device takes."""
+    if not printer.driver:
+        return set()
     for version in printer.driver.live().values():
         found = version.package.findings_for(version.inf_path)["architectures"]
         model = found[version.architecture]["all_models"].get(version.model_name, {})

@@ -8,11 +8,14 @@ from collections.abc import Awaitable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from printers.devices import link, snmp, transports
 from printers.devices.device import Device, DeviceError, SnmpLogin, UnreachableError
+from printers.driverless import Setup, traits_of
+from printers.models import Printer
 from printers.protocol import printer_mib
+from printers.protocol._formats import best_language
 from printers.protocol.addresses import plain_address
 from printers.protocol.device_id import DeviceId
 from printers.protocol.device_uri import DeviceUri
@@ -52,6 +55,23 @@ class Found:
     tls_uri: str = ""
     fingerprint: str = ""  # Of a certificate that no authority vouches for.
     warning: str = ""  # Why `device_uri` may take no jobs.
+    language: str = ""  # The key of the best one that a socket or LPD device names.
+    traits: dict[str, Any] = field(default_factory=dict)  # Of an IPP device.
+
+    @property
+    def driverless_fields(self) -> dict[str, str]:
+        """Return what a new printer needs for conversion. An IPP device tells that itself."""
+        words = {True: "yes", False: "no", None: ""}
+        fields = {"can_color": words[self.colour], "can_duplex": words[self.duplex]}
+        is_raw = DeviceUri.parse(self.device_uri).is_raw
+        fields = fields | {"language": self.language} if is_raw and self.language else {}
+        return {name: value for name, value in fields.items() if value}
+
+    @property
+    def setup(self) -> Setup:
+        """Return how it would fare as a driverless printer."""
+        fields = self.driverless_fields
+        return Setup.of(Printer(device_uri=self.device_uri, device_traits=self.traits, **fields))
 
     @property
     def printer_fields(self) -> dict[str, str]:
@@ -282,6 +302,8 @@ def _described(by_ipp: Group, reading: Reading | None) -> Found:
         duplex=any(each.startswith("two") for each in sides) if sides else by_snmp.has_duplex,
         supplies=supplies_of(by_ipp) or by_snmp.supplies,
         device_id=device_id,
+        language=best_language(device_id.language_names or by_snmp.languages),
+        traits=traits_of(by_ipp.attributes),
         other_names=list(filter(None, [device_id.name, listed, system])),
     )
 

@@ -5,7 +5,7 @@ import itertools
 import time
 from collections import defaultdict
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from django.db import Error
 from django.db.models import Count
@@ -14,7 +14,9 @@ from django.utils import timezone
 from drivers.models import SupportFile
 from printers.background import Loop
 from printers.database import in_database
-from printers.models import DeviceStatus, Job
+from printers.driverless import load_ppd
+from printers.models import DeviceStatus, Job, VendorPpd
+from printers.protocol._ppd import Ppd
 
 _REFRESH_SECONDS = 0.5
 _PATIENCE_SECONDS = 1
@@ -38,7 +40,7 @@ class Answer(NamedTuple):
     tells_time: bool
 
 
-Subject = tuple[int, int]  # The keys of a printer and of its driver.
+Subject = tuple[int, int | None]  # The keys of a printer and of its driver.
 
 
 class DetailsCache:
@@ -47,8 +49,14 @@ class DetailsCache:
         self._asked_at: dict[Subject, float] = {}
         self._answers: dict[Hashable, Answer] = {}
         self._answers_size = 0
+        self._ppds: dict[str | None, Ppd] = {None: Ppd()}
 
-    async def get(self, printer_id: int, driver_id: int) -> Details:
+    async def ppd(self, key: str | None) -> Ppd:
+        if key not in self._ppds:
+            self._ppds[key] = load_ppd(await in_database(VendorPpd.objects.filter(pk=key).first))
+        return self._ppds[key]
+
+    async def get(self, printer_id: int, driver_id: int | None) -> Details:
         """Only the first question about a printer waits for the database."""
         subject = printer_id, driver_id
         self._asked_at[subject] = time.monotonic()
@@ -92,8 +100,8 @@ def _read(known: dict[Subject, Details]) -> dict[Subject, Details]:
     status_stamps = {row[0]: (row, row[1] > oldest) for row in rows}
     unfinished = Job.objects.unfinished().filter(printer__in=printer_ids)
     counts = dict(unfinished.values_list("printer").annotate(Count("pk")))
-    files = defaultdict(list)
-    for row in SupportFile.objects.filter(driver__in=set(driver_ids)).values():
+    files: dict[int | None, list[Any]] = defaultdict(list)
+    for row in SupportFile.objects.filter(driver__in=set(driver_ids) - {None}).values():
         files[row["driver_id"]].append(row)
     stamps = {(p, d): (status_stamps.get(p), files[d], counts.get(p, 0)) for p, d in known}
     changed = [subject for subject, stamp in stamps.items() if stamp != known[subject].stamp]

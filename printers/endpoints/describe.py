@@ -3,11 +3,14 @@
 import time
 
 from django.conf import settings
+from django.utils import timezone
 
 from drivers.formats.windows import Architecture
 from drivers.models import SupportFile
 from printers.devices.state import State, verdict_on
+from printers.driverless import Knowledge
 from printers.endpoints._details import Details, DetailsCache
+from printers.endpoints._everywhere import everywhere_attributes
 from printers.endpoints.directory import Entry
 from printers.models.webpnp import download_path, support_file_path
 from printers.protocol import ipp, names, raw_printer, support_files
@@ -38,9 +41,17 @@ async def encoded_description(
     details = await cache.get(entry.id, entry.driver_id)
     asked = request.operation_group.attributes
     question = tuple((n, *v) for n, v in asked.items() if n != "requesting-user-name")
-    key = (entry.id, entry.revision, details.version, base_url, request.version, question)
+    key: tuple[object, ...] = (
+        entry.id,
+        entry.revision,
+        details.version,
+        base_url,
+        request.version,
+        question,
+    )
+    key += (entry.setup.target,)  # Staff may install the programs for conversion at any time.
     if not (known := cache.answer(key)):
-        answer = _describe(request, entry, base_url, details)
+        answer = _describe(request, entry, base_url, details, await knowledge_of(entry, cache))
         attributes = answer.group(GroupTag.PRINTER).attributes
         if tells_time := _UP_TIME in attributes:
             attributes[_UP_TIME] = attributes.pop(_UP_TIME)  # Its four bytes now come last.
@@ -53,7 +64,16 @@ async def encoded_description(
     return bytes(encoded)
 
 
-def _describe(request: Message, entry: Entry, base_url: str, details: Details) -> Message:
+async def knowledge_of(entry: Entry, cache: DetailsCache) -> Knowledge:
+    status = (await cache.get(entry.id, entry.driver_id)).status
+    return Knowledge(
+        entry.setup, status.capabilities if status else {}, await cache.ppd(entry.ppd_id)
+    )
+
+
+def _describe(
+    request: Message, entry: Entry, base_url: str, details: Details, known: Knowledge
+) -> Message:
     status, files = details.status, details.files
     addresses = Addresses.for_request(request, base_url, entry.name)
     others = [names.ipp_uri(url, entry.name) for url in settings.BASE_URLS]
@@ -81,19 +101,29 @@ def _describe(request: Message, entry: Entry, base_url: str, details: Details) -
         accepting=not entry.paused,
         queued_jobs=details.queued_jobs,
     )
-    polled = status.capabilities if status else {}
-    capabilities = raw_printer.CAPABILITIES | polled if entry.device.uri.is_raw else polled
-    attributes = printer_attributes(description, capabilities)
-    if request.version == (1, 0):  # As Windows asks. That version has no collections.
+    if request.version == (1, 0):  # As Web Point-and-Print asks. It has no collections.
+        told = raw_printer.CAPABILITIES | known.polled if entry.device.uri.is_raw else known.polled
+        attributes = printer_attributes(description, told)
         attributes = {k: v for k, v in attributes.items() if v[0].tag != Tag.BEGIN_COLLECTION}
+    else:
+        attributes = printer_attributes(description, known.offered.attributes)
+        if known.is_everywhere:
+            actions, changed_at = identify_actions(known), entry.changed_at or timezone.now()
+            attributes |= everywhere_attributes(attributes, actions, base_url, status, changed_at)
     wanted = support_files.read_filter(request.operation_group) or {}
     matching = [offer.encode() for offer in offers(entry, files, base_url) if offer.matches(wanted)]
     attributes[support_files.SUPPORTED] = values(Tag.OCTETS, *matching)
     return respond(request, Group(GroupTag.PRINTER, requested(request, attributes, ("all",))))
 
 
+def identify_actions(known: Knowledge) -> list[str]:
+    """Return the ways in which the device itself can draw attention."""
+    told = known.device.texts("identify-actions-supported")
+    return [each for each in told if each in ("display", "flash", "sound", "speak")]
+
+
 def support_files_of(entry: Entry) -> list[SupportFile]:
-    return list(SupportFile.objects.filter(driver=entry.driver_id))
+    return list(SupportFile.objects.filter(driver=entry.driver_id or 0))
 
 
 def offers(entry: Entry, files: list[SupportFile], base_url: str) -> list[Offer]:

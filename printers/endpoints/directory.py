@@ -4,7 +4,8 @@ import asyncio
 import logging
 from collections import defaultdict
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import datetime
 from typing import NamedTuple
 
 from django.db import Error
@@ -14,6 +15,7 @@ from printers import networks
 from printers.background import Loop, skipping_bad_row
 from printers.database import in_database
 from printers.devices.device import Device
+from printers.driverless import Setup
 from printers.endpoints._details import DetailsCache
 from printers.endpoints.direct_urls import DirectUrls
 from printers.models import Printer, WebPnp
@@ -45,7 +47,7 @@ class Entry:
     revision: int
     name: str
     uuid: str
-    driver_id: int
+    driver_id: int | None
     model_name: str
     location: str
     comment: str
@@ -55,6 +57,9 @@ class Entry:
     device: Device
     packages: tuple[Package, ...]
     holds_jobs: bool = False
+    setup: Setup = field(default_factory=Setup)
+    ppd_id: str | None = None
+    changed_at: datetime | None = None
 
     def package_for(self, base_url: str, client: Client) -> Package | None:
         wanted = base_url, client.architecture
@@ -173,7 +178,7 @@ def _entry(printer: Printer, packages: list[Package]) -> Entry:
         name=printer.name,
         uuid=str(printer.uuid),
         driver_id=printer.driver_id,
-        model_name=newest.model_name if newest else printer.driver.name,
+        model_name=newest.model_name if newest else str(printer.driver or printer.model_name),
         location=printer.location,
         comment=printer.comment,
         allowed_networks=printer.allowed_networks,
@@ -182,4 +187,7 @@ def _entry(printer: Printer, packages: list[Package]) -> Entry:
         device=Device.of(printer),
         packages=tuple(packages),
         holds_jobs=printer.holds_jobs,
+        setup=Setup.of(printer),
+        ppd_id=printer.vendor_ppd_id,
+        changed_at=printer.build_requested_at,
     )

@@ -12,12 +12,20 @@ from django.http import HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
 
 from drivers.storage import StorageError
-from printers import jobs, networks
+from printers import discovery, jobs, networks
 from printers.database import in_database
 from printers.devices.device import Document
 from printers.devices.transports import VIA_MARK
+from printers.driverless import Knowledge
 from printers.endpoints import download
-from printers.endpoints.describe import encoded_description, offers, support_files_of
+from printers.endpoints._identifying import identify
+from printers.endpoints.describe import (
+    encoded_description,
+    identify_actions,
+    knowledge_of,
+    offers,
+    support_files_of,
+)
 from printers.endpoints.directory import UNREADABLE, Directory, Entry
 from printers.endpoints.exchange import Exchange
 from printers.endpoints.http import (
@@ -41,10 +49,11 @@ from printers.protocol.ipp_codes import (
     Tag,
     is_success,
 )
-from printers.protocol.ipp_requests import Addresses, check_request, respond
+from printers.protocol.ipp_requests import Addresses, check_opening, check_request, respond
 
 logger = logging.getLogger(__name__)
 _LOOK_SECONDS = 0.5
+_CUPS_GET_DEFAULT, _CUPS_GET_PRINTERS = 0x4001, 0x4002
 _RETRIED = (Status.SERVICE_UNAVAILABLE, Status.BUSY, Status.NOT_ACCEPTING_JOBS)
 _HEADERS = {"Content-Type": ipp.MEDIA_TYPE, "Cache-Control": "no-store"}
 
@@ -75,7 +84,12 @@ async def ipp_response(
             answer = await encoded_description(request, entry, base_url_of(http), directory.details)
             await body.drain()
             return HttpResponse(answer, headers=_HEADERS)
-        response = await _while_wanted(_job_operation(http, request, document, entry), body)
+        if operation == Operation.IDENTIFY_PRINTER:
+            actions = identify_actions(await knowledge_of(entry, directory.details))
+            response = await identify(request, entry.device, actions)
+        else:
+            work = _job_operation(http, request, document, entry, directory)
+            response = await _while_wanted(work, body)
     except (IppError, Error, StorageError) as error:
         if not parser.message:
             return text_response(400, str(error))
@@ -83,6 +97,26 @@ async def ipp_response(
         problem = str(error)
     if entry and parser.message and parser.message.code in CARRIES_A_DOCUMENT:
         _note_job(journal, address_of(http), entry, response, problem)
+    await body.drain()
+    return HttpResponse(response.encode(), headers=_HEADERS)
+
+
+async def server_response(http: HttpRequest, body: Body) -> HttpResponseBase:
+    """Answer a request that is for the server, and not for one of its printers."""
+    if http.content_type != ipp.MEDIA_TYPE:
+        return text_response(415, f"Send IPP, as {ipp.MEDIA_TYPE}.")
+    parser = ipp.Parser(ipp.REQUEST_BYTES)
+    try:
+        request, _ = await _read_request(body, content_length(http), parser)
+        check_opening(request, (_CUPS_GET_DEFAULT, _CUPS_GET_PRINTERS))
+        if request.code == _CUPS_GET_DEFAULT:
+            raise IppError(Status.NOT_FOUND, "The server has no default printer.")
+        place = address_of(http), base_url_of(http)
+        response = await in_database(discovery.answer_get_printers, request, *place)
+    except (IppError, Error) as error:
+        if not parser.message:
+            return text_response(400, str(error))
+        response = _refusal(parser.message, error)
     await body.drain()
     return HttpResponse(response.encode(), headers=_HEADERS)
 
@@ -112,12 +146,16 @@ async def _read_request(
 
 
 async def _job_operation(
-    http: HttpRequest, request: Message, document: Document, entry: Entry
+    http: HttpRequest, request: Message, document: Document, entry: Entry, directory: Directory
 ) -> Message:
     if entry.paused and request.code in STARTS_A_JOB:
         raise IppError(Status.NOT_ACCEPTING_JOBS, "Staff have paused this printer.")
     addresses = Addresses.for_request(request, base_url_of(http), entry.name, address_of(http))
-    return await jobs.perform(entry.device, request, document, addresses, entry.driver_id)
+    known = Knowledge(entry.setup)
+    # Only a queue that does the options itself needs to know more. An IPP device judges its own.
+    if entry.setup.target and not entry.setup.takes_ipp_options:
+        known = Knowledge(entry.setup, ppd=await directory.details.ppd(entry.ppd_id))
+    return await jobs.perform(entry.device, request, document, addresses, entry.driver_id, known)
 
 
 async def _while_wanted(work: Coroutine[Any, Any, Message], body: Body) -> Message:

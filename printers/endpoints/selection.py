@@ -19,6 +19,10 @@ from printers.protocol.ipp import clipped
 
 logger = logging.getLogger(__name__)
 Outcome = Selection.Outcome
+_DRIVERLESS = (
+    "This printer is driverless, so there is no driver to download. Open its address in a browser "
+    "for the steps to add it."
+)
 
 
 class RefusalError(Exception):
@@ -84,6 +88,8 @@ def _look_up(
         raise RefusalError(Outcome.UNKNOWN_PRINTER, "There is no printer of this name.")
     if not networks.allows(entry.allowed_networks, address_of(request)):
         raise RefusalError(Outcome.FORBIDDEN, networks.REFUSAL)
+    if entry.driver_id is None:
+        raise RefusalError(Outcome.NO_DRIVER, _DRIVERLESS)
     if package := entry.package_for(base_url, client):
         return entry, package
     served = ", ".join(sorted({p.architecture for p in entry.packages if p.base_url == base_url}))

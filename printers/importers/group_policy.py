@@ -9,6 +9,7 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import ElementTree
 
 from printers.importers.shares import Shares, is_same_device, share_key
+from printers.models import Printer
 from printers.protocol import targets
 from printers.protocol.errors import FormatError
 from printers.protocol.names import connections_in, name_key
@@ -83,6 +84,12 @@ def _is_wanted(item: Element) -> bool:
     return item.get("disabled") != "1" and _properties(item).get("action") != "D"
 
 
+def _driver_cells(known: Printer | None) -> dict[str, str]:
+    if not known:
+        return {}
+    return {"driver": known.driver.name} if known.driver else {"driverless": "yes"}
+
+
 def _row(number: int, item: Element, shares: Shares, lost: list[str]) -> Row | None:
     given, problem = _properties(item), ""
     if not _is_wanted(item):
@@ -98,7 +105,7 @@ def _row(number: int, item: Element, shares: Shares, lost: list[str]) -> Row | N
             return None
         cells = {"name": known.name, "replaces": shares.with_path(known, given.get("path", ""))}
     else:
-        cells = _own_cells(item, given) | ({"driver": known.driver.name} if known else {})
+        cells = _own_cells(item, given) | _driver_cells(known)
         namesake, told = shares.by_name.get(name_key(cells["name"])), ports.device_of(cells)
         if namesake and not (told and is_same_device(namesake, told.uri)):
             problem = "Another printer has this name, and not this one's address. Rename that one."

@@ -105,7 +105,8 @@ class ServerImport:
         for printer in (change.printer for change in planned.changes if change.is_new):
             # Staff may have given it another driver, which would misread the profile.
             profile = printer.profile
-            if profile and self._settings[profile.name.lower()][0] != printer.driver.name_key:
+            driver_key = printer.driver.name_key if printer.driver else ""
+            if profile and self._settings[profile.name.lower()][0] != driver_key:
                 printer.profile = None
                 planned.warn(
                     f"{printer}: its settings, such as paper and trays, are left out, because they "
@@ -117,7 +118,7 @@ class ServerImport:
     def _new_profiles(planned: Import) -> list[SettingsProfile]:
         new: dict[str, SettingsProfile] = {}
         for printer in (change.printer for change in planned.changes):
-            if printer.profile and printer.profile.pk is None:
+            if printer.driver and printer.profile and printer.profile.pk is None:
                 printer.profile.driver = printer.driver
                 new[printer.profile.name] = printer.profile
         return list(new.values())

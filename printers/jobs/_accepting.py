@@ -13,6 +13,7 @@ from django.db.models import Q
 
 from printers.database import commit_in_database, in_database, write_in_database
 from printers.devices.device import Device, Document
+from printers.driverless import Setup, format_of
 from printers.jobs import _documents, _limits, _receiving, _states, _tickets
 from printers.jobs._documents import Draft
 from printers.jobs._states import Event, Stage
@@ -36,6 +37,7 @@ def new_job(device: Device, request: Message, address: str) -> Job:
         user=user_of(request),
         address=clipped(address, 64),
         device=device.uri.output_key,
+        options=_tickets.plain_options(request),
     )
 
 
@@ -46,10 +48,14 @@ async def check_room(job: Job, size: int = 0) -> None:
         await in_database(_limits.check_room, job, size)
 
 
-async def print_job(job: Job, request: Message, document: Document) -> None:
+async def print_job(
+    job: Job, request: Message, document: Document, setup: Setup | None = None
+) -> None:
+    """Without a `setup`, the document passes untouched."""
     async with _stored(job, request, document) as draft:
         for name, value in _fields_for(draft, _tickets.ticket_for(request)).items():
             setattr(job, name, value)
+        job.format = format_of(request, setup, draft.start) if setup else ""
         job.enter(Stage.WAITING if draft.size else Stage.PRINTED)
         await _commit(job, draft.size, lambda: _states.create(job))
 
@@ -61,16 +67,21 @@ async def create_job(job: Job, request: Message) -> None:
     await _commit(job, 0, lambda: _states.create(job))
 
 
-async def send_document(device: Device, job: Job, request: Message, document: Document) -> None:
+async def send_document(
+    device: Device, job: Job, request: Message, document: Document, setup: Setup
+) -> None:
     """Give an open job a document. If this fails, the job stays open for another try."""
     is_last = request.operation_group.number("last-document") != 0
     if not job.is_open and job.stage != Stage.INCOMING:
         raise has_ended()
     earlier = [_tickets.ticket_of(job)] if job.ticket else []
     ticket = _tickets.ticket_for(*earlier, request)
+    if own_format := request.operation_group.attributes.get("document-format"):
+        ticket.operation_group.attributes["document-format"] = own_format
 
     def add(draft: Draft) -> None:
         fields = _fields_for(draft, ticket)
+        fields["format"] = format_of(ticket, setup, draft.start) if draft.size else ""
         # Once staff have moved a job, its further documents follow it.
         fields["device"] = job.device if job.moved_from else device.uri.output_key
         if job.stage == Stage.INCOMING and (draft.size or is_last):

@@ -12,6 +12,7 @@ from django.db import Error
 from django.db.models import Q
 
 from drivers.storage import StorageError
+from printers.conversion import ConversionError
 from printers.database import commit_in_database, in_database
 from printers.devices import state, transports
 from printers.devices.device import Device, DeviceError, UnreachableError
@@ -23,7 +24,8 @@ from printers.devices.transports import (
     Report,
     SetupError,
 )
-from printers.jobs import _claims, _counting, _documents, _states, _tickets
+from printers.jobs import _claims, _converting, _counting, _documents, _states, _tickets
+from printers.jobs._converting import Prepared
 from printers.jobs._documents import DamagedError
 from printers.jobs._news import News
 from printers.jobs._recording import record, record_doubt
@@ -56,8 +58,16 @@ class WithdrawnError(Exception):
 
 class Attempt:
     def __init__(
-        self, job: Job, device: Device, sender_id: UUID, is_device_proven: bool, run_aside: RunAside
+        self,
+        job: Job,
+        device: Device,
+        sender_id: UUID,
+        is_device_proven: bool,
+        run_aside: RunAside,
+        prepared: Prepared | None,
     ) -> None:
+        """`prepared` is what the lane's last attempt has converted, which may fit this one."""
+        self.prepared = prepared if prepared and prepared.fits(job) else None
         self._run_aside = run_aside
         self._job, self._device, self._sender_id = job, device, sender_id
         self._is_device_proven = is_device_proven
@@ -70,7 +80,12 @@ class Attempt:
     async def send(self, news: News, is_stopping: Callable[[], bool], on_stall: OnStall) -> Report:
         """Return the device's report. A failure is recorded on the job, and then raised."""
         try:
+            if self._job.format and not self.prepared:
+                self.prepared = await self._prepare_while_wanted(news, is_stopping)
             return await self._send_while_wanted(news, is_stopping, on_stall)
+        except ConversionError as error:
+            await record(self._job, Event.FAIL, str(error), document_fault=error.reason)
+            raise RefusedError(str(error)) from error
         except (DeviceError, StorageError, WithdrawnError) as error:
             await self._record_failure(error)
             raise
@@ -82,15 +97,34 @@ class Attempt:
             await self._record_failure(fault)
             raise fault from error
 
+    async def _prepare_while_wanted(self, news: News, is_stopping: Callable[[], bool]) -> Prepared:
+        change = news.subscribe()
+        preparing = asyncio.create_task(_converting.prepare(self._job, self._device))
+        try:
+            while not (await asyncio.wait([preparing], timeout=_WATCH_SECONDS))[0]:
+                self._is_device_proven = False  # Its last job is no longer a moment ago.
+                if change.is_set():
+                    change = news.subscribe()
+                    if not await self._is_still_wanted():
+                        raise WithdrawnError
+                if is_stopping():
+                    raise WithdrawnError
+            return preparing.result()
+        finally:
+            preparing.cancel()
+            await asyncio.gather(preparing, return_exceptions=True)
+
     async def _send_while_wanted(
         self, news: News, is_stopping: Callable[[], bool], on_stall: OnStall
     ) -> Report:
         job, change = self._job, news.subscribe()
+        spool = self.prepared.spool if self.prepared else None
+        stored = job.document, bytes(job.document_key), job.size
         self._outgoing = outgoing = OutgoingJob(
             number=job.pk,
-            request=_tickets.ticket_of(job),
-            document=_documents.open_document(job.document, bytes(job.document_key), job.size),
-            size=job.size,
+            request=self.prepared.request if self.prepared else _tickets.ticket_of(job),
+            document=spool.open() if spool else _documents.open_document(*stored),
+            size=spool.size if spool else job.size,
             on_begin=self._begin,
             is_device_occupied=lambda: is_occupied(job.printer_id),
             is_device_proven=self._is_device_proven,
@@ -122,9 +156,10 @@ class Attempt:
         assert outgoing
         await outgoing.document.is_empty()  # If storage is down, nothing is begun.
         plan = _counting.plan_for(outgoing.request, outgoing.document.start, self._device)
-        if not await commit_in_database(self._mark_as_sending, plan.fields):
+        counted = self.prepared.count() if self.prepared else {}
+        if not await commit_in_database(self._mark_as_sending, plan.fields | counted):
             raise WithdrawnError
-        if plan.is_countable:
+        if plan.is_countable and not counted:
             self._run_aside(_counting.count_beside_printing(job, plan))
 
     def _mark_as_sending(self, fields: dict[str, Any]) -> bool:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from contextlib import suppress
 from datetime import datetime
+from uuid import uuid5
 
 from django.utils import timezone
 
@@ -10,6 +11,8 @@ from printers.jobs import _tickets
 from printers.jobs._documents import DamagedError
 from printers.jobs._states import Stage
 from printers.models import Job
+from printers.protocol import ipp
+from printers.protocol._collections import date_time
 from printers.protocol.ipp import Attributes, Group, Message, Value, values
 from printers.protocol.ipp_codes import GroupTag, JobState, Tag
 from printers.protocol.ipp_printer import up_time
@@ -30,9 +33,12 @@ _REASONS: dict[str, str] = {
 }
 
 
-def in_brief(job: Job, addresses: Addresses) -> Group:
+def in_brief(job: Job, addresses: Addresses, request: Message) -> Group:
     """Return what a client is told when its job or document is accepted."""
-    return Group(GroupTag.JOB, _identity(job, addresses) | _state(job, job.is_open))
+    attributes = _identity(job, addresses) | _state(job, job.is_open)
+    if request.version > (1, 0):
+        attributes["job-state-message"] = values(Tag.TEXT, Stage(job.stage).label)
+    return Group(GroupTag.JOB, attributes)
 
 
 def in_full(
@@ -68,6 +74,17 @@ def _attributes(job: Job, parts: list[Job], request: Message, addresses: Address
         "time-at-processing": _moment(job.started_at),
         "time-at-completed": _moment(None if is_active else leading.seen_at),
     }
+    if request.version > (1, 0):  # Web Point-and-Print's version has none of these.
+        pages = sum(each.pages or 0 for each in (job, *parts) if each.stage == Stage.PRINTED)
+        options = ipp.decode([bytes(job.options)]).groups[0].attributes if job.options else {}
+        attributes |= options | {
+            "job-uuid": values(Tag.URI, uuid5(job.printer.uuid, str(job.pk)).urn),
+            "job-impressions": values(Tag.NO_VALUE, b""),
+            "job-impressions-completed": values(Tag.INTEGER, min(pages, 2**31 - 1)),
+            "date-time-at-creation": date_time(job.created_at),
+            "date-time-at-processing": date_time(job.started_at),
+            "date-time-at-completed": date_time(None if is_active else leading.seen_at),
+        }
     if not is_shown_to(job, request, addresses.client):
         return without_private(attributes)
     return attributes | {
@@ -86,7 +103,7 @@ def _identity(job: Job, addresses: Addresses) -> Attributes:
 
 
 def _state(job: Job, is_open: bool) -> Attributes:
-    state, reason = job.state, _REASONS[job.stage]
+    state, reason = job.state, job.document_fault or _REASONS[job.stage]
     if is_open and job.stage == Stage.PRINTED:  # Its client may still send another document.
         state, reason = JobState.PROCESSING, "job-incoming"
     return {"job-state": values(Tag.ENUM, state), "job-state-reasons": values(Tag.KEYWORD, reason)}

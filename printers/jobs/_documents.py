@@ -28,6 +28,7 @@ from django.conf import settings
 from drivers.storage import StorageError, object_store
 from drivers.storage.base import MissingError
 from printers.devices.device import Document
+from printers.protocol._formats import START_BYTES
 
 T = TypeVar("T")
 logger = logging.getLogger(__name__)
@@ -57,7 +58,7 @@ class Draft:
         self.name, self.key, self.size = secrets.token_hex(16), new_key(), 0
         self._path = Path(settings.SCRATCH_DIR) / f"{_DRAFT_PREFIX}{self.name}"
         self._cipher, self._indexes = AESGCM(self.key), itertools.count()
-        self._pending = bytearray()
+        self._pending, self.start = bytearray(), b""
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
         self._may_be_stored = self._is_discarded = False
@@ -65,6 +66,7 @@ class Draft:
     def write(self, data: bytes) -> None:
         with self._writing():
             self.size += len(data)
+            self.start = (self.start + data[:START_BYTES])[:START_BYTES]
             self._pending += data
             while len(self._pending) >= _PLAIN_BYTES:
                 self._write_frame()

@@ -10,14 +10,15 @@ from django.db.models import Q
 from django.utils import timezone
 
 from drivers.locks import lock
-from drivers.models import Driver
 from printers.database import on_request_thread
 from printers.devices import diagnostics
 from printers.devices.device import Device, DeviceError, Document
+from printers.driverless import Setup
 from printers.jobs import _accepting, _canceling, _documents, _states
 from printers.jobs._states import Event, Stage
 from printers.models import Job, Printer
 from printers.protocol import sample_page
+from printers.protocol._formats import NAMES, PDF
 from printers.protocol.ipp import IppError, Message, clipped, opening_group, values
 from printers.protocol.ipp_codes import Operation, Status, Tag
 
@@ -67,7 +68,9 @@ def reprint(job: Job) -> str:
 
 
 def _reprint(job: Job, printer: Printer) -> str:
-    again = Job(printer=printer, device=_device(printer).uri.output_key, size=job.size)
+    again = Job(
+        printer=printer, device=_device(printer).uri.output_key, size=job.size, format=job.format
+    )
     vars(again).update(_accepting.origin_of(job))
     again.enter(Stage.WAITING)
     if not _states.pass_on_document(job, again):
@@ -90,12 +93,11 @@ def move(job: Job, printer: Printer) -> str:
     """Send a job to another printer, or reprint one there that has not surely printed."""
     if printer.pk == job.printer_id:
         raise JobError(f"{job} is already on {printer}.")
-    if printer.driver_id != (driver_id := job.made_by or job.printer.driver_id):
-        driver = Driver.objects.filter(pk=driver_id).first() or "another"
-        raise JobError(
-            f"{job} was made for the driver {driver}, but {printer} uses {printer.driver}. "
-            "Choose a printer with the same driver."
-        )
+    _device(printer)
+    if unfit := next(
+        filter(None, (why_unfit(j, printer) for j in (job, *_further_documents(job)))), ""
+    ):
+        raise JobError(unfit)
     if printer.paused:
         raise JobError(f"{printer} is paused. Resume it, or choose another printer.")
     if not job.may_be_unprinted:
@@ -112,6 +114,28 @@ def move(job: Job, printer: Printer) -> str:
     parts = [part for part in _further_documents(job) if _reroute(part, printer)]
     held = f" {printer} is holding its jobs." if printer.holds_jobs else ""
     return f"{said}{_naming(parts, 'moved')}{held}"
+
+
+def why_unfit(job: Job, printer: Printer) -> str:
+    """Return why this printer could not print the job as it was made, or nothing if it could."""
+    driver_id, former = job.made_by or job.printer.driver_id, job.printer
+    if job.format:
+        setup = Setup.of(printer)
+        is_same = driver_id is not None and printer.driver_id == driver_id
+        if job.format in setup.formats or (is_same and not setup.native_formats):
+            return ""
+        return f"{job} is {NAMES[job.format]}, which {printer} is not known to print."
+    if driver_id is None:
+        if former.device_model and former.device_model == printer.device_model:
+            return ""
+        return f"{job} is in its device's own language. Choose a printer of the same model."
+    if printer.driver_id == driver_id:
+        return ""
+    driver = former.driver if former.driver_id == driver_id else "that its printer had then"
+    return (
+        f"{job} was made for the driver {driver}, but {printer} uses {printer.driver or 'none'}. "
+        "Choose a printer with the same driver."
+    )
 
 
 def _reroute(job: Job, printer: Printer) -> bool:
@@ -133,8 +157,13 @@ def print_test_page(printer: Printer, user: str, address: str) -> TestPage:
     if printer.paused:
         raise JobError(f"{printer} is paused. Resume it first.")
     device = _device(printer)
+    setup = Setup.of(printer)
+    # On these printers the page goes the way of users' own documents, through conversion.
+    is_converted = PDF in setup.formats and (printer.driverless or printer.language)
     try:
-        language = diagnostics.page_language(printer)
+        language = (
+            sample_page.LANGUAGES["PDF"] if is_converted else diagnostics.page_language(printer)
+        )
     except DeviceError as error:
         said = f"Nothing was sent: {device.uri.address} did not say what it prints. {error.detail}"
         raise JobError(said) from error
@@ -156,7 +185,7 @@ def print_test_page(printer: Printer, user: str, address: str) -> TestPage:
             return TestPage(earlier, said)
         job = _accepting.new_job(device, request, address)
         job.is_test_page = True
-        _run(_accepting.print_job, job, request, Document.of(page))
+        _run(_accepting.print_job, job, request, Document.of(page), setup if is_converted else None)
     return TestPage(job, f"A test page is queued as job {job.pk}, as {language.media_type}.")
 
 

@@ -29,6 +29,7 @@ from printers.devices.transports import (
 )
 from printers.jobs import _claims, _states
 from printers.jobs._attempt import Attempt, WithdrawnError, is_occupied
+from printers.jobs._converting import Prepared
 from printers.jobs._following import Follower, record_ending
 from printers.jobs._news import News, wait_for_news
 from printers.jobs._recording import record
@@ -68,6 +69,7 @@ class Lane:
         # Printers whose own settings are at fault, and until when. Others may share the device.
         self._set_aside: dict[int, float] = {}
         self._published: dict[int | None, tuple[str, str, float]] = {}
+        self._prepared: Prepared | None = None
         self._side_tasks: set[asyncio.Task[None]] = set()
 
     def stop(self) -> None:
@@ -153,13 +155,16 @@ class Lane:
         if not device or device.uri.output_key != self._key:  # The sender reroutes such a job.
             await self._put_aside(job, "" if device else "The printer's settings are not valid.")
             return False
-        attempt = Attempt(job, device, self._sender_id, is_proven, self._run_aside)
+        attempt = Attempt(job, device, self._sender_id, is_proven, self._run_aside, self._prepared)
+        self._prepared = None
         try:
             report = await attempt.send(self.news, lambda: self._is_stopping, self._on_stall)
         except (SetupError, TlsError) as error:
+            self._prepared = attempt.prepared
             await self._put_aside(job, error.detail)
             return False
         except (DeviceError, StorageError) as error:
+            self._prepared = attempt.prepared if job.stage == Stage.WAITING else None
             await self._after_failure(job, device, error, attempt.has_begun)
             return job.stage == Stage.WAITING and not attempt.has_begun
         self._is_in_good_order = True

@@ -1,9 +1,11 @@
 """IPP's job operations (RFC 8011, 4.2 and 4.3). They are the same for every kind of device."""
 
+from django.db import transaction
 from django.db.models import Q, QuerySet
 
-from printers.database import in_database
+from printers.database import in_database, write_in_database
 from printers.devices.device import Device, Document
+from printers.driverless import Knowledge, Setup, format_of, unsupported_options
 from printers.jobs import _accepting, _canceling, _describing, _receiving
 from printers.models import Job
 from printers.protocol.ipp import Group, IppError, Message, values
@@ -19,35 +21,49 @@ async def perform(
     document: Document,
     addresses: Addresses,
     driver_id: int | None = None,
+    known: Knowledge | None = None,
 ) -> Message:
     _receiving.check_compression(request.operation_group.text("compression"))
-    ignored = _ignored_options(request) if device.uri.is_raw else []
+    known = known or Knowledge(Setup(is_raw=device.uri.is_raw))
+    ignored = _ignored_options(request, known)
     if ignored and request.operation_group.number("ipp-attribute-fidelity"):
         return respond(request, *ignored, status=Status.ATTRIBUTES_NOT_SUPPORTED)
     if request.code in STARTS_A_JOB:
         job = _accepting.new_job(device, request, addresses.client)
         job.made_by = driver_id
-        groups = await _start(job, request, document, addresses)
+        groups = await _start(job, request, document, addresses, known.setup)
+    elif request.code == Operation.CANCEL_MY_JOBS:
+        await write_in_database(_cancel_own, device.printer_id, request, addresses.client)
+        groups = []
     elif request.code == Operation.GET_JOBS:
         groups = await in_database(_list, device.printer_id, request, addresses)
     elif request.code == Operation.GET_JOB_ATTRIBUTES:
         groups = await in_database(_show, device.printer_id, request, addresses)
     else:
-        groups = await _change(device, request, document, addresses)
+        groups = await _change(device, request, document, addresses, known.setup)
     status = Status.OK_IGNORED_ATTRIBUTES if ignored else Status.OK
     return respond(request, *ignored, *groups, status=status)
 
 
-def _ignored_options(request: Message) -> list[Group]:
-    """A socket or LPD device gets only bytes, so no option but a single copy can be honoured."""
-    job = request.group(GroupTag.JOB)
-    names = [name for name in job.attributes if (name, job.number(name)) != ("copies", 1)]
-    unsupported = {name: values(Tag.UNSUPPORTED, b"") for name in names}
-    return [Group(GroupTag.UNSUPPORTED, unsupported)] if names else []
+def _ignored_options(request: Message, known: Knowledge) -> list[Group]:
+    """Return the options that will not be honoured. Refuse a format that will not print."""
+    setup, job = known.setup, request.group(GroupTag.JOB)
+    has_document = request.code in (*STARTS_A_JOB, Operation.SEND_DOCUMENT)
+    is_driverless = has_document and format_of(request, setup)
+    is_unnamed = not request.operation_group.text("document-format") and request.version > (1, 0)
+    is_yet_to_come = request.code != Operation.PRINT_JOB or not setup.has_driver
+    if not job.attributes or setup.takes_ipp_options or not (setup.is_raw or setup.target):
+        return []
+    if setup.target and (is_driverless or (is_unnamed and is_yet_to_come)):
+        unsupported = unsupported_options(request, known)
+    else:  # A socket or LPD device gets only bytes, so no option but a single copy is honoured.
+        names = [name for name in job.attributes if (name, job.number(name)) != ("copies", 1)]
+        unsupported = {name: values(Tag.UNSUPPORTED, b"") for name in names}
+    return [Group(GroupTag.UNSUPPORTED, unsupported)] if unsupported else []
 
 
 async def _start(
-    job: Job, request: Message, document: Document, addresses: Addresses
+    job: Job, request: Message, document: Document, addresses: Addresses, setup: Setup
 ) -> list[Group]:
     if request.code == Operation.VALIDATE_JOB:
         await _accepting.check_room(job)
@@ -55,21 +71,43 @@ async def _start(
     if request.code == Operation.CREATE_JOB:
         await _accepting.create_job(job, request)
     else:
-        await _accepting.print_job(job, request, document)
-    return [_describing.in_brief(job, addresses)]
+        await _accepting.print_job(job, request, document, setup)
+    return [_describing.in_brief(job, addresses, request)]
 
 
 async def _change(
-    device: Device, request: Message, document: Document, addresses: Addresses
+    device: Device, request: Message, document: Document, addresses: Addresses, setup: Setup
 ) -> list[Group]:
     job = await in_database(_named_job, device.printer_id, request)
     require_owner(job, request, addresses.client)
-    if request.code == Operation.SEND_DOCUMENT:
-        await _accepting.send_document(device, job, request, document)
-        return [_describing.in_brief(job, addresses)]
+    if request.code in (Operation.SEND_DOCUMENT, Operation.CLOSE_JOB):
+        # Closing a job is the same as sending it a last document that is empty.
+        document = document if request.code == Operation.SEND_DOCUMENT else Document.of(b"")
+        await _accepting.send_document(device, job, request, document, setup)
+        return [_describing.in_brief(job, addresses, request)]
     if not await _canceling.cancel_and_wait(job):
         raise _accepting.has_ended()
     return []
+
+
+@transaction.atomic
+def _cancel_own(printer_id: int, request: Message, address: str) -> None:
+    own = _sent_to(printer_id).filter(_is_active(), user=user_of(request), address=address)
+    if numbers := _numbers_in(request):
+        own = own.filter(pk__in=numbers)
+        if len(own) != len(numbers):
+            raise IppError(Status.NOT_POSSIBLE, "One of these jobs has ended, or is not yours.")
+    for job in own:
+        _canceling.request_cancel(job)
+
+
+def _numbers_in(request: Message) -> set[int]:
+    return {each.number or 0 for each in request.operation_group.attributes.get("job-ids", [])}
+
+
+def _is_active() -> Q:
+    open_parts = Job.objects.unfinished().filter(part_of__isnull=False).values("part_of")
+    return Q(state__in=Job.ACTIVE) | Q(is_open=True) | Q(pk__in=open_parts)
 
 
 def require_owner(job: Job, request: Message, address: str) -> None:
@@ -102,8 +140,7 @@ def _show(printer_id: int, request: Message, addresses: Addresses) -> list[Group
 
 def _list(printer_id: int, request: Message, addresses: Addresses) -> list[Group]:
     operation, jobs = request.operation_group, _sent_to(printer_id)
-    open_parts = Job.objects.unfinished().filter(part_of__isnull=False).values("part_of")
-    is_active = Q(state__in=Job.ACTIVE) | Q(is_open=True) | Q(pk__in=open_parts)
+    is_active = _is_active()
     choices = {
         "not-completed": jobs.filter(is_active).order_by("pk"),
         "completed": jobs.exclude(is_active).order_by("-pk"),
@@ -112,7 +149,8 @@ def _list(printer_id: int, request: Message, addresses: Addresses) -> list[Group
     which = operation.text("which-jobs") or "not-completed"
     if which not in choices:
         raise IppError(Status.ATTRIBUTES_NOT_SUPPORTED, f"which-jobs is {' or '.join(choices)}.")
-    listed = choices[which]
+    numbers = _numbers_in(request)
+    listed = choices["all"].filter(pk__in=numbers) if numbers else choices[which]
     if operation.number("my-jobs"):
         listed = listed.filter(user=user_of(request), address=addresses.client)
     limit = min(max(operation.number("limit") or MOST_LISTED, 1), MOST_LISTED)

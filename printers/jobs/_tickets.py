@@ -19,6 +19,7 @@ from printers.protocol.ipp_requests import user_of
 _NAMES = ("job-name", "document-name")
 # These describe the client's request, and not the job.
 _LEFT_OUT = {"compression", "last-document", "job-id", "job-uri", "requested-attributes"}
+_PLAIN = {"copies", "media", "print-color-mode", "print-quality", "printer-resolution", "sides"}
 _NONCE_BYTES = 12
 
 
@@ -50,6 +51,14 @@ def _clean(name: Value) -> str:
         except UnicodeDecodeError:  # Older Windows programs send their own code page.
             text = name.data.decode("cp1252", errors="replace")
     return clipped(text, 255).strip() or "Untitled"
+
+
+def plain_options(request: Message) -> bytes:
+    """Return the options that say nothing of the user or the document. They outlast the ticket."""
+    given = request.group(GroupTag.JOB).attributes
+    kept = {n: items[:1] for n, items in given.items() if n in _PLAIN and len(items[0].data) < 64}
+    kept = {n: items for n, items in kept.items() if items[0].tag != Tag.BEGIN_COLLECTION}
+    return Message((2, 0), 0, 1, [Group(GroupTag.JOB, kept)]).encode() if kept else b""
 
 
 def title_in(ticket: Message) -> str:

@@ -5,6 +5,7 @@ from printers.models.assignment import Assignment
 from printers.models.computer import Computer, Installation
 from printers.models.device_status import DeviceStatus, PrinterEvent
 from printers.models.entra_group import EntraGroup
+from printers.models.former_name import FormerName
 from printers.models.import_report import ImportReport
 from printers.models.job import Job, SocketJob
 from printers.models.output_device import OutputDevice, Sender
@@ -13,6 +14,7 @@ from printers.models.server import ServerSettings
 from printers.models.settings import RegistryValue, SettingsProfile
 from printers.models.trial import Trial
 from printers.models.usage import DailyReading, Usage, UsageTotal
+from printers.models.vendor_ppd import VendorPpd
 from printers.models.webpnp import WebPnp
 
 __all__ = [
@@ -26,6 +28,7 @@ __all__ = [
     "DailyReading",
     "DeviceStatus",
     "EntraGroup",
+    "FormerName",
     "ImportReport",
     "Installation",
     "Job",
@@ -41,5 +44,6 @@ __all__ = [
     "Trial",
     "Usage",
     "UsageTotal",
+    "VendorPpd",
     "WebPnp",
 ]

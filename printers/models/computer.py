@@ -12,7 +12,7 @@ from printers.protocol.targets import Pc, PcUser
 
 class Computer(models.Model):
     KEPT, KEPT_FOR = 50_000, timedelta(days=90)
-    GENERATION = 2  # Of the agent that this server hands out: see agent/Data.cs.
+    GENERATION = 3  # Of the agent that this server hands out: see agent/Data.cs.
     OUTDATED = "outdated"  # Stands in `report_digest` until the PC's next report replaces it.
 
     name_key = models.TextField(unique=True)  # With the domain.
@@ -68,6 +68,12 @@ class Computer(models.Model):
         return self.agent_generation < self.GENERATION
 
 
+class ClassReason(models.TextChoices):
+    DRIVERLESS = "driverless", "the printer has no vendor's driver"
+    PROCESSOR = "processor", "the vendor's driver does not serve this processor"
+    PROTECTED = "protected", "this PC is in protected print mode"
+
+
 class Installation(models.Model):
     """A printer that a PC has, or is to get."""
 
@@ -84,6 +90,8 @@ class Installation(models.Model):
         choices=[("pc", "Set for the whole PC"), ("users", "Set for each user, at logon")],
     )
     note = models.TextField(blank=True)
+    # Why the PC has Windows' own IPP class driver. It is empty if the PC has the vendor's driver.
+    class_reason = models.CharField(max_length=10, blank=True, choices=ClassReason)
 
     class Meta:
         default_permissions = []

@@ -109,6 +109,11 @@ class Job(models.Model):
     size = models.PositiveBigIntegerField(default=0)
     is_test_page = models.BooleanField(default=False)
     made_by = models.BigIntegerField(null=True)  # The key of its printer's driver at the time.
+    # The format of a job from a client without a driver. Any other job passes untouched.
+    format = models.CharField(max_length=20, blank=True)
+    options = models.BinaryField(default=b"")  # Paper, sides and the like, as its client asked.
+    # Why its document cannot be printed, as an IPP reason. `problem` is then for its sender too.
+    document_fault = models.CharField(max_length=30, blank=True)
 
     stage = models.CharField("state", max_length=10, choices=_Stage)
     # The stage as IPP clients know it, which is coarser.
@@ -206,6 +211,8 @@ class Job(models.Model):
         label = _Stage(self.stage or _stage_for(self.state)).label
         if self.reprinted_as:
             return f"{label}; reprinted as job {self.reprinted_as}"
+        if self.stage == _Stage.FAILED and self.document_fault:
+            return f"{label}: {self.problem.removesuffix('.')}"
         if self.stage == _Stage.WAITING and self.printer.holds_jobs:
             return "Waiting: IT staff are holding this printer's jobs"
         if (
@@ -220,7 +227,8 @@ class Job(models.Model):
         """Return the cause behind `outcome`, for staff."""
         is_due = self.stage == _Stage.WAITING and not self.printer.holds_jobs
         part = f"It is a further document of job {self.part_of}." if self.part_of else ""
-        return f"{(is_due and self.device_problem) or self.problem} {part}".strip()
+        own = "" if self.document_fault and not self.reprinted_as else self.problem
+        return f"{(is_due and self.device_problem) or own} {part}".strip()
 
     @property
     def may_be_unprinted(self) -> bool:

@@ -13,6 +13,7 @@ from printers.models import validation
 from printers.models.printer_queryset import PrinterQuerySet, new_token
 from printers.models.snmp import SnmpSettings
 from printers.protocol import credentials, dat_file, names
+from printers.protocol._formats import LANGUAGES, NAMES
 from printers.protocol.bin_file import BinFile
 from printers.protocol.device_uri import DeviceUri
 from printers.protocol.devmode import SETTINGS, DevMode
@@ -35,6 +36,11 @@ def _default(name: str, label: str = "") -> models.CharField:
     )
 
 
+def _ability(label: str) -> models.CharField:
+    choices = [("", "As the device or its driver says"), ("yes", "Yes"), ("no", "No")]
+    return models.CharField(label, max_length=3, blank=True, choices=choices)
+
+
 class Printer(SnmpSettings):
     # After a change to one of these, what is known of the device no longer holds.
     DEVICE_FIELDS = frozenset(
@@ -44,6 +50,7 @@ class Printer(SnmpSettings):
     # These decide what is in a printer's packages, or how they are stored.
     BUILD_FIELDS = frozenset(
         {"name", "driver", "device_uri", "direct", "profile", "allowed_networks", *SETTINGS}
+        | {"language"}  # A build also reads the driver's PPD, for a PostScript device.
     )
     SWITCHES = frozenset({"paused", "holds_jobs"})  # These change the printer's state.
     SECRETS = ("device_password", *SnmpSettings.SNMP_PASSWORDS)
@@ -59,14 +66,21 @@ class Printer(SnmpSettings):
     name = models.CharField(
         max_length=names.NAME_BYTES,
         validators=[validation.validate_name],
-        help_text="Part of the printer's URL. After a renaming, PCs that installed it from that "
-        "URL must do so again.",
+        help_text="Part of the printer's URL. After a renaming, labels and links still lead to its "
+        "page, but PCs that installed it from that URL must do so again.",
     )
     name_key = models.TextField(unique=True, editable=False)
     # SQLite ignores the case of ASCII letters only, so the portal searches this folded copy.
     search_text = models.TextField(editable=False)
     uuid = models.UUIDField(default=uuid4, editable=False, db_index=True)
-    driver = models.ForeignKey(Driver, models.PROTECT, related_name="printers")
+    driver = models.ForeignKey(
+        Driver,
+        models.PROTECT,
+        null=True,
+        blank=True,
+        related_name="printers",
+        help_text="The vendor's driver for Windows. Without one, the printer is driverless.",
+    )
     location = models.CharField(max_length=255, blank=True)
     comment = models.CharField(max_length=255, blank=True)
 
@@ -105,6 +119,28 @@ class Printer(SnmpSettings):
         "A job that such a device loses then goes unnoticed.",
     )
     device_model = models.CharField(max_length=255, blank=True, editable=False)  # As it tells it.
+    device_traits = models.JSONField(default=dict, editable=False)  # See `driverless.traits_of`.
+    language = models.CharField(
+        "printer language",
+        max_length=10,
+        blank=True,
+        choices=[("", "Not known"), *((key, NAMES[each]) for key, each in LANGUAGES.items())],
+        help_text="What a socket or LPD device prints. With it, the server converts documents "
+        "from clients that have no driver. An IPP device says this itself.",
+    )
+    can_color = _ability("device prints in colour")
+    can_duplex = _ability("device prints two-sided")
+    mono_only = models.BooleanField(
+        "black and white only",
+        default=False,
+        help_text="Enforced on jobs from clients without a driver. It cannot bind a vendor's "
+        "driver, whose jobs pass untouched.",
+    )
+    vendor_ppd = models.ForeignKey(
+        "VendorPpd", models.SET_NULL, null=True, editable=False, related_name="+"
+    )
+    ppd_traits = models.JSONField(default=dict, editable=False)
+    identified_at = models.DateTimeField(null=True, editable=False)  # By Identify-Printer.
     skip_port_check = models.BooleanField(
         "never try the device's port",
         default=False,
@@ -213,6 +249,20 @@ class Printer(SnmpSettings):
     def get_absolute_url(self) -> str:
         return f"{names.printer_path(self.name)}/"
 
+    @property
+    def lasting_page(self) -> str:
+        """Return the path of its page that outlasts a renaming."""
+        return f"{names.printer_path(names.alias_of(self.uuid))}/"
+
+    @property
+    def driverless(self) -> bool:
+        return self.driver is None
+
+    @property
+    def model_name(self) -> str:
+        """Return what kind of device it is, for people."""
+        return self.device_model or (self.driver.name if self.driver else "Printer")
+
     def derive_keys(self) -> None:
         self.name_key = names.name_key(self.name)
         self.search_text = names.search_key(f"{self.name}\n{self.location}\n{self.comment}")
@@ -275,7 +325,7 @@ class Printer(SnmpSettings):
                 raise ValidationError({"name": message})
 
     def _clean_driver(self) -> None:
-        if self.driver_id:
+        if self.driver:
             with validation.as_validation_error("driver"):
                 dat_file.check_parameter(self.driver.name)
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 from django.db import connection, models, transaction
 
 from printers import networks
+from printers.models.former_name import FormerName
 from printers.protocol import names
 from printers.signals import networks_changed, printers_switched, printers_written
 
@@ -38,10 +39,12 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
         return self.filter(allowed_networks__in=[r for r in rules if networks.allows(r, address)])
 
     def with_foreign_profile(self) -> Self:
-        return self.filter(profile__isnull=False).exclude(profile__driver=models.F("driver"))
+        driven = self.filter(profile__isnull=False, driver__isnull=False)
+        return driven.exclude(profile__driver=models.F("driver"))
 
     def driver_ids(self) -> list[int]:
-        return list(self.order_by("driver_id").values_list("driver", flat=True).distinct())
+        driven = self.filter(driver__isnull=False).order_by("driver_id")
+        return list(driven.values_list("driver", flat=True).distinct())
 
     def lock(self) -> None:
         """Always in the order of their keys, or two transactions could deadlock."""
@@ -55,6 +58,8 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
         written = {name.removesuffix("_id") for name in fields}
         devices = self.model.DEVICE_FIELDS
         before = self._plain().only(*devices).in_bulk() if written & devices else {}
+        if "name" in written:
+            self.remember_names()
         revision = fields.setdefault("revision", new_token())
         allowed = self._plain().values_list("pk", "allowed_networks")
         were_allowed = set(allowed) if "allowed_networks" in written else set()
@@ -70,6 +75,16 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
                 self.model, printers=self.model.objects.filter(revision=revision)
             )
         return count
+
+    def remember_names(self) -> None:
+        """Keep these printers' present names, before they get others."""
+        rows = [
+            FormerName(printer_id=pk, name_key=key)
+            for pk, key in self.values_list("pk", "name_key")
+        ]
+        FormerName.objects.bulk_create(
+            rows, update_conflicts=True, unique_fields=["name_key"], update_fields=["printer"]
+        )
 
     def change(self, **fields: Any) -> int:
         return self.update(**fields)

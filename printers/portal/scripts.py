@@ -15,6 +15,7 @@ from drivers.formats.windows import NEWEST_WINDOWS, Architecture
 from drivers.models import SupportFile
 from drivers.storage import object_store
 from printers.deployment import installs, packaging
+from printers.driverless import Setup
 from printers.models import Printer, WebPnp
 from printers.models.webpnp import support_file_path
 from printers.protocol import names
@@ -104,10 +105,14 @@ def _render(name: str, printer: Printer, base_url: str) -> bytes:
 def cups_command(printer: Printer, base_url: str, ppd: SupportFile | None) -> str:
     """For a shell on macOS or Linux."""
     queue = slugify(printer.name) or f"printer-{printer.pk}"
-    uri = str(printer.device) if printer.direct else names.ipp_uri(base_url, printer.name)
+    # A socket or LPD device takes a document without a driver only through the server.
+    is_direct = printer.direct and (ppd or not printer.language)
+    uri = str(printer.device) if is_direct else names.ipp_uri(base_url, printer.name)
     words = ["lpadmin", "-p", queue, "-E", "-v", uri, "-D", printer.name]
     words += ["-L", printer.location] if printer.location else []
     if not ppd:
-        return shlex.join([*words, "-m", "raw" if printer.device.is_raw else "everywhere"])
+        setup = Setup.of(printer)
+        is_raw = setup.is_known and not setup.serves("cups")
+        return shlex.join([*words, "-m", "raw" if is_raw else "everywhere"])
     fetch = ["curl", "-fsSg", "-o", f"{queue}.ppd", base_url + support_file_path(printer.name, ppd)]
     return f"{shlex.join(fetch)} &&\n{shlex.join([*words, '-P', f'{queue}.ppd'])}"

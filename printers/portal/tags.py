@@ -16,9 +16,7 @@ class NfcTag(NamedTuple):
 
 
 def tags_of(printer: Printer, base_url: str) -> dict[str, NfcTag]:
-    tags = {
-        "url": NfcTag("Link to this page", nfc.url_message(base_url + printer.get_absolute_url()))
-    }
+    tags = {"url": NfcTag("Link to this page", nfc.url_message(base_url + printer.lasting_page))}
     if printer.unc_path or printer.wsd_id:
         addresses = printer.unc_path, printer.wsd_id, printer.wsd_address
         tags["windows"] = NfcTag("Windows pairing", nfc.handover_message(printer.name, *addresses))

@@ -1,17 +1,18 @@
 import logging
 from collections.abc import Iterable
+from datetime import timedelta
 from typing import Any
 
 from django.core.exceptions import PermissionDenied
 from django.core.paginator import Paginator
-from django.db.models import Q
 from django.http import Http404, HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, render
+from django.utils import timezone
 from django.views.decorators.cache import never_cache
 from django.views.decorators.http import require_safe
 
 from drivers.storage import StorageError
-from printers import base_urls, networks
+from printers import base_urls, discovery, networks
 from printers.devices.state import State, state_is
 from printers.endpoints.http import address_of
 from printers.models import Printer
@@ -24,7 +25,8 @@ from printers.protocol import names
 logger = logging.getLogger(__name__)
 
 PAGE_SIZE = 60
-_MOST_WORDS = 8
+_ALSO_SEARCHED = ("comment", "device_model", "driver__name")
+_IDENTIFIED_FOR = timedelta(minutes=1)
 _STATES = {"ready": "Ready", "trouble": "Needs attention", "paused": "Paused"}
 _STATE_FILTERS = {
     "ready": (State.READY, State.PRINTING),
@@ -41,15 +43,12 @@ def base_url_of(request: HttpRequest) -> str:
 def printer_list(request: HttpRequest) -> HttpResponse:
     printers = _with_status().open_to(address_of(request))
     query, state = request.GET.get("q", "").replace("\0", "").strip(), request.GET.get("state", "")
-    for word in query.split()[:_MOST_WORDS]:
-        printers = printers.filter(
-            Q(search_text__contains=names.search_key(word))
-            | Q(driver__name_key__contains=word.lower())
-        )
     if state in _STATE_FILTERS:
         printers = printers.filter(state_is(*_STATE_FILTERS[state]))
     # Sorted here, as no collation that both databases have puts Room 3 before Room 12.
-    order = sorted(printers.order_by().values_list("location", "name", "pk"), key=_place)
+    rows = printers.order_by().values_list("location", "name", "pk", *_ALSO_SEARCHED)
+    ranked = ((_rank(query, row) if query else (1,), row[:3]) for row in rows)
+    order = [row for *_, row in sorted((rank, _place(row), row) for rank, row in ranked if rank)]
     page: Any = Paginator([pk for *_, pk in order], PAGE_SIZE).get_page(request.GET.get("page"))
     shown = _with_status().in_bulk(page.object_list)
     page.object_list = [shown[pk] for pk in page.object_list if pk in shown]
@@ -64,8 +63,13 @@ def printer_page(request: HttpRequest, name: str) -> HttpResponse:
     context = {
         "printer": printer,
         "defaults": printer.client_settings().devmode.describe(),
-        "ways": ways_to_install(printer, base_url, request.headers.get("User-Agent", "")),
-        "page_url": base_url + printer.get_absolute_url(),
+        "ways": ways_to_install(
+            printer, base_url, request.headers.get("User-Agent", ""), address_of(request)
+        ),
+        "page_url": base_url + printer.lasting_page,
+        "is_identified": printer.identified_at
+        and timezone.now() - printer.identified_at < _IDENTIFIED_FOR,
+        "former_name": name if names.name_key(name) != printer.name_key and name[0] != "." else "",
         "tags": tags.tags_of(printer, base_url),
     }
     return render(request, "printers/detail.html", context)
@@ -94,14 +98,32 @@ def nfc_tag(request: HttpRequest, name: str, kind: str) -> HttpResponse:
 
 
 @require_safe
+@never_cache
+def apple_profile(request: HttpRequest, name: str) -> HttpResponse:
+    printer = _printer(request, name)
+    if not (listed := discovery.usable([printer], "ios", "macos")):
+        raise Http404
+    content = discovery.apple_profile(listed, base_url_of(request), printer.name, str(printer.uuid))
+    return attachment(content, f"{printer.name}.mobileconfig", discovery.PROFILE_TYPE)
+
+
+@require_safe
 def label(request: HttpRequest, name: str) -> HttpResponse:
     return label_sheet(request, [_printer(request, name)])
 
 
 def label_sheet(request: HttpRequest, printers: Iterable[Printer]) -> HttpResponse:
     base_url = base_url_of(request)
-    labels = [(printer, base_url + printer.get_absolute_url()) for printer in printers]
-    return render(request, "printers/labels.html", {"labels": labels})
+    labels = [(printer, base_url + printer.lasting_page) for printer in printers]
+    return render(request, "printers/labels.html", {"labels": labels, "site": base_url})
+
+
+def _rank(query: str, row: tuple[Any, ...]) -> tuple[int, ...]:
+    """Return what sorts the best matches first, or nothing if the printer does not match."""
+    location, name, _, *others = row
+    if not names.search_score(query, "\n".join(filter(None, [location, name, *others]))):
+        return ()
+    return -names.search_score(query, location), -names.search_score(query, name)
 
 
 def _place(row: tuple[str, str, int]) -> tuple[object, ...]:
@@ -114,7 +136,9 @@ def _with_status() -> PrinterQuerySet:
 
 
 def _printer(request: HttpRequest, name: str) -> Printer:
-    printer = get_object_or_404(_with_status().named(name.replace("\0", "/")))
+    name = name.replace("\0", "/")
+    renamed = _with_status().filter(former_names__name_key=names.name_key(name))
+    printer = _with_status().named(name).first() or get_object_or_404(renamed)
     if not networks.allows(printer.allowed_networks, address_of(request)):
         raise PermissionDenied(networks.REFUSAL)
     return printer

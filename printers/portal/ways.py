@@ -1,8 +1,16 @@
 """The ways to install a printer, as its page shows them."""
 
+from functools import cache, partial
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
+
+from django.db.models import Q
+from rapidfuzz.distance import Prefix
 
 from drivers.models import SupportFile
+from printers import discovery
+from printers.devices.state import State, state_is
+from printers.driverless import Setup
 from printers.models import Printer, WebPnp
 from printers.models.webpnp import support_file_path
 from printers.portal import scripts
@@ -10,11 +18,14 @@ from printers.protocol import names
 
 # Phones name a desktop system in their User-Agent too, so they are looked for first.
 _MARKS = {
-    "driverless": ("android", "iphone", "ipad", "cros "),
+    "android": ("android",),
+    "ios": ("iphone", "ipad"),
+    "chromeos": ("cros ",),
     "macos": ("macintosh",),
     "linux": ("linux", "x11"),
     "windows": ("",),
 }
+_MOST_CONSIDERED, _MOST_SUGGESTED = 200, 3
 
 
 class Way(NamedTuple):
@@ -23,19 +34,48 @@ class Way(NamedTuple):
     facts: dict[str, Any]
 
 
-def ways_to_install(printer: Printer, base_url: str, user_agent: str) -> list[Way]:
-    """The visitor's own system comes first."""
-    files = list(printer.driver.support_files.all())
+def ways_to_install(
+    printer: Printer, base_url: str, user_agent: str, address: str = ""
+) -> list[Way]:
+    """The visitor's own system comes first. `address` is the visitor's."""
+    files = list(printer.driver.support_files.all()) if printer.driver else []
+    setup, neighbours = Setup.of(printer), cache(partial(_neighbours, printer, address))
+
+    def way(title: str, template: str, system: str, facts: dict[str, Any]) -> Way:
+        def others() -> list[Printer]:
+            return [each.printer for each in discovery.usable(neighbours(), system)][
+                :_MOST_SUGGESTED
+            ]
+
+        told = {"works": setup.serves(system), "is_known": setup.is_known, "others": others}
+        return Way(title, template, told | _addresses(printer, base_url) | facts)
+
     ways = {
-        "windows": Way("Windows", "windows", _windows(printer, base_url)),
-        "macos": Way("macOS", "cups", _cups(printer, base_url, files, "macos")),
-        "linux": Way("Linux", "cups", _cups(printer, base_url, files, "linux")),
-        "driverless": Way("Without a driver", "driverless", _driverless(printer, base_url)),
+        "windows": way("Windows", "windows", "windows", _windows(printer, base_url)),
+        "macos": way("macOS", "macos", "macos", _cups(printer, base_url, files, "macos")),
+        "linux": way("Linux", "linux", "cups", _cups(printer, base_url, files, "linux")),
+        "ios": way("iPhone and iPad", "ios", "ios", {}),
+        "android": way("Android", "android", "android", {}),
+        "chromeos": way("Chromebook", "chromeos", "cups", {}),
     }
     own = next(
         name for name, marks in _MARKS.items() if any(m in user_agent.lower() for m in marks)
     )
     return [ways.pop(own), *ways.values()]
+
+
+def _neighbours(printer: Printer, address: str) -> list[Printer]:
+    """Return other printers that the visitor may use, those with the most alike location first."""
+    others = Printer.objects.open_to(address).exclude(pk=printer.pk).filter(paused=False)
+    others = others.exclude(state_is(State.OFF, State.STOPPED))
+    others = others.filter(~Q(language="") | Q(device_traits__has_key="formats"))
+    here = printer.location.casefold()
+    likeness = {
+        pk: Prefix.similarity(location.casefold(), here)
+        for pk, location in others.values_list("pk", "location")
+    }
+    nearest = sorted(likeness, key=lambda pk: -likeness[pk])[:_MOST_CONSIDERED]
+    return sorted(Printer.objects.filter(pk__in=nearest), key=lambda each: -likeness[each.pk])
 
 
 def _windows(printer: Printer, base_url: str) -> dict[str, Any]:
@@ -48,11 +88,19 @@ def _windows(printer: Printer, base_url: str) -> dict[str, Any]:
     }
 
 
-def _driverless(printer: Printer, base_url: str) -> dict[str, Any]:
-    url = printer.device.web_url if printer.direct else base_url + names.printer_path(printer.name)
+def _addresses(printer: Printer, base_url: str) -> dict[str, Any]:
+    """Return the printer's address for clients without a driver, whole and in parts."""
+    url, uri = base_url + names.printer_path(printer.name), names.ipp_uri(base_url, printer.name)
+    if printer.direct and not printer.device.is_raw:
+        url, uri = printer.device.web_url, printer.device.ipp_uri
+    parts = urlsplit(uri)
     return {
-        "uri": printer.device.ipp_uri if printer.direct else names.ipp_uri(base_url, printer.name),
-        "command": f"Add-Printer -IppURL {scripts.powershell_string(url)}",
+        "uri": uri,
+        "host": parts.netloc,
+        "queue": parts.path.removeprefix("/"),
+        "is_secure": parts.scheme == "ipps",
+        "ipp_url": url,
+        "class_command": f"Add-Printer -IppURL {scripts.powershell_string(url)}",
     }
 
 

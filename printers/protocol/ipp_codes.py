@@ -14,6 +14,7 @@ class GroupTag(IntEnum):
 
 class Tag(IntEnum):
     UNSUPPORTED = 0x10
+    UNKNOWN = 0x12
     NO_VALUE = 0x13
     INTEGER = 0x21
     BOOLEAN = 0x22
@@ -46,6 +47,9 @@ class Operation(IntEnum):
     GET_JOBS = 0x0A
     GET_PRINTER_ATTRIBUTES = 0x0B
     GET_CLIENT_PRINT_SUPPORT_FILES = 0x21
+    CANCEL_MY_JOBS = 0x39
+    CLOSE_JOB = 0x3B
+    IDENTIFY_PRINTER = 0x3C
 
 
 class Status(IntEnum):
@@ -60,6 +64,7 @@ class Status(IntEnum):
     NOT_FOUND = 0x0406
     GONE = 0x0407
     TOO_LARGE = 0x0408
+    FORMAT_NOT_SUPPORTED = 0x040A
     ATTRIBUTES_NOT_SUPPORTED = 0x040B
     CHARSET_NOT_SUPPORTED = 0x040D
     COMPRESSION_NOT_SUPPORTED = 0x040F
@@ -96,5 +101,12 @@ def is_success(status: int) -> bool:
 
 
 STARTS_A_JOB = {Operation.PRINT_JOB, Operation.VALIDATE_JOB, Operation.CREATE_JOB}
-NAMES_A_JOB = {Operation.SEND_DOCUMENT, Operation.CANCEL_JOB, Operation.GET_JOB_ATTRIBUTES}
+NAMES_A_JOB = {
+    Operation.SEND_DOCUMENT,
+    Operation.CANCEL_JOB,
+    Operation.GET_JOB_ATTRIBUTES,
+    Operation.CLOSE_JOB,
+}
 CARRIES_A_DOCUMENT = {Operation.PRINT_JOB, Operation.SEND_DOCUMENT}
+# Only an IPP Everywhere queue lists these.
+OF_EVERYWHERE = {Operation.CANCEL_MY_JOBS, Operation.CLOSE_JOB, Operation.IDENTIFY_PRINTER}

@@ -8,7 +8,7 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from printers.protocol.ipp import Attributes, Group, clipped, values
-from printers.protocol.ipp_codes import Operation, PrinterState, Tag
+from printers.protocol.ipp_codes import OF_EVERYWHERE, Operation, PrinterState, Tag
 from printers.protocol.ipp_relay import holds_uri
 from printers.protocol.ipp_requests import CHARSETS, VERSIONS
 
@@ -22,11 +22,12 @@ _CAPABILITY = re.compile(
 )
 # What the device can do, but not through us.
 _NOT_RELAYED = re.compile(
-    r"notify-.+|identify-.+|.+-settable-attributes-supported|reference-uri-schemes-supported"
+    r"notify-.+|identify-actions-default|.+-settable-attributes-supported|reference-uri-schemes-supported"
     r"|job-ids-supported|printer-(op|error)-policy.*|client-print-support-files-supported"
     r"|printer-strings-.+|printer-get-attributes-supported"
 )
-# Any other feature, ipp-everywhere among them, demands operations that are not relayed.
+# Any other feature demands operations that are not relayed. `printers.driverless` decides whether
+# a queue is an IPP Everywhere printer.
 _RELAYED_FEATURE = re.compile(r"airprint-.+|wfds-print-.+|page-overrides")
 _MEMBERS_WITHOUT_VALUES = ("media-size", "media-size-name", "media-source-properties")
 _SUPPLY_FIELD = re.compile(r"\b(\w++)=([^;]*)")
@@ -146,7 +147,7 @@ def printer_attributes(printer: Description, capabilities: Attributes) -> Attrib
         "printer-is-accepting-jobs": values(Tag.BOOLEAN, printer.accepting),
         "printer-up-time": values(Tag.INTEGER, up_time(time.time())),
         "ipp-versions-supported": values(Tag.KEYWORD, *(f"{a}.{b}" for a, b in VERSIONS)),
-        "operations-supported": values(Tag.ENUM, *Operation),
+        "operations-supported": values(Tag.ENUM, *sorted({*Operation} - OF_EVERYWHERE)),
         "compression-supported": values(Tag.KEYWORD, "none", "gzip", "deflate"),
         "multiple-document-jobs-supported": values(Tag.BOOLEAN, True),
         "multiple-operation-time-out": values(Tag.INTEGER, OPEN_JOB_SECONDS),
@@ -170,5 +171,6 @@ def printer_attributes(printer: Description, capabilities: Attributes) -> Attrib
         if f"{value.text}-supported" in capabilities or value.text in _MEMBERS_WITHOUT_VALUES
     ]
     narrowed = {"ipp-features-supported": features, "media-col-supported": members}
+    narrowed["identify-actions-supported"] = []
     attributes = required | capabilities | ours | narrowed
     return {name: items for name, items in attributes.items() if items}

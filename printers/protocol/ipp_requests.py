@@ -1,6 +1,7 @@
 """What every IPP operation shares: RFC 8011, section 4.1."""
 
 import re
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Self
 
@@ -22,17 +23,24 @@ _TOLERATED_VERSIONS = (*VERSIONS, (2, 1), (2, 2))
 CHARSETS = ("utf-8", "us-ascii")
 _JOB_NUMBER = re.compile(r"[0-9]{1,10}\Z")
 _LARGEST_ID = 2**31 - 1
+_OPERATIONS = frozenset(Operation)
 _JOB_TEMPLATE = re.compile(
     r"(copies|finishings(-col)?|job-(hold-until|priority|sheets)|media(-col)?|number-up|output-bin"
     r"|multiple-document-handling|orientation-requested|page-ranges|print-(color-mode|quality)"
     r"|print-scaling|printer-resolution|sides)(-default|-supported|-ready)?"
 )
+# The standards disagree on the group of these, so they are in both.
+_IN_BOTH_GROUPS = re.compile(
+    r"(media-(\w+-margin|size|source|type)|overrides|print-(content-optimize|rendering-intent))"
+    r"-(default|supported)"
+)
 
 
-def check_request(request: Message) -> Operation:
+def check_opening(request: Message, operations: Container[int]) -> Group:
+    """Check what every request has, whatever its target, and return its operation group."""
     if request.version not in _TOLERATED_VERSIONS:
         raise IppError(Status.VERSION_NOT_SUPPORTED, "Use IPP 1.0 to 2.2.")
-    if request.code not in tuple(Operation):
+    if request.code not in operations:
         raise IppError(Status.OPERATION_NOT_SUPPORTED, "This operation is not supported.")
     if not 0 < request.request_id <= _LARGEST_ID:
         raise IppError(Status.BAD_REQUEST, "The request-id must be positive.")
@@ -42,6 +50,11 @@ def check_request(request: Message) -> Operation:
         raise IppError(Status.BAD_REQUEST, "A request must open with its charset and language.")
     if first.text("attributes-charset").lower() not in CHARSETS:
         raise IppError(Status.CHARSET_NOT_SUPPORTED, "Use the utf-8 charset.")
+    return first
+
+
+def check_request(request: Message) -> Operation:
+    first = check_opening(request, _OPERATIONS)
     by_job_uri = request.code in NAMES_A_JOB and first.text("job-uri")
     if not first.text("printer-uri") and not by_job_uri:
         raise IppError(Status.BAD_REQUEST, "The request has no printer-uri.")
@@ -85,6 +98,8 @@ def requested(request: Message, available: Attributes, default: tuple[str, ...])
             return name in wanted
         is_template = _JOB_TEMPLATE.fullmatch(name)
         groups = {"job-template"} if is_template else {"printer-description", "job-description"}
+        if _IN_BOTH_GROUPS.fullmatch(name):
+            groups.add("job-template")
         return not wanted.isdisjoint({name, "all", *groups})
 
     return {name: items for name, items in available.items() if items and is_wanted(name)}

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from functools import lru_cache
+from string import digits
 from urllib.parse import quote, urlsplit
 from uuid import UUID
 
@@ -12,6 +13,7 @@ NAME_BYTES = 127  # IPP's limit on printer-name, which is below that of Windows.
 # Unicode does not take these apart into a letter and a mark.
 _STRUCK_LETTERS = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe"})
 PORT_CHARACTERS = 259  # Windows keeps a port's name in a buffer of MAX_PATH.
+_MOST_WORDS = 8
 _FORBIDDEN = {
     "\\": "Windows reads it as a path separator",
     ",": "Windows reads what follows as an option",
@@ -53,6 +55,25 @@ def search_key(text: str) -> str:
     """The same, and without accents: people type "buro" for "Büro"."""
     letters = unicodedata.normalize("NFKD", text.casefold()).translate(_STRUCK_LETTERS)
     return "".join(each for each in letters if not unicodedata.combining(each))
+
+
+def search_score(query: str, text: str) -> int:
+    """Return 2 if the text has the query's words in a row, 1 if it has them all, and else 0."""
+    phrase, *words = _patterns(query)
+    folded = search_key(text)
+    return (2 if phrase.search(folded) else 1) if all(w.search(folded) for w in words) else 0
+
+
+@lru_cache(maxsize=64)
+def _patterns(query: str) -> list[re.Pattern[str]]:
+    """A word may be part of a longer one, but a number is matched whole: 2 does not find 12."""
+    words = []
+    for word in search_key(query[:200]).split()[:_MOST_WORDS]:
+        word = word.strip(",;.") or word
+        start = r"(?<![0-9])0*" if word[0] in digits else ""
+        end = r"(?![0-9])" if word[-1] in digits else ""
+        words.append(start + re.escape(re.sub(r"^0+(?=[0-9])", "", word)) + end)
+    return [re.compile(each) for each in (r"\W*".join(words), *words)]
 
 
 @lru_cache(maxsize=32_768)

@@ -94,6 +94,8 @@ _LIKELY = _table(
         "snmp_enabled": "SNMPEnabled, SNMP status enabled, SNMP status",
         "snmp_password": "community, community name, read community, SNMP read community, "
         "SNMP community name, get community, SNMP get community, Communauté, Comunidad",
+        "language": "printer language, PDL, page description language",
+        "mono_only": "black and white only, monochrome only",
         "color": "Farbe, Couleur, colour mode, color mode",
         "duplex": "DuplexingMode, two-sided, double-sided, sides, Beidseitig, Recto verso, "
         "Doble cara",

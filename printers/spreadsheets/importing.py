@@ -20,7 +20,7 @@ from drivers.models import Driver, DriverVersion
 from drivers.models.driver import explain_not_served
 from drivers.validation import describe_errors
 from printers import plain_values
-from printers.models import Assignment, Printer, SettingsProfile
+from printers.models import Assignment, FormerName, Printer, SettingsProfile
 from printers.protocol.credentials import without_password
 from printers.protocol.device_uri import DeviceUri
 from printers.protocol.errors import FormatError
@@ -33,6 +33,7 @@ from printers.spreadsheets.reading import COLUMNS, PORT_NAME, Row, Sheet, Target
 _BATCH = 100
 _MOST_SUGGESTIONS = 200  # Each one compares a name with every driver's.
 _ONLY_THIS_SERVER = "127.0.0.1/32, ::1/128"
+_NEEDS_DRIVER = "A new printer needs a driver. For one without, write yes in a column driverless."
 _OVERTAKEN = (
     "Nothing was imported, because someone has just added or deleted one of these printers. "
     "Import the file again."
@@ -158,7 +159,8 @@ class Import:
             "may be out of date. A list with the column PrinterHostAddress has the real ones."
         )
         of_list = [_lost_letters(self._sheet), of_ports or "", _words_as_hosts(self.changes)]
-        shared = _shared_devices(self.changes)
+        shared = [*_shared_devices(self.changes)]
+        shared += FormerName.warnings_for(each.printer.name for each in self.changes if each.is_new)
         return list(filter(None, [*of_list, *self._warnings, *shared, *warned.values()]))
 
     @property
@@ -178,7 +180,7 @@ class Import:
         alike = defaultdict(list)
         for change in self.changes:
             if change.changed and not change.is_new:
-                alike[frozenset(change.changed)].append(change.printer)
+                alike[frozenset(change.changed) - {"driverless"}].append(change.printer)
         for fields, printers in alike.items():
             Printer.objects.bulk_update(printers, [*fields, *Printer.derived_from(fields)], _BATCH)
         self._assigning.apply(user)
@@ -232,6 +234,9 @@ class Import:
                 e for e in errors if not (port_problem and e.startswith("device_uri"))
             )
         change.changed = [n for n, value in self._snapshot(printer).items() if value != before[n]]
+        if change.is_new:  # An empty printer has no driver either, so nothing shows as changed.
+            change.changed = [n for n in change.changed if n != "driverless"]
+            change.changed += ["driverless"] * (printer.driverless and not change.errors)
         change.targets = row.targets
         return change
 
@@ -241,7 +246,16 @@ class Import:
 
     def _take_driver(self, cells: dict[str, str], printer: Printer) -> str:
         listed = cells.pop("driver", "")
-        key, is_needed = Driver.key_for(listed), listed or not printer.driver_id
+        if plain_values.is_yes(cells.get("driverless", "")):
+            return (
+                f'It is driverless, but has the driver "{listed[:200]}". Clear one of the two.'
+                * bool(listed)
+            )
+        stays_driverless = printer.pk and not plain_values.is_no(cells.get("driverless", ""))
+        key, is_needed = (
+            Driver.key_for(listed),
+            listed or not (printer.driver_id or stays_driverless),
+        )
         if is_needed and key not in self._drivers:
             self.driver_questions.setdefault(key, listed)
         name = (self._answers.drivers.get(key) if is_needed else "") or listed
@@ -255,7 +269,7 @@ class Import:
                 if is_worth_it
                 else f'There is no driver "{name[: Driver.NAME_CHARACTERS]}".'
             )
-        return self._unknown.get(name, "A new printer needs a driver.") if is_needed else ""
+        return self._unknown.get(name, _NEEDS_DRIVER) if is_needed else ""
 
     def _keep_restricted(self, cells: dict[str, str], printer: Printer) -> None:
         """WPRN knows no users. A printer that is already here may be open on purpose."""

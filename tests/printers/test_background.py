@@ -8,12 +8,12 @@ from contextlib import contextmanager
 import pytest
 from asgiref.sync import async_to_sync
 from django.core.management import call_command
+from printers.devices.snmp_status import SnmpPoller
+from printers.devices.status import Poller
 
 from printers import background, database, upkeep
 from printers.background import Loop, stale_loops
 from printers.deployment.fleet import Copy
-from printers.devices.snmp_status import SnmpPoller
-from printers.devices.status import Poller
 from printers.endpoints.directory import Directory
 from printers.models import Assignment, DeviceStatus, Printer
 from printers.protocol import ipp

@@ -35,6 +35,7 @@ class Device(Server):
     def __init__(self, handler, tls=None, port=0):
         super().__init__(handler, tls, port)
         self.mode, self.jobs, self.begun, self.broken = "ok", [], 0, 0
+        self.documents = None  # If this is a list, it gets each job's bytes.
 
     def wait_for_jobs(self, count=1):
         wait_for(lambda: len(self.jobs) >= count)
@@ -56,6 +57,8 @@ class Device(Server):
         if self.mode == "slow":
             chunks = self._slowly(chunks)
         try:
+            if self.documents is not None:
+                self.documents.append(b"".join(chunks := list(chunks)))
             self.jobs.append(Job.of(chunks))
         except (OSError, EOFError, ValueError):
             self.broken += 1

@@ -33,6 +33,8 @@ namespace Wprn {
         public int PortNumber;
         // The hash of its defaults, if it has any. They are at a URL, or here in Base64.
         public string Settings = "", SettingsUrl, SettingsData;
+        // With an IppUrl it gets Windows' own class driver, and ClassReason says why.
+        public string IppUrl = "", ClassReason = "";
         public bool IsOffer;
         public List<string> Replaces = new List<string>(), FormerPorts = new List<string>();
     }
@@ -51,7 +53,10 @@ namespace Wprn {
 
     // A printer is ours only if it has both the name and the port of a claim.
     // A stale printer has defaults that must go, and is to be replaced by a new one.
-    public class Claim { public string Name, Port; public bool IsStale; }
+    // Windows names the port of a class driver's printer itself, so that claim also has the URL.
+    public class Claim { public string Name, Port, IppUrl = ""; public bool IsStale; }
+
+    public class Awaited { public string Name, IppUrl; public List<string> PortsBefore; }
 
     public class Record {
         public string Id, Owner, Driver = "", Version = "", Settings = "", SettingsTried = "", Error = "";
@@ -65,6 +70,9 @@ namespace Wprn {
         public string Stamp = "";
         // The names of the defaults that have been set. An earlier agent did not keep them.
         public List<string> DefaultNames;
+        public string ClassReason = "";
+        // Windows has been asked for a class driver's printer, which has not appeared yet.
+        public Awaited Awaited;
     }
 
     public class User {
@@ -92,7 +100,7 @@ namespace Wprn {
     }
 
     public class Installed {
-        public string Id, Driver, Version, Error, DefaultsBy, Note;
+        public string Id, Driver, Version, Error, DefaultsBy, Note, ClassReason;
         public bool IsDone;
     }
 
@@ -102,8 +110,8 @@ namespace Wprn {
         public List<User> Users;
         public List<Installed> Printers;
         // Raise this, and Computer.GENERATION with it, when PCs ought to get the new agent.
-        public int Generation = 2;
-        public bool IsByProxy;
+        public int Generation = 3;
+        public bool IsByProxy, IsProtected;
         public CheckResult Check;
     }
 

@@ -95,6 +95,7 @@ namespace Wprn {
             if (isSystem) NoteUsers();
             // If Windows does not say, the last ID counts. Without it the PC would lose printers.
             checkIn.EntraDeviceId = state.EntraDeviceId = Entra.DeviceId() ?? state.EntraDeviceId;
+            checkIn.IsProtected = windows.IsInProtectedPrintMode;
             checkIn.Groups = state.Groups;
             checkIn.Users = state.Users.ToList();
             while (checkIn.Users.Count > 0 && Data.Write(checkIn).Length > LargestCheckIn) {
@@ -146,7 +147,7 @@ namespace Wprn {
         List<Installed> Report() {
             return state.Records.Where(each => each.Owner == Printers.Agent).Select(each => new Installed {
                 Id = each.Id, Driver = each.Driver, Version = each.Version, IsDone = each.IsDone, Error = each.Error,
-                DefaultsBy = each.DefaultsBy, Note = each.Note
+                DefaultsBy = each.DefaultsBy, Note = each.Note, ClassReason = each.ClassReason
             }).ToList();
         }
 

@@ -5,7 +5,7 @@ namespace Wprn {
     using System.Collections.Generic;
     using System.Linq;
 
-    class Printers {
+    partial class Printers {
         public const string Agent = "agent";
         const string FirstScriptsKey = @"HKEY_LOCAL_MACHINE\SOFTWARE\WPRN\Printers";
         const string HttpIsForbidden = "The policy DisableHTTPPrinting (Turn off printing over HTTP) "
@@ -42,6 +42,8 @@ namespace Wprn {
 
         public void Apply(Plan plan) {
             Dictionary<Printer, Record> records = plan.Printers.ToDictionary(each => each, RecordOf);
+            foreach (Record record in Records) ClaimAwaited(record);
+            foreach (Printer wanted in plan.Printers) FindClassPort(wanted, records[wanted]);
             List<Printer> installed = plan.Printers.Where(each => !each.IsOffer && each.Problem == "").ToList();
             foreach (Record record in Records) record.Error = "";
             foreach (Printer wanted in plan.Printers) Try(records[wanted], wanted.Name, () => Install(wanted, records[wanted], plan));
@@ -96,6 +98,10 @@ namespace Wprn {
             if (wanted.Problem != "") throw new Failure(wanted.Problem);
             Queue queue = QueueOf(wanted);
             if (queue == null && !wanted.IsOffer) RequireNameFree(wanted.Name);
+            if (wanted.IppUrl != "") {
+                InstallWithClassDriver(wanted, record, queue);
+                return;
+            }
             Driver driver = plan.Drivers.First(each => each.Id == wanted.Driver);
             try {
                 // Windows has one version of a model. A script, which may be old, gives way to the
@@ -115,10 +121,12 @@ namespace Wprn {
             if (!wanted.IsOffer && (queue == null || defaults.DropsAny(wanted, record))) Add(wanted, record);
             else if (!wanted.IsOffer) Describe(queue, wanted, wanted.Model);
             record.Driver = driver.Id;
+            record.ClassReason = "";
             record.IsDone = true;
         }
 
         void Finish(Printer wanted, Record record) {
+            if (wanted.IppUrl != "") return;
             Queue queue = QueueOf(wanted);
             if (queue == null || record.Driver != wanted.Driver) {
                 // New defaults wait for their driver, and are not to be reported as set.
@@ -197,7 +205,7 @@ namespace Wprn {
 
         void Rename(Queue queue, Record record, string name) {
             DropEmptyClaims(record);
-            record.Claims.Add(new Claim { Name = name, Port = queue.Port });
+            record.Claims.Add(new Claim { Name = name, Port = queue.Port, IppUrl = IppUrlOf(record, queue) });
             PrinterDefaults.Forget(record);
             RememberName(record, queue.Name);
             store.Save();

@@ -61,9 +61,7 @@ namespace Wprn {
                 return isOff ? "DisableWebPnPDownload is on, so only the agent and scripts install." : "";
             });
             Step("Policy allows vendors' drivers", () => {
-                string key = Windows.PrinterPolicies + @"\WPP";
-                Require(windows.Value(key, "WindowsProtectedPrintGroupPolicyState") != "1"
-                    && windows.Value(key, "WindowsProtectedPrintMode") != "1", "Protected print mode is on.");
+                Require(!windows.IsInProtectedPrintMode, "Protected print mode is on.");
                 return "";
             });
             Step("The Internet Printing Client is on", () => {

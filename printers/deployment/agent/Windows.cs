@@ -68,6 +68,16 @@ namespace Wprn {
             get { return Value(PrinterPolicies, "DisableHTTPPrinting") == "1"; }
         }
 
+        // Policy can turn the mode on, and so can a user, which only Windows 11 24H2 and later tell.
+        public bool IsInProtectedPrintMode {
+            get {
+                const string key = PrinterPolicies + @"\WPP";
+                return Value(key, "WindowsProtectedPrintGroupPolicyState") == "1"
+                    || Value(key, "WindowsProtectedPrintMode") == "1"
+                    || Call("Reading the print mode", "IsProtected").Contains("True");
+            }
+        }
+
         public string[] Values(string key, string name) { return Call("Reading the registry", "Read", key, name); }
 
         public string Value(string key, string name) { return Values(key, name).FirstOrDefault() ?? ""; }

@@ -49,6 +49,12 @@ function Get-Groups($account, $token) {
     }
 }
 
+# Windows before 11 24H2 lacks this type, and the mode.
+function Test-ProtectedPrintMode {
+    $name = 'Windows.Graphics.Printing.ProtectedPrint.WindowsProtectedPrintInfo'
+    try { "$(([type]"$name, Windows.Graphics, ContentType=WindowsRuntime")::IsProtectedPrintEnabled)" } catch { }
+}
+
 function Invoke-Action($action, $a) {
     switch ($action) {
         'Say' { Write-Host $a[0] }
@@ -73,6 +79,10 @@ function Invoke-Action($action, $a) {
         'RemovePort' { Get-PrinterPort | Where-Object { $_.Name -eq $a[0] } | ForEach-Object { Remove-PrinterPort -InputObject $_ } }
         'Printers' { Get-Printer | ForEach-Object { "$($_.Name)", "$($_.PortName)", "$($_.DriverName)", "$($_.Location)", "$($_.Comment)" } }
         'AddPrinter' { Add-Printer -Name $a[0] -DriverName $a[1] -PortName $a[2] -Location $a[3] -Comment $a[4] }
+        'AddClassDriver' { Add-PrinterDriver -Name $a[0] }
+        'AddIppPrinter' { Add-Printer -Name $a[0] -IppURL $a[1] }
+        'Sleep' { Start-Sleep -Seconds $a[0] }
+        'IsProtected' { Test-ProtectedPrintMode }
         'SetPrinter' { Set-Printer -InputObject (Find-Printer $a[0]) -DriverName $a[1] -Location $a[2] -Comment $a[3] }
         'RenamePrinter' { Rename-Printer -InputObject (Find-Printer $a[0]) -NewName $a[1] }
         'RemovePrinter' { Remove-Printer -InputObject (Find-Printer $a[0]) }

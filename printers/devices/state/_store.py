@@ -13,7 +13,9 @@ from printers import usage
 from printers.devices.device import Device
 from printers.devices.state._observing import Observation
 from printers.devices.state._verdict import state_of
+from printers.driverless import traits_of
 from printers.models import DeviceStatus, Job, OutputDevice, Printer, PrinterEvent
+from printers.models.printer import new_token
 from printers.protocol import _conditions
 from printers.protocol.ipp import clipped
 
@@ -25,6 +27,7 @@ _SNMP_HOLDS_FOR = timedelta(seconds=150)
 _CAPABILITIES = "encoded_capabilities"
 _WRITTEN = [f.name for f in DeviceStatus._meta.concrete_fields if not f.primary_key]
 _WITHOUT_CAPABILITIES = [name for name in _WRITTEN if name != _CAPABILITIES]
+_TOLD = ("device_model", "device_traits")
 _STALLED = "It has stopped taking or printing a job."
 _SNMP_LOST = "It takes connections, but no longer answers SNMP, so its last fault may remain."
 
@@ -57,7 +60,7 @@ def _record(observed: dict[int, tuple[Device, Observation]]) -> None:
     # A poll and a job's sender may both have news of one device, so each waits for the other.
     rows = DeviceStatus.objects.filter(pk__in=observed).defer(_CAPABILITIES)
     formers = {each.pk: each for each in rows.select_for_update().order_by("pk")}
-    printers = Printer.objects.filter(pk__in=observed).only("device_model", *Printer.DEVICE_FIELDS)
+    printers = Printer.objects.filter(pk__in=observed).only(*_TOLD, *Printer.DEVICE_FIELDS)
     faults = faults_of_jobs(device for device, _ in observed.values())
     described, plain = list[DeviceStatus](), list[DeviceStatus]()
     changed, readings = [], {}
@@ -70,8 +73,10 @@ def _record(observed: dict[int, tuple[Device, Observation]]) -> None:
         (plain if seen.capabilities is None else described).append(status)
         if not former or _essence(former) != _essence(status):
             changed.append(printer.pk)
-        if seen.model and seen.model != printer.device_model:
-            _set_model(printers.filter(pk=printer.pk), seen.model)
+        model = seen.model or printer.device_model
+        traits = printer.device_traits | traits_of(seen.capabilities or {})
+        if (model, traits) != (printer.device_model, printer.device_traits):
+            _describe(printers.filter(pk=printer.pk), model, traits)
         if seen.counter_id:
             readings[printer.pk] = usage.Reading(seen.supplies or [], seen.counter, seen.counter_id)
     _save(described, _WRITTEN)
@@ -89,9 +94,10 @@ def _still_has(printer: Printer, device: Device) -> bool:
         return False
 
 
-def _set_model(printers: QuerySet[Printer], model: str) -> None:
-    # Past the printers' own `update`, because no web process needs to hear of this.
-    QuerySet(Printer).filter(pk__in=printers.values("pk")).update(device_model=model)
+def _describe(printers: QuerySet[Printer], model: str, traits: dict[str, object]) -> None:
+    # Past the printers' own `update`, whose lock could deadlock with staff who save one of them.
+    rows: QuerySet[Printer] = QuerySet(Printer).filter(pk__in=printers.values("pk"))
+    rows.update(device_model=model, device_traits=traits, revision=new_token())
 
 
 def _save(statuses: list[DeviceStatus], fields: list[str]) -> None:
@@ -225,7 +231,7 @@ def expire() -> None:
 def forget(printers: QuerySet[Printer]) -> None:
     """Forget what was known of these printers' former devices."""
     if DeviceStatus.objects.filter(printer__in=printers).delete()[0]:
-        _set_model(printers, "")
+        _describe(printers, "", {})
         note_changes(printers)
 
 

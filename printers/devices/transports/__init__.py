@@ -14,7 +14,7 @@ from printers.devices.transports._contract import (
     SetupError,
     UnconfirmedError,
 )
-from printers.devices.transports._ipp import ask, cancel
+from printers.devices.transports._ipp import ask, cancel, identify
 from printers.devices.transports._ipp_client import (
     VIA_MARK,
     HttpError,
@@ -41,6 +41,7 @@ __all__ = [
     "cancel",
     "describe",
     "describe_patiently",
+    "identify",
     "send",
 ]
 

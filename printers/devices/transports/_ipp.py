@@ -103,15 +103,26 @@ async def cancel(device: Device, number: int, user: str) -> bool:
     return is_success(answer.code)
 
 
+async def identify(device: Device, actions: list[str]) -> None:
+    """Have the device flash or beep. Without `actions` it chooses how."""
+    asked = {"identify-actions": values(Tag.KEYWORD, *actions)} if actions else {}
+    if not is_success((answer := await _call(device, Operation.IDENTIFY_PRINTER, asked)).code):
+        raise DeviceError(client.refusal_in(answer))
+
+
 async def _call_about(
     device: Device, operation: Operation, number: int, user: str, more: Attributes
 ) -> Message:
     job = {"job-id": values(Tag.INTEGER, number), "requesting-user-name": values(Tag.NAME, user)}
+    return await _call(device, operation, job | more)
+
+
+async def _call(device: Device, operation: Operation, attributes: Attributes) -> Message:
     try:
         async with asyncio.timeout(_ANSWER_SECONDS):
             version = max(await client.versions_of(device))
             return await client.call(
-                device, client.request_for(device, version, operation, job | more)
+                device, client.request_for(device, version, operation, attributes)
             )
     except TimeoutError:
         raise DeviceError(f"It gave no answer within {_ANSWER_SECONDS} seconds.") from None

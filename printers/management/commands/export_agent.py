@@ -5,8 +5,8 @@ from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand
 from printers import base_urls
-from printers.building import servers
 from printers.deployment import packaging
+from printers.management._discovery import base_url_in
 
 
 class Command(RefusingCommand):
@@ -19,9 +19,7 @@ class Command(RefusingCommand):
     def handle(self, *args: Any, file: Path, base_url: str | None, **options: Any) -> None:
         if (form := file.suffix.lower()[1:]) not in packaging.FORMS:
             raise CommandError("End the file's name with .intunewin or .zip.")
-        known = servers.target().base_urls
-        if (base_url := (base_url or known[0]).rstrip("/")) not in known:
-            raise CommandError(f"The site's base URLs are {', '.join(known)}.")
+        base_url = base_url_in({"base_url": base_url})
         file.write_bytes(packaging.package(base_url, form))
         self.say(f"Wrote {file}. Its PCs ask {base_url}.")
         if base_urls.is_local(base_url):

@@ -46,6 +46,8 @@ class Command(RefusingCommand):
             "duplex": found.duplex,
             "answered_by": found.answered_by,
             "suggested_name": matching.name_for(found),
+            "language": found.language,
+            "driverless": bool(found.setup.formats),
             "warning": found.warning,
             "tls_uri": found.tls_uri,
             "fingerprint": found.fingerprint,
@@ -63,6 +65,8 @@ class Command(RefusingCommand):
             f"Location: {found.location or 'not given'}",
             f"Colour: {known[found.colour]}",
             f"Two-sided: {known[found.duplex]}",
+            f"Printer language: {found.language or 'not named'}",
+            f"Without a driver: {found.setup.verdict()[1]}",
             *(f"{name}: {'unknown' if p is None else f'{p}%'}" for name, p in found.supplies),
             *(f"Driver, by its {fit.reason}: {fit.driver}" for fit in fits),
         )

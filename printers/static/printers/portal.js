@@ -12,3 +12,10 @@ for (const box of document.querySelectorAll(".copyable")) {
     setTimeout(() => (button.textContent = "Copy"), 2000);
   });
 }
+
+// An iPad calls itself a Mac, and only its touch screen gives it away.
+const [mac, ipad] = ["macos", "ios"].map((id) => document.getElementById(id));
+if (mac?.open && navigator.maxTouchPoints > 1) {
+  mac.before(ipad);
+  [mac.open, ipad.open] = [false, true];
+}

@@ -21,7 +21,15 @@ function Get-Printer {
         [pscustomobject]@{ Name = $cells[$at]; PortName = $cells[$at + 1]; DriverName = $cells[$at + 2]; Location = $location; Comment = $comment }
     }
 }
-function Add-Printer { param([Parameter(Mandatory)][string]$Name, [Parameter(Mandatory)][string]$DriverName, [Parameter(Mandatory)][string]$PortName, [string]$Location, [string]$Comment) Ask AddPrinter $Name $DriverName $PortName $Location $Comment }
+function Add-Printer {
+    param(
+        [Parameter(Mandatory, ParameterSetName = 'port')][Parameter(ParameterSetName = 'ipp')][string]$Name,
+        [Parameter(Mandatory, ParameterSetName = 'port')][string]$DriverName, [Parameter(Mandatory, ParameterSetName = 'port')][string]$PortName,
+        [Parameter(ParameterSetName = 'ipp')][string]$IppURL, [string]$Location, [string]$Comment
+    )
+    if ($IppURL) { Ask AddIppPrinter $Name $IppURL } else { Ask AddPrinter $Name $DriverName $PortName $Location $Comment }
+}
+function Start-Sleep { param([Parameter(Mandatory)][int]$Seconds) Ask Sleep $Seconds }
 function Set-Printer { param([Parameter(Mandatory)]$InputObject, [string]$DriverName, [string]$Location, [string]$Comment) Ask SetPrinter $InputObject.Name $DriverName $Location $Comment }
 # As the real ones do, this lives in a module, and its errors stop nothing unless its caller says so.
 New-Module { function Rename-Printer {
@@ -36,7 +44,7 @@ function Get-PrinterDriver {
         [pscustomobject]@{ Name = $cells[$at]; PrinterEnvironment = $cells[$at + 1]; DriverVersion = [uint64]$cells[$at + 2]; InfPath = $cells[$at + 3] }
     }
 }
-function Add-PrinterDriver { param([Parameter(Mandatory)][string]$Name, [string]$InfPath) Ask AddDriver $Name $InfPath }
+function Add-PrinterDriver { param([Parameter(Mandatory)][string]$Name, [string]$InfPath) if ($InfPath) { Ask AddDriver $Name $InfPath } else { Ask AddClassDriver $Name } }
 function Get-PrinterPort { [CmdletBinding()] param() Named Ports }
 function Remove-PrinterPort { param([Parameter(Mandatory)]$InputObject) Ask RemovePort $InputObject.Name }
 function Add-PrinterPort {

@@ -7,6 +7,9 @@
     refuses older driver    Add-PrinterDriver fails on an older version
     terminal                Windows Terminal is the console, and ignores -WindowStyle
     http printing allowed   DisableHTTPPrinting does not stop a printer from being added
+    protected by user       a user has turned protected print mode on, which no policy shows
+    slow ipp printer        a class driver's printer appears only after a while, or with
+    stuck ipp printer       this mode only once `finish_adding` is called
 
 winspool.c has those of the spooler's own calls.
 """
@@ -14,18 +17,24 @@ winspool.c has those of the spooler's own calls.
 import hashlib
 import shutil
 import subprocess
+import uuid
 from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
 
+import httpx
+
+from printers.protocol.ipp_codes import GroupTag, Operation
 from tests.support.environment import program
+from tests.support.ipp_client import call
 
 MACHINE = "HKEY_LOCAL_MACHINE"
 DEFAULTS = r"HKEY_CURRENT_USER\Software\Microsoft\Windows NT\CurrentVersion\Windows"
 CONNECTIONS = r"HKEY_CURRENT_USER\Printers\Connections"
 READING = {"Say", "Groups", "Keys", "Read", "Values", "Drivers", "Ports", "Printers", "Tasks"}
-READING |= {"Driver", "DriverRows", "TokenGroups", "Shell"}
+READING |= {"Driver", "DriverRows", "TokenGroups", "Shell", "IsProtected", "Sleep"}
+CLASS_DRIVER = "Microsoft IPP Class Driver"
 POLICIES = rf"{MACHINE}\SOFTWARE\Policies\Microsoft\Windows NT\Printers"
 _OPEN_TO_USERS = READING | {"Write", "SetDefault", "RemoveConnection"}
 PUBLISHER_NOT_TRUSTED = 0xE0000242 - 2**32
@@ -75,6 +84,7 @@ class Windows:
         self.printers, self.ports, self.drivers, self.tasks = {}, {}, {}, {}
         self.trusted, self.grants, self.said = [], {}, []
         self.groups, self.user = {"computer": [rf"S-1-5-21-1-5=CORP\{name}$"]}, None
+        self.uuids, self._adding = {}, {}
         self.needs_trust, self.pnputil_code = False, 0
         self.registry = defaultdict(dict)
         system = rf"{MACHINE}\SYSTEM\CurrentControlSet"
@@ -182,7 +192,9 @@ class Windows:
         return self.drivers
 
     def DriverRows(self):
-        environment = {"AMD64": "Windows x64"}.get(self.environment["PROCESSOR_ARCHITECTURE"], "")
+        environment = {"AMD64": "Windows x64", "ARM64": "Windows arm64"}.get(
+            self.environment["PROCESSOR_ARCHITECTURE"], ""
+        )
         for model, version in self.drivers.items():
             yield from (model, environment, _packed(version), self.infs.get(model, ""))
 
@@ -228,6 +240,37 @@ class Windows:
         require(not is_forbidden or "http printing allowed" in self.modes, "The name is invalid.")
         self.ports.setdefault(port, ())
         self.printers[name] = Queue(port, driver, location, comment)
+
+    def IsProtected(self):
+        return ["protected by user" in self.modes]
+
+    def AddClassDriver(self, name):
+        require(name == CLASS_DRIVER, "The specified driver does not exist in the driver store.")
+        self.drivers[name] = "10.0"
+
+    def AddIppPrinter(self, name, url):
+        """As reported, this ignores the name, and knows a printer by its UUID."""
+        require(CLASS_DRIVER in self.drivers, "The specified driver does not exist.")
+        with httpx.Client(trust_env=False) as http:
+            answer = call(http, url, Operation.GET_PRINTER_ATTRIBUTES, version=(2, 0))
+        told = answer.group(GroupTag.PRINTER)
+        require(told.text("printer-uuid") and told.texts("media-size-supported"), "Not found.")
+        port = f"WSD-{uuid.uuid4()}"
+        known = [self.uuids.get(each.port) for each in self.printers.values()]
+        require(told.text("printer-uuid") not in known, "The specified printer already exists.")
+        self._check_new_name(told.text("printer-name"))
+        self.uuids[port] = told.text("printer-uuid")
+        self._adding[told.text("printer-name")] = Queue(port, CLASS_DRIVER)
+        if not self.modes & {"slow ipp printer", "stuck ipp printer"}:
+            self.finish_adding()
+
+    def Sleep(self, seconds):
+        if "stuck ipp printer" not in self.modes:
+            self.finish_adding()
+
+    def finish_adding(self):
+        self.printers |= self._adding
+        self._adding = {}
 
     def SetPrinter(self, name, driver, location, comment):
         require(name in self.printers and driver in self.drivers, "It does not exist.")

@@ -1,0 +1,94 @@
+"""How paper, tray, sides and colour are said in each language that a document is converted to."""
+
+from dataclasses import replace
+
+from printers.conversion._order import Order
+from printers.protocol import _media, _ppd
+from printers.protocol._formats import PCL5, PCLXL, PDF
+
+_EXIT_LANGUAGE = "\x1b%-12345X"
+_PJL_PAPERS = {_media.PAPERS[key]: key.upper() for key in ("A3", "A4", "A5", "Letter", "Legal")}
+_PJL_PAPERS |= {_media.PAPERS["Executive"]: "EXECUTIVE", _media.PAPERS["Tabloid"]: "LEDGER"}
+# Each is the colour space as CUPS numbers it, and the bits for each colour.
+_RASTER_TYPES = {"black_1": (3, 1), "sgray_8": (18, 8), "srgb_8": (19, 8)}
+_BACK_SIDES = {"flipped": "Flipped", "manual-tumble": "ManualTumble", "rotated": "Rotated"}
+
+
+def _is_two_sided(order: Order) -> bool:
+    return order.sides != "one-sided"
+
+
+def _tumbles(order: Order) -> bool:
+    return order.sides == "two-sided-short-edge"
+
+
+def _size_code(order: Order) -> str:
+    width, height = (round(each) for each in order.size.in_points())
+    return f"<</PageSize [{width} {height}] /ImagingBBox null>> setpagedevice"
+
+
+def _sides_code(order: Order) -> str:
+    duplex, tumble = (str(each).lower() for each in (_is_two_sided(order), _tumbles(order)))
+    return f"<</Duplex {duplex} /Tumble {tumble}>> setpagedevice"
+
+
+def plain_ppd(order: Order, margin: int) -> bytes:
+    chosen = {"PageSize": _size_code(order)}
+    return _ppd.write(_ppd.Ppd(), order.size, margin, chosen, "*ColorDevice: True")
+
+
+def postscript_ppd(order: Order) -> bytes:
+    """Use the vendor's code for each choice where its PPD has some, and else the standard code."""
+    ppd, tray = order.ppd, order.ppd.trays.get(order.tray)
+    size = (tray and ppd.regions.get(order.paper)) or ppd.papers.get(order.paper)
+    chosen = {"InputSlot": tray} if tray else {}
+    chosen |= dict.fromkeys(["PageSize", "PageRegion"], size or _size_code(order))
+    chosen["Duplex"] = ppd.sides.get(order.sides) or _sides_code(order)
+    if not ppd.sides.get(order.sides):
+        ppd = replace(ppd, job_control_options=list({*ppd.job_control_options} - {"Duplex"}))
+    return _ppd.write(ppd, order.size, 0, chosen, f"*ColorDevice: {not order.is_gray}")
+
+
+def postscript_options(order: Order) -> list[str]:
+    """Poppler is quicker than Ghostscript, and writes less, but cannot turn colour to grey."""
+    if order.is_gray and not order.is_device_gray:
+        return ["pdftops-renderer=gs", "print-color-mode=monochrome"]
+    return ["pdftops-renderer=pdftops"]
+
+
+def raster_ppd(order: Order) -> bytes:
+    space, bits = _RASTER_TYPES[order.raster_type]
+    page = (
+        f"<</HWResolution [{order.resolution} {order.resolution}] /cupsColorSpace {space} "
+        f"/cupsBitsPerColor {bits} /cupsColorOrder 0>> setpagedevice"
+    )
+    chosen = {"PageSize": _size_code(order), "Duplex": _sides_code(order), "ColorModel": page}
+    more = f"*ColorDevice: True\n*cupsBackSide: {_BACK_SIDES.get(order.sheet_back, 'Normal')}"
+    return _ppd.write(_ppd.Ppd(resolution=order.resolution), order.size, 0, chosen, more)
+
+
+def ghostscript_command(order: Order) -> list[str]:
+    device = {
+        PDF: ["-sDEVICE=pdfwrite", "-sColorConversionStrategy=Gray", "-dAutoRotatePages=/None"],
+        PCLXL: [f"-sDEVICE={'pxlmono' if order.is_gray else 'pxlcolor'}"],
+        PCL5: ["-sDEVICE=ljet4d"],
+    }[order.target]
+    if order.target != PDF:
+        device += [f"-r{order.resolution}", f"-dDuplex={str(_is_two_sided(order)).lower()}"]
+        device += [f"-dTumble={str(_tumbles(order)).lower()}", "-dNOINTERPOLATE"]
+    safely = ["-dSAFER", "-dBATCH", "-dNOPAUSE", "-sstdout=%stderr", "-sOutputFile=%stdout"]
+    return ["gs", *safely, *device, "-f", "-_"]
+
+
+def job_control(order: Order) -> tuple[bytes, bytes]:
+    """Return what goes before and after the document. A PDF itself cannot ask for two sides."""
+    if order.target != PDF or not order.needs_job_control:
+        return b"", b""
+    settings = {
+        "PAPER": _PJL_PAPERS.get(order.paper),
+        "DUPLEX": "ON" if _is_two_sided(order) else "OFF",
+        "BINDING": _is_two_sided(order) and ("SHORTEDGE" if _tumbles(order) else "LONGEDGE"),
+        "RENDERMODE": order.is_gray and "GRAYSCALE",
+    }
+    lines = [f"{_EXIT_LANGUAGE}@PJL", *(f"@PJL SET {n}={v}" for n, v in settings.items() if v)]
+    return "\r\n".join([*lines, "@PJL ENTER LANGUAGE=PDF", ""]).encode(), _EXIT_LANGUAGE.encode()

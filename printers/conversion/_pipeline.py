@@ -1,0 +1,157 @@
+"""The steps from a client's document to a device's language."""
+
+import asyncio
+import logging
+import re
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import IO, NamedTuple
+
+from printers.conversion import _languages, _sandbox
+from printers.conversion._order import Order
+from printers.conversion._sandbox import FILTERS, ConversionError, ProgramError
+from printers.protocol import _media
+from printers.protocol._formats import (
+    JPEG,
+    NAMES,
+    PCL5,
+    PCLXL,
+    PDF,
+    POSTSCRIPT,
+    PWG_RASTER,
+    RASTERS,
+)
+
+logger = logging.getLogger(__name__)
+
+LONGEST_SECONDS = 600
+_PICTURE_MARGIN = 12  # In points. A PDF's pages have margins of their own.
+_TOOLS_SCALING = {"auto": "auto-fit"}  # With no margins, the filters' "auto" would crop a page.
+
+
+class Converted(NamedTuple):
+    """The device is sent `opening`, the file and `closing`, and all of that `repeats` times."""
+
+    file: IO[bytes]
+    opening: bytes
+    closing: bytes
+    repeats: int
+    pages: int  # With copies.
+
+
+async def convert(document: IO[bytes], order: Order) -> Converted:
+    """Return the converted document, whose file the caller closes."""
+    try:
+        async with asyncio.timeout(LONGEST_SECONDS):
+            with ExitStack() as files:
+                return await _Conversion(order, files).run(document)
+    except TimeoutError:
+        note = f"Converting it took over {LONGEST_SECONDS} seconds. Print it in parts."
+        raise ConversionError(note) from None
+    except ProgramError as error:
+        if "Incorrect password" in error.log:
+            note = "The PDF is protected by a password. Open it, and print it from the viewer."
+            raise ConversionError(note, "document-password-error") from error
+        complaints = [each for each in error.log.splitlines() if not each.startswith("DEBUG")]
+        logger.warning("A conversion of %s failed: %r", NAMES[order.source], complaints[-3:])
+        raise
+
+
+class _Conversion:
+    def __init__(self, order: Order, files: ExitStack) -> None:
+        self._order, self._files = order, files
+
+    async def run(self, document: IO[bytes]) -> Converted:
+        pdf = await self._as_pdf(document)
+        pages, size = await self._measure(pdf)
+        if size and (own := _media.nearest(size, self._order.other_papers)):
+            self._order = replace(self._order, paper=own, size=_media.size_of(own) or size)
+        order = self._order
+        if order.page_ranges and all(first > pages for first, _ in order.page_ranges):
+            raise ConversionError(f"None of the chosen pages exists. The document has {pages}.")
+        # Each copy in a printer language is a whole job, so it is converted only once.
+        repeats = order.copies if order.target in (POSTSCRIPT, PCL5, PCLXL) else 1
+        arranged = await self._arrange(pdf, order.copies // repeats)
+        pages, _ = await self._measure(arranged)
+        result = await self._in_target_language(arranged, pages)
+        # The stack closes every step's file, so the caller gets a descriptor of its own.
+        kept = open(f"/proc/self/fd/{result.fileno()}", "rb")  # noqa: ASYNC230, PTH123, SIM115
+        return Converted(kept, *_languages.job_control(order), repeats, pages * repeats)
+
+    async def _as_pdf(self, document: IO[bytes]) -> IO[bytes]:
+        order = self._order
+        if order.source == JPEG:
+            options = [f"print-scaling={'fill' if order.scaling == 'fill' else 'fit'}"]
+            options += [f"orientation-requested={order.orientation}"] * bool(order.orientation)
+            pdf, log = await self._filter("imagetopdf", document, options, _PICTURE_MARGIN)
+            if "Premature end" in log:  # The filter would print the missing part in grey.
+                raise ProgramError(log)
+            return pdf
+        if order.source in RASTERS:
+            # rastertopdf takes a document that is cut off for whole. This filter does not.
+            checked, _ = await self._filter("rastertopwg", document, final=PWG_RASTER, ppd=b"")
+            checked.close()
+            return (await self._filter("rastertopdf", document, ppd=b""))[0]
+        return document
+
+    async def _measure(self, pdf: IO[bytes]) -> tuple[int, _media.Size | None]:
+        """Return the number of pages and the size of the first."""
+        output, log = await _sandbox.run(["pdfinfo", "fd://0"], pdf)
+        with output:
+            output.seek(max(_sandbox.size_of(output) - 4096, 0))
+            told = output.read().decode(errors="replace")
+        # The last match counts, because the document's own title comes first and may say anything.
+        counts = re.findall(r"^Pages: +([0-9]{1,9})$", told, re.MULTILINE)
+        sizes = re.findall(r"^Page size: +([0-9.]{1,12}) x ([0-9.]{1,12}) pts", told, re.MULTILINE)
+        if not counts or not int(counts[-1]):
+            raise ProgramError(log)
+        return int(counts[-1]), _media.Size.of_points(*map(float, sizes[-1])) if sizes else None
+
+    async def _arrange(self, pdf: IO[bytes], copies: int) -> IO[bytes]:
+        order = self._order
+        options = [f"print-scaling={_TOOLS_SCALING.get(order.scaling, order.scaling)}"]
+        options += [f"number-up={order.number_up}", "Collate=true"]
+        if order.page_ranges:
+            options.append(f"page-ranges={','.join(f'{a}-{b}' for a, b in order.page_ranges)}")
+        if copies > 1 and order.sides != "one-sided":  # Each copy then starts on a new sheet.
+            options += [f"sides={order.sides}", "cupsEvenDuplex=true"]
+        return (await self._filter("pdftopdf", pdf, options, copies=copies))[0]
+
+    async def _in_target_language(self, pdf: IO[bytes], pages: int) -> IO[bytes]:
+        order = self._order
+        if order.target == POSTSCRIPT:
+            options, ppd = _languages.postscript_options(order), _languages.postscript_ppd(order)
+            return (await self._filter("pdftops", pdf, options, ppd=ppd))[0]
+        if order.target in RASTERS:
+            ppd, final = _languages.raster_ppd(order), "application/vnd.cups-raster"
+            raster, _ = await self._filter("gstoraster", pdf, ppd=ppd, final=final)
+            return (await self._filter("rastertopwg", raster, ppd=ppd, final=order.target))[0]
+        if order.target == PDF and not order.is_gray:
+            return pdf
+        output, log = await _sandbox.run(_languages.ghostscript_command(order), pdf)
+        self._files.enter_context(output)
+        if not re.search(rf"^Page {pages}$", log, re.MULTILINE):  # It may stop early, and succeed.
+            raise ProgramError(log)
+        return output
+
+    async def _filter(
+        self,
+        name: str,
+        given: IO[bytes],
+        options: list[str] = [],  # noqa: B006  It is never changed.
+        margin: int = 0,
+        *,
+        copies: int = 1,
+        ppd: bytes | None = None,
+        final: str = PDF,
+    ) -> tuple[IO[bytes], str]:
+        """Run a filter as cupsd would: with a job's number, user, title, copies and options."""
+        program = [str(FILTERS / name), "1", "WPRN", "WPRN", str(copies), " ".join(options)]
+        environment = {
+            "CONTENT_TYPE": self._order.source if name.startswith(("image", "raster")) else PDF,
+            "FINAL_CONTENT_TYPE": final,
+            "CUPS_SERVERBIN": str(FILTERS.parent),
+        }
+        ppd = _languages.plain_ppd(self._order, margin) if ppd is None else ppd
+        output, log = await _sandbox.run(program, given, ppd, environment)
+        return self._files.enter_context(output), log

@@ -1,0 +1,171 @@
+"""Runs one program with no network, no sight of the site, and caps on time, memory and output.
+
+Its input and output are files in memory, so no document is ever on disk unencrypted.
+"""
+
+import asyncio
+import os
+import shutil
+import signal
+import subprocess
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import IO
+
+from django.conf import settings
+
+FILTERS = Path("/usr/lib/cups/filter")
+MEMORY_BYTES, OUTPUT_BYTES = 2 * 1024**3, 1024**3
+_LOG_BYTES = 16 * 1024
+_LOOK_AGAIN_SECONDS = 30
+_PPD_PATH = "/job.ppd"
+# The programs that are needed, by their Debian package.
+_PACKAGES = {
+    "bubblewrap": ["bwrap"],
+    "cups-core-drivers": [str(FILTERS / name) for name in ("pstops", "rastertopwg")],
+    "cups-filters": [
+        str(FILTERS / name)
+        for name in ("gstoraster", "imagetopdf", "pdftopdf", "pdftops", "rastertopdf")
+    ],
+    "ghostscript": ["gs"],
+    "poppler-utils": ["pdfinfo", "pdftops"],
+    "util-linux": ["prlimit", "setpriv"],
+}
+_VISIBLE = (
+    *("/usr/bin", "/usr/lib", "/usr/lib64", "/usr/share", "/bin", "/lib", "/lib64"),
+    *("/etc/alternatives", "/etc/fonts", "/etc/ghostscript", "/etc/ld.so.cache"),
+    *("/var/cache/fontconfig", "/var/lib/ghostscript"),
+)
+_ENVIRONMENT = {"PATH": "/usr/bin:/bin", "TMPDIR": "/tmp", "HOME": "/tmp", "LC_ALL": "C"}
+
+
+class ConversionError(Exception):
+    """This document cannot be converted. The message says why, in words for its sender."""
+
+    def __init__(self, message: str, reason: str = "document-unprintable-error") -> None:
+        super().__init__(message)
+        self.reason = reason  # As IPP's job-state-reasons name it.
+
+
+class ProgramError(ConversionError):
+    def __init__(self, log: str) -> None:
+        super().__init__(
+            "The document could not be read. It may be damaged, or need more memory than a "
+            "conversion may take. Save it anew, and print it again.",
+            "document-format-error",
+        )
+        self.log = log
+
+
+def memory_file(content: bytes = b"") -> IO[bytes]:
+    file = os.fdopen(os.memfd_create("document"), "w+b", buffering=0)
+    file.write(content)
+    return file
+
+
+def size_of(file: IO[bytes]) -> int:
+    return os.fstat(file.fileno()).st_size
+
+
+def why_unavailable() -> str:
+    """Return what staff must do before documents can be converted, or nothing if they can be."""
+    return _look(int(time.monotonic() / _LOOK_AGAIN_SECONDS))
+
+
+@lru_cache(maxsize=1)
+def _look(period: int) -> str:
+    missing = [
+        package
+        for package, programs in _PACKAGES.items()
+        if not all(shutil.which(each, path=_ENVIRONMENT["PATH"]) for each in programs)
+    ]
+    if missing:
+        return f"To convert documents, run on the server: apt install {' '.join(missing)}"
+    if complaint := _try_sandbox():
+        return (
+            "Documents cannot be converted, because bubblewrap may not make a sandbox here. Allow "
+            f"user namespaces for this service or container. It says: {complaint}"
+        )
+    return ""
+
+
+_has_worked = False
+
+
+def _try_sandbox() -> str:
+    global _has_worked
+    if not _has_worked:
+        tried = subprocess.run([*_command(), "true"], capture_output=True, env=_ENVIRONMENT)
+        if tried.returncode:
+            return tried.stderr.decode(errors="replace").strip()[:200] or "nothing"
+        _has_worked = True
+    return ""
+
+
+def _command(*more: str) -> list[str]:
+    limits = [f"--as={MEMORY_BYTES}", f"--fsize={OUTPUT_BYTES}", "--core=0"]
+    site = {Path(each).resolve() for each in (settings.DATA_DIR, settings.SCRATCH_DIR)}
+    hidden = [str(each) for each in site if each.is_dir() and str(each).startswith(_VISIBLE)]
+    return [
+        # bubblewrap refuses to start with the capability that lets a service use port 80.
+        *("setpriv", "--ambient-caps=-all", "--inh-caps=-all"),
+        *("nice", "-n", "19", "prlimit", *limits),
+        *("bwrap", "--unshare-all", "--unshare-user", "--die-with-parent", "--cap-drop", "ALL"),
+        *("--uid", "65534", "--gid", "65534"),
+        *(word for path in _VISIBLE for word in ("--ro-bind-try", path, path)),
+        *(word for path in hidden for word in ("--tmpfs", path, "--remount-ro", path)),
+        *(word for path in ("/dev/null", "/dev/urandom") for word in ("--dev-bind", path, path)),
+        *("--size", str(OUTPUT_BYTES), "--tmpfs", "/tmp", *more, "--remount-ro", "/"),
+    ]
+
+
+async def run(
+    program: list[str], given: IO[bytes], ppd: bytes = b"", environment: Mapping[str, str] = {}
+) -> tuple[IO[bytes], str]:
+    """Return the program's output, which the caller closes, and the end of its log."""
+    output = memory_file()
+    try:
+        with memory_file(ppd) as ppd_file, memory_file() as log_file:
+            given.seek(0)
+            ppd_file.seek(0)
+            process = subprocess.Popen(  # noqa: ASYNC220  Not every event loop can watch a child.
+                [*_command("--ro-bind-data", str(ppd_file.fileno()), _PPD_PATH), *program],
+                stdin=given,
+                stdout=output,
+                stderr=log_file,
+                pass_fds=[ppd_file.fileno()],
+                env={**_ENVIRONMENT, **environment, **({"PPD": _PPD_PATH} if ppd else {})},
+                process_group=0,
+            )
+            await _until_ended(process)
+            log_file.seek(max(size_of(log_file) - _LOG_BYTES, 0))
+            log = log_file.read().decode(errors="replace")
+        if size_of(output) >= OUTPUT_BYTES:
+            raise ConversionError(
+                f"Converted, the document takes over {OUTPUT_BYTES / 1024**2:,.0f} MB. "
+                "Print it in parts."
+            )
+        if process.returncode or not size_of(output):
+            raise ProgramError(log)
+    except BaseException:
+        output.close()
+        raise
+    return output, log
+
+
+async def _until_ended(process: "subprocess.Popen[bytes]") -> None:
+    """Wait for the process. If the wait is canceled, it ends with all that it has started."""
+    loop, ended, handle = asyncio.get_running_loop(), asyncio.Event(), -1
+    try:
+        loop.add_reader(handle := os.pidfd_open(process.pid), ended.set)
+        await ended.wait()
+    finally:
+        if handle >= 0:
+            loop.remove_reader(handle)
+            os.close(handle)
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()

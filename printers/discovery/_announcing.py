@@ -1,0 +1,121 @@
+"""Announces printers by multicast DNS, on the interfaces that WPRN_MDNS_INTERFACES names."""
+
+import asyncio
+import ipaddress
+import re
+import socket
+from typing import NamedTuple
+
+import ifaddr
+from django.conf import settings
+from zeroconf import IPVersion
+from zeroconf.asyncio import AsyncServiceInfo, AsyncZeroconf
+
+from printers import networks
+from printers.background import Loop
+from printers.database import in_database
+from printers.discovery._listing import Listed, usable
+from printers.discovery._records import Service, services
+from printers.driverless import NEEDS
+from printers.models import Printer
+
+LOOK_SECONDS = 10
+
+
+class Interface(NamedTuple):
+    address: str
+    network: ipaddress.IPv4Network
+
+
+def keep_announcing() -> None:
+    """Run until the process ends."""
+    loop = Loop("announcing printers", pause=LOOK_SECONDS)
+    asyncio.run(loop.run(Announcer().step))
+
+
+def interfaces() -> list[Interface]:
+    """Return the IPv4 addresses that the settings name, by themselves or by their interface."""
+    known = [
+        (
+            adapter.name,
+            Interface(own.ip, ipaddress.IPv4Network((own.ip, own.network_prefix), False)),
+        )
+        for adapter in ifaddr.get_adapters()
+        for own in adapter.ips
+        if isinstance(own.ip, str)
+    ]
+    found = []
+    for wanted in settings.MDNS_INTERFACES:
+        if not (fitting := [each for name, each in known if wanted in (name, each.address)]):
+            names = ", ".join(dict.fromkeys(name for name, _ in known))
+            raise ValueError(f"WPRN_MDNS_INTERFACES names {wanted}, but this machine has {names}.")
+        found += fitting
+    return found
+
+
+class Announcer:
+    def __init__(self) -> None:
+        self._responders: dict[tuple[Interface, str], _Responder] = {}
+
+    async def step(self) -> None:
+        listed = await in_database(lambda: usable(Printer.objects.select_related("driver"), *NEEDS))
+        wanted: dict[tuple[Interface, str], list[Service]] = {}
+        for interface in interfaces():
+            open_here = [each for each in listed if _is_open_to_all(each, interface)]
+            for service in services(open_here, settings.BASE_URLS[0]):
+                # zeroconf keeps one type for each name, so each subtype needs its own responder.
+                for kind in (service.kind, *(f"{s}._sub.{service.kind}" for s in service.subtypes)):
+                    wanted.setdefault((interface, kind), []).append(service)
+        for key in self._responders.keys() - wanted.keys():
+            await self._responders.pop(key).close()
+        for key in wanted.keys() - self._responders.keys():
+            self._responders[key] = _Responder(*key)
+        await asyncio.gather(*(self._responders[key].show(each) for key, each in wanted.items()))
+
+    async def close(self) -> None:
+        await asyncio.gather(*(each.close() for each in self._responders.values()))
+
+
+def _is_open_to_all(listed: Listed, interface: Interface) -> bool:
+    """Everyone on a link hears an announcement, so the printer must allow that whole network."""
+    allowed = networks.parse(listed.printer.allowed_networks)
+    own = (each for each in allowed if isinstance(each, ipaddress.IPv4Network))
+    return not allowed or any(map(interface.network.subnet_of, own))
+
+
+class _Responder:
+    def __init__(self, interface: Interface, kind: str) -> None:
+        self._interface, self._kind = interface, kind
+        self._zeroconf = AsyncZeroconf([interface.address], ip_version=IPVersion.V4Only)
+        self._shown: dict[str, tuple[Service, AsyncServiceInfo]] = {}
+
+    async def show(self, wanted: list[Service]) -> None:
+        current = {each.text["UUID"]: each for each in wanted}
+        gone = [key for key, (each, _) in self._shown.items() if current.get(key) != each]
+        for key in gone:
+            await self._zeroconf.async_unregister_service(self._shown.pop(key)[1])
+        for key in current.keys() - self._shown.keys():
+            info = self._describe(current[key])
+            # The other responders here have the same name, which is no conflict.
+            await self._zeroconf.async_register_service(
+                info, cooperating_responders=True, strict=False
+            )
+            self._shown[key] = current[key], info
+
+    async def close(self) -> None:
+        await self._zeroconf.async_close()
+
+    def _describe(self, service: Service) -> AsyncServiceInfo:
+        machine = re.sub(r"[^a-z0-9-]", "", socket.gethostname().lower().partition(".")[0])[:50]
+        # zeroconf would split a name at a full stop, so a character that looks like one stands in.
+        instance = service.instance.replace(".", "\N{ONE DOT LEADER}")
+        if len(instance.encode()) > 63:
+            instance = service.instance.replace(".", "_")
+        return AsyncServiceInfo(
+            f"{self._kind}.local.",
+            f"{instance}.{service.kind}.local.",
+            port=service.port,
+            properties=service.text,
+            server=f"wprn-{machine}.local.",
+            parsed_addresses=[self._interface.address],
+        )

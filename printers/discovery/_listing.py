@@ -1,0 +1,43 @@
+"""Chooses the printers that a kind of client can use without a driver."""
+
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+from printers.background import skipping_bad_row
+from printers.driverless import Setup
+from printers.models import Printer
+from printers.protocol.errors import FormatError
+from printers.protocol.names import name_key, search_score
+
+
+class Listed(NamedTuple):
+    printer: Printer
+    setup: Setup
+
+
+def usable(printers: Iterable[Printer], *systems: str) -> list[Listed]:
+    """Return the printers that serve one of these systems."""
+    listed = []
+    for printer in printers:
+        with skipping_bad_row(printer):
+            setup = Setup.of(printer)
+            listed += [Listed(printer, setup)] * any(map(setup.serves, systems))
+    return listed
+
+
+def chosen_printers(names: Collection[str] = (), location: str = "") -> list[Printer]:
+    """Return the printers for a list that anyone may read.
+
+    That is the named ones and those at the location, or all if neither is given. One with allowed
+    networks is included only if it is named.
+    """
+    printers = {each.name_key: each for each in Printer.objects.select_related("driver")}
+    if unknown := [name for name in names if name_key(name) not in printers]:
+        raise FormatError(f'There is no printer "{unknown[0]}".')
+    named = set(map(name_key, names))
+
+    def is_included(printer: Printer) -> bool:
+        is_there = search_score(location, printer.location) > 0 if location else not named
+        return is_there and not printer.allowed_networks
+
+    return [each for key, each in printers.items() if key in named or is_included(each)]

@@ -1,0 +1,25 @@
+"""Lets a queue serve clients that have no vendor's driver.
+
+A `Setup` says what a queue takes, from the printer's row alone: it is the one answer to "Does this
+printer work without a driver?". `_attributes` describes the queue to IPP clients, and `_routing`
+decides how each of their jobs reaches the device.
+"""
+
+from printers.driverless._attributes import Knowledge
+from printers.driverless._routing import Route, format_of, route, unsupported_options
+from printers.driverless._setup import NEEDS, Setup, advice_on, traits_of
+from printers.driverless._vendor_ppds import load_ppd, ppd_for
+
+__all__ = [
+    "NEEDS",
+    "Knowledge",
+    "Route",
+    "Setup",
+    "advice_on",
+    "format_of",
+    "load_ppd",
+    "ppd_for",
+    "route",
+    "traits_of",
+    "unsupported_options",
+]

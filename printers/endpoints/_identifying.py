@@ -1,0 +1,27 @@
+"""Identify-Printer (PWG 5100.13), by which a person finds out which printer they have chosen."""
+
+from datetime import timedelta
+
+from django.db.models import Q, QuerySet
+from django.utils import timezone
+
+from printers.database import write_in_database
+from printers.devices import transports
+from printers.devices.device import Device
+from printers.models import Printer
+from printers.protocol.ipp import Message
+from printers.protocol.ipp_requests import respond
+
+_PAUSE = timedelta(seconds=5)  # Nobody can keep a device beeping, or the database writing.
+
+
+async def identify(request: Message, device: Device, device_actions: list[str]) -> Message:
+    """Say so on the printer's page, and have a device that can do so flash or beep."""
+    now = timezone.now()
+    is_due = Q(identified_at=None) | Q(identified_at__lt=now - _PAUSE)
+    # Past the printers' own `update`, because no web process needs to hear of this.
+    row: QuerySet[Printer] = QuerySet(Printer).filter(is_due, pk=device.printer_id)
+    if await write_in_database(row.update, identified_at=now) and device_actions:
+        asked = request.operation_group.texts("identify-actions")
+        await transports.identify(device, [each for each in asked if each in device_actions])
+    return respond(request)

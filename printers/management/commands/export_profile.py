@@ -1,0 +1,26 @@
+from pathlib import Path
+from typing import Any
+
+from django.core.management import CommandParser
+
+from drivers.management.base import RefusingCommand
+from printers import discovery
+from printers.management import _discovery
+
+
+class Command(RefusingCommand):
+    help = "Write a .mobileconfig that gives iPhones, iPads and Macs the printers they can use."
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("file", type=Path)
+        parser.add_argument("names", nargs="*", metavar="PRINTER", help="the same as --printer")
+        _discovery.add_arguments(parser)
+
+    def handle(self, *args: Any, file: Path, location: str, **options: Any) -> None:
+        options |= {"printer": [*options["printer"], *options["names"]], "location": location}
+        listed, warnings = _discovery.listed_in(options, "ios", "macos")
+        title = f"Printers: {location}" if location else "Printers"
+        scope = "/".join([location, *sorted(options["printer"])]).casefold()
+        base_url = _discovery.base_url_in(options)
+        file.write_bytes(discovery.apple_profile(listed, base_url, title, scope))
+        self.say(f"Wrote {file}. Printers in it: {len(listed)}.", *warnings)

@@ -1,0 +1,403 @@
+"""Jobs from clients without a driver, through the real Ghostscript and cups-filters."""
+
+import asyncio
+import io
+import re
+import struct
+
+import pytest
+from django.core.management import call_command
+
+from printers import conversion, jobs
+from printers.conversion import _pipeline, _sandbox
+from printers.devices import state
+from printers.devices.device import Device
+from printers.models import Job, Printer
+from printers.protocol import _media, _ppd
+from printers.protocol._collections import collection, members_of, number_range, resolutions
+from printers.protocol._formats import APPLE_RASTER, JPEG, PDF, POSTSCRIPT, PWG_RASTER, RAW
+from printers.protocol.ipp import Group, values
+from printers.protocol.ipp_codes import GroupTag, Operation, Status, Tag
+from tests.support import documents, pages
+from tests.support.devices import SocketDevice
+from tests.support.environment import program
+from wprn_site.demo import DRIVER_FOLDER
+
+A4, LETTER = _media.PAPERS["A4"], _media.PAPERS["Letter"]
+LONG_EDGE = "two-sided-long-edge"
+VENDORS_LINES = b"""
+*cupsFilter: "application/vnd.cups-postscript 0 /usr/bin/touch"
+*FoomaticRIPCommandLine: "touch /tmp/ran"
+*JCLBegin: "<1B>%-12345X@PJL JOB<0A>"
+*JCLToPSInterpreter: "@PJL ENTER LANGUAGE = POSTSCRIPT<0A>"
+*JCLEnd: "<1B>%-12345X"
+*OpenUI *InputSlot: PickOne
+*InputSlot Auto/Automatic: ""
+*InputSlot Lower/Tray 2: "
+  % the vendor's second tray
+"
+*End
+*CloseUI: *InputSlot
+"""
+
+
+def options(**given):
+    def typed(value):
+        tag = Tag.INTEGER if isinstance(value, int) else Tag.KEYWORD
+        return value if isinstance(value, list) else values(tag, value)
+
+    return [Group(GroupTag.JOB, {n.replace("_", "-"): typed(v) for n, v in given.items()})]
+
+
+@pytest.fixture(autouse=True)
+def tools(monkeypatch):
+    for name in ("bwrap", "gs", "pdfinfo"):
+        program(name)
+    monkeypatch.setattr("printers.devices.transports._socket._HOLD_SECONDS", 0)
+
+
+@pytest.fixture
+def no_tools(monkeypatch):
+    monkeypatch.setattr(_sandbox, "_PACKAGES", {"ghostscript": ["a-missing-program"]})
+    _sandbox._look.cache_clear()
+    yield
+    _sandbox._look.cache_clear()
+
+
+@pytest.fixture
+def old(add_printer, socket_device):
+    """Adds a driverless printer for a PostScript device on a socket."""
+
+    def old(driver=None, name="old", **fields):
+        usual = {"language": "postscript", "can_color": "yes", "can_duplex": "yes"}
+        return add_printer(driver, name, device_uri=socket_device.uri, **usual | fields)
+
+    socket_device.documents = []
+    return old
+
+
+@pytest.fixture
+def modern(add_printer, ipp_device):
+    """Adds a driverless printer for an IPP device that has been polled."""
+
+    def modern(formats, more=(), is_polled=True, **fields):
+        ipp_device.attributes |= {
+            "document-format-supported": values(Tag.MEDIA_TYPE, RAW, *formats),
+            "color-supported": values(Tag.BOOLEAN, True),
+            "media-supported": values(Tag.KEYWORD, LETTER, A4),
+            "media-default": values(Tag.KEYWORD, LETTER),
+            "print-color-mode-supported": values(Tag.KEYWORD, "color", "monochrome"),
+            **dict(more),
+        }
+        printer = add_printer(None, "modern", device_uri=ipp_device.uri, **fields)
+        if is_polled:
+            seen = state.Observation.of_description(Group(GroupTag.PRINTER, ipp_device.attributes))
+            state.record([(Device.of(printer), seen)])
+        return Printer.objects.get(pk=printer.pk)
+
+    ipp_device.documents = []
+    return modern
+
+
+def send(queue, printer, document, media_type=PDF, **given):
+    job = queue.add(printer, document, document_format=media_type, groups=options(**given))
+    queue.run()
+    return Job.objects.get(pk=job.pk)
+
+
+def offered(queue, printer, version=(2, 0)):
+    answer = queue.call(printer, Operation.GET_PRINTER_ATTRIBUTES, version=version)
+    return answer.group(GroupTag.PRINTER)
+
+
+def sent_to(ipp_device):
+    return [each for each in ipp_device.requests if each.code == Operation.PRINT_JOB][-1]
+
+
+@pytest.mark.parametrize("language", ["postscript", "pdf"])
+@pytest.mark.parametrize("source", [PDF, PWG_RASTER, APPLE_RASTER])
+def test_the_device_gets_the_same_pages(queue, old, socket_device, source, language):
+    original = pages.drawing(2, pages.LETTER)
+    kind = "pwgraster" if source == PWG_RASTER else "appleraster"
+    document = original if source == PDF else pages.raster(kind, 2, pages.LETTER)
+    job = send(queue, old(language=language), document, source)
+    assert (job.stage, job.pages) == ("printed", 2)
+    got, wanted = pages.rendered(socket_device.documents[0]), pages.rendered(original)
+    assert max(pages.difference(*pair) for pair in zip(got, wanted, strict=True)) < 2
+
+
+def test_a_picture_is_fitted_to_the_paper(queue, old, socket_device):
+    send(queue, old(paper="A5"), pages.jpeg(), JPEG)
+    (page,) = pages.rendered(socket_device.documents[0])
+    assert (page.size, pages.has_color(page)) == ((420, 595), True)
+
+
+@pytest.mark.parametrize("language", ["postscript", "pdf"])
+def test_the_queues_defaults_apply_unless_the_job_names_its_own(
+    queue, old, socket_device, language
+):
+    printer = old(language=language, paper="A4", duplex="long-edge", color="mono")
+    told = offered(queue, printer)
+    defaults = [told.text(f"{name}-default") for name in ("media", "sides", "print-color-mode")]
+    assert defaults == [A4, LONG_EDGE, "monochrome"]
+    assert _media.size_in(told.attributes["media-col-default"]) == (21000, 29700)
+    send(queue, printer, pages.drawing(1, pages.LETTER))
+    send(
+        queue, printer, pages.drawing(1), media=LETTER, sides="one-sided", print_color_mode="color"
+    )
+    plain, chosen = socket_device.documents
+    seen = [(p.size, pages.has_color(p)) for p, *_ in map(pages.rendered, (plain, chosen))]
+    assert seen == [(pages.A4, False), (pages.LETTER, True)]
+    two_sided = rb"/Duplex true /Tumble false|DUPLEX=ON"
+    assert [bool(re.search(two_sided, each)) for each in (plain, chosen)] == [True, False]
+
+
+@pytest.mark.parametrize("language", ["postscript", "pdf"])
+def test_copies_and_page_ranges(queue, old, socket_device, language):
+    original = pages.drawing(3)
+    job = send(queue, old(language=language), original, copies=2, page_ranges=number_range(2, 3))
+    got, wanted = pages.rendered(socket_device.documents[0]), pages.rendered(original)[1:] * 2
+    assert max(pages.difference(*pair) for pair in zip(got, wanted, strict=True)) < 2
+    assert job.pages == 4
+
+
+def test_pcl_carries_paper_sides_and_copies(queue, old, socket_device):
+    for language in ("pcl5", "pclxl"):
+        printer = old(name=language, language=language)
+        send(queue, printer, pages.drawing(2), media=LETTER, sides="two-sided-short-edge", copies=2)
+    pcl5, pclxl = socket_device.documents
+    assert re.search(rb"\x1b&l2A", pcl5)  # Letter.
+    assert re.search(rb"\x1b&l2S", pcl5)  # Bound at the short edge.
+    assert pclxl.count(b"@PJL ENTER LANGUAGE = PCLXL") == 2
+    assert pclxl.count(b"\xc0\x00\xf8\x25") == 4  # MediaSize is Letter, on each page.
+    assert b"\xf8\x35" in pclxl  # DuplexPageMode.
+
+
+def test_black_and_white_only_binds_driverless_jobs_alone(queue, old, driver, socket_device):
+    printer, document = old(driver, mono_only=True), pages.drawing(1)
+    told = offered(queue, printer)
+    assert told.texts("print-color-mode-supported") == ["monochrome"]
+    assert "SRGB24" not in told.texts("urf-supported")
+    send(queue, printer, document, print_color_mode="color")
+    send(queue, printer, document, RAW)
+    assert not pages.has_color(pages.rendered(socket_device.documents[0])[0])
+    assert socket_device.documents[1] == document
+
+
+def test_bytes_from_a_vendors_driver_pass_untouched(queue, old, driver, socket_device):
+    printer, pdf, code = old(driver, language="pclxl"), pages.drawing(1), documents.postscript(1)
+    wrapped = b"\x1b%-12345X@PJL ENTER LANGUAGE=PDF\n" + pdf
+    queue.add(printer, pdf)
+    queue.add(printer, pdf, version=(1, 0), document_format=PDF)
+    queue.add(printer, wrapped, document_format=PDF)
+    queue.add(printer, code, document_format=RAW)
+    queue.run()
+    assert socket_device.documents == [pdf, pdf, wrapped, code]
+
+
+def test_a_driverless_printer_recognises_an_unnamed_document(queue, old, socket_device):
+    send(queue, old(), pages.drawing(1), RAW)
+    assert socket_device.documents[0].startswith(b"%!PS")
+
+
+def test_a_queue_with_no_known_language_passes_everything(queue, old, socket_device):
+    printer = old(language="")
+    assert offered(queue, printer).texts("document-format-supported") == [RAW]
+    send(queue, printer, document := pages.drawing(1))
+    assert socket_device.documents == [document]
+
+
+def test_a_label_printer_refuses_a_pdf(queue, modern):
+    printer = modern(["application/vnd.zebra-zpl"])
+    for operation, named in ((Operation.VALIDATE_JOB, PDF), (Operation.PRINT_JOB, RAW)):
+        answer = queue.call(printer, operation, pages.drawing(1), document_format=named)
+        assert answer.code == Status.FORMAT_NOT_SUPPORTED
+    assert "cannot print PDF" in answer.operation_group.text("status-message")
+    assert (queue.stages(), queue.documents()) == ([], [])
+    assert "ipp-everywhere" not in offered(queue, printer).texts("ipp-features-supported")
+
+
+def test_without_the_programs_nothing_is_promised(queue, old, no_tools, admin_client):
+    printer = old()
+    told = offered(queue, printer)
+    assert told.texts("document-format-supported") == [RAW, POSTSCRIPT]
+    assert not told.texts("ipp-features-supported")
+    answer = queue.call(printer, Operation.PRINT_JOB, pages.drawing(1), document_format=PDF)
+    assert answer.code == Status.FORMAT_NOT_SUPPORTED
+    for page in ("/admin/", f"/admin/printers/printer/{printer.pk}/change/"):
+        assert "apt install ghostscript" in admin_client.get(page).text
+
+
+def test_a_bad_document_fails_its_own_job_with_a_reason(queue, old, socket_device):
+    printer = old()
+    bad = [
+        (documents.pdf(1, "secret"), PDF, "protected by a password"),
+        (pages.drawing(2)[:900], PDF, "could not be read"),
+        (b"No PDF at all", PDF, "could not be read"),
+        (pages.jpeg()[:3000], JPEG, "could not be read"),
+        (pages.raster()[:-2000], PWG_RASTER, "could not be read"),
+    ]
+    failed = [queue.add(printer, each, document_format=kind) for each, kind, _ in bad]
+    assert send(queue, printer, pages.drawing(1), page_ranges=number_range(5, 6)).stage == "failed"
+    assert send(queue, printer, pages.drawing(1)).stage == "printed"
+    assert len(socket_device.documents) == 1
+    for job, (*_, words) in zip(failed, bad, strict=True):
+        assert words in queue.seen_by_client(printer, job).text("job-state-message")
+    reason = queue.seen_by_client(printer, failed[0]).text("job-state-reasons")
+    assert reason == "document-password-error"
+
+
+@pytest.mark.parametrize(
+    ("module", "cap", "value", "words"),
+    [
+        (_pipeline, "LONGEST_SECONDS", 0.01, "took over"),
+        (_sandbox, "OUTPUT_BYTES", 8000, "in parts|could not be read"),
+        (_sandbox, "MEMORY_BYTES", 20 * 1024**2, "more memory"),
+    ],
+)
+def test_a_conversion_has_caps(queue, old, monkeypatch, module, cap, value, words):
+    assert not conversion.why_unavailable()
+    monkeypatch.setattr(module, cap, value)
+    assert re.search(words, send(queue, old(), pages.drawing(2)).outcome)
+
+
+def test_the_sandbox_has_no_network_and_sees_nothing_of_the_site(files, socket_device, monkeypatch):
+    monkeypatch.setenv("WPRN_SECRET_KEY", "kept from it")
+    (secret := files.parent / "secret").write_text("kept from it")
+    knock = f"echo a > /dev/tcp/127.0.0.1/{socket_device.port}"
+    script = f"env; cat {secret}; ({knock}) || echo offline; touch /usr/bin/x /x || echo fixed"
+    with _sandbox.memory_file() as given:
+        output, _ = asyncio.run(_sandbox.run(["bash", "-c", script], given))
+    with output:
+        output.seek(0)
+        said = output.read().decode()
+    assert said.endswith("offline\nfixed\n")
+    assert "kept from it" not in said
+    assert not socket_device.begun
+
+
+def test_a_job_is_converted_once_while_its_device_is_off(queue, add_printer, monkeypatch):
+    with SocketDevice() as device:
+        pass
+    orders, convert = [], conversion.convert
+    monkeypatch.setattr(conversion, "convert", lambda *given: orders.append(0) or convert(*given))
+    printer = add_printer(None, device_uri=device.uri, language="postscript")
+    job = queue.add(printer, pages.drawing(1), document_format=PDF)
+    queue.run(queue.says("is off"), lambda: jobs.cancel(job, wait=False), queue.is_done)
+    assert (len(orders), queue.stages(), queue.documents()) == (1, ["canceled"], [])
+
+
+def test_the_drivers_ppd_gives_trays_paper_and_duplex_code(queue, old, upload, socket_device):
+    files = {each.name: each.read_bytes() for each in DRIVER_FOLDER.iterdir()}
+    own = files["wprndemo.ppd"].replace(b"/Tumble false>>", b"/Tumble false /Own 1>>")
+    files["wprndemo.ppd"] = (own + VENDORS_LINES).replace(b"\n", b"\r\n")
+    driver = upload(files).versions.first().driver
+    printer = old(driver, can_color="", can_duplex="", tray="lower", paper="A4")
+    call_command("build_webpnp", stdout=io.StringIO())
+    told = offered(queue, printer)
+    assert told.texts("media-supported") == [A4, LETTER]
+    assert told.texts("media-source-supported") == ["auto", "tray-2"]
+    assert (told.number("color-supported"), len(told.texts("sides-supported"))) == (1, 3)
+    send(queue, printer, pages.drawing(1), sides=LONG_EDGE)
+    (got,) = socket_device.documents
+    assert got.startswith(b"\x1b%-12345X@PJL")
+    assert b"/Own 1" in got
+    assert b"the vendor's second tray" in got
+    written = _ppd.write(_ppd.read(files["wprndemo.ppd"]), _media.size_of(A4), 0, {}, "")
+    assert b"touch" not in written
+
+
+def test_options_that_will_not_happen_are_named(queue, old):
+    printer, asked = old(can_duplex="no"), options(sides=LONG_EDGE, media=A4, copies=2)
+    given = {"document_format": PDF, "groups": asked}
+    answer = queue.call(printer, Operation.VALIDATE_JOB, **given)
+    assert list(answer.group(GroupTag.UNSUPPORTED).attributes) == ["sides"]
+    strict = queue.call(printer, Operation.VALIDATE_JOB, ipp_attribute_fidelity=True, **given)
+    assert strict.code == Status.ATTRIBUTES_NOT_SUPPORTED
+
+
+def test_web_point_and_print_is_told_the_same_with_and_without_a_language(queue, old, driver):
+    before = offered(queue, printer := old(driver, language="", paper="A4"), (1, 0)).attributes
+    Printer.objects.update(language="postscript", mono_only=True)
+    after = offered(queue, printer, (1, 0)).attributes
+    assert before | {"printer-up-time": 0} == after | {"printer-up-time": 0}
+
+
+def test_an_ipp_device_gets_its_own_format_with_the_queues_defaults(queue, modern, ipp_device):
+    printer = modern([PDF], paper="A4", duplex="long-edge", mono_only=True)
+    overrides = collection({"print-color-mode": values(Tag.KEYWORD, "color")})
+    send(
+        queue, printer, document := pages.drawing(1), print_color_mode="color", overrides=overrides
+    )
+    asked = sent_to(ipp_device).group(GroupTag.JOB)
+    assert {name: asked.text(name) for name in asked.attributes} == {
+        "media": A4,
+        "sides": LONG_EDGE,
+        "print-color-mode": "monochrome",
+    }
+    assert ipp_device.documents == [document]
+
+
+@pytest.mark.parametrize("is_polled", [True, False])
+def test_an_ipp_device_without_pdf_gets_its_raster(queue, modern, ipp_device, is_polled):
+    more = {
+        "pwg-raster-document-resolution-supported": resolutions(360, 600),
+        "pwg-raster-document-type-supported": values(Tag.KEYWORD, "sgray_8", "srgb_8"),
+        "pwg-raster-document-sheet-back": values(Tag.KEYWORD, "rotated"),
+    }
+    media = collection(_media.with_size({}, A4))
+    printer = modern([PWG_RASTER], more, is_polled)
+    job = send(queue, printer, pages.drawing(1), media_col=media, copies=2, sides=LONG_EDGE)
+    assert job.stage == "printed", job.outcome
+    (got,), request = ipp_device.documents, sent_to(ipp_device)
+    assert request.operation_group.text("document-format") == PWG_RASTER
+    assert request.group(GroupTag.JOB).text("media") == A4
+    assert "copies" not in request.group(GroupTag.JOB).attributes
+    assert got.count(b"PwgRaster\0") == 4  # Each copy has a sheet of its own.
+    assert struct.unpack_from(">III", got, 4 + 272) == (1, 360, 360)  # Duplex, and the resolution.
+    assert struct.unpack_from(">I", got, 4 + 400) == (19,)  # sRGB.
+
+
+def test_an_ipp_device_with_only_apple_raster(queue, modern, ipp_device):
+    printer = modern([APPLE_RASTER], {"urf-supported": values(Tag.KEYWORD, "W8", "RS300")})
+    send(queue, printer, pages.jpeg(), JPEG)
+    assert ipp_device.documents[0].startswith(b"UNIRAST\0")
+
+
+def test_close_job_cancel_my_jobs_and_identify(queue, modern, ipp_device, client):
+    printer = modern([PDF], {"identify-actions-supported": values(Tag.KEYWORD, "flash")})
+    closed = queue.add(printer, operation=Operation.CREATE_JOB)
+    assert queue.call(printer, Operation.CLOSE_JOB, job_id=closed.pk).code == Status.OK
+    theirs, _ = (queue.add(printer, requesting_user_name=each) for each in ("bob", "ann"))
+    cancel = lambda **more: queue.call(printer, Operation.CANCEL_MY_JOBS, **more).code
+    assert cancel(requesting_user_name="ann", job_ids=theirs.pk) == Status.NOT_POSSIBLE
+    assert cancel(requesting_user_name="bob", address="127.0.0.2") == Status.OK
+    assert cancel(requesting_user_name="ann") == Status.OK
+    assert queue.stages() == ["printed", "waiting", "canceled"]
+    for _ in range(2):
+        assert queue.call(printer, Operation.IDENTIFY_PRINTER).code == Status.OK
+    assert [each.code for each in ipp_device.requests].count(Operation.IDENTIFY_PRINTER) == 1
+    assert "point out this printer" in client.get(printer.get_absolute_url()).text
+
+
+def test_a_job_moves_only_to_a_printer_that_can_print_it(queue, old, driver, socket_device):
+    printer, other = old(holds_jobs=True), old(driver, "other", language="pclxl")
+    job, raw = (queue.add(printer, pages.drawing(1), document_format=PDF), queue.add(printer))
+    with pytest.raises(jobs.JobError, match="not known to print"):
+        jobs.move(job, old(name="unknown", language=""))
+    with pytest.raises(jobs.JobError, match="same model"):
+        jobs.move(raw, other)
+    jobs.move(job, other)
+    queue.run(lambda: "printed" in queue.stages())
+    assert b"PCLXL" in socket_device.documents[0]
+
+
+def test_a_test_page_goes_through_conversion(queue, old, socket_device):
+    jobs.print_test_page(old(language="pclxl"), "staff", "127.0.0.1")
+    queue.run()
+    assert b"PCLXL" in socket_device.documents[0]
+
+
+def test_a_collection_is_read_back():
+    members = _media.with_size({"media-source": values(Tag.KEYWORD, "auto")}, LETTER)
+    assert members_of(collection(members) + collection({})) == members
