@@ -1,11 +1,15 @@
 """How paper, tray, sides and colour are said in each language that a document is converted to."""
 
+import os
+import struct
 from dataclasses import replace
+from typing import IO
 
 from printers.conversion._order import Order
 from printers.protocol import _media, _ppd
-from printers.protocol._formats import PCL5, PCLXL, PDF
+from printers.protocol._formats import APPLE_RASTER, PCL5, PCLXL, PDF
 
+END_MARK_SIZE = _media.Size.of_points(7, 5)
 _EXIT_LANGUAGE = "\x1b%-12345X"
 _PJL_PAPERS = {_media.PAPERS[key]: key.upper() for key in ("A3", "A4", "A5", "Letter", "Legal")}
 _PJL_PAPERS |= {_media.PAPERS["Executive"]: "EXECUTIVE", _media.PAPERS["Tabloid"]: "LEDGER"}
@@ -92,3 +96,21 @@ def job_control(order: Order) -> tuple[bytes, bytes]:
     }
     lines = [f"{_EXIT_LANGUAGE}@PJL", *(f"@PJL SET {n}={v}" for n, v in settings.items() if v)]
     return "\r\n".join([*lines, "@PJL ENTER LANGUAGE=PDF", ""]).encode(), _EXIT_LANGUAGE.encode()
+
+
+def bind_at_short_edge(pcl: IO[bytes]) -> None:
+    """Change the one duplex command, which opens the job. Ghostscript always says long edge."""
+    if (at := os.pread(pcl.fileno(), 64, 0).find(b"\x1b&l1S")) >= 0:
+        os.pwrite(pcl.fileno(), b"\x1b&l2S", at)
+
+
+def end_mark(media_type: str) -> bytes:
+    """Return a grey raster page of 7 by 5 pixels, at 72 dots per inch."""
+    lines = b"\x04\x06\x00"  # One line, five times, of one pixel, seven times.
+    if media_type == APPLE_RASTER:
+        return struct.pack(">BB10xIII8x", 8, 0, 7, 5, 72) + lines
+    header = bytearray(b"PwgRaster".ljust(1796, b"\0"))
+    struct.pack_into(">II", header, 276, 72, 72)
+    struct.pack_into(">II", header, 352, 7, 5)
+    struct.pack_into(">II4xIII4xI16xI", header, 372, 7, 5, 8, 8, 7, 18, 1)
+    return bytes(header) + lines

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import re
 from contextlib import ExitStack
 from dataclasses import replace
@@ -18,7 +19,6 @@ from printers.protocol._formats import (
     PCLXL,
     PDF,
     POSTSCRIPT,
-    PWG_RASTER,
     RASTERS,
 )
 
@@ -75,7 +75,8 @@ class _Conversion:
         pages, _ = await self._measure(arranged)
         result = await self._in_target_language(arranged, pages)
         # The stack closes every step's file, so the caller gets a descriptor of its own.
-        kept = open(f"/proc/self/fd/{result.fileno()}", "rb")  # noqa: ASYNC230, PTH123, SIM115
+        kept = os.fdopen(os.dup(result.fileno()), "rb")
+        kept.seek(0)
         return Converted(kept, *_languages.job_control(order), repeats, pages * repeats)
 
     async def _as_pdf(self, document: IO[bytes]) -> IO[bytes]:
@@ -87,22 +88,39 @@ class _Conversion:
             if "Premature end" in log:  # The filter would print the missing part in grey.
                 raise ProgramError(log)
             return pdf
-        if order.source in RASTERS:
-            # rastertopdf takes a document that is cut off for whole. This filter does not.
-            checked, _ = await self._filter("rastertopwg", document, final=PWG_RASTER, ppd=b"")
-            checked.close()
-            return (await self._filter("rastertopdf", document, ppd=b""))[0]
-        return document
+        return await self._from_raster(document) if order.source in RASTERS else document
 
-    async def _measure(self, pdf: IO[bytes]) -> tuple[int, _media.Size | None]:
-        """Return the number of pages and the size of the first."""
-        output, log = await _sandbox.run(["pdfinfo", "fd://0"], pdf)
+    async def _from_raster(self, document: IO[bytes]) -> IO[bytes]:
+        """rastertopdf takes a document that is cut off for whole, so a tiny page is appended.
+
+        If that page does not come out as the last one, the page before it has swallowed it.
+        """
+        order, end = self._order, document.seek(0, os.SEEK_END)
+        document.write(_languages.end_mark(order.source))
+        document.flush()
+        pdf, log = await self._filter("rastertopdf", document, ppd=b"")
+        pages, _ = await self._measure(pdf)
+        if pages < 2 or (await self._measure(pdf, pages))[1] != _languages.END_MARK_SIZE:
+            raise ProgramError(log)
+        if order.number_up == 1 and not order.page_ranges:
+            self._order = replace(order, page_ranges=((1, pages - 1),))
+            return pdf
+        document.truncate(end)
+        return (await self._filter("rastertopdf", document, ppd=b""))[0]
+
+    async def _measure(self, pdf: IO[bytes], page: int = 1) -> tuple[int, _media.Size | None]:
+        """Return the number of pages and the size of one."""
+        output, log = await _sandbox.run(
+            ["pdfinfo", "-f", str(page), "-l", str(page), "fd://0"], pdf
+        )
         with output:
             output.seek(max(_sandbox.size_of(output) - 4096, 0))
             told = output.read().decode(errors="replace")
         # The last match counts, because the document's own title comes first and may say anything.
         counts = re.findall(r"^Pages: +([0-9]{1,9})$", told, re.MULTILINE)
-        sizes = re.findall(r"^Page size: +([0-9.]{1,12}) x ([0-9.]{1,12}) pts", told, re.MULTILINE)
+        sizes = re.findall(
+            r"^Page [ 0-9]*size: +([0-9.]{1,12}) x ([0-9.]{1,12}) pts", told, re.MULTILINE
+        )
         if not counts or not int(counts[-1]):
             raise ProgramError(log)
         return int(counts[-1]), _media.Size.of_points(*map(float, sizes[-1])) if sizes else None
@@ -132,6 +150,8 @@ class _Conversion:
         self._files.enter_context(output)
         if not re.search(rf"^Page {pages}$", log, re.MULTILINE):  # It may stop early, and succeed.
             raise ProgramError(log)
+        if order.target == PCL5 and order.sides == "two-sided-short-edge":
+            _languages.bind_at_short_edge(output)
         return output
 
     async def _filter(

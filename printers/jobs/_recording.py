@@ -30,7 +30,7 @@ async def record(job: Job, event: Event, problem: str = "", **changes: Any) -> N
             job.document = document
             await asyncio.sleep(_RETRY_SECONDS)
     if is_moved and job.stage in (Stage.IN_DOUBT, Stage.FAILED):
-        logger.warning("Job %d for %s: %s. %s", job.pk, job.device, job.outcome, problem)
+        logger.warning("Job %d for %s: %s. %s", job.pk, job.device, Stage(job.stage).label, problem)
 
 
 async def record_doubt(job: Job, problem: str) -> None:

@@ -135,6 +135,7 @@ def write(ppd: Ppd, size: _media.Size, margin: int, chosen: dict[str, str], more
         '*PPD-Adobe: "4.3"',
         f'*Manufacturer: "{ppd.maker}"',
         '*NickName: "WPRN"',
+        '*Product: "(WPRN)"',
         f'*LanguageLevel: "{ppd.level}"',
         "*TTRasterizer: Type42",
         f"*DefaultResolution: {ppd.resolution}dpi",
