@@ -10,7 +10,18 @@ import django
 os.environ["DJANGO_SETTINGS_MODULE"] = "tests.settings"
 django.setup()
 
-from benchmarks import admin, analysis, building, fleet, jobs, moving, polling, serving, usage  # noqa: E402
+from benchmarks import (
+    admin,
+    analysis,
+    building,
+    converting,
+    fleet,
+    jobs,
+    moving,
+    polling,
+    serving,
+    usage,
+)
 
 BENCHMARKS = {
     "compression": building.compression,
@@ -31,6 +42,8 @@ BENCHMARKS = {
     "attributes": jobs.attributes,
     "small-jobs": jobs.small_jobs,
     "large-job": jobs.large_job,
+    "conversion": converting.beside_cupsd,
+    "conversion-load": converting.selection_meanwhile,
     "long-queue": jobs.long_queue,
 }
 

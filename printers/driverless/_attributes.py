@@ -101,7 +101,9 @@ def capabilities(known: Knowledge) -> Attributes:
         ]
         offered["document-format-supported"] = values(Tag.MEDIA_TYPE, *dict.fromkeys(own + added))
     if known.is_everywhere:
-        offered |= _paper(known) | _options(setup) | _usable(known.device.attributes)
+        paper = _paper(known)
+        offered |= paper | _options(setup) | _usable(known.device.attributes)
+        offered |= _completed(paper, offered)
         offered |= _formats_and_features(known, offered)
     elif not setup.takes_ipp_options:
         return offered  # The document alone decides how it prints.
@@ -117,6 +119,13 @@ def _usable(device: Attributes) -> Attributes:
     if not _media.size_in(device.get("media-col-default", [])):
         left_out.add("media-col-default")
     return {name: items for name, items in device.items() if name not in left_out}
+
+
+def _completed(ours: Attributes, offered: Attributes) -> Attributes:
+    """Give a device's default media-col the members that it lacks, such as a tray."""
+    members = members_of(ours["media-col-default"]) | members_of(offered["media-col-default"])
+    names = dict.fromkeys([*offered["media-col-supported"], *ours["media-col-supported"]])
+    return {"media-col-default": collection(members), "media-col-supported": list(names)}
 
 
 def _keywords(name: str, *choices: str) -> Attributes:

@@ -254,6 +254,9 @@ def _for_device(ticket: Message, options: Group, media_type: str, known: Knowled
     if "media-col" in kept and "media-col-supported" not in device.attributes:
         paper = _paper_in(options, known.offered)
         kept |= {"media": values(Tag.KEYWORD, paper)} if paper else {}
+    if members := members_of(kept.get("media-col", [])):
+        ours = [n for n in ("media-source", "media-type") if not device.texts(f"{n}-supported")]
+        kept["media-col"] = collection({n: v for n, v in members.items() if n not in ours})
     if _wants_gray(options) and "output-mode-supported" in device.attributes:
         kept["output-mode"] = values(Tag.KEYWORD, "monochrome")
     for name in list(kept):

@@ -113,6 +113,8 @@ def cups_command(printer: Printer, base_url: str, ppd: SupportFile | None) -> st
     if not ppd:
         setup = Setup.of(printer)
         is_raw = setup.is_known and not setup.serves("cups")
+        if not is_raw and printer.duplex.endswith("edge"):  # CUPS ignores a printer's own default.
+            words += ["-o", f"sides-default=two-sided-{printer.duplex}"]
         return shlex.join([*words, "-m", "raw" if is_raw else "everywhere"])
     fetch = ["curl", "-fsSg", "-o", f"{queue}.ppd", base_url + support_file_path(printer.name, ppd)]
     return f"{shlex.join(fetch)} &&\n{shlex.join([*words, '-P', f'{queue}.ppd'])}"

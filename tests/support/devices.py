@@ -82,7 +82,12 @@ class _SocketHandler(socketserver.BaseRequestHandler):
         if not self.request.recv(1, socket.MSG_PEEK):
             self.server.knocks.append(time.monotonic())
             return
-        self.server.take(self.request, iter(lambda: self.request.recv(1 << 17), b""))
+        self.server.take(self.request, self._chunks())
+
+    def _chunks(self):
+        while chunk := self.request.recv(1 << 17):
+            self.server.last_byte_at = time.perf_counter()
+            yield chunk
 
 
 class IppDevice(Device):

@@ -17,7 +17,7 @@ from drivers.formats.trust.roots import Roots
 from drivers.formats.trust.verdict import judge
 from printers.deployment.check_in import CheckIn
 from printers.importers import cups, server_export
-from printers.protocol import digest, ipp, ipp_printer, ipp_relay, ipp_requests, support_files
+from printers.protocol import _ppd, digest, ipp, ipp_printer, ipp_relay, ipp_requests, support_files
 from printers.protocol._lenient import read_answer
 from printers.protocol._page_counts import count_pages
 from printers.protocol.bin_file import BinFile
@@ -37,6 +37,7 @@ from printers.spreadsheets.reading import read_sheet
 from tests.support import documents, ipp_client, lists, packages
 from tests.support.lists import printui_export
 from tests.support.signing import CODE, TIME, Party, days, signed_catalog
+from wprn_site.demo import DRIVER_FOLDER
 
 CLEAN_REFUSALS = (PackageError, FormatError)
 BIN = BinFile(DevMode.plain(), (PrinterValue("Key", "Name", RegistryType.REG_DWORD, bytes(4)),))
@@ -236,6 +237,7 @@ TARGETS = {
         _server_export, [lists.server_export([lists.queue(0)], {packages.MODEL: _FILES})]
     ),
     "check-in": Target(_check_in, [_CHECK_IN]),
+    "ppd": Target(lambda data: [_ppd.read(data)], [(DRIVER_FOLDER / "wprndemo.ppd").read_bytes()]),
     "device-id": Target(_device_id, [b"MFG:Acme; MODEL:Laser 100;CID:a,b;CMD:PCL;"]),
     "device-uri": Target(_device_uri, [b"ipps://user:p%40ss@[::1]:631/printers/a?b=c"]),
 }

@@ -53,12 +53,14 @@ def test_ipptool_passes_ipp_everywhere_and_cupsd_prints(both, cups, socket_devic
     (document := tmp_path / "a.pdf").write_bytes(original := pages.drawing(3))
     for count, name in enumerate(("old", "modern"), 1):
         uri = f"ipp://127.0.0.1:{both.port}/printers/{name}"
-        cups.add_queue(name, f"{uri}?snmp=false", "-m", "everywhere")
+        cups.add_queue(
+            name, f"{uri}?snmp=false", "-m", "everywhere", "-o", "sides-default=two-sided-long-edge"
+        )
         wait_for((cups.folder / f"ServerRoot/ppd/{name}.ppd").exists)
         chosen = cups.run("lpoptions", "-p", name, "-l")
         assert "*A4" in chosen
         assert "DuplexNoTumble" in chosen
-        cups.run("lp", "-d", name, "-o", "sides=two-sided-long-edge", document)
+        cups.run("lp", "-d", name, document)
         wait_for(lambda: len(socket_device.documents) == count)  # noqa: B023
         got = pages.rendered(socket_device.documents[-1])[:3]
         pairs = zip(got, pages.rendered(original), strict=True)

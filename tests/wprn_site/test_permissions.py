@@ -190,6 +190,7 @@ ACTIONS = {
         **dict.fromkeys(["assign", "hold_jobs", "release_jobs"], OPERATORS),
         **dict.fromkeys(["mute", "unmute", "set_off_hours"], OPERATORS),
         "labels": READERS,
+        "apple_profile": READERS,
         "export": READERS,
         "delete_selected": OPERATORS,
     },
