@@ -10,7 +10,7 @@ import django
 os.environ["DJANGO_SETTINGS_MODULE"] = "tests.settings"
 django.setup()
 
-from benchmarks import (
+from benchmarks import (  # noqa: E402
     admin,
     analysis,
     building,

@@ -221,6 +221,7 @@ SPECTACULAR_SETTINGS = {
     "ENUM_NAME_OVERRIDES": {
         "PrinterStateEnum": "printers.devices.state.State",
         "ComputerStateEnum": "printers.deployment.standing.Standing",
+        "AbilityEnum": [("yes", "Yes"), ("no", "No")],
     },
     "SERVE_INCLUDE_SCHEMA": False,
     "SERVE_AUTHENTICATION": [],

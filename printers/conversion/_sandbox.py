@@ -5,6 +5,7 @@ Its input and output are files in memory, so no document is ever on disk unencry
 
 import asyncio
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -143,6 +144,10 @@ async def run(
             await _until_ended(process)
             log_file.seek(max(size_of(log_file) - _LOG_BYTES, 0))
             log = log_file.read().decode(errors="replace")
+        if process.returncode and re.fullmatch(r"(bwrap|prlimit|setpriv): .*\n", log):
+            raise OSError(
+                log.strip()
+            )  # The program never started, so the document is not at fault.
         if size_of(output) >= OUTPUT_BYTES:
             raise ConversionError(
                 f"Converted, the document takes over {OUTPUT_BYTES / 1024**2:,.0f} MB. "

@@ -60,7 +60,7 @@ def test_allowed_networks_govern_every_page(driver, add_printer, client, served)
         ("Mozilla/5.0 (Windows NT 10.0; Win64; x64)", "Windows"),
         ("Mozilla/5.0 (Macintosh; Intel Mac OS X 10_15_7)", "macOS"),
         ("Mozilla/5.0 (X11; Linux x86_64)", "Linux"),
-        ("Mozilla/5.0 (Linux; Android 14)", "Without a driver"),
+        ("Mozilla/5.0 (Linux; Android 14)", "Android"),
         ("", "Windows"),
     ],
 )
@@ -88,10 +88,10 @@ def test_text_stays_text(driver, add_printer, admin_client, served):
 
 
 def test_nfc_files(driver, add_printer, client):
-    add_printer(driver, "plain")
+    plain = add_printer(driver, "plain")
     add_printer(driver, "shared", unc_path=r"\\server\share")
     (record,) = ndef.message_decoder(client.get("/printers/plain/url.ndef").content)
-    assert record.iri == "http://testserver/printers/plain/"
+    assert record.iri == f"http://testserver/printers/.{plain.uuid.hex}/"
     assert client.get("/printers/plain/windows.ndef").status_code == 404
     assert rb"\\server\share" in client.get("/printers/shared/windows.ndef").content
 

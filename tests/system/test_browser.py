@@ -220,7 +220,9 @@ def test_qr_codes_decode_from_a_screenshot(fleet, open_page, scheme):
 
     page = open_page(fleet, color_scheme=scheme, device_scale_factor=2)
     page.goto("/printers/Büro 2.14/")
-    assert decoded() == {f"{fleet.url}/printers/B%C3%BCro%202.14/"}
+    (lasting,) = decoded()
+    assert lasting.startswith(f"{fleet.url}/printers/.")
+    assert "<h1>Büro 2.14" in fleet.http.get(lasting).text
     log_in(page)
     page.goto("/admin/printers/printer/")
     page.check("#action-toggle")

@@ -88,6 +88,7 @@ ROUTES = {
     "GET /jobs/": ANYONE,  # It shows only the jobs from the visitor's own address.
     **{f"GET /printers/lab{page}": INSIDE for page in ("", "/", "/install.ps1", "/label/")},
     "GET /printers/lab/url.ndef": INSIDE,
+    "GET /printers/lab/printer.mobileconfig": INSIDE,
     f"GET /printers/lab/.printer{ASK}": INSIDE,
     "GET /printers/lab/{digest}.webpnp": INSIDE,
     "GET /printers/gone/{deleted_digest}.webpnp": INSIDE,
@@ -208,7 +209,7 @@ def things(upload, driver, add_printer, settings):
     """What the routes' placeholders stand for."""
     settings.DRIVER_ROOTS = (root := Party("Root")).pem
     lab, gone = (
-        add_printer(driver, name, allowed_networks="127.0.0.1", paper="A4")
+        add_printer(driver, name, allowed_networks="127.0.0.1", paper="A4", language="pdf")
         for name in ("lab", "gone")
     )
     store_support_file(file := SupportFile(driver=driver), "a.ppd", [b"ppd"])

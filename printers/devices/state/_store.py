@@ -76,7 +76,8 @@ def _record(observed: dict[int, tuple[Device, Observation]]) -> None:
         model = seen.model or printer.device_model
         traits = printer.device_traits | traits_of(seen.capabilities or {})
         if (model, traits) != (printer.device_model, printer.device_traits):
-            _describe(printers.filter(pk=printer.pk), model, traits)
+            news = {"device_model": model, "device_traits": traits, "revision": new_token()}
+            _write(printers.filter(pk=printer.pk), **news)
         if seen.counter_id:
             readings[printer.pk] = usage.Reading(seen.supplies or [], seen.counter, seen.counter_id)
     _save(described, _WRITTEN)
@@ -94,10 +95,10 @@ def _still_has(printer: Printer, device: Device) -> bool:
         return False
 
 
-def _describe(printers: QuerySet[Printer], model: str, traits: dict[str, object]) -> None:
+def _write(printers: QuerySet[Printer], **fields: object) -> None:
     # Past the printers' own `update`, whose lock could deadlock with staff who save one of them.
     rows: QuerySet[Printer] = QuerySet(Printer).filter(pk__in=printers.values("pk"))
-    rows.update(device_model=model, device_traits=traits, revision=new_token())
+    rows.update(**fields)
 
 
 def _save(statuses: list[DeviceStatus], fields: list[str]) -> None:
@@ -231,7 +232,8 @@ def expire() -> None:
 def forget(printers: QuerySet[Printer]) -> None:
     """Forget what was known of these printers' former devices."""
     if DeviceStatus.objects.filter(printer__in=printers).delete()[0]:
-        _describe(printers, "", {})
+        # The revision stays: the caller has just renewed it, and finds these printers by it.
+        _write(printers, device_model="", device_traits={})
         note_changes(printers)
 
 

@@ -276,6 +276,16 @@ def test_the_sandbox_has_no_network_and_sees_nothing_of_the_site(files, socket_d
     assert not socket_device.begun
 
 
+def test_a_job_waits_while_the_sandbox_cannot_start(queue, old, monkeypatch):
+    assert not conversion.why_unavailable()
+    queue.add(old(), pages.drawing(1), document_format=PDF)
+    with monkeypatch.context() as broken:
+        broken.setattr(_sandbox, "_VISIBLE", ())
+        queue.run(queue.says("The server cannot convert documents now"))
+    queue.run()
+    assert queue.stages() == ["printed"]
+
+
 def test_a_job_is_converted_once_while_its_device_is_off(queue, add_printer, monkeypatch):
     with SocketDevice() as device:
         pass
