@@ -32,6 +32,7 @@ from printers.portal.views import base_url_of
 from printers.protocol.devmode import SETTINGS
 from printers.protocol.errors import FormatError
 from printers.protocol.names import ipp_uri, name_key
+from printers.templatetags.printers import serves_nobody
 
 _SHOWN = 20
 
@@ -274,9 +275,12 @@ class PrinterAdmin(Admin):
             "Muted" * printer.muted,
             "Direct" * printer.direct,
         ]
+        shown = verdict.state.tone, verdict.state.label
+        if serves_nobody(printer):
+            shown, notes = ("bad", "Not set up for printing"), [f"Device: {shown[1]}", *notes]
         return format_html(
             '<span class="verdict {}">{}</span><br><span class="quiet">{}</span>',
-            *(verdict.state.tone, verdict.state.label, ". ".join(filter(None, notes))),
+            *(*shown, ". ".join(filter(None, notes))),
         )
 
     @admin.display(description="lowest supply", ordering="status__is_low")

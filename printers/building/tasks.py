@@ -36,7 +36,7 @@ def build_due_printers(driver_id: int) -> None:
 def request_builds(printers: PrinterQuerySet) -> int:
     drivers = printers.driver_ids()
     driverless = list(printers.filter(driver=None).values_list("pk", flat=True))
-    count = states.request(printers) if drivers else 0
+    count = states.request(printers.filter(driver__isnull=False)) if drivers else 0
     if driverless:
         states.settle_driverless(Printer.objects.filter(pk__in=driverless))
         WebPnp.objects.live().filter(printer__in=driverless).update(retired_at=timezone.now())

@@ -2,8 +2,10 @@
 
 import asyncio
 import logging
+import math
 import os
 import re
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import IO, NamedTuple
@@ -57,6 +59,14 @@ async def convert(document: IO[bytes], order: Order) -> Converted:
         raise
 
 
+def _within(ranges: tuple[tuple[int, int], ...], pages: int) -> Iterator[tuple[int, int]]:
+    """Yield the parts of the ranges that the document has, each page once."""
+    done = 0
+    for first, last in sorted(ranges) or [(1, pages)]:
+        if (first := max(first, done + 1)) <= (last := min(last, pages)):
+            yield first, (done := last)
+
+
 class _Conversion:
     def __init__(self, order: Order, files: ExitStack) -> None:
         self._order, self._files = order, files
@@ -67,17 +77,20 @@ class _Conversion:
         if size and (own := _media.nearest(size, self._order.other_papers)):
             self._order = replace(self._order, paper=own, size=_media.size_of(own) or size)
         order = self._order
-        if order.page_ranges and all(first > pages for first, _ in order.page_ranges):
+        chosen = sum(last - first + 1 for first, last in _within(order.page_ranges, pages))
+        if not chosen:
             raise ConversionError(f"None of the chosen pages exists. The document has {pages}.")
         # Each copy in a printer language is a whole job, so it is converted only once.
         repeats = order.copies if order.target in (POSTSCRIPT, PCL5, PCLXL) else 1
-        arranged = await self._arrange(pdf, order.copies // repeats)
+        is_landscape = bool(size and size.width > size.height)
+        arranged = await self._arrange(pdf, order.copies // repeats, is_landscape)
         pages, _ = await self._measure(arranged)
         result = await self._in_target_language(arranged, pages)
         # The stack closes every step's file, so the caller gets a descriptor of its own.
         kept = os.fdopen(os.dup(result.fileno()), "rb")
         kept.seek(0)
-        return Converted(kept, *_languages.job_control(order), repeats, pages * repeats)
+        sides = math.ceil(chosen / order.number_up)  # Without the blank backs between copies.
+        return Converted(kept, *_languages.job_control(order), repeats, sides * order.copies)
 
     async def _as_pdf(self, document: IO[bytes]) -> IO[bytes]:
         order = self._order
@@ -102,7 +115,7 @@ class _Conversion:
         pages, _ = await self._measure(pdf)
         if pages < 2 or (await self._measure(pdf, pages))[1] != _languages.END_MARK_SIZE:
             raise ProgramError(log)
-        if order.number_up == 1 and not order.page_ranges:
+        if not order.page_ranges:
             self._order = replace(order, page_ranges=((1, pages - 1),))
             return pdf
         document.truncate(end)
@@ -125,12 +138,17 @@ class _Conversion:
             raise ProgramError(log)
         return int(counts[-1]), _media.Size.of_points(*map(float, sizes[-1])) if sizes else None
 
-    async def _arrange(self, pdf: IO[bytes], copies: int) -> IO[bytes]:
+    async def _arrange(self, pdf: IO[bytes], copies: int, is_landscape: bool) -> IO[bytes]:
         order = self._order
-        options = [f"print-scaling={_TOOLS_SCALING.get(order.scaling, order.scaling)}"]
-        options += [f"number-up={order.number_up}", "Collate=true"]
-        if order.page_ranges:
-            options.append(f"page-ranges={','.join(f'{a}-{b}' for a, b in order.page_ranges)}")
+        scaling = f"print-scaling={_TOOLS_SCALING.get(order.scaling, order.scaling)}"
+        ranges = ",".join(f"{first}-{last}" for first, last in order.page_ranges)
+        options = [scaling, *[f"page-ranges={ranges}"] * bool(ranges)]
+        if order.number_up > 1:
+            # In one run, the ranges would count sheets. This run also turns every page upright.
+            pdf, _ = await self._filter("pdftopdf", pdf, options)
+            options = [scaling, f"number-up={order.number_up}"]
+            options += ["number-up-layout=btlr"] * is_landscape
+        options.append("Collate=true")
         if copies > 1 and order.sides != "one-sided":  # Each copy then starts on a new sheet.
             options += [f"sides={order.sides}", "cupsEvenDuplex=true"]
         return (await self._filter("pdftopdf", pdf, options, copies=copies))[0]

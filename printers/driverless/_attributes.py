@@ -11,6 +11,7 @@ from printers.protocol import _formats, _media, raw_printer
 from printers.protocol._collections import (
     collection,
     collections,
+    each_collection,
     members_of,
     number_range,
     resolutions,
@@ -122,10 +123,13 @@ def _usable(device: Attributes) -> Attributes:
 
 
 def _completed(ours: Attributes, offered: Attributes) -> Attributes:
-    """Give a device's default media-col the members that it lacks, such as a tray."""
-    members = members_of(ours["media-col-default"]) | members_of(offered["media-col-default"])
+    """Give a device's default and ready media the members that they lack, such as a tray."""
+    usual = members_of(ours["media-col-default"])
     names = dict.fromkeys([*offered["media-col-supported"], *ours["media-col-supported"]])
-    return {"media-col-default": collection(members), "media-col-supported": list(names)}
+    return {"media-col-supported": list(names)} | {
+        name: collections(usual | each for each in each_collection(offered[name]))
+        for name in ("media-col-default", "media-col-ready")
+    }
 
 
 def _keywords(name: str, *choices: str) -> Attributes:

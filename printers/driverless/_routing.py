@@ -39,14 +39,20 @@ def format_of(request: Message, setup: Setup, start: bytes = b"") -> str:
     not to take is refused.
     """
     declared = _formats.normalized(request.operation_group.text("document-format"))
-    if request.version == _POINT_AND_PRINT or start.startswith(_JOB_CONTROL):
-        return ""
-    is_driverless = declared in _formats.DRIVERLESS or (declared == RAW and not setup.has_driver)
-    found = _formats.sniffed(start) if is_driverless and declared != _formats.PCLM else ""
-    found = found or declared
+    if start.startswith(_JOB_CONTROL) or (request.version == _POINT_AND_PRINT and setup.has_driver):
+        found = RAW
+    else:
+        is_ours = declared in _formats.CONVERTIBLE or (declared == RAW and not setup.has_driver)
+        found = (is_ours and _formats.sniffed(start)) or declared
     if found != RAW and setup.native_formats and not _takes(setup, found):
         raise IppError(Status.FORMAT_NOT_SUPPORTED, _why_not_taken(setup, found))
-    return found if found in _formats.DRIVERLESS else ""
+    if found in _formats.DRIVERLESS:
+        return found
+    may_print_color = setup.formats and setup.device_color is not False
+    if start and setup.mono_only and not setup.has_driver and may_print_color:
+        note = "This printer is for black and white only. Send the document as PDF."
+        raise IppError(Status.FORMAT_NOT_SUPPORTED, note)
+    return ""
 
 
 def _takes(setup: Setup, media_type: str) -> bool:

@@ -56,7 +56,9 @@ class Setup:
     def of(cls, printer: Printer) -> Self:
         is_raw, traits = printer.device.is_raw, printer.device_traits
         told = {} if is_raw else traits
-        of_ppd = printer.ppd_traits if printer.language == "postscript" else {}
+        # An IPP device that lists its formats outranks a language that was set for another device.
+        language = "" if set(told.get("formats", ())) - {RAW} else printer.language
+        of_ppd = printer.ppd_traits if language == "postscript" else {}
 
         def ability(name: str, said: str, is_default: bool) -> bool | None:
             """An IPP device knows best. For another, staff may know better than SNMP and a PPD."""
@@ -66,7 +68,7 @@ class Setup:
         return cls(
             is_raw=is_raw,
             has_driver=printer.driver_id is not None,
-            language=_formats.LANGUAGES.get(printer.language, ""),
+            language=_formats.LANGUAGES.get(language, ""),
             device_formats=tuple(told.get("formats", ())),
             device_urf=tuple(told.get("urf", ())),
             device_color=ability("color", printer.can_color, printer.color == "color"),
@@ -114,6 +116,11 @@ class Setup:
         return any(each in self.formats for each in NEEDS[system])
 
     @property
+    def serves_nobody(self) -> bool:
+        """Return whether the printer has no driver, and is known not to work without one."""
+        return not self.has_driver and self.is_known and not any(map(self.serves, NEEDS))
+
+    @property
     def offers_color(self) -> bool:
         return bool(self.device_color) and not self.mono_only and self.language != _formats.PCL5
 
@@ -154,6 +161,8 @@ def advice_on(printer: Printer) -> list[str]:
     tone, words = setup.verdict()
     if tone in ("bad", "warning") and (printer.driverless or printer.language):
         warnings.append(f"Does {printer} print without a driver? {words}")
+    if printer.direct and setup.formats:
+        warnings.append("Jobs from clients without a driver still go through the server.")
     if printer.mono_only:
         unbound = "a vendor's driver" if setup.formats or not setup.is_known else "any job here"
         warnings.append(

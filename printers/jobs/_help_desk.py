@@ -126,7 +126,8 @@ def why_unfit(job: Job, printer: Printer) -> str:
             return ""
         return f"{job} is {NAMES[job.format]}, which {printer} is not known to print."
     if driver_id is None:
-        if former.device_model and former.device_model == printer.device_model:
+        kinds = [(each.device_model, each.language) for each in (former, printer)]
+        if any(kinds[0]) and kinds[0] == kinds[1]:
             return ""
         return f"{job} is in its device's own language. Choose a printer of the same model."
     if printer.driver_id == driver_id:

@@ -79,6 +79,8 @@ def plans(printer: Printer, base_url: str, *, with_settings: bool = True) -> lis
                 "Drivers": [install.driver | download | {"Sha256": package.file_sha256()}],
             }
             made.append(json.dumps(plan))
+    if printer.driverless:
+        raise NothingToInstallError(f"{printer} is driverless. Deploy it with the agent.")
     if not made:
         raise NothingToInstallError(f"{printer} has no built driver for Windows 10 and 11 yet.")
     return made
@@ -105,16 +107,14 @@ def _render(name: str, printer: Printer, base_url: str) -> bytes:
 def cups_command(printer: Printer, base_url: str, ppd: SupportFile | None) -> str:
     """For a shell on macOS or Linux."""
     queue = slugify(printer.name) or f"printer-{printer.pk}"
-    # A socket or LPD device takes a document without a driver only through the server.
-    is_direct = printer.direct and (ppd or not printer.language)
+    setup = Setup.of(printer)
+    # Only a vendor's driver may bypass the server, which converts and applies the defaults.
+    is_direct = printer.direct and (ppd or not setup.serves("cups"))
     uri = str(printer.device) if is_direct else names.ipp_uri(base_url, printer.name)
     words = ["lpadmin", "-p", queue, "-E", "-v", uri, "-D", printer.name]
     words += ["-L", printer.location] if printer.location else []
     if not ppd:
-        setup = Setup.of(printer)
         is_raw = setup.is_known and not setup.serves("cups")
-        if not is_raw and printer.duplex.endswith("edge"):  # CUPS ignores a printer's own default.
-            words += ["-o", f"sides-default=two-sided-{printer.duplex}"]
         return shlex.join([*words, "-m", "raw" if is_raw else "everywhere"])
     fetch = ["curl", "-fsSg", "-o", f"{queue}.ppd", base_url + support_file_path(printer.name, ppd)]
     return f"{shlex.join(fetch)} &&\n{shlex.join([*words, '-P', f'{queue}.ppd'])}"

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from django.db.models import Q
-from rapidfuzz.distance import Prefix
+from rapidfuzz import fuzz
+from rapidfuzz.utils import default_process
 
 from drivers.models import SupportFile
 from printers import discovery
@@ -69,9 +70,9 @@ def _neighbours(printer: Printer, address: str) -> list[Printer]:
     others = Printer.objects.open_to(address).exclude(pk=printer.pk).filter(paused=False)
     others = others.exclude(state_is(State.OFF, State.STOPPED))
     others = others.filter(~Q(language="") | Q(device_traits__has_key="formats"))
-    here = printer.location.casefold()
+    here = default_process(printer.location)
     likeness = {
-        pk: Prefix.similarity(location.casefold(), here)
+        pk: fuzz.token_set_ratio(default_process(location), here)
         for pk, location in others.values_list("pk", "location")
     }
     nearest = sorted(likeness, key=lambda pk: -likeness[pk])[:_MOST_CONSIDERED]
@@ -91,8 +92,6 @@ def _windows(printer: Printer, base_url: str) -> dict[str, Any]:
 def _addresses(printer: Printer, base_url: str) -> dict[str, Any]:
     """Return the printer's address for clients without a driver, whole and in parts."""
     url, uri = base_url + names.printer_path(printer.name), names.ipp_uri(base_url, printer.name)
-    if printer.direct and not printer.device.is_raw:
-        url, uri = printer.device.web_url, printer.device.ipp_uri
     parts = urlsplit(uri)
     return {
         "uri": uri,

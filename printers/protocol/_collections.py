@@ -39,6 +39,18 @@ def members_of(items: list[Value]) -> Attributes:
     return members
 
 
+def each_collection(items: list[Value]) -> list[Attributes]:
+    """Return the members of every collection among an attribute's values."""
+    found: list[Attributes] = []
+    start = depth = 0
+    for at, value in enumerate(items, 1):
+        depth += (value.tag == Tag.BEGIN_COLLECTION) - (value.tag == Tag.END_COLLECTION)
+        if not depth:
+            found.append(members_of(items[start:at]))
+            start = at
+    return found
+
+
 def number_range(lowest: int, highest: int) -> list[Value]:
     return values(Tag.RANGE, struct.pack(">ii", lowest, highest))
 

@@ -39,6 +39,10 @@ _SIGNATURES = {
     b"\xff\xd8\xff": JPEG,
     b"RaS2": PWG_RASTER,
     b"UNIRAST\0": APPLE_RASTER,
+    # A device that lacks one of these would print it as pages of garbage.
+    b"%!": POSTSCRIPT,
+    b"\x89PNG": "image/png",
+    b"PK\x03\x04": "application/zip",
 }
 # How device IDs spell each language, without spaces and punctuation.
 _SPELLINGS = {
@@ -56,7 +60,7 @@ def normalized(media_type: str) -> str:
 
 
 def sniffed(start: bytes) -> str:
-    """Return the format of a document that begins so, or nothing if it is none of ours."""
+    """Return the format of a document that begins so, or nothing if that is not clear."""
     return next((name for mark, name in _SIGNATURES.items() if start.startswith(mark)), "")
 
 

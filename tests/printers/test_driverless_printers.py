@@ -187,6 +187,18 @@ def test_each_visitor_gets_their_own_steps_or_another_printer(three, printer, cl
     assert re.findall(r'<li><a href="([^"]+)', does_not) == [three.get_absolute_url()]
 
 
+def test_a_printer_that_serves_nobody_is_never_green(add, admin_client):
+    add("A", language="")
+    for path in ("/printers/", "/printers/A/", "/admin/printers/printer/"):
+        assert "Not set up for printing" in admin_client.get(path).text
+
+
+def test_clients_without_a_driver_never_bypass_the_server(add, client):
+    page = client.get(add("A", direct=True).get_absolute_url()).text
+    assert NOWHERE not in page
+    assert "-m everywhere" in page
+
+
 def test_search_matches_numbers_whole_and_ranks_locations_first(add, client):
     for name, location in [("Printer 2", "Floor 1"), ("B", "Floor 12"), ("C", "Floor 02, east")]:
         add(name, location=location)

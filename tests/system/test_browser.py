@@ -79,6 +79,7 @@ def test_from_first_login_to_a_valid_download(site, open_page):
     page.get_by_role("link", name="Front desk").click()
     page.get_by_role("button", name="Copy").first.click()
     expect(page.get_by_role("button", name="Copied")).to_be_visible()
+    page.get_by_text("Driver downloads").click()
     with page.expect_download() as download:
         page.get_by_role("link", name="64-bit (x64)").click()
     opened = packages.Opened(Path(download.value.path()).read_bytes())

@@ -53,19 +53,17 @@ def test_ipptool_passes_ipp_everywhere_and_cupsd_prints(both, cups, socket_devic
     (document := tmp_path / "a.pdf").write_bytes(original := pages.drawing(3))
     for count, name in enumerate(("old", "modern"), 1):
         uri = f"ipp://127.0.0.1:{both.port}/printers/{name}"
-        cups.add_queue(
-            name, f"{uri}?snmp=false", "-m", "everywhere", "-o", "sides-default=two-sided-long-edge"
-        )
+        cups.add_queue(name, f"{uri}?snmp=false", "-m", "everywhere")
         wait_for((cups.folder / f"ServerRoot/ppd/{name}.ppd").exists)
         chosen = cups.run("lpoptions", "-p", name, "-l")
         assert "*A4" in chosen
         assert "DuplexNoTumble" in chosen
-        cups.run("lp", "-d", name, document)
+        cups.run("lp", "-d", name, "-o", "sides=two-sided-long-edge", document)
         wait_for(lambda: len(socket_device.documents) == count)  # noqa: B023
         got = pages.rendered(socket_device.documents[-1])[:3]
         pairs = zip(got, pages.rendered(original), strict=True)
         assert max(pages.difference(*pair) for pair in pairs) < 4
-        assert b"/Duplex true" in socket_device.documents[-1]
+        assert b"/Duplex true /Tumble false" in socket_device.documents[-1]
     assert cups.run("lpstat", "-h", f"127.0.0.1:{both.port}", "-v").count("/printers/") == 2
     for name in ("old", "modern"):
         options = ["-t", "-I", "-V", "2.0", "-d", "NOPRINT=1", "-f", document]

@@ -85,10 +85,9 @@ def test_the_poll_brings_the_devices_state_and_capabilities_but_not_its_address(
     assert {urlsplit(uri).path for uri in printer.texts("printer-uri-supported")} == {
         "/printers/on"
     }
-    assert set(describe(running, requested_attributes="job-template").attributes) == {
-        "sides-supported",
-        "media-col-default",
-    }
+    template = describe(running, requested_attributes="job-template").attributes.keys()
+    assert {"sides-supported", "media-col-default"} <= template
+    assert not {"printer-name", "marker-levels", "document-format-supported"} & template
     assert "media-col-default" not in describe(running, version=(1, 0)).attributes
     assert "Black toner" in running.http.get("/printers/on/").text
 

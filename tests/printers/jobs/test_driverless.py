@@ -161,6 +161,41 @@ def test_copies_and_page_ranges(queue, old, socket_device, language):
     assert job.pages == 4
 
 
+@pytest.mark.parametrize("size", [pages.A4, pages.A4[::-1]])
+def test_four_chosen_pages_share_a_side_in_reading_order(queue, old, socket_device, size):
+    shades = "".join(f"{n / 5} setgray clippath fill showpage " for n in range(5))
+    code = f"<</PageSize [{size[0]} {size[1]}]>> setpagedevice {shades}"
+    document = pages.ghostscript(code.encode(), "-sDEVICE=pdfwrite")
+    job = send(queue, old(), document, number_up=4, page_ranges=number_range(2, 5))
+    (sheet,) = pages.rendered(socket_device.documents[0])
+    sheet = sheet if size == pages.A4 else sheet.rotate(-90, expand=True)
+    seen = [sheet.getpixel((x * size[0] // 4, y * size[1] // 4))[0] for y in (1, 3) for x in (1, 3)]
+    assert ([round(each / 51) for each in seen], job.pages) == ([1, 2, 3, 4], 1)
+
+
+def test_blank_backs_between_copies_are_not_counted(queue, old):
+    assert send(queue, old(language="pdf"), pages.drawing(3), copies=2, sides=LONG_EDGE).pages == 6
+
+
+@pytest.mark.parametrize(
+    ("fields", "document"),
+    [
+        ({"mono_only": True}, b"%!PS"),
+        ({"mono_only": True}, b"\x1b%-12345X"),
+        ({"language": "pclxl"}, b"%!PS"),
+        ({}, b"\x89PNG\r\n"),
+    ],
+)
+def test_a_driverless_printer_refuses_what_it_cannot_print_rightly(queue, old, fields, document):
+    answer = queue.call(old(**fields), Operation.PRINT_JOB, document, version=(1, 0))
+    assert answer.code == Status.FORMAT_NOT_SUPPORTED
+
+
+def test_an_ipp_devices_formats_outrank_an_old_language(queue, modern, ipp_device):
+    send(queue, modern([PDF], language="pcl5"), pages.jpeg(), JPEG)
+    assert ipp_device.documents[0].startswith(b"%PDF")
+
+
 def test_pcl_carries_paper_sides_and_copies(queue, old, socket_device):
     for language in ("pcl5", "pclxl"):
         printer = old(name=language, language=language)
