@@ -84,12 +84,11 @@ class _Conversion:
         repeats = order.copies if order.target in (POSTSCRIPT, PCL5, PCLXL) else 1
         is_landscape = bool(size and size.width > size.height)
         arranged = await self._arrange(pdf, order.copies // repeats, is_landscape)
-        pages, _ = await self._measure(arranged)
-        result = await self._in_target_language(arranged, pages)
+        sides = math.ceil(chosen / order.number_up)  # Without the blank backs between copies.
+        result = await self._in_target_language(arranged, sides * order.copies // repeats)
         # The stack closes every step's file, so the caller gets a descriptor of its own.
         kept = os.fdopen(os.dup(result.fileno()), "rb")
         kept.seek(0)
-        sides = math.ceil(chosen / order.number_up)  # Without the blank backs between copies.
         return Converted(kept, *_languages.job_control(order), repeats, sides * order.copies)
 
     async def _as_pdf(self, document: IO[bytes]) -> IO[bytes]:
