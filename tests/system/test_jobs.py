@@ -174,7 +174,8 @@ def test_what_the_device_says_of_itself_is_passed_on_where_it_holds(running, con
 
     wait_for(lambda: described().text("mopria-certified"))
     assert described().number("printer-is-accepting-jobs") == 1  # The queue does.
-    assert described().texts("ipp-features-supported") == ["airprint-1.6"]
+    features = ["airprint-1.6", "ipp-everywhere", "ipp-everywhere-server"]
+    assert described().texts("ipp-features-supported") == features
     for name in ("mopria-certified", "document-format-preferred", "printer-firmware-name"):
         assert described().attributes[name] == ipp_device.attributes[name]
 
