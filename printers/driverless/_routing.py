@@ -168,9 +168,11 @@ def _device_makes_copies(options: Group, media_type: str, known: Knowledge) -> b
 
 def _needs_conversion(options: Group, source: str, known: Knowledge) -> bool:
     setup, picks_pages = known.setup, known.device.number("page-ranges-supported")
+    # A device that says nothing of copies is asked for them, as some tell little and do more.
+    are_copies_known = source in RASTERS or "copies-supported" in known.device.attributes
     return (
         source not in setup.device_formats
-        or not _device_makes_copies(options, source, known)
+        or (are_copies_known and not _device_makes_copies(options, source, known))
         or ("page-ranges" in options.attributes and not picks_pages)
         or _needs_graying(options, known)
         # A device may print a raster in the colours that it has, whatever the job says.
@@ -265,7 +267,7 @@ def _for_device(ticket: Message, options: Group, media_type: str, known: Knowled
         kept["media-col"] = collection({n: v for n, v in members.items() if n not in ours})
     if _wants_gray(options) and "output-mode-supported" in device.attributes:
         kept["output-mode"] = values(Tag.KEYWORD, "monochrome")
-    for name in list(kept):
+    for name in kept.keys() - {"copies"}:
         offer = f"{name}-supported"
         if offer in known.offered.attributes and offer not in device.attributes:
             del kept[name]
