@@ -18,7 +18,7 @@ from printers import entra
 from printers.building import states
 from printers.deployment.standing import Standing, out_of_reach, with_standing
 from printers.devices.state import State, device_is, state_is, state_of
-from printers.driverless import NEEDS, Setup
+from printers.driverless import Setup
 from printers.models import AlertRecipient, Assignment, Computer, DeviceStatus, Job, Printer, WebPnp
 from printers.protocol import names
 from wprn_site import access
@@ -243,8 +243,8 @@ def _unusable(printers: QuerySet[Printer]) -> list[int]:
     keys = []
     for printer in printers:
         with suppress(ValueError):  # Settings that are not valid show as a device that is off.
-            setup = Setup.of(printer)
-            keys += [printer.pk] * (setup.is_known and not any(map(setup.serves, NEEDS)))
+            if Setup.of(printer).needs_driver:
+                keys.append(printer.pk)
     return keys
 
 

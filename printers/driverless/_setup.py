@@ -90,11 +90,8 @@ class Setup:
 
     @property
     def target(self) -> str:
-        return self.possible_target if self.possible_target and self._can_convert else ""
-
-    @property
-    def _can_convert(self) -> bool:
-        return not conversion.why_unavailable()
+        possible = self.possible_target
+        return possible if possible and not conversion.why_unavailable() else ""
 
     @property
     def takes_ipp_options(self) -> bool:
@@ -116,9 +113,14 @@ class Setup:
         return any(each in self.formats for each in NEEDS[system])
 
     @property
+    def needs_driver(self) -> bool:
+        """Return whether the printer is known not to work for any client without a driver."""
+        return self.is_known and not any(map(self.serves, NEEDS))
+
+    @property
     def serves_nobody(self) -> bool:
         """Return whether the printer has no driver, and is known not to work without one."""
-        return not self.has_driver and self.is_known and not any(map(self.serves, NEEDS))
+        return not self.has_driver and self.needs_driver
 
     @property
     def offers_color(self) -> bool:
