@@ -172,7 +172,9 @@ def test_what_the_device_says_of_itself_is_passed_on_where_it_holds(running, con
     def described():
         return call(running.http, url, Operation.GET_PRINTER_ATTRIBUTES).group(GroupTag.PRINTER)
 
+    # The web process learns of the device's state and of its formats in two separate refreshes.
     wait_for(lambda: described().text("mopria-certified"))
+    wait_for(lambda: "ipp-everywhere" in described().texts("ipp-features-supported"))
     assert described().number("printer-is-accepting-jobs") == 1  # The queue does.
     features = ["airprint-1.6", "ipp-everywhere", "ipp-everywhere-server"]
     assert described().texts("ipp-features-supported") == features
