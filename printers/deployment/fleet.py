@@ -4,12 +4,14 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 from django.conf import settings
-from django.db.models import Count, Prefetch, Sum
+from django.db.models import Prefetch
 
 from drivers.formats.windows import NEWEST_WINDOWS
+from printers._revision_cache import RevisionCache, fingerprint_of
 from printers.background import skipping_bad_row
 from printers.deployment.installs import Drivers, Install, Json, described, settings_of
 from printers.driverless import Setup
@@ -18,7 +20,6 @@ from printers.protocol import targets
 from printers.protocol.targets import Index, Kind, Pc, entra_id_in
 
 _FRESH_SECONDS = 0.5
-_BATCH = 500
 
 
 class Rule(NamedTuple):
@@ -87,6 +88,8 @@ class Copy:
     def __init__(self) -> None:
         self.fleet = Fleet()
         self._stamps: list[object] = [None] * 4
+        self._members = RevisionCache[int, Member]()
+        self._entra_groups = RevisionCache[str, tuple[int, frozenset[str]]]()
         self._restricted: set[int] = set()
         self._read_at = -_FRESH_SECONDS
         self._lock = threading.Lock()
@@ -105,10 +108,10 @@ class Copy:
     def _read(self) -> None:
         usable = AgentKey.objects.filter(is_revoked=False)
         stamps: list[object] = [
-            Assignment.objects.aggregate(Count("pk"), Sum("revision")),
-            Printer.objects.aggregate(Count("pk"), Sum("revision")),
+            fingerprint_of(Assignment.objects.all()),
+            fingerprint_of(Printer.objects.all()),
             list(usable.values_list("token", flat=True)),
-            revisions := dict(EntraGroup.objects.values_list("pk", "revision")),
+            fingerprint_of(EntraGroup.objects.all()),
         ]
         if stamps == self._stamps:
             return
@@ -121,19 +124,17 @@ class Copy:
         is_same = (stamps[0], restricted) == (self._stamps[0], self._restricted)
         index = old.index if is_same else Index(_rules(restricted))
         keys = old.keys if stamps[2] == self._stamps[2] else {key.token: key for key in usable}
-        entra_groups = _entra_groups(old.entra_groups, revisions)
-        self.fleet, self._stamps = Fleet(index, _members(old.members), keys, entra_groups), stamps
+        assigned = Printer.objects.filter(pk__in=Assignment.objects.values("printer")).order_by()
+        self._members.refresh(assigned, partial(_read_members, drivers=Drivers()))
+        self._entra_groups.refresh(EntraGroup.objects.all(), _read_entra_groups)
+        self.fleet = Fleet(index, self._members.values, keys, self._entra_groups.values)
+        self._stamps = stamps
         self._restricted = restricted
 
 
-def _entra_groups(
-    known: dict[str, tuple[int, frozenset[str]]], revisions: dict[str, int]
-) -> dict[str, tuple[int, frozenset[str]]]:
-    groups = {key: each for key, each in known.items() if revisions.get(key) == each[0]}
-    changed = EntraGroup.objects.filter(pk__in=revisions.keys() - groups.keys())
-    for key, revision, members in changed.values_list("pk", "revision", "members"):
-        groups[key] = revision, frozenset(members.split())
-    return groups
+def _read_entra_groups(ids: list[str]) -> dict[str, tuple[int, frozenset[str]]]:
+    rows = EntraGroup.objects.filter(pk__in=ids).values_list("pk", "revision", "members")
+    return {key: (revision, frozenset(members.split())) for key, revision, members in rows}
 
 
 def _rules(restricted: set[int]) -> Iterator[tuple[Kind, str, Rule]]:
@@ -156,22 +157,18 @@ def _rules(restricted: set[int]) -> Iterator[tuple[Kind, str, Rule]]:
             yield kind, each.sid, rule
 
 
-def _members(known: dict[int, Member]) -> dict[int, Member]:
-    assigned = Printer.objects.filter(pk__in=Assignment.objects.values("printer")).order_by()
-    revisions = dict(assigned.values_list("pk", "revision"))
-    members = {pk: each for pk, each in known.items() if revisions.get(pk) == each.revision}
-    changed, drivers = list(revisions.keys() - members.keys()), Drivers()
-    related = (
+def _read_members(ids: list[int], drivers: Drivers) -> dict[int, Member]:
+    printers = Printer.objects.filter(pk__in=ids).prefetch_related(
         Prefetch("registry_values", to_attr="listed_values"),
         Prefetch("packages", WebPnp.objects.live().order_by("pk"), to_attr="live_packages"),
+        "profile",
     )
-    for at in range(0, len(changed), _BATCH):
-        printers = Printer.objects.filter(pk__in=changed[at : at + _BATCH])
-        for printer in printers.prefetch_related(*related, "profile"):
-            with skipping_bad_row(printer):
-                members[printer.pk] = _member(printer, printer.live_packages, drivers)
-            if printer.pk not in members:
-                members[printer.pk] = _member_without_driver(printer)
+    members = {}
+    for printer in printers:
+        with skipping_bad_row(printer):
+            members[printer.pk] = _member(printer, printer.live_packages, drivers)
+        if printer.pk not in members:
+            members[printer.pk] = _member_without_driver(printer)
     return members
 
 

@@ -9,9 +9,9 @@ from datetime import datetime
 from typing import NamedTuple
 
 from django.db import Error
-from django.db.models import Count, Sum
 
 from printers import networks
+from printers._revision_cache import RevisionCache
 from printers.background import Loop, skipping_bad_row
 from printers.database import in_database
 from printers.devices.device import Device
@@ -79,14 +79,15 @@ class Directory:
         self._entries: dict[str, Entry] = {}
         self._aliases: dict[str, Entry] = {}
         self._unreadable: set[str] = set()
-        self._stamp: object = None
+        self._cache = RevisionCache[int, Entry]()
+        self._is_loaded = False
         self._failing = False
         self._lock = asyncio.Lock()
         self._refreshes_begun = 0
 
     @property
     def is_loaded(self) -> bool:
-        return self._stamp is not None
+        return self._is_loaded
 
     def get(self, name: str) -> Entry | None:
         entries = self._aliases if name.startswith(".") else self._entries
@@ -135,27 +136,21 @@ class Directory:
         if self._only is not None:
             name = self._only.replace("\0", "/")  # PostgreSQL takes no NUL, and no name has either.
             printers = printers.named(name) | printers.named(name_from_ipp_uri(name))
-        stamp = printers.aggregate(Count("pk"), Sum("revision"))
-        if stamp == self._stamp:
+        if not self._cache.refresh(printers, _read):
             return
-        revisions = dict(printers.values_list("pk", "revision"))
-        entries = {k: e for k, e in self._entries.items() if revisions.get(e.id) == e.revision}
-        changed = list(revisions.keys() - {entry.id for entry in entries.values()})
-        for at in range(0, len(changed), _BATCH):
-            entries |= _read(changed[at : at + _BATCH])
-        skipped = revisions.keys() - {entry.id for entry in entries.values()}
-        unreadable = Printer.objects.filter(pk__in=list(skipped)[:_BATCH])
+        entries = self._cache.values.values()
+        self._aliases = {alias_of(entry.uuid): entry for entry in entries}
+        self._entries = {name_key(entry.name): entry for entry in entries}
+        self._is_loaded = True
+        unreadable = Printer.objects.filter(pk__in=list(self._cache.skipped)[:_BATCH])
         self._unreadable = {
             each
             for key, uuid in unreadable.values_list("name_key", "uuid")
             for each in (key, alias_of(str(uuid)))
         }
-        self._aliases = {alias_of(entry.uuid): entry for entry in entries.values()}
-        self._entries, self._stamp = entries, stamp
 
 
-def _read(ids: list[int]) -> dict[str, Entry]:
-    # Printers first: should a build end in between, the old revision has this read again.
+def _read(ids: list[int]) -> dict[int, Entry]:
     printers = list(Printer.objects.filter(pk__in=ids).select_related("driver"))
     packages = defaultdict(list)
     offered = WebPnp.objects.offered().filter(printer__in=ids).order_by("pk")
@@ -165,7 +160,7 @@ def _read(ids: list[int]) -> dict[str, Entry]:
     for printer in printers:
         with skipping_bad_row(printer):
             networks.parse(printer.allowed_networks)
-            entries[printer.name_key] = _entry(printer, packages[printer.pk])
+            entries[printer.pk] = _entry(printer, packages[printer.pk])
     return entries
 
 

@@ -1,6 +1,8 @@
 from django.db import models
 from django.utils import timezone
 
+from printers.models.printer_queryset import new_token
+
 
 class EntraGroup(models.Model):
     """The members of a group in Entra ID, as Graph last listed them."""
@@ -10,7 +12,7 @@ class EntraGroup(models.Model):
     # One on each line, in lower case: users' object IDs and domain SIDs, and devices' device IDs.
     members = models.TextField(blank=True)
     member_count = models.PositiveIntegerField(default=0)
-    revision = models.BigIntegerField(default=0)  # It changes whenever the members do.
+    revision = models.BigIntegerField(default=new_token)  # It changes when the members do.
     synced_at = models.DateTimeField(null=True)  # When all of the members were last read.
     due_at = models.DateTimeField(default=timezone.now)
     error = models.TextField(blank=True)

@@ -11,9 +11,10 @@ from datetime import date, timedelta
 
 from django.conf import settings
 from django.db import Error
-from django.db.models import Count, Q, Sum
+from django.db.models import Q
 from django.utils import timezone
 
+from printers._revision_cache import fingerprint_of
 from printers.background import skipping_bad_row
 from printers.database import in_database, write_in_database
 from printers.devices import snmp
@@ -122,7 +123,7 @@ class DevicePoller:
         _store.expire()
 
     def _load(self) -> None:
-        stamp = Printer.objects.aggregate(Count("pk"), Sum("revision"))
+        stamp = fingerprint_of(Printer.objects.all())
         # Loading again now and then keeps the fault of a printer with invalid settings fresh.
         is_recent = time.monotonic() - self._loaded_at < DeviceStatus.HOLDS_FOR.total_seconds() / 2
         if stamp == self._stamp and is_recent:
