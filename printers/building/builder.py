@@ -19,7 +19,7 @@ from drivers.storage import StorageError, object_store
 from printers import driverless, trials
 from printers.building import servers, states
 from printers.building.plan import Planned, Variant, plan, variants_of
-from printers.bulk import insert_rows
+from printers.bulk_insert import insert_rows
 from printers.models import Printer, WebPnp
 from printers.models.printer import PrinterQuerySet
 from printers.protocol.errors import FormatError

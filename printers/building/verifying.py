@@ -7,12 +7,12 @@ from drivers.formats.payload import BIN_NAME, DAT_NAME
 from drivers.models import DriverBuild
 from drivers.storage import object_store
 from drivers.storage.heads import Layout, SharedTails
+from printers.building.cabinet_check import NotReadError, read_back
 from printers.models import WebPnp
 from printers.models.webpnp import digest_of
 from printers.protocol.bin_file import BinFile
 from printers.protocol.dat_file import DatFile
 from printers.protocol.errors import FormatError
-from printers.second_reader import NotReadError, read_back
 
 
 @dataclass

@@ -15,7 +15,8 @@ from typing import NamedTuple, Self
 from django.http import HttpRequest
 
 from drivers.storage import StorageError
-from printers import jobs, presence
+from printers import jobs
+from printers.building import server_heartbeat
 from printers.database import on_request_thread
 from printers.endpoints.directory import Directory
 from printers.endpoints.exchange import Application, Exchange, Receive, Scope, Send
@@ -62,7 +63,7 @@ def start_beside_wsgi() -> None:
 
     Requests then leave their log lines to a thread, so none of them waits for a write lock.
     """
-    presence.announce()
+    server_heartbeat.announce()
     jobs.start_sender_thread()
     _shared_journals.append(journal := Journal())
     os.register_at_fork(after_in_child=_shared_journals.clear)  # A fork does not copy the thread.
@@ -86,7 +87,7 @@ class ProtocolApplication:
     async def _live(self, receive: Receive, send: Send) -> None:
         directory, journal = self._memory
         await receive()
-        await asyncio.to_thread(presence.announce)
+        await asyncio.to_thread(server_heartbeat.announce)
         await directory.refresh()
         gc.freeze()  # What is loaded by now stays, so the garbage collector need not look at it.
         stop_sender = jobs.start_sender_thread()

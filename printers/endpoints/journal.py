@@ -11,7 +11,7 @@ from django.db import Error, transaction
 from django.db.models import F, Max
 
 from printers.background import Loop
-from printers.bulk import insert_rows
+from printers.bulk_insert import insert_rows
 from printers.database import write_in_database
 from printers.deployment import reports
 from printers.models import Counter, Selection

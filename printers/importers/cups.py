@@ -4,8 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 
-from printers import plain_values
 from printers.protocol.errors import FormatError
+from printers.spreadsheets import field_text
 from printers.spreadsheets._uri_options import untangled
 from printers.spreadsheets.reading import MOST_ROWS, PORT_NAME, Row, Sheet, settle_sharing
 
@@ -24,7 +24,7 @@ def read(content: str, encoding: str) -> Sheet:
         else:
             cells = {"name": name} | _cells(name, queue, sheet.notes)
             is_restricted = bool(queue["allowuser"] or queue["denyuser"])
-            is_unshared = plain_values.is_no("".join(queue["shared"][-1:]))
+            is_unshared = field_text.is_no("".join(queue["shared"][-1:]))
             sheet.rows.append(Row(number, cells, "", (), is_restricted, is_unshared))
         if len(sheet.rows) > MOST_ROWS:
             raise FormatError(f"The file has more than {MOST_ROWS:,} printers. Split it.")
@@ -54,7 +54,7 @@ def _cells(name: str, queue: Queue, notes: list[str]) -> dict[str, str]:
     notes += (f"{name}: {each}." for each in device.notes)
     lost = []
     for option, _, value in (each.partition(" ") for each in queue["option"]):
-        if option in _OPTIONS and plain_values.is_valid(_OPTIONS[option], value):
+        if option in _OPTIONS and field_text.is_valid(_OPTIONS[option], value):
             cells[_OPTIONS[option]] = value
         else:
             lost.append(f"the option {option}")

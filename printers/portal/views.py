@@ -18,8 +18,8 @@ from printers.endpoints.http import address_of
 from printers.models import Printer
 from printers.models.printer import PrinterQuerySet
 from printers.portal import scripts, tags
+from printers.portal.install_instructions import instructions_for
 from printers.portal.responses import attachment
-from printers.portal.ways import ways_to_install
 from printers.protocol import names
 
 logger = logging.getLogger(__name__)
@@ -63,7 +63,7 @@ def printer_page(request: HttpRequest, name: str) -> HttpResponse:
     context = {
         "printer": printer,
         "defaults": printer.client_settings().devmode.describe(),
-        "ways": ways_to_install(
+        "ways": instructions_for(
             printer, base_url, request.headers.get("User-Agent", ""), address_of(request)
         ),
         "page_url": base_url + printer.lasting_page,

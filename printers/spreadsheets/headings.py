@@ -3,12 +3,12 @@
 import re
 from collections.abc import Container, Mapping, Sequence
 
-from printers import plain_values
 from printers.models import Printer
 from printers.protocol.errors import FormatError
 from printers.protocol.names import search_key
+from printers.spreadsheets import field_text
 
-COLUMNS = ("name", "driver", *plain_values.FIELDS[1:], "profile")
+COLUMNS = ("name", "driver", *field_text.FIELDS[1:], "profile")
 PORT_NAME = "port_name"  # Get-Printer's column, from which a device URI can often be told.
 # These are no fields of a printer, but tell of its device or of the queue that it replaces.
 _HINTS = (

@@ -19,13 +19,12 @@ from drivers.locks import lock
 from drivers.models import Driver, DriverVersion
 from drivers.models.driver import explain_not_served
 from drivers.validation import describe_errors
-from printers import plain_values
 from printers.models import Assignment, FormerName, Printer, SettingsProfile
 from printers.protocol.credentials import without_password
 from printers.protocol.device_uri import DeviceUri
 from printers.protocol.errors import FormatError
 from printers.protocol.names import name_key
-from printers.spreadsheets import ports
+from printers.spreadsheets import field_text, ports
 from printers.spreadsheets._assignments import AssignmentPlan
 from printers.spreadsheets._uri_options import untangled
 from printers.spreadsheets.reading import COLUMNS, PORT_NAME, Row, Sheet, Target
@@ -79,7 +78,7 @@ class Change:
         fields = [
             (name, "", "(not shown)")
             if name in Printer.SECRETS
-            else (name, self.before.get(name, ""), plain_values.as_text(self.printer, name))
+            else (name, self.before.get(name, ""), field_text.as_text(self.printer, name))
             for name in self.changed
             if name != "name"
         ]
@@ -212,7 +211,7 @@ class Import:
             return change
         before = self._snapshot(printer)
         if not change.is_new:
-            change.before = {name: plain_values.as_text(printer, name) for name in COLUMNS}
+            change.before = {name: field_text.as_text(printer, name) for name in COLUMNS}
             del cells["name"]  # Another letter case is the same printer, not a renaming.
         port_problem = self._take_port(row, cells, printer)
         change.errors += filter(None, [self._take_driver(cells, printer), port_problem])
@@ -227,7 +226,7 @@ class Import:
                 "To share it, change its allowed networks."
             )
         try:
-            plain_values.assign(printer, {n: t for n, t in cells.items() if n in before})
+            field_text.assign(printer, {n: t for n, t in cells.items() if n in before})
         except ValidationError as error:
             errors = describe_errors(error)
             change.errors += (
@@ -246,12 +245,12 @@ class Import:
 
     def _take_driver(self, cells: dict[str, str], printer: Printer) -> str:
         listed = cells.pop("driver", "")
-        if plain_values.is_yes(cells.get("driverless", "")):
+        if field_text.is_yes(cells.get("driverless", "")):
             return (
                 f'It is driverless, but has the driver "{listed[:200]}". Clear one of the two.'
                 * bool(listed)
             )
-        stays_driverless = printer.pk and not plain_values.is_no(cells.get("driverless", ""))
+        stays_driverless = printer.pk and not field_text.is_no(cells.get("driverless", ""))
         key, is_needed = (
             Driver.key_for(listed),
             listed or not (printer.driver_id or stays_driverless),

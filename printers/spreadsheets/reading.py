@@ -10,11 +10,10 @@ from itertools import islice
 from typing import NamedTuple
 
 from drivers.formats import text
-from printers import plain_values
 from printers.protocol import sddl
 from printers.protocol.errors import FormatError
 from printers.protocol.targets import Kind
-from printers.spreadsheets import _other_files, _text_table, workbook
+from printers.spreadsheets import _other_files, _text_table, field_text, workbook
 from printers.spreadsheets.headings import (
     COLUMNS,
     PORT_NAME,
@@ -240,8 +239,8 @@ def _row(number: int, columns: list[str], cells: list[str]) -> Row:
     too_many = any(cell.strip() for cell in cells[len(columns) :])
     problem = "It has more cells than the header. Quote cells that hold the separator."
     is_restricted = sddl.restricts_printing(named.pop("permissions", ""))
-    is_unshared = plain_values.is_no(named.pop("shared", ""))
-    if plain_values.is_no(named.pop("snmp_enabled", "")) and not named.get("snmp_version"):
+    is_unshared = field_text.is_no(named.pop("shared", ""))
+    if field_text.is_no(named.pop("snmp_enabled", "")) and not named.get("snmp_version"):
         named["snmp_version"] = "off"  # Staff turn it off for devices that it upsets.
     return Row(number, named, problem if too_many else "", (), is_restricted, is_unshared)
 

@@ -4,17 +4,17 @@ from collections.abc import Iterable
 
 from django.db.models import QuerySet
 
-from printers import plain_values
 from printers.models import Printer
+from printers.spreadsheets import field_text
 from printers.spreadsheets.reading import COLUMNS, FORMULA
 
 
 def write_sheet(printers: QuerySet[Printer]) -> bytes:
     """CSV that imports again unchanged. It holds no device passwords."""
     listed = list(printers.select_related("driver", "profile").defer("profile__bin_file"))
-    unused = [n for n in plain_values.LATER_FIELDS if not any(getattr(p, n) for p in listed)]
+    unused = [n for n in field_text.LATER_FIELDS if not any(getattr(p, n) for p in listed)]
     columns = [name for name in COLUMNS if name not in unused]
-    return as_csv([columns, *([plain_values.as_text(p, n) for n in columns] for p in listed)])
+    return as_csv([columns, *([field_text.as_text(p, n) for n in columns] for p in listed)])
 
 
 def as_csv(rows: Iterable[Iterable[str | int]]) -> bytes:

@@ -11,7 +11,7 @@ from django.core.management import call_command
 from printers.devices.snmp_status import SnmpPoller
 from printers.devices.status import Poller
 
-from printers import background, database, upkeep
+from printers import background, database, maintenance
 from printers.background import Loop, stale_loops
 from printers.deployment.fleet import Copy
 from printers.endpoints.directory import Directory
@@ -93,10 +93,10 @@ def test_a_read_does_not_wait_behind_blocked_writes():
 
 def test_a_chore_that_fails_does_not_keep_the_others_from_running(db, monkeypatch):
     done = []
-    monkeypatch.setattr(upkeep.reports, "tidy", lambda: 1 / 0)
-    monkeypatch.setattr(upkeep.verdicts, "renew", lambda: done.append("renew"))
+    monkeypatch.setattr(maintenance.reports, "tidy", lambda: 1 / 0)
+    monkeypatch.setattr(maintenance.verdicts, "renew", lambda: done.append("renew"))
     with pytest.raises(ZeroDivisionError):
-        upkeep.tidy()
+        maintenance.tidy()
     assert done == ["renew"]
 
 

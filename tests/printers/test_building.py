@@ -10,8 +10,7 @@ from drivers import publishing
 from drivers.formats import cabinet_writer
 from drivers.models import Driver, DriverBuild
 from drivers.storage import object_store, presigning, s3
-from printers import second_reader
-from printers.building import cleanup, tasks
+from printers.building import cabinet_check, cleanup, tasks
 from printers.endpoints import direct_urls
 from printers.models import Printer, WebPnp
 from printers.protocol.registry import RegistryType
@@ -206,7 +205,7 @@ def test_verify_storage_reads_back_with_a_reader_of_its_own(printer, monkeypatch
     call_command("build_webpnp")
     with pytest.raises(CommandError, match="cabarchive finds the package damaged"):
         call_command("verify_storage", "--check")
-    monkeypatch.setattr(second_reader, "LARGEST_CONTENT", 1000)
+    monkeypatch.setattr(cabinet_check, "LARGEST_CONTENT", 1000)
     call_command("verify_storage", "--check")
     assert "Not read back: Front desk" in capsys.readouterr().out
 

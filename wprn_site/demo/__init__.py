@@ -8,7 +8,7 @@ from django.contrib.auth.models import User
 
 from drivers.models import Driver, DriverPackage, SupportFile
 from drivers.uploads import import_package, store_support_file
-from printers.building.everything import build_everything
+from printers.building.full_build import build_everything
 from printers.models import Printer
 from printers.protocol import names
 from wprn_site.demo import fleet, history

@@ -4,7 +4,6 @@ from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand, printable
 from drivers.models import Driver
-from printers import plain_values
 from printers.building import servers
 from printers.devices import matching
 from printers.devices.device import Device
@@ -13,8 +12,9 @@ from printers.driverless import advice_on
 from printers.management.commands.probe_device import ask, port
 from printers.models import FormerName, Printer
 from printers.protocol import names
+from printers.spreadsheets import field_text
 
-_OPTIONAL = [name for name in plain_values.FIELDS if name not in ("name", "device_uri")]
+_OPTIONAL = [name for name in field_text.FIELDS if name not in ("name", "device_uri")]
 
 
 class Command(RefusingCommand):
@@ -32,16 +32,16 @@ class Command(RefusingCommand):
         parser.add_argument("--snmp-password", "--snmp-community", "--community")
         parser.add_argument("--snmp-privacy-password")
         for name in _OPTIONAL:
-            flag, choices = f"--{name.replace('_', '-')}", plain_values.choices_of(name)
-            if plain_values.is_switch(name):
+            flag, choices = f"--{name.replace('_', '-')}", field_text.choices_of(name)
+            if field_text.is_switch(name):
                 parser.add_argument(flag, action="store_const", const="yes")
             else:
                 parser.add_argument(flag, help=", ".join(choices))
 
     def handle(self, *args: Any, **options: Any) -> None:
-        names_of_fields = (*plain_values.FIELDS, *Printer.SNMP_PASSWORDS)
+        names_of_fields = (*field_text.FIELDS, *Printer.SNMP_PASSWORDS)
         given = {name: options[name] for name in names_of_fields if options[name] is not None}
-        plain_values.assign(printer := Printer(), given)
+        field_text.assign(printer := Printer(), given)
         if options["driverless"] and options["driver"] is not None:
             raise CommandError("Give either --driver or --driverless.")
         if options["driverless"]:
@@ -102,4 +102,4 @@ class Command(RefusingCommand):
         printer.device_model, printer.device_traits = found.model, found.traits
         if found.warning:
             self.say(f"Warning: {found.warning}")
-        plain_values.assign(printer, told)
+        field_text.assign(printer, told)

@@ -6,7 +6,7 @@ from drivers import verdicts
 from drivers.management.base import RefusingCommand, printable
 from printers.building import cleanup
 from printers.building.builder import Result
-from printers.building.everything import build_everything
+from printers.building.full_build import build_everything
 from printers.models import Printer
 
 

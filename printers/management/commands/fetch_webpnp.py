@@ -8,7 +8,7 @@ from django.core.management import CommandError, CommandParser
 
 from drivers.formats.tree import Scratch
 from drivers.management.base import RefusingCommand, printable
-from printers import fetching
+from printers import wprn_client
 from printers.protocol.client_info import Client
 from printers.protocol.errors import FormatError
 
@@ -27,20 +27,20 @@ class Command(RefusingCommand):
         tls = ssl.create_default_context(cafile=options["ca_file"])
         try:
             client = Client.from_text(options["client"])
-            location = fetching.select(url, client, tls)
+            location = wprn_client.select(url, client, tls)
             with tempfile.TemporaryDirectory(prefix="wprn-fetch-") as temporary:
                 scratch = Scratch(Path(temporary))
                 package = scratch.new_location()
-                fetching.download(location, package, tls)
+                wprn_client.download(location, package, tls)
                 self.say(f"Client: {client}", f"Location: {location}")
                 self.say(f"Size: {package.stat().st_size:,} bytes")
                 if output:  # Before the checks: a faulty package is worth a closer look.
                     shutil.copyfile(package, output)
-                self._show(fetching.explain(package, client, scratch))
+                self._show(wprn_client.explain(package, client, scratch))
         except FormatError as error:
             raise CommandError(printable(str(error))) from error
 
-    def _show(self, explained: fetching.Explained) -> None:
+    def _show(self, explained: wprn_client.Explained) -> None:
         dat, devmode = explained.dat, explained.settings.devmode
         form = f"driver package (/Q {';'.join(dat.packages)})" if dat.packages else "driver (/x /q)"
         self.say(

@@ -11,7 +11,7 @@ from django.core.management import CommandError, CommandParser, call_command
 
 from drivers.locks import lock
 from drivers.management.base import RefusingCommand
-from printers import jobs, upkeep
+from printers import jobs, maintenance
 from printers.background import Loop
 from wprn_site import access, checks, demo, web
 from wprn_site.demo import devices as demo_devices
@@ -106,8 +106,8 @@ def _work() -> None:
 def _keep_up() -> None:
     os.nice(10)
     rechecking = Loop("rechecking users with the sign-on provider", pause=600, stale_after=6 * 3600)
-    upkeep.start_loop(rechecking, access.recheck_users, partial(lock, "recheck", wait=False))
-    upkeep.run_forever()
+    maintenance.start_loop(rechecking, access.recheck_users, partial(lock, "recheck", wait=False))
+    maintenance.run_forever()
 
 
 def _allow_many_connections() -> None:

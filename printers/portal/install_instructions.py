@@ -29,27 +29,27 @@ _MARKS = {
 _MOST_CONSIDERED, _MOST_SUGGESTED = 200, 3
 
 
-class Way(NamedTuple):
+class Instructions(NamedTuple):
     title: str
     template: str
     facts: dict[str, Any]
 
 
-def ways_to_install(
+def instructions_for(
     printer: Printer, base_url: str, user_agent: str, address: str = ""
-) -> list[Way]:
+) -> list[Instructions]:
     """The visitor's own system comes first. `address` is the visitor's."""
     files = list(printer.driver.support_files.all()) if printer.driver else []
     setup, neighbours = Setup.of(printer), cache(partial(_neighbours, printer, address))
 
-    def way(title: str, template: str, system: str, facts: dict[str, Any]) -> Way:
+    def way(title: str, template: str, system: str, facts: dict[str, Any]) -> Instructions:
         def others() -> list[Printer]:
             return [each.printer for each in discovery.usable(neighbours(), system)][
                 :_MOST_SUGGESTED
             ]
 
         told = {"works": setup.serves(system), "is_known": setup.is_known, "others": others}
-        return Way(title, template, told | _addresses(printer, base_url) | facts)
+        return Instructions(title, template, told | _addresses(printer, base_url) | facts)
 
     ways = {
         "windows": way("Windows", "windows", "windows", _windows(printer, base_url)),

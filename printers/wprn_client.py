@@ -19,11 +19,11 @@ from drivers.formats.findings import CatalogState
 from drivers.formats.payload import DAT_NAME
 from drivers.formats.streams import read_chunks
 from drivers.formats.tree import PackageFile, Scratch, Tree
+from printers.building.cabinet_check import NotReadError, read_back
 from printers.protocol.bin_file import BinFile
 from printers.protocol.client_info import Client
 from printers.protocol.dat_file import DatFile
 from printers.protocol.errors import FormatError
-from printers.second_reader import NotReadError, read_back
 
 _TIMEOUT_SECONDS = 60
 _LARGEST_SETTINGS = 16 * limits.MIB

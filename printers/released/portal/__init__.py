@@ -1,0 +1,1 @@
+"""Modules that earlier releases had in `printers.portal`."""

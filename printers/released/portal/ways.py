@@ -1,0 +1,6 @@
+"""This module is now `printers.portal.install_instructions`."""
+
+from printers.portal import install_instructions
+
+Way = install_instructions.Instructions
+ways_to_install = install_instructions.instructions_for

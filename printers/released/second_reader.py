@@ -1,0 +1,5 @@
+"""This module is now `printers.building.cabinet_check`."""
+
+from printers.building.cabinet_check import LARGEST_CONTENT, NotReadError, read_back
+
+__all__ = ["LARGEST_CONTENT", "NotReadError", "read_back"]

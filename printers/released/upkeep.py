@@ -1,0 +1,5 @@
+"""This module is now `printers.maintenance`."""
+
+from printers.maintenance import logger, run_forever, tidy
+
+__all__ = ["logger", "run_forever", "tidy"]
