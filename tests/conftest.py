@@ -1,10 +1,15 @@
+import fcntl
 import gc
 import shutil
-from contextlib import contextmanager
+import sqlite3
+from contextlib import closing, contextmanager
+from types import SimpleNamespace
+from urllib.parse import urlsplit
 
 import pytest
 from django.contrib.auth.models import Group, Permission
 from django.core.management import call_command
+from django.db import connection
 from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
 
@@ -84,17 +89,43 @@ def served():
 
 
 @pytest.fixture(scope="session")
-def new_site(tmp_path_factory):
-    """Makes sites from one migrated database, as migrating takes seconds."""
-    template_url = DATABASE_URL and postgres.create_database(DATABASE_URL)
-    template = Site(tmp_path_factory.mktemp("template"), template_url)
-    template.run("migrate")
+def template(tmp_path_factory, worker_id):
+    """A migrated, empty site that all workers copy, because migrating takes seconds."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own if worker_id == "master" else own.parent) / "template"
+    folder.mkdir(exist_ok=True)
+    with (folder / "database-url").open("a+") as note:
+        fcntl.flock(note, fcntl.LOCK_EX)
+        note.seek(0)
+        if not (url := note.read()):
+            url = DATABASE_URL and postgres.create_database(DATABASE_URL)
+            Site(folder, url).run("migrate")
+            note.write(f"{url}\n")
+    return SimpleNamespace(data=folder / "data", database_url=url.strip())
 
+
+@pytest.fixture(scope="session")
+def django_db_modify_db_settings(django_db_modify_db_settings_parallel_suffix, template):
+    """Start the test database as a copy of the template, so that Django has nothing to migrate."""
+    if DATABASE_URL:
+        connection.settings_dict["TEST"]["TEMPLATE"] = urlsplit(template.database_url).path[1:]
+        yield
+        return
+    # An in-memory database lasts for as long as one connection to it is open.
+    with closing(sqlite3.connect(connection.creation._get_test_db_name(), uri=True)) as copy:
+        with closing(sqlite3.connect(template.data / "wprn.sqlite3")) as migrated:
+            migrated.backup(copy)
+        yield
+
+
+@pytest.fixture(scope="session")
+def new_site(tmp_path_factory, template):
     @contextmanager
     def new_site():
-        url = DATABASE_URL and postgres.create_database(DATABASE_URL, template_url)
+        url = DATABASE_URL and postgres.create_database(DATABASE_URL, template.database_url)
         site = Site(tmp_path_factory.mktemp("site"), url)
-        shutil.copytree(template.data, site.data)
+        # Another worker may have the template open, and SQLite's side files then come and go.
+        shutil.copytree(template.data, site.data, ignore=shutil.ignore_patterns("*-wal", "*-shm"))
         try:
             yield site
         finally:
@@ -103,9 +134,7 @@ def new_site(tmp_path_factory):
             if url:
                 postgres.drop_database(DATABASE_URL, url)
 
-    yield new_site
-    if template_url:
-        postgres.drop_database(DATABASE_URL, template_url)
+    return new_site
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
-"""Runs `wprn` in a real process that is forked with its libraries loaded, which halves its time."""
+"""Runs `wprn` in a real process that is forked with Django started, which saves about a second."""
 
-import gc
 import multiprocessing
 import os
 import subprocess
@@ -8,18 +7,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-# None of these reads a setting when it is imported.
-_LOADED = [
-    *(f"django.{each}" for each in ("contrib.admin", "db.migrations.executor", "core.management")),
-    *(f"django.db.backends.{each}.base" for each in ("sqlite3", "postgresql")),
-    *("drivers.formats.analysis", "drivers.formats.archives", "printers.protocol.ipp_printer"),
-    *("boto3", "gufo.snmp.aio", "h11", "jwt", "rapidfuzz", "requests", "segno", "yaml"),
-    *("defusedxml.ElementTree", "ndef", "pygments.formatters.html", "pygments.lexers.special"),
-    *("django.contrib.postgres.fields", "django.contrib.admindocs.views", "django_stubs_ext"),
-    *("uvicorn", "uvloop", "prometheus_client", "django.test", "jsonschema", __name__),
-]
+from tests.support.environment import ROOT
+
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(_LOADED)
+_context.set_forkserver_preload([__name__, "tests.support.preloaded"])
 
 
 class Forked:
@@ -50,14 +41,16 @@ def run(arguments, env, folder):
 
 def _main(arguments, env, folder, outputs):
     os.setpgrp()
-    gc.freeze()  # Looking at all that is loaded would copy its pages.
-    gc.set_threshold(20_000)  # Starting Django makes many objects and little garbage.
     for number, path in enumerate(outputs, 1):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND), number)
     os.environ.clear()
     os.environ.update(env)
     os.chdir(folder)
     sys.argv = ["wprn", *arguments]
+    # Imported here, because pytest's own process has started Django with other settings.
+    from tests.support.preloaded import adopt_settings
     from wprn_site import cli
 
+    if "DJANGO_SETTINGS_MODULE" in env or not adopt_settings():
+        os.execv(sys.executable, [sys.executable, ROOT / "manage.py", *arguments])
     cli.main()
