@@ -1,4 +1,4 @@
-"""Says what a driver package offers, and whether it will install."""
+"""Works out which drivers a driver package offers, and whether Windows will install them."""
 
 from drivers.formats import limits, paths
 from drivers.formats.catalog_check import CatalogCheck
@@ -21,18 +21,22 @@ _MOST_FAULTS = 8
 
 
 def analyse(tree: Tree, roots: Roots | None = None) -> Findings:
+    """Return the findings for every printer INF in an unpacked driver package.
+
+    Raise PackageError if there is no printer INF, or if an INF cannot be used at all.
+    """
     contents = Contents(tree)
     catalogs = CatalogCheck(contents, roots)
     findings = Findings(infs=[], warnings=list(tree.warnings), code_page=tree.code_page)
     for file, inf in printer_infs(tree):
         _check_fields(inf)
-        every = [PlatformAnalysis(file, inf, each, tree, contents) for each in Architecture]
-        platforms = [platform for platform in every if platform.has_models]
+        all_platforms = [PlatformAnalysis(file, inf, each, tree, contents) for each in Architecture]
+        platforms = [platform for platform in all_platforms if platform.has_models]
         found = _describe(file, inf, platforms, tree)
         usable = [p for p in platforms if not found.architectures[p.architecture].wrong_processor]
         catalogs.record(found, usable or platforms)
         findings.infs.append(found)
-        warnings = [*warnings_about(found, usable), *about_dropped_models(every)]
+        warnings = [*warnings_about(found, usable), *about_dropped_models(all_platforms)]
         if faults := list(dict.fromkeys(faults_in(inf))):
             warnings.append(
                 f"{'; '.join(faults[:_MOST_FAULTS])}. Get an intact INF from the vendor."
@@ -48,20 +52,21 @@ def analyse(tree: Tree, roots: Roots | None = None) -> Findings:
     if problems := contents.unchecked:
         first, *others = problems
         more = f" The same goes for {len(others)} more." if others else ""
-        findings.warnings.append(f"Some files ship unchecked. {first}{more}")
+        findings.warnings.append(f"PCs get some files unchecked. {first}{more}")
     return findings
 
 
 def _drop_needless_advice(findings: Findings) -> None:
-    """Nothing is amiss where one INF's DLLs are for another processor, and a second INF's fit."""
-    served = {name for inf in findings.infs for name, a in inf.architectures.items() if a.windows}
-    needless = [OTHER_PROCESSOR.format(name) for name in served]
+    """Drop each warning about DLLs for the wrong processor if another INF covers that processor."""
+    covered = {name for inf in findings.infs for name, a in inf.architectures.items() if a.windows}
+    needless = [OTHER_PROCESSOR.format(architecture.short_label) for architecture in covered]
     findings.warnings = [w for w in findings.warnings if not any(each in w for each in needless)]
 
 
 def _describe(
     file: PackageFile, inf: Inf, platforms: list[PlatformAnalysis], tree: Tree
 ) -> InfFindings:
+    """Return one INF's findings, except for those about its catalog."""
     version, date = driver_version(inf)
     found = InfFindings(
         path=file.path,
@@ -74,9 +79,9 @@ def _describe(
     folder = paths.folder_of(file.path)
     for platform in platforms:
         offered = platform.findings(copied_for_others=copied - platform.required.keys())
-        shipped = {name: each for name in offered.files if (each := tree.get(folder + name))}
-        check_buildable(shipped)
-        found.hashes |= {name: each.sha256[:16] for name, each in shipped.items()}
+        included = {name: each for name in offered.files if (each := tree.get(folder + name))}
+        check_buildable(included)
+        found.hashes |= {name: each.sha256[:16] for name, each in included.items()}
         found.architectures[platform.architecture] = offered
     try:
         check_buildable(whole_folder_of(file.path, tree))
@@ -88,21 +93,25 @@ def _describe(
 def _check_fields(inf: Inf) -> None:
     if field := inf.overlong_field:
         raise PackageError(
-            f"{inf.name}: the field {field[:60]}… is past Windows' limit of "
+            f"{inf.name}: the field {field[:60]}… is longer than Windows' limit of "
             f"{limits.INF_FIELD_CHARACTERS} characters. Get an intact INF from the vendor."
         )
 
 
 def _no_printer_inf(tree: Tree, warnings: list[str]) -> PackageError:
+    """Return the error for an upload with no printer INF, with advice that suits its files."""
+
     def named(ending: str) -> list[str]:
         return [f.path for f in tree if f.path.lower().endswith(ending) and not fault_of(f)]
 
-    cause, cure = "It holds no .inf file.", "Upload the vendor's Windows printer driver package."
+    cause = "It holds no .inf file."
+    advice = "Upload the vendor's Windows printer driver package."
     if others := named(".inf"):
-        cause = f"Its INF files, such as {others[0]}, are not of Class=Printer."
+        cause = f"Its INF files, such as {others[0]}, are not for printers (not of Class=Printer)."
     elif programs := named(".exe"):
-        cure = (
-            f"If {programs[0]} installs the driver, run it on a PC, and zip the folder "
-            "of the driver that it leaves in System32\\DriverStore\\FileRepository."
+        advice = (
+            f"If {programs[0]} installs the driver, run it on a PC. Then zip the driver's folder "
+            "from System32\\DriverStore\\FileRepository, and upload that."
         )
-    return PackageError(f"The package has no printer INF. {cause} {' '.join(warnings[:2]) or cure}")
+    detail = " ".join(warnings[:2]) or advice
+    return PackageError(f"The driver package has no printer INF. {cause} {detail}")

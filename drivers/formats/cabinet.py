@@ -37,6 +37,8 @@ class Compression(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Entry:
+    """A file in a cabinet. `offset` counts from the start of its folder's uncompressed data."""
+
     name: str
     size: int
     offset: int
@@ -46,6 +48,8 @@ class Entry:
 
 @dataclass(frozen=True, slots=True)
 class Folder:
+    """A run of data blocks that are compressed as one stream. It is not a directory."""
+
     start: int
     blocks: int
     compression: Compression
@@ -53,23 +57,30 @@ class Folder:
 
 @dataclass(frozen=True)
 class Index:
+    """A cabinet's header and its tables of folders and files."""
+
     size: int
     folders: tuple[Folder, ...]
     entries: tuple[Entry, ...]
     block_reserve: int = 0
     is_part_of_set: bool = False
-    previous: str = ""  # The names of its neighbours in a set.
+    previous: str = ""  # The file names of the cabinets before and after this one in a set.
     following: str = ""
 
     @property
     def needs_extractor(self) -> bool:
+        """Return whether a folder uses Quantum or LZX, which only an external program reads."""
         return any(folder.compression > Compression.MSZIP for folder in self.folders)
 
 
 def block_checksum(packed: bytes, plain_size: int) -> int:
-    """XOR of 32-bit words. Folding one big integer in halves keeps the loop out of Python."""
+    """Return a data block's checksum, which is the XOR of its 32-bit words.
+
+    The words are folded in halves as one big integer, as a Python loop over them would be slow.
+    """
     whole = len(packed) & ~3
-    value, words = int.from_bytes(packed[:whole], "little"), whole // 4
+    value = int.from_bytes(packed[:whole], "little")
+    words = whole // 4
     while words > 1:
         words = (words + 1) // 2
         value = (value >> 32 * words) ^ (value & ((1 << 32 * words) - 1))
@@ -77,6 +88,7 @@ def block_checksum(packed: bytes, plain_size: int) -> int:
 
 
 def read_index(stream: BinaryIO, name: str, start: int = 0) -> Index:
+    """Return the index of the cabinet at `start`. Raise PackageError if the cabinet is damaged."""
     try:
         index = parse_index(stream, start)
     except (struct.error, ValueError) as error:
@@ -87,7 +99,7 @@ def read_index(stream: BinaryIO, name: str, start: int = 0) -> Index:
 
 
 def parse_index(stream: BinaryIO, start: int = 0) -> Index:
-    """The index alone, of a cabinet that is known to be sound."""
+    """Return a cabinet's index, without checking that the rest of the cabinet is there."""
     stream.seek(start)
     signature, size, files_at, _, major, folder_count, file_count, flags, _, _ = HEADER.unpack(
         stream.read(HEADER.size)
@@ -130,7 +142,7 @@ def _read_name(stream: BinaryIO) -> bytes:
 
 
 def read_folder(stream: BinaryIO, name: str, index: Index, folder: Folder) -> Iterator[bytes]:
-    """A stored or MSZIP folder's content, a block at a time."""
+    """Yield the uncompressed content of a stored or MSZIP folder, a block at a time."""
     stream.seek(folder.start)
     history = b""
     try:
@@ -138,7 +150,8 @@ def read_folder(stream: BinaryIO, name: str, index: Index, folder: Folder) -> It
             header = stream.read(BLOCK.size + index.block_reserve)
             checksum, packed_size, plain_size = BLOCK.unpack_from(header)
             block = stream.read(packed_size)
-            # Writers disagree on whether reserved bytes count, so such blocks go unchecked.
+            # Cabinet writers disagree on whether the checksum covers a block's reserved bytes, so
+            # a block that has any is not checked.
             checkable = checksum and not index.block_reserve
             if checkable and checksum != block_checksum(block, plain_size):
                 raise damaged(name, "a block's checksum is wrong")
@@ -154,7 +167,7 @@ def read_folder(stream: BinaryIO, name: str, index: Index, folder: Folder) -> It
 
 
 def signed_content(stream: BinaryIO) -> Iterator[bytes]:
-    """What a catalog hashes of a cabinet: all but the fields that signing it would fill."""
+    """Yield the bytes of a cabinet that a catalog hashes: all but the fields that signing fills."""
     end = stream.seek(0, os.SEEK_END)
     stream.seek(0)
     header = stream.read(56)

@@ -1,4 +1,4 @@
-"""Writes cabinets in flat memory, and puts files in front of one without recompressing it."""
+"""Writes cabinets in constant memory, and adds files to one without recompressing it."""
 
 import datetime
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -28,7 +28,7 @@ from drivers.formats.cabinet import (
 from drivers.formats.errors import PackageError
 from drivers.formats.streams import in_parallel
 
-_LEVEL = 5  # The lowest at which libdeflate is as small as zlib's default.
+_LEVEL = 5  # The lowest level at which libdeflate compresses as well as zlib's default.
 _BATCH_BYTES = 16 * BLOCK_BYTES
 _ARCHIVE_ATTRIBUTE = 0x20
 
@@ -70,6 +70,7 @@ class Prepender:
         self.blocks_size = index.size - self._folder.start
 
     def head(self, files: Mapping[str, bytes]) -> bytes:
+        """Return the new header, the file table and a first folder that holds `files`."""
         check_capacity(len(files) + self._count, 0)
         entries = _entries({name: len(data) for name, data in files.items()}, self._date)
         table = _file_table(entries) + self._table
@@ -85,19 +86,21 @@ class Prepender:
 
 
 def check_capacity(file_count: int, size: int) -> None:
+    """Raise PackageError if one cabinet folder cannot hold this many files or bytes."""
     if file_count > limits.CABINET_FILES or size > limits.CABINET_FOLDER_BYTES:
-        raise _too_much()
+        raise _too_large()
 
 
-def _too_much() -> PackageError:
+def _too_large() -> PackageError:
     return PackageError(
-        f"The driver is past the cabinet format's limit of {limits.CABINET_FILES:,} files and "
-        "2 GiB. Ship only the files that the INF names, or use a smaller driver."
+        f"The driver exceeds the cabinet format's limit of {limits.CABINET_FILES:,} files or "
+        "2 GiB. Turn off “Include the whole folder” if it is on, or use a smaller driver."
     )
 
 
 def _entries(sizes: Mapping[str, int], dos_date: int) -> list[Entry]:
-    entries, offset = [], 0
+    entries = []
+    offset = 0
     for name, size in sizes.items():
         _check_name(name)
         entries.append(Entry(name.replace("/", "\\"), size, offset, 0, dos_date))
@@ -105,7 +108,7 @@ def _entries(sizes: Mapping[str, int], dos_date: int) -> list[Entry]:
     return entries
 
 
-@lru_cache(maxsize=8)  # Every printer's head has the same two.
+@lru_cache(maxsize=8)  # Every driver download adds the same two names, of the DAT and the BIN.
 def _check_name(name: str) -> None:
     if not paths.fits_in_cabinet(paths.clean_member_name(name)):
         raise PackageError(f"Windows cannot unpack a file named {name!r}. Rename or remove it.")
@@ -122,25 +125,29 @@ def _file_table(entries: Iterable[Entry]) -> bytes:
 
 def _header(size: int, folders: Sequence[Folder], file_count: int) -> bytes:
     if size > limits.CABINET_BYTES:
-        raise _too_much()
+        raise _too_large()
     files_at = HEADER.size + len(folders) * FOLDER.size
     header = HEADER.pack(SIGNATURE, size, files_at, 3, 1, len(folders), file_count, 0, 0, 0)
     return header + b"".join(FOLDER.pack(f.start, f.blocks, f.compression) for f in folders)
 
 
 def _batches(files: Iterable[Path]) -> Iterator[memoryview]:
-    """The files' bytes end to end, cut at block boundaries."""
-    batch, filled = memoryview(bytearray(_BATCH_BYTES)), 0
+    """Yield the files' bytes end to end, in batches that are cut at block boundaries."""
+    batch = memoryview(bytearray(_BATCH_BYTES))
+    filled = 0
     for path in files:
         with path.open("rb", buffering=0) as stream:
             while count := stream.readinto(batch[filled:]):
-                if (filled := filled + count) == _BATCH_BYTES:
+                filled += count
+                if filled == _BATCH_BYTES:
                     yield batch
-                    batch, filled = memoryview(bytearray(_BATCH_BYTES)), 0
+                    batch = memoryview(bytearray(_BATCH_BYTES))
+                    filled = 0
     yield batch[:filled]
 
 
 def _pack(data: bytes | memoryview, compression: Compression) -> bytes:
+    """Return the data as cabinet blocks, each with its header."""
     blocks = []
     for at in range(0, len(data), BLOCK_BYTES):
         plain = data[at : at + BLOCK_BYTES]

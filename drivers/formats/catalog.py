@@ -1,4 +1,4 @@
-"""Security catalogs: who is named as the signer, and which hashes one lists. See also `trust`."""
+"""Reads a security catalog's signer and file hashes. `trust` verifies the signature."""
 
 import hashlib
 import re
@@ -25,6 +25,7 @@ class Catalog:
     hashes: frozenset[bytes]
 
     def lists(self, content: Iterable[bytes]) -> bool:
+        """Return whether the catalog lists a hash of this content."""
         sizes = {len(each) for each in self.hashes}
         digests = [hashlib.new(_ALGORITHMS[size], usedforsecurity=False) for size in sizes]
         for chunk in content:
@@ -39,16 +40,17 @@ def read_catalog(data: bytes) -> Catalog:
         hashes = frozenset(each for each in _member_hashes(trust_list) if len(each) in _ALGORITHMS)
         return Catalog(_signer(signed), hashes)
     except der.ERRORS as error:
-        raise PackageError("The catalog cannot be read. Download the package again.") from error
+        raise PackageError("The catalog cannot be read. Download the driver again.") from error
 
 
 def trust_list_of(data: bytes) -> tuple[Any, bytes]:
-    """The SignedData, and the bytes that it signs."""
+    """Return a catalog's SignedData structure, and the trust list that it signs."""
     signed = cms.ContentInfo.load(data)["content"]
     return signed, signed_trust_list(signed)
 
 
 def signed_trust_list(signed: Any) -> bytes:
+    """Return the bytes of the trust list in a SignedData structure."""
     # asn1crypto would insist that the trust list be wrapped as CMS wraps it.
     (_, content_type), (_, wrapped) = children(signed["encap_content_info"].contents)
     ((tag, trust_list),) = children(wrapped)
@@ -58,8 +60,8 @@ def signed_trust_list(signed: Any) -> bytes:
 
 
 def trust_list_members(trust_list: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Each one's label and attributes."""
-    # Its sequences are the usage, the algorithm and then, unless it is empty, the members.
+    """Yield the label and the attributes of each member of a trust list."""
+    # The list's sequences are the usage, the algorithm and the members. An empty list has no third.
     sequences = [inner for tag, inner in children(trust_list) if tag == der.SEQUENCE]
     for _, member in children(b"".join(sequences[2:3])):
         (_, label), *rest = children(member)
@@ -67,9 +69,10 @@ def trust_list_members(trust_list: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 
 def _member_hashes(trust_list: bytes) -> Iterator[bytes]:
+    """Yield each member's label, which may be a hash, and the hashes among its attributes."""
     for label, attributes in trust_list_members(trust_list):
-        spelt = _HEX_TAG.match(label)
-        yield bytes.fromhex(spelt[0].decode("utf-16-le")) if spelt else label
+        hex_label = _HEX_TAG.match(label)
+        yield bytes.fromhex(hex_label[0].decode("utf-16-le")) if hex_label else label
         for _, attribute in children(attributes):
             (_, kind), (_, values) = children(attribute)
             if kind == _INDIRECT_DATA:

@@ -15,23 +15,26 @@ from drivers.formats.trust.verdict import badness, judge
 
 
 class CatalogCheck:
+    """Checks the INFs of one driver package. Each catalog is read and verified only once."""
+
     def __init__(self, contents: Contents, roots: Roots | None = None) -> None:
-        self._contents, self._roots = contents, roots or Roots()
+        self._contents = contents
+        self._roots = roots or Roots()
         self._signings: dict[PackageFile, SignatureFindings] = {}
         self._catalogs: dict[PackageFile, Catalog | None] = {}
         self._listed: dict[tuple[Catalog, Source], bool] = {}
 
     def record(self, findings: InfFindings, platforms: list[PlatformAnalysis]) -> None:
-        """Fill in the catalog's part of the findings: the worst state among the platforms."""
-        worst = list(CatalogState).index
+        """Fill in the catalog and signature findings with the worst state among the platforms."""
+        severity = list(CatalogState).index
         states = [self._check(findings, platform) for platform in platforms]
-        findings.inf_in_catalog = max(states, key=worst, default=CatalogState.ABSENT)
+        findings.inf_in_catalog = max(states, key=severity, default=CatalogState.ABSENT)
         findings.not_in_catalog = sorted(set(findings.not_in_catalog))
         findings.catalog = max(
             findings.inf_in_catalog,
             CatalogState.REPAIRED if findings.repaired else CatalogState.MATCHES,
             CatalogState.DIFFERS if findings.not_in_catalog else CatalogState.MATCHES,
-            key=worst,
+            key=severity,
         )
         signings = (self._signing(platform.catalog) for platform in platforms)
         findings.signing = max(signings, key=badness, default=SignatureFindings())
@@ -45,7 +48,7 @@ class CatalogCheck:
         return self._signings[file]
 
     def _check(self, findings: InfFindings, platform: PlatformAnalysis) -> CatalogState:
-        """Record each file's outcome, and return the INF's own."""
+        """Record the files that are repaired or do not match, and return the INF's own state."""
         if not platform.catalog:
             return CatalogState.ABSENT
         catalog = self._read(platform.catalog)
@@ -82,7 +85,11 @@ class CatalogCheck:
         return self._listed[catalog, source]
 
     def _lists_any_form(self, catalog: Catalog, source: Source) -> bool:
-        # What cannot be expanded here is reported once, as unchecked.
+        """Return whether the catalog lists the file, either compressed or expanded.
+
+        A file that this server cannot expand counts as listed, because `analyse` reports it once as
+        unchecked.
+        """
         stored = self._contents.stored_form(source)
         if stored and is_listed(catalog, stored.location):
             return True

@@ -1,4 +1,4 @@
-"""The further INFs that a printer INF pulls in, by CopyINF or Include."""
+"""Finds the other INFs that a printer INF pulls in with CopyINF or Include."""
 
 from collections.abc import Iterable
 
@@ -18,17 +18,19 @@ def companions_of(
     tree: Tree,
     contents: Contents,
 ) -> set[PackageFile]:
-    """Each ships with all that it lists, and with the INFs that it pulls in itself."""
-    waiting, read, shipped = list(named), {main}, set()
+    """Return the `named` INFs, the files that they list, and the INFs that they pull in too."""
+    waiting = list(named)
+    seen = {main}
+    found = set()
     for file in waiting:
-        if file in read:
+        if file in seen:
             continue
-        read.add(file)
+        seen.add(file)
         inf = read_inf(file, tree.code_page)
         disks = SourceDisks(inf, paths.folder_of(file.path), architecture, tree, contents)
         platform = Platform(inf, architecture)
         copies = platform.copies(model.install_section for model in platform.newest_models())
         waiting += filter(None, map(disks.beside_inf, copies.infs))
         names = [*disks.listed_names, *(name for _, name in copies.files)]
-        shipped |= {file, *files_of(map(disks.look_up, [*names, catalog_name(inf, architecture)]))}
-    return shipped
+        found |= {file, *files_of(map(disks.look_up, [*names, catalog_name(inf, architecture)]))}
+    return found

@@ -1,4 +1,7 @@
-"""Looks inside the compressed files and cabinets of a package. They ship as they are."""
+"""Looks inside a driver package's compressed files and cabinets, in order to check them.
+
+PCs get those files as they are, still compressed.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,19 +20,22 @@ class Source:
     """Where a file that an INF names was found."""
 
     file: PackageFile
-    member: str = ""  # Its name inside `file`, if that is a source cabinet.
+    member: str = ""  # The name of the file inside `file`, if `file` is a source cabinet.
 
 
 class CabinetSet(NamedTuple):
-    """Cabinets that continue each other, in order. Most stand alone."""
+    """Cabinets that continue each other, in order. Most sets have only one cabinet."""
 
     files: list[PackageFile]
-    absent: str = ""  # The name of one that the package lacks.
+    absent: str = ""  # The name of a cabinet of the set that the driver package lacks.
 
 
 class Contents:
+    """Opens compressed files and cabinets on demand, and caches the results and the errors."""
+
     def __init__(self, tree: Tree) -> None:
-        self._tree, self._scratch = tree, tree.scratch.subfolder()
+        self._tree = tree
+        self._scratch = tree.scratch.subfolder()
         self._indexes: dict[PackageFile, cabinet.Index | None] = {}
         self._members: dict[PackageFile, dict[str, str]] = {}
         self._sets: dict[PackageFile, CabinetSet] = {}
@@ -39,7 +45,11 @@ class Contents:
         self.unchecked: dict[str, None] = {}  # The problems that are no sign of damage.
 
     def members(self, file: PackageFile) -> dict[str, str] | None:
-        """A cabinet's paths by folded file name. None if it is no cabinet, whatever its name."""
+        """Return a cabinet's member paths by folded file name, or None if it is not a cabinet.
+
+        The file's content decides that, and not its name. If a cabinet of the set is missing, the
+        members that span cabinets are left out.
+        """
         if file not in self._members and (index := self._index(file)):
             is_broken = bool(self.set_of(file).absent)
             self._members[file] = {
@@ -50,21 +60,26 @@ class Contents:
         return self._members.get(file)
 
     def set_of(self, file: PackageFile) -> CabinetSet:
+        """Return the set to which this cabinet belongs."""
         if file not in self._sets:
-            before, after = self._follow(file, "previous"), self._follow(file, "following")
+            before = self._follow(file, "previous")
+            after = self._follow(file, "following")
             files = [*reversed(before.files), file, *after.files]
             self._sets |= dict.fromkeys(files, CabinetSet(files, before.absent or after.absent))
         return self._sets[file]
 
     def stored_form(self, source: Source) -> PackageFile | None:
-        """The file, taken out of its source cabinet. None if that cannot be opened here."""
+        """Return the file, extracted from its source cabinet if it is in one.
+
+        Return None if this server cannot open the cabinet.
+        """
         if not source.member:
             return source.file
         opened = self._open(self.set_of(source.file).files[0])
         return opened.get(source.member.replace("\\", "/")) if opened else None
 
     def installed_form(self, source: Source) -> Path | None:
-        """The bytes as Windows installs them. None if they cannot be expanded here."""
+        """Return the path of the file as Windows installs it, or None if it cannot be expanded."""
         file = self.stored_form(source)
         if file and self._is_compressed(file):
             file = next(iter(self._open(file) or ()), None)
@@ -75,15 +90,22 @@ class Contents:
 
         A file that only needs a program which this server lacks is not damaged, but unchecked.
         """
-        stored, installed = self.stored_form(source), self.installed_form(source)
+        stored = self.stored_form(source)
+        installed = self.installed_form(source)
         if installed is None:
             return (stored or self.set_of(source.file).files[0]) in self._damaged
         if stored and stored.starts_with(cabinet.SIGNATURE) and not self._index(stored):
             return True
-        return pe.is_cut_off(installed) or bool(stored and _is_no_program(stored.path, installed))
+        return pe.is_cut_off(installed) or bool(
+            stored and _is_failed_download(stored.path, installed)
+        )
 
     def _is_compressed(self, file: PackageFile) -> bool:
-        """SetupAPI goes by content, and some vendors compress x.dll without renaming it."""
+        """Return whether Windows expands this file when it installs it.
+
+        The content decides, as it does for SetupAPI: some vendors compress x.dll without renaming
+        it.
+        """
         if not file.starts_with(cabinet.SIGNATURE):
             return file.starts_with(*_EXPANDERS)
         index = None if file.path.lower().endswith(".cab") else self._index(file)
@@ -99,6 +121,7 @@ class Contents:
         return self._indexes[file]
 
     def _follow(self, first: PackageFile, direction: str) -> CabinetSet:
+        """Return the cabinets before or after `first` in its set, the nearest first."""
         files = [first]
         while name := paths.name_of(getattr(self._index(files[-1]), direction, "")):
             found = self._tree.get(paths.folder_of(first.path) + name)
@@ -130,12 +153,12 @@ class Contents:
         return self._opened[file]
 
 
-def _is_no_program(name: str, installed: Path) -> bool:
-    """Return whether a file that is named as a program is what a failed download leaves instead."""
+def _is_failed_download(name: str, installed: Path) -> bool:
+    """Return whether a file with a program's name is a stub, all zeros or a web page."""
     name = name.lower()
     if not name.endswith((".dll", ".exe", ".sys", ".dl_", ".ex_", ".sy_")):
         return False
     with installed.open("rb") as stream:
         start = stream.read(64)
-    is_stump = name.endswith("_") and len(start) < len(szdd.SIGNATURE)
-    return is_stump or not start.strip(b"\0") or start.lstrip().startswith(b"<")
+    is_stub = name.endswith("_") and len(start) < len(szdd.SIGNATURE)
+    return is_stub or not start.strip(b"\0") or start.lstrip().startswith(b"<")

@@ -1,4 +1,7 @@
-"""Which models section of an INF a given Windows uses."""
+"""Chooses the models section of an INF that a given Windows reads.
+
+A decoration is a suffix of the section's name, such as NTamd64.10.0, which says whom it is for.
+"""
 
 import re
 from dataclasses import dataclass
@@ -13,7 +16,7 @@ _NEWEST_BUILD = 2**40
 
 @dataclass(frozen=True)
 class Decoration:
-    """NT[architecture][.major[.minor[.product type[.suite mask[.build]]]]]"""
+    """A parsed suffix: NT[architecture][.major[.minor[.product type[.suite mask[.build]]]]]"""
 
     suffix: str
     architecture: Architecture | None
@@ -44,7 +47,7 @@ def _number(part: str) -> int:
 def newest_section(
     base: str, decorations: list[Decoration], architecture: Architecture, version: WindowsVersion
 ) -> str | None:
-    """The section that the latest desktop build of this Windows version reads."""
+    """Return the section that the latest desktop build of this Windows version reads."""
     usable = _usable(decorations, architecture, version)
     return _section(base, usable, architecture, version, _WORKSTATION, _NEWEST_BUILD)
 
@@ -52,9 +55,9 @@ def newest_section(
 def possible_sections(
     base: str, decorations: list[Decoration], architecture: Architecture, version: WindowsVersion
 ) -> list[str]:
-    """Every section that some client of this version reads.
+    """Return every section that some PC with this Windows version reads.
 
-    A client names neither its build nor its edition, so all of them have to be allowed for.
+    A driver request names neither the PC's build nor its edition, so all have to be allowed for.
     """
     usable = _usable(decorations, architecture, version)
     sections = [
@@ -72,7 +75,7 @@ def possible_sections(
 def _usable(
     decorations: list[Decoration], architecture: Architecture, version: WindowsVersion
 ) -> list[Decoration]:
-    if version == _WINDOWS_2000:  # It predates decorations.
+    if version == _WINDOWS_2000:  # Windows 2000 ignores decorations.
         return []
     return [
         each
@@ -89,6 +92,7 @@ def _section(
     product_type: int,
     build: int,
 ) -> str | None:
+    """Return the section whose decoration fits best. Only x86 falls back to the plain section."""
     applying = [
         each
         for each in usable

@@ -1,20 +1,21 @@
-"""Walks DER that asn1crypto has no schema for."""
+"""Reads DER-encoded structures for which asn1crypto has no schema."""
 
 from collections.abc import Iterator
 
 from asn1crypto import parser
 
 OCTET_STRING, SEQUENCE = 4, 16
-# What asn1crypto raises for bytes that are not what they claim to be.
+# The exceptions that asn1crypto raises for malformed input.
 ERRORS = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError)
 _UNIVERSAL = 0
 
 
 def children(contents: bytes) -> Iterator[tuple[int | None, bytes]]:
-    """The universal tag and the contents of each DER value in a row."""
+    """Yield the tag and contents of each DER value in turn. The tag is None unless universal."""
     at = 0
     while at < len(contents):
-        # Slicing off one value at a time keeps a list of thousands of members linear.
+        # Give the parser one value at a time. Copying all the rest for each of thousands of members
+        # would take quadratic time.
         size_bytes = contents[at + 1] & 0x7F if contents[at + 1] & 0x80 else 0
         size = int.from_bytes(contents[at + 2 : at + 2 + size_bytes]) or contents[at + 1]
         end = at + 2 + size_bytes + size

@@ -1,13 +1,13 @@
 class PackageError(Exception):
-    """A package cannot be used. The message is for staff: it names the cause and the cure."""
+    """A driver package cannot be used. The message tells staff the cause and the next step."""
 
 
 class CannotOpenError(PackageError):
-    """A file is no container that we can open here. Harmless when it is not the driver itself."""
+    """A file is not an archive that this server can open. That matters only if it is the driver."""
 
 
 class NotInstalledError(CannotOpenError):
-    """This server lacks the program that would open a container."""
+    """This server lacks the program that would open an archive or installer."""
 
 
 class PlainProgramError(CannotOpenError):
@@ -15,10 +15,11 @@ class PlainProgramError(CannotOpenError):
 
 
 class UnreadableError(PackageError):
-    """A container is damaged or encrypted."""
+    """An archive or installer is damaged or encrypted."""
 
 
 def damaged(what: str, detail: object) -> PackageError:
+    # `drivers.verdicts` compares this text with stored warnings: see `inf_warnings`.
     return UnreadableError(f"{what} is damaged or cut off ({detail}). Download it again.")
 
 

@@ -1,4 +1,7 @@
-"""What analysis finds. As JSON, it is stored with each upload and printed by inspect_driver."""
+"""The results of analysing a driver package, which the screens call checks.
+
+They are stored as JSON with each upload, and `wprn inspect_driver --json` prints them.
+"""
 
 from dataclasses import asdict, dataclass, field
 from enum import IntEnum, StrEnum
@@ -10,7 +13,7 @@ from drivers.formats.windows import Architecture
 
 
 class CatalogState(StrEnum):
-    """From best to worst."""
+    """How an INF and its files compare with their catalog, from best to worst."""
 
     MATCHES = "matches"
     REPAIRED = "repaired"
@@ -20,7 +23,7 @@ class CatalogState(StrEnum):
 
 
 class Signature(StrEnum):
-    """From best to worst. Windows refuses all but the first two."""
+    """The verdict on a catalog's signature, from best to worst. Windows accepts the first two."""
 
     MICROSOFT = "microsoft"
     PUBLISHER = "publisher"
@@ -35,9 +38,11 @@ class Signature(StrEnum):
 
 
 class Fit(IntEnum):
-    """What a driver's DLLs say of an architecture that its INF claims."""
+    """How well a driver's DLLs suit a processor that its INF lists."""
 
-    FOREIGN = 0  # It cannot run any. They hold only resources, or it would not be served at all.
+    # The processor can run none of the DLLs. PCs get such a driver only if the DLLs hold nothing
+    # but resources.
+    FOREIGN = 0
     UNKNOWN = 1
     NATIVE = 2
 
@@ -46,9 +51,9 @@ class Fit(IntEnum):
 class SignatureFindings:
     verdict: Signature = Signature.UNSIGNED
     publisher: str = ""
-    certificate: str = ""  # The signer's, as DER in Base64.
+    certificate: str = ""  # The signer's certificate, as DER in Base64.
     time_stamp: str | None = None
-    valid_until: str | None = None  # None if a time stamp keeps it good.
+    valid_until: str | None = None  # None if a time stamp keeps the signature valid.
 
 
 @dataclass
@@ -60,7 +65,7 @@ class ModelFindings:
 
 @dataclass
 class ArchitectureFindings:
-    """Paths are relative to the INF."""
+    """What one INF offers to one processor. Paths are relative to the INF's folder."""
 
     models: list[str] = field(default_factory=list)  # As offered to the newest Windows.
     all_models: dict[str, ModelFindings] = field(default_factory=dict)
@@ -70,8 +75,9 @@ class ArchitectureFindings:
     missing: list[str] = field(default_factory=list)
     wrong_processor: list[str] = field(default_factory=list)
     renames: list[str] = field(default_factory=list)
-    windows: list[str] = field(default_factory=list)  # The versions served.
-    windows_missing_files: list[str] = field(default_factory=list)  # Served only on override.
+    windows: list[str] = field(default_factory=list)  # The Windows versions that get the driver.
+    # The Windows versions that get the driver only with "Use despite missing files".
+    windows_missing_files: list[str] = field(default_factory=list)
     fit: Fit = Fit.UNKNOWN
     dropped: dict[str, str] = field(default_factory=dict)  # Why each of these models is left out.
 
@@ -91,10 +97,9 @@ class InfFindings:
     architectures: dict[Architecture, ArchitectureFindings] = field(default_factory=dict)
     signature: Signature = Signature.UNSIGNED
     signing: SignatureFindings = field(default_factory=SignatureFindings)
-    hashes: dict[str, str] = field(
-        default_factory=dict
-    )  # The start of each shipped file's SHA-256.
-    whole_folder_fault: str = ""  # Why Ship whole folder could not be built.
+    # The start of the SHA-256 of each file that goes into a driver download.
+    hashes: dict[str, str] = field(default_factory=dict)
+    whole_folder_fault: str = ""  # Why "Include the whole folder" cannot be used, if it cannot.
 
 
 @dataclass
@@ -102,7 +107,8 @@ class Findings:
     infs: list[InfFindings]
     warnings: list[str]
     code_page: str = ""
-    # A build must unpack an original as its analysis did. Before format 3, none was opened.
+    # A build must unpack the uploaded file in the same way as its analysis did. Before data format
+    # 3, analysis did not open installers.
     opens_installers: bool = True
 
     def as_json(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Printer files that come with Windows, so a package need not hold them."""
+"""Printer files that come with Windows, so that a driver package need not hold them."""
 
 _INBOX_FILES = frozenset(
     """

@@ -1,4 +1,4 @@
-"""INF syntax: sections, lines, fields and %string% tokens."""
+"""Parses INF syntax: sections, lines, fields and %string% tokens."""
 
 import re
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ _STARTS_ENTRY = re.compile(r"\s*+\w++\s*+=")
 _BLANK = " \t\v\f\0\xa0\u3000\ufeff"
 _US_ENGLISH = "strings.0409"
 
-Piece = tuple[str, bool]  # text, and whether it stood in quotes
+Piece = tuple[str, bool]  # A piece of a line, and whether the piece was in quotes.
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,14 +45,17 @@ class Inf:
             if _is_strings(section)
         }
         self.languages = list(self._strings)
-        # Plain [Strings] comes first. Without it, English is the likeliest client.
+        # Plain [Strings] wins. US English comes next, as the likeliest language of a PC.
         self._default_strings: dict[str, str] = {}
         for section in [*reversed(self.languages), _US_ENGLISH, "strings"]:
             self._default_strings |= self._strings.get(section, {})
 
     @property
     def overlong_field(self) -> str:
-        """The first that is past Windows' limit as it is written. Strings count once used."""
+        """Return the first field that is longer than Windows allows, or "".
+
+        Fields are measured before expansion. An entry of [Strings] is checked only when it is used.
+        """
         sections = (lines for name, lines in self._sections.items() if not _is_strings(name))
         fields = (f for lines in sections for line in lines for f in (line.key or "", *line.fields))
         return next((each for each in fields if len(each) > limits.INF_FIELD_CHARACTERS), "")
@@ -65,21 +68,25 @@ class Inf:
         return section.lower() in self._sections
 
     def lacks_string(self, expanded: str) -> bool:
-        """Whether a token is left in it. A lone percent sign, or a folder's number, is none."""
+        """Return whether an expanded field still holds a token that [Strings] does not define.
+
+        A lone percent sign is not such a token, and nor is a directory ID such as %11%.
+        """
         return any(token.lower() in self._undefined for token in _TOKEN.findall(expanded))
 
     def raw_lines(self, section: str) -> list[Line]:
-        """Lines with their %tokens% still in place."""
+        """Return a section's lines with their %tokens% still in place."""
         return self._sections.get(section.lower(), [])
 
     def lines(self, section: str) -> list[Line]:
+        """Return a section's lines with their %tokens% expanded."""
         section = section.lower()
         if section not in self._expanded:
             self._expanded[section] = [self.expand_line(line) for line in self.raw_lines(section)]
         return self._expanded[section]
 
     def values(self, section: str, key: str) -> list[str]:
-        """The non-empty fields of every line with this key."""
+        """Return the non-empty fields of every line with this key."""
         section = section.lower()
         if section not in self._entries:
             entries = self._entries[section] = {}
@@ -96,7 +103,7 @@ class Inf:
         return Line(key, tuple(self.expand(field, language) for field in line.fields))
 
     def expand(self, field: str, language: str = "") -> str:
-        """Substitute tokens, once: a string's own value is not searched for more."""
+        """Return the field with its tokens replaced. Tokens inside a replacement are left alone."""
         if "%" not in field:
             return field
         localised = self._strings.get(language, {})
@@ -105,17 +112,18 @@ class Inf:
         def substitute(token: re.Match[str]) -> str:
             nonlocal length
             name = token[1].lower()
-            value = localised.get(name, self._default_strings.get(name, token[0])) if name else "%"
+            default = self._default_strings.get(name, token[0])
+            value = localised.get(name, default) if name else "%"
             if value == token[0] and _STRING_NAME.fullmatch(name):
                 self._undefined.add(name)
             length += len(value) - len(token[0])
             self._expansion_left -= len(value)
             if length > limits.INF_FIELD_CHARACTERS or self._expansion_left < 0:
                 raise PackageError(
-                    f"{self.name}: its strings expand past the limit of "
-                    f"{limits.INF_FIELD_CHARACTERS} characters a field or "
-                    f"{limits.INF_EXPANDED_CHARACTERS // limits.MIB} million in all, "
-                    f"at {token[0][:60]}. Get an intact INF from the vendor."
+                    f"{self.name}: the string {token[0][:60]} expands past the limit of "
+                    f"{limits.INF_FIELD_CHARACTERS} characters in one field, or "
+                    f"{limits.INF_EXPANDED_CHARACTERS // limits.MIB} million in the whole INF. "
+                    "Get an intact INF from the vendor."
                 )
             return value.replace("%%", "%")
 
@@ -125,7 +133,7 @@ class Inf:
 def too_large(name: str) -> PackageError:
     return PackageError(
         f"{name} is larger than the limit of {limits.INF_BYTES // limits.MIB} MiB for an INF. "
-        "Remove it from the package, or get an intact one from the vendor."
+        "Remove it from the driver package, or get an intact one from the vendor."
     )
 
 
@@ -156,6 +164,7 @@ def _parse(source: str) -> dict[str, list[Line]]:
 
 
 def _pieces(line: str) -> Iterator[Piece]:
+    """Yield a line's pieces, up to its comment."""
     for piece in _PIECE.finditer(line):
         if piece["quoted"] is not None:
             yield piece["quoted"].replace('""', '"'), True
@@ -166,15 +175,17 @@ def _pieces(line: str) -> Iterator[Piece]:
 
 
 def _continues(pieces: list[Piece], following: str, section: str) -> bool:
+    """Return whether a line ends in a backslash that joins it to the `following` line."""
     if not pieces or pieces[-1][1] or not pieces[-1][0].rstrip(_BLANK).endswith("\\"):
         return False
     if following.lstrip(_BLANK).startswith("["):
         return False
-    # A disk's path may end in a backslash. The next entry shows that it was no continuation.
+    # A source disk's path may end in a backslash. If a new entry follows, the line has ended.
     return not (section.startswith("sourcedisks") and _STARTS_ENTRY.match(following))
 
 
 def _assemble(pieces: list[Piece], *, split: bool) -> Line:
+    """Return the line that these pieces make. Commas separate fields only if `split` is set."""
     key: str | None = None
     fields: list[str] = []
     field: list[Piece] = []
@@ -190,7 +201,7 @@ def _assemble(pieces: list[Piece], *, split: bool) -> Line:
 
 
 def _join(pieces: list[Piece]) -> str:
-    """One field's text. Blanks at its ends count only inside quotes."""
+    """Return one field's text. Blanks at its ends are kept only if they are inside quotes."""
     joined = "".join(piece for piece, _ in pieces)
     quoted = [at for at, (_, is_quoted) in enumerate(pieces) if is_quoted]
     if not quoted:

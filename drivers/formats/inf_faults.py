@@ -1,4 +1,4 @@
-"""Mistakes in an INF's own structure, which Windows passes over or fails on."""
+"""Finds mistakes in an INF's own structure, which Windows either ignores or fails on."""
 
 from collections.abc import Iterator
 
@@ -12,7 +12,7 @@ _SECTIONS = ("SourceDisksFiles", "SourceDisksNames", "DestinationDirs", "Manufac
 
 
 def faults_in(inf: Inf) -> Iterator[str]:
-    """Each is a clause."""
+    """Yield each mistake as a clause, for the caller to join into a sentence."""
     yield from _misspelt_sections(inf)
     for line in dict.fromkeys(inf.lines("Manufacturer")):
         base, decorations = line.field(0), list(filter(None, line.fields[1:]))
@@ -31,11 +31,9 @@ def _misspelt_sections(inf: Inf) -> Iterator[str]:
     for name in inf.section_names:
         base, _, suffix = name.partition(".")
         for known in _SECTIONS:
-            slips = 2 if len(known) > 10 else 1
-            if (
-                base != known.lower()
-                and OSA.distance(base, known.lower(), score_cutoff=slips) <= slips
-            ):
+            most_typos = 2 if len(known) > 10 else 1
+            typos = OSA.distance(base, known.lower(), score_cutoff=most_typos)
+            if 0 < typos <= most_typos:
                 yield f"[{name}] looks like a misspelt [{known}], and Windows ignores it"
         is_disks = base in ("sourcedisksfiles", "sourcedisksnames")
         if is_disks and suffix.startswith("nt") and suffix[2:] in tuple(Architecture):

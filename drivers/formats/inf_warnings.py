@@ -1,15 +1,21 @@
-"""Findings that staff should act on, in words."""
+"""Words the warnings about one INF that staff should act on.
+
+Warnings are stored with the upload. `drivers.verdicts` later renews those that contain ALTERED,
+`outcome.REFUSES` or `integrity.DAMAGED`, and marks the driver package as not reviewed if their text
+differs. `drivers.readiness` looks for UNLISTED in stored warnings. Do not reword any of those.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
+from drivers.formats._wording import with_processor_label
 from drivers.formats.findings import CatalogState, InfFindings
 from drivers.formats.integrity import fault_of
 from drivers.formats.platform_analysis import PlatformAnalysis
 from drivers.formats.trust.outcome import refusal_of
 from drivers.formats.windows import describe_versions
 
-OTHER_PROCESSOR = "not served to {}, because its DLLs are built for another processor"
+OTHER_PROCESSOR = "{} PCs do not get this driver, because its DLLs are for another processor"
 ALTERED = "the catalog does not match"
 UNLISTED = "[SourceDisksFiles] does not list"
 _MOST_CAUSES = 8
@@ -17,12 +23,14 @@ _USE_SCRIPT = "If it fails, use the PowerShell script on the printer's page."
 
 
 def some(names: Iterable[str], shown: int = 8) -> str:
+    """Return the first few distinct names as a list in words, such as "a, b and 3 more"."""
     unique = list(dict.fromkeys(names))
     more = f" and {len(unique) - shown} more" if len(unique) > shown else ""
     return ", ".join(unique[:shown]) + more
 
 
 def warnings_about(inf: InfFindings, platforms: list[PlatformAnalysis]) -> Iterator[str]:
+    """Yield the warnings about an INF. Each is worded to follow the INF's path and a colon."""
     if not inf.architectures:
         yield "it offers no printer model, so it adds no driver."
         return
@@ -30,11 +38,14 @@ def warnings_about(inf: InfFindings, platforms: list[PlatformAnalysis]) -> Itera
     yield from _about_sources(platforms)
     yield from _about_catalog(inf, platforms)
     if inf.driver_model == "v4":
-        yield f"a v4 driver may not install over the web. {_USE_SCRIPT}"
+        yield f"a Type 4 driver may not install from the printer URL. {_USE_SCRIPT}"
     if renames := [each for found in inf.architectures.values() for each in found.renames]:
-        yield f"it renames files ({some(renames, 3)}), which a web install forbids. {_USE_SCRIPT}"
+        yield (
+            f"it renames files ({some(renames, 3)}), which Windows does not allow when it "
+            f"installs from the printer URL. {_USE_SCRIPT}"
+        )
     if not inf.date:
-        yield "DriverVer is missing or has no valid date, so Windows ranks this driver as oldest."
+        yield "it has no valid date (DriverVer), so Windows treats this driver as the oldest."
     yield from _about_lists(platforms)
 
 
@@ -50,33 +61,35 @@ def about_dropped_models(platforms: list[PlatformAnalysis]) -> Iterator[str]:
 
 
 def _about_lists(platforms: list[PlatformAnalysis]) -> Iterator[str]:
-    # A list that is not in this INF may be in one that it includes.
+    # A CopyFiles section that this INF lacks may be in an INF that it includes.
     offers = [each for p in platforms for each in p.offers if not each.copies.includes]
     if lists := [f"[{name}]" for offer in offers for name in offer.copies.absent_lists]:
         yield f"CopyFiles names {some(lists)}, which is missing, so the install may fail."
     if unlisted := [name for platform in platforms for name in platform.unlisted]:
         yield (
-            f"{UNLISTED} {some(unlisted)}, so Windows will not take "
-            "that into its driver store. Get an intact INF from the vendor."
+            f"{UNLISTED} {some(unlisted)}, so Windows will not copy "
+            "these files into its driver store. Get an intact INF from the vendor."
         )
-    if false := [name for platform in platforms for name in platform.false_libraries]:
-        yield f"{some(false)} is no Windows DLL, whatever its name. Download the package again."
+    if not_dlls := [name for platform in platforms for name in platform.false_libraries]:
+        yield f"{some(not_dlls)} is not a valid Windows DLL. Download the driver package again."
 
 
 def _about_architectures(inf: InfFindings) -> Iterator[str]:
     for architecture, found in inf.architectures.items():
+        processor = architecture.short_label
         if found.wrong_processor:
+            libraries = map(with_processor_label, found.wrong_processor)
             yield (
-                f"{OTHER_PROCESSOR.format(architecture)}: "
-                f"{some(found.wrong_processor, 3)}. Upload the {architecture} package as well if "
-                "you have such clients."
+                f"{OTHER_PROCESSOR.format(processor)}: {some(libraries, 3)}. "
+                f"If you have such PCs, upload the {processor} driver package as well."
             )
         elif found.missing:
-            clients = f"{architecture} on {describe_versions(found.windows_missing_files)}"
+            pcs = f"{processor} PCs"
+            if found.windows:
+                pcs += f" with {describe_versions(found.windows_missing_files)}"
             yield (
-                f"not served to {clients if found.windows else architecture}, because files are "
-                f"missing: {some(found.missing)}. Upload the whole package, or choose to serve it "
-                "despite missing files."
+                f"{pcs} do not get this driver, because files are missing: {some(found.missing)}. "
+                "Upload the whole driver package, or turn on “Use despite missing files”."
             )
 
 
@@ -88,24 +101,24 @@ def _about_sources(platforms: list[PlatformAnalysis]) -> Iterator[str]:
     for fault, names in by_fault.items():
         yield f"{some(names)} {fault}, and counts as missing."
     if outside := [lookup.expected for lookup in lookups if lookup.leaves_folder]:
-        yield f"it looks outside its own folder for {some(outside)}. Such files are never shipped."
+        yield f"it looks outside its own folder for {some(outside)}. PCs never get such files."
     if absent := [name for each in lookups if each.found for name in each.absent_translations]:
-        yield f"clients in some languages need files that are not here: {some(absent)}."
+        yield f"Windows in some languages needs files that are missing: {some(absent)}."
     if infs := [name for platform in platforms for name in platform.absent_infs]:
-        yield f"CopyINF names {some(infs)}, which the package does not hold."
+        yield f"CopyINF names {some(infs)}, which is not in the driver package."
     if classes := [name for platform in platforms for name in platform.required_classes]:
-        yield f"clients need the class driver {some(classes)} as well, from Windows Update."
+        yield f"PCs need the class driver {some(classes)} as well, from Windows Update."
 
 
 def _about_catalog(inf: InfFindings, platforms: list[PlatformAnalysis]) -> Iterator[str]:
     if inf.repaired:
         yield (
-            f"line ends are restored in {some(inf.repaired)}. Something, often git, had changed "
-            "them; the catalog's hashes prove the result."
+            f"WPRN restored the line endings of {some(inf.repaired)}, which a tool such as Git "
+            "had changed. The files now match the signed catalog, so there is nothing to do."
         )
     if inf.catalog == CatalogState.ABSENT:
         named = [each.catalog_name for each in platforms if each.catalog_name and not each.catalog]
-        cause = f"its catalog {some(named)} is absent" if named else "it has no catalog"
+        cause = f"its catalog {some(named)} is missing" if named else "it has no catalog"
         yield f"{cause}, so it is unsigned. Current Windows refuses unsigned drivers by default."
     elif inf.catalog == CatalogState.UNREADABLE:
         faults = (fault_of(each.catalog) for each in platforms if each.catalog)

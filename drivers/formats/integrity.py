@@ -1,4 +1,4 @@
-"""Files that are there by name, and yet are not."""
+"""Detects files that have the right name but no real content."""
 
 from drivers.formats.tree import PackageFile
 
@@ -21,7 +21,10 @@ LFS_FAULT = "is a Git LFS pointer, not the file (download it with Git LFS instal
 
 
 def fault_of(file: PackageFile) -> str:
-    """Empty if nothing is wrong. Vendors do ship empty tag and settings files."""
+    """Return what is wrong with a file, worded to follow its name, or "" if nothing is.
+
+    Only some kinds of file must not be empty, as vendors do include empty tag and settings files.
+    """
     if not file.size:
         return "is empty" if file.path.lower().endswith(_NEVER_EMPTY) else ""
     return LFS_FAULT if file.starts_with(_LFS_POINTER) else ""

@@ -1,4 +1,4 @@
-"""KWAJ, the other format of compress.exe. libmspack's documentation describes it."""
+"""Expands KWAJ, the rarer format of compress.exe. libmspack's documentation describes it."""
 
 import struct
 import zlib
@@ -44,22 +44,25 @@ def _mszip(stream: BinaryIO) -> Iterator[bytes]:
 
 
 class _Bits:
-    """The highest bit of each byte comes first. The end of the data raises EOFError."""
+    """Reads a stream bit by bit, highest bit first. Raises EOFError at the end of the data."""
 
     def __init__(self, stream: BinaryIO) -> None:
-        self._stream, self._value, self._count = stream, 0, 0
+        self._stream = stream
+        self._value = 0
+        self._count = 0
 
     def read(self, count: int) -> int:
         while self._count < count:
             if not (byte := self._stream.read(1)):
                 raise EOFError
-            self._value, self._count = self._value << 8 | byte[0], self._count + 8
+            self._value = self._value << 8 | byte[0]
+            self._count += 8
         self._count -= count
         taken, self._value = divmod(self._value, 1 << self._count)
         return taken
 
     def symbol(self, codes: dict[int, int]) -> int:
-        code = 1  # The leading one keeps codes of different lengths apart.
+        code = 1  # A leading 1 bit keeps codes of different lengths apart.
         while (code := code << 1 | self.read(1)) not in codes:
             if code >> 16:
                 raise ValueError
@@ -67,24 +70,38 @@ class _Bits:
 
 
 def _codes(bits: _Bits, encoding: int, count: int) -> dict[int, int]:
-    """A canonical Huffman code, from its symbols' lengths in one of four encodings."""
+    """Read the code lengths of `count` symbols, and return the symbols by canonical Huffman code.
+
+    The lengths come in one of four encodings.
+    """
     lengths = [count.bit_length() - 1] * count if encoding == 0 else [bits.read(4)]
     while len(lengths) < count:
-        if encoding == 1:
-            step = 0 if not bits.read(1) else 1 if not bits.read(1) else None
-        else:
-            step = (-1, 0, 1, None)[bits.read(2)] if encoding == 2 else None
+        step = _length_step(bits, encoding)
         lengths.append(bits.read(4) if step is None else lengths[-1] + step)
-    codes, code = {}, 0
+    codes = {}
+    code = 0
     for length in range(1, 17):
         for symbol in (each for each in range(count) if lengths[each] == length):
-            codes[1 << length | code], code = symbol, code + 1
+            codes[1 << length | code] = symbol
+            code += 1
         code <<= 1
     return codes
 
 
+def _length_step(bits: _Bits, encoding: int) -> int | None:
+    """Read how a code length differs from the one before. None means that it follows in full."""
+    if encoding == 1:
+        if not bits.read(1):
+            return 0
+        return None if bits.read(1) else 1
+    if encoding == 2:
+        return (-1, 0, 1, None)[bits.read(2)]
+    return None
+
+
 def _huffman(stream: BinaryIO) -> Iterator[bytes]:
-    bits, out = _Bits(stream), bytearray(b" " * _WINDOW)
+    bits = _Bits(stream)
+    out = bytearray(b" " * _WINDOW)
     try:
         encodings = [bits.read(4) for _ in range(6)]
         lengths, lengths_after_run, runs, distances, literals = [

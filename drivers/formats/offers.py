@@ -1,4 +1,4 @@
-"""Which models an INF offers to which Windows versions of one architecture."""
+"""Works out which models an INF offers to each Windows version on one processor."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ _FIRST_WITH_V4 = WindowsVersion(6, 2)
 
 @dataclass(frozen=True)
 class Offer:
-    """What the Windows versions that read the same sections are offered."""
+    """The models and files for a group of Windows versions that read the same INF sections."""
 
     versions: list[str]
     models: list[Model]
@@ -20,7 +20,10 @@ class Offer:
 
 
 def offers_of(platform: Platform) -> list[Offer]:
-    """The newest Windows first, so that a model is described as today's installs it."""
+    """Return the INF's offers, the one for the newest Windows first.
+
+    A model's details come from its first offer, and so describe what current Windows installs.
+    """
     readers: dict[tuple[str, ...], list[str]] = {}
     for version in versions_on(platform.architecture):
         if version >= _FIRST_WITH_V4 or not is_v4(platform.inf):
@@ -44,6 +47,7 @@ def _offer(platform: Platform, sections: tuple[str, ...], versions: list[str]) -
 
 
 def _fault(platform: Platform, model: Model) -> str:
+    """Return why a model cannot be installed, or "" if it can."""
     if platform.inf.lacks_string(model.name):
         return "its name is not defined in [Strings]"
     if len(model.name) > limits.MODEL_CHARACTERS:

@@ -1,4 +1,4 @@
-"""Paths inside a package, as Windows understands them."""
+"""Paths inside a driver package, as Windows understands them."""
 
 import re
 import unicodedata
@@ -16,14 +16,17 @@ _CLUTTER = re.compile(
 
 
 def clean_member_name(name: str) -> str:
-    """An archive member's name with forward slashes, or a refusal if it leaves the package."""
+    """Return an archive member's name with forward slashes.
+
+    Raise PackageError if the name leads outside the driver package or is too long.
+    """
     slashed = unicodedata.normalize("NFC", name.encode(errors="replace").decode())
     slashed = slashed.replace("\\", "/")
     parts = [part for part in slashed.split("/") if part not in ("", ".")]
     if _ROOTED.match(slashed) or ".." in parts or "\0" in slashed:
         raise PackageError(
-            f"The path {name[:200]!r} leads outside the package. "
-            "Get the package again from its vendor."
+            f"The path {name[:200]!r} leads outside the driver package. "
+            "Download the driver package again from the vendor."
         )
     if len(slashed) > limits.PATH_CHARACTERS:
         raise PackageError(
@@ -34,7 +37,7 @@ def clean_member_name(name: str) -> str:
 
 
 def join_below(*pieces: str) -> str | None:
-    """Join an INF's path pieces. None if they climb above the INF's folder or name a drive."""
+    """Join an INF's path pieces. Return None if they leave the INF's folder or name a drive."""
     parts: list[str] = []
     for part in "/".join(pieces).replace("\\", "/").split("/"):
         if ":" in part or (part == ".." and not parts):
@@ -47,12 +50,12 @@ def join_below(*pieces: str) -> str | None:
 
 
 def fold(path: str) -> str:
-    """The spelling under which Windows sees two paths as one."""
+    """Return the form in which two paths are equal if Windows treats them as the same."""
     return unicodedata.normalize("NFC", path).lower()
 
 
 def folder_of(path: str) -> str:
-    """The folder with its final slash; empty at the root."""
+    """Return the path's folder with its final slash, or "" at the root."""
     return path[: path.rfind("/") + 1]
 
 
@@ -61,8 +64,10 @@ def name_of(path: str) -> str:
 
 
 def is_clutter(path: str) -> bool:
+    """Return whether the path is metadata left by macOS, Git or a Windows download."""
     return bool(_CLUTTER.search(path))
 
 
 def fits_in_cabinet(path: str) -> bool:
+    """Return whether a cabinet can hold this path, and Windows can create a file there."""
     return len(path.encode()) <= limits.CABINET_NAME_BYTES and not _UNWRITABLE.search(path)

@@ -1,4 +1,4 @@
-"""Writes the driver's part of a .webpnp, as a cabinet of its own."""
+"""Writes the driver's files as a cabinet, which is the part of a .webpnp that printers share."""
 
 import datetime
 import re
@@ -28,16 +28,22 @@ class Payload(NamedTuple):
 def write_payload(
     tree: Tree, inf: dict[str, Any], architecture: str, *, whole_folder: bool, as_package: bool
 ) -> Payload:
-    """`inf` is one INF's findings. The result lasts as long as the tree."""
+    """Write one INF's files for one processor into a cabinet.
+
+    `inf` is that INF's stored findings. With `as_package`, the files go into an inner cabinet
+    beside the INF. The result is in the tree's scratch folder, and is deleted with the tree.
+    """
     files = _files(tree, inf, architecture, whole_folder)
     date = datetime.date.fromisoformat(inf["date"]) if inf["date"] else _UNDATED
     date = date if date.year in _DOS_YEARS else _UNDATED
-    location, inner_name = tree.scratch.new_location(), ""
+    location = tree.scratch.new_location()
+    inner_name = ""
     with location.open("wb") as out:
         index = write_cabinet(out, files, date)
     if as_package:
         inf_name = paths.name_of(inf["path"])
-        # Named as Windows names these. The DAT separates such names by semicolons.
+        # Name the inner cabinet as Windows does. The DAT file separates cabinet names with
+        # semicolons, so unusual characters are replaced.
         stem = re.sub(r"[^a-z0-9._-]", "_", inf_name.lower())[:100]
         inner_name = f"{stem}_{architecture}_{file_sha256(location)[:16]}.cab"
         outer = {inf_name: files[inf_name], inner_name: location}
@@ -48,38 +54,41 @@ def write_payload(
 
 
 def check_buildable(files: Mapping[str, PackageFile]) -> None:
+    """Raise PackageError if these files cannot go into a driver download."""
     check_capacity(len(files), sum(file.size for file in files.values()))
     for name in files:
         if _is_reserved(name):
             raise PackageError(
-                f"The INF names {name}, a name that the protocol keeps for itself. "
-                "Get another package from the vendor."
+                f"The INF names {name}, a name that Web Point-and-Print keeps for itself. "
+                "Get another driver package from the vendor."
             )
         if not paths.fits_in_cabinet(name):
             raise PackageError(
                 f"The path {name!r} is longer than a cabinet's limit of "
-                f"{limits.CABINET_NAME_BYTES} bytes, or is no valid file name on Windows. "
-                "Remove that file, or get an intact package from the vendor."
+                f"{limits.CABINET_NAME_BYTES} bytes, or is not a valid file name on Windows. "
+                "Remove that file, or get an intact driver package from the vendor."
             )
 
 
 def whole_folder_of(inf_path: str, tree: Tree) -> dict[str, PackageFile]:
+    """Return the files in and below the INF's folder, except those with reserved names."""
     folder = paths.folder_of(inf_path)
     files = {file.path.removeprefix(folder): file for file in tree.below(folder)}
     return {name: file for name, file in files.items() if not _is_reserved(name)}
 
 
 def _files(tree: Tree, inf: dict[str, Any], architecture: str, whole: bool) -> dict[str, Path]:
-    folder, files = paths.folder_of(inf["path"]), {}
+    folder = paths.folder_of(inf["path"])
+    files = {}
     others = whole_folder_of(inf["path"], tree) if whole else {}
     for name in sorted({*inf["architectures"][architecture]["files"], *others}):
         file = tree.get(folder + name)
         if not file:
             raise PackageError(
-                f"{folder + name} cannot be unpacked here. Install the same extractors as on the "
-                "server that took the upload."
+                f"{folder + name} cannot be unpacked on this server. Install the same unpacking "
+                "programs as on the server that the driver package was uploaded to."
             )
-        check_buildable({name: file})  # An upload from before format 3 has not been checked.
+        check_buildable({name: file})  # Uploads before data format 3 were not checked for this.
         files[name] = file.location
         if line_ends := inf["repaired"].get(name):
             files[name] = tree.scratch.new_location()

@@ -1,4 +1,4 @@
-"""The headers of Windows programs: their processor, and the bytes that a signature covers."""
+"""Reads the headers of Windows programs and DLLs (PE files): processor and signed bytes."""
 
 import os
 import struct
@@ -21,7 +21,7 @@ _MACHINES = {
 _PE32_PLUS = 0x20B
 _RESOURCES, _CERTIFICATES, _DOT_NET = 2, 4, 14
 _OPTIONAL_HEADER_AT = 24
-_SECTION = struct.Struct("<16xII16x")  # The size of its data in the file, and where that starts.
+_SECTION = struct.Struct("<16xII16x")  # The size and file offset of a section's data.
 _SECTION_PADDING = 512
 _HEADER_BYTES = _OPTIONAL_HEADER_AT + 240
 
@@ -29,7 +29,7 @@ _HEADER_BYTES = _OPTIONAL_HEADER_AT + 240
 @dataclass(frozen=True)
 class Program:
     architecture: Architecture | None
-    runs_anywhere: bool  # Resources alone, or .NET: the header's processor binds nothing.
+    runs_anywhere: bool  # A resource-only or .NET file loads whatever processor its header names.
     checksum_at: int
     certificate_entry_at: int
     certificates_at: int
@@ -41,6 +41,7 @@ def program_at(location: Path) -> Program | None:
 
 
 def read_program(stream: BinaryIO) -> Program | None:
+    """Return what a PE file's headers say, or None if the stream is not a PE file."""
     stream.seek(0)
     stub = stream.read(64)
     if len(stub) < 64 or not stub.startswith(b"MZ"):
@@ -67,7 +68,8 @@ def read_program(stream: BinaryIO) -> Program | None:
 def is_cut_off(location: Path) -> bool:
     """Return whether the file is a program that ends before its own headers say it does."""
     with location.open("rb") as stream:
-        stub, size = stream.read(64), location.stat().st_size
+        stub = stream.read(64)
+        size = location.stat().st_size
         header_at = int.from_bytes(stub[60:], "little")
         stream.seek(header_at)
         header = stream.read(_OPTIONAL_HEADER_AT)
@@ -84,7 +86,7 @@ def is_cut_off(location: Path) -> bool:
 
 
 def signed_content(stream: BinaryIO, program: Program) -> Iterator[bytes]:
-    """What Authenticode hashes: all but the checksum and the signature, padded to 8 bytes."""
+    """Yield what Authenticode hashes: all but the checksum and signature, padded to 8 bytes."""
     size = stream.seek(0, os.SEEK_END)
     end = min(program.certificates_at or size, size)
     for start, stop in (

@@ -1,4 +1,4 @@
-"""PostScript Printer Description files."""
+"""Recognises PostScript Printer Description (PPD) files."""
 
 import codecs
 import zlib

@@ -1,4 +1,4 @@
-"""Finds the printer INFs among a package's files."""
+"""Finds the printer INFs among a driver package's files."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""What an INF says about printers: models, their modules and the files they copy."""
+"""Reads what an INF says about printers: its models, their modules and the files to copy."""
 
 import datetime
 import re
@@ -15,7 +15,7 @@ _FLAG = re.compile(r"0x[0-9a-f]+|\d+", re.IGNORECASE)
 _DATE = re.compile(r"(\d{1,4})\s*[-/.]\s*(\d{1,2})\s*[-/.]\s*(\d{1,4})", re.ASCII)
 _LONGEST_ID = 200  # Windows' MAX_DEVICE_ID_LEN.
 
-# Data sections in the client's own ntprint.inf: render module, configuration module.
+# The render and configuration modules of the data sections in Windows' own ntprint.inf.
 _INBOX_DATA_SECTIONS = {
     "pscript_data": {"driverfile": "PSCRIPT5.DLL", "configfile": "PS5UI.DLL"},
     "unidrv_data": {"driverfile": "UNIDRV.DLL", "configfile": "UNIDRVUI.DLL"},
@@ -30,12 +30,17 @@ class Model:
 
     @property
     def is_core_driver(self) -> bool:
-        """A vendor's shared core poses as a model named by a GUID. Nobody installs it alone."""
+        """Return whether this is a vendor's shared core driver, which nobody installs alone.
+
+        An INF lists such a driver as a model whose name is a GUID.
+        """
         return bool(_GUID.fullmatch(self.name))
 
 
 @dataclass(frozen=True)
 class Modules:
+    """A model's main files: the INF's DriverFile, ConfigFile and DataFile."""
+
     render: str
     configuration: str
     data: str
@@ -43,12 +48,12 @@ class Modules:
 
 @dataclass
 class Copies:
-    """What some install sections ask for."""
+    """The files and other INFs that some install sections ask for. The dicts are ordered sets."""
 
     files: dict[tuple[str, str], None] = field(default_factory=dict)  # (destination, source)
     infs: dict[str, None] = field(default_factory=dict)
     includes: dict[str, None] = field(default_factory=dict)
-    absent_lists: list[str] = field(default_factory=list)  # Named by CopyFiles.
+    absent_lists: list[str] = field(default_factory=list)  # Missing sections that CopyFiles names.
 
 
 def is_printer_inf(inf: Inf) -> bool:
@@ -63,8 +68,8 @@ def is_v4(inf: Inf) -> bool:
 
 
 def driver_version(inf: Inf) -> tuple[str, datetime.date | None]:
-    """DriverVer's version and date. Vendors leave out either, and misspell both."""
-    # In quotes, the two are one field.
+    """Return the version and the date in DriverVer. Vendors omit or misspell either."""
+    # If one pair of quotes holds both the date and the version, they are parsed as one field.
     parts = ",".join(inf.values("Version", "DriverVer")).split(",")
     values = [each.strip() for each in parts if each.strip()]
     found = _DATE.fullmatch(values[0]) if values else None
@@ -75,6 +80,7 @@ def driver_version(inf: Inf) -> tuple[str, datetime.date | None]:
 
 
 def _date(month: int, day: int, year: int) -> datetime.date | None:
+    """Return the date, allowing for year-first and day-first order and for two-digit years."""
     if month > 31:
         year, month, day = month, day, year
     elif month > 12:
@@ -93,7 +99,7 @@ def catalog_name(inf: Inf, architecture: Architecture) -> str:
 
 
 class Platform:
-    """An INF as clients of one architecture read it."""
+    """An INF as PCs with one processor read it."""
 
     def __init__(self, inf: Inf, architecture: Architecture) -> None:
         self.inf = inf
@@ -124,7 +130,7 @@ class Platform:
         return [*dict.fromkeys(Model(line.key, line.field(0)) for line in lines if line.key)]
 
     def device_ids(self, sections: Iterable[str]) -> dict[str, list[str]]:
-        """Each model's hardware and compatible IDs, in lower case and without their bus."""
+        """Return each model's hardware and compatible IDs, in lower case and without the bus."""
         found: dict[str, dict[str, None]] = {}
         for line in (line for section in sections for line in self.inf.lines(section)):
             ids = (each.rpartition("\\")[2].strip().lower() for each in line.fields[1:])
@@ -133,6 +139,7 @@ class Platform:
         return {name: list(ids) for name, ids in found.items()}
 
     def install_section(self, name: str) -> str | None:
+        """Return the most specific variant of this section that the INF has, or None."""
         candidates = (f"{name}.NT{self.architecture}", f"{name}.NT", name)
         return next(filter(self.inf.has_section, candidates), None)
 
@@ -165,6 +172,7 @@ class Platform:
         return copies
 
     def _with_related(self, install_sections: Iterable[str]) -> Iterator[str]:
+        """Yield the install sections, their co-installer sections, and all that they refer to."""
         waiting = list(dict.fromkeys(install_sections))
         seen: set[str] = set()
         for name in waiting:
@@ -177,10 +185,14 @@ class Platform:
                 waiting += self.inf.values(section, "DataSection")
 
     def _copy_list(self, name: str) -> Iterator[tuple[str, str]]:
+        """Yield the destination and source of each file in a CopyFiles entry. @name is one file."""
         if name.startswith("@"):
             yield name[1:].strip(), name[1:].strip()
             return
         for line in self.inf.lines(name):
-            destination, source = line.key or line.field(0), "" if line.key else line.field(1)
+            destination = line.key or line.field(0)
+            source = "" if line.key else line.field(1)
+            if not source or _FLAG.fullmatch(source):
+                source = destination
             if destination:
-                yield destination, destination if not source or _FLAG.fullmatch(source) else source
+                yield destination, source

@@ -1,4 +1,4 @@
-"""Whether a driver's DLLs are built for the processor that its INF claims."""
+"""Checks that a driver's DLLs are compiled for the processor that its INF lists."""
 
 from collections.abc import Mapping
 
@@ -6,7 +6,7 @@ from drivers.formats.findings import Fit
 from drivers.formats.pe import Program
 from drivers.formats.windows import Architecture
 
-# Drivers rightly carry helpers for the other processors that a system can run.
+# The other processors whose code each processor can run. A driver may have helper DLLs for those.
 _ALSO_RUNS = {
     Architecture.AMD64: {Architecture.X86},
     Architecture.IA64: {Architecture.X86},
@@ -17,9 +17,9 @@ _ALSO_RUNS = {
 def built_for_another(
     architecture: Architecture, libraries: Mapping[str, Program], modules: set[str]
 ) -> list[str]:
-    """The DLLs that show the driver cannot load on this processor, if it cannot.
+    """Return the DLLs that stop the driver from loading on this processor, or an empty list.
 
-    The spooler loads the render and configuration `modules`, so they decide. Where those are
+    The spooler loads the render and configuration `modules`, so they decide. If those modules are
     Windows' own, the vendor's plug-ins are among the other DLLs, and the majority decides.
     """
     deciding = {name: each for name, each in libraries.items() if name in modules}
@@ -37,7 +37,11 @@ def built_for_another(
 
 
 def fit_for(architecture: Architecture, libraries: Mapping[str, Program]) -> Fit:
-    """A DLL of resources loads anywhere, but its header still tells whom the package is for."""
+    """Return how well the DLLs suit this processor.
+
+    Resource-only DLLs count too. They load anywhere, but their headers still show which processor
+    the driver package is meant for.
+    """
     built_for = {each.architecture for each in libraries.values() if each.architecture}
     if architecture in built_for:
         return Fit.NATIVE

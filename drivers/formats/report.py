@@ -1,18 +1,20 @@
-"""Findings as labelled rows. The admin and inspect_driver both show these."""
+"""Turns stored findings into labelled rows, for the admin and for `wprn inspect_driver`."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from drivers.formats._wording import with_processor_label
 from drivers.formats.trust.outcome import outcome
-from drivers.formats.windows import describe_versions
+from drivers.formats.windows import Architecture, describe_versions
 
 _CATALOG = {
     "matches": "matches the INF and its files",
-    "repaired": "matches, once line ends are restored",
+    "repaired": "matches, after WPRN restored line endings",
     "differs": "does not match",
     "unreadable": "cannot be read",
-    "absent": "absent",
+    "absent": "missing",
 }
+_DRIVER_TYPES = {"v3": "Type 3", "v4": "Type 4"}
 
 
 class Row(NamedTuple):
@@ -33,36 +35,38 @@ def report(findings: dict[str, Any]) -> Iterator[Section]:
                 "Provider": [inf["provider"] or "not stated"],
                 "Version": [inf["version"] or "not stated"],
                 "Date": [inf["date"] or "not stated"],
-                "Driver model": [inf["driver_model"]],
+                "Driver type": [_DRIVER_TYPES[inf["driver_model"]]],
                 "Catalog": [_CATALOG[inf["catalog"]]],
                 "Signer": [inf["signer"]],
                 "Time stamp": [(inf.get("signing", {}).get("time_stamp") or "")[:10]],
                 "Signature": [outcome(inf)],
-                "Line ends restored": list(inf["repaired"]),
+                "Line endings restored": list(inf["repaired"]),
                 "Not in the catalog": inf["not_in_catalog"],
             },
         )
         for architecture, found in inf["architectures"].items():
             modules = [model["modules"] for model in found["all_models"].values()]
+            wrong_processor = [with_processor_label(each) for each in found["wrong_processor"]]
             yield _section(
-                f"{inf['path']} on {architecture}",
+                f"{inf['path']} on {Architecture(architecture).short_label}",
                 {
-                    "Served to": [describe_versions(found["windows"])],
+                    "Works on": [describe_versions(found["windows"])],
                     "Missing": found["missing"],
-                    "Built for another processor": found["wrong_processor"],
+                    "DLLs for another processor": wrong_processor,
                     "Models": list(found["all_models"]),
-                    "Left out": list(found.get("dropped", ())),
-                    "Render module": [each["render"] for each in modules],
-                    "Configuration module": [each["configuration"] for each in modules],
+                    "Models left out": list(found.get("dropped", ())),
+                    "Driver file": [each["render"] for each in modules],
+                    "Config file": [each["configuration"] for each in modules],
                     "Data file": [each["data"] for each in modules],
                     "Dependent files": found["dependent_files"],
-                    "Inside cabinets": found["in_cabinets"],
-                    "Renamed": found["renames"],
-                    "Shipped": found["files"],
+                    "Files inside .cab files": found["in_cabinets"],
+                    "Renamed files": found["renames"],
+                    "Files that PCs get": found["files"],
                 },
             )
 
 
 def _section(title: str, rows: dict[str, list[str]]) -> Section:
+    """Return a section without repeated values, and without the rows that have no value."""
     kept = {label: list(dict.fromkeys(filter(None, values))) for label, values in rows.items()}
     return Section(title, [Row(label, values) for label, values in kept.items() if values])

@@ -1,4 +1,4 @@
-"""Compares files with a catalog, and restores line ends where its hashes prove them."""
+"""Compares files with a catalog, and finds the line endings with which a changed file matches."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -18,6 +18,7 @@ class LineEnds(StrEnum):
 
 
 def is_listed(catalog: Catalog, location: Path) -> bool:
+    """Return whether the catalog lists the file, hashed as a program, a cabinet or plain bytes."""
     with location.open("rb") as stream:
         program = pe.read_program(stream)
         if program and catalog.lists(pe.signed_content(stream, program)):
@@ -29,7 +30,7 @@ def is_listed(catalog: Catalog, location: Path) -> bool:
 
 
 def proven_line_ends(catalog: Catalog, location: Path) -> LineEnds | None:
-    """The line ends, if any, with which the file is the one that the catalog lists."""
+    """Return the line endings with which the file matches the catalog, or None."""
     if location.stat().st_size > limits.REPAIRABLE_BYTES:
         return None
     data = location.read_bytes()

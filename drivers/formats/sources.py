@@ -15,6 +15,8 @@ _CABINET_IS_SOURCE = 0x10
 
 @dataclass(frozen=True)
 class Disk:
+    """A line of [SourceDisksNames]. `tag` names a tag file or a cabinet."""
+
     tag: str = ""
     path: str = ""
     cabinet_first: bool = False
@@ -23,7 +25,7 @@ class Disk:
 
 @dataclass
 class Lookup:
-    """The outcome of looking for one name, in every language."""
+    """The result of looking for one file, in every language that the INF has."""
 
     expected: str
     found: bool = False
@@ -31,11 +33,12 @@ class Lookup:
     tag_files: dict[PackageFile, None] = field(default_factory=dict)
     absent_translations: list[str] = field(default_factory=list)
     leaves_folder: bool = False
-    absent_cabinet: str = ""  # The disk's cabinet, if that is not here or cannot be used.
-    faults: dict[str, str] = field(default_factory=dict)  # What is wrong with a file that is here.
+    absent_cabinet: str = ""  # The disk's cabinet, if it is missing or cannot be used.
+    faults: dict[str, str] = field(default_factory=dict)  # What is wrong with each broken file.
 
 
 def files_of(lookups: Iterable[Lookup]) -> set[PackageFile]:
+    """Return the files that the lookups found, with their tag files and cabinets."""
     return {
         file
         for lookup in lookups
@@ -44,10 +47,15 @@ def files_of(lookups: Iterable[Lookup]) -> set[PackageFile]:
 
 
 class SourceDisks:
+    """Looks up files by one INF's [SourceDisksNames] and [SourceDisksFiles], for one processor."""
+
     def __init__(
         self, inf: Inf, folder: str, architecture: Architecture, tree: Tree, contents: Contents
     ) -> None:
-        self._inf, self._folder, self._tree, self._contents = inf, folder, tree, contents
+        self._inf = inf
+        self._folder = folder
+        self._tree = tree
+        self._contents = contents
         self._disks = self._entries("sourcedisksnames", architecture)
         self._files = self._entries("sourcedisksfiles", architecture)
         self._disk_variants: dict[str, list[Disk]] = {}
@@ -61,6 +69,7 @@ class SourceDisks:
         return bool(self._lines_for(name))
 
     def beside_inf(self, *pieces: str) -> PackageFile | None:
+        """Return the file at this path below the INF's folder, or None."""
         path = paths.join_below(*pieces)
         return self._tree.get(self._folder + path) if path else None
 
@@ -75,9 +84,10 @@ class SourceDisks:
         for rank, (disk, subfolder) in enumerate(dict.fromkeys(self._places(name))):
             path = paths.join_below(disk.path, subfolder, name)
             source = self._find(disk, subfolder, name) if path else None
-            if rank == 0:  # The place where a client in the default language looks.
+            if rank == 0:  # The place where Windows in the default language looks.
                 lookup.expected = path or name
-                lookup.found, lookup.leaves_folder = bool(source), path is None
+                lookup.found = bool(source)
+                lookup.leaves_folder = path is None
                 self._check(lookup, source, disk)
             elif not source:
                 is_cabinet = disk.tag.lower().endswith(".cab")
@@ -90,30 +100,34 @@ class SourceDisks:
         return lookup
 
     def _check(self, lookup: Lookup, source: Source | None, disk: Disk) -> None:
-        """A file that is broken counts as missing. One that is missing may have a cause."""
+        """Mark a broken file as missing, and record whether the disk's cabinet is at fault."""
         if source and (fault := fault_of(self._contents.stored_form(source) or source.file)):
-            lookup.found, lookup.faults[lookup.expected] = False, fault
+            lookup.found = False
+            lookup.faults[lookup.expected] = fault
         elif source and self._contents.is_damaged(source):
-            lookup.found, lookup.faults[source.file.path.removeprefix(self._folder)] = (
-                False,
-                DAMAGED,
-            )
+            lookup.found = False
+            lookup.faults[source.file.path.removeprefix(self._folder)] = DAMAGED
         path = paths.join_below(disk.path, disk.tag) or disk.tag
-        if not (tag := next(self._on_disk(disk, disk.tag), None)):
+        tag = next(self._on_disk(disk, disk.tag), None)
+        if not tag:
             lookup.absent_cabinet = path if disk.tag.lower().endswith(".cab") else ""
         elif source:
             return
         elif self._contents.members(tag) is not None:
             absent = self._contents.set_of(tag).absent
-            lookup.absent_cabinet = absent and paths.folder_of(path) + absent
-        elif fault := "is damaged" if tag.starts_with(cabinet.SIGNATURE) else fault_of(tag):
-            lookup.absent_cabinet, lookup.faults[path] = path, fault
+            lookup.absent_cabinet = paths.folder_of(path) + absent if absent else ""
+        else:
+            fault = "is damaged" if tag.starts_with(cabinet.SIGNATURE) else fault_of(tag)
+            if fault:
+                lookup.absent_cabinet = path
+                lookup.faults[path] = fault
 
     def _lines_for(self, name: str) -> list[Line]:
         spellings = (paths.fold(each) for each in (name, _compressed_names(name)[0]))
         return next(filter(None, map(self._files.get, spellings)), [])
 
     def _places(self, name: str) -> Iterator[tuple[Disk, str]]:
+        """Yield each disk and subfolder where the file may be, the default language's first."""
         if not (lines := self._lines_for(name)):
             yield Disk(), ""
             return
@@ -131,7 +145,7 @@ class SourceDisks:
         return self._disk_variants[disk_id]
 
     def _translations(self, line: Line) -> list[Line]:
-        """The line in the default language, then in each other that changes it."""
+        """Return the line in the default language, then in each language in which it differs."""
         varies = any("%" in each for each in line.fields)
         languages = ["", *self._inf.languages] if varies else [""]
         return list(dict.fromkeys(self._inf.expand_line(line, each) for each in languages))
@@ -151,16 +165,16 @@ class SourceDisks:
         return loose
 
     def _on_disk(self, disk: Disk, *names: str) -> Iterator[PackageFile]:
-        """Cabinets and tag files sit in the disk's folder or at the root."""
+        """Yield these cabinets or tag files, from the disk's folder or else from the INF's."""
         for name in filter(None, names):
             if file := self.beside_inf(disk.path, name) or self.beside_inf(name):
                 yield file
 
     def _entries(self, base: str, architecture: Architecture) -> dict[str, list[Line]]:
-        """Each key's line, the architecture's own before the plain one.
+        """Return a section's lines by key. The processor's own section overrides the plain one.
 
-        Sections such as [SourceDisksFiles.amd64.6.0] are undocumented, so their lines come
-        after as further places to ship from.
+        Sections such as [SourceDisksFiles.amd64.6.0] are undocumented, so their lines come last, as
+        more places from which to take the file.
         """
         own = f"{base}.{architecture}"
         entries = self._section(base) | self._section(own)
@@ -192,7 +206,15 @@ def _disk(line: Line) -> Disk:
 
 
 def _compressed_names(name: str) -> list[str]:
-    """x.dll is also sought as x.dl_ and x.dl$; a shorter extension gains the mark: x.fl_."""
+    """Return the names that a compressed copy of the file may have.
+
+    x.dll gives x.dl_ and x.dl$. A shorter extension keeps its letters: x.fl gives x.fl_ and x.fl$.
+    """
     _, dot, extension = paths.name_of(name).rpartition(".")
-    stem = f"{name}." if not dot else name[:-1] if len(extension) >= 3 else name
+    if not dot:
+        stem = f"{name}."
+    elif len(extension) >= 3:
+        stem = name[:-1]
+    else:
+        stem = name
     return [f"{stem}_", f"{stem}$"]

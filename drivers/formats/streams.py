@@ -1,3 +1,5 @@
+"""Helpers that read, hash and process files without holding them in memory."""
+
 import hashlib
 import os
 from collections import deque
@@ -23,7 +25,7 @@ def read_chunks(stream: Readable, chunk_size: int = READ_CHUNK) -> Iterator[byte
 
 
 def read_exactly(stream: Readable, size: int) -> Iterator[bytes]:
-    """The next `size` bytes, in chunks."""
+    """Yield the next `size` bytes in chunks. Raise EOFError if the stream has fewer."""
     while size > 0:
         chunk = stream.read(min(size, READ_CHUNK))
         if not chunk:
@@ -47,7 +49,10 @@ def file_sha256(path: Path, start: int = 0) -> str:
 def in_parallel(
     work: Callable[[Item], Result], items: Iterable[Item]
 ) -> Generator[Result, None, None]:
-    """As Executor.map, which would read every item into memory before yielding the first."""
+    """Yield `work(item)` for each item in order, using a pool of threads.
+
+    Executor.map would read every item into memory before it yielded the first result.
+    """
     with ThreadPoolExecutor(_THREADS) as pool:
         running: deque[Future[Result]] = deque()
         for item in items:

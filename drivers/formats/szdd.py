@@ -1,4 +1,4 @@
-"""SZDD, the format of compress.exe, in which many x.dl_ files come."""
+"""Expands SZDD, the usual format of compress.exe, in which many x.dl_ files come."""
 
 from collections.abc import Iterator
 from itertools import groupby
@@ -14,7 +14,7 @@ _LONGEST_GROUP = 17
 
 
 def _steps(flags: int) -> tuple[int, ...]:
-    """A flag byte as runs: n for n literal bytes, 0 for one back-reference."""
+    """Return the steps that a flag byte stands for: n for n literals, 0 for a back-reference."""
     steps: list[int] = []
     for is_literal, run in groupby(flags >> bit & 1 for bit in range(8)):
         count = len(list(run))
@@ -32,26 +32,32 @@ def expand(stream: BinaryIO, name: str) -> Iterator[bytes]:
     left = int.from_bytes(header[10:], "little")
     for chunk in decompress(stream):
         yield chunk[:left]
-        if (left := left - len(chunk)) <= 0:
+        left -= len(chunk)
+        if left <= 0:
             return
     if left:
         raise damaged(name, "it ends early")
 
 
 def decompress(stream: BinaryIO, ring_start: int = -16) -> Iterator[bytes]:
-    """The LZSS data alone. `ring_start` is where in the window its first byte lands."""
-    # `out` always starts on a multiple of the window, which makes ring positions a subtraction.
-    out, data = bytearray(b" " * _WINDOW), b""
+    """Yield the expansion of LZSS data that has no header.
+
+    `ring_start` is the position in the ring buffer at which the first byte is written.
+    """
+    # `out` is trimmed only by whole windows, so that a ring position follows from `len(out)`.
+    out = bytearray(b" " * _WINDOW)
+    data = b""
     while (fresh := stream.read(READ_CHUNK)) or data:
         data += fresh
-        sent, stop = len(out), len(data) - (_LONGEST_GROUP if fresh else 0)
+        sent = len(out)
+        stop = len(data) - (_LONGEST_GROUP if fresh else 0)
         data = data[_decode(data, stop, out, ring_start) :]
         yield bytes(out[sent:])
         del out[: (len(out) // _WINDOW - 1) * _WINDOW]
 
 
 def _decode(data: bytes, stop: int, out: bytearray, ring_start: int) -> int:
-    """Decode the groups that start before `stop`, and say where the next one starts."""
+    """Decode the groups that start before `stop` into `out`. Return where the next one starts."""
     at = 0
     try:
         while at < stop:

@@ -1,7 +1,7 @@
-"""Decoding text whose encoding nobody wrote down: INFs, zip names, CSV and registry files.
+"""Decodes text whose encoding is not stated: INFs, zip names, CSV and registry files.
 
-General-purpose detectors need paragraphs. Here a whole file may hold one accented word, so each
-candidate code page is scored on whether its letters look like words.
+General-purpose detectors need paragraphs, but here a whole file may hold one accented word. So each
+candidate code page is scored on whether the letters that it gives look like words.
 """
 
 import codecs
@@ -13,7 +13,7 @@ from contextlib import suppress
 ANSI_CODE_PAGES = ("cp1252", "cp1250", "cp932", "gbk", "cp1251", "cp949", "cp950")
 OEM_CODE_PAGES = ("cp437", "cp932", "gbk", "cp850", "cp866", "cp949", "cp950")
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -34,18 +34,23 @@ _SAMPLE_RUNS = 500
 
 
 def detect_encoding(data: bytes, code_pages: Sequence[str] = ANSI_CODE_PAGES) -> str:
-    for mark, encoding in _MARKS:
+    """Return the name of the Python codec in which the data is most likely written."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     sample = data[:512]
-    even_zeros, odd_zeros = sample[::2].count(0), sample[1::2].count(0)
+    even_zeros = sample[::2].count(0)
+    odd_zeros = sample[1::2].count(0)
     if max(even_zeros, odd_zeros) > len(sample) / 8:
         return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
     return guess_code_page(data, code_pages)
 
 
 def decode(data: bytes, code_page: str = "") -> str:
-    """A named code page settles all but what is marked as Unicode, or is plainly UTF-16."""
+    """Decode text, in `code_page` if one is given and else in the likeliest encoding.
+
+    Data that has a byte-order mark, or is plainly UTF-16, is always read as Unicode.
+    """
     encoding = detect_encoding(data)
     if code_page and (encoding == "utf-8" or not encoding.startswith("utf")):
         encoding = code_page
@@ -53,18 +58,21 @@ def decode(data: bytes, code_page: str = "") -> str:
 
 
 def code_page_named(name: str) -> str:
-    """Takes 932, cp932, windows-1250 or shift_jis. Raises ValueError for any other kind of name."""
+    """Return the Python codec for a name such as 932, cp932, windows-1250 or shift_jis.
+
+    Raise ValueError unless the name is that of a code page in which an INF can be written.
+    """
     name = name.strip()
     with suppress(LookupError, ValueError):
         encoding = codecs.lookup(f"cp{name}" if name.isdecimal() else name).name
         if b"[Version]".decode(encoding) == "[Version]" and "escape" not in encoding:
             b"\xff".decode(encoding, "replace")
             return encoding
-    raise ValueError(f"{name!r} is no code page. Give one like 1252, 932 or utf-8.")
+    raise ValueError(f"{name!r} is not a code page. Enter one such as 1252, 932 or utf-8.")
 
 
 def guess_code_page(data: bytes, candidates: Sequence[str]) -> str:
-    """UTF-8 if the data is that, else the likeliest candidate. Ties go to the earlier one."""
+    """Return "utf-8" if the data is UTF-8, else the likeliest candidate. The earlier wins a tie."""
     as_utf8 = data.decode("utf-8", "ignore")
     stray_bytes = len(data) - len(as_utf8.encode())
     # One stray byte must not turn every other letter of a UTF-8 file into two wrong ones.
@@ -74,6 +82,7 @@ def guess_code_page(data: bytes, candidates: Sequence[str]) -> str:
 
 
 def _likelihood(data: bytes, code_page: str) -> float:
+    """Return how much the non-ASCII text looks like words in this code page, from -1 to about 1."""
     try:
         text = data.decode(code_page)
     except UnicodeDecodeError:
@@ -89,7 +98,8 @@ def _likelihood(data: bytes, code_page: str) -> float:
         else:
             scores += [_single_byte_score(word, at, in_latin_word) for at in range(len(word))]
     likelihood = sum(scores) / max(len(scores), 1)
-    # Hangul's bytes are a subset of everyday Chinese; long Chinese text would leave that subset.
+    # The bytes of Hangul are a subset of those of everyday Chinese. Longer Chinese text would not
+    # stay within that subset, so Korean wins a tie.
     return likelihood * 1.01 if code_page == "cp949" and len(scores) >= 8 else likelihood
 
 
@@ -110,7 +120,9 @@ def _single_byte_score(word: str, at: int, in_latin_word: bool) -> float:
     if script == "LATIN":
         if len(word) > 3:
             return 0.1
-        return 1 if in_latin_word else 0.7 if len(word) == 1 else 0.2
+        if in_latin_word:
+            return 1
+        return 0.7 if len(word) == 1 else 0.2
     if script == "CYRILLIC":
         return 0.1 if in_latin_word or len(word) == 1 else 0.95
     return 0

@@ -1,4 +1,4 @@
-"""The files of an unpacked package."""
+"""The files of an unpacked driver package."""
 
 import hashlib
 import itertools
@@ -17,6 +17,8 @@ from drivers.formats.streams import file_sha256, in_parallel
 
 @dataclass(frozen=True, init=False)
 class PackageFile:
+    """One unpacked file. `path` is its name in the driver package, and `location` is on disk."""
+
     path: str
     location: Path
     size: int
@@ -27,7 +29,7 @@ class PackageFile:
 
     @cached_property
     def sha256(self) -> str:
-        """Not worked out beforehand, because a build needs none."""
+        """Return the file's hash. It is computed on demand, because a build does not need it."""
         return file_sha256(self.location)
 
     def renamed(self, path: str) -> "PackageFile":
@@ -39,9 +41,10 @@ class PackageFile:
 
 
 class Scratch:
-    """A temporary folder with a budget.
+    """A temporary folder with a limit on the number and total size of its files.
 
-    Stored files get numbers for names. Only outside programs' folders hold a package's own.
+    Stored files are named by number. Names from the driver package reach the disk only in the
+    folders that external programs work in.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -49,35 +52,39 @@ class Scratch:
         self._numbers = itertools.count()
         self._files = 0
         self._bytes = 0
-        self._spending = threading.Lock()
+        self._lock = threading.Lock()
 
     def new_location(self) -> Path:
         return self._folder / str(next(self._numbers))
 
     @property
     def room(self) -> int:
+        """Return how many more bytes may be stored."""
         return limits.EXPANDED_BYTES - self._bytes
 
     def check_room(self, files: int, size: int) -> None:
+        """Raise PackageError if this many more files or bytes would exceed the limits."""
         if self._files + files > limits.FILE_COUNT:
             raise PackageError(
-                f"The package holds more than the limit of {limits.FILE_COUNT:,} files. "
+                f"The driver package holds more than the limit of {limits.FILE_COUNT:,} files. "
                 "Zip only the folder that holds the INF."
             )
         if self._bytes + size > limits.EXPANDED_BYTES:
+            limit = limits.EXPANDED_BYTES // limits.GIB
             raise PackageError(
-                f"The package expands past the limit of {limits.EXPANDED_BYTES // limits.GIB} GiB. "
+                f"The driver package expands past the limit of {limit} GiB. "
                 "Zip only the folder that holds the INF."
             )
 
     def spend(self, files: int, size: int) -> None:
-        with self._spending:
+        """Count files and bytes against the limits. Raise PackageError if they do not fit."""
+        with self._lock:
             self.check_room(files, size)
             self._files += files
             self._bytes += size
 
     def subfolder(self) -> "Scratch":
-        """A scratch folder with a budget of its own."""
+        """Return a scratch folder inside this one, whose files are counted separately."""
         folder = self.new_location()
         folder.mkdir()
         return Scratch(folder)
@@ -93,13 +100,13 @@ class Scratch:
 
 
 class Tree:
-    """Files by path, found in any letter case."""
+    """A driver package's files by path. Lookups ignore letter case, as Windows does."""
 
     def __init__(self, scratch: Scratch) -> None:
         self.scratch = scratch
         self.warnings: list[str] = []
-        self.code_page = ""  # Of the INFs that have no byte-order mark, if staff have named it.
-        self.parts: set[Path] = set()  # What lay beside the container and belonged to it.
+        self.code_page = ""  # The code page that staff chose for INFs with no byte-order mark.
+        self.parts: set[Path] = set()  # Files beside an archive that belong to it: an MSI's cabs.
         self._files: dict[str, PackageFile] = {}
         self._folders: dict[str, str] = {"": ""}
 
@@ -113,7 +120,7 @@ class Tree:
         return [file for file in self if file.path.startswith(folder)]
 
     def folders(self) -> dict[str, dict[str, Path]]:
-        """Each one's files, by their folded names."""
+        """Return each folder's files, by their folded names."""
         folders: dict[str, dict[str, Path]] = {}
         for key, file in self._files.items():
             folders.setdefault(paths.folder_of(file.path), {})[paths.name_of(key)] = file.location
@@ -123,13 +130,18 @@ class Tree:
         self._keep(self._store(name, chunks))
 
     def add_at_once(self, contents: Iterable[tuple[str, Iterable[bytes]]]) -> None:
-        """For files that can be read side by side. The result is that of adding them in turn."""
-        # Closed, so that after a refusal no thread writes on into a folder that is being removed.
+        """Add files in parallel, with the same result as adding them in order.
+
+        The files' chunks must be readable from several threads at once.
+        """
+        # Closing waits for the threads. Otherwise, after an error, they could still be writing
+        # while the caller removes the scratch folder.
         with closing(in_parallel(lambda each: self._store(*each), contents)) as files:
             for file in files:
                 self._keep(file)
 
     def adopt(self, path: str, file: PackageFile) -> None:
+        """Add a file that is already stored, under this path."""
         path = self._spell_folder(paths.folder_of(path)) + paths.name_of(path)
         key = paths.fold(path)
         if f"{key}/" in self._folders:
@@ -137,15 +149,15 @@ class Tree:
         kept = self._files.setdefault(key, file.renamed(path))
         if kept.location != file.location and kept.sha256 != file.sha256:
             raise PackageError(
-                f"{kept.path!r} and {path!r} are one name to Windows, which ignores case, but "
-                "their contents differ. Remove the wrong one."
+                f"{kept.path!r} and {path!r} are the same name to Windows, which ignores case, "
+                "but their contents differ. Remove the wrong one."
             )
 
     def remove(self, file: PackageFile) -> None:
         del self._files[paths.fold(file.path)]
 
     def digest(self) -> str:
-        """Identifies the content, whatever container and wrapper folders it came in."""
+        """Return a hash of the paths and contents, whatever archive or outer folders held them."""
         keys = sorted(self._files)
         wrapper = paths.folder_of(os.path.commonprefix(keys))  # noqa: RUF071
         listing = (f"{key.removeprefix(wrapper)}\0{self._files[key].sha256}\n" for key in keys)
@@ -160,7 +172,7 @@ class Tree:
             self.adopt(file.path, file)
 
     def _spell_folder(self, folder: str) -> str:
-        """Folders that differ by case alone are one folder, spelt as first seen."""
+        """Return the folder as it was first spelt. Folders that differ only in case are one."""
         spelt = ""
         for part in folder.split("/")[:-1]:
             if paths.fold(spelt + part) in self._files:

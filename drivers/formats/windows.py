@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 
 class Architecture(StrEnum):
+    """A processor, under the name that INF files use for it."""
+
     X86 = "x86"
     AMD64 = "amd64"
     ARM = "arm"
@@ -14,6 +16,11 @@ class Architecture(StrEnum):
     @property
     def label(self) -> str:
         return _ARCHITECTURE_LABELS[self]
+
+    @property
+    def short_label(self) -> str:
+        """Return the processor's name for use in a sentence, such as "x64"."""
+        return {Architecture.X86: "x86", Architecture.AMD64: "x64"}.get(self, self.label)
 
 
 class WindowsVersion(NamedTuple):
@@ -44,7 +51,8 @@ _ARCHITECTURE_LABELS = {
     Architecture.IA64: "Itanium",
 }
 
-# [MS-WPRN] Appendix A <5>. ARM64 is newer than the specification.
+# The first Windows version for each processor, from [MS-WPRN] Appendix A <5>. ARM64 is newer than
+# the specification.
 _FIRST_VERSION = {
     Architecture.AMD64: WindowsVersion(5, 1),
     Architecture.ARM: WindowsVersion(6, 2),
@@ -53,12 +61,17 @@ _FIRST_VERSION = {
 
 
 def versions_on(architecture: Architecture) -> list[WindowsVersion]:
+    """Return the Windows versions that run on this processor, the oldest first."""
     first = _FIRST_VERSION.get(architecture, min(WINDOWS_NAMES))
     return [version for version in WINDOWS_NAMES if version >= first]
 
 
 def describe_versions(versions: list[str]) -> str:
-    """["6.1", "10.0"] reads "Windows 7, 10 and 11"; a longer, unbroken run, "Windows XP to 11"."""
+    """Return Windows version numbers as names.
+
+    ["6.1", "10.0"] gives "Windows 7, 10 and 11". Three or more versions in a row that end with the
+    newest give a range, such as "Windows XP to 11".
+    """
     names = [name for version, name in WINDOWS_NAMES.items() if str(version) in versions]
     if len(names) > 2 and names == list(WINDOWS_NAMES.values())[-len(names) :]:
         return f"Windows {names[0]} to {names[-1].split()[-1]}"

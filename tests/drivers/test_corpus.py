@@ -1,4 +1,4 @@
-"""Real vendors' INFs, in their real layouts with filler files."""
+"""Analyses real vendors' INFs, in their real folder layouts but with filler for other files."""
 
 import io
 import json

@@ -1,4 +1,4 @@
-"""Installers made up for tests. Each takes pairs of a path and its content."""
+"""Makes installers for tests. Each function takes a list of (path, content) pairs."""
 
 import hashlib
 import struct
@@ -10,7 +10,7 @@ from pathlib import Path
 from tests.support.environment import program
 
 
-def _made(tool, script, files):
+def _run_tool(tool, script, files):
     with tempfile.TemporaryDirectory() as folder:
         for number, (_, data) in enumerate(files):
             Path(folder, f"{number}.bin").write_bytes(data)
@@ -24,11 +24,11 @@ def nsis(files, compressor="/SOLID lzma"):
     for number, (path, _) in enumerate(files):
         folder, _, name = path.replace("/", "\\").rpartition("\\")
         lines += [f'SetOutPath "$INSTDIR\\{folder}"', f'File "/oname={name}" {number}.bin']
-    return _made(["makensis", "script"], "\n".join([*lines, "SectionEnd"]), files)
+    return _run_tool(["makensis", "script"], "\n".join([*lines, "SectionEnd"]), files)
 
 
 def msi(files, is_64_bit=lambda number: False):
-    """All in one folder, Driver."""
+    """Return an MSI that installs all the files into one folder, Driver."""
     components = "".join(
         f"""<Component Id="c{n}" Guid="{uuid.UUID(int=n + 1)}"
         Win64="{"yes" if is_64_bit(n) else "no"}">
@@ -42,11 +42,11 @@ def msi(files, is_64_bit=lambda number: False):
     <Package InstallerVersion="200" Compressed="yes"/><Media Id="1" Cabinet="a.cab" EmbedCab="yes"/>
     <Directory Id="TARGETDIR" Name="SourceDir"><Directory Id="D" Name="Driver">{components}
     </Directory></Directory><Feature Id="F" Level="1">{references}</Feature></Product></Wix>"""
-    return _made(["wixl", "-o", "out", "script"], script, files)
+    return _run_tool(["wixl", "-o", "out", "script"], script, files)
 
 
 def install_shield(files):
-    """data1.hdr and data1.cab of version 6, stored, as unshield's source describes them."""
+    """Return an uncompressed version 6 data1.hdr and data1.cab, laid out as unshield reads them."""
     count, group_at, table_at = len(files), 0x280, 0x300
     names, offsets = b"\0", []
     for name, _ in files:

@@ -45,7 +45,7 @@ DriverFile = render.dll
 
 
 def driver_files(size=0, **options):
-    """A whole package. `size` bytes of it cannot be compressed."""
+    """Return a complete driver package, padded with `size` bytes that cannot be compressed."""
     filler = random.Random(options.get("version", "")).randbytes(size)
     return {"acme.inf": inf(**options), "acme.gpd": b"*GPDSpecVersion: 1.0\r\n" + filler}
 
@@ -78,7 +78,7 @@ def read_folder(folder):
 
 
 def dll(machine, only_resources=False):
-    """The headers of a PE file, and no code."""
+    """Return the headers of a PE file, with no code."""
     is_32_bit = machine == X86
     optional = struct.pack("<H", 0x10B if is_32_bit else 0x20B).ljust(
         92 if is_32_bit else 108, b"\0"
@@ -109,12 +109,12 @@ def signed_data(listed, algorithms=b"", signers=_EMPTY_SET):
 
 
 def catalog(*contents):
-    """An unsigned catalog that lists these files' SHA-1."""
+    """Return an unsigned catalog that lists the SHA-1 of each of these contents."""
     return signed_data(trust_list(*contents))
 
 
 def szdd(data):
-    """With literal bytes only."""
+    """Return the data in SZDD format, as literal bytes with no back-references."""
     groups = (b"\xff" + data[at : at + 8] for at in range(0, len(data), 8))
     return b"SZDD\x88\xf0\x27\x33A\0" + struct.pack("<I", len(data)) + b"".join(groups)
 
@@ -133,6 +133,7 @@ class Opened:
 
 
 def independent_check(data, tmp_path, major=10):
+    """Return the report on a .webpnp from a checker that shares no code with WPRN."""
     program("cabextract")
     (path := tmp_path / "checked.webpnp").write_bytes(data)
     command = [sys.executable, shared("tools/check_webpnp.py"), path, str(major)]

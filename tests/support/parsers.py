@@ -1,4 +1,4 @@
-"""Each parser that we wrote, with sound samples. Property tests and the fuzzer damage those."""
+"""Each of WPRN's own parsers, with valid samples for property tests and the fuzzer to damage."""
 
 import io
 import tarfile
@@ -161,7 +161,7 @@ _CHECK_IN = b"""{"Name": "pc", "Dn": "CN=pc,OU=a,DC=b", "Groups": ["S-1=a"],
 
 
 def _ipp_answer(data):
-    """Whatever is read leniently must then pass the strict parser unchanged."""
+    """Read an answer leniently, and check that the strict parser reads the result unchanged."""
     if answer := read_answer(data):
         try:
             assert ipp.decode([answer.encode()]) == answer

@@ -1,3 +1,5 @@
+"""Unpacks a cabinet, or a set of cabinets that continue each other."""
+
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
@@ -12,7 +14,10 @@ from drivers.formats.tree import Tree
 
 
 def extract(location: Path, name: str, tree: Tree, neighbours: Mapping[str, Path] = {}) -> None:
-    """The rest of a set is sought among `neighbours`, by folded name."""
+    """Add a cabinet's files to the tree.
+
+    The other cabinets of a set are looked for in `neighbours`, by folded name.
+    """
     with location.open("rb") as stream:
         index = cabinet.read_index(stream, name)
         tree.scratch.check_room(len(index.entries), sum(entry.size for entry in index.entries))
@@ -25,6 +30,7 @@ def extract(location: Path, name: str, tree: Tree, neighbours: Mapping[str, Path
 
 
 def continues_a_set(location: Path) -> bool:
+    """Return whether this cabinet is in a set and is not the first of the set."""
     with location.open("rb") as stream, suppress(PackageError):
         return bool(cabinet.read_index(stream, "").previous)
     return False
@@ -33,18 +39,22 @@ def continues_a_set(location: Path) -> bool:
 def _extract_set(
     first: Path, name: str, index: cabinet.Index, tree: Tree, neighbours: Mapping[str, Path]
 ) -> None:
-    own_name, parts = "", {}
+    """Unpack a set with 7-Zip, which needs each cabinet under the name that the others use."""
+    own_name = ""
+    parts = {}
     absent = index.previous
     while not absent and (wanted := index.following):
-        if wanted in parts or not (part := neighbours.get(paths.fold(wanted))):
+        part = neighbours.get(paths.fold(wanted))
+        if wanted in parts or not part:
             absent = wanted
             break
         with part.open("rb") as stream:
-            index, parts[wanted] = cabinet.read_index(stream, wanted), part
+            index = cabinet.read_index(stream, wanted)
+        parts[wanted] = part
         own_name = own_name or index.previous
     if absent or not parts or "/" in own_name or not own_name:
         raise CannotOpenError(
-            f"{name} is one of a set of cabinets, which lacks {absent or 'a part'}. "
+            f"{name} is one of a set of .cab files, and {absent or 'a part'} is missing. "
             "Upload a zip of the whole set."
         )
     with programs.staged(parts | {own_name: first}, tree.scratch) as folder:
@@ -58,7 +68,7 @@ def _extract_folders(stream: BinaryIO, name: str, index: cabinet.Index, tree: Tr
     folders = [index.folders[number] for number in by_folder]
     tree.scratch.check_room(0, sum(max(f.blocks - 1, 0) for f in folders) * cabinet.BLOCK_BYTES)
     for folder, entries in zip(folders, by_folder.values(), strict=True):
-        # Files may overlap or come in any order, so the folder is laid out whole first.
+        # Files may overlap or come in any order, so expand the whole folder to disk first.
         location = tree.scratch.new_location()
         with location.open("w+b") as content:
             location.unlink()

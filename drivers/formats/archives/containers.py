@@ -1,4 +1,4 @@
-"""Opens one container, of whatever kind."""
+"""Opens one archive or installer, of any supported kind."""
 
 import shutil
 from collections.abc import Callable
@@ -30,11 +30,13 @@ _IN_PARTS: dict[Kind, Callable[[Path, str, Tree, Neighbours], None]] = {
 def extract(
     location: Path, name: str, tree: Tree, neighbours: Neighbours, opens_installers: bool
 ) -> None:
-    kind, start = identify(location), 0
+    """Add the files of an archive, installer or self-extracting program to the tree."""
+    kind = identify(location)
+    start = 0
     if kind is None:
         file = PackageFile("", location, location.stat().st_size)
         if file.starts_with(msi.SIGNATURE):
-            raise CannotOpenError(f"{name} is no MSI package, or is cut off. Download it again.")
+            raise CannotOpenError(f"{name} is not an MSI file, or is cut off. Download it again.")
         if fault := fault_of(file):
             raise CannotOpenError(f"{name} {fault}.")
         raise CannotOpenError(
@@ -46,7 +48,7 @@ def extract(
     if not start:
         _extract(kind, location, name, tree, neighbours)
     elif kind is Kind.MSI:
-        _carve_packages(location, tree)
+        _add_embedded_msis(location, tree)
     else:
         carved = tree.scratch.new_location()
         with location.open("rb") as program, carved.open("wb") as out:
@@ -59,7 +61,7 @@ def extract(
 
 
 def comes_first(file: PackageFile, kind: Kind, neighbours: Neighbours) -> bool:
-    """A set of files is opened once, from its first."""
+    """Return False for a later part of a set, because a set is opened from its first file."""
     if kind is Kind.INSTALL_SHIELD:
         return installers.leads_install_shield_set(file.path, neighbours)
     return kind is not Kind.CABINET or not cab.continues_a_set(file.location)
@@ -72,7 +74,7 @@ def _extract(kind: Kind, location: Path, name: str, tree: Tree, neighbours: Neig
         _IN_ONE_FILE[kind](location, name, tree)
 
 
-def _carve_packages(location: Path, tree: Tree) -> None:
+def _add_embedded_msis(location: Path, tree: Tree) -> None:
     starts = self_extractor.embedded_packages(location)
     with location.open("rb") as program:
         for number, stop in enumerate([*starts[1:], location.stat().st_size]):

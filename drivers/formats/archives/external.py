@@ -1,4 +1,4 @@
-"""Archives that an outside program unpacks into a pipe."""
+"""Unpacks the archives that need an external program, reading its output from a pipe."""
 
 import json
 import shutil
@@ -37,12 +37,12 @@ def extract_with_seven_zip(kind: str, location: Path, name: str, tree: Tree) -> 
 
 
 def seven_zip_options(kind: str, location: Path) -> list[str]:
-    # With a password given, 7-Zip fails on an encrypted archive instead of asking for one.
+    # Given a dummy password, 7-Zip fails on an encrypted archive instead of prompting.
     return [f"-t{kind}", "-pnone", "-sccUTF-8", "--", str(location.absolute())]
 
 
 def seven_zip_listing(program: str, options: list[str], name: str) -> list[tuple[str, int | None]]:
-    """The files, with their sizes where the archive states them."""
+    """Return each file's path and size. The size is None if the archive does not state it."""
     report = programs.output_of([program, "l", "-slt", *options], name).decode(errors="replace")
     listing = []
     for record in report.partition("\n----------\n")[2].split("\n\n"):
@@ -62,8 +62,9 @@ def seven_zip_listing(program: str, options: list[str], name: str) -> list[tuple
 def extract_rar(location: Path, name: str, tree: Tree) -> None:
     with location.open("rb") as stream:
         is_rar_5 = stream.read(len(_RAR_5)) == _RAR_5
-    lister, program = shutil.which("lsar"), shutil.which("unar")
-    # Debian's programs all fail on some intact RAR 5 archives, and its 7-Zip reads no RAR.
+    lister = shutil.which("lsar")
+    program = shutil.which("unar")
+    # Debian's programs all fail on some intact RAR 5 archives, and Debian's 7-Zip reads no RAR.
     if programs.full_seven_zip() and (is_rar_5 or not program):
         extract_with_seven_zip("rar5" if is_rar_5 else "rar", location, name, tree)
         return
@@ -97,7 +98,7 @@ def _extract_with_bsdtar(location: Path, name: str, tree: Tree, kind: str, packa
 
 
 def _add_listed(command: list[str], listing: Listing, name: str, tree: Tree) -> None:
-    """Cut the program's output, which is every file end to end, by the listed sizes."""
+    """Run a program that writes all files end to end, and split its output by the listed sizes."""
     tree.scratch.check_room(len(listing), sum(size for _, size in listing))
     with programs.piped(command, name) as output:
         for path, size in listing:

@@ -1,3 +1,5 @@
+"""Reads a driver package that is given as a folder."""
+
 import os
 import shutil
 import stat
@@ -16,7 +18,7 @@ def extract(root: Path, tree: Tree) -> None:
 
 
 def pack(root: Path, destination: Path) -> None:
-    """Zip a folder, so that it can be kept as an upload is. Equal folders give equal zips."""
+    """Zip a folder, so that it can be stored like an upload. Equal folders give equal zips."""
     with zipfile.ZipFile(destination, "w") as archive:
         for name, path in _list(root, Scratch(destination.parent)).items():
             member = zipfile.ZipInfo(paths.clean_member_name(name))
@@ -31,7 +33,8 @@ def _list(root: Path, scratch: Scratch) -> dict[str, Path]:
     waiting = [root]
     while waiting:
         for entry in os.scandir(waiting.pop()):
-            path, status = Path(entry.path), entry.stat(follow_symlinks=False)
+            path = Path(entry.path)
+            status = entry.stat(follow_symlinks=False)
             name = path.relative_to(root).as_posix()
             if stat.S_ISDIR(status.st_mode):
                 if not paths.is_clutter(f"{name}/"):

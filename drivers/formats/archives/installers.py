@@ -1,6 +1,7 @@
-"""Inno Setup, NSIS and InstallShield. They are taken apart by outside programs, and never run.
+"""Unpacks Inno Setup, NSIS and InstallShield installers, without running them.
 
-None of those can hand over every file by a pipe, so they write into a folder that is watched.
+The external programs that do this cannot write every file to a pipe. So they write into a folder,
+which `programs.written` checks against the limits.
 """
 
 import re
@@ -38,7 +39,7 @@ def extract_inno(location: Path, name: str, tree: Tree, neighbours: Neighbours) 
         except UnreadableError as error:
             raise UnreadableError(
                 f"{name} is an Inno Setup installer that innoextract cannot read: it is cut off, "
-                "or newer than that program. Download it again, or unpack it on a PC."
+                "or too new. Download it again, or unpack it on a PC and upload a zip."
             ) from error
         if b", encrypted" in listing or b" - encrypted" in listing:
             raise encrypted(name)
@@ -63,10 +64,12 @@ def extract_nsis(location: Path, name: str, tree: Tree) -> None:
     listed = external.seven_zip_listing(program, options, name)
     tree.scratch.check_room(len(listed), sum(size or 0 for _, size in listed))
     with programs.written([program, "x", "-aou", *options], name, tree.scratch) as files:
-        installed, taken = [], set[str]()
+        installed = []
+        taken: set[str] = set()
         for path, _ in listed:
             path = "/".join(part for part in path.split("/") if part not in ("", ".", ".."))
-            taken.add(written := _free_name(path, taken))
+            written = _free_name(path, taken)
+            taken.add(written)
             if found := files.pop(written.encode(), None):
                 installed.append(Installed(path, _stored(found, tree)))
         others = [Installed(p.decode(errors="replace"), _stored(f, tree)) for p, f in files.items()]
@@ -74,22 +77,23 @@ def extract_nsis(location: Path, name: str, tree: Tree) -> None:
 
 
 def _free_name(path: str, taken: set[str]) -> str:
-    """The name that 7-Zip gives a file whose own is taken: a.dll becomes a_1.dll."""
+    """Return the name under which 7-Zip writes a file. If a.dll is taken, that is a_1.dll."""
     if path not in taken:
         return path
     at = path.rfind(".")
     at = at if at > len(paths.folder_of(path)) else len(path)
     low, high = 1, 1 << 30
-    while low < high:  # It looks for a free number by halving, so a gap may be passed over.
+    while low < high:  # 7-Zip finds a free number by binary search, and so may skip a gap.
         middle = (low + high) // 2
-        low, high = (
-            (middle + 1, high) if f"{path[:at]}_{middle}{path[at:]}" in taken else (low, middle)
-        )
+        if f"{path[:at]}_{middle}{path[at:]}" in taken:
+            low = middle + 1
+        else:
+            high = middle
     return f"{path[:at]}_{high}{path[at:]}"
 
 
 def leads_install_shield_set(name: str, neighbours: Neighbours) -> bool:
-    """A set is opened once: by its header, or by its first cabinet if it has none."""
+    """Return whether a set is opened from this file: its header, or else its first cabinet."""
     found = _VOLUME.fullmatch(paths.fold(paths.name_of(name)))
     is_first = not found or found[2] in ("", "1")
     return is_first and not (found and found[3] == "cab" and f"{found[1]}1.hdr" in neighbours)
@@ -120,11 +124,12 @@ def _unshield(program: list[str], lead: str, name: str, tree: Tree) -> None:
     code_page = text.guess_code_page(b"\n".join(raw for _, raw in listed), text.ANSI_CODE_PAGES)
     names = {}
     for _, raw in listed:
-        # It makes folders before it checks a path, so one that climbs is refused beforehand.
+        # unshield creates folders before it checks a path, so refuse a path with ".." here.
         path = paths.clean_member_name(raw.decode(code_page, "replace"))
         names[_as_unshield_writes(raw)] = path
-        paths.clean_member_name(raw.decode("latin-1"))
-    for method in ([], ["-O"]):  # Nothing in a cabinet tells the older compression from the newer.
+        paths.clean_member_name(raw.decode("latin-1"))  # Check the raw bytes too.
+    # A cabinet does not say whether it uses the older compression (-O), so try both.
+    for method in ([], ["-O"]):
         try:
             with programs.written([*program, *method, "x", lead], name, tree.scratch) as files:
                 named = (
@@ -137,12 +142,14 @@ def _unshield(program: list[str], lead: str, name: str, tree: Tree) -> None:
 
 
 def _as_unshield_writes(listed: bytes) -> bytes:
+    """Return the path at which unshield writes a file that it lists under this name."""
     folder, _, file = listed.rpartition(b"\\")
     parts = re.sub(rb"[ <>\[\]]", b"_", folder).split(b"\\")
     return b"/".join(filter(None, [*parts, file]))
 
 
 def _stored(location: Path, tree: Tree) -> PackageFile:
+    """Move an extracted file into the tree's scratch folder, where it counts against the limits."""
     file = tree.scratch.store("", file_chunks(location))
     location.unlink()
     return file

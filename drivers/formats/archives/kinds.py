@@ -1,3 +1,5 @@
+"""Recognises the kind of an archive or installer from its first bytes."""
+
 from enum import Enum, auto
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Windows Installer packages. msiinfo reads the tables, which name what is in the cabinets."""
+"""Unpacks Windows Installer (MSI) files. msiinfo reads the tables that name the files."""
 
 import struct
 from collections.abc import Iterator, Mapping
@@ -18,7 +18,10 @@ Row = dict[str, str]
 
 
 def is_package(stream: BinaryIO, start: int = 0) -> bool:
-    """Office documents are compound files too ([MS-CFB]); the root entry's class tells."""
+    """Return whether an MSI starts at this offset.
+
+    Office documents are compound files too ([MS-CFB]), so the class of the root entry decides.
+    """
     stream.seek(start)
     header = stream.read(52)
     if len(header) < 52 or not header.startswith(SIGNATURE):
@@ -31,7 +34,8 @@ def is_package(stream: BinaryIO, start: int = 0) -> bool:
 
 
 def extract(location: Path, name: str, tree: Tree, neighbours: Mapping[str, Path]) -> None:
-    program, package = programs.require("msiinfo", name, "an MSI package"), str(location.absolute())
+    program = programs.require("msiinfo", name, "an MSI package")
+    package = str(location.absolute())
     present = programs.output_of([program, "tables", package], name).decode().split()
 
     def table(title: str) -> list[Row]:
@@ -68,26 +72,27 @@ def _installed(
     files: list[Row], components: dict[str, Row], folders: dict[str, Row], by_key: Tree
 ) -> Iterator[variants.Installed]:
     for row in sorted(files, key=lambda row: int(row["Sequence"])):
-        # A file that is in no cabinet lies loose beside the package, where it is found anyway.
+        # A file that is in no cabinet is stored beside the MSI, and so is already in the upload.
         if file := by_key.get(row["File"]):
             component = components[row["Component_"]]
-            path = f"{_folder(component['Directory_'], folders)}/{_long(row['FileName'])}"
+            path = f"{_folder(component['Directory_'], folders)}/{_long_name(row['FileName'])}"
             label = f"{int(component['Attributes']) & _IS_64_BIT} {component['Condition']}"
             yield variants.Installed(path, file, label)
 
 
 def _folder(key: str, folders: dict[str, Row]) -> str:
+    """Return the path of the folder that has this key in the Directory table."""
     parts: list[str] = []
     while (parent := folders[key]["Directory_Parent"]) not in ("", key):
         if len(parts) > limits.PATH_CHARACTERS:
             raise ValueError("The folders form a circle.")
-        own = _long(folders[key]["DefaultDir"].partition(":")[0])
+        own = _long_name(folders[key]["DefaultDir"].partition(":")[0])
         # Windows' own folders are all called ".", and only their keys tell them apart.
         parts.append(key if own == "." and not folders[parent]["Directory_Parent"] else own)
         key = parent
     return "/".join(reversed(parts))
 
 
-def _long(names: str) -> str:
-    """Of SHORT~1|Long name."""
+def _long_name(names: str) -> str:
+    """Return the long name from an MSI's "SHORT~1|Long name"."""
     return names.rpartition("|")[2]

@@ -18,9 +18,9 @@ _CABINET_START = cabinet.SIGNATURE + bytes(4)
 _INSTALLERS = {
     b"Inno Setup": "an Inno Setup installer that is cut off, or too old to be opened",
     b"NullsoftInst": "an NSIS installer that is cut off",
-    b"InstallShield": "an InstallShield launcher, whose own wrapping cannot be opened",
+    b"InstallShield": "an InstallShield launcher, which WPRN cannot open",
 }
-# What shows that a program is itself an installer, and does not merely mention one.
+# These signatures show that a program is an installer, and does not merely mention one.
 _INNO_SETUP, _NSIS = b"Inno Setup Setup Data (", b"\xef\xbe\xad\xdeNullsoftInst"
 _NSIS_ALIGNMENT = 512
 _MARKS = [
@@ -33,7 +33,7 @@ _MOST_MARKS = 1000
 
 
 def find_archive(location: Path, name: str, *, installers: bool = True) -> tuple[Kind, int]:
-    """The archive's kind, and the offset from which to read the file as one."""
+    """Return the kind of archive in a program, and the offset from which to read it."""
     zip_start = _zip_start(location)
     description = ""
     cabinets: dict[int, int] = {}
@@ -53,21 +53,23 @@ def find_archive(location: Path, name: str, *, installers: bool = True) -> tuple
             if installers and (kind := _installer_at(stream, at, mark)):
                 return kind, at if kind is Kind.MSI else 0
             if mark == _CABINET_START and (size := _cabinet_size(stream, at)):
-                cabinets[at], covered = size, at + size
+                cabinets[at] = size
+                covered = at + size
             description = _INSTALLERS.get(mark, description)
     if zip_start is not None and zip_start >= covered:
         return Kind.ZIP, 0  # A zip is read from its end, whatever comes before.
     if cabinets:
         return Kind.CABINET, max(cabinets, key=cabinets.__getitem__)
     plain = "a program with no archive that can be opened, or it is cut off"
-    raise (CannotOpenError if description else PlainProgramError)(
+    error_class = CannotOpenError if description else PlainProgramError
+    raise error_class(
         f"{name} is {description or plain}. Look for the vendor's plain INF or zip download, or "
         "unpack it on a Windows PC and zip the folder that holds the INF."
     )
 
 
 def embedded_packages(location: Path) -> list[int]:
-    """Where MSI packages start. A program may carry one for each architecture."""
+    """Return the offsets of the MSIs in a program, which may carry one for each processor."""
     marks = islice(_find_marks(location), _MOST_MARKS)
     with location.open("rb") as stream:
         return [at for at, mark in marks if mark == msi.SIGNATURE and msi.is_package(stream, at)]
@@ -82,7 +84,9 @@ def _installer_at(stream: BinaryIO, at: int, mark: bytes) -> Kind | None:
 
 
 def _find_marks(location: Path) -> Iterator[tuple[int, bytes]]:
-    window, window_at = b"", 0
+    """Yield the offset and bytes of each signature in the file, even one that spans two chunks."""
+    window = b""
+    window_at = 0
     for chunk in file_chunks(location):
         tail = window[-_OVERLAP:]
         window_at += len(window) - len(tail)

@@ -1,3 +1,5 @@
+"""Unpacks tar archives, plain or compressed."""
+
 import gzip
 import lzma
 import tarfile
@@ -28,7 +30,11 @@ _METADATA = (
 
 
 class _StrictHeader(tarfile.TarInfo):
-    """tarfile takes a cut-off or broken header for the end, and reads metadata of any size."""
+    """Rejects broken headers and oversized metadata.
+
+    By itself, tarfile takes a cut-off or broken header for the end of the archive, and reads
+    metadata of any size into memory.
+    """
 
     @classmethod
     def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> Self:
@@ -80,6 +86,6 @@ def _add_members(archive: tarfile.TarFile, name: str, tree: Tree) -> None:
     except _READ_ERRORS as error:
         raise damaged(name, error) from error
     except OSError as error:
-        if error.errno:  # A real fault of the disk. bz2 reports bad data without a number.
+        if error.errno:  # A real disk error. bz2 reports bad data as an OSError with no errno.
             raise
         raise damaged(name, error) from error

@@ -1,6 +1,7 @@
-"""An installer may hold several files for one path, and choose among them as it runs.
+"""Keeps apart the files that an installer holds for the same path.
 
-Each choice becomes a folder, variant-1, variant-2 and so on, with the whole driver in it.
+An installer chooses among such files as it runs. Each choice becomes a folder, variant-1, variant-2
+and so on, with the whole driver in it.
 """
 
 from collections import Counter, defaultdict
@@ -14,17 +15,20 @@ from drivers.formats.printer_inf import Platform
 from drivers.formats.tree import PackageFile, Tree
 from drivers.formats.windows import Architecture
 
-# One path's files, by their label and their rank among those that have that label.
+# The files for one path, by their label and their position among the files with that label.
 Choices = dict[tuple[str, int], PackageFile]
 
 
 class Installed(NamedTuple):
+    """A file of an installer, with the path to which the installer would write it."""
+
     path: str
     file: PackageFile
-    label: str = ""  # The installer's condition for it, where that is known.
+    label: str = ""  # The condition under which the installer picks this file, if known.
 
 
 def adopt(installed: Iterable[Installed], tree: Tree) -> None:
+    """Add an installer's files to the tree. Files that share a path go into variant folders."""
     by_path: dict[str, Choices] = defaultdict(dict)
     ranks: Counter[tuple[str, str]] = Counter()
     for path, file, label in installed:
@@ -35,19 +39,22 @@ def adopt(installed: Iterable[Installed], tree: Tree) -> None:
     shared = {key: own for key, own in by_path.items() if len(own) > 1}
     contested = {key for key, own in shared.items() if len({f.sha256 for f in own.values()}) > 1}
     inf_folders = {paths.folder_of(key) for key in by_path if key.endswith(".inf")}
-    spoilt = tuple(f for f in inf_folders if any(key.startswith(f) for key in contested))
+    contested_folders = tuple(f for f in inf_folders if any(key.startswith(f) for key in contested))
     varying = {
-        key: own for key, own in by_path.items() if key in contested or key.startswith(spoilt)
+        key: own
+        for key, own in by_path.items()
+        if key in contested or key.startswith(contested_folders)
     }
     for key in by_path:
         if key not in varying:
             file = next(iter(by_path[key].values()))
             tree.adopt(file.path, file)
     labels = list(dict.fromkeys(label for key in sorted(contested) for label in by_path[key]))
-    # Outside a driver's folder they are such as a licence's translations, which none will miss.
-    if spoilt and len(labels) > limits.INSTALLER_VARIANTS:
+    # Outside a driver's folder, extra variants are dropped without an error. They are files such
+    # as the translations of a licence.
+    if contested_folders and len(labels) > limits.INSTALLER_VARIANTS:
         raise PackageError(
-            f"The installer has more than {limits.INSTALLER_VARIANTS} files for one place. "
+            f"The installer has more than {limits.INSTALLER_VARIANTS} files for the same path. "
             "Install it on a PC, and zip the folder that holds the INF."
         )
     for number, choice in enumerate(labels[: limits.INSTALLER_VARIANTS], 1):
@@ -57,7 +64,7 @@ def adopt(installed: Iterable[Installed], tree: Tree) -> None:
 
 
 def _rooted(path: str) -> str:
-    """An installer's paths say where it installs to, which may well be a drive."""
+    """Return an install path as a relative path. A drive such as C: becomes the folder C."""
     path = path.replace("\\", "/").lstrip("/")
     return paths.clean_member_name(path[0] + path[2:] if path[1:3] == ":/" else path)
 
@@ -65,10 +72,14 @@ def _rooted(path: str) -> str:
 def _variant(
     varying: dict[str, Choices], contested: set[str], label: tuple[str, int]
 ) -> list[PackageFile]:
-    """The files of this label. An installer's order can mislead, so programs follow their INF."""
+    """Return the files of the variant with this label.
+
+    The order of an installer's files can mislead, so DLLs and programs are chosen to match the
+    processor of their INF.
+    """
     chosen = {key: own.get(label) or next(iter(own.values())) for key, own in varying.items()}
     wanted: dict[str, Architecture] = {}
-    # An INF comes before the programs that it decides on.
+    # Take the INFs first, as each decides the processor for the files in its folder.
     for key in sorted(contested, key=lambda key: (not key.endswith(".inf"), key)):
         own = next((each for f, each in wanted.items() if key.startswith(f)), None)
         if key.endswith(".inf"):
@@ -82,6 +93,7 @@ def _variant(
 
 
 def _sole_architecture(file: PackageFile) -> Architecture | None:
+    """Return the processor that an INF offers models for, or None unless there is exactly one."""
     inf = read_inf(file)
     offered = [each for each in Architecture if Platform(inf, each).newest_models()]
     return offered[0] if len(offered) == 1 else None

@@ -1,3 +1,5 @@
+"""Unpacks zip archives, including Deflate64 and file names in a local code page."""
+
 import bz2
 import copy
 import lzma
@@ -19,7 +21,7 @@ from drivers.formats.tree import Tree
 _ENCRYPTED, _UTF8_NAME = 0x1, 0x800
 _DEFLATE64 = 9
 _UNICODE_PATH_FIELD = 0x7075
-# These decoders return all that their input expands to, so they get little at a time.
+# The LZMA and Deflate64 decoders have no limit on their output, so they get small inputs.
 _SMALL_READ = 1024
 
 READ_ERRORS = (
@@ -53,7 +55,11 @@ def extract(location: Path, name: str, tree: Tree) -> None:
 
 
 def _names(members: list[zipfile.ZipInfo]) -> list[str]:
-    """Names are decoded before they are split: a Shift-JIS or GBK trail byte can be a backslash."""
+    """Return the members' decoded names.
+
+    Names are decoded before they are split at backslashes, because the second byte of a Shift-JIS
+    or GBK character can be a backslash.
+    """
     # zipfile reads unmarked names as CP437, which gives every byte back.
     raw = {m: m.orig_filename.encode("cp437") for m in members if not m.flag_bits & _UTF8_NAME}
     code_page = text.guess_code_page(b"\n".join(raw.values()), text.OEM_CODE_PAGES)
@@ -66,10 +72,12 @@ def _names(members: list[zipfile.ZipInfo]) -> list[str]:
 
 
 def _unicode_path(member: zipfile.ZipInfo, raw_name: bytes) -> str:
+    """Return the name in the member's Unicode Path extra field, or "" if none is valid."""
     extra = member.extra
     while len(extra) >= 4:
         kind, size = struct.unpack_from("<HH", extra)
-        field, extra = extra[4 : 4 + size], extra[4 + size :]
+        field = extra[4 : 4 + size]
+        extra = extra[4 + size :]
         if kind == _UNICODE_PATH_FIELD and field[:5] == struct.pack("<BI", 1, zlib.crc32(raw_name)):
             return field[5:].decode(errors="replace")
     return ""
@@ -88,34 +96,37 @@ def _content(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> It
         yield from map(inflater.inflate, read_chunks(archive.open(_undecoded(member)), _SMALL_READ))
     else:
         raise CannotOpenError(
-            f"{name} uses zip compression method {method}, which cannot be read here. "
-            "Unpack it and zip it again with the usual Deflate."
+            f"{name} uses zip compression method {method}, which WPRN cannot read. "
+            "Unpack it and zip it again with the default method, Deflate."
         )
 
 
 def _unchecked(member: zipfile.ZipInfo) -> zipfile.ZipInfo:
-    """Without a checksum, which `_checked` works out for every method."""
+    """Return a copy of the member whose CRC zipfile does not verify. `_checked` verifies it."""
     unchecked = copy.copy(member)
     del unchecked.CRC
     return unchecked
 
 
 def _undecoded(member: zipfile.ZipInfo) -> zipfile.ZipInfo:
-    """The member described so that zipfile hands over its bytes as they are stored."""
+    """Return a copy of the member for which zipfile gives the compressed bytes."""
     stored = _unchecked(member)
-    stored.compress_type, stored.file_size = zipfile.ZIP_STORED, member.compress_size
+    stored.compress_type = zipfile.ZIP_STORED
+    stored.file_size = member.compress_size
     return stored
 
 
 def _checked(chunks: Iterator[bytes], member: zipfile.ZipInfo, name: str) -> Iterator[bytes]:
+    """Yield a member's chunks. Raise PackageError if their size or CRC is wrong."""
     size = checksum = 0
     try:
         for chunk in chunks:
-            size, checksum = size + len(chunk), deflate.crc32(chunk, checksum)
+            size += len(chunk)
+            checksum = deflate.crc32(chunk, checksum)
             if size > member.file_size:
                 break
             yield chunk
-    except OSError as error:  # How bz2, and a seek before the file's start, report bad data.
+    except OSError as error:  # Bad data raises this in bz2, or by a seek before the file's start.
         raise damaged(name, error) from error
     if (size, checksum) != (member.file_size, member.CRC):
         raise damaged(name, f"{member.filename!r} fails its checksum")

@@ -1,5 +1,6 @@
-"""Whether Windows will believe a catalog's signature. Nothing is fetched, so revocation is unseen.
+"""Decides whether Windows will trust a catalog's signature.
 
-`verdict` judges a catalog. It checks each signature with `signers`, and finds its way to one of
-the `roots` with `chains`. `outcome` says what follows.
+`verdict` judges a catalog. It verifies each signature with `signers`, and uses `chains` to find a
+path to one of the `roots`. `outcome` words the result. Nothing is fetched from the network, so a
+revoked certificate is not noticed.
 """

@@ -1,10 +1,11 @@
-"""What follows from a signature, in a sentence. These work on findings as they are stored."""
+"""Says in a sentence what a signature means for installing. The input is stored findings."""
 
 from datetime import datetime
 from typing import Any
 
 from drivers.formats.findings import Signature
 
+# `drivers.verdicts` compares these texts with stored warnings: see `inf_warnings`.
 REFUSES = "Windows refuses it:"
 _CAUSES = {
     Signature.UNTRUSTED: "the certificate of {publisher} leads to no root that Windows trusts for "
@@ -18,8 +19,9 @@ _CAUSES = {
 
 
 def outcome(inf: dict[str, Any]) -> str:
+    """Return a sentence that says whether, and on which PCs, this INF's driver installs."""
     if "signature" not in inf:
-        return "Its signature has not been checked yet. The server does that by itself."
+        return "Its signature has not been checked yet. WPRN will check it automatically."
     offers = [each for each in inf.get("architectures", {}).values() if not each["wrong_processor"]]
     if offers and not any(each["windows"] for each in offers):
         return "Windows cannot install it as it is, because files are missing or damaged."
@@ -41,17 +43,19 @@ def refusal_with_files(inf: dict[str, Any]) -> str:
 
 
 def refusal_of(inf: dict[str, Any]) -> str:
+    """Return why Windows refuses the INF's signature, or "" if Windows accepts it."""
     cause = _CAUSES.get(inf["signature"], "")
-    said = cause.format(publisher=inf["signing"]["publisher"], until=_last_day(inf))
-    return said and f"{REFUSES} {said}"
+    reason = cause.format(publisher=inf["signing"]["publisher"], until=_last_day(inf))
+    return f"{REFUSES} {reason}" if reason else ""
 
 
 def runs_out_at(findings: dict[str, Any]) -> datetime | None:
-    """When the first signature that is good today stops being so."""
+    """Return when the first of the valid signatures expires, or None if none will."""
     return min(filter(None, map(_good_until, findings["infs"])), default=None)
 
 
 def expire(findings: dict[str, Any], now: datetime) -> None:
+    """Mark the signatures that ended before `now` as expired, and add a warning for each."""
     for inf in findings.get("infs", []):
         if (ends := _good_until(inf)) and ends < now:
             inf["signature"] = inf["signing"]["verdict"] = Signature.EXPIRED

@@ -1,4 +1,4 @@
-"""The arithmetic of PKCS #7 signatures (RFC 2315, section 9), and of those on certificates."""
+"""Verifies PKCS #7 signatures (RFC 2315, section 9) and the signatures on certificates."""
 
 import hashlib
 from typing import Any
@@ -16,7 +16,7 @@ _SET = b"\x31"
 
 
 class BrokenError(Exception):
-    """A signature does not fit what it is said to sign."""
+    """A signature does not match the content that it claims to sign."""
 
 
 def certificates_of(signed: Any) -> list[Any]:
@@ -28,6 +28,7 @@ def name_of(certificate: Any) -> str:
 
 
 def attribute(attributes: Any, name: str) -> list[Any]:
+    """Return all values of the attributes with this name."""
     return [
         value
         for each in attributes or ()
@@ -43,14 +44,18 @@ def digest_of(data: bytes, algorithm: Any) -> bytes:
 
 
 def signer_of(signer_info: Any, content: bytes, certificates: list[Any]) -> Any:
-    """The certificate whose key has signed this content."""
-    attributes, algorithm = signer_info["signed_attrs"], signer_info["digest_algorithm"]
-    message, digest = content, digest_of(content, algorithm)
+    """Return the certificate whose key signed this content. Raise BrokenError if none did."""
+    attributes = signer_info["signed_attrs"]
+    algorithm = signer_info["digest_algorithm"]
+    digest = digest_of(content, algorithm)
+    message = content
     if attributes:
         if [each.native for each in attribute(attributes, "message_digest")] != [digest]:
             raise BrokenError
-        message = _SET + attributes.dump()[1:]  # They are signed as a set, not as they are tagged.
-    signature, scheme = signer_info["signature"].native, signer_info["signature_algorithm"]
+        # The attributes are signed with the tag of a SET, in place of the tag that they carry.
+        message = _SET + attributes.dump()[1:]
+    signature = signer_info["signature"].native
+    scheme = signer_info["signature_algorithm"]
     for certificate in certificates:
         if is_named(signer_info["sid"], certificate):
             if _verifies(certificate, signature, message, scheme, algorithm["algorithm"].native):
@@ -60,16 +65,18 @@ def signer_of(signer_info: Any, content: bytes, certificates: list[Any]) -> Any:
 
 
 def has_issued(issuer: Any, certificate: Any) -> bool:
-    signed, scheme = certificate["tbs_certificate"], certificate["signature_algorithm"]
+    signed = certificate["tbs_certificate"]
+    scheme = certificate["signature_algorithm"]
     if scheme["algorithm"].dotted != signed["signature"]["algorithm"].dotted:
         return False
     try:
         return _verifies(issuer, certificate.signature, signed.dump(), scheme, scheme.hash_algo)
-    except ValueError:  # An algorithm that nobody knows.
+    except ValueError:  # asn1crypto does not know the algorithm.
         return False
 
 
 def is_named(identifier: Any, certificate: Any) -> bool:
+    """Return whether a signer identifier refers to this certificate."""
     if identifier.name == "subject_key_identifier":
         return bool(identifier.native == certificate.key_identifier)
     return bool(
@@ -84,7 +91,8 @@ def _verifies(
     if not (algorithm := _HASHES.get(hash_name)):
         return False
     try:
-        key, kind = load_der_public_key(certificate.public_key.dump()), scheme.signature_algo
+        key = load_der_public_key(certificate.public_key.dump())
+        kind = scheme.signature_algo
         if isinstance(key, ec.EllipticCurvePublicKey) and kind == "ecdsa":
             key.verify(signature, message, ec.ECDSA(algorithm))
         elif isinstance(key, rsa.RSAPublicKey) and kind == "rsassa_pss":

@@ -1,4 +1,4 @@
-"""Judges a catalog's signature: its arithmetic, its chain and its time stamp."""
+"""Judges a catalog's signature: its cryptography, its certificate chain and its time stamp."""
 
 import base64
 import math
@@ -23,14 +23,15 @@ from drivers.formats.trust.signers import (
     signer_of,
 )
 
-# By these Microsoft marks its driver-signing certificates: WHQL, attested, and Windows' own.
+# The key usages of Microsoft's driver-signing certificates: WHQL, attested, and Windows' own.
 _WINDOWS_USAGES = frozenset(f"1.3.6.1.4.1.311.10.3.{each}" for each in ("5", "5.1", "6"))
-_LIFETIME_SIGNING = "1.3.6.1.4.1.311.10.3.13"  # With it, a time stamp prolongs nothing.
+# With this key usage, a signature expires with its certificate even if it is time-stamped.
+_LIFETIME_SIGNING = "1.3.6.1.4.1.311.10.3.13"
 _MOST_SIGNATURES = 8
 
 
 def judge(catalog: bytes, roots: Roots, now: datetime) -> SignatureFindings:
-    """Of several signatures, the best counts. One that is broken spoils them all."""
+    """Return the verdict on a catalog's best signature. One broken signature makes it invalid."""
     try:
         signed, content = trust_list_of(catalog)
         judged = [
@@ -45,24 +46,25 @@ def judge(catalog: bytes, roots: Roots, now: datetime) -> SignatureFindings:
 
 
 def badness(signing: SignatureFindings) -> tuple[int, float]:
-    """Of two with one verdict, the one that runs out first is the worse."""
+    """Return a sort key, best first. Of two with one verdict, the earlier to expire is worse."""
     ends = signing.valid_until
     return signing.verdict.rank, -datetime.fromisoformat(ends).timestamp() if ends else -math.inf
 
 
 def _signers(signed: Any, content: bytes) -> Iterator[tuple[Any, list[Any]]]:
+    """Yield each signer with its certificates, including the signers of nested signatures."""
     for signer_info in signed["signer_infos"]:
         declared = [each["algorithm"].dotted for each in signed["digest_algorithms"]]
         if signer_info["digest_algorithm"]["algorithm"].dotted not in declared:
             raise BrokenError
         yield signer_info, certificates_of(signed)
         for nested in attribute(signer_info["unsigned_attrs"], "microsoft_nested_signature"):
-            if _is_about(nested["content"], content):
+            if _signs_same_list(nested["content"], content):
                 yield from _signers(nested["content"], content)
 
 
-def _is_about(nested: Any, content: bytes) -> bool:
-    """A nested signature carries a copy of the list, or else says nothing of it."""
+def _signs_same_list(nested: Any, content: bytes) -> bool:
+    """Return whether a nested signature carries a copy of this trust list, and so signs it."""
     with suppress(*der.ERRORS):
         return signed_trust_list(nested) == content
     return False
@@ -98,8 +100,9 @@ def _judge_signer(
 
 
 def _time_stamps(signer_info: Any, certificates: list[Any], roots: Roots) -> Iterator[datetime]:
-    """The times at which a trusted service has seen this signature."""
-    signature, unsigned = signer_info["signature"].native, signer_info["unsigned_attrs"]
+    """Yield the times at which a trusted time-stamping service stamped this signature."""
+    signature = signer_info["signature"].native
+    unsigned = signer_info["unsigned_attrs"]
     stamps = [
         *(
             _countersigned(each, signature, certificates)
@@ -116,17 +119,18 @@ def _time_stamps(signer_info: Any, certificates: list[Any], roots: Roots) -> Ite
 def _countersigned(
     signer_info: Any, signature: bytes, certificates: list[Any]
 ) -> tuple[datetime, Any, list[Any]]:
-    """PKCS #9."""
+    """Verify a PKCS #9 countersignature. Return its time, its signer and no more certificates."""
     (moment,) = attribute(signer_info["signed_attrs"], "signing_time")
     return moment.native, signer_of(signer_info, signature, certificates), []
 
 
 def _token(token: Any, signature: bytes) -> tuple[datetime, Any, list[Any]]:
-    """RFC 3161."""
+    """Verify an RFC 3161 time-stamp token. Return its time, its signer and its certificates."""
     signed = cms.ContentInfo.load(token.dump())["content"]
     _, (_, wrapped) = der.children(signed["encap_content_info"].contents)
     ((_, content),) = der.children(wrapped)
-    info, certificates = tsp.TSTInfo.load(content), certificates_of(signed)
+    info = tsp.TSTInfo.load(content)
+    certificates = certificates_of(signed)
     imprint = info["message_imprint"]
     if imprint["hashed_message"].native != digest_of(signature, imprint["hash_algorithm"]):
         raise BrokenError

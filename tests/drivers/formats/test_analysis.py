@@ -1,12 +1,14 @@
 import pytest
 
 from drivers.formats.errors import PackageError
+from drivers.formats.report import report
 from tests.support.packages import AMD64, ARM64, X86, cabinet, catalog, dll, driver_files, inf
 
 DISKS = "[SourceDisksNames]\n{}\n[SourceDisksFiles]\nacme.gpd = 1\n"
 
 
 def only(findings, architecture="amd64"):
+    """Return the first INF's findings for one processor."""
     return findings.infs[0].architectures[architecture]
 
 
@@ -128,8 +130,18 @@ def test_an_absent_or_unreadable_catalog(analysed):
 def test_what_may_not_install_over_the_web_is_said(analysed):
     files = driver_files(files=["new.gpd,acme.gpd"], extra="[Version]\nClassVer=4.0")
     warnings = " ".join(analysed(files).warnings)
-    assert "a v4 driver" in warnings
+    assert "a Type 4 driver" in warnings
     assert "acme.gpd to new.gpd" in warnings
+
+
+def test_the_report_and_warnings_use_windows_words(analysed):
+    files = driver_files(decorations=["NTx86", "NTamd64"], files=["acme.gpd", "render.dll"])
+    findings = analysed(files | {"render.dll": dll(AMD64)})
+    sections = {title: dict(rows) for title, rows in report(findings.as_json())}
+    assert list(sections) == ["acme.inf", "acme.inf on x86", "acme.inf on x64"]
+    assert sections["acme.inf"]["Driver type"] == ["Type 3"]
+    assert sections["acme.inf on x86"]["DLLs for another processor"] == ["render.dll (x64)"]
+    assert "for another processor: render.dll (x64)." in findings.warnings[0]
 
 
 def test_other_infs_are_ignored_unless_copyinf_names_them(analysed):

@@ -45,7 +45,7 @@ def seven_zipped(tmp_path, *flags):
 
 
 def rar(files):
-    """RAR 4, stored. No free program writes the format."""
+    """Return an uncompressed RAR 4 archive. No free program writes the format."""
 
     def block(body):
         return struct.pack("<H", zlib.crc32(body) & 0xFFFF) + body
@@ -59,7 +59,7 @@ def rar(files):
 
 
 def with_raw_names(files, encoding):
-    """A zip whose names are in a code page, as Explorer writes them."""
+    """Return a zip whose names are in a code page, as Explorer writes them."""
     raw = {name: name.encode(encoding) for name in files}
     marks = {name: f"{number}".ljust(len(raw[name]), "#") for number, name in enumerate(files)}
     data = zipped({marks[name]: content for name, content in files.items()})
@@ -186,10 +186,10 @@ def nested(depth):
 
 
 REFUSED = {
-    "parent": (zipped({"../x": b""}), "outside the package"),
-    "parent-backslash": (cabinet({"a\\..\\..\\x": b"x"}), "outside the package"),
-    "absolute": (tarred({"/x": b""}), "outside the package"),
-    "drive": (zipped({"C:\\x": b""}), "outside the package"),
+    "parent": (zipped({"../x": b""}), "outside the driver package"),
+    "parent-backslash": (cabinet({"a\\..\\..\\x": b"x"}), "outside the driver package"),
+    "absolute": (tarred({"/x": b""}), "outside the driver package"),
+    "drive": (zipped({"C:\\x": b""}), "outside the driver package"),
     "zip-link": (linked_zip(), "is a link"),
     "tar-link": (linked_tar(tarfile.SYMTYPE), "is a link"),
     "tar-hard-link": (linked_tar(tarfile.LNKTYPE), "is a link"),

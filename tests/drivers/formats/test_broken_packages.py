@@ -1,4 +1,4 @@
-"""Packages that Windows would fail on, and sound ones that only look broken."""
+"""Driver packages that Windows would fail on, and sound ones that only look broken."""
 
 import io
 import zlib
@@ -42,7 +42,7 @@ def small(name):
     return read_folder(shared(f"corpus/small/{name}"))
 
 
-def said(findings):
+def warnings_of(findings):
     return " ".join(findings.warnings)
 
 
@@ -93,7 +93,7 @@ def test_a_set_of_cabinets_is_followed_and_shipped(analysed):
     files = small("cabinet-set")
     findings = analysed(files)
     assert (only(findings).missing, only(findings).files) == ([], ["a.inf", "p1.cab", "p2.cab"])
-    assert "unchecked" not in said(findings)
+    assert "unchecked" not in warnings_of(findings)
     del files["p2.cab"]
     assert only(analysed(files)).missing == ["p2.cab"]
 
@@ -104,15 +104,15 @@ def test_a_set_of_cabinets_is_followed_and_shipped(analysed):
 def test_a_file_that_is_there_by_name_only_counts_as_missing(analysed, content, fault):
     findings = analysed(driver_files(**WITH_DLL) | {"render.dll": content})
     assert (only(findings).missing, only(findings).windows) == (["render.dll"], [])
-    assert f"render.dll {fault}" in said(findings)
-    assert f"its catalog {fault}" in said(analysed(driver_files() | {"acme.cat": content}))
+    assert f"render.dll {fault}" in warnings_of(findings)
+    assert f"its catalog {fault}" in warnings_of(analysed(driver_files() | {"acme.cat": content}))
     with pytest.raises(PackageError, match=fault):
         analysed({"acme.inf": content})
 
 
-def test_a_dll_that_is_none_is_warned_of(analysed):
+def test_a_web_page_named_as_a_dll_is_warned_of(analysed):
     findings = analysed(driver_files(**WITH_DLL) | {"render.dll": b"<html>"})
-    assert "render.dll is no Windows DLL" in said(findings)
+    assert "render.dll is not a valid Windows DLL" in warnings_of(findings)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_a_dll_that_is_none_is_warned_of(analysed):
 )
 def test_a_break_in_the_inf_is_named(analysed, extra, words):
     findings = analysed(driver_files(extra=extra))
-    assert words in said(findings)
+    assert words in warnings_of(findings)
     assert list(only(findings).all_models) == [MODEL]
 
 
@@ -169,9 +169,9 @@ def test_a_quoted_driver_version(analysed, spelt):
         ("misspelt-section", "misspelt"),
         ("undefined-names", "[Gone]"),
         ("missing-cabinet", "missing: data.cab."),
-        ("kwaj-file", "not served to x86"),
-        ("szdd-under-full-name", "not served to x86"),
+        ("kwaj-file", "x86 PCs do not get this driver"),
+        ("szdd-under-full-name", "x86 PCs do not get this driver"),
     ],
 )
 def test_the_small_packages(analysed, name, words):
-    assert words in said(analysed(small(name)))
+    assert words in warnings_of(analysed(small(name)))

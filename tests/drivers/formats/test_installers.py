@@ -26,7 +26,7 @@ BOTH = [("acme.gpd", b"x"), *for_processor("NTamd64", AMD64), *for_processor("NT
 
 
 def rar_5(files):
-    """Stored, and with small files only."""
+    """Return an uncompressed RAR 5 archive. The files must be small."""
 
     def number(value):
         return bytes([value & 0x7F | 0x80, value >> 7])
@@ -64,7 +64,10 @@ MAKERS = {
 
 @pytest.fixture
 def inno(tmp_path, monkeypatch):
-    """Nothing on Linux makes an Inno Setup installer, so innoextract is stood in for."""
+    """Return a function that installs a fake innoextract and returns a fake installer.
+
+    Nothing on Linux makes a real Inno Setup installer. The fake program runs the given Python code.
+    """
 
     def inno(code):
         (folder := tmp_path / "bin").mkdir()
@@ -159,7 +162,7 @@ def test_an_installer_cannot_expand_past_the_limit(unpacked, monkeypatch, kind):
 
 
 def test_a_path_that_climbs_is_refused_before_unshield_writes(unpacked):
-    with pytest.raises(PackageError, match="outside the package"):
+    with pytest.raises(PackageError, match="outside the driver package"):
         unpacked(with_unshield([("..\\..\\x", b"x")]))
 
 
@@ -171,7 +174,7 @@ def test_installers_count_towards_the_depth(unpacked, monkeypatch):
 
 def test_too_many_files_for_one_path_are_refused(unpacked, monkeypatch):
     monkeypatch.setattr(limits, "INSTALLER_VARIANTS", 1)
-    with pytest.raises(PackageError, match="files for one place"):
+    with pytest.raises(PackageError, match="files for the same path"):
         unpacked(installers.nsis(BOTH))
     beside = [*((f"d/{name}", data) for name, data in PAIRS), ("a.txt", b"en"), ("a.txt", b"de")]
     assert unpacked(installers.nsis(beside))
@@ -228,4 +231,4 @@ def test_no_other_package_is_asked_for_where_a_second_inf_serves(tmp_path):
     pairs = [("acme.inf", both), ("render.dll", dll(AMD64)), ("render.dll", dll(X86))]
     (path := tmp_path / "upload").write_bytes(installers.msi(pairs))
     with unpack(path) as tree:
-        assert "not served" not in str(analyse(tree).warnings)
+        assert "do not get this driver" not in str(analyse(tree).warnings)
