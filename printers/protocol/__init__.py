@@ -1,1 +1,1 @@
-"""Byte formats of Web Point-and-Print, IPP and NFC. No Django and no I/O."""
+"""The byte formats of Web Point-and-Print, IPP, SNMP, LPD and NFC. No Django and no I/O."""

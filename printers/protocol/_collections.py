@@ -11,6 +11,7 @@ _DOTS_PER_INCH = 3
 
 
 def collection(members: Attributes) -> list[Value]:
+    """Return a collection of these members, as the flat run of values that IPP sends."""
     flat = [Value(Tag.BEGIN_COLLECTION, b"")]
     for name, items in members.items():
         if items:
@@ -28,14 +29,16 @@ def members_of(items: list[Value]) -> Attributes:
     current: list[Value] = []
     depth = 0
     for value in items:
-        depth -= value.tag == Tag.END_COLLECTION
+        if value.tag == Tag.END_COLLECTION:
+            depth -= 1
         if depth == 1 and value.tag == Tag.MEMBER_NAME:
             current = members.setdefault(value.text, [])
         elif depth > 0:
             current.append(value)
         elif value.tag != Tag.BEGIN_COLLECTION:
             break
-        depth += value.tag == Tag.BEGIN_COLLECTION
+        if value.tag == Tag.BEGIN_COLLECTION:
+            depth += 1
     return members
 
 
@@ -44,7 +47,10 @@ def each_collection(items: list[Value]) -> list[Attributes]:
     found: list[Attributes] = []
     start = depth = 0
     for at, value in enumerate(items, 1):
-        depth += (value.tag == Tag.BEGIN_COLLECTION) - (value.tag == Tag.END_COLLECTION)
+        if value.tag == Tag.BEGIN_COLLECTION:
+            depth += 1
+        elif value.tag == Tag.END_COLLECTION:
+            depth -= 1
         if not depth:
             found.append(members_of(items[start:at]))
             start = at

@@ -13,7 +13,7 @@ LOW_SUPPLY = re.compile(
     r"|marker-waste-.*full|opc-(near-eol|life-over)"
 )
 # The RFC makes every reason without a suffix an error, but devices send "toner-low" and "sleep"
-# that way too. So only these count as errors without one.
+# without a suffix too. So only these reasons count as errors when they have no suffix.
 _STOPS = re.compile(
     r"media-(empty|needed)|(input|output)-tray-missing|paused|shutdown"
     r"|output-area-full|marker-waste-full|opc-life-over|fuser-(over|under)-temp"
@@ -30,7 +30,7 @@ _EMPTY = "marker-supply-empty-warning"
 
 
 def significant(reasons: Iterable[str]) -> list[str]:
-    """Drop the reasons that only report, such as "wifi-not-configured-report"."""
+    """Return the reasons that matter, without mere reports like "wifi-not-configured-report"."""
     keywords = filter(_KEYWORD.fullmatch, dict.fromkeys(each.lower() for each in reasons))
     return [
         each
@@ -40,7 +40,7 @@ def significant(reasons: Iterable[str]) -> list[str]:
 
 
 def stops_printing(reason: str) -> bool:
-    """Return whether a device with this reason needs someone, whatever state it claims."""
+    """Return whether this reason stops a device until someone helps, whatever state it claims."""
     bare = bare_reason(reason)
     if bare in ("none", "spool-area-full"):  # A full spool area empties by itself.
         return False
@@ -60,11 +60,12 @@ def with_empty_supplies(
         each.percent == 0 and _is_colorant(each.name, kind)
         for each, kind in zip(supplies, padded, strict=False)
     )
-    is_told = any(NO_SUPPLY.fullmatch(bare_reason(each)) for each in reasons)
-    return [*reasons, _EMPTY] if is_empty and not is_told else list(reasons)
+    is_reported = any(NO_SUPPLY.fullmatch(bare_reason(each)) for each in reasons)
+    return [*reasons, _EMPTY] if is_empty and not is_reported else list(reasons)
 
 
 def _is_colorant(name: str, kind: str) -> bool:
+    """Return whether a supply is toner or ink. Its name decides if its kind is unknown."""
     if kind in ("", "other", "unknown"):
         return bool(_COLORANT_NAME.match(name))
     return bool(_COLORANT_KIND.fullmatch(kind))

@@ -14,7 +14,7 @@ POSTSCRIPT, PCL5, PCLXL = (
 RASTERS = (PWG_RASTER, APPLE_RASTER)
 CONVERTIBLE = (PDF, JPEG, *RASTERS)
 DRIVERLESS = (*CONVERTIBLE, PCLM)
-# By the keys of a printer's language, the best one to convert to first.
+# The media type for each value of `Printer.language`, with the best target for conversion first.
 LANGUAGES = {"postscript": POSTSCRIPT, "pclxl": PCLXL, "pdf": PDF, "pcl5": PCL5}
 NAMES = {
     PDF: "PDF",
@@ -39,7 +39,7 @@ _SIGNATURES = {
     b"\xff\xd8\xff": JPEG,
     b"RaS2": PWG_RASTER,
     b"UNIRAST\0": APPLE_RASTER,
-    # A device that lacks one of these would print it as pages of garbage.
+    # A device that does not support one of these formats would print it as pages of garbage.
     b"%!": POSTSCRIPT,
     b"\x89PNG": "image/png",
     b"PK\x03\x04": "application/zip",
@@ -55,17 +55,18 @@ _WHOLE_SPELLINGS |= {"PXL": "pclxl", "PDF": "pdf", "PCL": "pcl5"}
 
 
 def normalized(media_type: str) -> str:
+    """Return a media type without parameters and in its usual spelling. An empty one gives RAW."""
     bare = media_type.partition(";")[0].strip().lower()
     return _KNOWN.get(bare, bare) or RAW
 
 
 def sniffed(start: bytes) -> str:
-    """Return the format of a document that begins so, or nothing if that is not clear."""
+    """Return the media type of a document that begins with these bytes, or "" if it is unclear."""
     return next((name for mark, name in _SIGNATURES.items() if start.startswith(mark)), "")
 
 
 def best_language(names: Iterable[str]) -> str:
-    """Return the key of the best language among those that a device ID names, or nothing."""
+    """Return the key in LANGUAGES of the best language that a device ID names, or ""."""
     listed = list(names)
     found = {_WHOLE_SPELLINGS.get(each) for each in listed}
     found |= {key for key, starts in _SPELLINGS.items() for n in listed if n.startswith(starts)}

@@ -47,7 +47,7 @@ def _is_date(data: bytes) -> bool:
     return len(data) == 11 and data[8] != 44 and all(a <= each <= b for each, (a, b) in pairs)
 
 
-# What RFC 8011, 5.1, allows in each syntax whose values are not mended.
+# The check from RFC 8011, 5.1, for each syntax whose invalid values are dropped, not repaired.
 _IS_VALID: dict[int, Callable[[bytes], object]] = {
     Tag.KEYWORD: _NAME.fullmatch,
     Tag.OCTETS: lambda data: len(data) <= 1023,
@@ -69,11 +69,11 @@ def read_answer(body: bytes) -> Message | None:
     if len(body) < _HEADER.size or body[0] not in (1, 2):
         return None
     major, minor, status, request_id = _HEADER.unpack_from(body)
-    return mended(Message((major, minor), status, request_id, _groups_in(body)))
+    return repaired(Message((major, minor), status, request_id, _groups_in(body)))
 
 
-def mended(answer: Message) -> Message:
-    """Return the answer with its text in UTF-8, and without the values that cannot be mended."""
+def repaired(answer: Message) -> Message:
+    """Return the answer with its text in UTF-8, and without values that cannot be repaired."""
     charset = _CHARSETS.get(answer.operation_group.text("attributes-charset").lower(), "")
     groups = []
     for group in answer.groups:
@@ -88,12 +88,16 @@ def mended(answer: Message) -> Message:
 
 def _groups_in(body: bytes) -> list[Group]:
     groups: dict[int, Group] = {}  # Some devices open a group again, and go on with it.
-    group_tag, current, depth, previous_tag = int(GroupTag.OPERATION), list[Value](), 0, 0
+    group_tag = int(GroupTag.OPERATION)
+    current: list[Value] = []
+    depth = previous_tag = 0
     fields = list(_fields(body))
     closed = _closed_collections(fields)
     for at, (tag, name, data) in enumerate(fields):
         if tag < _FIRST_VALUE_TAG:
-            group_tag, current, depth = tag, [], 0
+            group_tag = tag
+            current = []
+            depth = 0
             continue
         if name and depth:
             # The device has named a member as it would an attribute, or has named it twice.
@@ -104,13 +108,16 @@ def _groups_in(body: bytes) -> list[Group]:
             group = groups.setdefault(group_tag, Group(group_tag))
             group.attributes.setdefault(name.decode("latin-1"), current)
         current.append(Value(tag, data))
-        depth = max(depth + (at in closed) - (tag == Tag.END_COLLECTION), 0)
+        if at in closed:
+            depth += 1
+        elif tag == Tag.END_COLLECTION and depth:
+            depth -= 1
         previous_tag = tag
     return list(groups.values())
 
 
 def _closed_collections(fields: list[tuple[int, bytes, bytes]]) -> set[int]:
-    """Return the places of the collections that have an end."""
+    """Return the index in `fields` of the start of each collection that has an end."""
     opened: list[int] = []
     closed = set()
     for at, (tag, _, _) in enumerate(fields):
@@ -141,6 +148,7 @@ def _fields(body: bytes) -> Iterator[tuple[int, bytes, bytes]]:
 
 
 def _valid(name: str, items: list[Value], charset: str) -> list[Value]:
+    """Return the values of an attribute that are valid or can be repaired."""
     if items and items[0].tag == Tag.BEGIN_COLLECTION:
         return _valid_collections(items, charset)
     # A member's name outside any collection has no meaning, and nor have the values after it.
@@ -152,6 +160,7 @@ def _valid(name: str, items: list[Value], charset: str) -> list[Value]:
 
 
 def _valid_set(items: list[Value], charset: str) -> list[Value]:
+    """Return the valid values that have the same syntax as the first of them."""
     valid = [value for each in items if (value := _valid_value(each, charset))]
     real = [each for each in valid if each.tag not in _OUT_OF_BAND]
     if not real:
@@ -162,7 +171,8 @@ def _valid_set(items: list[Value], charset: str) -> list[Value]:
 
 def _valid_collections(items: list[Value], charset: str) -> list[Value]:
     """Return the collections that are whole, each without its invalid members."""
-    rest, valid = iter(items), list[Value]()
+    rest = iter(items)
+    valid: list[Value] = []
     for item in rest:
         if item.tag == Tag.BEGIN_COLLECTION:
             valid += _collection(rest, charset, depth=1)
@@ -177,13 +187,14 @@ def _collection(rest: Iterator[Value], charset: str, depth: int) -> list[Value]:
         if item.tag == Tag.END_COLLECTION:
             break
         if item.tag == Tag.MEMBER_NAME:
-            members.setdefault(item.data, current := [])
+            current = []
+            members.setdefault(item.data, current)
         elif item.tag != Tag.BEGIN_COLLECTION:
             current.append(item)
         elif depth < DEEPEST_COLLECTION:
             current += _collection(rest, charset, depth + 1)
         else:
-            for _ in rest:
+            for _ in rest:  # Discard the rest, so that the outer collections have no end either.
                 pass
     else:
         return []
@@ -198,16 +209,20 @@ def _collection(rest: Iterator[Value], charset: str, depth: int) -> list[Value]:
 
 def _only_collections(items: list[Value]) -> list[Value]:
     """Drop the plain values that stand between collections which are already valid."""
-    kept, depth = [], 0
+    kept = []
+    depth = 0
     for item in items:
-        depth += item.tag == Tag.BEGIN_COLLECTION
+        if item.tag == Tag.BEGIN_COLLECTION:
+            depth += 1
         if depth:
             kept.append(item)
-        depth -= item.tag == Tag.END_COLLECTION
+        if item.tag == Tag.END_COLLECTION:
+            depth -= 1
     return kept
 
 
 def _valid_value(value: Value, charset: str) -> Value | None:
+    """Return the value, repaired if need be, or None if it cannot be repaired."""
     tag, data = value
     if tag in (Tag.INTEGER, Tag.ENUM):
         if not 0 < len(data) <= 4 or (tag == Tag.ENUM and _signed(data) < 1):
@@ -222,14 +237,20 @@ def _valid_value(value: Value, charset: str) -> Value | None:
         return Value(plain_tag, clipped(decoded(data, charset), size).encode())
     if tag in _OUT_OF_BAND:
         return Value(tag, b"")
-    data = data if tag not in range(Tag.KEYWORD, Tag.MEMBER_NAME) else data.strip(b"\0 ")
-    data = data.lower() if tag in (Tag.CHARSET, Tag.LANGUAGE) else data
-    data = data.replace(b"; ", b";") if tag == Tag.MEDIA_TYPE else data
+    if Tag.KEYWORD <= tag < Tag.MEMBER_NAME:
+        data = data.strip(b"\0 ")
+    if tag in (Tag.CHARSET, Tag.LANGUAGE):
+        data = data.lower()
+    if tag == Tag.MEDIA_TYPE:
+        data = data.replace(b"; ", b";")
     return Value(tag, data) if tag in _IS_VALID and _IS_VALID[tag](data) else None
 
 
 def decoded(data: bytes, charset: str = "") -> str:
-    """Decode a device's text. Many name one character set and use UTF-8, or the reverse."""
+    """Decode a device's text, trying both UTF-8 and the character set that the device names.
+
+    Many devices name one character set and use UTF-8, or the reverse.
+    """
     is_wide = charset.startswith(("utf-16", "utf-32"))
     for codec in filter(None, [charset, "utf-8"] if is_wide else ["utf-8", charset]):
         with suppress(UnicodeDecodeError):

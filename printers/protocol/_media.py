@@ -8,7 +8,7 @@ from printers.protocol._collections import collection, members_of
 from printers.protocol.ipp import Attributes, Group, Value, values
 from printers.protocol.ipp_codes import GroupTag, Tag
 
-# By the keys of a printer's default paper.
+# The IPP name for each paper that can be a printer's default.
 PAPERS = {
     "A4": "iso_a4_210x297mm",
     "Letter": "na_letter_8.5x11in",
@@ -60,6 +60,7 @@ class Size(NamedTuple):
 
 
 def size_of(name: str) -> Size | None:
+    """Return the size at the end of an IPP paper name, or None if the name has none."""
     if not (found := _NAMED_SIZE.search(name)):
         return None
     size = Size(*(int(float(each) * _PER_UNIT[found[3]] + 0.01) for each in found.groups()[:2]))
@@ -67,7 +68,7 @@ def size_of(name: str) -> Size | None:
 
 
 def nearest(size: Size, names: Iterable[str]) -> str:
-    """Return the name of the paper that has this size, either way round, or nothing."""
+    """Return the name of the paper that has this size, in either orientation, or ""."""
 
     def distance(name: str) -> int:
         other = size_of(name) or Size(0, 0)
@@ -77,15 +78,18 @@ def nearest(size: Size, names: Iterable[str]) -> str:
 
 
 def name_for(size: Size) -> str:
+    """Return the IPP name of a standard paper of this size, or else a custom name."""
     width, height = sorted(round(each / 100) for each in size)
     own = f"om_{width}x{height}mm_{width}x{height}mm"
     return nearest(size, [*PAPERS.values(), *_OTHERS]) or own
 
 
 def size_in(media_col: list[Value]) -> Size | None:
+    """Return the paper size that a media-col gives, by its dimensions or by its name."""
     members = members_of(media_col)
     given = Group(GroupTag.JOB, members_of(members.get("media-size", [])))
-    width, height = given.number("x-dimension") or 0, given.number("y-dimension") or 0
+    width = given.number("x-dimension") or 0
+    height = given.number("y-dimension") or 0
     if width > 0 and height > 0:
         return Size(width, height)
     return size_of(Group(GroupTag.JOB, members).text("media-size-name"))

@@ -7,7 +7,7 @@ from typing import IO, Any, NamedTuple
 
 LARGEST_PDF = 200 * 1024**2  # A PDF is read from its end, so all of it must be in memory.
 _MOST_PAGES = 1_000_000
-_UEL = b"\x1b%-12345X"
+_UEL = b"\x1b%-12345X"  # Universal Exit Language, which ends a document.
 # The lines of job control that drivers put before a document.
 _PJL = re.compile(rb"(?:\x1b%-12345X|@PJL[^\n]*\n|[\0\x04\s]|\x1bE)*+")
 _PJL_BYTES = 64 * 1024
@@ -30,21 +30,24 @@ _PWG_GREYS, _APPLE_GREYS = (0, 3, 18, 48), (0, 4)
 class PageCount(NamedTuple):
     pages: int
     color_pages: int | None = None  # None where the document does not say.
-    copies: int = 1  # That the document itself asks for. They are not in `pages`.
+    copies: int = 1  # The copies that the document itself asks for. `pages` counts one copy.
 
 
 def kind_of(start: bytes) -> str:
-    """Return the kind of a document that begins so, or nothing if it cannot be counted."""
+    """Return the kind of a document that begins with these bytes, or "" if it is not countable."""
     body = start[_pjl_length(start) :]
     return next((kind for mark, kind in _SIGNATURES.items() if body.startswith(mark)), "")
 
 
 def count_pages(document: "io.BufferedReader[Any]") -> PageCount | None:
-    """Return None unless the document says clearly how many pages it has."""
+    """Return a document's page count, or None unless the document states it clearly."""
     start = document.peek(_PJL_BYTES)
-    kind, pjl = kind_of(start), document.read(_pjl_length(start))
+    kind = kind_of(start)
+    pjl = document.read(_pjl_length(start))
+    if not kind:
+        return None
     counters = {"pdf": _pdf, "postscript": _postscript, "raster": _raster}
-    count = counters[kind](document) if kind in counters else PageCount(1) if kind else None
+    count = PageCount(1) if kind == "picture" else counters[kind](document)
     if not count or not 0 < count.pages <= _MOST_PAGES:
         return None
     settings = dict(re.findall(rb"@PJL +SET +(\w+) *= *\"?(\w+)", pjl.upper()))
@@ -61,7 +64,10 @@ def _pjl_length(start: bytes) -> int:
 
 
 def _agreed(copies: list[int]) -> int | None:
-    """Return the copies asked for, or None if two places differ. Devices then differ too."""
+    """Return the number of copies, or None if the document asks for two different numbers.
+
+    Devices differ in which of the two they obey.
+    """
     several = {each for each in copies if each > 1}
     return max(several, default=1) if len(several) < 2 else None
 
@@ -75,7 +81,7 @@ def _pdf(document: IO[bytes]) -> PageCount | None:
     if (end := content.find(_UEL, max(len(content) - _PJL_BYTES, 0))) > 0:
         content = content[:end]
     if b"%%EOF" not in content[-2048:]:
-        return None  # It is cut off, and what a device makes of that is unknown.
+        return None  # The PDF is cut off, and how much of it a device prints is unknown.
     try:
         return PageCount(len(PdfReader(io.BytesIO(content)).pages))
     except Exception:  # pypdf raises errors of many kinds on a damaged or locked file.
@@ -83,19 +89,31 @@ def _pdf(document: IO[bytes]) -> PageCount | None:
 
 
 def _postscript(document: IO[bytes]) -> PageCount | None:
-    """Go by Adobe's structuring comments. Those of embedded pictures are not the job's own."""
-    pages, declared, depth, copies, rest = 0, None, 0, [1], b""
-    while text := rest + (chunk := document.read(_CHUNK_BYTES)):
+    """Count pages by Adobe's structuring comments, ignoring those of embedded documents."""
+    pages = 0
+    declared = None
+    depth = 0  # Of embedded documents.
+    copies = [1]
+    rest = b""
+    while True:
+        chunk = document.read(_CHUNK_BYTES)
+        text = rest + chunk
+        if not text:
+            break
         # The last line may go on in the next chunk.
         end = max(text.rfind(b"\n"), text.rfind(b"\r"), len(text) - 4096, 0) if chunk else len(text)
         text, rest = text[:end], text[end:]
         copies += {int(each) for each in _COPIES.findall(text)}
         for name, value in _COMMENT.findall(text):
-            depth = max(depth + (name == b"%BeginDocument") - (name == b"%EndDocument"), 0)
+            if name == b"%BeginDocument":
+                depth += 1
+            elif name == b"%EndDocument" and depth:
+                depth -= 1
             if depth:
                 continue
-            pages += name == b"%Page:"
-            if name == b"%Pages:" and (number := re.match(rb"\s*([0-9]{1,7})", value)):
+            if name == b"%Page:":
+                pages += 1
+            elif name == b"%Pages:" and (number := re.match(rb"\s*([0-9]{1,7})", value)):
                 declared = int(number[1])
             elif name == b"%Requirements:":
                 copies += map(int, re.findall(rb"numcopies\(([0-9]{1,6})\)", value))
@@ -109,10 +127,13 @@ def _postscript(document: IO[bytes]) -> PageCount | None:
 
 
 def _raster(document: IO[bytes]) -> PageCount | None:
-    """Walk the pages of PWG or Apple raster. The count in their headers is often left at 0."""
+    """Count PWG or Apple raster by reading every page, as the count in its headers is often 0."""
     is_apple = document.read(4) == b"UNIR"
-    document.read(8 * is_apple)
-    size, pages, color_pages = _APPLE_HEADER_BYTES if is_apple else _PWG_HEADER_BYTES, 0, 0
+    if is_apple:
+        document.read(8)  # The rest of the signature, and the page count.
+    size = _APPLE_HEADER_BYTES if is_apple else _PWG_HEADER_BYTES
+    grey_spaces = _APPLE_GREYS if is_apple else _PWG_GREYS
+    pages = color_pages = 0
     while (header := document.read(size)) and not header.startswith(_UEL):
         if len(header) < size:
             return None
@@ -124,21 +145,25 @@ def _raster(document: IO[bytes]) -> PageCount | None:
         if not (height and line_bytes and _skip_lines(document, height, line_bytes, bits)):
             return None
         pages += 1
-        color_pages += space not in (_APPLE_GREYS if is_apple else _PWG_GREYS)
+        if space not in grey_spaces:
+            color_pages += 1
     return PageCount(pages, color_pages)
 
 
 def _skip_lines(document: IO[bytes], height: int, line_bytes: int, bits: int) -> bool:
     """Read past one page of run-length coded lines. Return whether the page is whole."""
-    pixel, read = max(bits // 8, 1), document.read
+    pixel = max(bits // 8, 1)
+    read = document.read
     while height > 0:
         if not (repeats := read(1)):
             return False
-        height, left = height - repeats[0] - 1, line_bytes
+        height -= repeats[0] + 1
+        left = line_bytes
         while left > 0:
             if not (run := read(1)):
                 return False
-            if (code := run[0]) == 128:  # The rest of the line is white.
+            code = run[0]
+            if code == 128:  # The rest of the line is white.
                 break
             covered = pixel * (code + 1 if code < 128 else 257 - code)
             stored = pixel if code < 128 else covered

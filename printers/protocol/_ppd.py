@@ -41,7 +41,7 @@ class Ppd:
     """Each dictionary holds the device's code for a choice, by the choice's IPP name."""
 
     papers: dict[str, str] = field(default_factory=dict)
-    regions: dict[str, str] = field(default_factory=dict)  # A size that leaves the tray alone.
+    regions: dict[str, str] = field(default_factory=dict)  # Sets the size, but not the tray.
     trays: dict[str, str] = field(default_factory=dict)
     sides: dict[str, str] = field(default_factory=dict)
     # The options whose code is job control (PJL), and not PostScript.
@@ -56,7 +56,7 @@ class Ppd:
 
 
 def read(content: bytes) -> Ppd | None:
-    """Return None unless the content is a PPD with at least one paper size."""
+    """Parse a vendor's PPD. Return None unless it is a PPD with at least one paper size."""
     is_wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
     text = content.decode("utf-16" if is_wide else "latin-1", errors="replace")
     text = re.sub(r"\r\n?", "\n", text.encode("latin-1", errors="replace").decode("latin-1"))
@@ -73,7 +73,8 @@ def read(content: bytes) -> Ppd | None:
 
     def by_paper(option: str) -> dict[str, str]:
         own = [(names[key], code) for key, (_, code) in options[option].items() if key in names]
-        return dict(reversed(own))  # Of two with one size, the later is a variant like "A4Small".
+        # Of two choices with one size the first wins, as the later is a variant like "A4Small".
+        return dict(reversed(own))
 
     def keyword_like(*patterns: str) -> str:
         declared = [each.lstrip("*") for each in (*options["OpenUI"], *options["JCLOpenUI"])]
@@ -101,6 +102,7 @@ def read(content: bytes) -> Ppd | None:
 
 
 def _paper_names(options: dict[str, dict[str, tuple[str, str]]]) -> Iterator[tuple[str, str]]:
+    """Yield each PageSize choice with its IPP paper name."""
     for key in list(options["PageSize"])[:_MOST_PAPERS]:
         _, size = options["PaperDimension"].get(key, ("", ""))
         numbers = [float(each) for each in re.findall(r"[0-9]{2,5}(?:\.[0-9]+)?", size)]
@@ -110,6 +112,7 @@ def _paper_names(options: dict[str, dict[str, tuple[str, str]]]) -> Iterator[tup
 
 
 def _trays(choices: dict[str, tuple[str, str]]) -> Iterator[tuple[str, str]]:
+    """Yield each tray's IPP name with the code that selects the tray."""
     for at, (key, (label, code)) in enumerate(choices.items(), 1):
         words = label.lower().strip(), key.lower()
         number = next(filter(None, map(_NUMBERED_TRAY.search, words)), None)
@@ -121,6 +124,7 @@ def _trays(choices: dict[str, tuple[str, str]]) -> Iterator[tuple[str, str]]:
 
 
 def _sides(choices: dict[str, tuple[str, str]]) -> dict[str, str]:
+    """Return the code for each IPP `sides` value, or nothing if no choice is two-sided."""
     found: dict[str, str] = {}
     for key, (_, code) in choices.items():
         if name := next((n for n, like in _SIDES.items() if re.fullmatch(like, key, re.I)), ""):

@@ -56,7 +56,9 @@ class BinFile:
         version, count = _HEADER.unpack_from(data)
         if version != _VERSION:
             raise FormatError(f"The BIN file starts with {version}, not with {_VERSION}.")
-        devmode, values, at = DevMode.decode(record.data), [], _HEADER.size + record.size
+        devmode = DevMode.decode(record.data)
+        values = []
+        at = _HEADER.size + record.size
         for _ in range(count):
             record = Record.read(data, at)
             values.append(record.as_value(record.type))

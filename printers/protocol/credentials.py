@@ -1,6 +1,6 @@
-"""A device's password: how it is typed, kept apart from the URI, and hidden.
+"""Keeps a device's password apart from its address, and hides a password that was typed in.
 
-Whatever shows or logs a stored URI then cannot leak it.
+Code that shows or logs a stored address therefore cannot leak the password.
 """
 
 from contextlib import suppress
@@ -20,11 +20,15 @@ class Login:
 
 
 def settle(given: Login, former: Login | None) -> Login:
-    """What to store. A former password never follows a printer to another host or user."""
+    """Return the address and the password to store, with the password taken out of the address.
+
+    The `former` password is dropped if the host, port, user or use of TLS has changed, so that it
+    is never sent to another device or account.
+    """
     try:
         device = DeviceUri.parse(given.uri)
     except FormatError:
-        return given  # Validation reports it.
+        return given  # Validation reports the invalid address.
     password = device.password or given.password
     is_inherited = former and not device.password and password == former.password
     if not device.user or (former and is_inherited and _account(former) != device.account):
@@ -33,31 +37,37 @@ def settle(given: Login, former: Login | None) -> Login:
 
 
 def check(settled: Login) -> None:
+    """Raise FormatError if the address has a user but no password, or the password is invalid."""
     user = DeviceUri.parse(settled.uri).user
     if user and not settled.password:
-        raise FormatError(f"Give the password of {user}, too.")
+        raise FormatError(f"Enter the password of {user}, too.")
     if len(settled.password) > PASSWORD_CHARACTERS or "\0" in settled.password:
-        raise FormatError(f"A password takes up to {PASSWORD_CHARACTERS} characters, and no NUL.")
+        raise FormatError(
+            f"A password can have up to {PASSWORD_CHARACTERS} characters, and no null character."
+        )
 
 
 def is_ambiguous(device: DeviceUri) -> bool:
-    """In a@b:12/x@host, the text 12/x may be a password, or a port and a path."""
+    """Return whether part of the address may be a password that was not escaped.
+
+    In a@b:12/x@host, the text 12/x may be a password, or a port and a path.
+    """
     return "@" in device.resource and bool(device.explicit_port or device.password)
 
 
 def with_password(typed: str, password: str) -> str:
-    """The URI as if the password had been typed into it."""
+    """Return the address as if the password had been typed into it."""
     try:
         device = DeviceUri.parse(typed)
     except FormatError:
-        return typed  # Validation reports it.
+        return typed  # Validation reports the invalid address.
     if not device.user:
-        raise FormatError("Name its user in the URI: ipps://user@host/…")
+        raise FormatError("A password needs a user name in the device address: ipps://user@host/…")
     return str(device).replace("@", f":{quote(password, safe='')}@", 1)
 
 
 def without_password(typed: str) -> str:
-    """For showing what someone typed, which need not be a valid URI."""
+    """Return a typed address without its password, for display. It need not be valid."""
     with suppress(FormatError):
         device = DeviceUri.parse(typed)
         if not is_ambiguous(device):

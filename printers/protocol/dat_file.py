@@ -22,12 +22,13 @@ _FIELDS = {
 
 
 def check_parameter(text: str) -> None:
+    """Raise FormatError if the text cannot be written as a quoted value in the DAT file."""
     if _UNQUOTABLE.search(text):
-        raise FormatError(f"The install file cannot carry quotes or control characters: {text!r}.")
+        raise FormatError(f"A driver download cannot carry quotes or control characters: {text!r}.")
 
 
 def server_names(base_url: str, printer_name: str) -> tuple[str, str]:
-    """The values of /b and /n. A ServerName is a host alone, so only /r has the port."""
+    """Return the values of /b and /n. A ServerName is a bare host, so only /r has the port."""
     parts = urlsplit(base_url)
     host = parts.hostname or ""
     if ":" in host:  # How Windows spells an IPv6 address in a UNC path.
@@ -70,7 +71,8 @@ class DatFile:
             switch = found[1] or found[2]
             if switch in options:
                 raise FormatError(f"The DAT file repeats /{switch}.")
-            options[switch], at = found[3] or found[4] or "", found.end()
+            options[switch] = found[3] or found[4] or ""
+            at = found.end()
         lacking = [switch for switch in _FIELDS if not options.get(switch)]
         if lacking or "if" not in options:
             raise FormatError(f"The DAT file lacks /{', /'.join(lacking or ['if'])}.")

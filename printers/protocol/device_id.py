@@ -35,7 +35,10 @@ class DeviceId:
 
     @property
     def name(self) -> str:
-        """Some makers repeat their name in the model, in full or by its initials."""
+        """Return the make and model.
+
+        The make is left out if the model begins with it or with its initials, as some makers' do.
+        """
         words = re.findall(r"\w+", self.make.lower())
         own = {*words[:1], "".join(word[0] for word in words)}
         is_repeated = self.model.lower().partition(" ")[0] in own
@@ -43,7 +46,10 @@ class DeviceId:
 
     @property
     def hardware_id(self) -> str:
-        """In lower case, and without the enumerator that an INF may put before it."""
+        """Return the hardware ID that Windows derives from the make and model.
+
+        It is in lower case, and lacks the enumerator, such as USBPRINT, that an INF may put first.
+        """
         if not self.make or not self.model:
             return ""
         name = self.make + self.model
@@ -60,7 +66,7 @@ class DeviceId:
 
 
 def _checksum(data: bytes) -> int:
-    """CRC-16/ARC, with the fault that Windows has in the last sixteen entries of its table."""
+    """Return the CRC-16/ARC, copying the error in the last sixteen entries of Windows' table."""
     total = 0
     for byte in data:
         entry = index = (total ^ byte) & 0xFF

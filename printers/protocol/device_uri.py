@@ -1,4 +1,4 @@
-"""The address of a printer's device."""
+"""Parses and normalizes the address of a printer's device."""
 
 import re
 from contextlib import suppress
@@ -21,7 +21,7 @@ _BARE_FORMS = {
 _LOCAL_PORT = re.compile(r"(usb|lpt|com|ts|dot4_|ne)[0-9]+|wsd-.*|ip_.*|nul|file", re.IGNORECASE)
 _HOST = re.compile(r"([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}\.?|[0-9a-f.]*:[0-9a-f:.]+")
 _URL_SAFE = "/%:@!$&'()*+,;=?"
-_ESCAPE = "Write / ? and # in a password as %2F %3F and %23, and @ as %40."
+_ESCAPE = "In a password, write / as %2F, ? as %3F, # as %23 and @ as %40."
 _EXAMPLES = "ipp://printer.example.org/ipp/print or socket://printer.example.org:9100"
 
 
@@ -36,18 +36,22 @@ class DeviceUri:
 
     @classmethod
     def parse(cls, text: str) -> Self:
+        """Parse a full address, or a bare IP address or host name. Raise FormatError if invalid."""
         # No message repeats the text, which may hold a password.
         invalid = f"The host or port is not valid. Write it like {_EXAMPLES}."
-        invalid += f" {_ESCAPE}" if "@" in text else ""
+        if "@" in text:
+            invalid += f" {_ESCAPE}"
         try:
             parts = urlsplit(_completed(text.strip()))
-            port, host = parts.port, (parts.hostname or "").encode("idna").decode()
+            port = parts.port
+            host = (parts.hostname or "").encode("idna").decode()
         except ValueError:
             raise FormatError(invalid) from None
         if parts.scheme not in _DEFAULT_PORTS:
             raise FormatError(
-                "Give the device's address, or a URI that starts with ipp, ipps, http, https, "
-                f"socket or lpd, like {_EXAMPLES}. Reach any other device through a CUPS queue."
+                "Enter the printer's IP address, or an address that starts with ipp, ipps, http, "
+                f"https, socket or lpd, like {_EXAMPLES}. For any other device, such as a USB "
+                "printer, share it with CUPS and enter the address of that queue."
             )
         resource = parts.path + (f"?{parts.query}" if parts.query else "")
         if "@" in resource + parts.fragment and not parts.username and ":" in parts.netloc:
@@ -57,16 +61,17 @@ class DeviceUri:
         if parts.scheme in ("socket", "lpd") and parts.username:
             raise FormatError(f"A {parts.scheme}:// device takes no user name or password.")
         if parts.scheme == "lpd" and not re.fullmatch(r"[^\x00-\x20]{0,255}", unquote(parts.path)):
-            raise FormatError("An LPD queue's name is up to 255 characters, with no spaces.")
+            raise FormatError("An LPD queue's name can have up to 255 characters, and no spaces.")
         if re.fullmatch(r"[0-9.]+", host):
             host = _ipv4(host)
-        user, password = unquote(parts.username or ""), unquote(parts.password or "")
+        user = unquote(parts.username or "")
+        password = unquote(parts.password or "")
         if ":" in user:
-            raise FormatError("A device's user name cannot hold a colon.")
+            raise FormatError("A device's user name cannot contain a colon.")
         return cls(parts.scheme, host, port, quote(resource, _URL_SAFE), user, password)
 
     def __str__(self) -> str:
-        """Never with the password."""
+        """Return the address, always without the password."""
         user = f"{quote(self.user, safe='')}@" if self.user else ""
         host = f"[{self.host}]" if ":" in self.host else self.host
         port = f":{self.explicit_port}" if self.explicit_port else ""
@@ -85,17 +90,17 @@ class DeviceUri:
 
     @property
     def is_raw(self) -> bool:
-        """It takes a job's bytes, and knows nothing of IPP."""
+        """Return whether the device only takes a job's bytes, and does not speak IPP."""
         return self.scheme in ("socket", "lpd")
 
     @property
     def queue(self) -> str:
-        """An LPD device's. Most take any name, and nearly all take this one."""
+        """Return the LPD queue's name. The default is "lp", which nearly all devices accept."""
         return unquote(self.resource.partition("?")[0]).strip("/") or "lp"
 
     @property
     def address(self) -> str:
-        """As staff know it: with the port only where that is unusual."""
+        """Return the host for display, with the port only if it is not the scheme's default."""
         host = f"[{self.host}]" if ":" in self.host else self.host
         return host if self.port == _DEFAULT_PORTS[self.scheme] else f"{host}:{self.port}"
 
@@ -123,18 +128,18 @@ class DeviceUri:
 
     @property
     def web_url(self) -> str:
-        return self._under("https" if self.uses_tls else "http")
+        return self._with_scheme("https" if self.uses_tls else "http")
 
     @property
     def ipp_uri(self) -> str:
-        return self._under("ipps" if self.uses_tls else "ipp")
+        return self._with_scheme("ipps" if self.uses_tls else "ipp")
 
     @property
     def account(self) -> tuple[bool, str, int, str]:
-        """Whom a password is meant for."""
+        """Return what identifies the account that a password is for: TLS, host, port and user."""
         return self.uses_tls, self.host, self.port, self.user
 
-    def _under(self, scheme: str) -> str:
+    def _with_scheme(self, scheme: str) -> str:
         resource = self.resource if self.resource.startswith("/") else f"/{self.resource}"
         return str(
             replace(self, scheme=scheme, explicit_port=self.port, resource=resource, user="")
@@ -142,7 +147,10 @@ class DeviceUri:
 
 
 def _completed(text: str) -> str:
-    """A bare address or host name stands for port 9100, unless its port says otherwise."""
+    """Return a full address for a bare IP address or host name, and other text unchanged.
+
+    A bare address means raw printing on port 9100, unless it has a port of IPP or LPD.
+    """
     if text.count(":") > 1 and re.fullmatch(r"[0-9a-fA-F:.]+", text):
         text = f"[{text}]"
     found = _BARE.fullmatch(text)
@@ -153,7 +161,10 @@ def _completed(text: str) -> str:
 
 
 def _ipv4(host: str) -> str:
-    """Printers' panels pad an address with zeros, which the resolver would read as octal."""
+    """Return an IPv4 address without leading zeros.
+
+    Printers' panels pad the numbers with zeros, which the resolver would read as octal.
+    """
     try:
         return str(IPv4Address(re.sub(r"\b0+(?=[0-9])", "", host)))
     except ValueError:

@@ -17,12 +17,16 @@ _HAS_LENGTH_AND_WIDTH, _HAS_Y_RESOLUTION, _HAS_FORM = 0x4 | 0x8, 0x2000, 0x10000
 
 
 class Choice(NamedTuple):
+    """One value of a setting: Windows' number for it, its label and, for paper, its form name."""
+
     number: int
     label: str
     form: str = ""
 
 
 class Setting(NamedTuple):
+    """Where a setting is in a DEVMODE, and the bit of dmFields that marks it as set."""
+
     offset: int
     flag: int
     choices: dict[str, Choice]
@@ -88,27 +92,29 @@ _Y_RESOLUTION = Setting(96, _HAS_Y_RESOLUTION, {})
 
 @dataclass(frozen=True)
 class DevMode:
+    """A DEVMODE: the public part that Windows defines, and the driver's private bytes."""
+
     public: bytes
     private: bytes = b""
 
     @classmethod
     def plain(cls) -> Self:
-        """No field is marked as set, so all is left to the driver."""
+        """Return a DEVMODE with no field marked as set, so that the driver's defaults apply."""
         public = bytearray(PUBLIC_BYTES)
         _HEADER.pack_into(public, _NAME_BYTES, _SPEC_VERSION, 0, PUBLIC_BYTES, 0, 0)
-        for name in ("orientation", "copies"):  # Zero is invalid, should a driver read them anyway.
+        for name in ("orientation", "copies"):  # A driver may read these anyway, and 0 is invalid.
             struct.pack_into("<h", public, SETTINGS[name].offset, 1)
         return cls(bytes(public))
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
         if len(data) < _SMALLEST:
-            raise FormatError(f"The DEVMODE is cut off at {len(data)} bytes.")
+            raise FormatError(f"The printing defaults (DEVMODE) are cut off at {len(data)} bytes.")
         _, _, size, private_size, _ = _HEADER.unpack_from(data, _NAME_BYTES)
         if not _SMALLEST <= size <= len(data) - private_size:
             raise FormatError(
-                f"The DEVMODE claims {size} public and {private_size} private bytes, "
-                f"but holds {len(data)}."
+                f"The printing defaults are damaged: their DEVMODE claims {size} public and "
+                f"{private_size} private bytes, but holds {len(data)}."
             )
         return cls(data[:size], data[size : size + private_size])
 
@@ -120,6 +126,7 @@ class DevMode:
         return self.public[:_NAME_BYTES].decode("utf-16-le", "replace").partition("\0")[0]
 
     def changed(self, device_name: str, settings: Mapping[str, str | int]) -> Self:
+        """Return a copy with this device name and these settings."""
         # A truncated structure is valid, but the fields to be set may lie past its end.
         public = bytearray(self.public.ljust(PUBLIC_BYTES, b"\0"))
         spec, driver_version, _, _, fields = _HEADER.unpack_from(public, _NAME_BYTES)
@@ -129,18 +136,21 @@ class DevMode:
             choice = Choice(value, "") if isinstance(value, int) else setting.choices[value]
             struct.pack_into("<h", public, setting.offset, choice.number)
             fields |= setting.flag
-            if choice.form:  # A length and width would win over the size, and so might a form.
+            if choice.form:
+                # A paper length and width would override the size, and an old form name might.
                 public[_FORM_AT : _FORM_AT + _NAME_BYTES] = _fixed_name(choice.form)
                 fields = fields & ~_HAS_LENGTH_AND_WIDTH | _HAS_FORM
             if name == "quality":
                 struct.pack_into("<h", public, _Y_RESOLUTION.offset, max(choice.number, 0))
-                fields = fields & ~_HAS_Y_RESOLUTION | _HAS_Y_RESOLUTION * (choice.number > 0)
+                fields &= ~_HAS_Y_RESOLUTION
+                if choice.number > 0:  # Dots per inch, and not a named quality.
+                    fields |= _HAS_Y_RESOLUTION
         sizes = len(public), len(self.private)
         _HEADER.pack_into(public, _NAME_BYTES, spec, driver_version, *sizes, fields)
         return type(self)(bytes(public), self.private)
 
     def describe(self) -> dict[str, str]:
-        """The settings that are present, in words."""
+        """Return the label and the value, in words, of each setting that is marked as set."""
         (fields,) = struct.unpack_from("<I", self.public, _FIELDS_AT)
         words = {}
         for name, setting in SETTINGS.items():
@@ -148,12 +158,12 @@ class DevMode:
                 (number,) = struct.unpack_from("<h", self.public, setting.offset)
                 labels = {choice.number: choice.label for choice in setting.choices.values()}
                 other = {"copies": f"{number}", "quality": f"{number} dpi"}
-                label = "Colour" if name == "color" else name.capitalize()
-                words[label] = labels.get(number) or other.get(name, f"The driver's no. {number}")
+                label = "Prints in" if name == "color" else name.capitalize()
+                words[label] = labels.get(number) or other.get(name, f"Driver option {number}")
         return words
 
 
 def _fixed_name(name: str) -> bytes:
-    """At most 31 UTF-16 units and a NUL, never cut inside a surrogate pair."""
+    """Encode a name as at most 31 UTF-16 units and a NUL, never cutting a surrogate pair."""
     cut = name.encode("utf-16-le")[: _NAME_BYTES - 2].decode("utf-16-le", "ignore")
     return cut.encode("utf-16-le").ljust(_NAME_BYTES, b"\0")

@@ -14,7 +14,7 @@ _ITEM = re.compile(r"""([^\s,=]++)(?:\s*+=\s*+(?:"((?:[^"\\]|\\.)*+)"?|([^\s,]*+
 
 
 def best_challenge(headers: Iterable[str]) -> Challenge | None:
-    """Of those in WWW-Authenticate headers, the strongest that we can answer."""
+    """Return the strongest supported Digest challenge in these WWW-Authenticate headers."""
     offered: list[Challenge] = []
     for header in headers:
         current: Challenge = {}
@@ -24,22 +24,28 @@ def best_challenge(headers: Iterable[str]) -> Challenge | None:
                 current[name.lower()] = plain or re.sub(r"\\(.)", r"\1", quoted or "")
             else:
                 current = {}
-                offered += [current] if name.lower() == "digest" else []
+                if name.lower() == "digest":
+                    offered.append(current)
     usable = [each for each in offered if _is_usable(each)]
-    return min(usable, key=lambda each: list(_HASHES).index(_family(each)), default=None)
+    return min(usable, key=lambda each: list(_HASHES).index(_hash_name(each)), default=None)
 
 
 def answer(challenge: Challenge, user: str, password: str, target: str) -> str:
-    """The Authorization header of a POST. Each challenge is answered only once."""
-    action, own_nonce = f"POST:{target}", secrets.token_hex(16)
+    """Return the Authorization header for a POST to `target`.
+
+    Each challenge is answered only once, so the nonce count is always 1.
+    """
+    action = f"POST:{target}"
+    client_nonce = secrets.token_hex(16)
 
     def hashed(*parts: str) -> str:
-        return hashlib.new(_HASHES[_family(challenge)], ":".join(parts).encode()).hexdigest()
+        return hashlib.new(_HASHES[_hash_name(challenge)], ":".join(parts).encode()).hexdigest()
 
-    realm, nonce = challenge.get("realm", ""), challenge["nonce"]
+    realm = challenge.get("realm", "")
+    nonce = challenge["nonce"]
     secret = hashed(user, realm, password)
     if challenge.get("algorithm", "").lower().endswith("-sess"):
-        secret = hashed(secret, nonce, own_nonce)
+        secret = hashed(secret, nonce, client_nonce)
     quoted = {"realm": realm, "nonce": nonce, "uri": target}
     plain = {name: challenge[name] for name in challenge.keys() & {"algorithm"}}
     if user.isascii() and user.isprintable():
@@ -48,8 +54,8 @@ def answer(challenge: Challenge, user: str, password: str, target: str) -> str:
         plain["username*"] = f"UTF-8''{quote(user, safe='')}"
     if "qop" in challenge:
         plain |= {"qop": "auth", "nc": "00000001"}
-        quoted["cnonce"] = own_nonce
-        quoted["response"] = hashed(secret, nonce, "00000001", own_nonce, "auth", hashed(action))
+        quoted["cnonce"] = client_nonce
+        quoted["response"] = hashed(secret, nonce, "00000001", client_nonce, "auth", hashed(action))
     else:
         quoted["response"] = hashed(secret, nonce, hashed(action))
     if "opaque" in challenge:
@@ -58,7 +64,7 @@ def answer(challenge: Challenge, user: str, password: str, target: str) -> str:
     return "Digest " + ", ".join(f"{name}={text}" for name, text in (fields | plain).items())
 
 
-def _family(challenge: Challenge) -> str:
+def _hash_name(challenge: Challenge) -> str:
     return challenge.get("algorithm", "md5").lower().removesuffix("-sess")
 
 
@@ -67,5 +73,8 @@ def _is_usable(challenge: Challenge) -> bool:
     protections = re.split(r"[\s,]+", challenge.get("qop", "auth").lower())
     is_text = all(each.isprintable() for each in challenge.values())
     return (
-        "nonce" in challenge and _family(challenge) in _HASHES and "auth" in protections and is_text
+        "nonce" in challenge
+        and _hash_name(challenge) in _HASHES
+        and "auth" in protections
+        and is_text
     )

@@ -39,6 +39,8 @@ class IppError(FormatError):
 
 
 class Value(NamedTuple):
+    """One value as it is on the wire: its syntax tag and its bytes."""
+
     tag: int
     data: bytes
 
@@ -59,6 +61,8 @@ Attributes = dict[str, list[Value]]
 
 
 def values(tag: Tag, *items: str | int | bytes) -> list[Value]:
+    """Encode each item as a value with this tag."""
+
     def encode(item: str | int | bytes) -> bytes:
         if isinstance(item, int):
             return item.to_bytes(_FIXED_SIZES[tag], "big", signed=True)
@@ -68,7 +72,7 @@ def values(tag: Tag, *items: str | int | bytes) -> list[Value]:
 
 
 def clipped(text: str, size: int) -> str:
-    """One line of at most `size` bytes, as IPP's text and name syntaxes ask."""
+    """Return the text as one line of at most `size` bytes, as IPP's text and name syntaxes need."""
     text = text[:size]
     if not text.isprintable():
         text = "".join(each if each.isprintable() else " " for each in text)
@@ -118,7 +122,7 @@ class Message:
 
 
 def opening_group(attributes: Attributes) -> Group:
-    """An operation group, which must start with these two."""
+    """Return an operation group that starts with the charset and language, as IPP requires."""
     opening = {
         "attributes-charset": values(Tag.CHARSET, "utf-8"),
         "attributes-natural-language": values(Tag.LANGUAGE, "en"),
@@ -139,7 +143,7 @@ class Parser:
         self._depth = 0
 
     def feed(self, chunk: bytes) -> Message | None:
-        """The message, once it is whole."""
+        """Take more bytes. Return the message once its attributes are complete, and else None."""
         self._data += chunk
         if len(self._data) < _HEADER.size:
             return None
@@ -155,7 +159,8 @@ class Parser:
                     return None
                 continue
             _require(tag and not self._depth, "A group starts in the wrong place.")
-            self._at, self._values = self._at + 1, None
+            self._at += 1
+            self._values = None
             if tag == GroupTag.END:
                 self.rest = bytes(self._data[self._at :])
                 return self.message
@@ -163,7 +168,9 @@ class Parser:
         return None
 
     def _read_value(self, tag: int, groups: list[Group]) -> bool:
-        fields, at = [], self._at + 1
+        """Read one value into the last group. Return False if its bytes have not all arrived."""
+        fields = []
+        at = self._at + 1
         for _ in ("name", "value"):
             size = int.from_bytes(self._data[at : at + 2], "big")
             _require(size <= _LONGEST_VALUE, "A length is negative.")
@@ -171,7 +178,8 @@ class Parser:
                 return False
             fields.append(bytes(self._data[at + 2 : at + 2 + size]))
             at += 2 + size
-        (name, data), self._at = fields, at
+        name, data = fields
+        self._at = at
         _require(len(data) == _FIXED_SIZES.get(tag, len(data)), "A value has the wrong size.")
         if name:
             _require(groups and not self._depth, "An attribute starts in the wrong place.")
@@ -181,7 +189,10 @@ class Parser:
         if self._values is None:
             raise IppError(Status.BAD_REQUEST, "A value has no attribute.")
         _require(self._depth or tag != Tag.MEMBER_NAME, "A member is outside any collection.")
-        self._depth += (tag == Tag.BEGIN_COLLECTION) - (tag == Tag.END_COLLECTION)
+        if tag == Tag.BEGIN_COLLECTION:
+            self._depth += 1
+        elif tag == Tag.END_COLLECTION:
+            self._depth -= 1
         _require(self._depth >= 0, "A collection ends that never began.")
         _require(self._depth <= DEEPEST_COLLECTION, "Collections are nested too deep.")
         self._values.append(Value(tag, data))
@@ -200,6 +211,6 @@ def cut_off() -> IppError:
     return IppError(Status.BAD_REQUEST, "The IPP message is cut off.")
 
 
-def _require(holds: object, complaint: str) -> None:
-    if not holds:
-        raise IppError(Status.BAD_REQUEST, complaint)
+def _require(condition: object, message: str) -> None:
+    if not condition:
+        raise IppError(Status.BAD_REQUEST, message)

@@ -108,5 +108,5 @@ NAMES_A_JOB = {
     Operation.CLOSE_JOB,
 }
 CARRIES_A_DOCUMENT = {Operation.PRINT_JOB, Operation.SEND_DOCUMENT}
-# Only an IPP Everywhere queue lists these.
+# Only a printer that offers IPP Everywhere lists these operations as supported.
 OF_EVERYWHERE = {Operation.CANCEL_MY_JOBS, Operation.CLOSE_JOB, Operation.IDENTIFY_PRINTER}

@@ -1,4 +1,4 @@
-"""A printer's IPP description (RFC 8011, 5.4): ours, with the device's capabilities."""
+"""Builds a printer's IPP description (RFC 8011, 5.4) from its own data and its device's."""
 
 import re
 import time
@@ -20,14 +20,14 @@ _CAPABILITY = re.compile(
     r"|multiple-operation-time-out.*|landscape-orientation-requested-preferred"
     r"|mopria-certified|document-format-preferred|printer-firmware-.+"
 )
-# What the device can do, but not through us.
+# Capabilities that a device may have, but that clients cannot use through WPRN.
 _NOT_RELAYED = re.compile(
     r"notify-.+|identify-actions-default|.+-settable-attributes-supported|reference-uri-schemes-supported"
     r"|job-ids-supported|printer-(op|error)-policy.*|client-print-support-files-supported"
     r"|printer-strings-.+|printer-get-attributes-supported"
 )
-# Any other feature demands operations that are not relayed. `printers.driverless` decides whether
-# a queue is an IPP Everywhere printer.
+# The device's features that are passed on. Any other needs operations that WPRN does not relay.
+# `printers.driverless` decides whether a printer offers IPP Everywhere.
 _RELAYED_FEATURE = re.compile(r"airprint-.+|wfds-print-.+|page-overrides")
 _MEMBERS_WITHOUT_VALUES = ("media-size", "media-size-name", "media-source-properties")
 _SUPPLY_FIELD = re.compile(r"\b(\w++)=([^;]*)")
@@ -40,6 +40,8 @@ class Supply(NamedTuple):
 
 @dataclass(frozen=True)
 class Description:
+    """The facts about a printer that WPRN states itself, whatever the device says."""
+
     name: str
     model: str
     location: str
@@ -55,6 +57,7 @@ class Description:
 
 
 def capabilities_of(device: Group) -> Attributes:
+    """Return the device's attributes that WPRN passes on to clients."""
     return {
         name: items
         for name, items in device.attributes.items()
@@ -78,7 +81,8 @@ def _markers(device: Group) -> list[Supply]:
         [value.number for value in device.attributes.get(f"marker-{each}", [])]
         for each in ("levels", "low-levels", "high-levels")
     )
-    names, kinds = device.texts("marker-names"), device.texts("marker-types")
+    names = device.texts("marker-names")
+    kinds = device.texts("marker-types")
     supplies: list[Supply] = []
     for name, level, low, high, kind in zip_longest(names, levels, lows, highs, kinds):
         if name is None or len(supplies) == len(levels):
@@ -96,33 +100,42 @@ def _markers(device: Group) -> list[Supply]:
 
 def _printer_supplies(device: Group) -> list[Supply]:
     """Read the form of PWG 5100.13, which fewer devices use."""
-    supplies, described = [], device.texts("printer-supply-description")
+    supplies = []
+    described = device.texts("printer-supply-description")
     is_full = any("waste" in each for each in device.texts("printer-state-reasons"))
     for name, supply in zip(described, device.texts("printer-supply"), strict=False):
         fields = {key.lower(): value for key, value in _SUPPLY_FIELD.findall(supply)}
-        level, most = (_whole(fields.get(key, "")) for key in ("level", "maxcapacity"))
+        level, most = (_whole_number(fields.get(key, "")) for key in ("level", "maxcapacity"))
         percent = max(100 * level // most, min(level, 1)) if level is not None and most else None
         if "waste" in fields.get("type", "") or fields.get("class") == "receptacleThatIsFilled":
             # The level should be the room left, but some devices give 0 for an empty box.
-            name, percent = f"{name} (room left)", percent if percent or is_full else None
+            name = f"{name} (room left)"
+            if percent == 0 and not is_full:
+                percent = None
         supplies.append(Supply(name, percent))
     return supplies
 
 
-def _whole(text: str) -> int | None:
+def _whole_number(text: str) -> int | None:
     return int(text) if re.fullmatch(r"[0-9]{1,10}", text) else None
 
 
 def bare_reason(reason: str) -> str:
+    """Return a state reason without its suffix of severity."""
     return re.sub(r"-(report|warning|error)\Z", "", reason)
 
 
 def up_time(moment: float) -> int:
-    """Unix time, as CUPS uses: every process agrees on it, and it never starts again."""
+    """Return a time as IPP's printer-up-time.
+
+    This is Unix time, as in CUPS, because every process agrees on it and a restart does not reset
+    it.
+    """
     return int(moment) & 0x7FFFFFFF
 
 
 def printer_attributes(printer: Description, capabilities: Attributes) -> Attributes:
+    """Return a printer's attributes. WPRN's own override the device's `capabilities`."""
     required = {
         "document-format-default": values(Tag.MEDIA_TYPE, RAW),
         "document-format-supported": values(Tag.MEDIA_TYPE, RAW),
@@ -135,7 +148,7 @@ def printer_attributes(printer: Description, capabilities: Attributes) -> Attrib
         "uri-security-supported": values(Tag.KEYWORD, *security),
         "uri-authentication-supported": values(Tag.KEYWORD, "requesting-user-name") * len(security),
         "printer-name": values(Tag.NAME, printer.name),
-        # Assumed: Windows picks the driver by this, so it is the INF's model name.
+        # Assumed: Windows picks the driver by this attribute, so give the INF's model name.
         "printer-make-and-model": values(Tag.TEXT, printer.model),
         "printer-location": values(Tag.TEXT, clipped(printer.location, 127)),
         "printer-info": values(Tag.TEXT, clipped(printer.comment or printer.name, 127)),

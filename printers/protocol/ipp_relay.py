@@ -7,7 +7,8 @@ from printers.protocol.ipp import Attributes, Group, Message, Value, opening_gro
 from printers.protocol.ipp_codes import NAMES_A_JOB, GroupTag, Operation, Status, Tag
 from printers.protocol.ipp_requests import Addresses, job_number, respond, target_job
 
-# Anything else could reach other queues' jobs, or make the device purge or fetch something.
+# The operation attributes that reach a device. Any other could affect other queues' jobs, or make
+# the device purge or fetch something.
 _OPERATION_ATTRIBUTES = {
     "attributes-natural-language",
     "compression",
@@ -47,18 +48,20 @@ _PUBLIC = re.compile(
 def request_for_device(
     request: Message, device_uri: str, versions: Collection[tuple[int, int]] = ()
 ) -> Message:
-    """`versions` are those that the device speaks, where they are known."""
+    """Return a client's request, readdressed to the device and without unsafe attributes.
+
+    `versions` are the IPP versions that the device speaks, if they are known.
+    """
     target = {"printer-uri": values(Tag.URI, device_uri)}
     if request.code in NAMES_A_JOB:
         target["job-id"] = values(Tag.INTEGER, target_job(request))
     own = _without_uris(request.operation_group.attributes)
     own = {name: items for name, items in own.items() if name in _OPERATION_ATTRIBUTES}
     if request.code == Operation.GET_JOBS:
-        # The answer is filtered by its jobs' numbers, and only then cut to the client's limit.
+        # The caller filters the answer by job ID, and only then applies the client's limit.
         own.pop("limit", None)
-        if (wanted := request.operation_group.texts("requested-attributes")) and (
-            "job-id" not in wanted
-        ):
+        wanted = request.operation_group.texts("requested-attributes")
+        if wanted and "job-id" not in wanted:
             own["requested-attributes"] = values(Tag.KEYWORD, "job-id", *wanted)
     groups = [opening_group(target | own)]
     for group in request.groups:
@@ -72,11 +75,12 @@ def request_for_device(
 
 
 def without_private(job: Attributes) -> Attributes:
+    """Return the attributes of a job that clients other than its owner may see."""
     return {name: items for name, items in job.items() if _PUBLIC.fullmatch(name)}
 
 
 def owner_query(relayed: Message) -> Message:
-    """Asks which queue holds the job that a relayed request names."""
+    """Return a request that asks the device which queue holds the job that `relayed` names."""
     own = relayed.operation_group.attributes
     kept = {name: own[name] for name in own if name in (*_TARGETS, "requesting-user-name")}
     kept["requested-attributes"] = values(Tag.KEYWORD, "job-printer-uri")
@@ -85,12 +89,13 @@ def owner_query(relayed: Message) -> Message:
 
 
 def response_for_client(request: Message, answer: Message, addresses: Addresses) -> Message:
+    """Return a device's answer for the client, with WPRN's addresses in place of the device's."""
     groups = [
         Group(group.tag, _with_our_uris(group, addresses))
         for group in answer.groups
         if group.tag in (*_RELAYED_GROUPS, GroupTag.UNSUPPORTED)
     ]
-    # A client cannot answer the device's challenge through us, and would ask its user forever.
+    # A client cannot authenticate to the device through WPRN, and would prompt its user forever.
     status = Status.NOT_AUTHORIZED if answer.code == Status.NOT_AUTHENTICATED else answer.code
     note = answer.operation_group.text("status-message")
     return respond(request, *groups, status=status, note=note)

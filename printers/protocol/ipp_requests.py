@@ -1,4 +1,4 @@
-"""What every IPP operation shares: RFC 8011, section 4.1."""
+"""The checks and responses that every IPP operation shares: RFC 8011, section 4.1."""
 
 import re
 from collections.abc import Container
@@ -18,7 +18,7 @@ from printers.protocol.ipp import (
 from printers.protocol.ipp_codes import NAMES_A_JOB, GroupTag, Operation, Status, Tag
 
 VERSIONS = ((1, 0), (1, 1), (2, 0))
-# Clients may use these too. They are not advertised, as each promises operations that we lack.
+# Clients may use 2.1 and 2.2 too. Those are not advertised, as they promise operations WPRN lacks.
 _TOLERATED_VERSIONS = (*VERSIONS, (2, 1), (2, 2))
 CHARSETS = ("utf-8", "us-ascii")
 _JOB_NUMBER = re.compile(r"[0-9]{1,10}\Z")
@@ -29,7 +29,7 @@ _JOB_TEMPLATE = re.compile(
     r"|multiple-document-handling|orientation-requested|page-ranges|print-(color-mode|quality)"
     r"|print-scaling|printer-resolution|sides)(-default|-supported|-ready)?"
 )
-# The standards disagree on the group of these, so they are in both.
+# The standards disagree on whether these are job template or description attributes.
 _IN_BOTH_GROUPS = re.compile(
     r"(media-(\w+-margin|size|source|type)|overrides|print-(content-optimize|rendering-intent))"
     r"-(default|supported)"
@@ -54,6 +54,7 @@ def check_opening(request: Message, operations: Container[int]) -> Group:
 
 
 def check_request(request: Message) -> Operation:
+    """Check a request to a printer, and return its operation. Raise IppError if it is invalid."""
     first = check_opening(request, _OPERATIONS)
     by_job_uri = request.code in NAMES_A_JOB and first.text("job-uri")
     if not first.text("printer-uri") and not by_job_uri:
@@ -64,7 +65,7 @@ def check_request(request: Message) -> Operation:
 
 
 def job_number(group: Group) -> int | None:
-    """From job-id, or else from the end of job-uri."""
+    """Return the job's number from job-id, or else from the end of job-uri. None if invalid."""
     number = group.number("job-id")
     if number is None and (found := _JOB_NUMBER.search(group.text("job-uri"))):
         number = int(found[0])
@@ -83,6 +84,7 @@ def user_of(request: Message) -> str:
 
 
 def respond(request: Message, *groups: Group, status: int = Status.OK, note: str = "") -> Message:
+    """Return a response to the request, in the nearest IPP version that WPRN speaks."""
     fitting = (each for each in _TOLERATED_VERSIONS if each <= request.version)
     version = max(fitting, default=VERSIONS[0])
     explanation = {"status-message": values(Tag.TEXT, clipped(note, 255))} if note else {}
@@ -90,7 +92,7 @@ def respond(request: Message, *groups: Group, status: int = Status.OK, note: str
 
 
 def requested(request: Message, available: Attributes, default: tuple[str, ...]) -> Attributes:
-    """The attributes that requested-attributes asks for, by name or by group."""
+    """Return the attributes that requested-attributes asks for, by name or by group."""
     wanted = set(request.operation_group.texts("requested-attributes") or default)
 
     def is_wanted(name: str) -> bool:

@@ -9,7 +9,7 @@ _HOST = "wprn"
 
 
 class Messages(NamedTuple):
-    """The daemon answers each with one byte. The data follows the last."""
+    """The messages that precede a job's data, in order. The daemon answers each with one byte."""
 
     receive_job: bytes
     announce_control: bytes
@@ -19,8 +19,10 @@ class Messages(NamedTuple):
 
 def messages(queue: str, number: int, size: int, user: str, title: str) -> Messages:
     suffix = f"A{number % 1000:03}{_HOST}"
-    # Each is one line, or a title could add commands of its own. "l" prints the bytes as they are.
-    user, title = clipped(user, 31), clipped(title, 99) or "Untitled"
+    # Keep the user and the title to one line each, or they could add commands of their own.
+    user = clipped(user, 31)
+    title = clipped(title, 99) or "Untitled"
+    # The command "l" prints the bytes as they are.
     control = f"H{_HOST}\nP{user}\nJ{title}\nldf{suffix}\nUdf{suffix}\nN{title}\n".encode()
     return Messages(
         f"\2{queue}\n".encode(),

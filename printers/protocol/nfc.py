@@ -20,7 +20,10 @@ def url_message(url: str) -> bytes:
 
 
 def handover_message(name: str, unc_path: str, wsd_id: str, wsd_address: str) -> bytes:
-    """A Handover Select record, one carrier record for each address, and the pairing record."""
+    """Return the message with which Windows pairs with a printer.
+
+    It has a Handover Select record, one carrier record for each address, and the pairing record.
+    """
     payloads = {_SHARED_PRINTER: unc_path.encode()} if unc_path else {}
     if wsd_id:
         payloads[_WSD] = wsd_payload(wsd_id, wsd_address)
@@ -29,7 +32,7 @@ def handover_message(name: str, unc_path: str, wsd_id: str, wsd_address: str) ->
     select = ndef.HandoverSelectRecord("1.2")
     for carrier in carriers:
         select.add_alternative_carrier("active", carrier.name)
-    # Two addresses are one printer, which should be installed once.
+    # Both addresses lead to the same printer, which Windows should install only once.
     flags = _STOP_AT_FIRST_SUCCESS if len(carriers) > 1 else 0
     pairing = ndef.Record(_PAIRING, "", pairing_payload(name, flags))
     return b"".join(ndef.message_encoder([select, *carriers, pairing]))

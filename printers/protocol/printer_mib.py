@@ -39,7 +39,7 @@ _CONDITIONS = (
     *("output-area-almost-full", "output-area-full", "input-tray-empty", "maintenance-overdue"),
 )
 _ALWAYS_STOPS = {"door-open", "media-jam"}
-# A device that says it still works has another tray, or is only asleep.
+# These stop a device unless its status is only "warning": it may have another tray, or be asleep.
 _USUALLY_STOPS = {"media-empty", "toner-empty", "offline", "output-area-full"}
 _RUNNING, _WARNING, _DOWN = 2, 3, 5
 _IDLE, _PRINTING, _WARMING_UP = 3, 4, 5
@@ -61,7 +61,7 @@ _CODECS |= {2250 + number: f"cp125{number}" for number in range(9)}
 
 @dataclass(frozen=True)
 class Reading:
-    """Devices leave out any value, and give any type in its place."""
+    """The SNMP values read from one device. Any value may be missing or have the wrong type."""
 
     columns: Columns
 
@@ -69,7 +69,10 @@ class Reading:
         return self.columns.get(oid, {})
 
     def _of_printer(self, oid: str) -> object:
-        """The printer is one of the host's devices, beside its disks and scanner."""
+        """Return a column's value for the printer.
+
+        The host's tables also have rows for its other devices, such as disks and a scanner.
+        """
         known = (index for each in (ERRORS, PRINTER_STATUS, LEVEL) for index in self._column(each))
         return self._column(oid).get(next(known, "1").partition(".")[0])
 
@@ -81,11 +84,14 @@ class Reading:
 
     @property
     def stopping(self) -> set[str]:
+        """Return the conditions that stop the device from printing."""
         works = self._of_printer(DEVICE_STATUS) == _WARNING
-        return set(self.conditions) & (_ALWAYS_STOPS | (set() if works else _USUALLY_STOPS))
+        stops = _ALWAYS_STOPS if works else _ALWAYS_STOPS | _USUALLY_STOPS
+        return set(self.conditions) & stops
 
     @property
     def reasons(self) -> list[str]:
+        """Return the conditions as IPP state reasons."""
         stopping = self.stopping
         return [
             f"{name}-{'error' if name in stopping else 'warning'}"
@@ -95,7 +101,8 @@ class Reading:
 
     @property
     def state(self) -> PrinterState | None:
-        device, printer = self._of_printer(DEVICE_STATUS), self._of_printer(PRINTER_STATUS)
+        device = self._of_printer(DEVICE_STATUS)
+        printer = self._of_printer(PRINTER_STATUS)
         if self.stopping or device == _DOWN:
             return PrinterState.STOPPED
         if printer == _PRINTING:
@@ -105,7 +112,10 @@ class Reading:
 
     @cached_property
     def _supply_indexes(self) -> list[str]:
-        """Leave out a row that has no capacity, if another row for its supply says more."""
+        """Return the index of each supply's row.
+
+        A row with no capacity is left out if another row of the same name says more.
+        """
         names, levels, capacities = map(self._column, (NAME, LEVEL, CAPACITY))
         indexes = list(dict.fromkeys([*names, *levels]))[:_MOST_SUPPLIES]
 
@@ -127,7 +137,9 @@ class Reading:
         return any(re.search(rb"[^ -~]", each.rstrip(b"\0")) for each in names)
 
     def _localized(self, value: object, size: int = 255) -> str:
-        sets, current = self._column(CHARACTER_SET), self._of_printer(LOCALIZATION)
+        """Decode a value in the character set that the device says it uses."""
+        sets = self._column(CHARACTER_SET)
+        current = self._of_printer(LOCALIZATION)
         chosen = (number for index, number in sets.items() if index.endswith(f".{current}"))
         codec = _CODECS.get(next(chosen, None) or next(iter(sets.values()), None), "")
         # Some devices name a wide character set, and send ASCII all the same.
@@ -136,7 +148,7 @@ class Reading:
 
     @property
     def page_count(self) -> int | None:
-        """Return the pages that the device has marked in its life, with copies made at it."""
+        """Return the pages that the device has printed in its life, including photocopies."""
         counts = [
             count
             for index, count in self._column(COUNTER).items()
@@ -158,7 +170,7 @@ class Reading:
             percent = _percent(self._column(LEVEL).get(index), self._column(CAPACITY).get(index))
             if self._column(CLASS).get(index) == _RECEPTACLE or kind.startswith("waste"):
                 name += " (room left)"
-                # A device with a full box would warn, so this one counts from an empty box up.
+                # A device with no room left would warn. If it does not, its 0 means an empty box.
                 if percent == 0 and self._of_printer(DEVICE_STATUS) == _RUNNING:
                     percent = None
             supplies.append(Supply(name, percent))
@@ -175,7 +187,9 @@ class Reading:
     @property
     def has_duplex(self) -> bool | None:
         paths = set(self._column(PAPER_PATH).values())
-        return True if paths & _TWO_SIDED_PATHS else False if _ONE_SIDED_PATH in paths else None
+        if paths & _TWO_SIDED_PATHS:
+            return True
+        return False if _ONE_SIDED_PATH in paths else None
 
     @property
     def languages(self) -> set[str]:
@@ -186,18 +200,23 @@ class Reading:
         return self._localized(self._of_printer(DESCRIPTION))
 
     def first_text(self, *oids: str) -> str:
+        """Return the first text that is not empty in these columns, or ""."""
         texts = (self._localized(v, 1023) for oid in oids for v in self._column(oid).values())
         return next(filter(None, texts), "")
 
 
 def text_of(value: object, size: int = 255, codec: str = "") -> str:
+    """Return an SNMP string as one line of text, or "" if the value is not a string."""
     if not isinstance(value, bytes):
         return ""
     return " ".join(clipped(decoded(value, codec).removeprefix("\ufeff"), size).split())
 
 
 def _percent(level: object, capacity: object) -> int | None:
-    """Negative values stand for "unknown" and "some left". What is left never rounds to 0."""
+    """Return a supply's level in percent, or None if it is unknown.
+
+    Negative values stand for "unknown" and "some left". A level above 0 never rounds to 0%.
+    """
     if not isinstance(level, int) or not isinstance(capacity, int) or level < 0:
         return None
     if capacity <= 0:

@@ -1,4 +1,4 @@
-"""What a printer says of itself over IPP when its device only takes bytes."""
+"""The IPP capabilities of a printer whose device only takes bytes, by socket or LPD."""
 
 import struct
 from collections.abc import Sequence
@@ -15,7 +15,8 @@ def _only(name: str, items: list[Value]) -> Attributes:
     return {f"{name}-default": items, f"{name}-supported": items}
 
 
-# IPP 2.0 demands these (PWG 5100.12, 6.2). A job's own bytes decide, so each offers no choice.
+# IPP 2.0 requires these attributes (PWG 5100.12, 6.2). They offer no real choice, because the
+# job's own bytes decide how it is printed.
 CAPABILITIES = {
     "color-supported": values(Tag.BOOLEAN, False),
     "pages-per-minute": values(Tag.INTEGER, 0),
@@ -36,7 +37,7 @@ CAPABILITIES = {
 
 
 def marker_attributes(supplies: Sequence[Supply], kinds: Sequence[str], colour: bool) -> Attributes:
-    """Supplies in the form that CUPS reads."""
+    """Return the supplies as the marker attributes that CUPS reads."""
     levels = (_UNKNOWN_LEVEL if each.percent is None else each.percent for each in supplies)
     attributes = {
         "marker-names": values(Tag.NAME, *(each.name for each in supplies)),

@@ -1,4 +1,4 @@
-"""Settings exported from a reference PC, by `printui /Ss` or by regedit."""
+"""Reads the settings that `printui /Ss` or regedit exported from a reference PC."""
 
 import re
 import struct
@@ -32,7 +32,7 @@ class ReferenceSettings:
 
 def read_export(data: bytes) -> ReferenceSettings:
     if len(data) > LARGEST_EXPORT:
-        raise FormatError(f"The file is past the limit of {LARGEST_EXPORT >> 20} MiB.")
+        raise FormatError(f"The file is larger than the limit of {LARGEST_EXPORT >> 20} MiB.")
     if data.startswith(_PRINTUI_HEADER.size.to_bytes(8, "little")):
         return _from_printui(data)
     if regedit.is_export(content := text.decode(data)):
@@ -54,7 +54,7 @@ def _from_printui(data: bytes) -> ReferenceSettings:
     if info_at:
         info = Record.read(data, info_at).data
         if name_at := int.from_bytes(info[_DRIVER_NAME_POINTER], "little"):
-            with suppress(FormatError):  # It is only a hint, and its layout is inferred.
+            with suppress(FormatError):  # The name is only a hint, and this layout is inferred.
                 driver_name = read_terminated(info[name_at:])
     return _assemble(next(filter(None, found), b""), values, driver_name)
 
@@ -81,6 +81,7 @@ def _from_regedit(content: str, encoding: str) -> ReferenceSettings:
 
 
 def _assemble(devmode: bytes, values: list[PrinterValue], driver_name: str) -> ReferenceSettings:
+    """Return the settings, with the values that describe the reference PC set apart."""
     if not devmode and not values:
         raise FormatError("The export holds no default settings and no driver values.")
     kept: list[PrinterValue] = []
@@ -88,6 +89,9 @@ def _assemble(devmode: bytes, values: list[PrinterValue], driver_name: str) -> R
     for value in values:
         check_place(value.key, value.name)
         about_the_pc = value.key.lower().partition("\\")[0] in _ABOUT_THE_PC
-        (left_out if about_the_pc else kept).append(value)
+        if about_the_pc:
+            left_out.append(value)
+        else:
+            kept.append(value)
     settings = BinFile(DevMode.decode(devmode) if devmode else DevMode.plain(), tuple(kept))
     return ReferenceSettings(settings, driver_name, tuple(left_out))

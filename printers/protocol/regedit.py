@@ -27,7 +27,8 @@ def read_values(content: str, encoding: str) -> Iterator[PrinterValue]:
     signature = _SIGNATURE.match(content)
     if not signature:
         raise FormatError("The file does not start as a regedit export does.")
-    key, at = "", len(content) - len(content[signature.end() :].lstrip())
+    key = ""
+    at = len(content) - len(content[signature.end() :].lstrip())
     while at < len(content):
         item = _ITEM.match(content, at)
         try:
@@ -37,13 +38,13 @@ def read_values(content: str, encoding: str) -> Iterator[PrinterValue]:
                 key = item["key"]
             elif not item[0].startswith(";"):
                 kind, data = _data(item)
-                if signature[2] and kind in _TEXT_IN_HEX:  # The older format holds these as ANSI.
+                if signature[2] and kind in _TEXT_IN_HEX:  # REGEDIT4 holds these types as ANSI.
                     ansi = "cp1252" if encoding.startswith("utf") else encoding
                     data = data.decode(ansi, "replace").encode("utf-16-le")
                 yield PrinterValue(key, _unescape(item[2] or ""), kind, data)
         except ValueError as error:
             line = content.count("\n", 0, at) + 1
-            detail = error if isinstance(error, FormatError) else "It is no key and no value."
+            detail = error if isinstance(error, FormatError) else "It is not a key or a value."
             raise FormatError(f"Line {line} cannot be read. {detail}") from None
         at = item.end()
 

@@ -42,16 +42,19 @@ class PrinterValue:
 
     @property
     def can_run_code(self) -> bool:
-        """The spooler copies and loads what CopyFiles names, and a driver may load any path."""
+        """Return whether this value could make a PC load a program.
+
+        The spooler copies and loads what a CopyFiles key names, and a driver may load any path.
+        """
         if "copyfiles" in (part.strip().lower() for part in re.split(r"[\\/]", self.key)):
             return True
-        # Whatever the type: a driver may keep a path as binary, in either width.
+        # Check every type, as a driver may keep a path as binary data, in ANSI or UTF-16.
         text = self.data.replace(b"\0", b"").decode("latin-1")
         return bool(_PROGRAM.search(text)) and ("\\" in text or "/" in text)
 
     @property
     def text(self) -> str:
-        """The data as a person would type it."""
+        """Return the data as a person would type it."""
         if self.type in _STRINGS or self.type == RegistryType.REG_MULTI_SZ:
             return self.data.decode("utf-16-le", "replace").rstrip("\0").replace("\0", "\n")
         if self.type in _NUMBERS and len(self.data) == _NUMBERS[self.type][0]:
@@ -63,19 +66,23 @@ def registry_type(number: int) -> RegistryType:
     try:
         return RegistryType(number)
     except ValueError:
-        raise FormatError(f"Registry type {number} is not one that a .webpnp can carry.") from None
+        raise FormatError(f"Registry type {number} cannot go into a driver download.") from None
 
 
 def check_place(key: str, name: str) -> None:
+    """Raise FormatError unless the key and value name are valid below a printer's registry key."""
     if not all(0 < len(part) <= _KEY_CHARACTERS for part in key.split("\\")):
-        raise FormatError(f"A key is like {DRIVER_KEY} or {DRIVER_KEY}\\Sub, with no empty part.")
+        raise FormatError(
+            f"Enter a key like {DRIVER_KEY} or {DRIVER_KEY}\\Sub, with no empty part."
+        )
     if key.upper().startswith(("HKEY_", "HKLM\\", "HKCU\\")):
-        raise FormatError(f"Give the key below the printer's own, such as {DRIVER_KEY}.")
+        raise FormatError(f"Enter only the part below the printer's own key, such as {DRIVER_KEY}.")
     if "\0" in key + name or len(name) > _NAME_CHARACTERS:
-        raise FormatError("The registry cannot hold this name: it is too long or has a NUL.")
+        raise FormatError("This name is too long for the registry, or has a null character.")
 
 
 def terminated(text: str) -> bytes:
+    """Encode text as UTF-16 with a terminating NUL."""
     return f"{text}\0".encode("utf-16-le", "surrogatepass")
 
 
@@ -87,6 +94,7 @@ def read_terminated(data: bytes) -> str:
 
 
 def data_from_text(kind: RegistryType, text: str) -> bytes:
+    """Return the registry data for what a person typed. Raise FormatError if it does not fit."""
     if kind in _STRINGS:
         return terminated(text)  # [MS-WPRN] 2.2.1 terminates every string, so a link too.
     if kind == RegistryType.REG_MULTI_SZ:

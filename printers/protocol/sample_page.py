@@ -1,4 +1,4 @@
-"""A page of a few lines, in the languages that printers commonly take."""
+"""Writes a test page of a few lines, in the languages that printers commonly take."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -15,17 +15,22 @@ class Language(NamedTuple):
 
 
 def _ascii(line: str) -> str:
-    """No font is sent along, and no character may reach the device as a command."""
+    """Return the start of a line in printable ASCII.
+
+    No font is sent with the page, and no character may reach the device as a command.
+    """
     letters = (each if each.isascii() else search_key(each) for each in line[:70])
     return re.sub(r"[^ -~]", "?", "".join(letters))
 
 
-def _strings(lines: Sequence[str]) -> list[str]:
+def _hex_strings(lines: Sequence[str]) -> list[str]:
     return [f"<{_ascii(line).encode().hex()}>" for line in lines]
 
 
 def _pdf(lines: Sequence[str]) -> bytes:
-    text = "BT /F 14 Tf 24 TL 72 720 Td " + " ".join(f"{s} Tj T*" for s in _strings(lines)) + " ET"
+    text = (
+        "BT /F 14 Tf 24 TL 72 720 Td " + " ".join(f"{s} Tj T*" for s in _hex_strings(lines)) + " ET"
+    )
     objects = [
         "<</Type/Catalog/Pages 2 0 R>>",
         "<</Type/Pages/Kids[3 0 R]/Count 1>>",
@@ -34,7 +39,8 @@ def _pdf(lines: Sequence[str]) -> bytes:
         "/Resources<</Font<</F<</Type/Font/Subtype/Type1/BaseFont/Helvetica>>>>>>>>",
         f"<</Length {len(text)}>>\nstream\n{text}\nendstream",
     ]
-    body, table = "%PDF-1.4\n", "0000000000 65535 f \n"
+    body = "%PDF-1.4\n"
+    table = "0000000000 65535 f \n"
     for number, content in enumerate(objects, 1):
         table += f"{len(body):010} 00000 n \n"
         body += f"{number} 0 obj\n{content}\nendobj\n"
@@ -44,7 +50,9 @@ def _pdf(lines: Sequence[str]) -> bytes:
 
 
 def _postscript(lines: Sequence[str]) -> bytes:
-    shown = (f"72 {720 - 24 * at} moveto {each} show" for at, each in enumerate(_strings(lines)))
+    shown = (
+        f"72 {720 - 24 * at} moveto {each} show" for at, each in enumerate(_hex_strings(lines))
+    )
     font = "/Helvetica findfont 14 scalefont setfont"
     return "\n".join(["%!PS", font, *shown, "showpage", ""]).encode()
 

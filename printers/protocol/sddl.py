@@ -3,7 +3,7 @@
 import re
 
 _ENTRY = re.compile(r"\((X?[AD]);(\w*);(\w*);[^;()]*;[^;()]*;([\w-]+)")
-# Everyone, all who are logged in, all users, and a domain's users.
+# The groups Everyone, Authenticated Users, Users and Domain Users.
 _ALL = re.compile(r"WD|AU|BU|DU|S-1-(1-0|5-11|5-32-545|5-21-[0-9-]+-513)")
 # PRINTER_ACCESS_USE, and the generic rights, each of which includes it.
 _PRINTING_NAMES, _PRINTING_BITS = {"SW", "GA", "GR", "GW", "GX"}, 0xF000_0008
@@ -11,7 +11,10 @@ _INHERIT_ONLY = "IO"  # Such an entry is about the queue's documents.
 
 
 def restricts_printing(descriptor: str) -> bool:
-    """An empty one says nothing: Get-Printer fills it only if given -Full."""
+    """Return whether the descriptor denies printing to anyone, or does not allow it to all.
+
+    An empty descriptor gives False, because Get-Printer fills it in only when given -Full.
+    """
     entries = [
         (kind, trustee)
         for kind, flags, rights, trustee in _ENTRY.findall(descriptor.upper())

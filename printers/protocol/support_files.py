@@ -43,6 +43,8 @@ def windows_os_types(versions: Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class Offer:
+    """One driver download, as a value of client-print-support-files-supported."""
+
     uri: str
     fields: Mapping[str, Sequence[str]]
 
@@ -67,7 +69,7 @@ def _covers(own: str, wanted: set[str]) -> bool:
 
 
 def read_filter(operation: Group) -> Filter | None:
-    """None if the request has no filter. Fields that are unsupported or empty are ignored."""
+    """Return a request's filter, or None. Fields that are unsupported or empty are ignored."""
     name = next((name for name in _FILTER_NAMES if name in operation.attributes), None)
     if not name:
         return None

@@ -1,4 +1,4 @@
-"""Whom an assignment is for, and which assignments a PC matches."""
+"""Validates the targets of assignments, and finds the assignments that match a PC."""
 
 import fnmatch
 import re
@@ -26,7 +26,7 @@ _DN_PART = re.compile(r"(?:[^,\\]|\\.)++", re.DOTALL)
 
 
 class Kind(StrEnum):
-    """The least specific first."""
+    """The kinds of target, the least specific first."""
 
     EVERYONE = "everyone"
     NETWORK = "network"
@@ -38,14 +38,14 @@ class Kind(StrEnum):
 
 @dataclass(frozen=True)
 class Pc:
-    """As it describes itself. Only its address is seen by the server."""
+    """A PC as its agent describes it. Only `address` is observed by the server itself."""
 
     name: str
     address: str = ""
     dn: str = ""
     groups: tuple[str, ...] = ()
     entra_device_id: str = ""
-    users: tuple["PcUser", ...] = ()  # Those whose groups are not among `groups`.
+    users: tuple["PcUser", ...] = ()  # The users whose groups are not included in `groups`.
 
 
 class PcUser(NamedTuple):
@@ -54,7 +54,7 @@ class PcUser(NamedTuple):
 
 
 def entra_id_in(text: str) -> str:
-    """Return the Entra ID that this GUID or Entra user's SID stands for, or nothing."""
+    """Return the Entra object ID that this GUID or Entra user's SID stands for, or ""."""
     if found := _ENTRA_SID.fullmatch(text):
         numbers = [int(each) for each in found.groups()]
         # The SID's last four numbers are the ID's sixteen bytes.
@@ -69,49 +69,66 @@ def networks_in(target: str) -> list[IPv4Network | IPv6Network]:
         return [ip_network(target)]
     ends = ip_address(first.strip()), ip_address(last.strip())
     if ends[0].version != ends[1].version or int(ends[0]) > int(ends[1]):
-        raise ValueError(f"{target} is no range from a lower address to a higher one")
+        raise ValueError(f"{target} is not a range from a lower address to a higher one")
     return list(summarize_address_range(*ends))
 
 
 def tidied(kind: Kind, text: str) -> str:
-    """A target as it is stored. Raises FormatError if it is none of this kind."""
+    """Return a target as it is stored. Raise FormatError if it is invalid for its kind."""
     text = text.strip()
     if not text.isprintable():
-        raise FormatError("It cannot hold line breaks or other control characters.")
+        raise FormatError("This cannot contain line breaks or other control characters.")
     match kind:
         case Kind.EVERYONE if text:
             raise FormatError("Leave this empty for everyone, or choose another kind.")
         case Kind.NETWORK:
             try:
                 first, *rest = networks_in(text)
-            except ValueError as error:
-                advice = "Give one network, like 10.1.0.0/16, or a range, like 10.1.0.5-10.1.0.99."
-                raise FormatError(f"{error}. {advice}") from None
+            except ValueError:
+                raise FormatError(_network_error(text)) from None
             return f"{first[0]}-{rest[-1][-1]}" if rest else str(first)
         case Kind.ENTRA:
             if not (group_id := entra_id_in(text)):
-                raise FormatError("Give the Entra group's object ID.")
+                raise FormatError("Enter the Entra group's object ID.")
             return group_id
         case Kind.COMPUTER if not _PATTERN.fullmatch(text):
-            raise FormatError("Give one computer's name without its domain, or a pattern: LAB-*")
+            raise FormatError(
+                "Enter one computer's name without its domain, or a pattern like LAB-*"
+            )
         case Kind.GROUP if not (_GROUP.fullmatch(text) or _SID.fullmatch(text)):
-            raise FormatError(r"Write the group as DOMAIN\Name, or give its SID.")
+            raise FormatError(r"Write the group as DOMAIN\Name, or enter its SID.")
         case Kind.GROUP if "." in text.partition("\\")[0]:
             raise FormatError(r"PCs know a group by its domain's short name, like CORP\Sales.")
         case Kind.OU:
             parts = _dn_parts(text)
             is_whole = parts and parts[-1].startswith("dc=")
             if not is_whole or not all(re.fullmatch(r"(ou|cn|dc)=.+", part) for part in parts):
-                raise FormatError("Give the whole distinguished name: OU=Sales,DC=example,DC=org")
+                raise FormatError("Enter the whole distinguished name: OU=Sales,DC=example,DC=org")
     return text
 
 
+def _network_error(text: str) -> str:
+    """Return the message for text that is not a network or a range of addresses."""
+    with suppress(ValueError):
+        network = ip_network(text, strict=False)
+        return f"{text} is not the start of a network. Did you mean {network}?"
+    return (
+        f'"{text}" is not a network or a range. Enter one network, like 10.1.0.0/16, or a range '
+        "with the lower address first, like 10.1.0.5-10.1.0.99."
+    )
+
+
 def key_of(kind: Kind, target: str) -> str:
-    """The same for every spelling of a target."""
+    """Return a key that is the same for every spelling of a target."""
     return ",".join(_dn_parts(target)) if kind == Kind.OU else target.casefold()
 
 
 def specificity(kind: Kind, target: str) -> tuple[int, int]:
+    """Return a sort key that is greater for a more specific target.
+
+    The kind counts first. Within a kind, the smaller network, the deeper organizational unit or the
+    pattern with more fixed letters is the more specific.
+    """
     within = 0
     if kind == Kind.NETWORK:
         within = -sum(each.num_addresses for each in networks_in(target))
@@ -128,7 +145,7 @@ def _dn_parts(dn: str) -> list[str]:
 
 
 class Index(Generic[T]):
-    """Finds a PC's assignments in a time that does not grow with those of other PCs."""
+    """Finds a PC's assignments, in a time that does not grow with those of other PCs."""
 
     def __init__(self, assignments: Iterable[tuple[Kind, str, T]]) -> None:
         self._exact: dict[tuple[Kind, str], list[T]] = defaultdict(list)
@@ -140,15 +157,15 @@ class Index(Generic[T]):
             key = key_of(kind, target)
             if kind == Kind.NETWORK:
                 for network in networks_in(target):
-                    free = network.max_prefixlen - network.prefixlen
-                    own = self._networks[network.version, free]
-                    own.setdefault(int(network.network_address) >> free, []).append(item)
+                    host_bits = network.max_prefixlen - network.prefixlen
+                    by_prefix = self._networks[network.version, host_bits]
+                    by_prefix.setdefault(int(network.network_address) >> host_bits, []).append(item)
             elif kind == Kind.COMPUTER and len(fixed := re.split(r"[*?]", key)) > 1:
                 pattern = re.compile(fnmatch.translate(key))
                 self._patterns[fixed[0], fixed[-1]].append((pattern, item))
             else:
                 self._exact[kind, key].append(item)
-        self._shapes = {(len(start), len(end)) for start, end in self._patterns}
+        self._affix_lengths = {(len(start), len(end)) for start, end in self._patterns}
 
     def of_groups(self, groups: Iterable[str]) -> Iterator[T]:
         for group in groups:
@@ -159,16 +176,19 @@ class Index(Generic[T]):
             yield from self._exact.get((Kind.ENTRA, group_id), ())
 
     def of(self, pc: Pc) -> Iterator[T]:
-        name, parts = pc.name.casefold().partition(".")[0], _dn_parts(pc.dn)
+        """Yield the assignments that match a PC's name, organizational unit, groups or address."""
+        name = pc.name.casefold().partition(".")[0]
+        parts = _dn_parts(pc.dn)
         yield from self._exact.get((Kind.EVERYONE, ""), ())
         yield from self._exact.get((Kind.COMPUTER, name), ())
         yield from self.of_groups(pc.groups)
         for at in range(len(parts)):
             yield from self._exact.get((Kind.OU, ",".join(parts[at:])), ())
-        for ends in {(name[:start], name[len(name) - end :]) for start, end in self._shapes}:
+        affixes = {(name[:start], name[len(name) - end :]) for start, end in self._affix_lengths}
+        for ends in affixes:
             yield from (item for p, item in self._patterns.get(ends, ()) if p.match(name))
         with suppress(ValueError):
             address = plain_address(pc.address)
-            for (version, free), networks in self._networks.items():
+            for (version, host_bits), networks in self._networks.items():
                 if version == address.version:
-                    yield from networks.get(int(address) >> free, ())
+                    yield from networks.get(int(address) >> host_bits, ())

@@ -45,9 +45,9 @@ def test_the_platform_rules_of_appendix_a(text, client):
     ("text", "reason"),
     [
         (query(6, 0, 1, 0), "platform 1"),
-        (query(5, 0, 2, 9), "does not run on amd64"),
-        (query(6, 1, 2, 5), "does not run on arm"),
-        (query(6, 3, 2, 12), "does not run on arm64"),
+        (query(5, 0, 2, 9), "does not run on x64"),
+        (query(6, 1, 2, 5), "does not run on ARM"),
+        (query(6, 3, 2, 12), "does not run on ARM64"),
         (query(5, 1, 2, 1), "MIPS"),
         (query(6, 1, 2, 2), "Alpha"),
         (query(10, 0, 2, 3), "PowerPC"),

@@ -1,4 +1,4 @@
-"""Devices' malformed answers. What is kept of them must be valid IPP."""
+"""Reads devices' malformed IPP answers. Whatever is kept of an answer must be valid IPP."""
 
 import struct
 
@@ -56,7 +56,7 @@ def test_a_fault_costs_only_its_own_attribute(fault):
     assert read(STATE + fault).number("printer-state") == 3
 
 
-def test_what_can_be_mended_is_kept():
+def test_what_can_be_repaired_is_kept():
     named_member = OPEN + field(Tag.KEYWORD, b"media-type", b"plain") + END
     assert read(named_member) == read(OPEN + MEMBER + PLAIN + END + b"\3")
     assert read(named_member).texts("media-col") == ["", "media-type", "plain", ""]

@@ -9,7 +9,7 @@ def test_a_shared_printers_bytes_follow_microsofts_worked_example():
     assert nfc.handover_message("Contoso Printer", UNC, "", "") == b"".join(
         [
             b"\x91\x02\x0aHs\x12\xd1\x02\x04ac\x01\x01\x30\x00",
-            # There, Wi-Fi Direct is carrier "0". Here this record is, so it has the ID.
+            # In the example, carrier "0" is Wi-Fi Direct. Here it is this record, which has the ID.
             b"\x1a\x29\x19\x01application/vnd.ms-windows.nwprinting.oob0" + UNC.encode(),
             b"\x52\x28\x15application/vnd.ms-windows.devicepairing\0\1\0\0\0\x0fContoso Printer",
         ]

@@ -1,4 +1,4 @@
-"""The DAT, the BIN and what is in it, against bytes worked out from the specifications."""
+"""Compares the DAT and BIN files with bytes worked out from the specifications."""
 
 import struct
 from dataclasses import replace
