@@ -1,3 +1,5 @@
+"""A device's address and login, the errors of contacting a device, and a job's document."""
+
 import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
@@ -10,7 +12,11 @@ from printers.protocol.ipp_codes import Status
 
 
 class DeviceError(IppError):
-    """Clients get a status that makes them keep the job. Staff get the detail."""
+    """A device has failed.
+
+    The IPP status makes clients keep their job and try again. `detail` is the cause, for staff
+    only.
+    """
 
     def __init__(self, detail: str, status: Status = Status.SERVICE_UNAVAILABLE) -> None:
         state = "busy" if status == Status.BUSY else "not available"
@@ -19,19 +25,21 @@ class DeviceError(IppError):
 
 
 class UnreachableError(DeviceError):
-    """No connection came about, so asking in another way would not help."""
+    """No connection could be made, so a different request would fail too."""
 
 
 class TurnedAwayError(UnreachableError):
-    """The device refused the connection, or hung up at once. Many do so while they print."""
+    """The device refused the connection, or hung up at once. Many devices do so while printing."""
 
 
 class TlsError(UnreachableError):
-    """The device answered, but no trusted connection came about with this printer's settings."""
+    """The device answered, but this printer's settings gave no trusted TLS connection."""
 
 
 @dataclass(frozen=True, slots=True)
 class SnmpLogin:
+    """A printer's SNMP settings. `password` is the community, except in version 3."""
+
     version: str = ""
     port: int | None = None
     user: str = ""
@@ -43,6 +51,11 @@ class SnmpLogin:
 
 @dataclass(frozen=True, slots=True)
 class Device:
+    """All that is needed to contact one printer's device.
+
+    `pin` is the SHA-256 that the device's certificate must have, or empty.
+    """
+
     printer_id: int
     uri: DeviceUri
     password: str = field(repr=False)
@@ -58,7 +71,7 @@ class Device:
 
     @property
     def key(self) -> str:
-        """The same for every printer whose jobs this device numbers together."""
+        """Return the host and port. Printers with the same key share the device's job numbers."""
         return f"{self.uri.host}:{self.uri.port}"
 
 
@@ -79,7 +92,9 @@ class Document:
         return cls(content, nothing, len(content))
 
     async def read(self) -> bytes:
-        chunk, self.start = self.start or await self.read_more(), b""
+        """Return the next chunk, or no bytes at the end."""
+        chunk = self.start or await self.read_more()
+        self.start = b""
         self.bytes_read += len(chunk)
         return chunk
 

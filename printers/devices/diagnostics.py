@@ -1,4 +1,4 @@
-"""What staff can ask of a printer's device. A device that fails raises `DeviceError`."""
+"""Tests a printer's device for staff. A device that fails raises `DeviceError`."""
 
 import asyncio
 import re
@@ -17,24 +17,28 @@ from printers.protocol.device_id import DeviceId
 from printers.protocol.ipp import Group
 from printers.protocol.ipp_codes import GroupTag
 
-_PATIENCE_SECONDS = 30
+_TIMEOUT_SECONDS = 30
 
 
 class SlowError(DeviceError):
-    pass
+    """The device did not finish a test in time."""
 
 
 def check_connection(printer: Printer, is_saved: bool = True) -> str:
-    """Return how the device answers. Nothing is stored of settings that are not saved."""
+    """Contact the device, and return a message that says how it answered.
+
+    The device's state is stored only if `is_saved` says that the printer's settings are saved.
+    """
     device = Device.of(printer)
     if not device.uri.is_raw:
-        seen, said = [_run(state.observe_ipp, device)], "It answers by IPP."
+        seen = [_run(state.observe_ipp, device)]
+        summary = "The device answers by IPP."
     elif Job.objects.filter(device=device.uri.output_key, stage=Job.Stage.SENDING).exists():
-        return "It is busy with a job just now, so no second connection was tried."
+        return "The device is receiving a job, so it was not tested. Try again shortly."
     else:
-        seen, said = _run(_observe_raw, device)
+        seen, summary = _run(_observe_raw, device)
     if seen[0].is_turned_away and state.took_job_lately(device):
-        return "It refuses connections just now, and is probably printing its last job."
+        return "The device refuses connections just now. It is probably printing its last job."
     status = state.status_after(printer.pk, None, seen[-1])
     if is_saved:
         for each in seen:
@@ -44,23 +48,23 @@ def check_connection(printer: Printer, is_saved: bool = True) -> str:
         raise DeviceError(seen[-1].problem)
     verdict = state.verdict_on(printer, status)
     if verdict.state == state.State.READY and not seen[-1].is_report:
-        return said
-    told = f"{said} State: {verdict.state.label}. {verdict.detail}".strip()
+        return summary
+    message = f"{summary} State: {verdict.state.label}. {verdict.detail}".strip()
     if verdict.state == state.State.STOPPED:
-        raise DeviceError(told)
-    return told
+        raise DeviceError(message)
+    return message
 
 
 async def _observe_raw(device: Device) -> tuple[list[state.Observation], str]:
-    if (contact := await state.observe_port(device)).problem:
+    """Try a socket or LPD device's port, and then SNMP. Return what was seen, and a summary."""
+    contact = await state.observe_port(device)
+    if contact.problem:
         return [contact], ""
     try:
-        return [
-            contact,
-            await state.observe_snmp(device),
-        ], "It takes connections, and answers by SNMP."
+        report = await state.observe_snmp(device)
     except snmp.SilentError as error:
-        return [contact], f"It takes connections, so it can print. SNMP gives no state: {error}"
+        return [contact], f"The device accepts connections, so it can print. No status: {error}"
+    return [contact, report], "The device accepts connections, and answers by SNMP."
 
 
 def page_language(printer: Printer) -> sample_page.Language | None:
@@ -87,7 +91,11 @@ async def _languages(device: Device) -> set[str]:
 
 
 async def _polled_formats(device: Device) -> Group:
-    """Use the last poll where there is one, so that a device that is off or busy can get a page."""
+    """Return attributes that list the device's document formats.
+
+    The last poll is used if there is one, so that a test page can be queued for a device that is
+    off or busy.
+    """
     polled = await in_database(DeviceStatus.objects.filter(pk=device.printer_id).first)
     if polled and "document-format-supported" in polled.capabilities:
         return Group(GroupTag.PRINTER, polled.capabilities)
@@ -95,7 +103,7 @@ async def _polled_formats(device: Device) -> Group:
 
 
 def _drivers_languages(printer: Printer) -> set[str]:
-    """What PCs send it, the device takes."""
+    """Return the languages that the printer's driver sends, which the device must understand."""
     if not printer.driver:
         return set()
     for version in printer.driver.live().values():
@@ -108,11 +116,13 @@ def _drivers_languages(printer: Printer) -> set[str]:
 
 
 def _run(work: Callable[..., Coroutine[Any, Any, Any]], *args: object) -> Any:
-    async def patiently() -> Any:
+    """Run asynchronous work from a request's thread, or raise SlowError after a timeout."""
+
+    async def with_timeout() -> Any:
         try:
-            return await asyncio.wait_for(work(*args), _PATIENCE_SECONDS)
+            return await asyncio.wait_for(work(*args), _TIMEOUT_SECONDS)
         except TimeoutError:
-            raise SlowError(f"It gave no answer within {_PATIENCE_SECONDS} seconds.") from None
+            raise SlowError(f"The device did not answer in {_TIMEOUT_SECONDS} seconds.") from None
 
     with on_request_thread():
-        return async_to_sync(patiently)()
+        return async_to_sync(with_timeout)()

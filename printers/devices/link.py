@@ -1,4 +1,8 @@
-"""A connection to a device. It waits for as long as the device is there, as a PC would."""
+"""A TCP or TLS connection to a device.
+
+Like a PC, a link waits for a slow device for as long as the device stays connected, unless
+WPRN_DEVICE_TIMEOUT sets a limit.
+"""
 
 import asyncio
 import errno
@@ -28,9 +32,11 @@ from printers.sockets import keep_alive
 T = TypeVar("T")
 
 CONNECT_SECONDS = 5
-_LOOK_SECONDS = 0.5
+_POLL_SECONDS = 0.5
 _BUFFER_BYTES = 512 * 1024
-_RESET_ON_CLOSE, _END_ON_CLOSE = struct.pack("ii", 1, 0), struct.pack("ii", 0, 0)
+# The values of SO_LINGER with which closing a socket sends a reset, or an orderly end.
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+_END_ON_CLOSE = struct.pack("ii", 0, 0)
 _ALLOW_LEGACY_SERVERS = 0x4  # OpenSSL's option for servers that lack RFC 5746's renegotiation.
 _NO_TLS_REASONS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE", "PACKET_LENGTH_TOO_LONG")
 _OLD_TLS_ADVICE = (
@@ -40,7 +46,7 @@ _OLD_TLS_ADVICE = (
 
 
 class _Reader(asyncio.StreamReader):
-    """Hands out what a device sent before it broke off. asyncio's own reader would drop that."""
+    """Keeps the bytes that a device sent before a reset. asyncio's own reader drops them."""
 
     is_broken = False
 
@@ -57,14 +63,16 @@ class Link:
         self._has_error = False
         writer.transport.set_write_buffer_limits(_BUFFER_BYTES)
         keep_alive(self._socket)
-        # From the start, so that a device also sees a reset if this process is killed.
-        self._on_close(_RESET_ON_CLOSE)
+        # Set this from the start, so that the device also sees a reset if this process is killed in
+        # the middle of a job.
+        self._set_linger(_RESET_ON_CLOSE)
 
     @classmethod
     async def to(cls, device: Device, source_ports: Sequence[int] = ()) -> Self:
-        """Connect, from the first of `source_ports` that this process can have, or else any."""
+        """Connect from the first of `source_ports` that is available, or else from any port."""
         tls = _tls_context(pinned=bool(device.pin)) if device.uri.uses_tls else None
-        loop, reader = asyncio.get_running_loop(), _Reader()
+        loop = asyncio.get_running_loop()
+        reader = _Reader()
         protocol = asyncio.StreamReaderProtocol(reader)
         try:
             async with asyncio.timeout(CONNECT_SECONDS):
@@ -84,7 +92,10 @@ class Link:
             certificate = link._writer.get_extra_info("ssl_object").getpeercert(binary_form=True)
             if (found := hashlib.sha256(certificate).digest()) != device.pin:
                 link.close()
-                raise TlsError(f"Its certificate is not the pinned one, but {found.hex()}.")
+                raise TlsError(
+                    "The device's certificate is not the pinned one. If it was renewed, enter "
+                    f"its new fingerprint as the printer's certificate pin: {found.hex()}."
+                )
         return link
 
     @property
@@ -115,12 +126,14 @@ class Link:
             await self.patiently(self._writer.drain())
 
     def end_sending(self) -> None:
+        """Close our side of the connection, which tells the device that the job is complete."""
         self.check()
         try:
             self._writer.write_eof()
         except OSError as error:
             raise _broken() from error
-        self._on_close(_END_ON_CLOSE)  # A reset could now only make the device drop a whole job.
+        # From here on, a reset could only make the device drop a complete job.
+        self._set_linger(_END_ON_CLOSE)
 
     def check(self) -> None:
         """Raise if the device has reset the connection."""
@@ -137,21 +150,29 @@ class Link:
             pause = 0.001
             while self._unacknowledged():  # The kernel sends no event for this.
                 await asyncio.sleep(pause)
-                pause = min(1.5 * pause, _LOOK_SECONDS)
+                pause = min(1.5 * pause, _POLL_SECONDS)
 
         if self._unacknowledged():
             await self.patiently(all_acknowledged())
 
     async def patiently(self, work: Awaitable[T]) -> T:
-        """With WPRN_DEVICE_TIMEOUT, the device must go on taking bytes, however slowly."""
-        task, clock = asyncio.ensure_future(work), asyncio.get_running_loop().time
-        before, moved_at = None, clock()
+        """Await `work`, and return its result.
+
+        If WPRN_DEVICE_TIMEOUT is set, raise DeviceError once the device has acknowledged no byte
+        for that long.
+        """
+        task = asyncio.ensure_future(work)
+        clock = asyncio.get_running_loop().time
+        before = None
+        moved_at = clock()
         try:
-            while not (await asyncio.wait([task], timeout=_LOOK_SECONDS))[0]:
-                if before != (before := self._unacknowledged()):
+            while not (await asyncio.wait([task], timeout=_POLL_SECONDS))[0]:
+                unacknowledged = self._unacknowledged()
+                if unacknowledged != before:
+                    before = unacknowledged
                     moved_at = clock()
                 elif clock() - moved_at > (settings.DEVICE_TIMEOUT or math.inf):
-                    raise DeviceError(f"It did nothing for {settings.DEVICE_TIMEOUT} seconds.")
+                    raise DeviceError(f"The device stalled for {settings.DEVICE_TIMEOUT} seconds.")
             return task.result()
         except OSError as error:
             raise _broken() from error
@@ -159,36 +180,37 @@ class Link:
             task.cancel()
 
     def duplicate(self) -> socket.socket:
-        """The same connection, which stays open when this link is closed."""
+        """Return a second socket for this connection, which stays open when the link closes."""
         return socket.socket(fileno=socket.dup(self._socket.fileno()))
 
     def close(self) -> None:
         self._end(_END_ON_CLOSE)
 
     def reset(self) -> None:
-        """An orderly close would tell the device that half a job is the whole."""
+        """Abort the connection. After an orderly close, the device would print half a job."""
         self._end(_RESET_ON_CLOSE)
 
-    def _end(self, manner: bytes) -> None:
-        self._on_close(manner)
+    def _end(self, linger: bytes) -> None:
+        self._set_linger(linger)
         self._writer.transport.abort()
         if self._spare:
             self._spare.close()
 
-    def _on_close(self, manner: bytes) -> None:
+    def _set_linger(self, linger: bytes) -> None:
         if not self.is_closed:
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, manner)
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
 
     def _unacknowledged(self) -> int:
+        """Return how many written bytes the device has not acknowledged yet."""
         self.check()
         in_kernel = 0
-        with suppress(OSError):  # Only Linux tells.
+        with suppress(OSError):  # Only Linux reports this.
             (in_kernel,) = struct.unpack("i", fcntl.ioctl(self._socket, termios.TIOCOUTQ, bytes(4)))
         return self._writer.transport.get_write_buffer_size() + int(in_kernel)
 
 
 async def _connect_from(source_ports: Sequence[int], host: str, port: int) -> socket.socket | None:
-    """Return a connected socket, or None if this process can have none of the source ports."""
+    """Return a connected socket, or None if this process can bind none of the source ports."""
     loop = asyncio.get_running_loop()
     addresses = await loop.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     family, *_, address = min(addresses, key=lambda each: each[0] != socket.AF_INET)
@@ -234,7 +256,10 @@ async def is_trusted_at(host: str, port: int, name: str) -> bool:
 
 @cache
 def _tls_context(pinned: bool) -> ssl.SSLContext:
-    """Python's own ciphers leave out RSA key exchange and SHA-1, which older devices need."""
+    """Return a TLS context that older devices can use.
+
+    Python's default ciphers leave out RSA key exchange and SHA-1, which those devices need.
+    """
     context = ssl.create_default_context()
     context.set_ciphers("DEFAULT:@SECLEVEL=0" if pinned else "DEFAULT")
     context.options |= _ALLOW_LEGACY_SERVERS
@@ -246,33 +271,39 @@ def _tls_context(pinned: bool) -> ssl.SSLContext:
 
 
 def _broken() -> DeviceError:
-    return DeviceError("It broke off the connection.")
+    return DeviceError("The device broke off the connection.")
 
 
 def _failure_to_connect(error: OSError, uses_tls: bool) -> UnreachableError:
     match error:
         case TimeoutError():
-            return UnreachableError(f"It took no connection within {CONNECT_SECONDS} seconds.")
+            return UnreachableError(
+                f"The device did not answer in {CONNECT_SECONDS} seconds. "
+                "Check that it is on, and its address."
+            )
         case ConnectionRefusedError():
             return TurnedAwayError(
-                "It refuses connections. Check that it is on, and the URI's port."
+                "The device refuses connections. Check that it is on, and the port in its address."
             )
         case ConnectionResetError() if uses_tls:
-            return TurnedAwayError(f"It hangs up during the TLS handshake. {_OLD_TLS_ADVICE}")
+            return TurnedAwayError(
+                f"The device hangs up during the TLS handshake. {_OLD_TLS_ADVICE}"
+            )
         case ConnectionResetError():
-            return TurnedAwayError("It hangs up at once.")
+            return TurnedAwayError("The device hangs up at once. It may be busy.")
         case socket.gaierror():
-            return UnreachableError("Its host name cannot be resolved. Check the device URI.")
+            return UnreachableError("The device's host name is not in DNS. Check its address.")
         case ssl.SSLCertVerificationError():
             return TlsError(
-                f"Its certificate is not trusted ({error.verify_message}). If it is self-signed, "
-                "enter its SHA-256 fingerprint as the printer's certificate pin."
+                f"The device's certificate is not trusted ({error.verify_message}). If it is "
+                "self-signed, enter its SHA-256 fingerprint as the printer's certificate pin."
             )
         case ssl.SSLError() if error.reason in _NO_TLS_REASONS:
-            return TlsError("It does not speak TLS on this port. Use ipp:// or another port.")
+            return TlsError("The device has no TLS on this port. Use ipp:// or another port.")
         case ssl.SSLError():
             cause = (error.reason or "no cause given").replace("_", " ").lower()
             return TlsError(f"The TLS handshake failed ({cause}). {_OLD_TLS_ADVICE}")
         case OSError(errno=errno.EHOSTUNREACH | errno.EHOSTDOWN | errno.ENETUNREACH):
-            return UnreachableError("The network cannot reach it. It may be off or unplugged.")
-    return UnreachableError(f"The connection failed: {str(error) or type(error).__name__}")
+            return UnreachableError("The device cannot be reached. It may be off or unplugged.")
+    cause = str(error) or type(error).__name__
+    return UnreachableError(f"The connection to the device failed: {cause}")

@@ -1,4 +1,4 @@
-"""Finds the stored drivers that fit a device. It names none sooner than a wrong one."""
+"""Finds the stored drivers that fit a device. Finding none is better than finding a wrong one."""
 
 import itertools
 import re
@@ -13,7 +13,7 @@ from printers.models import Printer
 from printers.protocol import names
 
 _MOST_FITS = 20
-# What follows a model in a driver's name and says only which language it speaks, or its version.
+# Words that follow the model in a driver's name, and only give its language, kind or version.
 _NOISE = re.compile(
     r"series|printer|driver|class|pcl[0-9]?[a-z]?|xl|ps[0-9]?|postscript[0-9]?|xps|gdi|kx|kpdl"
     r"|ufr|ii|lt|v[34]|[356][ce]?"
@@ -21,7 +21,7 @@ _NOISE = re.compile(
 
 
 class Reason(StrEnum):
-    """The surest first."""
+    """Why a driver fits a device. The most reliable reason comes first."""
 
     HARDWARE_ID = "hardware ID"
     COMPATIBLE_ID = "compatible ID"
@@ -34,6 +34,7 @@ class Fit(NamedTuple):
 
 
 def fits_for(found: Found) -> list[Fit]:
+    """Return the drivers that fit a probed device, the best first."""
     named = _by_name(found)
     candidates = {
         Reason.HARDWARE_ID: _by_id([found.device_id.hardware_id]),
@@ -43,22 +44,25 @@ def fits_for(found: Found) -> list[Fit]:
     fits: dict[Driver, Fit] = {}
     for reason, drivers in candidates.items():
         for driver in sorted(drivers, key=lambda each: (each not in named, len(each.name))):
-            # A compatible ID in a driver for one model says nothing of another model.
+            # A driver for one specific model may share a compatible ID with other models, and yet
+            # not fit them.
             if reason != Reason.COMPATIBLE_ID or driver in named or not _names_a_model(driver):
                 fits.setdefault(driver, Fit(driver, reason))
     return list(fits.values())[:_MOST_FITS]
 
 
 def exact_fit(found: Found, fits: list[Fit]) -> Driver | None:
-    """The one driver for this very model, if there is no second as good."""
+    """Return the driver for exactly this model, or None if there is none or several are as good."""
     by_id = [fit.driver for fit in fits if fit.reason == Reason.HARDWARE_ID]
     names = {"".join(_words(name)) for name in (found.model, found.device_id.name)}
-    same = [d for d in by_id or [f.driver for f in fits] if "".join(_words(d.name)) in names]
-    if by_id and any(
-        f.driver not in by_id and _words(f.driver.name) == _words(found.model) for f in fits
-    ):
-        return same[0] if len(same) == 1 else None  # Its ID and its name point to two drivers.
-    return next((each[0] for each in (by_id, same) if len(each) == 1), None)
+    candidates = by_id or [fit.driver for fit in fits]
+    same_name = [driver for driver in candidates if "".join(_words(driver.name)) in names]
+    name_points_elsewhere = any(
+        fit.driver not in by_id and _words(fit.driver.name) == _words(found.model) for fit in fits
+    )
+    if len(by_id) == 1 and not name_points_elsewhere:
+        return by_id[0]
+    return same_name[0] if len(same_name) == 1 else None
 
 
 def _by_id(ids: list[str]) -> list[Driver]:
@@ -73,13 +77,14 @@ def _by_name(found: Found) -> list[Driver]:
     makers = {word for name in found.other_names for word in _words(name)[:1]}
     models = filter(None, [found.model, found.device_id.model])
     names = [found.model, found.device_id.name, *(f"{a} {b}" for b in models for a in makers)]
-    # A name with no number, such as "Laser Printer", is no model's.
-    keys = {key for name in names if re.search("[0-9]", key := _model_key(name))}
+    # A name with no number, such as "Laser Printer", identifies no model.
+    keys = {key for key in map(_model_key, names) if re.search("[0-9]", key)}
     matching = [pk for pk, n in Driver.objects.values_list("pk", "name") if _model_key(n) in keys]
     return list(Driver.objects.filter(pk__in=matching))
 
 
 def _names_a_model(driver: Driver) -> bool:
+    """Return whether the driver's name has a model number, unlike a universal driver's."""
     return bool(re.search("[0-9]{3}", re.sub(r"\(.*|\bv[0-9.]+", "", driver.name.lower())))
 
 
@@ -88,6 +93,7 @@ def _words(name: str) -> list[str]:
 
 
 def _model_key(name: str) -> str:
+    """Return the make and model in a name, in a form that can be compared."""
     words = _words(name.partition("(")[0])
     while words and _NOISE.fullmatch(words[-1]):
         words.pop()

@@ -1,4 +1,4 @@
-"""Reads a device's values by SNMP. Nothing is ever written to it."""
+"""Reads a device's values by SNMP. Nothing is ever written to the device."""
 
 import asyncio
 import socket
@@ -29,19 +29,23 @@ _PRIVACY |= {"aes192": user.Aes192Key, "aes256": user.Aes256Key}
 
 
 class SilentError(Exception):
-    """It says nothing of the device, which may well print."""
+    """SNMP gave no usable answer. The device may still be able to print."""
 
 
 async def read(
     host: str, login: SnmpLogin, columns: Sequence[str], seconds: float, into: Found | None = None
 ) -> Reading:
-    """`seconds` is the wait for each answer. `into` keeps what has come if this is cut short."""
+    """Read these columns from a device, or raise SilentError.
+
+    `seconds` is the timeout for each answer. Columns are added to `into` as they arrive, so a
+    caller that cancels the read keeps what has come.
+    """
     found = {} if into is None else into
-    why = "It gave no answer. It may have SNMP off, or want another community or version."
+    why = "The device does not answer SNMP. Check its SNMP community and version."
     try:
         address = await _address_of(host)
     except OSError:
-        raise SilentError("Its host name cannot be resolved.") from None
+        raise SilentError("The device's host name is not in DNS.") from None
     for version in _ATTEMPTS.get(login.version, []):
         try:
             async with _session(address, login, version, seconds) as session:
@@ -50,17 +54,17 @@ async def read(
                         found[oid] = await _column(session, oid)
             return Reading(found)
         except SnmpAuthError:
-            why = "It refused the SNMP user or password."
+            why = "The device refused the SNMP user or password."
         except (OSError, SnmpError, ValueError, RuntimeError):
             continue
     raise SilentError(why)
 
 
 async def _address_of(host: str) -> str:
-    with suppress(OSError):  # An address needs no thread to look it up.
+    with suppress(OSError):  # An IP address needs no DNS lookup, and so no thread.
         return str(socket.getaddrinfo(host, None, flags=socket.AI_NUMERICHOST)[0][4][0])
     found = await asyncio.get_running_loop().getaddrinfo(host, None)
-    # Many a device has an IPv6 address, and speaks SNMP only on its other one.
+    # Prefer IPv4. Many devices have an IPv6 address, but answer SNMP only by IPv4.
     return str(min(found, key=lambda each: each[0] != socket.AF_INET)[4][0])
 
 
@@ -88,7 +92,7 @@ async def _column(session: SnmpSession, oid: str) -> dict[str, object]:
     rows: dict[str, object] = {}
     async for name, value in session.fetch(oid):
         index = name.removeprefix(f"{oid}.")
-        if index in rows or len(rows) == _MOST_ROWS:  # A faulty device may never come to an end.
+        if index in rows or len(rows) == _MOST_ROWS:  # A faulty device may send rows forever.
             break
         rows[index] = value
     return rows

@@ -1,3 +1,5 @@
+"""The last known state of each printer's device, and the history of each printer's state."""
+
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 
@@ -16,6 +18,9 @@ _WORDS = {
     "media-needed": "Paper needed",
     "toner-empty": "Out of toner",
     "marker-supply-empty": "Out of ink or toner",
+    "marker-ink-empty": "Out of ink",
+    "marker-toner-empty": "Out of toner",
+    "marker-supply-almost-empty": "Ink or toner almost empty",
     "marker-supply-low": "Ink or toner low",
     "marker-supply-missing": "A cartridge is missing",
     "marker-waste-full": "Waste box full",
@@ -23,21 +28,24 @@ _WORDS = {
     "opc-near-eol": "Drum almost worn out",
     "opc-life-over": "Drum worn out",
     "paused": "Paused at the device",
-    "other": "It reports a fault",
+    "other": "The device reports a fault",
 }
 
 
 def age_of(moment: datetime) -> str:
+    """Return how long ago the moment was, like "just now" or "3 hours ago"."""
     is_fresh = timezone.now() - moment < timedelta(minutes=1)
     return "just now" if is_fresh else f"{timesince(moment, timezone.now(), depth=1)} ago"
 
 
 def reason_in_words(reason: str) -> str:
-    """An IPP state reason: "toner-low-warning" reads "Toner low"."""
+    """Return an IPP state reason in plain words: "toner-low-warning" becomes "Toner low"."""
     bare = bare_reason(reason)
     if reason == "media-empty-warning":  # The device has paper in another tray.
         return "A paper tray is empty"
-    return _WORDS.get(bare) or bare.replace("media", "paper").replace("-", " ").capitalize()
+    if bare in _WORDS:
+        return _WORDS[bare]
+    return bare.removeprefix("marker-").replace("media", "paper").replace("-", " ").capitalize()
 
 
 class DeviceStatus(models.Model):
@@ -48,7 +56,7 @@ class DeviceStatus(models.Model):
         PRINTING = "printing"
         STOPPED = "stopped", "Needs attention"
         OFF = "off", "Not answering"
-        UNKNOWN = "unknown"
+        UNKNOWN = "unknown", "No status"
 
     LOW_PERCENT = 10
     HOLDS_FOR = timedelta(minutes=10)  # An older state counts as unknown.
@@ -57,15 +65,17 @@ class DeviceStatus(models.Model):
     state = models.CharField("device", max_length=10, choices=State)
     reasons = models.JSONField(default=list)
     message = models.TextField(blank=True)  # The device's own words, for everyone.
-    problem = models.TextField(blank=True)  # Why it cannot be reached or sent jobs, for staff.
+    # Why the device cannot be reached or sent jobs. Only staff see this.
+    problem = models.TextField(blank=True)
     supplies = models.JSONField(default=list)
     encoded_capabilities = models.BinaryField(default=b"")
     is_low = models.BooleanField("low on supplies", default=False)
     is_accepting = models.BooleanField(default=True)
     is_by_snmp = models.BooleanField(default=False)
     checked_at = models.DateTimeField()
-    changed_at = models.DateTimeField(null=True)  # Since when it has had this state and reasons.
-    supplies_at = models.DateTimeField(null=True)  # Supplies outlast a device's silence.
+    changed_at = models.DateTimeField(null=True)  # When the state or the reasons last changed.
+    # When the supplies were read. They are kept while the device does not answer.
+    supplies_at = models.DateTimeField(null=True)
 
     class Meta:
         verbose_name_plural = "device statuses"
@@ -79,6 +89,7 @@ class DeviceStatus(models.Model):
 
     @classmethod
     def runs_low(cls, supplies: Iterable[Supply], reasons: Iterable[str]) -> bool:
+        """Return whether a supply is low, by its level or by the device's own warning."""
         is_measured = any(p is not None and p <= cls.LOW_PERCENT for _, p in supplies)
         return is_measured or any(LOW_SUPPLY.match(each) for each in reasons)
 
@@ -90,21 +101,29 @@ class DeviceStatus(models.Model):
 
     @property
     def in_words(self) -> str:
-        """Return what the device reports, for everyone. Its own message may just say "Ready"."""
+        """Return what the device reports, in words for anyone.
+
+        The reasons come first, because the device's own message may just say "Ready".
+        """
         is_off = self.state == self.State.OFF
         reasons = [each for each in self.reasons if not (is_off and each == "offline-report")]
         words = list(dict.fromkeys(map(reason_in_words, reasons)))
         if not self.is_accepting and self.state == self.State.STOPPED:
-            words.insert(0, "It accepts no jobs")
+            words.insert(0, "Not accepting jobs")
         if words and self.message and self.message.casefold() not in ", ".join(words).casefold():
-            return f"{', '.join(words)} (it says: {self.message})"
+            return f"{', '.join(words)} (device message: {self.message})"
         return ", ".join(words) or self.message
 
     @property
     def low_supplies(self) -> str:
-        low = (f"{n} {p}%" for n, p in self.supplies if p is not None and p <= self.LOW_PERCENT)
-        told = (reason_in_words(each) for each in self.reasons if LOW_SUPPLY.match(each))
-        return ", ".join(low) or ", ".join(told)
+        """Return the low supplies with their levels, or else the device's warnings about them."""
+        low = (
+            f"{name} {percent}%"
+            for name, percent in self.supplies
+            if percent is not None and percent <= self.LOW_PERCENT
+        )
+        warnings = (reason_in_words(each) for each in self.reasons if LOW_SUPPLY.match(each))
+        return ", ".join(low) or ", ".join(warnings)
 
     @property
     def old_supplies_age(self) -> str:
@@ -127,7 +146,8 @@ class DeviceStatus(models.Model):
 class PrinterEvent(models.Model):
     """A change of a printer's state."""
 
-    KEPT, KEPT_FOR = 500, timedelta(days=90)  # For each printer.
+    KEPT = 500  # The most events that are kept for each printer.
+    KEPT_FOR = timedelta(days=90)
 
     printer = models.ForeignKey(Printer, models.CASCADE, related_name="events")
     at = models.DateTimeField(db_index=True)

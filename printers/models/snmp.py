@@ -8,7 +8,7 @@ _SHORTEST_PASSPHRASE = 8  # RFC 3414, 11.2.
 
 
 class SnmpSettings(models.Model):
-    """How a socket:// or lpd:// device is asked for its state."""
+    """A printer's settings for asking its device for its state and page counter by SNMP."""
 
     SNMP_OPTIONS = ("snmp_version", "snmp_port", "snmp_user", "snmp_auth", "snmp_privacy")
     SNMP_PASSWORDS = ("snmp_password", "snmp_privacy_password")
@@ -17,16 +17,18 @@ class SnmpSettings(models.Model):
         "SNMP version",
         max_length=3,
         blank=True,
-        choices={"": "2c or 1", "1": "1", "2c": "2c", "3": "3", "off": "Do not ask"},
+        choices={"": "2c or 1", "1": "1", "2c": "2c", "3": "3", "off": "Do not use SNMP"},
     )
     snmp_port = models.PositiveIntegerField(
         "SNMP port",
         null=True,
         blank=True,
         validators=[MinValueValidator(1), MaxValueValidator(65535)],
-        help_text="Empty means 161.",
+        help_text="Leave empty for 161.",
     )
-    snmp_user = models.CharField("SNMP user", max_length=32, blank=True, help_text="For version 3.")
+    snmp_user = models.CharField(
+        "SNMP user", max_length=32, blank=True, help_text="Only for SNMP version 3."
+    )
     snmp_auth = models.CharField(
         "SNMP authentication",
         max_length=6,
@@ -42,13 +44,16 @@ class SnmpSettings(models.Model):
     # The community, or in version 3 the authentication password.
     snmp_password = models.CharField(max_length=PASSWORD_CHARACTERS, blank=True)
     snmp_privacy_password = models.CharField(max_length=PASSWORD_CHARACTERS, blank=True)
-    snmp_host = models.TextField(blank=True, editable=False)  # Whom the passwords are meant for.
+    snmp_host = models.TextField(blank=True, editable=False)  # The host that the passwords are for.
 
     class Meta:
         abstract = True
 
     def bind_snmp_passwords(self, host: str, **new: str) -> None:
-        """Former passwords never follow a printer to another host."""
+        """Set the `new` passwords for this host, and drop any that were for another host.
+
+        Otherwise, changing a printer's address would send the old device's passwords to a new one.
+        """
         if self.snmp_host not in ("", host):
             self.snmp_password = self.snmp_privacy_password = ""
         for name, password in new.items():
@@ -60,9 +65,10 @@ class SnmpSettings(models.Model):
             return
         passwords = list(filter(None, [self.snmp_password, self.snmp_privacy_password]))
         if not self.snmp_user:
-            raise ValidationError({"snmp_user": "SNMP version 3 needs a user."})
+            raise ValidationError({"snmp_user": "SNMP version 3 needs a user name."})
         if passwords and not self.snmp_password:
-            raise ValidationError({"snmp_version": "Privacy needs the SNMP password, too."})
+            message = "A privacy password works only with an SNMP password. Enter both."
+            raise ValidationError({"snmp_version": message})
         if any(len(each) < _SHORTEST_PASSPHRASE for each in passwords):
-            message = f"Version 3's passwords have at least {_SHORTEST_PASSPHRASE} characters."
+            message = f"SNMP version 3 passwords need at least {_SHORTEST_PASSPHRASE} characters."
             raise ValidationError({"snmp_version": message})

@@ -1,3 +1,5 @@
+"""A password in a device address is stored apart, never shown, and kept only for its host."""
+
 import pytest
 from django.core.management import CommandError, call_command
 

@@ -44,7 +44,7 @@ ACME = DeviceId("Acme", "Laser 100")
 
 @pytest.fixture(autouse=True)
 def no_usual_ports(monkeypatch):
-    """No test has started a server on these."""
+    """Keep probes off the standard printing ports, where no test has started a server."""
     monkeypatch.setattr(probing, "RAW_PORTS", {})
     monkeypatch.setattr(probing, "IPP_PORT", free_port())
     monkeypatch.setattr(probing, "SECONDS", 30)  # The machine may be busy with other tests.
@@ -308,7 +308,7 @@ def test_the_help_desk_tests_a_connection(
 ):
     staff("Printer operators")
     printer = add_printer(driver, device_uri=socket_device.uri, snmp_port=snmp_port)
-    assert "SNMP gives no state" in help_desk(client, printer, test_connection="")
+    assert "No status: SNMP is turned off" in help_desk(client, printer, test_connection="")
     assert "Nothing was sent" in help_desk(client, printer, test_page="")
     settings.SNMP = True
     assert "answers by SNMP. State: Ready" in help_desk(client, printer, test_connection="")

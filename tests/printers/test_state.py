@@ -88,10 +88,11 @@ NOT_ACCEPTING = {"printer_is_accepting_jobs": values(Tag.BOOLEAN, False)}
         (described("media-jam-warning", 4), "stopped", "Paper jam"),
         (described("offline-report"), "stopped", "Offline"),
         (described("toner-empty-warning"), "stopped", "Out of toner"),
-        (described(**NOT_ACCEPTING), "stopped", "It accepts no jobs"),
+        (described(**NOT_ACCEPTING), "stopped", "Not accepting jobs"),
         (described(**markers("K", 0, "inkCartridge")), "stopped", "Out of ink or toner"),
         (described(**markers("Black toner", 0)), "stopped", "Out of ink or toner"),
         (described(**markers("Black Cartridge CF410X", 0)), "stopped", "Out of ink or toner"),
+        (described("marker-ink-empty"), "stopped", "Out of ink"),
         (described("door-open-warning"), "stopped", "Door open"),
         (described(printer_state=None), "unknown", ""),
         (described(printer_state=4, **NOT_ACCEPTING), "printing", ""),
@@ -317,7 +318,8 @@ def test_a_state_that_nothing_confirms_becomes_unknown(rounds, driver, add_print
     printer = add_printer(driver, skip_port_check=True)
     state.record([(Device.of(printer), Observation.of_description(described(**markers("K", 5))))])
     DeviceStatus.objects.update(checked_at=timezone.now() - DeviceStatus.HOLDS_FOR)
-    assert state.state_of(Printer.objects.get()).state == State.UNKNOWN  # With no poller, too.
+    # This holds before any poll.
+    assert state.state_of(Printer.objects.get()).state == State.UNKNOWN
     rounds()
     assert (events(), DeviceStatus.objects.get().supplies) == (["ready", "unknown"], [["K", 5]])
 
@@ -440,7 +442,7 @@ def test_no_uri_that_never_answered_is_offered_silently(ipp_device, snmp_port):
     with pytest.raises(FormatError, match=r"not as a printer at the path .* HTTP 404"):
         probe(f"http://127.0.0.1:{ipp_device.port}/", port=snmp_port)
     found = asyncio.run(probing.probe("http://127.0.0.1/", free_port(), SnmpLogin(port=snmp_port)))
-    assert found.warning.startswith("socket://127.0.0.1:9100 took no connection")
+    assert found.warning.startswith("socket://127.0.0.1:9100 accepted no connection")
 
 
 def test_add_by_address_keeps_the_model_and_suggests_a_free_name(driver, admin_client, ipp_device):

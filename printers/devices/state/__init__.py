@@ -1,4 +1,4 @@
-"""Knows each printer's state.
+"""Polls devices, stores their states, and says whether each printer is ready.
 
 _polling ─► _observing ─► _store ─► a DeviceStatus row ─► _verdict ─► pages, IPP, API, metrics
    a job's sender ────────►  └─► a PrinterEvent for each change

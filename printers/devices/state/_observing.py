@@ -1,4 +1,4 @@
-"""Asks a device how it is, by IPP, by SNMP or by trying its port. Nothing is stored here."""
+"""Asks a device for its state, by IPP, by SNMP or by trying its port. Nothing is stored here."""
 
 import asyncio
 from contextlib import suppress
@@ -39,30 +39,31 @@ _CHARSET_COLUMNS = (printer_mib.LOCALIZATION, printer_mib.CHARACTER_SET)
 
 @dataclass(frozen=True)
 class Observation:
-    """What one contact with a device has shown. None stands for "it did not say"."""
+    """What one contact with a device has shown. None means that the device did not say."""
 
     state: State
     problem: str = ""
-    is_report: bool = False  # The device has described itself, and not just taken a connection.
+    is_report: bool = False  # The device reported its state, and did not just accept a connection.
     is_by_snmp: bool = False
-    is_turned_away: bool = False  # It refused, as a device also does while it prints.
+    is_turned_away: bool = False  # The connection was refused, as by a device that is printing.
     reasons: list[str] = field(default_factory=list)
     message: str = ""
     is_accepting: bool = True
     supplies: list[Supply] | None = None
     capabilities: Attributes | None = None
     model: str = ""
-    counter: int | None = None
-    counter_id: str = ""
+    counter: int | None = None  # The device's lifetime page count.
+    counter_id: str = ""  # Where the counter is read. Empty if this poll did not try to read it.
 
     @classmethod
     def of_failure(cls, error: DeviceError) -> Self:
         if error.status == Status.BUSY:
-            return cls(State.UNKNOWN, f"It says that it is busy. {error.detail}")
+            return cls(State.UNKNOWN, f"Busy. {error.detail}")
         return cls(State.OFF, error.detail, is_turned_away=isinstance(error, TurnedAwayError))
 
     @classmethod
     def of_description(cls, described: Group) -> Self:
+        """Return what a device's IPP attributes show."""
         supplies = supplies_of(described)
         reasons = _conditions.with_empty_supplies(
             _conditions.significant(described.texts("printer-state-reasons")),
@@ -71,7 +72,8 @@ class Observation:
         )
         claimed = described.number("printer-state")
         is_accepting = described.number("printer-is-accepting-jobs") != 0
-        if not is_accepting and claimed != PrinterState.PROCESSING:  # Some take one job at a time.
+        # Some devices stop accepting jobs only while they print one.
+        if not is_accepting and claimed != PrinterState.PROCESSING:
             claimed = PrinterState.STOPPED
         counter = described.number("printer-impressions-completed")
         return cls(
@@ -89,7 +91,7 @@ class Observation:
 
     @classmethod
     def of_reading(cls, reading: Reading) -> Self | None:
-        """Return None if the SNMP agent has said nothing of printing."""
+        """Return what an SNMP reading shows, or None if it has no state and no supplies."""
         supplies, kinds = reading.supplies, reading.supply_kinds
         if not (reading.state or supplies):
             return None
@@ -108,7 +110,7 @@ class Observation:
 
 
 def _state_of(claimed: int | None, reasons: list[str]) -> State:
-    """A device may call itself idle while it has no paper, so its reasons count for more."""
+    """Return the state. Reasons win, because a device may claim to be idle with no paper."""
     is_stopped = any(map(_conditions.stops_printing, reasons))
     return State.STOPPED if is_stopped else STATES.get(claimed, State.UNKNOWN)
 
@@ -118,35 +120,41 @@ async def observe_ipp(device: Device, reads_counter: bool = False) -> Observatio
         seen = Observation.of_description(await transports.describe_patiently(device))
     except DeviceError as error:
         return Observation.of_failure(error)
-    if reads_counter:  # SNMP's counter comes first, as it includes copies made at the device.
+    if reads_counter:  # SNMP's counter is preferred, because it includes photocopies.
         with suppress(snmp.SilentError):
-            if (count := (await read_snmp(device, _COUNTER_COLUMNS, {})).page_count) is not None:
+            count = (await read_snmp(device, _COUNTER_COLUMNS, {})).page_count
+            if count is not None:
                 return replace(seen, counter=count, counter_id=_snmp_counter_id(device))
         return replace(seen, counter_id=device.uri.output_key)
     return replace(seen, counter=None)
 
 
 async def observe_snmp(device: Device, reads_counter: bool = False) -> Observation:
-    """Raise `snmp.SilentError` if the device tells nothing of printing."""
+    """Read the device's state by SNMP. Raise `snmp.SilentError` if the device gives none."""
     columns: snmp.Found = {}
     reading = await read_snmp(device, printer_mib.STATE_COLUMNS, columns)
-    more = _CHARSET_COLUMNS * reading.needs_character_set + _DAILY_COLUMNS * reads_counter
+    more: tuple[str, ...] = ()
+    if reading.needs_character_set:
+        more += _CHARSET_COLUMNS
+    if reads_counter:
+        more += _DAILY_COLUMNS
     if more:
         with suppress(snmp.SilentError):
             await read_snmp(device, more, columns)
-    if not (seen := Observation.of_reading(Reading(columns))):
-        raise snmp.SilentError("It answers, but says nothing of a printer.")
+    seen = Observation.of_reading(Reading(columns))
+    if not seen:
+        raise snmp.SilentError("The device answers SNMP, but reports no state or supplies.")
     return replace(seen, counter_id=_snmp_counter_id(device) if reads_counter else "")
 
 
 async def read_snmp(device: Device, oids: tuple[str, ...], into: snmp.Found) -> Reading:
     if not settings.SNMP or device.snmp.version == "off":
-        raise snmp.SilentError("It is turned off here.")
+        raise snmp.SilentError("SNMP is turned off for this printer, or for this server.")
     try:
         async with asyncio.timeout(_LONGEST_SNMP_SECONDS):
             return await snmp.read(device.uri.host, device.snmp, oids, SNMP_ANSWER_SECONDS, into)
     except TimeoutError:
-        raise snmp.SilentError("It answers too slowly.") from None
+        raise snmp.SilentError("The device answers SNMP too slowly.") from None
 
 
 def _snmp_counter_id(device: Device) -> str:
@@ -154,7 +162,7 @@ def _snmp_counter_id(device: Device) -> str:
 
 
 async def observe_port(device: Device) -> Observation:
-    """Open a connection and close it again. One that carries no byte prints nothing."""
+    """Open a connection and close it again. No byte is sent, so nothing prints."""
     try:
         (await Link.to(device)).close()
     except DeviceError as error:
@@ -171,7 +179,9 @@ def has_jobs_under_way(device: Device) -> bool:
 
 
 def took_job_lately(device: Device) -> bool:
-    key, lately = device.uri.output_key, timezone.now() - BUSY_AFTER_JOB
+    """Return whether the device got a job so recently that it may still be printing."""
+    key = device.uri.output_key
+    lately = timezone.now() - BUSY_AFTER_JOB
     is_ending = Q(started_at__isnull=False, seen_at__gt=lately, stage=Job.Stage.PRINTED)
     is_starting = Q(stage__in=Job.STARTED, started_at__gt=lately) | Q(stage=Job.Stage.SENDING)
     return (

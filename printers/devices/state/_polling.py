@@ -25,22 +25,26 @@ from printers.models import DeviceStatus, Printer
 
 POLL_INTERVAL = timedelta(seconds=60)
 _SECOND_TRY_SECONDS = 20
-_PORT_BESIDE_SNMP_SECONDS = 1800  # Seldom, because a connection may wake a device.
-_LONGEST_BUSY_SECONDS = 600  # A device that gives no status for longer needs someone.
-_SNMP_STOPPED = "It has stopped answering SNMP, and its port may not be tried."
+# How often the port of a device that answers SNMP is tried. A connection may wake a device.
+_PORT_BESIDE_SNMP_SECONDS = 1800
+_LONGEST_BUSY_SECONDS = 600  # A device that says it is busy for longer needs attention.
+# `_seen_without_asking` recognizes this text in a stored status.
+_SNMP_STOPPED = "The device has stopped answering SNMP, and port checks are turned off for it."
 # A round is spread out, so that it never takes a whole processor from clients.
-_TICK_SECONDS, _STARTS_PER_TICK, _AT_ONCE = 0.05, 8, 800
-_UNREADABLE = "Its answer could not be read. The server's log has the cause."
+_TICK_SECONDS = 0.05
+_STARTS_PER_TICK = 8
+_MOST_AT_ONCE = 800
+_UNREADABLE = "The device's answer could not be read. The server's log has the cause."
 
 
 def _port_delay() -> float:
-    """Spread the devices' first tries out, so that no one round has them all."""
+    """Return a random wait for a device's first port check, so that no round has them all."""
     return random.uniform(0.5, 1) * _PORT_BESIDE_SNMP_SECONDS
 
 
 @dataclass
 class _Target:
-    """A device with one login. Printers that share both share their poll."""
+    """One device with one login. Printers that have both in common share one poll."""
 
     device: Device
     printer_ids: frozenset[int]
@@ -48,7 +52,7 @@ class _Target:
     due_at: float
     is_polling: bool = False
     busy_since: float | None = None
-    has_failed: bool = False  # The last poll failed, so one more failure is believed.
+    has_failed: bool = False  # The last poll failed, so another failure is stored.
     counter_read_on: date | None = None
     port_due_at: float = field(default_factory=lambda: time.monotonic() + _port_delay())
 
@@ -57,104 +61,124 @@ class DevicePoller:
     which = Q()  # The printers to poll.
 
     def __init__(self) -> None:
-        self._stamp: object = None
+        self._fingerprint: object = None
         self._loaded_at = self._began_at = time.monotonic()
         self._targets: dict[Device, _Target] = {}
         self._running: set[asyncio.Task[None]] = set()
-        self._heard: dict[int, tuple[Device, Observation]] = {}
+        self._unsaved: dict[int, tuple[Device, Observation]] = {}
 
     async def keep_polling(self, seconds: float) -> None:
-        """Poll what is due for this long. Polls under way carry on into the next call."""
-        heard, self._heard = self._heard, {}
+        """Store the results so far, and start the polls that are due, for this many seconds.
+
+        Polls that are under way carry on during the next call.
+        """
+        unsaved, self._unsaved = self._unsaved, {}
         try:
-            await write_in_database(self._exchange_with_database, list(heard.values()))
+            await write_in_database(self._save_and_reload, list(unsaved.values()))
         except Error:
-            self._heard = heard | self._heard
+            self._unsaved = unsaved | self._unsaved
             raise
         now = time.monotonic()
         due = [
             each for each in self._targets.values() if each.due_at <= now and not each.is_polling
         ]
-        # A silent device takes longest, so those that were silent last time start first.
+        # A silent device takes longest, so devices that failed last time are popped first.
         due.sort(key=lambda each: (each.has_failed, -each.due_at))
-        deadline = now + seconds  # A slow database must not use the time up.
+        # The time counts from here, so that a slow database cannot use it up.
+        deadline = now + seconds
         while time.monotonic() < deadline:
-            for _ in range(min(len(due), _STARTS_PER_TICK, _AT_ONCE - len(self._running))):
-                (target := due.pop()).is_polling = True
-                self._running.add(task := asyncio.create_task(self._poll(target)))
+            for _ in range(min(len(due), _STARTS_PER_TICK, _MOST_AT_ONCE - len(self._running))):
+                target = due.pop()
+                target.is_polling = True
+                task = asyncio.create_task(self._poll(target))
+                self._running.add(task)
                 task.add_done_callback(self._running.discard)
             await asyncio.sleep(_TICK_SECONDS if due else deadline - time.monotonic())
 
     async def _poll(self, target: _Target) -> None:
-        # All devices share one round, so that a site which goes dark is seen to do so at once.
-        now, interval = time.monotonic(), POLL_INTERVAL.total_seconds()
+        # All devices share one round, so that a building's outage shows for all its devices at
+        # once.
+        now = time.monotonic()
+        interval = POLL_INTERVAL.total_seconds()
         target.due_at = now + interval - (now - self._began_at) % interval
         seen: Observation | None = Observation(State.UNKNOWN, _UNREADABLE)
         try:
             with skipping_bad_row(target.device.uri):
-                seen = await self._believed(target, await _observe(target))
+                seen = await self._confirmed(target, await _observe(target))
         except Error:
             seen = None
         finally:
             target.is_polling = False
         if seen:
             for printer_id in target.printer_ids:
-                self._heard[printer_id] = replace(target.device, printer_id=printer_id), seen
+                self._unsaved[printer_id] = replace(target.device, printer_id=printer_id), seen
 
-    async def _believed(self, target: _Target, seen: Observation | None) -> Observation | None:
-        """Return None for a failure that may pass. The device is then soon asked again."""
+    async def _confirmed(self, target: _Target, seen: Observation | None) -> Observation | None:
+        """Return the observation to store, or None for a failure that may be transient.
+
+        After such a failure, the device is soon polled again.
+        """
         if not seen:
             return None
         if seen.counter_id:
             target.counter_read_on = timezone.localdate()
-        is_busy, now = seen.state == State.UNKNOWN and bool(seen.problem), time.monotonic()
+        now = time.monotonic()
+        is_busy = seen.state == State.UNKNOWN and bool(seen.problem)
         target.busy_since = (target.busy_since or now) if is_busy else None
         if now - (target.busy_since or now) > _LONGEST_BUSY_SECONDS:
             seen = replace(seen, state=State.STOPPED)
-        had_failed, target.has_failed = target.has_failed, bool(seen.problem)
-        if target.has_failed and await in_database(_may_pass, target, seen, had_failed):
+        had_failed = target.has_failed
+        target.has_failed = bool(seen.problem)
+        if target.has_failed and await in_database(_may_be_transient, target, seen, had_failed):
             target.due_at = time.monotonic() + _SECOND_TRY_SECONDS
             return None
         return seen
 
-    def _exchange_with_database(self, heard: list[tuple[Device, Observation]]) -> None:
-        _store.record(heard)
+    def _save_and_reload(self, unsaved: list[tuple[Device, Observation]]) -> None:
+        _store.record(unsaved)
         self._load()
         _store.expire()
 
     def _load(self) -> None:
-        stamp = fingerprint_of(Printer.objects.all())
-        # Loading again now and then keeps the fault of a printer with invalid settings fresh.
+        fingerprint = fingerprint_of(Printer.objects.all())
+        # Reload now and then even without a change. That renews the status of a printer with
+        # invalid settings, which would otherwise expire.
         is_recent = time.monotonic() - self._loaded_at < DeviceStatus.HOLDS_FOR.total_seconds() / 2
-        if stamp == self._stamp and is_recent:
+        if fingerprint == self._fingerprint and is_recent:
             return
         printers = Printer.objects.filter(self.which).order_by()
         printers = printers.only("name", "skip_port_check", *Printer.DEVICE_FIELDS)
-        groups, untried = defaultdict(set), set()
+        groups = defaultdict(set)
+        port_check_skipped = set()
         for printer, device in _readable(printers):
             groups[replace(device, printer_id=0)].add(printer.pk)
             if printer.skip_port_check:
-                untried.add(device.uri.output_key)
+                port_check_skipped.add(device.uri.output_key)
         self._targets = {
-            device: self._target(device, frozenset(ids), device.uri.output_key not in untried)
+            device: self._target(
+                device, frozenset(ids), device.uri.output_key not in port_check_skipped
+            )
             for device, ids in groups.items()
         }
-        self._stamp, self._loaded_at = stamp, time.monotonic()
+        self._fingerprint, self._loaded_at = fingerprint, time.monotonic()
 
     def _target(self, device: Device, printer_ids: frozenset[int], may_try_port: bool) -> _Target:
         known = self._targets.get(device)
         if known and printer_ids <= known.printer_ids:
             known.printer_ids, known.may_try_port = printer_ids, may_try_port
             return known
-        # A new printer's device is asked at once. One that can only have its port tried waits for
-        # a minute, in which its first job or Test connection often tells the same.
+        # A new printer's device is polled at once. If only a port check is possible, the poll waits
+        # a minute, because a first job or Test connection often gives the same answer by then.
         has_only_port = device.uri.is_raw and (not settings.SNMP or device.snmp.version == "off")
         wait = POLL_INTERVAL.total_seconds() if has_only_port else 0
         return _Target(device, printer_ids, may_try_port, due_at=time.monotonic() + wait)
 
 
 def _readable(printers: Iterable[Printer]) -> Iterable[tuple[Printer, Device]]:
-    """Skip a printer with invalid settings, as `update()` and SQL allow, and show it as off."""
+    """Yield each printer with its device. A printer with invalid settings is stored as off.
+
+    `update()` and SQL skip validation, so such printers can exist.
+    """
     for printer in printers:
         device = None
         with skipping_bad_row(printer):
@@ -168,7 +192,9 @@ def _readable(printers: Iterable[Printer]) -> Iterable[tuple[Printer, Device]]:
 
 
 async def _observe(target: _Target) -> Observation | None:
-    device, reads_counter = target.device, target.counter_read_on != timezone.localdate()
+    """Poll one device by the best means allowed. Return None if nothing could be learned."""
+    device = target.device
+    reads_counter = target.counter_read_on != timezone.localdate()
     if not device.uri.is_raw:
         return await _observing.observe_ipp(device, reads_counter)
     report = None
@@ -186,12 +212,15 @@ async def _observe(target: _Target) -> Observation | None:
     contact = await _observing.observe_port(device)
     if not report or not contact.problem:
         return report or contact
-    # That a device refuses jobs matters more than that it calls itself ready.
+    # A port that refuses connections outweighs an SNMP report that shows no fault or job.
     return contact if report.state in (State.READY, State.UNKNOWN) else report
 
 
 def _seen_without_asking(target: _Target) -> Observation | None:
-    """Return what follows when SNMP is silent, no job waits, and the port may not be tried."""
+    """Return the state when SNMP is silent, no job waits, and port checks are turned off.
+
+    A device that used to answer SNMP counts as off. Nothing is known of any other device.
+    """
     former = DeviceStatus.objects.filter(pk__in=target.printer_ids).only("is_by_snmp", "problem")
     if any(each.is_by_snmp or each.problem == _SNMP_STOPPED for each in former):
         return Observation(State.OFF, _SNMP_STOPPED)
@@ -203,14 +232,14 @@ def _is_shown_as_off(target: _Target) -> bool:
 
 
 def _seen_by_sender(target: _Target) -> Observation | None:
-    """Return what the device's jobs show, because its port is never tried beside a job."""
+    """Return what the device's jobs show, because its port is never tried while it has jobs."""
     devices = (replace(target.device, printer_id=each) for each in target.printer_ids)
     if faults := _store.faults_of_jobs(devices):
         return next(iter(faults.values()))
     return Observation(State.READY) if _observing.took_job_lately(target.device) else None
 
 
-def _may_pass(target: _Target, failure: Observation, had_failed: bool) -> bool:
+def _may_be_transient(target: _Target, failure: Observation, had_failed: bool) -> bool:
     """Return whether a device that worked at its last poll may only be busy now."""
     working = DeviceStatus.objects.filter(pk__in=target.printer_ids)
     if not working.filter(problem="").exists():

@@ -1,4 +1,4 @@
-"""The only writer of devices' states. It appends an event for each change."""
+"""Stores devices' states, and appends an event for each change. Nothing else writes them."""
 
 import copy
 from collections.abc import Collection, Iterable
@@ -27,29 +27,36 @@ _SNMP_HOLDS_FOR = timedelta(seconds=150)
 _CAPABILITIES = "encoded_capabilities"
 _WRITTEN = [f.name for f in DeviceStatus._meta.concrete_fields if not f.primary_key]
 _WITHOUT_CAPABILITIES = [name for name in _WRITTEN if name != _CAPABILITIES]
-_TOLD = ("device_model", "device_traits")
-_STALLED = "It has stopped taking or printing a job."
-_SNMP_LOST = "It takes connections, but no longer answers SNMP, so its last fault may remain."
+_REPORTED_FIELDS = ("device_model", "device_traits")
+_STALLED = "The device has stalled in the middle of a job."
+_SNMP_LOST = (
+    "The device accepts connections, but has stopped answering SNMP. It may still have its last "
+    "fault."
+)
 
 
 def record(observations: Collection[tuple[Device, Observation]]) -> None:
     """Store what has been seen of each printer's device."""
     listed = list(observations)
     for at in range(0, len(listed), _BATCH):
-        with suppress(IntegrityError), transaction.atomic():  # Staff may be deleting a printer.
+        # Staff may delete a printer meanwhile.
+        with suppress(IntegrityError), transaction.atomic():
             _record(
                 {device.printer_id: (device, seen) for device, seen in listed[at : at + _BATCH]}
             )
 
 
 def record_contact(device: Device, problem: str, is_answering: bool = False) -> None:
-    """Note how a job has fared. With `is_answering`, the device is there but takes no jobs."""
+    """Store how an attempt to send a job went. An empty `problem` means that it succeeded.
+
+    `is_answering` means that the device can be reached, but accepts no jobs.
+    """
     failed = State.STOPPED if is_answering else State.OFF
     record([(device, Observation(failed if problem else State.READY, problem))])
 
 
 def record_invalid_settings(printer: Printer, error: ValueError) -> None:
-    seen = Observation(State.OFF, f"Its settings are not valid. {error}")
+    seen = Observation(State.OFF, f"The printer's settings are not valid. {error}")
     former = DeviceStatus.objects.filter(pk=printer.pk).first()
     with suppress(IntegrityError), transaction.atomic():
         _save([status_after(printer.pk, former, seen)], _WITHOUT_CAPABILITIES)
@@ -57,46 +64,53 @@ def record_invalid_settings(printer: Printer, error: ValueError) -> None:
 
 
 def _record(observed: dict[int, tuple[Device, Observation]]) -> None:
-    # A poll and a job's sender may both have news of one device, so each waits for the other.
+    # The poller and a job's sender may both write one device's status, so the rows are locked.
     rows = DeviceStatus.objects.filter(pk__in=observed).defer(_CAPABILITIES)
     formers = {each.pk: each for each in rows.select_for_update().order_by("pk")}
-    printers = Printer.objects.filter(pk__in=observed).only(*_TOLD, *Printer.DEVICE_FIELDS)
+    printers = Printer.objects.filter(pk__in=observed).only(
+        *_REPORTED_FIELDS, *Printer.DEVICE_FIELDS
+    )
     faults = faults_of_jobs(device for device, _ in observed.values())
-    described, plain = list[DeviceStatus](), list[DeviceStatus]()
-    changed, readings = [], {}
+    with_capabilities: list[DeviceStatus] = []
+    without_capabilities: list[DeviceStatus] = []
+    changed = []
+    readings = {}
     for printer in printers.order_by("pk"):
         device, seen = observed[printer.pk]
         if not _still_has(printer, device):
             continue
         former = formers.get(printer.pk)
         status = status_after(printer.pk, former, seen, faults.get(printer.pk))
-        (plain if seen.capabilities is None else described).append(status)
-        if not former or _essence(former) != _essence(status):
+        if seen.capabilities is None:
+            without_capabilities.append(status)
+        else:
+            with_capabilities.append(status)
+        if not former or _comparable(former) != _comparable(status):
             changed.append(printer.pk)
         model = seen.model or printer.device_model
         traits = printer.device_traits | traits_of(seen.capabilities or {})
         if (model, traits) != (printer.device_model, printer.device_traits):
-            news = {"device_model": model, "device_traits": traits, "revision": new_token()}
-            _write(printers.filter(pk=printer.pk), **news)
+            changes = {"device_model": model, "device_traits": traits, "revision": new_token()}
+            _update_printers(printers.filter(pk=printer.pk), **changes)
         if seen.counter_id:
             readings[printer.pk] = usage.Reading(seen.supplies or [], seen.counter, seen.counter_id)
-    _save(described, _WRITTEN)
-    _save(plain, _WITHOUT_CAPABILITIES)
+    _save(with_capabilities, _WRITTEN)
+    _save(without_capabilities, _WITHOUT_CAPABILITIES)
     usage.record_readings(readings)
     if changed:
         note_changes(Printer.objects.filter(pk__in=changed))
 
 
 def _still_has(printer: Printer, device: Device) -> bool:
-    """Staff may have changed the printer's device while it was being asked."""
+    """Return whether the printer still has this device. Staff may change it during a poll."""
     try:
         return Device.of(printer) == device
     except ValueError:
         return False
 
 
-def _write(printers: QuerySet[Printer], **fields: object) -> None:
-    # Past the printers' own `update`, whose lock could deadlock with staff who save one of them.
+def _update_printers(printers: QuerySet[Printer], **fields: object) -> None:
+    # Bypass `Printer.objects.update`, whose lock could deadlock with staff who save a printer.
     rows: QuerySet[Printer] = QuerySet(Printer).filter(pk__in=printers.values("pk"))
     rows.update(**fields)
 
@@ -108,7 +122,10 @@ def _save(statuses: list[DeviceStatus], fields: list[str]) -> None:
 
 
 def faults_of_jobs(devices: Iterable[Device]) -> dict[int, Observation]:
-    """Return what senders know of these devices. A device may call itself ready and take no job."""
+    """Return the faults that jobs' senders have met, by printer ID.
+
+    Polls miss these faults, because a device may claim to be ready and yet accept no job.
+    """
     keys = {device.printer_id: device.uri.output_key for device in devices}
     troubled = OutputDevice.objects.filter(key__in=set(keys.values()), sender__isnull=False)
     faults: dict[int, Observation] = {}
@@ -121,7 +138,8 @@ def faults_of_jobs(devices: Iterable[Device]) -> dict[int, Observation]:
             fault = Observation(State.OFF, output.problem)
         else:
             fault = Observation(State.STOPPED, output.problem or _STALLED)
-        faults |= dict.fromkeys(own if fault.problem else [], fault)
+        if fault.problem:
+            faults |= dict.fromkeys(own, fault)
     return faults
 
 
@@ -136,36 +154,47 @@ def status_after(
     status = copy.copy(former) if former else DeviceStatus(printer_id=printer_id)
     status.encoded_capabilities = DeviceStatus.encode(seen.capabilities or {})
     if seen.is_report:
-        _take_report(status, seen, now)
-    elif former and seen.state == State.READY and _says_more(former, now):
+        _apply_report(status, seen, now)
+    elif former and seen.state == State.READY and _has_fresh_snmp_report(former, now):
         return status
     else:
-        _take_contact(status, seen)
-    # A device that has just answered by IPP is not off, even if its sender has yet to find out.
+        _apply_contact(status, seen)
+    # A device that has just answered by IPP is not off, even if the sender still thinks so.
     is_back = job_fault and job_fault.state == State.OFF and seen.is_report and not seen.is_by_snmp
     if job_fault and status.state != State.OFF and not is_back:
-        _take_job_fault(status, job_fault)
+        _apply_job_fault(status, job_fault)
     status.checked_at = now
-    is_same = former and (_steady(former.current_state), former.reasons) == _essence(status)[:2]
+    is_same = former and (_steady(former.current_state), former.reasons) == _comparable(status)[:2]
     status.changed_at = (status.changed_at or now) if is_same else now
     return status
 
 
-def _says_more(former: DeviceStatus, now: datetime) -> bool:
-    """Return whether a recent SNMP report stands. A jammed device takes connections, too."""
+def _has_fresh_snmp_report(former: DeviceStatus, now: datetime) -> bool:
+    """Return whether the status is from a recent SNMP report.
+
+    Such a report outweighs a successful connection, because a jammed device accepts connections
+    too.
+    """
     return former.is_by_snmp and not former.problem and now - former.checked_at < _SNMP_HOLDS_FOR
 
 
-def _take_report(status: DeviceStatus, seen: Observation, now: datetime) -> None:
-    status.state, status.reasons, status.message = seen.state, seen.reasons, seen.message
-    status.problem, status.is_accepting, status.is_by_snmp = "", seen.is_accepting, seen.is_by_snmp
+def _apply_report(status: DeviceStatus, seen: Observation, now: datetime) -> None:
+    status.state = seen.state
+    status.reasons = seen.reasons
+    status.message = seen.message
+    status.problem = ""
+    status.is_accepting = seen.is_accepting
+    status.is_by_snmp = seen.is_by_snmp
     if seen.supplies is not None:
         status.supplies, status.supplies_at = seen.supplies, now
     status.is_low = DeviceStatus.runs_low(status.supplies, status.reasons)
 
 
-def _take_contact(status: DeviceStatus, seen: Observation) -> None:
-    """Only whether the device answers is news. Its last supplies stay, with their warnings."""
+def _apply_contact(status: DeviceStatus, seen: Observation) -> None:
+    """Apply an observation that only shows whether the device answers.
+
+    The last known supplies are kept, with their warnings.
+    """
     had_fault = status.is_by_snmp and any(map(_conditions.stops_printing, status.reasons))
     if seen.state == State.READY and had_fault:
         status.state, status.problem = State.UNKNOWN, _SNMP_LOST
@@ -173,27 +202,31 @@ def _take_contact(status: DeviceStatus, seen: Observation) -> None:
     status.supplies_at = status.supplies_at or (status.checked_at if status.supplies else None)
     kept = [each for each in status.reasons if _conditions.LOW_SUPPLY.match(each)]
     status.reasons = ["offline-report", *kept] if seen.state == State.OFF else kept
-    status.state, status.problem, status.message = seen.state, clipped(seen.problem, 500), ""
+    status.state = seen.state
+    status.problem = clipped(seen.problem, 500)
+    status.message = ""
+    status.is_by_snmp = False
     # A CUPS client would not even try while it is told that no job is accepted.
-    status.is_accepting, status.is_by_snmp = True, False
+    status.is_accepting = True
     if seen.state == State.READY and any(map(_conditions.stops_printing, kept)):
         status.state, status.problem = State.UNKNOWN, _SNMP_LOST
 
 
-def _take_job_fault(status: DeviceStatus, fault: Observation) -> None:
+def _apply_job_fault(status: DeviceStatus, fault: Observation) -> None:
     if fault.state == State.OFF and status.state != State.STOPPED:
-        _take_contact(status, fault)
-    # A device that says that it is printing, or why it has stopped, explains a stall itself.
+        _apply_contact(status, fault)
+    # A stall is not reported if the device says that it is printing, or why it has stopped.
     elif fault.problem != _STALLED or status.state not in (State.STOPPED, State.PRINTING):
         status.state, status.problem = State.STOPPED, clipped(fault.problem, 500)
 
 
 def _steady(state: str) -> str:
-    """Starting and ending a job is no change of state."""
+    """Return "ready" for "printing", so that starting or ending a job is no change of state."""
     return State.READY if state == State.PRINTING else state
 
 
-def _essence(status: DeviceStatus) -> tuple[object, ...]:
+def _comparable(status: DeviceStatus) -> tuple[object, ...]:
+    """Return the parts of a status in which a difference counts as a change."""
     return _steady(status.current_state), status.reasons, status.problem, status.is_accepting
 
 
@@ -207,13 +240,15 @@ def note_changes(printers: QuerySet[Printer]) -> None:
     events = []
     for printer in printers.select_related("status").defer(f"status__{_CAPABILITIES}"):
         if status := getattr(printer, "status", None):
-            status.message = ""  # Devices change theirs for every page and every nap.
+            # Devices change their message for every page, and whenever they sleep.
+            status.message = ""
         verdict = state_of(printer)
-        told = _steady(verdict.state), verdict.detail
-        if told != known.get(printer.pk) and (printer.pk in known or told[0] != State.UNKNOWN):
-            events.append(
-                PrinterEvent(printer=printer, at=timezone.now(), state=told[0], detail=told[1])
-            )
+        state, detail = _steady(verdict.state), verdict.detail
+        if (state, detail) == known.get(printer.pk):
+            continue
+        if printer.pk in known or state != State.UNKNOWN:  # A history never starts as "unknown".
+            event = PrinterEvent(printer=printer, at=timezone.now(), state=state, detail=detail)
+            events.append(event)
     PrinterEvent.objects.bulk_create(events, batch_size=_BATCH)
 
 
@@ -224,7 +259,7 @@ def expire() -> None:
     )
     if keys := list(outdated.values_list("pk", flat=True)[:_BATCH]):
         with transaction.atomic():
-            problem = "The device has not answered SNMP or had a job lately."
+            problem = "The device does not answer SNMP, and has had no job lately."
             outdated.filter(pk__in=keys).update(state=State.UNKNOWN, problem=problem, reasons=[])
             note_changes(Printer.objects.filter(pk__in=keys))
 
@@ -232,13 +267,13 @@ def expire() -> None:
 def forget(printers: QuerySet[Printer]) -> None:
     """Forget what was known of these printers' former devices."""
     if DeviceStatus.objects.filter(printer__in=printers).delete()[0]:
-        # The revision stays: the caller has just renewed it, and finds these printers by it.
-        _write(printers, device_model="", device_traits={})
+        # Keep the revision: the caller has just renewed it, and `printers` is filtered by it.
+        _update_printers(printers, device_model="", device_traits={})
         note_changes(printers)
 
 
 def forget_old_events() -> None:
-    """Bound the history. Each printer's latest event stays, however old it is."""
+    """Delete events that are too old or too many. Each printer's latest event always stays."""
     events = PrinterEvent.objects.order_by()
     latest = events.values("printer").annotate(newest=Max("pk")).values("newest")
     old = events.filter(at__lt=timezone.now() - PrinterEvent.KEPT_FOR).exclude(pk__in=latest)
@@ -255,6 +290,6 @@ def is_occupied(printer_id: int) -> bool:
     is_recent = Q(checked_at__gt=timezone.now() - _SNMP_HOLDS_FOR)
     said = DeviceStatus.objects.filter(is_recent, pk=printer_id, problem="")
     state, reasons = said.values_list("state", "reasons").first() or ("", [])
-    # With warnings alone, as for toner at 0%, a device may well go on printing.
+    # A device that has only warnings, such as toner at 0%, may well go on printing.
     only_warns = reasons and all(each.endswith("-warning") for each in reasons)
     return state == State.PRINTING or (state == State.STOPPED and not only_warns)

@@ -29,9 +29,11 @@ class State(models.TextChoices):
 
 
 class Verdict(NamedTuple):
+    """A printer's state, with its explanation."""
+
     state: State
     report: str = ""  # What anyone may be told beside the state.
-    problem: str = ""  # For staff, as it may name addresses.
+    problem: str = ""  # Only for staff, because it may name addresses.
 
     @property
     def detail(self) -> str:
@@ -41,6 +43,8 @@ class Verdict(NamedTuple):
 
 
 class _Switches(Protocol):
+    """A Printer, or the copy of one that a web process keeps."""
+
     @property
     def paused(self) -> bool: ...
     @property
@@ -48,15 +52,16 @@ class _Switches(Protocol):
 
 
 def state_of(printer: Printer) -> Verdict:
-    """Return the printer's state. Select its `status` with it, or this makes a query."""
+    """Return the printer's state. This makes a query, unless `status` was selected with it."""
     verdict = verdict_on(printer, getattr(printer, "status", None))
     if printer.direct and verdict.state in (State.PAUSED, State.HOLDING):
-        bypass = "Jobs that PCs send straight to the device still print."
+        bypass = "This printer uses direct printing, so jobs that bypass this server still print."
         return verdict._replace(problem=f"{bypass} {verdict.problem}".strip())
     return verdict
 
 
 def verdict_on(printer: _Switches, status: DeviceStatus | None) -> Verdict:
+    """Return the state of a printer with this status. "Paused" and "holding" come first."""
     device = _of_device(status)
     if not (printer.paused or printer.holds_jobs):
         return device
@@ -68,7 +73,7 @@ def verdict_on(printer: _Switches, status: DeviceStatus | None) -> Verdict:
 
 def _of_device(status: DeviceStatus | None) -> Verdict:
     if not status:
-        return Verdict(State.UNKNOWN, problem="Nothing has been heard from the device yet.")
+        return Verdict(State.UNKNOWN, problem="The device has not answered yet.")
     if status.current_state != status.state:
         return Verdict(State.UNKNOWN, problem="The device has not been checked lately.")
     return Verdict(State(status.state), status.in_words, status.problem)

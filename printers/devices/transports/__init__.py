@@ -1,4 +1,7 @@
-"""One transport for each scheme of device URI. Each sends a job; IPP's can also ask and cancel."""
+"""Sends jobs to devices, with one transport for each URI scheme.
+
+Only the IPP transport can also ask about a job and cancel it.
+"""
 
 from printers.devices.device import Device
 from printers.devices.transports import _ipp, _lpd, _socket
@@ -49,9 +52,9 @@ _SENDERS = {"socket": _socket.send, "lpd": _lpd.send}
 
 
 async def send(device: Device, job: OutgoingJob) -> Report:
-    """Send a job, and return once the device has confirmed that it has all of it.
+    """Send a job, and return once the device has confirmed receiving the whole job.
 
     A plain `DeviceError` means that the connection broke. `job.is_whole` then tells whether the
-    device may have the whole job. The subclasses of that error say more.
+    device may have the whole job. Each subclass of `DeviceError` gives a more exact cause.
     """
     return await _SENDERS.get(device.uri.scheme, _ipp.send)(device, job)

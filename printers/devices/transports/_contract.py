@@ -15,7 +15,8 @@ from printers.protocol.ipp import Message
 # How long a device that has a whole job gets to confirm it. CUPS waits as long for a close.
 _CONFIRM_SECONDS = 90
 _BRIEF_CONFIRM_SECONDS = 5
-_SETTLE_SECONDS, _BRIEF_SETTLE_SECONDS = 0.1, 0.015
+_SETTLE_SECONDS = 0.1
+_BRIEF_SETTLE_SECONDS = 0.015
 
 
 class BusyError(DeviceError):
@@ -23,7 +24,7 @@ class BusyError(DeviceError):
 
 
 class NotAcceptingError(BusyError):
-    """The device accepts no jobs. Some say so while they print, and others until staff act."""
+    """The device accepts no jobs. Some devices say so while printing, others until staff act."""
 
 
 class SetupError(DeviceError):
@@ -43,7 +44,10 @@ class RefusedError(DeviceError):
 
 
 class UnconfirmedError(DeviceError):
-    """The device has every byte, but has not confirmed the job in time."""
+    """The device has every byte, but has not confirmed the job in time.
+
+    `late_confirmation`, if given, is a task that returns whether the device confirms the job later.
+    """
 
     def __init__(self, detail: str, late_confirmation: "asyncio.Task[bool] | None" = None) -> None:
         super().__init__(detail)
@@ -54,7 +58,7 @@ class Progress(Enum):
     """What a device says of a job that it has taken."""
 
     QUEUED = auto()
-    HELD = auto()  # Until someone releases it at the device, perhaps with a PIN.
+    HELD = auto()  # The job waits until someone releases it at the device, perhaps with a PIN.
     PRINTING = auto()
     STOPPED = auto()
     DONE = auto()
@@ -66,10 +70,12 @@ class Progress(Enum):
 
 
 class Report(NamedTuple):
+    """What a device says about one job."""
+
     progress: Progress
     number: int | None = None  # The device's own number for the job.
     message: str = ""
-    # A device numbers its jobs from 1 again after a restart. This tells two of one number apart.
+    # Tells apart two jobs with the same number. A device counts from 1 again after a restart.
     identity: str = ""
     pages: int | None = None  # The sides printed so far, with copies.
     color_pages: int | None = None
@@ -95,12 +101,12 @@ class OutgoingJob:
     on_begin: Callable[[], Awaitable[None]] = _nothing
     # Returns whether the device is known to be printing or jammed, and so may confirm later.
     is_device_occupied: Callable[[], Awaitable[bool]] = _never
-    is_device_proven: bool = False  # It has just taken another job, and confirmed that one.
+    is_device_proven: bool = False  # The device has just received and confirmed another job.
     needs_confirmation: bool = True
 
-    is_beginning: bool = False
-    has_begun: bool = False
-    is_whole: bool = False  # The last byte may have left.
+    is_beginning: bool = False  # `on_begin` is running.
+    has_begun: bool = False  # `on_begin` has returned.
+    is_whole: bool = False  # The last byte may have been sent.
 
     async def settle(self, listening: "asyncio.Task[Any]") -> None:
         """Give the device a moment to hang up, which ends the task `listening`.
@@ -120,7 +126,10 @@ class OutgoingJob:
         self.has_begun = True
 
     async def wait_for_confirmation(self, confirming: "asyncio.Task[Any]") -> bool:
-        """Return whether `confirming` has ended in the time that a device gets."""
+        """Wait for the task `confirming`, and return whether it ended in time.
+
+        The wait is extended for as long as the device is known to be printing or jammed.
+        """
         seconds = settings.DEVICE_TIMEOUT or _CONFIRM_SECONDS
         if not self.needs_confirmation:
             seconds = min(seconds, _BRIEF_CONFIRM_SECONDS)
@@ -133,8 +142,8 @@ class OutgoingJob:
 async def send_document(link: Link, job: OutgoingJob, trailer: bytes = b"") -> None:
     """Send the document, but keep its last byte back until the device has acknowledged the rest.
 
-    If the connection breaks before then, the device cannot have the whole job, and it is safe to
-    send the job again.
+    If the connection breaks before then, the device cannot have the whole job, so the job can
+    safely be sent again.
     """
     while (chunk := await job.document.read()) and job.document.bytes_read < job.size:
         await link.send([chunk])

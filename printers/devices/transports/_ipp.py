@@ -1,4 +1,4 @@
-"""Sends a job to an ipp, ipps, http or https device, asks after the job, and cancels it."""
+"""Sends, queries and cancels jobs on an ipp, ipps, http or https device."""
 
 import asyncio
 from itertools import pairwise
@@ -21,7 +21,7 @@ from printers.protocol.ipp_codes import GroupTag, Operation, Status, Tag, is_suc
 from printers.protocol.ipp_requests import job_number
 
 _ANSWER_SECONDS = 20
-_ASKED = (
+_JOB_ATTRIBUTES = (
     *("job-state", "job-state-reasons", "job-state-message", "job-uuid", "time-at-creation"),
     *("job-impressions-completed", "job-impressions-completed-col"),
 )
@@ -35,14 +35,14 @@ _PROGRESS: dict[int | None, Progress] = {  # By job-state: RFC 8011, 5.3.7.
     8: Progress.ABORTED,
     9: Progress.DONE,
 }
-_LATER = (
+_TRY_LATER_STATUSES = (
     Status.BUSY,
     Status.SERVICE_UNAVAILABLE,
     Status.NOT_ACCEPTING_JOBS,
     Status.TEMPORARY_ERROR,
 )
-_UNKNOWN = (Status.NOT_FOUND, Status.GONE)
-_FAULTS = (Status.INTERNAL_ERROR, Status.DEVICE_ERROR)
+_NOT_FOUND_STATUSES = (Status.NOT_FOUND, Status.GONE)
+_FAULT_STATUSES = (Status.INTERNAL_ERROR, Status.DEVICE_ERROR)
 _HTTP_ERRORS: dict[int, type[DeviceError]] = {
     **dict.fromkeys([429, 503], BusyError),
     **dict.fromkeys([*range(300, 400), 401, 403, 404, 405, 407, 426, 501, 508], SetupError),
@@ -56,9 +56,9 @@ async def send(device: Device, job: OutgoingJob) -> Report:
     try:
         answer = await client.call(device, request, job)
     except client.HttpError as error:
-        # After an error of the server's own, the job may print or not.
-        unlisted = NotTakenError if error.code < 500 else DeviceError
-        raise _HTTP_ERRORS.get(error.code, unlisted)(error.detail) from error
+        # After HTTP 5xx the job may or may not print. After any other code it will not.
+        default = NotTakenError if error.code < 500 else DeviceError
+        raise _HTTP_ERRORS.get(error.code, default)(error.detail) from error
     if is_success(answer.code):
         number = job_number(answer.group(GroupTag.JOB))
         return _report(answer, Progress.QUEUED if number else Progress.UNTOLD)
@@ -72,27 +72,27 @@ async def send(device: Device, job: OutgoingJob) -> Report:
 def _error_for(status: int) -> type[DeviceError]:
     if status == Status.NOT_ACCEPTING_JOBS:
         return NotAcceptingError
-    if status in _LATER:
+    if status in _TRY_LATER_STATUSES:
         return BusyError
-    if status in (*_UNKNOWN, Status.NOT_AUTHENTICATED):
+    if status in (*_NOT_FOUND_STATUSES, Status.NOT_AUTHENTICATED):
         return SetupError
     if status in (Status.NOT_POSSIBLE, Status.TIMEOUT, Status.VERSION_NOT_SUPPORTED):
         return NotTakenError
-    return DeviceError if status in _FAULTS else RefusedError
+    return DeviceError if status in _FAULT_STATUSES else RefusedError
 
 
 async def ask(device: Device, number: int, user: str) -> Report:
-    """Return what the device says of its job `number`. Raise `DeviceError` if it says nothing."""
-    asked = {"requested-attributes": values(Tag.KEYWORD, *_ASKED)}
+    """Return what the device says of its job `number`, or raise `DeviceError`."""
+    asked = {"requested-attributes": values(Tag.KEYWORD, *_JOB_ATTRIBUTES)}
     try:
         answer = await _call_about(device, Operation.GET_JOB_ATTRIBUTES, number, user, asked)
     except client.HttpError as error:
         if error.code in (400, 403, 405, 501):
             return Report(Progress.UNTOLD)
         raise
-    if answer.code in (*_LATER, *_FAULTS):
+    if answer.code in (*_TRY_LATER_STATUSES, *_FAULT_STATUSES):
         raise DeviceError(client.refusal_in(answer))
-    if answer.code in _UNKNOWN:
+    if answer.code in _NOT_FOUND_STATUSES:
         return Report(Progress.FORGOTTEN)
     return _report(answer, Progress.UNTOLD) if is_success(answer.code) else Report(Progress.UNTOLD)
 
@@ -104,9 +104,10 @@ async def cancel(device: Device, number: int, user: str) -> bool:
 
 
 async def identify(device: Device, actions: list[str]) -> None:
-    """Have the device flash or beep. Without `actions` it chooses how."""
+    """Make the device flash or beep. If `actions` is empty, the device chooses how."""
     asked = {"identify-actions": values(Tag.KEYWORD, *actions)} if actions else {}
-    if not is_success((answer := await _call(device, Operation.IDENTIFY_PRINTER, asked)).code):
+    answer = await _call(device, Operation.IDENTIFY_PRINTER, asked)
+    if not is_success(answer.code):
         raise DeviceError(client.refusal_in(answer))
 
 
@@ -125,7 +126,7 @@ async def _call(device: Device, operation: Operation, attributes: Attributes) ->
                 device, client.request_for(device, version, operation, attributes)
             )
     except TimeoutError:
-        raise DeviceError(f"It gave no answer within {_ANSWER_SECONDS} seconds.") from None
+        raise DeviceError(f"The device did not answer in {_ANSWER_SECONDS} seconds.") from None
 
 
 def _report(answer: Message, default: Progress) -> Report:
@@ -143,7 +144,7 @@ def _report(answer: Message, default: Progress) -> Report:
 
 
 def _color_pages(job: Group, pages: int) -> int | None:
-    """Return the sides in colour, if the device's counts by kind add up to all of its sides."""
+    """Return the sides printed in colour, or None unless the counts by kind add up to `pages`."""
     items = job.attributes.get("job-impressions-completed-col", [])
     counts = {
         name.text: max(value.number or 0, 0)

@@ -1,4 +1,4 @@
-"""Makes IPP requests of a device, in its own version and with its login."""
+"""Sends IPP requests to a device, in an IPP version that it speaks and with its login."""
 
 import asyncio
 import base64
@@ -16,18 +16,18 @@ from printers.protocol.ipp import Group, IppError, Message, clipped, opening_gro
 from printers.protocol.ipp_codes import GroupTag, Operation, Status, Tag, is_success
 from printers.protocol.ipp_requests import VERSIONS
 
-VIA_MARK = "wprn-relay"  # By which a request that loops back is known.
+VIA_MARK = "wprn-relay"  # Sent in the Via header, so that WPRN recognizes its own requests.
 _HTTP_ADVICE = {
-    401: "Check the user name and password; the device must take Basic or Digest authentication.",
+    401: "Check the user name and password. WPRN supports Basic and Digest authentication.",
     403: "Allow this server's address on the device.",
-    404: "Check the path in the device URI; it is often /ipp/print.",
-    426: "The device wants TLS: use ipps.",
-    508: "The device URI leads to a WPRN server. Give the real device's.",
+    404: "Check the path in the device address. It is often /ipp/print.",
+    426: "It requires TLS. Start the device address with ipps://.",
+    508: "The device address leads to a WPRN server. Enter the real device's address.",
 }
 _MAY_MEAN_ANOTHER_VERSION = (400, 500, 501, 505)
-_GREETING_SECONDS = 10
-_LAST_WORDS_SECONDS = 0.2
-_REMEMBERED_SECONDS = 600
+_VERSIONS_TIMEOUT_SECONDS = 10
+_ANSWER_AFTER_HANG_UP_SECONDS = 0.2
+_CACHE_SECONDS = 600
 _REST_OF_ANSWER_SECONDS = 1
 _DESCRIPTION_SECONDS = 8
 _STATE = ("printer-state", "printer-state-reasons", "printer-is-accepting-jobs")
@@ -36,14 +36,16 @@ _BASICS = (
     *("printer-state-message", "printer-make-and-model", "document-format-supported"),
     *(f"marker-{each}" for each in ("names", "levels", "types", "low-levels", "high-levels")),
 )
-# Some devices refuse, garble or never finish a long answer, so each question asks for less.
-_QUESTIONS = (("all", "media-col-database"), ("all",), _BASICS, _STATE)
+# Some devices refuse, garble or never finish a long answer, so each query asks for less.
+_QUERIES = (("all", "media-col-database"), ("all",), _BASICS, _STATE)
 
 
 class HttpError(DeviceError):
+    """The device has answered with an HTTP status other than 200."""
+
     def __init__(self, response: h11.Response) -> None:
         self.code = code = response.status_code
-        detail = f"It answered HTTP {code}. {_HTTP_ADVICE.get(code, '')}".strip()
+        detail = f"The device answered HTTP {code}. {_HTTP_ADVICE.get(code, '')}".strip()
         super().__init__(detail, Status.BUSY if code in (429, 503) else Status.SERVICE_UNAVAILABLE)
         offers = (
             v.decode(errors="replace") for n, v in response.headers if n == b"www-authenticate"
@@ -52,7 +54,7 @@ class HttpError(DeviceError):
 
 
 class RefusalError(DeviceError):
-    """The device has answered a question with an IPP error."""
+    """The device has answered a query with an IPP error."""
 
     def __init__(self, answer: Message) -> None:
         self.code = answer.code
@@ -61,7 +63,7 @@ class RefusalError(DeviceError):
 
 
 async def describe(device: Device, *wanted: str) -> tuple[tuple[int, int], Group]:
-    """Its attributes, and the newest version in which it gave them."""
+    """Return the newest IPP version in which the device answers, and the `wanted` attributes."""
     asked = {"requested-attributes": values(Tag.KEYWORD, *wanted)}
     for version in reversed(VERSIONS):
         try:
@@ -79,30 +81,35 @@ async def describe(device: Device, *wanted: str) -> tuple[tuple[int, int], Group
 
 
 async def describe_patiently(device: Device, needs_media: bool = True) -> Group:
-    """Return the fullest description that the device will give."""
+    """Return the fullest description that the device will give, asking for less after a failure.
+
+    The query that worked is cached, so later polls start with that query.
+    """
     key = f"question:{hash(device)}"
     described: Group | None = None
-    failure, timeouts = DeviceError("It gave no IPP answer."), 0
-    for at in range(first := cache.get(key, 0) if needs_media else 1, len(_QUESTIONS)):
-        if timeouts and _QUESTIONS[at] != _BASICS:
-            continue  # A silent device gets one more question, and then counts as off.
+    failure = DeviceError("The device gave no IPP answer.")
+    timeouts = 0
+    first = cache.get(key, 0) if needs_media else 1
+    for at in range(first, len(_QUERIES)):
+        if timeouts and _QUERIES[at] != _BASICS:
+            continue  # A silent device gets one more query, and then counts as off.
         try:
             async with asyncio.timeout(_DESCRIPTION_SECONDS):
-                _, answer = await describe(device, *_QUESTIONS[at])
+                _, answer = await describe(device, *_QUERIES[at])
         except TimeoutError:
             timeouts += 1
-            failure = DeviceError(f"It gave no answer within {_DESCRIPTION_SECONDS} seconds.")
+            failure = DeviceError(f"The device did not answer in {_DESCRIPTION_SECONDS} seconds.")
         except DeviceError as error:
             if _is_final(error) or error.status == Status.BUSY:
                 raise
             failure = error
         else:
-            # A cut answer may still hold capabilities that the shorter one lacks.
+            # An earlier, truncated answer may hold capabilities that this shorter answer lacks.
             earlier = described.attributes if described else {}
             described = Group(GroupTag.PRINTER, earlier | answer.attributes)
             if "printer-state" in answer.attributes:
                 if at != first and not earlier:
-                    cache.set(key, at, _REMEMBERED_SECONDS)
+                    cache.set(key, at, _CACHE_SECONDS)
                 break
     if described is None:
         raise failure
@@ -117,25 +124,30 @@ def _is_final(error: DeviceError) -> bool:
 
 
 def refusal_in(answer: Message) -> str:
+    """Return a message for staff about an answer that has an IPP error status."""
     note = clipped(answer.operation_group.text("status-message"), 255)
-    return f"It answered with IPP status 0x{answer.code:04x}. {note}".strip()
+    status = f"IPP status 0x{answer.code:04x}"
+    if answer.code in list(Status):
+        status = f"{Status(answer.code).name.replace('_', ' ').lower()}, {status}"
+    return f"The device refused the request ({status}). {note}".strip()
 
 
 async def versions_of(device: Device) -> list[tuple[int, int]]:
     """Return the IPP versions that the device speaks. Asking first saves sending a job twice."""
-    if known := cache.get(key := f"versions:{hash(device)}"):
+    key = f"versions:{hash(device)}"
+    if known := cache.get(key):
         return list(known)
     try:
-        async with asyncio.timeout(_GREETING_SECONDS):
+        async with asyncio.timeout(_VERSIONS_TIMEOUT_SECONDS):
             spoken, described = await describe(device, "ipp-versions-supported")
     except UnreachableError:
         raise
     except (DeviceError, TimeoutError):
-        return [(1, 1)]  # The job itself may fare better, in the version that all should speak.
+        return [(1, 1)]  # The job may still succeed, in the version that every device should speak.
     listed = described.texts("ipp-versions-supported")
     known = [each for each in VERSIONS if each <= spoken and "{}.{}".format(*each) in listed]
     known = known or [each for each in VERSIONS if each == spoken or (1, 1) <= each <= spoken]
-    cache.set(key, known, _REMEMBERED_SECONDS)
+    cache.set(key, known, _CACHE_SECONDS)
     return known
 
 
@@ -166,17 +178,23 @@ async def call(device: Device, request: Message, job: OutgoingJob | None = None)
 
 
 async def _challenge(device: Device, version: tuple[int, int]) -> digest.Challenge | None:
-    """Ask for the Digest challenge with a harmless request, so that no document is sent in vain."""
-    if cache.get(key := f"basic:{hash(device)}"):
+    """Return the device's Digest challenge, or None if Basic authentication is to be used.
+
+    The challenge is fetched with a harmless request, so that no document is sent only to be
+    refused.
+    """
+    key = f"basic:{hash(device)}"
+    if cache.get(key):
         return None
     try:
         await _exchange(device, request_for(device, version, Operation.VALIDATE_JOB, {}), None)
     except HttpError as error:
         if error.challenge:
             return error.challenge
-        if error.code != 401:  # It may yet want Digest, and so must not be sent the password.
+        # The device may still want Digest, so it must not be sent the password by Basic.
+        if error.code != 401:
             raise
-    cache.set(key, True, _REMEMBERED_SECONDS)
+    cache.set(key, True, _CACHE_SECONDS)
     return None
 
 
@@ -193,8 +211,10 @@ def _target(device: Device) -> str:
 async def _exchange(
     device: Device, request: Message, job: OutgoingJob | None, authorization: str = ""
 ) -> Message:
-    # Not an HTTP client library: those stop sending once an answer comes, which may be early.
-    http, link = h11.Connection(h11.CLIENT), await Link.to(device)
+    # HTTP client libraries stop sending once an answer arrives, but a device may answer early and
+    # still need the rest of the document. So h11 is used directly.
+    http = h11.Connection(h11.CLIENT)
+    link = await Link.to(device)
     head = _head(http, device, request, job.size if job else 0, authorization)
     answering = asyncio.create_task(_read_answer(link, http))
     sending = asyncio.create_task(_send(link, head, job, answering))
@@ -219,18 +239,19 @@ async def _exchange(
 async def _answer_to_job(
     job: OutgoingJob, sending: "asyncio.Task[None]", answering: "asyncio.Task[Message]"
 ) -> Message:
-    """Return the device's answer. One of the two tasks has ended."""
+    """Return the device's answer to a job. `sending` or `answering` has already ended."""
     if not job.has_begun:
         await sending
     if not answering.done():
-        if isinstance(error := sending.exception(), DeviceError):
+        error = sending.exception()
+        if isinstance(error, DeviceError):
             # A device that refuses a job may answer, and hang up with the rest of the job unread.
-            if not (await asyncio.wait([answering], timeout=_LAST_WORDS_SECONDS))[0]:
+            if not (await asyncio.wait([answering], timeout=_ANSWER_AFTER_HANG_UP_SECONDS))[0]:
                 raise error
         elif error:
             raise error
         elif not await job.wait_for_confirmation(answering):
-            raise UnconfirmedError("It did not answer after the job.")
+            raise UnconfirmedError("The device did not confirm the job.")
     if is_success(answering.result().code):
         await sending  # Some devices answer early, and then read the document.
     return answering.result()
@@ -244,7 +265,8 @@ def _head(
     headers = {
         "Host": urlsplit(device.uri.web_url).netloc,
         "Content-Type": ipp.MEDIA_TYPE,
-        "Content-Length": str(len(encoded) + document_size),  # Some devices take no chunks.
+        # Some devices accept no chunked request.
+        "Content-Length": str(len(encoded) + document_size),
         "Via": f"1.1 {VIA_MARK}",
     }
     if authorization:
@@ -263,13 +285,13 @@ async def _send(
     if not answering.done():
         await job.begin()
     if answering.done():
-        raise TurnedAwayError("It hangs up at once.")
+        raise TurnedAwayError("The device hangs up at once. It may be busy.")
     await link.send([head])
     return await send_document(link, job)
 
 
 async def _read_answer(link: Link, http: h11.Connection) -> Message:
-    """Return what can be read of the answer. A device prints a job however badly it words that."""
+    """Return what can be read of the answer. A device may print, and yet send malformed IPP."""
     parser: ipp.Parser | None = ipp.Parser(ipp.RESPONSE_BYTES)
     body = bytearray()
     try:
@@ -298,4 +320,4 @@ async def _read_answer(link: Link, http: h11.Connection) -> Message:
             raise
     if answer := read_answer(bytes(body)):
         return answer
-    raise DeviceError("It gave no IPP answer. Check the URI's scheme, port and path.")
+    raise DeviceError("The device gave no IPP answer. Check its address, port and path.")

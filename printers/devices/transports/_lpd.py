@@ -17,7 +17,7 @@ from printers.devices.transports._contract import (
 from printers.protocol import lpd
 from printers.protocol.ipp_requests import user_of
 
-# RFC 1179 asks for 721 to 731. Most daemons that check at all take any port below 1024.
+# RFC 1179 asks for 721 to 731. Most devices that check at all accept any port below 1024.
 _SOURCE_PORTS = range(721, 1024)
 
 
@@ -30,7 +30,7 @@ async def send(device: Device, job: OutgoingJob) -> Report:
         await job.begin()
         for message in (messages.announce_control, messages.control, messages.announce_data):
             if await _ask(link, message) != lpd.ACCEPTED:
-                raise NotTakenError("It would not receive the job. Its disk may be full.")
+                raise NotTakenError("The device would not receive the job. Its disk may be full.")
         await send_document(link, job, lpd.END_OF_FILE)
         await _await_last_answer(link, job)
     except UnconfirmedError:
@@ -49,22 +49,26 @@ async def _open_queue(link: Link, message: bytes) -> None:
     except DeviceError as error:
         raise TurnedAwayError(error.detail) from error
     if answer != lpd.ACCEPTED:
-        raise QueueRefusedError("It refused the job. Check the queue's name in the device URI.")
+        raise QueueRefusedError(
+            "The device refused the job. Check the queue's name in its address."
+        )
 
 
 async def _ask(link: Link, message: bytes) -> bytes:
     await link.send([message])
     if answer := await link.patiently(link.receive(1)):
         return answer
-    raise DeviceError("It broke off the connection.")
+    raise DeviceError("The device broke off the connection.")
 
 
 async def _await_last_answer(link: Link, job: OutgoingJob) -> None:
     answering = asyncio.create_task(link.receive(1))
     try:
         if not await job.wait_for_confirmation(answering) or not answering.result():
-            raise UnconfirmedError("It did not confirm the job.")
+            raise UnconfirmedError("The device did not confirm the job.")
     finally:
         answering.cancel()
     if answering.result() != lpd.ACCEPTED:
-        raise RefusedError("It took the job's bytes, and then refused them. Its disk may be full.")
+        raise RefusedError(
+            "The device received the job, and then refused it. Its disk may be full."
+        )

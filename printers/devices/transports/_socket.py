@@ -17,11 +17,12 @@ from printers.devices.transports._contract import (
     send_document,
 )
 
-# A small job is acknowledged unread. Once we have closed our side, a device that drops such a job
-# may no longer send a reset. So our side stays open this long first.
+# A device's TCP stack acknowledges a small job even if nothing reads it. If the device then drops
+# the job, it may send no reset once we have closed our side. So our side stays open this long.
 _HOLD_SECONDS = 1
 _RESET_FOLLOWS_SECONDS = 0.05
-# A device that is still waking up would drop the job if its status reports met a closed socket.
+# How long the connection stays open after an unconfirmed job. A device that is still waking up
+# would drop the job if it sent a status report to a closed socket.
 _LINGER_SECONDS = 600
 
 Listening = asyncio.Task[DeviceError | None]
@@ -39,7 +40,9 @@ async def send(device: Device, job: OutgoingJob) -> Report:
         raise
     if not is_confirmed:
         late = asyncio.create_task(_linger(link, listening))
-        raise UnconfirmedError("It did not close the connection after the job.", late)
+        raise UnconfirmedError(
+            "The device did not confirm the job by closing the connection.", late
+        )
     link.close()
     return Report(Progress.DONE)
 
@@ -55,7 +58,7 @@ async def _write(link: Link, job: OutgoingJob, listening: Listening) -> None:
         await link.flush()
     except DeviceError as error:
         if has_hung_up and (not job.is_whole or job.size == 1):
-            raise TurnedAwayError("It hangs up at once.") from error
+            raise TurnedAwayError("The device hangs up at once. It may be busy.") from error
         raise
 
 
@@ -77,7 +80,7 @@ async def _finish(link: Link, job: OutgoingJob, listening: Listening) -> bool:
 
 
 async def _linger(link: Link, listening: Listening) -> bool:
-    """Return whether the device still closes the connection in good order."""
+    """Keep the link open, and return whether the device closes it in good order after all."""
     with closing(link):
         try:
             return await asyncio.wait_for(listening, _LINGER_SECONDS) is None
