@@ -1,7 +1,9 @@
-"""What the views in printers.views do, and the short cut by which `wprn serve` reaches them.
+"""The work behind `printers.views`, and the short cut by which `wprn serve` calls those views.
 
-The work is in `selection`, `download`, `ipp` and `describe`, which take a request and return a
-response. They find printers in a `directory` and write to a `journal`. `http` has their requests
-and responses. `routing` tells from the URLconf which requests are theirs, and `application` hands
-those straight to the views, through an ASGI `exchange`.
+`selection` (driver requests), `download`, `ipp` and `describe` each take a request and return a
+response. They look printers up in `directory`, and log to `journal`. `http` has the helpers for
+requests and responses.
+
+`routing` uses the URLconf to recognize the print protocols' requests. `application` passes those
+requests straight to the views, wrapped in an ASGI `exchange`.
 """

@@ -28,6 +28,7 @@ def everywhere_attributes(
     status: DeviceStatus | None,
     changed_at: datetime,
 ) -> Attributes:
+    """Return the attributes that IPP Everywhere requires in addition to `described`."""
     own = Group(GroupTag.PRINTER, described)
     state_changed_at = (status and status.changed_at) or changed_at
     features = [*own.texts("ipp-features-supported"), "ipp-everywhere", "ipp-everywhere-server"]
@@ -47,7 +48,8 @@ def everywhere_attributes(
         "printer-config-change-time": values(Tag.INTEGER, up_time(changed_at.timestamp())),
         "printer-state-change-date-time": date_time(state_changed_at),
         "printer-state-change-time": values(Tag.INTEGER, up_time(state_changed_at.timestamp())),
-        "printer-current-time": values(Tag.UNKNOWN, b""),  # Answers are kept, and used again.
+        # Answers are cached, so a time would be stale.
+        "printer-current-time": values(Tag.UNKNOWN, b""),
         "printer-device-id": values(Tag.TEXT, _device_id(own)),
         "printer-geo-location": values(Tag.UNKNOWN, b""),
         "printer-get-attributes-supported": values(Tag.KEYWORD, "document-format"),
@@ -68,9 +70,10 @@ def _supplies(supplies: list[tuple[str, int | None]]) -> Attributes:
 
 
 def _device_id(own: Group) -> str:
-    told = own.text("printer-device-id").strip().removesuffix(";") + ";"
-    if _DEVICE_ID.fullmatch(told):
-        return told
+    """Return the device's IEEE 1284 ID if that is well formed, or else one made up for it."""
+    reported = own.text("printer-device-id").strip().removesuffix(";") + ";"
+    if _DEVICE_ID.fullmatch(reported):
+        return reported
     formats = own.texts("document-format-supported")
     commands = ",".join(word for name, word in _COMMANDS.items() if name in formats)
     model = clipped(own.text("printer-make-and-model"), 127).replace(";", " ")

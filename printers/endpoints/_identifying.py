@@ -12,14 +12,15 @@ from printers.models import Printer
 from printers.protocol.ipp import Message
 from printers.protocol.ipp_requests import respond
 
-_PAUSE = timedelta(seconds=5)  # Nobody can keep a device beeping, or the database writing.
+# A rate limit, so that nobody can keep a device beeping or the database writing.
+_SHORTEST_INTERVAL = timedelta(seconds=5)
 
 
 async def identify(request: Message, device: Device, device_actions: list[str]) -> Message:
-    """Say so on the printer's page, and have a device that can do so flash or beep."""
+    """Record the request for the printer's page, and make the device flash or beep if it can."""
     now = timezone.now()
-    is_due = Q(identified_at=None) | Q(identified_at__lt=now - _PAUSE)
-    # Past the printers' own `update`, because no web process needs to hear of this.
+    is_due = Q(identified_at=None) | Q(identified_at__lt=now - _SHORTEST_INTERVAL)
+    # Bypass `Printer.objects.update`, which would make every web process reload the printer.
     row: QuerySet[Printer] = QuerySet(Printer).filter(is_due, pk=device.printer_id)
     if await write_in_database(row.update, identified_at=now) and device_actions:
         asked = request.operation_group.texts("identify-actions")

@@ -1,7 +1,7 @@
-"""The short cut of `wprn serve`: the protocols' views are called with nothing in between.
+"""The short cut of `wprn serve`: it calls the print protocols' views without Django's handler.
 
-Django's handler would spool a whole job before its view ran, and would cost a selection ten times
-what the view does.
+Django's handler would spool a whole job before the view ran. For a driver request, the handler
+would also cost ten times as much as the view.
 """
 
 import asyncio
@@ -28,12 +28,14 @@ _shared_journals: list[Journal] = []
 
 
 class Memory(NamedTuple):
+    """The cache of printers and the buffer of log entries that the views work with."""
+
     directory: Directory
     journal: Journal
 
 
 class ShortCut(NamedTuple):
-    """What a view gets beside its request, when it is called from here."""
+    """What `ProtocolApplication` gives a view besides the request. It travels in `META`."""
 
     memory: Memory
     body: Body
@@ -45,7 +47,11 @@ class ShortCut(NamedTuple):
 
 @asynccontextmanager
 async def memory_of(request: HttpRequest, name: str) -> AsyncIterator[Memory]:
-    """`wprn serve` keeps every printer in memory. Elsewhere a request reads and writes its own."""
+    """Yield the directory and the journal for a request.
+
+    `wprn serve` keeps every printer in memory. Under any other server, each request reads its own
+    printer from the database, and has its own journal.
+    """
     if short_cut := ShortCut.of(request):
         yield short_cut.memory
         return
@@ -61,30 +67,34 @@ async def memory_of(request: HttpRequest, name: str) -> AsyncIterator[Memory]:
 def start_beside_wsgi() -> None:
     """Start the background work of a WSGI process, which has no lifespan events.
 
-    Requests then leave their log lines to a thread, so none of them waits for a write lock.
+    A thread then writes the requests' log entries, so that no request waits for a write lock.
     """
     server_heartbeat.announce()
     jobs.start_sender_thread()
-    _shared_journals.append(journal := Journal())
+    journal = Journal()
+    _shared_journals.append(journal)
     os.register_at_fork(after_in_child=_shared_journals.clear)  # A fork does not copy the thread.
     threading.Thread(target=asyncio.run, args=[journal.keep_flushing()], daemon=True).start()
 
 
 class ProtocolApplication:
+    """An ASGI application that answers the print protocols, and passes the rest to `pages`."""
+
     def __init__(self, pages: Application) -> None:
         self._pages = pages
         self._memory = Memory(Directory(), Journal())
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
-            return await self._live(receive, send)
+            return await self._run_lifespan(receive, send)
         exchange = Exchange(scope, receive, send) if scope["type"] == "http" else None
-        if not exchange or not (route := protocol_route(exchange.request)):
+        route = protocol_route(exchange.request) if exchange else None
+        if not exchange or not route:
             return await self._pages(scope, receive, send)
         exchange.request.META[__name__] = ShortCut(self._memory, exchange)
         await exchange.respond(await route.func(exchange.request, **route.kwargs))
 
-    async def _live(self, receive: Receive, send: Send) -> None:
+    async def _run_lifespan(self, receive: Receive, send: Send) -> None:
         directory, journal = self._memory
         await receive()
         await asyncio.to_thread(server_heartbeat.announce)
@@ -102,6 +112,6 @@ class ProtocolApplication:
         await send({"type": "lifespan.shutdown.complete"})
 
     async def _warm_up(self) -> None:
-        """Finding S3's credentials and region is slow, so it is begun before a client asks."""
+        """Find S3's credentials and region before a client needs them, because that is slow."""
         with suppress(StorageError):
             await self._memory.directory.direct_urls.get("warm-up", "GET")

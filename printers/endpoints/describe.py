@@ -1,4 +1,4 @@
-"""Get-Printer-Attributes, from what is stored. The device is never asked while a client waits."""
+"""Answers Get-Printer-Attributes from stored data, so that no client waits for a device."""
 
 import time
 
@@ -37,7 +37,10 @@ async def describe(request: Message, entry: Entry, base_url: str) -> Message:
 async def encoded_description(
     request: Message, entry: Entry, base_url: str, cache: DetailsCache
 ) -> bytes:
-    """Return the encoded answer. Windows asks the same question about 14 times for each job."""
+    """Return the encoded answer, from the cache if possible.
+
+    Windows sends the same request about 14 times for each job.
+    """
     details = await cache.get(entry.id, entry.driver_id)
     asked = request.operation_group.attributes
     question = tuple((n, *v) for n, v in asked.items() if n != "requesting-user-name")
@@ -50,21 +53,25 @@ async def encoded_description(
         question,
     )
     key += (entry.setup.target,)  # Staff may install the programs for conversion at any time.
-    if not (known := cache.answer(key)):
+    known = cache.answer(key)
+    if not known:
         answer = _describe(request, entry, base_url, details, await knowledge_of(entry, cache))
         attributes = answer.group(GroupTag.PRINTER).attributes
-        if tells_time := _UP_TIME in attributes:
-            attributes[_UP_TIME] = attributes.pop(_UP_TIME)  # Its four bytes now come last.
-        known = cache.keep_answer(key, answer.encode(), tells_time)
+        has_up_time = _UP_TIME in attributes
+        if has_up_time:
+            # Move it last, where it is patched below.
+            attributes[_UP_TIME] = attributes.pop(_UP_TIME)
+        known = cache.store_answer(key, answer.encode(), has_up_time)
     # Only the request's ID and the time differ from one answer to the next.
     encoded = bytearray(known.encoded)
     encoded[4:8] = request.request_id.to_bytes(4)
-    if known.tells_time:
+    if known.has_up_time:
         encoded[-5:-1] = up_time(time.time()).to_bytes(4)
     return bytes(encoded)
 
 
 async def knowledge_of(entry: Entry, cache: DetailsCache) -> Knowledge:
+    """Return all that is known of what the printer can do: its setup, last poll and PPD."""
     status = (await cache.get(entry.id, entry.driver_id)).status
     return Knowledge(
         entry.setup, status.capabilities if status else {}, await cache.ppd(entry.ppd_id)
@@ -82,11 +89,11 @@ def _describe(
     if verdict.state in (State.READY, State.UNKNOWN) and details.queued_jobs:
         state = PrinterState.PROCESSING
     reasons = status.reasons if status and status.current_state == status.state else []
-    # A client would keep its job back over a full device, although the queue has room for it.
+    # "spool-area-full" would make a client keep its job back, although this server has room.
     reasons = [each for each in reasons if not each.startswith("spool-area-full")]
     if verdict.state == State.STOPPED and not reasons:
         reasons = ["other-error"]
-    messages = {State.PAUSED: "Paused by staff.", State.HOLDING: _HELD}
+    messages = {State.PAUSED: "IT staff have paused this printer.", State.HOLDING: _HELD}
     description = Description(
         name=entry.name,
         model=entry.model_name,
@@ -101,14 +108,17 @@ def _describe(
         accepting=not entry.paused,
         queued_jobs=details.queued_jobs,
     )
-    if request.version == (1, 0):  # As Web Point-and-Print asks. It has no collections.
-        told = raw_printer.CAPABILITIES | known.polled if entry.device.uri.is_raw else known.polled
-        attributes = printer_attributes(description, told)
+    if request.version == (1, 0):  # Web Point-and-Print asks in IPP 1.0, which has no collections.
+        reported = (
+            raw_printer.CAPABILITIES | known.polled if entry.device.uri.is_raw else known.polled
+        )
+        attributes = printer_attributes(description, reported)
         attributes = {k: v for k, v in attributes.items() if v[0].tag != Tag.BEGIN_COLLECTION}
     else:
         attributes = printer_attributes(description, known.offered.attributes)
         if known.is_everywhere:
-            actions, changed_at = identify_actions(known), entry.changed_at or timezone.now()
+            actions = identify_actions(known)
+            changed_at = entry.changed_at or timezone.now()
             attributes |= everywhere_attributes(attributes, actions, base_url, status, changed_at)
     wanted = support_files.read_filter(request.operation_group) or {}
     matching = [offer.encode() for offer in offers(entry, files, base_url) if offer.matches(wanted)]
@@ -118,8 +128,8 @@ def _describe(
 
 def identify_actions(known: Knowledge) -> list[str]:
     """Return the ways in which the device itself can draw attention."""
-    told = known.device.texts("identify-actions-supported")
-    return [each for each in told if each in ("display", "flash", "sound", "speak")]
+    reported = known.device.texts("identify-actions-supported")
+    return [each for each in reported if each in ("display", "flash", "sound", "speak")]
 
 
 def support_files_of(entry: Entry) -> list[SupportFile]:
@@ -127,7 +137,10 @@ def support_files_of(entry: Entry) -> list[SupportFile]:
 
 
 def offers(entry: Entry, files: list[SupportFile], base_url: str) -> list[Offer]:
-    """Each file by its web address, and by IPP too if there is a TLS address to fetch it from."""
+    """Return an offer for each driver download and support file, at its web address.
+
+    If the server has an HTTPS address, each file is also offered by IPP, which requires TLS.
+    """
     found = []
     for package in entry.packages:
         if package.base_url == base_url:

@@ -1,4 +1,4 @@
-"""Each web process's copy of the printers, so that a selection costs no query."""
+"""Each web process's cache of the printers, so that a driver request needs no query."""
 
 import asyncio
 import logging
@@ -26,11 +26,13 @@ logger = logging.getLogger(__name__)
 
 REFRESH_SECONDS = 0.5
 UNREADABLE = "This printer's settings are not valid. IT staff must correct them in the admin."
-_PATIENCE_SECONDS = 1
+_DATABASE_TIMEOUT_SECONDS = 1
 _BATCH = 500
 
 
 class Package(NamedTuple):
+    """A prepared driver download, for one base URL, one processor and some Windows versions."""
+
     base_url: str
     architecture: str
     windows: list[str]
@@ -43,6 +45,8 @@ class Package(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Entry:
+    """What the print protocols need to know of one printer."""
+
     id: int
     revision: int
     name: str
@@ -62,6 +66,7 @@ class Entry:
     changed_at: datetime | None = None
 
     def package_for(self, base_url: str, client: Client) -> Package | None:
+        """Return the driver download that suits this client best, if there is one."""
         wanted = base_url, client.architecture
         for windows in client.versions_served:
             for package in self.packages:
@@ -72,7 +77,7 @@ class Entry:
 
 class Directory:
     def __init__(self, only: str | None = None) -> None:
-        """With `only`, it is one request's, and holds no more than the printer of that name."""
+        """Make an empty directory. With `only`, it loads just that printer, for one request."""
         self.direct_urls = DirectUrls()
         self.details = DetailsCache()
         self._only = only
@@ -98,23 +103,25 @@ class Directory:
         return not self._unreadable.isdisjoint([name_key(name), name_key(name_from_ipp_uri(name))])
 
     async def find(self, name: str) -> Entry | None:
-        """Like get, but it also finds a printer that was added a moment ago."""
+        """Return what `get` does, but also find a printer that was added a moment ago."""
         if not self.get(name):
             await self.catch_up()
         return self.get(name)
 
     async def catch_up(self) -> None:
-        """Refresh, but keep no client waiting on a database that hangs."""
+        """Refresh now, but do not keep a client waiting for a database that hangs."""
         if self._only is not None:
             await self.refresh()
         elif not self._failing:
-            await asyncio.wait([asyncio.create_task(self.refresh())], timeout=_PATIENCE_SECONDS)
+            await asyncio.wait(
+                [asyncio.create_task(self.refresh())], timeout=_DATABASE_TIMEOUT_SECONDS
+            )
 
     async def keep_fresh(self) -> None:
         await Loop("refreshing printers", pause=REFRESH_SECONDS, stale_after=20).run(self._refresh)
 
     async def refresh(self) -> None:
-        """Read what has changed. While the database is down, what was last read is served."""
+        """Read what has changed. While the database is down, the cached entries stay in use."""
         with suppress(Error):
             await self._refresh()
 
@@ -122,7 +129,7 @@ class Directory:
         begun = self._refreshes_begun
         async with self._lock:
             if self._refreshes_begun > begun:
-                return  # One that began after this call has done the work.
+                return  # Another task began a refresh after this call, and has finished it.
             self._refreshes_begun += 1
             try:
                 await in_database(self._load)
@@ -134,7 +141,9 @@ class Directory:
     def _load(self) -> None:
         printers = Printer.objects.order_by()
         if self._only is not None:
-            name = self._only.replace("\0", "/")  # PostgreSQL takes no NUL, and no name has either.
+            # PostgreSQL refuses a NUL. No name contains "/" either, so such a name still finds
+            # nothing.
+            name = self._only.replace("\0", "/")
             printers = printers.named(name) | printers.named(name_from_ipp_uri(name))
         if not self._cache.refresh(printers, _read):
             return
@@ -165,7 +174,8 @@ def _read(ids: list[int]) -> dict[int, Entry]:
 
 
 def _entry(printer: Printer, packages: list[Package]) -> Entry:
-    # Until a change of driver is built, clients are told of the one that they would get.
+    # Until the downloads for a new driver are built, clients are told of the driver that they would
+    # actually get.
     newest = max(packages, key=lambda package: float(package.windows[-1]), default=None)
     return Entry(
         id=printer.pk,

@@ -1,4 +1,4 @@
-"""Downloads of .webpnp and support files: [MS-WPRN] 2.2.6, and RFC 9110 for ranges."""
+"""Sends .webpnp and support files: [MS-WPRN] 2.2.6, and RFC 9110 for ranges."""
 
 import logging
 import re
@@ -44,6 +44,7 @@ async def find_webpnp(entry: Entry | None, digest: str) -> Download | None:
 
 
 def _find_retired(digest: str) -> Download | None:
+    """Find a driver download that is not on offer. A PC may still have its URL."""
     package = WebPnp.objects.select_related("printer").filter(digest=digest).last()
     if not package:
         return None
@@ -68,7 +69,8 @@ async def download_response(request: HttpRequest, download: Download | None) -> 
         return text_response(404, "There is no such file. Ask for the driver again.")
     if not networks.allows(download.allowed_networks, address_of(request)):
         return text_response(403, networks.REFUSAL)
-    etag, asked = f'"{download.digest}"', request.headers
+    etag = f'"{download.digest}"'
+    asked = request.headers
     headers = {"ETag": etag, "Accept-Ranges": "bytes", "Cache-Control": "private, max-age=86400"}
     known = {tag.removeprefix("W/") for tag in parse_etags(asked.get("If-None-Match", ""))}
     if known & {etag, "*"}:
@@ -87,11 +89,15 @@ async def download_response(request: HttpRequest, download: Download | None) -> 
     try:
         return await object_response(request, 206 if part else 200, headers, download, part)
     except StorageError:
-        return text_response(503, "Storage failed. Try again shortly.", **{"Retry-After": "10"})
+        message = "The server cannot read the file from its storage. Try again shortly."
+        return text_response(503, message, **{"Retry-After": "10"})
 
 
 def byte_range(header: str, size: int) -> range | None:
-    """None where the header is to be ignored, and an empty range where it cannot be satisfied."""
+    """Return the bytes that a Range header asks for.
+
+    Return None if the header is to be ignored, and an empty range if it cannot be satisfied.
+    """
     found = _RANGE.fullmatch(header.strip())
     first, last = found.groups() if found else ("", "")
     if not first:
@@ -109,14 +115,21 @@ async def object_response(
     part: range | None = None,
     prefix: bytes = b"",
 ) -> HttpResponseBase:
-    """Raises StorageError if the object is not there, so the caller can still answer."""
+    """Return a response that streams `prefix` and then a stored object, or `part` of it.
+
+    A missing or damaged object raises StorageError before anything is sent, so that the caller can
+    still answer with an error.
+    """
     part = part or range(download.size)
     headers = {**headers, "Content-Length": str(len(prefix) + len(part))}
     try:
         if await in_storage_thread(object_store().size_of, download.key) != download.size:
             with suppress(Error):
                 await write_in_database(request_builds_for, download.digest)
-            raise StorageError(f"{download.key} is missing or damaged. Run `wprn verify_storage`.")
+            raise StorageError(
+                f"{download.file_name} is missing or damaged in storage ({download.key}). "
+                "Run `wprn verify_storage`."
+            )
     except StorageError as error:
         logger.error("%s", error)
         raise
@@ -136,7 +149,7 @@ def _chunks(prefix: bytes, key: str, part: range) -> Iterator[bytes]:
 
 
 async def send_download(exchange: Exchange, download: Download | None) -> None:
-    """download_response, for an ASGI application."""
+    """Send the result of `download_response` from an ASGI application."""
     await exchange.respond(await download_response(exchange.request, download))
 
 
@@ -148,6 +161,6 @@ async def send_object(
     part: range | None = None,
     prefix: bytes = b"",
 ) -> None:
-    """object_response, for an ASGI application."""
+    """Send the result of `object_response` from an ASGI application."""
     request = exchange.request
     await exchange.respond(await object_response(request, status, headers, download, part, prefix))

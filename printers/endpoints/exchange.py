@@ -34,7 +34,7 @@ class Exchange(Body):
 
     @cached_property
     def request(self) -> ASGIRequest:
-        """Without the body, which Django would spool whole before a view could read any."""
+        """Return a Django request with no body, as Django would spool the whole body first."""
         return ASGIRequest({"path": "", **self._scope, "query_string": self.query}, io.BytesIO())
 
     def header(self, name: str) -> str:
@@ -49,7 +49,7 @@ class Exchange(Body):
         return bool(self._scope.get(HAS_HUNG_UP, bool)())
 
     async def read(self) -> bytes:
-        """The next piece of the body, or nothing at its end."""
+        """Return the next chunk of the body, or no bytes at its end."""
         while not self.body_ended:
             event = await self._receive()
             if event["type"] == "http.disconnect":
@@ -67,10 +67,12 @@ class Exchange(Body):
         status, headers = response.status_code, dict(response.items())
         if isinstance(response, StreamingHttpResponse):
             await self.start(status, headers)
-            # The server then drops the connection, and the client sees less than was promised.
+            # If storage fails, the web server drops the connection, so the client can tell from
+            # Content-Length that the download is incomplete.
             with suppress(StorageError):
                 await self.stream(response)
-        elif status == 304 or "Content-Length" in headers:  # These tell of a body that is not sent.
+        # A 304, or the answer to HEAD, describes a body that is not sent.
+        elif status == 304 or "Content-Length" in headers:
             await self.start(status, headers)
             await self.write()
         elif isinstance(response, HttpResponse):
@@ -91,7 +93,7 @@ class Exchange(Body):
         await self.respond(text_response(status, text, **headers))
 
     async def stream(self, chunks: AsyncIterable[bytes]) -> None:
-        """Send the body, and stop reading it if the client goes away."""
+        """Send the chunks as the response's body, and stop if the client disconnects."""
         gone = asyncio.create_task(self._until_disconnect())
         try:
             async for chunk in chunks:

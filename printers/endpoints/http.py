@@ -14,9 +14,9 @@ from printers.sockets import has_hung_up
 
 T = TypeVar("T")
 
-SILENT_SECONDS = 300  # The longest silence of a client whose job is not being printed.
+SILENT_SECONDS = 300  # How long a client may send nothing, unless its job is being printed.
 _READ_BYTES = 64 * 1024
-# Threads of their own, so that slow storage holds up nothing else.
+# Storage has its own threads, so that slow storage holds up nothing else.
 _readers = ThreadPoolExecutor(32, "storage")
 
 
@@ -28,28 +28,34 @@ class Body:
     """A request's body, read as it arrives."""
 
     async def read(self) -> bytes:
-        """The next piece, or nothing at its end."""
+        """Return the next chunk, or no bytes at the end."""
         raise NotImplementedError
 
     @property
     def is_abandoned(self) -> bool:
-        """Whether the client has hung up, even with some of its bytes unread."""
+        """Return whether the client has hung up, even with some of its bytes unread."""
         return False
 
     async def drain(self) -> None:
-        """Many clients read no answer until they have sent everything, however long that takes."""
+        """Read and discard the rest of the body.
+
+        Many clients read no answer until they have sent everything, however long that takes.
+        """
         with suppress(TimeoutError):
             while await asyncio.wait_for(self.read(), settings.DEVICE_TIMEOUT or SILENT_SECONDS):
                 pass
 
 
 class DjangoBody(Body):
-    """As a WSGI server, or Django's own ASGI handler, hands it over."""
+    """The body of a request that came through a WSGI server, or Django's own ASGI handler.
+
+    `is_withheld` means that the request is chunked, and the WSGI server cannot pass such a body on.
+    """
 
     def __init__(self, request: HttpRequest) -> None:
-        self._awaited = content_length(request)
+        self._bytes_left = content_length(request)
         # Django reads a WSGI request that has no length as empty, although the server may hold it.
-        is_chunked = self._awaited is None and "Transfer-Encoding" in request.headers
+        is_chunked = self._bytes_left is None and "Transfer-Encoding" in request.headers
         is_unmeasured = is_chunked and "wsgi.input" in request.META
         self._stream = request.META["wsgi.input"] if is_unmeasured else request
         self.is_withheld = is_unmeasured and not request.META.get("wsgi.input_terminated")
@@ -61,7 +67,8 @@ class DjangoBody(Body):
         return bool(self._connection) and has_hung_up(self._connection)
 
     async def read(self) -> bytes:
-        # A read that timed out goes on in its thread, and no second one may start beside it.
+        # A read that timed out goes on in its thread, so wait for that one and start no second
+        # read.
         if not self._reading:
             self._reading = asyncio.ensure_future(asyncio.to_thread(self._stream.read, _READ_BYTES))
         try:
@@ -69,15 +76,15 @@ class DjangoBody(Body):
         except OSError as error:
             raise ClientGoneError from error
         self._reading = None
-        if self._awaited:
+        if self._bytes_left:
             if not chunk:
                 raise ClientGoneError
-            self._awaited -= len(chunk)
+            self._bytes_left -= len(chunk)
         return chunk
 
 
 class BlockingStream(StreamingHttpResponse):
-    """Streams a plain iterator. Under ASGI, Django would read it whole into memory first."""
+    """Streams a blocking iterator, which Django under ASGI would first read whole into memory."""
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
         chunks = iter(self)
@@ -104,7 +111,7 @@ def address_of(request: HttpRequest) -> str:
 
 
 def base_url_of(request: HttpRequest) -> str:
-    """The protocols answer under any host, which only chooses among the base URLs."""
+    """Return the base URL for a request. Any host is accepted, and only guides the choice."""
     return base_urls.choose(request.scheme or "http", request.META.get("HTTP_HOST", ""))
 
 

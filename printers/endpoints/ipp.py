@@ -1,4 +1,4 @@
-"""IPP over HTTP: reads a request, and has the right part answer it."""
+"""Reads an IPP request from HTTP, and passes it to the code for its operation."""
 
 import asyncio
 import logging
@@ -52,7 +52,7 @@ from printers.protocol.ipp_codes import (
 from printers.protocol.ipp_requests import Addresses, check_opening, check_request, respond
 
 logger = logging.getLogger(__name__)
-_LOOK_SECONDS = 0.5
+_HANG_UP_CHECK_SECONDS = 0.5
 _CUPS_GET_DEFAULT, _CUPS_GET_PRINTERS = 0x4001, 0x4002
 _RETRIED = (Status.SERVICE_UNAVAILABLE, Status.BUSY, Status.NOT_ACCEPTING_JOBS)
 _HEADERS = {"Content-Type": ipp.MEDIA_TYPE, "Cache-Control": "no-store"}
@@ -61,15 +61,18 @@ _HEADERS = {"Content-Type": ipp.MEDIA_TYPE, "Cache-Control": "no-store"}
 async def ipp_response(
     http: HttpRequest, body: Body, name: str, directory: Directory, journal: Journal
 ) -> HttpResponseBase:
-    # This also stops a web page from printing: a browser asks before it sends this type.
+    """Answer an IPP request for the printer of this name."""
+    # This check also stops another website from printing through a visitor's browser: a browser
+    # sends this content type only after a CORS preflight.
     if http.content_type != ipp.MEDIA_TYPE:
         return text_response(415, f"Send IPP, as {ipp.MEDIA_TYPE}.")
     if VIA_MARK in http.META.get("HTTP_VIA", ""):
-        return text_response(508, "A WPRN printer cannot be another one's device.")
+        return text_response(508, "A WPRN printer cannot be the device of another WPRN printer.")
     entry = await directory.find(name)
     if entry and not networks.allows(entry.allowed_networks, address_of(http)):
         return text_response(403, networks.REFUSAL)
-    parser, problem = ipp.Parser(ipp.REQUEST_BYTES), ""
+    parser = ipp.Parser(ipp.REQUEST_BYTES)
+    problem = ""
     try:
         request, document = await _read_request(body, content_length(http), parser)
         operation = check_request(request)
@@ -89,14 +92,14 @@ async def ipp_response(
             response = await identify(request, entry.device, actions)
         else:
             work = _job_operation(http, request, document, entry, directory)
-            response = await _while_wanted(work, body)
+            response = await _cancel_on_hang_up(work, body)
     except (IppError, Error, StorageError) as error:
         if not parser.message:
             return text_response(400, str(error))
         response = _refusal(parser.message, error)
         problem = str(error)
     if entry and parser.message and parser.message.code in CARRIES_A_DOCUMENT:
-        _note_job(journal, address_of(http), entry, response, problem)
+        _log_job(journal, address_of(http), entry, response, problem)
     await body.drain()
     return HttpResponse(response.encode(), headers=_HEADERS)
 
@@ -122,13 +125,15 @@ async def server_response(http: HttpRequest, body: Body) -> HttpResponseBase:
 
 
 async def answer_ipp(exchange: Exchange, name: str, directory: Directory, journal: Journal) -> None:
-    """The same, for an ASGI application."""
+    """Send the result of `ipp_response` from an ASGI application."""
     await exchange.respond(await ipp_response(exchange.request, exchange, name, directory, journal))
 
 
 async def _read_request(
     body: Body, length: int | None, parser: ipp.Parser
 ) -> tuple[Message, Document]:
+    """Read the IPP message, and return it with the document that follows, still unread."""
+
     async def read(seconds: int | None = settings.DEVICE_TIMEOUT) -> bytes:
         try:
             async with asyncio.timeout(seconds):
@@ -138,9 +143,11 @@ async def _read_request(
 
     received, request = 0, None
     while not request:
-        if not (chunk := await read(settings.DEVICE_TIMEOUT or SILENT_SECONDS)):
+        chunk = await read(settings.DEVICE_TIMEOUT or SILENT_SECONDS)
+        if not chunk:
             raise ipp.cut_off()
-        received, request = received + len(chunk), parser.feed(chunk)
+        received += len(chunk)
+        request = parser.feed(chunk)
     size = None if length is None else length - received + len(parser.rest)
     return request, Document(parser.rest, read, size)
 
@@ -149,20 +156,24 @@ async def _job_operation(
     http: HttpRequest, request: Message, document: Document, entry: Entry, directory: Directory
 ) -> Message:
     if entry.paused and request.code in STARTS_A_JOB:
-        raise IppError(Status.NOT_ACCEPTING_JOBS, "Staff have paused this printer.")
+        raise IppError(Status.NOT_ACCEPTING_JOBS, "IT staff have paused this printer.")
     addresses = Addresses.for_request(request, base_url_of(http), entry.name, address_of(http))
     known = Knowledge(entry.setup)
-    # Only a queue that does the options itself needs to know more. An IPP device judges its own.
+    # The PPD is needed only if this server applies the job's options. An IPP device checks and
+    # applies the options itself.
     if entry.setup.target and not entry.setup.takes_ipp_options:
         known = Knowledge(entry.setup, ppd=await directory.details.ppd(entry.ppd_id))
     return await jobs.perform(entry.device, request, document, addresses, entry.driver_id, known)
 
 
-async def _while_wanted(work: Coroutine[Any, Any, Message], body: Body) -> Message:
-    """A client that has given up will send its job again, so this copy must not print."""
+async def _cancel_on_hang_up(work: Coroutine[Any, Any, Message], body: Body) -> Message:
+    """Await `work`, but cancel it if the client hangs up.
+
+    A client that has given up will send its job again, so this copy must not print.
+    """
     task = asyncio.create_task(work)
     try:
-        while not (await asyncio.wait([task], timeout=_LOOK_SECONDS))[0]:
+        while not (await asyncio.wait([task], timeout=_HANG_UP_CHECK_SECONDS))[0]:
             if body.is_abandoned:
                 raise ClientGoneError
         return task.result()
@@ -173,9 +184,10 @@ async def _while_wanted(work: Coroutine[Any, Any, Message], body: Body) -> Messa
 
 async def _support_file(http: HttpRequest, request: Message, entry: Entry) -> HttpResponseBase:
     if http.scheme != "https":
-        raise IppError(Status.FORBIDDEN, "Support files are sent only over TLS. Use ipps.")
+        raise IppError(Status.FORBIDDEN, "Support files are sent only over TLS. Use ipps://.")
     query = request.operation_group.text(support_files.QUERY)
-    # The early draft asks by filter, and gets the first match.
+    # A client that follows the early draft of this operation sends a filter instead of a query, and
+    # gets the first match.
     wanted = support_files.read_filter(request.operation_group)
     if not query and wanted is None:
         raise IppError(Status.BAD_REQUEST, f"The request needs {support_files.QUERY}.")
@@ -201,9 +213,7 @@ def _refusal(request: Message, error: Exception) -> Message:
     return respond(request, status=Status.SERVICE_UNAVAILABLE, note=note)
 
 
-def _note_job(
-    journal: Journal, address: str, entry: Entry, response: Message, problem: str
-) -> None:
+def _log_job(journal: Journal, address: str, entry: Entry, response: Message, problem: str) -> None:
     failure = "deferred" if response.code in _RETRIED else "refused"
     outcome = "accepted" if is_success(response.code) else failure
     journal.note_job(outcome)

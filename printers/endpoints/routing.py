@@ -1,4 +1,4 @@
-"""Which requests belong to the protocols. The paths are the URLconf's; the rest is decided here."""
+"""Recognizes the print protocols' requests, by the URLconf and by each view's own test."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -16,7 +16,10 @@ _LONGEST_CACHED_PATH = 512
 
 
 def protocol_view(when: Test) -> Callable[[View], View]:
-    """Marks a view. The requests that pass the test need no middleware, and may name any host."""
+    """Return a decorator that marks a view as one of the print protocols'.
+
+    A request for which `when` returns True needs no middleware, and may name any host.
+    """
 
     def mark(view: View) -> View:
         view = csrf_exempt(view)
@@ -27,6 +30,7 @@ def protocol_view(when: Test) -> Callable[[View], View]:
 
 
 def protocol_route(request: HttpRequest) -> ResolverMatch | None:
+    """Return the request's route if the request is for a print protocol, or else None."""
     route = route_of(request.path_info)
     is_protocol = getattr(route.func, "is_protocol", None) if route else None
     return route if is_protocol and is_protocol(request) else None
@@ -37,24 +41,24 @@ def route_of(path: str) -> ResolverMatch | None:
     return find(settings.ROOT_URLCONF, path)
 
 
-@lru_cache(maxsize=32_768)  # Resolving a path costs more than all the rest of a selection.
+@lru_cache(maxsize=32_768)  # Resolving a path costs more than all the rest of a driver request.
 def _route(urlconf: str, path: str) -> ResolverMatch | None:
     try:
         route = resolve(path, urlconf)
     except Resolver404:
         return None
-    route.tried = None  # It is large, and only a debug page reads it.
+    route.tried = None  # This list is large, and only Django's debug page reads it.
     return route
 
 
 def asks_for_driver(request: HttpRequest) -> bool:
-    """Whatever its path: [MS-WPRN] 2.2.4."""
+    """Return whether this is a driver request, whatever its path: [MS-WPRN] 2.2.4."""
     is_read = request.method in ("GET", "HEAD")
     return is_read and request.META.get("QUERY_STRING", "")[:9].lower() == "createexe"
 
 
 def wants_page(request: HttpRequest) -> bool:
-    """A person who opens a printer's URL in a browser gets its page."""
+    """Return whether a request to a printer's URL is from a browser, and should get a page."""
     query = request.META.get("QUERY_STRING", "")
     if request.method not in ("GET", "HEAD") or "createexe" in query.lower():
         return False
