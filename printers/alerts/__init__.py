@@ -1,9 +1,10 @@
-"""Tells recipients of faults, through Apprise.
+"""Sends alerts about printers' faults to their recipients, through the Apprise library.
 
     _faults ─► _tracking ─► Alert rows ─► _dispatching ─► _messages ─► _sending ─► Apprise
 
-`_faults` reads what is wrong now from the rows that others write. `_tracking` keeps an Alert for
-each recipient and fault, so a restart or a failing receiver loses nothing.
+`_faults` reads the present faults from the rows of devices, jobs, printers and PCs. `_tracking`
+keeps an Alert row for each recipient and fault, so no alert is lost when the server restarts or a
+receiving service fails.
 """
 
 from printers.alerts._dispatching import LOOK_SECONDS, Dispatcher, send_test

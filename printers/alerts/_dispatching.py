@@ -1,4 +1,4 @@
-"""Decides when each recipient gets a message, and notes what has been delivered."""
+"""Decides when each recipient gets a message, and records what has been delivered."""
 
 import logging
 from collections.abc import Callable
@@ -20,30 +20,40 @@ logger = logging.getLogger(__name__)
 
 LOOK_SECONDS = 3
 _DIGEST_AT = time(8)
-# News is gathered into one message until none has come for a while. When several printers fail
-# together, the wait is longer than a round of polls, so that it takes in all that will fail.
-_QUIET, _QUIET_FOR_MANY, _MANY = timedelta(seconds=8), timedelta(seconds=70), 3
-_LONGEST_GATHERING = timedelta(minutes=4)
-_FIRST_RETRY, _LONGEST_RETRY = timedelta(seconds=15), timedelta(minutes=10)
+# Alerts are batched into one message until no new one has come for the quiet period. When several
+# printers fail together, that period is longer than a round of polls, so that the message includes
+# all of those printers.
+_QUIET_PERIOD = timedelta(seconds=8)
+_QUIET_PERIOD_FOR_MANY = timedelta(seconds=70)
+_MANY_PRINTERS = 3
+_LONGEST_BATCHING = timedelta(minutes=4)
+_FIRST_RETRY = timedelta(seconds=15)
+_LONGEST_RETRY = timedelta(minutes=10)
 
 
 class _Delivery(NamedTuple):
     sending: Future[None]
-    note_success: Callable[[], object]
+    on_success: Callable[[], object]
 
 
 class Dispatcher:
-    """Each message is sent from a thread, so a receiver that hangs holds up no other."""
+    """Sends the messages that are due.
+
+    Each message is sent from a thread, so a service that hangs delays no other recipient.
+    """
 
     def __init__(self) -> None:
         self._threads = ThreadPoolExecutor(16, "alerts")
         self._deliveries: dict[int, _Delivery] = {}
 
     def step(self) -> None:
-        self._note_results()
-        if not (recipients := list(AlertRecipient.objects.all())):
+        """Record the finished deliveries, update the alerts, and start the deliveries due."""
+        self._record_results()
+        recipients = list(AlertRecipient.objects.all())
+        if not recipients:
             return
-        _tracking.track(recipients, now := timezone.now())
+        now = timezone.now()
+        _tracking.track(recipients, now)
         _tracking.forget_ended(now)
         for recipient in recipients:
             if recipient.pk not in self._deliveries and (recipient.retry_at or now) <= now:
@@ -51,54 +61,62 @@ class Dispatcher:
                     self._start_delivery(recipient, now)
 
     def _start_delivery(self, recipient: AlertRecipient, now: datetime) -> None:
-        note: Callable[[], object]
-        if news := _news(recipient, now):
-            message, note = _messages.about(news), partial(_note_told, news)
+        on_success: Callable[[], object]
+        if due := _due_alerts(recipient, now):
+            message = _messages.about(due)
+            on_success = partial(_mark_sent, due)
         elif low := _low_for_digest(recipient, now):
-            message, note = _messages.digest(low), partial(_note_digest, recipient, now)
+            message = _messages.digest(low)
+            on_success = partial(_mark_digest_done, recipient, now)
         else:
             return
         sending = self._threads.submit(_sending.send, recipient.url, message)
-        self._deliveries[recipient.pk] = _Delivery(sending, note)
+        self._deliveries[recipient.pk] = _Delivery(sending, on_success)
 
-    def _note_results(self) -> None:
-        for key, (sending, note_success) in list(self._deliveries.items()):
+    def _record_results(self) -> None:
+        for key, (sending, on_success) in list(self._deliveries.items()):
             if sending.done():
                 with transaction.atomic():
-                    if not (error := sending.exception()):
-                        note_success()
-                    _note_outcome(key, error)
-                del self._deliveries[key]  # Last, so that a failed write is made again.
+                    error = sending.exception()
+                    if not error:
+                        on_success()
+                    _record_outcome(key, error)
+                # Delete last, so that the next step retries a database write that has failed.
+                del self._deliveries[key]
 
 
-def _untold(recipient: AlertRecipient) -> QuerySet[Alert]:
-    is_untold = Q(is_raise_sent=False, printer__muted=False) | Q(
+def _unsent(recipient: AlertRecipient) -> QuerySet[Alert]:
+    is_unsent = Q(is_raise_sent=False, printer__muted=False) | Q(
         ended_at__isnull=False, is_end_sent=False
     )
-    return recipient.alerts.filter(is_untold, raised_at__isnull=False)
+    return recipient.alerts.filter(is_unsent, raised_at__isnull=False)
 
 
-def _news(recipient: AlertRecipient, now: datetime) -> list[Alert]:
-    """Return what the recipient has not been told, unless more of it is about to follow."""
-    if not (untold := list(_untold(recipient).select_related("printer"))):
+def _due_alerts(recipient: AlertRecipient, now: datetime) -> list[Alert]:
+    """Return the recipient's unsent alerts, or none while more alerts are likely to follow."""
+    unsent = list(_unsent(recipient).select_related("printer"))
+    if not unsent:
         return []
-    moments = [each.ended_at or each.raised_at or now for each in untold]
-    if now - min(moments) >= _LONGEST_GATHERING:
-        return untold
-    delay, count = timedelta(seconds=recipient.after), len({each.printer_id for each in untold})
+    moments = [each.ended_at or each.raised_at or now for each in unsent]
+    if now - min(moments) >= _LONGEST_BATCHING:
+        return unsent
+    delay = timedelta(seconds=recipient.after)
     pending = recipient.alerts.filter(raised_at=None, ended_at=None, present_since__isnull=False)
-    count += sum(delay - each.lasted(now) < _QUIET_FOR_MANY for each in pending)
-    return untold if now - max(moments) >= (_QUIET_FOR_MANY if count >= _MANY else _QUIET) else []
+    soon_raised = sum(delay - each.lasted(now) < _QUIET_PERIOD_FOR_MANY for each in pending)
+    count = len({each.printer_id for each in unsent}) + soon_raised
+    quiet_period = _QUIET_PERIOD_FOR_MANY if count >= _MANY_PRINTERS else _QUIET_PERIOD
+    return unsent if now - max(moments) >= quiet_period else []
 
 
-def _note_told(alerts: list[Alert]) -> None:
+def _mark_sent(alerts: list[Alert]) -> None:
     for alert in alerts:
-        alert.is_raise_sent, alert.is_end_sent = True, bool(alert.ended_at)
+        alert.is_raise_sent = True
+        alert.is_end_sent = bool(alert.ended_at)
     Alert.objects.bulk_update(alerts, ["is_raise_sent", "is_end_sent"], batch_size=200)
 
 
 def _low_for_digest(recipient: AlertRecipient, now: datetime) -> list[Printer]:
-    """Return the printers for today's digest, or none if no digest is due."""
+    """Return the printers for today's list of low supplies, or none if no list is due."""
     local = timezone.localtime(now)
     if (
         not recipient.wants_digest
@@ -113,20 +131,24 @@ def _low_for_digest(recipient: AlertRecipient, now: datetime) -> list[Printer]:
         if _faults.is_in_location(each.location, recipient.location)
     ]
     if not low:
-        _note_digest(recipient, now)
+        _mark_digest_done(recipient, now)
     return low
 
 
-def _note_digest(recipient: AlertRecipient, now: datetime) -> None:
+def _mark_digest_done(recipient: AlertRecipient, now: datetime) -> None:
     AlertRecipient.objects.filter(pk=recipient.pk).update(digest_on=timezone.localdate(now))
 
 
-def _note_outcome(recipient_id: int, error: BaseException | None) -> None:
-    row, now = AlertRecipient.objects.filter(pk=recipient_id), timezone.now()
+def _record_outcome(recipient_id: int, error: BaseException | None) -> None:
+    """Record that a message was delivered, or else the cause and the time of the next try."""
+    row = AlertRecipient.objects.filter(pk=recipient_id)
+    now = timezone.now()
     outcome: dict[str, Any] = {"sent_at": now, "error": "", "failures": 0, "retry_at": None}
     if error and (recipient := row.first()):
-        known = isinstance(error, DeliveryError)
-        cause = str(error) if known else f"Sending failed with a {type(error).__name__}."
+        if isinstance(error, DeliveryError):
+            cause = str(error)
+        else:  # Only the type is named, because the error's text may quote the secret URL.
+            cause = f"Sending failed unexpectedly ({type(error).__name__}). Check the URL."
         wait = min(_FIRST_RETRY * 2 ** min(recipient.failures, 10), _LONGEST_RETRY)
         outcome = {"error": cause, "failures": recipient.failures + 1, "retry_at": now + wait}
         logger.warning("A message to %r was not delivered. %s", str(recipient), cause)
@@ -138,6 +160,6 @@ def send_test(recipient: AlertRecipient) -> None:
     try:
         _sending.send(recipient.url, _messages.test_message(recipient.location))
     except DeliveryError as error:
-        _note_outcome(recipient.pk, error)
+        _record_outcome(recipient.pk, error)
         raise
-    _note_outcome(recipient.pk, None)
+    _record_outcome(recipient.pk, None)

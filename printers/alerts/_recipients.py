@@ -1,4 +1,4 @@
-"""What the admin and `add_alert` both do with a recipient."""
+"""Sets and checks an alert recipient's URL, for both the admin and `wprn add_alert`."""
 
 from django.core.exceptions import ValidationError
 
@@ -11,9 +11,12 @@ URL_FIELDS = ["url", "service", "error", "failures", "retry_at"]
 def set_url(recipient: AlertRecipient, url: str) -> None:
     """Give the recipient a URL, or raise ValidationError. Nothing is saved."""
     if not url:
-        raise ValidationError("Enter the URL to which alerts are to go.")
-    recipient.service, recipient.url = _sending.service_of(url)[:100], url
-    recipient.error, recipient.failures, recipient.retry_at = "", 0, None
+        raise ValidationError("Enter the URL to which alerts should be sent.")
+    recipient.service = _sending.service_of(url)[:100]
+    recipient.url = url
+    recipient.error = ""
+    recipient.failures = 0
+    recipient.retry_at = None
 
 
 def warnings_about(recipient: AlertRecipient) -> list[str]:

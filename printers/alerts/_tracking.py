@@ -1,4 +1,4 @@
-"""The life of an Alert.
+"""Opens, raises and ends Alert rows as faults come and go.
 
     opened ─► raised ─► ended      raised: its fault has lasted as long as the recipient asks
        └────────────────► ended    a short fault, of which nobody is told
@@ -18,7 +18,10 @@ from printers.alerts._faults import Fault
 from printers.models import Alert, AlertRecipient, Printer
 
 _REPEATS_WITHIN = timedelta(hours=1)
-_SHORTEST_CALM, _CALM_PER_DELAY = timedelta(minutes=5), 3
+# A repeat ends once its fault has been gone for this multiple of the recipient's delay, but never
+# sooner than the shortest calm.
+_CALM_PER_DELAY = 3
+_SHORTEST_CALM = timedelta(minutes=5)
 _TRACKED = [
     *("detail", "present_since", "lasted_before", "gone_since", "raised_at", "ended_at"),
     *("is_raise_sent", "is_end_sent"),
@@ -26,12 +29,13 @@ _TRACKED = [
 
 
 def track(recipients: Sequence[AlertRecipient], now: datetime) -> None:
-    """Bring the alerts up to date with the faults. It writes only if something has changed."""
+    """Bring the alerts up to date with the faults. Only changed alerts are written."""
     faults = {(each.printer_id, each.kind): each for each in _faults.present_faults()}
     alerts = list(Alert.objects.filter(Q(ended_at=None) | Q(ended_at__gt=now - _REPEATS_WITHIN)))
-    concerned = {key for key, _ in faults} | {a.printer_id for a in alerts if not a.ended_at}
+    concerned = {pk for pk, _ in faults} | {a.printer_id for a in alerts if not a.ended_at}
     rows = Printer.objects.select_related("status").defer("status__encoded_capabilities")
-    printers, present = rows.in_bulk(concerned), set(faults)
+    printers = rows.in_bulk(concerned)
+    present = set(faults)
     changed, opened = [], []
     for recipient in recipients:
         own = [each for each in alerts if each.recipient_id == recipient.pk]
@@ -42,20 +46,24 @@ def track(recipients: Sequence[AlertRecipient], now: datetime) -> None:
             if each.ended_at and _counts_as_earlier(each)
         }
         for key in faults.keys() | open_now.keys():
-            if not (printer := printers.get(key[0])):
+            printer_id, kind = key
+            printer = printers.get(printer_id)
+            if not printer:
                 continue
             is_wanted = _faults.is_in_location(printer.location, recipient.location)
-            is_wanted = is_wanted and not _faults.is_expected(printer, key[1], now)
+            is_wanted = is_wanted and not _faults.is_expected(printer, kind, now)
             if alert := open_now.get(key):
                 before = _values(alert)
-                if key in faults or not _faults.is_undecided(printer, key[1], present):
+                if key in faults or not _faults.is_undecided(printer, kind, present):
                     _advance(alert, faults.get(key), recipient, now, is_wanted)
                 else:
                     _stop_clock(alert, now)
-                # Whoever was told of a fault hears of its end, even if it has been muted since.
+                # Drop a muted printer's alert only if the fault was never reported. A recipient who
+                # was told of a fault is also told of its end.
                 if printer.muted and alert.ended_at and not alert.is_raise_sent:
                     alert.is_raise_sent = alert.is_end_sent = True
-                changed += [alert] * (_values(alert) != before)
+                if _values(alert) != before:
+                    changed.append(alert)
             elif is_wanted:
                 opened.append(_open(recipient, printer, faults[key], key in ended, now))
     if changed or opened:
@@ -65,9 +73,9 @@ def track(recipients: Sequence[AlertRecipient], now: datetime) -> None:
 
 
 def _counts_as_earlier(alert: Alert) -> bool:
-    """Return whether a fault that follows this one is a repeat.
+    """Return whether the same fault, if it comes back after this alert, is a repeat.
 
-    A device's short faults add up, even if none was told. A queue's short waits do not.
+    A device's short faults add up, even if none was reported. A queue's short waits do not.
     """
     return bool(alert.raised_at) or alert.kind in _faults.DEVICE_KINDS
 
@@ -89,6 +97,10 @@ def _open(
 def _advance(
     alert: Alert, fault: Fault | None, recipient: AlertRecipient, now: datetime, is_wanted: bool
 ) -> None:
+    """Update an open alert from its fault, which is None if the fault is gone. Nothing is saved.
+
+    `is_wanted` is false if the recipient does not cover the printer, or staff expect the fault.
+    """
     delay = timedelta(seconds=recipient.after)
     if not fault:
         _stop_clock(alert, now)
@@ -97,10 +109,12 @@ def _advance(
         if now - alert.gone_since >= calm:
             alert.ended_at = now
         return
-    alert.detail, alert.gone_since = fault.detail, None
+    alert.detail = fault.detail
+    alert.gone_since = None
     if not is_wanted:
         alert.present_since = None
-        alert.lasted_before = alert.lasted_before if alert.raised_at else timedelta()
+        if not alert.raised_at:
+            alert.lasted_before = timedelta()
         return
     alert.present_since = alert.present_since or now
     if alert.kind == Alert.Kind.STUCK and fault.since:
@@ -110,11 +124,14 @@ def _advance(
 
 
 def _stop_clock(alert: Alert, now: datetime) -> None:
-    alert.lasted_before, alert.present_since = alert.lasted(now), None
+    """Stop counting how long the fault lasts, and keep the time counted so far."""
+    alert.lasted_before = alert.lasted(now)
+    alert.present_since = None
 
 
 def forget_ended(now: datetime) -> None:
-    is_told = Q(raised_at=None) | Q(is_end_sent=True)
-    old = Alert.objects.filter(is_told, ended_at__lt=now - _REPEATS_WITHIN)
+    """Delete the ended alerts that need no message and are too old to cause a repeat."""
+    needs_no_message = Q(raised_at=None) | Q(is_end_sent=True)
+    old = Alert.objects.filter(needs_no_message, ended_at__lt=now - _REPEATS_WITHIN)
     if old.exists():
         old.delete()

@@ -1,4 +1,4 @@
-"""Who is told of which fault, and when. The clock is the test's own."""
+"""Which recipient is told of which fault, and when. The tests control the clock."""
 
 import io
 from concurrent.futures import wait
@@ -23,7 +23,7 @@ ADMIN = "/admin/printers/alertrecipient/"
 
 
 class Watch:
-    """Plays the poller, and steps a dispatcher through time."""
+    """Stands in for the poller, and steps a dispatcher through simulated time."""
 
     def __init__(self):
         self.now = datetime(2026, 3, 4, 6, tzinfo=UTC)  # A Wednesday.
@@ -108,10 +108,10 @@ def test_faults_of_jobs_builds_and_rollouts(watch, hook, driver, add_printer):
     pc.installations.create(printer=rollout, error="Access denied.")
     watch.run(15)
     assert [line.split(",")[0] for line in hook.messages[0]["message"].splitlines()[:-2]] == [
-        "c: Its driver download cannot be built",
+        "c: Driver download cannot be prepared",
         "b: Jobs may not have printed",
         "f: Not answering",
-        "d: It fails to install on PCs",
+        "d: Fails to install on PCs",
         "a: Jobs are stuck",
     ]
     Printer.objects.filter(pk=build.pk).update(build_state="queued")  # It may yet fail again.
@@ -137,7 +137,7 @@ def test_a_flapping_device_sends_no_flood(watch, hook, printer, after, minutes):
             watch.run(minutes, step=15 * minutes)
     watch.run(40, step=120)
     assert len(hook.messages) in (2, 4)
-    assert "It has come back" in hook.messages[-2]["message"]
+    assert "This fault has come back" in hook.messages[-2]["message"]
     assert hook.titles[-1].startswith("Resolved")
 
 
