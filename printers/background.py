@@ -1,8 +1,8 @@
 """Runs every background loop. A step that fails is logged, and the loop goes on.
 
-Each loop holds a locked, empty file in the data folder, and sets the file's time to the moment by
-which its next step must have succeeded. Any process on the machine can then tell which loops are
-stale, even while the database is locked. The lock ends with the process that ran the loop.
+Each loop holds a locked, empty file in the data folder, and sets the file's modification time to
+the deadline for the next successful step. Any process on the machine can then tell which loops are
+stale, even while the database is locked. The lock is released when the loop's process ends.
 """
 
 import asyncio
@@ -31,21 +31,23 @@ _logged_at: dict[str, float] = {}
 
 
 class Loop:
+    """Runs one step again and again, and records each success for `stale_loops`."""
+
     def __init__(self, name: str, *, pause: float, stale_after: float = 60) -> None:
-        """`name` says what the loop does, like "polling devices". Times are in seconds."""
+        """Make a loop. Staff see its `name`, like "polling devices". Times are in seconds."""
         self._name, self._pause, self._stale_after = name, pause, stale_after
         self._file: IO[bytes] | None = None
 
     async def run(self, step: Callable[[], Awaitable[object]]) -> NoReturn:
-        """Await `step` again and again, until the task is canceled."""
-        with self._watched():
+        """Await `step` again and again, until the task is cancelled."""
+        with self._heartbeat_file():
             while True:
                 try:
                     await step()
                 except Exception as error:
-                    await asyncio.sleep(self._note_failure(error))
+                    await asyncio.sleep(self._log_failure(error))
                 else:
-                    self._note_success()
+                    self._record_success()
                     await asyncio.sleep(self._pause)
 
     def run_blocking(
@@ -55,27 +57,27 @@ class Loop:
     ) -> NoReturn:
         """Call `step` again and again in this thread, inside the context that `holding` makes.
 
-        The context is usually a lock. If it yields False, another machine has the lock and this
-        one stands by. A failed step leaves the context, because a lock in PostgreSQL is lost
-        together with its connection and must be taken anew.
+        The context is usually a lock. If the context yields False, another machine has the lock
+        and this machine stands by. A failed step leaves the context, because a lock in PostgreSQL
+        is lost together with its connection and must be taken again.
         """
-        with self._watched():
+        with self._heartbeat_file():
             while True:
                 try:
                     with holding() as is_held:
                         while is_held is not False:
                             step()
-                            self._note_success()
+                            self._record_success()
                             time.sleep(self._pause)
-                    self._note_success()
+                    self._record_success()
                     time.sleep(max(self._pause, _SHORTEST_PAUSE_AFTER_ERROR))
                 except Exception as error:
                     connection.close()
-                    time.sleep(self._note_failure(error))
+                    time.sleep(self._log_failure(error))
 
     @contextmanager
-    def _watched(self) -> Iterator[None]:
-        self._note_success()
+    def _heartbeat_file(self) -> Iterator[None]:
+        self._record_success()
         try:
             yield
         finally:
@@ -83,15 +85,15 @@ class Loop:
                 self._file.close()
                 self._file = None
 
-    def _note_success(self) -> None:
+    def _record_success(self) -> None:
         due = time.time() + self._pause + self._stale_after
         with suppress(OSError):  # A full disk must not stop the loop. /healthz reports the disk.
             self._file = self._file or _new_locked_file(self._name, due)
             os.utime(self._file.fileno(), (due, due))
 
-    def _note_failure(self, error: Exception) -> float:
+    def _log_failure(self, error: Exception) -> float:
         """Log the error, and return how long to wait before the next step."""
-        log_seldom(f"The loop for {self._name} failed, and will try again", error)
+        log_seldom(f"Background work ({self._name}) failed, and will be tried again", error)
         return max(self._pause, _SHORTEST_PAUSE_AFTER_ERROR)
 
 
@@ -112,9 +114,9 @@ def stale_loops() -> list[str]:
 
 @contextmanager
 def skipping_bad_row(row: object) -> Iterator[None]:
-    """Log and swallow an error in the work on one row, so that the other rows are still served.
+    """Log and swallow an error in the work on one row, so that the other rows are still handled.
 
-    An error of the database or of storage is not the row's fault, and is passed on.
+    An error of the database or of storage is not the row's fault, and is raised.
     """
     try:
         yield
@@ -125,8 +127,9 @@ def skipping_bad_row(row: object) -> Iterator[None]:
 
 
 def log_seldom(what: str, error: Exception) -> None:
-    """Log an error, unless the same one was logged lately. A loop may meet it every second."""
-    text, now = f"{what}: {str(error) or type(error).__name__}", time.monotonic()
+    """Log an error unless it was logged lately, because a loop may meet it every second."""
+    text = f"{what}: {str(error) or type(error).__name__}"
+    now = time.monotonic()
     for old in [key for key, at in list(_logged_at.items()) if now - at > _REPEAT_LOG_SECONDS]:
         _logged_at.pop(old, None)
     if text not in _logged_at:
@@ -136,7 +139,8 @@ def log_seldom(what: str, error: Exception) -> None:
 
 
 def _new_locked_file(name: str, due: float) -> IO[bytes]:
-    # The file gets its name last, or `stale_loops` could find it unlocked and remove it.
+    # The file is locked under a hidden name first. Otherwise `stale_loops`, in another process,
+    # could find the file unlocked and remove it.
     _folder().mkdir(parents=True, exist_ok=True)
     token = secrets.token_hex(8)
     draft = _folder() / f".{token}"

@@ -1,4 +1,4 @@
-"""Database work from asynchronous code."""
+"""Runs database work from asynchronous code, in pools of threads."""
 
 import asyncio
 import os
@@ -24,7 +24,10 @@ _waiting_writes: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
 
 @contextmanager
 def on_request_thread() -> Iterator[None]:
-    """Inside Django's request cycle, queries belong on the connection that Django looks after."""
+    """Send this module's queries to the request's own thread, instead of to the pools.
+
+    Use this inside Django's request cycle, where Django opens and closes the connection.
+    """
     token = _has_request_thread.set(True)
     try:
         yield
@@ -34,8 +37,8 @@ def on_request_thread() -> Iterator[None]:
 
 @cache
 def _threads(purpose: str) -> ThreadPoolExecutor:
-    # Each thread keeps one connection, so a crowd of clients cannot exhaust the database's.
-    # SQLite takes one writer at a time, and a second one would only sleep and poll for the lock.
+    # Each thread keeps one connection, so many clients cannot use up the database's connections.
+    # SQLite takes one writer at a time, and a second writer would only sleep and poll for the lock.
     is_single = purpose == "writing" and connection.vendor == "sqlite"
     return ThreadPoolExecutor(1 if is_single else 3, f"database-{purpose}")
 
@@ -50,15 +53,15 @@ async def in_database(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -
 
 
 async def write_in_database(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-    """Run work that writes. It has threads of its own, so no read waits behind a blocked write."""
+    """Run work that writes, in a pool of its own, so that no read waits behind a blocked write."""
     return await _run("writing", partial(work, *args, **kwargs))
 
 
 async def commit_in_database(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-    """Run a short write in a transaction, and return once that is committed.
+    """Run a short write in a transaction, and return once the transaction is committed.
 
-    SQLite takes one writer at a time and syncs each commit. So there, all the writes that are
-    waiting in this process share one commit. Each still succeeds or fails by itself.
+    SQLite takes one writer at a time and syncs each commit to disk. So with SQLite, all the writes
+    that are waiting in this process share one commit. Each write still succeeds or fails by itself.
     """
     atomic_work = transaction.atomic()(partial(work, *args, **kwargs))
     if _has_request_thread.get() or connection.vendor != "sqlite":
@@ -77,10 +80,11 @@ def _commit_waiting_writes() -> None:
                 yield work, result
 
     if not _waiting_writes:
-        return  # An earlier call has taken this call's write along.
+        return  # An earlier call has already committed the write that this call was queued for.
     uncommitted = {}
     try:
-        # SQLite polls for its own lock, with long sleeps. This lock wakes the next process at once.
+        # SQLite polls for its write lock, with long sleeps. The "commit" lock wakes the next
+        # waiting process at once.
         with lock("commit"), transaction.atomic():
             for work, result in take():
                 try:

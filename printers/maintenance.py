@@ -1,4 +1,4 @@
-"""The recurring work beside the workers. Of several machines, one does it at a time."""
+"""Runs the recurring background work: retries, cleaning up, alerts, Entra groups and polling."""
 
 import asyncio
 import logging
@@ -33,9 +33,9 @@ _A_DAY = timedelta(days=1)
 
 
 def run_forever() -> None:
-    """Each loop has a thread, so that slow storage holds up no retry of a build and no poll."""
-    # Of several machines, the one that holds a loop's lock does that loop's work.
-    builds = Loop("retrying builds", pause=_TICK_SECONDS)
+    """Run each loop in its own thread, so that slow storage delays no build retry and no poll."""
+    # If several machines run this, the machine that holds a loop's lock does that loop's work.
+    builds = Loop("retrying driver downloads", pause=_TICK_SECONDS)
     start_loop(builds, tasks.resume_builds, partial(lock, "upkeep", wait=False))
     start_loop(
         Loop("cleaning up", pause=_TIDY_SECONDS, stale_after=_LONGEST_TIDY_SECONDS), _tidy_once
@@ -62,11 +62,11 @@ def start_loop(loop: Loop, *arguments: object) -> None:
 
 def _tidy_once() -> None:
     tidy()
-    connection.close()  # The next use is ten minutes away.
+    connection.close()  # This thread will not need the connection for ten minutes.
 
 
 def tidy() -> None:
-    """Do every chore. One that fails does not stop the others, and is raised at the end."""
+    """Run every cleanup task, even if some fail. The first error is raised at the end."""
     errors = []
     for chore in (
         _remove_old_temporary_files,
@@ -92,12 +92,16 @@ def tidy() -> None:
 
 
 def _remove_old_temporary_files() -> None:
-    """Remove what killed processes have left."""
+    """Remove the temporary files that killed processes have left."""
     yesterday = (timezone.now() - _A_DAY).timestamp()
     for path in settings.SCRATCH_DIR.glob("*"):
         with suppress(OSError):
-            if path.lstat().st_mtime < yesterday:
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
+            if path.lstat().st_mtime >= yesterday:
+                continue
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
 
 
 def _forget_old_tasks() -> None:

@@ -1,3 +1,5 @@
+"""Adapts Django's request handling to Web Point-and-Print and IPP."""
+
 from typing import Any
 
 from asgiref.sync import async_to_sync
@@ -11,20 +13,21 @@ from printers.endpoints.routing import asks_for_driver, protocol_route
 
 
 class BadPathMiddleware(MiddlewareMixin):
-    """A request for a driver at a path that is no printer's gets 500: [MS-WPRN] 3.2.5.
+    """Answers HTTP 500 to a driver request whose path is not a printer's: [MS-WPRN] 3.2.5.
 
-    A URLconf cannot do this, because it does not see the query.
+    A URLconf cannot do this, because a URLconf does not see the query string.
     """
 
     def process_request(self, request: HttpRequest) -> HttpResponseBase | None:
         if asks_for_driver(request) and not protocol_route(request):
-            # The whole path stands for the name. No printer has it, so this is refused and logged.
+            # Pass the whole path as the printer's name. No printer has such a name, so the view
+            # refuses the request and logs it.
             return async_to_sync(views.selection)(request, request.path_info)
         return None
 
 
 class CommonMiddleware(common.CommonMiddleware):
-    """Lets the protocols answer under any host. A PC may know the server by any of its names."""
+    """Skips the host check for the print protocols, as a PC may know the server by any name."""
 
     def process_request(self, request: HttpRequest) -> Any:
         return None if protocol_route(request) else super().process_request(request)

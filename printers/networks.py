@@ -1,6 +1,7 @@
-"""A printer's allowed networks. They govern IPP, selection, downloads and pages alike."""
+"""A printer's allowed networks, which limit IPP, driver requests, downloads and pages alike."""
 
 import re
+from contextlib import suppress
 from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Network, ip_network
 
@@ -12,13 +13,22 @@ REFUSAL = "This printer is not available from your network."
 
 @lru_cache(maxsize=4096)
 def parse(text: str) -> tuple[IPv4Network | IPv6Network, ...]:
+    """Return the networks in a list that is separated by spaces, commas or semicolons."""
+    return tuple(_parse_one(item) for item in re.split(r"[\s,;]+", text) if item)
+
+
+def _parse_one(text: str) -> IPv4Network | IPv6Network:
+    with suppress(ValueError):
+        return ip_network(text)
     try:
-        return tuple(ip_network(item) for item in re.split(r"[\s,;]+", text) if item)
-    except ValueError as error:
-        raise FormatError(f"{error}. List networks like 10.1.0.0/16, 2001:db8::/32.") from None
+        advice = f"Did you mean {ip_network(text, strict=False)}?"
+    except ValueError:
+        advice = "List networks like 10.1.0.0/16, 2001:db8::/32."
+    raise FormatError(f"{text!r} is not a network. {advice}")
 
 
 def allows(networks: str, address: str) -> bool:
+    """Return whether the address is in one of the networks. An empty list allows everyone."""
     if not networks:
         return True
     try:

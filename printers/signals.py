@@ -1,11 +1,14 @@
+"""Signals for changes that send no post_save, such as a queryset's `update`."""
+
 from django.dispatch import Signal
 
-# Printers, or what they are built from, changed with no post_save. Sent inside the transaction,
-# with querysets of those whose packages are now `stale`, and of those `moved` to a new device.
+# Printers, or the data that their driver downloads are made from, have changed. This is sent inside
+# the transaction, with two querysets: `stale` has the printers whose driver downloads are out of
+# date, and `moved` has the printers that were given a new device.
 printers_written = Signal()
 
-# These `printers` may have been paused, resumed, held or released with no post_save.
+# These `printers` may have been paused, resumed, held or released.
 printers_switched = Signal()
 
-# The allowed networks of these `printers` have changed with no post_save.
+# The allowed networks of these `printers` have changed.
 networks_changed = Signal()

@@ -1,10 +1,11 @@
-"""Tells a peer that only pauses from one that is gone."""
+"""Detects a TCP peer that is gone, as opposed to one that is only slow."""
 
 import select
 import socket
 from typing import Any
 
-# ASGI tells of a lost client only after all its bytes. `wprn serve` puts a test into the scope.
+# ASGI reports a lost client only after all of its bytes have been read. So `wprn serve` puts a
+# function into the scope under this key, which tells at once whether the client has hung up.
 HAS_HUNG_UP = "wprn.has_hung_up"
 # A silent peer that has lost its power or its network is noticed after a minute and a half.
 _KEEP_ALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 6}
@@ -18,6 +19,7 @@ def keep_alive(connection: socket.socket) -> None:
 
 
 def has_hung_up(connection: Any) -> bool:
+    """Return whether the peer has closed the connection, even if some of its bytes are unread."""
     watcher = select.poll()
     watcher.register(connection.fileno(), getattr(select, "POLLRDHUP", select.POLLHUP))
     return bool(watcher.poll(0))

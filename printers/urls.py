@@ -5,11 +5,15 @@ from printers.portal import views as portal
 
 
 def any_case(word: str) -> str:
-    """Windows ignores case in a URL, and Django cannot reverse a pattern that has (?i)."""
+    """Return a pattern that matches the word in any case, as Windows ignores case in a URL.
+
+    Django cannot reverse a pattern that has (?i).
+    """
     return "".join(f"[{letter}{letter.upper()}]" for letter in word)
 
 
-_NAME, _DIGEST = "(?P<name>[^/]+)", "(?P<digest>[0-9a-fA-F]{64})"
+_NAME = "(?P<name>[^/]+)"
+_DIGEST = "(?P<digest>[0-9a-fA-F]{64})"
 
 app_name = "printers"
 urlpatterns = [

@@ -1,4 +1,7 @@
-"""Selection, downloads and IPP. They are asynchronous, because a job may stream for an hour."""
+"""The views for driver requests, downloads and IPP.
+
+The views are asynchronous, because a job may stream for an hour.
+"""
 
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -20,7 +23,7 @@ from printers.portal.views import printer_list, printer_page
 
 @protocol_view(when=lambda request: not wants_page(request))
 async def printer(request: HttpRequest, name: str) -> HttpResponseBase:
-    """A printer's URL, which people, Windows and IPP clients all use."""
+    """Answer at a printer's URL: with its page for a browser, or else by the protocol asked."""
     if request.method not in ("GET", "HEAD"):
         return await ipp(request, name)
     if wants_page(request):
@@ -29,7 +32,8 @@ async def printer(request: HttpRequest, name: str) -> HttpResponseBase:
 
 
 async def selection(request: HttpRequest, name: str) -> HttpResponseBase:
-    # Not through `memory_of`, which would make selections 5% slower.
+    """Answer a PC's driver request, which [MS-WPRN] calls a selection."""
+    # `memory_of` does the same, but would make driver requests 5% slower.
     if short_cut := ShortCut.of(request):
         return await selection_response(request, name, *short_cut.memory)
     async with memory_of(request, name) as (directory, journal):
@@ -38,6 +42,7 @@ async def selection(request: HttpRequest, name: str) -> HttpResponseBase:
 
 @protocol_view(when=lambda request: not asks_for_driver(request))
 async def download(request: HttpRequest, name: str, digest: str, kind: str) -> HttpResponseBase:
+    """Send a driver download if `kind` is "webpnp", or else a support file."""
     if request.method not in ("GET", "HEAD"):
         return await ipp(request, name)
     find = find_webpnp if kind == "webpnp" else find_support_file
@@ -45,13 +50,13 @@ async def download(request: HttpRequest, name: str, digest: str, kind: str) -> H
         try:
             found = await find(await directory.find(name), digest.lower())
         except Error:
-            return text_response(503, "The database is down. Try again shortly.")
+            return text_response(503, "The server's database is not available. Try again shortly.")
         return await download_response(request, found)
 
 
 @protocol_view(when=lambda request: not asks_for_driver(request))
 async def ipp(request: HttpRequest, name: str, job: str = "") -> HttpResponseBase:
-    """The request itself names its job, so a job's URL is only another way in."""
+    """Answer an IPP request. The URL's `job` is ignored, because the request names its job."""
     if request.method in ("GET", "HEAD"):
         return text_response(404, "A job has no page. Ask for it by IPP.")
     if request.method != "POST":
@@ -64,7 +69,7 @@ async def ipp(request: HttpRequest, name: str, job: str = "") -> HttpResponseBas
 
 @protocol_view(when=lambda request: request.method == "POST")
 async def printers(request: HttpRequest) -> HttpResponseBase:
-    """The list of printers: a page for people, and CUPS-Get-Printers for ChromeOS and CUPS."""
+    """List the printers: as a page for people, or by CUPS-Get-Printers for ChromeOS and CUPS."""
     if request.method != "POST":
         return await sync_to_async(printer_list)(request)
     async with memory_of(request, ""):
@@ -82,7 +87,8 @@ async def _with_body(
     short_cut = ShortCut.of(request)
     body = short_cut.body if short_cut else DjangoBody(request)
     if isinstance(body, DjangoBody) and body.is_withheld:
-        return text_response(411, "This web server takes no chunked request. Use `wprn serve`.")
+        advice = "Ask IT staff to run WPRN with `wprn serve`."
+        return text_response(411, f"This web server cannot read chunked requests. {advice}")
     try:
         return await answer(body)
     except ClientGoneError:

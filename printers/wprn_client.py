@@ -1,4 +1,4 @@
-"""The client's part of [MS-WPRN] (section 3.1), against any server."""
+"""Fetches and checks a driver download from any server, as a PC does: [MS-WPRN] section 3.1."""
 
 import http.client
 import ssl
@@ -36,6 +36,8 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
 
 @dataclass(frozen=True)
 class Explained:
+    """What a driver download holds. `second_reading` says whether cabarchive read the same."""
+
     dat: DatFile
     settings: BinFile
     files: list[PackageFile]
@@ -44,24 +46,25 @@ class Explained:
 
 
 def select(url: str, client: Client, tls: ssl.SSLContext) -> str:
-    """The Location that the server names for this client."""
+    """Send a driver request for this client, and return the URL to which the server redirects."""
     url = f"{url.partition('?')[0]}?{client.query}"
     with _get(url, tls, _NoRedirects()) as response:
         if response.status == 302 and response.headers["Location"]:
             return urljoin(url, str(response.headers["Location"]))
         is_text = response.headers.get_content_type() == "text/plain"
         reason = response.read(500).decode(errors="replace").strip() if is_text else ""
-        raise FormatError(f"The server answered {response.status}, not 302. {reason}".strip())
+        problem = f"The server answered HTTP {response.status}, not a redirect to the driver."
+        raise FormatError(f"{problem} {reason}".strip())
 
 
 def download(url: str, destination: Path, tls: ssl.SSLContext) -> None:
     with _get(url, tls) as response, destination.open("wb") as out:
         if response.status != 200:
-            raise FormatError(f"The download was answered with {response.status}, not 200.")
+            raise FormatError(f"The download failed with HTTP {response.status}.")
         for chunk in read_chunks(response):
             out.write(chunk)
             if out.tell() > limits.CABINET_BYTES:
-                raise FormatError("The download is larger than any cabinet can be.")
+                raise FormatError("The download is larger than any .webpnp file can be.")
         if response.length:
             raise FormatError(f"The download broke off {response.length:,} bytes early.")
 
@@ -86,35 +89,37 @@ def _get(url: str, tls: ssl.SSLContext, *handlers: urllib.request.BaseHandler) -
 
 
 def explain(package: Path, client: Client, scratch: Scratch) -> Explained:
-    """Unpack a .webpnp and hold it to section 2.2.7."""
+    """Unpack a .webpnp, and check it against [MS-WPRN] section 2.2.7."""
     tree = Tree(scratch)
     cab.extract(package, "The download", tree)
-    files, second_reading = list(tree), _read_again(package, tree)
-    dat = DatFile.decode(_small(_member(tree, DAT_NAME)))
-    settings = BinFile.decode(_small(_member(tree, dat.bin_name)))
+    files = list(tree)
+    second_reading = _read_again(package, tree)
+    dat = DatFile.decode(_read_small_file(_member(tree, DAT_NAME)))
+    settings = BinFile.decode(_read_small_file(_member(tree, dat.bin_name)))
     inf = _member(tree, dat.inf_name)
     if dat.packages and client.version.major < 6:
-        raise FormatError(f"The DAT file has /Q, which is forbidden for {client}.")
+        raise FormatError(f"{DAT_NAME} uses /Q, which needs Windows Vista or later, not {client}.")
     for name in dat.packages:
         cab.extract(_member(tree, name).location, name, tree)
-    warnings = list(_doubts(tree, inf, dat.driver_name, client))
+    warnings = list(_warnings(tree, inf, dat.driver_name, client))
     return Explained(dat, settings, files, warnings, second_reading)
 
 
 def _read_again(package: Path, tree: Tree) -> str:
+    """Check that cabarchive, an independent reader, gets the same files. Return the outcome."""
     try:
         files = read_back(package)
     except NotReadError as error:
-        return f"Not read back with cabarchive: {error}."
+        return f"Not checked with cabarchive, the second unpacker: {error}."
     theirs = {paths.fold(paths.clean_member_name(name)): data for name, data in files.items()}
     for file in tree:
         if theirs.get(paths.fold(file.path)) != file.location.read_bytes():
-            raise FormatError(f"cabarchive reads {file.path} differently.")
-    return "cabarchive reads the same files."
+            raise FormatError(f"The second unpacker, cabarchive, reads {file.path} differently.")
+    return "Checked with a second unpacker: cabarchive reads the same files."
 
 
-def _doubts(tree: Tree, inf: PackageFile, model_name: str, client: Client) -> Iterator[str]:
-    """Why a well-formed package might still not install."""
+def _warnings(tree: Tree, inf: PackageFile, model_name: str, client: Client) -> Iterator[str]:
+    """Yield the reasons why a well-formed driver download might still not install."""
     try:
         found = next((each for each in analyse(tree).infs if each.path == inf.path), None)
     except PackageError as error:
@@ -126,18 +131,18 @@ def _doubts(tree: Tree, inf: PackageFile, model_name: str, client: Client) -> It
     if not model or set(client.versions_served).isdisjoint(model.windows):
         yield f"{inf.path} does not offer {model_name} to {client}."
     if offered and offered.missing:
-        yield f"{inf.path} names files that are not here: {', '.join(offered.missing)}."
+        yield f"{inf.path} names files that the download lacks: {', '.join(offered.missing)}."
     if found and found.catalog != CatalogState.MATCHES:
-        yield f"The driver's catalog does not vouch for it as sent ({found.catalog})."
+        yield f"The driver's files do not match a signature catalog (catalog: {found.catalog})."
 
 
 def _member(tree: Tree, name: str) -> PackageFile:
     if file := tree.get(name.replace("\\", "/")):
         return file
-    raise FormatError(f"The cabinet lacks {name}.")
+    raise FormatError(f"The download lacks {name}.")
 
 
-def _small(file: PackageFile) -> bytes:
+def _read_small_file(file: PackageFile) -> bytes:
     if file.size > _LARGEST_SETTINGS:
         raise FormatError(f"{file.path} is far too large, at {file.size:,} bytes.")
     return file.location.read_bytes()

@@ -1,4 +1,5 @@
 """Names that earlier releases made public, and that the product itself no longer uses.
 
-Each is a thin call of today's code. Programs import them from where they always were.
+Each name is a thin call of the current code. Programs still import these names by their original
+paths, because the original packages add these folders to their `__path__`.
 """

@@ -1,4 +1,4 @@
-"""This module is now `printers.bulk_insert`."""
+"""The released name of `printers.bulk_insert`."""
 
 from printers.bulk_insert import insert_rows
 

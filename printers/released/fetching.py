@@ -1,4 +1,4 @@
-"""This module is now `printers.wprn_client`."""
+"""The released name of `printers.wprn_client`."""
 
 from printers.wprn_client import Explained, download, explain, select
 

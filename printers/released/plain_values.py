@@ -1,4 +1,4 @@
-"""This module is now `printers.spreadsheets.field_text`."""
+"""The released name of `printers.spreadsheets.field_text`."""
 
 from printers.spreadsheets.field_text import (
     FIELDS,

@@ -1,4 +1,4 @@
-"""This module is now `printers.building.server_heartbeat`."""
+"""The released name of `printers.building.server_heartbeat`."""
 
 from printers.building.server_heartbeat import announce, logger
 

@@ -1,4 +1,4 @@
-"""This module is now `printers.building.cabinet_check`."""
+"""The released name of `printers.building.cabinet_check`."""
 
 from printers.building.cabinet_check import LARGEST_CONTENT, NotReadError, read_back
 

@@ -1,4 +1,4 @@
-"""This module is now `printers.maintenance`."""
+"""The released name of `printers.maintenance`."""
 
 from printers.maintenance import logger, run_forever, tidy
 

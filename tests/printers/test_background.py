@@ -50,7 +50,7 @@ def test_a_loop_outlives_errors_is_stale_meanwhile_and_logs_them_once(caplog):
         running.cancel()
 
     asyncio.run(asyncio.wait_for(watch(), 30))
-    assert caplog.text.count("The loop for testing failed") == 1
+    assert caplog.text.count("Background work (testing) failed") == 1
 
 
 def test_a_loop_whose_process_has_ended_is_not_stale(tmp_path):
@@ -145,7 +145,7 @@ def test_a_bad_row_fails_no_other_build_and_stays_on_pcs(driver, add_printer):
 
 
 def test_writes_that_share_a_commit_succeed_or_fail_alone(site):
-    """In a process of its own, because it needs real commits from several threads."""
+    """This runs in a process of its own, because it needs real commits from several threads."""
     code = """if True:
         import asyncio
         from printers.database import commit_in_database

@@ -1,4 +1,4 @@
-"""This module is now `printers.building.full_build`."""
+"""The released name of `printers.building.full_build`."""
 
 from printers.building.full_build import build_everything
 

@@ -1,4 +1,4 @@
-"""What the modules in this folder share."""
+"""Sends jobs at once, as the released modules in this folder promise, with the current code."""
 
 import asyncio
 import tempfile
@@ -31,10 +31,15 @@ async def perform(
 
 
 async def deliver(job_id: int, *, is_retried: bool) -> Job | None:
-    """Send a job now, or raise and withdraw it. These callers take an error for "not printed"."""
+    """Send a queued job now. If the job cannot be sent, remove it from the queue and raise.
+
+    The released callers take an error to mean that the job will not print. `is_retried` says that
+    the client will send the job again.
+    """
     job = await _running.deliver_now(job_id)
     if job and job.stage == Stage.WAITING and not job.printer.holds_jobs:
-        problem, is_busy = job.details or job.outcome, job.device_condition == "busy"
+        problem = job.details or job.outcome
+        is_busy = job.device_condition == "busy"
         changes = {"problem": problem, "is_deferred": is_retried}
         if await write_in_database(_states.move, job, Event.EXPIRE, **changes):
             await write_in_database(_states.move, job, Event.DISCARD)
@@ -45,7 +50,11 @@ async def deliver(job_id: int, *, is_retried: bool) -> Job | None:
 
 
 async def send_unqueued(device: Device, job: OutgoingJob) -> None:
-    """Send with no row to note a doubt in. An error would make the caller print it twice."""
+    """Send a job that has no Job row.
+
+    If the device has the whole job but does not confirm it, no error is raised. There is no row on
+    which to record the doubt, and an error would make the caller print the job twice.
+    """
     job.needs_confirmation = False
     try:
         await transports.send(device, job)
@@ -58,7 +67,11 @@ async def send_unqueued(device: Device, job: OutgoingJob) -> None:
 async def measured(
     document: Document, check: Callable[[int], None] = lambda size: None
 ) -> AsyncIterator[Document]:
-    """Yield the document with a known size, which every transport needs."""
+    """Yield the document with a known size, which every transport needs.
+
+    A document of unknown size is spooled to a temporary file. `check` is called with the size so
+    far, and may raise.
+    """
     if document.size is not None:
         yield document
         return

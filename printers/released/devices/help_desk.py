@@ -1,3 +1,5 @@
+"""The released names for testing a device and cancelling a job."""
+
 from asgiref.sync import async_to_sync
 
 from printers import jobs
@@ -10,6 +12,7 @@ __all__ = ["SlowError", "cancel", "check_connection", "print_sample"]
 
 
 def print_sample(printer: Printer, user: str, address: str) -> str:
+    """Print a test page at once, and return a message that says how it went."""
     page = jobs.print_test_page(printer, user, address)
     with on_request_thread():
         job = async_to_sync(deliver)(page.job.pk, is_retried=False)

@@ -1,4 +1,4 @@
-"""Speaks IPP to a device at once, past the queue."""
+"""Sends IPP requests straight to a device, bypassing the queue."""
 
 import re
 from urllib.parse import unquote
@@ -33,10 +33,12 @@ async def call(device: Device, request: Message, document: Document | None = Non
 async def relay(
     device: Device, request: Message, document: Document, addresses: Addresses
 ) -> Message:
+    """Pass a client's request on to the device, and return the answer for the client."""
     versions = await client.versions_of(device)
     relayed = ipp_relay.request_for_device(request, device.uri.ipp_uri, versions)
     if request.code in NAMES_A_JOB and (queue := _cups_queue(device.uri.ipp_uri)):
-        # CUPS numbers jobs across all its queues, and acts on any of them through any queue.
+        # CUPS numbers jobs across all its queues, and acts on any job through any queue. So check
+        # that the job belongs to this printer's queue.
         found = await call(device, ipp_relay.owner_query(relayed))
         if found.code >= Status.INTERNAL_ERROR:
             raise DeviceError(refusal_in(found))

@@ -1,3 +1,5 @@
+"""The released names for IPP devices' job operations. See `printers.jobs`."""
+
 from printers.protocol.ipp_codes import Status
 from printers.released.devices._bridge import perform
 

@@ -1,4 +1,4 @@
-"""Records of jobs that a program sends by itself, past the queue."""
+"""Keeps Job rows for jobs that a program sends by itself, bypassing the queue."""
 
 import asyncio
 from collections.abc import Callable, Coroutine, Iterable
@@ -37,19 +37,20 @@ T = TypeVar("T")
 
 HUNG_UP = "The PC hung up."
 _CANCEL_CHECK_SECONDS = 1
-_PATIENCE_SECONDS = 2
+_DATABASE_TIMEOUT_SECONDS = 2
 _PROGRESS = ("state", "seen_at", "started_at", "size", "problem", "is_deferred", "device_job")
 
 
 def new_job(device: Device, request: Message, address: str, state: JobState) -> Job:
     job = _accepting.new_job(device, request, address)
-    job.device, job.state = "" if device.uri.is_raw else device.key, state
+    job.device = "" if device.uri.is_raw else device.key
+    job.state = state
     job.started_at = timezone.now() if state == JobState.PROCESSING else None
     return job
 
 
 def record(job: Job) -> Job:
-    # A PC tries again every few seconds while a device is off. One line tells of that.
+    # A PC tries again every few seconds while a device is off. Keep only the latest of those rows.
     same_sender = {"printer": job.printer_id, "address": job.address, "user": job.user}
     Job.objects.filter(is_deferred=True, **same_sender).delete()
     job.save()
@@ -58,7 +59,7 @@ def record(job: Job) -> Job:
 
 
 def move(job: Job, before: Iterable[JobState], state: JobState) -> bool:
-    """Returns whether it was still in one of the states `before`."""
+    """Move the job to `state`. Return False, saving nothing, if its row is not in `before`."""
     job.state, job.seen_at = state, timezone.now()
     if state == JobState.PROCESSING:
         job.started_at = job.started_at or job.seen_at
@@ -67,22 +68,27 @@ def move(job: Job, before: Iterable[JobState], state: JobState) -> bool:
 
 
 async def quietly(work: Callable[..., T], *args: object) -> T | None:
-    """A failing database must not hold up a job, or make its client send it again."""
+    """Run database work, and return None if the work fails or times out.
+
+    A failing database must not hold up a job, or make the client send the job again.
+    """
     with suppress(Error, TimeoutError):
-        return await asyncio.wait_for(in_database(work, *args), _PATIENCE_SECONDS)
+        return await asyncio.wait_for(in_database(work, *args), _DATABASE_TIMEOUT_SECONDS)
     return None
 
 
 async def carry(job: Job, document: Document, sending: Coroutine[Any, Any, T]) -> T:
-    """Runs `sending` until it ends or the job is canceled. A failure is noted on the job."""
-    task, earlier = asyncio.create_task(sending), job.size
-    job.problem = HUNG_UP  # Unless anything else becomes of it.
+    """Run `sending` until it ends or the job is cancelled. Record any failure on the job."""
+    task = asyncio.create_task(sending)
+    earlier = job.size
+    job.problem = HUNG_UP  # This stays only if the task neither succeeds nor raises an IppError.
     try:
         while not (await asyncio.wait([task], timeout=_CANCEL_CHECK_SECONDS))[0]:
             job.size = earlier + document.bytes_read
             if await quietly(_is_still_wanted, job) is False:
-                raise IppError(Status.JOB_CANCELED, "The job was canceled.")
-        result, job.problem = task.result(), ""
+                raise IppError(Status.JOB_CANCELED, "The job was cancelled.")
+        result = task.result()
+        job.problem = ""
     except IppError as error:
         job.problem = clipped(error.detail if isinstance(error, DeviceError) else str(error), 500)
         raise

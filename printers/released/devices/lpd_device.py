@@ -1,4 +1,4 @@
-"""Sends bytes to an lpd:// device at once, past the queue."""
+"""Sends bytes to an lpd:// device at once, bypassing the queue."""
 
 import shutil
 import tempfile
@@ -15,7 +15,7 @@ _ROOM_TO_LEAVE = 256 * 1024**2
 
 async def send(device: Device, document: Document, number: int, user: str, title: str) -> None:
     if await document.is_empty():
-        return  # To many daemons, a size of 0 means "until the connection ends".
+        return  # Many LPD servers take a size of 0 to mean "until the connection ends".
     names = {"requesting-user-name": values(Tag.NAME, user), "job-name": values(Tag.NAME, title)}
     request = Message((1, 1), Operation.PRINT_JOB, 1, [opening_group(names)])
     async with measured(document, _check_room) as whole:

@@ -18,7 +18,7 @@ class SnmpPoller(state.DevicePoller):
 
 
 def record(readings: Iterable[tuple[int, Reading]]) -> None:
-    """Store each reading for the printer with that key, unless it says nothing of printing."""
+    """Store each (printer ID, reading), except readings that hold no state and no supplies."""
     seen = {key: state.Observation.of_reading(reading) for key, reading in readings}
     printers = Printer.objects.filter(pk__in=seen)
     state.record([(Device.of(each), found) for each in printers if (found := seen[each.pk])])

@@ -1,4 +1,4 @@
-"""Sends bytes to a socket:// device at once, past the queue."""
+"""Sends bytes to a socket:// device at once, bypassing the queue."""
 
 from printers.devices.device import Device, Document
 from printers.devices.transports import OutgoingJob

@@ -22,6 +22,7 @@ async def poll(device: Device) -> None:
 
 
 async def knock(device: Device) -> None:
+    """Try a connection to the device's port, and store whether the device answered."""
     await write_in_database(state.record, [(device, await state.observe_port(device))])
 
 

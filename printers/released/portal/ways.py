@@ -1,4 +1,4 @@
-"""This module is now `printers.portal.install_instructions`."""
+"""The released name of `printers.portal.install_instructions`."""
 
 from printers.portal import install_instructions
 
