@@ -4,7 +4,7 @@
 
 `_faults` reads the present faults from the rows of devices, jobs, printers and PCs. `_tracking`
 keeps an Alert row for each recipient and fault, so no alert is lost when the server restarts or a
-receiving service fails.
+receiving service fails. `_deletions` ends the alerts of printers that are deleted.
 """
 
 from printers.alerts._dispatching import LOOK_SECONDS, Dispatcher, send_test

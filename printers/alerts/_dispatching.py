@@ -12,6 +12,7 @@ from django.db.models import Q, QuerySet
 from django.utils import timezone
 
 from printers.alerts import _faults, _messages, _sending, _tracking
+from printers.alerts._deletions import DeletionWatcher
 from printers.alerts._sending import DeliveryError
 from printers.background import skipping_bad_row
 from printers.models import Alert, AlertRecipient, Printer
@@ -45,6 +46,7 @@ class Dispatcher:
     def __init__(self) -> None:
         self._threads = ThreadPoolExecutor(16, "alerts")
         self._deliveries: dict[int, _Delivery] = {}
+        self._deletions = DeletionWatcher()
 
     def step(self) -> None:
         """Record the finished deliveries, update the alerts, and start the deliveries due."""
@@ -55,6 +57,7 @@ class Dispatcher:
         now = timezone.now()
         _tracking.track(recipients, now)
         _tracking.forget_ended(now)
+        self._deletions.refresh(recipients)
         for recipient in recipients:
             if recipient.pk not in self._deliveries and (recipient.retry_at or now) <= now:
                 with skipping_bad_row(recipient):
@@ -65,6 +68,9 @@ class Dispatcher:
         if due := _due_alerts(recipient, now):
             message = _messages.about(due)
             on_success = partial(_mark_sent, due)
+        elif orphaned := self._deletions.orphaned_for(recipient):
+            message = _messages.about_deleted(orphaned)
+            on_success = partial(self._deletions.mark_sent, orphaned)
         elif low := _low_for_digest(recipient, now):
             message = _messages.digest(low)
             on_success = partial(_mark_digest_done, recipient, now)

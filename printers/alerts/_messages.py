@@ -11,6 +11,7 @@ from django.urls import reverse
 from django.utils import timezone
 
 from printers import usage
+from printers.alerts._deletions import ReportedAlert
 from printers.models import Alert, DeviceStatus, Printer
 from printers.protocol.ipp import clipped
 from printers.protocol.names import natural_key
@@ -110,6 +111,20 @@ def _line(alert: Alert) -> str:
     if alert.is_repeat:
         line += " This fault has come back. It is reported as resolved only once it stays away."
     return line
+
+
+def about_deleted(alerts: Sequence[ReportedAlert]) -> Message:
+    """Return one message that ends these alerts, whose printers have been deleted."""
+    ordered = sorted(alerts, key=lambda each: (natural_key(each.printer_name), each.kind))
+    lines = [
+        f"Resolved: {_escaped(each.printer_name)}: {Alert.Kind(each.kind).label}. "
+        "The printer was deleted."
+        for each in ordered
+    ]
+    count = len({each.printer_id for each in alerts})
+    subject = f"{count} printers were" if count > 1 else f"{_escaped(alerts[0].printer_name)} was"
+    body = "\n".join([*_truncated(lines, _MOST_LINES), "", _link(set())])
+    return Message(f"Resolved: {subject} deleted"[:240], body, "success")
 
 
 def digest(printers: Sequence[Printer]) -> Message:

@@ -175,6 +175,23 @@ def test_holding_jobs_resolves_nothing_and_muting_hides_no_end(watch, hook, prin
     assert hook.titles[1:] == ["Resolved: Front desk: Jobs are stuck"]
 
 
+def test_deleting_a_printer_ends_its_reported_alert_once(watch, hook, driver, add_printer):
+    reported, resolved, unreported = (add_printer(driver, name) for name in "abc")
+    watch.see(reported, "off")
+    watch.see(resolved, "off")
+    watch.run(12)
+    watch.see(resolved)
+    watch.see(unreported, "off")
+    watch.run(2)
+    hook.status = 503
+    Printer.objects.all().delete()
+    watch.run(1)
+    hook.status = 200
+    watch.run(5)
+    assert hook.titles[1:] == ["Resolved: b: Not answering", "Resolved: a was deleted"]
+    assert "a: Not answering. The printer was deleted." in hook.messages[-1]["message"]
+
+
 def test_silence_is_not_taken_for_the_end_of_a_fault(watch, hook, printer):
     watch.see(printer, "media-jam-error")
     watch.run(12)
