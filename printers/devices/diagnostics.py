@@ -34,7 +34,7 @@ def check_connection(printer: Printer, is_saved: bool = True) -> str:
         seen = [_run(state.observe_ipp, device)]
         summary = "The device answers by IPP."
     elif Job.objects.filter(device=device.uri.output_key, stage=Job.Stage.SENDING).exists():
-        return "The device is receiving a job, so it was not tested. Try again shortly."
+        return "The device is busy with a job, so it was not tested. Try again shortly."
     else:
         seen, summary = _run(_observe_raw, device)
     if seen[0].is_turned_away and state.took_job_lately(device):

@@ -279,11 +279,11 @@ def _failure_to_connect(error: OSError, uses_tls: bool) -> UnreachableError:
         case TimeoutError():
             return UnreachableError(
                 f"The device did not answer in {CONNECT_SECONDS} seconds. "
-                "Check that it is on, and its address."
+                "Check its address, and that it is on."
             )
         case ConnectionRefusedError():
             return TurnedAwayError(
-                "The device refuses connections. Check that it is on, and the port in its address."
+                "The device refuses connections. Check the port in its address, and that it is on."
             )
         case ConnectionResetError() if uses_tls:
             return TurnedAwayError(

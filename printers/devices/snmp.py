@@ -41,7 +41,7 @@ async def read(
     caller that cancels the read keeps what has come.
     """
     found = {} if into is None else into
-    why = "The device does not answer SNMP. Check its SNMP community and version."
+    why = "The device does not answer SNMP. SNMP may be off, or need another community or version."
     try:
         address = await _address_of(host)
     except OSError:

@@ -16,6 +16,7 @@ from django.core.management import CommandError, call_command
 from django.db import connection
 from printers.devices.status import Poller, record_contact
 
+from printers import networks
 from printers.database import on_request_thread
 from printers.devices import (
     lpd_device,
@@ -93,6 +94,15 @@ def test_a_bare_address_is_a_device(typed, uri):
 def test_what_is_no_device(typed):
     with pytest.raises(FormatError):
         DeviceUri.parse(typed)
+
+
+@pytest.mark.parametrize(
+    ("typed", "advice"), [("10.2.0.15/16", "Did you mean 10.2.0.0/16?"), ("lab", "List networks")]
+)
+def test_a_wrong_network_gets_advice(typed, advice):
+    with pytest.raises(FormatError) as refusal:
+        networks.parse(f"10.1.0.0/16, {typed}")
+    assert f"'{typed}' is not a network. {advice}" in str(refusal.value)
 
 
 @pytest.mark.parametrize(
