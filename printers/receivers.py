@@ -1,4 +1,7 @@
-"""Whatever changes what a printer's clients should get queues its build."""
+"""Signal receivers that keep builds, trials, states and jobs in step with changed rows.
+
+Above all, any change to what a printer's clients should get queues that printer's build.
+"""
 
 from typing import Any
 
@@ -34,7 +37,8 @@ from printers.signals import networks_changed, printers_switched, printers_writt
 def printer_saved(
     instance: Printer, created: bool = False, raw: bool = False, **kwargs: Any
 ) -> None:
-    trials.end_for_other_drivers(saved := Printer.objects.filter(pk=instance.pk))
+    saved = Printer.objects.filter(pk=instance.pk)
+    trials.end_for_other_drivers(saved)
     request_builds(saved)
     if not raw and (instance.paused or instance.holds_jobs or not created):
         state.note_changes(saved)
@@ -42,6 +46,7 @@ def printer_saved(
 
 @receiver(pre_save, sender=Printer)
 def forget_former_device(instance: Printer, **kwargs: Any) -> None:
+    """Discard what the device has reported, if the printer's device settings are changing."""
     moved = Printer.objects.filter(pk=instance.pk).exclude(
         **instance.values_of(Printer.DEVICE_FIELDS)
     )
@@ -58,6 +63,7 @@ def remember_former_name(instance: Printer, raw: bool = False, **kwargs: Any) ->
 
 @receiver(pre_save, sender=Printer)
 def compare_networks(instance: Printer, **kwargs: Any) -> None:
+    """Call `networks_were_changed` if this save changes the printer's allowed networks."""
     if instance.pk:
         stored = Printer.objects.filter(pk=instance.pk)
         networks_were_changed(stored.exclude(allowed_networks=instance.allowed_networks))
@@ -65,13 +71,17 @@ def compare_networks(instance: Printer, **kwargs: Any) -> None:
 
 @receiver(networks_changed)
 def networks_were_changed(printers: PrinterQuerySet, **kwargs: Any) -> None:
-    """Any PC may gain or lose an assigned printer, as after a change of an assignment."""
+    """Mark every PC as due to check in, if any of these printers is assigned.
+
+    New allowed networks can give an assigned printer to any PC, or take it away.
+    """
     if printers.filter(assignments__isnull=False).exists():
         Computer.await_check_in()
 
 
 @receiver(pre_delete, sender=Assignment)
 def assignment_deleted(instance: Assignment, **kwargs: Any) -> None:
+    """Mark the PCs that have the assignment's printer as due to check in."""
     holders = Installation.objects.filter(printer=instance.printer_id).values("computer")
     Computer.await_check_in(Q(pk__in=holders))
 
@@ -84,7 +94,8 @@ def printers_were_switched(printers: PrinterQuerySet, **kwargs: Any) -> None:
 @receiver(pre_save, sender=Job)
 @receiver(pre_save, sender=SocketJob)
 def align_job(instance: Job, **kwargs: Any) -> None:
-    instance.align_stage_and_state()  # Here, because `loaddata` does not call `save`.
+    # This is a receiver, and not part of `Job.save`, because `loaddata` does not call `save`.
+    instance.align_stage_and_state()
 
 
 @receiver(printers_written)
@@ -96,6 +107,7 @@ def printers_were_written(stale: PrinterQuerySet, moved: PrinterQuerySet, **kwar
 
 @receiver(pre_delete, sender=Printer)
 def retire_packages(instance: Printer, **kwargs: Any) -> None:
+    """Retire a deleted printer's driver downloads, and note which networks may fetch them."""
     states.abandon(instance)
     packages = WebPnp.objects.filter(printer=instance)
     packages.update(last_allowed_networks=instance.allowed_networks)
@@ -127,12 +139,14 @@ def drivers_were_changed(drivers: QuerySet[Driver], **kwargs: Any) -> None:
     trials.end_overtaken(drivers)
     printers = Printer.objects.filter(driver__in=drivers.values("pk"))
     request_builds(printers)
-    # A printer that is added meanwhile is built from what was there before this commits.
+    # Another request may add a printer before this transaction commits, and a builder would then
+    # give that printer the old driver. So request the builds once more after the commit.
     transaction.on_commit(lambda: request_builds(printers.exclude(build_state=BuildState.QUEUED)))
 
 
 @receiver(pre_delete, sender=DriverPackage)
 def end_trials(instance: DriverPackage, **kwargs: Any) -> None:
+    """Rebuild the printers that are trying a driver package that is being deleted."""
     request_builds(Printer.objects.filter(trials__package=instance))
 
 

@@ -6,7 +6,7 @@ from printers.protocol.names import name_key
 
 
 class FormerName(models.Model):
-    """A name that a printer had. It leads to the printer's page until another printer has it."""
+    """A printer's earlier name. Links with it work until another printer takes the name."""
 
     name_key = models.TextField(unique=True)
     printer = models.ForeignKey("Printer", models.CASCADE, related_name="former_names")
@@ -23,8 +23,8 @@ class FormerName(models.Model):
         keys = {name_key(name): name for name in names}
         rows = cls.objects.exclude(printer__name_key=models.F("name_key"))
         return [
-            f"{keys[key]} was the name of {now}. Labels, NFC tags and links from before that "
-            f"renaming now open the new {keys[key]}, so replace those of {now}."
-            for key, now in rows.values_list("name_key", "printer__name")
+            f"{renamed} used to be named {keys[key]}. Its old labels, NFC tags and links will open "
+            f"the new printer {keys[key]}, so replace them."
+            for key, renamed in rows.values_list("name_key", "printer__name")
             if key in keys
         ]

@@ -4,14 +4,14 @@ from django.db import models
 class ImportReport(models.Model):
     """What an import has done, and what it has left out."""
 
-    KEPT = 100
+    KEPT = 100  # Older reports are deleted.
 
     at = models.DateTimeField("time", auto_now_add=True)
     user = models.CharField(max_length=150, blank=True)  # Empty for a command.
-    source = models.CharField("imported", max_length=255)
-    server = models.CharField(max_length=255, blank=True)  # The old server, for a whole one.
+    source = models.CharField("source", max_length=255)
+    server = models.CharField(max_length=255, blank=True)  # Set when a whole server is imported.
     summary = models.TextField()
-    lines = models.JSONField(default=list)  # Each is a kind, a printer's name and a text.
+    lines = models.JSONField(default=list)  # Each line is [kind, printer name, details].
 
     class Meta:
         default_permissions = []

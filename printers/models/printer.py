@@ -23,38 +23,42 @@ __all__ = ["BuildState", "Printer", "PrinterQuerySet", "new_token"]
 
 
 class BuildState(models.TextChoices):
-    QUEUED = "queued"
-    BUILDING = "building"
-    READY = "ready"
-    FAILED = "failed"
+    """How far the server is with preparing a printer's driver downloads."""
+
+    QUEUED = "queued", "Waiting"
+    BUILDING = "building", "Preparing"
+    READY = "ready", "Ready"
+    FAILED = "failed", "Failed"
 
 
-def _default(name: str, label: str = "") -> models.CharField:
+def _default_field(name: str, label: str) -> models.CharField:
+    """Return the field for a printing default. Left empty, the driver or the device decides."""
     choices = [(key, choice.label) for key, choice in SETTINGS[name].choices.items()]
-    return models.CharField(
-        label or name, max_length=20, blank=True, choices=[("", "Driver's default"), *choices]
-    )
+    return models.CharField(label, max_length=20, blank=True, choices=[("", "Not set"), *choices])
 
 
-def _ability(label: str) -> models.CharField:
-    choices = [("", "As the device or its driver says"), ("yes", "Yes"), ("no", "No")]
+def _capability_field(label: str) -> models.CharField:
+    """Return a field with which staff can overrule what the device or its driver reports."""
+    choices = [("", "Detect automatically"), ("yes", "Yes"), ("no", "No")]
     return models.CharField(label, max_length=3, blank=True, choices=choices)
 
 
 class Printer(SnmpSettings):
-    # After a change to one of these, what is known of the device no longer holds.
+    """A named queue that people install and print to, with its driver, device and defaults."""
+
+    # Changing one of these fields discards the status and model that the device has reported.
     DEVICE_FIELDS = frozenset(
         {"device_uri", "device_password", "certificate_pin"}
         | {*SnmpSettings.SNMP_OPTIONS, *SnmpSettings.SNMP_PASSWORDS}
     )
-    # These decide what is in a printer's packages, or how they are stored.
+    # These fields decide what is in a printer's driver downloads, or how those are stored.
     BUILD_FIELDS = frozenset(
         {"name", "driver", "device_uri", "direct", "profile", "allowed_networks", *SETTINGS}
         | {"language"}  # A build also reads the driver's PPD, for a PostScript device.
     )
     SWITCHES = frozenset({"paused", "holds_jobs"})  # These change the printer's state.
     SECRETS = ("device_password", *SnmpSettings.SNMP_PASSWORDS)
-    # Writing one of these may change the fields beside it.
+    # Writing a field that is a key here may also change the fields that are listed for that key.
     DERIVED_FIELDS = {
         "name": ["name_key", "search_text"],
         "location": ["search_text"],
@@ -66,8 +70,8 @@ class Printer(SnmpSettings):
     name = models.CharField(
         max_length=names.NAME_BYTES,
         validators=[validation.validate_name],
-        help_text="Part of the printer's URL. After a renaming, labels and links still lead to its "
-        "page, but PCs that installed it from that URL must do so again.",
+        help_text="The name is part of the printer URL. If you rename the printer, old labels and "
+        "links still work, but PCs that installed it from the old URL must install it again.",
     )
     name_key = models.TextField(unique=True, editable=False)
     # SQLite ignores the case of ASCII letters only, so the portal searches this folded copy.
@@ -79,74 +83,85 @@ class Printer(SnmpSettings):
         null=True,
         blank=True,
         related_name="printers",
-        help_text="The vendor's driver for Windows. Without one, the printer is driverless.",
+        help_text="The vendor's driver that Windows PCs install. Leave this empty for a driverless "
+        "printer.",
     )
     location = models.CharField(max_length=255, blank=True)
     comment = models.CharField(max_length=255, blank=True)
 
     device_uri = models.CharField(
-        "device URI",
+        "device address",
         max_length=1000,
         validators=[validation.validate_device_uri],
-        help_text="Where jobs go: an address, which means its port 9100, or ipp://host/ipp/print, "
-        "ipps://user@host/printers/queue or lpd://host/queue.",
+        help_text="The device's IP address or host name, such as 10.0.0.7. Jobs then go to port "
+        "9100 (Raw). For IPP or LPR, enter a full address: ipp://10.0.0.7/ipp/print, "
+        "ipps://user@host/printers/queue or lpd://10.0.0.7/queue.",
     )
     device_password = models.CharField(max_length=credentials.PASSWORD_CHARACTERS, blank=True)
     certificate_pin = models.CharField(
         max_length=100,
         blank=True,
         validators=[
-            RegexValidator(r"^([0-9A-Fa-f]{2}[: ]?){32}\Z", "Give the 64 hex digits of a SHA-256.")
+            RegexValidator(
+                r"^([0-9A-Fa-f]{2}[: ]?){32}\Z",
+                "Enter the SHA-256 fingerprint, which has 64 hexadecimal digits.",
+            )
         ],
-        help_text="For a device with a self-signed certificate: its SHA-256 fingerprint.",
+        help_text="Only for an ipps:// or https:// device with a self-signed certificate. "
+        "Enter the certificate's SHA-256 fingerprint, so that this server trusts it.",
     )
     direct = models.BooleanField(
-        "print straight to the device",
+        "direct printing",
         default=False,
-        help_text="Jobs bypass this server, and so its pause and allowed networks. For a socket or "
-        "LPD device this needs the agent or a script, because a .webpnp can name no such port.",
+        help_text="PCs send jobs straight to the device, so this server cannot pause, hold, "
+        "restrict or count them. For a Raw (port 9100) or LPR device, this applies only to PCs "
+        "that install the printer with the agent or a script.",
     )
-    paused = models.BooleanField(default=False, help_text="Refuse new jobs; PCs keep them.")
+    paused = models.BooleanField(
+        default=False, help_text="Refuse new jobs. PCs keep them until the printer is resumed."
+    )
     holds_jobs = models.BooleanField(
         "hold jobs",
         default=False,
-        help_text="Accept new jobs, but keep them on the server until this is turned off.",
+        help_text="Accept new jobs, but keep them on this server until you clear this box.",
     )
     printed_once_sent = models.BooleanField(
         "count a job as printed once it is sent",
         default=False,
-        help_text="Only for a device whose jobs all print, but show as “May not have printed”. "
-        "A job that such a device loses then goes unnoticed.",
+        help_text="Tick this only if the device prints every job, but the jobs show as “May not "
+        "have printed”. If the device then loses a job, WPRN cannot tell you.",
     )
-    device_model = models.CharField(max_length=255, blank=True, editable=False)  # As it tells it.
+    # The make and model that the device reports.
+    device_model = models.CharField(max_length=255, blank=True, editable=False)
     device_traits = models.JSONField(default=dict, editable=False)  # See `driverless.traits_of`.
     language = models.CharField(
         "printer language",
         max_length=10,
         blank=True,
         choices=[("", "Not known"), *((key, NAMES[each]) for key, each in LANGUAGES.items())],
-        help_text="What a socket or LPD device prints. With it, the server converts documents "
-        "from clients that have no driver. An IPP device says this itself.",
+        help_text="For a Raw (port 9100) or LPR device, choose a language that it understands. "
+        "This server then converts driverless jobs to that language. IPP devices report their own.",
     )
-    can_color = _ability("device prints in colour")
-    can_duplex = _ability("device prints two-sided")
+    can_color = _capability_field("device prints in colour")
+    can_duplex = _capability_field("device prints two-sided")
     mono_only = models.BooleanField(
         "black and white only",
         default=False,
-        help_text="Enforced on jobs from clients without a driver. It cannot bind a vendor's "
-        "driver, whose jobs pass untouched.",
+        help_text="Print every driverless job in black and white. Jobs from a vendor's driver are "
+        "never changed, so they can still print in colour.",
     )
     vendor_ppd = models.ForeignKey(
         "VendorPpd", models.SET_NULL, null=True, editable=False, related_name="+"
     )
     ppd_traits = models.JSONField(default=dict, editable=False)
-    identified_at = models.DateTimeField(null=True, editable=False)  # By Identify-Printer.
+    # When a client last sent IPP's Identify-Printer for this printer.
+    identified_at = models.DateTimeField(null=True, editable=False)
     skip_port_check = models.BooleanField(
-        "never try the device's port",
+        "do not check the device's port",
         default=False,
-        help_text="When a socket or LPD device does not answer SNMP, the server opens an empty "
-        "connection each minute to see that it is on. Tick this if that wakes the device or feeds "
-        "a blank page. Only a waiting job then shows that it is off.",
+        help_text="If a Raw (port 9100) or LPR device does not answer SNMP, this server connects "
+        "to it every minute to see whether it is on. Tick this if that wakes the device or prints "
+        "blank pages. The printer then shows as off only while a job is waiting.",
     )
     muted = models.BooleanField(
         "mute alerts", default=False, help_text="Send no alerts about this printer."
@@ -155,7 +170,8 @@ class Printer(SnmpSettings):
         "switched off from",
         null=True,
         blank=True,
-        help_text="Like 19:00. In these hours it is no fault that the device is off.",
+        help_text="For a device that is switched off every day, such as from 19:00 until 07:00. "
+        "In these hours, a device that is off or a job that is waiting causes no alert.",
     )
     off_until = models.TimeField("switched off until", null=True, blank=True)
     off_at_weekends = models.BooleanField("switched off on Saturdays and Sundays", default=False)
@@ -163,19 +179,20 @@ class Printer(SnmpSettings):
         max_length=2000,
         blank=True,
         validators=[validation.validate_networks],
-        help_text="Like 10.1.0.0/16, 10.2.3.4. Empty means everyone who can reach this server.",
+        help_text="Only these networks and IP addresses can see the printer and print to it, such "
+        "as 10.1.0.0/16, 10.2.3.4. Leave this empty to allow everyone who can reach this server.",
     )
 
-    paper = _default("paper")
-    orientation = _default("orientation")
-    duplex = _default("duplex")
-    color = _default("color", "colour")
+    paper = _default_field("paper", "paper size")
+    orientation = _default_field("orientation", "orientation")
+    duplex = _default_field("duplex", "two-sided printing")
+    color = _default_field("color", "colour mode")
     copies = models.PositiveSmallIntegerField(
         null=True, blank=True, validators=[MinValueValidator(1), MaxValueValidator(9999)]
     )
-    collate = _default("collate")
-    tray = _default("tray")
-    quality = _default("quality")
+    collate = _default_field("collate", "collate")
+    tray = _default_field("tray", "tray")
+    quality = _default_field("quality", "print quality")
     profile = models.ForeignKey(
         "SettingsProfile",
         models.PROTECT,
@@ -183,42 +200,58 @@ class Printer(SnmpSettings):
         blank=True,
         related_name="printers",
         verbose_name="settings profile",
-        help_text="Settings from a reference PC. What is chosen on this page goes on top.",
+        help_text="The driver's own settings, such as stapling, exported from a PC. Printing "
+        "defaults that you choose here override the profile's.",
     )
 
     replaces = models.CharField(
         max_length=2000,
         blank=True,
         validators=[validation.validate_connections],
-        help_text=r"Old connections, like \\server\queue, between commas. The agent removes them "
-        "for each user once this printer is there.",
+        help_text=r"Shared printers on your old print server, such as \\server\share, separated by "
+        "commas. Once this printer is installed, the agent removes users' connections to them.",
     )
 
     unc_path = models.CharField(
         "shared printer path",
         max_length=255,
         blank=True,
-        validators=[RegexValidator(r"^\\\\[^\\/\s]+\\[^\\\x00-\x1f]+\Z", r"Write \\server\share.")],
-        help_text=r"If a Windows server shares it too: \\server\share.",
+        validators=[
+            RegexValidator(
+                r"^\\\\[^\\/\s]+\\[^\\\x00-\x1f]+\Z", r"Enter a path such as \\server\share."
+            )
+        ],
+        help_text=r"For NFC tags: the path, such as \\server\share, if a Windows server also "
+        "shares this printer.",
     )
     wsd_id = models.CharField(
         "WSD device ID",
         max_length=255,
         blank=True,
-        validators=[RegexValidator(r"^[A-Za-z]+:[!-~]+\Z", "Write it like urn:uuid:1234….")],
+        validators=[RegexValidator(r"^[A-Za-z]+:[!-~]+\Z", "Enter an ID such as urn:uuid:1234….")],
     )
     wsd_address = models.CharField(
         "WSD discovery URL",
         max_length=255,
         blank=True,
-        validators=[RegexValidator(r"^https?://[!-~]+\Z", "Give an http or https URL.")],
+        validators=[
+            RegexValidator(
+                r"^https?://[!-~]+\Z", "Enter a URL that starts with http:// or https://."
+            )
+        ],
     )
 
+    # Every change sets a new revision, so that each process notices that its cache is stale.
     revision = models.BigIntegerField(default=new_token, editable=False, db_index=True)
     build_state = models.CharField(
-        "build", max_length=10, choices=BuildState, default=BuildState.QUEUED, editable=False
+        "driver download",
+        max_length=10,
+        choices=BuildState,
+        default=BuildState.QUEUED,
+        editable=False,
     )
-    # A build that read one token may not go live under another: the printer has changed since.
+    # Each request for a build sets a new token. A builder that started with an older token
+    # discards its result, because the printer has changed in the meantime.
     build_token = models.BigIntegerField(default=new_token, editable=False)
     build_requested_at = models.DateTimeField(null=True, editable=False)
     build_error = models.TextField(blank=True, editable=False)
@@ -226,6 +259,7 @@ class Printer(SnmpSettings):
     build_retry_at = models.DateTimeField(null=True, editable=False)
     built_for = models.CharField(max_length=64, blank=True, editable=False)
 
+    # The result of the last `settle_login` since this instance was saved.
     _settled_login: credentials.Login | None = None
 
     objects = PrinterQuerySet.as_manager()
@@ -237,7 +271,7 @@ class Printer(SnmpSettings):
     def __str__(self) -> str:
         return self.name
 
-    @transaction.atomic  # With the build that saving queues.
+    @transaction.atomic  # The build that saving queues is committed together with the printer.
     def save(self, *args: Any, **kwargs: Any) -> None:
         self.derive_keys()
         self.settle_login()
@@ -251,7 +285,7 @@ class Printer(SnmpSettings):
 
     @property
     def lasting_page(self) -> str:
-        """Return the path of its page that outlasts a renaming."""
+        """Return a path to the printer's portal page that still works after a rename."""
         return f"{names.printer_path(names.alias_of(self.uuid))}/"
 
     @property
@@ -260,15 +294,17 @@ class Printer(SnmpSettings):
 
     @property
     def model_name(self) -> str:
-        """Return what kind of device it is, for people."""
+        """Return the device's model for display, or failing that the driver's name."""
         return self.device_model or (self.driver.name if self.driver else "Printer")
 
     def derive_keys(self) -> None:
+        """Fill in the fields by which the printer is looked up and searched."""
         self.name_key = names.name_key(self.name)
         self.search_text = names.search_key(f"{self.name}\n{self.location}\n{self.comment}")
 
     @classmethod
     def derived_from(cls, fields: Iterable[str]) -> list[str]:
+        """Return the fields that must be saved along with `fields`."""
         return sorted({each for name in fields for each in cls.DERIVED_FIELDS.get(name, [])})
 
     def values_of(self, fields: Iterable[str]) -> dict[str, object]:
@@ -279,18 +315,22 @@ class Printer(SnmpSettings):
         return credentials.Login(self.device_uri, self.device_password)
 
     def settle_login(self, former: credentials.Login | None = None) -> None:
-        """Move a password out of the URI, and drop one that was meant for another device."""
+        """Move a password out of the device URI, and drop one that was meant for another device."""
         former = former or self._settled_login
         if not former and self.device_password and (stored := self._stored()):
             former = stored.login
-        self._settled_login = login = credentials.settle(self.login, former)
+        login = credentials.settle(self.login, former)
+        self._settled_login = login
         self.device_uri, self.device_password = login.uri, login.password
         self.give_snmp_passwords()
 
     def give_snmp_passwords(self, **new: str) -> None:
-        """An empty one stays as it is."""
+        """Set the SNMP passwords in `new`, and tie all SNMP passwords to the device's host.
+
+        An empty value keeps the stored password, unless the host has changed.
+        """
         if self.snmp_password or self.snmp_privacy_password or self.snmp_host or new:
-            with suppress(FormatError):  # Validation reports it.
+            with suppress(FormatError):  # Validation reports an invalid device URI.
                 self.bind_snmp_passwords(self.device.host, **new)
 
     def _stored(self) -> "Printer | None":
@@ -302,6 +342,7 @@ class Printer(SnmpSettings):
 
     @property
     def profile_fits(self) -> bool:
+        """Return whether the printer has a settings profile that was made for its driver."""
         return self.profile is not None and self.profile.driver_id == self.driver_id
 
     def clean(self) -> None:
@@ -312,7 +353,7 @@ class Printer(SnmpSettings):
                 check()
             except ValidationError as error:
                 error.update_error_dict(errors)
-        with suppress(FormatError):  # The field's validator has reported it.
+        with suppress(FormatError):  # The field's validator has reported any invalid network.
             self.allowed_networks = ", ".join(map(str, networks.parse(self.allowed_networks)))
         if errors:
             raise ValidationError(errors)
@@ -321,7 +362,7 @@ class Printer(SnmpSettings):
         with suppress(FormatError):
             names.check_printer_name(self.name)
             if twin := Printer.objects.named(self.name).exclude(pk=self.pk).first():
-                message = f'There is already a printer "{twin}". Names match in any letter case.'
+                message = f'There is already a printer "{twin}". Names are not case-sensitive.'
                 raise ValidationError({"name": message})
 
     def _clean_driver(self) -> None:
@@ -337,47 +378,57 @@ class Printer(SnmpSettings):
         if credentials.is_ambiguous(device):
             stored = self._stored()
             if not stored or stored.device_uri != self.device_uri:
-                advice = "Write / in a password as %2F, and @ in a path as %40."
+                advice = (
+                    "This address is ambiguous. Write / in a password as %2F, and @ in a path "
+                    "as %40."
+                )
                 raise ValidationError({"device_uri": advice})
         self.settle_login()
         if base_urls.is_ours(device):
-            raise ValidationError({"device_uri": "This is the server itself. Name the device."})
+            advice = "This is the address of the server itself. Enter the device's address."
+            raise ValidationError({"device_uri": advice})
         with validation.as_validation_error("device_uri"):
             credentials.check(self.login)
         if self.direct and device.user:
-            raise ValidationError({"direct": "PCs would need the device's password for this."})
+            advice = "Direct printing is not possible, because the device needs a password."
+            raise ValidationError({"direct": advice})
         if self.certificate_pin and not device.uses_tls:
-            raise ValidationError({"certificate_pin": "Only ipps and https devices have one."})
+            advice = "Leave this empty. Only ipps:// and https:// devices have a certificate."
+            raise ValidationError({"certificate_pin": advice})
 
     def _clean_wsd(self) -> None:
         if self.wsd_address and not self.wsd_id:
-            raise ValidationError({"wsd_id": "A WSD discovery URL needs the device's ID."})
+            raise ValidationError({"wsd_id": "A WSD discovery URL also needs the WSD device ID."})
 
     def clean_off_hours(self) -> None:
         if (self.off_from is None) != (self.off_until is None):
             missing = "off_until" if self.off_until is None else "off_from"
             raise ValidationError({missing: "Enter both times, or neither."})
         if self.off_from is not None and self.off_from == self.off_until:
-            advice = "The two times are the same. To get no alerts at all, mute the printer."
+            advice = "The two times are the same. To get no alerts at all, tick “Mute alerts”."
             raise ValidationError({"off_until": advice})
 
     def port_url(self, base_url: str) -> str:
+        """Return the URL to which a PC that installs the driver download sends its jobs."""
         if self.direct and not self.device.is_raw:
             return self.device.web_url
         return self.url(base_url)
 
     def url(self, base_url: str) -> str:
+        """Return the printer URL. It holds the UUID if the name is too long for a Windows port."""
         url = names.port_url(base_url, self.name)
         return url if len(url) <= names.PORT_CHARACTERS else self.lasting_url(base_url)
 
     def lasting_url(self, base_url: str) -> str:
+        """Return a printer URL that still works after a rename."""
         return names.port_url(base_url, names.alias_of(self.uuid))
 
     def client_settings(self) -> BinFile:
-        # Another driver would misread a profile's private bytes, so there it is left out.
+        """Return the settings for PCs: the profile, overridden by the printer's own values."""
+        # A profile for another driver is left out, as this driver would misread its private bytes.
         profile = self.profile if self.profile_fits else None
         base = profile.settings if profile else BinFile(DevMode.plain())
-        # A plain list, where the builder has made one: a queryset for each printer is slow.
+        # The builder loads `listed_values` in advance, because a query for each printer is slow.
         rows = self.listed_values if hasattr(self, "listed_values") else self.registry_values.all()
         own = [each.as_value() for each in rows]
         merged = {(v.key.lower(), v.name.lower()): v for v in (*base.values, *own)}

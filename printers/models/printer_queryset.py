@@ -1,4 +1,4 @@
-"""Finding printers, and writing them in bulk with all that follows from saving one."""
+"""Finds printers, and writes them in bulk with the same side effects as saving each one."""
 
 import secrets
 from collections.abc import Iterable
@@ -16,29 +16,38 @@ if TYPE_CHECKING:
 
 
 def new_token() -> int:
-    """Random, so that the sum over all printers changes whenever any of them does."""
+    """Return a random number for a printer's revision or build token.
+
+    Because it is random, the sum of all printers' revisions changes whenever any printer does.
+    """
     return secrets.randbits(40)
 
 
-_MOST_WORDS = 8
+_MAX_SEARCH_WORDS = 8
 
 
 class PrinterQuerySet(models.QuerySet["Printer"]):
     def named(self, name: str) -> Self:
+        """Return the printer with this name, in any letter case, or with this UUID alias."""
         uuid = names.uuid_in(name)
         return self.filter(uuid=uuid) if uuid else self.filter(name_key=names.name_key(name))
 
     def described_by(self, words: str) -> Self:
-        """Each word is in the name, location or comment, whatever its case and accents."""
-        wanted = names.search_key(words).split()[:_MOST_WORDS]
+        """Return the printers that have every word in their name, location or comment.
+
+        Letter case and accents are ignored.
+        """
+        wanted = names.search_key(words).split()[:_MAX_SEARCH_WORDS]
         found = self.filter(*(models.Q(search_text__contains=word) for word in wanted))
         return found if wanted else self.none()
 
     def open_to(self, address: str) -> Self:
+        """Return the printers whose allowed networks admit this IP address."""
         rules = self.order_by().values_list("allowed_networks", flat=True).distinct()
         return self.filter(allowed_networks__in=[r for r in rules if networks.allows(r, address)])
 
     def with_foreign_profile(self) -> Self:
+        """Return the printers whose settings profile was made for another driver."""
         driven = self.filter(profile__isnull=False, driver__isnull=False)
         return driven.exclude(profile__driver=models.F("driver"))
 
@@ -47,21 +56,33 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
         return list(driven.values_list("driver", flat=True).distinct())
 
     def lock(self) -> None:
-        """Always in the order of their keys, or two transactions could deadlock."""
+        """Lock these printers' rows until the transaction ends.
+
+        Rows are always locked in the order of their keys, or two transactions could deadlock.
+        """
         if connection.features.has_select_for_update:
-            list(self._plain().select_for_update(no_key=True).order_by("pk").values_list("pk"))
+            list(
+                self._plain_queryset()
+                .select_for_update(no_key=True)
+                .order_by("pk")
+                .values_list("pk")
+            )
 
     @transaction.atomic(savepoint=False)
     def update(self, **fields: Any) -> int:
-        """Every web process notices it, and the builds that it calls for are queued."""
+        """Update the printers, with the side effects of saving each one.
+
+        The printers get a new revision, so that every web process notices the change, and any
+        builds that the change calls for are queued.
+        """
         self.lock()
         written = {name.removesuffix("_id") for name in fields}
         devices = self.model.DEVICE_FIELDS
-        before = self._plain().only(*devices).in_bulk() if written & devices else {}
+        before = self._plain_queryset().only(*devices).in_bulk() if written & devices else {}
         if "name" in written:
             self.remember_names()
         revision = fields.setdefault("revision", new_token())
-        allowed = self._plain().values_list("pk", "allowed_networks")
+        allowed = self._plain_queryset().values_list("pk", "allowed_networks")
         were_allowed = set(allowed) if "allowed_networks" in written else set()
         count = super().update(**fields)
         if were_allowed:
@@ -69,7 +90,7 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
             if changed := set(updated.values_list("pk", "allowed_networks")) - were_allowed:
                 networks_changed.send(self.model, printers=updated.filter(pk__in=dict(changed)))
         if written & {*self.model.DERIVED_FIELDS, *devices, *self.model.BUILD_FIELDS}:
-            self.model.objects.filter(revision=revision)._follow_up(written, before)
+            self.model.objects.filter(revision=revision)._after_update(written, before)
         if written & self.model.SWITCHES:
             printers_switched.send(
                 self.model, printers=self.model.objects.filter(revision=revision)
@@ -77,7 +98,7 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
         return count
 
     def remember_names(self) -> None:
-        """Keep these printers' present names, before they get others."""
+        """Record these printers' current names as former names. Call this before a rename."""
         rows = [
             FormerName(printer_id=pk, name_key=key)
             for pk, key in self.values_list("pk", "name_key")
@@ -101,27 +122,32 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
         printers_written.send(self.model, stale=unbuilt, moved=unbuilt.none())
         return created
 
-    def _follow_up(self, written: set[str], before: dict[int, "Printer"]) -> None:
-        """Do after an update in SQL what `save` does before it."""
-        derived, corrected, moved = self.model.derived_from(written), [], []
+    def _after_update(self, written: set[str], before: dict[int, "Printer"]) -> None:
+        """Derive fields and settle passwords as `save` does, then send `printers_written`.
+
+        `before` holds the printers as they were, if the update wrote any of the device's fields.
+        """
+        derived = self.model.derived_from(written)
+        corrected = []
+        moved = []
         devices = self.model.DEVICE_FIELDS
         for printer in self if derived or before else []:
             as_written = printer.values_of(derived)
             printer.derive_keys()
             if former := before.get(printer.pk):
-                is_given = "device_password" in written
-                if of_snmp := written.intersection(self.model.SNMP_PASSWORDS):
-                    printer.give_snmp_passwords(**{n: getattr(printer, n) for n in of_snmp})
-                printer.settle_login(printer.login if is_given else former.login)
+                has_new_password = "device_password" in written
+                if snmp_fields := written.intersection(self.model.SNMP_PASSWORDS):
+                    printer.give_snmp_passwords(**{n: getattr(printer, n) for n in snmp_fields})
+                printer.settle_login(printer.login if has_new_password else former.login)
                 if printer.values_of(devices) != former.values_of(devices):
                     moved.append(printer.pk)
             if printer.values_of(derived) != as_written:
                 corrected.append(printer)
         if corrected:
-            self._plain().bulk_update(corrected, derived, batch_size=200)
+            self._plain_queryset().bulk_update(corrected, derived, batch_size=200)
         stale = self.all() if written & self.model.BUILD_FIELDS else self.none()
         printers_written.send(self.model, stale=stale, moved=self.filter(pk__in=moved))
 
-    def _plain(self) -> models.QuerySet["Printer"]:
-        """The same printers, without this queryset's joins and annotations."""
+    def _plain_queryset(self) -> models.QuerySet["Printer"]:
+        """Return the same printers in an ordinary queryset, without joins or annotations."""
         return models.QuerySet(self.model).filter(pk__in=self.values("pk"))

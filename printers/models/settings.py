@@ -11,6 +11,8 @@ from printers.protocol.registry import PrinterValue, RegistryType
 
 
 class RegistryValue(models.Model):
+    """A value that PCs write under the printer's registry key when they install the printer."""
+
     printer = models.ForeignKey(Printer, models.CASCADE, related_name="registry_values")
     key = models.CharField(max_length=255, default=registry.DRIVER_KEY)
     name = models.CharField(max_length=255)
@@ -21,7 +23,8 @@ class RegistryValue(models.Model):
     value = models.TextField(
         blank=True,
         max_length=100_000,
-        help_text="Text, a number, one string a line for REG_MULTI_SZ, or hex bytes like 01 ff.",
+        help_text="Text or a number. For REG_MULTI_SZ, enter one string on each line. For "
+        "REG_BINARY, enter hexadecimal bytes, such as 01 ff.",
     )
 
     class Meta:
@@ -42,14 +45,15 @@ class RegistryValue(models.Model):
 
 
 class SettingsProfile(models.Model):
-    """Settings from a reference PC, which many printers can share."""
+    """A driver's own settings, exported from a PC, which many printers can share."""
 
     name = models.CharField(max_length=100, unique=True)
     driver = models.ForeignKey(
         Driver,
         models.PROTECT,
         related_name="profiles",
-        help_text="The reference PC's driver. Printers with another one ignore the profile.",
+        help_text="The driver with which the settings were exported. Printers that use another "
+        "driver ignore this profile.",
     )
     bin_file = models.BinaryField()
 

@@ -1,3 +1,5 @@
+"""Validators for model fields. Migrations refer to them by name."""
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -12,6 +14,7 @@ from printers.protocol.errors import FormatError
 
 @contextmanager
 def as_validation_error(field: str = "") -> Iterator[None]:
+    """Turn a FormatError into a ValidationError, for `field` if one is named."""
     try:
         yield
     except FormatError as error:

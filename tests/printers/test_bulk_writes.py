@@ -1,4 +1,4 @@
-"""Django's ways of writing many rows do all that saving one does."""
+"""Writing printers in bulk has the same side effects as saving each one."""
 
 from django.db.models import Value
 from django.db.models.functions import Concat
