@@ -1,1 +1,1 @@
-"""The REST API for printers, assignments and computers."""
+"""The REST API for printers, jobs, usage, assignments, computers and driver trials."""

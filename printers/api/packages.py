@@ -1,4 +1,4 @@
-"""The actions on a package that concern printers: its trial, and its rejection."""
+"""The API's actions on a driver package that concern printers: trials and rejection."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ class TrialSerializer(KnownFieldsOnly, serializers.Serializer):
 
 
 class RejectionSerializer(serializers.Serializer):
-    detail = serializers.CharField(help_text="What was done, in words.")
+    detail = serializers.CharField(help_text="A message that says what was done.")
 
 
 class Packages(views.Packages):
@@ -35,14 +35,15 @@ class Packages(views.Packages):
     @extend_schema(responses=TrialSerializer)
     @action(detail=True)
     def trial(self, request: Request, pk: str) -> Response:
-        """The printers that are trying it."""
+        """List the printers that are in this driver package's trial."""
         return _trial_of(self.get_object())
 
     @extend_schema(request=TrialSerializer, responses=TrialSerializer)
     @trial.mapping.put
     def start_trial(self, request: Any, pk: str) -> Response:
-        """From now on, exactly these printers try it."""
-        package, asked = self.get_object(), TrialSerializer(data=request.data)
+        """Try this driver package on exactly these printers. Any others leave the trial."""
+        package = self.get_object()
+        asked = TrialSerializer(data=request.data)
         asked.is_valid(raise_exception=True)
         trials.start(package, asked.validated_data["printers"], request.user)
         return _trial_of(package)
@@ -50,14 +51,19 @@ class Packages(views.Packages):
     @extend_schema(request=None, responses={200: TrialSerializer})
     @trial.mapping.delete
     def end_trial(self, request: Any, pk: str) -> Response:
-        """End its trial. The package goes on waiting for approval."""
-        trials.choose(package := self.get_object(), [], request.user)
+        """End the trial. The driver package is still waiting for approval afterwards."""
+        package = self.get_object()
+        trials.choose(package, [], request.user)
         return _trial_of(package)
 
     @extend_schema(request=None, responses=RejectionSerializer)
     @action(detail=True, methods=["post"])
     def reject(self, request: Any, pk: str) -> Response:
-        """End its trial and its wait for approval, and take it from models that no printer has."""
+        """Reject this driver package.
+
+        Its trial ends, and it stops waiting for approval. It is also unpublished for the drivers
+        that no printer uses.
+        """
         return Response({"detail": trials.reject(self.get_object(), request.user)})
 
 

@@ -27,7 +27,7 @@ from printers.spreadsheets.reading import COLUMNS
 
 
 class ByName(serializers.SlugRelatedField):
-    """As in a CSV file: in any letter case."""
+    """A related object that is given by its name, in any letter case, as in a CSV file."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(slug_field="name", **options)
@@ -50,17 +50,18 @@ class ByName(serializers.SlugRelatedField):
 
 
 class CleansModel(KnownFieldsOnly, serializers.ModelSerializer):
-    """Runs the model's own validation, as the admin's forms do, and saves what that has tidied."""
+    """Runs the model's own validation, as the admin's forms do, and saves the cleaned instance."""
 
     def validate(self, given: dict[str, Any]) -> dict[str, Any]:
         model: Any = self.Meta.model
         self.cleaned = copy.copy(self.instance) or model()
         self.fill(self.cleaned, dict(given))
-        unshown = [field.name for field in self.cleaned._meta.fields if not field.editable]
-        self.cleaned.full_clean(exclude=unshown)
+        not_editable = [field.name for field in self.cleaned._meta.fields if not field.editable]
+        self.cleaned.full_clean(exclude=not_editable)
         return given
 
     def fill(self, instance: Any, given: dict[str, Any]) -> None:
+        """Copy the request's values to the instance, before the instance is validated."""
         for name, value in given.items():
             setattr(instance, name, value)
 
@@ -103,14 +104,20 @@ _SAMPLE = {"name": "Reception", "driver": "Acme Laser", "device_uri": "printer.e
 @extend_schema_serializer(examples=[OpenApiExample("A printer", _SAMPLE, request_only=True)])
 class PrinterSerializer(CleansModel):
     driver = ByName(queryset=Driver.objects.all(), required=False, allow_null=True)
-    driverless = serializers.BooleanField(required=False, help_text="True stands for no driver.")
+    driverless = serializers.BooleanField(
+        required=False, help_text="True if the printer has no driver."
+    )
     profile = ByName(
         queryset=SettingsProfile.objects.defer("bin_file"), required=False, allow_null=True
     )
-    url = serializers.SerializerMethodField(help_text="From which Windows installs it.")
-    state = serializers.SerializerMethodField(help_text="As the admin and the portal show it.")
+    url = serializers.SerializerMethodField(help_text="The printer URL, from which PCs install it.")
+    state = serializers.SerializerMethodField(
+        help_text="The state that the admin and the portal show."
+    )
     state_detail = serializers.SerializerMethodField()
-    status = StatusSerializer(read_only=True, allow_null=True, help_text="Of its device alone.")
+    status = StatusSerializer(
+        read_only=True, allow_null=True, help_text="What the device itself last reported."
+    )
     snmp_community = serializers.CharField(
         source="snmp_password",
         help_text="Another name for snmp_password.",
@@ -149,20 +156,28 @@ class PrinterSerializer(CleansModel):
         return state_of(printer).detail
 
     def fill(self, printer: Printer, given: dict[str, Any]) -> None:
-        password, *of_snmp = (given.pop(name, "") for name in Printer.SECRETS)
+        password, *snmp_passwords = (given.pop(name, "") for name in Printer.SECRETS)
         is_driverless = given.pop("driverless", None)
         if is_driverless and given.get("driver"):
-            raise serializers.ValidationError({"driver": "A driverless printer has no driver."})
+            raise serializers.ValidationError(
+                {"driver": "A driverless printer cannot have a driver."}
+            )
         if is_driverless:
             given["driver"] = None
-        is_meant = is_driverless is None and ("driver" in given or printer.pk)
+        # Without `driverless`, the driver may be missing only if the request sends a null driver,
+        # or if it changes a printer that already has none.
+        may_lack_driver = is_driverless is None and ("driver" in given or printer.pk)
         super().fill(printer, given)
-        if printer.driverless and not (is_driverless or is_meant):
-            raise serializers.ValidationError({"driver": "Name a driver, or set driverless."})
+        if printer.driverless and not (is_driverless or may_lack_driver):
+            raise serializers.ValidationError(
+                {"driver": "Name a driver, or set driverless to true."}
+            )
         if password:
             with as_validation_error("device_password"):
                 printer.device_uri = credentials.with_password(printer.device_uri, password)
-        printer.give_snmp_passwords(**dict(zip(Printer.SNMP_PASSWORDS, of_snmp, strict=True)))
+        printer.give_snmp_passwords(
+            **dict(zip(Printer.SNMP_PASSWORDS, snmp_passwords, strict=True))
+        )
 
 
 @extend_schema_serializer(
@@ -215,9 +230,13 @@ class ComputerSerializer(serializers.ModelSerializer):
 class JobSerializer(serializers.ModelSerializer):
     printer = serializers.CharField()
     state = serializers.ChoiceField(Job.Stage.choices, source="stage")
-    outcome = serializers.CharField(help_text="The state in words, with the reason for a wait.")
+    outcome = serializers.CharField(
+        help_text="The state as the admin shows it, with the reason if the job is waiting."
+    )
     details = serializers.CharField()
-    title = serializers.CharField(source="name", help_text="Empty without WPRN_KEEP_JOB_TITLES.")
+    title = serializers.CharField(
+        source="name", help_text="Empty unless this server keeps job titles (WPRN_KEEP_JOB_TITLES)."
+    )
     can_be_reprinted = serializers.BooleanField(source="needs_decision")
     changed_at = serializers.DateTimeField(source="seen_at")
 
@@ -235,5 +254,5 @@ class MoveSerializer(KnownFieldsOnly, serializers.Serializer):
 
 
 class JobResultSerializer(serializers.Serializer):
-    detail = serializers.CharField(help_text="What was done, in words.")
+    detail = serializers.CharField(help_text="A message that says what was done.")
     job = JobSerializer()

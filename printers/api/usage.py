@@ -19,7 +19,7 @@ class PeriodQuery(KnownFieldsOnly, serializers.Serializer):
 
     def get_fields(self) -> dict[str, Any]:
         """Add the dates here, because "from" cannot be an attribute's name."""
-        days = {"from": "The first day.", "to": "The last day."}
+        days = {"from": "The first day to include.", "to": "The last day to include."}
         dates = {n: serializers.DateField(required=False, help_text=h) for n, h in days.items()}
         return super().get_fields() | dates
 
@@ -37,12 +37,16 @@ class ReportQuery(PeriodQuery):
 class UsageSerializer(serializers.Serializer):
     name = serializers.CharField(help_text="The user, printer, location or month.")
     jobs = serializers.IntegerField()
-    pages = serializers.IntegerField(help_text="Printed sides with copies, of the counted jobs.")
+    pages = serializers.IntegerField(
+        help_text="Printed sides, including copies. Uncounted jobs are left out."
+    )
     color_pages = serializers.IntegerField()
-    uncounted_jobs = serializers.IntegerField()
-    unknown_color_jobs = serializers.IntegerField(help_text="Counted, but of unknown colour.")
+    uncounted_jobs = serializers.IntegerField(help_text="Jobs whose pages could not be counted.")
+    unknown_color_jobs = serializers.IntegerField(
+        help_text="Counted jobs that may be in colour or in black and white."
+    )
     counter_pages = serializers.IntegerField(
-        allow_null=True, help_text="By devices' own counters, for whole months."
+        allow_null=True, help_text="Pages by the devices' own counters, for whole months."
     )
 
 
@@ -50,11 +54,13 @@ class UnusedSerializer(serializers.Serializer):
     id = serializers.IntegerField()
     name = serializers.CharField()
     location = serializers.CharField()
-    direct = serializers.BooleanField(help_text="Its jobs bypass this server, and are not seen.")
+    direct = serializers.BooleanField(
+        help_text="True for direct printing, whose jobs this server cannot count."
+    )
 
 
 class UsageReports(viewsets.GenericViewSet):
-    """Who has printed how much. User names are the clients' own claim."""
+    """Who has printed how much. User names are as clients sent them, and are not verified."""
 
     queryset = Usage.objects.none()
     filter_backends = []
@@ -72,7 +78,7 @@ class UsageReports(viewsets.GenericViewSet):
     @extend_schema(parameters=[PeriodQuery], responses=UnusedSerializer(many=True))
     @action(detail=False)
     def unused(self, request: Request) -> Response:
-        """The printers with no job in the period, and no gain on their counters."""
+        """List the printers that had no job in the period, and whose page counter did not rise."""
         period = _validated(PeriodQuery, request)["period"]
         return self._page(
             UnusedSerializer, usage.unused_printers(usage.report("printer", period), period)

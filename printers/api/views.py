@@ -60,7 +60,7 @@ class PrinterSearch(SearchFilter):
 
 
 class Printers(KeepsHistory, UpdatesInTurn, viewsets.ModelViewSet):
-    """A printer's fields are the columns of the CSV. Passwords are never returned."""
+    """Printers. Their fields are the columns of the CSV export. Passwords are never returned."""
 
     queryset = Printer.objects.select_related("driver", "profile", "status").defer(
         "profile__bin_file", "status__encoded_capabilities"
@@ -74,27 +74,32 @@ class Printers(KeepsHistory, UpdatesInTurn, viewsets.ModelViewSet):
     def perform_destroy(self, printer: Printer) -> None:
         may_unassign = self.request.user.has_perm("printers.delete_assignment")
         if printer.assignments.exists() and not may_unassign:
-            raise exceptions.PermissionDenied("It has assignments, which you may not delete.")
+            raise exceptions.PermissionDenied(
+                f"{printer} has assignments, and you have no permission to delete assignments."
+            )
         super().perform_destroy(printer)
 
     @extend_schema(responses=EventSerializer(many=True))
     @action(detail=True, filter_backends=[])
     def events(self, request: Request, pk: str) -> Response:
-        """The changes of its state, with the latest first."""
+        """List the changes of the printer's state, with the latest first."""
         page = self.paginate_queryset(self.get_object().events.all())
         return self.get_paginated_response(EventSerializer(page, many=True).data)
 
     @extend_schema(request=None, responses={202: PrinterSerializer})
     @action(detail=True, methods=["post"])
     def rebuild(self, request: Request, pk: str) -> Response:
-        """Queue its build now. `build_state` tells when that is done."""
+        """Prepare the printer's driver downloads again. `build_state` shows the progress."""
         request_builds(Printer.objects.filter(pk=self.get_object().pk))
         return Response(self.get_serializer(self.get_object()).data, status.HTTP_202_ACCEPTED)
 
     @extend_schema(request=None, responses={202: JobResultSerializer})
     @action(detail=True, methods=["post"])
     def test_page(self, request: Request, pk: str) -> Response:
-        """Queue a test page, unless one is already on its way. 409 says why none can be sent."""
+        """Send a test page, unless one is already on its way.
+
+        If none can be sent, the answer has status 409 and gives the reason.
+        """
         printer, user = self.get_object(), request.user.get_username()
         try:
             page = jobs.print_test_page(printer, user, address_of(request))
@@ -117,7 +122,10 @@ class JobFilter(filters.FilterSet):  # type: ignore[misc]
 
 
 class Jobs(viewsets.ReadOnlyModelViewSet):
-    """Unfinished jobs come first. An action that a job's state does not allow answers 409."""
+    """Print jobs, with the unfinished ones first.
+
+    An action that the job's state does not allow is answered with status 409.
+    """
 
     queryset = Job.objects.for_display()
     serializer_class = JobSerializer
@@ -147,25 +155,26 @@ class Jobs(viewsets.ReadOnlyModelViewSet):
     @action(detail=True, methods=["post"])
     def move(self, request: Request, pk: str) -> Response:
         """Move a job to a printer with the same driver, or reprint a failed one there."""
-        self.get_object()  # An unknown job is named before any fault in the request.
+        self.get_object()  # Answer 404 for an unknown job before checking the request's body.
         asked = MoveSerializer(data=request.data)
         asked.is_valid(raise_exception=True)
         return self._apply(partial(jobs.move, printer=asked.validated_data["printer"]))
 
     def _apply(self, work: Callable[[Job], str]) -> Response:
-        job, request = self.get_object(), cast(Any, self.request)
+        job = self.get_object()
+        request = cast(Any, self.request)
         printer = job.printer
         try:
-            said = work(job)
+            message = work(job)
         except jobs.JobError as error:
             return Response({"detail": str(error)}, status.HTTP_409_CONFLICT)
-        history.record(request.user, [printer], f"By the API: {said}")
-        return _job_result(job, said, status.HTTP_200_OK)
+        history.record(request.user, [printer], f"By the API: {message}")
+        return _job_result(job, message, status.HTTP_200_OK)
 
 
-def _job_result(job: Job, said: str, code: int) -> Response:
-    now = Job.objects.for_display().filter(pk=job.pk).first() or job
-    return Response(JobResultSerializer({"detail": said, "job": now}).data, code)
+def _job_result(job: Job, message: str, code: int) -> Response:
+    current = Job.objects.for_display().filter(pk=job.pk).first() or job
+    return Response(JobResultSerializer({"detail": message, "job": current}).data, code)
 
 
 class AssignmentFilter(filters.FilterSet):  # type: ignore[misc]
@@ -204,7 +213,7 @@ class ComputerFilter(filters.FilterSet):  # type: ignore[misc]
 
 
 class Computers(KeepsHistory, mixins.DestroyModelMixin, viewsets.ReadOnlyModelViewSet):
-    """What PCs have reported."""
+    """PCs whose agent has checked in, with what each one last reported."""
 
     queryset = Computer.objects.prefetch_related(
         Prefetch("installations", Installation.objects.select_related("printer").order_by("pk"))
