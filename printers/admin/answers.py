@@ -14,14 +14,15 @@ from printers.spreadsheets.importing import Answers, Import
 from printers.spreadsheets.reading import Sheet
 
 ANSWERS_CHANGED = (
-    "Nothing has been imported yet. Your answers change what is imported, so here is the new "
-    "preview. Check it, and press Import again."
+    "Nothing has been imported yet. Your answers change what is imported, so here is a new "
+    "preview. Check it, and click Import again."
 )
-_SHOWN = 500
-_SUGGESTED = 3000
+_MAX_ROWS_SHOWN = 500
+_MAX_SUGGESTIONS = 3000
 
 
 def _paired(posted: QueryDict, kind: str) -> dict[str, str]:
+    """Return the posted answers to one kind of question, by what each question was about."""
     pairs = zip(posted.getlist(f"{kind}_asked"), posted.getlist(f"{kind}_given"), strict=False)
     return {asked: given.strip() for asked, given in pairs}
 
@@ -29,7 +30,7 @@ def _paired(posted: QueryDict, kind: str) -> dict[str, str]:
 def answers_in(posted: QueryDict) -> Answers:
     return Answers(
         drivers={key: given for key, given in _paired(posted, "driver").items() if given},
-        # A password would have to go back into the page, to last until the next step.
+        # Passwords are dropped, because answers are written back into the next preview's page.
         devices={
             key: without_password(uri) for key, uri in _paired(posted, "device").items() if uri
         },
@@ -41,13 +42,21 @@ def answers_in(posted: QueryDict) -> Answers:
 
 
 def columns_in(posted: QueryDict) -> dict[str, str]:
-    """Those whose meaning staff have chosen. "-" stands for none, and nothing for our own guess."""
+    """Return the meanings that staff chose for columns, by heading.
+
+    The form posts "-" to ignore a column, which is returned as "". It posts "" to keep WPRN's own
+    guess, and such a column is left out.
+    """
     chosen = _paired(posted, "column").items()
     return {heading: name.strip("-") for heading, name in chosen if name in ("-", *MEANINGS)}
 
 
 def mark_of(answers: Answers, columns: Mapping[str, str]) -> str:
-    """An import goes ahead only with the answers whose effect was shown."""
+    """Return a digest of the answers, or "" if there are none.
+
+    An import goes ahead only if the digest is that of the preview, so that staff have seen what
+    their answers do.
+    """
     is_plain = answers == Answers(skipped_drivers=[], skipped_printers=[]) and not columns
     return "" if is_plain else hashlib.sha256(repr((answers, columns)).encode()).hexdigest()
 
@@ -59,6 +68,7 @@ def outcome_of(planned: Import) -> str:
 
 
 def preview_of(planned: Import, sheet: Sheet, answers: Answers) -> dict[str, Any]:
+    """Return the template context for a preview. If any row has errors, only those rows show."""
     shown = [each for each in planned.changes if each.errors] or planned.changes
     drivers = [
         (key, name, answers.drivers.get(key, ""), key in answers.skipped_drivers)
@@ -72,18 +82,17 @@ def preview_of(planned: Import, sheet: Sheet, answers: Answers) -> dict[str, Any
         (key, path, namesake, answers.shares.get(key, ""))
         for key, (path, namesake) in sheet.unknown_shares.items()
     ]
-    stored = Driver.objects.values_list("name", flat=True)[:_SUGGESTED]
+    driver_names = Driver.objects.values_list("name", flat=True)[:_MAX_SUGGESTIONS]
+    printer_names = Printer.objects.values_list("name", flat=True)[:_MAX_SUGGESTIONS]
     return {
         "sheet": sheet,
         "planned": planned,
         "answers": answers,
-        "shown": sorted(shown, key=lambda each: each.action == "unchanged")[:_SHOWN],
-        "more": max(len(shown) - _SHOWN, 0),
-        "driver_questions": drivers[:_SHOWN],
-        "device_questions": devices[:_SHOWN],
-        "share_questions": shares[:_SHOWN],
-        "stored_printers": Printer.objects.values_list("name", flat=True)[:_SUGGESTED]
-        if shares
-        else [],
-        "stored_drivers": stored if drivers else [],
+        "shown": sorted(shown, key=lambda each: each.action == "unchanged")[:_MAX_ROWS_SHOWN],
+        "more": max(len(shown) - _MAX_ROWS_SHOWN, 0),
+        "driver_questions": drivers[:_MAX_ROWS_SHOWN],
+        "device_questions": devices[:_MAX_ROWS_SHOWN],
+        "share_questions": shares[:_MAX_ROWS_SHOWN],
+        "stored_printers": printer_names if shares else [],
+        "stored_drivers": driver_names if drivers else [],
     }

@@ -12,7 +12,7 @@ from printers.models import ImportReport
 from printers.portal.responses import attachment
 from printers.spreadsheets.writing import as_csv
 
-_SHOWN = 2000
+_MAX_LINES_SHOWN = 2000
 
 
 @admin.register(ImportReport)
@@ -24,7 +24,8 @@ class ImportReportAdmin(Admin):
         return ImportReport.objects.defer("lines")
 
     def get_urls(self) -> list[URLPattern]:
-        guard, name = self.admin_site.admin_view, "printers_importreport"
+        guard = self.admin_site.admin_view
+        name = "printers_importreport"
         return [
             path("", guard(self.changelist_view), name=f"{name}_changelist"),
             path("<int:pk>/", guard(self.report_view), name=f"{name}_change"),
@@ -48,5 +49,5 @@ class ImportReportAdmin(Admin):
         if "download" in request.GET:
             content = as_csv([["kind", "printer", "details"], *report.lines])
             return attachment(content, f"import-{pk}.csv", "text/csv; charset=utf-8")
-        facts = {"report": report, "lines": report.lines[:_SHOWN]}
+        facts = {"report": report, "lines": report.lines[:_MAX_LINES_SHOWN]}
         return self.page(request, "admin/printers/import_report.html", str(report), **facts)

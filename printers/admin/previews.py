@@ -20,14 +20,23 @@ def handle_upload(
     preview_or_apply: Callable[[HttpRequest, bytes, bool], HttpResponse],
     form_page: Callable[..., HttpResponse],
 ) -> HttpResponse:
-    form, data, confirmed = form_class(), None, "previewed" in request.POST
+    """Show the upload form, or pass the uploaded file to `preview_or_apply`.
+
+    The last argument of that call says whether the request was posted from a preview. The file then
+    comes from the session, where `keep` put it.
+    """
+    form = form_class()
+    data = None
+    confirmed = "previewed" in request.POST
     if confirmed:
         data = base64.b64decode(request.session.get(_KEY, ""))
         if hashlib.sha256(data).hexdigest() != request.POST["previewed"]:
-            data = None  # It has been used, or a preview in another tab has replaced it.
+            data = None  # The file has been used, or a preview in another tab has replaced it.
             messages.error(request, "That preview has expired. Choose the file again.")
-    elif request.method == "POST" and (form := form_class(request.POST, request.FILES)).is_valid():
-        data = form.cleaned_data["file"].read(largest + 1)
+    elif request.method == "POST":
+        form = form_class(request.POST, request.FILES)
+        if form.is_valid():
+            data = form.cleaned_data["file"].read(largest + 1)
     if data is not None:
         try:
             return preview_or_apply(request, data, confirmed)
@@ -37,7 +46,10 @@ def handle_upload(
 
 
 def keep(request: HttpRequest, data: bytes) -> str:
-    """In the session, not in the page: a file may hold passwords. Returns a token for the form."""
+    """Keep the file until it is confirmed, and return a token for the preview's form.
+
+    The file goes into the session, and not into the page, because it may hold passwords.
+    """
     request.session[_KEY] = base64.b64encode(data).decode()
     return hashlib.sha256(data).hexdigest()
 

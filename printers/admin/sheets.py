@@ -12,6 +12,7 @@ from django.utils.html import format_html
 
 from drivers.admin.base import Admin, require, user_of
 from printers.admin import previews
+from printers.admin._returning import return_url
 from printers.admin.answers import (
     ANSWERS_CHANGED,
     answers_in,
@@ -23,29 +24,40 @@ from printers.admin.answers import (
 from printers.importers import read_list
 from printers.importers._reports import keep_report
 from printers.protocol.errors import FormatError
+from printers.spreadsheets._labels import column_label, encoding_label
 from printers.spreadsheets.headings import MEANINGS, ColumnsError
 from printers.spreadsheets.importing import Import, one_import_at_a_time
 from printers.spreadsheets.reading import CODE_PAGES, COLUMNS, LARGEST_FILE, Sheet
 
-_OVERTAKEN = (
-    "Nothing has been imported yet. These printers have changed since your preview, so here is "
-    "a new one. Check it, and press Import again."
+_PRINTERS_CHANGED = (
+    "Nothing has been imported yet. Some of these printers have changed since your preview, so "
+    "here is a new preview. Check it, and click Import again."
 )
 
 
 class SheetForm(forms.Form):
     file = forms.FileField(help_text="Nothing changes until you have seen a preview.")
     encoding = forms.ChoiceField(
-        choices=[("", "Detect"), *((each, each) for each in ("utf-8", *CODE_PAGES))],
+        choices=[
+            ("", "Detect automatically"),
+            *((each, encoding_label(each)) for each in ("utf-8", *CODE_PAGES)),
+        ],
         required=False,
-        help_text="Choose one only if letters look wrong in the preview.",
+        help_text="Change this only if letters such as ü or é look wrong in the preview.",
     )
 
 
 def import_view(admin: Admin, request: HttpRequest) -> HttpResponse:
     require(admin.has_add_permission(request) and admin.has_change_permission(request))
     title = "Import a list of printers"
-    page = partial(admin.page, request, "admin/printers/import.html", title, columns=COLUMNS)
+    page = partial(
+        admin.page,
+        request,
+        "admin/printers/import.html",
+        title,
+        columns=COLUMNS,
+        return_url=return_url(request),
+    )
 
     def second_step(request: HttpRequest, data: bytes, confirmed: bool) -> HttpResponse:
         with one_import_at_a_time():
@@ -57,9 +69,12 @@ def import_view(admin: Admin, request: HttpRequest) -> HttpResponse:
 def _preview_or_apply(
     admin: Admin, request: HttpRequest, data: bytes, confirmed: bool
 ) -> HttpResponse:
-    encoding, answers = request.POST.get("encoding", ""), answers_in(request.POST)
+    """Import the list if the user has confirmed a preview that still holds, or else preview it."""
+    encoding = request.POST.get("encoding", "")
+    answers = answers_in(request.POST)
     name = str(request.FILES.get("file") or request.POST.get("name", ""))
-    mark = mark_of(answers, chosen := columns_in(request.POST))
+    chosen = columns_in(request.POST)
+    mark = mark_of(answers, chosen)
     try:
         sheet = read_list(data, encoding, chosen, answers.shares)
     except ColumnsError as error:
@@ -69,22 +84,30 @@ def _preview_or_apply(
         planned = Import(sheet, answers)
         for each in (a for change in planned.changes for a in change.assignments):
             if not request.user.has_perm(f"printers.{'change' if each.pk else 'add'}_assignment"):
-                raise FormatError("This file assigns printers, which you have no permission to do.")
+                raise FormatError(
+                    "This file assigns printers, but you have no permission to add or change "
+                    "assignments. This needs the group Printer operators."
+                )
         if confirmed and "again" not in request.POST and not planned.errors:
             if request.POST.get("mark", "") != mark:
                 messages.warning(request, ANSWERS_CHANGED)
             elif request.POST.get("outcome") not in (None, outcome_of(planned)):
-                messages.warning(request, _OVERTAKEN)
+                messages.warning(request, _PRINTERS_CHANGED)
             else:
                 return _apply(request, planned, sheet, name)
         facts = preview_of(planned, sheet, answers) | {"outcome": outcome_of(planned)}
+        facts["read_as"] = encoding_label(sheet.encoding)
         meanings = sheet.meanings
     return admin.page(
         request,
         "admin/printers/import_preview.html",
         "Preview of the import",
-        columns=[(heading, read, chosen.get(heading)) for heading, read in meanings.items()],
-        meanings=MEANINGS,
+        columns=[
+            (heading, column_label(guess), chosen.get(heading))
+            for heading, guess in meanings.items()
+        ],
+        meanings=[(each, column_label(each)) for each in MEANINGS],
+        return_url=return_url(request),
         encoding=encoding,
         mark=mark,
         file_name=name,
@@ -98,6 +121,6 @@ def _apply(request: HttpRequest, planned: Import, sheet: Sheet, name: str) -> Ht
     report = keep_report(planned, sheet, name or "a list", user_of(request))
     previews.forget(request)
     url = reverse("admin:printers_importreport_change", args=[report.pk])
-    said = format_html('Imported: {}. <a href="{}">Read the report</a>.', planned.summary, url)
-    messages.success(request, said)
+    message = format_html('Imported: {}. <a href="{}">Read the report</a>.', planned.summary, url)
+    messages.success(request, message)
     return redirect("admin:printers_printer_changelist")

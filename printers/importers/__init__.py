@@ -1,4 +1,4 @@
-"""Reads what old print servers and Group Policy hold, as the rows of a list of printers."""
+"""Reads the files of old print servers and of Group Policy as rows of a list of printers."""
 
 import re
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from drivers.formats import text
 from printers.importers import cups, group_policy
 from printers.protocol.errors import FormatError
-from printers.spreadsheets._other_files import what_is_text
+from printers.spreadsheets._other_files import explain_text_file
 from printers.spreadsheets.reading import Sheet, check_size, decoded, read_sheet
 
 _CUPS_SECTION = re.compile(
@@ -17,15 +17,18 @@ _CUPS_SECTION = re.compile(
 def read_list(
     data: bytes, encoding: str = "", chosen: Mapping[str, str] = {}, shares: Mapping[str, str] = {}
 ) -> Sheet:
-    """Read any kind of list. `shares` names the printer for each of some old shares, by its key."""
+    """Read a list of printers: a spreadsheet, CUPS's printers.conf or a Printers.xml.
+
+    `chosen` maps headings to the meanings that staff chose for them. `shares` maps the key of an
+    old share to the name of the printer that replaces that share.
+    """
     check_size(data)
     start = text.decode(data[:4096]).lstrip("\ufeff \t\r\n")
     if start.startswith(("<?xml", "<Printers", "<!", "<Objs", "<html")):
-        if "<Printers" not in start and (what := what_is_text(data)):
-            raise FormatError(what)
+        if "<Printers" not in start and (refusal := explain_text_file(data)):
+            raise FormatError(refusal)
         return group_policy.read(*decoded(data, encoding), shares)
-    if _CUPS_SECTION.search(start.replace("\r", "\n")) or start.startswith(
-        "# Printer configuration"
-    ):
+    has_cups_section = _CUPS_SECTION.search(start.replace("\r", "\n"))
+    if has_cups_section or start.startswith("# Printer configuration"):
         return cups.read(*decoded(data, encoding))
     return read_sheet(data, encoding, chosen)

@@ -15,6 +15,7 @@ _LINE_BYTES = 2000
 def keep_report(
     planned: Import, sheet: Sheet, source: str, user: User | None, server: str = ""
 ) -> ImportReport:
+    """Save the report of an import that was applied, and delete the oldest reports."""
     report = ImportReport.objects.create(
         user=user.get_username() if user else "",
         source=clipped(source, 255),
@@ -35,4 +36,8 @@ def _lines(planned: Import, sheet: Sheet) -> Iterator[tuple[str, str, str]]:
         yield "Note", "", f"Ignored columns: {', '.join(sheet.ignored_columns)}"
     for change in planned.changes:
         if change.action != "unchanged":
-            yield "Added" if change.is_new else "Updated", change.printer.name, change.in_words
+            values = (
+                f"{label}: {new or '(empty)'}" + (f" (was {old})" if old else "")
+                for label, old, new in change.labelled_differences
+            )
+            yield "Added" if change.is_new else "Updated", change.printer.name, "; ".join(values)

@@ -1,4 +1,4 @@
-"""CUPS's printers.conf."""
+"""Reads CUPS's printers.conf."""
 
 import re
 from collections import defaultdict
@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 from printers.protocol.errors import FormatError
 from printers.spreadsheets import field_text
-from printers.spreadsheets._uri_options import untangled
+from printers.spreadsheets._uri_options import clean_uri
 from printers.spreadsheets.reading import MOST_ROWS, PORT_NAME, Row, Sheet, settle_sharing
 
-Queue = dict[str, list[str]]  # Its directives' values, by their names in lower case.
+Queue = dict[str, list[str]]  # The values of a queue's directives, by lower-case directive name.
 
 _SECTION = re.compile(r"<(?:Default)?(Printer|Class) (.+)>", re.IGNORECASE)
 _OPTIONS = {"media": "paper", "sides": "duplex", "print-color-mode": "color"}
@@ -20,7 +20,7 @@ def read(content: str, encoding: str) -> Sheet:
     sheet = Sheet([], encoding, [])
     for number, kind, name, queue in _sections(content):
         if kind == "class":
-            sheet.notes.append(f"{name}: a class of printers cannot be carried over.")
+            sheet.notes.append(f"{name}: this is a class of printers, which cannot be imported.")
         else:
             cells = {"name": name} | _cells(name, queue, sheet.notes)
             is_restricted = bool(queue["allowuser"] or queue["denyuser"])
@@ -29,12 +29,13 @@ def read(content: str, encoding: str) -> Sheet:
         if len(sheet.rows) > MOST_ROWS:
             raise FormatError(f"The file has more than {MOST_ROWS:,} printers. Split it.")
     if not sheet.rows:
-        raise FormatError("This printers.conf holds no printer. Take the one from /etc/cups.")
+        raise FormatError("This file lists no printers. Use /etc/cups/printers.conf.")
     sheet.notes.extend(settle_sharing(sheet.rows))
     return sheet
 
 
 def _sections(content: str) -> list[tuple[int, str, str, Queue]]:
+    """Return each section's line number, kind (printer or class), name and directives."""
     sections: list[tuple[int, str, str, Queue]] = []
     for number, raw in enumerate(content.splitlines(), 1):
         line = re.split(r"(?<!\\)#", raw)[0].replace("\\#", "#").strip()
@@ -47,9 +48,10 @@ def _sections(content: str) -> list[tuple[int, str, str, Queue]]:
 
 
 def _cells(name: str, queue: Queue, notes: list[str]) -> dict[str, str]:
+    """Return a queue's cells, and add to `notes` whatever cannot be imported."""
     plain = {"comment": "info", "location": "location", "driver": "makemodel"}
     cells = {field: queue[directive][-1] for field, directive in plain.items() if queue[directive]}
-    device = untangled("".join(queue["deviceuri"][-1:]))
+    device = clean_uri("".join(queue["deviceuri"][-1:]))
     cells |= {PORT_NAME: device.uri} | device.cells
     notes += (f"{name}: {each}." for each in device.notes)
     lost = []
@@ -58,24 +60,24 @@ def _cells(name: str, queue: Queue, notes: list[str]) -> dict[str, str]:
             cells[_OPTIONS[option]] = value
         else:
             lost.append(f"the option {option}")
-    lost += _other_losses(queue)
+    lost += _unsupported_features(queue)
     if lost:
-        notes.append(f"{name}: it loses {', '.join(lost)}.")
+        notes.append(f"{name}: WPRN cannot import {', '.join(lost)}.")
     if [each.lower() for each in queue["accepting"]] == ["no"]:
         cells["paused"] = "yes"
     is_held = any(re.match(r"job-hold-until (?!no-hold)", each) for each in queue["option"])
     if is_held or [each.lower() for each in queue["state"]] == ["stopped"]:
         cells["holds_jobs"] = "yes"
-        notes.append(f"{name}: it was stopped or held its jobs, so it holds its jobs here.")
+        notes.append(f"{name}: it was stopped or holding jobs in CUPS, so it holds jobs here.")
     return cells
 
 
-def _other_losses(queue: Queue) -> Iterator[str]:
+def _unsupported_features(queue: Queue) -> Iterator[str]:
     if any(value != "0" for directive in _QUOTAS for value in queue[directive]):
         yield "its quota"
     if set(" ".join(queue["jobsheets"]).split()) - {"none"}:
         yield "its banner pages"
     if set(queue["authinforequired"]) - {"none"} or set(queue["oppolicy"]) - {"default"}:
-        yield "its need for a login"
+        yield "its login requirement"
     if set(queue["portmonitor"]) - {"none"}:
         yield "its port monitor"

@@ -1,4 +1,4 @@
-"""Moves a whole Windows print server in. A printer that is already here is not overwritten."""
+"""Imports a whole Windows print server. A printer that already exists is not overwritten."""
 
 import hashlib
 from collections import defaultdict
@@ -15,6 +15,7 @@ from drivers.formats.errors import PackageError
 from drivers.formats.findings import Findings
 from drivers.models import Driver, DriverPackage
 from drivers.uploads import import_package
+from printers.importers._messages import NAME_IS_TAKEN
 from printers.importers._reports import keep_report
 from printers.importers.server_export import Fields, ServerExport
 from printers.importers.shares import Shares, is_same_device, share_key
@@ -27,26 +28,29 @@ from printers.spreadsheets import ports
 from printers.spreadsheets.importing import Answers, Import, one_import_at_a_time
 from printers.spreadsheets.reading import PORT_NAME, Row, Sheet
 
-_NAME_IS_TAKEN = "Another printer has this name, and not this one's address. Rename that one."
-
 
 class ServerImport:
+    """The import of one server's export. Call either `preview` or `apply`, once."""
+
     def __init__(
         self, export: ServerExport, user: User | None, answers: Answers | None = None
     ) -> None:
         self._export, self._user = export, user
         self._answers = replace(answers or Answers(), skips_bad_rows=True)
         self._shares = Shares()
-        # A profile's driver and file, by its name.
+        # Each settings profile's driver key and BIN file, by the profile's name.
         self._settings: dict[str, tuple[str, bytes]] = {}
-        self._namesakes: dict[str, tuple[str, str]] = {}  # As Import.device_questions.
+        # Queues that have an existing printer's name but no known address, in the form of
+        # `Import.device_questions`.
+        self._namesakes: dict[str, tuple[str, str]] = {}
         self.sheet = Sheet([], "utf-8", [])
         self.sheet.rows.extend(filter(None, map(self._row, range(len(export.printers)))))
-        self.packages: list[str] = []  # Those that are new.
+        self.packages: list[str] = []  # The folder names of the new driver packages.
         self.profile_count = 0
-        self.report: ImportReport | None = None  # Once it is applied.
+        self.report: ImportReport | None = None  # Set by `apply`.
 
     def preview(self) -> Import:
+        """Return what `apply` would do, without saving anything."""
         coming: dict[str, Driver] = {}
         for folder in self._folders():
             try:
@@ -55,7 +59,7 @@ class ServerImport:
                         continue
                     findings = analyse(tree, verdicts.site_roots())
             except (PackageError, FormatError) as error:
-                self.sheet.notes.append(f"The driver {folder} is left out. {error}")
+                self.sheet.notes.append(f"The driver package {folder} is left out. {error}")
             else:
                 self._note_package(folder, findings.warnings)
                 coming |= {d.name_key: d for d in _drivers_in(findings)}
@@ -64,13 +68,17 @@ class ServerImport:
         return planned
 
     def apply(self) -> Import:
-        """Drivers go first and stay, as one transaction around them all would stop the site."""
+        """Import the driver packages, and then the settings profiles and printers.
+
+        Each driver package is committed on its own, and stays even if the rest fails. One long
+        transaction around them all would block every other write to the database.
+        """
         for folder in self._folders():
             try:
                 with self._export.driver(folder) as path:
                     package, is_new = import_package(path, folder, user=self._user)
             except (PackageError, FormatError) as error:
-                self.sheet.notes.append(f"The driver {folder} is left out. {error}")
+                self.sheet.notes.append(f"The driver package {folder} is left out. {error}")
             else:
                 if is_new:
                     self._note_package(folder, package.findings["warnings"])
@@ -89,9 +97,10 @@ class ServerImport:
 
     def _note_package(self, folder: str, warnings: list[str]) -> None:
         self.packages.append(folder)
-        self.sheet.notes.extend(f"The driver {folder}: {each}" for each in warnings[:3])
+        self.sheet.notes.extend(f"The driver package {folder}: {each}" for each in warnings[:3])
 
     def _folders(self) -> list[str]:
+        """Return the export's driver folders that the imported printers need."""
         real = (row for row in self.sheet.rows if not self._answers.why_left_out(row.cells))
         used = {row.cells["driver"] for row in real if "driver" in row.cells}
         return sorted({folder for driver in used for folder in self._export.folders_of(driver)})
@@ -103,14 +112,14 @@ class ServerImport:
         planned = Import(self.sheet, self._answers, [*drivers, *profiles])
         planned.device_questions |= self._namesakes
         for printer in (change.printer for change in planned.changes if change.is_new):
-            # Staff may have given it another driver, which would misread the profile.
+            # Staff may have chosen another driver for the printer, which would misread the profile.
             profile = printer.profile
             driver_key = printer.driver.name_key if printer.driver else ""
             if profile and self._settings[profile.name.lower()][0] != driver_key:
                 printer.profile = None
                 planned.warn(
                     f"{printer}: its settings, such as paper and trays, are left out, because they "
-                    f"were made for another driver than {printer.driver}. Set its defaults again."
+                    f"were not made for {printer.driver}. Set its printing defaults again."
                 )
         return planned
 
@@ -124,32 +133,41 @@ class ServerImport:
         return list(new.values())
 
     def _row(self, number: int) -> Row | None:
+        """Return the row for the export's queue at this index."""
         queue = self._export.printers[number]
         name = names.made_valid(queue["Name"])
         cells = {"name": queue["Name"], "driver": queue["DriverName"]} | self._port_cells(queue)
         if self._answers.why_left_out(cells | {"name": name}) or ports.is_connection(cells):
             return Row(number + 1, cells)
-        # PCs connect by either name, and Windows lists the connection by the printer's own.
+        # PCs connect by the printer's name or its share name. Windows lists the connection under
+        # the printer's name in both cases.
         shared = dict.fromkeys(filter(None, [queue["Name"], queue["ShareName"]]))
         paths = [rf"\\{self._export.name}\{each}" for each in shared if queue["Shared"] == "True"]
         cells["name"] = name
-        moved = next(filter(None, (self._shares.by_path.get(share_key(p)) for p in paths)), None)
-        if known := moved or self._shares.by_name.get(names.name_key(name)):
-            if not moved and not self._is_same_device(known, cells):
-                return Row(number + 1, cells, _NAME_IS_TAKEN)
+        replacing = next(
+            filter(None, (self._shares.by_path.get(share_key(p)) for p in paths)), None
+        )
+        known = replacing or self._shares.by_name.get(names.name_key(name))
+        if known:
+            if not replacing and not self._is_same_device(known, cells):
+                return Row(number + 1, cells, NAME_IS_TAKEN)
             cells = {"name": known.name, "replaces": self._shares.with_path(known, *paths)}
         else:
             cells |= {"location": queue["Location"][:255], "comment": queue["Comment"][:255]}
             cells |= {"replaces": ", ".join(paths), "profile": self._profile(number, cells)}
             if name != queue["Name"]:
-                self.sheet.notes.append(f"{queue['Name']}: it is named {name} here.")
+                self.sheet.notes.append(
+                    f"{queue['Name']}: WPRN cannot use this name, so the printer is named {name}."
+                )
         is_restricted = sddl.restricts_printing(queue["PermissionSDDL"])
         return Row(number + 1, cells, "", (), is_restricted, queue["Shared"] == "False")
 
     def _is_same_device(self, printer: Printer, cells: dict[str, str]) -> bool:
-        if not (told := ports.device_of(cells)):
+        """Return whether the row is the printer's device. Note a question if it has no address."""
+        device = ports.device_of(cells)
+        if not device:
             self._namesakes[printer.name_key] = printer.name, cells[PORT_NAME]
-        uri = self._answers.devices.get(printer.name_key) or (told and told.uri)
+        uri = self._answers.devices.get(printer.name_key) or (device and device.uri)
         return bool(uri) and is_same_device(printer, str(uri))
 
     def _port_cells(self, queue: Fields) -> dict[str, str]:
@@ -163,7 +181,10 @@ class ServerImport:
         } | _snmp_cells(port)
 
     def _profile(self, number: int, cells: dict[str, str]) -> str:
-        """Its name. Queues with the same driver and settings share one."""
+        """Return the name of the queue's settings profile, or "" if its settings are unreadable.
+
+        Queues with the same driver and the same settings share one profile.
+        """
         try:
             given = read_export(self._export.settings_of(number)).settings
         except FormatError:
@@ -175,8 +196,8 @@ class ServerImport:
         if not publishing.may_publish(self._user) and any(each.can_run_code for each in values):
             values = tuple(each for each in values if not each.can_run_code)
             self.sheet.notes.append(
-                f"{cells['name']}: settings that can make PCs load a program are left out, as they "
-                "need the permission to publish."
+                f"{cells['name']}: settings that can make PCs load a program are left out. "
+                "Importing them needs the group Driver publishers."
             )
         file = BinFile(given.devmode.changed("", {}), values).encode()
         driver = Driver.key_for(cells["driver"])
@@ -191,6 +212,7 @@ def _snmp_cells(port: Fields) -> dict[str, str]:
 
 
 def _drivers_in(findings: Findings) -> list[Driver]:
+    """Return an unsaved Driver for each model that a driver package would add."""
     offers = (found for inf in findings.infs for found in inf.architectures.values())
     models = (name for found in offers if not found.wrong_processor for name in found.all_models)
     return [Driver(name=name, name_key=Driver.key_for(name)) for name in models]

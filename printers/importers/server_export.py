@@ -1,4 +1,7 @@
-"""The zip that export-server.ps1 writes. Nothing is unpacked under a name that it gives."""
+"""Reads the zip that export-server.ps1 writes.
+
+Names inside the zip are never used as paths on disk, so they cannot lead out of a folder.
+"""
 
 import errno
 import json
@@ -20,10 +23,11 @@ SCRIPT = Path(__file__).with_name("export-server.ps1")
 WAITING = "imports"  # The folder in storage for exports that staff have only previewed.
 Fields = defaultdict[str, str]
 
-_LARGEST_LIST = 64 * limits.MIB
-_DAMAGE = (*READ_ERRORS, RuntimeError)  # The last is for a password, or JSON nested too deeply.
+_MAX_JSON_BYTES = 64 * limits.MIB
+# RuntimeError is raised for a zip with a password, and for JSON that is nested too deeply.
+_DAMAGE_ERRORS = (*READ_ERRORS, RuntimeError)
 _NOT_AN_EXPORT = (
-    "This is not the zip that export-server.ps1 writes, or it is damaged. Run that again."
+    "This is not the zip that export-server.ps1 writes, or it is damaged. Run the script again."
 )
 
 
@@ -31,14 +35,14 @@ class ServerExport:
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
         named = {each.filename.replace("\\", "/"): each for each in archive.infolist()}
-        # Someone may have unpacked it, and zipped its folder again.
+        # Someone may have unpacked the export and zipped its folder, which adds a level.
         listing = min(
             (n for n in named if n.rpartition("/")[2] == "server.json"), key=len, default=""
         )
         root = listing.removesuffix("server.json")
         self._members = {n.removeprefix(root): m for n, m in named.items() if not n.endswith("/")}
         with _as_format_error():
-            server = json.loads(text.decode(self._read("server.json", _LARGEST_LIST)))
+            server = json.loads(text.decode(self._read("server.json", _MAX_JSON_BYTES)))
         if not isinstance(server, dict) or server.get("Format") != 1:
             raise FormatError(_NOT_AN_EXPORT)
         self.name = str(server.get("Name"))
@@ -54,16 +58,20 @@ class ServerExport:
             self._folders[each["Name"].casefold()] += folder
 
     def folders_of(self, driver: str) -> list[str]:
-        """One for each architecture."""
+        """Return the driver's folders in the export: one for each architecture."""
         return self._folders[driver.casefold()]
 
     def settings_of(self, number: int) -> bytes:
+        """Return the printui export of the queue at this index, which is empty if it is missing."""
         with _as_format_error():
             return self._read(f"settings/{number}.dat", LARGEST_EXPORT + 1)
 
     @contextmanager
     def driver(self, folder: str) -> Iterator[Path]:
-        """As a zip of its own. Windows keeps a .pnf beside each INF, which is not the vendor's."""
+        """Yield the path of a temporary zip that holds one driver folder.
+
+        The .pnf file that Windows keeps beside each INF is left out, as it is not the vendor's.
+        """
         prefix = f"drivers/{folder}/".lower()
         own = {
             name[len(prefix) :]: member
@@ -72,7 +80,7 @@ class ServerExport:
         }
         if not own or sum(each.file_size for each in own.values()) > limits.UPLOAD_BYTES:
             raise FormatError(
-                "Its folder is not in the export, or is larger than an upload may be."
+                "Its folder is not in the export, or is larger than the limit for uploads."
             )
         with tempfile.NamedTemporaryFile(prefix="wprn-import-") as file:
             with _as_format_error(), zipfile.ZipFile(file, "w") as out:
@@ -85,11 +93,11 @@ class ServerExport:
             file.flush()
             yield Path(file.name)
 
-    def _read(self, name: str, most: int) -> bytes:
+    def _read(self, name: str, limit: int) -> bytes:
         if name not in self._members:
             return b""
         with self._archive.open(self._members[name]) as member:
-            return member.read(most)
+            return member.read(limit)
 
 
 @contextmanager
@@ -104,11 +112,11 @@ def opened(path: Path) -> Iterator[ServerExport]:
 def _as_format_error() -> Iterator[None]:
     try:
         yield
-    except _DAMAGE as error:
+    except _DAMAGE_ERRORS as error:
         raise FormatError(_NOT_AN_EXPORT) from error
     except OSError as error:
-        # Bad bzip2 data raises this without a number, and an offset before the start of the
-        # file with EINVAL. Any other number is a fault of our disk, not of the export.
+        # Bad bzip2 data raises OSError without an errno, and an offset before the start of the
+        # file raises EINVAL. Any other errno is a fault of our disk, not of the export.
         if error.errno not in (None, errno.EINVAL):
             raise
         raise FormatError(_NOT_AN_EXPORT) from error

@@ -1,4 +1,4 @@
-"""Finds the printers that stand for an old server's shares."""
+"""Finds the printers that replace an old print server's shares."""
 
 import re
 from collections import defaultdict
@@ -11,7 +11,10 @@ from printers.protocol.names import connections_in, name_key
 
 
 def share_key(path: str) -> str:
-    """The same for a server's short name and its full one, as it is for the agent."""
+    """Return the key by which share paths are compared.
+
+    A server's short name and its full DNS name give the same key, as they do in the agent.
+    """
     server, _, queue = path.strip().lstrip("\\").partition("\\")
     short = server if re.fullmatch(r"[0-9.]+", server) else server.partition(".")[0]
     return f"{short}\\{queue}".casefold()
@@ -22,8 +25,10 @@ def _server_of(path: str) -> str:
 
 
 class Shares:
+    """All printers, indexed by name and by the shares that they replace."""
+
     def __init__(self, chosen: Mapping[str, str] = {}) -> None:
-        """`chosen` has the printer that staff have named for a share, by the share's key."""
+        """`chosen` maps a share's key to the name of the printer that staff chose for it."""
         printers = list(Printer.objects.select_related("driver"))
         self.by_name = {each.name_key: each for each in printers}
         claims = defaultdict(list)
@@ -47,31 +52,33 @@ class Shares:
         return self._chosen.get(share_key(path), "")
 
     def namesake_of(self, path: str) -> Printer | None:
+        """Return the printer that has the share's name. It may be a different device."""
         return self.by_name.get(name_key(path.rpartition("\\")[2]))
 
     def why_unknown(self, path: str) -> str:
-        """Return why `printer_at` has no printer for the share, with the cure."""
-        if chosen := self._chosen.get(key := share_key(path)):
+        """Return why `printer_at` has no printer for the share, and what to do about that."""
+        key = share_key(path)
+        if chosen := self._chosen.get(key):
             return f'there is no printer "{chosen}" to replace {path}'
         if rivals := self._claims.get(key):
-            return f"{' and '.join(map(str, rivals))} both replace {path}, so say which is meant"
+            return f"{' and '.join(map(str, rivals))} both replace {path}, so choose one of them"
         if _server_of(path) in self._servers:
             cause = "Its server has been imported, but this share was skipped or is not on it"
         else:
-            cause = "Import its server first, or say which printer replaces it"
+            cause = "Import its server first, or choose the printer that replaces it"
         if namesake := self.namesake_of(path):
-            cause += f". {namesake} has its name, but may be another device"
+            cause += f". {namesake} has the same name, but may be a different device"
         return f"no printer here replaces {path}. {cause}"
 
     def with_path(self, printer: Printer, *paths: str) -> str:
-        """What it is to replace from now on."""
+        """Return the printer's `replaces` value with any of these paths that it lacks added."""
         known = connections_in(printer.replaces)
         new = (path for path in paths if share_key(path) not in map(share_key, known))
         return ", ".join([*known, *new])
 
 
 def is_same_device(printer: Printer, uri: str) -> bool:
-    """Return whether the URI leads to the printer's device, if perhaps by another protocol."""
+    """Return whether the URI leads to the printer's device, even if by another protocol."""
     try:
         ours, theirs = printer.device, DeviceUri.parse(uri)
     except FormatError:

@@ -1,5 +1,6 @@
-"""Printers to and from lists.
+"""Imports and exports lists of printers.
 
-`reading` makes rows of CSV or of a `workbook`, with the meaning of their `headings`. `importing`
-turns rows into printers, with devices from `ports`. `writing` exports.
+`reading` turns a CSV file or a `workbook` into rows, and `headings` decides what each column means.
+`importing` turns the rows into printers, using `ports` to find each device's address and
+`field_text` to parse the other cells. `writing` exports printers as CSV.
 """

@@ -11,18 +11,20 @@ from printers.models import Assignment, Printer
 from printers.protocol import targets
 from printers.spreadsheets.reading import Target
 
-Audience = tuple[str, str]  # A kind, and a target's key.
+Audience = tuple[str, str]  # An assignment's kind and its target's key.
 
 
 class AssignmentPlan:
+    """The assignments to add or change, given each row's printer and targets."""
+
     def __init__(self, rows: Sequence[tuple[Printer, Sequence[Target]]]) -> None:
         self.warnings: list[str] = []
         stored = Assignment.objects.select_related("printer") if any(t for _, t in rows) else []
         self._stored = {(each.printer_id, each.kind, each.target_key): each for each in stored}
-        # Each audience has one default. As in Group Policy, the file's last one counts.
+        # Each audience has one default printer. As in Group Policy, the last in the file wins.
         self._defaults = {_audience(t): p for p, listed in rows for t in listed if t.is_default}
         self.by_row = [self._new_or_changed(*row) for row in rows]
-        self._displaced = [each for each in self._stored.values() if self._is_displaced(each)]
+        self._displaced = [each for each in self._stored.values() if self._unset_if_displaced(each)]
 
     def apply(self, user: User | None) -> None:
         wanted = [each for row in self.by_row for each in row]
@@ -35,26 +37,29 @@ class AssignmentPlan:
     def _new_or_changed(self, printer: Printer, listed: Sequence[Target]) -> list[Assignment]:
         wanted = {}
         for target in listed:
-            kind, key = audience = _audience(target)
+            audience = _audience(target)
+            kind, key = audience
             old = self._stored.get((printer.pk, kind, key))
             new = copy.copy(old) or Assignment(kind=kind, target=target.target, target_key=key)
             new.printer, new.sid = printer, target.sid or new.sid
-            if (winner := self._defaults.get(audience)) is printer:
+            winner = self._defaults.get(audience)
+            if winner is printer:
                 new.is_default, new.is_offer = True, False
             elif target.is_default:
                 new.is_default = False
                 self.warnings.append(
-                    f"{printer} is not made the default for {new.audience}, because the file "
-                    f"later gives them {winner}."
+                    f"{printer} is not made the default for {new.audience}, because a later "
+                    f"item in the file makes {winner} the default."
                 )
             if not old or (old.is_default, old.sid) != (new.is_default, new.sid):
                 wanted[audience] = new
         self.warnings += filter(None, (each.caution for each in wanted.values()))
         return list(wanted.values())
 
-    def _is_displaced(self, stored: Assignment) -> bool:
-        """Unset a stored default that would hide the file's, and return whether it was one."""
-        winner, own = self._defaults.get((stored.kind, stored.target_key)), stored.printer
+    def _unset_if_displaced(self, stored: Assignment) -> bool:
+        """Unset a stored default that the file's default replaces, and return whether it did."""
+        winner = self._defaults.get((stored.kind, stored.target_key))
+        own = stored.printer
         if not (
             stored.is_default
             and winner

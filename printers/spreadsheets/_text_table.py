@@ -6,11 +6,11 @@ from itertools import pairwise
 
 _RULE = re.compile(r" *-+( +-+)+\s*")
 PROMPT = re.compile(r"(\[[\w.-]+\]: )?PS ([A-Za-z]+:\\|/|Microsoft\.PowerShell)[^>]*>.*")
-CUT_OFF = re.compile(r".*(\.\.\.|…)")  # PowerShell ends a value so when its column is too narrow.
+CUT_OFF = re.compile(r".*(\.\.\.|…)")  # PowerShell cuts off values that overflow their column.
 
 
 def rule_in(lines: Sequence[str]) -> int | None:
-    """Return the place of the line of dashes that stands below the headings."""
+    """Return the index of the line of dashes below the headings, or None if there is none."""
     pairs = enumerate(pairwise(lines), 1)
     return next(
         (at for at, (above, line) in pairs if _RULE.fullmatch(line) and above.strip()), None
@@ -18,7 +18,7 @@ def rule_in(lines: Sequence[str]) -> int | None:
 
 
 def rows(lines: Iterator[str], rule: str) -> Iterator[list[str]]:
-    """Yield each line's cells. A line of dashes, or a prompt, yields none."""
+    """Yield each line's cells. The cells of a line of dashes, or of a prompt, are empty."""
     starts = [each.start() for each in re.finditer("-+", rule)][1:]
     for line in lines:
         line = "" if _RULE.fullmatch(line) or PROMPT.match(line) else line.rstrip()
@@ -27,6 +27,9 @@ def rows(lines: Iterator[str], rule: str) -> Iterator[list[str]]:
 
 
 def _start_of_word(line: str, at: int) -> int:
-    """A number or a truth value is aligned to the right, and may begin left of its heading."""
+    """Return where a cell starts, given that its heading starts at `at`.
+
+    Numbers and True or False are aligned to the right, so they may begin left of their heading.
+    """
     is_inside_word = re.fullmatch(r"\S\S", line[at - 1 : at + 1])
     return line.rfind(" ", 0, at) + 1 if is_inside_word else at

@@ -1,4 +1,4 @@
-"""Takes CUPS's options and wrappers off a device URI, and says what becomes of each."""
+"""Removes CUPS's options and wrapper backends from a device URI, with notes on what is lost."""
 
 import re
 from dataclasses import dataclass, field
@@ -10,78 +10,88 @@ _WRAPPER = re.compile(
     rf"(?!{_SCHEME}:)([a-z][\w.+-]*):/*(?:[0-9]+/)*(?=(?:[a-z][\w.+-]*:/*(?:[0-9]+/)*)*?{_SCHEME}:)",
     re.I,
 )
-# Those of CUPS's own backends. Any other option of an IPP device may be the device's own.
-_OF_CUPS = {"waitjob", "waitprinter", "encryption", "snmp", "version", "compression", "contimeout"}
+# The options of CUPS's own backends. Any other option in an IPP URI may be meant for the device.
+_CUPS_OPTIONS = {
+    "waitjob",
+    "waitprinter",
+    "encryption",
+    "snmp",
+    "version",
+    "compression",
+    "contimeout",
+}
 _FALSE = ("false", "no", "off")
-_MOST_WRAPPERS = 4
+_MAX_WRAPPERS = 4
 
 
 @dataclass
-class Untangled:
+class CleanedUri:
     uri: str
-    cells: dict[str, str] = field(default_factory=dict)  # Fields that stand in for options.
+    cells: dict[str, str] = field(default_factory=dict)  # Printer fields that replace options.
     notes: list[str] = field(default_factory=list)
 
 
-def untangled(uri: str) -> Untangled:
-    """Return the URI as WPRN takes it. No note repeats a value that may be a password."""
-    result = Untangled(uri)
-    for _ in range(_MOST_WRAPPERS):
+def clean_uri(uri: str) -> CleanedUri:
+    """Return the URI in a form that WPRN accepts. The notes never quote a possible password."""
+    result = CleanedUri(uri)
+    for _ in range(_MAX_WRAPPERS):
         if found := _WRAPPER.match(result.uri[:300]):
             result.uri = result.uri[found.end() :]
             result.notes.append(
-                f"its jobs no longer pass through {found[1]}, so any counting, holding or "
-                "retrying by that program ends"
+                f"its jobs will not pass through {found[1]}, so that program cannot count, hold "
+                "or retry them"
             )
     scheme = result.uri.partition(":")[0].lower()
     place, _, query = result.uri.partition("?")
     options = parse_qsl(query.replace("+", "&"), keep_blank_values=True)
+    cups_options = [(name, value) for name, value in options if name.lower() in _CUPS_OPTIONS]
     if scheme == "hp":
         _take_hplip(result, dict(options))
     elif scheme in ("socket", "lpd"):
         result.uri = re.sub(r"(?<=//)[^/@]*@", "", place, count=1)
         if result.uri != place:
-            result.notes.append(f"it loses its user name, as a {scheme} device takes none")
+            result.notes.append(f"the user name is left out, as {scheme}:// addresses have none")
         _take_options(result, options)
-    elif scheme in ("ipp", "ipps", "http", "https") and any(
-        n.lower() in _OF_CUPS for n, _ in options
-    ):
+    elif scheme in ("ipp", "ipps", "http", "https") and cups_options:
         own = [
             each
             for each in re.split("[&+]", query)
-            if each.partition("=")[0].lower() not in _OF_CUPS
+            if each.partition("=")[0].lower() not in _CUPS_OPTIONS
         ]
         result.uri = f"{place}?{'&'.join(own)}" if own else place
-        _take_options(result, [each for each in options if each[0].lower() in _OF_CUPS])
+        _take_options(result, cups_options)
     return result
 
 
-def _take_hplip(result: Untangled, options: dict[str, str]) -> None:
-    """HPLIP numbers a print server's ports from 1, and those are TCP ports 9100 and up."""
-    host, port = options.pop("ip", "") or options.pop("hostname", ""), options.pop("port", "1")
+def _take_hplip(result: CleanedUri, options: dict[str, str]) -> None:
+    """Turn an HPLIP URI into a socket URI. HPLIP's ports 1 to 3 are TCP ports 9100 to 9102."""
+    host = options.pop("ip", "") or options.pop("hostname", "")
+    port = options.pop("port", "1")
     if re.fullmatch(r"[\w.-]+", host) and port in ("1", "2", "3"):
         result.uri = f"socket://{host}:{9099 + int(port)}"
         _take_options(result, list(options.items()))
 
 
-def _take_options(result: Untangled, options: list[tuple[str, str]]) -> None:
+def _take_options(result: CleanedUri, options: list[tuple[str, str]]) -> None:
     for name, value in ((name.lower(), value.lower()) for name, value in options):
         if name == "snmp":
-            result.cells |= {"snmp_version": "off"} if value in _FALSE else {}
+            if value in _FALSE:
+                result.cells["snmp_version"] = "off"
         elif name == "encryption" and value in ("required", "always"):
             _require_tls(result)
         else:
-            result.notes.append(f"it loses the option {name[:40]} of its device URI")
+            result.notes.append(f"the option {name[:40]} is left out of its device address")
 
 
-def _require_tls(result: Untangled) -> None:
+def _require_tls(result: CleanedUri) -> None:
     found = re.match(r"(ipp|http)://([^/]*)", result.uri, re.IGNORECASE)
     if not found:
         return
-    # https has another default port than http, but CUPS stayed on the same port.
+    # CUPS encrypted on http's own port, 80, which is not the default port of ipps.
     is_port_needed = found[1].lower() == "http" and not re.search(r":[0-9]+$", found[2])
-    result.uri = f"ipps://{found[2]}{':80' * is_port_needed}{result.uri[found.end() :]}"
+    port = ":80" if is_port_needed else ""
+    result.uri = f"ipps://{found[2]}{port}{result.uri[found.end() :]}"
     result.notes.append(
-        "it required encryption, so its device is reached by ipps. Test the connection, and "
-        "enter a certificate pin if the certificate is self-signed"
+        "it required encryption, so its device address starts with ipps://. Test the connection. "
+        "If the device's certificate is self-signed, enter the printer's certificate pin"
     )

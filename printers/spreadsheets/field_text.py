@@ -1,4 +1,4 @@
-"""A printer's fields as text that people type, in a command or a spreadsheet."""
+"""Converts a printer's fields to and from the text of a command line or a spreadsheet."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -12,7 +12,8 @@ from printers.models import Printer
 from printers.protocol import _formats
 from printers.protocol.devmode import SETTINGS
 
-# Programs may count the columns of an export, so these are left out while no printer uses them.
+# An export leaves these columns out while no printer uses them, because scripts that were written
+# for the earlier columns may count them.
 LATER_FIELDS = (
     *(*Printer.SNMP_OPTIONS, "replaces", "holds_jobs", "printed_once_sent", "skip_port_check"),
     *("muted", "off_from", "off_until", "off_at_weekends"),
@@ -25,36 +26,37 @@ FIELDS = (
     *("unc_path", "wsd_id", "wsd_address"),
     *LATER_FIELDS,
 )
-# In English, German, French and Spanish, as Excel writes truth in its own language.
+# In English, German, French and Spanish, because Excel translates TRUE and FALSE.
 _YES = {"yes", "y", "true", "1", "on", "x", "wahr", "ja", "vrai", "oui", "verdadero", "si", "sí"}
 _NO = {"no", "n", "false", "0", "off", "", "falsch", "nein", "faux", "non", "falso"}
 
 
-def _meaning(**spellings: Iterable[str]) -> dict[str, str]:
+def _by_spelling(**spellings: Iterable[str]) -> dict[str, str]:
     return {each: key.replace("_", "-") for key, listed in spellings.items() for each in listed}
 
 
-# Other common spellings, squeezed, among them those of PowerShell and CUPS.
+# Other common spellings of values, including PowerShell's and CUPS's, as `squeezed` returns them.
 _SYNONYMS = {
-    "color": _meaning(
+    "color": _by_spelling(
         color=[*_YES, "colour", "farbe", "farbig", "couleur"],
         mono=[
             *(*_NO, "monochrome", "grayscale", "greyscale", "gray", "grey", "black", "blackwhite"),
             *("bw", "sw", "nb", "bn", "schwarzweiss", "noiretblanc", "blancoynegro"),
         ],
     ),
-    "duplex": _meaning(
+    "duplex": _by_spelling(
         one_sided=[*_NO, "simplex", "none", "singlesided", "einseitig", "recto"],
         long_edge=[*_YES, "duplex", "twosided", "doublesided", "beidseitig", "rectoverso"],
     ),
-    "collate": _meaning(yes=_YES, no=_NO),
+    "collate": _by_spelling(yes=_YES, no=_NO),
 }
-# As in "DIN A4", "US Letter" and "iso_a4_210x297mm". ISO's B sizes are not those of Windows.
-_PAPER_TRIMMINGS = re.compile(r"^((din|iso)[ _-]*(?=a)|(us|na|jis)[ _-]*)|[_ (]+[0-9.]+ ?x.*", re.I)
+# What surrounds the size in "DIN A4", "US Letter" and "iso_a4_210x297mm". "ISO" is not removed
+# from a B size, because Windows' B sizes are the different JIS ones.
+_PAPER_AFFIXES = re.compile(r"^((din|iso)[ _-]*(?=a)|(us|na|jis)[ _-]*)|[_ (]+[0-9.]+ ?x.*", re.I)
 _TIME = forms.TimeField(
     required=False,
     input_formats=["%H:%M", "%H:%M:%S", "%H.%M", "%I:%M %p", "%I:%M:%S %p"],
-    error_messages={"invalid": "Write a time like 19:00."},
+    error_messages={"invalid": "Enter a time such as 19:00."},
 )
 
 
@@ -66,6 +68,7 @@ def choices_of(name: str) -> list[str]:
 
 
 def is_switch(name: str) -> bool:
+    """Return whether the column holds yes or no, and so is a command-line flag with no value."""
     return name == "driverless" or isinstance(Printer._meta.get_field(name), models.BooleanField)
 
 
@@ -74,13 +77,15 @@ def is_yes(text: str) -> bool:
 
 
 def is_no(text: str) -> bool:
-    """Return whether the text says no. An empty one says nothing."""
+    """Return whether the text says no. Empty text does not count as no."""
     return bool(text) and text.lower() in _NO
 
 
 def as_text(printer: Printer, name: str) -> str:
     value = getattr(printer, name)
-    return ("yes" if value else "no") if is_switch(name) else str(value or "")
+    if is_switch(name):
+        return "yes" if value else "no"
+    return str(value or "")
 
 
 def assign(printer: Printer, texts: Mapping[str, str]) -> None:
@@ -92,7 +97,7 @@ def assign(printer: Printer, texts: Mapping[str, str]) -> None:
         except ValidationError as error:
             errors[name] = [error]
         else:
-            if name == "driverless":  # It is no field, but the lack of a driver.
+            if name == "driverless":  # This is not a field: it means that there is no driver.
                 printer.driver = None if value else printer.driver
             elif name not in Printer.SNMP_PASSWORDS:
                 setattr(printer, name, value)
@@ -107,6 +112,7 @@ def assign(printer: Printer, texts: Mapping[str, str]) -> None:
 
 
 def squeezed(text: str) -> str:
+    """Return the text in lower case, with only its letters and digits."""
     return re.sub(r"[\W_]", "", text.casefold())
 
 
@@ -120,7 +126,7 @@ def is_valid(name: str, text: str) -> bool:
 
 def _parse(name: str, text: str) -> Any:
     if re.search(r"[\0\ud800-\udfff]", text):
-        raise ValidationError("It holds a NUL, or bytes that are not text.")
+        raise ValidationError("The value contains a NUL character, or bytes that are not text.")
     if is_switch(name):
         if text.lower() not in _YES | _NO:
             raise ValidationError(f'"{text}" is neither yes nor no.')
@@ -131,7 +137,7 @@ def _parse(name: str, text: str) -> Any:
         if not (key := _formats.best_language([squeezed(text).upper()])):
             raise ValidationError(f'"{text}" is not one of {", ".join(choices_of(name))}.')
         return key
-    if name in ("copies", "snmp_port"):  # A formatted cell spells a whole number with decimals.
+    if name in ("copies", "snmp_port"):  # A formatted cell may write 2 as 2.00.
         return re.sub(r"[.,]0{1,2}$", "", text) or None
     if name in ("off_from", "off_until"):
         return _TIME.clean(text)
@@ -145,7 +151,7 @@ def _parse(name: str, text: str) -> Any:
     spellings = dict(_SYNONYMS.get(name, {}))
     for key, choice in SETTINGS[name].choices.items():
         spellings |= {squeezed(key): key, squeezed(choice.label): key}
-    spelling = squeezed(_PAPER_TRIMMINGS.sub("", text[:100]) if name == "paper" else text)
+    spelling = squeezed(_PAPER_AFFIXES.sub("", text[:100]) if name == "paper" else text)
     if not spelling or spelling not in spellings:
         raise ValidationError(f'"{text}" is not one of {", ".join(choices_of(name))}.')
     return spellings[spelling]

@@ -1,4 +1,4 @@
-"""What the headings of a list of printers mean."""
+"""Decides what the headings of a list of printers mean."""
 
 import re
 from collections.abc import Container, Mapping, Sequence
@@ -9,8 +9,8 @@ from printers.protocol.names import search_key
 from printers.spreadsheets import field_text
 
 COLUMNS = ("name", "driver", *field_text.FIELDS[1:], "profile")
-PORT_NAME = "port_name"  # Get-Printer's column, from which a device URI can often be told.
-# These are no fields of a printer, but tell of its device or of the queue that it replaces.
+PORT_NAME = "port_name"  # Get-Printer's column, from which a device URI can often be derived.
+# These columns are not fields of a printer. They describe its device, or the queue it replaces.
 _HINTS = (
     PORT_NAME,
     "address",
@@ -41,7 +41,7 @@ def _key(heading: str) -> str:
 def _words(heading: str) -> frozenset[str]:
     """Return the words that matter, in any order. "PrinterDriverName" has "driver" and "name"."""
     parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", heading[:200])
-    # In "printerip" and "Druckerstandort", only the first word can be told from the rest.
+    # In "printerip" and "Druckerstandort", nothing marks where the first word ends.
     parted = re.sub(r"\b(printer|drucker)(?=\w\w)", r"\1 ", search_key(parted))
     return frozenset(re.findall(r"[^\W_]+", parted)) - _ARTICLES - _FILLERS
 
@@ -50,6 +50,7 @@ _BY_WORDS: dict[frozenset[str], str] = {}  # The key of each known heading, by i
 
 
 def _table(spellings: Mapping[str, str]) -> dict[str, str]:
+    """Return each heading's meaning by the heading's key, and add the headings to `_BY_WORDS`."""
     pairs = [(each, name) for name, listed in spellings.items() for each in listed.split(",")]
     for each, _ in pairs:
         _BY_WORDS.setdefault(_words(each), _key(each))
@@ -57,7 +58,7 @@ def _table(spellings: Mapping[str, str]) -> dict[str, str]:
     return {_key(each): name for each, name in pairs}
 
 
-# Two of these for one field are a mistake.
+# Headings with only one possible meaning. Two of them for the same field are an error.
 _CERTAIN = _table({name: name for name in (*COLUMNS, *Printer.SNMP_PASSWORDS, PORT_NAME)}) | _table(
     {
         "name": "printer, printer name",
@@ -68,7 +69,7 @@ _CERTAIN = _table({name: name for name in (*COLUMNS, *Printer.SNMP_PASSWORDS, PO
         "snmp_password": "snmp community",
     }
 )
-# A field that has none of the above takes the first of these whose column is not empty.
+# A field with no heading from `_CERTAIN` takes the first of these whose column is not empty.
 _LIKELY = _table(
     {
         "name": "Druckername, Nom de l'imprimante, Nombre de la impresora, Nom, Nombre, Drucker, "
@@ -105,7 +106,7 @@ _LIKELY = _table(
 
 
 class ColumnsError(FormatError):
-    """Staff can mend it by saying what each of the headings means."""
+    """The headings were not understood. Staff can fix that by choosing what each one means."""
 
     def __init__(self, message: str, headings: Sequence[str]) -> None:
         super().__init__(message)
@@ -113,6 +114,7 @@ class ColumnsError(FormatError):
 
 
 def meaning_of(heading: str, chosen: Mapping[str, str]) -> str:
+    """Return the meaning of a heading, or "". A meaning in `chosen` wins over our own guess."""
     own = {_key(each): name for each, name in chosen.items()}
     if (key := _key(heading)) in own:
         return own[key]
@@ -124,19 +126,37 @@ def meaning_of(heading: str, chosen: Mapping[str, str]) -> str:
 def meanings_of(
     headings: Sequence[str], chosen: Mapping[str, str], filled: Container[int]
 ) -> list[str]:
-    """Each column's, or an empty one. `chosen` has those that staff gave, by heading."""
-    own, order = {_key(each) for each in chosen}, {key: at for at, key in enumerate(_LIKELY)}
+    """Return the meaning of each column, or "" for a column that is ignored.
+
+    `chosen` maps headings to the meanings that staff chose. `filled` holds the indexes of the
+    columns that are not empty. Where several columns have one meaning, the lowest rank wins.
+    """
+    chosen_keys = {_key(each) for each in chosen}
+    order = {key: at for at, key in enumerate(_LIKELY)}
     ranked = []
     for at, heading in enumerate(headings):
         key = _key(heading)
-        # A heading that is known only by its words comes after those that are known as they stand.
-        likely = order.get(key, len(order)) + (0 if at in filled else len(order) + 1)
-        rank = -2 if key in own else -1 if key in _CERTAIN else likely
+        if key in chosen_keys:
+            rank = -2
+        elif key in _CERTAIN:
+            rank = -1
+        else:
+            # A heading that matches only by its words ranks after the exact matches, and an
+            # empty column ranks after every filled one.
+            rank = order.get(key, len(order))
+            if at not in filled:
+                rank += len(order) + 1
         ranked.append((rank, at, meaning_of(heading, chosen)))
-    meanings, taken = [""] * len(headings), dict[str, int]()
+    meanings = [""] * len(headings)
+    taken: dict[str, int] = {}
     for rank, at, name in sorted(ranked):
         if name and name not in taken:
-            meanings[at], taken[name] = name, rank
+            meanings[at] = name
+            taken[name] = rank
         elif name and taken[name] == rank < 0:
-            raise ColumnsError(f"Two columns both mean {name}. Remove one.", headings)
+            first, second = headings[meanings.index(name)].strip(), headings[at].strip()
+            message = (
+                f'Two columns mean the same: "{first[:100]}" and "{second[:100]}". Remove one.'
+            )
+            raise ColumnsError(message, headings)
     return meanings

@@ -1,4 +1,4 @@
-"""Turns a sheet's rows into printers: all of them, or none, unless staff skip some."""
+"""Turns a sheet's rows into printers. One bad row stops the import, unless staff skip it."""
 
 import re
 from collections import defaultdict
@@ -10,7 +10,7 @@ from functools import cached_property
 from django.conf import settings
 from django.contrib.admin.models import ADDITION, CHANGE
 from django.contrib.auth.models import User
-from django.core.exceptions import ValidationError
+from django.core.exceptions import NON_FIELD_ERRORS, ValidationError
 from django.db import IntegrityError, transaction
 
 from drivers import history
@@ -18,7 +18,6 @@ from drivers.formats.inf_warnings import some
 from drivers.locks import lock
 from drivers.models import Driver, DriverVersion
 from drivers.models.driver import explain_not_served
-from drivers.validation import describe_errors
 from printers.models import Assignment, FormerName, Printer, SettingsProfile
 from printers.protocol.credentials import without_password
 from printers.protocol.device_uri import DeviceUri
@@ -26,14 +25,17 @@ from printers.protocol.errors import FormatError
 from printers.protocol.names import name_key
 from printers.spreadsheets import field_text, ports
 from printers.spreadsheets._assignments import AssignmentPlan
-from printers.spreadsheets._uri_options import untangled
+from printers.spreadsheets._labels import column_label, value_label
+from printers.spreadsheets._uri_options import clean_uri
 from printers.spreadsheets.reading import COLUMNS, PORT_NAME, Row, Sheet, Target
 
 _BATCH = 100
-_MOST_SUGGESTIONS = 200  # Each one compares a name with every driver's.
+_MAX_SUGGESTIONS = 200  # Each suggestion compares a name with every driver's name, which is slow.
 _ONLY_THIS_SERVER = "127.0.0.1/32, ::1/128"
-_NEEDS_DRIVER = "A new printer needs a driver. For one without, write yes in a column driverless."
-_OVERTAKEN = (
+_NEEDS_DRIVER = (
+    'A new printer needs a driver. For a driverless printer, add a column "driverless" with "yes".'
+)
+_CONFLICT = (
     "Nothing was imported, because someone has just added or deleted one of these printers. "
     "Import the file again."
 )
@@ -41,23 +43,30 @@ _OVERTAKEN = (
 
 @dataclass(frozen=True)
 class Answers:
-    """What staff have said of a list's faults."""
+    """How staff have chosen to resolve the problems in a list."""
 
-    drivers: Mapping[str, str] = field(default_factory=dict)  # Ours, by the key of the list's.
-    devices: Mapping[str, str] = field(default_factory=dict)  # By the key of a printer's name.
+    # The name of an uploaded driver, by the key of the driver name in the list.
+    drivers: Mapping[str, str] = field(default_factory=dict)
+    # A device address, by the key of a printer's name.
+    devices: Mapping[str, str] = field(default_factory=dict)
     skipped_drivers: Collection[str] = ()
     skipped_printers: Collection[str] = ()
     skips_bad_rows: bool = False
     shares: Mapping[str, str] = field(default_factory=dict)  # A printer's name, by a share's key.
 
     def why_left_out(self, cells: Mapping[str, str]) -> str:
-        """A row to which staff give a device is a real printer, whatever its port is called."""
+        """Return why the row is not a real printer, or "" if it is one.
+
+        A row for which staff have entered an address is real, whatever its port is called.
+        """
         is_given = self.devices.get(name_key(cells.get("name", "")))
         return "" if is_given else ports.why_no_device(cells)
 
 
 @dataclass
 class Change:
+    """What one row does to one printer, or the errors that stop the row."""
+
     row: int
     printer: Printer
     is_new: bool
@@ -69,12 +78,13 @@ class Change:
 
     @property
     def action(self) -> str:
-        is_changed = self.changed or self.assignments
-        return "add" if self.is_new else "update" if is_changed else "unchanged"
+        if self.is_new:
+            return "add"
+        return "update" if self.changed or self.assignments else "unchanged"
 
     @property
     def differences(self) -> list[tuple[str, str, str]]:
-        """Each field with its old and new value, as they may be shown."""
+        """Return each changed column with its old and new value. Passwords are hidden."""
         fields = [
             (name, "", "(not shown)")
             if name in Printer.SECRETS
@@ -88,7 +98,16 @@ class Change:
         ]
 
     @property
+    def labelled_differences(self) -> list[tuple[str, str, str]]:
+        """Return `differences` with the labels that the printer's page uses."""
+        return [
+            (column_label(name), value_label(name, old), value_label(name, new))
+            for name, old, new in self.differences
+        ]
+
+    @property
     def in_words(self) -> str:
+        """Return `differences` on one line, by column name, for a command's output."""
         values = (
             f"{n}={new}" + (f" (was {old})" if old else "") for n, old, new in self.differences
         )
@@ -97,15 +116,21 @@ class Change:
 
 @contextmanager
 def one_import_at_a_time() -> Iterator[None]:
-    """Plan and apply an import inside this, so that a second one sees what the first has done."""
+    """Hold the import lock, so that a second import sees what the first has done.
+
+    Both create and apply the `Import` inside this block. The lock does not stop staff from adding
+    or deleting a printer meanwhile, which is reported as a FormatError.
+    """
     with lock("import"):
         try:
             yield
         except IntegrityError as error:
-            raise FormatError(_OVERTAKEN) from error
+            raise FormatError(_CONFLICT) from error
 
 
 class Import:
+    """The changes that a sheet would make. Nothing is saved until `apply` is called."""
+
     def __init__(
         self,
         sheet: Sheet,
@@ -120,12 +145,13 @@ class Import:
         known = [*coming, *Driver.objects.all(), *SettingsProfile.objects.defer("bin_file")]
         self._drivers = {each.name_key: each for each in known if isinstance(each, Driver)}
         self._profiles = {p.name.lower(): p for p in known if isinstance(p, SettingsProfile)}
-        self._unknown: dict[str, str] = {}
-        self._rows: dict[str, int] = {}
+        self._unknown_driver_errors: dict[str, str] = {}
+        self._row_numbers: dict[str, int] = {}
         self._by_port_name: list[str] = []
         self._warnings: list[str] = []
-        # What staff can be asked: by a driver's key its name, and by a printer's its name and port.
+        # The names of drivers that are not uploaded, by their keys. Staff can choose others.
         self.driver_questions: dict[str, str] = {}
+        # The name and port of each printer that needs an address, by the key of its name.
         self.device_questions: dict[str, tuple[str, str]] = {}
         self.left: list[tuple[str, str]] = []  # Each skipped printer, and why.
         self.changes = list(filter(None, map(self._change_unless_skipped, sheet.rows)))
@@ -153,14 +179,17 @@ class Import:
         for versions in DriverVersion.objects.filter(driver__in=names).by_driver():
             pk = versions[0].driver_id
             warned[pk] = explain_not_served(names[pk], versions)
-        of_ports = self._by_port_name and (
-            f"The addresses of {some(self._by_port_name, 3)} come from their ports' names, which "
-            "may be out of date. A list with the column PrinterHostAddress has the real ones."
-        )
-        of_list = [_lost_letters(self._sheet), of_ports or "", _words_as_hosts(self.changes)]
-        shared = [*_shared_devices(self.changes)]
-        shared += FormerName.warnings_for(each.printer.name for each in self.changes if each.is_new)
-        return list(filter(None, [*of_list, *self._warnings, *shared, *warned.values()]))
+        new_names = (each.printer.name for each in self.changes if each.is_new)
+        warnings = [
+            _lost_letters_warning(self._sheet),
+            _port_name_warning(self._by_port_name),
+            _doubtful_host_warning(self.changes),
+            *self._warnings,
+            *_shared_device_warnings(self.changes),
+            *FormerName.warnings_for(new_names),
+            *warned.values(),
+        ]
+        return list(filter(None, warnings))
 
     @property
     def summary(self) -> str:
@@ -193,7 +222,8 @@ class Import:
             self.left.append((name, f"{reason}."))
             return None
         warned = len(self._warnings)
-        change, driver = self._change(row), Driver.key_for(row.cells.get("driver", ""))
+        change = self._change(row)
+        driver = Driver.key_for(row.cells.get("driver", ""))
         is_chosen = name_key(name) in answers.skipped_printers or driver in answers.skipped_drivers
         if change.errors and (is_chosen or answers.skips_bad_rows):
             self.left.append((name or f"row {row.number}", " ".join(change.errors)))
@@ -202,17 +232,18 @@ class Import:
         return change
 
     def _change(self, row: Row) -> Change:
-        cells, key = dict(row.cells), name_key(row.cells.get("name", ""))
+        cells = dict(row.cells)
+        key = name_key(cells.get("name", ""))
         printer = self._printers.get(key) or Printer()
         change = Change(row.number, printer, is_new=printer.pk is None)
-        if row.problem or (key and self._rows.setdefault(key, row.number) != row.number):
+        if row.problem or (key and self._row_numbers.setdefault(key, row.number) != row.number):
             change.printer = Printer(name=cells.get("name", ""))
-            change.errors.append(row.problem or f"Row {self._rows[key]} has the same name.")
+            change.errors.append(row.problem or f"Row {self._row_numbers[key]} has the same name.")
             return change
         before = self._snapshot(printer)
         if not change.is_new:
             change.before = {name: field_text.as_text(printer, name) for name in COLUMNS}
-            del cells["name"]  # Another letter case is the same printer, not a renaming.
+            del cells["name"]  # A name in another letter case does not rename the printer.
         port_problem = self._take_port(row, cells, printer)
         change.errors += filter(None, [self._take_driver(cells, printer), port_problem])
         change.errors += filter(None, [self._take_profile(cells, printer)])
@@ -222,20 +253,23 @@ class Import:
         if row.is_unshared and change.is_new and not cells.get("allowed_networks"):
             cells["allowed_networks"] = _ONLY_THIS_SERVER
             self.warn(
-                f"{cells.get('name')}: it was not shared, so here no PC can see it or print to it. "
-                "To share it, change its allowed networks."
+                f"{cells.get('name')}: it was not shared, so no PC can see it or print to it. "
+                "To share it, clear or change its allowed networks."
             )
         try:
             field_text.assign(printer, {n: t for n, t in cells.items() if n in before})
         except ValidationError as error:
-            errors = describe_errors(error)
-            change.errors += (
-                e for e in errors if not (port_problem and e.startswith("device_uri"))
-            )
+            for name, messages in error.message_dict.items():
+                if name == "device_uri" and port_problem:
+                    continue
+                prefix = "" if name == NON_FIELD_ERRORS else f"{column_label(name)}: "
+                change.errors += (prefix + message for message in messages)
         change.changed = [n for n, value in self._snapshot(printer).items() if value != before[n]]
-        if change.is_new:  # An empty printer has no driver either, so nothing shows as changed.
+        if change.is_new:
+            # A blank Printer is driverless too, so the comparison above gets this column wrong.
             change.changed = [n for n in change.changed if n != "driverless"]
-            change.changed += ["driverless"] * (printer.driverless and not change.errors)
+            if printer.driverless and not change.errors:
+                change.changed.append("driverless")
         change.targets = row.targets
         return change
 
@@ -244,43 +278,49 @@ class Import:
         return printer.values_of([*COLUMNS, *Printer.SECRETS])
 
     def _take_driver(self, cells: dict[str, str], printer: Printer) -> str:
+        """Set the printer's driver from the row or from staff's answer. Return an error, or ""."""
         listed = cells.pop("driver", "")
         if field_text.is_yes(cells.get("driverless", "")):
-            return (
-                f'It is driverless, but has the driver "{listed[:200]}". Clear one of the two.'
-                * bool(listed)
-            )
+            if not listed:
+                return ""
+            return f'It is driverless, but has the driver "{listed[:200]}". Clear one of the two.'
         stays_driverless = printer.pk and not field_text.is_no(cells.get("driverless", ""))
-        key, is_needed = (
-            Driver.key_for(listed),
-            listed or not (printer.driver_id or stays_driverless),
-        )
+        key = Driver.key_for(listed)
+        is_needed = listed or not (printer.driver_id or stays_driverless)
         if is_needed and key not in self._drivers:
             self.driver_questions.setdefault(key, listed)
         name = (self._answers.drivers.get(key) if is_needed else "") or listed
         if driver := self._drivers.get(Driver.key_for(name)):
             printer.driver = driver
             return ""
-        if name and name not in self._unknown:
-            is_worth_it = len(self._unknown) < _MOST_SUGGESTIONS
-            self._unknown[name] = (
+        if name and name not in self._unknown_driver_errors:
+            may_suggest = len(self._unknown_driver_errors) < _MAX_SUGGESTIONS
+            self._unknown_driver_errors[name] = (
                 Driver.explain_unknown(name, self._drivers.values())
-                if is_worth_it
+                if may_suggest
                 else f'There is no driver "{name[: Driver.NAME_CHARACTERS]}".'
             )
-        return self._unknown.get(name, _NEEDS_DRIVER) if is_needed else ""
+        return self._unknown_driver_errors.get(name, _NEEDS_DRIVER) if is_needed else ""
 
     def _keep_restricted(self, cells: dict[str, str], printer: Printer) -> None:
-        """WPRN knows no users. A printer that is already here may be open on purpose."""
+        """Pause a new printer on which only some users could print, and warn about it.
+
+        WPRN cannot restrict printing by user. An existing printer only gets the warning, because
+        staff may have opened it to everyone on purpose.
+        """
         if cells.get("allowed_networks") or printer.allowed_networks or printer.paused:
             return
         if printer.pk is None:
             cells["paused"] = "yes"
         name = printer.name or cells.get("name")
-        here = "but here all may" if printer.pk else "so it is paused"
-        self.warn(f"{name}: only some users may print, {here}. Give it allowed networks.")
+        if printer.pk:
+            advice = "but here everyone can. To restrict it, enter its allowed networks"
+        else:
+            advice = "so it is paused. Enter its allowed networks, then resume it"
+        self.warn(f"{name}: only some users could print to it on the old server, {advice}.")
 
     def _take_profile(self, cells: dict[str, str], printer: Printer) -> str:
+        """Set the printer's settings profile from the row. Return an error, or ""."""
         name = cells.pop("profile", None)
         if name and name.lower() not in self._profiles:
             return f'There is no settings profile "{name}". Upload it first.'
@@ -289,54 +329,57 @@ class Import:
         return ""
 
     def _take_port(self, row: Row, cells: dict[str, str], printer: Printer) -> str:
-        name, port = row.cells.get("name", ""), cells.get(PORT_NAME, "")
+        """Work out the row's device URI and put it in `cells`. Return an error, or ""."""
+        name = row.cells.get("name", "")
+        port = cells.get(PORT_NAME, "")
+        answer = self._answers.devices.get(name_key(name))
         own_urls = tuple(f"{url}/" for url in settings.BASE_URLS)
         for column in (PORT_NAME, "address"):
-            self._untangle(name, cells, column)
-        if cells.get("device_uri") != printer.device_uri:  # An export of this site stays as it is.
-            self._untangle(name, cells, "device_uri")
-        if cells.get("device_uri") and not self._answers.devices.get(name_key(name)):
-            whole = ports.completed_uri(cells)
-            cells["device_uri"] = whole.uri
-            self._warnings += [f"{name}: {whole.note}."] * bool(whole.note)
-        told = None if cells.get("device_uri") else ports.device_of(cells)
-        listed = cells.get("device_uri") or (told.uri if told else "")
+            self._clean_uri_cell(name, cells, column)
+        # A URI that is already stored stays as it is, so that our own export imports unchanged.
+        if cells.get("device_uri") != printer.device_uri:
+            self._clean_uri_cell(name, cells, "device_uri")
+        if cells.get("device_uri") and not answer:
+            completed = ports.completed_uri(cells)
+            cells["device_uri"] = completed.uri
+            if completed.note:
+                self.warn(f"{name}: {completed.note}.")
+        derived = None if cells.get("device_uri") else ports.device_of(cells)
+        listed = cells.get("device_uri") or (derived.uri if derived else "")
         as_written = (
             cells.get("device_uri")
-            or (told and not told.is_by_name and cells.get("address"))
+            or (derived and not derived.is_by_name and cells.get("address"))
             or port
         )
-        if name and (_fault_in(listed) if listed else not printer.device_uri):
+        needs_address = _uri_error(listed) if listed else not printer.device_uri
+        if name and needs_address:
             self.device_questions[name_key(name)] = name, without_password(as_written)
-        answer = self._answers.devices.get(name_key(name))
-        if (answer or listed) and (fault := _fault_in(answer or listed)):
+        if (answer or listed) and (fault := _uri_error(answer or listed)):
             cells.pop("device_uri", None)
-            return _about_address(without_password(answer or as_written), fault)
+            return _bad_address_message(without_password(answer or as_written), fault)
         if uri := answer or cells.pop("device_uri", ""):
             cells["device_uri"] = uri
         elif printer.device_uri and port.lower().startswith(own_urls):
-            pass  # The list comes from a PC that has installed this printer from here.
-        elif told and not _knows_better(printer, told):
-            cells["device_uri"] = told.uri
-            self._by_port_name += [name] * told.is_by_name
-            self._warnings += [f"{name}: {told.note}."] * bool(told.note)
+            pass  # The list comes from a PC that has installed this printer from this server.
+        elif derived and not _keeps_own_uri(printer, derived):
+            cells["device_uri"] = derived.uri
+            if derived.is_by_name:
+                self._by_port_name.append(name)
+            if derived.note:
+                self.warn(f"{name}: {derived.note}.")
         elif not printer.device_uri:
-            port = without_password(port)
-            cause = f'The port "{port}" names no network address.' if port else "It has no device."
-            cause = f'The port "{port}" is a pool of devices.' if "," in port else cause
-            return f"{cause} Enter the printer's IP address or device_uri, or skip the row."
+            return _no_address_message(without_password(port))
         return ""
 
-    def _untangle(self, name: str, cells: dict[str, str], column: str) -> None:
+    def _clean_uri_cell(self, name: str, cells: dict[str, str], column: str) -> None:
         if ":/" in cells.get(column, ""):
-            device = untangled(cells[column])
-            cells |= {n: v for n, v in device.cells.items() if not cells.get(n)} | {
-                column: device.uri
-            }
+            device = clean_uri(cells[column])
+            cells |= {n: v for n, v in device.cells.items() if not cells.get(n)}
+            cells[column] = device.uri
             self._warnings += (f"{name}: {each}." for each in device.notes)
 
 
-def _fault_in(uri: str) -> str:
+def _uri_error(uri: str) -> str:
     try:
         DeviceUri.parse(uri)
     except FormatError as error:
@@ -344,54 +387,85 @@ def _fault_in(uri: str) -> str:
     return ""
 
 
-def _about_address(written: str, fault: str) -> str:
+def _bad_address_message(written: str, fault: str) -> str:
     if not re.search(r"://|^[0-9.]+$", written):
         found = re.search(r"[0-9]{1,3}(\.[0-9]{1,3}){3}", written)
         fault = f"Did you mean {found[0]}?" if found else "Enter the printer's IP address."
-    return f'device_uri: "{written[:200]}" is no address of a device. {fault}'
+    return f'"{written[:200]}" is not a device address. {fault}'
 
 
-def _shared_devices(changes: list[Change]) -> Iterator[str]:
-    """Two queues may share a device on purpose, but more often a row was copied and not changed."""
+def _no_address_message(port: str) -> str:
+    if "," in port:
+        cause = f'The port "{port}" is a pool of several devices.'
+    elif port:
+        cause = f'The port "{port}" names no network address.'
+    else:
+        cause = "It has no device address."
+    return f"{cause} Enter the printer's IP address, or skip the row."
+
+
+def _port_name_warning(names: list[str]) -> str:
+    if not names:
+        return ""
+    return (
+        f"The addresses of {some(names, 3)} come from their ports' names, which may be out of "
+        "date. For the real addresses, add the column PrinterHostAddress from Get-PrinterPort."
+    )
+
+
+def _shared_device_warnings(changes: list[Change]) -> Iterator[str]:
+    """Yield a warning for each device that several rows name.
+
+    Two printers may share a device on purpose, but more often a row was copied and not changed.
+    """
     sharing = defaultdict(list)
     for change in changes:
-        if not _fault_in(change.printer.device_uri):
+        if not _uri_error(change.printer.device_uri):
             sharing[change.printer.device.output_key].append(change)
     for alike in sharing.values():
         if len(alike) > 1 and any("device_uri" in each.changed for each in alike):
-            names, address = (
-                some([each.printer.name for each in alike], 5),
-                alike[0].printer.device.address,
-            )
-            yield f"These have the same address, {address}, so they print on one device: {names}."
+            names = some([each.printer.name for each in alike], 5)
+            address = alike[0].printer.device.address
+            yield f"{names} have the same address, {address}, so they print on one device."
 
 
-def _knows_better(printer: Printer, told: ports.Told) -> bool:
-    """Staff have chosen how to reach this host, and a Windows port says no more than its name."""
+def _keeps_own_uri(printer: Printer, derived: ports.Told) -> bool:
+    """Return whether the printer's stored URI should win over the one from the row's port.
+
+    For the same host, staff may have chosen IPP or another port number. A Windows port does not
+    override IPP with Raw or LPR, and one that gives only the host overrides nothing.
+    """
     with suppress(FormatError):
-        if printer.device_uri and printer.device.host == (new := DeviceUri.parse(told.uri)).host:
-            return new.is_raw and (not told.is_whole or not printer.device.is_raw)
+        new = DeviceUri.parse(derived.uri)
+        if printer.device_uri and printer.device.host == new.host:
+            return new.is_raw and (not derived.is_whole or not printer.device.is_raw)
     return False
 
 
 def _take_share(cells: dict[str, str], printer: Printer) -> None:
-    """Print Management writes "SERVER (local)"."""
-    server, share = cells.get("server", "").lstrip("\\").partition(" ")[0], cells.get("share", "")
+    """Fill in `replaces` from the row's server and share names, unless it has a value."""
+    # Print Management writes the server as "SERVER (local)".
+    server = cells.get("server", "").lstrip("\\").partition(" ")[0]
+    share = cells.get("share", "")
     is_path = re.fullmatch(r"[\w.-]+", server) and re.fullmatch(r"[^\\,]+", share)
     if is_path and not printer.replaces and not cells.get("replaces"):
         cells["replaces"] = rf"\\{server}\{share}"
 
 
-def _words_as_hosts(changes: list[Change]) -> str:
-    """A remark in a column of addresses reads like a host's name."""
+def _doubtful_host_warning(changes: list[Change]) -> str:
+    """Return a warning about host names that may be remarks, such as "broken", or else ""."""
     uris = (each.printer.device_uri for each in changes if "device_uri" in each.changed)
     found = (re.fullmatch(r"socket://(?!localhost:)([a-z]+):9100", uri) for uri in uris)
     words = sorted({each[1] for each in found if each})
-    return f"Check that these are names of devices: {some(words, 5)}." if words else ""
+    return f"Check that these are host names, and not remarks: {some(words, 5)}." if words else ""
 
 
-def _lost_letters(sheet: Sheet) -> str:
-    """An ASCII export has ? for every other letter. Only in a comment may one end a question."""
+def _lost_letters_warning(sheet: Sheet) -> str:
+    """Return a warning if the list seems to have lost letters such as ü, or else "".
+
+    An ASCII export writes ? for each letter outside ASCII. In a comment, a ? at the end of a word
+    is taken as a real question mark.
+    """
     texts = {
         (n, row.cells.get(n, "")) for row in sheet.rows for n in ("name", "location", "comment")
     }
@@ -402,5 +476,5 @@ def _lost_letters(sheet: Sheet) -> str:
         if "\ufffd" in text
         or (is_ascii and re.search(r"\?[\w?]" if name == "comment" else r"\?", text))
     )
-    cure = "Export the list again, with -Encoding UTF8 or as Unicode text."
-    return f"Letters seem to have been lost in {some(suspects, 3)}. {cure}" if suspects else ""
+    advice = "Export the list again, with -Encoding UTF8 or as Unicode text."
+    return f"Letters seem to have been lost in {some(suspects, 3)}. {advice}" if suspects else ""

@@ -1,4 +1,4 @@
-"""Tells a printer's device from what Windows calls its port."""
+"""Derives a printer's device URI from a row's Windows port name, address and protocol."""
 
 import re
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ _SOFTWARE_PORT = re.compile(
     r"|.*onenote.*",
     re.IGNORECASE,
 )
-# A program's own port is often named so, but staff may name a device's port so too.
+# Names that suggest a program's port, but that staff may also give to a real device's port.
 _DOUBTFUL_PORT = re.compile(r"(?!(lpt|com)[0-9]+:)[\w .-]+:|.*(pdf|xps).*", re.IGNORECASE)
 _SOFTWARE_DRIVER = re.compile(r"pdf|fax|writer|converter|software|virtual", re.IGNORECASE)
 # What people write where a printer has no address.
@@ -40,29 +40,31 @@ _PORT_HINT = re.compile(
     re.IGNORECASE,
 )
 _NAMED_HOST = re.compile(r"^(\w+://(?:[^/@]*@)?)?(?:\[[^\]]*\]|[^:/]+)")
-_USUAL_PORT, _LPR_PORT = "9100", "515"
+_RAW_PORT, _LPR_PORT = "9100", "515"
 
 
 class Told(NamedTuple):
+    """A device URI that was derived from a row, and how far it can be trusted."""
+
     uri: str
-    is_whole: bool  # Whether the list gave its port or protocol, and not just its host.
-    is_by_name: bool = False  # A port's name often shows an address that the device has left.
-    note: str = ""  # What the row also says of its device, and the URI does not.
+    is_whole: bool  # True if the row gave the port or the protocol, and not just the host.
+    is_by_name: bool = False  # True if the host is from the port's name, which may be out of date.
+    note: str = ""  # A warning about anything in the row that the URI leaves out.
 
 
 def device_of(cells: Mapping[str, str]) -> Told | None:
     """Return the device that a row's address, port, protocol and queue describe, if any."""
     port, address = cells.get(PORT_NAME, "")[:1000], cells.get("address", "")
-    if _NO_ADDRESS.fullmatch(address[:100]) or _from_name(port):
+    if _NO_ADDRESS.fullmatch(address[:100]) or _from_port_name(port):
         return _device_of(cells)
     if parts := _parts_of_port(port):
         return _device_of({**parts, **{n: v for n, v in cells.items() if v}, PORT_NAME: ""})
-    told = _device_of(cells)
+    device = _device_of(cells)
     is_settled = cells.get("port_number") or _protocol(port) in _PROTOCOLS.values()
-    if told and not is_settled and not port.isdecimal() and _PORT_HINT.search(port):
-        note = f'its port "{port[:100]}" was not understood, so check its device URI'
-        return told._replace(note="; ".join(filter(None, [told.note, note])))
-    return told
+    if device and not is_settled and not port.isdecimal() and _PORT_HINT.search(port):
+        note = f'its port "{port[:100]}" was not understood, so check its device address'
+        return device._replace(note="; ".join(filter(None, [device.note, note])))
+    return device
 
 
 def completed_uri(cells: Mapping[str, str]) -> Told:
@@ -71,13 +73,13 @@ def completed_uri(cells: Mapping[str, str]) -> Told:
     has_more = any(map(cells.get, (PORT_NAME, "port_number", "protocol", "queue")))
     if not has_more or _NO_ADDRESS.fullmatch(uri[:100]):
         return Told(uri, True)
-    if not (told := device_of({**cells, "address": uri})):
-        return Told(uri, True, note=_unused("what the row says of its port or protocol"))
-    return told._replace(uri=uri) if told.uri == f"{uri}:{_USUAL_PORT}" else told
+    if not (device := device_of({**cells, "address": uri})):
+        return Told(uri, True, note=_unused_note("the port or protocol in its row"))
+    return device._replace(uri=uri) if device.uri == f"{uri}:{_RAW_PORT}" else device
 
 
 def _parts_of_port(port: str) -> dict[str, str]:
-    """Return the cells that a "Port" beside an address stands for, or none if it is a name."""
+    """Return the cells that a "Port" such as "TCP 9102" stands for, or {} for a port name."""
     if found := _PORT_NUMBER.fullmatch(port):
         protocol = _protocol(re.sub(r"(?i)^tcp/ip$", "tcp", found[1] or found[3]))
         if protocol in ("", *_PROTOCOLS.values()) and not (found[1] and found[3]):
@@ -101,16 +103,17 @@ def _device_of(cells: Mapping[str, str]) -> Told | None:
         port, protocol = "", protocol or _protocol(port)
     if "," in port and "://" not in port:
         return None  # A pool has several devices, of which staff must choose one.
-    named = _from_name(port)
+    named = _from_port_name(port)
     if host and not re.fullmatch(r"[\w.-]+|[0-9a-fA-F:]*::[0-9a-fA-F:]*", host):
-        # It is a URI, or has a port, or validation will report it.
+        # The address is a whole URI, or includes a port, or is invalid and fails validation later.
         rest = (
             f"the {n} {v}"
             for n, v in (("port", number), ("protocol", protocol), ("queue", queue))
             if v.lower() not in host.lower()
         )
-        return Told(host, True, note=_unused(", ".join(rest)))
-    if is_by_name := not host:
+        return Told(host, True, note=_unused_note(", ".join(rest)))
+    is_by_name = not host
+    if is_by_name:
         if not named or named.is_whole or not (number or protocol or queue):
             return named
         host = named.uri.partition(":")[0]
@@ -122,9 +125,12 @@ def _device_of(cells: Mapping[str, str]) -> Told | None:
     is_lpr_queue = bool(queue) and queue.casefold() != cells.get("name", "").casefold()
     if not protocol and (number == _LPR_PORT or (is_lpr_queue and not number)):
         protocol = "lpd"
-    told = _assembled(host, number, protocol, queue)
-    notes = [told and told.note, named.note if named and not number and protocol != "lpd" else ""]
-    return told and told._replace(is_by_name=is_by_name, note="; ".join(filter(None, notes)))
+    device = _assembled(host, number, protocol, queue)
+    notes = [
+        device and device.note,
+        named.note if named and not number and protocol != "lpd" else "",
+    ]
+    return device and device._replace(is_by_name=is_by_name, note="; ".join(filter(None, notes)))
 
 
 def _protocol(text: str) -> str:
@@ -133,24 +139,26 @@ def _protocol(text: str) -> str:
 
 
 def _assembled(host: str, number: str, protocol: str, queue: str) -> Told | None:
+    """Return the device with these parts, or None if the protocol is unknown."""
     if protocol == "lpd":
-        place = host if number in ("", _USUAL_PORT, _LPR_PORT) else f"{host}:{number}"
+        place = host if number in ("", _RAW_PORT, _LPR_PORT) else f"{host}:{number}"
         return Told(f"lpd://{place}/{quote(queue or 'lp')}", True)
     if protocol in ("ipp", "ipps", "http", "https"):
         path = quote(queue.strip("/")) if "/" in queue else "ipp/print"
-        note = "" if "/" in queue else _unused(queue and f"the queue {queue}")
+        note = "" if "/" in queue else _unused_note(queue and f"the queue {queue}")
         return Told(f"{protocol}://{host}{f':{number}' if number else ''}/{path}", True, note=note)
     if protocol not in ("", "socket"):
         return None
-    uri = f"{'socket://' if protocol else ''}{host}:{number or _USUAL_PORT}"
-    return Told(uri, bool(number), note=_unused(queue and f"the queue {queue}"))
+    uri = f"{'socket://' if protocol else ''}{host}:{number or _RAW_PORT}"
+    return Told(uri, bool(number), note=_unused_note(queue and f"the queue {queue}"))
 
 
-def _unused(parts: str) -> str:
-    return f"its device URI does not use {parts[:200]}" if parts else ""
+def _unused_note(parts: str) -> str:
+    return f"its device address does not use {parts[:200]}" if parts else ""
 
 
-def _from_name(port: str) -> Told | None:
+def _from_port_name(port: str) -> Told | None:
+    """Return the device that a port name such as IP_10.0.0.7 stands for, or None."""
     if "://" in port:
         return Told(port, True) if re.match(r"(ipps?|https?|socket|lpd):", port, re.I) else None
     found = _ADDRESS_PORT.fullmatch(port) or _HOST_PORT.fullmatch(port)
@@ -161,17 +169,25 @@ def _from_name(port: str) -> Told | None:
         return Told(f"{host}:{rest}", True, True)
     if mark == ":" and rest.lower() not in ("", "raw"):  # The form of Windows' LPR port monitor.
         return Told(f"lpd://{host}/{quote('lp' if rest.lower() == 'lpr' else rest)}", True, True)
-    is_further = re.fullmatch(r"(port|p|lpt|raw)[ _]?[2-9]|lp[rd].*|ipps?", rest, re.IGNORECASE)
-    note = f'its port\'s name ends in "{rest}", so port 9100 may be wrong' if is_further else ""
-    return Told(f"{host}:{_USUAL_PORT}", False, True, note)
+    suggests_other_port = re.fullmatch(
+        r"(port|p|lpt|raw)[ _]?[2-9]|lp[rd].*|ipps?", rest, re.IGNORECASE
+    )
+    note = ""
+    if suggests_other_port:
+        note = f'its port name ends in "{rest}", so port 9100 may be wrong'
+    return Told(f"{host}:{_RAW_PORT}", False, True, note)
 
 
 def is_connection(cells: Mapping[str, str]) -> bool:
+    """Return whether the row is a connection to a printer that another server shares."""
     return cells.get("name", "").startswith("\\\\")
 
 
 def why_no_device(cells: Mapping[str, str]) -> str:
-    """Empty unless the row is one of those that Windows lists among the real printers."""
+    """Return why the row has no device of its own, or "" if it is a real printer.
+
+    Windows lists connections, software printers and redirected printers among the real ones.
+    """
     if cells.get("device_uri"):
         return ""
     if is_connection(cells):

@@ -1,4 +1,4 @@
-"""Reads the cells of an .xlsx file. No formula is worked out, and no link followed."""
+"""Reads the cells of an .xlsx file. Formulas are not calculated, and links are not followed."""
 
 import io
 import warnings
@@ -11,8 +11,10 @@ from typing import Any
 from printers.protocol.errors import FormatError
 
 LARGEST_EXPANDED = 64 * 1024**2
-_MOST_COLUMNS, _MOST_ROWS, _MOST_SHEETS = 200, 100_000, 20
-_UNREADABLE = "This is no workbook that can be read. Save it as .xlsx with no password, or as CSV."
+_MAX_COLUMNS = 200
+_MAX_ROWS = 100_000
+_MAX_SHEETS = 20
+_UNREADABLE = "This workbook cannot be read. Save it as .xlsx with no password, or as CSV."
 
 
 def sheets(data: bytes) -> Iterator[tuple[str, list[list[str]]]]:
@@ -23,13 +25,13 @@ def sheets(data: bytes) -> Iterator[tuple[str, list[list[str]]]]:
 
 def readers(data: bytes) -> dict[str, Callable[[], Iterator[list[str]]]]:
     """Return a function for each visible sheet, by its title, that yields its rows one by one."""
-    import openpyxl  # It is slow to import, and seldom needed.
+    import openpyxl  # Imported here, because it is slow to load and seldom needed.
 
     with _as_format_error():
         _check_size(data)
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        visible = (each for each in book.worksheets[:_MOST_SHEETS] if each.sheet_state == "visible")
+        visible = (each for each in book.worksheets[:_MAX_SHEETS] if each.sheet_state == "visible")
         return {sheet.title: partial(_rows, sheet) for sheet in visible}
 
 
@@ -39,7 +41,7 @@ def _as_format_error() -> Iterator[None]:
         yield
     except FormatError:
         raise
-    except Exception as error:  # openpyxl has no one kind of error for a damaged file.
+    except Exception as error:  # openpyxl raises many kinds of error for a damaged file.
         raise FormatError(_UNREADABLE) from error
 
 
@@ -47,20 +49,22 @@ def _check_size(data: bytes) -> None:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(each.file_size for each in archive.infolist()) > LARGEST_EXPANDED:
             limit = LARGEST_EXPANDED >> 20
-            raise FormatError(f"The workbook expands past {limit} MiB. Save its sheet as CSV.")
+            raise FormatError(
+                f"The workbook holds more than {limit} MiB of data. Save the list as CSV."
+            )
 
 
 def _rows(sheet: Any) -> Iterator[list[str]]:
     with _as_format_error():
-        sheet.reset_dimensions()  # Many programs state them wrongly.
-        for number, cells in enumerate(sheet.iter_rows(max_col=_MOST_COLUMNS, values_only=True)):
+        sheet.reset_dimensions()  # Many programs write a wrong size for the sheet.
+        for number, cells in enumerate(sheet.iter_rows(max_col=_MAX_COLUMNS, values_only=True)):
             is_empty = cells.count(None) == len(cells)
-            if number < _MOST_ROWS:
+            if number < _MAX_ROWS:
                 used = 0 if is_empty else max(at for at, c in enumerate(cells, 1) if c is not None)
                 yield [_text(cell) for cell in cells[:used]]
             elif not is_empty:
-                raise FormatError(f"A sheet has more than {_MOST_ROWS:,} rows. Split it.")
-            elif number > 2 * _MOST_ROWS:
+                raise FormatError(f"A sheet has more than {_MAX_ROWS:,} rows. Split it.")
+            elif number > 2 * _MAX_ROWS:
                 break  # Formatting a whole column can leave a million empty rows.
 
 

@@ -10,7 +10,7 @@ from printers.spreadsheets.reading import COLUMNS, FORMULA
 
 
 def write_sheet(printers: QuerySet[Printer]) -> bytes:
-    """CSV that imports again unchanged. It holds no device passwords."""
+    """Return the printers as CSV that imports again with no changes. It holds no passwords."""
     listed = list(printers.select_related("driver", "profile").defer("profile__bin_file"))
     unused = [n for n in field_text.LATER_FIELDS if not any(getattr(p, n) for p in listed)]
     columns = [name for name in COLUMNS if name not in unused]
@@ -24,4 +24,4 @@ def as_csv(rows: Iterable[Iterable[str | int]]) -> bytes:
     writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)
     for cells in rows:
         writer.writerow(f"'{c}" if isinstance(c, str) and FORMULA.match(c) else c for c in cells)
-    return out.getvalue().encode("utf-8-sig")  # Excel takes UTF-8 only with the mark.
+    return out.getvalue().encode("utf-8-sig")  # Excel needs a byte order mark to read UTF-8.

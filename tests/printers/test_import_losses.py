@@ -1,4 +1,4 @@
-"""An import loses nothing without a note, and ties no share to the wrong device."""
+"""An import drops nothing without a note, and never matches a share to the wrong device."""
 
 import io
 import re
@@ -112,7 +112,7 @@ def test_group_policys_filters(run, driver, add_printer, check_in):
             "option waitjob",
         ),
         ("ipp://127.0.0.7/q?queue=a&version=1.1", "ipp://127.0.0.7/q?queue=a", "option version"),
-        ("lpd://me@127.0.0.7/q?banner=on", "lpd://127.0.0.7/q", "loses its user name"),
+        ("lpd://me@127.0.0.7/q?banner=on", "lpd://127.0.0.7/q", "user name is left out"),
     ],
 )
 @pytest.mark.parametrize("form", [conf, "name,driver,device_uri\na,Acme Laser,{}".format])
@@ -212,7 +212,7 @@ def test_a_value_that_powershell_has_cut_is_refused(run):
         (b"\nName       : a\nDriverName : b\n", "Format-List"),
         (b"device for a: socket://127.0.0.7\n", "lpstat"),
         (b"Add-Printer -Name a\n", "a script"),
-        (bytes(range(256)), "no text"),
+        (bytes(range(256)), "neither text nor"),
     ],
 )
 def test_a_file_that_is_no_list_is_named(content, words):
@@ -228,7 +228,7 @@ def test_a_sparse_workbook_takes_little_memory():
     book.save(out := io.BytesIO())
     tracemalloc.start()
     try:
-        with pytest.raises(FormatError, match="No row names"):
+        with pytest.raises(FormatError, match="No column with the printers' names"):
             read_list(out.getvalue())
         assert tracemalloc.get_traced_memory()[1] < 5_000_000
     finally:
@@ -251,16 +251,55 @@ def test_a_bad_address_is_corrected_in_the_preview_and_the_report_is_kept(driver
     page = preview(admin_client, "\n".join(["name,ip,driver", *(f"{r},Acme Laser" for r in rows)]))
     assert [each[1] for each in page.context["device_questions"]] == ["a", "b", "=d"]
     assert (
-        "127.0.0.41 (static)&quot; is no address of a device. Did you mean 127.0.0.41?" in page.text
+        "127.0.0.41 (static)&quot; is not a device address. Did you mean 127.0.0.41?" in page.text
     )
     answers = {"device_asked": ["a", "b"], "device_given": ["127.0.0.15", "127.0.0.41"]}
     page = submit(admin_client, page, **answers, skip_bad_rows="on")
     assert "Your answers change what is imported" in page.text
-    assert "same address, 127.0.0.15, so they print on one device: a, c" in page.text
+    assert "a, c have the same address, 127.0.0.15, so they print on one device" in page.text
     assert "Read the report" in submit(admin_client, page, **answers, skip_bad_rows="on").text
     url = f"/admin/printers/importreport/{ImportReport.objects.get(source='list.csv').pk}/"
     assert "same address" in admin_client.get(url).text
     assert '"Skipped","\'=d"' in admin_client.get(url, {"download": ""}).text
+
+
+@pytest.mark.parametrize("path", [PAGE, "/admin/printers/printer/server/"])
+@pytest.mark.parametrize(
+    ("referer", "expected"),
+    [
+        ("http://testserver/admin/", "/admin/"),
+        ("http://testserver/admin/printers/printer/?q=a", "/admin/printers/printer/?q=a"),
+        ("http://elsewhere.example/page", "/admin/printers/printer/"),
+        ("http://[", "/admin/printers/printer/"),
+        ("", "/admin/printers/printer/"),
+    ],
+)
+def test_cancel_returns_to_where_the_import_began(
+    driver, files, admin_client, path, referer, expected
+):
+    first = admin_client.get(path, headers={"Referer": referer})
+    passed_on = re.search(r'name="return_url" value="(.*?)"', first.text)[1]
+    content = b"name,location\na,Hall" if path == PAGE else server_export([queue(0)], {})
+    second = admin_client.post(
+        path,
+        {"file": SimpleUploadedFile("list", content), "return_url": passed_on},
+        headers={"Referer": f"http://testserver{path}"},
+    )
+    assert f'name="return_url" value="{expected}"' in second.text
+    assert "Preview again" in second.text
+    for page in (first, second):
+        assert f'href="{expected}">Cancel</a>' in page.text
+
+
+def test_the_preview_and_the_report_use_the_labels_of_the_printers_page(driver, admin_client):
+    page = preview(admin_client, "\ufeffname,driver,device_uri,color\na,Acme Laser,127.0.0.7,mono")
+    assert "The file was read as UTF-8." in page.text
+    assert "Colour mode:</span> Black and white" in page.text
+    assert '<option value="device_uri">Device address</option>' in page.text
+    submit(admin_client, page)
+    ((_, _, details),) = ImportReport.objects.get().lines
+    assert "Device address: socket://127.0.0.7:9100; Colour mode: Black and white" in details
+    assert "Copies: " in preview(admin_client, "name,copies\na,many").text
 
 
 def test_an_import_does_not_overwrite_a_change_since_its_preview(printer, admin_client):
@@ -314,7 +353,7 @@ def test_a_bare_device_uri_takes_the_other_columns(run):
         ("lpd", 515),
         ("ipps", 631),
     ]
-    assert "p3: its device URI does not use the protocol ipps" in said
+    assert "p3: its device address does not use the protocol ipps" in said
 
 
 def test_an_imported_restricted_default_leaves_the_open_one(run, driver, add_printer):
@@ -331,12 +370,12 @@ def test_namesake_groups_variables_and_mistyped_answers_are_named(run, admin_cli
     variable = r'<FilterGroup bool="OR" name="%LogonDomain%\Sales"/>'
     xml = policy(item(r"\\old\Reception", SALES + second + variable))
     page = admin_client.post(PAGE, {"file": SimpleUploadedFile("Printers.xml", xml.encode())})
-    assert "Only the name of Reception is alike" in page.text
+    assert "Reception has the same name, but may be a different device" in page.text
     with pytest.raises(CommandError, match='no printer "Recepton"'):
         run(xml, "--share", r"\\old\Reception=Recepton")
     said = run(xml, "--share", r"\\old\Reception=Reception")
     assert "two groups are named" in said
-    assert "not carried over: Group %LogonDomain%" in said
+    assert "not imported: Group %LogonDomain%" in said
     assert [each.target for each in Assignment.objects.all()] == [r"CORP\Sales", "S-1-5-21-1-1106"]
 
 

@@ -103,11 +103,11 @@ def test_a_remark_is_no_address(run, remark):
 
 def test_another_word_in_place_of_an_address_is_warned_of(run):
     said = run("name,driver,IP\na,Acme Laser,Broken\nb,Acme Laser,localhost", "--dry-run")
-    assert "names of devices: broken." in said
+    assert "host names, and not remarks: broken." in said
 
 
 def test_rows_without_a_driver_can_be_given_one(run):
-    with pytest.raises(CommandError, match='--driver "=STORED"'):
+    with pytest.raises(CommandError, match='--driver "=DRIVER NAME"'):
         run(text := "name,IP\na,127.0.0.7")
     assert "1 new" in run(text, "--driver", "=Acme Laser")
 
@@ -134,7 +134,7 @@ def test_a_queue_for_only_some_users_arrives_paused(run, entries, is_paused):
     text = f'Name,DriverName,PortName,PermissionSDDL\na,Acme Laser,127.0.0.7,"G:SYD:{entries}"'
     assert ("so it is paused" in run(text), stored("paused")) == (is_paused, [(is_paused,)])
     Printer.objects.update(paused=False)
-    assert ("but here all may" in run(text), stored("paused")) == (is_paused, [(False,)])
+    assert ("but here everyone can" in run(text), stored("paused")) == (is_paused, [(False,)])
 
 
 def test_a_disabled_policy_is_refused(run):
@@ -208,12 +208,12 @@ def test_a_workbook_is_held_to_the_limits(run):
         run(out.getvalue())
     with zipfile.ZipFile(out, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("padding", bytes(workbook.LARGEST_EXPANDED))
-    with pytest.raises(CommandError, match="expands past"):
+    with pytest.raises(CommandError, match="more than 64 MiB of data"):
         run(out.getvalue())
 
 
 def resubmit(client, page, button="again", **changes):
-    """Sends a preview's form back, as a browser would."""
+    """Post a preview's form again, as a browser would."""
     fields = {}
     for name, value in re.findall(
         r'type="(?:hidden|text)"[^>]*? name="(\w+)"[^>]*? value="(.*?)"', page.text
@@ -222,7 +222,7 @@ def resubmit(client, page, button="again", **changes):
     return client.post(IMPORT, fields | {button: ""} | changes)
 
 
-def test_print_managements_list_is_mended_in_the_preview(driver, staff, client):
+def test_print_managements_list_is_corrected_in_the_preview(driver, staff, client):
     staff("Printer operators")
     text = "Printer Name\tQueue Status\tServer Name\tDriver Name\tShare Name\tWo\r\n"
     text += (
@@ -241,7 +241,7 @@ def test_print_managements_list_is_mended_in_the_preview(driver, staff, client):
 
     changed = b"Kennung;location;snmp_community\na;Lab;s3cret"
     page = client.post(IMPORT, {"file": SimpleUploadedFile("a.csv", changed)})
-    assert "No row names the columns" in page.text
+    assert "No column with the printers" in page.text
     page = resubmit(client, page, column_given=["name", "", ""])
     assert ("<del>Hall</del> → Lab" in page.text, "s3cret" in page.text) == (True, False)
 

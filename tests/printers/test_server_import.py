@@ -125,7 +125,7 @@ def test_a_name_from_another_server_is_the_same_printer_only_by_its_address(
     restricted = {"PermissionSDDL": "G:SYD:(A;;SWRC;;;BA)"}
     data = server_export([queue(0, PortName="WSD-1", PrinterHostAddress="", **restricted)], ACME)
     assert "Another printer has this name" in move(data)
-    assert "but here all may" in move(data, "--device", "Büro 0=127.0.0.9")
+    assert "but here everyone can" in move(data, "--device", "Büro 0=127.0.0.9")
     assert Printer.objects.get().replaces == r"\\other\a, \\OLD\Büro 0, \\OLD\p0"
 
 

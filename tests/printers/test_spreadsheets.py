@@ -67,12 +67,12 @@ def test_all_or_nothing_with_every_error_by_its_row(run):
 @pytest.mark.parametrize(
     ("data", "reason"),
     [
-        ("a,b\n1,2", "No row names the columns"),
+        ("a,b\n1,2", "No column with the printers' names"),
         ("name,driver\n", "no printers"),
         ('name,driver\n"a,b\nc,d\n', "Row 2 cannot be read"),
-        ("name,Printer\na,b", "Two columns"),
+        ("name,Printer\na,b", 'Two columns mean the same: "name" and "Printer"'),
         ("Name,DriverName,PortName\na,Acme Laser,USB001", "names no network address"),
-        (CLEAN.encode() + "é,".encode() + b"\xff", "Line 3 is not utf-8"),
+        (CLEAN.encode() + "é,".encode() + b"\xff", "Line 3 is not valid UTF-8"),
         (b"PK\x03\x04", "workbook"),
     ],
 )

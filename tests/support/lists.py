@@ -37,6 +37,7 @@ Printer Hall
 
 
 def item(path, filters="", default=0):
+    """Return a shared printer item of a Group Policy Printers.xml."""
     return f"""<SharedPrinter name="an item">
     <Properties action="U" path="{path}" default="{default}" username="a" cpassword="hush"/>
     <Filters>{filters}</Filters></SharedPrinter>"""
@@ -57,6 +58,7 @@ GROUP_POLICY = "".join(
 
 
 def xlsx(rows):
+    """Return a workbook with a cover sheet, and these rows on its second sheet."""
     book = openpyxl.Workbook()
     book.active.append(["Only a cover"])
     sheet = book.create_sheet("List")
@@ -67,12 +69,14 @@ def xlsx(rows):
 
 
 def printui_export(devmode):
+    """Return a file such as `printui /Ss` writes, with this DEVMODE and one registry value."""
     value = RECORD.pack(44, 10, 24, 32, 40, 4) + "Key\0Nam\0".encode("utf-16-le") + bytes(4)
     record = RECORD.pack(24 + len(devmode), 0, 24, 24, 24, len(devmode)) + devmode
     return struct.pack("<9Q", 72, 72, 1, 116, 116, 0, 0, 0, 0) + value + record
 
 
 def queue(number, driver=packages.MODEL, **fields):
+    """Return the fields of a shared queue and its port, for `server_export`."""
     address = f"127.0.{number // 250}.{number % 250 + 1}"
     names = {"Name": f"Büro {number}", "ShareName": f"p{number}", "Shared": "True"}
     port = {"PortName": f"IP_{number}", "PrinterHostAddress": address, "PortNumber": "9100"}
@@ -80,12 +84,12 @@ def queue(number, driver=packages.MODEL, **fields):
 
 
 def queue_settings(name, number):
-    """Each driver's queues have two kinds."""
+    """Return a queue's DEVMODE. The paper alternates, so each driver gets two profiles."""
     return DevMode.plain().changed(name, {"paper": ["A4", "A3"][number % 2]}).encode()
 
 
 def server_export(queues, drivers):
-    """As export-server.ps1 writes it. `drivers` has each model's files."""
+    """Return a zip such as export-server.ps1 writes. `drivers` maps each model to its files."""
     store, files = r"C:\Windows\System32\DriverStore\FileRepository", {}
     for number, own in enumerate(drivers.values()):
         files |= {
