@@ -1,4 +1,4 @@
-"""What export_profile and export_dns share: which printers they list, and under which address."""
+"""Shared by the export commands: which printers to list, and under which server address."""
 
 from typing import Any
 
@@ -11,38 +11,59 @@ from printers.protocol.errors import FormatError
 
 
 def add_arguments(parser: CommandParser) -> None:
-    parser.add_argument("--location", default="", help="only printers with these words there")
+    parser.add_argument(
+        "--location",
+        default="",
+        metavar="TEXT",
+        help="include only printers with these words in their location",
+    )
     parser.add_argument(
         "--printer",
         action="append",
         default=[],
         metavar="NAME",
-        help="include this one, even if it has allowed networks; repeat it for more",
+        help="include this printer, even if it has allowed networks (can be repeated)",
     )
-    parser.add_argument("--base-url", help="one of the site's; default: the first")
+    add_base_url_argument(parser)
+
+
+def add_base_url_argument(parser: CommandParser) -> None:
+    parser.add_argument(
+        "--base-url",
+        metavar="URL",
+        help="the server address that clients will use (default: the first of this server's)",
+    )
 
 
 def base_url_in(options: dict[str, Any]) -> str:
+    """Return the base URL that --base-url names, or else the server's first."""
     known = servers.target().base_urls
-    if (base_url := str(options["base_url"] or known[0]).rstrip("/")) not in known:
-        raise CommandError(f"The site's base URLs are {', '.join(known)}.")
+    base_url = str(options["base_url"] or known[0]).rstrip("/")
+    if base_url not in known:
+        raise CommandError(f"--base-url must be one of this server's addresses: {', '.join(known)}")
     return base_url
 
 
 def listed_in(options: dict[str, Any], *systems: str) -> tuple[list[Listed], list[str]]:
-    """Return the printers to list, and warnings."""
+    """Return the chosen printers that `systems` can use without a driver, and any warnings."""
     try:
         chosen = discovery.chosen_printers(options["printer"], options["location"])
     except FormatError as error:
         raise CommandError(str(error)) from error
-    if not (listed := discovery.usable(chosen, *systems)):
+    listed = discovery.usable(chosen, *systems)
+    if not listed:
         raise CommandError(
             "None of the chosen printers works without a driver. Each printer's page in the admin "
-            "says why. A printer with allowed networks is chosen only by --printer."
+            "says why. A printer with allowed networks is included only if you name it with "
+            "--printer."
         )
     warnings = []
     if left_out := len(chosen) - len(listed):
-        warnings.append(f"Printers that are left out, because they need a driver: {left_out}.")
-    if base_urls.is_local(base_url := base_url_in(options)):
-        warnings.append(f"Other devices cannot reach {base_url}. Set WPRN_BASE_URLS.")
+        warnings.append(f"Printers left out because they need a driver: {left_out}.")
+    base_url = base_url_in(options)
+    if base_urls.is_local(base_url):
+        warnings.append(
+            f"Other computers and phones cannot reach {base_url}. Set the server address "
+            "(WPRN_BASE_URLS), and export again."
+        )
     return listed, [f"Warning: {each}" for each in warnings]

@@ -1,4 +1,4 @@
-"""What the commands about jobs share."""
+"""The base class of the commands that act on jobs."""
 
 from typing import Any
 
@@ -10,12 +10,18 @@ from printers.models import Job
 
 
 class JobCommand(RefusingCommand):
-    """Acts on each job that is named. One that cannot be acted on does not stop the others."""
+    """Calls `act` for each job that is named. An error for one job does not stop the others."""
 
     uses_storage = True
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("numbers", nargs="+", type=int, metavar="JOB", help="from list_jobs")
+        parser.add_argument(
+            "numbers",
+            nargs="+",
+            type=int,
+            metavar="JOB",
+            help="a job's number, as list_jobs shows it",
+        )
 
     def act(self, job: Job, **options: Any) -> str:
         raise NotImplementedError
@@ -26,7 +32,9 @@ class JobCommand(RefusingCommand):
             try:
                 self.say(self.act(Job.objects.get(pk=number), **options))
             except Job.DoesNotExist:
-                refusals.append(f"There is no job {number}. Run `wprn list_jobs`.")
+                refusals.append(
+                    f"There is no job {number}. To see the numbers, run `wprn list_jobs`."
+                )
             except jobs.JobError as error:
                 refusals.append(str(error))
         if refusals:

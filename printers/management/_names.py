@@ -1,4 +1,4 @@
-"""Finds what a command's arguments name."""
+"""Finds the printer or driver package that a command's argument names."""
 
 from django.core.management import CommandError
 
@@ -14,14 +14,13 @@ def named_printer(name: str) -> Printer:
 
 
 def named_package(name: str) -> DriverPackage:
-    """Return the upload with this file name or number."""
+    """Return the driver package with this file name or number."""
     found = list(DriverPackage.objects.filter(name__iexact=printable(name)))
     if not found and name.isdecimal():
         found = list(DriverPackage.objects.filter(pk=int(name[:18])))
     if len(found) == 1:
         return found[0]
     known = ", ".join(f"{each.pk} ({each})" for each in found or DriverPackage.objects.all()[:10])
-    fault = "Several packages are named" if found else "There is no package"
-    raise CommandError(
-        printable(f'{fault} "{name}". Give one of these numbers: {known or "none"}.')
-    )
+    fault = "Several driver packages are named" if found else "There is no driver package"
+    advice = f"Use one of these numbers: {known}." if known else "None has been uploaded yet."
+    raise CommandError(printable(f'{fault} "{name}". {advice}'))

@@ -1,4 +1,4 @@
-"""What import_printers and import_server share."""
+"""The options and output that import_printers and import_server share."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,6 +13,7 @@ from printers.spreadsheets.reading import Sheet
 
 
 def pair(text: str) -> tuple[str, str]:
+    """Parse an option's NAME=VALUE."""
     name, mark, value = text.partition("=")
     if not mark:
         raise ValueError(text)
@@ -20,10 +21,17 @@ def pair(text: str) -> tuple[str, str]:
 
 
 def add_answer_arguments(parser: CommandParser) -> None:
-    parser.add_argument("--dry-run", action="store_true", help="preview, and change nothing")
+    parser.add_argument(
+        "--dry-run", action="store_true", help="show what would be imported, and change nothing"
+    )
     for flag, form, description in (
-        ("--driver", "LISTED=STORED", "use a stored driver for a listed one, or for none"),
-        ("--device", "PRINTER=ADDRESS", "give a printer its device"),
+        (
+            "--driver",
+            "OLD=NEW",
+            "use the uploaded driver NEW where the file names the driver OLD; "
+            "leave OLD empty for rows without a driver (can be repeated)",
+        ),
+        ("--device", "PRINTER=ADDRESS", "set a printer's device address (can be repeated)"),
     ):
         parser.add_argument(flag, type=pair, action="append", metavar=form, help=description)
 
@@ -38,13 +46,15 @@ def answers_in(options: dict[str, Any]) -> Answers:
 
 
 def unused_answers(options: dict[str, Any], sheet: Sheet) -> Iterator[str]:
+    """Yield a warning for each --device that names no printer in the file."""
     printers = {name_key(row.cells.get("name", "")) for row in sheet.rows}
     for name, _ in options["device"] or []:
         if name_key(name) not in printers:
-            yield f'Warning: --device is not used, as the file has no printer "{name}".'
+            yield f'Warning: --device is ignored, because the file has no printer "{name}".'
 
 
 def report(planned: Import, sheet: Sheet) -> Iterator[str]:
+    """Yield the lines that say what an import changes, skips and warns about."""
     for change in planned.changes:
         if change.action != "unchanged":
             yield f"{change.action} {change.printer}: {change.in_words}"

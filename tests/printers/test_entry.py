@@ -54,7 +54,7 @@ def test_names_that_cannot_be_carried_are_refused_with_the_reason(printer, name,
     ],
 )
 def test_bad_device_uris_are_refused_without_showing_a_password(driver, device):
-    with pytest.raises(CommandError, match="device_uri") as refusal:
+    with pytest.raises(CommandError, match="--device-uri: ") as refusal:
         add(device=device)
     assert "s3cret" not in str(refusal.value)
 
@@ -69,7 +69,7 @@ def test_defaults_are_taken_in_plain_words(driver):
         "color",
         True,
     )
-    with pytest.raises(CommandError, match=r"paper: .* not one of A4.* copies: "):
+    with pytest.raises(CommandError, match=r"--paper: .* not one of A4.*\n--copies: "):
         add("y", "--paper", "A44", "--copies", "0")
 
 

@@ -8,22 +8,34 @@ from printers.models import AlertRecipient
 
 
 class Command(RefusingCommand):
-    help = "Send alerts about printers' faults to an Apprise URL: mail, Teams, Slack or a webhook."
+    help = "Add a recipient of alerts about printer faults: email, Teams, Slack or a webhook."
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("url", help="like mailtos://user:password@host?to=help@example.org")
         parser.add_argument(
-            "--location", default="", metavar="TEXT", help="only printers whose location starts so"
+            "url",
+            help="where to send alerts, as an Apprise URL such as "
+            "mailtos://user:password@host?to=help@example.org",
         )
         parser.add_argument(
-            "--after", type=int, metavar="SECONDS", help="how long a fault must last; default: 600"
+            "--location",
+            default="",
+            metavar="TEXT",
+            help="alert only about printers whose location starts with these words",
         )
-        parser.add_argument("--name", help="shown in the admin in place of the URL")
+        parser.add_argument(
+            "--after",
+            type=int,
+            metavar="SECONDS",
+            help="how long a fault must last before an alert is sent (default: 600)",
+        )
+        parser.add_argument("--name", help="the name that the admin shows in place of the URL")
         parser.add_argument("--test", action="store_true", help="send a test message now")
 
     def handle(self, *args: Any, url: str, location: str, **options: Any) -> None:
-        url, location = url.strip(), location.strip()
-        alerts.set_url(recipient := AlertRecipient(location=location), url)
+        url = url.strip()
+        location = location.strip()
+        recipient = AlertRecipient(location=location)
+        alerts.set_url(recipient, url)
         # A script that is run twice must not double every alert.
         known = AlertRecipient.objects.filter(url=url, location__iexact=location).first()
         recipient = known or recipient
@@ -34,13 +46,13 @@ class Command(RefusingCommand):
         recipient.save()
         printers = f"the printers in {location}" if location else "all printers"
         self.say(
-            f"{'Updated' if known else 'Added'} {recipient}. It is told of faults of {printers} "
-            f"that last {recipient.after} seconds.",
+            f"{'Updated' if known else 'Added'} {recipient}. It gets alerts for {printers} "
+            f"once a fault has lasted {recipient.after} seconds.",
             *(f"Warning: {each}" for each in alerts.warnings_about(recipient)),
         )
         if options["test"]:
             try:
                 alerts.send_test(recipient)
             except alerts.DeliveryError as error:
-                raise CommandError(f"The test did not arrive. {error}") from error
-            self.say("A test was sent.")
+                raise CommandError(f"The test message could not be sent. {error}") from error
+            self.say("A test message was sent.")

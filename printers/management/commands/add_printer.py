@@ -1,5 +1,6 @@
 from typing import Any
 
+from django.core.exceptions import NON_FIELD_ERRORS, ValidationError
 from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand, printable
@@ -15,39 +16,125 @@ from printers.protocol import names
 from printers.spreadsheets import field_text
 
 _OPTIONAL = [name for name in field_text.FIELDS if name not in ("name", "device_uri")]
+# The placeholder and the help of each option. A field's choices are added to its help.
+_HELP = {
+    "location": ("TEXT", "where the printer is"),
+    "comment": ("TEXT", "a comment for users"),
+    "paper": ("SIZE", "the default paper size"),
+    "orientation": ("VALUE", "the default orientation"),
+    "duplex": ("VALUE", "the default for two-sided printing"),
+    "color": ("VALUE", "the default colour mode"),
+    "copies": ("N", "the default number of copies"),
+    "collate": ("VALUE", "whether copies are collated by default"),
+    "tray": ("TRAY", "the default tray"),
+    "quality": ("VALUE", "the default print quality"),
+    "allowed_networks": ("LIST", "allow only these networks, such as 10.1.0.0/16,10.2.3.4"),
+    "paused": ("", "refuse new jobs until the printer is resumed"),
+    "direct": ("", "direct printing: PCs send jobs straight to the device"),
+    "certificate_pin": ("SHA256", "the fingerprint of the device's self-signed certificate"),
+    "unc_path": ("PATH", r"for NFC tags: \\server\share, if a Windows server also shares it"),
+    "wsd_id": ("ID", "for NFC tags: the WSD device ID"),
+    "wsd_address": ("URL", "for NFC tags: the WSD discovery URL"),
+    "snmp_version": ("VERSION", "the SNMP version, if not 2c or 1"),
+    "snmp_port": ("N", "the SNMP port (default: 161)"),
+    "snmp_user": ("USER", "the user name for SNMP version 3"),
+    "snmp_auth": ("METHOD", "SNMP version 3 authentication, if not SHA-1"),
+    "snmp_privacy": ("METHOD", "SNMP version 3 encryption, if not AES-128"),
+    "replaces": ("LIST", r"old connections for the agent to remove, such as \\server\share"),
+    "holds_jobs": ("", "accept jobs, but keep them on this server until they are released"),
+    "printed_once_sent": ("", "count a job as printed once it is sent to the device"),
+    "skip_port_check": ("", "do not connect to the device's port to see whether it is on"),
+    "muted": ("", "send no alerts about this printer"),
+    "off_from": ("TIME", "when the device is switched off each day, such as 19:00"),
+    "off_until": ("TIME", "when the device is switched on again, such as 07:00"),
+    "off_at_weekends": ("", "the device is switched off on Saturdays and Sundays"),
+    "driverless": ("", "add the printer without a vendor's driver"),
+    "language": ("LANGUAGE", "the printer language of a Raw (port 9100) or LPR device"),
+    "can_color": ("VALUE", "whether the device prints in colour, if that is not detected"),
+    "can_duplex": ("VALUE", "whether the device prints two-sided, if that is not detected"),
+    "mono_only": ("", "print every driverless job in black and white"),
+}
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _assign(printer: Printer, texts: dict[str, str]) -> None:
+    """Set and validate the fields, and name the option that each error is about."""
+    try:
+        field_text.assign(printer, texts)
+    except ValidationError as error:
+        lines = []
+        for name, messages in error.message_dict.items():
+            if name == NON_FIELD_ERRORS:
+                lines += messages
+            else:
+                argument = "name" if name == "name" else _flag(name)
+                lines += (f"{argument}: {message}" for message in messages)
+        raise CommandError("\n".join(map(printable, lines))) from error
 
 
 class Command(RefusingCommand):
-    help = "Add a printer. A running server builds it; otherwise run build_webpnp."
+    help = (
+        "Add a printer. If WPRN is running, it prepares the driver download by itself. Otherwise, "
+        "run build_webpnp."
+    )
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("name")
+        parser.add_argument("name", help="the name that users see")
         parser.add_argument(
-            "--driver", metavar="MODEL", help="as its INF names it; without it, the device is asked"
+            "--driver",
+            metavar="MODEL",
+            help="the name of an uploaded driver (default: the one that fits the device's model)",
         )
         parser.add_argument(
-            "--device-uri", required=True, metavar="URI", help="where jobs go: a URI or an address"
+            "--device-uri",
+            required=True,
+            metavar="ADDRESS",
+            help="the device address, such as 10.0.0.7, ipp://10.0.0.7/ipp/print or "
+            "lpd://10.0.0.7/queue",
         )
-        parser.add_argument("--ipp-port", type=port, metavar="N", help="for asking the device")
-        parser.add_argument("--snmp-password", "--snmp-community", "--community")
-        parser.add_argument("--snmp-privacy-password")
+        parser.add_argument(
+            "--ipp-port",
+            type=port,
+            metavar="N",
+            help="the port on which to ask the device for its model (default: 631)",
+        )
+        parser.add_argument(
+            "--snmp-password",
+            "--snmp-community",
+            "--community",
+            metavar="TEXT",
+            help="the SNMP community name (default: public), or the version 3 password",
+        )
+        parser.add_argument(
+            "--snmp-privacy-password",
+            metavar="TEXT",
+            help="the encryption password for SNMP version 3",
+        )
         for name in _OPTIONAL:
-            flag, choices = f"--{name.replace('_', '-')}", field_text.choices_of(name)
+            metavar, description = _HELP[name]
+            if choices := field_text.choices_of(name):
+                description += f": {', '.join(choices)}"
             if field_text.is_switch(name):
-                parser.add_argument(flag, action="store_const", const="yes")
+                parser.add_argument(
+                    _flag(name), action="store_const", const="yes", help=description
+                )
             else:
-                parser.add_argument(flag, help=", ".join(choices))
+                parser.add_argument(_flag(name), metavar=metavar, help=description)
 
     def handle(self, *args: Any, **options: Any) -> None:
         names_of_fields = (*field_text.FIELDS, *Printer.SNMP_PASSWORDS)
         given = {name: options[name] for name in names_of_fields if options[name] is not None}
-        field_text.assign(printer := Printer(), given)
+        printer = Printer()
+        _assign(printer, given)
         if options["driverless"] and options["driver"] is not None:
-            raise CommandError("Give either --driver or --driverless.")
+            raise CommandError("Use either --driver or --driverless, not both.")
         if options["driverless"]:
             self._ask_for_language(printer, given, options["ipp_port"])
         elif options["driver"] is None:
-            printer.driver = self._ask_the_device(printer, given, options["ipp_port"])
+            printer.driver = self._ask_for_driver(printer, given, options["ipp_port"])
         elif named := Driver.objects.filter(name_key=Driver.key_for(options["driver"])).first():
             printer.driver = named
         else:
@@ -55,13 +142,13 @@ class Command(RefusingCommand):
         warnings = FormerName.warnings_for([printer.name])
         printer.clean()
         printer.save()
-        self.say(f"Added {printer}.")
+        self.say(f"Added {printer}. Printer URL:")
         address_of = names.port_url if printer.driver else names.ipp_uri
         self.say(*(f"  {address_of(url, printer.name)}" for url in servers.target().base_urls))
         self.say(*(f"Warning: {each}" for each in (*warnings, *advice_on(printer))))
 
     def _ask_for_language(self, printer: Printer, given: dict[str, str], ipp_port: int) -> None:
-        """Ask a device that was given by its address alone, or whose language is not known."""
+        """Probe a driverless printer's device, unless its language is given or it speaks IPP."""
         is_whole = "://" in given["device_uri"]
         if printer.language or (is_whole and not printer.device.is_raw):
             return
@@ -72,34 +159,42 @@ class Command(RefusingCommand):
                 raise
             self.say(f"Warning: {error}")
         else:
-            self._take_over(printer, given, found)
+            self._use_probe_result(printer, given, found)
 
-    def _ask_the_device(self, printer: Printer, given: dict[str, str], ipp_port: int) -> Driver:
-        """Fills in what was not given, and returns the driver."""
+    def _ask_for_driver(self, printer: Printer, given: dict[str, str], ipp_port: int) -> Driver:
+        """Probe the device, fill in the fields that were not given, and return its driver."""
         found = ask(given["device_uri"], ipp_port, Device.of(printer).snmp)
         fits = matching.fits_for(found)
-        if not (driver := matching.exact_fit(found, fits)):
-            near = " or ".join(f'"{fit.driver}"' for fit in fits[:5])
-            cure = f"Choose one with --driver: {near}." if fits else "Upload one, or give --driver."
-            cure += " It also works with --driverless." * bool(found.setup.formats)
-            model = found.model or "this device, which does not say what it is"
-            raise CommandError(printable(f"No stored driver is the only one for {model}. {cure}"))
-        self._take_over(printer, given, found)
-        self.say(f"The device is {found.model}, and gets the driver {driver}.")
+        driver = matching.exact_fit(found, fits)
+        if not driver:
+            if fits:
+                near = " or ".join(f'"{fit.driver}"' for fit in fits[:5])
+                advice = f"Choose one with --driver: {near}."
+            else:
+                advice = "Upload one, or name one with --driver."
+            if found.setup.formats:
+                advice += " The device also works with --driverless."
+            model = found.model or "this device, which does not report its model"
+            raise CommandError(printable(f"WPRN cannot choose a driver for {model}. {advice}"))
+        self._use_probe_result(printer, given, found)
+        self.say(f"The device is {found.model}, so the printer gets the driver {driver}.")
         return driver
 
-    def _take_over(self, printer: Printer, given: dict[str, str], found: Found) -> None:
+    def _use_probe_result(self, printer: Printer, given: dict[str, str], found: Found) -> None:
+        """Set the fields that the device reported, except those that the user gave."""
         proposed = found.printer_fields | found.driverless_fields
-        told = {name: value for name, value in proposed.items() if name not in given}
+        detected = {name: value for name, value in proposed.items() if name not in given}
         if found.device_uri == found.tls_uri and not printer.certificate_pin:
             raise CommandError(
-                "It speaks only TLS, with a certificate that no authority vouches for. If that is "
-                f"its own, give --device-uri {found.tls_uri} --certificate-pin {found.fingerprint}"
+                "The device accepts only encrypted (TLS) connections, and its certificate is not "
+                "trusted. If this is the device's own fingerprint, add the printer with: "
+                f"--device-uri {found.tls_uri} --certificate-pin {found.fingerprint}"
             )
         # A URI with a login or a pin is kept as it was given, because both are bound to it.
         if not (printer.device.user or printer.certificate_pin) or "://" not in given["device_uri"]:
-            told["device_uri"] = found.device_uri
-        printer.device_model, printer.device_traits = found.model, found.traits
+            detected["device_uri"] = found.device_uri
+        printer.device_model = found.model
+        printer.device_traits = found.traits
         if found.warning:
             self.say(f"Warning: {found.warning}")
-        field_text.assign(printer, told)
+        _assign(printer, detected)

@@ -9,24 +9,44 @@ from printers.protocol.targets import Kind
 
 
 class Command(RefusingCommand):
-    help = "Give a printer to PCs that run the agent, or take it back."
+    help = "Assign a printer to PCs that run the agent, or remove an assignment."
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("printer")
+        parser.add_argument("printer", help="the printer's name")
         target = parser.add_mutually_exclusive_group(required=True)
-        target.add_argument("--everyone", action="store_const", const="")
-        target.add_argument("--network", metavar="CIDR", help="or a range: FIRST-LAST")
         target.add_argument(
-            "--computer", metavar="PATTERN", help="a name, with * and ? as wildcards"
+            "--everyone", action="store_const", const="", help="every PC that runs the agent"
         )
-        target.add_argument("--group", metavar=r"DOMAIN\NAME", help="of computers or of users")
-        target.add_argument("--ou", metavar="DN", help="with all below it")
         target.add_argument(
-            "--entra-group", dest="entra", metavar="ID_OR_NAME", help="of users or of devices"
+            "--network",
+            metavar="NETWORK",
+            help="PCs in a network such as 10.1.0.0/16, or a range such as 10.1.0.1-10.1.0.99",
+        )
+        target.add_argument(
+            "--computer", metavar="PATTERN", help="PCs with this name; * and ? are wildcards"
+        )
+        target.add_argument(
+            "--group", metavar=r"DOMAIN\NAME", help="a Windows group of computers or users"
+        )
+        target.add_argument(
+            "--ou",
+            metavar="DN",
+            help="PCs in or below an organizational unit, such as OU=Sales,DC=example,DC=com",
+        )
+        target.add_argument(
+            "--entra-group",
+            dest="entra",
+            metavar="ID_OR_NAME",
+            help="an Entra ID group of users or devices",
         )
         parser.add_argument("--default", action="store_true", help="make it the default printer")
-        parser.add_argument("--offer", action="store_true", help="install only its driver")
-        parser.add_argument("--remove", action="store_true", help="take this assignment back")
+        parser.add_argument(
+            "--offer",
+            action="store_true",
+            help="make it optional: the agent installs only the driver, and users add the printer "
+            "from the portal",
+        )
+        parser.add_argument("--remove", action="store_true", help="remove this assignment")
 
     def handle(self, *args: Any, **options: Any) -> None:
         if not (printer := Printer.objects.named(options["printer"]).first()):
@@ -42,16 +62,17 @@ class Command(RefusingCommand):
         )
         if not options["remove"]:
             is_new = assigning.assign([printer], wanted)
+            when = "now" if is_new else "already"
+            verb = "optional for" if wanted.is_offer else "assigned to"
             role = " as the default" if wanted.is_default else ""
-            verb = "offered" if wanted.is_offer else "assigned"
-            self.say(
-                f"{printer} is {'now' if is_new else 'already'} {verb} to {wanted.audience}{role}."
-            )
+            self.say(f"{printer} is {when} {verb} {wanted.audience}{role}.")
             wanted.printer = printer
             self.say(*filter(None, [assigning.make_only_default(wanted)]))
             self.say(*filter(None, [wanted.caution]))
         elif assigning.unassign(printer, wanted):
-            self.say(f"{printer} no longer goes to {wanted.audience}.")
+            self.say(f"{printer} is no longer assigned to {wanted.audience}.")
         else:
             others = ", ".join(each.audience for each in printer.assignments.all()[:10]) or "nobody"
-            self.say(f"{printer} was not assigned to {wanted.audience}. It goes to {others}.")
+            self.say(
+                f"{printer} was not assigned to {wanted.audience}. It is assigned to {others}."
+            )

@@ -11,7 +11,10 @@ from printers.models import Printer
 
 
 class Command(RefusingCommand):
-    help = "Build every .webpnp that is missing or stale, now. It is always safe to run again."
+    help = (
+        "Prepare every driver download (.webpnp file) that is missing or out of date. "
+        "It is safe to run this at any time."
+    )
     uses_storage = True
 
     def handle(self, *args: Any, **options: Any) -> None:
@@ -27,7 +30,7 @@ class Command(RefusingCommand):
         def report(batch: list[Result]) -> None:
             for number, (printer, written, error) in enumerate(batch, len(results) + 1):
                 if error or written:
-                    outcome = f"failed: {error}" if error else f"{written} built"
+                    outcome = f"failed: {error}" if error else f"{written} prepared"
                     self.say(f"[{number}/{total}] {printer}: {outcome}")
             results.extend(batch)
 
@@ -36,4 +39,4 @@ class Command(RefusingCommand):
             summary = f"{len(failed)} of {total} printers failed. {failed[0].printer}"
             raise CommandError(printable(f"{summary}: {failed[0].error}"))
         written = sum(result.written for result in results)
-        self.say(f"Printers up to date: {len(results)}. Files built: {written}.")
+        self.say(f"Printers up to date: {len(results)}. Driver downloads prepared: {written}.")

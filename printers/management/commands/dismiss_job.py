@@ -6,7 +6,7 @@ from printers.models import Job
 
 
 class Command(JobCommand):
-    help = "Delete the kept documents of jobs that failed or may not have printed."
+    help = "Dismiss jobs that failed or may not have printed, and delete their documents."
 
     def act(self, job: Job, **options: Any) -> str:
         return jobs.dismiss(job)

@@ -10,11 +10,15 @@ from printers.protocol.errors import FormatError
 
 
 class Command(RefusingCommand):
-    help = "Print DNS-SD records of the printers that need no driver, as part of a zone file."
+    help = "Show DNS-SD records, in zone file format, by which clients find driverless printers."
     prints_data = True
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("--zone", required=True, help="a domain that clients search")
+        parser.add_argument(
+            "--zone",
+            required=True,
+            help="a DNS domain in the clients' search list, such as example.com",
+        )
         _discovery.add_arguments(parser)
 
     def handle(self, *args: Any, zone: str, **options: Any) -> None:

@@ -9,10 +9,10 @@ from printers.spreadsheets.writing import write_sheet
 
 
 class Command(RefusingCommand):
-    help = "Write all printers to a CSV file that import_printers reads."
+    help = "Write all printers, without passwords, to a CSV file that import_printers can read."
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("file", type=Path)
+        parser.add_argument("file", type=Path, help="the CSV file to write")
 
     def handle(self, *args: Any, file: Path, **options: Any) -> None:
         file.write_bytes(write_sheet(Printer.objects.all()))

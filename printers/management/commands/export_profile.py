@@ -9,11 +9,13 @@ from printers.management import _discovery
 
 
 class Command(RefusingCommand):
-    help = "Write a .mobileconfig that gives iPhones, iPads and Macs the printers they can use."
+    help = "Write a configuration profile that adds printers to iPhones, iPads and Macs."
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("file", type=Path)
-        parser.add_argument("names", nargs="*", metavar="PRINTER", help="the same as --printer")
+        parser.add_argument("file", type=Path, help="the .mobileconfig file to write")
+        parser.add_argument(
+            "names", nargs="*", metavar="PRINTER", help="a printer to include, as with --printer"
+        )
         _discovery.add_arguments(parser)
 
     def handle(self, *args: Any, file: Path, location: str, **options: Any) -> None:

@@ -13,18 +13,20 @@ def _day(text: str) -> date:
     try:
         return date.fromisoformat(text)
     except ValueError:
-        raise ArgumentTypeError(f"{text!r} is no date. Write it like 2026-01-31.") from None
+        raise ArgumentTypeError(f"{text!r} is not a date such as 2026-01-31.") from None
 
 
 class Command(RefusingCommand):
-    help = "Write how much each user, printer or location has printed, as CSV or xlsx."
+    help = "Write how much each user, printer or location has printed, to a CSV or Excel file."
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("file", type=Path, help="xlsx if its name ends so, and otherwise CSV")
-        parser.add_argument("--by", required=True, choices=usage.GROUPINGS)
+        parser.add_argument("file", type=Path, help="the file to write: NAME.xlsx or NAME.csv")
+        parser.add_argument(
+            "--by", required=True, choices=usage.GROUPINGS, help="what each row adds up"
+        )
         for flag, name in (("--from", "first"), ("--to", "last")):
-            said = f"the {name} day, like 2026-01-31"
-            parser.add_argument(flag, dest=name, type=_day, metavar="DATE", help=said)
+            description = f"the {name} day to include, such as 2026-01-31"
+            parser.add_argument(flag, dest=name, type=_day, metavar="DATE", help=description)
 
     def handle(self, *args: Any, file: Path, by: str, **options: Any) -> None:
         try:
@@ -32,7 +34,7 @@ class Command(RefusingCommand):
         except ValueError as error:
             raise CommandError(str(error)) from error
         if file.suffix.lower() in (".xls", ".ods", ".pdf", ".json", ".html", ".docx", ".xml"):
-            raise CommandError(f"{file.suffix} cannot be written. Name the file .xlsx or .csv.")
+            raise CommandError(f"WPRN cannot write {file.suffix} files. Use .xlsx or .csv.")
         jobs.record_usage()
         lines = [each for each in usage.report(by, period) if each.jobs]
         file.write_bytes(
@@ -42,6 +44,6 @@ class Command(RefusingCommand):
         total = usage.total_of(lines)
         if total.uncounted_jobs or total.unknown_color_jobs:
             self.say(
-                f"The pages leave out {total.uncounted_jobs} uncounted jobs. The colour pages also "
-                f"leave out {total.unknown_color_jobs} jobs whose colour is not known."
+                f"Jobs whose pages could not be counted: {total.uncounted_jobs}. Jobs left out of "
+                f"the colour pages because their colour is unknown: {total.unknown_color_jobs}."
             )

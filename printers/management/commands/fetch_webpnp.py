@@ -14,14 +14,27 @@ from printers.protocol.errors import FormatError
 
 
 class Command(RefusingCommand):
-    help = "Ask any server for a printer's driver as Windows does, then check and explain it."
+    help = (
+        "Fetch a printer's driver download as Windows does, from any Web Point-and-Print "
+        "server. Then check it, and show what it holds."
+    )
     needs_database = False
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("url", help="the printer's URL")
-        parser.add_argument("--client", default="10.0/amd64", help="default: %(default)s")
-        parser.add_argument("--output", type=Path, metavar="FILE", help="keep the .webpnp here")
-        parser.add_argument("--ca-file", metavar="FILE", help="trust these certificates")
+        parser.add_argument("url", help="the printer URL")
+        parser.add_argument(
+            "--client",
+            default="10.0/amd64",
+            metavar="VERSION/PROCESSOR",
+            help="the Windows version and processor to ask for (default: %(default)s, which is "
+            "Windows 10 or 11 on x64)",
+        )
+        parser.add_argument(
+            "--output", type=Path, metavar="FILE", help="save the .webpnp file here"
+        )
+        parser.add_argument(
+            "--ca-file", metavar="FILE", help="trust the CA certificates in this PEM file"
+        )
 
     def handle(self, *args: Any, url: str, output: Path | None, **options: Any) -> None:
         tls = ssl.create_default_context(cafile=options["ca_file"])
@@ -34,23 +47,28 @@ class Command(RefusingCommand):
                 wprn_client.download(location, package, tls)
                 self.say(f"Client: {client}", f"Location: {location}")
                 self.say(f"Size: {package.stat().st_size:,} bytes")
-                if output:  # Before the checks: a faulty package is worth a closer look.
+                if output:  # Save before checking, so that a faulty file can be examined.
                     shutil.copyfile(package, output)
                 self._show(wprn_client.explain(package, client, scratch))
         except FormatError as error:
             raise CommandError(printable(str(error))) from error
 
     def _show(self, explained: wprn_client.Explained) -> None:
-        dat, devmode = explained.dat, explained.settings.devmode
-        form = f"driver package (/Q {';'.join(dat.packages)})" if dat.packages else "driver (/x /q)"
+        dat = explained.dat
+        devmode = explained.settings.devmode
+        if dat.packages:
+            method = f"as a driver package (/Q {';'.join(dat.packages)})"
+        else:
+            method = "as driver files (/x /q)"
         self.say(
-            f"Installs: {form}",
+            f"Installation method: {method}",
             f"Printer: {dat.base_name}",
             f"Port: {dat.port_url}",
             f"Server: {dat.server_unc}",
             f"Driver: {dat.driver_name}",
             f"INF: {dat.inf_name}",
-            f"Defaults ({dat.bin_name}, {len(devmode.private)} private bytes):",
+            f"Printing defaults ({dat.bin_name}, with {len(devmode.private)} bytes of the driver's "
+            "own settings):",
             *(f"  {label}: {value}" for label, value in devmode.describe().items()),
             f"Registry values: {len(explained.settings.values)}",
             *(
@@ -61,5 +79,5 @@ class Command(RefusingCommand):
             *(f"  {file.size:>12,}  {file.path}" for file in explained.files),
             *(f"Warning: {warning}" for warning in explained.warnings),
             explained.second_reading,
-            "The package is well formed.",
+            "The driver download is well formed.",
         )

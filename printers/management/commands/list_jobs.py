@@ -16,8 +16,10 @@ class Command(RefusingCommand):
     prints_data = True
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("printer", nargs="?", help="without it, every printer's")
-        parser.add_argument("--json", action="store_true", help="with the same fields as the API")
+        parser.add_argument("printer", nargs="?", help="list only this printer's jobs")
+        parser.add_argument(
+            "--json", action="store_true", help="write JSON, with the same fields as the API"
+        )
 
     def handle(self, *args: Any, printer: str | None, **options: Any) -> None:
         listed = Job.objects.for_display()

@@ -13,7 +13,9 @@ class Command(JobCommand):
 
     def add_arguments(self, parser: CommandParser) -> None:
         super().add_arguments(parser)
-        parser.add_argument("--to", required=True, metavar="PRINTER")
+        parser.add_argument(
+            "--to", required=True, metavar="PRINTER", help="the printer to move them to"
+        )
 
     def act(self, job: Job, **options: Any) -> str:
         return jobs.move(job, named_printer(options["to"]))

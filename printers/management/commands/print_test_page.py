@@ -9,11 +9,11 @@ from printers.protocol.ipp import IppError
 
 
 class Command(RefusingCommand):
-    help = "Queue a test page. A running server sends it."
+    help = "Print a test page. If WPRN is not running, the page waits until it starts."
     uses_storage = True
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("printer")
+        parser.add_argument("printer", help="the printer's name")
 
     def handle(self, *args: Any, **options: Any) -> None:
         try:

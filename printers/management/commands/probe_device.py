@@ -11,12 +11,14 @@ from printers.protocol.errors import FormatError
 
 
 def port(text: str) -> int:
+    """Parse an option's TCP or UDP port number."""
     if not 0 < int(text) < 65536:
         raise ValueError(text)
     return int(text)
 
 
 def ask(address: str, ipp_port: int | None, login: SnmpLogin) -> probing.Found:
+    """Probe the device at this address, or raise CommandError."""
     try:
         return asyncio.run(probing.probe(address, ipp_port, login))
     except FormatError as error:
@@ -24,15 +26,24 @@ def ask(address: str, ipp_port: int | None, login: SnmpLogin) -> probing.Found:
 
 
 class Command(RefusingCommand):
-    help = "Say what the device at an address is, and which stored drivers fit it."
+    help = "Ask a device for its model and features, and show which uploaded drivers fit it."
     prints_data = True
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("address", help="an address, a host name or a device URI")
-        parser.add_argument("--ipp-port", type=port, metavar="N", help="default: 631")
-        parser.add_argument("--snmp-port", type=port, metavar="N", help="default: 161")
-        parser.add_argument("--community", default="", help="for SNMP; default: public")
-        parser.add_argument("--json", action="store_true")
+        parser.add_argument(
+            "address",
+            help="an IP address, a host name, or a full address such as ipp://10.0.0.7/ipp/print",
+        )
+        parser.add_argument(
+            "--ipp-port", type=port, metavar="N", help="the IPP port (default: 631)"
+        )
+        parser.add_argument(
+            "--snmp-port", type=port, metavar="N", help="the SNMP port (default: 161)"
+        )
+        parser.add_argument(
+            "--community", default="", help="the SNMP community name (default: public)"
+        )
+        parser.add_argument("--json", action="store_true", help="write JSON")
 
     def handle(self, *args: Any, address: str, **options: Any) -> None:
         login = SnmpLogin(port=options["snmp_port"], password=options["community"])
@@ -61,18 +72,21 @@ class Command(RefusingCommand):
         self.say(
             f"Model: {found.model or 'unknown'}",
             f"Answers by: {' and '.join(found.answered_by) or 'neither IPP nor SNMP'}",
-            f"Device URI: {found.device_uri}",
-            f"Location: {found.location or 'not given'}",
-            f"Colour: {known[found.colour]}",
-            f"Two-sided: {known[found.duplex]}",
-            f"Printer language: {found.language or 'not named'}",
-            f"Without a driver: {found.setup.verdict()[1]}",
+            f"Device address: {found.device_uri}",
+            f"Location: {found.location or 'not reported'}",
+            f"Prints in colour: {known[found.colour]}",
+            f"Prints two-sided: {known[found.duplex]}",
+            f"Printer language: {found.language or 'not reported'}",
+            f"Driverless printing: {found.setup.verdict()[1]}",
             *(f"{name}: {'unknown' if p is None else f'{p}%'}" for name, p in found.supplies),
-            *(f"Driver, by its {fit.reason}: {fit.driver}" for fit in fits),
+            *(f"Matching driver (by {fit.reason}): {fit.driver}" for fit in fits),
         )
         if found.warning:
             self.say(f"Warning: {found.warning}")
         if found.fingerprint:
-            self.say(f"For TLS: --device-uri {found.tls_uri} --certificate-pin {found.fingerprint}")
+            self.say(
+                f"To encrypt jobs (TLS), add the printer with: --device-uri {found.tls_uri} "
+                f"--certificate-pin {found.fingerprint}"
+            )
         if not fits:
-            self.say("No stored driver is known to fit. Upload the maker's driver for this model.")
+            self.say("No uploaded driver is known to fit. Upload the vendor's driver for it.")

@@ -8,10 +8,10 @@ from printers.management._names import named_package
 
 
 class Command(RefusingCommand):
-    help = "Reject an uploaded package: end its trial, and its wait for approval."
+    help = "Reject a driver package. This ends its trial, and it stops waiting for approval."
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("package", help="its file name or its number")
+        parser.add_argument("package", help="the driver package's file name or number")
 
     def handle(self, *args: Any, package: str, **options: Any) -> None:
         self.say(trials.reject(named_package(package), user=None))

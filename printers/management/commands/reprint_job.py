@@ -6,7 +6,7 @@ from printers.models import Job
 
 
 class Command(JobCommand):
-    help = "Queue jobs again that failed or may not have printed."
+    help = "Reprint jobs that failed or may not have printed."
 
     def act(self, job: Job, **options: Any) -> str:
         return jobs.reprint(job)

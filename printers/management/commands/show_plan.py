@@ -11,16 +11,34 @@ from printers.protocol.targets import Pc
 
 
 class Command(RefusingCommand):
-    help = "Say which printers a PC would get from the agent, and why."
+    help = "Show which printers a PC would get from the agent, and why."
     prints_data = True
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("--computer", required=True, metavar="NAME")
-        parser.add_argument("--address", type=ip_address, metavar="IP")
-        parser.add_argument("--group", action="append", metavar="G", help="give it once for each")
-        parser.add_argument("--dn", default="", help="the computer's distinguished name")
-        parser.add_argument("--architecture", choices=["amd64", "arm64", "x86"])
-        parser.add_argument("--json", action="store_true")
+        parser.add_argument(
+            "--computer",
+            required=True,
+            metavar="NAME",
+            help="the PC's name; on its own, it stands for what that PC last reported",
+        )
+        parser.add_argument("--address", type=ip_address, metavar="IP", help="the PC's IP address")
+        parser.add_argument(
+            "--group",
+            action="append",
+            metavar=r"DOMAIN\NAME",
+            help="a group of the PC or its user (can be repeated)",
+        )
+        parser.add_argument(
+            "--dn",
+            default="",
+            help="the PC's distinguished name, such as CN=PC-1,OU=Sales,DC=example,DC=com",
+        )
+        parser.add_argument(
+            "--architecture",
+            choices=["amd64", "arm64", "x86"],
+            help="the PC's processor (amd64 is x64)",
+        )
+        parser.add_argument("--json", action="store_true", help="write JSON")
 
     def handle(self, *args: Any, computer: str, dn: str, **options: Any) -> None:
         pc = Pc(computer, str(options["address"] or ""), dn, tuple(options["group"] or ()))
@@ -28,18 +46,19 @@ class Command(RefusingCommand):
         pc = found.pc
         lines, barred = plans.explain(pc, options["architecture"] or found.architecture)
         if options["json"]:
-            told = {
+            result = {
                 "printers": [line._asdict() for line in lines],
                 "not_allowed": barred,
             }
             for warning in found.warnings:
                 self.stderr.write(printable(f"Warning: {warning}"))
-            return self.stdout.write(json.dumps(told, indent=2))
+            return self.stdout.write(json.dumps(result, indent=2))
         self.say(*(f"Warning: {each}" for each in found.warnings))
         self.say(*(f"{line.name}: {line.why} {line.problem}".strip() for line in lines))
-        cause = (
-            "does not allow this address" if pc.address else "has allowed networks; give --address"
-        )
-        self.say(*(f"Not {name}: it {cause}." for name in barred))
+        if pc.address:
+            cause = f"its allowed networks do not include {pc.address}"
+        else:
+            cause = "it has allowed networks. To check them, use --address"
+        self.say(*(f"{name} is left out, because {cause}." for name in barred))
         if not lines:
             self.say(f"{computer} gets no printer.")

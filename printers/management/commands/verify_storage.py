@@ -11,10 +11,15 @@ from printers.management.commands import build_webpnp
 
 
 class Command(build_webpnp.Command):
-    help = "Read every stored object, and rebuild missing or corrupt ones from the originals."
+    help = (
+        "Check every stored file. Driver downloads that are missing or corrupt are prepared "
+        "again from the uploaded driver packages."
+    )
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("--check", action="store_true", help="report, and repair nothing")
+        parser.add_argument(
+            "--check", action="store_true", help="only report damage, and repair nothing"
+        )
 
     def handle(self, *args: Any, check: bool, **options: Any) -> None:
         store = object_store()
@@ -22,22 +27,25 @@ class Command(build_webpnp.Command):
         verdict = verify()
         rebuildable = [each.key for each in verdict.bad_builds]
         rebuildable += [each.key for each in verdict.bad_packages]
-        self.say(f"Read back with cabarchive, one package for each build: {verdict.read_back}.")
-        self.say(*(f"Not read back: {each}." for each in verdict.not_read))
+        self.say(f"Sample driver downloads unpacked and checked: {verdict.read_back}.")
+        self.say(*(f"Could not be unpacked for checking: {each}." for each in verdict.not_read))
         self.say(*(f"Missing or corrupt: {key}" for key in (*(e.key for e in lost), *rebuildable)))
         if rebuildable:
             if check:
-                raise CommandError("Storage is damaged. Run this without --check to rebuild.")
+                raise CommandError("Storage is damaged. To repair it, run this without --check.")
             for key in rebuildable:
                 store.remove(key)
             DriverBuild.objects.filter(pk__in=[each.pk for each in verdict.bad_builds]).delete()
             self.build()
         if lost:
             raise CommandError(
-                f"Originals cannot be rebuilt: {', '.join(map(str, lost))}. Upload the same files "
-                "again, or restore them with `wprn copy_originals --from BACKUP`."
+                f"These uploaded files are missing or corrupt: {', '.join(map(str, lost))}. "
+                "Upload the same files again, or "
+                "restore them with `wprn copy_originals --from BACKUP`."
             )
         if verdict.misbuilt:
             faults = printable(" ".join(verdict.misbuilt))
-            raise CommandError(f"WPRN has built these wrongly. Please report it. {faults}")
-        self.say("Every stored object is intact.")
+            raise CommandError(
+                f"WPRN has prepared faulty driver downloads. Please report this as a bug. {faults}"
+            )
+        self.say("Every stored file is intact.")
