@@ -4,7 +4,7 @@
     raster ─► rastertopdf ─┼─► PDF ─► pdftopdf ─────┼─► gs ────────────────────────► PCL 5, PCL XL
     PDF ───────────────────┘     paper, pages, fit  └─► gstoraster ─► rastertopwg ─► raster
 
-Documents are untrusted, so `_sandbox` runs each program cut off from the network and the site.
+Documents are untrusted, so `_sandbox` runs each program with no network and none of WPRN's files.
 """
 
 from printers.conversion._order import Order

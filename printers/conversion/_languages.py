@@ -1,4 +1,4 @@
-"""How paper, tray, sides and colour are said in each language that a document is converted to."""
+"""Expresses paper, tray, sides and colour in each language that a document is converted to."""
 
 import os
 import struct
@@ -13,7 +13,7 @@ END_MARK_SIZE = _media.Size.of_points(7, 5)
 _EXIT_LANGUAGE = "\x1b%-12345X"
 _PJL_PAPERS = {_media.PAPERS[key]: key.upper() for key in ("A3", "A4", "A5", "Letter", "Legal")}
 _PJL_PAPERS |= {_media.PAPERS["Executive"]: "EXECUTIVE", _media.PAPERS["Tabloid"]: "LEDGER"}
-# Each is the colour space as CUPS numbers it, and the bits for each colour.
+# For each raster type, CUPS's number for the colour space, and the bits per colour.
 _RASTER_TYPES = {"black_1": (3, 1), "sgray_8": (18, 8), "srgb_8": (19, 8)}
 _BACK_SIDES = {"flipped": "Flipped", "manual-tumble": "ManualTumble", "rotated": "Rotated"}
 
@@ -23,6 +23,7 @@ def _is_two_sided(order: Order) -> bool:
 
 
 def _tumbles(order: Order) -> bool:
+    """Return whether the sheets are flipped on the short edge."""
     return order.sides == "two-sided-short-edge"
 
 
@@ -37,13 +38,18 @@ def _sides_code(order: Order) -> str:
 
 
 def plain_ppd(order: Order, margin: int) -> bytes:
+    """Return a PPD that gives only the paper size and margin, for the filters that make PDF."""
     chosen = {"PageSize": _size_code(order)}
     return _ppd.write(_ppd.Ppd(), order.size, margin, chosen, "*ColorDevice: True")
 
 
 def postscript_ppd(order: Order) -> bytes:
-    """Use the vendor's code for each choice where its PPD has some, and else the standard code."""
-    ppd, tray = order.ppd, order.ppd.trays.get(order.tray)
+    """Return the PPD for pdftops, with the vendor's code for each choice that has some.
+
+    Any other choice gets the standard PostScript code.
+    """
+    ppd = order.ppd
+    tray = ppd.trays.get(order.tray)
     size = (tray and ppd.regions.get(order.paper)) or ppd.papers.get(order.paper)
     chosen = {"InputSlot": tray} if tray else {}
     chosen |= dict.fromkeys(["PageSize", "PageRegion"], size or _size_code(order))
@@ -54,7 +60,10 @@ def postscript_ppd(order: Order) -> bytes:
 
 
 def postscript_options(order: Order) -> list[str]:
-    """Poppler is quicker than Ghostscript, and writes less, but cannot turn colour to grey."""
+    """Return the options that choose the renderer of pdftops.
+
+    Poppler is quicker than Ghostscript and writes less, but cannot turn colour to grey.
+    """
     if order.is_gray and not order.is_device_gray:
         return ["pdftops-renderer=gs", "print-color-mode=monochrome"]
     return ["pdftops-renderer=pdftops"]
@@ -80,12 +89,12 @@ def ghostscript_command(order: Order) -> list[str]:
     if order.target != PDF:
         device += [f"-r{order.resolution}", f"-dDuplex={str(_is_two_sided(order)).lower()}"]
         device += [f"-dTumble={str(_tumbles(order)).lower()}", "-dNOINTERPOLATE"]
-    safely = ["-dSAFER", "-dBATCH", "-dNOPAUSE", "-sstdout=%stderr", "-sOutputFile=%stdout"]
-    return ["gs", *safely, *device, "-f", "-_"]
+    batch_options = ["-dSAFER", "-dBATCH", "-dNOPAUSE", "-sstdout=%stderr", "-sOutputFile=%stdout"]
+    return ["gs", *batch_options, *device, "-f", "-_"]
 
 
 def job_control(order: Order) -> tuple[bytes, bytes]:
-    """Return what goes before and after the document. A PDF itself cannot ask for two sides."""
+    """Return the PJL that goes before and after a PDF, which cannot itself ask for two sides."""
     if order.target != PDF or not order.needs_job_control:
         return b"", b""
     settings = {
@@ -99,14 +108,18 @@ def job_control(order: Order) -> tuple[bytes, bytes]:
 
 
 def bind_at_short_edge(pcl: IO[bytes]) -> None:
-    """Change the one duplex command, which opens the job. Ghostscript always says long edge."""
-    if (at := os.pread(pcl.fileno(), 64, 0).find(b"\x1b&l1S")) >= 0:
-        os.pwrite(pcl.fileno(), b"\x1b&l2S", at)
+    """Change the duplex command at the start of a PCL 5 job from long edge to short edge.
+
+    Ghostscript always writes long edge.
+    """
+    offset = os.pread(pcl.fileno(), 64, 0).find(b"\x1b&l1S")
+    if offset >= 0:
+        os.pwrite(pcl.fileno(), b"\x1b&l2S", offset)
 
 
 def end_mark(media_type: str) -> bytes:
-    """Return a grey raster page of 7 by 5 pixels, at 72 dots per inch."""
-    lines = b"\x04\x06\x00"  # One line, five times, of one pixel, seven times.
+    """Return a grey raster page of 7 by 5 pixels at 72 dpi, to mark the end of a document."""
+    lines = b"\x04\x06\x00"  # Run-length encoded: five equal lines, each of seven equal pixels.
     if media_type == APPLE_RASTER:
         return struct.pack(">BB10xIII8x", 8, 0, 7, 5, 72) + lines
     header = bytearray(b"PwgRaster".ljust(1796, b"\0"))

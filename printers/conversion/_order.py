@@ -1,4 +1,4 @@
-"""What a conversion is to make."""
+"""The settings of one conversion."""
 
 from dataclasses import dataclass, field
 
@@ -8,25 +8,29 @@ from printers.protocol._ppd import Ppd
 
 @dataclass(frozen=True)
 class Order:
-    source: str  # Both are media types.
+    """What to convert a document from and to, and how to lay out its pages."""
+
+    source: str  # `source` and `target` are media types.
     target: str
-    paper: str  # An IPP name, which ends in the size.
+    paper: str  # An IPP media name, such as iso_a4_210x297mm.
     size: Size
-    # If the first page has the size of one of these, that paper is used in place of `paper`.
+    # If the first page has the size of one of these papers, that paper replaces `paper`.
     other_papers: tuple[str, ...] = ()
     tray: str = ""
     sides: str = "one-sided"
-    is_gray: bool = False
-    is_device_gray: bool = False
-    asks_for_color: bool = False  # And does not just leave it to the document.
+    is_gray: bool = False  # The job is to print in grey.
+    is_device_gray: bool = False  # The device cannot print in colour.
+    # The job asks for colour, rather than leaving that to the document.
+    asks_for_color: bool = False
     copies: int = 1
     page_ranges: tuple[tuple[int, int], ...] = ()
     number_up: int = 1
     scaling: str = "auto"
-    orientation: int | None = None  # As IPP numbers it. A PDF's pages have their own.
+    # IPP's orientation-requested. Only pictures use it, as a PDF's pages have their own.
+    orientation: int | None = None
     resolution: int = 600
     sheet_back: str = "normal"  # How a raster device wants the back of a sheet turned.
     raster_type: str = "sgray_8"
-    # A socket or LPD device hears of options only from the document itself.
+    # True for a socket or LPD device, which reads options only from the document itself.
     needs_job_control: bool = True
     ppd: Ppd = field(default_factory=Ppd)

@@ -1,4 +1,4 @@
-"""The steps from a client's document to a device's language."""
+"""Runs the steps that convert a client's document to a device's language."""
 
 import asyncio
 import logging
@@ -28,7 +28,7 @@ logger = logging.getLogger(__name__)
 
 LONGEST_SECONDS = 600
 _PICTURE_MARGIN = 12  # In points. A PDF's pages have margins of their own.
-_TOOLS_SCALING = {"auto": "auto-fit"}  # With no margins, the filters' "auto" would crop a page.
+_FILTER_SCALING = {"auto": "auto-fit"}  # With no margins, the filters' "auto" would crop a page.
 
 
 class Converted(NamedTuple):
@@ -38,7 +38,7 @@ class Converted(NamedTuple):
     opening: bytes
     closing: bytes
     repeats: int
-    pages: int  # With copies.
+    pages: int  # Includes copies.
 
 
 async def convert(document: IO[bytes], order: Order) -> Converted:
@@ -48,28 +48,38 @@ async def convert(document: IO[bytes], order: Order) -> Converted:
             with ExitStack() as files:
                 return await _Conversion(order, files).run(document)
     except TimeoutError:
-        note = f"Converting it took over {LONGEST_SECONDS} seconds. Print it in parts."
+        note = f"Converting the document took over {LONGEST_SECONDS} seconds. Print it in parts."
         raise ConversionError(note) from None
     except ProgramError as error:
         if "Incorrect password" in error.log:
             note = "The PDF is protected by a password. Open it, and print it from the viewer."
             raise ConversionError(note, "document-password-error") from error
-        complaints = [each for each in error.log.splitlines() if not each.startswith("DEBUG")]
-        logger.warning("A conversion of %s failed: %r", NAMES[order.source], complaints[-3:])
+        messages = [each for each in error.log.splitlines() if not each.startswith("DEBUG")]
+        logger.warning(
+            "A %s document could not be converted. The converter's last messages: %r",
+            NAMES[order.source],
+            messages[-3:],
+        )
         raise
 
 
 def _within(ranges: tuple[tuple[int, int], ...], pages: int) -> Iterator[tuple[int, int]]:
-    """Yield the parts of the ranges that the document has, each page once."""
+    """Yield the page ranges, cut to the document's length and with no page twice."""
     done = 0
     for first, last in sorted(ranges) or [(1, pages)]:
-        if (first := max(first, done + 1)) <= (last := min(last, pages)):
-            yield first, (done := last)
+        first = max(first, done + 1)
+        last = min(last, pages)
+        if first <= last:
+            yield first, last
+            done = last
 
 
 class _Conversion:
+    """One document's conversion. `files` closes the file that each step makes."""
+
     def __init__(self, order: Order, files: ExitStack) -> None:
-        self._order, self._files = order, files
+        self._order = order
+        self._files = files
 
     async def run(self, document: IO[bytes]) -> Converted:
         pdf = await self._as_pdf(document)
@@ -79,8 +89,9 @@ class _Conversion:
         order = self._order
         chosen = sum(last - first + 1 for first, last in _within(order.page_ranges, pages))
         if not chosen:
-            raise ConversionError(f"None of the chosen pages exists. The document has {pages}.")
-        # Each copy in a printer language is a whole job, so it is converted only once.
+            raise ConversionError(f"The chosen pages do not exist. The last page is {pages}.")
+        # In PostScript and PCL each copy is a whole job, so one copy is converted and then
+        # repeated.
         repeats = order.copies if order.target in (POSTSCRIPT, PCL5, PCLXL) else 1
         is_landscape = bool(size and size.width > size.height)
         arranged = await self._arrange(pdf, order.copies // repeats, is_landscape)
@@ -95,7 +106,8 @@ class _Conversion:
         order = self._order
         if order.source == JPEG:
             options = [f"print-scaling={'fill' if order.scaling == 'fill' else 'fit'}"]
-            options += [f"orientation-requested={order.orientation}"] * bool(order.orientation)
+            if order.orientation:
+                options.append(f"orientation-requested={order.orientation}")
             pdf, log = await self._filter("imagetopdf", document, options, _PICTURE_MARGIN)
             if "Premature end" in log:  # The filter would print the missing part in grey.
                 raise ProgramError(log)
@@ -103,11 +115,13 @@ class _Conversion:
         return await self._from_raster(document) if order.source in RASTERS else document
 
     async def _from_raster(self, document: IO[bytes]) -> IO[bytes]:
-        """rastertopdf takes a document that is cut off for whole, so a tiny page is appended.
+        """Convert a raster to PDF, and fail if the raster is truncated.
 
-        If that page does not come out as the last one, the page before it has swallowed it.
+        rastertopdf does not notice truncation, so a tiny page is appended first. If the tiny page
+        does not come out last, a truncated page before it has swallowed its bytes.
         """
-        order, end = self._order, document.seek(0, os.SEEK_END)
+        order = self._order
+        end = document.seek(0, os.SEEK_END)
         document.write(_languages.end_mark(order.source))
         document.flush()
         pdf, log = await self._filter("rastertopdf", document, ppd=b"")
@@ -121,32 +135,37 @@ class _Conversion:
         return (await self._filter("rastertopdf", document, ppd=b""))[0]
 
     async def _measure(self, pdf: IO[bytes], page: int = 1) -> tuple[int, _media.Size | None]:
-        """Return the number of pages and the size of one."""
+        """Return the PDF's number of pages, and the size of the given page."""
         output, log = await _sandbox.run(
             ["pdfinfo", "-f", str(page), "-l", str(page), "fd://0"], pdf
         )
         with output:
             output.seek(max(_sandbox.size_of(output) - 4096, 0))
-            told = output.read().decode(errors="replace")
+            info = output.read().decode(errors="replace")
         # The last match counts, because the document's own title comes first and may say anything.
-        counts = re.findall(r"^Pages: +([0-9]{1,9})$", told, re.MULTILINE)
+        counts = re.findall(r"^Pages: +([0-9]{1,9})$", info, re.MULTILINE)
         sizes = re.findall(
-            r"^Page [ 0-9]*size: +([0-9.]{1,12}) x ([0-9.]{1,12}) pts", told, re.MULTILINE
+            r"^Page [ 0-9]*size: +([0-9.]{1,12}) x ([0-9.]{1,12}) pts", info, re.MULTILINE
         )
         if not counts or not int(counts[-1]):
             raise ProgramError(log)
         return int(counts[-1]), _media.Size.of_points(*map(float, sizes[-1])) if sizes else None
 
     async def _arrange(self, pdf: IO[bytes], copies: int, is_landscape: bool) -> IO[bytes]:
+        """Apply the page ranges, scaling, pages per side and copies to a PDF."""
         order = self._order
-        scaling = f"print-scaling={_TOOLS_SCALING.get(order.scaling, order.scaling)}"
+        scaling = f"print-scaling={_FILTER_SCALING.get(order.scaling, order.scaling)}"
         ranges = ",".join(f"{first}-{last}" for first, last in order.page_ranges)
-        options = [scaling, *[f"page-ranges={ranges}"] * bool(ranges)]
+        options = [scaling]
+        if ranges:
+            options.append(f"page-ranges={ranges}")
         if order.number_up > 1:
-            # In one run, the ranges would count sheets. This run also turns every page upright.
+            # Select the pages in a run of their own, because with number-up the ranges would count
+            # sheets. That run also turns every page upright.
             pdf, _ = await self._filter("pdftopdf", pdf, options)
             options = [scaling, f"number-up={order.number_up}"]
-            options += ["number-up-layout=btlr"] * is_landscape
+            if is_landscape:
+                options.append("number-up-layout=btlr")
         options.append("Collate=true")
         if copies > 1 and order.sides != "one-sided":  # Each copy then starts on a new sheet.
             options += [f"sides={order.sides}", "cupsEvenDuplex=true"]
@@ -155,17 +174,20 @@ class _Conversion:
     async def _in_target_language(self, pdf: IO[bytes], pages: int) -> IO[bytes]:
         order = self._order
         if order.target == POSTSCRIPT:
-            options, ppd = _languages.postscript_options(order), _languages.postscript_ppd(order)
+            options = _languages.postscript_options(order)
+            ppd = _languages.postscript_ppd(order)
             return (await self._filter("pdftops", pdf, options, ppd=ppd))[0]
         if order.target in RASTERS:
-            ppd, final = _languages.raster_ppd(order), "application/vnd.cups-raster"
+            ppd = _languages.raster_ppd(order)
+            final = "application/vnd.cups-raster"
             raster, _ = await self._filter("gstoraster", pdf, ppd=ppd, final=final)
             return (await self._filter("rastertopwg", raster, ppd=ppd, final=order.target))[0]
         if order.target == PDF and not order.is_gray:
             return pdf
         output, log = await _sandbox.run(_languages.ghostscript_command(order), pdf)
         self._files.enter_context(output)
-        if not re.search(rf"^Page {pages}$", log, re.MULTILINE):  # It may stop early, and succeed.
+        # Ghostscript can stop early and still report success, so look for the last page.
+        if not re.search(rf"^Page {pages}$", log, re.MULTILINE):
             raise ProgramError(log)
         if order.target == PCL5 and order.sides == "two-sided-short-edge":
             _languages.bind_at_short_edge(output)
@@ -174,7 +196,7 @@ class _Conversion:
     async def _filter(
         self,
         name: str,
-        given: IO[bytes],
+        input_file: IO[bytes],
         options: list[str] = [],  # noqa: B006  It is never changed.
         margin: int = 0,
         *,
@@ -190,5 +212,5 @@ class _Conversion:
             "CUPS_SERVERBIN": str(FILTERS.parent),
         }
         ppd = _languages.plain_ppd(self._order, margin) if ppd is None else ppd
-        output, log = await _sandbox.run(program, given, ppd, environment)
+        output, log = await _sandbox.run(program, input_file, ppd, environment)
         return self._files.enter_context(output), log

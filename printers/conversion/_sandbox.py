@@ -1,6 +1,7 @@
-"""Runs one program with no network, no sight of the site, and caps on time, memory and output.
+"""Runs one program with no network, none of WPRN's files, and limits on memory and output.
 
-Its input and output are files in memory, so no document is ever on disk unencrypted.
+The caller limits the time, by cancelling `run`. The program's input and output are files in memory,
+so no document is ever on disk unencrypted.
 """
 
 import asyncio
@@ -10,7 +11,7 @@ import shutil
 import signal
 import subprocess
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -19,7 +20,8 @@ from typing import IO
 from django.conf import settings
 
 FILTERS = Path("/usr/lib/cups/filter")
-MEMORY_BYTES, OUTPUT_BYTES = 2 * 1024**3, 1024**3
+MEMORY_BYTES = 2 * 1024**3
+OUTPUT_BYTES = 1024**3
 _LOG_BYTES = 16 * 1024
 _LOOK_AGAIN_SECONDS = 30
 _PPD_PATH = "/job.ppd"
@@ -35,6 +37,7 @@ _PACKAGES = {
     "poppler-utils": ["pdfinfo", "pdftops"],
     "util-linux": ["prlimit", "setpriv"],
 }
+# The only paths that a program can read.
 _VISIBLE = (
     *("/usr/bin", "/usr/lib", "/usr/lib64", "/usr/share", "/bin", "/lib", "/lib64"),
     *("/etc/alternatives", "/etc/fonts", "/etc/ghostscript", "/etc/ld.so.cache"),
@@ -44,26 +47,38 @@ _ENVIRONMENT = {"PATH": "/usr/bin:/bin", "TMPDIR": "/tmp", "HOME": "/tmp", "LC_A
 
 
 class ConversionError(Exception):
-    """This document cannot be converted. The message says why, in words for its sender."""
+    """This document cannot be converted. The message tells the person who printed it why."""
 
     def __init__(self, message: str, reason: str = "document-unprintable-error") -> None:
         super().__init__(message)
-        self.reason = reason  # As IPP's job-state-reasons name it.
+        self.reason = reason  # An IPP job-state-reasons keyword.
 
 
 class ProgramError(ConversionError):
+    """A conversion program has failed on this document. `log` is the end of its messages."""
+
     def __init__(self, log: str) -> None:
         super().__init__(
-            "The document could not be read. It may be damaged, or need more memory than a "
-            "conversion may take. Save it anew, and print it again.",
+            "The document could not be read. It may be damaged, or need more memory than the "
+            "server allows. Save it as a new file, and print that.",
             "document-format-error",
         )
         self.log = log
 
 
-def memory_file(content: bytes = b"") -> IO[bytes]:
+def memory_file(chunks: Iterable[bytes] = ()) -> IO[bytes]:
+    """Return a file in memory that holds these chunks. The caller closes it.
+
+    The file is unbuffered, because child processes read and write it through the same descriptor.
+    """
     file = os.fdopen(os.memfd_create("document"), "w+b", buffering=0)
-    file.write(content)
+    try:
+        # Unlike an unbuffered file, a buffered writer never writes only part of a chunk.
+        with os.fdopen(file.fileno(), "wb", closefd=False) as writer:
+            writer.writelines(chunks)
+    except BaseException:
+        file.close()
+        raise
     return file
 
 
@@ -72,12 +87,13 @@ def size_of(file: IO[bytes]) -> int:
 
 
 def why_unavailable() -> str:
-    """Return what staff must do before documents can be converted, or nothing if they can be."""
-    return _look(int(time.monotonic() / _LOOK_AGAIN_SECONDS))
+    """Return what staff must do before documents can be converted, or "" if nothing."""
+    return _check_programs(int(time.monotonic() / _LOOK_AGAIN_SECONDS))
 
 
 @lru_cache(maxsize=1)
-def _look(period: int) -> str:
+def _check_programs(period: int) -> str:
+    """Check the programs and the sandbox. `period` only makes the cached result expire."""
     missing = [
         package
         for package, programs in _PACKAGES.items()
@@ -87,8 +103,8 @@ def _look(period: int) -> str:
         return f"To convert documents, run on the server: apt install {' '.join(missing)}"
     if complaint := _try_sandbox():
         return (
-            "Documents cannot be converted, because bubblewrap may not make a sandbox here. Allow "
-            f"user namespaces for this service or container. It says: {complaint}"
+            "Documents cannot be converted, because the sandbox program (bubblewrap) cannot start. "
+            f"Allow user namespaces for WPRN's service or container. Its error: {complaint}"
         )
     return ""
 
@@ -97,19 +113,21 @@ _has_worked = False
 
 
 def _try_sandbox() -> str:
+    """Start an empty sandbox, and return its error, or "". A success is cached for good."""
     global _has_worked
     if not _has_worked:
-        tried = subprocess.run([*_command(), "true"], capture_output=True, env=_ENVIRONMENT)
-        if tried.returncode:
-            return tried.stderr.decode(errors="replace").strip()[:200] or "nothing"
+        result = subprocess.run([*_command(), "true"], capture_output=True, env=_ENVIRONMENT)
+        if result.returncode:
+            return result.stderr.decode(errors="replace").strip()[:200] or "none given"
         _has_worked = True
     return ""
 
 
 def _command(*more: str) -> list[str]:
+    """Return the command that runs a program in the sandbox, with `more` options for bwrap."""
     limits = [f"--as={MEMORY_BYTES}", f"--fsize={OUTPUT_BYTES}", "--core=0"]
-    site = {Path(each).resolve() for each in (settings.DATA_DIR, settings.SCRATCH_DIR)}
-    hidden = [str(each) for each in site if each.is_dir() and str(each).startswith(_VISIBLE)]
+    own_folders = {Path(each).resolve() for each in (settings.DATA_DIR, settings.SCRATCH_DIR)}
+    hidden = [str(each) for each in own_folders if each.is_dir() and str(each).startswith(_VISIBLE)]
     return [
         # bubblewrap refuses to start with the capability that lets a service use port 80.
         *("setpriv", "--ambient-caps=-all", "--inh-caps=-all"),
@@ -124,17 +142,17 @@ def _command(*more: str) -> list[str]:
 
 
 async def run(
-    program: list[str], given: IO[bytes], ppd: bytes = b"", environment: Mapping[str, str] = {}
+    program: list[str], input_file: IO[bytes], ppd: bytes = b"", environment: Mapping[str, str] = {}
 ) -> tuple[IO[bytes], str]:
-    """Return the program's output, which the caller closes, and the end of its log."""
+    """Run the program. Return its output, which the caller closes, and the end of its log."""
     output = memory_file()
     try:
-        with memory_file(ppd) as ppd_file, memory_file() as log_file:
-            given.seek(0)
+        with memory_file([ppd]) as ppd_file, memory_file() as log_file:
+            input_file.seek(0)
             ppd_file.seek(0)
             process = subprocess.Popen(  # noqa: ASYNC220  Not every event loop can watch a child.
                 [*_command("--ro-bind-data", str(ppd_file.fileno()), _PPD_PATH), *program],
-                stdin=given,
+                stdin=input_file,
                 stdout=output,
                 stderr=log_file,
                 pass_fds=[ppd_file.fileno()],
@@ -145,12 +163,11 @@ async def run(
             log_file.seek(max(size_of(log_file) - _LOG_BYTES, 0))
             log = log_file.read().decode(errors="replace")
         if process.returncode and re.fullmatch(r"(bwrap|prlimit|setpriv): .*\n", log):
-            raise OSError(
-                log.strip()
-            )  # The program never started, so the document is not at fault.
+            # The program never started, so the document is not at fault.
+            raise OSError(log.strip())
         if size_of(output) >= OUTPUT_BYTES:
             raise ConversionError(
-                f"Converted, the document takes over {OUTPUT_BYTES / 1024**2:,.0f} MB. "
+                f"The converted document is larger than {OUTPUT_BYTES / 1024**2:,.0f} MB. "
                 "Print it in parts."
             )
         if process.returncode or not size_of(output):
@@ -162,15 +179,18 @@ async def run(
 
 
 async def _until_ended(process: "subprocess.Popen[bytes]") -> None:
-    """Wait for the process. If the wait is canceled, it ends with all that it has started."""
-    loop, ended, handle = asyncio.get_running_loop(), asyncio.Event(), -1
+    """Wait for the process. Then, or if the wait is cancelled, kill its whole process group."""
+    loop = asyncio.get_running_loop()
+    ended = asyncio.Event()
+    pidfd = -1
     try:
-        loop.add_reader(handle := os.pidfd_open(process.pid), ended.set)
+        pidfd = os.pidfd_open(process.pid)
+        loop.add_reader(pidfd, ended.set)
         await ended.wait()
     finally:
-        if handle >= 0:
-            loop.remove_reader(handle)
-            os.close(handle)
+        if pidfd >= 0:
+            loop.remove_reader(pidfd)
+            os.close(pidfd)
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()

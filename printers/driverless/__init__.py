@@ -1,8 +1,8 @@
-"""Lets a queue serve clients that have no vendor's driver.
+"""Lets clients print without a vendor's driver.
 
-A `Setup` says what a queue takes, from the printer's row alone: it is the one answer to "Does this
-printer work without a driver?". `_attributes` describes the queue to IPP clients, and `_routing`
-decides how each of their jobs reaches the device.
+A `Setup` says which formats a printer accepts, from the printer's row alone. It is the one answer
+to "Does this printer work without a driver?". `_attributes` describes the printer to IPP clients,
+and `_routing` decides how each of their jobs reaches the device.
 """
 
 from printers.driverless._attributes import Knowledge

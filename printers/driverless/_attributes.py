@@ -1,4 +1,4 @@
-"""What a queue offers to IPP clients without a driver: PWG 5100.14, IPP Everywhere."""
+"""The attributes that a printer offers to driverless IPP clients (PWG 5100.14, IPP Everywhere)."""
 
 import re
 from dataclasses import dataclass, field
@@ -21,14 +21,16 @@ from printers.protocol._ppd import Ppd
 from printers.protocol.ipp import Attributes, Group, Value, values
 from printers.protocol.ipp_codes import GroupTag, Tag
 
-MOST_COPIES = 999
-_A4, _LETTER = _media.PAPERS["A4"], _media.PAPERS["Letter"]
+MAX_COPIES = 999
+_A4 = _media.PAPERS["A4"]
+_LETTER = _media.PAPERS["Letter"]
 # Nearly every office printer takes these.
 _USUAL_PAPERS = [_media.PAPERS[key] for key in ("A4", "Letter", "Legal", "A5", "Executive")]
 _MARGIN = 423  # A sixth of an inch, in hundredths of a millimetre.
 _EDGES = [f"media-{edge}-margin" for edge in ("bottom", "left", "right", "top")]
 _TWO_SIDED = ["two-sided-long-edge", "two-sided-short-edge"]
-# A printer's defaults in IPP's words. Of several, the first that the queue offers counts.
+# For each printing default, its IPP attribute and the IPP values for each choice. Of several
+# values, the first that the printer offers is used.
 _DEFAULTS: dict[str, tuple[str, dict[str, list[str | int]]]] = {
     "paper": ("media", {key: [name] for key, name in _media.PAPERS.items()}),
     "orientation": ("orientation-requested", {"portrait": [3], "landscape": [4]}),
@@ -62,7 +64,7 @@ _DEFAULTS: dict[str, tuple[str, dict[str, list[str | int]]]] = {
 
 @dataclass
 class Knowledge:
-    """All that is known of what a queue can do."""
+    """What a printer can do, from its settings, its device's last poll and its driver's PPD."""
 
     setup: Setup
     polled: Attributes = field(default_factory=dict)
@@ -70,29 +72,33 @@ class Knowledge:
 
     def __post_init__(self) -> None:
         if self.setup.language != _formats.POSTSCRIPT or self.setup.takes_ipp_options:
-            self.ppd = Ppd()  # Its code is PostScript, and an IPP device is told its options.
+            # A PPD's code suits only PostScript, and an IPP device gets its options by IPP.
+            self.ppd = Ppd()
 
     @cached_property
     def device(self) -> Group:
-        """Return what the device says of the options that it reads from a job."""
+        """Return the device's own attributes, or none if it does not read IPP options."""
         return Group(GroupTag.PRINTER, self.polled if self.setup.takes_ipp_options else {})
 
     @cached_property
     def offered(self) -> Group:
+        """Return the attributes that clients are told."""
         return Group(GroupTag.PRINTER, capabilities(self))
 
     @property
     def is_everywhere(self) -> bool:
+        """Return whether the printer offers IPP Everywhere, by conversion or by its device."""
         features = self.device.texts("ipp-features-supported")
         return bool(self.setup.target) or "ipp-everywhere" in features
 
     @cached_property
     def defaults(self) -> Attributes:
-        """Return the printer's defaults as a job's options, without those that it cannot honour."""
+        """Return the printing defaults as IPP options, except those that are not offered."""
         return _own_defaults(self.setup, self.offered.attributes)
 
 
 def capabilities(known: Knowledge) -> Attributes:
+    """Return the device's attributes, with what conversion adds and the printing defaults."""
     setup = known.setup
     offered = raw_printer.CAPABILITIES | known.polled if setup.is_raw else dict(known.polled)
     if setup.language or setup.target:
@@ -102,9 +108,9 @@ def capabilities(known: Knowledge) -> Attributes:
         ]
         offered["document-format-supported"] = values(Tag.MEDIA_TYPE, *dict.fromkeys(own + added))
     if known.is_everywhere:
-        paper = _paper(known)
-        offered |= paper | _options(setup) | _usable(known.device.attributes)
-        offered |= _completed(paper, offered)
+        paper = _media_attributes(known)
+        offered |= paper | _fallback_options(setup) | _usable(known.device.attributes)
+        offered |= _complete_media(paper, offered)
         offered |= _formats_and_features(known, offered)
     elif not setup.takes_ipp_options:
         return offered  # The document alone decides how it prints.
@@ -114,7 +120,7 @@ def capabilities(known: Knowledge) -> Attributes:
 
 
 def _usable(device: Attributes) -> Attributes:
-    """Leave out what a device names without giving it a value, so that ours stands in."""
+    """Return the device's attributes that override WPRN's. Those without a value do not."""
     empty = {name for name, items in device.items() if items[0].tag < Tag.INTEGER}
     left_out = {"document-format-supported", *(empty - {"orientation-requested-default"})}
     if not _media.size_in(device.get("media-col-default", [])):
@@ -122,8 +128,8 @@ def _usable(device: Attributes) -> Attributes:
     return {name: items for name, items in device.items() if name not in left_out}
 
 
-def _completed(ours: Attributes, offered: Attributes) -> Attributes:
-    """Give a device's default and ready media the members that they lack, such as a tray."""
+def _complete_media(ours: Attributes, offered: Attributes) -> Attributes:
+    """Add the missing members, such as a tray, to a device's default and ready media."""
     usual = members_of(ours["media-col-default"])
     names = dict.fromkeys([*offered["media-col-supported"], *ours["media-col-supported"]])
     return {"media-col-supported": list(names)} | {
@@ -133,21 +139,25 @@ def _completed(ours: Attributes, offered: Attributes) -> Attributes:
 
 
 def _keywords(name: str, *choices: str) -> Attributes:
-    """Offer these choices. The first is the default."""
+    """Return the attributes that offer these choices. The first choice is the default."""
     return {
         f"{name}-default": values(Tag.KEYWORD, choices[0]),
         f"{name}-supported": values(Tag.KEYWORD, *choices),
     }
 
 
-def _paper(known: Knowledge) -> Attributes:
+def _media_attributes(known: Knowledge) -> Attributes:
+    """Return the media attributes: from the device, or else the PPD, or else the usual sizes."""
     chosen = _media.PAPERS.get(dict(known.setup.defaults).get("paper", ""), "")
-    told = [each for each in known.device.texts("media-supported") if _is_one_size(each)]
-    names = told or list(known.ppd.papers) or list(dict.fromkeys([*_USUAL_PAPERS, chosen or _A4]))
+    reported = [each for each in known.device.texts("media-supported") if _is_one_size(each)]
+    names = (
+        reported or list(known.ppd.papers) or list(dict.fromkeys([*_USUAL_PAPERS, chosen or _A4]))
+    )
     usual = _LETTER if settings.TIME_ZONE.startswith(("America/", "US/", "Canada/")) else _A4
     preferred = chosen, known.device.text("media-default"), usual, known.ppd.default_paper
     default = next((each for each in preferred if each in names), names[0])
-    # An iPhone offers only the paper that is ready. Without word of that, both usual sizes are.
+    # An iPhone offers only the paper that is ready. If the device does not say which is, the
+    # default paper, A4 and Letter count as ready.
     ready = [each for each in known.device.texts("media-ready") if _is_one_size(each)]
     ready = ready or [each for each in dict.fromkeys([default, _A4, _LETTER]) if each in names]
     trays = known.device.texts("media-source-supported") or ["auto", *known.ppd.trays]
@@ -178,44 +188,50 @@ def _paper(known: Knowledge) -> Attributes:
 
 
 def _is_one_size(name: str) -> bool:
-    """A name like custom_min_3x5in gives only the end of a range."""
+    """Return whether a media name is one size. custom_min_3x5in is only the end of a range."""
     return bool(_media.size_of(name)) and not re.match(r"(custom|roll)_(min|max)", name)
 
 
-def _options(setup: Setup) -> Attributes:
-    """Return the options of a queue whose device says nothing of its own."""
+def _fallback_options(setup: Setup) -> Attributes:
+    """Return the options to offer where the device reports none of its own."""
     is_color = bool(setup.device_color) and setup.language != _formats.PCL5
-    modes = ["auto", "color"] if is_color else ["auto"] * (setup.device_color is None)
+    modes = []
+    if is_color:
+        modes = ["auto", "color"]
+    elif setup.device_color is None:
+        modes = ["auto"]
+    two_sided = _TWO_SIDED if setup.device_duplex else []
+    raster_types = ["sgray_8", "srgb_8"] if is_color else ["sgray_8"]
     fixed = ("finishings", "output-bin", "print-quality", "printer-resolution", "pages-per-minute")
     return {
         **{n: items for n, items in raw_printer.CAPABILITIES.items() if n.startswith(fixed)},
-        **_keywords("sides", "one-sided", *_TWO_SIDED * bool(setup.device_duplex)),
+        **_keywords("sides", "one-sided", *two_sided),
         **_keywords("print-color-mode", *modes, "monochrome"),
         **_keywords("print-content-optimize", "auto"),
         **_keywords("print-rendering-intent", "auto"),
         **_keywords("print-scaling", "auto", "auto-fit", "fill", "fit", "none"),
         "color-supported": values(Tag.BOOLEAN, is_color),
-        "pages-per-minute-color": values(Tag.INTEGER, 0) * is_color,
+        "pages-per-minute-color": values(Tag.INTEGER, 0) if is_color else [],
         "copies-default": values(Tag.INTEGER, 1),
         "copies-supported": number_range(1, 1),
         "orientation-requested-default": values(Tag.NO_VALUE, b""),
         "orientation-requested-supported": values(Tag.ENUM, 3, 4, 5, 6),
         "pwg-raster-document-resolution-supported": resolutions(300, 600),
         "pwg-raster-document-sheet-back": values(Tag.KEYWORD, "normal"),
-        "pwg-raster-document-type-supported": values(
-            Tag.KEYWORD, "sgray_8", *["srgb_8"] * is_color
-        ),
+        "pwg-raster-document-type-supported": values(Tag.KEYWORD, *raster_types),
         "document-password-supported": values(Tag.INTEGER, 0),
-        # These say which pages a change is for. No option can be changed for some pages only.
+        # These two only select pages. No option can be overridden for some pages.
         "overrides-supported": values(Tag.KEYWORD, "document-number", "pages"),
     }
 
 
 def _formats_and_features(known: Knowledge, offered: Attributes) -> Attributes:
-    setup, own = known.setup, Group(GroupTag.PRINTER, offered)
+    """Return the attributes for the preferred formats, and for the options that a job may have."""
+    setup = known.setup
+    own = Group(GroupTag.PRINTER, offered)
     added: Attributes = {}
-    if setup.target:  # The server does these itself where the device cannot.
-        added["copies-supported"] = number_range(1, MOST_COPIES)
+    if setup.target:  # The server makes copies and selects pages if the device cannot.
+        added["copies-supported"] = number_range(1, MAX_COPIES)
         added["page-ranges-supported"] = values(Tag.BOOLEAN, True)
     if not setup.takes_ipp_options:
         added["number-up-default"] = values(Tag.INTEGER, 1)
@@ -232,12 +248,14 @@ def _formats_and_features(known: Knowledge, offered: Attributes) -> Attributes:
         )
         if f"{name}-supported" in offered | added
     ]
-    told = known.device.texts("job-creation-attributes-supported")
+    reported = known.device.texts("job-creation-attributes-supported")
     preferred = next((f for f in (PDF, APPLE_RASTER, PWG_RASTER) if f in setup.formats), RAW)
     return added | {
         "urf-supported": values(Tag.KEYWORD, *setup.urf),
         "document-format-preferred": values(Tag.MEDIA_TYPE, preferred),
-        "job-creation-attributes-supported": values(Tag.KEYWORD, *dict.fromkeys([*told, *names])),
+        "job-creation-attributes-supported": values(
+            Tag.KEYWORD, *dict.fromkeys([*reported, *names])
+        ),
         "overrides-supported": values(
             Tag.KEYWORD,
             *dict.fromkeys([*own.texts("overrides-supported"), "document-number", "pages"]),
@@ -264,21 +282,24 @@ def _without_color(offered: Attributes) -> Attributes:
 
 
 def _own_defaults(setup: Setup, offered: Attributes) -> Attributes:
+    """Return the printer's printing defaults as IPP job options, where they are offered."""
     found: Attributes = {}
     for setting, key in setup.defaults:
         if setting == "copies":
-            found["copies"] = values(Tag.INTEGER, min(key, MOST_COPIES))
+            found["copies"] = values(Tag.INTEGER, min(key, MAX_COPIES))
         elif setting in _DEFAULTS:
             name, meanings = _DEFAULTS[setting]
             choices = {
                 each.number or each.text: each for each in offered.get(f"{name}-supported", [])
             }
             fitting = [choices[each] for each in meanings.get(key, []) if each in choices]
-            found |= {name: fitting[:1]} if fitting else {}
+            if fitting:
+                found[name] = fitting[:1]
     return found
 
 
 def _as_printer_defaults(defaults: Attributes, offered: Attributes) -> Attributes:
+    """Turn job options into the printer's "-default" attributes."""
     changed = {
         f"{name}-default": items for name, items in defaults.items() if name != "media-source"
     }

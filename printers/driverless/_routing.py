@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from printers.conversion import ConversionError, Order
-from printers.driverless._attributes import MOST_COPIES, Knowledge
+from printers.driverless._attributes import MAX_COPIES, Knowledge
 from printers.driverless._setup import Setup
 from printers.protocol import _formats, _media
 from printers.protocol._collections import (
@@ -18,25 +18,27 @@ from printers.protocol._formats import APPLE_RASTER, JPEG, NAMES, PDF, RASTERS, 
 from printers.protocol.ipp import Attributes, Group, IppError, Message, values
 from printers.protocol.ipp_codes import GroupTag, Status, Tag
 
-_POINT_AND_PRINT = (1, 0)  # The version in which Windows sends what a vendor's driver has made.
+_POINT_AND_PRINT = (1, 0)  # The IPP version in which Windows sends a vendor's driver's output.
 _JOB_CONTROL = (b"\x1b", b"@PJL")
 # Each of these could bring colour back into a job that must be black and white.
 _COLOR_OPTIONS = ("output-mode", "overrides", "ColorModel", "print-color-mode")
-# The server has done these, so the device must not do them again.
+# Conversion applies these options, so the device must not apply them again.
 _APPLIED = ("page-ranges", "number-up", "orientation-requested", "print-scaling", "overrides")
-_MOST_RANGES = 200
+_MAX_RANGES = 200
 
 
 class Route(NamedTuple):
-    request: Message  # For the device.
-    order: Order | None = None  # None if the document goes as it is.
+    """How a job reaches its device."""
+
+    request: Message  # The request that the device is sent.
+    order: Order | None = None  # None if the document is sent without conversion.
 
 
 def format_of(request: Message, setup: Setup, start: bytes = b"") -> str:
-    """Return the format of a driverless job, or nothing for bytes that must pass untouched.
+    """Return the media type of a driverless job, or "" for a job that must pass untouched.
 
-    `start` is how the document begins, once it has arrived. A document that the printer is known
-    not to take is refused.
+    `start` is the document's first bytes, once they have arrived. Raise `IppError` for a document
+    that the printer is known not to accept.
     """
     declared = _formats.normalized(request.operation_group.text("document-format"))
     if start.startswith(_JOB_CONTROL) or (request.version == _POINT_AND_PRINT and setup.has_driver):
@@ -61,22 +63,25 @@ def _takes(setup: Setup, media_type: str) -> bool:
 
 def _why_not_taken(setup: Setup, media_type: str) -> str:
     taken = ", ".join(NAMES[each] for each in setup.formats)
-    cure = f"Send one of these: {taken}." if taken else "It needs its maker's driver."
+    cure = f"Send one of these: {taken}." if taken else "Install it with the vendor's driver."
     return f"This printer cannot print {NAMES.get(media_type, media_type[:60])}. {cure}"
 
 
 def unsupported_options(request: Message, known: Knowledge) -> Attributes:
-    """Return the options of a driverless job that a queue without an IPP device will ignore."""
-    options, offered = request.group(GroupTag.JOB), known.offered
+    """Return the options of a driverless job that will be ignored on a socket or LPD device."""
+    options = request.group(GroupTag.JOB)
+    offered = known.offered
     ignored = {}
     for name, items in options.attributes.items():
         if name not in offered.texts("job-creation-attributes-supported") or name == "overrides":
             ignored[name] = values(Tag.UNSUPPORTED, b"")
         elif name in ("media", "media-col"):
             is_sized = name == "media" or _media.size_in(items)
-            ignored |= {name: items} if is_sized and not _paper_in(options, offered) else {}
+            if is_sized and not _paper_in(options, offered):
+                ignored[name] = items
         elif name == "copies":
-            ignored |= {} if 0 < (items[0].number or 0) <= MOST_COPIES else {name: items}
+            if not 0 < (items[0].number or 0) <= MAX_COPIES:
+                ignored[name] = items
         elif name != "page-ranges" and not _is_offered(options, name, offered):
             ignored[name] = items
     return ignored
@@ -88,14 +93,17 @@ def _is_offered(options: Group, name: str, offered: Group) -> bool:
 
 
 def _paper_in(options: Group, offered: Group) -> str:
-    """Return the offered paper that a job asks for, or nothing."""
+    """Return the name of the offered paper that a job asks for, or ""."""
     size = _media.size_in(options.attributes.get("media-col", []))
     size = size or _media.size_of(options.text("media"))
     return _media.nearest(size, offered.texts("media-supported")) if size else ""
 
 
 def route(ticket: Message, source: str, known: Knowledge) -> Route:
-    """Raise `ConversionError` if the document cannot reach this device as it must."""
+    """Decide whether to convert a document of type `source`, and which options to send.
+
+    Raise `ConversionError` if the device cannot print the document as the printer requires.
+    """
     setup = known.setup
     if not setup.native_formats:
         return Route(ticket)
@@ -105,35 +113,38 @@ def route(ticket: Message, source: str, known: Knowledge) -> Route:
     can_convert = bool(setup.target) and source in _formats.CONVERTIBLE
     if can_convert and _needs_conversion(options, source, known):
         order = _order(options, source, known)
-        return Route(_for_device(ticket, _after(order, options, known), order.target, known), order)
+        return Route(
+            _for_device(ticket, _remaining_options(order, options, known), order.target, known),
+            order,
+        )
     if _needs_graying(options, known) and setup.mono_only:
         raise ConversionError(
-            "This printer is for black and white only, and this document cannot be turned grey "
-            "here. Ask your IT staff."
+            "This printer is for black and white only, and this document cannot be converted to "
+            "black and white. Ask your IT staff."
         )
     return Route(_for_device(ticket, options, source, known))
 
 
 def _with_defaults(given: Group, source: str, known: Knowledge) -> Group:
-    options, defaults = dict(given.attributes), dict(known.defaults)
+    """Return the job's options, with the printing defaults and "black and white only" applied."""
+    options = dict(given.attributes)
+    defaults = dict(known.defaults)
     tray = defaults.pop("media-source", None)
-    if source in RASTERS:  # Its client has already laid out the pages, and made the copies.
+    if source in RASTERS:  # The client has already laid out the pages, and made the copies.
         defaults = {n: v for n, v in defaults.items() if n in ("sides", "print-color-mode")}
     if source != JPEG and not known.setup.takes_ipp_options:
         defaults.pop("orientation-requested", None)
     members = members_of(options.get("media-col", []))
-    if (
-        members
-        and (paper := defaults.pop("media", None))
-        and not _media.size_in(options["media-col"])
-    ):
-        members = _media.with_size(members, paper[0].text)
-    if "output-mode" in options:  # Older Apple clients name the colour mode so.
+    if members:
+        paper = defaults.pop("media", None)
+        if paper and not _media.size_in(options["media-col"]):
+            members = _media.with_size(members, paper[0].text)
+    if "output-mode" in options:  # Older Apple clients use this name for the colour mode.
         options.setdefault("print-color-mode", options["output-mode"])
     options = defaults | options
     if tray and "media-source" not in members:
         paper_name = Group(GroupTag.JOB, options).text("media")
-        if _media.size_of(paper_name):  # A job may name its paper in only one of the two ways.
+        if _media.size_of(paper_name):  # A job may have `media` or `media-col`, but not both.
             members = _media.with_size(members, paper_name)
             del options["media"]
         if "media" not in options:
@@ -159,29 +170,35 @@ def _needs_graying(options: Group, known: Knowledge) -> bool:
 
 
 def _device_makes_copies(options: Group, media_type: str, known: Knowledge) -> bool:
-    """Devices that keep no page in memory print a raster once, whatever they offer."""
-    most = max(
-        (b for _, b in ranges_in(known.device.attributes.get("copies-supported", []))), default=1
-    )
+    """Return whether the device can make the job's copies itself.
+
+    Devices that keep no page in memory print a raster once, whatever they offer.
+    """
+    ranges = ranges_in(known.device.attributes.get("copies-supported", []))
+    most = max((last for _, last in ranges), default=1)
     return (options.number("copies") or 1) <= (1 if media_type in RASTERS else most)
 
 
 def _needs_conversion(options: Group, source: str, known: Knowledge) -> bool:
-    setup, picks_pages = known.setup, known.device.number("page-ranges-supported")
-    # A device that says nothing of copies is asked for them, as some tell little and do more.
+    setup = known.setup
+    picks_pages = known.device.number("page-ranges-supported")
+    # A device that does not report copies is still asked to make them, because some devices can do
+    # more than they report.
     are_copies_known = source in RASTERS or "copies-supported" in known.device.attributes
     return (
         source not in setup.device_formats
         or (are_copies_known and not _device_makes_copies(options, source, known))
         or ("page-ranges" in options.attributes and not picks_pages)
         or _needs_graying(options, known)
-        # A device may print a raster in the colours that it has, whatever the job says.
+        # A device may print a colour raster in colour, whatever the job's options say.
         or (setup.mono_only and source in RASTERS and setup.device_color is not False)
     )
 
 
 def _order(options: Group, source: str, known: Knowledge) -> Order:
-    setup, offered = known.setup, known.offered
+    """Return the conversion's settings. A choice that the printer does not offer is ignored."""
+    setup = known.setup
+    offered = known.offered
 
     def chosen(name: str) -> Group:
         return options if _is_offered(options, name, offered) else Group(GroupTag.JOB)
@@ -191,9 +208,10 @@ def _order(options: Group, source: str, known: Knowledge) -> Order:
     paper = next(usable, _media.PAPERS["A4"])
     sides = chosen("sides").text("sides")
     if setup.device_duplex is None and options.text("sides").startswith("two-sided"):
-        sides = options.text("sides")  # It is not promised, but a device without it ignores it.
-    copies = min(max(options.number("copies") or 1, 1), MOST_COPIES)
-    ranges = ranges_in(options.attributes.get("page-ranges", []))[:_MOST_RANGES]
+        # Two-sided printing is not offered, but asking is safe: a one-sided device ignores it.
+        sides = options.text("sides")
+    copies = min(max(options.number("copies") or 1, 1), MAX_COPIES)
+    ranges = ranges_in(options.attributes.get("page-ranges", []))[:_MAX_RANGES]
     members = Group(GroupTag.JOB, members_of(options.attributes.get("media-col", [])))
     is_device_gray = setup.device_color is False
     order = Order(
@@ -222,11 +240,12 @@ def _order(options: Group, source: str, known: Knowledge) -> Order:
 
 
 def _as_raster(order: Order, device: Group) -> Order:
+    """Add the resolution, colour type and back-side orientation that the raster device needs."""
     if order.target == APPLE_RASTER:
         keywords = device.texts("urf-supported")
         listed = next((each[2:].split("-") for each in keywords if each.startswith("RS")), [])
         dpi = [int(each) for each in listed if each.isdecimal() and len(each) < 5]
-        kinds = ["sgray_8"] + ["srgb_8"] * ("SRGB24" in keywords)
+        kinds = ["sgray_8", "srgb_8"] if "SRGB24" in keywords else ["sgray_8"]
         backs = {"DM2": "flipped", "DM3": "rotated", "DM4": "manual-tumble"}
         back = next((backs[each] for each in keywords if each in backs), "")
     else:
@@ -244,9 +263,9 @@ def _as_raster(order: Order, device: Group) -> Order:
     )
 
 
-def _after(order: Order, options: Group, known: Knowledge) -> Group:
+def _remaining_options(order: Order, options: Group, known: Knowledge) -> Group:
     """Return the options that are left for the device once the document is converted."""
-    done = (*_APPLIED, *["copies"] * (order.copies > 1))
+    done = (*_APPLIED, "copies") if order.copies > 1 else _APPLIED
     left = {name: items for name, items in options.attributes.items() if name not in done}
     if not _paper_in(options, known.offered):
         left.pop("media-col", None)
@@ -257,11 +276,16 @@ def _after(order: Order, options: Group, known: Knowledge) -> Group:
 
 
 def _for_device(ticket: Message, options: Group, media_type: str, known: Knowledge) -> Message:
-    """Leave out the options that only the server has offered, and name the format now sent."""
-    device, kept = known.device, dict(options.attributes)
+    """Return the request for the device, which names the format that is really sent.
+
+    Options that the server offers but the device does not are left out.
+    """
+    device = known.device
+    kept = dict(options.attributes)
     if "media-col" in kept and "media-col-supported" not in device.attributes:
         paper = _paper_in(options, known.offered)
-        kept |= {"media": values(Tag.KEYWORD, paper)} if paper else {}
+        if paper:
+            kept["media"] = values(Tag.KEYWORD, paper)
     if members := members_of(kept.get("media-col", [])):
         ours = [n for n in ("media-source", "media-type") if not device.texts(f"{n}-supported")]
         kept["media-col"] = collection({n: v for n, v in members.items() if n not in ours})
@@ -276,4 +300,5 @@ def _for_device(ticket: Message, options: Group, media_type: str, known: Knowled
     operation = Group(GroupTag.OPERATION, ticket.operation_group.attributes | named)
     if media_type != PDF:
         operation.attributes.pop("document-password", None)
-    return replace(ticket, groups=[operation, *[Group(GroupTag.JOB, kept)] * bool(kept)])
+    groups = [operation, Group(GroupTag.JOB, kept)] if kept else [operation]
+    return replace(ticket, groups=groups)

@@ -1,4 +1,4 @@
-"""What a queue takes and offers, as far as its printer's row tells."""
+"""Which formats and features a printer offers without a driver, from the printer's row alone."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,7 +11,7 @@ from printers.protocol.devmode import SETTINGS
 from printers.protocol.ipp import Attributes, Group, clipped
 from printers.protocol.ipp_codes import GroupTag
 
-# Each kind of client can print if the queue takes one of these formats.
+# Each kind of client can print if the printer accepts one of these formats.
 NEEDS = {
     "windows": (PDF, PWG_RASTER, PCLM),
     "android": (PDF, PWG_RASTER, PCLM),
@@ -19,18 +19,19 @@ NEEDS = {
     "macos": (PDF, PWG_RASTER, APPLE_RASTER),
     "cups": (PDF, PWG_RASTER, APPLE_RASTER),
 }
-# What an IPP device is sent if it lacks the client's format, the best first.
+# The formats to convert to if an IPP device lacks the client's format, the best first.
 _TARGETS = (PDF, _formats.POSTSCRIPT, *_formats.RASTERS, _formats.PCLXL, _formats.PCL5)
 _OWN_URF = ("V1.4", "CP1", "PQ4", "RS300-600", "W8")
-_TRUTHS = {"yes": True, "no": False}
-_MOST_FORMATS = 40
+_BOOLEANS = {"yes": True, "no": False}
+_MAX_FORMATS = 40
 
 
 def traits_of(capabilities: Attributes) -> dict[str, Any]:
-    """Return the few capabilities that lists of printers need, to keep in the printer's row."""
+    """Return the few capabilities that lists of printers need. The printer's row caches them."""
     device = Group(GroupTag.PRINTER, capabilities)
-    color, sides = device.number("color-supported"), device.texts("sides-supported")
-    formats = device.texts("document-format-supported")[:_MOST_FORMATS]
+    color = device.number("color-supported")
+    sides = device.texts("sides-supported")
+    formats = device.texts("document-format-supported")[:_MAX_FORMATS]
     traits = {
         "formats": sorted({_formats.normalized(clipped(each, 100)) for each in formats}) or None,
         "urf": [clipped(each, 60) for each in device.texts("urf-supported")[:30]] or None,
@@ -42,11 +43,13 @@ def traits_of(capabilities: Attributes) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Setup:
-    is_raw: bool = True
+    """A printer's settings for driverless printing. None means that an ability is not known."""
+
+    is_raw: bool = True  # The device is reached by socket or LPD, and not by IPP.
     has_driver: bool = True
-    language: str = ""  # The media type that staff have named.
-    device_formats: tuple[str, ...] = ()  # Those that an IPP device lists.
-    device_urf: tuple[str, ...] = ()
+    language: str = ""  # The media type of the printer language that staff have chosen.
+    device_formats: tuple[str, ...] = ()  # The formats that an IPP device lists.
+    device_urf: tuple[str, ...] = ()  # An IPP device's keywords for Apple raster.
     device_color: bool | None = None
     device_duplex: bool | None = None
     mono_only: bool = False
@@ -54,23 +57,34 @@ class Setup:
 
     @classmethod
     def of(cls, printer: Printer) -> Self:
-        is_raw, traits = printer.device.is_raw, printer.device_traits
-        told = {} if is_raw else traits
-        # An IPP device that lists its formats outranks a language that was set for another device.
-        language = "" if set(told.get("formats", ())) - {RAW} else printer.language
-        of_ppd = printer.ppd_traits if language == "postscript" else {}
+        is_raw = printer.device.is_raw
+        traits = printer.device_traits
+        from_ipp = {} if is_raw else traits
+        # If an IPP device lists its formats, the printer language is ignored: it may have been set
+        # for an earlier device.
+        language = "" if set(from_ipp.get("formats", ())) - {RAW} else printer.language
+        from_ppd = printer.ppd_traits if language == "postscript" else {}
 
-        def ability(name: str, said: str, is_default: bool) -> bool | None:
-            """An IPP device knows best. For another, staff may know better than SNMP and a PPD."""
-            sources = told.get(name), _TRUTHS.get(said), traits.get(name), of_ppd.get(name)
+        def ability(name: str, from_staff: str, is_default: bool) -> bool | None:
+            """Return whether the device has this ability, or None if that is not known.
+
+            The first source that knows wins: an IPP device, staff, SNMP, and the PPD. Failing
+            those, a printing default that uses the ability counts as a yes.
+            """
+            sources = (
+                from_ipp.get(name),
+                _BOOLEANS.get(from_staff),
+                traits.get(name),
+                from_ppd.get(name),
+            )
             return next((each for each in sources if each is not None), is_default or None)
 
         return cls(
             is_raw=is_raw,
             has_driver=printer.driver_id is not None,
             language=_formats.LANGUAGES.get(language, ""),
-            device_formats=tuple(told.get("formats", ())),
-            device_urf=tuple(told.get("urf", ())),
+            device_formats=tuple(from_ipp.get("formats", ())),
+            device_urf=tuple(from_ipp.get("urf", ())),
             device_color=ability("color", printer.can_color, printer.color == "color"),
             device_duplex=ability("duplex", printer.can_duplex, printer.duplex.endswith("edge")),
             mono_only=printer.mono_only,
@@ -79,17 +93,18 @@ class Setup:
 
     @property
     def native_formats(self) -> tuple[str, ...]:
-        """Return the formats that the device is known to print. Without any, it gets everything."""
+        """Return the formats that the device is known to print. If none, it is sent any job."""
         listed = (*self.device_formats, self.language)
         return tuple(dict.fromkeys(each for each in listed if each not in ("", RAW)))
 
     @property
     def possible_target(self) -> str:
-        """Return the format to which documents are converted once the programs are installed."""
+        """Return the format to convert to, whether or not the programs for that are installed."""
         return self.language or next((f for f in _TARGETS if f in self.device_formats), "")
 
     @property
     def target(self) -> str:
+        """Return the format to which documents are converted, or "" if they cannot be."""
         possible = self.possible_target
         return possible if possible and not conversion.why_unavailable() else ""
 
@@ -110,6 +125,7 @@ class Setup:
         return self.is_raw or bool(self.device_formats or self.language)
 
     def serves(self, system: str) -> bool:
+        """Return whether clients of this system, a key of `NEEDS`, can print without a driver."""
         return any(each in self.formats for each in NEEDS[system])
 
     @property
@@ -132,43 +148,47 @@ class Setup:
         if APPLE_RASTER in self.device_formats and self.device_urf:
             in_color = ("SRGB", "ADOBERGB", "DEVRGB", "DEVCMYK") if self.mono_only else ()
             return tuple(each for each in self.device_urf if not each.startswith(in_color))
-        extras = ["SRGB24"] * self.offers_color + ["DM1"] * bool(self.device_duplex)
+        extras = []
+        if self.offers_color:
+            extras.append("SRGB24")
+        if self.device_duplex:
+            extras.append("DM1")
         return (*_OWN_URF, *extras) if APPLE_RASTER in self.formats else ()
 
     def verdict(self) -> tuple[str, str]:
-        """Return a tone, and words for staff on how clients without a driver fare."""
+        """Answer "Does it print without a driver?" for staff, as a tone and a message."""
         failing = "warning" if self.has_driver else "bad"
         if not self.is_known:
             return "neutral", "Not known yet: the device has not said which formats it prints."
         if self.target:
-            said = f"Yes. The server converts documents to {_formats.NAMES[self.target]}"
-            return "good", f"{said}{' where the device needs that' * self.takes_ipp_options}."
-        cure = conversion.why_unavailable() if self.possible_target else ""
+            when = " when the device needs that" if self.takes_ipp_options else ""
+            target = _formats.NAMES[self.target]
+            return "good", f"Yes. The server converts documents to {target}{when}."
+        remedy = conversion.why_unavailable() if self.possible_target else ""
+        if all(map(self.serves, NEEDS)) and PDF in self.formats:
+            return "good", "Yes. The device supports driverless printing itself."
         if any(map(self.serves, NEEDS)):
-            is_whole = all(map(self.serves, NEEDS)) and PDF in self.formats
             taken = ", ".join(_formats.NAMES[each] for each in self.formats)
-            said = f"Only for clients that send {taken}. {cure}"
-            return ("good", "Yes, by the device itself.") if is_whole else ("warning", said.strip())
-        if cure:
-            return failing, f"No. {cure}"
+            return "warning", f"Only from phones and computers that send {taken}. {remedy}".strip()
+        if remedy:
+            return failing, f"No. {remedy}"
         return failing, (
-            "No: the device is not known to print a language that the server can make. If it "
-            "prints PostScript, PCL or PDF, choose that as its printer language."
+            "No: the device is not known to print a language that the server can convert to. If it "
+            "prints PostScript, PCL or PDF, choose that as the printer language."
         )
 
 
 def advice_on(printer: Printer) -> list[str]:
     """Return warnings for whoever has just saved this printer."""
-    setup, warnings = Setup.of(printer), [printer.driver.why_not_served() if printer.driver else ""]
+    setup = Setup.of(printer)
+    warnings = [printer.driver.why_not_served() if printer.driver else ""]
     tone, words = setup.verdict()
     if tone in ("bad", "warning") and (printer.driverless or printer.language):
         warnings.append(f"Does {printer} print without a driver? {words}")
     if printer.direct and setup.formats:
-        warnings.append("Jobs from clients without a driver still go through the server.")
-    if printer.mono_only:
-        unbound = "a vendor's driver" if setup.formats or not setup.is_known else "any job here"
-        warnings.append(
-            f"“Black and white only” cannot bind {unbound}."
-            * (setup.has_driver or not setup.formats)
-        )
+        warnings.append(f"Driverless jobs for {printer} still go through this server.")
+    if printer.mono_only and (setup.has_driver or not setup.formats):
+        may_be_driverless = setup.formats or not setup.is_known
+        exempt = "jobs from a vendor's driver" if may_be_driverless else f"any job on {printer}"
+        warnings.append(f"“Black and white only” cannot be enforced for {exempt}.")
     return list(filter(None, warnings))

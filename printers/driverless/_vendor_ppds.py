@@ -1,4 +1,4 @@
-"""Finds the PPD in a printer's Windows driver, and keeps what conversion needs of it."""
+"""Finds the PPD in a printer's Windows driver, and stores the parts that conversion needs."""
 
 import hashlib
 import json
@@ -17,15 +17,15 @@ from printers.protocol import _ppd
 def ppd_for(versions: Iterable[DriverVersion]) -> VendorPpd | None:
     """Return the PPD of the newest of these versions that has one."""
     for version in sorted(set(versions), key=lambda each: (each.recency, each.pk), reverse=True):
-        found = version.package.findings_for(version.inf_path)["architectures"][
-            version.architecture
-        ]
+        findings = version.package.findings_for(version.inf_path)
+        found = findings["architectures"][version.architecture]
         model = found.get("all_models", {}).get(version.model_name, {})
         name = paths.fold(model.get("modules", {}).get("data", ""))
         if name.endswith(".ppd"):
             inputs = [version.package.sha256, version.inf_path, version.architecture, name]
             key = hashlib.sha256(json.dumps(inputs).encode()).hexdigest()
-            if not (known := VendorPpd.objects.filter(pk=key).first()):
+            known = VendorPpd.objects.filter(pk=key).first()
+            if not known:
                 ppd = _ppd.read(_content_of(version, found["files"], name))
                 fields = {"name": name[:255], "content": json.dumps(asdict(ppd)) if ppd else ""}
                 known, _ = VendorPpd.objects.get_or_create(fields, pk=key)
@@ -34,12 +34,16 @@ def ppd_for(versions: Iterable[DriverVersion]) -> VendorPpd | None:
     return None
 
 
-def _content_of(version: DriverVersion, shipped: list[str], name: str) -> bytes:
-    """Return the file as Windows installs it. It may be compressed, or lie in a cabinet."""
+def _content_of(version: DriverVersion, file_paths: list[str], name: str) -> bytes:
+    """Return a driver's file as Windows installs it, or b"" if it is missing or too large.
+
+    In the driver package, the file may be compressed or inside a cabinet.
+    """
     spellings = name, f"{name[:-1]}_"
     with unpacked(version.package) as tree:
-        contents, folder = Contents(tree), paths.folder_of(version.inf_path)
-        files = list(filter(None, (tree.get(folder + each) for each in shipped)))
+        contents = Contents(tree)
+        folder = paths.folder_of(version.inf_path)
+        files = list(filter(None, (tree.get(folder + each) for each in file_paths)))
         loose = (Source(f) for f in files if paths.fold(paths.name_of(f.path)) in spellings)
         packed = (
             Source(file, member)
@@ -49,9 +53,9 @@ def _content_of(version: DriverVersion, shipped: list[str], name: str) -> bytes:
         )
         source = next(chain(loose, packed), None)
         location = contents.installed_form(source) if source else None
-        return (
-            location.read_bytes() if location and location.stat().st_size <= _ppd.LARGEST else b""
-        )
+        if not location or location.stat().st_size > _ppd.LARGEST:
+            return b""
+        return location.read_bytes()
 
 
 def load_ppd(stored: VendorPpd | None) -> _ppd.Ppd:

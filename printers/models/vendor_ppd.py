@@ -2,11 +2,12 @@ from django.db import models
 
 
 class VendorPpd(models.Model):
-    """What conversion needs of the PPD in a Windows driver. A row never changes."""
+    """The parts of a Windows driver's PPD file that conversion needs. A row never changes."""
 
-    id = models.CharField(primary_key=True, max_length=64)  # A hash of the upload and the path.
+    # A hash of the driver package and the file's place in it.
+    id = models.CharField(primary_key=True, max_length=64)
     name = models.CharField(max_length=255)
-    content = models.TextField(blank=True)  # As JSON. It is empty if the file was of no use.
+    content = models.TextField(blank=True)  # JSON, or empty if the file could not be used.
 
     class Meta:
         default_permissions = []

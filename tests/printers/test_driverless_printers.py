@@ -42,7 +42,7 @@ def add(add_printer):
 
 @pytest.fixture
 def three(add, printer):
-    """Of these, two work without a driver, and one of those has allowed networks."""
+    """Make three printers. Two work without a driver, and one of those has allowed networks."""
     add("Lab", allowed_networks="10.0.0.0/8", location="Floor 12")
     return add("Büro 2.1 & co", location='Floor 2; "east"', can_color="yes")
 
