@@ -8,25 +8,28 @@ from printers.models.printer import Printer
 
 
 class CountedBy(models.TextChoices):
+    """Where a job's page count came from."""
+
     DEVICE = "device", "The device"
     PDF = "pdf", "The PDF"
-    POSTSCRIPT = "postscript", "The PostScript's comments"
-    RASTER = "raster", "The raster's pages"
+    POSTSCRIPT = "postscript", "Comments in the PostScript"
+    RASTER = "raster", "The page images"
     PICTURE = "picture", "One picture"
 
 
 class Usage(models.Model):
-    """One finished job."""
+    """The usage record of one finished job."""
 
     job = models.IntegerField(primary_key=True)
-    day = models.DateField(db_index=True)  # On which it ended, in the site's time zone.
+    # The day on which the job ended, in the server's time zone.
+    day = models.DateField(db_index=True)
     user = models.CharField(max_length=255, blank=True)
     printer_key = models.BigIntegerField()
     printer = models.CharField(max_length=255)
     location = models.CharField(max_length=255, blank=True)
     outcome = models.CharField(max_length=10)  # The job's last stage.
     is_in_totals = models.BooleanField(default=True)  # False for a job that printed nothing.
-    pages = models.PositiveIntegerField(null=True)  # With copies. Null means uncounted.
+    pages = models.PositiveIntegerField(null=True)  # Includes copies. Null if uncounted.
     color_pages = models.PositiveIntegerField(null=True)
     counted_by = models.CharField(max_length=10, choices=CountedBy, blank=True)
 
@@ -39,7 +42,10 @@ class Usage(models.Model):
 
 
 class UsageTotal(models.Model):
-    """A month's sums, which keep reports as quick for millions of jobs as for a few."""
+    """One month's sums for a user, a printer, a location or the whole server.
+
+    The sums keep reports as quick for millions of jobs as for a few.
+    """
 
     class By(models.TextChoices):
         SITE = "site"
@@ -48,15 +54,16 @@ class UsageTotal(models.Model):
         USER = "user"
 
     by = models.CharField(max_length=8, choices=By)
-    month = models.DateField()  # Its first day.
-    key = models.TextField(blank=True)  # A printer's key, or a name in one letter case.
+    month = models.DateField()  # The first day of the month.
+    key = models.TextField(blank=True)  # A printer's ID, or the `name_key` of a user or location.
     name = models.TextField(blank=True)
     jobs = models.BigIntegerField(default=0)
     pages = models.BigIntegerField(default=0)
     color_pages = models.BigIntegerField(default=0)
     uncounted_jobs = models.BigIntegerField(default=0)
-    unknown_color_jobs = models.BigIntegerField(default=0)  # Of the jobs that were counted.
-    counter_pages = models.BigIntegerField(null=True)  # By the devices' own page counters.
+    # Jobs whose pages were counted, but whose colour pages were not.
+    unknown_color_jobs = models.BigIntegerField(default=0)
+    counter_pages = models.BigIntegerField(null=True)  # From the devices' own page counters.
 
     class Meta:
         default_permissions = []
@@ -67,7 +74,7 @@ class UsageTotal(models.Model):
 
 
 class DailyReading(models.Model):
-    """A device's page counter and supplies, at its first answer of a day."""
+    """A device's page counter and supplies, as the device first reported them on one day."""
 
     KEPT_FOR = timedelta(days=60)
 
@@ -76,7 +83,9 @@ class DailyReading(models.Model):
     supplies = models.JSONField(default=list)
     counter = models.BigIntegerField(null=True)
     counter_id = models.TextField(blank=True)  # The same for printers that share a device.
-    is_gain_counted = models.BooleanField(default=False)  # A first reading has no gain.
+    # Whether the counter's rise since the last reading was added to the totals. A first reading has
+    # nothing to be compared with.
+    is_gain_counted = models.BooleanField(default=False)
 
     class Meta:
         default_permissions = []

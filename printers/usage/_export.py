@@ -16,6 +16,7 @@ Row = list[str | int]
 
 
 def write_report(by: str, lines: Sequence[Line], file_format: str) -> bytes:
+    """Return a report as the bytes of a file. Lines without jobs are left out."""
     rows: list[Row] = [[by, *COLUMNS]]
     for line in lines:
         if line.jobs:
@@ -24,7 +25,7 @@ def write_report(by: str, lines: Sequence[Line], file_format: str) -> bytes:
 
 
 def _xlsx(rows: list[Row]) -> bytes:
-    from openpyxl import Workbook  # It is slow to import, and seldom needed.
+    from openpyxl import Workbook  # openpyxl is slow to import, and seldom needed.
     from openpyxl.cell import WriteOnlyCell
 
     book = Workbook(write_only=True)
@@ -35,5 +36,6 @@ def _xlsx(rows: list[Row]) -> bytes:
         cell = WriteOnlyCell(sheet, name)
         cell.data_type = "s"  # Otherwise a name that starts with "=" would be a formula.
         sheet.append([cell, *numbers])
-    book.save(out := io.BytesIO())
+    out = io.BytesIO()
+    book.save(out)
     return out.getvalue()

@@ -1,4 +1,4 @@
-"""Keeps a row for each finished job, for as long as the settings say."""
+"""Keeps a usage row for each finished job, for WPRN_KEEP_USAGE_MONTHS."""
 
 from collections.abc import Sequence
 from datetime import date
@@ -27,10 +27,11 @@ def record_jobs(jobs: Sequence[Job]) -> None:
 
 def add_rows(rows: Sequence[Usage]) -> None:
     """Save the rows in place of any for the same jobs, and bring the monthly sums up to date."""
-    changes, formers = Changes(), Usage.objects.filter(pk__in=[row.pk for row in rows])
-    for former in formers:
-        changes.add_job(former, sign=-1)
-    formers.delete()
+    changes = Changes()
+    old_rows = Usage.objects.filter(pk__in=[row.pk for row in rows])
+    for old_row in old_rows:
+        changes.add_job(old_row, sign=-1)
+    old_rows.delete()
     for row in Usage.objects.bulk_create(rows):
         changes.add_job(row)
     changes.save()
@@ -42,6 +43,8 @@ def _row(job: Job, is_grey_only: bool) -> Usage:
     is_counted = job.pages is not None and (has_printed or job.counted_by == CountedBy.DEVICE)
     may_have_printed = job.stage == Job.Stage.IN_DOUBT or job.may_still_print
     color_pages = 0 if is_grey_only else job.color_pages
+    if color_pages:
+        color_pages = min(color_pages, job.pages or 0)
     return Usage(
         job=job.pk,
         day=timezone.localdate(job.seen_at),
@@ -52,7 +55,7 @@ def _row(job: Job, is_grey_only: bool) -> Usage:
         outcome=job.stage,
         is_in_totals=has_printed or may_have_printed or is_counted,
         pages=job.pages if is_counted else None,
-        color_pages=color_pages and min(color_pages, job.pages or 0) if is_counted else None,
+        color_pages=color_pages if is_counted else None,
         counted_by=job.counted_by if is_counted else "",
     )
 
@@ -85,11 +88,13 @@ def tidy() -> None:
 
 
 def _forget_users(named: QuerySet[UsageTotal], month: date) -> None:
+    """Erase one month's user names, and merge those users' totals into one without a name."""
     rows = Usage.objects.filter(day__gte=month, day__lt=months_before(month, -1)).exclude(user="")
     while rows.filter(pk__in=rows.values("pk")[:_BATCH]).update(user=""):
         pass
     with transaction.atomic():
-        totals, changes = named.filter(month=month), Changes()
+        totals = named.filter(month=month)
+        changes = Changes()
         sums = totals.aggregate(**{f"all_{each}": Sum(each, default=0) for each in SUMS})
         changes.add(By.USER, month, "", "", **{each: sums[f"all_{each}"] for each in SUMS})
         changes.save()

@@ -1,4 +1,4 @@
-"""Sums of usage. Whole months come from the monthly sums, and other days from the jobs' rows."""
+"""Adds up usage. Whole months come from the monthly sums, and other days from the jobs' rows."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _SUMS_OF_ROWS = [
 
 
 def months_before(day: date, months: int) -> date:
-    """Return the first day of the month that lies so many months before this day's."""
+    """Return the first day of the month that is `months` before this day's. Negative is later."""
     year, month = divmod(max(12 * day.year + day.month - 1 - months, 12), 12)
     return date(year, month + 1, 1)
 
@@ -39,27 +39,31 @@ class Period(NamedTuple):
 
     @classmethod
     def between(cls, first: date | None, last: date | None) -> "Period":
-        """Either end may be left open. Raise ValueError if the period ends before it begins."""
+        """Return a period with either end open if None. Raise ValueError if it is backwards."""
         if first and last and last < first:
             raise ValueError(f"The period ends on {last}, before it begins on {first}.")
-        earliest, latest = date(2000, 1, 1), date(9000, 12, 31)
+        earliest = date(2000, 1, 1)
+        latest = date(9000, 12, 31)
         first, last = (
             min(max(day, earliest), latest) for day in (first or earliest, last or latest)
         )
-        # Up to today is the same as the whole of this month, for which the sums are ready.
-        if last >= (today := timezone.localdate()):
+        today = timezone.localdate()
+        # Extend a period that reaches today to the month's end, so that the monthly sums are used.
+        if last >= today:
             last = max(last, months_before(today, -1) - _A_DAY)
         return cls(first, last)
 
     @property
     def whole_months(self) -> "Period":
-        """Return the whole months in this period. If there are none, it ends before it begins."""
+        """Return the whole months in this period. If there are none, the result is backwards."""
         first = months_before(self.first - _A_DAY, -1)
         return Period(first, (self.last + _A_DAY).replace(day=1) - _A_DAY)
 
 
 @dataclass
 class Line:
+    """One line of a report: the sums for a user, a printer, a location or a month."""
+
     name: str
     jobs: int = 0
     pages: int = 0
@@ -77,6 +81,7 @@ class Line:
         return not self.color_pages and bool(self.uncounted_jobs or self.unknown_color_jobs)
 
     def add(self, *sums: Any) -> None:
+        """Add amounts, given in the order of this class's fields after `name`."""
         for field, amount in zip((*SUMS, "counter_pages"), sums, strict=False):
             if amount is not None:
                 setattr(self, field, (getattr(self, field) or 0) + int(amount))
@@ -85,13 +90,14 @@ class Line:
 def report(by: str, period: Period) -> list[Line]:
     """Return a line for each user, printer or location, with the most pages first."""
     printers = Printer.objects.order_by().values_list("pk", "name") if by == By.PRINTER else []
-    current_names, lines = {str(key): name for key, name in printers}, dict[str, Line]()
+    current_names = {str(key): name for key, name in printers}
+    lines: dict[str, Line] = {}
     taken = set(map(name_key, current_names.values()))
     for key, name, *sums in _sums(by, period):
         if str(key) in current_names:
             name = current_names[str(key)]  # A renamed printer keeps its usage.
         elif name_key(name) in taken:
-            name = f"{name} (deleted)"  # Another printer has its name now.
+            name = f"{name} (deleted)"  # Another printer has taken the deleted printer's name.
         if by == By.USER and not settings.KEEP_USAGE_USERS:
             name = ""
         lines.setdefault(name_key(name), Line(name)).add(*sums)
@@ -106,6 +112,7 @@ def total_of(lines: list[Line]) -> Line:
 
 
 def _sums(by: str, period: Period) -> Iterator[tuple[Any, ...]]:
+    """Yield (key, name, *sums) for the period's whole months, and then for its other days."""
     whole = period.whole_months
     if whole.first <= whole.last:
         totals = UsageTotal.objects.filter(by=by, month__range=whole)
@@ -125,7 +132,10 @@ def _grouped(rows: QuerySet[Any], key: str, name: str, sums: list[Any]) -> Any:
 
 
 def by_month(period: Period) -> dict[date, Line]:
-    """Return the site's sums for each month that the period touches, from the first with any."""
+    """Return the server's sums for each month that the period touches.
+
+    Months before the first, and after the last, that have any usage are left out.
+    """
     totals = UsageTotal.objects.filter(
         by=By.SITE, month__range=(period.first.replace(day=1), period.last)
     )
@@ -140,7 +150,10 @@ def by_month(period: Period) -> dict[date, Line]:
 
 
 def unused_printers(lines: list[Line], period: Period) -> list[Printer]:
-    """Return the printers with no line in a report by printer, and no gain on their counter."""
+    """Return the printers that have no line in `lines`, and whose page counter did not rise.
+
+    `lines` is the period's report by printer.
+    """
     used = {name_key(each.name) for each in lines}
     months = period.first.replace(day=1), period.last
     counted = UsageTotal.objects.filter(by=By.PRINTER, month__range=months, counter_pages__gt=0)

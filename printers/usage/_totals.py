@@ -1,4 +1,4 @@
-"""Adds to the monthly sums."""
+"""Adds usage to the monthly sums."""
 
 from collections import Counter, defaultdict
 from datetime import date
@@ -27,7 +27,7 @@ _ADD = f"""
 
 
 class Changes:
-    """What is to be added to the sums."""
+    """Collects amounts to add to the monthly sums, and writes them together."""
 
     def __init__(self) -> None:
         self._amounts: dict[tuple[str, date, str], Counter[str]] = defaultdict(Counter)
@@ -39,6 +39,7 @@ class Changes:
         self._names[place] = name
 
     def add_job(self, row: Usage, sign: int = 1) -> None:
+        """Add a job to each sum that it belongs to. A `sign` of -1 subtracts it."""
         if not row.is_in_totals:
             return
         amounts = {
@@ -55,7 +56,7 @@ class Changes:
 
     def save(self) -> None:
         rows = []
-        # Always in one order, or two machines could deadlock.
+        # Write the rows in a fixed order, or two servers could deadlock.
         for (by, month, key), amounts in sorted(self._amounts.items()):
             place = (
                 by,
