@@ -1,4 +1,7 @@
-"""The child process of `printers.jobs._counter_process`. It needs no Django, so it lives here."""
+"""The child process that counts pages for `printers.jobs._counter_process`.
+
+This module is outside `printers.jobs`, because importing that package would load Django.
+"""
 
 import io
 import json
@@ -18,26 +21,29 @@ class _Document(io.RawIOBase):
     """The next `size` bytes of a stream."""
 
     def __init__(self, stream: IO[bytes], size: int) -> None:
-        self._stream, self._left = stream, size
+        self._stream = stream
+        self._remaining = size
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data = self._stream.read(min(len(buffer), self._left))
-        buffer[: len(data)], self._left = data, self._left - len(data)
+        data = self._stream.read(min(len(buffer), self._remaining))
+        buffer[: len(data)] = data
+        self._remaining -= len(data)
         return len(data)
 
 
 def serve() -> None:
-    """Answer until the parent closes the pipe, or dies."""
+    """Count each document on standard input, until the parent closes the pipe or dies."""
     os.nice(15)  # Printing comes first.
     with suppress(ValueError):  # A lower limit may be in force already.
         resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_BYTES, _MEMORY_BYTES))
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # A dump would hold the document.
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # A core dump would contain the document.
     while size := sys.stdin.buffer.readline():
         document = io.BufferedReader(_Document(sys.stdin.buffer, int(size)), _BUFFER_BYTES)
         count = count_pages(document)
+        # Skip the rest of the document, to reach the next one's size.
         while document.read(_BUFFER_BYTES):
             pass
         print(json.dumps(count), flush=True)

@@ -2,12 +2,18 @@
 
     client ─► accept ─► storage and a Job row ─► claim the device ─► convert ─► transport ─► device
 
-A request enters at `_operations`. `_accepting` has `_receiving` store its document (`_documents`)
-and then commits its row. A `_sender` runs one `_lane` for each device with work, once `_claims` has
-given it that device. A lane makes one `_attempt` at a time, and `_following` watches a job that an
-IPP device has taken. Every change of a job goes through the table in `_states`. Beside the
-printing, `_counting` counts a job's pages, and `_usage` hands finished jobs to `printers.usage`.
-An attempt at a driverless job begins with `_converting`.
+A job passes through these modules:
+
+1. `_operations` answers the client's IPP request.
+2. `_accepting` has `_receiving` store the document (see `_documents`), and then commits the Job.
+3. `_sender` finds the devices that have jobs, and runs a `_lane` for each. A lane is the task that
+   serves one device. It first locks the device through `_claims`.
+4. The lane makes one `_attempt` at a time to send a job. For a driverless job, the attempt begins
+   with `_converting`. `_counting` counts the pages while the job prints.
+5. `_following` polls an IPP device until the device says what has become of the job.
+6. `_usage` hands finished jobs to `printers.usage`.
+
+Every change of a job goes through the table in `_states`.
 """
 
 from printers.jobs._health import why_unable_to_print

@@ -23,9 +23,10 @@ from printers.protocol.ipp_codes import Status
 from printers.protocol.ipp_printer import OPEN_JOB_SECONDS
 from printers.protocol.ipp_requests import user_of
 
-# A stored document has its row within this time or never, which the clean-up of storage relies on.
+# A stored document gets its Job row within this time, or never. `_tidying.Sweeper` relies on that
+# when it removes documents that have no row.
 COMMIT_SECONDS = 25
-_EMPTY = "It was empty, so nothing was sent."
+_EMPTY = "The document was empty, so nothing was sent to the device."
 
 
 def new_job(device: Device, request: Message, address: str) -> Job:
@@ -51,7 +52,7 @@ async def check_room(job: Job, size: int = 0) -> None:
 async def print_job(
     job: Job, request: Message, document: Document, setup: Setup | None = None
 ) -> None:
-    """Without a `setup`, the document passes untouched."""
+    """Store a job and its document (Print-Job). Without a `setup`, it is never converted."""
     async with _stored(job, request, document) as draft:
         for name, value in _fields_for(draft, _tickets.ticket_for(request)).items():
             setattr(job, name, value)
@@ -61,7 +62,9 @@ async def print_job(
 
 
 async def create_job(job: Job, request: Message) -> None:
-    job.document_key, job.is_open = _documents.new_key(), True
+    """Store an open job, whose documents will follow (Create-Job)."""
+    job.document_key = _documents.new_key()
+    job.is_open = True
     job.ticket = _tickets.seal(_tickets.ticket_for(request), job.document_key)
     job.enter(Stage.INCOMING)
     await _commit(job, 0, lambda: _states.create(job))
@@ -70,7 +73,7 @@ async def create_job(job: Job, request: Message) -> None:
 async def send_document(
     device: Device, job: Job, request: Message, document: Document, setup: Setup
 ) -> None:
-    """Give an open job a document. If this fails, the job stays open for another try."""
+    """Add a document to an open job (Send-Document). After a failure, the job stays open."""
     is_last = request.operation_group.number("last-document") != 0
     if not job.is_open and job.stage != Stage.INCOMING:
         raise has_ended()
@@ -82,10 +85,11 @@ async def send_document(
     def add(draft: Draft) -> None:
         fields = _fields_for(draft, ticket)
         fields["format"] = format_of(ticket, setup, draft.start) if draft.size else ""
-        # Once staff have moved a job, its further documents follow it.
+        # If staff have moved the job, its further documents go to the new printer too.
         fields["device"] = job.device if job.moved_from else device.uri.output_key
         if job.stage == Stage.INCOMING and (draft.size or is_last):
-            event, only_if = Event.QUEUE if draft.size else Event.CONFIRM, Q(stage=Stage.INCOMING)
+            event = Event.QUEUE if draft.size else Event.CONFIRM
+            only_if = Q(stage=Stage.INCOMING)
             is_added = _states.move(job, event, only_if, is_open=not is_last, **fields)
         else:
             is_added = _states.move(job, Event.NOTE, Q(is_open=True), is_open=not is_last)
@@ -111,6 +115,7 @@ def has_ended() -> IppError:
 
 @asynccontextmanager
 async def _stored(job: Job, request: Message, document: Document) -> AsyncIterator[Draft]:
+    """Check that the queue has room, store the document, and yield it."""
     compression = request.operation_group.text("compression")
     await check_room(job, document.size or 0)
     async with _receiving.stored(document, compression, job.address) as draft:
@@ -147,7 +152,7 @@ async def _kept_open(job: Job) -> AsyncIterator[None]:
 
 
 async def _commit(job: Job, size: int, write: Callable[[], object]) -> None:
-    """Run `write` in a transaction, unless the client has been told to try again meanwhile."""
+    """Run `write` in a transaction. If that takes too long, roll back and answer "busy"."""
     deadline = time.monotonic() + COMMIT_SECONDS
 
     def run() -> None:
@@ -164,5 +169,5 @@ async def _commit(job: Job, size: int, write: Callable[[], object]) -> None:
     except TimeoutError:
         raise IppError(Status.BUSY, "The server's database is busy. Try again shortly.") from None
     finally:
-        deadline = 0
+        deadline = 0  # If `run` is still waiting in its thread, this makes it roll back.
     _limits.note_accepted(job, size)

@@ -1,9 +1,10 @@
-"""One attempt to send one job, and the verdict on it."""
+"""Makes one attempt to send one job, and records on the job why an attempt has failed."""
 
 import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 from uuid import UUID
@@ -13,7 +14,7 @@ from django.db.models import Q
 
 from drivers.storage import StorageError
 from printers.conversion import ConversionError
-from printers.database import commit_in_database, in_database
+from printers.database import commit_in_database, in_database, write_in_database
 from printers.devices import state, transports
 from printers.devices.device import Device, DeviceError, UnreachableError
 from printers.devices.transports import (
@@ -25,9 +26,9 @@ from printers.devices.transports import (
     SetupError,
 )
 from printers.jobs import _claims, _converting, _counting, _documents, _states, _tickets
-from printers.jobs._converting import Prepared
+from printers.jobs._converting import PreparedJob
 from printers.jobs._documents import DamagedError
-from printers.jobs._news import News
+from printers.jobs._notifier import ChangeNotifier
 from printers.jobs._recording import record, record_doubt
 from printers.jobs._states import Event, Stage
 from printers.models import Job
@@ -37,39 +38,51 @@ logger = logging.getLogger(__name__)
 
 MOST_ATTEMPTS = 5
 _WATCH_SECONDS = 0.25
-# A device that has read nothing for this long is shown as stopped, and a sender that is told to
-# stop gives it up.
+# A device that has read nothing for this long is shown as stopped. A sender that is shutting down
+# does not wait for such a device.
 _STALLED_SECONDS = 20
-# After one of these the device has printed nothing, so the attempt does not count.
-_HARMLESS = (UnreachableError, BusyError, SetupError, StorageError)
+# After one of these errors the device has printed nothing, so the attempt does not count.
+_NOTHING_PRINTED_ERRORS = (UnreachableError, BusyError, SetupError, StorageError)
 _DOUBT_ADVICE = (
-    "If this device's jobs always print all the same, turn on “Count a job as printed once it is "
+    "If such jobs always do print on this device, turn on “Count a job as printed once it is "
     "sent” on the printer's page."
 )
 
 
-RunAside = Callable[[Coroutine[Any, Any, None]], object]
-OnStall = Callable[[bool], Awaitable[None]]  # It is told whether the device is stalled.
+# Runs a coroutine as a background task of the lane.
+Spawn = Callable[[Coroutine[Any, Any, None]], object]
+OnStall = Callable[[bool], Awaitable[None]]  # Called with whether the device is stalled.
 
 
-class WithdrawnError(Exception):
-    """The job is no longer this sender's to send: it was canceled, held or moved, for example."""
+class SendInterruptedError(Exception):
+    """This sender must stop sending the job.
+
+    The job was cancelled, held or moved, or the sender has lost the device or is shutting down.
+    """
 
 
 class Attempt:
+    """One attempt to send a job. It stops early if the job is cancelled, held or moved."""
+
     def __init__(
         self,
         job: Job,
         device: Device,
         sender_id: UUID,
         is_device_proven: bool,
-        run_aside: RunAside,
-        prepared: Prepared | None,
+        spawn: Spawn,
+        prepared: PreparedJob | None,
     ) -> None:
-        """`prepared` is what the lane's last attempt has converted, which may fit this one."""
-        self.prepared = prepared if prepared and prepared.fits(job) else None
-        self._run_aside = run_aside
-        self._job, self._device, self._sender_id = job, device, sender_id
+        """Set up the attempt.
+
+        `is_device_proven` means that the device took a job a moment ago. `prepared` is what the
+        lane's last attempt converted, and is reused if it is for the same job and settings.
+        """
+        self.prepared = prepared if prepared and prepared.is_for(job) else None
+        self._spawn = spawn
+        self._job = job
+        self._device = device
+        self._sender_id = sender_id
         self._is_device_proven = is_device_proven
         self._outgoing: OutgoingJob | None = None
 
@@ -77,47 +90,62 @@ class Attempt:
     def has_begun(self) -> bool:
         return bool(self._outgoing and self._outgoing.has_begun)
 
-    async def send(self, news: News, is_stopping: Callable[[], bool], on_stall: OnStall) -> Report:
-        """Return the device's report. A failure is recorded on the job, and then raised."""
+    async def send(
+        self, notifier: ChangeNotifier, is_stopping: Callable[[], bool], on_stall: OnStall
+    ) -> Report:
+        """Send the job, and return the device's report. Record a failure on the job, and raise."""
         try:
             if self._job.format and not self.prepared:
-                self.prepared = await self._prepare_while_wanted(news, is_stopping)
-            return await self._send_while_wanted(news, is_stopping, on_stall)
+                self.prepared = await self._prepare_while_wanted(notifier, is_stopping)
+            return await self._send_while_wanted(notifier, is_stopping, on_stall)
         except ConversionError as error:
             await record(self._job, Event.FAIL, str(error), document_fault=error.reason)
             raise RefusedError(str(error)) from error
-        except (DeviceError, StorageError, WithdrawnError) as error:
+        except (DeviceError, StorageError, SendInterruptedError) as error:
             await self._record_failure(error)
             raise
         except Error:
             raise
         except Exception as error:
-            logger.exception("Job %d could not be sent", self._job.pk)
+            logger.exception("Job %d could not be sent to %s", self._job.pk, self._job.device)
             fault = DeviceError("Sending failed. The server's log has the cause.")
             await self._record_failure(fault)
             raise fault from error
 
-    async def _prepare_while_wanted(self, news: News, is_stopping: Callable[[], bool]) -> Prepared:
-        change = news.subscribe()
+    async def _prepare_while_wanted(
+        self, notifier: ChangeNotifier, is_stopping: Callable[[], bool]
+    ) -> PreparedJob:
+        """Convert the job. If that takes more than a moment, the job's state says so."""
+        change = notifier.subscribe()
         preparing = asyncio.create_task(_converting.prepare(self._job, self._device))
+        is_noted = self._job.problem == Job.BEING_PREPARED  # A sender that died may have left this.
         try:
-            while not (await asyncio.wait([preparing], timeout=_WATCH_SECONDS))[0]:
-                self._is_device_proven = False  # Its last job is no longer a moment ago.
+            while not await _finishes_soon(preparing):
+                self._is_device_proven = False  # The device's last job is too long ago by now.
                 if change.is_set():
-                    change = news.subscribe()
+                    change = notifier.subscribe()
                     if not await self._is_still_wanted():
-                        raise WithdrawnError
+                        raise SendInterruptedError
                 if is_stopping():
-                    raise WithdrawnError
+                    raise SendInterruptedError
+                if not is_noted:
+                    is_noted = True
+                    with suppress(Error):
+                        await write_in_database(_states.note_preparing, self._job.pk)
             return preparing.result()
         finally:
             preparing.cancel()
             await asyncio.gather(preparing, return_exceptions=True)
+            if is_noted:
+                with suppress(Error):
+                    await write_in_database(_states.clear_preparing, self._job.pk)
 
     async def _send_while_wanted(
-        self, news: News, is_stopping: Callable[[], bool], on_stall: OnStall
+        self, notifier: ChangeNotifier, is_stopping: Callable[[], bool], on_stall: OnStall
     ) -> Report:
-        job, change = self._job, news.subscribe()
+        """Run the transport, and watch for a stalled device and for changes to the job."""
+        job = self._job
+        change = notifier.subscribe()
         spool = self.prepared.spool if self.prepared else None
         stored = job.document, bytes(job.document_key), job.size
         self._outgoing = outgoing = OutgoingJob(
@@ -131,72 +159,88 @@ class Attempt:
             needs_confirmation=not job.printer.printed_once_sent,
         )
         sending = asyncio.create_task(transports.send(self._device, outgoing))
-        position, moved_at, is_wanted, was_stalled = 0, time.monotonic(), True, False
+        position = 0
+        progressed_at = time.monotonic()
+        is_wanted = True
+        was_stalled = False
         try:
-            while not (await asyncio.wait([sending], timeout=_WATCH_SECONDS))[0]:
+            while not await _finishes_soon(sending):
                 if position != outgoing.document.bytes_read:
-                    position, moved_at = outgoing.document.bytes_read, time.monotonic()
+                    position = outgoing.document.bytes_read
+                    progressed_at = time.monotonic()
                 if change.is_set():
-                    change, is_wanted = news.subscribe(), await self._is_still_wanted()
-                is_stalled = time.monotonic() - moved_at > _STALLED_SECONDS
+                    change = notifier.subscribe()
+                    is_wanted = await self._is_still_wanted()
+                is_stalled = time.monotonic() - progressed_at > _STALLED_SECONDS
                 if is_stalled != was_stalled:
-                    await on_stall(was_stalled := is_stalled)
+                    was_stalled = is_stalled
+                    await on_stall(is_stalled)
                 is_idle = is_stalled or not outgoing.has_begun
-                # The write that begins a job cannot be called back, so it must be seen through.
+                # The database write in `_begin` cannot be cancelled, so wait until it has ended.
                 can_stop = not outgoing.is_beginning and not sending.done()
                 if can_stop and (not is_wanted or (is_stopping() and is_idle)):
-                    raise WithdrawnError
+                    raise SendInterruptedError
             return sending.result()
         finally:
             sending.cancel()
             await asyncio.gather(sending, return_exceptions=True)
 
     async def _begin(self) -> None:
-        job, outgoing = self._job, self._outgoing
+        """Mark the job as SENDING. The transport calls this just before it sends the job."""
+        job = self._job
+        outgoing = self._outgoing
         assert outgoing
-        await outgoing.document.is_empty()  # If storage is down, nothing is begun.
+        await outgoing.document.is_empty()  # Read first, so that no job begins if storage is down.
         plan = _counting.plan_for(outgoing.request, outgoing.document.start, self._device)
         counted = self.prepared.count() if self.prepared else {}
         if not await commit_in_database(self._mark_as_sending, plan.fields | counted):
-            raise WithdrawnError
+            raise SendInterruptedError
         if plan.is_countable and not counted:
-            self._run_aside(_counting.count_beside_printing(job, plan))
+            self._spawn(_counting.start_counting(job, plan))
 
     def _mark_as_sending(self, fields: dict[str, Any]) -> bool:
-        job, is_unmoved = self._job, Q(printer=self._job.printer_id)
+        job = self._job
+        is_unmoved = Q(printer=job.printer_id)
         return self._may_send() and _states.move(job, Event.BEGIN, is_unmoved, problem="", **fields)
 
     def _may_send(self) -> bool:
         return _claims.may_send(self._job.device, self._sender_id, self._job.printer)
 
     async def _is_still_wanted(self) -> bool:
-        def look() -> bool:
+        """Return whether the job should still go to this device, or True if the database fails."""
+
+        def check() -> bool:
             row = Job.objects.filter(pk=self._job.pk, printer=self._job.printer_id)
             stage, uri = row.values_list("stage", "printer__device_uri").first() or ("", "")
             if stage != Stage.SENDING:
                 return stage == Stage.WAITING and self._may_send()
-            # A job follows its printer to a new address, unless the old device may have it all.
+            # If the printer has a new device address, the job goes there, unless the old device may
+            # already have received all of the job.
             is_whole = bool(self._outgoing and self._outgoing.is_whole)
             return is_whole or output_key_of(uri) in (self._job.device, None)
 
         try:
-            return await in_database(look)
+            return await in_database(check)
         except Error:
             return True
 
     async def _record_failure(self, error: Exception) -> None:
-        job, is_whole = self._job, bool(self._outgoing and self._outgoing.is_whole)
+        """Record whether the job has failed, may have printed, or is to be sent again."""
+        job = self._job
+        is_whole = bool(self._outgoing and self._outgoing.is_whole)
         problem = error.detail if isinstance(error, DeviceError) else str(error)
         if isinstance(error, DamagedError | RefusedError):
             await record(job, Event.FAIL, problem)
         elif not self.has_begun:
             return
-        elif isinstance(error, WithdrawnError):
+        elif isinstance(error, SendInterruptedError):
             if is_whole:
-                await record(job, Event.LOSE_TRACK, "It was stopped after its last byte was sent.")
+                problem = "Sending was stopped, but the whole job had already been sent."
+                await record(job, Event.LOSE_TRACK, problem)
             else:
-                await record(job, Event.RETRY, "It was stopped midway. A part may have printed.")
-        elif isinstance(error, _HARMLESS):
+                problem = "Sending was stopped midway. Some pages may have printed."
+                await record(job, Event.RETRY, problem)
+        elif isinstance(error, _NOTHING_PRINTED_ERRORS):
             await record(job, Event.RETRY)
         elif is_whole and not isinstance(error, NotTakenError):
             advice = "" if job.printer.printed_once_sent else _DOUBT_ADVICE
@@ -204,8 +248,14 @@ class Attempt:
         elif job.attempts + 1 < MOST_ATTEMPTS:
             await record(job, Event.RETRY, problem, attempts=job.attempts + 1)
         else:
-            problem = f"The printer did not take the whole job in {MOST_ATTEMPTS} tries. {problem}"
+            problem = f"The device did not accept the whole job in {MOST_ATTEMPTS} tries. {problem}"
             await record(job, Event.FAIL, problem, attempts=MOST_ATTEMPTS)
+
+
+async def _finishes_soon(task: "asyncio.Task[Any]") -> bool:
+    """Wait a moment for the task, and return whether it has finished."""
+    done, _ = await asyncio.wait([task], timeout=_WATCH_SECONDS)
+    return bool(done)
 
 
 async def is_occupied(printer_id: int) -> bool:

@@ -15,10 +15,10 @@ _WAIT_SECONDS = 3
 
 
 async def cancel_and_wait(job: Job) -> bool:
-    """Cancel a job, and return False if it had ended or has printed all the same.
+    """Cancel a job. Return False if it had already ended, or has printed despite the request.
 
-    A job that is under way is stopped by its sender, which gets a moment for that. If the device
-    is slow, the job is left CANCELING.
+    A job that is under way is stopped by its sender, so this waits a few seconds for the sender. If
+    the device is slower than that, the job is left CANCELING.
     """
     if not await write_in_database(request_cancel, job):
         return False

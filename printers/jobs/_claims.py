@@ -1,4 +1,4 @@
-"""Decides which sender serves a device, so that it gets one job at a time from the whole site."""
+"""Locks each device for one sender, so that the device gets one job at a time from all servers."""
 
 from datetime import datetime, timedelta
 from uuid import UUID
@@ -20,7 +20,7 @@ _MAY_SEND = """
 
 @transaction.atomic
 def claim(device_key: str, sender_id: UUID) -> OutputDevice | None:
-    """Return the device, unless another sender has it."""
+    """Lock the device for this sender and return it. Return None if another sender has it."""
     Sender.objects.get_or_create(pk=sender_id, defaults={"seen_at": timezone.now()})
     device, _ = OutputDevice.objects.get_or_create(key=device_key)
     available = OutputDevice.objects.filter(Q(sender=None) | Q(sender=sender_id), key=device_key)
@@ -28,14 +28,19 @@ def claim(device_key: str, sender_id: UUID) -> OutputDevice | None:
 
 
 def held(device_key: str, sender_id: UUID) -> QuerySet[OutputDevice]:
-    """Return the device if this sender has it. A sender that was taken for dead has none."""
+    """Return a query that finds the device only while this sender has it.
+
+    A sender loses its devices when another sender takes it for dead.
+    """
     return OutputDevice.objects.filter(key=device_key, sender=sender_id)
 
 
 def may_send(device_key: str, sender_id: UUID, printer: Printer) -> bool:
-    """Return whether this sender still has the device, and the printer's jobs are still due there.
+    """Return whether this sender may begin a job of this printer.
 
-    This is asked for each job. Building the query with the ORM took a quarter of a sender's time.
+    The sender must still have the device, and the printer must have the same device address and not
+    be holding jobs. This is raw SQL because it runs for each job, and building the query with the
+    ORM takes a quarter of a sender's time.
     """
     sender = str(sender_id) if connection.features.has_native_uuid_field else sender_id.hex
     with connection.cursor() as cursor:
@@ -54,7 +59,8 @@ def held_by_others(sender_id: UUID) -> set[str]:
     return set(others.values_list("key", flat=True))
 
 
-def resign(sender_id: UUID) -> None:
+def unregister(sender_id: UUID) -> None:
+    """Delete the sender's row, which frees all of its devices."""
     Sender.objects.filter(pk=sender_id).delete()
 
 
@@ -63,14 +69,16 @@ def is_any_sender_alive() -> bool:
 
 
 class Heartbeat:
-    """Shows that one sender is alive, and frees the devices of the senders that are not.
+    """Shows that one sender is alive, and frees the devices of senders that have died.
 
-    Another sender is dead once its count has stood still over several of our own heartbeats. While
-    the database is locked or down, ours fail too, so nobody is taken for dead because of that.
+    Another sender counts as dead once its heartbeat count has not changed during several of this
+    sender's heartbeats. While the database is locked or down, this sender's heartbeats fail too, so
+    an outage makes no sender look dead.
     """
 
     def __init__(self, sender_id: UUID) -> None:
         self._sender_id = sender_id
+        # For each other sender and its heartbeat count, how often that count was seen unchanged.
         self._missed: dict[tuple[UUID, int], int] = {}
 
     @transaction.atomic

@@ -1,4 +1,4 @@
-"""Gets a driverless job ready for its device: its options, and its document in that language."""
+"""Prepares a driverless job for its device: chooses the options, and converts the document."""
 
 import asyncio
 import os
@@ -15,6 +15,7 @@ from django.conf import settings
 from drivers.storage import StorageError
 from printers import conversion, driverless
 from printers.conversion import ConversionError, Converted, Order
+from printers.conversion._sandbox import memory_file
 from printers.database import in_database
 from printers.devices import transports
 from printers.devices.device import Device, DeviceError, Document, UnreachableError
@@ -25,18 +26,20 @@ from printers.protocol.ipp import Message
 from printers.protocol.ipp_codes import GroupTag
 from printers.protocol.ipp_printer import capabilities_of
 
-_LARGEST_BYTES = 1024**3
+_MAX_BYTES = 1024**3
 _CHUNK_BYTES = 512 * 1024
-_AT_ONCE = max(os.cpu_count() or 1, 4)
-_turns: "weakref.WeakKeyDictionary[object, asyncio.Semaphore]" = weakref.WeakKeyDictionary()
+_MAX_CONCURRENT = max(os.cpu_count() or 1, 4)
+# For each event loop, the semaphore that limits how many conversions run at once.
+_semaphores: "weakref.WeakKeyDictionary[object, asyncio.Semaphore]" = weakref.WeakKeyDictionary()
 
 
 class Spool:
-    """A converted document in a nameless file, under a key that only this object has."""
+    """A converted document in an unnamed temporary file, encrypted with a key kept in memory."""
 
     def __init__(self, converted: Converted) -> None:
         self._cipher = Cipher(algorithms.AES(secrets.token_bytes(32)), modes.CTR(bytes(16)))
-        self._repeats, self.pages = converted.repeats, converted.pages
+        self._repeats = converted.repeats
+        self.pages = converted.pages
         settings.SCRATCH_DIR.mkdir(parents=True, exist_ok=True)
         self._file = tempfile.TemporaryFile(dir=settings.SCRATCH_DIR)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
@@ -55,43 +58,55 @@ class Spool:
     def _chunks(self) -> Iterator[bytes]:
         for _ in range(self._repeats):
             decrypt = self._cipher.decryptor().update
-            for at in range(0, self._length, _CHUNK_BYTES):
-                yield decrypt(os.pread(self._file.fileno(), _CHUNK_BYTES, at))
+            for offset in range(0, self._length, _CHUNK_BYTES):
+                yield decrypt(os.pread(self._file.fileno(), _CHUNK_BYTES, offset))
 
 
-class Prepared:
-    """A job as its device will get it. A lane keeps the last one while that device is off."""
+class PreparedJob:
+    """A job as its device will receive it. `spool` is None if no conversion was needed.
+
+    A lane caches the last one, so that a job is not converted again for each retry.
+    """
 
     def __init__(
         self, job: Job, request: Message, order: Order | None, spool: Spool | None
     ) -> None:
         self._made_for = job.pk, job.printer_id, job.printer.revision
-        self.request, self.order, self.spool = request, order, spool
+        self.request = request
+        self.order = order
+        self.spool = spool
 
-    def fits(self, job: Job) -> bool:
+    def is_for(self, job: Job) -> bool:
+        """Return whether this was made for the job, with its printer's current settings."""
         return self._made_for == (job.pk, job.printer_id, job.printer.revision)
 
     def count(self) -> dict[str, Any]:
-        """Return the job's page count, if a conversion has found it on its way."""
+        """Return the Job fields for the page count, or no fields if nothing was converted."""
         if not self.order or not self.spool:
             return {}
         options = self.request.group(GroupTag.JOB)
         pages = self.spool.pages * (options.number("copies") or 1)
-        color_pages = 0 if self.order.is_gray else pages if self.order.asks_for_color else None
+        color_pages = None
+        if self.order.is_gray:
+            color_pages = 0
+        elif self.order.asks_for_color:
+            color_pages = pages
         counted = {"pages": pages, "color_pages": color_pages, "counted_by": CountedBy.PDF}
         return counted | {"is_being_counted": False}
 
 
-async def prepare(job: Job, device: Device) -> Prepared:
-    """Raise `ConversionError` if the job can never print here."""
+async def prepare(job: Job, device: Device) -> PreparedJob:
+    """Return the job ready for its device. Raise `ConversionError` if it can never print there."""
     known = await in_database(_knowledge_of, job.printer)
     if not known.setup.is_known:
         known = await _ask_device(job.printer, device) or known
     request, order = driverless.route(_tickets.ticket_of(job), job.format, known)
-    return Prepared(job, request, order, await _convert(job, order) if order else None)
+    spool = await _convert(job, order) if order else None
+    return PreparedJob(job, request, order, spool)
 
 
 def _knowledge_of(printer: Printer) -> driverless.Knowledge:
+    """Load the printer's current settings, its device's capabilities and its PPD."""
     printer = Printer.objects.select_related("vendor_ppd").filter(pk=printer.pk).first() or printer
     status = DeviceStatus.objects.filter(pk=printer.pk).first()
     polled = status.capabilities if status else {}
@@ -100,37 +115,32 @@ def _knowledge_of(printer: Printer) -> driverless.Knowledge:
 
 
 async def _ask_device(printer: Printer, device: Device) -> driverless.Knowledge | None:
-    """Ask a device that has never been polled. It may have been off until this moment."""
+    """Ask for the capabilities of a device that was never polled, perhaps because it was off."""
     try:
         polled = capabilities_of(await transports.describe_patiently(device))
     except UnreachableError:
         raise
     except DeviceError:
-        return None  # Sending the job meets the same fault, and reports it.
+        return None  # Sending the job will meet the same error, and report it.
     printer.device_traits = driverless.traits_of(polled)
     return driverless.Knowledge(driverless.Setup.of(printer), polled)
 
 
 async def _convert(job: Job, order: Order) -> Spool:
-    if job.size > _LARGEST_BYTES:
-        raise ConversionError("A document of over 1 GB cannot be converted. Print it in parts.")
-    async with _turns.setdefault(asyncio.get_running_loop(), asyncio.Semaphore(_AT_ONCE)):
+    if job.size > _MAX_BYTES:
+        raise ConversionError("The document is over 1 GB, too large to convert. Print it in parts.")
+    loop = asyncio.get_running_loop()
+    async with _semaphores.setdefault(loop, asyncio.Semaphore(_MAX_CONCURRENT)):
         try:
-            with await _documents.in_thread(_in_memory, job) as document:
+            with await _documents.in_thread(_decrypt_to_memory, job) as document:
                 converted = await conversion.convert(document, order)
             with converted.file:
                 return await _documents.in_thread(Spool, converted)
-        except OSError as error:  # The server's own fault must not fail the job.
+        except OSError as error:  # The server is at fault, so the job waits and does not fail.
             raise StorageError(f"The server cannot convert documents now: {error}") from error
 
 
-def _in_memory(job: Job) -> IO[bytes]:
-    file = os.fdopen(os.memfd_create("document"), "w+b")
-    try:
-        with closing(_documents.decrypted(job.document, bytes(job.document_key), job.size)) as read:
-            file.writelines(read)
-        file.flush()
-    except BaseException:
-        file.close()
-        raise
-    return file
+def _decrypt_to_memory(job: Job) -> IO[bytes]:
+    """Return the job's decrypted document as a file in memory, which the caller closes."""
+    with closing(_documents.decrypted(job.document, bytes(job.document_key), job.size)) as chunks:
+        return memory_file(chunks)

@@ -1,4 +1,4 @@
-"""Counts documents' pages in a child process, which has caps on its memory and time.
+"""Counts documents' pages in a child process, which has limits on its memory and time.
 
 A document is untrusted, and a bad one could otherwise take the sender down. For each document the
 child reads its size on one line and then its bytes, and answers with one line of JSON.
@@ -14,8 +14,11 @@ from contextlib import suppress
 
 from printers.protocol._page_counts import PageCount
 
-_START = "import sys; sys.path[:] = sys.argv[1:]; from printers import _counter; _counter.serve()"
-_FINDS_PYTHON = ("LD_LIBRARY_PATH", "PYTHONHOME")  # The child gets none of the site's secrets.
+_CHILD_CODE = (
+    "import sys; sys.path[:] = sys.argv[1:]; from printers import _counter; _counter.serve()"
+)
+# The child gets only the environment variables that Python needs to start, so no secrets.
+_INHERITED_VARIABLES = ("LD_LIBRARY_PATH", "PYTHONHOME")
 
 
 class CounterProcess:
@@ -25,19 +28,22 @@ class CounterProcess:
         self._child: subprocess.Popen[bytes] | None = None
 
     def count(self, chunks: Iterable[bytes], size: int, seconds: float) -> PageCount | None:
+        """Return the document's page count, or None if it is not found within `seconds`."""
         if not self._child or self._child.poll() is not None:
             self.close()
             self._child = subprocess.Popen(
-                [sys.executable, "-c", _START, *sys.path],
+                [sys.executable, "-c", _CHILD_CODE, *sys.path],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,  # pypdf's warnings would quote the document.
-                env={name: os.environ[name] for name in _FINDS_PYTHON if name in os.environ},
+                env={name: os.environ[name] for name in _INHERITED_VARIABLES if name in os.environ},
             )
-        child, answer = self._child, b""
+        child = self._child
+        answer = b""
         assert child.stdin
         assert child.stdout
-        (timer := threading.Timer(seconds, child.kill)).start()
+        timer = threading.Timer(seconds, child.kill)
+        timer.start()
         try:
             with suppress(BrokenPipeError):
                 child.stdin.write(b"%d\n" % size)

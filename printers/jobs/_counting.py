@@ -1,4 +1,4 @@
-"""Counts a job's pages from its document while the job prints. Printing never waits for it."""
+"""Counts a job's pages from its document while the job prints. Printing never waits for this."""
 
 import asyncio
 import os
@@ -21,17 +21,18 @@ from printers.protocol._page_counts import PageCount, kind_of
 from printers.protocol.ipp import Group, Message
 from printers.protocol.ipp_codes import GroupTag
 
-# A document is counted within this time of the start of its job, or never. A printed job's
-# document is removed only then, so this stays well below the time after which it counts as lost.
+# A document is counted within this time of the start of its job, or never. A printed job's document
+# is removed only after the count, so this must stay well below the time after which
+# `_tidying.Sweeper` takes the document for an orphan.
 LONGEST_SECONDS = 30
-_MOST_PAGES = 2**31 - 1
+_MAX_PAGES = 2**31 - 1
 _GREY_MODES = ("monochrome", "bi-level", "auto-monochrome", "process-monochrome")
 
 
 class Plan(NamedTuple):
     """How a job is to be counted."""
 
-    kind: str  # Empty if its document cannot be counted.
+    kind: str  # The document's format, or empty if its pages cannot be counted.
     copies: int
     is_grey: bool
     is_color: bool
@@ -42,27 +43,30 @@ class Plan(NamedTuple):
 
     @property
     def fields(self) -> dict[str, Any]:
-        """Return what the job's row is to say until there is a count."""
+        """Return the values that the job's row has until the count arrives."""
         unknown = {"pages": None, "color_pages": 0 if self.is_grey else None, "counted_by": ""}
         return unknown | {"is_being_counted": self.is_countable}
 
 
 def plan_for(ticket: Message, start: bytes, device: Device) -> Plan:
-    # A socket or LPD device never hears of a job's IPP options.
+    """Decide how to count a job, from its options and the first bytes of its document."""
+    # A socket or LPD device is never sent a job's IPP options.
     options = Group(GroupTag.JOB) if device.uri.is_raw else ticket.group(GroupTag.JOB)
-    # With these, only the device knows how many sides it prints.
+    # With a page range or several pages per side, only the device knows how many sides it prints.
     is_rearranged = "page-ranges" in options.attributes or (options.number("number-up") or 1) > 1
     mode = options.text("print-color-mode")
     kind = "" if is_rearranged else kind_of(start)
-    return Plan(kind, max(options.number("copies") or 1, 1), mode in _GREY_MODES, mode == "color")
+    copies = max(options.number("copies") or 1, 1)
+    return Plan(kind, copies, is_grey=mode in _GREY_MODES, is_color=mode == "color")
 
 
-def count_beside_printing(job: Job, plan: Plan) -> Coroutine[Any, Any, None]:
+def start_counting(job: Job, plan: Plan) -> Coroutine[Any, Any, None]:
     """Start counting, and return the coroutine that stores the count."""
-    job_id, deadline = job.pk, time.monotonic() + LONGEST_SECONDS
-    release = _documents.keep(job.document)
+    job_id = job.pk
+    deadline = time.monotonic() + LONGEST_SECONDS
+    unpin = _documents.pin(job.document)
     counting = _thread().submit(_count, job.document, bytes(job.document_key), job.size, deadline)
-    counting.add_done_callback(lambda _: release())
+    counting.add_done_callback(lambda _: unpin())
 
     async def store() -> None:
         fields = _fields_for(await asyncio.wrap_future(counting), plan)
@@ -83,11 +87,12 @@ def _count(name: str, key: bytes, size: int, deadline: float) -> PageCount | Non
 
 
 def _fields_for(count: PageCount | None, plan: Plan) -> dict[str, Any]:
+    """Return the Job fields for a count, or no fields if the count cannot be trusted."""
     # If both the document and the job ask for copies, devices differ in what they do.
     if not count or min(count.copies, plan.copies) > 1:
         return {}
     copies = count.copies * plan.copies
-    if count.pages * copies > _MOST_PAGES:
+    if count.pages * copies > _MAX_PAGES:
         return {}
     color_pages = 0 if plan.is_grey else count.color_pages
     if color_pages is None and plan.is_color:

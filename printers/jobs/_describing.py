@@ -1,5 +1,6 @@
-"""A job's IPP attributes (RFC 8011, 5.3)."""
+"""Describes jobs to clients, as IPP attributes (RFC 8011, 5.3)."""
 
+import math
 from collections import defaultdict
 from contextlib import suppress
 from datetime import datetime
@@ -19,7 +20,8 @@ from printers.protocol.ipp_printer import up_time
 from printers.protocol.ipp_relay import without_private
 from printers.protocol.ipp_requests import Addresses, requested, user_of
 
-# A job of several documents shows the state of the part whose stage comes first here.
+# The job-state-reasons keyword of each stage. The order matters: a job of several documents shows
+# the state of the document whose stage comes first here.
 _REASONS: dict[str, str] = {
     Stage.SENDING: "job-outgoing",
     Stage.AT_DEVICE: "job-printing",
@@ -44,6 +46,7 @@ def in_brief(job: Job, addresses: Addresses, request: Message) -> Group:
 def in_full(
     jobs: list[Job], request: Message, addresses: Addresses, default: tuple[str, ...]
 ) -> list[Group]:
+    """Return the requested attributes of each job, or the `default` ones if none are named."""
     parts = defaultdict(list)
     for part in Job.objects.for_display().filter(part_of__in=[job.pk for job in jobs]):
         parts[part.part_of].append(part)
@@ -63,18 +66,18 @@ def is_shown_to(job: Job, request: Message, address: str) -> bool:
 def _attributes(job: Job, parts: list[Job], request: Message, addresses: Addresses) -> Attributes:
     leading = min([job, *parts], key=lambda each: list(_REASONS).index(each.stage))
     is_active = job.is_open or leading.may_be_unprinted
-    kilobytes = -(-sum(each.size for each in (job, *parts)) // 1024)
+    kilobytes = math.ceil(sum(each.size for each in (job, *parts)) / 1024)
     attributes = {
         **_identity(job, addresses),
         **_state(leading, job.is_open),
         "job-printer-uri": values(Tag.URI, addresses.printer),
         "job-k-octets": values(Tag.INTEGER, min(kilobytes, 2**31 - 1)),
-        "job-printer-up-time": _moment(timezone.now()),
-        "time-at-creation": _moment(job.created_at),
-        "time-at-processing": _moment(job.started_at),
-        "time-at-completed": _moment(None if is_active else leading.seen_at),
+        "job-printer-up-time": _up_time_value(timezone.now()),
+        "time-at-creation": _up_time_value(job.created_at),
+        "time-at-processing": _up_time_value(job.started_at),
+        "time-at-completed": _up_time_value(None if is_active else leading.seen_at),
     }
-    if request.version > (1, 0):  # Web Point-and-Print's version has none of these.
+    if request.version > (1, 0):  # Web Point-and-Print uses IPP 1.0, which has none of these.
         pages = sum(each.pages or 0 for each in (job, *parts) if each.stage == Stage.PRINTED)
         options = ipp.decode([bytes(job.options)]).groups[0].attributes if job.options else {}
         attributes |= options | {
@@ -103,9 +106,11 @@ def _identity(job: Job, addresses: Addresses) -> Attributes:
 
 
 def _state(job: Job, is_open: bool) -> Attributes:
-    state, reason = job.state, job.document_fault or _REASONS[job.stage]
-    if is_open and job.stage == Stage.PRINTED:  # Its client may still send another document.
-        state, reason = JobState.PROCESSING, "job-incoming"
+    state = job.state
+    reason = job.document_fault or _REASONS[job.stage]
+    if is_open and job.stage == Stage.PRINTED:  # The client may still send another document.
+        state = JobState.PROCESSING
+        reason = "job-incoming"
     return {"job-state": values(Tag.ENUM, state), "job-state-reasons": values(Tag.KEYWORD, reason)}
 
 
@@ -116,5 +121,5 @@ def _title(job: Job) -> str:
     return job.name
 
 
-def _moment(time: datetime | None) -> list[Value]:
+def _up_time_value(time: datetime | None) -> list[Value]:
     return values(Tag.INTEGER, up_time(time.timestamp())) if time else values(Tag.NO_VALUE, b"")

@@ -1,8 +1,8 @@
-"""Keeps jobs' documents in the site's storage, each encrypted with a key of its own.
+"""Keeps jobs' documents in the server's storage, each encrypted with a key of its own.
 
-A document is a run of frames. Each frame is 512 KiB of AES-256-GCM output, tag included, except
-that the last may be shorter. A frame's nonce is its index, so that no frame can be altered or moved
-unnoticed. The key and the document's size are only in the job's row.
+A document is a sequence of frames. Each frame is 512 KiB of AES-256-GCM output, tag included,
+except that the last may be shorter. A frame's nonce is its index, so that no frame can be altered
+or moved unnoticed. The key and the document's size are only in the job's row.
 """
 
 import asyncio
@@ -36,11 +36,13 @@ logger = logging.getLogger(__name__)
 FOLDER = "jobs"
 _FRAME_BYTES = 512 * 1024
 _PLAIN_BYTES = _FRAME_BYTES - 16
-_WRITE_OUT_BYTES = 64 * _FRAME_BYTES
-_ROOM_TO_LEAVE = 256 * 1024**2  # The database must still be able to record that jobs have printed.
+_SYNC_EVERY_BYTES = 64 * _FRAME_BYTES
+# Disk space to leave free, so that the database can still record that jobs have printed.
+_RESERVED_BYTES = 256 * 1024**2
 _DRAFT_PREFIX = "job-"
-_kept: dict[str, bool] = {}  # For each document that is being counted, whether it is to go then.
-_kept_lock = threading.Lock()
+# The documents that are being counted, and for each whether to remove it after the count.
+_pinned: dict[str, bool] = {}
+_pinned_lock = threading.Lock()
 
 
 class DamagedError(StorageError):
@@ -55,13 +57,18 @@ class Draft:
     """A document on its way into storage. Its methods block, and may be called from any thread."""
 
     def __init__(self) -> None:
-        self.name, self.key, self.size = secrets.token_hex(16), new_key(), 0
+        self.name = secrets.token_hex(16)
+        self.key = new_key()
+        self.size = 0
+        self.start = b""  # The document's first bytes, which show its format.
         self._path = Path(settings.SCRATCH_DIR) / f"{_DRAFT_PREFIX}{self.name}"
-        self._cipher, self._indexes = AESGCM(self.key), itertools.count()
-        self._pending, self.start = bytearray(), b""
+        self._cipher = AESGCM(self.key)
+        self._indexes = itertools.count()
+        self._pending = bytearray()
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
-        self._may_be_stored = self._is_discarded = False
+        self._may_be_stored = False
+        self._is_discarded = False
 
     def write(self, data: bytes) -> None:
         with self._writing():
@@ -72,14 +79,14 @@ class Draft:
                 self._write_frame()
 
     def store(self) -> None:
-        """Return once the document would survive a power cut. An empty one is not stored."""
+        """Move the document into storage, where it survives a power cut. Skip an empty one."""
         with self._writing():
             if self._pending:
                 self._write_frame()
             if self._file:
                 self._file.flush()
-                if self.size >= _WRITE_OUT_BYTES - _FRAME_BYTES:
-                    os.fsync(self._file)  # See `_write_out`.
+                if self.size >= _SYNC_EVERY_BYTES - _FRAME_BYTES:
+                    os.fsync(self._file)  # See `_sync_early`.
                 self._may_be_stored = True
                 object_store().move_in(f"{FOLDER}/{self.name}", self._path)
                 self._drop_file()
@@ -93,9 +100,10 @@ class Draft:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Hold the draft's lock, and turn an error of the disk into a `StorageError`."""
         with self._lock:
             if self._is_discarded:
-                raise StorageError("The upload has been given up.")
+                raise StorageError("The upload was cancelled.")
             try:
                 yield
             except OSError as error:
@@ -107,14 +115,14 @@ class Draft:
             self._file = self._path.open("xb")
             fcntl.flock(self._file, fcntl.LOCK_EX)  # See `remove_abandoned_drafts`.
         disk = shutil.disk_usage(self._path.parent)
-        if disk.free < min(_ROOM_TO_LEAVE, disk.total // 20):
-            raise _folder_failure("its disk is full")
+        if disk.free < min(_RESERVED_BYTES, disk.total // 20):
+            raise _folder_failure("the disk is full")
         with memoryview(self._pending) as pending:
             nonce = _nonce(next(self._indexes))
             self._file.write(self._cipher.encrypt(nonce, pending[:_PLAIN_BYTES], None))
         del self._pending[:_PLAIN_BYTES]
-        if self._file.tell() % _WRITE_OUT_BYTES == 0:
-            in_background(_write_out, self._path)
+        if self._file.tell() % _SYNC_EVERY_BYTES == 0:
+            in_background(_sync_early, self._path)
 
     def _drop_file(self) -> None:
         if self._file:
@@ -123,8 +131,8 @@ class Draft:
             self._file = None
 
 
-def _write_out(path: Path) -> None:
-    """Start the disk on a large draft while more arrives, so that the final sync is short.
+def _sync_early(path: Path) -> None:
+    """Sync a large draft to disk while more of it arrives, so that the final sync is short.
 
     An error is ignored here. Linux reports it again to the sync on the draft's own descriptor.
     """
@@ -144,18 +152,20 @@ def open_document(name: str, key: bytes, size: int) -> Document:
 
 
 def decrypted(name: str, key: bytes, size: int) -> Generator[bytes, None, None]:
+    """Yield a stored document's bytes. Raise `DamagedError` if it is missing, altered or short."""
     cipher = AESGCM(key)
     try:
         with closing(object_store().read(f"{FOLDER}/{name}")) as chunks:
             for index, frame in enumerate(_in_frames(chunks)):
-                yield (plain := cipher.decrypt(_nonce(index), frame, None))
+                plain = cipher.decrypt(_nonce(index), frame, None)
+                yield plain
                 size -= len(plain)
     except MissingError as error:
-        raise DamagedError(f"Its document is missing from {object_store().description}.") from error
+        raise DamagedError(f"The document is missing from {object_store().description}.") from error
     except InvalidTag as error:
-        raise DamagedError("Its stored document is damaged.") from error
+        raise DamagedError("The stored document is damaged. Print it again from the PC.") from error
     if size:
-        raise DamagedError("Its stored document is cut off.")
+        raise DamagedError("The stored document is incomplete. Print it again from the PC.")
 
 
 def _in_frames(chunks: Iterable[bytes]) -> Iterator[bytes]:
@@ -179,40 +189,42 @@ def stored_names() -> set[str]:
 
 def remove_soon(name: str) -> None:
     """Remove a document in another thread, so that slow storage holds up no database write."""
-    with _kept_lock:
-        if name in _kept:
-            _kept[name] = True
+    with _pinned_lock:
+        if name in _pinned:
+            _pinned[name] = True
             return
     in_background(_remove, name)
 
 
-def keep(name: str) -> Callable[[], None]:
-    """Put off this process's removal of a document, until the returned function is called."""
+def pin(name: str) -> Callable[[], None]:
+    """Keep this process from removing a document, until the returned function is called."""
 
-    def release() -> None:
-        with _kept_lock:
-            is_unwanted = _kept.pop(name, False)
+    def unpin() -> None:
+        with _pinned_lock:
+            is_unwanted = _pinned.pop(name, False)
         if is_unwanted:
             remove_soon(name)
 
-    with _kept_lock:
-        _kept.setdefault(name, False)
-    return release
+    with _pinned_lock:
+        _pinned.setdefault(name, False)
+    return unpin
 
 
 def _remove(name: str) -> None:
     try:
         object_store().remove(f"{FOLDER}/{name}")
     except StorageError as error:
-        logger.warning("A job's document stays until the next clean-up: %s", error)
+        logger.warning(
+            "Job document %s could not be deleted, and will be tried again: %s", name, error
+        )
 
 
 def remove_abandoned_drafts() -> None:
-    """Remove the uploads that a killed process has left. A live process holds its drafts' locks."""
+    """Remove the drafts that a killed process has left. A running process keeps its own locked."""
     for path in Path(settings.SCRATCH_DIR).glob(f"{_DRAFT_PREFIX}*"):
         with suppress(OSError), path.open("rb") as file:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if path.stat().st_mtime < time.time() - 5:  # A new one may not be locked yet.
+            if path.stat().st_mtime < time.time() - 5:  # A new draft may not be locked yet.
                 path.unlink()
 
 

@@ -1,4 +1,4 @@
-"""Whether this server can accept jobs, and whether anything sends them."""
+"""Checks that this server can accept jobs, and that some sender is sending them."""
 
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -12,6 +12,8 @@ from printers.jobs._documents import Draft
 from printers.jobs._states import Stage
 from printers.models import Job
 
+# How long a caller waits for a trial write, how long its result is cached, and after how long a
+# write that has not ended counts as a fault.
 _WAIT_SECONDS = 0.5
 _FRESH_SECONDS = 2
 _HUNG_SECONDS = 20
@@ -21,7 +23,7 @@ _probes: dict[object, tuple[Future[str], float]] = {}
 
 
 def why_unable_to_print() -> str:
-    """Return what stops every job on this server, or nothing."""
+    """Return the fault that stops every job on this server, or "" if there is none."""
     if problem := _why_unwritable():
         return f"No job can be accepted. {problem}"
     minute_ago = timezone.now() - timedelta(minutes=1)
@@ -32,16 +34,22 @@ def why_unable_to_print() -> str:
 
 
 def _why_unwritable() -> str:
-    """Slow storage keeps nobody waiting here: its answer is picked up by a later call."""
-    store, now = object_store(), time.monotonic()
+    """Return why a trial write to storage failed, or "" if it worked.
+
+    If storage is slow, this returns the previous result, and a later call picks up the new one.
+    """
+    store = object_store()
+    now = time.monotonic()
     probe, began = _probes.get(store, (None, 0.0))
-    former = probe.result() if probe and probe.done() else ""
+    previous = probe.result() if probe and probe.done() else ""
     if not probe or (probe.done() and now - began > _FRESH_SECONDS):
-        probe, began = _probes[store] = _prober.submit(_try_to_write), now
+        probe = _prober.submit(_try_to_write)
+        began = now
+        _probes[store] = probe, began
     if wait([probe], _WAIT_SECONDS).done:
         return probe.result()
     is_hung = now - began > _HUNG_SECONDS
-    return f"Storage in {store.description} does not answer." if is_hung else former
+    return f"Storage in {store.description} does not answer." if is_hung else previous
 
 
 def _try_to_write() -> str:

@@ -1,4 +1,4 @@
-"""How much may wait in the queue. docs/printing.md states each limit and its status."""
+"""Limits how much may wait in the queue. docs/printing.md gives each limit and its IPP status."""
 
 import time
 from collections import Counter
@@ -15,16 +15,18 @@ from printers.protocol.ipp_codes import Status
 
 _MB = 1_000_000
 _SHARES = 5  # One printer, or one client, may fill a fifth of the queue.
-_ESTIMATE_SECONDS = 2
+_ESTIMATE_SECONDS = 2  # How long a measurement of the queue is cached.
 _SPARE_JOBS = 500  # More than other processes can accept while an estimate is in use.
 
-Scope = tuple[str, object]  # A field of `Job` and its value.
+Scope = tuple[str, object]  # The jobs that one limit applies to: a field of `Job`, and its value.
 _SERVER: Scope = ("", None)
 _WHOSE = {"address": "from this PC", "printer": "for this printer", "": "on the server"}
 
 
 @dataclass
-class _Usage:
+class _QueueUsage:
+    """How many jobs and bytes one scope has in the queue."""
+
     jobs: int
     size: int
     measured_at: float
@@ -34,8 +36,8 @@ class _Usage:
         return has_room and self.jobs + jobs <= shares * _share_of_jobs()
 
 
-# What was last measured, plus what this process has accepted since.
-_estimates: dict[Scope, _Usage] = {}
+# A cache of each scope's last measurement, plus what this process has accepted since.
+_estimates: dict[Scope, _QueueUsage] = {}
 # By client address, the bytes that this process is still receiving.
 _arriving: Counter[str] = Counter()
 
@@ -43,26 +45,26 @@ _arriving: Counter[str] = Counter()
 def check_size(size: int) -> None:
     largest = min(settings.MAX_JOB_MB * _MB, _share_of_bytes())
     if size > largest:
-        note = f"A job may take up to {largest / _MB:,.10g} MB. Print it in parts."
+        note = f"The job is over the limit of {largest / _MB:,.10g} MB. Print it in parts."
         raise IppError(Status.TOO_LARGE, note)
 
 
 def surely_fits(job: Job, size: int) -> bool:
-    """Return whether the job is far from every limit. This takes no query."""
+    """Return whether the cached estimates put the job far from every limit. No query is made."""
     if _surely_fits(_SERVER, size, shares=1):
         return True
     return all(_surely_fits(scope, size, shares) for scope, shares in _scopes(job))
 
 
 def check_room(job: Job, size: int) -> None:
-    """Raise, with the status on which a client keeps its job, unless the queue has room."""
+    """Raise "busy" if the queue has no room for the job. On that status a client retries."""
     for scope, shares in _scopes(job):
         if surely_fits(job, size):
             return
-        # A job that is saved has been counted already.
-        if not _surely_fits(scope, size, shares) and not _measure(scope).fits(
-            0 if job.pk else 1, size, shares
-        ):
+        if _surely_fits(scope, size, shares):
+            continue
+        new_jobs = 0 if job.pk else 1  # A saved job is part of the measurement already.
+        if not _measure(scope).fits(new_jobs, size, shares):
             raise _full(_WHOSE[scope[0]])
 
 
@@ -74,6 +76,7 @@ def note_accepted(job: Job, size: int) -> None:
 
 
 def _scopes(job: Job) -> list[tuple[Scope, int]]:
+    """Return each scope that the job is in, with how many shares of the queue it may fill."""
     return [(_SERVER, _SHARES), (("printer", job.printer_id), 1), (("address", job.address), 1)]
 
 
@@ -88,7 +91,8 @@ class Upload:
     """Counts a document against its client's share while it is still arriving."""
 
     def __init__(self, address: str) -> None:
-        self.address, self.size = address, 0
+        self.address = address
+        self.size = 0
 
     def grow_to(self, size: int) -> None:
         check_size(size)
@@ -109,12 +113,13 @@ def upload_from(address: str) -> Iterator[Upload]:
             del _arriving[address]
 
 
-def _measure(scope: Scope) -> _Usage:
+def _measure(scope: Scope) -> _QueueUsage:
     rows = Job.objects.unsettled().filter(Q() if scope == _SERVER else Q(scope))
     used = rows.aggregate(jobs=Count("pk"), size=Sum("size"))
     if len(_estimates) > 10_000:
         _estimates.clear()
-    _estimates[scope] = usage = _Usage(used["jobs"], used["size"] or 0, time.monotonic())
+    usage = _QueueUsage(used["jobs"], used["size"] or 0, time.monotonic())
+    _estimates[scope] = usage
     return usage
 
 
@@ -127,4 +132,4 @@ def _share_of_jobs() -> int:
 
 
 def _full(whose: str) -> IppError:
-    return IppError(Status.BUSY, f"Too much is waiting {whose}. Try again when some has printed.")
+    return IppError(Status.BUSY, f"Too much is waiting {whose}. Try again once some jobs print.")

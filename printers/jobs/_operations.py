@@ -23,6 +23,10 @@ async def perform(
     driver_id: int | None = None,
     known: Knowledge | None = None,
 ) -> Message:
+    """Carry out a client's job operation, and return the answer.
+
+    `driver_id` is the printer's driver, and `known` is what the printer can do.
+    """
     _receiving.check_compression(request.operation_group.text("compression"))
     known = known or Knowledge(Setup(is_raw=device.uri.is_raw))
     ignored = _ignored_options(request, known)
@@ -47,14 +51,18 @@ async def perform(
 
 def _ignored_options(request: Message, known: Knowledge) -> list[Group]:
     """Return the options that will not be honoured. Refuse a format that will not print."""
-    setup, job = known.setup, request.group(GroupTag.JOB)
+    setup = known.setup
+    job = request.group(GroupTag.JOB)
     has_document = request.code in (*STARTS_A_JOB, Operation.SEND_DOCUMENT)
     is_driverless = has_document and format_of(request, setup)
-    is_unnamed = not request.operation_group.text("document-format") and request.version > (1, 0)
-    is_yet_to_come = request.code != Operation.PRINT_JOB or not setup.has_driver
+    is_format_unnamed = not request.operation_group.text("document-format") and request.version > (
+        1,
+        0,
+    )
+    may_be_driverless = request.code != Operation.PRINT_JOB or not setup.has_driver
     if not job.attributes or setup.takes_ipp_options or not (setup.is_raw or setup.target):
         return []
-    if setup.target and (is_driverless or (is_unnamed and is_yet_to_come)):
+    if setup.target and (is_driverless or (is_format_unnamed and may_be_driverless)):
         unsupported = unsupported_options(request, known)
     else:  # A socket or LPD device gets only bytes, so no option but a single copy is honoured.
         names = [name for name in job.attributes if (name, job.number(name)) != ("copies", 1)]
@@ -65,6 +73,7 @@ def _ignored_options(request: Message, known: Knowledge) -> list[Group]:
 async def _start(
     job: Job, request: Message, document: Document, addresses: Addresses, setup: Setup
 ) -> list[Group]:
+    """Carry out Validate-Job, Create-Job or Print-Job."""
     if request.code == Operation.VALIDATE_JOB:
         await _accepting.check_room(job)
         return []
@@ -78,6 +87,7 @@ async def _start(
 async def _change(
     device: Device, request: Message, document: Document, addresses: Addresses, setup: Setup
 ) -> list[Group]:
+    """Carry out Send-Document, Close-Job or Cancel-Job, for the job's owner only."""
     job = await in_database(_named_job, device.printer_id, request)
     require_owner(job, request, addresses.client)
     if request.code in (Operation.SEND_DOCUMENT, Operation.CLOSE_JOB):
@@ -93,7 +103,7 @@ async def _change(
 @transaction.atomic
 def _cancel_own(printer_id: int, request: Message, address: str) -> None:
     own = _sent_to(printer_id).filter(_is_active(), user=user_of(request), address=address)
-    if numbers := _numbers_in(request):
+    if numbers := _job_ids_in(request):
         own = own.filter(pk__in=numbers)
         if len(own) != len(numbers):
             raise IppError(Status.NOT_POSSIBLE, "One of these jobs has ended, or is not yours.")
@@ -101,11 +111,12 @@ def _cancel_own(printer_id: int, request: Message, address: str) -> None:
         _canceling.request_cancel(job)
 
 
-def _numbers_in(request: Message) -> set[int]:
+def _job_ids_in(request: Message) -> set[int]:
     return {each.number or 0 for each in request.operation_group.attributes.get("job-ids", [])}
 
 
 def _is_active() -> Q:
+    """Return a filter for the jobs that are unfinished, open, or have an unfinished document."""
     open_parts = Job.objects.unfinished().filter(part_of__isnull=False).values("part_of")
     return Q(state__in=Job.ACTIVE) | Q(is_open=True) | Q(pk__in=open_parts)
 
@@ -113,7 +124,7 @@ def _is_active() -> Q:
 def require_owner(job: Job, request: Message, address: str) -> None:
     # A job that the first release recorded has no address.
     if job.address not in ("", address) or job.user != user_of(request):
-        raise IppError(Status.NOT_AUTHORIZED, "The job is another user's.")
+        raise IppError(Status.NOT_AUTHORIZED, "The job belongs to another user or PC.")
 
 
 def no_such_job() -> IppError:
@@ -139,7 +150,8 @@ def _show(printer_id: int, request: Message, addresses: Addresses) -> list[Group
 
 
 def _list(printer_id: int, request: Message, addresses: Addresses) -> list[Group]:
-    operation, jobs = request.operation_group, _sent_to(printer_id)
+    operation = request.operation_group
+    jobs = _sent_to(printer_id)
     is_active = _is_active()
     choices = {
         "not-completed": jobs.filter(is_active).order_by("pk"),
@@ -148,8 +160,9 @@ def _list(printer_id: int, request: Message, addresses: Addresses) -> list[Group
     }
     which = operation.text("which-jobs") or "not-completed"
     if which not in choices:
-        raise IppError(Status.ATTRIBUTES_NOT_SUPPORTED, f"which-jobs is {' or '.join(choices)}.")
-    numbers = _numbers_in(request)
+        note = f"The attribute which-jobs must be {' or '.join(choices)}."
+        raise IppError(Status.ATTRIBUTES_NOT_SUPPORTED, note)
+    numbers = _job_ids_in(request)
     listed = choices["all"].filter(pk__in=numbers) if numbers else choices[which]
     if operation.number("my-jobs"):
         listed = listed.filter(user=user_of(request), address=addresses.client)

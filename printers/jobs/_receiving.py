@@ -24,7 +24,8 @@ def check_compression(name: str) -> None:
 @asynccontextmanager
 async def stored(document: Document, compression: str, address: str) -> AsyncIterator[Draft]:
     """Store the document and yield it. It is removed again if the block, or the upload, fails."""
-    draft, unpacker = Draft(), _Unpacker(compression)
+    draft = Draft()
+    unpacker = _Unpacker(compression)
 
     def write(batch: list[bytes], is_last: bool) -> None:
         for chunk in batch:
@@ -69,12 +70,14 @@ async def _next_batch(document: Document) -> tuple[list[bytes], bool]:
 
 
 class _Unpacker:
+    """Decompresses a gzip or deflate stream. Uncompressed data passes through."""
+
     def __init__(self, compression: str) -> None:
         self._window_bits = _WINDOW_BITS.get(compression)
         self._stream: zlib._Decompress | None = None
 
     def unpack(self, data: bytes) -> Iterator[bytes]:
-        """Yield small pieces, because a few compressed bytes may stand for gigabytes."""
+        """Yield the data in small pieces, because a few compressed bytes may hold gigabytes."""
         if self._window_bits is None:
             yield data
             return

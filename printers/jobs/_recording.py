@@ -1,4 +1,4 @@
-"""Writes down what has become of a job at its device, however long the database takes."""
+"""Records what has become of a job at its device, and retries while the database is down."""
 
 import asyncio
 import logging
@@ -17,8 +17,12 @@ _RETRY_SECONDS = 1
 
 
 async def record(job: Job, event: Event, problem: str = "", **changes: Any) -> None:
-    """Apply the event. Giving up here would leave a job that has printed in doubt."""
-    stage, document = job.stage, job.document
+    """Apply the event to the job, and retry until the database takes the write.
+
+    Giving up would leave a job that has printed in doubt.
+    """
+    stage = job.stage
+    document = job.document
     while True:
         try:
             is_moved = await commit_in_database(
@@ -26,7 +30,7 @@ async def record(job: Job, event: Event, problem: str = "", **changes: Any) -> N
             )
             break
         except (OperationalError, InterfaceError):
-            job.enter(stage)  # The object may have moved although the commit has failed.
+            job.enter(stage)  # `move` may have changed the object although the commit failed.
             job.document = document
             await asyncio.sleep(_RETRY_SECONDS)
     if is_moved and job.stage in (Stage.IN_DOUBT, Stage.FAILED):
@@ -34,8 +38,8 @@ async def record(job: Job, event: Event, problem: str = "", **changes: Any) -> N
 
 
 async def record_doubt(job: Job, problem: str) -> None:
-    """Record that the device has had the whole job, or may have, but has not confirmed it."""
+    """Record that the device may have received the whole job, but has not confirmed it."""
     if job.printer.printed_once_sent and job.stage != Stage.CANCELING:
-        await record(job, Event.CONFIRM, f"It counts as printed because it was sent. {problem}")
+        await record(job, Event.CONFIRM, f"Counted as printed because it was sent. {problem}")
     else:
         await record(job, Event.LOSE_TRACK, problem)

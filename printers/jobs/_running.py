@@ -17,11 +17,16 @@ from printers.jobs._sender import SCAN_SECONDS, Sender
 from printers.jobs._states import Stage
 from printers.models import Job
 
-_GRACE_SECONDS = 280  # Within the time that `wprn serve` gives its processes to end.
+# How long a stopping sender may take to finish its jobs. This is within the time that `wprn serve`
+# gives its processes to end.
+_GRACE_SECONDS = 280
 
 
 def expect_sender_process() -> None:
-    """Say that `run_sender` will be called in a child process, which other children can wake."""
+    """Prepare for `run_sender` in a child process. Call this before forking any child.
+
+    The children inherit the socket through which they wake the sender.
+    """
     _waking.open_channel()
 
 
@@ -34,7 +39,7 @@ def run_sender() -> None:
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
         await _send_until(stop)
 
-    gc.freeze()  # What is loaded by now stays, so the garbage collector need not look at it.
+    gc.freeze()  # Everything loaded by now is permanent, so the garbage collector can skip it.
     uvloop.run(run())
 
 
@@ -43,7 +48,8 @@ def start_sender_thread() -> Callable[[], None]:
     if _waking.is_open():
         return lambda: None
     _waking.open_channel()
-    loop, stop = uvloop.new_event_loop(), asyncio.Event()
+    loop = uvloop.new_event_loop()
+    stop = asyncio.Event()
     thread = threading.Thread(
         target=loop.run_until_complete, args=[_send_until(stop)], name="sender", daemon=True
     )
@@ -60,25 +66,27 @@ def start_sender_thread() -> Callable[[], None]:
 
 
 async def _send_until(stop: asyncio.Event) -> None:
-    sender, finish = Sender(), asyncio.Event()
+    """Run a sender and the housekeeping loops until `stop` is set."""
+    sender = Sender()
+    finish = asyncio.Event()
 
     def on_wake() -> None:
         for device_key in set(_waking.woken_devices()):
             sender.wake(device_key)
 
     asyncio.get_running_loop().add_reader(_waking.open_channel(), on_wake)
-    chores = [asyncio.create_task(chore) for chore in _chores()]
+    housekeeping = [asyncio.create_task(each) for each in _housekeeping_loops()]
     running = asyncio.create_task(sender.run(finish))
     await stop.wait()
-    for chore in chores:
-        chore.cancel()
-    await asyncio.sleep(SCAN_SECONDS)  # A job that was accepted last of all can still begin.
+    for each in housekeeping:
+        each.cancel()
+    await asyncio.sleep(SCAN_SECONDS)  # One more scan lets a job that was just accepted begin.
     finish.set()
     with suppress(TimeoutError):
         await asyncio.wait_for(running, _GRACE_SECONDS)
 
 
-def _chores() -> list[Coroutine[Any, Any, object]]:
+def _housekeeping_loops() -> list[Coroutine[Any, Any, object]]:
     sweeper = _tidying.Sweeper()
     return [
         Loop("ending overdue jobs", pause=10).run(_tidying.end_overdue_jobs_if_any),
@@ -93,7 +101,8 @@ async def deliver_now(job_id: int) -> Job | None:
     Return the job once its device has it, or it has ended, or it has to wait.
     """
     row = Job.objects.for_display().filter(pk=job_id)
-    job, stop = await in_database(row.first), asyncio.Event()
+    job = await in_database(row.first)
+    stop = asyncio.Event()
     if not job or job.stage != Stage.WAITING:
         return job
     running = asyncio.create_task(Sender(job.device).run(stop))

@@ -1,4 +1,4 @@
-"""Finds the devices that have work, and runs a lane for each. A site may have many senders."""
+"""Finds the devices that have jobs, and runs a lane for each. Many senders can run at once."""
 
 import asyncio
 import time
@@ -19,15 +19,19 @@ from printers.models import Job, Printer
 
 SCAN_SECONDS = 0.5
 # A long queue is scanned less often, so that scanning takes only this share of a processor.
-_SCAN_SHARE, _LONGEST_REST_SECONDS = 0.01, 5
+_SCAN_SHARE = 0.01
+_LONGEST_REST_SECONDS = 5
 
 # For each device with work, a value that changes whenever its jobs or their printers do.
 Work = dict[str, set[tuple[object, ...]]]
 
 
 class Sender:
+    """Sends jobs to every device that no other sender has claimed, or only to `only_device`."""
+
     def __init__(self, only_device: str | None = None) -> None:
-        self._id, self._only_device = uuid4(), only_device
+        self._id = uuid4()
+        self._only_device = only_device
         self._lanes: dict[str, tuple[Lane, asyncio.Task[None]]] = {}
         self._work: Work = {}
         self._held_by_others: set[str] = set()
@@ -54,11 +58,13 @@ class Sender:
                 task.cancel()
             await asyncio.gather(*everything, return_exceptions=True)
             with suppress(Error):
-                await write_in_database(_claims.resign, self._id)
+                await write_in_database(_claims.unregister, self._id)
 
     def wake(self, device_key: str) -> None:
+        """Tell the device's lane that its jobs have changed, or start a lane if it has none."""
         if device_key in self._lanes:
-            self._lanes[device_key][0].news.announce()
+            lane, _ = self._lanes[device_key]
+            lane.notifier.notify()
         elif device_key not in self._held_by_others and not self._is_stopping:
             lane = Lane(device_key, self._id)
             self._lanes[device_key] = lane, asyncio.create_task(self._run_lane(device_key, lane))
@@ -75,19 +81,24 @@ class Sender:
             del self._lanes[device_key]
 
     async def _scan(self) -> None:
+        """Reroute the jobs of printers with a new address, and wake the lanes with new work."""
         if time.monotonic() < self._next_scan_at:
             return
         work, misrouted = await in_database(self._find_work)
         for printer_id, device_key in misrouted.items():
             jobs = Job.objects.filter(printer=printer_id).exclude(device=device_key)
             await write_in_database(_states.reroute_all, jobs, device_key)
-        before, self._work = self._work, work
+        before = self._work
+        self._work = work
         for key in work.keys() | (before.keys() & self._lanes.keys()):
             if key not in self._lanes or work.get(key) != before.get(key):
                 self.wake(key)
 
     def _find_work(self) -> tuple[Work, dict[int, str]]:
-        """Return the work, and the new device of each printer whose jobs wait for a former one."""
+        """Return each device's work, and the printers whose jobs wait for the wrong device.
+
+        The second result maps such a printer's ID to the key of its current device.
+        """
         began = time.thread_time()
         jobs = Job.objects.filter(stage__in=[Stage.WAITING, *Job.STARTED])
         jobs = jobs.filter(device=self._only_device) if self._only_device else jobs
@@ -109,12 +120,13 @@ class Sender:
         return dict(work), misrouted
 
     async def _beat(self) -> None:
-        """An idle sender holds no device, and writes nothing."""
+        """Write a heartbeat, unless the sender is idle and so has no device to keep."""
         if self._lanes or self._work:
             await write_in_database(self._heartbeat.beat)
 
 
 def _printers(ids: list[int]) -> dict[int, tuple[str, bool, int]]:
+    """Return each printer's device address, whether it holds jobs, and its revision, by ID."""
     printers = Printer.objects.order_by().filter(pk__in=set(ids))
     rows = printers.values_list("pk", "device_uri", "holds_jobs", "revision")
     return {pk: (uri, holds_jobs, revision) for pk, uri, holds_jobs, revision in rows}

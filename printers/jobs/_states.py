@@ -1,14 +1,14 @@
-"""Every change of a job. No other module writes one.
+"""The state machine of a job. No other module writes a Job row.
 
     INCOMING ─► WAITING ◄─► SENDING ─► AT_DEVICE ─► PRINTED
         │          │           │           │
-        │          │           ├───────────┼──────► IN_DOUBT   the device may have had it whole
-        ├──────────┼───────────┼───────────┼──────► FAILED     it has surely not printed whole
+        │          │           ├───────────┼──────► IN_DOUBT   the job may have printed
+        ├──────────┼───────────┼───────────┼──────► FAILED     the job did not print in full
         │          │           └───────────┴─► CANCELING
         └──────────┴───────────────────────────────┴─► CANCELED
 
 Only an IPP device's job is ever AT_DEVICE. A job never returns to SENDING once the device may have
-had all of it: Reprint makes a new job.
+received all of it, as it could then print twice. Reprint makes a new job.
 """
 
 from enum import Enum, auto
@@ -29,19 +29,19 @@ Stage = Job.Stage
 
 
 class Event(Enum):
-    QUEUE = auto()  # Its document has arrived.
-    REROUTE = auto()  # It is to go to another printer or device.
-    BEGIN = auto()  # The device has taken the connection.
-    RETRY = auto()  # The device cannot have had the whole job.
-    HAND_OVER = auto()  # An IPP device has put it into its own queue.
-    CONFIRM = auto()
-    LOSE_TRACK = auto()
-    FAIL = auto()
-    EXPIRE = auto()
-    CANCEL = auto()  # Someone asks for it.
-    STOP = auto()  # The device has canceled it.
-    DISCARD = auto()  # Its document is no longer kept.
-    NOTE = auto()  # Only its other fields change.
+    QUEUE = auto()  # The job's document has arrived.
+    REROUTE = auto()  # The job is to go to another printer or device.
+    BEGIN = auto()  # The device has accepted the connection.
+    RETRY = auto()  # The send ended before the device can have received the whole job.
+    HAND_OVER = auto()  # An IPP device has put the job into its own queue.
+    CONFIRM = auto()  # The job has printed.
+    LOSE_TRACK = auto()  # Nobody can tell whether the job has printed.
+    FAIL = auto()  # The job cannot be printed.
+    EXPIRE = auto()  # The job has waited too long for its document or its device.
+    CANCEL = auto()  # A user or staff ask to cancel the job.
+    STOP = auto()  # The device has cancelled the job.
+    DISCARD = auto()  # The document that was kept for a reprint is deleted.
+    NOTE = auto()  # Other fields change, and the stage stays.
 
 
 def _each(stages: Any, target: str) -> dict[str, str]:
@@ -55,7 +55,7 @@ _CANCEL_TAKES_EFFECT = _each([Stage.CANCELING], Stage.CANCELED)
 # For each event, the stages in which it can happen, and the stage that follows from each.
 MOVES: dict[Event, dict[str, str]] = {
     Event.QUEUE: {Stage.INCOMING: Stage.WAITING},
-    # The sender breaks off a job that is rerouted while it is being sent.
+    # If a job is rerouted while it is being sent, the sender interrupts the send.
     Event.REROUTE: {Stage.WAITING: Stage.WAITING, Stage.SENDING: Stage.SENDING},
     Event.BEGIN: {Stage.WAITING: Stage.SENDING},
     Event.RETRY: {Stage.SENDING: Stage.WAITING, **_CANCEL_TAKES_EFFECT},
@@ -74,7 +74,7 @@ _NO_DOCUMENT = {"document": "", "document_key": b"", "ticket": b""}
 
 
 def create(job: Job) -> Job:
-    """Save a new job, which is INCOMING, WAITING, or empty and so PRINTED."""
+    """Save a new job. Its stage is INCOMING or WAITING, or PRINTED if its document is empty."""
     if job.stage == Stage.WAITING:
         job.queued_at = Now()  # The database's clock, on which all machines agree.
         transaction.on_commit(partial(_waking.wake, job.device))
@@ -83,10 +83,11 @@ def create(job: Job) -> Job:
 
 
 def move(job: Job, event: Event, only_if: Any = None, **changes: Any) -> bool:
-    """Apply an event to the job's row and to `job`. Return whether its stage allowed the event.
+    """Apply an event to the job's row and to `job`. Return whether the event was allowed.
 
-    Clients, staff and senders change jobs at the same time. So the row changes only if it is still
-    in the stage, and has the document, that `job` shows. Otherwise `job` is read and judged anew.
+    Clients, staff and senders can change one job at the same time. So the row is updated only if it
+    still has the stage and the document that `job` has. If one of them got there first, `job` is
+    reloaded and the event is tried again. `only_if` is a further condition on the row.
     """
     if "problem" in changes:
         changes["problem"] = clipped(changes["problem"], 500)
@@ -99,31 +100,47 @@ def move(job: Job, event: Event, only_if: Any = None, **changes: Any) -> bool:
             if row.update(stage=target, **fields):
                 _follow_up(job, event, target, fields)
                 return True
-        if not _has_moved_meanwhile(job):
+        if not _reload_and_compare(job):
             return False
 
 
-def pass_on_document(job: Job, heir: Job) -> bool:
-    """Save `heir` as a new job with the kept document of `job`, unless that document is gone."""
+def transfer_document(job: Job, reprint: Job) -> bool:
+    """Save `reprint` as a new job that takes over the document of `job`.
+
+    Return False if the document is gone, as when other staff have reprinted or dismissed `job`.
+    """
     with transaction.atomic():
-        heir.document, heir.document_key, heir.ticket = job.document, job.document_key, job.ticket
+        reprint.document = job.document
+        reprint.document_key = job.document_key
+        reprint.ticket = job.ticket
         row = Job.objects.needing_decision().filter(pk=job.pk, document=job.document)
         if not row.update(**_NO_DOCUMENT):
             return False
-        create(heir)
-        Job.objects.filter(pk=job.pk).update(reprinted_as=heir.pk)
+        create(reprint)
+        Job.objects.filter(pk=job.pk).update(reprinted_as=reprint.pk)
     return True
 
 
 def reroute_all(jobs: QuerySet[Job], device_key: str) -> None:
-    """Apply REROUTE to all that wait. They keep their places in the order of arrival."""
+    """Move the waiting ones of these jobs to another device. They keep their order of arrival."""
     jobs.filter(stage=Stage.WAITING).update(device=device_key, attempts=0, problem="")
 
 
-def note_count(job_id: int, **count: Any) -> None:
-    """Store the count of a job's document, which may arrive after the job has ended.
+def note_preparing(job_id: int) -> None:
+    """Show that a waiting job is being converted. An earlier attempt's problem is not replaced."""
+    row = Job.objects.filter(pk=job_id, stage=Stage.WAITING, problem="")
+    row.update(problem=Job.BEING_PREPARED)
 
-    A device's own count stands, but the document's may still tell how many pages are in colour.
+
+def clear_preparing(job_id: int) -> None:
+    Job.objects.filter(pk=job_id, problem=Job.BEING_PREPARED).update(problem="")
+
+
+def note_count(job_id: int, **count: Any) -> None:
+    """Store the page count of a job's document, which may arrive after the job has ended.
+
+    A count that the device has reported is kept. If the two counts agree, the document's count
+    still supplies the number of colour pages.
     """
     row = Job.objects.filter(pk=job_id, is_being_counted=True)
     if count:
@@ -137,6 +154,7 @@ def note_usage_recorded(jobs: QuerySet[Job]) -> None:
 
 
 def _effects(job: Job, event: Event, target: str) -> dict[str, Any]:
+    """Return the fields, besides the stage, that change with this event."""
     effects: dict[str, Any] = {"seen_at": timezone.now()}
     if event == Event.QUEUE:
         effects["queued_at"] = Now()
@@ -154,6 +172,10 @@ def _effects(job: Job, event: Event, target: str) -> dict[str, Any]:
 
 
 def _follow_up(job: Job, event: Event, target: str, fields: dict[str, Any]) -> None:
+    """Copy a saved change to `job`. After the commit, delete its document or wake a sender.
+
+    Each of the two happens only if the change calls for it.
+    """
     if job.document and fields.get("document") == "":
         transaction.on_commit(partial(_documents.remove_soon, job.document))
     for name, value in fields.items():
@@ -163,10 +185,11 @@ def _follow_up(job: Job, event: Event, target: str, fields: dict[str, Any]) -> N
         transaction.on_commit(partial(_waking.wake, job.device))
 
 
-def _has_moved_meanwhile(job: Job) -> bool:
-    known = job.stage, job.document
+def _reload_and_compare(job: Job) -> bool:
+    """Reload `job`, and return whether another writer has changed its stage or its document."""
+    before = job.stage, job.document
     try:
         job.refresh_from_db(from_queryset=Job.objects.select_related("printer"))
-    except Job.DoesNotExist:  # Staff have deleted its printer.
+    except Job.DoesNotExist:  # Staff have deleted the job's printer.
         return False
-    return (job.stage, job.document) != known
+    return (job.stage, job.document) != before

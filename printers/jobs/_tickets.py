@@ -17,15 +17,16 @@ from printers.protocol.ipp_codes import GroupTag, Operation, Tag
 from printers.protocol.ipp_requests import user_of
 
 _NAMES = ("job-name", "document-name")
-# These describe the client's request, and not the job.
+# These attributes describe the client's request, and not the job.
 _LEFT_OUT = {"compression", "last-document", "job-id", "job-uri", "requested-attributes"}
 _PLAIN = {"copies", "media", "print-color-mode", "print-quality", "printer-resolution", "sides"}
 _NONCE_BYTES = 12
 
 
 def ticket_for(*requests: Message) -> Message:
-    """Merge a job's requests into one. Where they differ, the first one counts."""
-    operation, options = Group(GroupTag.OPERATION), Group(GroupTag.JOB)
+    """Merge a job's requests into one ticket. Where they differ, the first request wins."""
+    operation = Group(GroupTag.OPERATION)
+    options = Group(GroupTag.JOB)
     for request in requests:
         for group in request.groups:
             if group.tag in (GroupTag.OPERATION, GroupTag.JOB, GroupTag.DOCUMENT):
@@ -54,10 +55,16 @@ def _clean(name: Value) -> str:
 
 
 def plain_options(request: Message) -> bytes:
-    """Return the options that say nothing of the user or the document. They outlast the ticket."""
+    """Encode the options that reveal nothing about the user or the document.
+
+    They are stored unencrypted, so clients can still read them after the ticket is erased.
+    """
     given = request.group(GroupTag.JOB).attributes
-    kept = {n: items[:1] for n, items in given.items() if n in _PLAIN and len(items[0].data) < 64}
-    kept = {n: items for n, items in kept.items() if items[0].tag != Tag.BEGIN_COLLECTION}
+    kept = {
+        name: items[:1]
+        for name, items in given.items()
+        if name in _PLAIN and len(items[0].data) < 64 and items[0].tag != Tag.BEGIN_COLLECTION
+    }
     return Message((2, 0), 0, 1, [Group(GroupTag.JOB, kept)]).encode() if kept else b""
 
 
@@ -66,14 +73,18 @@ def title_in(ticket: Message) -> str:
 
 
 def seal(ticket: Message, key: bytes) -> bytes:
+    """Encrypt a ticket for the job's row."""
     nonce = secrets.token_bytes(_NONCE_BYTES)
     return nonce + AESGCM(key).encrypt(nonce, ticket.encode(), b"ticket")
 
 
 def ticket_of(job: Job) -> Message:
+    """Decrypt the job's ticket, or raise `DamagedError`."""
     sealed = bytes(job.ticket)
     try:
         cipher = AESGCM(bytes(job.document_key))
         return ipp.decode([cipher.decrypt(sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:], b"ticket")])
     except (InvalidTag, IppError, ValueError) as error:
-        raise DamagedError("Its stored title and options are damaged.") from error
+        raise DamagedError(
+            "The job's stored options are damaged. Print it again from the PC."
+        ) from error

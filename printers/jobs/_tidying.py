@@ -17,22 +17,23 @@ from printers.models import Job, OutputDevice, Sender
 from printers.protocol.ipp_printer import OPEN_JOB_SECONDS
 
 KEPT_FOR_REPRINT = timedelta(days=1)
-_ORPHAN_SECONDS = 2 * COMMIT_SECONDS
+_ORPHAN_SECONDS = 2 * COMMIT_SECONDS  # How long a stored document may be without a Job row.
 _BATCH = 200
 
 
 def _overdue() -> list[tuple[Q, Event, dict[str, Any]]]:
-    """Return each kind of overdue job, with the event and the changes that it is due."""
-    now, hours = timezone.now(), settings.MAX_WAIT_HOURS
-    is_silent = Q(seen_at__lt=now - timedelta(seconds=OPEN_JOB_SECONDS))
+    """Return a filter for each kind of overdue job, with the event and the changes to apply."""
+    now = timezone.now()
+    hours = settings.MAX_WAIT_HOURS
+    is_stale = Q(seen_at__lt=now - timedelta(seconds=OPEN_JOB_SECONDS))
     is_kept = Q(stage__in=[Stage.IN_DOUBT, Stage.FAILED]) & ~Q(document="")
-    never_came = {"problem": "The PC did not send its document.", "ticket": b""}
-    too_old = {"problem": f"It could not be sent to the printer within {hours} hours."}
+    never_came = {"problem": "The PC started the job, but never sent the document.", "ticket": b""}
+    too_old = {"problem": f"The job could not be sent to the device within {hours} hours."}
     return [
-        (is_silent & Q(stage=Stage.INCOMING), Event.EXPIRE, never_came),
-        (is_silent & Q(is_open=True), Event.NOTE, {"is_open": False}),
-        # Only a program that makes its own rows can leave a job under way that was never queued.
-        (is_silent & Q(stage=Stage.SENDING, queued_at=None), Event.LOSE_TRACK, {}),
+        (is_stale & Q(stage=Stage.INCOMING), Event.EXPIRE, never_came),
+        (is_stale & Q(is_open=True), Event.NOTE, {"is_open": False}),
+        # A job is SENDING without ever being queued only if another program made its row.
+        (is_stale & Q(stage=Stage.SENDING, queued_at=None), Event.LOSE_TRACK, {}),
         (Q(stage=Stage.WAITING, queued_at__lt=now - timedelta(hours=hours)), Event.EXPIRE, too_old),
         (is_kept & Q(seen_at__lt=now - KEPT_FOR_REPRINT), Event.DISCARD, {}),
     ]
@@ -45,13 +46,13 @@ def end_overdue_jobs() -> None:
 
 
 async def end_overdue_jobs_if_any() -> None:
-    """Look first, so that a quiet site never takes the database's write lock for this."""
+    """End overdue jobs. Read first, so that an idle server never takes the write lock."""
     if await in_database(lambda: any(Job.objects.filter(q).exists() for q, _, _ in _overdue())):
         await write_in_database(end_overdue_jobs)
 
 
 def forget_old_jobs() -> None:
-    """Bound the history. A job that is unfinished, or can still be reprinted, always stays."""
+    """Delete old jobs from the history, except those that are unfinished or can be reprinted."""
     settled = Job.objects.settled().filter(is_open=False, is_usage_due=False)
     old = settled.filter(seen_at__lt=timezone.now() - Job.KEPT_FOR)
     if old.exists():
@@ -59,12 +60,13 @@ def forget_old_jobs() -> None:
     crowded = settled.values_list("printer").annotate(count=Count("pk")).filter(count__gt=Job.KEPT)
     for printer_id, _ in crowded:
         own = settled.filter(printer=printer_id)
-        # By the time of their end, so that a client can still ask after a job that waited long.
+        # Keep the jobs that ended last, so a client can still ask about one that waited long.
         newest = own.order_by("-seen_at", "-pk").values("pk")[: Job.KEPT]
         own.exclude(pk__in=newest).delete()
 
 
 def tidy() -> None:
+    """End overdue jobs, record usage, and delete old jobs, uploads, senders and devices."""
     end_overdue_jobs()
     _usage.record_usage()
     forget_old_jobs()
@@ -79,10 +81,10 @@ def tidy() -> None:
 
 
 class Sweeper:
-    """Removes the documents that no job names. A killed server or failing storage leaves some.
+    """Removes documents that belong to no job, which a killed server or failing storage leaves.
 
-    A document is stored just before its row. So it goes only once it has been seen without a row
-    for longer than a row may take.
+    A request stores its document just before it commits the Job row. So a document is removed only
+    once it has been without a row for longer than that commit may take.
     """
 
     def __init__(self) -> None:

@@ -15,11 +15,15 @@ _BATCH = 500
 
 
 def record_usage(of_deleted: Printer | None = None) -> None:
-    """Write the usage rows that are due. A printer that is being deleted waits for no count."""
+    """Write the usage rows that are due.
+
+    With `of_deleted`, write the rows of that printer, which is being deleted, without waiting for
+    page counts that are still running.
+    """
     due = Job.objects.filter(is_usage_due=True, printer=of_deleted) if of_deleted else _due()
     while due.exists():
         with transaction.atomic():
-            # A late confirmation, or another machine's batch, waits for these rows.
+            # Lock the jobs against a late confirmation, and against another server's batch.
             rows = due.select_for_update(of=["self"]).select_related("printer").order_by("pk")
             jobs = list(rows.defer("ticket", "document_key")[:_BATCH])
             usage.record_jobs(jobs)
@@ -27,12 +31,12 @@ def record_usage(of_deleted: Printer | None = None) -> None:
 
 
 async def record_usage_if_any() -> None:
-    """Look first, so that a quiet site never takes the database's write lock for this."""
+    """Write the due rows. Read first, so that an idle server never takes the write lock."""
     if await in_database(_due().exists):
         await write_in_database(record_usage)
 
 
 def _due() -> QuerySet[Job]:
-    # A count that has not come by this time was lost with its sender.
+    # A page count that has not arrived by this time was lost when its sender died.
     overdue = timezone.now() - timedelta(seconds=2 * _counting.LONGEST_SECONDS)
     return Job.objects.filter(Q(is_being_counted=False) | Q(seen_at__lt=overdue), is_usage_due=True)

@@ -13,15 +13,17 @@ from printers.protocol.ipp_codes import JobState
 
 
 class _Stage(models.TextChoices):
+    """Where a job is on its way to paper. `printers.jobs._states` has the moves between stages."""
+
     INCOMING = "incoming", "Arriving"
     WAITING = "waiting", "Waiting"
     SENDING = "sending", "Being sent"
     AT_DEVICE = "at_device", "At the printer"
-    CANCELING = "canceling", "Being canceled"
+    CANCELING = "canceling", "Being cancelled"
     PRINTED = "printed", "Printed"
     IN_DOUBT = "in_doubt", "May not have printed"
     FAILED = "failed", "Failed"
-    CANCELED = "canceled", "Canceled"
+    CANCELED = "canceled", "Cancelled"
 
 
 _STARTED = (_Stage.SENDING, _Stage.AT_DEVICE, _Stage.CANCELING)
@@ -40,8 +42,10 @@ _IPP_STATES: dict[str, JobState] = {
 
 
 class _Urgency(models.IntegerChoices):
+    """How much attention a job needs. Lists of jobs are sorted by this."""
+
     UNFINISHED = 0
-    NEEDS_DECISION = 1  # It has not surely printed, and its document is still kept.
+    NEEDS_DECISION = 1  # The job failed or may not have printed, and can be reprinted.
     SETTLED = 2
 
 
@@ -55,10 +59,11 @@ class JobQuerySet(models.QuerySet["Job"]):
         return self.filter(urgency=_Urgency.UNFINISHED)
 
     def needing_decision(self) -> Self:
-        """Return the jobs that have not surely printed, and that staff can still reprint."""
+        """Return the jobs that failed or may not have printed, and that staff can still reprint."""
         return self.filter(urgency=_Urgency.NEEDS_DECISION)
 
     def settled(self) -> Self:
+        """Return the jobs that have ended, and whose documents are deleted."""
         return self.filter(urgency=_Urgency.SETTLED)
 
     def unsettled(self) -> Self:
@@ -79,7 +84,7 @@ class JobQuerySet(models.QuerySet["Job"]):
         )
 
     def update(self, **fields: Any) -> int:
-        """Keep `stage` and `state` in step, whichever of the two is given."""
+        """Update the rows, and keep `stage` and `state` in step, whichever of the two is given."""
         if "stage" in fields:
             fields["state"] = _IPP_STATES[fields["stage"]]
         elif isinstance(fields.get("state"), int):
@@ -97,9 +102,14 @@ class Job(models.Model):
     """A print job, from its first request to its end. Only `printers.jobs` changes one."""
 
     Stage = _Stage
-    STARTED, UNFINISHED = _STARTED, _UNFINISHED
+    STARTED = _STARTED
+    UNFINISHED = _UNFINISHED
     ACTIVE = (JobState.PENDING, JobState.PROCESSING)  # The IPP states of the unfinished stages.
-    KEPT, KEPT_FOR = 500, timedelta(days=7)  # The history of finished jobs, for each printer.
+    # Each printer's history keeps at most this many finished jobs, for at most this long.
+    KEPT = 500
+    KEPT_FOR = timedelta(days=7)
+    # What `problem` holds while a sender converts a waiting job. It is stored, and compared later.
+    BEING_PREPARED = "Being prepared for the printer"
 
     id = models.AutoField("job", primary_key=True)  # IPP's job-id has 32 bits.
     printer = models.ForeignKey(Printer, models.CASCADE, related_name="+")
@@ -108,17 +118,20 @@ class Job(models.Model):
     address = models.CharField("PC", max_length=64, blank=True)
     size = models.PositiveBigIntegerField(default=0)
     is_test_page = models.BooleanField(default=False)
-    made_by = models.BigIntegerField(null=True)  # The key of its printer's driver at the time.
-    # The format of a job from a client without a driver. Any other job passes untouched.
+    # The ID of the printer's driver when the job arrived.
+    made_by = models.BigIntegerField(null=True)
+    # The document's media type, if the client has no driver. Empty for a job that passes untouched.
     format = models.CharField(max_length=20, blank=True)
-    options = models.BinaryField(default=b"")  # Paper, sides and the like, as its client asked.
-    # Why its document cannot be printed, as an IPP reason. `problem` is then for its sender too.
+    # The paper, sides and similar options that the client asked for.
+    options = models.BinaryField(default=b"")
+    # Why the document cannot be printed, as an IPP job-state-reasons keyword. If this is set,
+    # `problem` is also shown to the person who printed the job.
     document_fault = models.CharField(max_length=30, blank=True)
 
     stage = models.CharField("state", max_length=10, choices=_Stage)
     # The stage as IPP clients know it, which is coarser.
     state = models.PositiveSmallIntegerField(choices=[(s.value, s.name.lower()) for s in JobState])
-    problem = models.TextField(blank=True)  # For staff, as it may name addresses.
+    problem = models.TextField(blank=True)  # Shown only to staff, as it may name addresses.
     urgency = models.GeneratedField(
         expression=Case(
             When(stage__in=[stage.value for stage in _UNFINISHED], then=_Urgency.UNFINISHED.value),
@@ -128,27 +141,32 @@ class Job(models.Model):
         output_field=models.SmallIntegerField(),
         db_persist=True,
     )
-    # It was canceled when its device may already have had all of it.
+    # The job was cancelled when the device may already have received all of it.
     may_still_print = models.BooleanField(default=False)
+    # The ID of the new job, if staff have reprinted this one.
     reprinted_as = models.IntegerField(null=True)
-    # Its client was told to send it anew, and CUPS would drop its job on seeing this one aborted.
+    # The client was told to send the job again. Clients are not shown such a job, because CUPS
+    # would drop its own copy on seeing this one aborted.
     is_deferred = models.BooleanField(default=False)
 
-    # These three are erased once the job has printed or is canceled.
-    document = models.CharField(max_length=32, blank=True)  # Its name in storage.
+    # These three fields are erased once the job has printed or is cancelled.
+    document = models.CharField(max_length=32, blank=True)  # The document's name in storage.
     document_key = models.BinaryField(default=b"")
     ticket = models.BinaryField(default=b"")  # The title and the IPP options, encrypted.
 
-    device = models.TextField(blank=True)  # The key of its `OutputDevice`.
-    device_job = models.IntegerField(null=True, db_index=True)  # An IPP device's own number for it.
-    attempts = models.PositiveSmallIntegerField(default=0)  # The sends that broke off.
+    device = models.TextField(blank=True)  # The key of the job's `OutputDevice`.
+    device_job = models.IntegerField(null=True, db_index=True)  # An IPP device's own job ID.
+    attempts = models.PositiveSmallIntegerField(default=0)  # How many sends were interrupted.
 
-    # Its client may send more documents. Each further one becomes a job that names this one.
+    # While a job is open, its client may send more documents. Each further document becomes a job
+    # whose `part_of` is the ID of the first job.
     is_open = models.BooleanField(default=False)
     part_of = models.IntegerField(null=True)
-    # After staff have moved a job, its client still asks for it at the printer with this key.
+    # The ID of the printer that the client sent the job to, if staff have moved the job since. The
+    # client still asks that printer about the job.
     moved_from = models.BigIntegerField(null=True)
-    # Before format 7, a client knew an IPP device's job by the device's number.
+    # The job ID that the client knows, for a job from before data format 7. Until then, clients
+    # were given an IPP device's own job ID.
     old_number = models.IntegerField(null=True)
 
     # What `printers.usage` needs. Pages include copies, and are null while they are unknown.
@@ -156,12 +174,12 @@ class Job(models.Model):
     color_pages = models.PositiveIntegerField(null=True)
     counted_by = models.CharField(max_length=10, choices=CountedBy, blank=True)
     is_being_counted = models.BooleanField(default=False)
-    is_usage_due = models.BooleanField(default=False)  # Its usage row is missing or out of date.
+    is_usage_due = models.BooleanField(default=False)  # The usage row is missing or out of date.
 
     created_at = models.DateTimeField(auto_now_add=True)
-    queued_at = models.DateTimeField(null=True)  # When its document was whole.
+    queued_at = models.DateTimeField(null=True)  # When the whole document had arrived.
     started_at = models.DateTimeField(null=True)
-    seen_at = models.DateTimeField(auto_now_add=True, db_index=True)  # When it last changed.
+    seen_at = models.DateTimeField(auto_now_add=True, db_index=True)  # When the job last changed.
 
     objects = JobQuerySet.as_manager()
 
@@ -173,7 +191,7 @@ class Job(models.Model):
             models.Index(fields=["urgency", "-id"], name="job_list"),
             models.Index(fields=["seen_at"], condition=Q(is_open=True), name="open_jobs"),
             models.Index(fields=["id"], condition=Q(is_usage_due=True), name="jobs_due_for_usage"),
-            # Few jobs have these, so most writes need not touch their indexes.
+            # These fields are null for most jobs, so most writes need not touch their indexes.
             *(
                 models.Index(
                     fields=[name], condition=Q((f"{name}__isnull", False)), name=f"job_{name}"
@@ -203,11 +221,11 @@ class Job(models.Model):
 
     @property
     def outcome(self) -> str:
-        """Say what has become of the job, or why it waits, in words for anyone."""
+        """Return what has become of the job, or why it waits, in words for any employee."""
         if self.is_deferred:
-            return "Not accepted: the PC tries again"
+            return "Not accepted: the PC will send it again"
         if self.stage == _Stage.CANCELED and self.may_still_print:
-            return "Canceled, but it may still print"
+            return "Cancelled, but it may still print"
         label = _Stage(self.stage or _stage_for(self.state)).label
         if self.reprinted_as:
             return f"{label}; reprinted as job {self.reprinted_as}"
@@ -220,41 +238,51 @@ class Job(models.Model):
             and self.device_condition
         ):
             return f"{label}: {OutputDevice.Condition(self.device_condition).label}"
-        return "Waiting for its turn" if self.stage == _Stage.WAITING else label
+        if self.stage != _Stage.WAITING:
+            return label
+        if self.problem == self.BEING_PREPARED:
+            return self.BEING_PREPARED
+        return "Waiting for its turn"
 
     @property
     def details(self) -> str:
         """Return the cause behind `outcome`, for staff."""
         is_due = self.stage == _Stage.WAITING and not self.printer.holds_jobs
-        part = f"It is a further document of job {self.part_of}." if self.part_of else ""
-        own = "" if self.document_fault and not self.reprinted_as else self.problem
-        return f"{(is_due and self.device_problem) or own} {part}".strip()
+        is_fault_in_outcome = self.document_fault and not self.reprinted_as
+        if is_due and self.device_problem:
+            cause = self.device_problem
+        elif is_fault_in_outcome or self.problem == self.BEING_PREPARED:
+            cause = ""
+        else:
+            cause = self.problem
+        part = f"This is an additional document of job {self.part_of}." if self.part_of else ""
+        return f"{cause} {part}".strip()
 
     @property
     def may_be_unprinted(self) -> bool:
-        """Return whether the job is unfinished, so that it can be canceled."""
+        """Return whether the job is unfinished, so that it can be cancelled."""
         return self.state in self.ACTIVE
 
     @property
     def needs_decision(self) -> bool:
-        """Return whether the job has not surely printed, and staff can still reprint it."""
+        """Return whether the job failed or may not have printed, and staff can still reprint it."""
         return not self.may_be_unprinted and bool(self.document)
 
-    # `for_display` fills these two in for a whole list at once.
+    # `for_display` sets these two properties for a whole list in one query.
     @cached_property
     def device_condition(self) -> str | None:
-        return self._of_device("condition")
+        return self._device_field("condition")
 
     @cached_property
     def device_problem(self) -> str | None:
-        return self._of_device("problem")
+        return self._device_field("problem")
 
-    def _of_device(self, field: str) -> str | None:
+    def _device_field(self, field: str) -> str | None:
         return OutputDevice.objects.filter(key=self.device).values_list(field, flat=True).first()
 
 
 class SocketJob(Job):
-    """Job, under its name in the first release."""
+    """The name that `Job` had in the first release."""
 
     class Meta:
         proxy = True

@@ -7,7 +7,8 @@ class Sender(models.Model):
     """A process that sends jobs to devices. Deleting the row frees the devices that it claimed."""
 
     id = models.UUIDField(primary_key=True, default=uuid4)
-    # Other senders watch this count rise, so no two machines need to agree on the time.
+    # Other senders watch this count rise to see that this sender is alive, so no two machines need
+    # to agree on the time.
     heartbeats = models.BigIntegerField(default=0)
     seen_at = models.DateTimeField()
 
@@ -22,7 +23,7 @@ class OutputDevice(models.Model):
     """A device that takes one job at a time. Several printers may share it."""
 
     class Condition(models.TextChoices):
-        """Why the device is not getting on with its jobs."""
+        """Why the device is not printing its jobs. A label follows a stage: "Waiting: ..."."""
 
         BUSY = "busy", "the printer is busy"
         OFF = "off", "the printer is off or not answering"
@@ -30,6 +31,7 @@ class OutputDevice(models.Model):
         ERROR = "error", "IT staff must correct a fault"
 
     key = models.TextField(primary_key=True)  # See `DeviceUri.output_key`.
+    # The sender that has claimed the device. Only that sender may send it jobs.
     sender = models.ForeignKey(Sender, models.SET_NULL, null=True, related_name="+")
     condition = models.CharField(max_length=10, choices=Condition, blank=True)
     problem = models.TextField(blank=True)  # The condition in detail, for staff.

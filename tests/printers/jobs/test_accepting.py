@@ -1,4 +1,4 @@
-"""What a client hears, and what is stored by then."""
+"""Accepting jobs: what the client is told, and what is stored by then."""
 
 import gzip
 import os

@@ -1,4 +1,4 @@
-"""What becomes of a job at a device that misbehaves. It is never guessed."""
+"""Sending jobs to devices that misbehave. A job's outcome is never guessed."""
 
 import os
 import random
@@ -28,12 +28,13 @@ every_kind = pytest.mark.parametrize("kind", KINDS)
 
 
 def after(seconds):
-    """A step that lets the sender run on."""
+    """Return a step for `queue.run` that lets the sender run for this long."""
     began = []
     return lambda: began.append(time.monotonic()) or began[-1] - began[0] > seconds
 
 
 def setting(thing, **attributes):
+    """Return a step for `queue.run` that sets these attributes."""
     return lambda: vars(thing).update(attributes)
 
 
@@ -247,7 +248,7 @@ def test_an_ipp_job_that_its_device_forgets(queue, connect, state, is_off, stage
         device.later_state = state
         queue.add(connect(device), SMALL)
         asked = lambda: device.requests and device.requests[-1].code == 9
-        outage = [setting(device, is_on=False), queue.says("not answering")] * is_off
+        outage = [setting(device, is_on=False), queue.says("not answering")] if is_off else []
         back = setting(device, states={}, is_on=True)
         queue.run(lambda: bool(asked()), after(0.1), *outage, back, queue.is_done)
     assert queue.stages() == [stage]
@@ -324,8 +325,8 @@ def test_a_printer_with_bad_settings_blocks_no_other_on_its_device(queue, connec
         queue.add(bad := connect(device), b"bad")
         queue.add(connect(device), b"good")
         Printer.objects.filter(pk=bad.pk).update(certificate_pin="zz")
-        mend = lambda: Printer.objects.update(certificate_pin="")
-        queue.run(queue.says("Printed"), queue.says("not valid"), mend, queue.is_done)
+        repair = lambda: Printer.objects.update(certificate_pin="")
+        queue.run(queue.says("Printed"), queue.says("not valid"), repair, queue.is_done)
     assert device.printed == [b"good", b"bad"]
 
 
@@ -353,8 +354,8 @@ def test_a_job_waits_while_storage_is_down(queue, connect):
     with RawDevice() as device:
         queue.add(connect(device), SMALL)
         object_store().read = fail
-        mend = lambda: delattr(object_store(), "read")
-        queue.run(queue.says("Storage failed"), after(0.8), mend, queue.is_done)
+        repair = lambda: delattr(object_store(), "read")
+        queue.run(queue.says("Storage failed"), after(0.8), repair, queue.is_done)
     assert (device.printed, DeviceStatus.objects.get().state) == ([SMALL], "ready")
 
 
@@ -443,7 +444,7 @@ def test_a_job_that_is_canceled_too_late_says_so(queue, connect):
         job = queue.add(connect(device), SMALL)
         cancel = lambda: jobs.cancel(job, wait=False)
         queue.run(queue.says("Being sent"), after(0.3), cancel, queue.is_done)
-    assert queue.told()[0].startswith("Canceled, but it may still print")
+    assert queue.told()[0].startswith("Cancelled, but it may still print")
 
 
 @pytest.mark.parametrize("rescue", ["move", "new address"])

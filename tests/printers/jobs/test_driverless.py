@@ -4,6 +4,7 @@ import asyncio
 import io
 import re
 import struct
+import threading
 
 import pytest
 from django.core.management import call_command
@@ -59,14 +60,14 @@ def tools(monkeypatch):
 @pytest.fixture
 def no_tools(monkeypatch):
     monkeypatch.setattr(_sandbox, "_PACKAGES", {"ghostscript": ["a-missing-program"]})
-    _sandbox._look.cache_clear()
+    _sandbox._check_programs.cache_clear()
     yield
-    _sandbox._look.cache_clear()
+    _sandbox._check_programs.cache_clear()
 
 
 @pytest.fixture
 def old(add_printer, socket_device):
-    """Adds a driverless printer for a PostScript device on a socket."""
+    """Return a function that adds a driverless printer for a PostScript device on a socket."""
 
     def old(driver=None, name="old", **fields):
         usual = {"language": "postscript", "can_color": "yes", "can_duplex": "yes"}
@@ -78,7 +79,7 @@ def old(add_printer, socket_device):
 
 @pytest.fixture
 def modern(add_printer, ipp_device):
-    """Adds a driverless printer for an IPP device that has been polled."""
+    """Return a function that adds a driverless printer for an IPP device."""
 
     def modern(formats, more=(), is_polled=True, **fields):
         ipp_device.attributes |= {
@@ -299,8 +300,8 @@ def test_a_conversion_has_caps(queue, old, monkeypatch, module, cap, value, word
 def test_the_sandbox_has_no_network_and_sees_nothing_of_the_site(files, socket_device, monkeypatch):
     monkeypatch.setenv("WPRN_SECRET_KEY", "kept from it")
     (secret := files.parent / "secret").write_text("kept from it")
-    knock = f"echo a > /dev/tcp/127.0.0.1/{socket_device.port}"
-    script = f"env; cat {secret}; ({knock}) || echo offline; touch /usr/bin/x /x || echo fixed"
+    connect = f"echo a > /dev/tcp/127.0.0.1/{socket_device.port}"
+    script = f"env; cat {secret}; ({connect}) || echo offline; touch /usr/bin/x /x || echo fixed"
     with _sandbox.memory_file() as given:
         output, _ = asyncio.run(_sandbox.run(["bash", "-c", script], given))
     with output:
@@ -330,6 +331,24 @@ def test_a_job_is_converted_once_while_its_device_is_off(queue, add_printer, mon
     job = queue.add(printer, pages.drawing(1), document_format=PDF)
     queue.run(queue.says("is off"), lambda: jobs.cancel(job, wait=False), queue.is_done)
     assert (len(orders), queue.stages(), queue.documents()) == (1, ["canceled"], [])
+
+
+def test_a_slow_conversion_shows_only_while_it_runs(queue, add_printer, monkeypatch):
+    with SocketDevice() as device:
+        pass
+    may_finish, convert = threading.Event(), conversion.convert
+
+    async def convert_slowly(*arguments):
+        await asyncio.to_thread(may_finish.wait, 30)
+        return await convert(*arguments)
+
+    monkeypatch.setattr(conversion, "convert", convert_slowly)
+    printer = add_printer(None, device_uri=device.uri, language="postscript")
+    for _ in range(2):
+        queue.add(printer, pages.drawing(1), document_format=PDF)
+    converting = ["Being prepared for the printer. ", "Waiting for its turn. "]
+    queue.run(lambda: queue.told() == converting, may_finish.set, queue.says("is off"))
+    assert queue.told() == ["Waiting for its turn. "] * 2
 
 
 def test_the_drivers_ppd_gives_trays_paper_and_duplex_code(queue, old, upload, socket_device):

@@ -40,6 +40,7 @@ def post(client, path, **fields):
 
 
 def in_stage(queue, printer, *stages):
+    """Add one job in each of these stages, and return their IDs."""
     added = [queue.add(printer, stage.encode()) for stage in stages]
     for job, stage in zip(added, stages, strict=True):
         kept = {"document": ""} if stage == "printed" else {}
@@ -49,7 +50,7 @@ def in_stage(queue, printer, *stages):
 
 @pytest.fixture(params=["button", "action", "command", "api"])
 def do(request, client, staff):
-    """Does something to a job by each route, and returns what staff are told."""
+    """Return a function that acts on a job by one route, and returns what staff are told."""
     token = AuthToken.objects.create(staff("Printer operators"))[1]
 
     def do(verb, number, to=None):
@@ -73,8 +74,8 @@ def do(request, client, staff):
 
 def test_cancel_twice(queue, printer, do):
     waiting, doubtful = in_stage(queue, printer, "waiting", "in_doubt")
-    assert f"Job {waiting} is canceled." in do("cancel", waiting)
-    assert "already ended: canceled" in do("cancel", waiting)
+    assert f"Job {waiting} is cancelled." in do("cancel", waiting)
+    assert "already ended: cancelled" in do("cancel", waiting)
     assert "already ended: may not have printed" in do("cancel", doubtful)
     assert len(queue.documents()) == 1
 
@@ -144,7 +145,7 @@ def test_a_jobs_further_documents_move_and_are_canceled_with_it(queue, printer, 
     assert set(Job.objects.values_list("printer", "device")) == {
         (other.pk, other.device.output_key)
     }
-    assert f"canceled too: {job.pk + 1}, {job.pk + 2}." in jobs.cancel(Job.objects.get(pk=job.pk))
+    assert f"cancelled too: {job.pk + 1}, {job.pk + 2}." in jobs.cancel(Job.objects.get(pk=job.pk))
 
 
 def test_a_form_that_was_open_meanwhile_does_not_lift_a_hold(printer, admin_client):
@@ -194,7 +195,7 @@ def test_a_button_returns_to_the_same_list_and_is_recorded(queue, printer, admin
     assert (
         admin_client.post(f"{JOBS}{queue.add(printer).pk}/act/", fields).url == f"{JOBS}?q=ann&p=2"
     )
-    assert LogEntry.objects.get().change_message.endswith("is canceled.")
+    assert LogEntry.objects.get().change_message.endswith("is cancelled.")
 
 
 def test_hold_and_release(queue, printer, device, admin_client):

@@ -65,7 +65,7 @@ def test_the_help_desk(queue, connect):
     with OldIppDevice() as device:
         help_desk.print_sample(printer := connect(device), "ann", "")
         assert device.printed[0].startswith(b"%PDF")
-    assert "is canceled" in help_desk.cancel(queue.add(printer))
+    assert "is cancelled" in help_desk.cancel(queue.add(printer))
     entry = run(Directory().find, printer.name)
     answer = run(describe, ipp_client.request(Operation.GET_PRINTER_ATTRIBUTES), entry, "http://a")
     assert answer.groups[1].text("printer-name") == printer.name

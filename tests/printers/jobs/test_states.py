@@ -68,4 +68,4 @@ def test_a_program_may_still_set_the_ipp_state_alone(printer):
     assert Job.objects.get().stage == "printed"
     Job.objects.update(state=JobState.ABORTED)
     Job.objects.bulk_create([Job(printer=printer, state=JobState.CANCELED)])
-    assert [job.outcome for job in Job.objects.order_by("pk")] == ["Failed", "Canceled"]
+    assert [job.outcome for job in Job.objects.order_by("pk")] == ["Failed", "Cancelled"]

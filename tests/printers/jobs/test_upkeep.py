@@ -20,6 +20,7 @@ from tests.support import ipp_client
 
 
 def age(**period):
+    """Make every job this old, and run the clean-up."""
     then = timezone.now() - timedelta(**period)
     Job.objects.update(seen_at=then)
     Job.objects.exclude(queued_at=None).update(queued_at=then)
@@ -36,7 +37,7 @@ def test_a_job_waits_three_days_and_its_document_stays_one_more(queue, printer):
     age(hours=71)
     assert queue.stages() == ["waiting"]
     age(hours=73)
-    assert queue.told() == ["Failed. It could not be sent to the printer within 72 hours."]
+    assert queue.told() == ["Failed. The job could not be sent to the device within 72 hours."]
     age(hours=23)
     assert len(queue.documents()) == 1
     age(hours=25)

@@ -39,6 +39,7 @@ def options(**given):
 
 
 def counted(queue):
+    """Print and count every job. Return each job's pages, colour pages and source of the count."""
     queue.run(queue.is_done, lambda: not Job.objects.filter(is_being_counted=True).exists())
     jobs.record_usage()
     return list(Usage.objects.order_by("pk").values_list("pages", "color_pages", "counted_by"))
@@ -62,7 +63,7 @@ def test_documents_are_counted_with_their_copies(queue, connect, ipp_device, soc
     queue.add(by_ipp, pwg_raster(1, 3), groups=options(print_color_mode="monochrome"))
     queue.add(by_ipp, pdf(4), groups=options(number_up=2))
     queue.add(by_ipp, postscript(2, b"/#copies 2 def\n"), groups=options(copies=3))
-    queue.add(raw, postscript(2), groups=options(copies=9))  # The device never hears of these.
+    queue.add(raw, postscript(2), groups=options(copies=9))  # The device is never sent these.
     queue.add(raw, pwg_raster(1, 3, 3))
     queue.add(raw, b"\x1bE a page of PCL")
     uncounted = None, None, ""
