@@ -5,4 +5,4 @@ class DriversConfig(AppConfig):
     name = "drivers"
 
     def ready(self) -> None:
-        from drivers import deletion  # noqa: F401  Connects its receiver.
+        from drivers import deletion  # noqa: F401  Importing it connects its receivers.

@@ -1,4 +1,4 @@
-"""What differs between two uploads, from their findings."""
+"""Compares two driver packages by their findings, for the pages that publish or try one."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -9,7 +9,15 @@ from drivers.formats.inf_warnings import some
 from drivers.formats.windows import Architecture
 from drivers.models import DriverPackage
 
-_SHOWN = 30
+_NAMES_SHOWN = 30
+_SIGNATURE_LABELS: dict[str, str] = {
+    Signature.MICROSOFT: "signed by Microsoft",
+    Signature.PUBLISHER: "PCs must trust this publisher",
+    Signature.EXPIRED: "expired certificate",
+    Signature.UNTRUSTED: "untrusted certificate",
+    Signature.UNSIGNED: "unsigned",
+    Signature.INVALID: "invalid signature",
+}
 
 
 class Comparison(NamedTuple):
@@ -19,6 +27,8 @@ class Comparison(NamedTuple):
 
 
 class _Summary:
+    """The parts of a package's findings that are compared. Only usable architectures count."""
+
     def __init__(self, package: DriverPackage) -> None:
         self.infs: list[dict[str, Any]] = package.findings["infs"]
         self.offers = [
@@ -39,10 +49,12 @@ class _Summary:
 
     @property
     def signer(self) -> str:
-        return some(f"{inf['signer'] or 'nobody'} ({_standing(inf)})" for inf in self.infs)
+        return some(
+            f"{inf['signer'] or 'nobody'} ({_describe_signature(inf)})" for inf in self.infs
+        )
 
     def files(self, architectures: Iterable[str]) -> dict[str, set[str | None]]:
-        """The hashes under each name. Older findings have none."""
+        """Return the hashes of the files under each name. Older findings give None for a hash."""
         files = defaultdict(set)
         for inf, architecture, found in self.offers:
             for name in found["files"] if architecture in architectures else []:
@@ -50,12 +62,12 @@ class _Summary:
         return files
 
 
-def _standing(inf: dict[str, Any]) -> str:
-    """A good signature says nothing of files that have changed since they were signed."""
+def _describe_signature(inf: dict[str, Any]) -> str:
+    """Return an INF's signature in words. Altered files outweigh a good signature."""
     is_good = inf.get("signature") in (Signature.MICROSOFT, Signature.PUBLISHER)
     if is_good and inf["not_in_catalog"]:
         return "altered after signing, so Windows refuses it"
-    return str(inf.get("signature", "unchecked"))
+    return _SIGNATURE_LABELS.get(inf.get("signature", ""), "not checked yet")
 
 
 def compare(old: DriverPackage, new: DriverPackage) -> Comparison:
@@ -63,30 +75,30 @@ def compare(old: DriverPackage, new: DriverPackage) -> Comparison:
 
 
 def _rows(old: _Summary, new: _Summary) -> Iterator[tuple[str, str]]:
-    yield "Version", _step(old.version, new.version)
-    yield "Signer", _step(old.signer, new.signer)
-    yield from _gained_and_lost("Architectures", old.architectures, new.architectures)
+    yield "Version", _describe_change(old.version, new.version)
+    yield "Signer", _describe_change(old.signer, new.signer)
+    yield from _gained_and_lost("Processors", old.architectures, new.architectures)
     yield from _gained_and_lost("Models", old.models, new.models)
     shared = old.architectures.keys() & new.architectures
     before, after = old.files(shared), new.files(shared)
     yield from _gained_and_lost("Files", {n: n for n in before}, {n: n for n in after})
     both = sorted(before.keys() & after)
     if any(None in before[name] | after[name] for name in both):
-        yield "Files changed", "Not known until the server has checked the older upload."
+        yield "Files changed", "Unknown until WPRN has checked the older driver package."
     else:
-        yield "Files changed", _counted([name for name in both if before[name] != after[name]])
+        yield "Files changed", _list_names([name for name in both if before[name] != after[name]])
 
 
-def _step(old: str, new: str) -> str:
+def _describe_change(old: str, new: str) -> str:
     return f"{new}, as before" if old == new else f"{old} → {new}"
 
 
 def _gained_and_lost(
     label: str, old: dict[str, str], new: dict[str, str]
 ) -> Iterator[tuple[str, str]]:
-    yield f"{label} gained", _counted([name for key, name in new.items() if key not in old])
-    yield f"{label} lost", _counted([name for key, name in old.items() if key not in new])
+    yield f"{label} gained", _list_names([name for key, name in new.items() if key not in old])
+    yield f"{label} lost", _list_names([name for key, name in old.items() if key not in new])
 
 
-def _counted(names: list[str]) -> str:
-    return some(names, _SHOWN) or "None"
+def _list_names(names: list[str]) -> str:
+    return some(names, _NAMES_SHOWN) or "None"

@@ -1,4 +1,4 @@
-"""What goes with a deleted upload."""
+"""Explains why a driver package cannot be deleted, and cleans up after one that is."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from django.db.models.signals import post_delete, pre_delete
 from django.dispatch import receiver
 
 from drivers import publishing
-from drivers.formats.inf_warnings import some
+from drivers._wording import join_with_and
 from drivers.locks import lock
 from drivers.models import Driver, DriverPackage, DriverVersion, SupportFile
 from drivers.storage import object_store
@@ -16,27 +16,41 @@ from drivers.uploads import ORIGINALS_LOCK
 
 
 def why_protected(error: ProtectedError) -> str:
-    """Return which printers keep an upload from being deleted, and what to do about that."""
+    """Return which printers keep a driver package from being deleted, and the next step."""
     versions = [each for each in error.protected_objects if isinstance(each, DriverVersion)]
     drivers = Driver.objects.filter(pk__in={version.driver_id for version in versions})
     names = set(drivers.values_list("printers__name", flat=True))
     names |= {getattr(each, "printer_name", "") for each in error.protected_objects}
-    printers = some(sorted(filter(None, names)))
-    is_served = len(versions) < len(error.protected_objects) or any(v.slots for v in versions)
-    cause = "Printers are served from it" if is_served else "Printers have no other package"
-    return f"{cause}: {printers}. First end their trial, or give them another package or driver."
+    printers = sorted(filter(None, names))
+    use, have, them = ("uses", "has", "it") if len(printers) == 1 else ("use", "have", "them")
+    subject = join_with_and(printers) or "Some printers"
+    has_downloads = len(versions) < len(error.protected_objects)
+    if has_downloads or any(version.slots for version in versions):
+        return (
+            f"{subject} {use} this driver package. First give {them} another driver, publish "
+            "another version, or end the trial if there is one."
+        )
+    return (
+        f"{subject} {have} no other driver package. First upload another one, or give {them} "
+        "another driver."
+    )
 
 
 @receiver(pre_delete, sender=DriverPackage)
 def record_deletion(instance: DriverPackage, **kwargs: Any) -> None:
-    """The next printer of its models gets an earlier version, so the deletion is on the record."""
+    """Record the deletion of a published package in the driver history.
+
+    The deletion changes what PCs get: a printer that is later given one of the package's drivers
+    gets an earlier version.
+    """
     if instance.versions.published().exists():
-        publishing.record_change("It is deleted.", [instance], by_name="See the admin's history")
+        publishing.record_change("Deleted.", [instance], by_name="Not recorded here")
 
 
 @receiver(post_delete, sender=DriverPackage)
 @receiver(post_delete, sender=SupportFile)
 def upload_deleted(instance: DriverPackage | SupportFile, **kwargs: Any) -> None:
+    """Delete the drivers left unused, and the stored file unless another upload shares it."""
     Driver.objects.unused().delete()
 
     def remove_original() -> None:

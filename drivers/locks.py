@@ -1,4 +1,4 @@
-"""Locks between processes. One is released when its holder dies, so none needs a timeout."""
+"""Locks between processes. A lock is released when its holder dies, so it needs no timeout."""
 
 import fcntl
 import hashlib
@@ -11,7 +11,10 @@ from django.db.models import Model
 
 
 def lock(name: str, *, shared: bool = False, wait: bool = True) -> AbstractContextManager[bool]:
-    """Yields whether the lock is held, which with `wait` it always is."""
+    """Return a context manager that takes the named lock and yields whether it got the lock.
+
+    With `wait`, it blocks until the lock is free, and always yields True.
+    """
     take = _advisory_lock if connection.vendor == "postgresql" else _file_lock
     return take(name, shared, wait)
 
@@ -21,13 +24,14 @@ def _advisory_lock(name: str, shared: bool, wait: bool) -> Iterator[bool]:
     number = int.from_bytes(hashlib.sha256(name.encode()).digest()[:8], signed=True)
     mode = "_shared" if shared else ""
     with connection.cursor() as cursor:
-        cursor.execute(f"SELECT pg{'' if wait else '_try'}_advisory_lock{mode}(%s)", [number])
+        function = "pg_advisory_lock" if wait else "pg_try_advisory_lock"
+        cursor.execute(f"SELECT {function}{mode}(%s)", [number])
         held = wait or cursor.fetchone()[0]
     try:
         yield held
     finally:
         if held:
-            # If the connection is lost, so is the lock.
+            # An error means that the connection is lost, which has released the lock already.
             with suppress(Error), connection.cursor() as cursor:
                 cursor.execute(f"SELECT pg_advisory_unlock{mode}(%s)", [number])
 
@@ -47,9 +51,9 @@ def _file_lock(name: str, shared: bool, wait: bool) -> Iterator[bool]:
 
 
 def lock_row(model: type[Model], key: object) -> bool:
-    """Hold a row until this transaction ends. Return whether that may have meant waiting.
+    """Lock a row until this transaction ends. Return whether the call may have had to wait.
 
-    On SQLite, the transaction already holds the whole database.
+    On SQLite this does nothing, because the transaction already locks the whole database.
     """
     if connection.features.has_select_for_update:
         list(model._base_manager.select_for_update(no_key=True).filter(pk=key).values_list("pk"))

@@ -1,4 +1,4 @@
-"""Opens a stored upload again."""
+"""Unpacks the original of a driver package: the stored file, as it was uploaded."""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +13,10 @@ from drivers.storage import StorageError, object_store
 
 @contextmanager
 def unpacked(package: DriverPackage) -> Iterator[Tree]:
-    """The same files at the same paths as when it was analysed."""
+    """Yield a package's files, at the paths that they had when the package was analysed.
+
+    Raises StorageError if the stored original no longer matches its hash.
+    """
     installers = package.findings.get("opens_installers", False)
     code_page = package.findings.get("code_page", "")
     with ExitStack() as stack, ThreadPoolExecutor(1) as pool:
@@ -25,7 +28,7 @@ def unpacked(package: DriverPackage) -> Iterator[Tree]:
         finally:
             if hashing.result() != package.sha256:
                 raise StorageError(
-                    f"The stored original of {package} is damaged. Upload the same file again, or "
+                    f"The stored copy of {package} is damaged. Upload the same file again, or "
                     f"restore {package.key} from a backup."
                 )
         yield tree

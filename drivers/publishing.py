@@ -1,4 +1,7 @@
-"""Changes which uploads clients get, and records who did. drivers.stack works out the changes."""
+"""Publishes, rolls back and rejects driver packages, and records who did so.
+
+`drivers.stack` works out what would change, and this module writes the changes.
+"""
 
 import getpass
 from collections import defaultdict
@@ -26,21 +29,27 @@ from drivers.models.driver import AFTER_ALL
 from drivers.signals import drivers_changed
 
 PERMISSION = "drivers.publish_driver"
-_BATCH = 10_000  # Below SQLite's limit on a query's parameters.
+_BATCH = 10_000  # This stays below SQLite's limit on the number of parameters in a query.
 
 
 class OutdatedError(Exception):
-    """A driver was published or rolled back after the user had seen what would change."""
+    """Someone else changed a driver after the user was shown what the action would change."""
 
 
 def may_publish(user: User | None) -> bool:
-    """A command has no user. Whoever can run one has the whole site."""
+    """Return whether the user may publish.
+
+    None stands for a management command. Whoever can run one controls the whole server anyway.
+    """
     return user is None or user.has_perm(PERMISSION)
 
 
 @transaction.atomic
 def publish_what_needs_no_approval(package: DriverPackage) -> None:
-    """Publish a publisher's new upload for the models where it replaces no version."""
+    """Publish a new package for the drivers where it replaces no version.
+
+    If the uploader may not publish, every version waits for approval instead.
+    """
     if may_publish(package.uploaded_by):
         every = set(package.versions.values_list("pk", flat=True))
         publish_new_versions(package, package.uploaded_by, every)
@@ -50,12 +59,19 @@ def publish_what_needs_no_approval(package: DriverPackage) -> None:
 
 @transaction.atomic
 def publish_new_versions(package: DriverPackage, user: User | None, keys: set[int]) -> None:
+    """Publish the versions whose ids are in `keys`, for the drivers where they replace nothing.
+
+    Where they would replace a version, they wait for approval. The exception is a downgrade of a
+    driver that no printer has, which simply stays unpublished.
+    """
     drivers = _locked(stack.drivers_of([package]))
     in_use = set(Driver.objects.in_use().values_list("pk", flat=True))
-    harmless, waiting, serves_anyone = [], [], False
+    harmless, waiting = [], []
+    serves_anyone = False
     for versions in stack.versions_by_driver(drivers):
         live = live_versions(versions)
-        # A version that lacks files serves nobody, and must not seem to overtake those that do.
+        # No client gets a version that lacks files. Leave it out where a complete version is live,
+        # or it would look as though it had replaced that version.
         new = [v for v in versions if v.pk in keys and (v.slots or not _would_replace(v, live))]
         after = live_versions(versions, {version.pk: AFTER_ALL for version in new})
         replacing = [(after[slot], old) for slot, old in live.items() if after[slot] != old]
@@ -67,7 +83,7 @@ def publish_new_versions(package: DriverPackage, user: User | None, keys: set[in
     for batch in _batches(waiting):
         DriverVersion.objects.filter(pk__in=batch).update(awaits_publisher=True)
     if serves_anyone:
-        _put_on_top(harmless, [package], user)
+        _publish_versions(harmless, [package], user)
 
 
 @transaction.atomic
@@ -78,20 +94,22 @@ def publish(
     *,
     as_of: int | None = None,
 ) -> list[Driver]:
-    """Put uploads on top, together, for one driver or all of theirs. Returns those changed.
+    """Publish packages together, for one driver or for all of theirs. Return those changed.
 
-    `as_of` is the last publication that the user knew of. A later one raises OutdatedError.
+    `as_of` is the id of the last publication that the user had seen. A later one that concerns
+    these drivers or packages raises OutdatedError.
     """
     uploads = list(packages)
     drivers = stack.drivers_of(uploads)
     drivers = _locked(drivers.filter(pk=driver.pk) if driver else drivers, as_of)
     since = Publication.objects.filter(pk__gt=as_of or 0).exclude(change="")
     if as_of is not None and since.filter(upload_names__in=list(map(str, uploads))).exists():
-        raise OutdatedError  # Someone has rejected one of them, or changed its options.
+        # Another user has changed one of the packages, for example by rejecting it.
+        raise OutdatedError
     if not (changes := list(stack.publishing(uploads, drivers))):
         return []
     published = {upload for change in changes for upload in change.uploads}
-    _put_on_top([pk for change in changes for pk in change.version_ids], published, user)
+    _publish_versions([pk for change in changes for pk in change.version_ids], published, user)
     history.record(user, published, f"Published for {driver or 'all its drivers'}.")
     return _note_on_drivers(changes, drivers, user, "Published")
 
@@ -104,40 +122,44 @@ def roll_back(
     *,
     as_of: int | None = None,
 ) -> list[Driver]:
-    """Undo each driver's last replacement, if it is among `publications`. Returns those changed."""
+    """Undo each driver's last publication that replaced a version. Return the changed drivers.
+
+    If `publications` is given, only publications with those ids are undone. For `as_of`, see
+    `publish`.
+    """
     drivers = _locked(Driver.objects.filter(pk__in=drivers.values("pk")), as_of)
     by_publication = defaultdict(list)
     for change in stack.rolling_back(drivers):
         if publications is None or change.undoes in publications:
             by_publication[change.undoes].append(change)
     changes = [change for alike in by_publication.values() for change in alike]
-    changed = _note_on_drivers(changes, drivers, user, "Rolled back")
+    changed = _note_on_drivers(changes, drivers, user, "Went back to the version before")
     for undone, alike in by_publication.items():
         uploads = {upload for change in alike for upload in change.uploads}
         rollback = _record(uploads, user, undoes=undone)
         for batch in _batches([pk for change in alike for pk in change.version_ids]):
             entries = PublishedVersion.objects.filter(publication=undone, version__in=batch)
             entries.update(undone_by=rollback)
-        _settle(DriverVersion.objects.filter(entries__undone_by=rollback))
-        history.record(user, uploads, f"Rolled back publication {undone}.")
+        _update_published_at(DriverVersion.objects.filter(entries__undone_by=rollback))
+        history.record(user, uploads, "Went back to the version before this driver package.")
     return changed
 
 
 def last_replacement(versions: list[DriverVersion]) -> list[DriverVersion]:
-    """Of one driver's versions, those that a rollback withdraws."""
+    """Return those of one driver's versions that a rollback would unpublish."""
     standing = stack.standing_entries(PublishedVersion.objects.filter(version__in=versions))
     change = stack.last_replacement(versions, standing)
     return [version for version in versions if change and version.pk in change.version_ids]
 
 
 def drivers_to_roll_back(package: DriverPackage) -> list[int]:
-    """The drivers for which one rollback would withdraw this upload."""
+    """Return the ids of the drivers for which one rollback would unpublish this package."""
     changes = stack.rolling_back(stack.drivers_of([package]))
     return [change.driver_id for change in changes if package in change.uploads]
 
 
 def publications_of(drivers: QuerySet[Driver]) -> QuerySet[Publication]:
-    """With their rollbacks, the latest first."""
+    """Return the drivers' publications and rollbacks, the latest first."""
     entries = PublishedVersion.objects.filter(version__driver__in=drivers.values("pk"))
     return Publication.objects.filter(
         Q(pk__in=entries.values("publication")) | Q(pk__in=entries.values("undone_by"))
@@ -145,7 +167,11 @@ def publications_of(drivers: QuerySet[Driver]) -> QuerySet[Publication]:
 
 
 def printers_of(package: DriverPackage) -> list[str]:
-    """Return the names of the printers that get or try the package, or would if it were whole."""
+    """Return the names of the printers that a change of the package's options may affect.
+
+    Those are the printers that get the package, have it on trial, or would get it if no files were
+    missing.
+    """
     in_use = stack.drivers_of([package]).filter(pk__in=Driver.objects.in_use().values("pk"))
     concerned = []
     for versions in stack.versions_by_driver(in_use):
@@ -163,20 +189,22 @@ def printers_of(package: DriverPackage) -> list[str]:
 
 
 def describe_switches(switches: Mapping[str, bool]) -> list[str]:
-    fields: Any = map(DriverPackage._meta.get_field, switches)
-    return [
-        f"“{capfirst(field.verbose_name)}” is turned {'on' if switches[field.name] else 'off'}."
-        for field in fields
-    ]
+    """Return a sentence for each switch, which says that it is turned on or off."""
+    sentences = []
+    for name, is_on in switches.items():
+        field: Any = DriverPackage._meta.get_field(name)
+        sentences.append(f"“{capfirst(field.verbose_name)}” is turned {'on' if is_on else 'off'}.")
+    return sentences
 
 
 def change_switches(package: DriverPackage, **switches: bool) -> None:
+    """Call `set_switches` without a user."""
     set_switches(package, None, switches)
 
 
 @transaction.atomic
 def set_switches(package: DriverPackage, user: User | None, switches: Mapping[str, bool]) -> None:
-    """Change a package's switches, record those that differ, and have its printers follow."""
+    """Set a package's switches, record those that changed, and rebuild its printers."""
     drivers = _locked(stack.drivers_of([package]))
     stored = DriverPackage.objects.get(pk=package.pk)
     changed = {name: is_on for name, is_on in switches.items() if getattr(stored, name) != is_on}
@@ -194,29 +222,34 @@ def set_switches(package: DriverPackage, user: User | None, switches: Mapping[st
 
 
 def _hold_incomplete(package: DriverPackage, drivers: QuerySet[Driver]) -> set[int]:
-    """Make a package's incomplete versions wait for approval wherever they would replace another.
+    """Make a package's incomplete versions wait for approval where they would replace another.
 
-    They needed none while no client could get them. Return the keys of the other incomplete
-    versions that have never been published.
+    Such a version needed no approval while no client could get it. “Use despite missing files”
+    would let it replace a live version, so it must wait for approval.
+
+    Return the ids of the package's other incomplete versions that have never been published.
     """
-    held, free = [], set()
-    entered = set(package.versions.filter(entries__isnull=False).values_list("pk", flat=True))
+    held, never_published = [], set()
+    ever_published = set(
+        package.versions.filter(entries__isnull=False).values_list("pk", flat=True)
+    )
     for versions in stack.versions_by_driver(drivers):
         live = live_versions(versions)
         for each in versions:
             if each.package_id == package.pk and not each.slots:
                 if _would_replace(each, live):
                     held.append(each.pk)
-                elif not each.awaits_publisher and each.pk not in entered:
-                    free.add(each.pk)
+                elif not each.awaits_publisher and each.pk not in ever_published:
+                    never_published.add(each.pk)
     for batch in _batches(held):
         PublishedVersion.objects.filter(version__in=batch, undone_by=None).delete()
         DriverVersion.objects.filter(pk__in=batch).update(published_at=None, awaits_publisher=True)
-    return free
+    return never_published
 
 
 @transaction.atomic
 def change_install_form(driver: Driver, install_form: str, user: User | None = None) -> None:
+    """Set a driver's installation method, record any change, and rebuild its printers."""
     is_new = not Driver.objects.filter(pk=driver.pk, install_form=install_form).exists()
     driver.install_form = install_form
     driver.save()
@@ -226,19 +259,19 @@ def change_install_form(driver: Driver, install_form: str, user: User | None = N
 
 
 def describe_install_form(install_form: str) -> str:
-    return f"The install form is changed to “{InstallForm(install_form).label}”."
+    return f"The installation method is changed to “{InstallForm(install_form).label}”."
 
 
 @transaction.atomic
 def reject(package: DriverPackage, user: User | None) -> list[Driver]:
-    """End a package's wait for approval, and unpublish it wherever printers can do without it.
+    """End a package's wait for approval, and unpublish it where printers can do without it.
 
-    Return the drivers whose printers still get it: it is their only package, or it has replaced
-    another, which only a rollback brings back.
+    Return the drivers whose printers still get the package. For those, either no other package is
+    published, or this one replaced another, which only a rollback may bring back.
     """
     drivers = _locked(stack.drivers_of([package]))
     in_use = set(Driver.objects.in_use().values_list("pk", flat=True))
-    withdrawn, keeping = [], set()
+    to_unpublish, keeping = [], set()
     for versions in stack.versions_by_driver(drivers):
         own = [each.pk for each in versions if each.package_id == package.pk and each.published_at]
         served = {slot for slot, each in live_versions(versions).items() if each.pk in own}
@@ -246,15 +279,15 @@ def reject(package: DriverPackage, user: User | None) -> list[Driver]:
         if versions[0].driver_id in in_use and served and (not others or served & others.keys()):
             keeping.add(versions[0].driver_id)
         else:
-            withdrawn += own
+            to_unpublish += own
     package.versions.waiting().update(awaits_publisher=False)
     is_new = DriverPackage.objects.filter(pk=package.pk, is_rejected=False).update(is_rejected=True)
-    if is_new or withdrawn:
-        rejection = record_change("It is rejected.", [package], user)
-        for batch in _batches(withdrawn):
+    if is_new or to_unpublish:
+        rejection = record_change("Rejected.", [package], user)
+        for batch in _batches(to_unpublish):
             entries = PublishedVersion.objects.filter(version__in=batch, undone_by=None)
             entries.update(undone_by=rejection)
-        _settle(DriverVersion.objects.filter(entries__undone_by=rejection))
+        _update_published_at(DriverVersion.objects.filter(entries__undone_by=rejection))
     return [driver for driver in drivers if driver.pk in keeping]
 
 
@@ -264,18 +297,22 @@ def record_change(
     user: User | None = None,
     by_name: str = "",
 ) -> Publication:
-    """List a change of what PCs get under Publications, and in its subjects' history."""
+    """Record a change in the driver history, and on the History page of each subject."""
     history.record(user, subjects, change)
     return _record(subjects, user, change=change, by_name=by_name)
 
 
 def _would_replace(version: DriverVersion, live: Collection[tuple[str, str]]) -> bool:
-    """If it were served despite its missing files."""
+    """Return whether the version would replace a live one if used despite its missing files."""
     return any((version.architecture, each) in live for each in version.windows_missing_files)
 
 
 def _locked(drivers: QuerySet[Driver], as_of: int | None = None) -> QuerySet[Driver]:
-    """Two clicks on one button must take turns, or both would find the same thing to do."""
+    """Lock the drivers' rows until the transaction ends, and return the drivers.
+
+    Without the lock, two requests from a double click would both find the same change to make.
+    Raises OutdatedError if a driver has a publication later than `as_of`.
+    """
     if connection.features.has_select_for_update:
         list(drivers.select_for_update(no_key=True).order_by("pk").values_list("pk"))
     if as_of is not None and publications_of(drivers).filter(pk__gt=as_of).exists():
@@ -283,15 +320,21 @@ def _locked(drivers: QuerySet[Driver], as_of: int | None = None) -> QuerySet[Dri
     return drivers
 
 
-def _put_on_top(
+def _publish_versions(
     version_ids: list[int], uploads: Iterable[DriverPackage], user: User | None
 ) -> None:
-    publication = _record(uploads := list(uploads), user)
+    """Record a publication of these versions, which then outrank those published before.
+
+    This also ends the wait for approval of these versions, and of those in earlier packages for the
+    same driver and architecture.
+    """
+    uploads = list(uploads)
+    publication = _record(uploads, user)
     DriverPackage.objects.filter(pk__in=[each.pk for each in uploads]).update(is_rejected=False)
     PublishedVersion.objects.bulk_create(
         PublishedVersion(publication=publication, version_id=pk) for pk in version_ids
     )
-    _settle(DriverVersion.objects.filter(entries__publication=publication))
+    _update_published_at(DriverVersion.objects.filter(entries__publication=publication))
     itself_or_newer = DriverVersion.objects.filter(
         published_at=publication.at,
         driver=OuterRef("driver"),
@@ -308,8 +351,10 @@ def _record(
     change: str = "",
     by_name: str = "",
 ) -> Publication:
+    """Add an entry to the driver history."""
     # Versions rank by this time, so it must advance even if the clock goes back.
-    latest, now = Publication.objects.aggregate(at=Max("at"))["at"], timezone.now()
+    latest = Publication.objects.aggregate(at=Max("at"))["at"]
+    now = timezone.now()
     return Publication.objects.create(
         at=max(now, latest + timedelta(microseconds=1)) if latest else now,
         by=user,
@@ -327,8 +372,8 @@ def _command_user() -> str:
         return "a command"
 
 
-def _settle(versions: QuerySet[DriverVersion]) -> None:
-    """Date these versions by the publications that stand, and have printers follow."""
+def _update_published_at(versions: QuerySet[DriverVersion]) -> None:
+    """Date each version by its latest publication that is not undone, and rebuild printers."""
     standing = PublishedVersion.objects.filter(version=OuterRef("pk"), undone_by=None)
     latest = standing.order_by("-publication__at").values("publication__at")[:1]
     versions.update(published_at=Subquery(latest))
@@ -338,7 +383,9 @@ def _settle(versions: QuerySet[DriverVersion]) -> None:
 def _note_on_drivers(
     changes: list[stack.Change], drivers: QuerySet[Driver], user: User | None, verb: str
 ) -> list[Driver]:
-    by_key, alike = {driver.pk: driver for driver in drivers}, defaultdict(list)
+    """Add each change to its driver's History page, and return the changed drivers."""
+    by_key = {driver.pk: driver for driver in drivers}
+    alike = defaultdict(list)
     for change in changes:
         alike[change.uploads].append(by_key[change.driver_id])
     for uploads, concerned in alike.items():

@@ -19,7 +19,7 @@ from drivers.stack import State
 
 
 class Level(StrEnum):
-    """From best to worst."""
+    """How good a verdict is, from best to worst. The values are also CSS classes."""
 
     GOOD = "good"
     NEUTRAL = "neutral"
@@ -28,10 +28,13 @@ class Level(StrEnum):
 
 
 class Verdict(NamedTuple):
+    """Whether one driver version will install on PCs, in words for staff."""
+
     level: Level
     headline: str
     detail: str = ""
-    is_usable: bool = True  # A printer can be given it, now or once it is published.
+    # Whether a printer can be given the version, now or once it is published.
+    is_usable: bool = True
 
 
 class Row(NamedTuple):
@@ -47,7 +50,7 @@ class Row(NamedTuple):
 
 
 class _Inf(NamedTuple):
-    """As much of an INF's findings as a verdict needs. Whole findings can take megabytes."""
+    """The part of an INF's findings that a verdict needs. Whole findings can take megabytes."""
 
     signature: str
     publisher: str
@@ -58,14 +61,14 @@ class _Inf(NamedTuple):
 
 _UNPUBLISHED = {
     State.WAITING: (Level.WARNING, "Waiting for approval"),
-    State.ROLLED_BACK: (Level.NEUTRAL, "Rolled back"),
+    State.ROLLED_BACK: (Level.NEUTRAL, "Publishing undone"),
     State.REPLACED: (Level.NEUTRAL, "Replaced by another version"),
     State.UNPUBLISHED: (Level.NEUTRAL, "Not published"),
 }
 
 
 class Judge:
-    """Gives verdicts on the versions of some packages."""
+    """Gives verdicts on the versions in some packages, reading each package's findings once."""
 
     def __init__(self, package_ids: Iterable[int]) -> None:
         self._infs: dict[tuple[int, str], _Inf] = {}
@@ -80,7 +83,7 @@ class Judge:
         inf = self._infs.get((package.pk, version.inf_path), _Inf("", "", "", {}))
         missing = some(inf.missing.get(version.architecture, []), 4)
         if not version.slots:
-            detail = f"Missing or damaged: {missing}. Upload the vendor's whole package."
+            detail = f"Missing or damaged: {missing}. Upload the vendor's whole download."
             return Verdict(Level.BAD, "Cannot be installed", detail, is_usable=False)
         lacking = missing if version.windows_missing_files else ""
         level, obstacle, detail = _on_windows(inf, package, lacking)
@@ -92,7 +95,8 @@ class Judge:
         own_level, headline = _UNPUBLISHED[state]
         if own_level == Level.NEUTRAL:
             return Verdict(own_level, headline, detail if obstacle else "")
-        headline += f"; {obstacle}" if obstacle else ""
+        if obstacle:
+            headline += f"; {obstacle}"
         return Verdict(max(level, own_level, key=list(Level).index), headline, detail)
 
 
@@ -108,22 +112,22 @@ def _summary(inf: dict[str, Any], warnings: list[str]) -> _Inf:
 
 
 def _on_windows(inf: _Inf, package: DriverPackage, missing: str) -> tuple[Level, str, str]:
-    """Return how good it is for a PC that gets the driver, what is in the way, and the details."""
+    """Return the level, the obstacle (or "") and the details for a PC that gets the driver."""
     if inf.refusal:
         return Level.BAD, "Windows refuses it", capfirst(inf.refusal.removeprefix(REFUSES).strip())
     if missing:
         is_forced = package.serve_despite_missing_files
-        whom = "PCs get it all the same" if is_forced else "Some Windows versions do not get it"
+        whom = "PCs get it anyway" if is_forced else "Some Windows versions do not get it"
         return Level.WARNING, "files are missing", f"{whom}. Missing or damaged: {missing}."
     if not inf.signature:
-        return Level.WARNING, "its signature is not checked yet", "The server does that by itself."
+        return Level.WARNING, "its signature is not checked yet", "WPRN checks it automatically."
     if inf.signature == Signature.MICROSOFT:
         return Level.GOOD, "", "It installs silently, because Microsoft has signed it."
     if package.trust_publisher and inf.has_unlisted_files:
         return (
             Level.WARNING,
-            "its INF has a fault",
-            "It does not list all its files: see the findings.",
+            "its INF has an error",
+            "The INF does not list all its files. See Checks on the driver package's page.",
         )
     if package.trust_publisher:
         return Level.GOOD, "", f"The agent and scripts make PCs trust {inf.publisher}."
@@ -131,15 +135,20 @@ def _on_windows(inf: _Inf, package: DriverPackage, missing: str) -> tuple[Level,
         Level.WARNING,
         "PCs must trust its publisher",
         f"It installs silently only on PCs that trust {inf.publisher}. A driver publisher can turn "
-        "on “Trust its publisher” on the package's page.",
+        "on “Trust its publisher” on the driver package's page.",
     )
 
 
 def rows_of(packages: Iterable[DriverPackage]) -> dict[int, list[Row]]:
-    """Return a verdict for each package's every model and architecture. Equal ones are joined."""
+    """Return each package's verdicts, by package id.
+
+    Every model gets a verdict for each architecture. Models with the same verdict share a row.
+    """
     listed = list(packages)
-    judge = Judge(keys := {package.pk for package in listed})
-    # Of a package's INFs for one model and architecture, the one that PCs would get counts.
+    keys = {package.pk for package in listed}
+    judge = Judge(keys)
+    # If several INFs of a package offer one model to one architecture, judge the INF that PCs would
+    # get.
     chosen: dict[tuple[int, int, str], tuple[tuple[bool, bool, int], Verdict, str]] = {}
     for version, state in stack.states(stack.drivers_of(listed)):
         place = version.package_id, version.driver_id, version.architecture
@@ -156,13 +165,17 @@ def rows_of(packages: Iterable[DriverPackage]) -> dict[int, list[Row]]:
 
 
 def rows_of_drivers(drivers: QuerySet[Driver]) -> dict[int, list[Row]]:
-    """Return, for each driver and architecture, the verdict on the version that PCs get."""
+    """Return each driver's verdicts, by driver id, with one row for each architecture.
+
+    A row judges the version that PCs get or, if they get none, the most promising version.
+    """
     found = defaultdict(list)
     for version, state in stack.states(drivers):
         rank = state == State.LIVE, bool(version.slots), state == State.WAITING, version.package_id
         found[version.driver_id, version.architecture].append((rank, version, state))
     best = [max(versions, key=lambda each: each[0]) for _, versions in sorted(found.items())]
-    judge, rows = Judge(version.package_id for _, version, _ in best), defaultdict(list)
+    judge = Judge(version.package_id for _, version, _ in best)
+    rows = defaultdict(list)
     for _, version, state in best:
         row = Row(version.architecture, judge.verdict(version, state), [version.model_name])
         rows[version.driver_id].append(row)

@@ -1,7 +1,9 @@
 from django.dispatch import Signal
 
-# What clients should get has changed. Sent inside the transaction, with `drivers`, a queryset.
+# Sent when the files that clients should get have changed. It is sent inside the transaction, and
+# its argument `drivers` is a queryset.
 drivers_changed = Signal()
 
-# A command is about to use storage. A receiver raises StorageError if that is not the site's own.
+# Sent before a command uses storage. A receiver raises StorageError if the command's storage is not
+# the one that the running server uses.
 storage_wanted = Signal()

@@ -1,7 +1,8 @@
-"""What publishing or rolling back would change. Nothing here writes.
+"""Works out what publishing or rolling back would change. Nothing here writes.
 
-A driver's publications form a stack. A version may be in several, and counts from the latest one
-that stands. Rolling one back uncovers exactly what was there before it.
+A driver's publications form a stack, and clients get the topmost version that fits them. A
+publication "stands" until it is undone. A version may be in several publications, and ranks by the
+latest one that stands. Undoing a publication therefore restores exactly what was there before.
 """
 
 from collections import defaultdict
@@ -13,6 +14,7 @@ from typing import NamedTuple
 
 from django.db.models import QuerySet
 
+from drivers.formats.windows import Architecture
 from drivers.models import (
     Driver,
     DriverPackage,
@@ -23,31 +25,40 @@ from drivers.models import (
 )
 from drivers.models.driver import AFTER_ALL
 
-# For each version, the publications that hold it and stand: their times, by their keys.
+# The publications that stand: {version id: {publication id: time of publication}}.
 Standing = dict[int, dict[int, datetime]]
 
 
 class Switch(NamedTuple):
-    """An architecture's clients go from one version to another. None is no driver at all."""
+    """A move of one architecture's clients between two versions. None means no driver at all."""
 
     architecture: str
     before: str | None
     after: str | None
 
+    @property
+    def architecture_label(self) -> str:
+        return Architecture(self.architecture).label
+
 
 @dataclass(frozen=True)
 class Change:
+    """What one publication or rollback would do to one driver."""
+
     driver_id: int
-    version_ids: list[int]  # Those that are published, or withdrawn.
-    uploads: frozenset[DriverPackage]  # Theirs.
+    version_ids: list[int]  # The versions that would be published, or unpublished by a rollback.
+    uploads: frozenset[DriverPackage]  # The packages that hold those versions.
     switches: frozenset[Switch]
-    arriving: frozenset[DriverPackage]  # What clients get afterwards, and do not now.
-    replacements: frozenset[tuple[DriverPackage, DriverPackage]]  # The old, and the new.
-    undoes: int | None = None
+    arriving: frozenset[DriverPackage]  # The packages that clients would be switched to.
+    replacements: frozenset[tuple[DriverPackage, DriverPackage]]  # Pairs of old and new.
+    undoes: int | None = None  # For a rollback, the id of the publication that it undoes.
     downgrades: frozenset[Switch] = frozenset()  # The switches to an older version.
+    arriving_numbers: frozenset[str] = frozenset()  # The version numbers that clients would get.
 
 
 class State(StrEnum):
+    """Where a version stands. The API returns these values, and pages use other words."""
+
     LIVE = "Live"
     WAITING = "Waiting"
     ROLLED_BACK = "Rolled back"
@@ -66,11 +77,13 @@ def versions_by_driver(drivers: QuerySet[Driver]) -> Iterator[list[DriverVersion
 
 
 def publishing(uploads: list[DriverPackage], drivers: QuerySet[Driver]) -> Iterator[Change]:
+    """Yield what publishing the packages together would change, for each driver that changes."""
     for versions in versions_by_driver(drivers):
         own = [version for version in versions if version.package in uploads]
         before = live_versions(versions)
         after = live_versions(versions, {version.pk: AFTER_ALL for version in own})
-        # An upload that changes nothing keeps its place, or a rollback would withdraw it too.
+        # A package that changes nothing is left out of the publication. Otherwise a rollback of the
+        # publication would unpublish that package too.
         winners = {
             version.package for slot, version in after.items() if before.get(slot) != version
         }
@@ -79,6 +92,7 @@ def publishing(uploads: list[DriverPackage], drivers: QuerySet[Driver]) -> Itera
 
 
 def rolling_back(drivers: QuerySet[Driver]) -> Iterator[Change]:
+    """Return what a rollback would change, for each driver that has a version to go back to."""
     standing = standing_entries(
         PublishedVersion.objects.filter(version__driver__in=drivers.values("pk"))
     )
@@ -87,7 +101,7 @@ def rolling_back(drivers: QuerySet[Driver]) -> Iterator[Change]:
 
 
 def last_replacement(versions: list[DriverVersion], standing: Standing) -> Change | None:
-    """Undoes one driver's most recent publication that covers an earlier one."""
+    """Return the change that undoes one driver's latest publication that replaced a version."""
     before = live_versions(versions)
     for publication in sorted({p for each in versions for p in standing[each.pk]}, reverse=True):
         own = [version for version in versions if publication in standing[version.pk]]
@@ -104,6 +118,7 @@ def last_replacement(versions: list[DriverVersion], standing: Standing) -> Chang
 
 
 def standing_entries(entries: QuerySet[PublishedVersion]) -> Standing:
+    """Group the entries that have not been undone by their version."""
     standing: Standing = defaultdict(dict)
     rows = entries.filter(undone_by=None).values_list("version", "publication", "publication__at")
     for version, publication, at in rows.iterator():
@@ -112,6 +127,7 @@ def standing_entries(entries: QuerySet[PublishedVersion]) -> Standing:
 
 
 def states(drivers: QuerySet[Driver]) -> Iterator[tuple[DriverVersion, State]]:
+    """Yield every version of these drivers, with its state."""
     undone = PublishedVersion.objects.filter(version__driver__in=drivers.values("pk"))
     rolled_back = set(undone.exclude(undone_by=None).values_list("version", flat=True))
     for versions in versions_by_driver(drivers):
@@ -138,6 +154,8 @@ def _change(
     after: dict[Slot, DriverVersion],
     undoes: int | None = None,
 ) -> Change:
+    """Describe the difference between what clients get before and after a change to `versions`."""
+
     def label(version: DriverVersion | None) -> str | None:
         return f"{version.number} from {version.package}".strip() if version else None
 
@@ -156,10 +174,15 @@ def _change(
             for where, old, new in pairs
             if old and new and _is_older(new, old)
         ),
+        arriving_numbers=frozenset(new.number for *_, new in pairs if new),
     )
 
 
 def _is_older(version: DriverVersion, other: DriverVersion) -> bool:
-    """Windows goes by the date and people by the number, so either one counts."""
-    (date, number), (other_date, other_number) = version.recency, other.recency
+    """Return whether `version` has an earlier date or a lower number than `other`.
+
+    Windows compares the dates and people compare the numbers, so either one counts.
+    """
+    date, number = version.recency
+    other_date, other_number = other.recency
     return date < other_date or (bool(number) and number < other_number)

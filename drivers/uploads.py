@@ -1,4 +1,4 @@
-"""Takes in a driver package, from the admin or a command."""
+"""Analyses and stores an uploaded driver package, for the admin, the API and the commands."""
 
 import datetime
 import tempfile
@@ -22,9 +22,10 @@ from drivers.models import Driver, DriverPackage, DriverVersion, SupportFile
 from drivers.signals import drivers_changed
 from drivers.storage import object_store
 
-# Held while an original is added or removed, so that a row never outlives its object.
+# Held while an original is added or removed. Without it, a deletion could remove the stored file
+# that a concurrent upload of the same file is about to refer to.
 ORIGINALS_LOCK = "originals"
-_READ_AGAIN = "Its INFs are read again in code page {}."
+_READ_AGAIN = "The INF files are read again in code page {}."
 
 
 class Imported(NamedTuple):
@@ -44,7 +45,7 @@ class UnconfirmedError(PackageError):
 
 
 def all_uploads() -> list[DriverPackage | SupportFile]:
-    """Everything in storage that cannot be built again."""
+    """Return every uploaded file. Everything else in storage can be built again from these."""
     return [*DriverPackage.objects.all(), *SupportFile.objects.all()]
 
 
@@ -58,17 +59,19 @@ def import_package(
     code_page: str = "",
     is_confirmed: bool = True,
 ) -> Imported:
-    """Analyse and store a folder or an archive. A refusal leaves nothing behind.
+    """Analyse and store a folder or an archive. A refused package leaves nothing behind.
 
-    The options also apply to a package that is already known. Without `is_confirmed`, they raise
-    `UnconfirmedError` if they would change any printer.
+    If the package is already stored, the options are applied to the stored one. Unless
+    `is_confirmed` is true, options that would change a printer raise `UnconfirmedError` instead.
     """
     name = name or source.resolve().name
     with unpack(source, name, code_page=code_page) as tree:
-        findings, content_digest = analyse(tree, verdicts.site_roots()), tree.digest()
+        findings = analyse(tree, verdicts.site_roots())
+        content_digest = tree.digest()
     with tempfile.TemporaryDirectory(prefix="wprn-import-") as temporary:
         if source.is_dir():
-            folder.pack(source, packed := Path(temporary, "folder.zip"))
+            packed = Path(temporary, "folder.zip")
+            folder.pack(source, packed)
             source = packed
         package = DriverPackage(
             name=name[:255],
@@ -89,6 +92,7 @@ def import_package(
 def _store(
     package: DriverPackage, source: Path, findings: Findings, is_confirmed: bool
 ) -> Imported:
+    """Store a new package, or apply its options to the stored package with the same files."""
     store = object_store()
     same = DriverPackage.objects.filter(sha256=package.sha256) | DriverPackage.objects.filter(
         content_digest=package.content_digest
@@ -98,7 +102,8 @@ def _store(
         if known.sha256 == package.sha256 and store.sha256_of(known.key) != known.sha256:
             store.put(known.key, source)
         options: dict[str, Any] = {"code_page": findings.code_page}
-        if may_publish := publishing.may_publish(package.uploaded_by):
+        may_publish = publishing.may_publish(package.uploaded_by)
+        if may_publish:
             options |= {name: True for name in DriverPackage.SWITCHES if getattr(package, name)}
         changes = changes_by(known, **options) if may_publish and not is_confirmed else []
         if changes and (printers := publishing.printers_of(known)):
@@ -117,13 +122,16 @@ def _store(
 def changes_by(package: DriverPackage, code_page: str = "", **switches: bool) -> list[str]:
     """Return, in words, what these options would change about a stored package."""
     differing = {name: is_on for name, is_on in switches.items() if getattr(package, name) != is_on}
-    is_other = code_page not in ("", package.findings.get("code_page"))
-    return [*[_READ_AGAIN.format(code_page)] * is_other, *publishing.describe_switches(differing)]
+    changes = publishing.describe_switches(differing)
+    if code_page not in ("", package.findings.get("code_page")):
+        changes.insert(0, _READ_AGAIN.format(code_page))
+    return changes
 
 
 def apply_options(
     package: DriverPackage, user: User | None, code_page: str = "", **switches: bool
 ) -> None:
+    """Give a stored package another code page, other switches, or both."""
     if changes_by(package, code_page):
         _read_again(package, code_page, user)
     publishing.set_switches(package, user, switches)
@@ -131,10 +139,11 @@ def apply_options(
 
 
 def _read_again(package: DriverPackage, code_page: str, user: User | None) -> None:
-    """Read a package's INFs in another code page, as a wrong guess garbles names.
+    """Analyse a package again in another code page, because a wrong guess garbles names.
 
-    A garbled driver is renamed, and so keeps its printers. If its right name is taken, it stays,
-    and PCs are given that name all the same.
+    A driver with a garbled name is renamed, so it keeps its printers. If the right name is taken,
+    or another package shares the driver, the driver keeps the garbled name here. PCs are given the
+    right name either way.
     """
     if not publishing.may_publish(user):
         raise PackageError(
@@ -142,7 +151,8 @@ def _read_again(package: DriverPackage, code_page: str, user: User | None) -> No
             "that code page."
         )
     with originals.unpacked(package) as tree:
-        before = analyse(tree, verdicts.site_roots())  # Stored JSON has lost the models' order.
+        # Analyse in the old code page too, because the stored JSON has lost the models' order.
+        before = analyse(tree, verdicts.site_roots())
         tree.code_page = code_page
         findings = analyse(tree, verdicts.site_roots())
     findings.opens_installers = package.findings.get("opens_installers", False)
@@ -152,30 +162,38 @@ def _read_again(package: DriverPackage, code_page: str, user: User | None) -> No
         package.save(update_fields=["warning_count"])
         package.analysis.save()
         _rename_drivers(package, renamed)
-        offered = {_place(version): version for version in _versions(package, findings)}
-        # One that served nobody may have lacked only a garbled file's name, so it starts anew.
+        offered = {_identity(version): version for version in _versions(package, findings)}
+        # A version that no client could get may have lacked a file only because the file's name was
+        # garbled. Delete such versions, so that they are created afresh below.
         if not package.serve_despite_missing_files:
             package.versions.filter(windows=[]).delete()
-        known = {_place(version): version for version in package.versions.all()}
-        gone = [version.pk for place, version in known.items() if place not in offered]
+        known = {_identity(version): version for version in package.versions.all()}
+        gone = [version.pk for key, version in known.items() if key not in offered]
         package.versions.filter(pk__in=gone, driver__printers=None).delete()
-        Driver.objects.unused().exclude(pk__in=[place[0] for place in offered]).delete()
-        new = DriverVersion.objects.bulk_create(v for p, v in offered.items() if p not in known)
+        Driver.objects.unused().exclude(pk__in=[driver_id for driver_id, *_ in offered]).delete()
+        new = DriverVersion.objects.bulk_create(
+            version for key, version in offered.items() if key not in known
+        )
         for version in package.versions.filter(pk__in=gone):
             if name := renamed.get((version.inf_path, version.architecture, version.model_name)):
                 package.versions.filter(pk=version.pk).update(model_name=name)
         publishing.record_change(_READ_AGAIN.format(code_page), [package], user)
         if not package.is_rejected:
-            mended = {name for (*_, old), name in renamed.items() if name != old}
+            corrected_names = {name for (*_, old), name in renamed.items() if name != old}
             fresh = [
                 *new,
-                *(v for v in known.values() if v.model_name in mended and not v.published_at),
+                *(
+                    v
+                    for v in known.values()
+                    if v.model_name in corrected_names and not v.published_at
+                ),
             ]
             publishing.publish_new_versions(package, user, {version.pk for version in fresh})
         drivers_changed.send(Driver, drivers=stack.drivers_of([package]))
 
 
 def _rename_drivers(package: DriverPackage, renamed: dict[tuple[str, str, str], str]) -> None:
+    """Rename each garbled driver, unless another package shares it or the new name is taken."""
     for old, new in {(old, new) for (*_, old), new in renamed.items() if old != new}:
         garbled = Driver.objects.filter(name_key=Driver.key_for(old))
         is_shared = (
@@ -187,7 +205,10 @@ def _rename_drivers(package: DriverPackage, renamed: dict[tuple[str, str, str], 
 
 
 def _renamed_models(before: Findings, after: Findings) -> dict[tuple[str, str, str], str]:
-    """Return each model's new name, by its INF, architecture and old name. Their order stays."""
+    """Return each model's new name, by its INF, architecture and old name.
+
+    Old and new names are paired by position, because a code page does not change the models' order.
+    """
     old_models = {
         (inf.path, architecture): list(found.all_models)
         for inf in before.infs
@@ -202,14 +223,16 @@ def _renamed_models(before: Findings, after: Findings) -> dict[tuple[str, str, s
     }
 
 
-def _place(version: DriverVersion) -> tuple[int, str, str]:
+def _identity(version: DriverVersion) -> tuple[int, str, str]:
     return version.driver_id, version.inf_path, version.architecture
 
 
 def _versions(package: DriverPackage, findings: Findings) -> Iterator[DriverVersion]:
+    """Yield an unsaved version for each model and architecture, and create missing drivers."""
     offers = [
         (inf, architecture, found, name, model)
-        # Of equals the first is served, and an INF for one architecture is surest to be for it.
+        # When two INFs rank equally for a model, the first wins. INFs that list fewer architectures
+        # go first, as their files are likelier to match.
         for inf in sorted(findings.infs, key=lambda inf: len(inf.architectures))
         for architecture, found in inf.architectures.items()
         for name, model in found.all_models.items()
@@ -238,9 +261,11 @@ def _versions(package: DriverPackage, findings: Findings) -> Iterator[DriverVers
 
 
 def store_support_file(file: SupportFile, name: str, chunks: Iterable[bytes]) -> None:
-    """Store the content, and fill in the row's description of it."""
+    """Store the file's content, and set its name, size and hash. The row is not saved."""
     with tempfile.NamedTemporaryFile(prefix="wprn-import-") as copy:
         copy.writelines(chunks)
         copy.flush()
-        file.name, file.size, file.sha256 = name[-255:], copy.tell(), file_sha256(Path(copy.name))
+        file.name = name[-255:]
+        file.size = copy.tell()
+        file.sha256 = file_sha256(Path(copy.name))
         object_store().put(file.key, Path(copy.name))

@@ -4,6 +4,8 @@ from django.core.exceptions import ValidationError
 
 
 def describe_errors(error: ValidationError) -> Iterable[str]:
+    """Yield each message of the error, after the name of its field if it has one."""
     fields = error.message_dict if hasattr(error, "error_dict") else {"__all__": error.messages}
     for field, messages in fields.items():
-        yield from (each if field == "__all__" else f"{field}: {each}" for each in messages)
+        for message in messages:
+            yield message if field == "__all__" else f"{field}: {message}"

@@ -5,18 +5,20 @@ from django.db.models import Count, Exists, F, OuterRef, Prefetch, QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404
 from django.template.loader import render_to_string
+from django.utils.html import format_html
 
 from drivers import publishing, readiness, stack
-from drivers.admin import options
+from drivers.admin import _labels, options
 from drivers.admin.base import PublishingAdmin, parameters, user_of
 from drivers.formats.inf_warnings import some
 from drivers.models import Driver, DriverPackage, DriverVersion, InstallForm, live_versions
 
 
 class PackageFilter(admin.SimpleListFilter):
-    """A package's page links here. It is shown only while it is in force."""
+    """Lists one package's drivers. The filter is shown only when a link has applied it."""
 
-    title = parameter_name = "package"
+    title = "driver package"
+    parameter_name = "package"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
         key = request.GET.get("package", "")[:18]
@@ -38,7 +40,7 @@ class DriverAdmin(PublishingAdmin):
     fields = ["name", "install_form"]
 
     def has_add_permission(self, request: HttpRequest) -> bool:
-        return False  # Drivers come and go with their uploads.
+        return False  # Drivers are created and deleted with their driver packages.
 
     def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
         return False
@@ -56,7 +58,7 @@ class DriverAdmin(PublishingAdmin):
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         changelist = super().get_changelist_instance(request)
-        if request.method != "POST":  # An action shows no list.
+        if request.method != "POST":  # A POST runs an action, which does not show the list.
             shown = Driver.objects.filter(pk__in=[each.pk for each in changelist.result_list])
             rows = readiness.rows_of_drivers(shown)
             for driver in changelist.result_list:
@@ -67,11 +69,11 @@ class DriverAdmin(PublishingAdmin):
     def verdict(self, driver: Any) -> str:
         return render_to_string("admin/drivers/verdicts.html", {"rows": driver.rows})
 
-    @admin.display(description="live version")
+    @admin.display(description="version in use")
     def live_version(self, driver: Driver) -> str:
         return some(each.number for each in live_versions(driver.versions.all()).values())
 
-    @admin.display(description="architectures")
+    @admin.display(description="processors")
     def architectures(self, driver: Driver) -> str:
         return some(sorted(slot.architecture for slot in live_versions(driver.versions.all())))
 
@@ -81,7 +83,9 @@ class DriverAdmin(PublishingAdmin):
 
     @admin.display(description="new version", ordering="waiting")
     def is_waiting(self, driver: Any) -> str:
-        return "Waits to be published" if driver.waiting else "-"
+        if not driver.waiting:
+            return "-"
+        return format_html('<span class="verdict warning">{}</span>', "Waiting for approval")
 
     def render_change_form(
         self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
@@ -95,13 +99,15 @@ class DriverAdmin(PublishingAdmin):
         context |= {
             "versions": [(each, state, judge.verdict(each, state)) for each, state in states],
             "trials": trials.values("pk", "name", printer=F("trials__printer__name")),
-            "rollback": next(stack.rolling_back(driver), None),
+            "go_back_label": _labels.go_back(stack.rolling_back(driver)),
             "publications": publishing.publications_of(driver)[:10],
         }
         return super().render_change_form(request, context, *args, **kwargs)
 
     def change_view(self, request: HttpRequest, object_id: str, *args: Any, **kwargs: Any) -> Any:
-        driver, wanted = self.get_object(request, object_id), request.POST.get("install_form", "")
+        """Ask for confirmation before changing the installation method of a driver in use."""
+        driver = self.get_object(request, object_id)
+        wanted = request.POST.get("install_form", "")
         is_change = driver and wanted != driver.install_form and wanted in InstallForm.values
         if is_change and options.ASK_FIRST in request.POST and self.has_publish_permission(request):
             printers = list(cast(Any, driver).printers.values_list("name", flat=True))
@@ -115,14 +121,18 @@ class DriverAdmin(PublishingAdmin):
             publishing.change_install_form(obj, obj.install_form, user_of(request))
 
     def change_publication(self, request: HttpRequest, pk: int) -> HttpResponse | None:
-        driver, asked = get_object_or_404(Driver, pk=pk), parameters(request)
-        if (chosen := asked.get("publish", "")[:18]).isdecimal():
-            package = get_object_or_404(DriverPackage, pk=chosen)
+        driver = get_object_or_404(Driver, pk=pk)
+        asked = parameters(request)
+        package_id = asked.get("publish", "")[:18]
+        if package_id.isdecimal():
+            package = get_object_or_404(DriverPackage, pk=package_id)
             return self.publish_confirmed(request, [package], driver)
         if "roll_back" in asked:
             return self.roll_back(request, Driver.objects.filter(pk=pk))
         return None
 
-    @admin.action(description="Roll back selected drivers", permissions=["publish"])
+    @admin.action(
+        description="Go back to the previous version of selected drivers", permissions=["publish"]
+    )
     def roll_back(self, request: HttpRequest, drivers: QuerySet[Driver]) -> HttpResponse | None:
         return self.roll_back_confirmed(request, Driver.objects.filter(pk__in=drivers.values("pk")))

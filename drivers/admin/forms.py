@@ -4,20 +4,21 @@ from drivers.formats.errors import PackageError
 from drivers.formats.text import code_page_named
 from drivers.models import DriverPackage
 
-# Changing one needs the permission to publish.
+# Changing any field in SWITCHES or GUARDED needs the permission to publish.
 SWITCHES = DriverPackage.SWITCHES
 GUARDED = (*SWITCHES, "trust_publisher")
 
 
 class UploadForm(forms.ModelForm):
     file = forms.FileField(
-        help_text="The vendor's download as it came: a zip, cab, 7z, RAR, tar, MSI or installer, "
-        "up to 2 GiB. Nothing in it is run."
+        help_text="The vendor's download, unchanged: a zip, cab, 7z, RAR, tar, MSI or installer "
+        "of up to 2 GiB. WPRN unpacks it and runs nothing in it."
     )
     code_page = forms.CharField(
         required=False,
         max_length=40,
-        help_text="Only if models' names come out garbled: the INF's code page, like 932 or 1250.",
+        help_text="Leave this empty unless model names look garbled. Then enter the INF file's "
+        "code page, such as 932 for Japanese or 1250 for Central European.",
     )
     field_order = ["file", "code_page"]
 
@@ -26,18 +27,18 @@ class UploadForm(forms.ModelForm):
         fields = SWITCHES
 
     def clean_code_page(self) -> str:
+        name = self.cleaned_data["code_page"]
         try:
-            return code_page_named(name) if (name := self.cleaned_data["code_page"]) else ""
+            return code_page_named(name) if name else ""
         except ValueError as error:
             raise forms.ValidationError(str(error)) from error
 
 
 class PackageForm(forms.ModelForm):
     def clean_ship_whole_folder(self) -> bool:
+        is_on = self.cleaned_data["ship_whole_folder"]
         try:
-            if (is_on := self.cleaned_data["ship_whole_folder"]) and not self.initial[
-                "ship_whole_folder"
-            ]:
+            if is_on and not self.initial["ship_whole_folder"]:
                 self.instance.check_whole_folder()
         except PackageError as error:
             raise forms.ValidationError(str(error)) from error

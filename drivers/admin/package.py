@@ -9,14 +9,14 @@ from django.db.models.deletion import Collector
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.http.response import HttpResponseBase
 from django.shortcuts import get_object_or_404, redirect
-from django.template.defaultfilters import filesizeformat
+from django.template.defaultfilters import filesizeformat, pluralize
 from django.template.loader import render_to_string
 from django.urls import URLPattern, path, reverse
 from django.utils import timezone
 from django.utils.http import urlencode
 
 from drivers import publishing, readiness, stack
-from drivers.admin import options, signings
+from drivers.admin import _labels, options, signings
 from drivers.admin.base import PublishingAdmin, parameters, require, user_of
 from drivers.admin.forms import GUARDED, SWITCHES, PackageForm, UploadForm
 from drivers.deletion import why_protected
@@ -29,39 +29,44 @@ from drivers.storage import StorageError
 from drivers.uploads import UnconfirmedError, changes_by, import_package
 
 _SHOWN_MODELS = 200
-_AFTER_UPLOAD = {  # By the best verdict on any of its models.
+# The message after an upload, by the best verdict on any of the package's models.
+_AFTER_UPLOAD = {
     Level.GOOD: (messages.SUCCESS, ""),
     Level.NEUTRAL: (messages.WARNING, "PCs do not get it unless it is published."),
     Level.WARNING: (messages.WARNING, "It needs your attention before PCs can install it."),
     Level.BAD: (messages.ERROR, "PCs cannot install it."),
 }
-_TELLING = (stack.State.LIVE, stack.State.WAITING, stack.State.ROLLED_BACK)
 
 
 class WaitingFilter(admin.SimpleListFilter):
-    title = parameter_name = "publication"
+    title = "approval"
+    parameter_name = "publication"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
-        return [("waiting", "Waiting")]
+        return [("waiting", "Waiting for approval")]
 
     def queryset(self, request: HttpRequest, queryset: Any) -> Any:
         return queryset.filter(waiting=True) if self.value() else queryset
 
 
 def states_of(packages: list[DriverPackage]) -> dict[int, str]:
-    """A package may be live for one model or architecture, and wait for another."""
+    """Return each package's `state` for the API, by package id. Scripts may match on these texts.
+
+    A package can be live for one model and wait for another, which gives "Live, partly waiting".
+    """
     found = defaultdict(set)
     for version, state in stack.states(stack.drivers_of(packages)):
         found[version.package_id].add(state)
     tried = DriverPackage.objects.filter(
         pk__in=[each.pk for each in packages], trials__isnull=False
     )
-    on_trial, described = set(tried.values_list("pk", flat=True)), {}
+    on_trial = set(tried.values_list("pk", flat=True))
+    described = {}
     for package in packages:
-        own = [state for state in stack.State if state in found[package.pk]]
-        first, *more = [s for s in own if s in _TELLING] or own[:1] or [stack.State.NOT_SERVED]
+        first, *more = _labels.main_states(found[package.pk])
         described[package.pk] = ", partly ".join([first, *(state.lower() for state in more)])
-        described[package.pk] += ", on trial" if package.pk in on_trial else ""
+        if package.pk in on_trial:
+            described[package.pk] += ", on trial"
     return described
 
 
@@ -77,10 +82,13 @@ class DriverPackageAdmin(PublishingAdmin):
     fields = ["name", *GUARDED, "reviewed", "file_size", "sha256", "uploaded_at", "uploaded_by"]
 
     def get_urls(self) -> list[URLPattern]:
-        view = self.admin_site.admin_view(self.certificate_view)
-        own = path("<int:pk>/certificate/<int:number>/", view, name="drivers_certificate")
-        again = self.admin_site.admin_view(partial(options.reupload_view, self))
-        return [own, path("<int:pk>/options/", again, name="drivers_options"), *super().get_urls()]
+        certificate = self.admin_site.admin_view(self.certificate_view)
+        reupload = self.admin_site.admin_view(partial(options.reupload_view, self))
+        return [
+            path("<int:pk>/certificate/<int:number>/", certificate, name="drivers_certificate"),
+            path("<int:pk>/options/", reupload, name="drivers_options"),
+            *super().get_urls(),
+        ]
 
     def certificate_view(self, request: HttpRequest, pk: int, number: int) -> HttpResponseBase:
         require(self.has_view_permission(request))
@@ -92,14 +100,17 @@ class DriverPackageAdmin(PublishingAdmin):
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         changelist = super().get_changelist_instance(request)
-        if request.method != "POST":  # An action shows no list.
+        if request.method != "POST":  # A POST runs an action, which does not show the list.
             packages = list(changelist.result_list)
-            rows, versions = readiness.rows_of(packages), DriverVersion.objects.order_by()
+            rows = readiness.rows_of(packages)
+            versions = DriverVersion.objects.order_by()
             numbers = versions.filter(package__in=packages).values_list("package", "number")
             tried = DriverPackage.objects.filter(trials__isnull=False).values_list("pk", flat=True)
-            known, on_trial = sorted(numbers.distinct()), set(tried)
+            known = sorted(numbers.distinct())
+            on_trial = set(tried)
             for package in changelist.result_list:
-                package.rows, package.is_on_trial = rows[package.pk], package.pk in on_trial
+                package.rows = rows[package.pk]
+                package.is_on_trial = package.pk in on_trial
                 package.numbers = [number for key, number in known if key == package.pk]
         return changelist
 
@@ -109,7 +120,7 @@ class DriverPackageAdmin(PublishingAdmin):
         return self.fields
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> list[str]:
-        # The switches change what clients get, as publishing does.
+        # The switches change what clients get, so they need the permission to publish.
         guarded = [] if self.has_publish_permission(request) else GUARDED
         return ["file_size", "sha256", "uploaded_at", "uploaded_by", *guarded]
 
@@ -135,7 +146,10 @@ class DriverPackageAdmin(PublishingAdmin):
         return getattr(package, "state", None) or states_of([package])[package.pk]
 
     def add_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        """Not Django's own, whose transaction would stay open all through the analysis."""
+        """Show the upload form, and import the uploaded file.
+
+        Django's own view is not used, because it would keep a transaction open during the analysis.
+        """
         require(self.has_add_permission(request))
         form = UploadForm(request.POST, request.FILES) if request.method == "POST" else UploadForm()
         if not self.has_publish_permission(request):
@@ -144,7 +158,7 @@ class DriverPackageAdmin(PublishingAdmin):
         if url and not self.has_view_permission(request):
             url = reverse("admin:index")
         if request.get_preferred_type(["text/html", "application/json"]) == "application/json":
-            # For upload.js, which shows progress.
+            # upload.js, which shows the upload's progress, asks for JSON.
             return JsonResponse(
                 {"next": url, "errors": [e for each in form.errors.values() for e in each]}
             )
@@ -153,10 +167,11 @@ class DriverPackageAdmin(PublishingAdmin):
         return self.page(request, "admin/drivers/upload.html", "Upload a driver package", form=form)
 
     def _import(self, request: HttpRequest, form: UploadForm) -> str | None:
-        """Return the URL of the page that follows, unless the upload is refused."""
+        """Import the upload and return the next page's URL, or add a form error and return None."""
         upload = form.cleaned_data["file"]
         chosen = {name: value for name, value in form.cleaned_data.items() if name != "file"}
-        source, user = Path(upload.temporary_file_path()), user_of(request)
+        source = Path(upload.temporary_file_path())
+        user = user_of(request)
         try:
             package, is_new = import_package(
                 source, upload.name, user=user, is_confirmed=False, **chosen
@@ -169,13 +184,16 @@ class DriverPackageAdmin(PublishingAdmin):
             form.add_error("file", str(error))
         except OSError as error:
             form.add_error(
-                "file", f"The server cannot unpack it: {error.strerror}. Check its disk."
+                "file",
+                f"This server could not unpack the file: {error.strerror}. Check its disk space.",
             )
         else:
-            said = f"Uploaded {package}." if is_new else f"This was already uploaded, as {package}."
+            outcome = (
+                f"Uploaded {package}." if is_new else f"This was already uploaded, as {package}."
+            )
             level = readiness.best_level(readiness.rows_of([package])[package.pk])
             kind, more = _AFTER_UPLOAD[level]
-            self.message_user(request, f"{said} {more}".strip(), kind)
+            self.message_user(request, f"{outcome} {more}".strip(), kind)
             return reverse("admin:drivers_driverpackage_change", args=[package.pk])
         return None
 
@@ -185,13 +203,16 @@ class DriverPackageAdmin(PublishingAdmin):
         package: DriverPackage = kwargs["obj"]
         drivers = stack.drivers_of([package])
         shown = drivers.filter(pk__in=list(drivers.values_list("pk", flat=True)[:_SHOWN_MODELS]))
-        versions, judge = defaultdict(list), readiness.Judge([package.pk])
+        judge = readiness.Judge([package.pk])
+        versions = defaultdict(list)
         for version, state in stack.states(shown):
             if version.package_id == package.pk:
                 versions[version.driver_id].append((version, judge.verdict(version, state)))
         usable = {key for key, own in versions.items() if any(v.is_usable for _, v in own)}
+        rows = readiness.rows_of([package])[package.pk]
+        rollbacks = (change for change in stack.rolling_back(drivers) if package in change.uploads)
         context |= {
-            "rows": readiness.rows_of([package])[package.pk],
+            "rows": rows,
             "offers": {driver: versions[driver.pk] for driver in shown},
             "usable": usable,
             "is_waiting": package.versions.waiting().exists(),
@@ -199,13 +220,14 @@ class DriverPackageAdmin(PublishingAdmin):
             "sections": list(report(package.findings)),
             "signings": signings.of(package),
             "trial_count": package.trials.count(),
-            "state": states_of([package])[package.pk],
+            "publishing_states": _labels.publishing_states(package, readiness.best_level(rows)),
             "can_publish": any(stack.publishing([package], drivers)),
-            "can_roll_back": bool(publishing.drivers_to_roll_back(package)),
+            "go_back_label": _labels.go_back(rollbacks),
         }
         return super().render_change_form(request, context, *args, **kwargs)
 
     def change_view(self, request: HttpRequest, object_id: str, *args: Any, **kwargs: Any) -> Any:
+        """Ask for confirmation before changing an option that affects printers."""
         package = self.get_object(request, object_id)
         if package and options.ASK_FIRST in request.POST and self.has_publish_permission(request):
             offered = set(self.get_fields(request, package)).intersection(GUARDED)
@@ -218,21 +240,26 @@ class DriverPackageAdmin(PublishingAdmin):
         obj.save(update_fields=[name for name in form.changed_data if name not in GUARDED])
         if changed := {name: getattr(obj, name) for name in GUARDED if name in form.changed_data}:
             if changed.get("serve_despite_missing_files") is False:
-                self._warn_of_losers(request, obj)
+                self._warn_of_affected_printers(request, obj)
             publishing.set_switches(obj, user_of(request), changed)
 
-    def _warn_of_losers(self, request: HttpRequest, package: DriverPackage) -> None:
+    def _warn_of_affected_printers(self, request: HttpRequest, package: DriverPackage) -> None:
+        """Name the printers that lose the package when “Use despite missing files” goes off."""
         incomplete = package.versions.exclude(windows_missing_files=[]).values("driver")
         served = package.webpnp_files.filter(retired_at=None, printer__driver__in=incomplete)
         if names := list(served.values_list("printer_name", flat=True)):
             messages.warning(
                 request,
-                f"{some(names)} had this upload, and now get an earlier version or, if there is "
-                "none, no driver. To undo that, turn the switch on and publish it again.",
+                f"{some(names)} used this driver package, and will get an earlier version, or no "
+                "driver if there is none. To undo this, turn “Use despite missing files” on and "
+                "publish the driver package again.",
             )
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
-        """Django's own loads and names every version, of which there may be thousands."""
+        """Summarise a deletion by counts.
+
+        Django's own method loads and names every version, and a package may have thousands.
+        """
         protected = []
         try:
             Collector(DriverPackage.objects.db).collect(list(objs))
@@ -245,7 +272,7 @@ class DriverPackageAdmin(PublishingAdmin):
         in_use = Driver.objects.in_use()
         fallbacks = DriverVersion.objects.published().filter(package__in=objs, driver__in=in_use)
         if not protected and "post" not in request.POST and fallbacks.exists():
-            messages.warning(request, "Printers can no longer be rolled back to a deleted package.")
+            messages.warning(request, "You cannot go back to a driver package once it is deleted.")
         return [str(package) for package in objs], counts, set(), protected
 
     def change_publication(self, request: HttpRequest, pk: int) -> HttpResponse | None:
@@ -255,12 +282,16 @@ class DriverPackageAdmin(PublishingAdmin):
             return self.roll_back_confirmed(request, drivers)
         return self.publish_confirmed(request, [package])
 
-    @admin.action(description="Publish selected packages", permissions=["publish"])
+    @admin.action(description="Publish selected driver packages", permissions=["publish"])
     def publish(
         self, request: HttpRequest, packages: QuerySet[DriverPackage]
     ) -> HttpResponse | None:
         return self.publish_confirmed(request, list(packages))
 
-    @admin.action(description="Mark the findings as reviewed", permissions=["change"])
+    @admin.action(
+        description="Mark the warnings of selected driver packages as reviewed",
+        permissions=["change"],
+    )
     def mark_reviewed(self, request: HttpRequest, packages: QuerySet[DriverPackage]) -> None:
-        messages.success(request, f"Marked as reviewed: {packages.update(reviewed=True)}.")
+        count = packages.update(reviewed=True)
+        messages.success(request, f"Marked {count} driver package{pluralize(count)} as reviewed.")

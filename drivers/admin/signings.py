@@ -1,4 +1,4 @@
-"""What a package's page says of its signatures."""
+"""Describes a driver package's signatures for its page, and offers the certificates to download."""
 
 import base64
 import io
@@ -14,26 +14,32 @@ from drivers.models import DriverPackage
 
 
 class Signing(NamedTuple):
+    """The INFs of one package that share a certificate and a verdict on their signature."""
+
     infs: list[str]
     outcome: str
-    certificate: int | None  # The number of an INF whose publisher PCs would have to trust.
+    # The index of the first of these INFs if PCs must trust its publisher, and otherwise None.
+    certificate: int | None
 
 
 def of(package: DriverPackage) -> list[Signing]:
-    alike, infs = defaultdict(list), package.findings["infs"]
+    """Group a package's INFs by their signature."""
+    infs = package.findings["infs"]
+    alike = defaultdict(list)
     for number, inf in enumerate(infs):
         alike[outcome(inf), inf.get("signing", {}).get("certificate")].append(number)
     return [
         Signing(
             [infs[number]["path"] for number in numbers],
-            said,
+            verdict,
             numbers[0] if infs[numbers[0]].get("signature") == Signature.PUBLISHER else None,
         )
-        for (said, _), numbers in alike.items()
+        for (verdict, _), numbers in alike.items()
     ]
 
 
 def certificate(package: DriverPackage, number: int) -> FileResponse:
+    """Return, as a .cer file, the publisher's certificate of the INF at index `number`."""
     if number not in (each.certificate for each in of(package)):
         raise Http404
     signing = package.findings["infs"][number]["signing"]

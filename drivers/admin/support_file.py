@@ -14,18 +14,18 @@ from drivers.uploads import store_support_file
 
 
 class SupportFileForm(forms.ModelForm):
-    file = forms.FileField(help_text="It is offered as it is, unchanged.")
+    file = forms.FileField(help_text="Mac and Linux users download this file unchanged.")
 
     def _post_clean(self) -> None:
-        """Store the file last of all, as the model's own checks come after `clean`."""
+        """Check and store the file after the model's own validation, which runs after `clean`."""
         super()._post_clean()  # type: ignore[misc]
         if self.errors:
             return
         upload = self.cleaned_data["file"]
         self.instance.sha256 = hashlib.file_digest(upload.open(), "sha256").hexdigest()
         try:
-            if fault := _fault_of(self.instance, next(upload.chunks(), b"")):
-                self.add_error("file", fault)
+            if problem := _problem_with(self.instance, next(upload.chunks(), b"")):
+                self.add_error("file", problem)
             else:
                 store_support_file(self.instance, upload.name, upload.chunks())
         except StorageError as error:
@@ -38,20 +38,24 @@ class _ChangeForm(forms.ModelForm):
         if self.errors or not self.has_changed():
             return
         try:
-            if fault := _fault_of(self.instance, next(object_store().read(self.instance.key), b"")):
-                self.add_error(None, fault)
+            if problem := _problem_with(
+                self.instance, next(object_store().read(self.instance.key), b"")
+            ):
+                self.add_error(None, problem)
         except StorageError as error:
             self.add_error(None, str(error))
 
 
-def _fault_of(file: SupportFile, start: bytes) -> str:
-    """Return why the file cannot be offered as it is described. `start` is its first bytes."""
+def _problem_with(file: SupportFile, start: bytes) -> str:
+    """Return why the file cannot be saved as described, or "". `start` is its first bytes."""
     if file.kind == SupportFile.Kind.PPD and not is_ppd(start):
-        return "This is no PPD: a PPD begins with *PPD-Adobe. Choose the vendor's .ppd or .ppd.gz."
+        return "This file is not a PPD. Choose the vendor's .ppd or .ppd.gz file."
     same = {name: getattr(file, name) for name in ("driver", "sha256", "kind", "processor")}
-    for twin in SupportFile.objects.filter(**same).exclude(pk=file.pk):
-        if set(twin.system.split(",")) & set(file.system.split(",")):
-            return f"{file.driver} already has this file, as {twin}. Change that entry instead."
+    for duplicate in SupportFile.objects.filter(**same).exclude(pk=file.pk):
+        if set(duplicate.system.split(",")) & set(file.system.split(",")):
+            return (
+                f"{file.driver} already has this file, as {duplicate}. Change that entry instead."
+            )
     return ""
 
 
@@ -62,7 +66,8 @@ class SupportFileAdmin(MergesEdits, admin.ModelAdmin):
     autocomplete_fields = ["driver"]
     search_fields = ["name", "driver__name"]
 
-    # A PPD or an installer runs on the computers that get it, as a driver does.
+    # Adding or changing a file needs the permission to publish, because a PPD or an installer can
+    # run code on the computers that get it, as a driver does.
     def has_add_permission(self, request: HttpRequest) -> bool:
         return super().has_add_permission(request) and request.user.has_perm(publishing.PERMISSION)
 

@@ -1,1 +1,1 @@
-"""The REST API for drivers and their packages, and what printers.api shares with it."""
+"""The REST API for drivers and driver packages, and the base classes that printers.api shares."""

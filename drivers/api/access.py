@@ -1,4 +1,7 @@
-"""Who may use the API, and for how much at once. Settings name these, so no view is imported."""
+"""The API's authentication, permissions and page size.
+
+The settings name these classes, so this module must not import a view.
+"""
 
 from typing import Any
 
@@ -11,8 +14,10 @@ from drivers import publishing
 
 
 class StaffToken(TokenAuthentication):  # type: ignore[misc]
+    """Accepts an API token only while its user is staff."""
+
     def authenticate_credentials(self, token: bytes) -> tuple[User, Any]:
-        if not token.isalnum():  # Knox would fail on bytes that are no text.
+        if not token.isalnum():  # Knox would crash on bytes that are not text.
             raise exceptions.AuthenticationFailed("Invalid token.")
         user, stored = super().authenticate_credentials(token)
         if not user.is_staff:
@@ -21,7 +26,10 @@ class StaffToken(TokenAuthentication):  # type: ignore[misc]
 
 
 class AsInTheAdmin(permissions.BasePermission):
-    """A view's `needs` names the permission for each of its own actions."""
+    """Requires the permission that the admin requires for the same action.
+
+    A view with extra actions maps each to a permission in its `needs` attribute.
+    """
 
     _VERBS = {
         "create": ["add"],
@@ -47,4 +55,4 @@ class Pages(pagination.PageNumberPagination):
 
 def require_publisher(request: Request) -> None:
     if not request.user.has_perm(publishing.PERMISSION):
-        raise exceptions.PermissionDenied("This needs the permission to publish drivers.")
+        raise exceptions.PermissionDenied("This needs the group Driver publishers.")

@@ -1,4 +1,4 @@
-"""What all the API's views share: the admin's history, names' keys, and how they refuse."""
+"""What all API views share: history entries, row locks, look-ups by name and error responses."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,13 +20,20 @@ from drivers.storage import StorageError
 
 
 class KeepsHistory:
+    """Records each change that a view makes on the object's History page in the admin."""
+
     request: Any
 
     def get_object(self) -> Any:
-        """For a change, wait for any other change of this row, and read the row as it then is."""
+        """Return the object. For a change, lock its row first.
+
+        The row is then read again, because another request may have changed it during the wait.
+        """
         found = super().get_object()  # type: ignore[misc]
         is_change = self.request.method != "GET" and connection.in_atomic_block
-        return super().get_object() if is_change and lock_row(type(found), found.pk) else found  # type: ignore[misc]
+        if is_change and lock_row(type(found), found.pk):
+            return super().get_object()  # type: ignore[misc]
+        return found
 
     @transaction.atomic
     def perform_create(self, serializer: Any) -> None:
@@ -44,16 +51,16 @@ class KeepsHistory:
 
 
 class UpdatesInTurn(mixins.UpdateModelMixin):
-    """Reads, checks and saves in one transaction. Two changes of one row then both take effect."""
+    """Reads, checks and saves in one transaction, so concurrent changes of a row are not lost."""
 
     def update(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        _ = request.data  # It is read first, so that a slow client holds no transaction open.
+        _ = request.data  # Read the body first, so that a slow client keeps no transaction open.
         with transaction.atomic():
             return super().update(request, *args, **kwargs)
 
 
 class KeyFilter(filters.CharFilter):  # type: ignore[misc]
-    """Finds a name by its key, as SQLite ignores the case of ASCII letters only."""
+    """Filters by a name's lower-case key, because SQLite ignores case only in ASCII letters."""
 
     def __init__(self, field_name: str, key_of: Callable[[str], str], **options: Any) -> None:
         super().__init__(field_name, **options)
@@ -64,21 +71,22 @@ class KeyFilter(filters.CharFilter):  # type: ignore[misc]
 
 
 def handle(error: Exception, context: Any) -> Response | None:
+    """Turn an exception into an error response. This is the API's EXCEPTION_HANDLER."""
     match error:
         case django_errors.ValidationError():
             error = exceptions.ValidationError(serializers.as_serializer_error(error))
         case PackageError():
             error = exceptions.ValidationError({"file": [str(error)]})
         case ProtectedError():
-            return _refusal(why_protected(error), status.HTTP_409_CONFLICT)
+            return _error_response(why_protected(error), status.HTTP_409_CONFLICT)
         case IntegrityError() | publishing.OutdatedError():
-            return _refusal(
-                "Someone else has just changed it. Try again.", status.HTTP_409_CONFLICT
+            return _error_response(
+                "Someone else changed this at the same time. Try again.", status.HTTP_409_CONFLICT
             )
         case StorageError():
-            return _refusal(str(error), status.HTTP_503_SERVICE_UNAVAILABLE)
+            return _error_response(str(error), status.HTTP_503_SERVICE_UNAVAILABLE)
     return views.exception_handler(error, context)
 
 
-def _refusal(detail: str, code: int) -> Response:
+def _error_response(detail: str, code: int) -> Response:
     return Response({"detail": detail}, code)

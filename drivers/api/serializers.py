@@ -21,7 +21,7 @@ class VersionSerializer(serializers.ModelSerializer):
 
 
 class DriverSerializer(KnownFieldsOnly, serializers.ModelSerializer):
-    live = serializers.SerializerMethodField(help_text="What clients get.")
+    live = serializers.SerializerMethodField(help_text="The versions in use, which PCs get now.")
 
     class Meta:
         model = Driver
@@ -49,14 +49,19 @@ class VerdictSerializer(serializers.Serializer):
 
 
 class PackageListSerializer(serializers.ListSerializer):
+    """Works out the states and verdicts of a whole page at once, to save queries."""
+
     def to_representation(self, packages: Any) -> Any:
-        self.states = states_of(packages := list(packages))
+        packages = list(packages)
+        self.states = states_of(packages)
         self.rows = readiness.rows_of(packages)
         return super().to_representation(packages)
 
 
 class PackageSerializer(KnownFieldsOnly, serializers.ModelSerializer):
-    state = serializers.SerializerMethodField(help_text="Like Live, Waiting or Rolled back.")
+    state = serializers.SerializerMethodField(
+        help_text="Such as `Live` (in use), `Waiting` (for approval) or `Rolled back`."
+    )
     verdicts = serializers.SerializerMethodField()
     uploaded_by = serializers.CharField(read_only=True, allow_null=True)
 
@@ -68,7 +73,8 @@ class PackageSerializer(KnownFieldsOnly, serializers.ModelSerializer):
         list_serializer_class = PackageListSerializer
 
     def get_state(self, package: DriverPackage) -> str:
-        return str((getattr(self.parent, "states", None) or states_of([package]))[package.pk])
+        states = getattr(self.parent, "states", None) or states_of([package])
+        return str(states[package.pk])
 
     @extend_schema_field(VerdictSerializer(many=True))
     def get_verdicts(self, package: DriverPackage) -> Any:
@@ -86,12 +92,13 @@ class PackageSerializer(KnownFieldsOnly, serializers.ModelSerializer):
 
 
 class UploadSerializer(KnownFieldsOnly):
-    file = serializers.FileField(help_text="The vendor's download as it came.")
+    file = serializers.FileField(help_text="The vendor's download, unchanged.")
     code_page = serializers.CharField(required=False, max_length=40)
     ship_whole_folder = serializers.BooleanField(required=False)
     serve_despite_missing_files = serializers.BooleanField(required=False)
     confirm = serializers.BooleanField(
-        required=False, help_text="Let these options change a known package that printers get."
+        required=False,
+        help_text="Apply these options even if the driver package is already uploaded and in use.",
     )
 
     def validate_code_page(self, name: str) -> str:
@@ -108,5 +115,5 @@ class UploadSerializer(KnownFieldsOnly):
 
 class ChangedSerializer(serializers.Serializer):
     drivers = serializers.ListField(
-        child=serializers.CharField(), help_text="Those that now serve something else."
+        child=serializers.CharField(), help_text="The drivers whose version in use has changed."
     )

@@ -30,7 +30,7 @@ class DriverFilter(filters.FilterSet):  # type: ignore[misc]
 
 
 class Drivers(KeepsHistory, UpdatesInTurn, viewsets.ReadOnlyModelViewSet):
-    """The models that uploaded packages offer."""
+    """The printer models that the uploaded driver packages name."""
 
     queryset = Driver.objects.prefetch_related(
         Prefetch("versions", DriverVersion.objects.with_package())
@@ -72,11 +72,16 @@ class Packages(
         responses=dict.fromkeys([200, 201], PackageSerializer),
     )
     def create(self, request: Request) -> Response:
-        """Upload a package. One that is already here gets 200, or 409 if it needs `confirm`."""
+        """Upload a driver package.
+
+        One that is already uploaded gets 200, or 409 if its options need `confirm`.
+        """
         form = UploadSerializer(data=request.data, context=self.get_serializer_context())
         form.is_valid(raise_exception=True)
-        upload = (options := dict(form.validated_data)).pop("file")
-        source, user = Path(upload.temporary_file_path()), self.request.user
+        options = dict(form.validated_data)
+        upload = options.pop("file")
+        source = Path(upload.temporary_file_path())
+        user = self.request.user
         options["is_confirmed"] = options.pop("confirm", False)
         try:
             package, is_new = import_package(source, upload.name, user=user, **options)
@@ -89,19 +94,23 @@ class Packages(
     @extend_schema(responses=OpenApiTypes.OBJECT)
     @action(detail=True)
     def findings(self, request: Request, pk: str) -> Response:
-        """What `wprn inspect_driver --json` prints."""
+        """Return the results of the checks, as `wprn inspect_driver --json` prints them."""
         return Response(self.get_object().findings)
 
     @extend_schema(request=None, responses=ChangedSerializer)
     @action(detail=True, methods=["post"])
     def publish(self, request: Request, pk: str) -> Response:
-        """Put it in front of all clients."""
+        """Publish the driver package, so that PCs get it."""
         return _changed(publishing.publish([self.get_object()], self.request.user))
 
     @extend_schema(request=None, responses=ChangedSerializer)
     @action(detail=True, methods=["post"], url_path="roll-back")
     def roll_back(self, request: Request, pk: str) -> Response:
-        """Undo its publication wherever that is the last. So a second call changes nothing."""
+        """Go back to the version before this driver package.
+
+        Only drivers for which it was the last to be published change, so a second call does
+        nothing.
+        """
         as_of = Publication.objects.values_list("pk", flat=True).first()
         drivers = Driver.objects.filter(pk__in=publishing.drivers_to_roll_back(self.get_object()))
         return _changed(publishing.roll_back(drivers, self.request.user, as_of=as_of))

@@ -1,4 +1,4 @@
-"""What every command shares: a refusal is one message, with no traceback."""
+"""The base class of WPRN's commands."""
 
 from importlib.metadata import version
 from typing import Any
@@ -17,10 +17,12 @@ from drivers.validation import describe_errors
 
 
 class RefusingCommand(BaseCommand):
+    """A command that reports an expected error in one message, without a traceback."""
+
     requires_system_checks = []
     needs_database = True
     uses_storage = False
-    prints_data = False  # Then a program reads its output, and remarks go to standard error.
+    prints_data = False  # Set this if programs read the output. Remarks then go to standard error.
 
     def execute(self, *args: Any, **options: Any) -> Any:
         try:
@@ -36,7 +38,7 @@ class RefusingCommand(BaseCommand):
         except OperationalError as error:
             raise CommandError(
                 f"The database failed: {' '.join(str(error).split())}. "
-                "Check that it is up, and WPRN_DATABASE_URL."
+                "Check that the database is running, and its address in WPRN_DATABASE_URL."
             ) from error
         except BrokenPipeError:
             raise SystemExit(1) from None  # The reader, such as `head`, has seen enough.
@@ -47,7 +49,8 @@ class RefusingCommand(BaseCommand):
     def prepare_database(self) -> None:
         """Set up an empty database. Upgrading one is left to `serve` or `migrate`."""
         if set_up_new_site():
-            (self.stderr if self.prints_data else self.stdout).write(new_site_note(), str)
+            stream = self.stderr if self.prints_data else self.stdout
+            stream.write(new_site_note(), str)
         elif not _is_migrated():
             raise CommandError("The database needs upgrading. Run `wprn migrate`.")
 
@@ -55,26 +58,28 @@ class RefusingCommand(BaseCommand):
         return version("wprn")
 
     def say(self, *lines: str) -> None:
+        """Print lines, with control characters escaped."""
         for line in lines:
             self.stdout.write(printable(line))
 
 
 def set_up_new_site() -> bool:
-    """Migrate the database if it is empty. Returns whether it was."""
+    """Migrate the database if it is empty, and return whether it was empty."""
     if _is_migrated():
         return False
-    with lock("migrate"):  # Another process may be in the middle of this.
+    # Another command, or a server that is starting, may be migrating right now.
+    with lock("migrate"):
         if is_empty := not connection.introspection.table_names():
             call_command("migrate", verbosity=0)
         return is_empty
 
 
 def new_site_note() -> str:
-    return f"Set up a new site. Its data folder is {settings.DATA_DIR}."
+    return f"Set up a new WPRN database. The data folder is {settings.DATA_DIR}."
 
 
 def printable(text: str) -> str:
-    """Text from a package or another server must not steer the terminal."""
+    """Escape control characters, so that text from a package or server cannot steer a terminal."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 

@@ -9,14 +9,21 @@ from drivers.formats.text import code_page_named
 
 
 def add_source_arguments(parser: CommandParser) -> None:
-    parser.add_argument("path", type=Path, help="a folder, its INF, an archive or an installer")
     parser.add_argument(
-        "--code-page", type=_code_page, default="", help="the INF's, like 932, if names are garbled"
+        "path",
+        type=Path,
+        help="the driver package: a folder, an INF file, an archive or an installer",
+    )
+    parser.add_argument(
+        "--code-page",
+        type=_code_page,
+        default="",
+        help="the INF file's code page, such as 932; needed only if model names look garbled",
     )
 
 
 def package_at(path: Path | str) -> Path:
-    """An INF stands for its folder."""
+    """Return the path of the driver package. For an INF file, that is the INF's folder."""
     path = Path(path)
     return path.absolute().parent if path.suffix.lower() == ".inf" and path.is_file() else path
 

@@ -9,16 +9,21 @@ BUILDS = "builds"
 
 
 class DriverBuild(models.Model):
-    """One INF's files for one architecture, compressed once into a cabinet of one folder."""
+    """One INF's files for one architecture, compressed into a cabinet with a single folder.
+
+    Every printer that has the driver shares this cabinet, so the files are compressed only once.
+    """
 
     package = models.ForeignKey(DriverPackage, models.CASCADE, related_name="builds")
-    recipe = models.CharField(max_length=64, unique=True)  # A hash of all the inputs.
+    recipe = models.CharField(max_length=64, unique=True)  # A hash of all the build's inputs.
     sha256 = models.CharField(max_length=64)
     size = models.PositiveBigIntegerField()
-    # All that precedes the data blocks, and a hash of those: enough to plan a .webpnp.
+    # The cabinet's bytes before its data blocks, and a hash of the blocks. With these, a printer's
+    # .webpnp can be laid out and named without reading the cabinet.
     header = models.BinaryField()
     blocks_sha256 = models.CharField(max_length=64)
-    inner_cabinet = models.CharField(max_length=255, blank=True)  # In the /Q form.
+    # The name of the cabinet inside this one. Only InstallForm.PACKAGE has one.
+    inner_cabinet = models.CharField(max_length=255, blank=True)
 
     def __str__(self) -> str:
         return self.key

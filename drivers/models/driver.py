@@ -14,16 +14,19 @@ from drivers.formats.windows import Architecture, describe_versions
 from drivers.models.package import DriverPackage
 
 ARCHITECTURES = {each.value: each.label for each in Architecture}
+# A publication time later than any real one, for asking "what if this were published now?".
 AFTER_ALL = datetime.datetime.max.replace(tzinfo=datetime.UTC)
 
 
 class InstallForm(models.TextChoices):
-    DRIVER = "driver", "Driver files (/x /q)"
-    PACKAGE = "package", "Driver package (/Q), from Windows Vista on"
+    """The installation method: whether the DAT file has the options /x and /q, or /Q."""
+
+    DRIVER = "driver", "Standard"
+    PACKAGE = "package", "Package-aware (Windows Vista and later)"
 
 
 class Slot(NamedTuple):
-    """One kind of client."""
+    """One kind of client: an architecture and a Windows version, such as ("amd64", "10.0")."""
 
     architecture: str
     windows: str
@@ -31,31 +34,37 @@ class Slot(NamedTuple):
 
 class DriverQuerySet(models.QuerySet["Driver"]):
     def in_use(self) -> Self:
+        """Return the drivers that at least one printer has."""
         return self.filter(printers__isnull=False).distinct()
 
     def unused(self) -> Self:
+        """Return the drivers that nothing refers to, which can be deleted."""
         return self.filter(versions=None, printers=None, support_files=None, profiles=None)
 
 
 class Driver(models.Model):
-    """A model name from an INF. Several uploads may serve it."""
+    """A printer model, as an INF names it. Several driver packages may hold versions of it."""
 
     NAME_CHARACTERS = limits.MODEL_CHARACTERS
 
     name = models.CharField(max_length=NAME_CHARACTERS)
     name_key = models.TextField(unique=True, editable=False)
     install_form = models.CharField(
+        "installation method",
         max_length=10,
         choices=InstallForm,
         default=InstallForm.DRIVER,
-        help_text="How a client is told to install it. Try /Q if a package-aware driver fails.",
+        help_text="How Windows installs this driver on a PC. If Standard fails and the vendor "
+        "calls the driver package-aware, try Package-aware.",
     )
 
     objects = DriverQuerySet.as_manager()
 
     class Meta:
         ordering = ["name_key"]
-        permissions = [("publish_driver", "Can publish and roll back driver versions")]
+        permissions = [
+            ("publish_driver", "Can publish driver versions and go back to earlier ones")
+        ]
 
     def __str__(self) -> str:
         return self.name
@@ -66,29 +75,34 @@ class Driver(models.Model):
 
     @staticmethod
     def key_for(name: str) -> str:
+        """Return the form in which names are compared: without case or surrounding spaces."""
         return name.strip().lower()
 
     @staticmethod
     def explain_unknown(name: str, known: Iterable["Driver"]) -> str:
+        """Return the error for a driver name that does not exist, with up to three near names."""
         names = {driver.name_key: driver.name for driver in known}
         name = name[: Driver.NAME_CHARACTERS]
         key = Driver.key_for(name)
         alike = process.extract(key, list(names), scorer=fuzz.ratio, limit=3, score_cutoff=60)
         near = [*(each for each, *_ in alike), *(each for each in names if key in each)]
         if not near:
-            return f'There is no driver "{name}". Upload its package first.'
+            return f'There is no driver "{name}". Upload its driver package first.'
         suggestions = " or ".join(f'"{names[each]}"' for each in list(dict.fromkeys(near))[:3])
         return f'There is no driver "{name}". Did you mean {suggestions}?'
 
     def live(self, trying: Collection[int] = ()) -> dict[Slot, "DriverVersion"]:
-        """`trying` holds the keys of packages that count as published last."""
+        """Return the version that each kind of client gets.
+
+        `trying` holds the ids of packages on trial, which count as the most recently published.
+        """
         versions = list(self.versions.with_package())
         return live_versions(
             versions, {v.pk: AFTER_ALL for v in versions if v.package_id in trying}
         )
 
     def why_not_served(self) -> str:
-        """A warning for whoever gives it to a printer. Empty if some client gets it."""
+        """Return a warning if no client gets this driver, and otherwise ""."""
         return explain_not_served(self.name, list(self.versions.with_package()))
 
 
@@ -97,14 +111,17 @@ class DriverVersionQuerySet(models.QuerySet["DriverVersion"]):
         return self.filter(published_at__isnull=False)
 
     def waiting(self) -> Self:
-        """Unpublished, and in need of a publisher's approval."""
+        """Return the versions that are waiting for a publisher's approval."""
         return self.filter(awaits_publisher=True)
 
     def with_package(self) -> Self:
         return self.select_related("package")
 
     def by_driver(self) -> Iterator[list["DriverVersion"]]:
-        """One driver's versions at a time, in flat memory: a package may have thousands."""
+        """Yield each driver's versions as a list, with their packages loaded.
+
+        Only one driver's versions are in memory at a time, because a package may have thousands.
+        """
         uploads = DriverPackage.objects.filter(pk__in=self.values("package")).in_bulk()
         versions = self.order_by("driver_id", "pk").iterator()
         for _, group in itertools.groupby(versions, lambda version: version.driver_id):
@@ -115,61 +132,71 @@ class DriverVersionQuerySet(models.QuerySet["DriverVersion"]):
 
 
 def protect_live(collector: Collector, field: Any, versions: Any, using: str) -> None:
-    """on_delete: a package goes with its versions, unless printers get it or have no other."""
+    """Delete a package's versions with the package, unless a printer needs them.
+
+    This is an `on_delete` handler. A printer needs a version if its clients get that version, or if
+    no other package holds a version of the printer's driver.
+    """
     published = versions.filter(published_at__isnull=False)
     drivers = Driver.objects.in_use().filter(pk__in=published.values("driver"))
-    rivals = DriverVersion.objects.filter(driver__in=drivers.values("pk")).by_driver()
-    live = {version.pk for own in rivals for version in live_versions(own).values()}
-    doomed = [pk for pk in published.values_list("pk", flat=True) if pk in live]
-    if served := DriverVersion.objects.filter(pk__in=doomed[:10]):
+    versions_by_driver = DriverVersion.objects.filter(driver__in=drivers.values("pk")).by_driver()
+    live = {version.pk for own in versions_by_driver for version in live_versions(own).values()}
+    live_ids = [pk for pk in published.values_list("pk", flat=True) if pk in live]
+    if served := DriverVersion.objects.filter(pk__in=live_ids[:10]):
         models.PROTECT(collector, field, served, using)
     others = DriverVersion.objects.exclude(pk__in=versions.values("pk"))
-    stranded = Driver.objects.in_use().exclude(pk__in=others.values("driver"))
-    if last := versions.filter(driver__in=stranded.values("pk"))[:10]:
+    left_without_version = Driver.objects.in_use().exclude(pk__in=others.values("driver"))
+    if last := versions.filter(driver__in=left_without_version.values("pk"))[:10]:
         models.PROTECT(collector, field, last, using)
     models.CASCADE(collector, field, versions, using)
 
 
 class DriverVersion(models.Model):
-    """A driver as one INF of one upload offers it to one architecture."""
+    """A driver as one INF of one driver package offers it to one architecture."""
 
     driver = models.ForeignKey(Driver, models.CASCADE, related_name="versions")
     package = models.ForeignKey(DriverPackage, protect_live, related_name="versions")
     inf_path = models.TextField("INF")
     architecture = models.CharField(max_length=5, choices=ARCHITECTURES)
-    model_name = models.CharField(max_length=Driver.NAME_CHARACTERS)  # As this INF spells it.
+    # The driver's name as this INF spells it.
+    model_name = models.CharField(max_length=Driver.NAME_CHARACTERS)
     number = models.TextField("version", blank=True)
     date = models.DateField(null=True)
     matches_catalog = models.BooleanField()
     fit = models.PositiveSmallIntegerField(default=Fit.UNKNOWN.value)
+    # The Windows versions for which the package has every file, and those for which it has not.
     windows = models.JSONField()
     windows_missing_files = models.JSONField()
-    device_ids = models.TextField(blank=True)  # Each between two semicolons, for searching.
-    # The time of its latest publication that has not been rolled back.
+    # The model's hardware IDs, each between two semicolons so that a search can match a whole ID.
+    device_ids = models.TextField(blank=True)
+    # The time of this version's latest publication that has not been undone.
     published_at = models.DateTimeField(null=True)
     awaits_publisher = models.BooleanField(default=False)
 
     objects = DriverVersionQuerySet.as_manager()
 
     def __str__(self) -> str:
-        return f"{self.model_name} {self.number} for {self.architecture}"
+        return f"{self.model_name} {self.number} for {self.get_architecture_display()}"
 
     @staticmethod
     def joined(device_ids: Iterable[str]) -> str:
+        """Return hardware IDs in the form in which `device_ids` stores them."""
         return "".join(f";{each};" for each in device_ids)
 
     @property
     def slots(self) -> list[Slot]:
+        """The kinds of client that can be given this version."""
         extra = self.windows_missing_files if self.package.serve_despite_missing_files else []
         return [Slot(self.architecture, windows) for windows in self.windows + extra]
 
     @property
     def audience(self) -> str:
+        """The Windows versions that can be given this version, in words."""
         return describe_versions([slot.windows for slot in self.slots])
 
     @property
     def recency(self) -> tuple[datetime.date, list[int]]:
-        """Windows ranks drivers by date, then by version."""
+        """A sort key that ranks versions as Windows does: by date, and then by number."""
         numbers = [int(each) for each in re.findall(r"[0-9]{1,9}", self.number)]
         return self.date or datetime.date.min, numbers
 
@@ -177,9 +204,10 @@ class DriverVersion(models.Model):
 def live_versions(
     versions: Iterable[DriverVersion], supposed: Mapping[int, datetime.datetime | None] = {}
 ) -> dict[Slot, DriverVersion]:
-    """Each kind of client gets the most recently published version that serves it.
+    """Return the version that each kind of client gets: the last published one that fits it.
 
-    `supposed` gives some versions another time of publication, to see what that would do.
+    `supposed` maps version ids to other publication times, to see what publishing would do. A time
+    of None means unpublished.
     """
     dated = ((supposed.get(each.pk, each.published_at), each) for each in versions)
     published = [(moment, version) for moment, version in dated if moment]
@@ -188,16 +216,26 @@ def live_versions(
 
 
 def _rank(moment: datetime.datetime, version: DriverVersion) -> tuple[object, ...]:
-    # Many a 64-bit INF claims x86 as well. However new, it must not displace a true x86 driver.
-    is_own = version.fit != Fit.FOREIGN
-    return is_own, moment, version.fit, version.matches_catalog, version.recency, -version.pk
+    """Return a sort key. Of the versions that fit a client, the one with the highest key wins."""
+    # Many 64-bit INFs claim x86 as well. Such an INF must not displace a real x86 driver, however
+    # recently it was published.
+    is_native_or_unknown = version.fit != Fit.FOREIGN
+    return (
+        is_native_or_unknown,
+        moment,
+        version.fit,
+        version.matches_catalog,
+        version.recency,
+        -version.pk,
+    )
 
 
 def explain_not_served(name: str, versions: list[DriverVersion]) -> str:
+    """Return why no client gets any of a driver's versions, or "" if some client does."""
     if live_versions(versions):
         return ""
     if any(version.slots for version in versions):
-        cure = "A driver publisher must publish it."
+        cause = "no usable version is published. A driver publisher must publish one."
     else:
-        cure = "Its package lacks files; see its findings, and upload the whole package."
-    return f"No PC can install {name} yet: no published version of it can be served. {cure}"
+        cause = "its driver package has missing files. Upload the vendor's whole download."
+    return f"No PC can install {name} yet: {cause}"

@@ -11,34 +11,41 @@ ORIGINALS = "originals"
 
 
 class DriverPackage(models.Model):
-    """An upload: the vendor's original, and what analysis found in it."""
+    """A file that the vendor supplied and staff uploaded, and what analysis found in it."""
 
+    # The options that can be chosen at upload. They change which files clients get.
     SWITCHES = ("ship_whole_folder", "serve_despite_missing_files")
 
     name = models.CharField(max_length=255)
     sha256 = models.CharField("SHA-256", max_length=64, unique=True)
-    # The same for every container that holds the same files.
+    # A hash of the unpacked files, so the same files in another kind of archive are recognised.
     content_digest = models.CharField(max_length=64, unique=True)
     size = models.PositiveBigIntegerField()
     warning_count = models.PositiveIntegerField("warnings", default=0)
     reviewed = models.BooleanField(
-        "findings reviewed", default=False, help_text="Takes this package off the first page."
+        "warnings reviewed",
+        default=False,
+        help_text="The home page stops listing this driver package's warnings.",
     )
     ship_whole_folder = models.BooleanField(
+        "include the whole folder",
         default=False,
-        help_text="Ship every file in the INF's folder and below, not only those that it names.",
+        help_text="PCs get every file in the INF's folder and its subfolders, and not only the "
+        "files that the INF names.",
     )
     serve_despite_missing_files = models.BooleanField(
+        "use despite missing files",
         default=False,
-        help_text="For when you know that clients have the missing files, or do not need them.",
+        help_text="Turn this on only if PCs already have the missing files, or do not need them.",
     )
     trust_publisher = models.BooleanField(
         "trust its publisher",
         default=False,
-        help_text="The agent and scripts add its signer to PCs' trusted publishers. Those PCs then "
-        "trust all that this publisher signs.",
+        help_text="The agent and the installation scripts add the signer's certificate to each "
+        "PC's Trusted Publishers store. Those PCs then trust everything that this publisher signs.",
     )
-    is_rejected = models.BooleanField(default=False, editable=False)  # Until it is published.
+    # Publishing the package, or starting a trial of it, clears this flag.
+    is_rejected = models.BooleanField(default=False, editable=False)
     uploaded_at = models.DateTimeField(auto_now_add=True)
     uploaded_by = models.ForeignKey(
         settings.AUTH_USER_MODEL, models.SET_NULL, null=True, blank=True, related_name="+"
@@ -52,6 +59,7 @@ class DriverPackage(models.Model):
 
     @transaction.atomic(savepoint=False)
     def save(self, *args: Any, **kwargs: Any) -> None:
+        """Save the package and its findings. `update_fields` may name "findings" as a field."""
         fields = kwargs.get("update_fields")
         if fields is not None:
             kwargs["update_fields"] = [name for name in fields if name != "findings"]
@@ -62,6 +70,7 @@ class DriverPackage(models.Model):
 
     @property
     def findings(self) -> dict[str, Any]:
+        """What analysis found, as JSON. A signature that has expired since is shown as expired."""
         content = cast(dict[str, Any], self.analysis.content)
         expire(content, timezone.now())
         return content
@@ -72,19 +81,24 @@ class DriverPackage(models.Model):
 
     @property
     def key(self) -> str:
+        """Where the original file is kept in storage."""
         return f"{ORIGINALS}/{self.sha256}"
 
     def check_whole_folder(self) -> None:
+        """Raise PackageError if an INF's whole folder cannot be put into a cabinet."""
         faults = (inf.get("whole_folder_fault") for inf in self.findings["infs"])
         if fault := next(filter(None, faults), None):
-            raise PackageError(f"Its whole folder cannot be shipped. {fault}")
+            raise PackageError(f"The whole folder cannot be included. {fault}")
 
     def findings_for(self, inf_path: str) -> dict[str, Any]:
         return dict(next(inf for inf in self.findings["infs"] if inf["path"] == inf_path))
 
 
 class PackageFindings(models.Model):
-    """A table of its own, because findings can take megabytes and a package is read often."""
+    """What analysis found in a driver package.
+
+    The findings have their own table because they can take megabytes, and packages are read often.
+    """
 
     package = models.OneToOneField(
         DriverPackage,
@@ -94,8 +108,9 @@ class PackageFindings(models.Model):
         related_query_name="findings",
     )
     content = models.JSONField()
-    # The roots that its signatures were judged by, and when a verdict may change by itself.
+    # A digest of the root certificates against which the signatures were checked.
     checked_with = models.CharField(max_length=64, blank=True)
+    # When to check the signatures again: a certificate expires then, or a failed check is retried.
     recheck_at = models.DateTimeField(null=True)
 
     class Meta:
@@ -103,4 +118,4 @@ class PackageFindings(models.Model):
         verbose_name_plural = "package findings"
 
     def __str__(self) -> str:
-        return f"Findings of {self.package}"
+        return f"Checks of {self.package}"

@@ -5,34 +5,40 @@ from drivers.models.driver import DriverVersion
 
 
 class Publication(models.Model):
-    """A record of a change in what PCs get: a publication, a rollback, or the `change` named."""
+    """An entry in the driver history, which records every change in what PCs get.
+
+    With `undoes` set, the entry is a rollback. With `change` set, it is the change that this text
+    describes. Otherwise it records that packages were published.
+    """
 
     at = models.DateTimeField("when")
     by = models.ForeignKey(settings.AUTH_USER_MODEL, models.SET_NULL, null=True, related_name="+")
-    # The names stay when the user or the uploads are deleted.
+    # Names are stored as text, so that they outlast a deleted user or package.
     by_name = models.TextField("who", blank=True)
-    upload_names = models.TextField("uploads")
+    upload_names = models.TextField("driver packages")
     undoes = models.ForeignKey("self", models.PROTECT, null=True, related_name="rollbacks")
     change = models.TextField(blank=True)
 
     class Meta:
         ordering = ["-pk"]
         default_permissions = []
+        verbose_name = "driver history entry"
+        verbose_name_plural = "driver history"
 
     def __str__(self) -> str:
-        return f"Publication {self.pk}"
+        return f"Driver history entry {self.pk}"
 
     @property
     def summary(self) -> str:
         if self.change:
             return f"{self.upload_names}: {self.change}"
         if self.undoes_id:
-            return f"Rolled back publication {self.undoes_id}: {self.upload_names}"
+            return f"Went back to the version before {self.upload_names}"
         return f"Published {self.upload_names}"
 
 
 class PublishedVersion(models.Model):
-    """A publication's part in one driver, which can be rolled back without the others."""
+    """One version in a publication. Each driver's entries can be undone separately."""
 
     publication = models.ForeignKey(Publication, models.CASCADE, related_name="entries")
     version = models.ForeignKey(DriverVersion, models.CASCADE, related_name="entries")

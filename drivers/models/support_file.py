@@ -6,7 +6,7 @@ from drivers.models.package import ORIGINALS
 
 _keywords = RegexValidator(
     r"^[a-z0-9][a-z0-9./+_-]*(,[a-z0-9][a-z0-9./+_-]*)*\Z",
-    "Give lower-case keywords, separated by commas and without spaces.",
+    "Enter lower-case values, separated by commas and without spaces.",
 )
 
 
@@ -16,8 +16,8 @@ class SupportFile(models.Model):
     class Kind(models.TextChoices):
         PPD = "ppd", "PPD"
         DRIVER = "printer-driver", "Driver or installer"
-        UPDF = "updf", "UPDF"
-        GPD = "gpd", "GPD"
+        UPDF = "updf", "XML printer description (UPDF)"
+        GPD = "gpd", "Generic printer description (GPD)"
 
     class System(models.TextChoices):
         BOTH = "linux,macos", "macOS and Linux"
@@ -27,8 +27,8 @@ class SupportFile(models.Model):
 
     class Processor(models.TextChoices):
         ANY = "unknown", "Any"
-        X86_64 = "x86-64", "x86-64"
-        X86_32 = "x86-32", "x86-32"
+        X86_64 = "x86-64", "x64"
+        X86_32 = "x86-32", "x86"
         ARM64 = "arm64", "ARM64"
         ARM = "arm", "ARM"
 
@@ -36,17 +36,27 @@ class SupportFile(models.Model):
     name = models.CharField(max_length=255, editable=False)
     sha256 = models.CharField(max_length=64, editable=False)
     size = models.PositiveBigIntegerField(editable=False)
-    kind = models.CharField(max_length=20, choices=Kind, default=Kind.PPD)
-    system = models.CharField(max_length=20, choices=System, default=System.BOTH)
+    kind = models.CharField(
+        max_length=20,
+        choices=Kind,
+        default=Kind.PPD,
+        help_text="Usually a PPD, which describes the printer to macOS and Linux.",
+    )
+    system = models.CharField(
+        "operating system", max_length=20, choices=System, default=System.BOTH
+    )
     processor = models.CharField(max_length=10, choices=Processor, default=Processor.ANY)
     languages = models.CharField(
-        max_length=100, blank=True, validators=[_keywords], help_text="Like en,de. Empty means any."
+        max_length=100,
+        blank=True,
+        validators=[_keywords],
+        help_text="Language codes, such as en,de. Leave empty for all languages.",
     )
     document_formats = models.CharField(
         max_length=200,
         blank=True,
         validators=[_keywords],
-        help_text="Like application/postscript. Empty means any.",
+        help_text="MIME types, such as application/postscript. Leave empty for all formats.",
     )
 
     class Meta:

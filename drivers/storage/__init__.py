@@ -1,4 +1,7 @@
-"""Where originals and built objects are kept: Django's default storage, on disk or in S3."""
+"""Stores uploaded files, compressed drivers and .webpnp files, on disk or in S3.
+
+The store is configured as Django's default storage.
+"""
 
 import os
 from functools import cache

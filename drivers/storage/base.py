@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 CHUNK_BYTES = 512 * 1024
 
-# Stores, under a key, the given bytes followed by a tail that was chosen beforehand.
+# Called with a key and a head (some bytes). It stores an object that consists of the head followed
+# by a tail, which was fixed when the Composer was made.
 Composer = Callable[[str, bytes], None]
 
 
@@ -26,35 +27,39 @@ class Stored(NamedTuple):
 
 
 class ObjectStore(ABC):
-    """What Django's storage API lacks. An object appears whole or not at all."""
+    """The storage operations that Django's own API lacks. A reader never sees half an object."""
 
-    writes_at_once = 4
+    writes_at_once = 4  # How many threads a builder writes with.
 
     @property
     @abstractmethod
-    def description(self) -> str: ...
+    def description(self) -> str:
+        """The storage's place, in words. Servers record and compare this text: do not reword it."""
 
     @abstractmethod
     def put(self, key: str, source: Path) -> None: ...
 
     def move_in(self, key: str, source: Path) -> None:
-        """As `put`, for a temporary file that need not outlast it."""
+        """Store a temporary file as `put` does. The file may be moved instead of copied."""
         self.put(key, source)
 
     @abstractmethod
     def composer(self, source_key: str, start: int, stop: int) -> Composer:
-        """The tail is this range of a stored object, which is copied inside the storage."""
+        """Return a Composer whose tail is a range of a stored object, copied within the storage."""
 
     def linker(self, source_key: str, start: int, stop: int) -> Composer:
-        """Like composer, but the tail may stay where it is. Only `read` then gives the whole."""
+        """Return a Composer that may store a reference to the tail instead of a copy.
+
+        Such an object has no direct URL, and must be fetched with `read`.
+        """
         return self.composer(source_key, start, stop)
 
     def is_whole(self, key: str) -> bool:
-        """Whether the object is stored in one piece, as a client needs it at its direct URL."""
+        """Return whether the object is stored in one piece, which its direct URL requires."""
         return self.size_of(key) is not None
 
     def drop_whole(self, key: str) -> None:  # noqa: B027  Without heads there is nothing to do.
-        """Give up the one-piece copy of an object that the linker has stored as well."""
+        """Remove the one-piece copy of an object, if `linker` has stored the object as well."""
 
     @abstractmethod
     def read(
@@ -66,7 +71,7 @@ class ObjectStore(ABC):
 
     @abstractmethod
     def size_of(self, key: str) -> int | None:
-        """None if there is no such object."""
+        """Return the object's size, or None if there is no such object."""
 
     @abstractmethod
     def inventory(self, folder: str) -> dict[str, Stored]: ...
@@ -83,10 +88,14 @@ class ObjectStore(ABC):
         return type(self).direct_url is not ObjectStore.direct_url
 
     def direct_url(self, key: str, method: str) -> str | None:
-        """Where a client can fetch a whole object without this server. This may block."""
+        """Return a URL from which a client can fetch a whole object without this server.
+
+        None means that this server must send the object itself. The call may block.
+        """
         return None
 
     def sha256_of(self, key: str) -> str | None:
+        """Read the object and return its SHA-256, or None if there is no such object."""
         if self.size_of(key) is None:
             return None
         digest = hashlib.sha256()

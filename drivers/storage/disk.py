@@ -19,6 +19,8 @@ _NO_KERNEL_COPY = {errno.EXDEV, errno.ENOSYS, errno.EINVAL, errno.EOPNOTSUPP, er
 
 
 class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
+    """Keeps objects as files in a folder."""
+
     writes_at_once = 1  # Heads are so small that threads would only contend.
 
     @property
@@ -27,7 +29,7 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
 
     def put(self, key: str, source: Path) -> None:
         with self._errors():
-            with self._draft(key) as out:
+            with self._atomic_write(key) as out:
                 _append(out, source, 0, source.stat().st_size)
                 out.flush()
                 os.fsync(out.fileno())
@@ -36,19 +38,19 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
     def move_in(self, key: str, source: Path) -> None:
         final = self._path(key)
         with self._errors():
-            _make_lasting_folder(final.parent)
+            _make_durable_folder(final.parent)
             source.chmod(0o600)
             with source.open("rb") as stream:
                 os.fsync(stream.fileno())
             try:
                 source.replace(final)
-            except OSError:  # It is on another file system.
+            except OSError:  # The source is on another file system.
                 return self.put(key, source)
             _sync_folder(final.parent)
 
     def composer(self, source_key: str, start: int, stop: int) -> Composer:
         def compose(key: str, head: bytes) -> None:
-            with self._errors(), self._draft(key) as out:
+            with self._errors(), self._atomic_write(key) as out:
                 out.write(head)
                 _append(out, self._path(source_key), start, stop)
 
@@ -63,12 +65,14 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
                 self._remove(key)
 
     def head_of(self, key: str) -> Head | None:
-        # Each new package is looked for first, and a failed read costs several times as much.
+        # The builder looks for every new .webpnp before writing it, so most heads that are asked
+        # for do not exist. A failed stat is several times cheaper than a failed read.
         return None if self._size(key + HEAD_SUFFIX) is None else super().head_of(key)
 
     def _write(self, key: str, data: bytes) -> None:
-        # A head states its own length, so one that a kill or a power cut leaves short is never
-        # served, and is built again. A draft and a sync would take most of a build's time.
+        # Only heads are written here. A head states its own length, so one that a kill or a power
+        # cut leaves short is never sent, and is built again. A temporary file and an fsync are
+        # therefore not needed, and they would take most of a build's time.
         with self._errors():
             try:
                 descriptor = os.open(self._path_text(key), _OVERWRITING, 0o600)
@@ -105,12 +109,16 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
         return Path(self._path_text(key))
 
     def _path_text(self, key: str) -> str:
-        """Django and pathlib are slow with paths, and one folder has thousands of files."""
+        """Return a key's path as a string, with the folder's part cached.
+
+        Django and pathlib are slow with paths, and one folder holds thousands of files.
+        """
         folder, _, name = key.rpartition("/")
         return f"{_folder(self, folder)}/{name}" if name.strip(".") else self.path(key)
 
     @contextmanager
-    def _draft(self, key: str) -> Iterator[IO[bytes]]:
+    def _atomic_write(self, key: str) -> Iterator[IO[bytes]]:
+        """Yield a temporary file, which becomes the object if the block ends without an error."""
         final, drafts = self._path(key), self._path(f"{_UNFINISHED}/{key}").parent
         for folder in (final.parent, drafts):
             folder.mkdir(parents=True, exist_ok=True)
@@ -124,6 +132,7 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
+        """Turn file errors into a StorageError whose message tells staff what to do."""
         try:
             yield
         except FileNotFoundError as error:
@@ -131,7 +140,7 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
                 f"{error.filename} is missing. Run `wprn verify_storage`."
             ) from error
         except EOFError as error:
-            raise StorageError(f"{error} is cut off. Run `wprn verify_storage`.") from error
+            raise StorageError(f"{error} is incomplete. Run `wprn verify_storage`.") from error
         except OSError as error:
             raise StorageError(
                 f"Storage in {self.description} failed: {error.strerror}. "
@@ -145,6 +154,7 @@ def _folder(store: DiskStore, name: str) -> str:
 
 
 def _append(out: IO[bytes], source: Path, start: int, stop: int) -> None:
+    """Append a range of `source` to `out`, letting the kernel copy it where it can."""
     out.flush()
     if hasattr(os, "copy_file_range"):
         with source.open("rb") as stream:
@@ -171,10 +181,10 @@ def _chunks(path: Path, start: int, stop: int | None) -> Iterator[bytes]:
             yield chunk
 
 
-def _make_lasting_folder(folder: Path) -> None:
+def _make_durable_folder(folder: Path) -> None:
     """Make the folder and its parents, so that they survive a power cut."""
     if not folder.is_dir():
-        _make_lasting_folder(folder.parent)
+        _make_durable_folder(folder.parent)
         folder.mkdir(exist_ok=True)
         _sync_folder(folder.parent)
 

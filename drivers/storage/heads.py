@@ -1,8 +1,11 @@
-"""Objects that are stored as a head alone, because their tail is a part of another object.
+"""Stores an object as its first bytes (the head) and a reference to the rest (the tail).
 
-KEY.head holds one line of JSON, which names the tail, and then the head's bytes. An object may
-exist in both forms. The whole one is always tried first, and is dropped only after its head is
-stored, so a reader that finds it gone carries on from the head.
+The .webpnp files of one driver differ only in their heads. Their common tail is a range of the
+compressed driver, so it need not be stored again for each printer.
+
+KEY.head holds one line of JSON that locates the tail, and then the head's bytes. An object may be
+stored both whole and as a head. The whole copy is always tried first, and is removed only after the
+head is stored. A reader whose whole copy the clean-up removes therefore carries on from the head.
 """
 
 import json
@@ -24,6 +27,8 @@ _READS_AT_ONCE = 8
 
 
 class Layout(NamedTuple):
+    """The size of a head, and the range of another object that is its tail."""
+
     head_size: int
     tail_key: str
     start: int
@@ -43,7 +48,7 @@ class SharedTails(ObjectStore):
 
     @abstractmethod
     def _read(self, key: str, start: int, stop: int | None) -> Generator[bytes, None, None]:
-        """Raises MissingError if there is no such plain object."""
+        """Yield a range of a plain object. Raises MissingError if there is no such object."""
 
     @abstractmethod
     def _size(self, key: str) -> int | None: ...
@@ -62,7 +67,7 @@ class SharedTails(ObjectStore):
         return link
 
     def head_of(self, key: str) -> Head | None:
-        """None if there is none, or if it is damaged."""
+        """Return the object's head, or None if the head is missing or damaged."""
         with suppress(MissingError, ValueError, TypeError):
             line, _, data = b"".join(self._read(key + HEAD_SUFFIX, 0, None)).partition(b"\n")
             layout = Layout(**json.loads(line))
@@ -115,13 +120,18 @@ class SharedTails(ObjectStore):
         return _joined_size(head.layout, self._size) if head else None
 
     def inventory(self, folder: str) -> dict[str, Stored]:
-        """A head is listed under its object's key. If that cannot be read, its size is 0."""
+        """List a folder's objects. A head is listed under its object's key, with the full size.
+
+        The size is 0 if the head is damaged or its tail is missing.
+        """
         listed = self._list(folder)
         whole = {key: found for key, found in listed.items() if not key.endswith(HEAD_SUFFIX)}
         heads = {key.removesuffix(HEAD_SUFFIX): listed[key] for key in listed.keys() - whole}
-        layouts, tail_size = self._layouts(folder, heads), cache(self._size)
+        layouts = self._layouts(folder, heads)
+        tail_size = cache(self._size)
         for key in heads.keys() - whole.keys():
-            size = _joined_size(layout, tail_size) if (layout := layouts[key, heads[key]]) else None
+            layout = layouts[key, heads[key]]
+            size = _joined_size(layout, tail_size) if layout else None
             whole[key] = Stored(size or 0, heads[key].modified)
         return whole
 
@@ -130,23 +140,28 @@ class SharedTails(ObjectStore):
         self._remove(key + HEAD_SUFFIX)
 
     @cached_property
-    def _known_layouts(self) -> dict[str, dict[tuple[str, Stored], Layout | None]]:
+    def _layout_cache(self) -> dict[str, dict[tuple[str, Stored], Layout | None]]:
         return {}
 
     def _layouts(
         self, folder: str, heads: dict[str, Stored]
     ) -> dict[tuple[str, Stored], Layout | None]:
-        """On S3 each head costs a request, so one that has not changed is not read again."""
-        known = self._known_layouts.get(folder, {})
+        """Return each head's layout.
+
+        Reading a head costs a request on S3, so layouts are cached until a head's size or time
+        changes.
+        """
+        known = self._layout_cache.get(folder, {})
 
         def layout_of(item: tuple[str, Stored]) -> Layout | None:
             if known.get(item):
                 return known[item]
-            return head.layout if (head := self.head_of(item[0])) else None
+            head = self.head_of(item[0])
+            return head.layout if head else None
 
         with ThreadPoolExecutor(_READS_AT_ONCE) as pool:
             found = dict(zip(heads.items(), pool.map(layout_of, heads.items()), strict=True))
-        self._known_layouts[folder] = found
+        self._layout_cache[folder] = found
         return found
 
 
@@ -167,5 +182,6 @@ class JoinedFiles:
 
 
 def _joined_size(layout: Layout, size_of: Callable[[str], int | None]) -> int | None:
+    """Return the size of head and tail together, or None if the tail is missing or too short."""
     has_tail = (size_of(layout.tail_key) or 0) >= layout.stop
     return layout.head_size + layout.stop - layout.start if has_tail else None

@@ -1,4 +1,4 @@
-"""Presigned S3 URLs that work: signed for the bucket's own region, by credentials that last."""
+"""Presigns S3 URLs, for the bucket's real region and with credentials that outlast the URL."""
 
 import logging
 import threading
@@ -15,10 +15,11 @@ from botocore.exceptions import BotoCoreError, ClientError
 
 logger = logging.getLogger(__name__)
 
-# A URL dies with the credentials that signed it, and botocore renews short-lived ones with only
-# five minutes left. So a URL gets the longest of these, in seconds, that they will outlast.
+# A URL stops working when the credentials that signed it expire, and botocore renews short-lived
+# credentials only when five minutes are left. So a URL gets the longest of these lifetimes, in
+# seconds, that the credentials will outlast.
 LIFETIMES = (600, 240)
-_ASK_AGAIN_SECONDS = 30
+_REGION_RETRY_SECONDS = 30
 
 
 class Presigner:
@@ -26,11 +27,11 @@ class Presigner:
         self._bucket, self._new_session, self._options = bucket, new_session, options
         self._session: Any = None
         self._client: Any = None
-        self._ask_region_at: float | None = 0
+        self._check_region_at: float | None = 0
         self._lock = threading.Lock()
 
     def url(self, key: str, method: str) -> str | None:
-        """None while the credentials are about to end and cannot be renewed."""
+        """Return a presigned URL, or None if the credentials expire soon and cannot be renewed."""
         client = self._checked_client()
         if not (seconds := self._lifetime()):
             return None
@@ -45,51 +46,64 @@ class Presigner:
         credentials = self._session.get_credentials()
         if not isinstance(credentials, RefreshableCredentials):
             return max(LIFETIMES)
-        credentials.get_frozen_credentials()  # This renews them if that is due.
+        credentials.get_frozen_credentials()  # This call renews the credentials if that is due.
         return next((each for each in LIFETIMES if not credentials.refresh_needed(each)), None)
 
     def _checked_client(self) -> Any:
+        """Return the S3 client, after checking the bucket's region unless that has been done."""
         with self._lock:
             if not self._client:
                 self._session = self._new_session()
                 self._client = self._session.client("s3", **self._options)
-            if self._ask_region_at is not None and time.monotonic() >= self._ask_region_at:
+            if self._check_region_at is not None and time.monotonic() >= self._check_region_at:
                 try:
                     self._follow_region()
-                    self._ask_region_at = None
+                    self._check_region_at = None
                 except (BotoCoreError, ClientError) as error:
-                    logger.warning("The region of %s cannot be checked: %s", self._bucket, error)
-                    self._ask_region_at = time.monotonic() + _ASK_AGAIN_SECONDS
+                    logger.warning(
+                        "The region of the S3 bucket %s could not be checked: %s",
+                        self._bucket,
+                        error,
+                    )
+                    self._check_region_at = time.monotonic() + _REGION_RETRY_SECONDS
             return self._client
 
     def _follow_region(self) -> None:
-        """botocore sends its own calls on to the right region, but presigns for the wrong one."""
-        configured, actual = self._client.meta.region_name, self._region_of_bucket()
+        """Switch the client to the bucket's real region.
+
+        botocore redirects its own calls to the right region, but presigns for the configured one.
+        """
+        configured = self._client.meta.region_name
+        actual = self._region_of_bucket()
         if actual and configured not in (actual, "auto"):  # Cloudflare R2 takes "auto".
             self._client = self._session.client("s3", **self._options | {"region_name": actual})
             logger.warning(
-                "The bucket %s is in %s, not in %s, and URLs are signed for that. "
+                "The S3 bucket %s is in %s, not in %s. WPRN uses the bucket's real region. "
                 "Set AWS_DEFAULT_REGION=%s.",
                 *(self._bucket, actual, configured, actual),
             )
 
     def _region_of_bucket(self) -> str:
-        """Empty for a store that has no regions."""
+        """Return the bucket's region, or "" if the storage service has no regions."""
         refused = None
         try:
             response = self._client.head_bucket(Bucket=self._bucket)
-        except ClientError as error:  # A refusal names the region too.
+        except ClientError as error:  # An error response names the region too.
             response, refused = error.response, error
         region = response["ResponseMetadata"].get("HTTPHeaders", {}).get("x-amz-bucket-region", "")
         if refused and not region:
             raise refused
-        # R2 puts a location hint there, in capitals, which is no name to sign for.
+        # Cloudflare R2 puts a location hint in this header, in capitals. That is not a region to
+        # sign for.
         return str(region) if region.islower() else ""
 
 
 @lru_cache(maxsize=8)
 def _root_and_region(client: Any, bucket: str) -> tuple[str, str]:
-    """From one URL of botocore's, as working these out for each would take most of the time."""
+    """Return the bucket's base URL and signing region, taken from a sample presigned URL.
+
+    The result is cached, because botocore spends most of its presigning time working these out.
+    """
     sample = client.generate_presigned_url("get_object", {"Bucket": bucket, "Key": "x"})
     address, _, query = sample.partition("?")
     *_, region, _service, _end = parse_qs(query)["X-Amz-Credential"][0].split("/")

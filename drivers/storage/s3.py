@@ -20,8 +20,9 @@ from drivers.storage.heads import JoinedFiles, SharedTails
 from drivers.storage.presigning import LIFETIMES, Presigner
 
 URL_SECONDS = max(LIFETIMES)
-# Cloudflare R2 wants all parts but the last of one size, and S3 takes none smaller than this.
-# The first part holds the head and so is uploaded, which is why the smallest is best.
+# The size of a part in a multipart upload. Cloudflare R2 requires all parts but the last to have
+# one size, and S3's minimum is 5 MiB. The first part holds the head, so it must be uploaded rather
+# than copied within S3, which makes the smallest size the fastest.
 _COPIED_PART = 5 * MIB
 _COPIES_AT_ONCE = 4
 _HEADERS = {"ContentType": "application/octet-stream"}
@@ -30,6 +31,8 @@ _FAILURES = (BotoCoreError, ClientError, Boto3Error, HTTPError)
 
 
 class S3Store(JoinedFiles, S3Storage, SharedTails):  # type: ignore[misc]
+    """Keeps objects in an S3 bucket."""
+
     def __init__(self, *, public_url: str = "", through_server: bool = False, **options: Any):
         self.public_url, self.through_server = public_url, through_server
         config = Config(
@@ -44,7 +47,8 @@ class S3Store(JoinedFiles, S3Storage, SharedTails):  # type: ignore[misc]
             response_checksum_validation="when_required",
         )
         if not os.environ.get("AWS_DEFAULT_REGION") and os.environ.get("AWS_REGION"):
-            options.setdefault("region_name", os.environ["AWS_REGION"])  # botocore ignores it.
+            # botocore reads only AWS_DEFAULT_REGION.
+            options.setdefault("region_name", os.environ["AWS_REGION"])
         super().__init__(client_config=config, **options)
         self._presigner = Presigner(
             self.bucket_name,
@@ -58,7 +62,7 @@ class S3Store(JoinedFiles, S3Storage, SharedTails):  # type: ignore[misc]
 
     @cached_property
     def client(self) -> Any:
-        # django-storages connects anew in each thread. A client can be shared.
+        # django-storages makes a new connection in each thread, but threads can share a client.
         return self.connection.meta.client
 
     @property
@@ -80,19 +84,23 @@ class S3Store(JoinedFiles, S3Storage, SharedTails):  # type: ignore[misc]
                 return self._write(key, head + lead())
             taken = max(_COPIED_PART - len(head), 0)
             with self._errors():
-                self._join(key, head + lead()[:taken], source_key, start + taken, stop)
+                self._compose_multipart(key, head + lead()[:taken], source_key, start + taken, stop)
 
         return compose
 
-    def _join(self, key: str, first_part: bytes, source_key: str, start: int, stop: int) -> None:
-        created = self.client.create_multipart_upload(**self._at(key), **_HEADERS)
-        upload, size = self._at(key) | {"UploadId": created["UploadId"]}, len(first_part)
+    def _compose_multipart(
+        self, key: str, first_part: bytes, source_key: str, start: int, stop: int
+    ) -> None:
+        """Upload the first part, and have S3 copy the remaining parts from `source_key`."""
+        created = self.client.create_multipart_upload(**self._location(key), **_HEADERS)
+        upload = self._location(key) | {"UploadId": created["UploadId"]}
+        size = len(first_part)
 
         def copy(number: int, at: int) -> str:
             copied = self.client.upload_part_copy(
                 **upload,
                 PartNumber=number,
-                CopySource=self._at(source_key),
+                CopySource=self._location(source_key),
                 CopySourceRange=f"bytes={at}-{min(at + size, stop) - 1}",
             )
             return str(copied["CopyPartResult"]["ETag"])
@@ -105,17 +113,21 @@ class S3Store(JoinedFiles, S3Storage, SharedTails):  # type: ignore[misc]
             parts = [{"PartNumber": number, "ETag": tag} for number, tag in enumerate(tags, 1)]
             self.client.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
         except BaseException:
-            with suppress(*_FAILURES):  # If this fails too, discard_unfinished gets it later.
+            # If the abort fails too, discard_unfinished cleans up later.
+            with suppress(*_FAILURES):
                 self.client.abort_multipart_upload(**upload)
             raise
 
     def discard_unfinished(self, folder: str, before: datetime | None = None) -> None:
         with self._errors():
-            # Some stores take only a whole key as the prefix here, so the folder is picked out.
+            # Some S3-compatible stores accept only a whole key as the prefix of this listing, so
+            # list every upload and filter by folder here.
             for upload in list(self._pages("list_multipart_uploads", "Uploads")):
                 key = upload["Key"]
                 if key.startswith(f"{folder}/") and (not before or upload["Initiated"] < before):
-                    self.client.abort_multipart_upload(**self._at(key), UploadId=upload["UploadId"])
+                    self.client.abort_multipart_upload(
+                        **self._location(key), UploadId=upload["UploadId"]
+                    )
 
     @property
     def has_direct_urls(self) -> bool:
@@ -131,10 +143,13 @@ class S3Store(JoinedFiles, S3Storage, SharedTails):  # type: ignore[misc]
 
     def _write(self, key: str, data: bytes) -> None:
         with self._errors():
-            self.client.put_object(**self._at(key), Body=data, **_HEADERS)
+            self.client.put_object(**self._location(key), Body=data, **_HEADERS)
 
     def _read(self, key: str, start: int, stop: int | None) -> Generator[bytes, None, None]:
-        """S3 hangs up on a reader that pauses, so a broken answer is asked for again."""
+        """Yield a range of an object, resuming after a broken connection.
+
+        S3 hangs up on a reader that pauses. An attempt that yields no bytes is not retried.
+        """
         with self._errors():
             while stop is None or start < stop:
                 body, stop = self._get(key, start, stop)
@@ -149,22 +164,23 @@ class S3Store(JoinedFiles, S3Storage, SharedTails):  # type: ignore[misc]
                         raise
 
     def _get(self, key: str, start: int, stop: int | None) -> tuple[Any, int]:
+        """Request a range, and return the response's body and the offset at which it ends."""
         last = "" if stop is None else stop - 1
         part = {"Range": f"bytes={start}-{last}"} if start or stop else {}
         try:
-            response = self.client.get_object(**self._at(key), **part)
+            response = self.client.get_object(**self._location(key), **part)
         except self.client.exceptions.NoSuchKey as error:
             raise MissingError(f"{key} is missing. Run `wprn verify_storage`.") from error
         end = start + response["ContentLength"]
         if stop not in (None, end):
             response["Body"].close()
-            raise StorageError(f"{key} is cut off. Run `wprn verify_storage`.")
+            raise StorageError(f"{key} is incomplete. Run `wprn verify_storage`.")
         return response["Body"], end
 
     def _size(self, key: str) -> int | None:
         with self._errors():
             try:
-                return int(self.client.head_object(**self._at(key))["ContentLength"])
+                return int(self.client.head_object(**self._location(key))["ContentLength"])
             except ClientError as error:
                 if error.response["ResponseMetadata"]["HTTPStatusCode"] == 404:
                     return None
@@ -177,9 +193,9 @@ class S3Store(JoinedFiles, S3Storage, SharedTails):  # type: ignore[misc]
 
     def _remove(self, key: str) -> None:
         with self._errors():
-            self.client.delete_object(**self._at(key))
+            self.client.delete_object(**self._location(key))
 
-    def _at(self, key: str) -> dict[str, str]:
+    def _location(self, key: str) -> dict[str, str]:
         return {"Bucket": self.bucket_name, "Key": key}
 
     def _pages(self, operation: str, field: str, **options: str) -> Iterator[dict[str, Any]]:
@@ -195,5 +211,5 @@ class S3Store(JoinedFiles, S3Storage, SharedTails):  # type: ignore[misc]
         except _FAILURES as error:
             raise StorageError(
                 f"Storage in {self.description} failed: {str(error).rstrip('.')}. "
-                "Check that S3 is up, and the bucket's name, endpoint and credentials."
+                "Check that S3 is reachable, and check the bucket's name, endpoint and credentials."
             ) from error

@@ -1,4 +1,4 @@
-"""PCs get only a whole driver that someone has approved, and staff are told the truth of it."""
+"""PCs get only complete, approved drivers, and staff are told truthfully whether one installs."""
 
 import gzip
 import io
@@ -28,7 +28,7 @@ SECOND_MODEL = '[Models.NTamd64]\n"Second" = Install\n'
 
 
 def program():
-    """A DLL with one section of 4,000 bytes."""
+    """Return a DLL with one section of 4,000 bytes."""
     head = bytearray(dll(AMD64))
     struct.pack_into("<H", head, 70, 1)
     section = struct.pack("<16xII16x", 4000, len(head) + 40)
@@ -43,12 +43,12 @@ def with_library(name, content, **options):
     return driver_files(files=["acme.gpd", "render.dll"], **options) | {name: content}
 
 
-def told(package):
+def verdicts_on(package):
     package.refresh_from_db()
     return [(r.verdict.level, r.verdict.headline) for r in readiness.rows_of([package])[package.pk]]
 
 
-def said(response):
+def messages_of(response):
     return [(each.level_tag, str(each)) for each in response.context["messages"]]
 
 
@@ -90,13 +90,13 @@ def api(client, staff):
 )
 def test_a_file_that_is_cut_off_counts_as_missing(upload, add_printer, served, name, content):
     whole = upload(with_library(name, content))
-    stump = upload(with_library(name, half(content)), version="2")
-    assert told(stump) == [("bad", "Cannot be installed")]
-    assert any(f"{name} is damaged or cut off" in each for each in stump.findings["warnings"])
+    truncated = upload(with_library(name, half(content)), version="2")
+    assert verdicts_on(truncated) == [("bad", "Cannot be installed")]
+    assert any(f"{name} is damaged or cut off" in each for each in truncated.findings["warnings"])
     assert served(add_printer(whole.versions.get().driver)).files[name] == content
 
 
-def test_a_damaged_source_cabinet_or_a_stump_inside_a_whole_one(upload):
+def test_a_damaged_source_cabinet_or_a_truncated_file_inside_a_whole_one(upload):
     extra = "[SourceDisksNames]\n2 = Disk,files.cab\n[SourceDisksFiles.amd64]\nrender.dll = 2\n"
     whole = cabinet({"render.dll": program()}, compress=False)
     contents = whole, whole[:-100], cabinet({"render.dll": half(program())})
@@ -104,25 +104,32 @@ def test_a_damaged_source_cabinet_or_a_stump_inside_a_whole_one(upload):
     assert [bool(each.versions.get().slots) for each in found] == [True, False, False]
 
 
-def test_a_site_that_serves_a_damaged_file_is_mended(upload, add_printer, served, monkeypatch):
+def test_a_damaged_file_that_an_earlier_release_published_is_taken_back(
+    upload, add_printer, served, monkeypatch
+):
     good = with_library("render.dl_", szdd(program()))
     printer = add_printer(upload(good).versions.get().driver)
     with monkeypatch.context() as earlier_release:
         earlier_release.setattr(Contents, "is_damaged", lambda self, source: False)
-        stump = upload(good | {"render.dl_": half(good["render.dl_"])}, version="2")
-    publishing.publish([stump], None)
+        truncated = upload(good | {"render.dl_": half(good["render.dl_"])}, version="2")
+    publishing.publish([truncated], None)
     assert served(printer).files != good
-    PackageFindings.objects.update(checked_with="")  # As the migration leaves it.
+    PackageFindings.objects.update(checked_with="")  # The upgrade's migration does this.
     verdicts.renew()
     assert Printer.objects.get().build_state == "queued"
-    assert (served(printer).files, told(stump)) == (good, [("bad", "Cannot be installed")])
-    assert changes() == ["Found damaged files for amd64, which count as missing: render.dll."]
+    assert (served(printer).files, verdicts_on(truncated)) == (
+        good,
+        [("bad", "Cannot be installed")],
+    )
+    assert changes() == [
+        "Found damaged files for 64-bit (x64), which count as missing: render.dll."
+    ]
 
 
 def test_an_incomplete_upload_is_nowhere_called_good(db, files, admin_client, trusting):
     content = signed_driver(SIGNER, files=["acme.gpd", "render.dll"])
     page = send(admin_client, content)
-    assert said(page) == [("error", "Uploaded acme.zip. PCs cannot install it.")]
+    assert messages_of(page) == [("error", "Uploaded acme.zip. PCs cannot install it.")]
     for words in ("silently", "Add a printer"):
         assert words not in page.text
     assert not Publication.objects.exists()
@@ -131,24 +138,24 @@ def test_an_incomplete_upload_is_nowhere_called_good(db, files, admin_client, tr
     publishing.change_switches(
         package := DriverPackage.objects.get(), serve_despite_missing_files=True
     )
-    assert told(package) == [("warning", "Published, but files are missing")]
+    assert verdicts_on(package) == [("warning", "Published, but files are missing")]
 
 
 def test_trusting_a_publisher_is_offered_only_where_it_helps(upload, admin_client, trusting):
     signed, unsigned = upload(signed_driver(SIGNER)), upload(model="Other", version="2")
-    assert told(signed) == [("warning", "Published, but PCs must trust its publisher")]
-    assert told(unsigned) == [("bad", "Published, but Windows refuses it")]
+    assert verdicts_on(signed) == [("warning", "Published, but PCs must trust its publisher")]
+    assert verdicts_on(unsigned) == [("bad", "Published, but Windows refuses it")]
     pages = [admin_client.get(f"{PACKAGES}{each.pk}/change/").text for each in (signed, unsigned)]
     assert [(each.count("Trust its publisher"), "silently" in each) for each in pages] == [
         (2, True),
         (0, False),
     ]
     publishing.change_switches(signed, trust_publisher=True)
-    assert told(signed) == [("warning", "Published, but its INF has a fault")]
+    assert verdicts_on(signed) == [("warning", "Published, but its INF has an error")]
     listing = "[SourceDisksNames]\n1 = Disk\n[SourceDisksFiles]\nacme.gpd = 1\n"
     sound = upload(signed_driver(SIGNER, model="Sound", extra=listing), version="3")
     publishing.change_switches(sound, trust_publisher=True)
-    assert told(sound) == [("good", "Ready to install")]
+    assert verdicts_on(sound) == [("good", "Ready to install")]
 
 
 def test_the_comparison_warns_of_altered_files_and_of_a_downgrade(upload, admin_client, trusting):
@@ -170,12 +177,12 @@ def test_a_rejected_upload_reaches_no_later_printer(upload, add_printer, served,
     admin_client.post(page, {"end": ""})
     assert (new.trials.count(), new.versions.waiting().count()) == (0, 2)
     admin_client.post(page, {"withdraw": ""})
-    assert told(new) == [("neutral", "Rejected")]
+    assert verdicts_on(new) == [("neutral", "Rejected")]
     live = {d.name: {v.package for v in d.live().values()} for d in Driver.objects.all()}
     assert live == {packages.MODEL: {old}, "Second": {old}, "Third": set()}
-    assert changes() == ["It is tried on Front desk.", "Its trial is ended.", "It is rejected."]
+    assert changes() == ["On trial on Front desk.", "Trial ended.", "Rejected."]
     publishing.publish([new], None)
-    assert (told(new)[0][1][:9], new.is_rejected) == ("Published", False)
+    assert (verdicts_on(new)[0][1][:9], new.is_rejected) == ("Published", False)
 
 
 def test_rejecting_a_package_takes_it_from_no_printer(printer, served):
@@ -207,16 +214,17 @@ def test_trials_by_command_and_by_the_api(upload, printer, add_printer, api):
     assert api.get(path).json()["state"] == "Waiting"
     assert "is rejected" in api.post(f"{path}reject/").json()["detail"]
     assert "is rejected" in command("reject_driver", package.pk)
-    assert (api.get(path).json()["is_rejected"], changes().count("It is rejected.")) == (True, 1)
+    assert (api.get(path).json()["is_rejected"], changes().count("Rejected.")) == (True, 1)
 
 
-WHOLE_FOLDER = "“Ship whole folder” is turned on."
+WHOLE_FOLDER = "“Include the whole folder” is turned on."
 
 
 def test_uploading_again_with_an_option_asks_first_and_is_recorded(printer, served, admin_client):
     served(printer)
     page = send(admin_client, driver_files(), ship_whole_folder="on")
     assert (WHOLE_FOLDER in page.text, printer.name in page.text) == (True, True)
+    assert f'href="{PACKAGES}add/">Cancel' in page.text
     assert (DriverPackage.objects.get().ship_whole_folder, Printer.objects.get().build_state) == (
         False,
         "ready",
@@ -242,9 +250,9 @@ def test_a_command_and_the_api_must_confirm_too(printer, api, tmp_path):
     path = f"/api/v1/drivers/{printer.driver_id}/"
     api.patch(path, {"install_form": "package"}, "application/json")
     assert [each[:23] for each in changes()] == [
-        "Its INFs are read again",
+        "The INF files are read ",
         WHOLE_FOLDER[:23],
-        "The install form is cha",
+        "The installation method",
     ]
 
 
@@ -256,6 +264,7 @@ def test_a_change_form_asks_first(printer, admin_client, model):
     fields = {"name": "a", "ship_whole_folder": "on", "install_form": "package", "ask_first": 1}
     page = admin_client.post(path, fields)
     assert (page.context["printers"], changes()) == ([printer.name], [])
+    assert f'href="{path}">Cancel' in page.text
     admin_client.post(path, dict(page.context["passed_on"]))
     assert len(changes()) == 1
 
@@ -278,7 +287,7 @@ def test_a_printers_only_package_cannot_be_deleted(upload, add_printer, admin_cl
     broken = upload(files=["acme.gpd", "render.dll"])
     add_printer(broken.versions.get().driver)
     delete = f"{PACKAGES}{broken.pk}/delete/"
-    assert "no other package: Front desk" in admin_client.post(delete, {"post": "yes"}).text
+    assert "Front desk has no other" in admin_client.post(delete, {"post": "yes"}).text
     upload(version="2.0")
     assert admin_client.post(delete, {"post": "yes"}).status_code == 302
 
@@ -307,18 +316,20 @@ def test_files_for_macos_and_linux_are_checked_before_they_are_stored(driver, fi
         return " ".join(re.findall(r"errorlist[^>]*><li>([^<]*)", page))
 
     ppd, before = b'*PPD-Adobe: "4.3"\n', len(list(files.glob("originals/*")))
-    assert "no PPD" in errors(b"%PDF-1.7")
+    assert "not a PPD" in errors(b"%PDF-1.7")
     assert "lower-case" in errors(ppd, languages="EN US")
     assert len(list(files.glob("originals/*"))) == before
     assert errors(ppd) == errors(gzip.compress(ppd)) == errors(b"%PDF", kind="printer-driver") == ""
     assert "already has this file" in errors(ppd, system="linux")
-    assert "no PPD" in errors(b"x", f"{SupportFile.objects.latest('pk').pk}/change/")
+    assert "not a PPD" in errors(b"x", f"{SupportFile.objects.latest('pk').pk}/change/")
     assert SupportFile.objects.count() == 3
 
 
 @pytest.mark.parametrize("content", [bytes(900), b"<html>404</html>", b"SZDD\x88"])
 def test_what_a_failed_download_leaves_is_no_library(upload, content):
-    assert told(upload(with_library("render.dl_", content))) == [("bad", "Cannot be installed")]
+    assert verdicts_on(upload(with_library("render.dl_", content))) == [
+        ("bad", "Cannot be installed")
+    ]
 
 
 def test_a_rejected_package_is_withdrawn_from_an_architecture_and_from_rollbacks(upload, printer):
@@ -335,7 +346,7 @@ def test_a_rejection_overtakes_an_open_publish_page(upload, printer, admin_clien
     as_of = admin_client.get(path).context["as_of"]
     trials.reject(package, None)
     admin_client.post(path, {"as_of": as_of})
-    assert told(package) == [("neutral", "Rejected")]
+    assert verdicts_on(package) == [("neutral", "Rejected")]
 
 
 def test_a_trial_that_ends_in_any_way_is_recorded_and_stays_ended(upload, printer):
@@ -345,4 +356,4 @@ def test_a_trial_that_ends_in_any_way_is_recorded_and_stays_ended(upload, printe
     for driver in (other, printer.driver):
         Printer.objects.update(driver=driver)
     assert trials.printers_trying(package) == []
-    assert changes().count("Its trial is ended on Front desk.") == 2
+    assert changes().count("Trial ended on Front desk.") == 2

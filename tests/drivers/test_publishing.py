@@ -91,7 +91,7 @@ def test_only_publishers_publish_and_the_history_says_who(
     )
     history = client.get(f"/admin/drivers/driver/{printer.driver_id}/history/").text
     assert "Published acme-2.0.zip." in history
-    assert "Rolled back acme-2.0.zip." in history
+    assert "Went back to the version before acme-2.0.zip." in history
     assert {entry.user for entry in LogEntry.objects.all()} == {user}
 
 
@@ -151,11 +151,11 @@ def test_publishing_what_changes_nothing_leaves_the_rollback_alone(upload, print
     assert publishing.publish([second, third], None) == []
     assert not second.versions.waiting().exists()
     page = admin_client.get(f"/admin/drivers/driverpackage/{first.pk}/delete/").text
-    assert "can no longer be rolled back" in page
+    assert "cannot go back to a driver package" in page
 
 
 def follow(client, page, button):
-    """Sends the form that has this button as a browser would. Returns a way to send it again."""
+    """Submit the form that has this button, and return a function that submits it again."""
     (form,) = [each for each in re.findall(r"(?s)<form.*?</form>", page.text) if button in each]
     pairs = re.findall(r'<input type="hidden" name="(.*?)" value="(.*?)"', form)
     data, url = urlencode(pairs), page.wsgi_request.get_full_path()
@@ -211,7 +211,7 @@ def test_every_publication_is_a_row_with_who_and_when(upload, printer, admin_use
     )
     assert rollback.by_name.endswith("command")
     page = admin_client.get("/admin/drivers/publication/").text
-    assert f"Rolled back publication {second.pk}: acme-2.0.zip" in page
+    assert "Went back to the version before acme-2.0.zip" in page
 
 
 def test_a_publication_stays_on_top_when_the_clock_goes_back(upload, printer):
@@ -275,10 +275,25 @@ def test_lists_say_what_is_live_waiting_or_rolled_back(upload, printer, admin_cl
     states = re.findall(r'class="verdict \w+">[^:]*: ([\w ]*)', page)
     assert states == [
         "Waiting for approval",
-        "Rolled back",
+        "Publishing undone",
         "Published",
         "Replaced by another version",
     ]
+
+
+def test_a_packages_page_says_which_models_are_in_use(upload, printer, admin_client):
+    extra = "[Models.NTamd64]\n" + "".join(f'"M{n}" = Install\n' for n in range(5))
+    package = upload(version="2.0", extra=extra)
+    page = admin_client.get(f"/admin/drivers/driverpackage/{package.pk}/change/").text
+    assert ">In use for 5 models<" in page
+    assert f'warning">Waiting for approval for {packages.MODEL}<' in page
+    assert "Go back to" not in page
+
+
+def test_the_button_that_goes_back_names_the_version(upload, printer, admin_client):
+    publishing.publish([package := upload(version="2.0")], None)
+    for path in (f"driverpackage/{package.pk}", f"driver/{printer.driver_id}"):
+        assert "Go back to version 1.0…" in admin_client.get(f"/admin/drivers/{path}/change/").text
 
 
 @pytest.mark.parametrize("model", [packages.MODEL, "Unused"])
@@ -302,7 +317,7 @@ def test_a_package_is_kept_while_its_successor_fails_to_build(
     with pytest.raises(CommandError, match="is damaged"):
         call_command("build_webpnp")
     url = f"/admin/drivers/driverpackage/{old.pk}/delete/"
-    assert "Printers are served from it: Front desk" in admin_client.post(url, {"post": "y"}).text
+    assert "Front desk uses this driver package" in admin_client.post(url, {"post": "y"}).text
     upload(version="2.0")
     served(printer)
     assert admin_client.post(url, {"post": "y"}).status_code == 302
@@ -346,7 +361,7 @@ def test_queries_do_not_grow_with_a_packages_models(upload, add_printer, admin_c
             assert response.status_code == (200 if method == "get" else 302)
         return counts
 
-    few, many = queries(24), queries(70)  # Within one of SQLite's batches.
+    few, many = queries(24), queries(70)  # Both sizes fit into one of SQLite's batches.
     assert [after <= before for before, after in zip(few, many, strict=True)] == [True] * 10
 
 
@@ -369,7 +384,7 @@ def test_ceasing_to_serve_an_incomplete_upload_names_its_printers(
     publishing.publish([DriverPackage.objects.get(pk=package.pk)], None)
     served(printer)
     url = f"/admin/drivers/driverpackage/{package.pk}/change/"
-    assert "Front desk had this upload" in admin_client.post(url, {"name": "a"}, follow=True).text
+    assert "Front desk used this driver" in admin_client.post(url, {"name": "a"}, follow=True).text
 
 
 def test_someone_who_may_only_upload_is_not_sent_to_a_forbidden_page(staff, client, files):

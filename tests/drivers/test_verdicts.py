@@ -1,4 +1,4 @@
-"""What staff are told of an upload, at once and as time passes."""
+"""What staff are told about a driver package, at upload and as its certificate ages."""
 
 import io
 import json
@@ -150,7 +150,7 @@ def test_an_inf_stands_for_its_folder_and_its_code_page_can_be_named(tmp_path):
     assert (found["models"], found["missing"]) == (["Ταχύς"], [])
 
 
-def test_uploading_again_with_a_code_page_mends_the_names(db, files, client, staff):
+def test_uploading_again_with_a_code_page_corrects_the_names(db, files, client, staff):
     def post(code_page):
         file = SimpleUploadedFile("a.zip", packages.zipped(GREEK))
         return client.post(ADD, {"file": file, "code_page": code_page}).text
@@ -187,4 +187,7 @@ def test_what_cannot_be_served_is_not_said_to_need_publishing(printer, tmp_path)
     lacking = driver_files(version="2.0", files=["acme.gpd", "gone.gpd"])
     folder = packages.write_folder(tmp_path / "d", lacking)
     call_command("import_driver", folder, "--publish", stdout=(out := io.StringIO()))
-    assert ("not served" in out.getvalue(), "add --publish" in out.getvalue()) == (True, False)
+    assert (": cannot be installed" in out.getvalue(), "add --publish" in out.getvalue()) == (
+        True,
+        False,
+    )

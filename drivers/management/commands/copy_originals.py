@@ -11,12 +11,12 @@ from drivers.uploads import all_uploads
 
 
 class Command(RefusingCommand):
-    help = "Copy the uploads between storage and a folder: to back up, restore, or move to S3."
+    help = "Copy uploaded files between storage and a folder, to back up, restore or move to S3."
 
     def add_arguments(self, parser: CommandParser) -> None:
         direction = parser.add_mutually_exclusive_group(required=True)
-        direction.add_argument("--to", type=Path, metavar="FOLDER")
-        direction.add_argument("--from", type=Path, metavar="FOLDER")
+        direction.add_argument("--to", type=Path, metavar="FOLDER", help="copy to this folder")
+        direction.add_argument("--from", type=Path, metavar="FOLDER", help="copy from this folder")
 
     def handle(self, *args: Any, **options: Any) -> None:
         folder = DiskStore(location=(options["to"] or options["from"]).absolute())

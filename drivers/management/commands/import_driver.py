@@ -12,16 +12,16 @@ from drivers.uploads import UnconfirmedError, import_package
 
 
 class Command(RefusingCommand):
-    help = "Store and analyse a driver package, as an upload in the admin does."
+    help = "Check and store a driver package, as uploading it in the admin does."
     uses_storage = True
 
     def add_arguments(self, parser: CommandParser) -> None:
         add_source_arguments(parser)
         for flag, description in {
-            "--publish": "also replace the versions that PCs get now",
-            "--confirm": "let the options change a known package that printers get",
-            "--ship-whole-folder": "ship files that the INF does not name, too",
-            "--serve-despite-missing-files": "serve architectures that lack files",
+            "--publish": "publish it, even if it replaces the versions that PCs get now",
+            "--confirm": "apply the options even if the driver package is already in use",
+            "--ship-whole-folder": "include the whole folder, not only the files the INF names",
+            "--serve-despite-missing-files": "use the driver despite missing files",
         }.items():
             parser.add_argument(flag, action="store_true", help=description)
 
@@ -38,23 +38,26 @@ class Command(RefusingCommand):
             changes = stack.publishing([package], stack.drivers_of([package]))
             for each in sorted({switch for change in changes for switch in change.downgrades}):
                 self.say(
-                    f"Warning: {each.architecture} goes back from {each.before} to {each.after}."
+                    f"Warning: this is a downgrade for {each.architecture_label} PCs, "
+                    f"from {each.before} to {each.after}."
                 )
             publishing.publish([package], user=None)
-        served: dict[str, list[str]] = {}
-        for version in (versions := list(package.versions.with_package().order_by("pk"))):
-            architectures = served.setdefault(version.model_name, [])
-            architectures += [version.architecture] if version.slots else []
-        for model, architectures in served.items():
-            self.say(f"  {model} ({some(architectures) or 'not served'})")
+        versions = list(package.versions.with_package().order_by("pk"))
+        processors_by_model: dict[str, list[str]] = {}
+        for version in versions:
+            processors = processors_by_model.setdefault(version.model_name, [])
+            if version.slots:
+                processors.append(version.get_architecture_display())
+        for model, processors in processors_by_model.items():
+            self.say(f"  {model}: {some(processors) or 'cannot be installed'}")
         for row in readiness.rows_of([package])[package.pk]:
             verdict = f"{row.verdict.headline}. {row.verdict.detail}".strip()
-            self.say(f"{row.architecture}, {some(row.models, 3)}: {verdict}")
+            self.say(f"{row.architecture_label}, {some(row.models, 3)}: {verdict}")
         self.say(*(f"Warning: {warning}" for warning in package.findings["warnings"]))
         if DriverPackage.objects.filter(pk=package.pk, is_rejected=True).exists():
-            self.say("It was rejected. To publish it all the same, add --publish.")
+            self.say(f"{package} was rejected. To publish it anyway, add --publish.")
         elif held := [each.model_name for each in versions if each.slots and not each.published_at]:
             self.say(
-                f"Not published for {some(held, 3)}: it would replace another version, or it "
-                "awaits approval. Publish it in the admin, or add --publish."
+                f"Not published for {some(held, 3)}: it would replace another version, or is "
+                "waiting for approval. Publish it in the admin, or add --publish."
             )

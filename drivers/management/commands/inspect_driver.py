@@ -14,12 +14,14 @@ from drivers.verdicts import site_roots
 
 
 class Command(RefusingCommand):
-    help = "Say what a driver package offers and whether it will install. Stores nothing."
+    help = "Show a driver package's models and whether it will install, without storing it."
     needs_database = False
 
     def add_arguments(self, parser: CommandParser) -> None:
         add_source_arguments(parser)
-        parser.add_argument("--json", action="store_true", help="print all findings as JSON")
+        parser.add_argument(
+            "--json", action="store_true", help="print the results of all checks as JSON"
+        )
 
     def handle(self, *args: Any, path: Path, **options: Any) -> None:
         with unpack(package_at(path), code_page=options["code_page"]) as tree:
@@ -30,6 +32,6 @@ class Command(RefusingCommand):
         for section in report(findings):
             self.say(section.title)
             for label, values in section.rows:
-                whole = label in ("Models", "Missing") or options["verbosity"] > 1
-                self.say(f"  {label}: {some(values, len(values) if whole else 12)}")
+                is_shown_in_full = label in ("Models", "Missing") or options["verbosity"] > 1
+                self.say(f"  {label}: {some(values, len(values) if is_shown_in_full else 12)}")
         self.say(*(f"Warning: {warning}" for warning in findings["warnings"]))

@@ -1,4 +1,4 @@
-// Shows an upload's progress. Without this script the form posts as usual.
+// Shows an upload's progress. Without this script, the form is posted in the usual way.
 const form = document.getElementById("upload");
 const bar = form.querySelector("progress");
 const note = form.querySelector("[role=status]");
@@ -22,7 +22,7 @@ form.addEventListener("submit", (event) => {
     bar.removeAttribute("value");
     note.textContent = "Unpacking and checking…";
   };
-  request.onerror = () => fail("The connection broke, or the file is too large. Try again.");
+  request.onerror = () => fail("The connection was lost, or the file is too large. Try again.");
   request.onload = () => {
     const answer = request.response;
     if (answer?.next) location.assign(answer.next);
@@ -30,7 +30,7 @@ form.addEventListener("submit", (event) => {
     else if (request.status === 403 || request.responseURL !== form.action)
       fail("You are no longer logged in, so nothing was uploaded. Reload this page and log in.");
     else if (request.status === 413) fail("The file is too large for the server or its proxy.");
-    else fail(`The server answered ${request.status}. Reload this page and try again.`);
+    else fail(`The upload failed (HTTP error ${request.status}). Reload this page and try again.`);
   };
   request.open("POST", form.action);
   request.responseType = "json";
