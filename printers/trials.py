@@ -1,4 +1,4 @@
-"""Puts an upload on some printers before it is published to all."""
+"""Gives a driver package to a few printers before it is published for all of them."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -17,7 +17,7 @@ from printers.signals import printers_written
 
 
 def candidates(package: DriverPackage) -> PrinterQuerySet:
-    """The printers that publishing it would change."""
+    """Return the printers that publishing the package would change."""
     in_use = stack.drivers_of([package]).filter(pk__in=Printer.objects.values("driver"))
     return Printer.objects.filter(
         driver__in=[c.driver_id for c in stack.publishing([package], in_use)]
@@ -25,11 +25,12 @@ def candidates(package: DriverPackage) -> PrinterQuerySet:
 
 
 def standing() -> QuerySet[Trial]:
+    """Return the trials in force: those whose printer still has the driver that was approved."""
     return Trial.objects.filter(driver=F("printer__driver"))
 
 
 def by_printer(driver_id: int) -> dict[int, frozenset[int]]:
-    """The keys of the packages that each printer is trying."""
+    """Return the ids of the packages on trial for one driver's printers, by printer id."""
     tried: dict[int, frozenset[int]] = defaultdict(frozenset)
     for printer, package in standing().filter(driver=driver_id).values_list("printer", "package"):
         tried[printer] |= {package}
@@ -38,15 +39,17 @@ def by_printer(driver_id: int) -> dict[int, frozenset[int]]:
 
 @transaction.atomic
 def choose(package: DriverPackage, printers: Iterable[Printer], user: User | None) -> None:
-    """From now on, exactly these printers try it."""
-    chosen, before = {printer.pk: printer for printer in printers}, printers_trying(package)
+    """Make exactly these printers try the package. An empty list ends the trial."""
+    chosen = {printer.pk: printer for printer in printers}
+    before = printers_trying(package)
     kept = standing().filter(package=package, printer__in=chosen)
     ended = package.trials.exclude(pk__in=kept.values("pk"))
-    history.record(user, Printer.objects.filter(trials__in=ended), f"Stopped trying {package}.")
+    history.record(user, Printer.objects.filter(trials__in=ended), f"Ended the trial of {package}.")
     _end(ended)
     trying = set(package.trials.values_list("printer", flat=True))
     new = [printer for key, printer in chosen.items() if key not in trying]
-    # A printer can try one upload for x64 and another for x86, but not two for the same clients.
+    # A printer can try one package for x64 and another for x86, but not two packages for the same
+    # architecture. The new trial ends the old one.
     rivals = DriverVersion.objects.filter(architecture__in=package.versions.values("architecture"))
     _end_and_record(
         Trial.objects.filter(printer__in=new, package__in=rivals.values("package")), user
@@ -56,16 +59,17 @@ def choose(package: DriverPackage, printers: Iterable[Printer], user: User | Non
         ignore_conflicts=True,
     )
     _rebuild(Printer.objects.filter(pk__in=[printer.pk for printer in new]))
-    history.record(user, new, f"Began to try {package}.")
-    if (after := printers_trying(package)) != before:
-        said = f"It is tried on {some(after, 20)}." if after else "Its trial is ended."
-        publishing.record_change(said, [package], user)
+    history.record(user, new, f"Started a trial of {package}.")
+    after = printers_trying(package)
+    if after != before:
+        change = f"On trial on {some(after, 20)}." if after else "Trial ended."
+        publishing.record_change(change, [package], user)
     if chosen:
         DriverPackage.objects.filter(pk=package.pk).update(is_rejected=False)
 
 
 def start(package: DriverPackage, printers: list[Printer], user: User | None) -> None:
-    """Like `choose`, but refuse a printer that the package would not change."""
+    """Call `choose`, but first refuse any printer that the package would not change."""
     fitting = set(candidates(package).values_list("pk", flat=True)) if printers else set()
     if unfit := [printer.name for printer in printers if printer.pk not in fitting]:
         raise ValidationError(
@@ -76,28 +80,33 @@ def start(package: DriverPackage, printers: list[Printer], user: User | None) ->
 
 
 def printers_trying(package: DriverPackage) -> list[str]:
+    """Return the names of the printers that have the package on trial."""
     return sorted(standing().filter(package=package).values_list("printer__name", flat=True))
 
 
 @transaction.atomic
 def reject(package: DriverPackage, user: User | None) -> str:
-    """End a package's trial and its wait for approval. Return what to tell staff."""
+    """End a package's trial and its wait for approval. Return a message for staff."""
     choose(package, [], user)
     if drivers := publishing.reject(package, user):
         return (
             f"{package} is rejected, but printers of {some(map(str, drivers))} still get it, "
-            "because it is published for them. Roll it back if it replaced a version. Otherwise "
-            "publish another package."
+            "because it is published for them. Go back to the previous version if there is one. "
+            "Otherwise publish another driver package."
         )
     return f"{package} is rejected, and no printer gets it. It can still be published later."
 
 
 def withdraw(package: DriverPackage, user: User | None) -> None:
+    """Call `reject`. This name is kept because it was released."""
     reject(package, user)
 
 
 def end_overtaken(drivers: QuerySet[Driver]) -> None:
-    """A trial ends once its upload, or a later one for the same clients, is published."""
+    """End each trial whose package has been published since the trial began.
+
+    Publishing a later package for the same driver and architecture ends the trial too.
+    """
     tried = DriverVersion.objects.filter(
         driver=OuterRef("driver"), package=OuterRef(OuterRef("package"))
     )
@@ -111,7 +120,10 @@ def end_overtaken(drivers: QuerySet[Driver]) -> None:
 
 
 def end_for_other_drivers(printers: PrinterQuerySet) -> None:
-    """End the trials of printers that have got another driver, or going back would resume them."""
+    """End the trials of printers that have been given another driver.
+
+    Otherwise a trial would resume if the printer got its former driver back.
+    """
     own = Trial.objects.filter(printer__in=printers.values("pk"))
     _end_and_record(own.exclude(driver=F("printer__driver")), by_name="WPRN")
 
@@ -121,9 +133,7 @@ def _end_and_record(trials: QuerySet[Trial], user: User | None = None, by_name: 
     for trial in trials.select_related("package", "printer"):
         names[trial.package].append(trial.printer.name)
     for package, printers in names.items():
-        publishing.record_change(
-            f"Its trial is ended on {some(printers)}.", [package], user, by_name
-        )
+        publishing.record_change(f"Trial ended on {some(printers)}.", [package], user, by_name)
     if names:
         trials.delete()
 

@@ -1,4 +1,4 @@
-"""The page on which a publisher chooses the printers that try an upload."""
+"""The page on which a publisher tries a driver package on some printers, or rejects it."""
 
 from django import forms
 from django.contrib import messages
@@ -21,22 +21,26 @@ class TrialForm(forms.Form):
 
 
 def trial_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
-    require(publishing.may_publish(user := user_of(request)))
+    user = user_of(request)
+    require(publishing.may_publish(user))
     package = get_object_or_404(DriverPackage, pk=pk)
     trying = list(trials.standing().filter(package=package).values_list("printer", flat=True))
     form = TrialForm(
         request.POST if request.method == "POST" else None, initial={"printers": trying}
     )
-    candidates = form.fields["printers"].queryset = trials.candidates(package)  # type: ignore[attr-defined]
+    candidates = trials.candidates(package)
+    form.fields["printers"].queryset = candidates  # type: ignore[attr-defined]
     if "withdraw" in request.POST:
         messages.info(request, trials.reject(package, user))
     elif "end" in request.POST:
         trials.choose(package, [], user)
-        said = f"The trial of {package} is ended. It is not rejected."
-        messages.info(request, said if trying else f"{package} was not on trial any more.")
+        if trying:
+            messages.info(request, f"The trial of {package} has ended. You can still publish it.")
+        else:
+            messages.info(request, f"The trial of {package} had already ended.")
     elif form.is_valid():
         trials.choose(package, form.cleaned_data["printers"], user)
-        messages.success(request, f"The chosen printers get {package} shortly.")
+        messages.success(request, f"The chosen printers will get {package} shortly.")
     else:
         facts = confirming.describe(stack.publishing([package], stack.drivers_of([package])))
         facts |= {"form": form, "package": package, "trying": trying, "opts": package._meta}

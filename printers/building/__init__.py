@@ -1,8 +1,16 @@
-"""Makes the stored .webpnp files match the printers.
+"""Builds each printer's .webpnp files. On screen, this is "preparing the driver download".
 
-Read `states` first, then `servers` (whom builds are for), `plan` (what should exist), `builder`
-(which stores it) and `tasks` (which queue that). `full_build` is build_webpnp, `cleanup` gives room
-back, `verifying` is verify_storage, and `health` says whether the site can serve.
+Read the modules in this order:
+
+    states       a printer's build state, and every change of it
+    servers      the base URLs and storage that files are built for
+    plan         which files a printer should have
+    builder      stores those files, and switches clients to them
+    tasks        queues builds for the background worker
+    full_build   builds every printer, for `wprn build_webpnp`
+    cleanup      frees storage
+    verifying    checks what is stored, for `wprn verify_storage`
+    health       says whether this server can hand out drivers
 """
 
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Builds one driver's printers. The task and build_webpnp both run this."""
+"""Builds the .webpnp files of one driver's printers, for the worker and for `build_webpnp`."""
 
 import logging
 from collections import defaultdict
@@ -26,21 +26,29 @@ from printers.protocol.errors import FormatError
 
 logger = logging.getLogger(__name__)
 
-# Builds share this lock and clean-up takes it alone, so nothing is swept while being reused.
+# Builds take this lock shared and the clean-up takes it exclusively, so the clean-up never removes
+# an object that a build is about to reuse.
 STORAGE_LOCK = "storage"
-# Printers go live in batches, as a commit is slow. Whole packages are slower, and so are fewer.
-_BATCH_OF_WHOLES, _BATCH_OF_HEADS = 50, 250
+# Printers go live in batches, because a commit is slow. Whole files take longer to write than
+# heads, so their batches are smaller.
+_BATCH_OF_WHOLES = 50
+_BATCH_OF_HEADS = 250
 _COLUMNS = [field.attname for field in WebPnp._meta.concrete_fields if not field.primary_key]
 
 
 class Result(NamedTuple):
+    """The outcome of one printer's build: how many files were written, or the error."""
+
     printer: Printer
     written: int
     error: str = ""
 
 
 class _Live(NamedTuple):
-    """As much of a WebPnp as tells it from its successor. Thousands of models load slowly."""
+    """The fields that tell a live WebPnp from its successor.
+
+    Loading thousands of whole model instances would be slow.
+    """
 
     pk: int
     digest: str
@@ -61,14 +69,18 @@ def build_driver(
     size_of: SizeOf,
     report: Callable[[list[Result]], None] = lambda results: None,
 ) -> None:
+    """Build those of `printers` that have this driver, and call `report` after each batch."""
     servers.require_same_storage()
     with lock(driver_lock_name(driver_id)), lock(STORAGE_LOCK, shared=True):
         printers = printers.filter(driver=driver_id)
         states.begin(printers)
-        # Each row's token is read before all else, so any later change is bound to outdate it.
+        # Read the printers, with their build tokens, before any other input. If staff then change
+        # an input, the token changes too, and this build's result is discarded.
         values = Prefetch("registry_values", to_attr="listed_values")
         rows: list[Printer] = list(printers.order_by("pk").prefetch_related(values, "profile"))
-        target, tried, alike = servers.target(), trials.by_printer(driver_id), defaultdict(list)
+        target = servers.target()
+        tried = trials.by_printer(driver_id)
+        alike = defaultdict(list)
         for printer in rows:
             alike[tried[printer.pk]].append(printer)
         for trying, waiting in alike.items():
@@ -79,12 +91,13 @@ def build_driver(
 def _build_alike(
     waiting: list[Printer], trying: frozenset[int], target: servers.Target, size_of: SizeOf
 ) -> Iterator[list[Result]]:
+    """Build printers that share a driver and the same trials. Yield each batch's results."""
     batch = _BATCH_OF_WHOLES if target.has_direct_urls else _BATCH_OF_HEADS
     try:
         with Compressor(size_of) as compressor:
             driver = Driver.objects.get(pk=waiting[0].driver_id or 0)
             variants = list(variants_of(driver, compressor, trying))
-        _note_ppd(waiting, variants)
+        _update_vendor_ppd(waiting, variants)
         if not variants:
             yield _withdraw(waiting)
         while variants and waiting:
@@ -93,11 +106,12 @@ def _build_alike(
     except OperationalError:
         raise
     except Exception as error:
-        # Storage that fails one printer would fail them all, each after its timeouts.
+        # Fail all the remaining printers now. A storage error would hit each of them too, and each
+        # would first wait for its timeouts.
         yield _record_failure(waiting, error)
 
 
-def _note_ppd(printers: list[Printer], variants: list[Variant]) -> None:
+def _update_vendor_ppd(printers: list[Printer], variants: list[Variant]) -> None:
     """Give each PostScript printer the PPD of the driver version that its PCs get."""
     is_wanted = any(printer.language == "postscript" for printer in printers)
     found = driverless.ppd_for(each.version for each in variants) if is_wanted else None
@@ -110,9 +124,14 @@ def _note_ppd(printers: list[Printer], variants: list[Variant]) -> None:
 
 @transaction.atomic
 def _withdraw(printers: list[Printer]) -> list[Result]:
-    """Unlike after a fault, what was built before is no longer what staff want served."""
-    message = "No published version of this driver can be served. See its findings."
-    logger.warning("Build of %s failed: %s", printers[0], message)
+    """Fail printers whose driver has no usable published version, and retire their files.
+
+    After other failures the old files stay live. Here, staff do not want clients to get them.
+    """
+    message = (
+        "No published version of this driver can be installed. Open the driver's page to see why."
+    )
+    logger.warning("Preparing the driver download of %s failed: %s", printers[0], message)
     live = WebPnp.objects.live().filter(printer__in=states.fail(printers, message))
     live.update(retired_at=timezone.now())
     return [Result(printer, 0, message) for printer in printers]
@@ -121,6 +140,7 @@ def _withdraw(printers: list[Printer]) -> list[Result]:
 def _build_batch(
     printers: list[Printer], variants: list[Variant], target: servers.Target, size_of: SizeOf
 ) -> list[Result]:
+    """Store the files of a batch of printers, and then switch clients to them."""
     live = defaultdict(list)
     rows = WebPnp.objects.live().filter(printer__in=[printer.pk for printer in printers])
     for printer_id, *row in rows.values_list("printer", *_Live._fields):
@@ -133,12 +153,14 @@ def _build_batch(
             failed += _record_failure([printer], error)
 
     def store(printer: Printer) -> int:
-        # Storage would hand a restricted printer's file to anyone, so this server sends it.
+        # S3 cannot enforce a printer's allowed networks, so this server sends such a printer's
+        # files itself, and needs only their heads.
         as_whole = target.has_direct_urls and not printer.allowed_networks
         known = {package.digest: package.is_whole for package in live.get(printer.pk, [])}
         return sum(_store(each, as_whole, known, size_of) for each in plans[printer])
 
-    with ThreadPoolExecutor(threads := object_store().writes_at_once) as pool:
+    threads = object_store().writes_at_once
+    with ThreadPoolExecutor(threads) as pool:
         written = list(pool.map(store, plans) if threads > 1 else map(store, plans))
     wanted = {printer: [each.package for each in planned] for printer, planned in plans.items()}
     _go_live(wanted, live, target.digest)
@@ -146,8 +168,12 @@ def _build_batch(
 
 
 def _store(planned: Planned, as_whole: bool, known: dict[str, bool], size_of: SizeOf) -> bool:
-    """Returns whether anything was written. `known` says which digests are stored whole."""
-    (package, head, variant), store = planned, object_store()
+    """Store one file unless storage has it already. Return whether anything was written.
+
+    `known` maps the digests of the printer's live files to whether each is stored whole.
+    """
+    package, head, variant = planned
+    store = object_store()
     size = size_of(package.key)
     if size == package.size:
         is_whole = known.get(package.digest)
@@ -159,7 +185,8 @@ def _store(planned: Planned, as_whole: bool, known: dict[str, bool], size_of: Si
     else:
         variant.link(package.key, head)
         if size is not None:
-            store.drop_whole(package.key)  # A damaged one would be read before the head.
+            # A whole copy of the wrong size may exist, and would be read instead of the head.
+            store.drop_whole(package.key)
     package.is_whole = known[package.digest] = as_whole
     return True
 
@@ -189,8 +216,18 @@ def _identity(package: WebPnp | _Live) -> tuple[object, ...]:
 
 
 def _record_failure(printers: list[Printer], error: Exception) -> list[Result]:
+    """Mark the printers as failed and log the error, with a traceback if it is unexpected."""
     expected = isinstance(error, PackageError | StorageError | FormatError | OSError)
-    message = str(error) if expected else f"Unexpected {error!r}. See the server's log."
-    logger.warning("Build of %s failed: %s", printers[0], message, exc_info=not expected)
+    message = (
+        str(error)
+        if expected
+        else f"An unexpected error occurred ({error!r}). See the server's log."
+    )
+    logger.warning(
+        "Preparing the driver download of %s failed: %s",
+        printers[0],
+        message,
+        exc_info=not expected,
+    )
     states.fail(printers, message)
     return [Result(printer, 0, message) for printer in printers]

@@ -1,4 +1,4 @@
-"""Reads a cabinet back with cabarchive, which shares no code with our writer or our reader."""
+"""Reads a cabinet with cabarchive, as a check that shares no code with WPRN's writer."""
 
 from pathlib import Path
 
@@ -7,19 +7,19 @@ import cabarchive
 from drivers.formats import cabinet, limits
 from printers.protocol.errors import FormatError
 
-# cabarchive holds the cabinet in memory, and its content twice.
+# The limit exists because cabarchive holds the cabinet in memory, and its content twice.
 LARGEST_CONTENT = 256 * limits.MIB
-_LONGEST_NAME = 254  # It misreads a name of 255 bytes, which the format allows.
+_LONGEST_NAME = 254  # cabarchive misreads a name of 255 bytes, which the format allows.
 
 
 class NotReadError(Exception):
-    """cabarchive cannot judge this cabinet. The message says why."""
+    """cabarchive cannot check this cabinet, which may still be sound. The message says why."""
 
 
 def read_back(location: Path) -> dict[str, bytes]:
-    """The files, by their names in the cabinet. Raises FormatError if it is not sound."""
+    """Return the cabinet's files by name. Raises FormatError if the cabinet is damaged."""
     with location.open("rb") as stream:
-        index = cabinet.read_index(stream, "The package")
+        index = cabinet.read_index(stream, "The driver download")
     blocks = sum(folder.blocks for folder in index.folders) * cabinet.BLOCK_BYTES
     content = sum(entry.size for entry in index.entries)
     if max(blocks, content, location.stat().st_size) > LARGEST_CONTENT:
@@ -31,5 +31,7 @@ def read_back(location: Path) -> dict[str, bytes]:
     except (cabarchive.NotSupportedError, UnicodeDecodeError) as error:
         raise NotReadError(str(error)) from error
     except (cabarchive.CorruptionError, IndexError) as error:
-        raise FormatError(f"cabarchive finds the package damaged: {error}.") from error
+        raise FormatError(
+            f"The driver download is damaged. cabarchive reports: {error}."
+        ) from error
     return {name: file.buf or b"" for name, file in archive.items()}

@@ -1,4 +1,4 @@
-"""Compares what should exist with what does, for every printer, and makes up the difference."""
+"""Checks every printer's files against storage, and builds those that are missing or outdated."""
 
 from collections.abc import Callable
 
@@ -14,9 +14,11 @@ def build_everything(report: Callable[[list[Result]], None]) -> None:
     try:
         listed = store.inventory(WEBPNP)
     except StorageError:
-        listed = {}  # The builds will meet the fault too, and record it where staff look.
+        # Each build will meet the same error, and record it on its printers for staff to see.
+        listed = {}
     in_use = set(WebPnp.objects.live().values_list("digest", flat=True))
-    # Only a live object is sure to escape a clean-up that runs after the listing.
+    # Trust the listing only for live files. A clean-up in another process may remove any other file
+    # after the listing was made.
     sizes = {key: listed[key].size for key in map(key_of, in_use) if key in listed}
 
     def size_of(key: str) -> int | None:

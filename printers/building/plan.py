@@ -1,4 +1,4 @@
-"""What should exist for a printer."""
+"""Works out which .webpnp files a printer should have, and the head of each."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator
@@ -35,19 +35,25 @@ class Variant:
 
 
 class Planned(NamedTuple):
+    """One .webpnp: its unsaved row, its head, and the variant whose blocks follow the head."""
+
     package: WebPnp
     head: bytes
     variant: Variant
 
 
 def environment_digest() -> str:
-    """Changes with any setting that makes every printer's files stale."""
+    """Return a digest of the server settings whose change outdates every printer's files."""
     return servers.target().digest
 
 
 def variants_of(
     driver: Driver, compressor: Compressor, trying: Collection[int] = ()
 ) -> Iterator[Variant]:
+    """Yield the builds that a driver's clients need, compressing those that do not exist yet.
+
+    `trying` holds the ids of the packages on trial.
+    """
     audiences = defaultdict(list)
     for slot, version in driver.live(trying).items():
         wants_package = driver.install_form == InstallForm.PACKAGE
@@ -56,7 +62,8 @@ def variants_of(
     for (version, as_package), windows in audiences.items():
         build = compressor.build_of(version, as_package=as_package)
         prepender = Prepender(build.index())
-        store, tail = object_store(), (build.key, prepender.blocks_start, build.size)
+        store = object_store()
+        tail = build.key, prepender.blocks_start, build.size
         windows.sort(key=float)
         yield Variant(
             version, windows, build, prepender, store.composer(*tail), store.linker(*tail)
@@ -66,6 +73,7 @@ def variants_of(
 def plan(
     printer: Printer, variants: list[Variant], base_urls: list[str] | None = None
 ) -> Iterator[Planned]:
+    """Yield a printer's files: one for each variant and base URL. Nothing is stored."""
     bin_file = printer.client_settings().encode()
     for variant in variants:
         version, build = variant.version, variant.build

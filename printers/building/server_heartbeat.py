@@ -10,12 +10,15 @@ from printers.building import servers, tasks
 
 logger = logging.getLogger(__name__)
 
-_LOOK_SECONDS = 3
-_START_SECONDS = 10
+_CHECK_INTERVAL_SECONDS = 3
+_START_TIMEOUT_SECONDS = 10
 
 
 def announce() -> None:
-    """Keep this server known for the life of the process. Returns once it is known, or failed."""
+    """Record this server's settings, and keep them marked as running until the process ends.
+
+    The work is done in a thread. This call returns after the first attempt, or after a timeout.
+    """
     tried = threading.Event()
 
     @contextmanager
@@ -26,11 +29,11 @@ def announce() -> None:
         finally:
             tried.set()
 
-    def look() -> None:
+    def check_servers() -> None:
         servers.forget_stopped()
         tasks.request_builds_for_new_settings()
         tried.set()
 
-    loop = Loop("announcing this server", pause=_LOOK_SECONDS)
-    threading.Thread(target=loop.run_blocking, args=[look, running], daemon=True).start()
-    tried.wait(_START_SECONDS)
+    loop = Loop("announcing this server", pause=_CHECK_INTERVAL_SECONDS)
+    threading.Thread(target=loop.run_blocking, args=[check_servers, running], daemon=True).start()
+    tried.wait(_START_TIMEOUT_SECONDS)

@@ -1,8 +1,11 @@
-"""Whom packages are built for: the site's servers, whatever settings the builder itself has.
+"""Decides which base URLs and storage the .webpnp files are built for.
 
-A server records its settings, and holds a lock of their name for as long as it runs. The record
-outlives it, so that a command builds for a stopped site too. Only a running server removes the
-records of those that have stopped.
+A .webpnp contains the base URL. Each web server records its settings in the database and builders
+use those, so a command with other settings cannot build a wrong file.
+
+While a server runs, it holds a lock that is named after its settings. The record outlives the
+server, so a command also builds correctly while the server is stopped. Only a running server
+removes the records of stopped ones.
 """
 
 import hashlib
@@ -20,15 +23,21 @@ from printers.models import ServerSettings
 
 @dataclass(frozen=True)
 class Target:
+    """The settings that builds use."""
+
     base_urls: list[str]
-    has_direct_urls: bool  # If so, clients fetch packages from storage, which must be whole.
-    digest: str  # Changes with any setting of a server that makes every printer's files stale.
+    # If true, clients fetch files straight from S3, so the files must be stored whole.
+    has_direct_urls: bool
+    digest: str  # Changes with any server setting that outdates every printer's files.
 
 
 def target() -> Target:
-    own, recorded = _own(), list(ServerSettings.objects.all())
+    """Combine the recorded servers' settings. If none are recorded, use this process's own."""
+    own = _own_settings()
+    recorded = list(ServerSettings.objects.all())
     served = list(dict.fromkeys(url for each in recorded or [own] for url in each.base_urls))
-    # A base URL that a command names is built as well, ready for a restart with it.
+    # Also build for base URLs that this process was explicitly given, so that the files are ready
+    # when the server restarts with them.
     coming = [] if recorded and own.base_urls == [settings.DEFAULT_BASE_URL] else own.base_urls
     alike = [each for each in recorded if each.storage == own.storage] or [own]
     has_direct_urls = any(each.has_direct_urls for each in alike)
@@ -37,34 +46,39 @@ def target() -> Target:
 
 
 def require_same_storage() -> None:
-    """What is stored elsewhere would be recorded as built, and then be found by no server."""
+    """Raise StorageError if a running server uses other storage than this process does.
+
+    Files written here would be recorded as built, and that server would not find them.
+    """
     own = object_store().description
     for other in ServerSettings.objects.exclude(storage=own):
         with lock(_lock_name(other), wait=False) as has_stopped:
             if not has_stopped:
                 raise StorageError(
                     f"The running server keeps its files in {other.storage}, but these settings "
-                    f"name {own}. Use the server's WPRN_ settings, or stop it first."
+                    f"name {own}. Use the same WPRN_ settings as the server, or stop it first."
                 )
 
 
 @contextmanager
 def running() -> Iterator[None]:
+    """Record this process's settings, and hold their lock to show that a server is running."""
     require_same_storage()
-    own = _own()
+    own = _own_settings()
     with lock(_lock_name(own), shared=True):
         ServerSettings.objects.bulk_create([own], ignore_conflicts=True)
         yield
 
 
 def forget_stopped() -> None:
-    for other in ServerSettings.objects.exclude(fingerprint=_own().fingerprint):
+    """Delete the records of other settings whose lock no server holds."""
+    for other in ServerSettings.objects.exclude(fingerprint=_own_settings().fingerprint):
         with lock(_lock_name(other), wait=False) as has_stopped:
             if has_stopped:
                 other.delete()
 
 
-def _own() -> ServerSettings:
+def _own_settings() -> ServerSettings:
     store = object_store()
     return ServerSettings(
         fingerprint=_digest(settings.BASE_URLS, store.description, store.has_direct_urls),

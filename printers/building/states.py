@@ -8,12 +8,13 @@
       │
     any state
 
-`request` gives the row a new build token. A build reads the token before all else, and may end
-only while the row still has it. So a build that an edit has overtaken changes nothing, and the
-edit's own build follows. A build whose worker died stays BUILDING, which is still due.
+`request` gives the printer's row a new build token. A build reads the token first, and may record
+its result only while the row still has that token. If staff edit the printer meanwhile, the build
+is "overtaken": it changes nothing, and the build that the edit requested follows. If a worker dies,
+its printers stay BUILDING, and `due` returns them to be built again.
 
-`built_for` names the servers' settings that a READY printer was built for. Every change here also
-gives the row a new revision, by which the web processes notice it.
+`built_for` is a digest of the server settings that a READY printer was built for. Every change
+here also gives the row a new revision, by which the web processes notice the change.
 """
 
 from collections import defaultdict
@@ -27,12 +28,14 @@ from django.utils import timezone
 from printers.models import BuildState, Printer
 from printers.models.printer import PrinterQuerySet, new_token
 
-_FIRST_RETRY, _LONGEST_RETRY = timedelta(seconds=5), timedelta(minutes=15)
-_LONGEST_WAIT = timedelta(minutes=5)
+_FIRST_RETRY = timedelta(seconds=5)
+_LONGEST_RETRY = timedelta(minutes=15)
+_OVERDUE_AFTER = timedelta(minutes=5)
 _UNFINISHED = Q(build_state__in=[BuildState.QUEUED, BuildState.BUILDING])
 
 
 def request(printers: PrinterQuerySet) -> int:
+    """Mark printers as QUEUED, overtaking any build under way. Return their number."""
     return printers.update(
         build_state=BuildState.QUEUED,
         build_token=new_token(),
@@ -43,7 +46,7 @@ def request(printers: PrinterQuerySet) -> int:
 
 
 def settle_driverless(printers: PrinterQuerySet) -> None:
-    """A printer without a driver has nothing to build. A build under way is overtaken."""
+    """Mark printers without a driver as READY, overtaking any build under way."""
     printers.update(
         build_state=BuildState.READY,
         build_token=new_token(),
@@ -61,7 +64,10 @@ def begin(printers: PrinterQuerySet) -> None:
 
 
 def succeed(printers: Sequence[Printer], built_for: str) -> list[Printer]:
-    """Returns those that were not overtaken. Their rows stay locked until the transaction ends."""
+    """Mark the printers that were not overtaken as READY, and return them.
+
+    Their rows stay locked until the transaction ends.
+    """
     current = _not_overtaken(printers)
     _rows(current).update(
         build_state=BuildState.READY,
@@ -75,8 +81,12 @@ def succeed(printers: Sequence[Printer], built_for: str) -> list[Printer]:
 
 @transaction.atomic(savepoint=False)
 def fail(printers: Sequence[Printer], message: str) -> list[Printer]:
-    """Returns those that were not overtaken. Each failure doubles the wait before the next try."""
-    current, by_failures = _not_overtaken(printers), defaultdict(list)
+    """Mark the printers that were not overtaken as FAILED, and return them.
+
+    Each failure doubles the wait before the next attempt, up to a limit.
+    """
+    current = _not_overtaken(printers)
+    by_failures = defaultdict(list)
     for printer in current:
         by_failures[printer.build_failures].append(printer)
     for failures, alike in by_failures.items():
@@ -91,11 +101,15 @@ def fail(printers: Sequence[Printer], message: str) -> list[Printer]:
 
 
 def abandon(printer: Printer) -> None:
-    """Before a deletion: a build that is going live either ends first, or is overtaken."""
+    """Overtake any build of a printer that is about to be deleted.
+
+    A worker that has already locked the row finishes first. Any other finds the token changed.
+    """
     _rows([printer]).update(build_token=0)
 
 
 def is_settled(printer: Printer, built_for: str) -> bool:
+    """Return whether the printer is READY for these server settings."""
     return printer.build_state == BuildState.READY and printer.built_for == built_for
 
 
@@ -108,21 +122,24 @@ def failed() -> PrinterQuerySet:
 
 
 def outdated(built_for: str) -> PrinterQuerySet:
+    """Return the READY printers that were built for other server settings."""
     return ready().exclude(built_for=built_for)
 
 
 def due() -> PrinterQuerySet:
+    """Return the printers to build now: unfinished ones, and failed ones whose retry is due."""
     retries = Q(build_state=BuildState.FAILED, build_retry_at__lte=timezone.now())
     return Printer.objects.filter(_UNFINISHED | retries)
 
 
 def overdue() -> PrinterQuerySet:
-    """So long in the queue that no worker seems to run."""
-    long_ago = timezone.now() - _LONGEST_WAIT
+    """Return the printers that have been QUEUED for so long that no worker seems to be running."""
+    long_ago = timezone.now() - _OVERDUE_AFTER
     return Printer.objects.filter(build_state=BuildState.QUEUED, build_requested_at__lt=long_ago)
 
 
 def _not_overtaken(printers: Sequence[Printer]) -> list[Printer]:
+    """Lock the printers' rows, and return the printers whose build token is unchanged."""
     rows = _rows(printers)
     rows.lock()
     tokens = dict(rows.values_list("pk", "build_token"))

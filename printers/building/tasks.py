@@ -18,12 +18,14 @@ from printers.models import BuildState, Printer, WebPnp
 from printers.models.printer import PrinterQuerySet
 from printers.models.webpnp import WEBPNP, key_of
 
-# A package may serve thousands of drivers. The last task of these queues the next ones.
+# A package may hold thousands of drivers, so only this many tasks are queued at once. The last of
+# them to finish queues the rest.
 _TASKS_AT_ONCE = 10
 
 
 @task()
 def build_due_printers(driver_id: int) -> None:
+    """Build one driver's printers that are due, and then queue any other work that is due."""
     due = states.due().filter(driver=driver_id)
     was_interrupted = due.exclude(build_state=BuildState.QUEUED).exists()
     build_driver(driver_id, due, object_store().size_of)
@@ -34,6 +36,10 @@ def build_due_printers(driver_id: int) -> None:
 
 @transaction.atomic
 def request_builds(printers: PrinterQuerySet) -> int:
+    """Queue builds of these printers, and return how many were queued.
+
+    Printers without a driver become READY at once, and their files are retired.
+    """
     drivers = printers.driver_ids()
     driverless = list(printers.filter(driver=None).values_list("pk", flat=True))
     count = states.request(printers.filter(driver__isnull=False)) if drivers else 0
@@ -52,8 +58,9 @@ def request_builds_for_new_settings() -> None:
 
 
 def request_builds_for_lost_objects() -> None:
-    """After a power cut or a restore, storage may lack what the database expects."""
-    # Rows first: an object is stored before its row is.
+    """Queue builds of printers whose files storage lacks, as after a power cut or a restore."""
+    # Read the rows before listing storage. A worker stores a file before its row, so a file that is
+    # built in between does not look lost.
     live = list(WebPnp.objects.live().values_list("printer", "digest", "size"))
     sizes = {key: found.size for key, found in object_store().inventory(WEBPNP).items()}
     if lost := {printer for printer, digest, size in live if sizes.get(key_of(digest)) != size}:
@@ -61,6 +68,7 @@ def request_builds_for_lost_objects() -> None:
 
 
 def request_builds_for(lost_digest: str) -> None:
+    """Queue builds of the READY printers that use a file which storage has lost."""
     users = WebPnp.objects.live().filter(digest=lost_digest).values("printer")
     request_builds(states.ready().filter(pk__in=users))
 

@@ -1,4 +1,4 @@
-"""Reads what is stored, and says what is not as it was built."""
+"""Reads every build and .webpnp in storage, and reports those that are missing or damaged."""
 
 from dataclasses import dataclass, field
 
@@ -17,29 +17,36 @@ from printers.protocol.errors import FormatError
 
 @dataclass
 class Verdict:
+    """The result of `verify`."""
+
     bad_builds: list[DriverBuild] = field(default_factory=list)
     bad_packages: list[WebPnp] = field(default_factory=list)
-    read_back: int = 0
-    not_read: list[str] = field(default_factory=list)
-    misbuilt: list[str] = field(default_factory=list)  # As built, yet not sound.
+    read_back: int = 0  # How many sample files passed the check with cabarchive.
+    not_read: list[str] = field(default_factory=list)  # Samples that cabarchive cannot check.
+    # Samples that match their digest but are invalid, which means a bug in WPRN.
+    misbuilt: list[str] = field(default_factory=list)
 
 
 def verify() -> Verdict:
-    store, verdict = object_store(), Verdict()
-    # Live rows come last, and so stand for their key.
+    """Check every stored object's hash, and unpack one .webpnp of each build as a sample."""
+    store = object_store()
+    verdict = Verdict()
+    # Several rows may share a key. Live rows sort last, so they win in the dictionary below.
     rows = sorted(WebPnp.objects.all(), key=lambda each: not each.retired_at)
-    needed, sound = {each.build_key for each in rows if not each.retired_at}, {}
+    needed = {each.build_key for each in rows if not each.retired_at}
+    sound = {}
     for build in DriverBuild.objects.all():
         found = store.sha256_of(build.key)
         if found == build.sha256:
             sound[build.key] = build
-        elif found or build.key in needed:  # A restore brings back only what is in use.
+        # An unused build may be absent: after a restore, only builds in use are made again.
+        elif found or build.key in needed:
             verdict.bad_builds.append(build)
     samples = {}
     for package in {each.key: each for each in rows}.values():
         if _is_intact(package, sound.get(package.build_key)):
             samples[package.build_key] = package
-        # Replaced files count too, while they exist: a rollback puts them live again.
+        # A retired file counts too while it exists, because a rollback can make it live again.
         elif not package.retired_at or store.size_of(package.key):
             verdict.bad_packages.append(package)
     for package in samples.values():
@@ -48,13 +55,14 @@ def verify() -> Verdict:
 
 
 def _is_intact(package: WebPnp, sound_build: DriverBuild | None) -> bool:
+    """Return whether storage holds the file undamaged, and in the form that clients need."""
     store = object_store()
     is_whole = store.is_whole(package.key)
     if package.is_whole and not is_whole and store.has_direct_urls and not package.retired_at:
         return False
     if is_whole or not sound_build or not isinstance(store, SharedTails):
         return bool(package.hash_stored())
-    # The build's blocks have been hashed, and need not be again for each printer.
+    # `verify` has hashed the build's blocks already, so only the head is checked here.
     head = store.head_of(package.key)
     layout = Layout(package.head_size, sound_build.key, len(sound_build.header), sound_build.size)
     if not head or head.layout != layout:
@@ -63,6 +71,7 @@ def _is_intact(package: WebPnp, sound_build: DriverBuild | None) -> bool:
 
 
 def _read_back(package: WebPnp, verdict: Verdict) -> None:
+    """Unpack a .webpnp, check its DAT and BIN files, and add the outcome to `verdict`."""
     try:
         with object_store().local_copy(package.key) as copy:
             files = read_back(copy)

@@ -2,7 +2,10 @@ from django.db import models
 
 
 class ServerSettings(models.Model):
-    """Settings that a server has started with. Whoever builds, builds for these."""
+    """The settings that a web server started with. Builders use these instead of their own.
+
+    See `printers.building.servers`.
+    """
 
     fingerprint = models.CharField(max_length=64, unique=True)
     base_urls = models.JSONField()

@@ -7,11 +7,12 @@ from printers.models.printer import Printer
 
 
 class Trial(models.Model):
-    """One printer gets an upload that is not published."""
+    """Gives one printer a driver package that is not published."""
 
     printer = models.ForeignKey(Printer, models.CASCADE, related_name="trials")
     package = models.ForeignKey(DriverPackage, models.CASCADE, related_name="trials")
-    # A publisher has approved it for this model, and not for whichever the printer gets later.
+    # The printer's driver when the trial began. The publisher approved the package for this driver
+    # only, and not for one that the printer is given later.
     driver = models.ForeignKey(Driver, models.CASCADE, related_name="+")
     by = models.ForeignKey(settings.AUTH_USER_MODEL, models.SET_NULL, null=True, related_name="+")
     at = models.DateTimeField(default=timezone.now)

@@ -15,11 +15,16 @@ WEBPNP = "webpnp"
 
 
 def digest_of(head: bytes, blocks_sha256: str) -> str:
-    """Names an object by all its bytes, without reading the driver's again for each printer."""
+    """Return the digest that names a .webpnp.
+
+    It covers every byte, but takes the driver's blocks by their hash, so they are not read again
+    for each printer.
+    """
     return hashlib.sha256(head + bytes.fromhex(blocks_sha256)).hexdigest()
 
 
 def key_of(digest: str) -> str:
+    """Return where the .webpnp with this digest is kept in storage."""
     return f"{WEBPNP}/{digest}.webpnp"
 
 
@@ -33,34 +38,46 @@ def support_file_path(printer_name: str, file: SupportFile) -> str:
 
 class WebPnpQuerySet(models.QuerySet["WebPnp"]):
     def live(self) -> Self:
+        """Return the files that have not been retired."""
         return self.filter(retired_at=None)
 
     def offered(self) -> Self:
-        """Live, and not built under a former name, whose port would lead nowhere."""
+        """Return the live files, except those built under a printer's former name.
+
+        Such a file would install a port that leads nowhere.
+        """
         return self.live().filter(printer__name=models.F("printer_name"))
 
     def of(self, printer: Printer, base_url: str) -> list["WebPnp"]:
-        """What a printer offers under a base URL, for the newest Windows first."""
+        """Return the files that a printer offers under a base URL, for the newest Windows first."""
         packages = self.offered().filter(printer=printer, base_url=base_url)
         return sorted(packages, key=lambda each: (-float(each.windows[-1]), each.architecture))
 
 
 def protect_served(collector: Collector, field: Any, packages: Any, using: str) -> None:
-    """on_delete: clients get an upload until its successor is built, which may be never."""
+    """Refuse to delete a driver package while a live .webpnp was built from it.
+
+    This is an `on_delete` handler. Clients get the old package until the file from its successor is
+    built, and that build may keep failing.
+    """
     if served := packages.filter(retired_at=None)[:10]:
         models.PROTECT(collector, field, served, using)
     models.SET_NULL(collector, field, packages, using)
 
 
-protect_served.lazy_sub_objs = True  # type: ignore[attr-defined]  # As SET_NULL: load no rows.
+protect_served.lazy_sub_objs = True  # type: ignore[attr-defined]  # Load no rows, like SET_NULL.
 
 
 class WebPnp(models.Model):
-    """A stored .webpnp. It outlives its replacement, or its printer, by a grace period."""
+    """A driver download: the stored .webpnp for one printer, base URL and kind of client.
+
+    When the file is replaced or its printer is deleted, it is retired, and kept for a grace period.
+    """
 
     printer = models.ForeignKey(Printer, models.SET_NULL, null=True, related_name="packages")
     printer_name = models.TextField()
-    last_allowed_networks = models.TextField(blank=True)  # Those of a deleted printer.
+    # The printer's allowed networks, kept here once the printer is deleted.
+    last_allowed_networks = models.TextField(blank=True)
     base_url = models.TextField()
     architecture = models.CharField(max_length=5, choices=ARCHITECTURES)
     windows = models.JSONField()
@@ -73,18 +90,20 @@ class WebPnp(models.Model):
     digest = models.CharField(max_length=64, db_index=True)
     head_size = models.PositiveIntegerField()
     size = models.PositiveBigIntegerField()
-    sha256 = models.CharField(max_length=64, blank=True)  # Of the file, once someone needs it.
-    # Stored in one piece, as clients need it on S3, and not as a head before its build's blocks.
+    # The whole file's hash. `file_sha256` fills it in on first use.
+    sha256 = models.CharField(max_length=64, blank=True)
+    # True if the file is stored in one piece, which a download straight from S3 requires. False if
+    # only its head is stored, with a reference to the build's blocks.
     is_whole = models.BooleanField(default=True)
     retired_at = models.DateTimeField(null=True)
 
     objects = WebPnpQuerySet.as_manager()
 
     class Meta:
-        verbose_name = ".webpnp file"
+        verbose_name = "driver download"
 
     def __str__(self) -> str:
-        return f"{self.printer_name} for {self.architecture} at {self.base_url}"
+        return f"{self.printer_name} for {self.get_architecture_display()} at {self.base_url}"
 
     def get_absolute_url(self) -> str:
         return download_path(self.printer_name, self.digest)
@@ -99,10 +118,11 @@ class WebPnp(models.Model):
 
     @property
     def audience(self) -> str:
+        """The Windows versions that get this file, in words."""
         return describe_versions(self.windows)
 
     def hash_stored(self) -> str | None:
-        """The stored file's SHA-256, or None if it is not the file that was built."""
+        """Return the stored file's SHA-256, or None if the file is missing or damaged."""
         store = object_store()
         if store.size_of(self.key) != self.size:
             return None
@@ -114,9 +134,13 @@ class WebPnp(models.Model):
         return whole.hexdigest() if digest_of(head, blocks.hexdigest()) == self.digest else None
 
     def file_sha256(self) -> str:
+        """Return the file's SHA-256, reading the file the first time and saving the result."""
         if not self.sha256:
             self.sha256 = self.hash_stored() or ""
             if not self.sha256:
-                raise StorageError(f"{self.key} is missing or damaged. Run `wprn verify_storage`.")
+                raise StorageError(
+                    f"The driver download of {self.printer_name} is missing or damaged. "
+                    "Run `wprn verify_storage`."
+                )
             WebPnp.objects.filter(digest=self.digest).update(sha256=self.sha256)
         return self.sha256

@@ -129,7 +129,7 @@ def test_superseded_objects_go_only_after_the_grace_period(printer, served, file
     assert list(object_store().inventory("webpnp")) == [WebPnp.objects.get().key]
     printer.delete()
     WebPnp.objects.update(retired_at=long_ago)
-    assert cleanup.sweep() == 1  # The build. The newer .webpnp is itself too young.
+    assert cleanup.sweep() == 1  # Only the build is removed. The newer .webpnp is too young.
     assert len(list(files.glob("originals/*"))) == 1
     assert cleanup.GRACE.total_seconds() > s3.URL_SECONDS
     assert min(presigning.LIFETIMES) - direct_urls.REUSE_SECONDS >= 60
@@ -174,7 +174,7 @@ def test_200_printers_take_little_more_room_than_one(upload, add_printer, served
 
 
 def store_whole(files):
-    """As the first release did."""
+    """Store the .webpnp in one piece, as the first release did, and return its path."""
     package = WebPnp.objects.get()
     content = b"".join(object_store().read(package.key))
     object_store().remove(package.key)
@@ -203,7 +203,7 @@ def test_a_damaged_whole_package_gives_way_to_a_sound_head(printer, served, file
 def test_verify_storage_reads_back_with_a_reader_of_its_own(printer, monkeypatch, capsys):
     monkeypatch.setattr(cabinet_writer, "block_checksum", lambda *block: 1)
     call_command("build_webpnp")
-    with pytest.raises(CommandError, match="cabarchive finds the package damaged"):
+    with pytest.raises(CommandError, match="cabarchive reports"):
         call_command("verify_storage", "--check")
     monkeypatch.setattr(cabinet_check, "LARGEST_CONTENT", 1000)
     call_command("verify_storage", "--check")
@@ -223,7 +223,7 @@ def test_a_ready_printer_with_no_package_for_this_server_is_unhealthy(
     served(printer)
     settings.BASE_URLS = ["http://localhost"]
     health = admin_client.get("/healthz")
-    assert (health.status_code, "package for http://localhost" in health.text) == (503, True)
+    assert (health.status_code, "download for http://localhost" in health.text) == (503, True)
     assert "cannot hand out drivers" in admin_client.get("/admin/").text
 
 
@@ -248,5 +248,5 @@ def test_one_worker_gets_through_more_drivers_than_were_queued(upload, add_print
 def test_a_build_does_not_use_an_original_that_has_changed(printer, files):
     (original,) = files.glob("originals/*")
     original.write_bytes(packages.zipped(packages.driver_files() | {"acme.gpd": b"changed"}))
-    with pytest.raises(CommandError, match=r"original of acme-1\.0\.zip is damaged"):
+    with pytest.raises(CommandError, match=r"stored copy of acme-1\.0\.zip is damaged"):
         call_command("build_webpnp")

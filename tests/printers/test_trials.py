@@ -32,7 +32,7 @@ def test_a_trial_reaches_its_printers_alone_until_it_is_withdrawn(
     for _ in range(2):
         admin_client.post(url(package), {"printers": [printer.pk]})
     assert versions() == ["2.0", "1.0"]
-    assert "It is on trial" in admin_client.get("/admin/drivers/driverpackage/").text
+    assert "On trial" in admin_client.get("/admin/drivers/driverpackage/").text
     admin_client.post(url(package), {"withdraw": ""})
     assert Printer.objects.get(pk=printer.pk).build_state == "queued"
     assert versions() == ["1.0", "1.0"]
@@ -70,8 +70,8 @@ def test_the_comparison(upload):
     new = driver_files(version="2.0", model="Two", files=["acme.gpd", "b.ini"]) | {"b.ini": b""}
     assert dict(compare(upload(old), upload(new)).rows[1:]) == {
         "Signer": "nobody (unsigned), as before",
-        "Architectures gained": "None",
-        "Architectures lost": "32-bit (x86)",
+        "Processors gained": "None",
+        "Processors lost": "32-bit (x86)",
         "Models gained": "Two",
         "Models lost": "Acme Laser",
         "Files gained": "b.ini",
