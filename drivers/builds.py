@@ -92,7 +92,7 @@ def inf_path_of(build: DriverBuild) -> str:
     places = package.versions.values_list("inf_path", "architecture").distinct()
     as_package = bool(build.inner_cabinet)
     # The build may have been made before staff named a code page for its package.
-    code_pages = [], _code_page_of(package)
+    code_pages: list[list[str]] = [[], _code_page_of(package)]
     for place, whole_folder, code_page in itertools.product(places, (False, True), code_pages):
         if _recipe(package.sha256, *place, whole_folder, as_package, *code_page) == build.recipe:
             return place[0]

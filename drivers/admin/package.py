@@ -13,6 +13,7 @@ from django.template.defaultfilters import filesizeformat, pluralize
 from django.template.loader import render_to_string
 from django.urls import URLPattern, path, reverse
 from django.utils import timezone
+from django.utils.html import format_html
 from django.utils.http import urlencode
 
 from drivers import publishing, readiness, stack
@@ -76,7 +77,6 @@ class DriverPackageAdmin(PublishingAdmin):
     list_per_page = 50
     form = PackageForm
     list_filter = [WaitingFilter, "reviewed"]
-    list_select_related = ["uploaded_by"]
     search_fields = ["name", "versions__model_name"]
     actions = ["publish", "mark_reviewed"]
     fields = ["name", *GUARDED, "reviewed", "file_size", "sha256", "uploaded_at", "uploaded_by"]
@@ -138,8 +138,8 @@ class DriverPackageAdmin(PublishingAdmin):
 
     @admin.display(ordering="uploaded_at")
     def uploaded(self, package: DriverPackage) -> str:
-        by = f", by {package.uploaded_by}" if package.uploaded_by else ""
-        return f"{timezone.localtime(package.uploaded_at):%Y-%m-%d %H:%M}{by}"
+        day = f"{timezone.localtime(package.uploaded_at):%Y-%m-%d}"
+        return format_html('<span class="nowrap">{}</span>', day)
 
     @admin.display(description="publication", ordering="waiting")
     def is_waiting(self, package: Any) -> str:
