@@ -1,21 +1,23 @@
-// Adds printers with Windows' own IPP class driver. Windows chooses such a printer's port, may
-// choose its name, and may add it a little later. So the printer is claimed only once it is there.
+// Adds printers that use the Microsoft IPP Class Driver. Windows chooses such a printer's port,
+// may choose its name, and may add it a little later. So, unlike other printers, it is claimed
+// only after it has appeared.
 namespace Wprn {
     using System;
     using System.Linq;
 
     partial class Printers {
         const string ClassDriver = "Microsoft IPP Class Driver";
-        const int SecondsAwaited = 60;
+        const int AddTimeoutSeconds = 60;
 
-        // From here on, the plan's printer has the port that Windows gave it.
-        void FindClassPort(Printer wanted, Record record) {
+        // Sets wanted.Port to the port that Windows chose, so that QueueOf can find the printer.
+        void ResolveClassPort(Printer wanted, Record record) {
             if (wanted.IppUrl == "") return;
-            Queue own = Owned(record).FirstOrDefault(
-                each => IppUrlOf(record, each) == wanted.IppUrl);
+            Queue own = OwnedQueues(record)
+                .FirstOrDefault(each => IppUrlOf(record, each) == wanted.IppUrl);
             wanted.Port = own == null ? wanted.IppUrl : own.Port;
         }
 
+        // Returns the URL from which the queue was added, or "" if it has a vendor's driver.
         static string IppUrlOf(Record record, Queue queue) {
             Claim claim = record.Claims.FirstOrDefault(each => Matches(each, queue));
             return claim == null ? "" : claim.IppUrl;
@@ -23,77 +25,93 @@ namespace Wprn {
 
         void InstallWithClassDriver(Printer wanted, Record record, Queue queue) {
             if (!wanted.IsOffer) {
-                queue = queue ?? AddWithClassDriver(wanted, record);
-                Describe(queue, wanted, queue.Model);
+                if (queue == null) queue = AddWithClassDriver(wanted, record);
+                UpdateProperties(queue, wanted, queue.Model);
             }
-            record.Driver = record.Version = record.Settings = record.UserSettings = "";
-            record.DefaultsBy = record.Note = "";
+            record.Driver = "";
+            record.Version = "";
+            record.Settings = "";
+            record.UserSettings = "";
+            record.DefaultsBy = "";
+            record.Note = "";
             record.ClassReason = wanted.ClassReason;
             record.IsDone = true;
         }
 
         Queue AddWithClassDriver(Printer wanted, Record record) {
-            // Windows 10 lacks the driver until it is asked for.
+            // Windows 10 installs the class driver only on request.
             if (windows.DriverOf(ClassDriver) == null)
-                windows.Call("Adding the class driver", "AddClassDriver", ClassDriver);
-            // Windows refuses a second printer with the same UUID, as under the server's old URL.
-            foreach (Queue old in Owned(record).Where(each => IppUrlOf(record, each) != "")) {
+                windows.Call("Adding the IPP class driver", "AddClassDriver", ClassDriver);
+            // Windows refuses a second printer with the same UUID. So a printer that was added
+            // from the server's former URL must be removed first.
+            foreach (Queue old in OwnedQueues(record).Where(each => IppUrlOf(record, each) != "")) {
                 RememberName(record, old.Name);
                 windows.Call("Removing " + old.Name, "RemovePrinter", old.Name);
-                present.Remove(old);
+                queues.Remove(old);
             }
-            // The printer that has the name steps aside, and stays until the new one exists.
-            Queue holder = Named(wanted.Name);
-            Record holders = Records.FirstOrDefault(each => Owned(each).Contains(holder));
-            if (holders != null) Rename(holder, holders, SpareName(wanted.Name));
+            // If one of our printers has the name, rename it, and keep it until the new one exists.
+            Queue holder = FindQueue(wanted.Name);
+            Record holderRecord = Records
+                .FirstOrDefault(each => OwnedQueues(each).Contains(holder));
+            if (holderRecord != null) Rename(holder, holderRecord, TemporaryName(wanted.Name));
             try {
-                AskForClassPrinter(wanted, record);
+                AddAndWait(wanted, record);
             } catch (Failure) {
-                if (holders != null && !Exists(wanted.Name)) Rename(holder, holders, wanted.Name);
+                if (holderRecord != null && !Exists(wanted.Name))
+                    Rename(holder, holderRecord, wanted.Name);
                 throw;
             }
-            FindClassPort(wanted, record);
-            store.Log("Added " + wanted.Name + " with the class driver.");
+            ResolveClassPort(wanted, record);
+            store.Log("Added " + wanted.Name + " with the IPP class driver.");
             return QueueOf(wanted);
         }
 
-        void AskForClassPrinter(Printer wanted, Record record) {
+        // Asks Windows to add the printer, and waits for it. The request is saved first, so that
+        // a later run can claim a printer that appears after the timeout.
+        void AddAndWait(Printer wanted, Record record) {
             record.Awaited = new Awaited {
-                Name = wanted.Name, IppUrl = wanted.IppUrl,
-                PortsBefore = present.Select(each => each.Port).ToList()
+                Name = wanted.Name,
+                IppUrl = wanted.IppUrl,
+                PortsBefore = queues.Select(each => each.Port).ToList()
             };
             store.Save();
             try {
                 windows.Call("Adding the printer", "AddIppPrinter", wanted.Name, wanted.IppUrl);
             } catch (Failure failure) {
                 record.Awaited = null;
-                throw new Failure(failure.Message + " If a user has added this printer already, "
-                    + "remove that one. Else check that the PC can open " + wanted.IppUrl);
+                throw new Failure(failure.Message + " If a user has already added this printer, "
+                    + "remove that one. Otherwise check that the PC can open " + wanted.IppUrl);
             }
-            for (int second = 0; second < SecondsAwaited; second++) {
-                present.AddRange(windows.Printers().Where(each => !Exists(each.Name)).ToList());
+            for (int second = 0; second < AddTimeoutSeconds; second++) {
+                queues.AddRange(windows.Printers().Where(each => !Exists(each.Name)).ToList());
                 if (ClaimAwaited(record)) return;
-                windows.Call("Waiting", "Sleep", "1");
+                windows.Call("Waiting for the printer", "Sleep", "1");
             }
-            throw new Failure("Windows has not added the printer yet. The next run looks again.");
+            throw new Failure(
+                "Windows has not added the printer yet. The agent checks again on its next run.");
         }
 
-        // Returns whether the printer that Windows was asked for has appeared.
+        // Claims the printer that Windows was asked to add. Returns false if it has not appeared.
         bool ClaimAwaited(Record record) {
             Awaited awaited = record.Awaited;
             if (awaited == null) return false;
-            // A user may have added another printer meanwhile, so the name must fit, too.
-            Queue queue = present.FirstOrDefault(each => Data.Same(each.Model, ClassDriver)
-                && !awaited.PortsBefore.Contains(each.Port)
-                && !Records.Any(other => Owned(other).Contains(each))
-                && (Data.Same(each.Name, awaited.Name)
-                    || each.Name.StartsWith(awaited.Name + " (", StringComparison.Ordinal)));
+            Queue queue = queues.FirstOrDefault(each => IsAwaited(each, awaited));
             if (queue == null) return false;
             record.Claims.Add(
                 new Claim { Name = queue.Name, Port = queue.Port, IppUrl = awaited.IppUrl });
             record.Awaited = null;
             store.Save();
             return true;
+        }
+
+        bool IsAwaited(Queue queue, Awaited awaited) {
+            if (!Data.SameName(queue.Model, ClassDriver)) return false;
+            if (awaited.PortsBefore.Contains(queue.Port)) return false;
+            if (IsOwned(queue)) return false;
+            // A user may have added another printer meanwhile, so the name must match too.
+            // Windows may add a suffix in brackets.
+            return Data.SameName(queue.Name, awaited.Name)
+                || queue.Name.StartsWith(awaited.Name + " (", StringComparison.Ordinal);
         }
     }
 }

@@ -1,4 +1,4 @@
-// Reads the ID by which Entra ID knows this PC. A user's ID needs no call: the user's SID holds it.
+// Reads this PC's Entra device ID. A user's Entra ID needs no such call, as the SID contains it.
 namespace Wprn {
     using System;
     using System.Runtime.InteropServices;
@@ -6,16 +6,19 @@ namespace Wprn {
     static class Entra {
         // The first fields of DSREG_JOIN_INFO.
         [StructLayout(LayoutKind.Sequential)]
-        struct JoinInfo { public int Type; public IntPtr Certificate, DeviceId; }
+        struct JoinInfo {
+            public int Type;
+            public IntPtr Certificate, DeviceId;
+        }
 
-        const int DeviceJoin = 1; // The other kind is a user's own work account.
+        const int DeviceJoin = 1; // The other type of join is a user's own work account.
 
         [DllImport("netapi32.dll")]
         static extern int NetGetAadJoinInformation(IntPtr tenant, out IntPtr info);
         [DllImport("netapi32.dll")]
         static extern void NetFreeAadJoinInformation(IntPtr info);
 
-        // Returns "" for a PC that is not joined, and null if Windows does not say.
+        // Returns the device ID, "" if the PC is not joined, or null if the call fails.
         public static string DeviceId() {
             IntPtr pointer;
             try {

@@ -1,81 +1,94 @@
-// Gives printers their defaults: for the whole PC where Windows allows it, and else for each user.
+// Sets printing defaults: for the whole PC where Windows allows it, and otherwise for each user.
 namespace Wprn {
     using System;
     using System.Collections.Generic;
     using System.Linq;
 
     class PrinterDefaults {
+        // The values of Record.DefaultsBy.
         public const string ByPc = "pc", ByUsers = "users";
 
         readonly Store store;
-        readonly bool hasUsersStep;
-        readonly Dictionary<string, byte[]> downloads = new Dictionary<string, byte[]>();
+        readonly bool hasUserStep;
+        // The BIN files that this run has downloaded, by hash.
+        readonly Dictionary<string, byte[]> cache = new Dictionary<string, byte[]>();
 
-        public PrinterDefaults(Store store, bool hasUsersStep) {
+        // `hasUserStep` is false for a single printer's script, which never runs as each user.
+        public PrinterDefaults(Store store, bool hasUserStep) {
             this.store = store;
-            this.hasUsersStep = hasUsersStep;
+            this.hasUserStep = hasUserStep;
         }
 
-        // Windows may have dropped the defaults, so they are to be set again.
-        public static void Forget(Record record) {
-            record.SettingsTried = record.DefaultsBy = "";
+        // Marks the defaults to be set again, after a change that may have made Windows drop them.
+        public static void Invalidate(Record record) {
+            record.SettingsTried = "";
+            record.DefaultsBy = "";
             record.Stamp = Guid.NewGuid().ToString();
         }
 
-        // Returns whether a default that was set is now to be the driver's own again.
-        // Windows has no call for that, so the printer must be made anew.
-        public bool DropsAny(Printer wanted, Record record) {
+        // Returns whether a default that the agent has set must go back to the driver's own value.
+        // Windows has no call for that, so the caller replaces the printer with a new one.
+        public bool NeedsReset(Printer wanted, Record record) {
             if (record.Settings == "" || record.Settings == wanted.Settings) return false;
             if (wanted.Settings == "" || record.DefaultNames == null) return true;
             try {
-                return record.DefaultNames.Except(new Settings(Download(wanted)).Names).Any();
+                Settings settings = new Settings(Download(wanted));
+                return record.DefaultNames.Except(settings.Names).Any();
             } catch (Failure) {
-                return false; // Set reports it.
+                return false; // Set tries the download again, and reports the failure.
             }
         }
 
+        // Sets the printer's defaults, unless they are already set.
         public void Set(Queue queue, Printer wanted, Record record) {
             bool isSet = record.Settings == wanted.Settings && record.DefaultsBy != "";
             record.SettingsTried = wanted.Settings;
             if (isSet) return;
-            record.DefaultsBy = record.UserSettings = record.Note = "";
+            record.DefaultsBy = "";
+            record.UserSettings = "";
+            record.Note = "";
             if (wanted.Settings == "") return;
             try {
                 Apply(queue.Name, Download(wanted), record);
             } catch (Exception error) {
-                throw new Failure("It is installed, but its defaults could not be set. " + error.Message);
+                throw new Failure("The printer is installed, but its printing defaults "
+                    + "could not be set. " + error.Message);
             }
         }
 
         void Apply(string name, byte[] bin, Record record) {
             Settings settings = new Settings(bin);
-            // Saved first, because a run that is killed below may have set some of them.
+            // Save first, because a run that is killed below may have set some of the defaults.
             record.Settings = record.SettingsTried;
             record.DefaultNames = settings.Names;
             store.Save();
-            string by = ByPc, valuesFailure = "";
+            string registryError = "";
             try {
                 Spooler.SetValues(name, settings);
             } catch (Exception error) {
-                valuesFailure = "Setting its registry values failed: " + error.Message;
+                registryError = "Setting the printer's registry values failed: " + error.Message;
             }
+            string defaultsBy = ByPc;
             try {
-                string unknown = Spooler.SetForThePc(name, settings);
-                if (unknown != "") record.Note = "The driver does not offer the chosen " + unknown + ".";
-                store.Log("Set the defaults of " + name + ".");
+                string unsupported = Spooler.SetForThePc(name, settings);
+                if (unsupported != "")
+                    record.Note = "The driver does not support the chosen " + unsupported + ".";
+                store.Log("Set the printing defaults of " + name + ".");
             } catch (Exception error) {
-                if (!hasUsersStep) throw;
-                by = ByUsers;
+                if (!hasUserStep) throw;
+                defaultsBy = ByUsers;
                 record.UserSettings = Convert.ToBase64String(bin);
-                store.Log(name + " takes no defaults for the PC, so each user gets them. " + error.Message);
+                store.Log("The printing defaults of " + name + " cannot be set for the whole PC, "
+                    + "so they will be set for each user. " + error.Message);
             }
-            if (valuesFailure != "") throw new Failure(valuesFailure);
-            record.DefaultsBy = by;
+            if (registryError != "") throw new Failure(registryError);
+            record.DefaultsBy = defaultsBy;
         }
 
         byte[] Download(Printer wanted) {
-            if (!downloads.ContainsKey(wanted.Settings)) downloads[wanted.Settings] = Server.Settings(wanted);
-            return downloads[wanted.Settings];
+            if (!cache.ContainsKey(wanted.Settings))
+                cache[wanted.Settings] = Server.DownloadSettings(wanted);
+            return cache[wanted.Settings];
         }
     }
 }

@@ -1,12 +1,18 @@
-// Reads the tokens of the users who are logged on. Unlike the registry, a user cannot alter these.
+// Reads the access tokens of the users who are logged on. The agent takes users' groups from
+// these, because a user can alter the registry but not a token.
 namespace Wprn {
     using System;
     using System.ComponentModel;
     using System.Runtime.InteropServices;
 
     static class Sessions {
+        // WTS_SESSION_INFOW.
         [StructLayout(LayoutKind.Sequential)]
-        struct Session { public int Id; public IntPtr Station; public int State; }
+        struct Session {
+            public int Id;
+            public IntPtr Station;
+            public int State;
+        }
 
         const int PrivilegeNotHeld = 1314;
 
@@ -20,15 +26,18 @@ namespace Wprn {
         [DllImport("kernel32.dll")]
         static extern bool CloseHandle(IntPtr handle);
 
-        // Only SYSTEM may do this. A token is valid until `use` returns.
+        // Calls `use` with each user's token, which is valid until `use` returns.
+        // Throws unless the caller is SYSTEM.
         public static void ForEachToken(Action<IntPtr> use) {
             IntPtr sessions, token;
-            int count, size = Marshal.SizeOf(typeof(Session));
+            int count;
+            int size = Marshal.SizeOf(typeof(Session));
             if (!WTSEnumerateSessionsW(IntPtr.Zero, 0, 1, out sessions, out count))
                 throw new Win32Exception();
             try {
-                for (int at = 0; at < count; at++) {
-                    if (!WTSQueryUserToken(Marshal.ReadInt32(sessions, at * size), out token)) {
+                for (int index = 0; index < count; index++) {
+                    int sessionId = Marshal.ReadInt32(sessions, index * size);
+                    if (!WTSQueryUserToken(sessionId, out token)) {
                         int error = Marshal.GetLastWin32Error();
                         if (error == PrivilegeNotHeld) throw new Win32Exception(error);
                         continue; // Nobody is logged on to this session.

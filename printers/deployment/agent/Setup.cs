@@ -1,4 +1,4 @@
-// Installs and removes the agent itself. Group Policy runs this at every start, so it may do nothing.
+// Installs and removes the agent itself.
 namespace Wprn {
     using System;
     using System.IO;
@@ -7,49 +7,78 @@ namespace Wprn {
 
     static class Setup {
         public const string MachineTask = "WPRN printers", UserTask = "WPRN printers for the user";
-        const string VersionFile = "version.txt";
-        static readonly string[] Files = { "agent.ps1", "check.ps1", "uninstall.ps1", "windows.ps1", "Agent.cs" };
+        const string VersionFile = "version.txt", SiteFile = "site.json";
+        static readonly string[] Tasks = { MachineTask, UserTask };
+        static readonly string[] Files = {
+            "agent.ps1", "check.ps1", "uninstall.ps1", "windows.ps1", "Agent.cs"
+        };
 
-        public static Site SiteIn(string folder) { return Data.Read<Site>(File.ReadAllBytes(Path.Combine(folder, "site.json"))); }
+        public static Site ReadSite(string folder) {
+            return Data.FromJson<Site>(File.ReadAllBytes(Path.Combine(folder, SiteFile)));
+        }
 
+        // Copies the agent from `source` and schedules its tasks. Group Policy runs this at every
+        // startup, so it does nothing if this version is already installed.
         public static void Install(Windows windows, Store store, string source) {
-            string version = SiteIn(source).Version, mark = Path.Combine(store.Folder, VersionFile);
-            if (File.Exists(mark) && File.ReadAllText(mark) == version && HasTasks(windows)) return;
-            File.Delete(mark);
-            foreach (string name in Files) Store.Put(Path.Combine(store.Folder, name), File.ReadAllBytes(Path.Combine(source, name)));
-            Store.Put(Path.Combine(store.Private, "site.json"), File.ReadAllBytes(Path.Combine(source, "site.json")));
-            // Each PC gets a minute of its own, so that a fleet does not ask all at once.
+            string version = ReadSite(source).Version;
+            string versionPath = Path.Combine(store.Folder, VersionFile);
+            bool hasVersion = File.Exists(versionPath) && File.ReadAllText(versionPath) == version;
+            if (hasVersion && HasTasks(windows)) return;
+            File.Delete(versionPath);
+            foreach (string name in Files) CopyFile(name, source, store.Folder);
+            CopyFile(SiteFile, source, store.PrivateFolder);
+            // Each PC checks in at a random minute of the hour, to spread the server's load.
             string minute = (Guid.NewGuid().ToByteArray()[0] % 60).ToString("00");
-            Func<string, string> task = name => File.ReadAllText(Path.Combine(source, name)).Replace("MINUTE", minute);
-            windows.Call("Scheduling the agent", "AddTask", MachineTask, task("machine-task.xml"));
-            windows.Call("Scheduling the users' step", "AddTask", UserTask, task("user-task.xml"));
+            AddTask(windows, MachineTask, Path.Combine(source, "machine-task.xml"), minute);
+            AddTask(windows, UserTask, Path.Combine(source, "user-task.xml"), minute);
             try {
-                windows.Call("Starting the users' step", "StartTask", UserTask);
+                StartUserTask(windows);
             } catch (Failure) {
                 // Nobody is logged on.
             }
             windows.Call("Starting the agent", "StartTask", MachineTask);
-            // Last, because detection goes by it.
-            Store.Put(mark, Encoding.ASCII.GetBytes(version));
-            store.Log("Installed the agent " + version + ".");
+            // The version file comes last, because detect.ps1 takes it as proof of installation.
+            Store.WriteAtomically(versionPath, Encoding.ASCII.GetBytes(version));
+            store.Log("Installed version " + version + " of the agent.");
+        }
+
+        static void CopyFile(string name, string sourceFolder, string targetFolder) {
+            byte[] content = File.ReadAllBytes(Path.Combine(sourceFolder, name));
+            Store.WriteAtomically(Path.Combine(targetFolder, name), content);
+        }
+
+        static void AddTask(Windows windows, string name, string xmlPath, string minute) {
+            string xml = File.ReadAllText(xmlPath).Replace("MINUTE", minute);
+            windows.Call("Scheduling the task \"" + name + "\"", "AddTask", name, xml);
+        }
+
+        public static void StartUserTask(Windows windows) {
+            windows.Call("Starting the task \"" + UserTask + "\"", "StartTask", UserTask);
         }
 
         public static bool HasTasks(Windows windows) {
-            return !new[] { MachineTask, UserTask }.Except(windows.Call("Listing tasks", "Tasks")).Any();
+            return !Tasks.Except(ListTasks(windows)).Any();
         }
 
-        // Drivers stay, as other printers may use them. So do the records of single printers' scripts.
+        static string[] ListTasks(Windows windows) {
+            return windows.Call("Listing scheduled tasks", "Tasks");
+        }
+
+        // Removes the agent and its printers, and returns the exit code. Drivers stay, as other
+        // printers may use them. So do the records of single printers' scripts.
         public static int Uninstall(Windows windows, Store store) {
-            foreach (string name in windows.Call("Listing tasks", "Tasks").Intersect(new[] { MachineTask, UserTask }))
-                windows.Call("Removing a task", "RemoveTask", name);
-            Printers printers = new Printers(windows, store, null, Printers.Agent);
+            foreach (string name in ListTasks(windows).Intersect(Tasks))
+                windows.Call("Removing the task \"" + name + "\"", "RemoveTask", name);
+            Printers printers = new Printers(windows, store, null, Printers.AgentOwner);
             printers.Apply(new Plan());
             if (printers.Records.Any()) return 1;
-            store.State.Key = store.State.Replaced = null;
+            store.State.Key = null;
+            store.State.Replaced = null;
             store.State.Users.Clear();
             store.Save();
-            File.Delete(Path.Combine(store.Private, "site.json"));
-            foreach (string name in new[] { VersionFile, UserStep.OrdersFile }.Concat(Files)) File.Delete(Path.Combine(store.Folder, name));
+            File.Delete(Path.Combine(store.PrivateFolder, SiteFile));
+            foreach (string name in new[] { VersionFile, UserStep.OrdersFile }.Concat(Files))
+                File.Delete(Path.Combine(store.Folder, name));
             store.Log("Removed the agent.");
             return 0;
         }

@@ -1,4 +1,5 @@
-// Calls the spooler, for what no cmdlet does. Each default that is set is read back.
+// Calls the spooler's API for what no cmdlet can do. Every default that is set is read back.
+// An instance is one open printer handle.
 namespace Wprn {
     using System;
     using System.ComponentModel;
@@ -6,12 +7,19 @@ namespace Wprn {
     using System.Runtime.InteropServices;
 
     class Spooler : IDisposable {
+        // PRINTER_DEFAULTSW.
         [StructLayout(LayoutKind.Sequential)]
-        struct Defaults { public IntPtr DataType, DevMode; public int Access; }
+        struct Defaults {
+            public IntPtr DataType, DevMode;
+            public int Access;
+        }
 
-        const int AllAccess = 0xF000C, UseAccess = 0x8, Merge = 10, CopyAllFiles = 1;
+        const int AllAccess = 0xF000C, UseAccess = 0x8; // PRINTER_ALL_ACCESS, PRINTER_ACCESS_USE.
+        const int Merge = 10; // DM_IN_BUFFER | DM_OUT_BUFFER.
+        const int CopyAllFiles = 1; // IPDFP_COPY_ALL_FILES.
         const int ForThePc = 8, ForThisUser = 9; // Levels of SetPrinter and GetPrinter.
-        const int LastFieldEndsAt = 102; // Of those in a DEVMODEW that Settings compares.
+        // The fields that Settings compares lie within this many bytes of a DEVMODEW's start.
+        const int ComparedBytes = 102;
 
         [DllImport("winspool.drv", CharSet = CharSet.Unicode, SetLastError = true)]
         static extern bool OpenPrinterW(string name, out IntPtr printer, ref Defaults defaults);
@@ -23,13 +31,15 @@ namespace Wprn {
         [DllImport("winspool.drv", SetLastError = true)]
         static extern bool SetPrinterW(IntPtr printer, int level, ref IntPtr devMode, int command);
         [DllImport("winspool.drv", SetLastError = true)]
-        static extern bool GetPrinterW(IntPtr printer, int level, IntPtr info, int size, out int needed);
+        static extern bool GetPrinterW(
+            IntPtr printer, int level, IntPtr info, int size, out int needed);
         [DllImport("winspool.drv", CharSet = CharSet.Unicode)]
         static extern int SetPrinterDataExW(
             IntPtr printer, string key, string name, int type, byte[] data, int size);
         [DllImport("winspool.drv", CharSet = CharSet.Unicode)]
         static extern int GetPrinterDataExW(
-            IntPtr printer, string key, string name, out int type, byte[] data, int size, out int needed);
+            IntPtr printer, string key, string name, out int type, byte[] data, int size,
+            out int needed);
         [DllImport("winspool.drv", CharSet = CharSet.Unicode)]
         static extern int InstallPrinterDriverFromPackageW(
             string server, string inf, string model, string environment, int flags);
@@ -45,74 +55,87 @@ namespace Wprn {
 
         public void Dispose() { ClosePrinter(printer); }
 
+        // Installs a staged driver, and copies all of its files even if they are older.
         public static void ForceDriver(string model, string inf) {
             int result = InstallPrinterDriverFromPackageW(null, inf, model, null, CopyAllFiles);
-            if (result != 0) throw new Failure("Windows gave the code 0x" + result.ToString("X") + ".");
+            if (result != 0)
+                throw new Failure("Windows gave the error code 0x" + result.ToString("X") + ".");
         }
 
+        // Writes the registry values of the settings to the printer.
         public static void SetValues(string name, Settings settings) {
             if (settings.Values.Count == 0) return;
             using (Spooler spooler = new Spooler(name, AllAccess))
                 settings.Values.ForEach(spooler.SetValue);
         }
 
-        // These two return the names of the defaults that the driver does not offer.
+        // Sets the PC's defaults. Returns the names of those that the driver does not support.
         public static string SetForThePc(string name, Settings settings) {
-            using (Spooler spooler = new Spooler(name, AllAccess)) return spooler.Set(ForThePc, settings);
+            using (Spooler spooler = new Spooler(name, AllAccess))
+                return spooler.SetDevMode(ForThePc, settings);
         }
 
-        // Without settings, the user gets the printer's own defaults again.
+        // Sets the current user's defaults, and returns the same as SetForThePc. If `settings` is
+        // null, the user gets the printer's own defaults again.
         public static string SetForThisUser(string name, Settings settings) {
             using (Spooler spooler = new Spooler(name, UseAccess)) {
-                // The driver merges into the user's present defaults, so those go first.
+                // Clear the user's present defaults first, as the driver would merge into them.
                 IntPtr none = IntPtr.Zero;
                 SetPrinterW(spooler.printer, ForThisUser, ref none, 0);
-                return settings == null ? "" : spooler.Set(ForThisUser, settings);
+                return settings == null ? "" : spooler.SetDevMode(ForThisUser, settings);
             }
         }
 
         void SetValue(RegistryValue value) {
-            int size = value.Data.Length, type, needed;
-            int error = SetPrinterDataExW(printer, value.Key, value.Name, value.Type, value.Data, size);
+            int size = value.Data.Length;
+            int error = SetPrinterDataExW(
+                printer, value.Key, value.Name, value.Type, value.Data, size);
             if (error != 0) throw new Win32Exception(error);
             byte[] kept = new byte[size];
-            error = GetPrinterDataExW(printer, value.Key, value.Name, out type, kept, size, out needed);
+            int type, needed;
+            error = GetPrinterDataExW(
+                printer, value.Key, value.Name, out type, kept, size, out needed);
             if (error != 0 || !kept.SequenceEqual(value.Data))
                 throw new Failure("Windows did not keep the value " + value.Name + ".");
         }
 
-        string Set(int level, Settings settings) {
+        // Lets the driver merge the settings into its DEVMODE, stores that, and reads it back.
+        // Returns the names of the defaults that the driver did not take.
+        string SetDevMode(int level, Settings settings) {
             int size = DocumentPropertiesW(IntPtr.Zero, printer, name, IntPtr.Zero, null, 0);
-            if (size < LastFieldEndsAt) throw new Win32Exception();
+            if (size < ComparedBytes) throw new Win32Exception();
             IntPtr merged = Marshal.AllocHGlobal(size);
             try {
-                if (DocumentPropertiesW(IntPtr.Zero, printer, name, merged, settings.DevMode, Merge) < 0)
-                    throw new Win32Exception();
+                int result = DocumentPropertiesW(
+                    IntPtr.Zero, printer, name, merged, settings.DevMode, Merge);
+                if (result < 0) throw new Win32Exception();
                 if (!SetPrinterW(printer, level, ref merged, 0)) throw new Win32Exception();
-                string lost = settings.Differences(FieldsAt(merged), Get(level));
-                if (lost != "") throw new Failure("Windows did not keep them: " + lost + ".");
-                return settings.Differences(settings.DevMode, FieldsAt(merged));
+                string lost = settings.Differences(ReadFields(merged), GetDevMode(level));
+                if (lost != "")
+                    throw new Failure("Windows did not keep these defaults: " + lost + ".");
+                return settings.Differences(settings.DevMode, ReadFields(merged));
             } finally {
                 Marshal.FreeHGlobal(merged);
             }
         }
 
-        // Returns null if Windows has no DEVMODE at this level.
-        byte[] Get(int level) {
+        // Returns the start of the DEVMODE at this level, or null if Windows has none there.
+        byte[] GetDevMode(int level) {
             int size;
             GetPrinterW(printer, level, IntPtr.Zero, 0, out size);
             if (size <= 0) return null;
             IntPtr info = Marshal.AllocHGlobal(size);
             try {
                 if (!GetPrinterW(printer, level, info, size, out size)) throw new Win32Exception();
-                return Marshal.ReadIntPtr(info) == IntPtr.Zero ? null : FieldsAt(Marshal.ReadIntPtr(info));
+                IntPtr devMode = Marshal.ReadIntPtr(info);
+                return devMode == IntPtr.Zero ? null : ReadFields(devMode);
             } finally {
                 Marshal.FreeHGlobal(info);
             }
         }
 
-        static byte[] FieldsAt(IntPtr devMode) {
-            byte[] fields = new byte[LastFieldEndsAt];
+        static byte[] ReadFields(IntPtr devMode) {
+            byte[] fields = new byte[ComparedBytes];
             Marshal.Copy(devMode, fields, 0, fields.Length);
             return fields;
         }

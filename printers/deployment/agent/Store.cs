@@ -1,4 +1,6 @@
-// The folder on the PC. Users can read it, but for "private", and only administrators can write.
+// The agent's folder on the PC, with its state and its log. Only administrators can write there.
+// Users can read everything except the subfolder "private". An open Store holds a lock, so only
+// one run uses the state at a time.
 namespace Wprn {
     using System;
     using System.IO;
@@ -6,51 +8,56 @@ namespace Wprn {
     using System.Threading;
 
     class Store : IDisposable {
-        const int LargestLog = 1 << 20, PatienceSeconds = 900;
-        // By SID, because their names differ by language.
-        const string LocalSystem = "*S-1-5-18", Administrators = "*S-1-5-32-544", Users = "*S-1-5-32-545";
+        const int MaxLogBytes = 1 << 20, LockTimeoutSeconds = 900;
+        const string LockFile = "lock", StateFile = "state.json", BackupFile = "state-copy.json";
+        // Accounts are given to icacls by SID, because their names differ by language.
+        const string LocalSystem = "*S-1-5-18";
+        const string Administrators = "*S-1-5-32-544";
+        const string Users = "*S-1-5-32-545";
 
-        public readonly string Folder, Private, Work;
+        public readonly string Folder, PrivateFolder, WorkFolder;
         public readonly State State;
         readonly Windows windows;
-        readonly FileStream turn;
+        readonly FileStream heldLock;
 
         public Store(Windows windows, string folder) {
             this.windows = windows;
             Folder = folder;
-            Private = Path.Combine(folder, "private");
-            Work = Path.Combine(Private, "work");
-            if (!File.Exists(Path.Combine(Private, "lock"))) Protect();
-            turn = TakeTurn();
+            PrivateFolder = Path.Combine(folder, "private");
+            WorkFolder = Path.Combine(PrivateFolder, "work");
+            if (!File.Exists(Path.Combine(PrivateFolder, LockFile))) CreateFolders();
+            heldLock = AcquireLock();
             State = Load();
         }
 
-        public void Dispose() { turn.Dispose(); }
+        public void Dispose() { heldLock.Dispose(); }
 
-        // The state is kept twice, because losing the key in it would lock this PC out.
+        // Saves the state twice, because losing the key in it would lock this PC out.
         public void Save() {
-            byte[] json = Data.Write(State);
-            Put(Path.Combine(Private, "state-copy.json"), json);
-            Put(Path.Combine(Private, "state.json"), json);
+            byte[] json = Data.ToJson(State);
+            WriteAtomically(Path.Combine(PrivateFolder, BackupFile), json);
+            WriteAtomically(Path.Combine(PrivateFolder, StateFile), json);
         }
 
-        // Whole or not at all, even if the power fails. Returns whether the file changed.
-        public static bool Put(string path, byte[] content) {
+        // Writes the whole file or nothing, even if the power fails. Returns whether it changed.
+        public static bool WriteAtomically(string path, byte[] content) {
             if (File.Exists(path) && File.ReadAllBytes(path).SequenceEqual(content)) return false;
-            using (FileStream draft = File.Create(path + ".new")) {
-                draft.Write(content, 0, content.Length);
-                draft.Flush(true);
+            string temporary = path + ".new";
+            using (FileStream file = File.Create(temporary)) {
+                file.Write(content, 0, content.Length);
+                file.Flush(true);
             }
-            if (File.Exists(path)) File.Replace(path + ".new", path, null);
-            else File.Move(path + ".new", path);
+            if (File.Exists(path)) File.Replace(temporary, path, null);
+            else File.Move(temporary, path);
             return true;
         }
 
+        // Prints the line, and appends it to agent.log.
         public void Log(string line) {
-            windows.Say(line);
+            windows.WriteLine(line);
             string path = Path.Combine(Folder, "agent.log");
             try {
-                if (File.Exists(path) && new FileInfo(path).Length > LargestLog) {
+                if (File.Exists(path) && new FileInfo(path).Length > MaxLogBytes) {
                     File.Delete(path + ".old");
                     File.Move(path, path + ".old");
                 }
@@ -60,59 +67,74 @@ namespace Wprn {
             }
         }
 
-        public void EmptyWork() {
-            if (Directory.Exists(Work)) {
-                // A cabinet can mark its files as read-only.
-                foreach (string file in Directory.GetFiles(Work, "*", SearchOption.AllDirectories))
-                    File.SetAttributes(file, FileAttributes.Normal);
-                Directory.Delete(Work, true);
-            }
+        public void DeleteWorkFolder() {
+            if (!Directory.Exists(WorkFolder)) return;
+            // A cabinet can mark its files as read-only, which would stop the deletion.
+            string[] files = Directory.GetFiles(WorkFolder, "*", SearchOption.AllDirectories);
+            foreach (string file in files) File.SetAttributes(file, FileAttributes.Normal);
+            Directory.Delete(WorkFolder, true);
         }
 
-        void Protect() {
-            Directory.CreateDirectory(Private);
-            Grant(Folder, Users + ":(OI)(CI)RX");
-            Grant(Private);
+        void CreateFolders() {
+            Directory.CreateDirectory(PrivateFolder);
+            SetPermissions(Folder, Users + ":(OI)(CI)RX");
+            SetPermissions(PrivateFolder);
         }
 
-        void Grant(string path, params string[] more) {
-            string[] grants = { path, "/inheritance:r", "/grant:r", LocalSystem + ":(OI)(CI)F", Administrators + ":(OI)(CI)F" };
-            if (windows.Run("icacls.exe", grants.Concat(more).ToArray()) != 0)
-                throw new Failure("Protecting " + path + " failed.");
+        // Drops inherited permissions, and gives SYSTEM and administrators full control.
+        void SetPermissions(string path, params string[] extraGrants) {
+            string[] arguments = {
+                path, "/inheritance:r", "/grant:r",
+                LocalSystem + ":(OI)(CI)F", Administrators + ":(OI)(CI)F"
+            };
+            if (windows.Run("icacls.exe", arguments.Concat(extraGrants).ToArray()) != 0)
+                throw new Failure("Setting the permissions of " + path + " failed.");
         }
 
-        // A file, because any user could take a named mutex and so stop the agent.
-        FileStream TakeTurn() {
+        // Waits for any other run to finish. The lock is a file in the private folder, because
+        // any user could take a named mutex and so stop the agent.
+        FileStream AcquireLock() {
+            string path = Path.Combine(PrivateFolder, LockFile);
             for (int waited = 0; ; waited++) {
                 try {
-                    return new FileStream(Path.Combine(Private, "lock"), FileMode.OpenOrCreate, FileAccess.Write, FileShare.None);
+                    return new FileStream(
+                        path, FileMode.OpenOrCreate, FileAccess.Write, FileShare.None);
                 } catch (IOException) {
-                    if (waited == PatienceSeconds) throw new Failure("Another run is still at work. Try again later.");
+                    if (waited == LockTimeoutSeconds)
+                        throw new Failure("Another WPRN script is still running. Try again later.");
                     Thread.Sleep(1000);
                 }
             }
         }
 
+        // Returns the saved state, its backup if the state is damaged, or else an empty state.
         State Load() {
-            string path = Path.Combine(Private, "state.json");
-            State state = Read(path), copy = Read(Path.Combine(Private, "state-copy.json"));
-            // The copy is written first, so it is never the older of the two.
-            if (copy != null && (state == null || state.Records.Count == 0 || (state.Key == null && copy.Key != null)))
-                return copy;
-            if (state != null || !File.Exists(path)) return state ?? new State();
-            string trouble = "Its records were damaged, so it no longer knows its own printers.";
-            return new State { Trouble = trouble, TroubleDay = Data.Day(0) };
+            string path = Path.Combine(PrivateFolder, StateFile);
+            State state = ReadState(path);
+            State backup = ReadState(Path.Combine(PrivateFolder, BackupFile));
+            if (backup != null) {
+                // The backup is written first, so it is never the older of the two.
+                if (state == null || state.Records.Count == 0) return backup;
+                if (state.Key == null && backup.Key != null) return backup;
+            }
+            if (state != null) return state;
+            if (!File.Exists(path)) return new State();
+            return new State {
+                Trouble = "The agent's file " + StateFile + " was damaged, so the agent no longer "
+                    + "knows which printers it has installed.",
+                TroubleDay = Data.Today()
+            };
         }
 
         // Returns null if the file is missing or damaged.
-        static State Read(string path) {
+        static State ReadState(string path) {
             if (!File.Exists(path)) return null;
             byte[] json = File.ReadAllBytes(path);
             try {
-                State state = Data.Read<State>(json);
-                bool isSound = state.Records.All(each => each.Id != null && each.Claims != null)
-                    && (state.Key == null || (state.Key.IsSound() && state.Replaced != null));
-                return isSound ? state : null;
+                State state = Data.FromJson<State>(json);
+                bool isValid = state.Records.All(each => each.Id != null && each.Claims != null)
+                    && (state.Key == null || (state.Key.IsValid() && state.Replaced != null));
+                return isValid ? state : null;
             } catch (Exception) {
                 return null;
             }

@@ -1,102 +1,140 @@
-// One run as a user: replace old connections, set the default printer once, and give the user
-// the defaults of printers that take none for the whole PC.
+// The user step, which runs as each user and follows the machine step's orders.json. It removes
+// connections to old print servers, sets the default printer once, and sets the printing defaults
+// that Windows did not accept for the whole PC.
 namespace Wprn {
     using System;
+    using System.Collections.Generic;
     using System.IO;
     using System.Linq;
     using System.Net;
 
     class UserStep {
-        public const string OwnKey = @"\Software\WPRN", OrdersFile = "orders.json";
-        const string Key = "HKEY_CURRENT_USER" + OwnKey, Connections = @"HKEY_CURRENT_USER\Printers\Connections";
-        const string Defaults = @"HKEY_CURRENT_USER\Software\Microsoft\Windows NT\CurrentVersion\Windows";
+        public const string Subkey = @"\Software\WPRN", OrdersFile = "orders.json";
+        const string WprnKey = "HKEY_CURRENT_USER" + Subkey;
+        const string ConnectionsKey = @"HKEY_CURRENT_USER\Printers\Connections";
+        const string DefaultPrinterKey =
+            @"HKEY_CURRENT_USER\Software\Microsoft\Windows NT\CurrentVersion\Windows";
+        const int MaxRememberedDefaults = 50;
 
         readonly Windows windows;
-        string error = "";
+        string lastError = "";
 
         public UserStep(Windows windows) { this.windows = windows; }
 
         public int Run(string folder) {
-            string sid = windows.Groups("", new string[0])[0].Split('=')[0];
-            windows.Write(Key, "LastRun", "String", Data.Day(0));
-            Orders orders = Read(Path.Combine(folder, OrdersFile));
-            // The orders may be old, and nothing is taken away for a printer that has gone since.
-            string[] present = windows.Printers().Select(each => each.Name).ToArray();
-            orders.Printers.RemoveAll(order => !present.Contains(order.Name));
-            foreach (Order order in orders.Printers) Try(() => TakeOver(order));
-            foreach (Order order in orders.Printers) Try(() => SetDefaults(order));
+            string account = windows.Groups("", new string[0])[0];
+            string sid = account.Split('=')[0];
+            windows.WriteValue(WprnKey, "LastRun", "String", Data.Today());
+            Orders orders = ReadOrders(Path.Combine(folder, OrdersFile));
+            // The orders may be old. Skip a printer that has gone since, so that the user keeps
+            // the connections that it would replace.
+            string[] installed = windows.Printers().Select(each => each.Name).ToArray();
+            orders.Printers.RemoveAll(order => !installed.Contains(order.Name));
+            foreach (Order order in orders.Printers) Try(() => ReplaceOldPrinters(order));
+            foreach (Order order in orders.Printers) Try(() => SetPrintingDefaults(order));
+            Order assigned = AssignedDefault(orders, sid);
+            if (assigned != null) Try(() => MakeDefaultOnce(assigned));
+            windows.WriteValue(WprnKey, "Error", "String", lastError);
+            return lastError == "" ? 0 : 1;
+        }
+
+        // Returns the user's assigned default printer, or null. A new user has none until the
+        // machine step has reported that user's groups to the server.
+        static Order AssignedDefault(Orders orders, string sid) {
             UserDefault own = orders.Defaults.FirstOrDefault(each => each.Sid == sid);
-            // A new user has none until the machine's step has told the server of the user's groups.
-            Order assigned = own == null ? null : orders.Printers.FirstOrDefault(each => each.Id == own.Printer);
-            if (assigned != null) Try(() => SetOnce(assigned));
-            windows.Write(Key, "Error", "String", error);
-            return error == "" ? 0 : 1;
+            if (own == null) return null;
+            return orders.Printers.FirstOrDefault(each => each.Id == own.Printer);
         }
 
         void Try(Action work) {
             try {
                 work();
             } catch (Failure failure) {
-                windows.Say(error = failure.Message);
+                lastError = failure.Message;
+                windows.WriteLine(lastError);
             }
         }
 
-        // Once for each change, so that the user's own choices last.
-        void SetDefaults(Order order) {
+        // Sets the printing defaults once for each change, so that the user's own choices last.
+        void SetPrintingDefaults(Order order) {
             byte[] bin = Convert.FromBase64String(order.Settings);
-            string mark = "Defaults " + order.Id, wanted = bin.Length == 0 ? "" : Data.Hash(bin) + order.Stamp;
-            if (windows.Value(Key, mark) == wanted) return;
+            string valueName = "Defaults " + order.Id;
+            string fingerprint = bin.Length == 0 ? "" : Data.Hash(bin) + order.Stamp;
+            if (windows.ReadValue(WprnKey, valueName) == fingerprint) return;
             try {
                 Spooler.SetForThisUser(order.Name, bin.Length == 0 ? null : new Settings(bin));
-            } catch (Exception cause) {
-                throw new Failure("The defaults of " + order.Name + " could be set neither for the PC "
-                    + "nor for this user. " + cause.Message);
+            } catch (Exception error) {
+                throw new Failure("The printing defaults of " + order.Name + " could be set "
+                    + "neither for the PC nor for this user. " + error.Message);
             }
-            windows.Write(Key, mark, "String", wanted);
+            windows.WriteValue(WprnKey, valueName, "String", fingerprint);
         }
 
-        // A laptop may move between two networks' defaults. It follows only until its user chooses.
-        void SetOnce(Order assigned) {
-            string[] before = windows.Value(Key, "AssignedDefaults").Split(' ');
-            bool isUntouched = Data.Same(CurrentDefault, windows.Value(Key, "AssignedName"));
-            if (before[0] == assigned.Id || (before.Contains(assigned.Id) && !isUntouched)) return;
+        // Makes a newly assigned printer the user's default. A laptop may move back and forth
+        // between two networks with different defaults. A printer that has been assigned before
+        // therefore becomes the default again only if the user has not chosen another meanwhile.
+        void MakeDefaultOnce(Order assigned) {
+            // The IDs of the printers that this step has made the default, the latest first.
+            string[] history = windows.ReadValue(WprnKey, "AssignedDefaults").Split(' ');
+            bool userHasChosen =
+                !Data.SameName(CurrentDefault, windows.ReadValue(WprnKey, "AssignedName"));
+            if (history[0] == assigned.Id) return;
+            if (history.Contains(assigned.Id) && userHasChosen) return;
             MakeDefault(assigned.Name);
-            windows.Write(Key, "AssignedName", "String", assigned.Name);
-            windows.Write(Key, "AssignedDefaults", "String", string.Join(" ", new[] { assigned.Id }.Union(before).Take(50)));
+            windows.WriteValue(WprnKey, "AssignedName", "String", assigned.Name);
+            IEnumerable<string> ids = new[] { assigned.Id }
+                .Union(history)
+                .Take(MaxRememberedDefaults);
+            windows.WriteValue(WprnKey, "AssignedDefaults", "String", string.Join(" ", ids));
         }
 
-        // The value reads "name,winspool,port", and a name holds no comma.
-        string CurrentDefault { get { return windows.Value(Defaults, "Device").Split(',')[0]; } }
+        // The registry value reads "name,winspool,port", and a printer's name holds no comma.
+        string CurrentDefault {
+            get { return windows.ReadValue(DefaultPrinterKey, "Device").Split(',')[0]; }
+        }
 
-        // It must not keep the machine's step from replacing the file.
-        static Orders Read(string path) {
+        static Orders ReadOrders(string path) {
             if (!File.Exists(path)) return new Orders();
             MemoryStream content = new MemoryStream();
-            using (Stream file = new FileStream(path, FileMode.Open, FileAccess.Read, FileShare.ReadWrite | FileShare.Delete)) file.CopyTo(content);
-            return Data.Read<Orders>(content.ToArray());
+            // Share the file fully, as the machine step may replace it while it is being read.
+            const FileShare share = FileShare.ReadWrite | FileShare.Delete;
+            using (Stream file = new FileStream(path, FileMode.Open, FileAccess.Read, share))
+                file.CopyTo(content);
+            return Data.FromJson<Orders>(content.ToArray());
         }
 
-        void TakeOver(Order order) {
+        // Removes the connections that the order's printer replaces. If the user's default is one
+        // of those, or a former name of the printer, the printer becomes the default.
+        void ReplaceOldPrinters(Order order) {
             string current = CurrentDefault;
-            Func<string, bool> isReplaced = name => order.Replaces.Any(old => Data.Same(Shortened(old), Shortened(name)));
-            // The default moves first, as Windows would choose another one when its connection goes.
-            if (isReplaced(current) || order.FormerNames.Any(name => Data.Same(name, current))) MakeDefault(order.Name);
+            bool isFormerName = order.FormerNames.Any(name => Data.SameName(name, current));
+            // Move the default first. Windows would choose another one when its connection goes.
+            if (Replaces(order, current) || isFormerName) MakeDefault(order.Name);
             if (order.Replaces.Count == 0) return;
-            foreach (string connection in windows.Keys(Connections).Select(key => key.Replace(',', '\\')).Where(isReplaced))
-                windows.Call("Removing " + connection, "RemoveConnection", connection);
+            foreach (string subkey in windows.ListSubkeys(ConnectionsKey)) {
+                string connection = subkey.Replace(',', '\\');
+                if (Replaces(order, connection))
+                    windows.Call("Removing " + connection, "RemoveConnection", connection);
+            }
+        }
+
+        static bool Replaces(Order order, string connection) {
+            return order.Replaces.Any(
+                old => Data.SameName(WithShortServerName(old), WithShortServerName(connection)));
         }
 
         void MakeDefault(string name) {
-            // Or Windows would go on making the last used printer the default.
-            windows.Write(Defaults, "LegacyDefaultPrinterMode", "DWord", "1");
-            windows.Call("Making " + name + " the default", "SetDefault", name);
+            // Turn off "Let Windows manage my default printer", which picks the last one used.
+            windows.WriteValue(DefaultPrinterKey, "LegacyDefaultPrinterMode", "DWord", "1");
+            windows.Call("Making " + name + " the default printer", "SetDefault", name);
         }
 
-        // People connect to a server by its short name or its full one.
-        static string Shortened(string path) {
+        // Turns \\server.example.org\printer into \\server\printer, as people connect by either.
+        static string WithShortServerName(string path) {
             string[] parts = path.Split('\\');
             IPAddress address;
-            if (parts.Length == 4 && !IPAddress.TryParse(parts[2], out address)) parts[2] = parts[2].Split('.')[0];
+            if (parts.Length == 4 && !IPAddress.TryParse(parts[2], out address))
+                parts[2] = parts[2].Split('.')[0];
             return string.Join(@"\", parts);
         }
     }

@@ -1,114 +1,159 @@
-// The one way to Windows' cmdlets and programs. windows.ps1 is the other side of it.
+// Calls Windows' cmdlets and programs. Each call names an action, which windows.ps1 carries out.
 namespace Wprn {
     using System;
     using System.Collections.Generic;
     using System.Linq;
 
+    // Runs one action. It is $Windows in windows.ps1, or a stand-in in the tests.
     public delegate string[] Host(string action, string[] arguments);
 
+    // A printer as Windows lists it. Model is the name of its driver.
     class Queue { public string Name, Port, Model, Location, Comment; }
 
+    // A printer driver as Windows lists it. Version always has four numbers.
     class InstalledDriver {
         public string Version, Inf;
 
-        // An INF may leave out trailing zeros, or pad its numbers.
-        public bool Is(string version) {
+        // Compares with an INF's version, which may leave out trailing zeros or pad its numbers.
+        public bool HasVersion(string version) {
             uint number;
-            uint[] numbers = (version + ".0.0.0").Split('.').Take(4)
-                .Select(each => uint.TryParse(each, out number) ? number : 0).ToArray();
+            uint[] numbers = (version + ".0.0.0")
+                .Split('.')
+                .Take(4)
+                .Select(each => uint.TryParse(each, out number) ? number : 0)
+                .ToArray();
             return string.Join(".", numbers) == Version;
         }
 
-        public string Named(string expected) { return Is(expected) ? expected : Version; }
+        // Returns the installed version, spelled as `expected` if the two are equal.
+        public string DisplayVersion(string expected) {
+            return HasVersion(expected) ? expected : Version;
+        }
     }
 
     class Windows {
         public const string PrinterPolicies =
             @"HKEY_LOCAL_MACHINE\SOFTWARE\Policies\Microsoft\Windows NT\Printers";
+        const string EnvironmentKey =
+            @"HKEY_LOCAL_MACHINE\SYSTEM\CurrentControlSet\Control\Session Manager\Environment";
+        const int CellsPerPrinter = 5;
 
         readonly Host host;
 
         public Windows(Host host) { this.host = host; }
 
-        // `doing` names the step for people, should it fail.
-        public string[] Call(string doing, string action, params string[] arguments) {
+        // Runs an action and returns its output. `step` names the action in the error message.
+        public string[] Call(string step, string action, params string[] arguments) {
             try {
                 return host(action, arguments) ?? new string[0];
             } catch (Exception error) {
-                throw new Failure(doing + " failed: " + error.Message);
+                throw new Failure(step + " failed: " + error.Message);
             }
         }
 
-        public void Say(string line) { Call("Writing", "Say", line); }
+        // Writes a line to the console.
+        public void WriteLine(string line) { Call("Writing to the console", "Say", line); }
 
+        // Runs a program from System32, and returns its exit code.
         public int Run(string program, params string[] arguments) {
-            return int.Parse(Call("Starting " + program, "Run", new[] { program }.Concat(arguments).ToArray())[0]);
+            string[] command = new[] { program }.Concat(arguments).ToArray();
+            string[] output = Call("Starting " + program, "Run", command);
+            return int.Parse(output[0]);
         }
 
         public List<Queue> Printers() {
             string[] cells = Call("Listing printers", "Printers");
-            return Enumerable.Range(0, cells.Length / 5).Select(row => 5 * row).Select(at => new Queue {
-                Name = cells[at], Port = cells[at + 1], Model = cells[at + 2], Location = cells[at + 3], Comment = cells[at + 4]
-            }).ToList();
+            List<Queue> queues = new List<Queue>();
+            for (int at = 0; at + CellsPerPrinter <= cells.Length; at += CellsPerPrinter) {
+                queues.Add(new Queue {
+                    Name = cells[at],
+                    Port = cells[at + 1],
+                    Model = cells[at + 2],
+                    Location = cells[at + 3],
+                    Comment = cells[at + 4]
+                });
+            }
+            return queues;
         }
 
-        // Returns null if Windows lacks the model.
+        // Returns the model's driver for this PC's architecture, or null if Windows has none.
         public InstalledDriver DriverOf(string model) {
-            string environment = Architecture == "amd64" ? "Windows x64"
-                : Architecture == "x86" ? "Windows NT x86" : "Windows " + Architecture;
-            string[] cells = Call("Listing drivers", "Driver", model, environment);
+            string[] cells = Call("Listing drivers", "Driver", model, PrintEnvironment);
             if (cells.Length == 0) return null;
             ulong packed;
-            ulong.TryParse(cells[0], out packed); // Four numbers of 16 bits each.
+            ulong.TryParse(cells[0], out packed); // The version is four numbers of 16 bits each.
             var numbers = new[] { 48, 32, 16, 0 }.Select(shift => (packed >> shift) & 0xFFFF);
             return new InstalledDriver { Version = string.Join(".", numbers), Inf = cells[1] };
         }
 
         public bool ForbidsHttpPrinting {
-            get { return Value(PrinterPolicies, "DisableHTTPPrinting") == "1"; }
+            get { return ReadValue(PrinterPolicies, "DisableHTTPPrinting") == "1"; }
         }
 
-        // Policy can turn the mode on, and so can a user, which only Windows 11 24H2 and later tell.
+        // A policy or a user can turn this mode on. The action IsProtected finds a user's choice,
+        // but only on Windows 11 24H2 and later.
         public bool IsInProtectedPrintMode {
             get {
                 const string key = PrinterPolicies + @"\WPP";
-                return Value(key, "WindowsProtectedPrintGroupPolicyState") == "1"
-                    || Value(key, "WindowsProtectedPrintMode") == "1"
-                    || Call("Reading the print mode", "IsProtected").Contains("True");
+                return ReadValue(key, "WindowsProtectedPrintGroupPolicyState") == "1"
+                    || ReadValue(key, "WindowsProtectedPrintMode") == "1"
+                    || Call("Checking for protected print mode", "IsProtected").Contains("True");
             }
         }
 
-        public string[] Values(string key, string name) { return Call("Reading the registry", "Read", key, name); }
-
-        public string Value(string key, string name) { return Values(key, name).FirstOrDefault() ?? ""; }
-
-        public string[] Keys(string key) { return Call("Reading the registry", "Keys", key); }
-
-        public void Write(string key, string name, string type, string value) {
-            if (Value(key, name) != value) Call("Writing the registry", "Write", key, name, type, value);
+        // Returns a registry value, or "" if it does not exist.
+        public string ReadValue(string key, string name) {
+            return Call("Reading the registry", "Read", key, name).FirstOrDefault() ?? "";
         }
 
-        // From the registry, because an emulated process is told its own.
+        public string[] ListSubkeys(string key) {
+            return Call("Reading the registry", "Keys", key);
+        }
+
+        // Writes a registry value, unless it is already right.
+        public void WriteValue(string key, string name, string type, string value) {
+            if (ReadValue(key, name) == value) return;
+            Call("Writing to the registry", "Write", key, name, type, value);
+        }
+
+        // "amd64", "arm64" or "x86". It comes from the registry, because the environment variable
+        // of an emulated process names the emulated architecture.
         public string Architecture {
+            get { return ReadValue(EnvironmentKey, "PROCESSOR_ARCHITECTURE").ToLowerInvariant(); }
+        }
+
+        // The architecture as messages name it.
+        public string Processor {
+            get { return Architecture.Replace("amd64", "x64").Replace("arm64", "ARM64"); }
+        }
+
+        // The architecture as the spooler names it.
+        string PrintEnvironment {
             get {
-                const string key = @"HKEY_LOCAL_MACHINE\SYSTEM\CurrentControlSet\Control\Session Manager\Environment";
-                return Value(key, "PROCESSOR_ARCHITECTURE").ToLowerInvariant();
+                string architecture = Architecture;
+                if (architecture == "amd64") return "Windows x64";
+                if (architecture == "x86") return "Windows NT x86";
+                return "Windows " + architecture;
             }
         }
 
-        // Each is "SID=NAME", the account itself first. Without a domain controller a SID has no
-        // name, and the one that it had before stands in.
-        public List<string> Groups(string account, IEnumerable<string> before) {
-            return WithNames(Call("Reading groups", "Groups", account), before);
+        // Returns the account and then its groups, each as "SID=NAME". An account of "" means the
+        // current user. `known` holds earlier results: see FillInNames.
+        public List<string> Groups(string account, IEnumerable<string> known) {
+            return FillInNames(Call("Reading groups", "Groups", account), known);
         }
 
-        public List<string> GroupsInToken(IntPtr token, IEnumerable<string> before) {
-            return WithNames(Call("Reading a user's groups", "TokenGroups", token.ToString()), before);
+        public List<string> GroupsInToken(IntPtr token, IEnumerable<string> known) {
+            string[] groups = Call("Reading a user's groups", "TokenGroups", token.ToString());
+            return FillInNames(groups, known);
         }
 
-        static List<string> WithNames(string[] groups, IEnumerable<string> before) {
-            return groups.Select(entry => !entry.EndsWith("=") ? entry
-                : before.FirstOrDefault(old => old.StartsWith(entry)) ?? entry).ToList();
+        // Without a domain controller, Windows gives "SID=" with no name. The known name stands in.
+        static List<string> FillInNames(string[] groups, IEnumerable<string> known) {
+            return groups.Select(entry => {
+                if (!entry.EndsWith("=")) return entry;
+                return known.FirstOrDefault(old => old.StartsWith(entry)) ?? entry;
+            }).ToList();
         }
     }
 }

@@ -1,4 +1,4 @@
-# Runs one task of the WPRN agent. The other scripts, and the scheduled tasks, come through here.
+# Runs one task of the WPRN agent. The other scripts and the scheduled tasks call this one.
 param([ValidateSet('machine', 'user', 'install', 'uninstall', 'check')][string]$Task = 'machine')
 
 . (Join-Path $PSScriptRoot 'windows.ps1')

@@ -1,5 +1,5 @@
 <Task version="1.2" xmlns="http://schemas.microsoft.com/windows/2004/02/mit/task">
-  <RegistrationInfo><Description>Sets the default printer that WPRN assigns, and removes replaced connections.</Description></RegistrationInfo>
+  <RegistrationInfo><Description>Sets the default printer that WPRN assigns, and removes connections to old print servers.</Description></RegistrationInfo>
   <Triggers>
     <LogonTrigger />
     <SessionStateChangeTrigger><StateChange>SessionUnlock</StateChange></SessionStateChangeTrigger>

@@ -1,5 +1,5 @@
-# Runs a script under PowerShell 7 with Windows' cmdlets stood in for by windows.py. Each has only
-# parameters that MicrosoftDocs/windows-powershell-docs gives it, and is as strict about them.
+# Runs a script under PowerShell 7, with stand-ins for Windows' cmdlets that call windows.py. Each
+# accepts only parameters that MicrosoftDocs/windows-powershell-docs lists, and is as strict.
 param($Script, [switch]$TrustPublisher, $Task)
 
 function global:Ask($action) {
@@ -31,7 +31,7 @@ function Add-Printer {
 }
 function Start-Sleep { param([Parameter(Mandatory)][int]$Seconds) Ask Sleep $Seconds }
 function Set-Printer { param([Parameter(Mandatory)]$InputObject, [string]$DriverName, [string]$Location, [string]$Comment) Ask SetPrinter $InputObject.Name $DriverName $Location $Comment }
-# As the real ones do, this lives in a module, and its errors stop nothing unless its caller says so.
+# Like the real cmdlets, this one is in a module, so its errors stop a script only with -ErrorAction.
 New-Module { function Rename-Printer {
     param([Parameter(Mandatory)]$InputObject, [Parameter(Mandatory)][string]$NewName)
     try { Ask RenamePrinter $InputObject.Name $NewName } catch { $PSCmdlet.WriteError($_) }
@@ -61,7 +61,7 @@ function Register-ScheduledTask { param([Parameter(Mandatory)][string]$TaskName,
 function Start-ScheduledTask { param([Parameter(Mandatory)][string]$TaskName) Ask StartTask $TaskName }
 function Unregister-ScheduledTask { [CmdletBinding(SupportsShouldProcess)] param([string[]]$TaskName) Ask RemoveTask $TaskName[0] }
 
-# Linux has no registry, COM, Windows identity or .exe, and this .NET needs no assemblies named.
+# Linux has no registry, COM, Windows identity or .exe, and PowerShell 7 needs no list of assemblies.
 function Get-ChildItem { [CmdletBinding()] param($LiteralPath, [switch]$Name) Ask Keys (Key $LiteralPath) }
 function Test-Path { [CmdletBinding()] param($LiteralPath) @(Ask Values (Key $LiteralPath)).Count -gt 0 }
 function New-Item { [CmdletBinding()] param($Path) }

@@ -18,14 +18,14 @@ QUIET_POWERSHELL = {
     "POWERSHELL_UPDATECHECK": "Off",
     "DOTNET_SYSTEM_GLOBALIZATION_INVARIANT": "1",
 }
-# PowerShell's rule for a single-quoted string.
+# Matches a single-quoted PowerShell string.
 STRING = "['‘’‚‛]((?:[^'‘’‚‛]|['‘’‚‛]{2})*)['‘’‚‛]"
 
 
 def compile_agent(folder, code=None):
-    """As C# 5, and with only the assemblies that windows.ps1 names."""
+    """Compile the agent as C# 5 with only windows.ps1's assemblies, and the stand-in DLLs."""
     (folder / "Agent.cs").write_text(code or packaging.code())
-    named = re.search(r"Assemblies (.*)", (packaging.SOURCES / "windows.ps1").read_text())[1]
+    named = re.search(r"assemblies = (.*)", (packaging.SOURCES / "windows.ps1").read_text())[1]
     references = [f"-r:{name}" for name in ("System", *re.findall(r"'(.*?)'", named))]
     options = ["-langversion:5", "-noconfig", "-warnaserror", "-out:agent.exe", *references]
     subprocess.run([program("mcs"), *options, "Agent.cs", HERE / "host.cs"], cwd=folder, check=True)
@@ -37,6 +37,13 @@ def compile_agent(folder, code=None):
 
 
 class Pc(Windows):
+    """Runs the agent in a child process, and answers its actions.
+
+    `changes` lists the actions of the last run that changed something. `refused` makes an action
+    fail: always if its value is "", or else when that value is an argument. `kill_after` kills
+    the process after that many changes.
+    """
+
     def __init__(self, built, root, name="PC-1"):
         super().__init__(root / "Windows", name)
         self.built, self.root, self.folder = built, root, root / "Programs/WPRN"
@@ -54,7 +61,7 @@ class Pc(Windows):
         return self._mono(["agent", task, self.folder, source or self.folder], user)
 
     def single(self, script, task, source="", trust=False):
-        """A printer's own script, of which Mono takes the plans."""
+        """Run a single printer's script under Mono, with the plans taken from its text."""
         listed = re.search(r"\$Plans = @\((.*?)\r\n\)", script.decode(), re.DOTALL)[1]
         plans = [re.sub("['‘’‚‛](['‘’‚‛])", r"\1", each) for each in re.findall(STRING, listed)]
         return self._mono(["single", task, self.folder, source, trust, *plans])
@@ -67,7 +74,7 @@ class Pc(Windows):
         return self._run([program("mono"), self.built / "agent.exe", *arguments], user)
 
     def _run(self, command, user):
-        """Returns the exit code, which Linux cuts to one byte."""
+        """Answer the process until it ends. Return its exit code, which Linux cuts to one byte."""
         self.changes, self.said, self.user = [], [], user
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
         env = (
@@ -107,7 +114,7 @@ class Pc(Windows):
         return "\n".join(self.said)
 
     def settings_of(self, name, user="pc"):
-        """The defaults that the spooler holds for the PC or a user, and the registry values."""
+        """Return a printer's defaults for the PC or for a user, and its registry values."""
         found = {}
         for path in self.files_of(name):
             _, kind, owner = path.name.split(" ", 2)

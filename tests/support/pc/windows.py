@@ -1,6 +1,6 @@
 """Answers the actions of windows.ps1, and refuses what Windows is documented to refuse.
 
-`modes` holds what Windows is only reported to do:
+`modes` turns on behaviours that people have reported, but that Microsoft does not document:
 
     rename wipes defaults   a renamed printer has the driver's own defaults again
     keeps newer driver      Add-PrinterDriver succeeds, but leaves a newer version in place
@@ -8,10 +8,10 @@
     terminal                Windows Terminal is the console, and ignores -WindowStyle
     http printing allowed   DisableHTTPPrinting does not stop a printer from being added
     protected by user       a user has turned protected print mode on, which no policy shows
-    slow ipp printer        a class driver's printer appears only after a while, or with
-    stuck ipp printer       this mode only once `finish_adding` is called
+    slow ipp printer        a class driver's printer appears only after the agent has waited
+    stuck ipp printer       such a printer appears only when `finish_adding` is called
 
-winspool.c has those of the spooler's own calls.
+winspool.c has the modes for the spooler's API.
 """
 
 import hashlib
@@ -44,13 +44,13 @@ class RefusalError(Exception):
     pass
 
 
-def require(holds, complaint):
-    if not holds:
-        raise RefusalError(complaint)
+def require(condition, message):
+    if not condition:
+        raise RefusalError(message)
 
 
 def _hash(name):
-    """As in winspool.c."""
+    """Hash a printer's name as winspool.c does, to find the printer's files."""
     units = memoryview(name.encode("utf-16-le")).cast("H")
     return sum(unit * 31**at for at, unit in enumerate(units)) % 2**32
 
@@ -73,7 +73,7 @@ class Queue(NamedTuple):
 
 
 class Windows:
-    """Its methods in capitals are the actions."""
+    """The state of one PC. Each capitalized method carries out the action of that name."""
 
     def __init__(self, root, name):
         self.repository = root / "System32/DriverStore/FileRepository"
@@ -113,7 +113,7 @@ class Windows:
         return list(self.spooler.glob(f"{_hash(printer)} *"))
 
     def shows_window(self, task):
-        """Whether a user sees a console window when this task starts."""
+        """Return whether a user sees a console window when this task starts."""
         command, arguments = (
             self.tasks[task].findtext(f".//{{*}}{n}") for n in ("Command", "Arguments")
         )
@@ -188,7 +188,7 @@ class Windows:
         return 0
 
     def Drivers(self):
-        """Only the agent of 55f7733 asks this."""
+        """List the drivers. Only the agent of commit 55f7733 uses this action."""
         return self.drivers
 
     def DriverRows(self):
@@ -249,7 +249,7 @@ class Windows:
         self.drivers[name] = "10.0"
 
     def AddIppPrinter(self, name, url):
-        """As reported, this ignores the name, and knows a printer by its UUID."""
+        """Add a class driver printer. Windows reportedly ignores `name`, and compares UUIDs."""
         require(CLASS_DRIVER in self.drivers, "The specified driver does not exist.")
         with httpx.Client(trust_env=False) as http:
             answer = call(http, url, Operation.GET_PRINTER_ATTRIBUTES, version=(2, 0))

@@ -1,6 +1,7 @@
-/* The agent's calls of winspool.drv, wtsapi32.dll, netapi32.dll and kernel32.dll, as documented.
-   What is set is kept as files in the folder SPOOLER, where windows.py reads and moves it.
-   SPOOLER_PC_DEFAULTS is "refused" or "ignored", and SPOOLER_USER names the user, if there is one. */
+/* Stands in for the functions that the agent calls in winspool.drv, wtsapi32.dll, netapi32.dll and
+   kernel32.dll. Settings are stored as files in the folder $SPOOLER, where windows.py reads and
+   moves them. SPOOLER_PC_DEFAULTS may be "refused" or "ignored". SPOOLER_USER names the user, and
+   is unset for an administrator. */
 #include <errno.h>
 #include <stdint.h>
 #include <stdio.h>
@@ -18,7 +19,7 @@ static int is(const char *name, const char *value) { return getenv(name) && !str
 
 static size_t size_of(const uint16_t *text) { return *text ? 2 + size_of(text + 1) : 0; }
 
-/* A name can be longer than a file's, so this hash of it stands in. windows.py has the same. */
+/* A printer's name may be too long for a file name, so files use this hash. See windows.py too. */
 static uint32_t hash(const uint16_t *text) { return *text ? hash(text + 1) * 31 + *text : 0; }
 
 static char *path_of(struct printer *printer, const char *kind, const char *name) {
@@ -103,7 +104,7 @@ int GetPrinterDataExW(struct printer *printer, const uint16_t *key, const uint16
     return get(value_path(printer, name), data, size) ? 0 : NOT_FOUND;
 }
 
-/* windows.py carries this out before it next answers. */
+/* Leaves the request in a file. windows.py installs the driver before its next action. */
 int InstallPrinterDriverFromPackageW(void *server, const uint16_t *inf, const uint16_t *model, void *environment, int flags) {
     if (flags != 1 || getenv("SPOOLER_REFUSES_FORCE")) return (int)0x80070BC6;
     char *path = path_of(&(struct printer){"forced"}, "driver", "install");
@@ -111,7 +112,7 @@ int InstallPrinterDriverFromPackageW(void *server, const uint16_t *inf, const ui
     return put(path, "a", inf, size_of(inf)), 0;
 }
 
-/* Session 0 is the services', and SESSIONS more have a user. A token is its session's number. */
+/* Session 0 has no user, and the next $SESSIONS have one each. A token is its session's number. */
 int WTSEnumerateSessionsW(void *server, int reserved, int version, struct session **sessions, int *count) {
     *count = 1 + atoi(getenv("SESSIONS"));
     *sessions = calloc(*count, sizeof **sessions);
