@@ -1,6 +1,16 @@
-"""Puts printers on PCs, through an agent that is deployed once.
+"""Installs printers on PCs, through an agent that is deployed once.
 
-`assigning` changes assignments, and `fleet` holds them in memory. A PC's `check_in` reaches
-`views`, which answer with one of `plans`, made of `installs`, and keep its part in `reports`.
-`packaging` makes the agent's package of the sources in `agent/`, also as `intunewin`.
+The agent checks in every hour. The server answers with a *plan*: the printers and drivers that the
+PC should have, signed with the agent key.
+
+    assigning   adds and removes assignments
+    fleet       caches the assignments and their printers in each web process
+    views       answers the agent's requests
+    check_in    parses what a PC sends
+    plans       decides what a PC gets, and explains why
+    installs    describes a printer and its driver for a plan
+    reports     stores what PCs report
+    standing    says whether a PC is up to date
+    packaging   makes the agent installer from the sources in `agent/`
+    intunewin   wraps that installer for Intune
 """

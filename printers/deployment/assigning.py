@@ -1,4 +1,4 @@
-"""Gives printers to PCs, and takes them back, for the admin's action and `wprn assign`."""
+"""Adds, changes and removes assignments, for the admin, the API and `wprn assign`."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -36,32 +36,37 @@ def assign(
     fields = ["kind", "target", "target_key", "target_name", "is_default", "is_offer"]
     new, changed = [], []
     with lock("assignments"), transaction.atomic():
-        known = {each.printer_id: each for each in _like(wanted).select_related("printer")}
+        known = {
+            each.printer_id: each for each in _with_same_target(wanted).select_related("printer")
+        }
         for printer in printers:
-            if not (old := known.get(printer.pk)):
-                new.append(Assignment(printer=printer, **{n: getattr(wanted, n) for n in fields}))
+            old = known.get(printer.pk)
+            if not old:
+                values = {name: getattr(wanted, name) for name in fields}
+                new.append(Assignment(printer=printer, **values))
             elif keeps_defaults and old.is_default:
                 continue
             elif (old.is_default, old.is_offer) != (wanted.is_default, wanted.is_offer):
-                old.is_default, old.is_offer = wanted.is_default, wanted.is_offer
+                old.is_default = wanted.is_default
+                old.is_offer = wanted.is_offer
                 changed.append(old)
         Assignment.objects.bulk_create(new, _BATCH)
         Assignment.objects.bulk_update(changed, ["is_default", "is_offer"], _BATCH)
         history.record(user, new, "Assigned.", ADDITION)
-        history.record(user, changed, "Assigned anew.")
+        history.record(user, changed, "Assigned again, with other options.")
     return len(new) + len(changed)
 
 
 def look_up_target(assignment: Assignment) -> None:
-    """Replace an Entra group's name with its ID, or raise ValidationError. This asks Graph."""
-    is_settled = assignment.target_name and assignment.target == assignment.target_key
+    """Replace an Entra group's name with its ID, or raise ValidationError. This may ask Graph."""
+    is_resolved = assignment.target_name and assignment.target == assignment.target_key
     if assignment.kind != Kind.ENTRA:
         assignment.target_name = ""
-    elif not is_settled:
+    elif not is_resolved:
         # A group that is assigned already needs no answer from Graph, which may be down.
         typed = assignment.target.strip()
-        is_meant = Q(target_key=typed.lower()) | Q(target_name__iexact=typed)
-        same = Assignment.objects.filter(is_meant, kind=Kind.ENTRA)
+        is_same_group = Q(target_key=typed.lower()) | Q(target_name__iexact=typed)
+        same = Assignment.objects.filter(is_same_group, kind=Kind.ENTRA)
         known = dict(same.values_list("target", "target_name")) if typed else {}
         try:
             found = known.popitem() if len(known) == 1 else None
@@ -71,9 +76,9 @@ def look_up_target(assignment: Assignment) -> None:
 
 
 def ask_graph_early(kind: object, target: object) -> None:
-    """Look a group up before a transaction begins, in which a slow Graph would hold up every job.
+    """Look up an Entra group, and cache the answer for the `look_up_target` that follows.
 
-    The answer is remembered for the `look_up_target` that follows.
+    Call this before a transaction begins. Inside one, a slow Graph would hold up every print job.
     """
     if kind == Kind.ENTRA and isinstance(target, str):
         with suppress(ValidationError):
@@ -81,34 +86,41 @@ def ask_graph_early(kind: object, target: object) -> None:
 
 
 def make_only_default(assignment: Assignment, user: User | None = None) -> str:
-    """Unset the defaults that would hide this saved one. Return what to tell staff, if anything.
+    """Make this saved assignment its target's only default. Return a message for staff, or "".
 
-    A default whose printer allows other networks stays, as it still serves the PCs on those.
+    Another default stays if its printer has different allowed networks, because PCs on those
+    networks still need it.
     """
     if not assignment.is_default:
         return ""
-    printer, said = assignment.printer, []
-    others = _like(assignment).filter(is_default=True).exclude(printer=printer)
+    printer = assignment.printer
+    messages = []
+    others = _with_same_target(assignment).filter(is_default=True).exclude(printer=printer)
     rivals = others.filter(printer__allowed_networks=printer.allowed_networks)
     if former := list(rivals.select_related("printer")):
         rivals.update(is_default=False)
         history.record(user, former, f"{printer} became the default instead.")
         names = " and ".join(str(each.printer) for each in former)
-        said.append(f"The default for {assignment.audience} is now {printer}, not {names}.")
+        messages.append(f"The default for {assignment.audience} is now {printer}, not {names}.")
     if fallback := others.filter(printer__allowed_networks="").first():
-        said.append(f"{fallback.printer} stays the default outside {printer}'s allowed networks.")
-    return " ".join(said)
+        messages.append(
+            f"{fallback.printer} stays the default outside {printer}'s allowed networks."
+        )
+    return " ".join(messages)
 
 
 def unassign(printer: Printer, unwanted: Assignment) -> bool:
+    """Remove the printer's assignment to the target of `unwanted`. Return whether it had one."""
     own = printer.assignments.filter(kind=unwanted.kind, target_name__iexact=unwanted.target)
-    if unwanted.kind == Kind.ENTRA and (named := own.first()):  # It may be gone from Entra ID.
-        unwanted.target, unwanted.target_name = named.target, named.target_name
+    if unwanted.kind == Kind.ENTRA and (named := own.first()):
+        # Use the stored ID, because the group may have been deleted from Entra ID.
+        unwanted.target = named.target
+        unwanted.target_name = named.target_name
     else:
         look_up_target(unwanted)
     unwanted.clean_target()
-    return bool(_like(unwanted).filter(printer=printer).delete()[0])
+    return bool(_with_same_target(unwanted).filter(printer=printer).delete()[0])
 
 
-def _like(assignment: Assignment) -> AssignmentQuerySet:
+def _with_same_target(assignment: Assignment) -> AssignmentQuerySet:
     return Assignment.objects.filter(kind=assignment.kind, target_key=assignment.target_key)

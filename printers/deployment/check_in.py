@@ -1,4 +1,4 @@
-"""Reads what a PC sends. It is bounded, and stays text."""
+"""Parses the agent's check-in. A PC can send anything, so every text and list is cut to a limit."""
 
 import json
 from dataclasses import dataclass
@@ -8,8 +8,10 @@ from printers.protocol.errors import FormatError
 from printers.protocol.ipp import clipped
 from printers.protocol.targets import Pc, entra_id_in
 
-LARGEST = 1024**2
-_MOST_GROUPS, _MOST_USERS, _MOST_PRINTERS = 1000, 50, 1000
+LARGEST = 1024**2  # In bytes.
+_MAX_GROUPS = 1000
+_MAX_USERS = 50
+_MAX_PRINTERS = 1000
 
 
 class User(NamedTuple):
@@ -19,6 +21,8 @@ class User(NamedTuple):
 
 
 class Reported(NamedTuple):
+    """What a PC reports about one printer. The fields are those of `Installation`."""
+
     is_done: bool = False
     build: str = ""
     driver_version: str = ""
@@ -42,8 +46,8 @@ class CheckIn:
     domain: str
     architecture: str
     agent_version: str
-    trouble: str  # A failed run of the last day, which may be over.
-    problem: str
+    trouble: str  # The error of a run that failed today or yesterday. It may be solved by now.
+    problem: str  # What failed in the latest run, apart from any one printer.
     users: tuple[User, ...]
     printers: dict[str, Reported]  # By UUID.
     generation: int = 1
@@ -53,6 +57,7 @@ class CheckIn:
 
     @classmethod
     def read(cls, body: bytes, address: str) -> Self:
+        """Parse the body of a check-in that came from `address`, or raise FormatError."""
         try:
             sent = json.loads(body)
         except (ValueError, RecursionError):
@@ -74,7 +79,7 @@ class CheckIn:
             problem=_text(sent, "Problem", 500),
             users=tuple(
                 User(_text(each, "Sid", 200), _groups(each), _text(each, "Error", 500))
-                for each in _items(sent, "Users", dict, _MOST_USERS)
+                for each in _items(sent, "Users", dict, _MAX_USERS)
             ),
             printers={
                 _text(each, "Id", 36): Reported(
@@ -86,7 +91,7 @@ class CheckIn:
                     _text(each, "Note", 200),
                     _text(each, "ClassReason", 10),
                 )
-                for each in _items(sent, "Printers", dict, _MOST_PRINTERS)
+                for each in _items(sent, "Printers", dict, _MAX_PRINTERS)
             },
             generation=int(sent["Generation"]) if sent.get("Generation") in range(1000) else 1,
             is_by_proxy=sent.get("IsByProxy") is True,
@@ -96,7 +101,7 @@ class CheckIn:
 
     @property
     def is_entra_only(self) -> bool:
-        """Return whether it is in Entra ID and in no Active Directory domain."""
+        """Return whether the PC is in Entra ID and in no Active Directory domain."""
         has_entra_user = any(entra_id_in(each.sid) for each in self.users)
         return not self.pc.dn and (bool(self.pc.entra_device_id) or has_entra_user)
 
@@ -117,16 +122,17 @@ def _text(sent: dict[str, Any], name: str, size: int) -> str:
     return clipped(value, size) if isinstance(value, str) else ""
 
 
-def _items(sent: dict[str, Any], name: str, kind: type, most: int) -> list[Any]:
+def _items(sent: dict[str, Any], name: str, kind: type, limit: int) -> list[Any]:
     value = sent.get(name)
-    return (
-        [each for each in value[:most] if isinstance(each, kind)] if isinstance(value, list) else []
-    )
+    if not isinstance(value, list):
+        return []
+    return [each for each in value[:limit] if isinstance(each, kind)]
 
 
 def _groups(sent: dict[str, Any]) -> tuple[str, ...]:
-    """Each comes as SID=NAME, and an assignment may name either."""
-    pairs = (
-        clipped(each, 500).partition("=") for each in _items(sent, "Groups", str, _MOST_GROUPS)
-    )
-    return tuple(each for sid, _, name in pairs for each in (name, sid) if each)
+    """Return the name and the SID of each group, as an assignment may use either."""
+    groups = []
+    for entry in _items(sent, "Groups", str, _MAX_GROUPS):
+        sid, _, name = clipped(entry, 500).partition("=")
+        groups += [name, sid]
+    return tuple(filter(None, groups))

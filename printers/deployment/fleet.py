@@ -1,4 +1,4 @@
-"""Each process's copy of the assignments and their printers, so that a check-in costs no query."""
+"""Caches the assignments and their printers in each process, so that a check-in needs no query."""
 
 import threading
 import time
@@ -23,14 +23,15 @@ _FRESH_SECONDS = 0.5
 
 
 class Rule(NamedTuple):
-    """An assignment. Of two, the greater is the more specific, or else the older."""
+    """An assignment. The more specific of two rules compares greater; in a tie, the older does."""
 
     rank: tuple[int, ...]
     printer_id: int
     audience: str
     is_default: bool
     is_offer: bool
-    only_by_name: bool = False  # The group has a SID, which counts where a PC reports SIDs.
+    # This rule matches by name a group whose SID is known. See `_prefer_sids`.
+    only_by_name: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,23 +50,25 @@ class Member:
 
 @dataclass(frozen=True)
 class Fleet:
+    """A snapshot of everything that is needed to answer a check-in."""
+
     index: Index[Rule] = field(default_factory=lambda: Index([]))
-    members: dict[int, Member] = field(default_factory=dict)
+    members: dict[int, Member] = field(default_factory=dict)  # By the printer's primary key.
     keys: dict[str, AgentKey] = field(default_factory=dict)  # By token, the newest last.
     # The revision and the members of each Entra group, by its ID.
     entra_groups: dict[str, tuple[int, frozenset[str]]] = field(default_factory=dict)
 
     def rules_for(self, pc: Pc) -> list[Rule]:
         """Return the assignments of the PC itself, without those of its `users`."""
-        # In a look-up, staff may also name an Entra group among the groups.
+        # When staff preview a PC's printers, `pc.groups` may also hold Entra groups' IDs.
         named = self.entra_groups.keys() & pc.groups if self.entra_groups else ()
         of_entra = [*self._entra_groups_of([pc.entra_device_id]), *named]
-        return [*_by_sid(self.index.of(pc), pc.groups), *self.index.of_entra_groups(of_entra)]
+        return [*_prefer_sids(self.index.of(pc), pc.groups), *self.index.of_entra_groups(of_entra)]
 
     def rules_for_user(self, sid: str, groups: tuple[str, ...]) -> list[Rule]:
         of_entra = self._entra_groups_of([entra_id_in(sid), sid.casefold()])
         return [
-            *_by_sid(self.index.of_groups(groups), groups),
+            *_prefer_sids(self.index.of_groups(groups), groups),
             *self.index.of_entra_groups(of_entra),
         ]
 
@@ -75,7 +78,7 @@ class Fleet:
         ]
 
 
-def _by_sid(rules: Iterable[Rule], groups: tuple[str, ...]) -> Iterator[Rule]:
+def _prefer_sids(rules: Iterable[Rule], groups: tuple[str, ...]) -> Iterator[Rule]:
     """Drop a match by name alone if SIDs were reported. Another group may have taken the name."""
     for rule in rules:
         if not rule.only_by_name:
@@ -84,10 +87,21 @@ def _by_sid(rules: Iterable[Rule], groups: tuple[str, ...]) -> Iterator[Rule]:
             yield rule._replace(only_by_name=False)
 
 
-class Copy:
+class _Fingerprints(NamedTuple):
+    """Values that change whenever the rows of their tables do."""
+
+    assignments: object = None
+    printers: object = None
+    keys: object = None
+    entra_groups: object = None
+
+
+class FleetCache:
+    """Holds the current `Fleet`, and looks for changes in the database at most twice a second."""
+
     def __init__(self) -> None:
         self.fleet = Fleet()
-        self._stamps: list[object] = [None] * 4
+        self._fingerprints = _Fingerprints()
         self._members = RevisionCache[int, Member]()
         self._entra_groups = RevisionCache[str, tuple[int, frozenset[str]]]()
         self._restricted: set[int] = set()
@@ -107,29 +121,36 @@ class Copy:
 
     def _read(self) -> None:
         usable = AgentKey.objects.filter(is_revoked=False)
-        stamps: list[object] = [
-            fingerprint_of(Assignment.objects.all()),
-            fingerprint_of(Printer.objects.all()),
-            list(usable.values_list("token", flat=True)),
-            fingerprint_of(EntraGroup.objects.all()),
-        ]
-        if stamps == self._stamps:
+        fingerprints = _Fingerprints(
+            assignments=fingerprint_of(Assignment.objects.all()),
+            printers=fingerprint_of(Printer.objects.all()),
+            keys=list(usable.values_list("token", flat=True)),
+            entra_groups=fingerprint_of(EntraGroup.objects.all()),
+        )
+        if fingerprints == self._fingerprints:
             return
-        old = self.fleet
-        # The index first: a printer that is missing from the members has then been deleted.
+        # Read the rules before the printers. A printer that a rule names but the members lack has
+        # then been deleted or unassigned in between, and is rightly left out of plans.
         defaults = Assignment.objects.filter(is_default=True)
         restricted = set(
             defaults.exclude(printer__allowed_networks="").values_list("pk", flat=True)
         )
-        is_same = (stamps[0], restricted) == (self._stamps[0], self._restricted)
-        index = old.index if is_same else Index(_rules(restricted))
-        keys = old.keys if stamps[2] == self._stamps[2] else {key.token: key for key in usable}
+        index = self.fleet.index
+        assignments_changed = fingerprints.assignments != self._fingerprints.assignments
+        if assignments_changed or restricted != self._restricted:
+            index = Index(_rules(restricted))
+        keys = self.fleet.keys
+        if fingerprints.keys != self._fingerprints.keys:
+            keys = {key.token: key for key in usable}
         assigned = Printer.objects.filter(pk__in=Assignment.objects.values("printer")).order_by()
         self._members.refresh(assigned, partial(_read_members, drivers=Drivers()))
         self._entra_groups.refresh(EntraGroup.objects.all(), _read_entra_groups)
         self.fleet = Fleet(index, self._members.values, keys, self._entra_groups.values)
-        self._stamps = stamps
+        self._fingerprints = fingerprints
         self._restricted = restricted
+
+
+Copy = FleetCache  # The released name.
 
 
 def _read_entra_groups(ids: list[str]) -> dict[str, tuple[int, frozenset[str]]]:
@@ -138,18 +159,21 @@ def _read_entra_groups(ids: list[str]) -> dict[str, tuple[int, frozenset[str]]]:
 
 
 def _rules(restricted: set[int]) -> Iterator[tuple[Kind, str, Rule]]:
-    """Yield every rule. `restricted` has the keys of the defaults that allow only some networks.
+    """Yield every rule, with the kind and the target under which to index it.
 
-    Such a default ranks just above its target's open default, which serves the other networks.
+    `restricted` holds the primary keys of the defaults whose printers have allowed networks. Such
+    a default ranks just above its target's unrestricted default, which covers the other networks.
     """
-    open_defaults: dict[tuple[str, str], int] = {}
+    unrestricted_defaults: dict[tuple[str, str], int] = {}
     for each in Assignment.objects.order_by("pk"):
-        place, audience = each.pk, (each.kind, each.target_key)
+        place = each.pk
+        audience = (each.kind, each.target_key)
         if each.pk in restricted:
-            place = open_defaults.get(audience, place)
+            place = unrestricted_defaults.get(audience, place)
         elif each.is_default:
-            open_defaults.setdefault(audience, place)
-        specificity = targets.specificity(kind := Kind(each.kind), each.target)
+            unrestricted_defaults.setdefault(audience, place)
+        kind = Kind(each.kind)
+        specificity = targets.specificity(kind, each.target)
         rank = *specificity, -place, each.pk in restricted, -each.pk
         rule = Rule(rank, each.printer_id, each.audience, each.is_default, each.is_offer)
         yield kind, each.target, rule._replace(only_by_name=bool(each.sid))
@@ -173,7 +197,7 @@ def _read_members(ids: list[int], drivers: Drivers) -> dict[int, Member]:
 
 
 def _member_without_driver(printer: Printer) -> Member:
-    """Stand in for a printer whose row is not valid. If it left the plan, PCs would remove it."""
+    """Return a placeholder for a printer with an invalid row, so that PCs do not remove it."""
     plain = Printer(name=printer.name, uuid=printer.uuid, revision=printer.revision)
     plain.listed_values = []  # type: ignore[attr-defined]
     return replace(_member(plain, [], Drivers()), allowed_networks=printer.allowed_networks)

@@ -1,4 +1,4 @@
-"""What a PC needs to install one printer, in the form that agent/Data.cs reads."""
+"""Describes a printer and its driver for a PC, as the JSON that agent/Data.cs reads."""
 
 import hashlib
 from collections.abc import Iterable
@@ -29,19 +29,20 @@ class Install:
 
 
 class Drivers:
-    """Describes each build once, as many printers share one and its findings are large."""
+    """Caches drivers' descriptions, as many printers share a build and its findings are large."""
 
     def __init__(self) -> None:
-        self._known: dict[tuple[str, int | None], Json | None] = {}
+        self._cache: dict[tuple[str, int | None], Json | None] = {}
 
     def install_of(self, package: WebPnp) -> Install | None:
-        if (key := (package.build_key, package.upload_id)) not in self._known:
-            self._known[key] = _driver(package)
-        driver = self._known[key]
+        key = (package.build_key, package.upload_id)
+        if key not in self._cache:
+            self._cache[key] = _describe_driver(package)
+        driver = self._cache[key]
         return Install(package.model_name, package.upload_id or 0, driver) if driver else None
 
 
-def _driver(package: WebPnp) -> Json | None:
+def _describe_driver(package: WebPnp) -> Json | None:
     sha256 = paths.name_of(package.build_key).removesuffix(".cab")
     builds = DriverBuild.objects.filter(sha256=sha256).select_related("package")
     # Two uploads can give the same bytes, and only one of them may be trusted.
@@ -64,14 +65,14 @@ def _driver(package: WebPnp) -> Json | None:
 
 
 def settings_of(printer: Printer) -> bytes:
-    """Empty if all is left to the driver."""
+    """Return the printer's defaults as a BIN file, or nothing if the driver's own all apply."""
     chosen = printer.client_settings()
     is_plain = chosen == BinFile(DevMode.plain().changed(printer.name, {}))
     return b"" if is_plain else chosen.encode()
 
 
 def described(printer: Printer, base_url: str, settings_file: bytes) -> Json:
-    """All but its driver."""
+    """Return the printer's entry for a plan, without its driver."""
     port = _port(printer, base_url)
     return port | {
         "Id": str(printer.uuid),
@@ -91,12 +92,12 @@ def _port(printer: Printer, base_url: str) -> Json:
     if device.is_socket:
         name = f"IP_{device.host}_{device.port}"
         return {"Port": name, "Host": device.host, "PortNumber": device.port}
-    if device.is_raw and device.port == 515:  # Windows' LPR knows no other.
+    if device.is_raw and device.port == 515:  # Windows' LPR client can use only this port.
         name = f"LPR_{device.host}_{device.queue}"
         return {"Port": name, "Host": device.host, "Queue": device.queue}
     return {"Port": printer.lasting_url(base_url) if device.is_raw else device.web_url}
 
 
 def _former_ports(printer: Printer, port: str, base_urls: Iterable[str]) -> list[str]:
-    """Where the first release's script would have put it."""
+    """Return the ports on which the first release's script may have installed the printer."""
     return list(dict.fromkeys([port, *(names.port_url(url, printer.name) for url in base_urls)]))

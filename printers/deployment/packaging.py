@@ -1,4 +1,4 @@
-"""The agent's package, and the code that single printers' scripts share with it."""
+"""Makes the agent installer. A single printer's scripts embed the same C# code."""
 
 import hashlib
 import io
@@ -14,17 +14,21 @@ FORMS = ("intunewin", "zip")
 
 
 def code() -> str:
-    """Add-Type takes one source, and fails on a warning that a later .NET may add."""
+    """Return all of the C# as one source, which is what PowerShell's Add-Type takes.
+
+    Warnings are turned off, because Add-Type fails on any, and a later .NET may add new ones.
+    """
     sources = (path.read_text() for path in sorted(SOURCES.glob("*.cs")))
     return "\n".join(["#pragma warning disable", *sources]).strip()
 
 
 def for_windows(text: str) -> bytes:
-    """Without a byte-order mark, PowerShell 5.1 reads a script as ANSI."""
+    """Encode with CRLF and a byte-order mark, without which PowerShell 5.1 assumes ANSI."""
     return "\r\n".join([*text.strip().split("\n"), ""]).encode("utf-8-sig")
 
 
 def files(base_url: str) -> dict[str, bytes]:
+    """Return the installer's files by name. The agent's version is a hash of their content."""
     kinds = (".ps1", ".xml", ".txt")
     texts = {p.name: p.read_text() for p in sorted(SOURCES.iterdir()) if p.suffix in kinds}
     texts["Agent.cs"] = code()
@@ -36,7 +40,9 @@ def files(base_url: str) -> dict[str, bytes]:
 
 
 def package(base_url: str, form: str) -> bytes:
-    with zipfile.ZipFile(out := io.BytesIO(), "w") as archive:
+    """Return the agent installer in one of the `FORMS`."""
+    out = io.BytesIO()
+    with zipfile.ZipFile(out, "w") as archive:
         for name, content in files(base_url).items():
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
     if form == "intunewin":

@@ -1,23 +1,27 @@
-"""What a PC gets, and why."""
+"""Decides which printers a PC gets: as a plan for the agent, and as an explanation for staff."""
 
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
+from drivers.formats.windows import Architecture
 from printers import networks
 from printers.deployment._lookup import look_up
 from printers.deployment.check_in import CheckIn
-from printers.deployment.fleet import Copy, Fleet, Member, Rule
+from printers.deployment.fleet import Fleet, FleetCache, Member, Rule
 from printers.deployment.installs import Install, Json
 from printers.models.computer import ClassReason, Computer
 from printers.protocol.names import alias_of, printer_path
 from printers.protocol.targets import Pc
 
-_KNOWS_CLASS_DRIVER = 3  # The first generation of the agent that does.
+_CLASS_DRIVER_GENERATION = 3  # The first agent generation that can use the IPP class driver.
+_SEE_PRINTER_PAGE = "The printer's page in WPRN says why."
 
 
 class Choice(NamedTuple):
+    """A printer that a PC gets, with the assignments that give it."""
+
     member: Member
     rules: list[Rule]  # The most specific first.
 
@@ -39,28 +43,36 @@ class Choice(NamedTuple):
     def problem(
         self, architecture: str, is_protected: bool = False, generation: int = Computer.GENERATION
     ) -> str:
-        if not (reason := self.class_reason(architecture, is_protected)):
-            is_there = architecture in self.member.installs
-            return (
-                ""
-                if is_there
-                else "Its driver is not built yet. The printer's page in WPRN says why."
-            )
+        """Return why a PC can use neither the vendor's driver nor the class driver, or ""."""
+        reason = self.class_reason(architecture, is_protected)
+        if not reason:
+            if architecture in self.member.installs:
+                return ""
+            return f"The driver download is not ready yet. {_SEE_PRINTER_PAGE}"
         cause = {
-            ClassReason.DRIVERLESS: "It has no vendor's driver.",
-            ClassReason.PROTECTED: "This PC is in protected print mode, which refuses its driver.",
-            ClassReason.PROCESSOR: f"Its driver does not serve {architecture} PCs. "
-            "Upload a package that does.",
+            ClassReason.DRIVERLESS: "This printer has no vendor's driver.",
+            ClassReason.PROTECTED: "This PC is in protected print mode, "
+            "which blocks the vendor's driver.",
+            ClassReason.PROCESSOR: f"The driver does not support {_processor(architecture)} PCs. "
+            "Upload a driver package that does.",
         }[ClassReason(reason)]
         if not self.member.setup.serves("windows"):
-            return f"{cause} It cannot print without one yet. The printer's page in WPRN says why."
-        if generation < _KNOWS_CLASS_DRIVER:
-            return f"{cause} The current agent can add it without one, so deploy that."
+            return f"{cause} Driverless printing is not available yet. {_SEE_PRINTER_PAGE}"
+        if generation < _CLASS_DRIVER_GENERATION:
+            return f"{cause} Deploy the current agent, which can add it as a driverless printer."
         return ""
 
 
+def _processor(architecture: str) -> str:
+    """Return Windows' name for an architecture. A PC may report one that is unknown."""
+    try:
+        return Architecture(architecture).label
+    except ValueError:
+        return architecture
+
+
 class Line(NamedTuple):
-    """One printer of a plan, for people."""
+    """One printer of a plan, explained for staff."""
 
     name: str
     default: bool
@@ -70,40 +82,50 @@ class Line(NamedTuple):
 
 
 def as_last_reported(name: str, domain: str | None = None) -> tuple[Pc, str] | None:
-    """A PC that has checked in, and its architecture."""
+    """Return the PC and its architecture as of its last check-in, or None if it has had none."""
     found = look_up(Pc(name), domain)
     return (found.pc, found.reported.architecture) if found.reported else None
 
 
 def explain(pc: Pc, architecture: str = "amd64") -> tuple[list[Line], list[str]]:
-    """The PC's printers, and the names of assigned ones that do not allow its address."""
-    fleet = Copy().refresh()
-    own, by_user = fleet.rules_for(pc), {}
+    """Return the PC's printers, and the names of assigned ones that do not allow its address."""
+    fleet = FleetCache().refresh()
+    own = fleet.rules_for(pc)
+    by_user = {}
     for user in pc.users:
-        by_user[user.groups[0] if user.groups else user.sid] = fleet.rules_for_user(*user)
+        account = user.groups[0] if user.groups else user.sid
+        by_user[account] = fleet.rules_for_user(*user)
     rules = [*own, *chain(*by_user.values())]
-    chosen, lines = choices(fleet, rules, pc.address), []
-    # Each user has a default of their own. With no user known, it is the PC's.
+    chosen = choices(fleet, rules, pc.address)
+    # Each user has a default of their own. If no user is known, the PC's default is listed as "".
     defaults = {name: _default(own + each, chosen) for name, each in (by_user or {"": []}).items()}
-    for choice in chosen.values():
-        audiences = " and to ".join(
-            rule.audience for rule in choice.rules if rule.is_offer == choice.is_offer
-        )
-        why = f"{'Offered' if choice.is_offer else 'Assigned'} to {audiences}."
-        is_default = False
-        for rule in choice.rules:
-            if users := [name for name, default in defaults.items() if default == rule]:
-                whose = f", and so of {' and '.join(users)}" if any(users) else ""
-                why, is_default = f"{why} It is the default for {rule.audience}{whose}.", True
-        problem = choice.problem(architecture)
-        if not problem and (reason := choice.class_reason(architecture)):
-            why = f"{why} It gets the IPP class driver, because {ClassReason(reason).label}."
-        lines.append(Line(choice.member.name, is_default, choice.is_offer, why, problem))
+    lines = [_explain_choice(each, defaults, architecture) for each in chosen.values()]
     barred = {rule.printer_id for rule in rules} & fleet.members.keys() - chosen.keys()
     return sorted(lines), sorted(fleet.members[pk].name for pk in barred)
 
 
+def _explain_choice(choice: Choice, defaults: dict[str, Rule | None], architecture: str) -> Line:
+    """Explain one printer. `defaults` holds the rule that gives each user's default printer."""
+    audiences = [rule.audience for rule in choice.rules if rule.is_offer == choice.is_offer]
+    if choice.is_offer:
+        sentences = [f"Optional for {' and for '.join(audiences)}."]
+    else:
+        sentences = [f"Assigned to {' and to '.join(audiences)}."]
+    is_default = False
+    for rule in choice.rules:
+        if users := [name for name, default in defaults.items() if default == rule]:
+            is_default = True
+            whose = f", and so for {' and '.join(users)}" if any(users) else ""
+            sentences.append(f"It is the default for {rule.audience}{whose}.")
+    problem = choice.problem(architecture)
+    reason = choice.class_reason(architecture)
+    if reason and not problem:
+        sentences.append(f"It gets the IPP class driver, because {ClassReason(reason).label}.")
+    return Line(choice.member.name, is_default, choice.is_offer, " ".join(sentences), problem)
+
+
 def choices(fleet: Fleet, rules: Iterable[Rule], address: str) -> dict[int, Choice]:
+    """Group the rules by printer, and leave out the printers that do not allow the address."""
     found: dict[int, Choice] = {}
     for rule in sorted(set(rules), reverse=True):
         member = fleet.members.get(rule.printer_id)
@@ -117,16 +139,21 @@ def _default(rules: Iterable[Rule], chosen: dict[int, Choice]) -> Rule | None:
 
 
 def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> tuple[Json, list[Choice]]:
-    """Printers belong to the PC, so it gets those of all its users. Each user has a default."""
+    """Return the plan that answers a check-in, and the printers in it.
+
+    Printers are installed for the whole PC, so the PC gets those of all its users. Only the
+    default printer is chosen for each user.
+    """
     # A proxy's address says nothing of the PC's network.
     own = fleet.rules_for(replace(asked.pc, address="") if asked.is_by_proxy else asked.pc)
     by_user = {user.sid: fleet.rules_for_user(user.sid, user.groups) for user in asked.users}
     chosen = choices(fleet, chain(own, *by_user.values()), asked.pc.address)
-    # Windows has one version of a model. Should a trial make for two, the later upload counts.
+    # Windows keeps one version of a model. If a trial gives this PC two, the later upload wins.
     installs = (each.member.installs.get(asked.architecture) for each in chosen.values())
-    newest = {i.model.lower(): i for i in sorted(filter(None, installs), key=lambda i: i.upload_id)}
+    oldest_first = sorted(filter(None, installs), key=lambda each: each.upload_id)
+    newest = {each.model.lower(): each for each in oldest_first}
     drivers: dict[str, Json] = {}
-    printers = [_printer(each, asked, base_url, newest, drivers) for each in chosen.values()]
+    printers = [_plan_entry(each, asked, base_url, newest, drivers) for each in chosen.values()]
     defaults = ((sid, _default(own + rules, chosen)) for sid, rules in by_user.items())
     plan = {
         "Printers": printers,
@@ -140,28 +167,32 @@ def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> tuple[Json, list[Ch
     return plan, list(chosen.values())
 
 
-def _printer(
+def _plan_entry(
     choice: Choice,
     asked: CheckIn,
     base_url: str,
     newest: dict[str, Install],
     drivers: dict[str, Json],
 ) -> Json:
-    """Adds its driver to `drivers`."""
-    member, described = choice.member, choice.member.described[base_url]
+    """Return one printer's entry for the plan, and add the printer's driver to `drivers`."""
+    member = choice.member
+    described = member.described[base_url]
     printer = described | {"IsOffer": choice.is_offer}
     if problem := choice.problem(asked.architecture, asked.is_protected, asked.generation):
-        return printer | {"Problem": problem}  # It stays in the plan, so that a PC keeps it.
+        # The printer stays in the plan, so that a PC that already has it does not remove it.
+        return printer | {"Problem": problem}
     if reason := choice.class_reason(asked.architecture, asked.is_protected):
         url = base_url + printer_path(alias_of(member.uuid))
-        # The queue's defaults reach the class driver by IPP.
+        # No settings are sent, as the class driver reads the printer's defaults over IPP.
         return printer | {"IppUrl": url, "ClassReason": reason, "Driver": "", "Settings": ""}
     own = member.installs[asked.architecture]
-    install, files = newest[own.model.lower()], f"/agent/{member.uuid}"
+    install = newest[own.model.lower()]
+    files = f"/agent/{member.uuid}"
+    # A driver can be downloaded only through a printer that uses it.
     if install.driver["Id"] == own.driver["Id"]:
         publisher = install.driver["Publisher"] if install.driver["IsTrusted"] else ""
-        place = {"Url": f"{files}/{install.driver['Id']}.cab", "Publisher": publisher}
-        drivers[install.driver["Id"]] = install.driver | place
+        download = {"Url": f"{files}/{install.driver['Id']}.cab", "Publisher": publisher}
+        drivers[install.driver["Id"]] = install.driver | download
     return printer | {
         "Model": install.model,
         "Driver": install.driver["Id"],

@@ -1,4 +1,4 @@
-"""Keeps what PCs report. It is written in batches, and a report that is no news writes little."""
+"""Stores what PCs report, in batches. An unchanged report updates only the time of last contact."""
 
 import hashlib
 import logging
@@ -17,14 +17,16 @@ from printers.models import Computer, Installation, Printer
 logger = logging.getLogger(__name__)
 
 _BATCH = 500
-_MOST_GROUPS = 3000
-_WRITTEN = [f.name for f in Computer._meta.concrete_fields if f.name not in ("id", "name_key")]
+_MAX_GROUPS = 3000
+_UPDATED_FIELDS = [
+    f.name for f in Computer._meta.concrete_fields if f.name not in ("id", "name_key")
+]
 
 
 class Report(NamedTuple):
     check_in: CheckIn
     key_id: int
-    planned: dict[str, bool]  # Whether each printer, by its UUID, is only offered.
+    planned: dict[str, bool]  # The plan's printers by UUID, each with whether it is optional.
 
     @property
     def digest(self) -> str:
@@ -40,21 +42,23 @@ def write(reports: Collection[Report]) -> None:
 @transaction.atomic
 def _write(reports: dict[str, Report]) -> None:
     known = Computer.objects.filter(name_key__in=reports)
-    # Locked in one order, as two processes may hold reports of one PC.
+    # Another web process may be writing reports of the same PCs. Both lock the rows in the
+    # model's order, by name, so they cannot deadlock.
     digests = dict(known.select_for_update().values_list("name_key", "report_digest"))
     known.update(seen_at=timezone.now())
-    news = {key: each for key, each in reports.items() if digests.get(key) != each.digest}
-    if strangers := sorted(news.keys() - digests.keys()):
-        for key in strangers[max(Computer.KEPT - Computer.objects.count(), 0) :]:
-            logger.warning("The report of %r is dropped: the list of computers is full.", key)
-            del news[key]
-    if not news:
+    changed = {key: each for key, each in reports.items() if digests.get(key) != each.digest}
+    if unknown := sorted(changed.keys() - digests.keys()):
+        room = max(Computer.KEPT - Computer.objects.count(), 0)
+        for key in unknown[room:]:
+            logger.warning("The check-in of %r was not stored: the list of computers is full.", key)
+            del changed[key]
+    if not changed:
         return
     computers = Computer.objects.bulk_create(
-        map(_computer, news.values()),
+        map(_computer, changed.values()),
         update_conflicts=True,
         unique_fields=["name_key"],
-        update_fields=_WRITTEN,
+        update_fields=_UPDATED_FIELDS,
     )
     Installation.objects.filter(computer__in=computers).delete()
     printers = {str(uuid): pk for uuid, pk in Printer.objects.order_by().values_list("uuid", "pk")}
@@ -65,7 +69,7 @@ def _write(reports: dict[str, Report]) -> None:
             is_offer=report.planned.get(uuid, False),
             **report.check_in.printers.get(uuid, Reported())._asdict(),
         )
-        for computer, report in zip(computers, news.values(), strict=True)
+        for computer, report in zip(computers, changed.values(), strict=True)
         for uuid in (report.planned.keys() | report.check_in.printers.keys()) & printers.keys()
     )
 
@@ -73,13 +77,14 @@ def _write(reports: dict[str, Report]) -> None:
 def _computer(report: Report) -> Computer:
     sent = report.check_in
     groups = dict.fromkeys([*sent.pc.groups, *(g for user in sent.users for g in user.groups)])
-    kept = sorted(groups, key=lambda each: "\\" not in each)[:_MOST_GROUPS]
-    places = {group: at for at, group in enumerate(kept)}
+    # If there are too many groups, names (DOMAIN\name) are kept in preference to SIDs.
+    kept = sorted(groups, key=lambda each: "\\" not in each)[:_MAX_GROUPS]
+    indexes = {group: at for at, group in enumerate(kept)}
 
-    def placed(own: tuple[str, ...]) -> list[int]:
-        return [places[each] for each in own if each in places]
+    def indexes_of(own: tuple[str, ...]) -> list[int]:
+        return [indexes[each] for each in own if each in indexes]
 
-    of_users = [f"{''.join(user.groups[:1])}: {user.error}" for user in sent.users if user.error]
+    user_errors = [f"{''.join(user.groups[:1])}: {user.error}" for user in sent.users if user.error]
     return Computer(
         name_key=sent.name_key,
         name=sent.pc.name,
@@ -93,14 +98,14 @@ def _computer(report: Report) -> Computer:
         key_id=report.key_id,
         groups=kept,
         memberships={
-            "own": placed(sent.pc.groups),
-            "users": [[user.sid, placed(user.groups)] for user in sent.users],
+            "own": indexes_of(sent.pc.groups),
+            "users": [[user.sid, indexes_of(user.groups)] for user in sent.users],
             "is_cut": len(kept) < len(groups),
         },
         entra_device_id=sent.pc.entra_device_id,
         is_entra_only=sent.is_entra_only,
-        errors=list(filter(None, [sent.problem, *of_users, sent.trouble])),
-        has_errors=bool(sent.problem or of_users)
+        errors=list(filter(None, [sent.problem, *user_errors, sent.trouble])),
+        has_errors=bool(sent.problem or user_errors)
         or any(each.error for each in sent.printers.values()),
         report_digest=report.digest,
         seen_at=timezone.now(),
@@ -108,17 +113,20 @@ def _computer(report: Report) -> Computer:
 
 
 def tidy() -> None:
+    """Delete the computers that have not checked in for `Computer.KEPT_FOR`."""
     Computer.objects.filter(seen_at__lt=timezone.now() - Computer.KEPT_FOR).delete()
 
 
 class Rollout(NamedTuple):
+    """How many PCs are in each state with one printer, and their most common errors."""
+
     current: int
     older: int
     waiting: int
     failed: int
-    unheard: int  # PCs of the whole site that have not asked since the assignments changed.
+    unheard: int  # Any PCs that have not checked in since this printer's assignments changed.
     errors: list[Any]
-    out_of_contact: int = 0  # Silent or locked out, so that nobody knows what they have.
+    out_of_contact: int = 0  # PCs that are silent or locked out, so their state is unknown.
 
 
 def rollout(printer: Printer) -> Rollout:

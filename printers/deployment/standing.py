@@ -16,11 +16,11 @@ from printers.protocol.targets import Kind
 
 __all__ = ["SILENT_AFTER", "Standing", "out_of_reach", "standing_on", "with_standing"]
 
-SILENT_AFTER = timedelta(days=7)  # A PC that is on asks every hour.
+SILENT_AFTER = timedelta(days=7)  # A PC that is on checks in every hour.
 
 
 class Standing(models.TextChoices):
-    """The first that applies counts."""
+    """How up to date a PC is. If several of these apply, the first one counts."""
 
     LOCKED_OUT = "locked_out", "Locked out"
     SILENT = "silent", "Not heard from"
@@ -41,15 +41,15 @@ class Standing(models.TextChoices):
     @property
     def advice(self) -> str:
         return {
-            Standing.LOCKED_OUT: "Its key is revoked. Deploy the agent's new package.",
-            Standing.SILENT: "It has not checked in for a week, so it may be out of date.",
-            Standing.OLDER: "A printer's driver has changed since it last checked in.",
-            Standing.UNASKED: "Its printers may have changed since it last checked in.",
+            Standing.LOCKED_OUT: "This PC's agent key is revoked. Deploy a new agent installer.",
+            Standing.SILENT: "This PC has not checked in for a week, so it may be out of date.",
+            Standing.OLDER: "A printer's driver has changed since this PC last checked in.",
+            Standing.UNASKED: "This PC's printers may have changed since it last checked in.",
         }.get(self, "")
 
 
 def standing_on(installations: QuerySet[Installation]) -> Any:
-    """Give each of these a `standing`: how that PC stands with that one printer."""
+    """Annotate each installation with the `standing` of that one printer on that PC."""
     build_key = Concat(Value(f"{BUILDS}/"), OuterRef("build"), Value(".cab"))
     is_live = Exists(WebPnp.objects.live().filter(printer=OuterRef("printer"), build_key=build_key))
     return installations.annotate(
@@ -65,19 +65,19 @@ def standing_on(installations: QuerySet[Installation]) -> Any:
 
 
 def with_standing(computers: QuerySet[Computer]) -> Any:
-    """Give each of these a `standing`, which is the worst that it has with any printer."""
+    """Annotate each computer with its `standing`: the worst of its own and its printers'."""
     own = standing_on(Installation.objects.filter(computer=OuterRef("pk")))
     changed_at = Assignment.objects.aggregate(at=Max("changed_at"))["at"]
+    is_unasked = Q(report_digest=Computer.OUTDATED)
+    if changed_at:
+        is_unasked |= Q(seen_at__lt=changed_at)
     return computers.annotate(
         standing=_first_of(
             *_out_of_contact(""),
             (Q(has_errors=True), Standing.FAILED),
-            *(
-                (Exists(own.filter(standing=each)), each)
-                for each in (Standing.WAITING, Standing.OLDER)
-            ),
-            (Q(report_digest=Computer.OUTDATED), Standing.UNASKED),
-            *([(Q(seen_at__lt=changed_at), Standing.UNASKED)] if changed_at else []),
+            (Exists(own.filter(standing=Standing.WAITING)), Standing.WAITING),
+            (Exists(own.filter(standing=Standing.OLDER)), Standing.OLDER),
+            (is_unasked, Standing.UNASKED),
         )
     )
 
@@ -95,7 +95,11 @@ def _first_of(*rules: tuple[Any, Standing]) -> Case:
 
 
 def out_of_reach() -> QuerySet[Computer]:
-    """Return the PCs in Entra ID alone, if a printer goes by AD's groups and not by Entra's."""
+    """Return the PCs that are joined only to Entra ID, if some printer cannot reach them.
+
+    That is a printer that is assigned to an Active Directory group or organizational unit, but
+    neither to everyone nor to an Entra group.
+    """
     reaching = [Kind.EVERYONE, Kind.ENTRA] if entra.is_set_up() else [Kind.EVERYONE]
     reached = Assignment.objects.filter(kind__in=reaching).values("printer")
     by_directory = Assignment.objects.filter(kind__in=[Kind.GROUP, Kind.OU])

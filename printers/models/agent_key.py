@@ -9,11 +9,14 @@ from django.db import models
 
 from drivers.locks import lock
 
-_BITS = 3072  # RSA, because the .NET of Windows 10 verifies it with no further code.
+_BITS = 3072  # The key is RSA, because Windows 10's .NET can verify that without a library.
 
 
 class AgentKey(models.Model):
-    """Signs plans. It is a row, so every machine has it, and so has the database's backup."""
+    """A key pair that signs the agent's plans, and the token with which agents check in.
+
+    It is kept in the database, so that every server and every database backup has it.
+    """
 
     private_key = models.TextField()
     token = models.CharField(max_length=64, unique=True)
@@ -29,6 +32,7 @@ class AgentKey(models.Model):
 
     @classmethod
     def current(cls) -> "AgentKey":
+        """Return the newest key that is not revoked, and generate one if there is none."""
         with lock("agent-key"):
             return cls.objects.filter(is_revoked=False).last() or cls.generate()
 
@@ -43,7 +47,7 @@ class AgentKey(models.Model):
 
     @cached_property
     def _rsa(self) -> rsa.RSAPrivateKey:
-        # We made it ourselves, and checking it again would take a third of a second.
+        # WPRN generated this key itself, and validating it would take a third of a second.
         key = serialization.load_pem_private_key(
             self.private_key.encode(), None, unsafe_skip_rsa_key_validation=True
         )
@@ -52,6 +56,7 @@ class AgentKey(models.Model):
 
     @property
     def for_agent(self) -> dict[str, str]:
+        """Return the public key and the token, in the form of `Key` in agent/Data.cs."""
         numbers = self._rsa.public_key().public_numbers()
         modulus, exponent = (
             base64.b64encode(each.to_bytes((each.bit_length() + 7) // 8)).decode()

@@ -14,7 +14,7 @@ from printers.protocol.targets import Kind
 
 class AssignmentQuerySet(models.QuerySet["Assignment"]):
     def update(self, **fields: Any) -> int:
-        """Every web process notices it."""
+        """Update the rows and their revisions, so that every web process's cache notices."""
         return super().update(**{"revision": new_token(), "changed_at": timezone.now()} | fields)
 
     def shadowed(self) -> Self:
@@ -30,37 +30,44 @@ class AssignmentQuerySet(models.QuerySet["Assignment"]):
 
 
 class Assignment(models.Model):
-    """Gives a printer to some PCs. A PC states its own name and groups, so it bars nobody."""
+    """A rule that gives a printer to some PCs or users.
+
+    It is not access control, because a PC reports its own name and groups.
+    """
 
     KINDS = {
         Kind.EVERYONE.value: "Everyone",
         Kind.NETWORK.value: "Network",
         Kind.COMPUTER.value: "Computer",
         Kind.GROUP.value: "Group",
-        Kind.OU.value: "OU",
+        Kind.OU.value: "Organizational unit",
         Kind.ENTRA.value: "Entra group",
     }
 
     printer = models.ForeignKey(Printer, models.CASCADE, related_name="assignments")
-    kind = models.CharField("goes to", max_length=10, choices=KINDS)
+    kind = models.CharField("assigned to", max_length=10, choices=KINDS)
     target = models.CharField(
-        "which",
+        "name or network",
         max_length=500,
         blank=True,
-        help_text=r"Like 10.1.0.0/16, LAB-*, CORP\Sales (a group of computers or of users), "
-        "OU=Sales,DC=example,DC=org (with all below it), or an Entra group's name.",
+        help_text=r"A network (10.1.0.0/16), a computer name (LAB-*), a group of computers or "
+        r"users (CORP\Sales), an organizational unit with all below it "
+        "(OU=Sales,DC=example,DC=org), or an Entra group's name. Leave it empty for everyone.",
     )
-    target_name = models.CharField(max_length=256, blank=True, editable=False)  # An Entra group's.
-    # Of a group from Group Policy, which goes by this, as the group may since have been renamed.
+    # The name of an Entra group, whose `target` is its ID.
+    target_name = models.CharField(max_length=256, blank=True, editable=False)
+    # The SID of a group that was imported from Group Policy. PCs are matched by the SID, as the
+    # group may have been renamed since.
     sid = models.CharField(max_length=200, blank=True, editable=False)
+    # The target in a normal form, for comparing.
     target_key = models.TextField(editable=False)
     is_default = models.BooleanField(
-        "default printer", default=False, help_text="Set once; a user can choose another."
+        "default printer", default=False, help_text="It is set once. Users can then choose another."
     )
     is_offer = models.BooleanField(
-        "only offered",
+        "optional",
         default=False,
-        help_text="Only its driver is installed, so that users can add it from the portal.",
+        help_text="Install only the driver, so that users can add the printer from the portal.",
     )
     changed_at = models.DateTimeField(auto_now=True)
     revision = models.BigIntegerField(default=new_token, editable=False)
@@ -77,13 +84,13 @@ class Assignment(models.Model):
         return f"{self.printer} for {self.audience}"
 
     def save(self, *args: Any, **kwargs: Any) -> None:
-        self._settle_key()
+        self._update_target_key()
         self.revision = new_token()
         if fields := kwargs.get("update_fields"):
             kwargs["update_fields"] = {*fields, "target_key", "revision", "sid"}
         super().save(*args, **kwargs)
 
-    def _settle_key(self) -> None:
+    def _update_target_key(self) -> None:
         key = targets.key_of(Kind(self.kind), self.target)
         if self.target_key not in ("", key):  # The SID was that of the former target.
             self.sid = ""
@@ -91,36 +98,37 @@ class Assignment(models.Model):
 
     @property
     def audience(self) -> str:
+        """Return the target as a phrase for messages, such as "the network 10.1.0.0/16"."""
         if self.kind == Kind.EVERYONE:
             return "everyone"
         if self.kind == Kind.ENTRA:
             return f"the Entra group {self.target_name or self.target}"
-        return f"the {'OU' if self.kind == Kind.OU else self.kind} {self.target}"
+        if self.kind == Kind.OU:
+            return f"the organizational unit {self.target}"
+        return f"the {self.kind} {self.target}"
 
     @property
     def caution(self) -> str:
-        """Return a warning if the target may be a cloud group. A cloud user looks the same."""
+        """Return a warning if a Group target may be an Entra group. Entra users look the same."""
         is_cloud = self.target.casefold().startswith(("azuread\\", "s-1-12-1-"))
         if self.kind != Kind.GROUP or not is_cloud:
             return ""
         return (
-            f"{self.target} reaches PCs only if it is one user. Windows does not tell a PC its "
+            f"{self.target} works here only if it is one user. Windows does not tell a PC its "
             'Entra groups, so for a group choose "Entra group" instead.'
         )
 
     def clean(self) -> None:
         if self.kind not in self.KINDS:
-            return  # The field has reported it.
+            return  # The field's own validation reports this.
         self.clean_target()
         same = {"printer": self.printer_id, "kind": self.kind, "target_key": self.target_key}
         if self.printer_id and Assignment.objects.filter(**same).exclude(pk=self.pk).exists():
-            raise ValidationError(f"{self.printer} already goes to {self.audience}.")
+            raise ValidationError(f"{self.printer} is already assigned to {self.audience}.")
 
     def clean_target(self) -> None:
         with as_validation_error("target"):
             self.target = targets.tidied(Kind(self.kind), self.target)
-        self._settle_key()
+        self._update_target_key()
         if self.is_default and self.is_offer:
-            raise ValidationError(
-                {"is_offer": "A printer that is only offered cannot be the default."}
-            )
+            raise ValidationError({"is_offer": "An optional printer cannot be the default."})

@@ -1,4 +1,4 @@
-"""What PCs have reported of themselves. None of it is proven."""
+"""What PCs have reported about themselves. The server cannot verify any of it."""
 
 from collections.abc import Iterable
 from datetime import timedelta
@@ -11,29 +11,34 @@ from printers.protocol.targets import Pc, PcUser
 
 
 class Computer(models.Model):
-    KEPT, KEPT_FOR = 50_000, timedelta(days=90)
-    GENERATION = 3  # Of the agent that this server hands out: see agent/Data.cs.
-    OUTDATED = "outdated"  # Stands in `report_digest` until the PC's next report replaces it.
+    """A PC whose agent has checked in, as of its last check-in."""
 
-    name_key = models.TextField(unique=True)  # With the domain.
+    KEPT = 50_000  # The most computers that are stored.
+    KEPT_FOR = timedelta(days=90)  # Counted from a computer's last check-in.
+    GENERATION = 3  # The current agent's. It must equal CheckIn.Generation in agent/Data.cs.
+    OUTDATED = "outdated"  # The `report_digest` that `await_check_in` sets.
+
+    name_key = models.TextField(unique=True)  # "name.domain", case-folded.
     name = models.CharField(max_length=63)
     domain = models.CharField(max_length=255, blank=True)
-    address = models.CharField(max_length=64, blank=True)
+    address = models.CharField("IP address", max_length=64, blank=True)
     dn = models.TextField("distinguished name", blank=True)
-    architecture = models.CharField(max_length=10, blank=True)
+    architecture = models.CharField("processor", max_length=10, blank=True)
     agent_version = models.CharField(max_length=32, blank=True)
     agent_generation = models.PositiveSmallIntegerField(default=1)
     check_result = models.JSONField(default=dict)  # What check.ps1 found when it last ran.
     key = models.ForeignKey(AgentKey, models.SET_NULL, null=True, related_name="computers")
-    groups = models.JSONField(default=list)  # Its own and its users'.
-    # Which of those are its own, and which each user's, by their places in that list.
+    groups = models.JSONField(default=list)  # The groups of the PC and of its users.
+    # Indexes into `groups`: {"own": [...], "users": [[SID, [...]], ...]}. The key "is_cut" says
+    # whether there were more groups than are stored.
     memberships = models.JSONField(default=dict)
     entra_device_id = models.CharField("Entra device ID", max_length=36, blank=True)
-    is_entra_only = models.BooleanField("joined to Entra ID alone", default=False)
-    errors = models.JSONField(default=list)  # Those that belong to no printer.
+    is_entra_only = models.BooleanField("joined only to Entra ID", default=False)
+    errors = models.JSONField(default=list)  # The errors that concern no single printer.
     has_errors = models.BooleanField(default=False)
-    report_digest = models.CharField(max_length=64)  # The same report again writes only the time.
-    seen_at = models.DateTimeField("last contact", db_index=True)
+    # A hash of the last report. If the next one is the same, only `seen_at` is written.
+    report_digest = models.CharField(max_length=64)
+    seen_at = models.DateTimeField("last check-in", db_index=True)
 
     class Meta:
         ordering = ["name_key"]
@@ -45,21 +50,21 @@ class Computer(models.Model):
     @classmethod
     @transaction.atomic(savepoint=False)
     def await_check_in(cls, *conditions: models.Q) -> None:
-        """Note that the PCs that meet the conditions get something else than they last heard."""
+        """Mark the matching PCs as out of date until they check in, as their printers changed."""
         found = cls.objects.filter(*conditions).exclude(report_digest=cls.OUTDATED)
-        # Locked in the order in which reports are written, or the two could deadlock.
+        # Lock the rows in the same order as `deployment.reports` does, to avoid a deadlock with it.
         if list(found.select_for_update().values_list("pk")):
             found.update(report_digest=cls.OUTDATED)
 
     def as_pc(self) -> Pc:
         """Return the PC as it last described itself. Older reports name no users."""
 
-        def named(places: Iterable[int]) -> tuple[str, ...]:
-            return tuple(self.groups[at] for at in places)
+        def groups_at(indexes: Iterable[int]) -> tuple[str, ...]:
+            return tuple(self.groups[at] for at in indexes)
 
-        own = named(self.memberships.get("own", range(len(self.groups))))
+        own = groups_at(self.memberships.get("own", range(len(self.groups))))
         users = tuple(
-            PcUser(sid, named(places)) for sid, places in self.memberships.get("users", [])
+            PcUser(sid, groups_at(indexes)) for sid, indexes in self.memberships.get("users", [])
         )
         return Pc(self.name, self.address, self.dn, own, self.entra_device_id, users)
 
@@ -69,8 +74,10 @@ class Computer(models.Model):
 
 
 class ClassReason(models.TextChoices):
+    """Why a PC gets the IPP class driver. Each label follows the word "because"."""
+
     DRIVERLESS = "driverless", "the printer has no vendor's driver"
-    PROCESSOR = "processor", "the vendor's driver does not serve this processor"
+    PROCESSOR = "processor", "the vendor's driver does not support this PC's processor"
     PROTECTED = "protected", "this PC is in protected print mode"
 
 
@@ -101,6 +108,12 @@ class Installation(models.Model):
 
     @property
     def state(self) -> str:
+        """Return the state as the API gives it."""
         if self.is_done:
             return "Offered" if self.is_offer else "Installed"
         return "Failed" if self.error else "Waiting"
+
+    @property
+    def state_label(self) -> str:
+        """Return the state as pages show it."""
+        return "Optional: driver installed" if self.is_done and self.is_offer else self.state

@@ -14,7 +14,7 @@ from django.core.management import CommandError, call_command
 from django.utils import timezone
 
 from printers import trials
-from printers.deployment import fleet, reports, views
+from printers.deployment import fleet, packaging, reports, views
 from printers.models import AgentKey, Assignment, Computer, Printer
 from wprn_site.groups import create_groups
 
@@ -56,7 +56,7 @@ def shown(address="10.1.2.3"):
 def check_in(client, db, monkeypatch):
     monkeypatch.setattr(fleet, "_FRESH_SECONDS", 0)
     monkeypatch.setattr(views, "_allowance", views.Allowance())
-    monkeypatch.setattr(views, "_copy", fleet.Copy())
+    monkeypatch.setattr(views, "_cache", fleet.FleetCache())
     token = AgentKey.generate().token
 
     def check_in(body=None, token=token, address="127.0.0.1", **sent):
@@ -83,7 +83,7 @@ def test_the_most_specific_assignment_gives_the_default(driver, add_printer):
 
 def test_assigning_again_changes_the_one_assignment(printer):
     assert "is now" in run("assign", "front desk", "--group", r"CORP\Sales", "--offer")
-    assert shown()["printers"][0]["why"] == r"Offered to the group CORP\Sales."
+    assert shown()["printers"][0]["why"] == r"Optional for the group CORP\Sales."
     assert "is now" in run("assign", "front desk", "--group", r"corp\sales", "--default")
     assert "already" in run("assign", "front desk", "--group", r"corp\sales", "--default")
     assert Assignment.objects.values_list("is_default", "is_offer").get() == (True, False)
@@ -195,7 +195,7 @@ def test_printers_are_assigned_in_bulk(driver, add_printer, staff, client):
         client.post(url, action)
     assert Assignment.objects.count() == 2
     twin = action | {"printer": action["_selected_action"][0]}
-    assert "already goes to" in client.post("/admin/printers/assignment/add/", twin).text
+    assert "is already assigned to" in client.post("/admin/printers/assignment/add/", twin).text
 
 
 def test_an_upgrade_gives_the_groups_only_what_is_new(db):
@@ -212,3 +212,19 @@ def test_assigning_anew_counts_as_a_change(printer):
     before = Assignment.objects.get().changed_at
     call_command("assign", printer.name, "--everyone", "--default")
     assert Assignment.objects.get().changed_at > before
+
+
+def test_the_fleet_cache_keeps_its_released_name():
+    assert fleet.Copy is fleet.FleetCache
+
+
+def test_the_agents_code_fits_in_100_columns():
+    paths = [*packaging.SOURCES.glob("*.cs"), *packaging.SOURCES.glob("*.ps1")]
+    too_long = [
+        f"{path.name}:{number}"
+        for path in paths
+        for number, line in enumerate(path.read_text().splitlines(), 1)
+        if len(line) > 100
+    ]
+    assert paths
+    assert too_long == []

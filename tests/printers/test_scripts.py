@@ -1,3 +1,5 @@
+"""The PowerShell scripts that install a single printer without the agent."""
+
 import hashlib
 import json
 import re
@@ -11,11 +13,12 @@ from printers.portal import scripts
 
 AWKWARD = ["plain", "O'Brien’s ‘x’ ‚y‛ “z”", "$(calc) `n $env:x; #> [1]* @'", "打印机 & <b>"]
 PARSER = tree_sitter.Parser(tree_sitter.Language(tree_sitter_powershell.language()))
-# PowerShell's rule for a single-quoted string, which the grammar knows for ASCII quotes alone.
+# Matches a single-quoted PowerShell string. The parser above knows only the ASCII quote.
 STRING = "['‘’‚‛]((?:[^'‘’‚‛]|['‘’‚‛]{2})*)['‘’‚‛]"
 
 
 def commands(script):
+    """Parse the script, and return the names of the commands that it runs."""
     root = PARSER.parse(script.decode("utf-8-sig").encode()).root_node
     assert not root.has_error, script.decode()
     nodes = [root]
@@ -25,6 +28,7 @@ def commands(script):
 
 
 def assigned(script, variable):
+    """Return the string that the script assigns to the variable."""
     quoted = re.search(rf"^\${variable} = {STRING}\r$", script.decode(), re.MULTILINE)[1]
     return re.sub("['‘’‚‛](['‘’‚‛])", r"\1", quoted)
 

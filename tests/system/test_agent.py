@@ -1,4 +1,4 @@
-"""A PC's life: the agent's own code, on a stand-in for Windows, against a real `wprn serve`."""
+"""Runs the agent's real code on a stand-in for Windows, against a real `wprn serve`."""
 
 import copy
 import io
@@ -23,7 +23,7 @@ from tests.support.signing import CODE, Party, signed_driver
 
 ANN, BOB = "S-1-5-21-1-1001", "S-1-5-21-1-1002"
 STAGING = ["expand.exe", "pnputil.exe"]
-SETTLE = """
+CHANGE_SCRIPT = """
 from drivers import publishing
 from printers.building.full_build import build_everything
 def assign(name, kind="everyone", target="", **more):
@@ -37,8 +37,9 @@ build_everything(lambda results: None)
 
 
 def change(site, code):
-    site.python(SETTLE.format(code))
-    time.sleep(0.6)  # For so long a web process trusts its copy of the assignments.
+    """Run Python code on the server, and wait until the next check-in will see its changes."""
+    site.python(CHANGE_SCRIPT.format(code))
+    time.sleep(0.6)  # A web process caches the assignments for half a second.
 
 
 def unpack_agent(site, pc):
@@ -60,7 +61,7 @@ def fleet(site, pc):
 
 @contextmanager
 def meddler(site, pc, meddle):
-    """Sits between the PC and the server, and hands each whole answer to `meddle`."""
+    """Proxy the PC's requests, and replace each answer with `meddle(request, answer)`."""
 
     class Proxy(socketserver.BaseRequestHandler):
         def handle(self):
@@ -150,17 +151,21 @@ def test_one_failing_printer_does_not_stop_the_rest(fleet, pc):
 
     pc.environment["PROCESSOR_ARCHITECTURE"] = "ARM64"
     assert (pc.agent(), pc.changes) == (1, [])
-    assert "does not serve arm64 PCs" in pc.output
+    assert "does not support ARM64 PCs" in pc.output
     for path in pc.folder.glob("private/state*.json"):
         path.write_bytes(bytes(100))
     pc.groups["computer"] = None
     assert (pc.agent(), "Reported the changes" in pc.output, len(pc.printers)) == (1, True, 2)
-    wait_for(lambda: "groups cannot arrive" in str(fleet.ask("Computer.objects.get().errors")))
+    errors = "Computer.objects.get().errors"
+    wait_for(lambda: "groups cannot be installed" in str(fleet.ask(errors)))
 
 
 def test_a_kill_after_any_step_is_made_good_by_the_next_run(fleet, pc, tmp_path):
     def outcomes():
-        """Leaves the PC as a whole run leaves it."""
+        """Kill a run after 1, 2, 3... changes, and yield the PC's state after the run that follows.
+
+        Each attempt starts from the same state. The PC ends as a complete run leaves it.
+        """
         shutil.copytree(pc.root, saved := tmp_path / "saved", dirs_exist_ok=True)
         before = copy.deepcopy([pc.printers, pc.ports, pc.drivers, pc.infs])
         for steps in range(1, 99):
@@ -188,7 +193,7 @@ def test_a_kill_after_any_step_is_made_good_by_the_next_run(fleet, pc, tmp_path)
     second = list(outcomes())
     assert (len(second) > 9, len(set(second)), set(pc.printers)) == (True, 1, {"Hall", "Lab"})
     pc.modes.add("rename wipes defaults")
-    fleet.stop()  # A new process has not counted this PC's many check-ins.
+    fleet.stop()  # A restart resets the rate limit, which these many check-ins would reach.
     fleet.start("--workers", 0)
     change(fleet, "change('Lab', paper='', duplex='long-edge')")
     assert (len(set(outcomes())), list(pc.settings_of("Lab"))) == (1, ["Duplex"])
@@ -200,7 +205,7 @@ def test_what_cannot_be_verified_changes_nothing(fleet, pc):
         assert pc.agent() == 0, pc.output
     change(fleet, "Assignment.objects.all().delete()")
     for meddle, said in [
-        (lambda request, answer: answers[0], "answers another request"),
+        (lambda request, answer: answers[0], "belongs to another check-in"),
         (lambda request, answer: answer.replace(b"Drivers", b"DriverZ"), "signature"),
         (
             lambda request, answer: answer.replace(b"WPRN-Signature", b"X").replace(
@@ -247,7 +252,7 @@ change('Lab', replaces=r'\\old\Lab 1')""",
         pc.registry[rf"{pc.key(CONNECTIONS, BOB)}\{name}"] = {}
     old_default = r"\\OLD.corp.example\lab 1,winspool,Ne01:"
     pc.registry[pc.key(DEFAULTS, BOB)]["Device"] = old_default
-    # A user can write this list, as the first agent's step did.
+    # The first agent kept a user's groups here. Users can forge the list, so it must be ignored.
     pc.registry[rf"HKEY_USERS\{BOB}\Software\WPRN"]["Groups"] = "\n".join(pc.groups[ANN])
     pc.logged_on = [BOB]
     assert (pc.agent(), set(pc.printers)) == (0, {"Hall"})
@@ -257,9 +262,10 @@ change('Lab', replaces=r'\\old\Lab 1')""",
 
     assert (pc.agent(), set(pc.printers)) == (0, {"Hall", "Lab"})
     assert pc.agent("user", user=ANN) == 0
-    pc.registry[rf"HKEY_USERS\{BOB}\Software\WPRN"]["AssignedDefaults"] = json.loads(
-        (pc.folder / "orders.json").read_text()
-    )["Defaults"][1]["Printer"]  # As if Bob had had his once, and had gone back to the old printer.
+    # Pretend that Bob has already had his assigned default, and has gone back to the old printer.
+    orders = json.loads((pc.folder / "orders.json").read_text())
+    bobs_default = orders["Defaults"][1]["Printer"]
+    pc.registry[rf"HKEY_USERS\{BOB}\Software\WPRN"]["AssignedDefaults"] = bobs_default
     pc.registry[pc.key(DEFAULTS, BOB)]["Device"] = old_default
     assert pc.agent("user", user=BOB) == 0
     assert (pc.default_of(ANN), pc.default_of(BOB)) == ("Lab", "Lab")
@@ -302,7 +308,7 @@ def test_the_key_is_replaced_and_the_old_one_revoked(fleet, pc):
     for path in pc.folder.glob("private/state*.json"):
         path.write_bytes(with_old_key)
     assert (pc.agent(), len(pc.printers)) == (1, 2)
-    assert "revoked. Deploy it anew" in pc.output
+    assert "revoked. Deploy a new agent installer" in pc.output
     assert pc.agent("install", unpack_agent(fleet, pc)) == pc.agent() == 0
 
 
@@ -321,7 +327,7 @@ def test_a_publisher_is_trusted_only_on_a_publishers_word(site, pc):
     pc.needs_trust = True
     assert (pc.agent(), pc.trusted) == (1, [])
     assert (pc.agent(), pc.changes) == (1, [])
-    assert "A driver publisher can turn on" in pc.output
+    assert "A member of Driver publishers can turn on" in pc.output
     script = site.http.get("/printers/Hall/install.ps1").content
     assert (pc.single(script, "install"), pc.trusted) == (1, [])
     assert "add -TrustPublisher" in pc.output
@@ -360,7 +366,7 @@ def test_a_printers_own_scripts(site, pc):
     assert [(each, queue.location) for each, queue in pc.printers.items()] == [("Hall", "Upstairs")]
     assert (pc.single(second, "uninstall"), pc.printers, pc.ports) == (0, {}, {})
 
-    # As the first release's script left it.
+    # Set up the printer as the first release's script would have left it.
     pc.printers["Hall"] = Queue(f"{site.url}/printers/Hall/.printer", packages.MODEL)
     pc.registry[rf"{MACHINE}\SOFTWARE\WPRN\Printers"][
         site.ask("str(Printer.objects.get().uuid)")
@@ -445,7 +451,9 @@ def test_an_entra_pc_gets_the_printers_of_its_own_and_its_users_groups(site, pc,
     change(site, "")
     pc.env["ENTRA_JOIN"] = f"2 {guid(2)}"  # A user's work account is not the PC's own.
     assert (pc.agent("install", unpack_agent(site, pc)), pc.agent(), pc.printers) == (0, 0, {})
-    pc.logged_on, pc.groups[sid] = [sid := sid_of(guid(1))], [f"{sid}=AzureAD\\Ann"]
+    sid = sid_of(guid(1))
+    pc.logged_on = [sid]
+    pc.groups[sid] = [f"{sid}=AzureAD\\Ann"]
     for join in (f"1 {guid(2)}", "fails"):
         pc.env["ENTRA_JOIN"] = join
         assert (pc.agent(), set(pc.printers)) == (0, {"Hall", "Lab"})

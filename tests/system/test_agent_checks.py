@@ -1,4 +1,4 @@
-"""The agent checks its own work, whichever of the reported ways Windows really behaves in."""
+"""The agent verifies its own work, under each behaviour that has been reported of Windows."""
 
 import shutil
 import subprocess
@@ -46,7 +46,7 @@ def test_defaults_outlast_a_rename_and_go_back_to_the_drivers_own(site, pc):
     pc.env["SPOOLER_DRIVER"] = "one-sided"
     change(site, "change('Foyer', duplex='long-edge')")
     assert pc.agent() == 0
-    wait_for(lambda: reported(site, "note") == ["The driver does not offer the chosen duplex."])
+    wait_for(lambda: reported(site, "note") == ["The driver does not support the chosen duplex."])
 
 
 @pytest.mark.parametrize("mode", ["refused", "ignored"])
@@ -98,7 +98,7 @@ def test_a_pc_follows_a_trial_a_publication_and_a_rollback(site, pc, mode):
     wait_for(lambda: reported(site, "driver_version", "is_done") == ["2.0", False])
     del pc.env["SPOOLER_REFUSES_FORCE"]
     assert version() == "1.0"
-    pc.drivers[packages.MODEL] = "9.0"  # As Windows Update may.
+    pc.drivers[packages.MODEL] = "9.0"  # Windows Update may replace the driver.
     for path in pc.files_of("Hall"):
         path.unlink()
     assert (version(), pc.settings_of("Hall")) == ("1.0", {"Paper": "A4"})
@@ -189,7 +189,7 @@ def test_the_check_goes_on_after_a_failure_and_reports_once(site, pc):
         assert line in report
     page = "/admin/printers/computer/1/change/"
     wait_for(lambda: "FAILED  The printer is renamed" in site.http.get(page).text)
-    assert (pc.agent(), "users' groups cannot arrive" in pc.output) == (1, True)
+    assert (pc.agent(), "users' groups cannot be installed" in pc.output) == (1, True)
 
 
 def test_the_agent_of_the_last_release_works_on_and_is_replaced(site, pc, tmp_path):
@@ -209,7 +209,7 @@ def test_the_agent_of_the_last_release_works_on_and_is_replaced(site, pc, tmp_pa
     old = lambda: "PC-1" in site.http.get("/admin/printers/computer/?agent=old").text
     wait_for(old)
     change(site, ROLL_BACK)
-    assert (pc.agent(), pc.drivers) == (0, {packages.MODEL: "2.0"})  # It reports 1.0.
+    assert (pc.agent(), pc.drivers) == (0, {packages.MODEL: "2.0"})  # The old agent reports 1.0.
 
     pc.built = current
     assert (pc.agent(), pc.drivers, "AddPrinter" in pc.changes) == (
