@@ -1,7 +1,7 @@
-"""Knows the members of Entra ID groups, which Windows does not tell a PC.
+"""Reads the members of Entra ID groups, because Windows does not tell a PC its Entra groups.
 
-`_graph` asks Microsoft Graph. `_syncing` keeps the members of assigned groups in the database, from
-which check-ins read them, so no check-in waits for Graph. `_finding` looks groups up for staff.
+`_graph` is the client for Microsoft Graph. `_syncing` copies the members of assigned groups into
+the database, so that no check-in waits for Graph. `_finding` looks groups up for staff.
 """
 
 from printers.entra._finding import find_group, groups_of_user

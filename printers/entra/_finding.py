@@ -1,4 +1,4 @@
-"""Asks Graph on behalf of someone who waits for the answer."""
+"""Looks up Entra groups during a request or a command, and so retries only briefly."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -12,21 +12,21 @@ from printers.models import EntraGroup
 from printers.protocol.ipp import clipped
 from printers.protocol.targets import entra_id_in
 
-_LONGEST_WAIT_SECONDS = 5
-_SUGGESTIONS = 10
-_REMEMBERED_SECONDS = 10
+_RETRY_SECONDS = 5
+_MAX_SUGGESTIONS = 10
+_CACHE_SECONDS = 10
 
 
 def find_group(id_or_name: str) -> tuple[str, str]:
-    """Return a group's ID and name, or raise GraphError with what to do."""
+    """Return a group's ID and name, or raise GraphError. Both outcomes are cached briefly."""
     wanted = clipped(id_or_name, 256).strip()
     key = f"entra-group:{hash((wanted, *settings.ENTRA.values()))}"
     if not (answer := cache.get(key)):
         try:
-            answer = _find(Graph(_LONGEST_WAIT_SECONDS), wanted)
+            answer = _find(Graph(_RETRY_SECONDS), wanted)
         except GraphError as error:
             answer = str(error)
-        cache.set(key, answer, _REMEMBERED_SECONDS)
+        cache.set(key, answer, _CACHE_SECONDS)
     if isinstance(answer, str):
         raise GraphError(answer)
     return answer[0], answer[1]
@@ -38,7 +38,8 @@ def _find(graph: Graph, wanted: str) -> tuple[str, str]:
             return group_id, name_of(graph, group_id)
         except MissingError:
             raise
-        except GraphError:  # An ID needs no looking up. The sync reports the fault if it lasts.
+        except GraphError:
+            # An ID is usable without its name. If Graph keeps failing, the sync reports that.
             known = EntraGroup.objects.filter(pk=group_id).values_list("name", flat=True)
             return group_id, known.first() or ""
     if not wanted:
@@ -48,9 +49,9 @@ def _find(graph: Graph, wanted: str) -> tuple[str, str]:
         return named[0]
     if named:
         ids = ", ".join(group_id for group_id, _ in named)
-        raise GraphError(f'Several Entra groups are named "{wanted}". Enter one\'s ID: {ids}.')
+        raise GraphError(f'Several Entra groups are named "{wanted}". Enter the ID of one: {ids}.')
     near = _groups(graph, f"startswith(displayName,{_quoted(wanted[:4])})")
-    hint = f" Names that start alike: {', '.join(name for _, name in near)}." if near else ""
+    hint = f" Similar names: {', '.join(name for _, name in near)}." if near else ""
     raise GraphError(f'Entra ID has no group "{wanted}".{hint}')
 
 
@@ -63,7 +64,7 @@ def _groups(graph: Graph, condition: str) -> list[tuple[str, str]]:
     found = graph.items("groups", {"$filter": condition, "$select": "id,displayName"})
     return [
         (group_id, clipped(str(each.get("displayName") or ""), 256))
-        for each in islice(found, _SUGGESTIONS)
+        for each in islice(found, _MAX_SUGGESTIONS)
         if (group_id := entra_id_in(str(each.get("id"))))
     ]
 
@@ -73,11 +74,13 @@ def _quoted(text: str) -> str:
 
 
 def groups_of_user(user_id: str, group_ids: Iterable[str]) -> list[str]:
-    """Return those of these groups that hold the user, directly or nested. Raise GraphError."""
-    graph, holding = Graph(_LONGEST_WAIT_SECONDS), []
+    """Return the given groups that contain the user, directly or nested, or raise GraphError."""
+    graph = Graph(_RETRY_SECONDS)
+    query = {"$select": "id", "$top": "999"}
+    containing = []
     for group_id in filter(entra_id_in, group_ids):
         with suppress(MissingError):
-            path, query = f"groups/{group_id}/transitiveMembers", {"$select": "id", "$top": "999"}
-            if any(each.get("id") == user_id for each in graph.items(path, query)):
-                holding.append(group_id)
-    return holding
+            members = graph.items(f"groups/{group_id}/transitiveMembers", query)
+            if any(each.get("id") == user_id for each in members):
+                containing.append(group_id)
+    return containing

@@ -16,28 +16,29 @@ NOT_SET_UP = (
     "Entra ID is not set up. Set WPRN_ENTRA_TENANT, WPRN_ENTRA_CLIENT_ID and "
     "WPRN_ENTRA_CLIENT_SECRET, and restart the server."
 )
-_ANSWER_SECONDS = 20
-_MOST_PAGES = 5000
-_LATER = (429, 500, 502, 503, 504)
+_TIMEOUT_SECONDS = 20
+_MAX_PAGES = 5000
+_RETRY_STATUSES = (429, 500, 502, 503, 504)
 _NEW_SECRET = (
-    "Make a new one in the app's registration, and set WPRN_ENTRA_CLIENT_SECRET to its value."
+    "Create a new one in the app registration, and set WPRN_ENTRA_CLIENT_SECRET to its value."
 )
 # By the number in Entra's AADSTS codes.
 _LOGIN_ADVICE = {
     7000222: f"The client secret has expired. {_NEW_SECRET}",
     7000215: f"The client secret is wrong. {_NEW_SECRET}",
-    700016: "The tenant has no such app. Check WPRN_ENTRA_CLIENT_ID and WPRN_ENTRA_TENANT.",
-    7000112: "The app is disabled in Entra ID. Enable it there.",
+    700016: "The tenant has no such app registration. "
+    "Check the settings WPRN_ENTRA_CLIENT_ID and WPRN_ENTRA_TENANT.",
+    7000112: "WPRN's app is disabled in Entra ID. Enable it there.",
 }
 Json = dict[str, Any]
 
 
 class GraphError(Exception):
-    """Graph has not answered. The message is for staff."""
+    """A request to Graph has failed. The message is written for staff."""
 
     def __init__(self, message: str, retry_after: float = 0) -> None:
         super().__init__(message)
-        self.retry_after = retry_after  # The seconds for which Graph has asked to be left alone.
+        self.retry_after = retry_after  # The seconds of Graph's Retry-After header, or 0.
 
 
 class MissingError(GraphError):
@@ -49,42 +50,47 @@ def is_set_up() -> bool:
 
 
 class Graph:
-    def __init__(self, longest_wait: float) -> None:
-        """While Graph throttles, it is asked again for up to `longest_wait` seconds in all."""
+    def __init__(self, retry_seconds: float) -> None:
+        """Allow `retry_seconds` of waiting in all, for retries while Graph throttles or fails."""
         if not is_set_up():
             raise GraphError(NOT_SET_UP)
-        self._wait_left, self._base = longest_wait, f"{settings.ENTRA['graph_url']}/v1.0/"
+        self._wait_left = retry_seconds
+        self._base = f"{settings.ENTRA['graph_url']}/v1.0/"
 
     def get(self, path: str, query: dict[str, str]) -> Json:
         return self._get(self._base + path, query)
 
     def items(self, path: str, query: dict[str, str]) -> Iterator[Json]:
-        """Yield every item of a collection, or raise. A list that is cut short never just ends."""
-        page, seen = self.get(path, query), set[str]()
+        """Yield every item of a paged collection. Raise GraphError rather than end early."""
+        page = self.get(path, query)
+        seen: set[str] = set()
         while True:
-            listed, link = page.get("value"), page.get("@odata.nextLink")
+            listed = page.get("value")
+            link = page.get("@odata.nextLink")
             if not isinstance(listed, list) or not all(isinstance(each, dict) for each in listed):
-                raise GraphError("Microsoft Graph sent a page without its list.")
+                raise GraphError("Microsoft Graph sent an answer without the expected list.")
             yield from listed
             if link is None:
                 return
-            # The token goes along to the next page, so that page must be Graph's own.
-            if not str(link).startswith(self._base) or link in seen or len(seen) > _MOST_PAGES:
-                raise GraphError("Microsoft Graph named a next page that cannot be right.")
+            # The access token is sent with the next request, so the link must lead to Graph.
+            if not str(link).startswith(self._base) or link in seen or len(seen) > _MAX_PAGES:
+                raise GraphError("Microsoft Graph sent an invalid link to its next page.")
             seen.add(link)
             page = self._get(link, {})
 
     def _get(self, url: str, query: dict[str, str]) -> Json:
-        pause, has_new_token = 1.0, False
+        backoff = 1.0
+        has_new_token = False
         while True:
             answer = self._request(url, query)
-            if answer.status_code == 401 and not has_new_token:  # It has been revoked early.
+            if answer.status_code == 401 and not has_new_token:
+                # The cached token may have been revoked before it expired.
                 _application.cache_clear()
                 has_new_token = True
-            elif answer.status_code in _LATER:
-                asked = _retry_after(answer)
-                self._wait(asked or pause, asked, answer.status_code)
-                pause *= 2
+            elif answer.status_code in _RETRY_STATUSES:
+                retry_after = _retry_after(answer)
+                self._wait(retry_after or backoff, retry_after, answer.status_code)
+                backoff *= 2
             else:
                 return _content(answer)
 
@@ -92,7 +98,7 @@ class Graph:
         try:
             headers = {"Authorization": f"Bearer {_token()}"}
             return requests.get(
-                url, query, headers=headers, timeout=_ANSWER_SECONDS, allow_redirects=False
+                url, query, headers=headers, timeout=_TIMEOUT_SECONDS, allow_redirects=False
             )
         except requests.RequestException as error:
             raise GraphError(
@@ -100,16 +106,16 @@ class Graph:
                 f"may connect to {settings.ENTRA['authority']} and {settings.ENTRA['graph_url']}."
             ) from error
 
-    def _wait(self, seconds: float, asked: float, status: int) -> None:
+    def _wait(self, seconds: float, retry_after: float, status: int) -> None:
         if seconds > self._wait_left:
-            said = f"Microsoft Graph is throttling or failing (HTTP {status}). Try again later."
-            raise GraphError(said, retry_after=asked)
+            message = f"Microsoft Graph is throttling or failing (HTTP {status}). Try again later."
+            raise GraphError(message, retry_after=retry_after)
         self._wait_left -= seconds
         time.sleep(seconds)
 
 
 def _retry_after(answer: requests.Response) -> float:
-    """Graph states seconds, perhaps with decimals."""
+    """Return the seconds in the Retry-After header, which may have decimals, or else 0."""
     with suppress(ValueError):
         seconds = float(answer.headers.get("Retry-After", ""))
         return min(max(seconds, 0.1), 86_400) if math.isfinite(seconds) else 0
@@ -121,8 +127,8 @@ def _content(answer: requests.Response) -> Json:
         raise MissingError("Entra ID has no such group. It may have been deleted.")
     if answer.status_code in (401, 403):
         raise GraphError(
-            "The app may not read groups. Give it the application permission "
-            "GroupMember.Read.All, and grant admin consent."
+            "WPRN's app in Entra ID is not allowed to read groups. Give it the application "
+            "permission GroupMember.Read.All, and grant admin consent."
         )
     with suppress(ValueError, RecursionError):
         if answer.status_code == 200 and isinstance(content := answer.json(), dict):
@@ -131,28 +137,31 @@ def _content(answer: requests.Response) -> Json:
 
 
 def _token() -> str:
-    given = settings.ENTRA
+    config = settings.ENTRA
     try:
-        application = _application(given["authority"], given["client_id"], given["secret"])
-        result = application.acquire_token_for_client([f"{given['graph_url']}/.default"])
+        application = _application(config["authority"], config["client_id"], config["secret"])
+        result = application.acquire_token_for_client([f"{config['graph_url']}/.default"])
     except requests.RequestException:
         raise
     except Exception as error:  # MSAL raises several kinds, for a wrong tenant or a broken answer.
         raise GraphError(
-            f"Entra ID gave no token for {given['authority']}. Check WPRN_ENTRA_TENANT."
+            f"WPRN cannot sign in at {config['authority']}. "
+            "Check the tenant in the setting WPRN_ENTRA_TENANT."
         ) from error
     if token := result.get("access_token"):
         return str(token)
-    advice = (_LOGIN_ADVICE.get(code) for code in result.get("error_codes") or [])
-    said = clipped(str(result.get("error_description", "")).partition("\r")[0], 300)
-    raise GraphError(next(filter(None, advice), f"Entra ID refused the app's login. {said}"))
+    for code in result.get("error_codes") or []:
+        if code in _LOGIN_ADVICE:
+            raise GraphError(_LOGIN_ADVICE[code])
+    description = clipped(str(result.get("error_description", "")).partition("\r")[0], 300)
+    raise GraphError(f"Entra ID refused WPRN's sign-in. {description}")
 
 
 @cache
 def _application(authority: str, client_id: str, secret: str) -> Any:
-    """MSAL keeps the token in this object, and renews it when it is due."""
-    import msal  # It is slow to import, and most sites never need it.
+    """Return MSAL's client. It is cached because it holds the token, and renews it when due."""
+    import msal  # It is slow to import, and most servers never need it.
 
     return msal.ConfidentialClientApplication(
-        client_id, secret, authority=authority, instance_discovery=False, timeout=_ANSWER_SECONDS
+        client_id, secret, authority=authority, instance_discovery=False, timeout=_TIMEOUT_SECONDS
     )

@@ -38,7 +38,7 @@ def graph(db, files, settings, monkeypatch, tmp_path):
 
 @pytest.fixture
 def gets(graph, printer, check_in):
-    """Assigns the printer to Sales, and returns a function that says whether a PC gets it."""
+    """Assign the printer to Sales, and return a function that says whether a PC gets it."""
     run("assign", printer.name, "--entra-group", "o'neil & sales", "--default")
     sync()
     return lambda **sent: bool(check_in(**sent).json()["Printers"])
@@ -63,7 +63,7 @@ def test_nested_users_and_devices_get_the_printer_without_a_question_to_graph(
     assert gets(Users=[{"Sid": HYBRID}])
     assert not gets(EntraDeviceId=device(2)["id"], Users=[{"Sid": sid_of(guid(4))}])
     assert check_in(**ANN).json()["Defaults"][0]["Sid"] == sid_of(guid(1))
-    assert "the Entra group O'Neil & Sales, and so of AzureAD\\Ann" in run(
+    assert "the Entra group O'Neil & Sales, and so for AzureAD\\Ann" in run(
         "show_plan", "--computer", "PC-1"
     )
     assert graph.requests == []
@@ -75,10 +75,8 @@ def test_nested_users_and_devices_get_the_printer_without_a_question_to_graph(
 def test_fifty_thousand_members_with_throttling_and_a_revoked_token(graph, gets):
     graph.groups[NESTED][1].extend(map(device, range(10, 50_010)))
     members = list(graph.members(SALES))
-    graph.members, refusals = (
-        lambda group_id: members,
-        [(429, {}, {"Retry-After": "0.25"}), (503, {})],
-    )
+    graph.members = lambda group_id: members
+    refusals = [(429, {}, {"Retry-After": "0.25"}), (503, {})]
 
     def trouble(path, query):
         graph.token = "second" if query.get("$skiptoken") == "9990" else graph.token
@@ -103,9 +101,9 @@ def test_fifty_thousand_members_with_throttling_and_a_revoked_token(graph, gets)
         ((403, {}), "GroupMember.Read.All"),
         ((404, {}), "may have been deleted"),
         ((429, {}, {"Retry-After": "3000"}), "throttling"),
-        ((200, {"error": "?"}), "without its list"),
-        ((200, {"value": [{"id": "?"}]}), "without its kind"),
-        ((200, {"value": [], "@odata.nextLink": "https://127.0.0.1:9/v1.0/x"}), "cannot be right"),
+        ((200, {"error": "?"}), "without the expected list"),
+        ((200, {"value": [{"id": "?"}]}), "without its type"),
+        ((200, {"value": [], "@odata.nextLink": "https://127.0.0.1:9/v1.0/x"}), "invalid link"),
         ((302, {}, {"Location": "https://127.0.0.1:9/"}), "cannot be read"),
     ],
 )
@@ -152,7 +150,7 @@ def test_a_group_is_picked_by_name_everywhere(
 ):
     graph.groups |= {guid(7): ("Twin", []), guid(8): ("Twin", [])}
     for name, words in (
-        ("Laptop", "start alike: Laptops"),
+        ("Laptop", "Similar names: Laptops"),
         ("Twin", guid(8)),
         (guid(9), "no such"),
     ):
@@ -164,7 +162,7 @@ def test_a_group_is_picked_by_name_everywhere(
         "_request",
         lambda *a: depths.add(len(connection.atomic_blocks)) or request(*a),
     )
-    monkeypatch.setattr(_finding, "_REMEMBERED_SECONDS", 600)
+    monkeypatch.setattr(_finding, "_CACHE_SECONDS", 600)
     fields, add = {"printer": printer.pk, "kind": "entra"}, "/admin/printers/assignment/add/"
     assert admin_client.post(add, fields | {"target": "Nobody"}).text.count("errorlist") == 1
     assert (
@@ -209,7 +207,7 @@ def test_a_pc_whose_printers_change_is_yet_to_check_in(graph, printer, gets, cha
         sync()
         printer.save()
         Printer.objects.update(allowed_networks="")
-    Installation.objects.all().delete()  # Their states would come first.
+    Installation.objects.all().delete()  # An installation's state would hide the one under test.
     assert standings() == ["current" if change == "nothing" else "unasked"]
     gets(**sent)
     assert standings() != ["unasked"]
