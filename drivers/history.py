@@ -1,11 +1,87 @@
-from collections.abc import Iterable
+"""Writes the entries on the admin's History pages."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 from django.contrib.admin.models import CHANGE, LogEntry
 from django.contrib.auth.models import User
 from django.db.models import Model
 
+_SECRET_FIELD = re.compile(r"password|token|secret|private_key|^url$")
+_PASSWORD_IN_URL = re.compile(r"(://[^:\s]*):\S*@")
+_LONGEST_VALUE = 2000
+
 
 def record(user: User | None, objects: Iterable[Model], message: str, action: int = CHANGE) -> None:
-    """Add to each object's history in the admin. Django keeps none without a user."""
-    if user and (listed := list(objects)):
-        LogEntry.objects.log_actions(user.pk, listed, action, message)
+    """Add an entry to each object's history. Without a user, Django can keep no entry."""
+    objects = list(objects)
+    if user and objects:
+        LogEntry.objects.log_actions(user.pk, objects, action, message)
+
+
+def record_update(user: User | None, objects: Iterable[Model], **new: Any) -> None:
+    """Record the old and new values of a bulk update. The objects must hold the old values.
+
+    An object that has the new values already gets no entry.
+    """
+    new = {name: value.pk if isinstance(value, Model) else value for name, value in new.items()}
+    by_old_values = defaultdict(list)
+    for each in objects:
+        by_old_values[tuple(map(each.serializable_value, new))].append(each)
+    for old_values, alike in by_old_values.items():
+        old = dict(zip(new, old_values, strict=True))
+        if changes := describe_changes(type(alike[0]), old, new):
+            record(user, alike, " ".join(changes))
+
+
+def describe_changes(
+    model: type[Model],
+    old: Mapping[str, Any],
+    new: Mapping[str, Any],
+    secret: Collection[str] = (),
+) -> list[str]:
+    """Return a sentence for each field whose value differs. Values are as in `model_to_dict`.
+
+    Passwords, tokens and the fields in `secret` are named without their values.
+    """
+    sentences = []
+    for name, value in new.items():
+        field: Any = model._meta.get_field(name)
+        if field.many_to_many:
+            sentences += _describe_members(field.verbose_name, old[name], value)
+        elif old[name] == value:
+            continue
+        elif name in secret or _SECRET_FIELD.search(name):
+            sentences.append(f"Changed {field.verbose_name}.")
+        else:
+            before = _in_words(field, old[name])
+            after = _in_words(field, value)
+            sentences.append(f"Changed {field.verbose_name} from {before} to {after}.")
+    return sentences
+
+
+def _describe_members(label: str, old: list[Model], new: list[Model]) -> list[str]:
+    sentences = []
+    if added := sorted(f"“{each}”" for each in set(new) - set(old)):
+        sentences.append(f"Added to {label}: {', '.join(added)}.")
+    if removed := sorted(f"“{each}”" for each in set(old) - set(new)):
+        sentences.append(f"Removed from {label}: {', '.join(removed)}.")
+    return sentences
+
+
+def _in_words(field: Any, value: Any) -> str:
+    """Return a stored value in quotes, as the admin's forms show it."""
+    if field.is_relation and value is not None:
+        value = field.related_model._default_manager.filter(pk=value).first()
+    elif field.choices:
+        value = dict(field.flatchoices).get(value, value)
+    elif isinstance(value, bool):
+        value = "Yes" if value else "No"
+    if value is None or value == "":
+        return "(empty)"
+    text = _PASSWORD_IN_URL.sub(r"\1@", str(value)[: 2 * _LONGEST_VALUE])
+    if len(text) > _LONGEST_VALUE:
+        text = f"{text[:_LONGEST_VALUE]}…"
+    return f"“{text}”"

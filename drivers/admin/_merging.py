@@ -1,7 +1,8 @@
 """Keeps an admin form from overwriting what a colleague has changed while it was open.
 
-Each field carries the value that it showed. A field that was left alone takes the stored value,
-and one that both people have changed is refused once, with the colleague's value.
+Each field posts the value that it first showed, in a hidden input. A field that the user left
+alone takes the stored value. If both people changed a field, the form is refused once, with an
+error that gives the colleague's value.
 """
 
 from contextlib import suppress
@@ -12,6 +13,7 @@ from django.core.exceptions import ValidationError
 from django.db import connection
 from django.http import HttpRequest
 
+from drivers.admin._history import RecordsValues
 from drivers.locks import lock_row
 
 
@@ -21,7 +23,7 @@ class MergingForm(forms.ModelForm):
         stored = self._stored_fields()
         shown = {name for name in stored if self.add_initial_prefix(name) in self.data}
         for name in stored:
-            # A list that was empty has left no hidden value. A script may send none at all.
+            # An empty multiple choice posts no hidden value, and a script may post none at all.
             is_list = isinstance(self.fields[name], forms.ModelMultipleChoiceField)
             if not self.is_bound or name in shown or (is_list and shown):
                 self.fields[name].show_hidden_initial = True
@@ -43,8 +45,10 @@ class MergingForm(forms.ModelForm):
         return super().clean()
 
     def _merge(self, name: str) -> None:
-        field, bound = self.fields[name], self[name]
-        key, stored = bound.html_initial_name, bound.initial
+        field = self.fields[name]
+        bound = self[name]
+        key = bound.html_initial_name
+        stored = bound.initial
         seen = field.hidden_widget().value_from_datadict(self.data, self.files, key)
         if not field.has_changed(stored, seen):
             return
@@ -63,9 +67,10 @@ class MergingForm(forms.ModelForm):
 
     def _replace_posted(self, key: str, field: forms.Field, stored: Any) -> None:
         """Put the stored value into the form's data, which a page with errors shows again."""
-        raw, self.data = field.prepare_value(stored), self.data.copy()  # type: ignore[attr-defined]
-        listed = raw if isinstance(raw, list) else ["" if raw is None else raw]
-        self.data.setlist(key, [str(each) for each in listed])
+        raw = field.prepare_value(stored)
+        values = raw if isinstance(raw, list) else [raw]
+        self.data = self.data.copy()  # type: ignore[attr-defined]
+        self.data.setlist(key, ["" if each is None else str(each) for each in values])
 
 
 def _in_words(field: forms.Field, stored: Any) -> str:
@@ -77,14 +82,15 @@ def _in_words(field: forms.Field, stored: Any) -> str:
 
 
 def merging(form: type[forms.ModelForm]) -> type[forms.ModelForm]:
-    """Return the form with merging added, before its own `clean`."""
+    """Return a subclass of the form that merges edits before the form's own `clean` runs."""
     merged: Any = type(form.__name__, (MergingForm, form), {})
-    merged.base_fields, merged._meta = form.base_fields, form._meta  # With the admin's widgets.
+    merged.base_fields = form.base_fields  # These have the admin's widgets.
+    merged._meta = form._meta
     return merged  # type: ignore[no-any-return]
 
 
-class MergesEdits:
-    """For a ModelAdmin."""
+class MergesEdits(RecordsValues):
+    """A ModelAdmin mixin that merges two people's edits, and records old and new values."""
 
     model: Any
 
@@ -93,7 +99,7 @@ class MergesEdits:
         return merging(form) if obj else form
 
     def get_object(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
-        """Wait for a colleague's save of this row, and then read the row as it has become."""
+        """Return the object. When saving, first wait for a colleague who is saving it too."""
         found = super().get_object(request, *args, **kwargs)  # type: ignore[misc]
         if (
             found

@@ -1,15 +1,19 @@
+"""The base classes and helpers of this project's ModelAdmins."""
+
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from django.contrib import admin, messages
 from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
+from django.contrib.admin.templatetags.admin_urls import admin_urlname
 from django.contrib.auth.models import User
 from django.core.exceptions import PermissionDenied
 from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse, QueryDict
 from django.shortcuts import redirect
 from django.template.response import TemplateResponse
-from django.urls import URLPattern, path
+from django.urls import URLPattern, path, reverse
+from django.utils.http import urlencode
 from django.views.decorators.http import require_http_methods
 
 from drivers import publishing, stack
@@ -18,28 +22,55 @@ from drivers.admin._merging import MergesEdits
 from drivers.formats.inf_warnings import some
 from drivers.models import Driver, DriverPackage, Publication
 
-# What a confirmation page passes on from the request that led to it.
+# A confirmation page posts these parameters again, from the request that led to the page.
 _PASSED_ON = ("publish", "roll_back", "action", "select_across", ACTION_CHECKBOX_NAME)
+_GO_BACK = "Go back to the earlier versions"
 
 
 class Admin(MergesEdits, admin.ModelAdmin):
-    """A ModelAdmin with pages of its own."""
+    """A ModelAdmin that can show pages other than Django's list and form."""
 
     def page(
         self, request: HttpRequest, template: str, title: str, **context: Any
     ) -> TemplateResponse:
-        shared = self.admin_site.each_context(request) | {"opts": self.opts, "title": title}
-        return TemplateResponse(request, template, shared | context)
+        """Render a page inside the admin. Its Cancel link can use `cancel_url`."""
+        opts = context.get("opts", self.opts)
+        shared = {"opts": opts, "title": title, "cancel_url": _origin_of(request, opts)}
+        return TemplateResponse(
+            request, template, self.admin_site.each_context(request) | shared | context
+        )
+
+    def origin_url(self, request: HttpRequest) -> str:
+        """Return the URL of the list or the object's page from which the user came."""
+        return _origin_of(request, self.opts)
+
+
+def _origin_of(request: HttpRequest, opts: Any) -> str:
+    """Return the URL of the object that the request's path names, or else of the model's list.
+
+    The list's filters, search and page number travel in Django's `_changelist_filters`. Only the
+    query is taken from the request, so the URL cannot lead to another host.
+    """
+    list_url = reverse(admin_urlname(opts, "changelist"))
+    if request.path == list_url:  # An action is posted to the list itself.
+        return f"{list_url}?{request.GET.urlencode()}".removesuffix("?")
+    filters = QueryDict(request.GET.get("_changelist_filters", "")).urlencode()
+    route = request.resolver_match.kwargs if request.resolver_match else {}
+    key = route.get("pk", route.get("object_id"))
+    if key is None:
+        return f"{list_url}?{filters}".removesuffix("?")
+    object_url = reverse(admin_urlname(opts, "change"), args=[key])
+    return f"{object_url}?{urlencode({'_changelist_filters': filters})}" if filters else object_url
 
 
 class PublishingAdmin(Admin):
-    """Its change page and its list can publish and roll back, after a confirmation."""
+    """An admin whose pages can publish a version or go back, after a confirmation."""
 
     def has_publish_permission(self, request: HttpRequest) -> bool:
         return request.user.has_perm(publishing.PERMISSION)
 
     def change_publication(self, request: HttpRequest, pk: int) -> HttpResponse | None:
-        """Returns a page if there is something to confirm first."""
+        """Publish or go back. Return a page if the user must confirm that first."""
         raise NotImplementedError
 
     def get_urls(self) -> list[URLPattern]:
@@ -48,7 +79,7 @@ class PublishingAdmin(Admin):
         @require_http_methods(["GET", "POST"])
         def view(request: HttpRequest, pk: int) -> HttpResponse:
             require(self.has_publish_permission(request))
-            return self.change_publication(request, pk) or redirect(f"admin:{prefix}_change", pk)
+            return self.change_publication(request, pk) or redirect(self.origin_url(request))
 
         own = path(
             "<int:pk>/publishing/", self.admin_site.admin_view(view), name=f"{prefix}_publishing"
@@ -58,49 +89,61 @@ class PublishingAdmin(Admin):
     def publish_confirmed(
         self, request: HttpRequest, uploads: list[DriverPackage], driver: Driver | None = None
     ) -> HttpResponse | None:
+        """Publish the packages if the user has confirmed it, or return the page that asks."""
         if not _is_confirmation(request):
             drivers = stack.drivers_of(uploads)
             drivers = drivers.filter(pk=driver.pk) if driver else drivers
             return self._ask(request, "Publish", lambda: stack.publishing(uploads, drivers))
-        user, as_of = user_of(request), _as_of(request)
-        _carry_out(
-            request, "Published", lambda: publishing.publish(uploads, user, driver, as_of=as_of)
-        )
+        user = user_of(request)
+        as_of = _as_of(request)
+        _apply(request, "Published", lambda: publishing.publish(uploads, user, driver, as_of=as_of))
         return None
 
     def roll_back_confirmed(
         self, request: HttpRequest, drivers: QuerySet[Driver]
     ) -> HttpResponse | None:
+        """Go back one version if the user has confirmed it, or return the page that asks."""
         named = [int(each) for each in request.POST.getlist("publication") if _is_key(each)]
-        # A request that names no publication cannot be told from the same one sent twice.
+        # A request that names no publication may be a repeat of the one that has just gone back.
         latest = publishing.publications_of(drivers).first()
         if not _is_confirmation(request) or (not named and latest and latest.undoes_id):
-            return self._ask(request, "Roll back", lambda: stack.rolling_back(drivers))
+            return self._ask(request, _GO_BACK, lambda: stack.rolling_back(drivers))
         user = user_of(request)
-        as_of = _as_of(request) if named else latest.pk if latest else 0
+        latest_key = latest.pk if latest else 0
+        as_of = _as_of(request) if named else latest_key
         shown = {int(each) for each in request.POST.getlist("arriving") if _is_key(each)}
 
         def roll_back() -> list[Driver]:
-            # With the version that was shown deleted, clients would get a still older one.
+            # If a colleague has deleted the version that was shown, PCs would get an older one.
             if DriverPackage.objects.filter(pk__in=shown).count() < len(shown):
                 raise publishing.OutdatedError
             return publishing.roll_back(drivers, user, named or None, as_of=as_of)
 
-        _carry_out(request, "Rolled back", roll_back)
+        _apply(request, "Went back to the earlier version of", roll_back)
         return None
 
     def _ask(
         self, request: HttpRequest, verb: str, changes: Callable[[], Iterable[stack.Change]]
     ) -> HttpResponse | None:
-        latest = Publication.objects.first()  # First, so that one made meanwhile outdates the form.
+        # Read this first, so that the form is outdated if a colleague publishes meanwhile.
+        latest = Publication.objects.first()
         facts = confirming.describe(changes())
         if not facts["driver_count"]:
             announce(request, verb, [])
             return None
+        if verb == _GO_BACK:
+            verb = _going_back_to(facts["rows"])
         asked = parameters(request)
         passed_on = [(name, value) for name in _PASSED_ON for value in asked.getlist(name)]
         facts |= {"verb": verb, "as_of": latest.pk if latest else 0, "passed_on": passed_on}
-        return self.page(request, "admin/drivers/confirm.html", f"{verb}: are you sure?", **facts)
+        return self.page(request, "admin/drivers/confirm.html", f"{verb}?", **facts)
+
+
+def _going_back_to(rows: list[confirming.Row]) -> str:
+    """Return the words for going back, which name the version if there is only one."""
+    labels = {switch.after for row in rows for _, switch in row.switches if switch.after}
+    versions = {label.partition(" from ")[0] for label in labels}  # Like "1.9 from acme.zip".
+    return f"Go back to version {versions.pop()}" if len(versions) == 1 else _GO_BACK
 
 
 def parameters(request: HttpRequest) -> QueryDict:
@@ -108,7 +151,7 @@ def parameters(request: HttpRequest) -> QueryDict:
 
 
 def _is_confirmation(request: HttpRequest) -> bool:
-    """As for Django's own actions: a list's Go button sends an index, a confirmation none."""
+    """Return whether a confirmation page sent the request. A list's Go button posts `index`."""
     return request.method == "POST" and "index" not in request.POST
 
 
@@ -117,18 +160,19 @@ def _is_key(text: str) -> bool:
 
 
 def _as_of(request: HttpRequest) -> int | None:
+    """Return the key of the latest publication when the confirmation page was shown."""
     text = request.POST.get("as_of", "")
     return int(text) if _is_key(text) else None
 
 
-def _carry_out(request: HttpRequest, verb: str, work: Callable[[], list[Driver]]) -> None:
+def _apply(request: HttpRequest, verb: str, work: Callable[[], list[Driver]]) -> None:
     try:
         announce(request, verb, work())
     except publishing.OutdatedError:
         messages.warning(
             request,
-            "Nothing more was changed. This form was sent before, or someone has published, "
-            "rolled back, rejected, changed or deleted a version since it was shown.",
+            "Nothing more was changed. This form was already sent, or someone has changed the "
+            "driver's versions since you opened it. Check the versions, and try again if needed.",
         )
 
 
@@ -143,7 +187,9 @@ def user_of(request: HttpRequest) -> User:
 
 
 def announce(request: HttpRequest, verb: str, drivers: list[Driver]) -> None:
+    """Tell the user which drivers have changed their version, or that none has."""
     if drivers:
-        messages.success(request, f"{verb} {some(map(str, drivers), 3)}. Printers follow shortly.")
+        names = some(map(str, drivers), 3)
+        messages.success(request, f"{verb} {names}. New driver downloads are being prepared.")
     else:
         messages.warning(request, "Nothing changed: there is no other version to switch to.")

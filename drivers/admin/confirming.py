@@ -1,4 +1,4 @@
-"""The page that says what a publication or a rollback will change, before it does."""
+"""Works out what publishing or going back would change, for the page that confirms it."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -11,11 +11,12 @@ from drivers.formats.windows import Architecture
 from drivers.models import Driver, DriverPackage, DriverVersion, Publication
 from drivers.stack import Change, Switch
 
-_SHOWN, _COMPARED = 100, 5
+_MOST_ROWS = 100
+_MOST_COMPARISONS = 5
 
 
 class Row(NamedTuple):
-    """The drivers that change alike, and their printers."""
+    """Drivers that all go between the same versions, and the printers that use them."""
 
     switches: list[tuple[str, Switch]]
     drivers: list[str]
@@ -23,16 +24,19 @@ class Row(NamedTuple):
 
 
 def describe(changes: Iterable[Change]) -> dict[str, Any]:
+    """Return the template context that describes these changes."""
     changes = list(changes)
     arriving = {upload for change in changes for upload in change.arriving}
     is_rollback = any(change.undoes for change in changes)
     trying = _tried_architectures(set() if is_rollback else arriving)
-    names, printers = {}, defaultdict(list)
+    names = {}
+    printers = defaultdict(list)
     in_use = Driver.objects.filter(printers__isnull=False).order_by("printers__name_key")
     for pk, name, printer in in_use.values_list("pk", "name", "printers__name"):
         names[pk] = name
         printers[pk].append(printer)
-    alike, undone = defaultdict(list), set()
+    alike = defaultdict(list)
+    undone = set()
     replacements: set[tuple[DriverPackage, DriverPackage]] = set()
     for change in changes:
         alike[change.switches].append(change.driver_id)
@@ -52,25 +56,26 @@ def describe(changes: Iterable[Change]) -> dict[str, Any]:
         for switches, drivers in alike.items()
     ]
     changed = {pk for drivers in alike.values() for pk in drivers}
+    downgrades = {each for change in changes if not change.undoes for each in change.downgrades}
     return {
         "on_trial": sorted({name for driver, name in trying if driver in changed}),
-        "rows": sorted(rows, key=lambda row: -len(row.printers))[:_SHOWN],
-        "shown": _SHOWN,
+        "rows": sorted(rows, key=lambda row: -len(row.printers))[:_MOST_ROWS],
+        "shown": _MOST_ROWS,
         "driver_count": sum(map(len, alike.values())),
         "printer_count": sum(len(row.printers) for row in rows),
-        "downgrades": sorted({s for c in changes if not c.undoes for s in c.downgrades}, key=str)[
-            :10
-        ],
+        "downgrades": sorted(downgrades, key=str)[:10],
         "arriving": sorted(arriving, key=str),
-        "comparisons": [compare(*pair) for pair in sorted(replacements, key=str)[:_COMPARED]],
+        "comparisons": [
+            compare(*pair) for pair in sorted(replacements, key=str)[:_MOST_COMPARISONS]
+        ],
         "undone": Publication.objects.filter(pk__in=undone),
     }
 
 
 def _tried_architectures(arriving: set[DriverPackage]) -> dict[tuple[int, str], set[str]]:
-    """Return the architectures for which a printer keeps its trial, by its driver and its name.
+    """Return the architectures on which each printer keeps its trial, by driver and printer name.
 
-    Publishing the tried upload, or a later one, ends a trial. A rollback ends none.
+    Publishing the driver package on trial, or a later one, ends a trial. Going back ends none.
     """
     newest = max((upload.pk for upload in arriving), default=0)
     tried = DriverVersion.objects.filter(

@@ -13,10 +13,12 @@ from printers import discovery
 from printers.admin.forms import AssignForm, ChangeDriverForm, DefaultsForm, OffHoursForm
 from printers.building.tasks import request_builds
 from printers.deployment import assigning
+from printers.driverless import Setup
 from printers.models import Assignment, Printer
 from printers.models.printer import PrinterQuerySet
 from printers.portal.responses import attachment
 from printers.portal.views import base_url_of, label_sheet
+from printers.protocol.errors import FormatError
 from printers.spreadsheets.writing import write_sheet
 
 
@@ -26,14 +28,13 @@ def change_driver(
 ) -> HttpResponse | None:
     form = ChangeDriverForm(request.POST if "confirmed" in request.POST else None)
     if not form.is_valid():
-        note = "PCs without the agent keep their present driver."
+        note = "PCs without the agent keep their current driver."
         return ask_first(site, request, chosen, form, "Change driver", note)
     driver = form.cleaned_data["driver"]
     printers = _change(request, chosen, f"Changed driver to {driver}", driver=driver)
     if warning := driver.why_not_served():
         messages.warning(request, warning)
-    if count := printers.with_foreign_profile().count():
-        messages.warning(request, f"Settings profiles for another driver are left out: {count}.")
+    warn_of_ignored_profiles(request, printers)
     return None
 
 
@@ -44,8 +45,44 @@ def set_defaults(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> 
         form.add_error(None, "Choose at least one default to change.")
     if not form.is_valid():
         return ask_first(site, request, chosen, form, "Set defaults")
-    _change(request, chosen, f"Changed {', '.join(form.chosen)}", **form.chosen)
+    values = form.chosen
+    printers = list(chosen)
+    colorless = list(filter(_lacks_color, printers)) if values.get("color") == "color" else []
+    skipped = {printer.pk for printer in colorless}
+    others = [printer for printer in printers if printer.pk not in skipped]
+    with transaction.atomic():
+        _update(request, others, **values)
+        _update(request, colorless, **{name: values[name] for name in values if name != "color"})
+    changed = others if values.keys() == {"color"} else printers
+    if changed:
+        labels = ", ".join(str(form[name].label).lower() for name in values)
+        _announce(request, f"Changed {labels}", len(changed))
+    if colorless:
+        messages.warning(
+            request,
+            "Colour was not made the default on these printers, which print in black and white "
+            f"only: {some(map(str, colorless), 10)}.",
+        )
+    if values.get("profile"):
+        warn_of_ignored_profiles(request, _by_key(printers))
     return None
+
+
+def _lacks_color(printer: Printer) -> bool:
+    """Return whether the printer is limited to black and white, or its device has no colour."""
+    try:
+        return printer.mono_only or Setup.of(printer).device_color is False
+    except FormatError:  # The device address is not valid.
+        return printer.can_color == "no"
+
+
+def warn_of_ignored_profiles(request: HttpRequest, printers: PrinterQuerySet) -> None:
+    if names := list(printers.with_foreign_profile().values_list("name", flat=True)):
+        messages.warning(
+            request,
+            "These printers ignore their settings profile, because it is for another driver: "
+            f"{some(names, 10)}.",
+        )
 
 
 @admin.action(description="Assign selected printers to PCs", permissions=["assign"])
@@ -61,18 +98,16 @@ def assign(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpRe
     defaults = Assignment.objects.filter(
         kind=wanted.kind, target_key=wanted.target_key, is_default=True
     )
-    kept = (
-        [str(each.printer) for each in defaults.filter(printer__in=chosen)]
-        if wanted.is_offer
-        else []
-    )
+    kept = []
+    if wanted.is_offer:
+        kept = list(defaults.filter(printer__in=chosen).values_list("printer__name", flat=True))
     if count or not kept:
-        messages.success(request, f"New or changed for {wanted.audience}: {count}.")
+        messages.success(request, f"Assignments added or changed for {wanted.audience}: {count}.")
     for name in kept:
         messages.warning(
             request,
-            f"{name} is unchanged, because it is the default for {wanted.audience}. To only offer "
-            'it, untick "Default printer" on its assignment first.',
+            f"{name} is unchanged, because it is the default for {wanted.audience}. To make it "
+            'optional, untick "Default printer" on its assignment first.',
         )
     if form.instance.caution:
         messages.warning(request, form.instance.caution)
@@ -82,9 +117,11 @@ def assign(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpRe
     return None
 
 
-@admin.action(description="Rebuild selected printers", permissions=["change"])
+@admin.action(
+    description="Prepare the driver downloads of selected printers again", permissions=["change"]
+)
 def rebuild(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
-    messages.success(request, f"Builds queued: {request_builds(chosen)}.")
+    _announce(request, "Preparing the driver download again", request_builds(chosen))
 
 
 @admin.action(description="Pause selected printers", permissions=["change"])
@@ -103,6 +140,7 @@ def hold_jobs(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> Non
 
 
 def warn_of_bypass(request: HttpRequest, printers: PrinterQuerySet, verb: str) -> None:
+    """Warn that pausing or holding does not stop direct printing. `verb` is "paused" or "held"."""
     if direct := list(printers.filter(direct=True).values_list("name", flat=True)):
         messages.warning(
             request,
@@ -120,13 +158,18 @@ def unmute(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
     _change(request, chosen, "Unmuted alerts", muted=False)
 
 
-@admin.action(description="Set when selected printers are switched off", permissions=["change"])
+@admin.action(
+    description="Set the hours when selected printers are switched off", permissions=["change"]
+)
 def set_off_hours(
     site: Admin, request: HttpRequest, chosen: PrinterQuerySet
 ) -> HttpResponse | None:
     form = OffHoursForm(request.POST if "confirmed" in request.POST else None)
     if not form.is_valid():
-        note = "Leave everything empty for printers that are always on."
+        note = (
+            "No alert is sent for a printer that is off in these hours. Leave everything empty "
+            "for printers that are always on."
+        )
         return ask_first(site, request, chosen, form, "Set off hours", note)
     _change(request, chosen, "Changed the off hours", **form.cleaned_data)
     return None
@@ -149,7 +192,11 @@ def apple_profile(
     listed = discovery.usable(chosen, "ios", "macos")
     if unfit := {*chosen} - {each.printer for each in listed}:
         names = some(sorted(map(str, unfit)))
-        messages.error(request, f"These need a driver, so leave them out of the profile: {names}.")
+        messages.error(
+            request,
+            f"These printers need a driver, so an Apple profile cannot add them: {names}. "
+            "Untick them and try again.",
+        )
         return None
     scope = "/".join(sorted(str(each.printer.uuid) for each in listed))
     content = discovery.apple_profile(listed, base_url_of(request), "Printers", scope)
@@ -169,19 +216,35 @@ def ask_first(
     verb: str,
     note: str = "",
 ) -> HttpResponse:
-    """The page on which an action gets its details."""
+    """Return the page that asks for an action's details, and then posts the action again."""
     facts = {"printers": chosen, "selected": request.POST.getlist("_selected_action"), "note": note}
     return site.page(request, "admin/printers/action.html", verb, form=form, **facts)
 
 
-@transaction.atomic
 def _change(
-    request: HttpRequest, chosen: PrinterQuerySet, said: str, **fields: object
+    request: HttpRequest, chosen: PrinterQuerySet, summary: str, **fields: object
 ) -> PrinterQuerySet:
-    # By key, because the change may take printers out of the list's own filter.
-    listed = list(chosen)
-    printers = Printer.objects.filter(pk__in=[printer.pk for printer in listed])
-    printers.update(**fields)
-    history.record(user_of(request), listed, f"{said}.")
-    messages.success(request, f"{said}: {len(listed)} printer{pluralize(len(listed))}.")
-    return printers
+    """Update the chosen printers, tell the user, and return the printers."""
+    printers = list(chosen)
+    _update(request, printers, **fields)
+    _announce(request, summary, len(printers))
+    return _by_key(printers)
+
+
+@transaction.atomic
+def _update(request: HttpRequest, printers: list[Printer], **fields: object) -> None:
+    """Update the printers, and record each one's old and new values in its history."""
+    if printers and fields:
+        stored = _by_key(printers)
+        stored.lock()  # A colleague's save must not come between reading and writing the values.
+        history.record_update(user_of(request), stored.only("name", *fields), **fields)
+        stored.update(**fields)
+
+
+def _by_key(printers: list[Printer]) -> PrinterQuerySet:
+    """Select the printers by key, because a change may take them out of the list's filter."""
+    return Printer.objects.filter(pk__in=[printer.pk for printer in printers])
+
+
+def _announce(request: HttpRequest, summary: str, count: int) -> None:
+    messages.success(request, f"{summary}: {count} printer{pluralize(count)}.")

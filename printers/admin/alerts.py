@@ -7,13 +7,13 @@ from django.contrib import admin, messages
 from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.utils import timezone
-from django.utils.html import format_html
 
 from drivers.admin.base import Admin, user_of
 from printers import alerts
+from printers.admin._cells import badge, lines, note
 from printers.models import AlertRecipient
 
-_MOST_TESTS = 5  # A receiver that hangs keeps the page waiting for half a minute.
+_MOST_TESTS = 5  # Each test can keep the page waiting for half a minute, if its service hangs.
 
 
 class RecipientForm(forms.ModelForm):
@@ -21,15 +21,15 @@ class RecipientForm(forms.ModelForm):
         label="Apprise URL",
         required=False,
         widget=forms.PasswordInput(attrs={"autocomplete": "new-password", "class": "vTextField"}),
-        help_text="For mail: mailtos://user:password@mail.example.org?to=help@example.org. For "
+        help_text="For email: mailtos://user:password@mail.example.org?to=help@example.org. For "
         "Teams or Slack, paste the webhook's address. For your own webhook: jsons://host/path. "
-        "It is a secret and is never shown again; leave this empty to keep it.",
+        "The URL is a secret, so it is never shown again. Leave this empty to keep the saved one.",
     )
 
     def full_clean(self) -> None:
         super().full_clean()
         if self.errors and self.data.get("new_url") and "new_url" not in self.errors:
-            self.add_error("new_url", "Enter the URL again. As a secret, it is not sent back here.")
+            self.add_error("new_url", "Enter the URL again. It is a secret, so it was not kept.")
 
     def clean_new_url(self) -> str:
         url = self.cleaned_data["new_url"]
@@ -50,33 +50,29 @@ class RecipientAdmin(Admin):
 
     def get_fields(self, request: HttpRequest, obj: Any = None) -> Any:
         url = ["new_url"] if self.has_add_permission(request) else []
-        return [
-            "name",
-            *url,
-            "location",
-            "after",
-            "wants_digest",
-            *self.readonly_fields * bool(obj),
-        ]
+        delivery = self.readonly_fields if obj else []
+        return ["name", *url, "location", "after", "wants_digest", *delivery]
 
     def get_form(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         if not self.has_add_permission(request):
-            kwargs["form"] = forms.ModelForm  # It has no field for the URL.
+            kwargs["form"] = forms.ModelForm  # A plain form has no field for the URL.
         return super().get_form(request, *args, **kwargs)
 
     def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
-        return False  # A filter in the address bar would give the URL away, letter by letter.
+        return False  # Filters would let a user guess the secret URL, letter by letter.
 
     def to_field_allowed(self, request: HttpRequest, to_field: str) -> bool:
         return to_field == "id"
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
-        """Django's own would list each of its alerts."""
+        """List only the recipients. Django would also list every alert that they were sent."""
         return [str(each) for each in objs], {"alert recipients": len(objs)}, set(), []
 
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
-        note = "" if self.has_add_permission(request) else ". Only a superuser can add one"
-        return super().changelist_view(request, {"title": f"Who is told of faults{note}"})
+        title = "Alert recipients"
+        if not self.has_add_permission(request):
+            title += ". Only a superuser can add one"
+        return super().changelist_view(request, {"title": title})
 
     @admin.display(ordering="location")
     def printers(self, recipient: AlertRecipient) -> str:
@@ -89,24 +85,24 @@ class RecipientAdmin(Admin):
 
     @admin.display(description="last message")
     def delivery(self, recipient: AlertRecipient) -> str:
-        tone, said = "neutral", "None yet"
         if recipient.error:
-            tone, said = "bad", f"Not delivered. {recipient.error}"
-        elif recipient.sent_at:
-            tone, said = "good", f"Delivered {timezone.localtime(recipient.sent_at):%Y-%m-%d %H:%M}"
-        return format_html('<span class="verdict {}">{}</span>', tone, said)
+            return lines(badge("bad", "Not delivered"), note(recipient.error))
+        if recipient.sent_at:
+            sent_at = timezone.localtime(recipient.sent_at)
+            return badge("good", f"Delivered {sent_at:%Y-%m-%d %H:%M}")
+        return badge("neutral", "None yet")
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
-        # The dispatcher writes the other fields, perhaps while this form is open.
-        of_url = alerts.URL_FIELDS if form.cleaned_data.get("new_url") else []
-        own = ["name", "location", "after", "wants_digest", *of_url]
+        # Save only the form's fields. The alert dispatcher may be writing the others right now.
+        url_fields = alerts.URL_FIELDS if form.cleaned_data.get("new_url") else []
+        own = ["name", "location", "after", "wants_digest", *url_fields]
         obj.save(update_fields=own if change else None)
         for warning in alerts.warnings_about(obj):
             messages.warning(request, warning)
-        request.META[__name__] = obj
+        request.META[__name__] = obj  # For `changeform_view`.
 
     def changeform_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
-        """Send the test after the commit, so that a slow receiver holds no lock on the database."""
+        """Save, then send any test. A slow service must not keep the database locked."""
         response = super().changeform_view(request, *args, **kwargs)
         if "_test" in request.POST and (saved := request.META.get(__name__)):
             self._test(request, saved)

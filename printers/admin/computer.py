@@ -5,10 +5,11 @@ from typing import Any
 from django.contrib import admin
 from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
-from django.utils.html import format_html
 from django.utils.text import Truncator
 
 from drivers.admin.base import Admin
+from printers.admin._cells import badge, lines, note, processor_name
+from printers.admin._filters import ProcessorFilter, yes_no_filter
 from printers.deployment.standing import Standing, standing_on, with_standing
 from printers.models import Computer, Installation
 from printers.models.device_status import age_of
@@ -28,7 +29,7 @@ class AgentFilter(admin.SimpleListFilter):
     title = parameter_name = "agent"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
-        return [("old", "Old agent"), ("failed", "Check failed")]
+        return [("old", "Old agent"), ("failed", "Self-check failed")]
 
     def queryset(self, request: HttpRequest, queryset: Any) -> Any:
         if self.value() == "old":
@@ -39,10 +40,22 @@ class AgentFilter(admin.SimpleListFilter):
 @admin.register(Computer)
 class ComputerAdmin(Admin):
     list_display = ["name", "state", "last_contact", "printer_count", "agent", "address"]
-    list_filter = [StandingFilter, AgentFilter, "is_entra_only", "seen_at", "architecture"]
+    list_filter = [
+        StandingFilter,
+        AgentFilter,
+        yes_no_filter("is_entra_only", "join type", "Entra ID only", "Other"),
+        "seen_at",
+        ProcessorFilter,
+    ]
     search_fields = ["name", "^address", "dn"]
     fields = [
-        *("name", "domain", "dn", "entra_device_id", "address", "architecture", "agent_version"),
+        "name",
+        "domain",
+        "dn",
+        "entra_device_id",
+        "address",
+        "processor",
+        "agent_version",
         "seen_at",
     ]
 
@@ -51,7 +64,8 @@ class ComputerAdmin(Admin):
         return with_standing(computers.prefetch_related("installations"))  # type: ignore[no-any-return]
 
     def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
-        if lookup.startswith("key"):  # A filter in the URL would give a key away, letter by letter.
+        # Filters in the URL would let a user guess an agent key, letter by letter.
+        if lookup.startswith("key"):
             return False
         return lookup == "installations__printer" or super().lookup_allowed(lookup, value, request)
 
@@ -62,40 +76,41 @@ class ComputerAdmin(Admin):
         return False
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
-        """Their reports go with them. A PC that still runs is listed again within the hour."""
+        """List only the computers, and not their reports, which are deleted with them."""
         return [str(each) for each in objs[:100]], {"computers": len(objs)}, set(), []
 
-    @admin.display(ordering="seen_at")
+    def processor(self, computer: Computer) -> str:
+        return processor_name(computer.architecture)
+
+    @admin.display(description="last check-in", ordering="seen_at")
     def last_contact(self, computer: Computer) -> str:
         return age_of(computer.seen_at)
 
     @admin.display(ordering="agent_generation")
     def agent(self, computer: Computer) -> str:
         if computer.has_old_agent:
-            return format_html('<span class="verdict warning">{}</span>', "Old agent")
+            return badge("warning", "Old agent")
         if not computer.check_result:
             return "Current"
-        level, said = (
-            ("good", "passed") if computer.check_result["has_passed"] else ("bad", "failed")
-        )
-        return format_html('<span class="verdict {}">Check {}</span>', level, said)
+        if computer.check_result["has_passed"]:
+            return badge("good", "Self-check passed")
+        return badge("bad", "Self-check failed")
 
     @admin.display(description="printers")
     def printer_count(self, computer: Computer) -> int:
-        """A printer whose update has failed is still there, with its former driver."""
+        """Count the installed printers. One whose update failed still has its old driver."""
         own = (each for each in computer.installations.all() if not each.is_offer)
         return sum(each.is_done or bool(each.driver_version) for each in own)
 
     @admin.display(ordering="standing")
     def state(self, computer: Any) -> str:
-        standing, notes = Standing(computer.standing), ["Entra ID only"] * computer.is_entra_only
+        standing = Standing(computer.standing)
+        notes = ["Entra ID only"] if computer.is_entra_only else []
         if standing == Standing.FAILED:
             errors = [each.error for each in computer.installations.all() if each.error]
             notes += [*errors, *computer.errors][:1]
-        return format_html(
-            '<span class="verdict {}">{}</span><br><span class="quiet">{}</span>',
-            *(standing.tone, standing.label, Truncator(". ".join(notes)).chars(70)),
-        )
+        details = Truncator(". ".join(notes)).chars(70)
+        return lines(badge(standing.tone, standing.label), note(details))
 
     def render_change_form(
         self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any

@@ -15,6 +15,8 @@ from django.utils.html import format_html
 from drivers import history, publishing
 from drivers.admin.base import Admin, require, user_of
 from printers import base_urls
+from printers.admin._cells import badge, lines, note
+from printers.admin._filters import yes_no_filter
 from printers.admin.computer import ComputerAdmin
 from printers.admin.forms import AssignmentForm
 from printers.deployment import assigning, packaging, plans
@@ -31,7 +33,7 @@ class PlanForm(forms.Form):
     computer = forms.CharField(
         max_length=255, help_text="For a PC that has checked in, leave the other fields empty."
     )
-    address = forms.GenericIPAddressField(required=False)
+    address = forms.GenericIPAddressField(label="IP address", required=False)
     dn = forms.CharField(
         label="Distinguished name",
         required=False,
@@ -41,19 +43,31 @@ class PlanForm(forms.Form):
     groups = forms.CharField(
         required=False,
         widget=forms.Textarea({"rows": 4}),
-        help_text=r"The computer's and its user's, one a line, like CORP\Sales or an Entra group.",
+        help_text=r"The groups of the PC and of its user, one on each line, like CORP\Sales or "
+        "the name of an Entra group.",
     )
     architecture = forms.ChoiceField(
+        label="Processor",
         required=False,
         choices={"": "As reported, or else x64", "amd64": "x64", "arm64": "ARM64", "x86": "x86"},
     )
+
+
+class _KindFilter(admin.ChoicesFieldListFilter):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.title = "type of target"
 
 
 @admin.register(Assignment)
 class AssignmentAdmin(Admin):
     form = AssignmentForm
     list_display = ["printer", "kind", "which_in_short", "default", "offered"]
-    list_filter = ["kind", "is_default", "is_offer"]
+    list_filter = [
+        ("kind", _KindFilter),
+        yes_no_filter("is_default", "default printer", "Default", "Not the default"),
+        yes_no_filter("is_offer", "installation", "Optional", "Automatic"),
+    ]
     list_select_related = ["printer"]
     search_fields = ["printer__name", "target", "target_name"]
     autocomplete_fields = ["printer"]
@@ -74,22 +88,20 @@ class AssignmentAdmin(Admin):
 
     @admin.display(description="group or other target", ordering="target_key")
     def which(self, assignment: Any) -> str:
-        tone, note = "", assignment.sid
-        if assignment.kind == Kind.ENTRA:
-            tone, note = "verdict neutral", "Its members have not been read yet."
-            if assignment.error:
-                tone, note = "verdict bad", assignment.error
-            elif assignment.synced_at:
-                tone, note = (
-                    "",
-                    f"{assignment.member_count:,} members, read {age_of(assignment.synced_at)}",
-                )
-        name = assignment.target_name or assignment.target
-        return format_html('{}<br><span class="{}">{}</span>', name, tone or "quiet", note)
+        if assignment.kind != Kind.ENTRA:
+            details = note(assignment.sid)
+        elif assignment.error:
+            details = badge("bad", assignment.error)
+        elif assignment.synced_at:
+            age = age_of(assignment.synced_at)
+            details = note(f"{assignment.member_count:,} members, read {age}")
+        else:
+            details = badge("neutral", "Its members have not been read yet.")
+        return lines(assignment.target_name or assignment.target, details)
 
     @admin.display(description="group or other target", ordering="target_key")
     def which_in_short(self, assignment: Any) -> str:
-        """Leave an Entra group's error to the assignment's page, as many rows may share it."""
+        """Return `which`, with a link in place of an Entra error that many rows may share."""
         if assignment.kind != Kind.ENTRA or not assignment.error:
             return self.which(assignment)
         return format_html(
@@ -98,16 +110,15 @@ class AssignmentAdmin(Admin):
             reverse("admin:printers_assignment_change", args=[assignment.pk]),
         )
 
-    @admin.display(description="only offered", ordering="is_offer")
+    @admin.display(description="optional", ordering="is_offer")
     def offered(self, assignment: Assignment) -> str:
-        return "Yes" if assignment.is_offer else ""
+        return badge("neutral", "Optional") if assignment.is_offer else ""
 
     @admin.display(description="default printer", ordering="is_default")
     def default(self, assignment: Any) -> str:
         if assignment.is_shadowed:
-            said = "Never applies: an older default comes first"
-            return format_html('<span class="verdict warning">{}</span>', said)
-        return "Yes" if assignment.is_default else ""
+            return badge("warning", "Never applies: an older default comes first")
+        return badge("good", "Default") if assignment.is_default else ""
 
     def changeform_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         if self.has_add_permission(request) or self.has_change_permission(request):
@@ -132,12 +143,14 @@ class AssignmentAdmin(Admin):
     def get_form(self, *args: Any, **kwargs: Any) -> Any:
         form = super().get_form(*args, **kwargs)
         if field := form.base_fields.get("printer"):
-            field.widget.can_delete_related = False  # It would look like "clear this field".
+            field.widget.can_delete_related = False  # Its cross looks like "clear this field".
         return form
 
     def plan_view(self, request: HttpRequest) -> HttpResponse:
+        """Show which printers a PC would get, and why."""
         require(self.has_view_permission(request))
-        form, facts = PlanForm(request.GET or None), {}
+        form = PlanForm(request.GET or None)
+        facts = {}
         if form.is_valid():
             asked = form.cleaned_data
             groups = tuple(filter(None, map(str.strip, asked["groups"].splitlines())))
@@ -148,15 +161,20 @@ class AssignmentAdmin(Admin):
             except ValidationError as error:
                 form.add_error(None, error)
             else:
-                lines, barred = plans.explain(found.pc, asked["architecture"] or found.architecture)
-                facts = {"pc": found.pc, "found": found, "lines": lines, "barred": barred}
+                architecture = asked["architecture"] or found.architecture
+                printers, barred = plans.explain(found.pc, architecture)
+                facts = {"pc": found.pc, "found": found, "lines": printers, "barred": barred}
         title = "What would this PC get, and why?"
         return self.page(request, "admin/printers/plan.html", title, form=form, **facts)
 
     def agent_view(self, request: HttpRequest) -> HttpResponse:
-        """The package is code for every PC, and its key decides what they install."""
+        """Offer the agent installer, and manage the agent keys.
+
+        This needs the publish permission, because the installer is code that runs on every PC.
+        """
         require(publishing.may_publish(user_of(request)))
-        base_url, form = settings.BASE_URLS[0], request.GET.get("download")
+        base_url = settings.BASE_URLS[0]
+        form = request.GET.get("download")
         if request.method == "POST":
             return self._change_keys(request) or redirect("admin:printers_agent")
         if form in packaging.FORMS:
@@ -169,19 +187,20 @@ class AssignmentAdmin(Admin):
         facts: dict[str, Any] = {
             "keys": list(keys.defer("private_key", "token").order_by("-pk")),
             "url": base_url,
+            "is_local": base_urls.is_local(base_url),
         }
-        facts["is_local"] = base_urls.is_local(base_url)
-        return self.page(request, "admin/printers/agent.html", "The agent", **facts)
+        return self.page(request, "admin/printers/agent.html", "Agent installer and keys", **facts)
 
     def _change_keys(self, request: HttpRequest) -> HttpResponse | None:
-        """Return a page if there is something to confirm first."""
+        """Replace or revoke an agent key. Return a page if the user must confirm first."""
         usable = {str(key.pk): key for key in AgentKey.objects.filter(is_revoked=False)}
         newest = next(reversed(usable), None)
-        # The form names the key, so that one which is sent twice does nothing more.
+        key = usable.get(request.POST.get("revoke", ""))
+        # The form names the key to replace, so a form that is sent twice makes only one new key.
         if newest and request.POST.get("replace") == newest:
             history.record(user_of(request), [AgentKey.generate()], "Made a new key.")
-            messages.success(request, "PCs take the new key at their next contact.")
-        elif (key := usable.get(request.POST.get("revoke", ""))) and str(key.pk) != newest:
+            messages.success(request, "PCs get the new agent key at their next check-in.")
+        elif key and str(key.pk) != newest:
             if "confirmed" not in request.POST:
                 facts = {
                     "key": key,
@@ -191,5 +210,5 @@ class AssignmentAdmin(Admin):
                 return self.page(request, "admin/printers/revoke.html", f"Revoke {key}?", **facts)
             AgentKey.objects.filter(pk=key.pk).update(is_revoked=True, private_key="")
             history.record(user_of(request), [key], "Revoked.")
-            messages.success(request, f"{key} is revoked. Deploy the agent's new package.")
+            messages.success(request, f"{key} is revoked. Deploy the new agent installer.")
         return None

@@ -25,14 +25,16 @@ from printers.protocol.device_uri import DeviceUri
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import IppError
 
-_COMMUNITY, _MODEL = "probed_community", "probed_model"
+# The session keys under which "Add by address" leaves its results for the printer's form.
+_COMMUNITY = "probed_community"
+_MODEL = "probed_model"
 _LEVELS = {"good": messages.SUCCESS, "warning": messages.WARNING, "bad": messages.ERROR}
 
 
 def _port(label: str, usual: int) -> forms.IntegerField:
-    said = f"Empty means {usual}."
+    help_text = f"Leave this empty for {usual}."
     return forms.IntegerField(
-        label=label, required=False, min_value=1, max_value=65535, help_text=said
+        label=label, required=False, min_value=1, max_value=65535, help_text=help_text
     )
 
 
@@ -40,20 +42,21 @@ class ProbeForm(forms.Form):
     address = forms.CharField(
         max_length=1000,
         widget=UriInput(attrs={"autofocus": True}),
-        help_text="The device's IP address or host name. It is only asked; nothing is printed.",
+        help_text="The device's IP address or host name. Nothing is printed.",
     )
     community = forms.CharField(
         label="SNMP community",
         required=False,
         max_length=PASSWORD_CHARACTERS,
         widget=forms.PasswordInput(attrs={"autocomplete": "new-password"}),
-        help_text="Empty means “public”.",
+        help_text="Leave this empty for “public”.",
     )
     ipp_port = _port("IPP port", 631)
     snmp_port = _port("SNMP port", 161)
 
 
 def probe_view(site: Admin, request: HttpRequest) -> HttpResponse:
+    """Ask a device what it is, and offer links that add it as a printer."""
     require(site.has_add_permission(request))
     form = ProbeForm(request.POST if request.method == "POST" else None)
     facts: dict[str, Any] = {}
@@ -65,7 +68,7 @@ def probe_view(site: Admin, request: HttpRequest) -> HttpResponse:
         except FormatError as error:
             form.add_error("address", str(error))
         else:
-            # In the session, because a link would show it.
+            # The community goes into the session, because a link's URL would reveal it.
             request.session[_COMMUNITY] = [_host(found), login.password]
             request.session[_MODEL] = [found.device_uri, found.tls_uri, found.model]
             facts = _offers(found, login)
@@ -73,14 +76,14 @@ def probe_view(site: Admin, request: HttpRequest) -> HttpResponse:
 
 
 def _offers(found: probing.Found, login: SnmpLogin) -> dict[str, Any]:
-    fields = (
-        found.printer_fields
-        | found.driverless_fields
-        | ({"snmp_port": str(login.port)} if login.port else {})
-    )
+    """Return the page's context. Its links open the printer's form with the fields filled in."""
+    fields = found.printer_fields | found.driverless_fields
+    if login.port:
+        fields["snmp_port"] = str(login.port)
     fields["name"] = matching.name_for(found)
     pinned = {"device_uri": found.tls_uri, "certificate_pin": found.fingerprint}
-    fields |= pinned if found.tls_uri == found.device_uri else {}
+    if found.tls_uri == found.device_uri:
+        fields |= pinned
 
     def link(**more: Any) -> str:
         return f"{reverse('admin:printers_printer_add')}?{urlencode(fields | more)}"
@@ -118,14 +121,17 @@ def take_probed_community(request: HttpRequest, printer: Printer) -> None:
 
 
 def help_desk_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
+    """Handle the buttons on a printer's page: Cancel a job, Print a test page, Test connection."""
     require(site.has_change_permission(request))
-    printer, user = get_object_or_404(Printer, pk=pk), user_of(request)
+    printer = get_object_or_404(Printer, pk=pk)
+    user = user_of(request)
+    number = request.POST.get("cancel", "")
     try:
-        if (number := request.POST.get("cancel", "")).isdecimal():
+        if number.isdecimal():
             job = Job.objects.filter(printer=printer, pk=int(number[:12])).first()
-            messages.success(request, jobs.cancel(job) if job else "The job is gone.")
+            messages.success(request, jobs.cancel(job) if job else "That job is no longer listed.")
             if job:
-                history.record(user, [printer], f"Canceled job {job.pk}.")
+                history.record(user, [printer], f"Cancelled job {job.pk}.")
         elif "test_page" in request.POST:
             page = jobs.print_test_page(printer, user.get_username(), address_of(request))
             messages.info(request, page.message)
@@ -138,12 +144,13 @@ def help_desk_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
         messages.error(request, f"{printer.device.address}: {error.detail}")
     except (IppError, StorageError) as error:
         messages.warning(request, str(error))
-    return redirect("admin:printers_printer_change", pk)
+    return redirect(site.origin_url(request))
 
 
 def _test_connection(request: HttpRequest, printer: Printer) -> tuple[str, str]:
     """Test the posted device settings, or else the saved ones. Return a tone and a message."""
-    saved, note = printer.values_of(Printer.DEVICE_FIELDS), ""
+    saved = printer.values_of(Printer.DEVICE_FIELDS)
+    note = ""
     if "device_uri" in request.POST:
         form = DeviceForm(request.POST, instance=printer)
         if not form.is_valid():
@@ -151,10 +158,10 @@ def _test_connection(request: HttpRequest, printer: Printer) -> tuple[str, str]:
         if printer.values_of(Printer.DEVICE_FIELDS) != saved:
             note = " These settings are not saved yet."
     try:
-        said = diagnostics.check_connection(printer, is_saved=not note)
+        result = diagnostics.check_connection(printer, is_saved=not note)
     except DeviceError as error:
         return "bad", f"{printer.device.address}: {error.detail}{note}"
     except ValueError as error:
         return "bad", f"The device's settings are not valid. {error}"
     tone = "warning" if printer.paused or printer.holds_jobs else "good"
-    return tone, f"{printer.device.address}: {said}{note}"
+    return tone, f"{printer.device.address}: {result}{note}"

@@ -1,3 +1,5 @@
+"""The forms for printers, their bulk actions and their assignments."""
+
 import re
 from contextlib import suppress
 from typing import Any
@@ -6,10 +8,11 @@ from django import forms
 from django.contrib import admin
 from django.contrib.admin.widgets import AutocompleteSelect
 from django.utils.datastructures import MultiValueDict
+from django.utils.text import Truncator
 
 from drivers.models import Driver
 from printers.deployment import assigning
-from printers.models import Assignment, Printer
+from printers.models import Assignment, Printer, RegistryValue, SettingsProfile
 from printers.models.validation import as_validation_error, validate_device_uri, validate_driver
 from printers.protocol import credentials
 from printers.protocol.device_uri import DeviceUri
@@ -17,16 +20,20 @@ from printers.protocol.devmode import SETTINGS
 from printers.protocol.errors import FormatError
 
 _TIME_INPUT = forms.TimeInput({"type": "time"}, "%H:%M")
+_SECRET_VALUE_NAME = re.compile(r"(?i:passw|passcode|pwd|secret|token)|PIN|Pin(?![a-z])|\bpin\b")
 ONLY_PUBLISHERS = (
-    "This value can make PCs load a program, so it needs the permission to publish drivers."
+    "This value can make PCs load a program, so it needs the permission to publish drivers. "
+    "Ask someone in the group Driver publishers to set it."
 )
 
 
 class UriInput(forms.TextInput):
-    stored = ""
+    """The input for a device address."""
+
+    stored = ""  # The saved address, which holds no password and is shown as it is.
 
     def format_value(self, value: Any) -> str | None:
-        """A form that comes back with errors must not show a password typed into the URI."""
+        """Remove a password that was typed into the address, when the form is shown again."""
         if not value or value == self.stored:
             return value or None
         return credentials.without_password(value)
@@ -39,16 +46,17 @@ def password_field(label: str, help_text: str) -> forms.CharField:
         strip=False,
         max_length=credentials.PASSWORD_CHARACTERS,
         widget=forms.PasswordInput(attrs={"autocomplete": "new-password"}),
-        help_text=f"{help_text} It is never shown; leave this empty to keep it.",
+        help_text=f"{help_text} The saved one is never shown. Leave this empty to keep it.",
     )
 
 
 class PrinterForm(forms.ModelForm):
-    new_password = password_field("Device password", "For the user in the URI.")
+    new_password = password_field("Device password", "For the user named in the device address.")
     new_snmp_password = password_field(
-        "SNMP community or password", "If it is not “public”; in version 3, for authentication."
+        "SNMP community or password",
+        "The community, if it is not “public”. For SNMP version 3, the authentication password.",
     )
-    new_snmp_privacy_password = password_field("SNMP privacy password", "For version 3.")
+    new_snmp_privacy_password = password_field("SNMP privacy password", "For SNMP version 3.")
 
     class Meta:
         widgets = {
@@ -65,9 +73,10 @@ class PrinterForm(forms.ModelForm):
 
     def clean(self) -> None:
         super().clean()
-        password, uri = self.cleaned_data.get("new_password"), self.cleaned_data.get("device_uri")
+        password = self.cleaned_data.get("new_password")
+        uri = self.cleaned_data.get("device_uri")
         if password and uri:
-            # The model takes it from there, as it does for commands and spreadsheets.
+            # The model moves the password out of the address, as it does for commands and imports.
             with as_validation_error("new_password"):
                 self.cleaned_data["device_uri"] = credentials.with_password(uri, password)
         if uri:
@@ -75,12 +84,35 @@ class PrinterForm(forms.ModelForm):
             self.instance.bind_snmp_passwords(DeviceUri.parse(uri).host, **new)
 
     def clean_device_uri(self) -> str:
-        """The model checks it too, but only after `clean` has needed it."""
-        validate_device_uri(uri := self.cleaned_data["device_uri"])
+        """Validate the address early. `clean` parses it before the model's validators run."""
+        uri = self.cleaned_data["device_uri"]
+        validate_device_uri(uri)
         return str(uri)
 
 
+class RegistryValueHistoryForm(forms.ModelForm):
+    """Tells the history what it may show of a registry value. See `drivers.admin._history`."""
+
+    @property
+    def secret_fields(self) -> list[str]:
+        """Hide the data if the value's name, old or new, suggests a password."""
+        names = f"{self.initial.get('name', '')} {self.instance.name}"
+        return ["value"] if _SECRET_VALUE_NAME.search(names) else []
+
+    @property
+    def summary(self) -> str:
+        return f"“{self.instance}”" if self.secret_fields else self.summary_of(self.instance)
+
+    @staticmethod
+    def summary_of(value: RegistryValue) -> str:
+        if _SECRET_VALUE_NAME.search(value.name):
+            return f"“{value}”"
+        return f"“{value}” = “{Truncator(value.value).chars(200)}”"
+
+
 class RegistryValueFormSet(forms.BaseInlineFormSet):
+    """The registry values on a printer's page, which a colleague may be editing too."""
+
     may_publish = False
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -89,9 +121,10 @@ class RegistryValueFormSet(forms.BaseInlineFormSet):
             self._forget_deleted_rows()
 
     def _forget_deleted_rows(self) -> None:
-        """Drop the posted rows that a colleague has deleted. One that was edited becomes new."""
+        """Drop the posted rows that a colleague has deleted. Add back those edited here."""
         stored = {str(each.pk) for each in self.get_queryset()}
-        rows, count = range(self.total_form_count()), self.initial_form_count()
+        rows = range(self.total_form_count())
+        count = self.initial_form_count()
         gone = [at for at in rows[:count] if self.data.get(f"{self.prefix}-{at}-id") not in stored]
         if not gone:
             return
@@ -103,14 +136,17 @@ class RegistryValueFormSet(forms.BaseInlineFormSet):
             found = re.fullmatch(rf"(initial-)?{re.escape(str(self.prefix))}-([0-9]+)-(\w+)", key)
             if not found:
                 data.setlist(key, values)
-            elif found[2] in places and not (
-                int(found[2]) in gone and (found[1] or found[3] == "id")
-            ):
-                data.setlist(f"{found[1] or ''}{self.prefix}-{places[found[2]]}-{found[3]}", values)
+                continue
+            initial, row, field = found.groups("")
+            if row not in places:
+                continue
+            describes_deleted_row = int(row) in gone and (initial or field == "id")
+            if not describes_deleted_row:
+                data.setlist(f"{initial}{self.prefix}-{places[row]}-{field}", values)
         data[f"{self.prefix}-TOTAL_FORMS"] = str(len(order))
         data[f"{self.prefix}-INITIAL_FORMS"] = str(count - len(gone))
         self.data = data
-        del self.management_form  # It is cached, with the former counts.
+        del self.management_form  # The cached form still has the old counts.
 
     def _is_edited(self, row: int) -> bool:
         keys = (f"{self.prefix}-{row}-{name}" for name in ("key", "name", "type", "value"))
@@ -121,11 +157,13 @@ class RegistryValueFormSet(forms.BaseInlineFormSet):
 
     def clean(self) -> None:
         super().clean()
-        seen, shown = set(), {form.instance.pk for form in self.initial_forms}
+        seen = set()
+        shown = {form.instance.pk for form in self.initial_forms}
         added = {str(each).lower(): each for each in self.get_queryset() if each.pk not in shown}
         for form in self.forms:
             if form.is_valid() and form.cleaned_data and not form.cleaned_data.get("DELETE"):
-                if (place := str(form.instance).lower()) in seen:
+                place = str(form.instance).lower()
+                if place in seen:
                     form.add_error("name", "This name is given twice under one key.")
                 elif place in added:
                     form.add_error(
@@ -152,6 +190,8 @@ class ChangeDriverForm(forms.Form):
 
 
 class DefaultsForm(forms.Form):
+    """Leaves alone, sets or clears each printing default, and the settings profile."""
+
     KEEP = "keep"
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -160,15 +200,47 @@ class DefaultsForm(forms.Form):
             self.fields[name] = field
             if isinstance(field, forms.ChoiceField):
                 offered: Any = field.choices
-                field.choices, field.initial = [(self.KEEP, "As it is"), *offered], self.KEEP
+                values = [(value, label) for value, label in offered if value]
+                self._offer(field, "Clear (use the profile's or driver's default)", values)
             else:
-                field.help_text = "Empty leaves it as it is."
-        self.fields["copies"].validators += Printer._meta.get_field("copies").validators
+                field.help_text = "Leave this empty to keep each printer's number of copies."
+                field.validators += Printer._meta.get_field(name).validators
+                self.fields["clear_copies"] = forms.BooleanField(
+                    label="Clear the number of copies", required=False
+                )
+        profiles = SettingsProfile.objects.values_list("pk", "name", "driver__name")
+        self.fields["profile"] = forms.ChoiceField(
+            label="Settings profile",
+            required=False,
+            help_text="A printer ignores a profile that is for another driver.",
+        )
+        self._offer(
+            self.fields["profile"],
+            "Clear (no profile)",
+            [(str(pk), f"{name} ({driver})") for pk, name, driver in profiles],
+        )
+
+    def _offer(self, field: Any, clear_label: str, values: list[tuple[str, str]]) -> None:
+        field.choices = [(self.KEEP, "Leave unchanged"), ("", clear_label), *values]
+        field.initial = self.KEEP
+
+    def clean(self) -> None:
+        if self.cleaned_data.get("clear_copies") and self.cleaned_data.get("copies"):
+            self.add_error("copies", "Enter a number of copies or clear it, but not both.")
 
     @property
     def chosen(self) -> dict[str, object]:
-        given = {name: value for name, value in self.cleaned_data.items() if name in self.data}
-        return {name: value for name, value in given.items() if value not in (self.KEEP, None)}
+        """Return the new values, by the name of the printer's field."""
+        values = {
+            name: value
+            for name, value in self.cleaned_data.items()
+            if name in self.data and value not in (self.KEEP, None)
+        }
+        if values.pop("clear_copies", False):
+            values["copies"] = None
+        if "profile" in values:
+            values["profile"] = int(values["profile"]) if values["profile"] else None
+        return values
 
 
 class OffHoursForm(forms.ModelForm):
@@ -178,7 +250,7 @@ class OffHoursForm(forms.ModelForm):
         widgets = {"off_from": _TIME_INPUT, "off_until": _TIME_INPUT}
 
     def _post_clean(self) -> None:
-        """Check only these fields, as the form stands for no one printer."""
+        """Validate only the off hours, because this form is for many printers at once."""
         try:
             Printer(**self.cleaned_data).clean_off_hours()
         except forms.ValidationError as error:
@@ -193,7 +265,7 @@ class DeviceForm(PrinterForm):
         fields = ["device_uri", "certificate_pin", *Printer.SNMP_OPTIONS]
 
     def add_error(self, field: Any, error: Any) -> None:
-        """Leave out the model's errors in fields that this form lacks. Saving reports those."""
+        """Ignore the model's errors about fields that this form lacks. Saving reports those."""
         if hasattr(error, "error_dict"):
             error = {name: each for name, each in error.error_dict.items() if name in self.fields}
         super().add_error(field, error)
@@ -203,14 +275,13 @@ class AssignmentForm(forms.ModelForm):
     def clean(self) -> None:
         super().clean()
         if {"kind", "target"} <= self.cleaned_data.keys():
-            self.instance.kind, self.instance.target = map(
-                self.cleaned_data.get, ("kind", "target")
-            )
+            self.instance.kind = self.cleaned_data["kind"]
+            self.instance.target = self.cleaned_data["target"]
             assigning.look_up_target(self.instance)
             self.cleaned_data["target"] = self.instance.target
 
     def _post_clean(self) -> None:
-        """A group that was not found has its error already, and needs no second one."""
+        """Skip the model's checks if the group was not found, or that would show two errors."""
         if "target" not in self.errors:
             super()._post_clean()  # type: ignore[misc]
 

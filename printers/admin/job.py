@@ -20,11 +20,14 @@ from django.views.decorators.http import require_POST
 from drivers import history
 from drivers.admin.base import Admin, require, user_of
 from printers import jobs
+from printers.admin import _refreshing
+from printers.admin._cells import lines, note
+from printers.admin._filters import PrinterFilter
 from printers.devices.state import state_of
 from printers.models import Job, Printer
 from printers.models.job import JobQuerySet
 
-_TOLD_ONE_BY_ONE = 3
+_MOST_MESSAGES = 3  # With more jobs than this, a message only counts them.
 _ROW_ACTIONS: dict[str, Callable[[Job], str]] = {
     "cancel": jobs.cancel,
     "reprint": jobs.reprint,
@@ -43,30 +46,13 @@ class ProgressFilter(admin.SimpleListFilter):
         return chosen.get(self.value() or "", queryset)
 
 
-class PrinterFilter(admin.SimpleListFilter):
-    """Shows the printer that a link has chosen. A site has too many printers to list them all."""
-
-    title = parameter_name = "printer"
-
-    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
-        return [(str(printer.pk), printer.name) for printer in self._chosen()]
-
-    def has_output(self) -> bool:
-        return self.value() is not None
-
-    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
-        return queryset.filter(printer__in=self._chosen())
-
-    def _chosen(self) -> Any:
-        key = self.value() or ""
-        return Printer.objects.filter(pk=int(key) if key.isdecimal() and len(key) < 19 else 0)
-
-
 class MoveForm(forms.Form):
+    """Offers the printers that can print at least one of the chosen jobs."""
+
     printer = forms.ModelChoiceField(
         Printer.objects.none(),
         label="Move to",
-        help_text="A job from a vendor's driver needs a printer with the same driver.",
+        help_text="A job that a vendor's driver made needs a printer with the same driver.",
     )
 
     def __init__(self, data: Any, chosen: JobQuerySet) -> None:
@@ -106,9 +92,12 @@ class JobAdmin(Admin):
     list_filter = [PrinterFilter, ProgressFilter, "stage"]
     list_per_page = 50
     search_fields = ["user", "name", "^address", "printer__name"]
-    search_help_text = "A job's number, a user, a PC's address, or a printer."
+    search_help_text = "Enter a job's number, a user, a PC's IP address or a printer's name."
     actions = ["cancel", "reprint", "move", "dismiss"]
     show_facets = admin.ShowFacets.NEVER
+
+    class Media:
+        js = [_refreshing.SCRIPT]
 
     def get_queryset(self, request: HttpRequest) -> JobQuerySet:
         return Job.objects.for_display()
@@ -126,7 +115,7 @@ class JobAdmin(Admin):
         return found | queryset.filter(also), may_repeat
 
     def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
-        # A filter in the URL would give a document's key away, byte by byte.
+        # Filters in the URL would let a user guess a document's key, byte by byte.
         is_secret = lookup.startswith(("document", "ticket"))
         return not is_secret and super().lookup_allowed(lookup, value, request)
 
@@ -134,7 +123,7 @@ class JobAdmin(Admin):
         return super().changelist_view(request, {"title": "Jobs"})
 
     def change_view(self, request: HttpRequest, object_id: str, *args: Any, **kwargs: Any) -> Any:
-        """A job has no page of its own, because its row says all that is known."""
+        """Redirect to the job's row in the list, which shows all that is known of the job."""
         require(self.has_view_permission(request))
         number = object_id if object_id.isdecimal() else 0
         return redirect(f"{reverse('admin:printers_job_changelist')}?id={number}")
@@ -152,13 +141,20 @@ class JobAdmin(Admin):
         return request.user.has_perm("printers.change_job")
 
     def get_urls(self) -> list[URLPattern]:
-        view = self.admin_site.admin_view(require_POST(self.button_view))
-        return [path("<int:pk>/act/", view, name="printers_job_act"), *super().get_urls()]
+        guard = self.admin_site.admin_view
+        return [
+            path("<int:pk>/act/", guard(require_POST(self.button_view)), name="printers_job_act"),
+            path("states/", guard(self.states_view), name="printers_job_states"),
+            *super().get_urls(),
+        ]
+
+    def states_view(self, request: HttpRequest) -> HttpResponse:
+        cell = getattr(self, self.get_list_display(request)[-1])
+        return _refreshing.cells_response(self, request, cell)
 
     @admin.display(ordering="created_at")
     def received(self, job: Job) -> str:
-        moment = timezone.localtime(job.created_at)
-        return format_html("{}<br>{}", f"{moment:%Y-%m-%d}", f"{moment:%H:%M:%S}")
+        return f"{timezone.localtime(job.created_at):%Y-%m-%d %H:%M:%S}"
 
     @admin.display(description="printer", ordering="printer__name_key")
     def sent_to(self, job: Job) -> str:
@@ -166,22 +162,24 @@ class JobAdmin(Admin):
 
     @admin.display(description="state", ordering="stage")
     def outcome(self, job: Job) -> str:
-        return render_to_string("admin/printers/job/outcome.html", {"job": job})
+        content = render_to_string("admin/printers/job/outcome.html", {"job": job})
+        return _refreshing.refreshing_cell(job, content, is_changing=job.may_be_unprinted)
 
     @admin.display(description="from", ordering="user")
     def sender(self, job: Job) -> str:
         title = "Test page" if job.is_test_page else Truncator(job.name).chars(80)
         more = ", ".join(filter(None, [job.address, filesizeformat(job.size), title]))
-        return format_html('{}<br><span class="quiet">{}</span>', job.user[:60], more)
+        return lines(job.user[:60], note(more))
 
     @admin.display(description="state", ordering="stage")
     def outcome_with_buttons(self, job: Job) -> str:
-        return render_to_string("admin/printers/job/buttons.html", {"job": job})
+        content = render_to_string("admin/printers/job/buttons.html", {"job": job})
+        return _refreshing.refreshing_cell(job, content, is_changing=job.may_be_unprinted)
 
     @admin.action(description="Cancel selected jobs", permissions=["handle"])
     def cancel(self, request: HttpRequest, chosen: JobQuerySet) -> None:
-        # The last in line go first, or each would begin to print as the one before it is canceled.
-        _apply(request, chosen.order_by("-pk"), partial(jobs.cancel, wait=False), "Canceled")
+        # Cancel the newest first, or each job would start printing as the one before it goes.
+        _apply(request, chosen.order_by("-pk"), partial(jobs.cancel, wait=False), "Cancelled")
 
     @admin.action(description="Reprint selected jobs", permissions=["handle"])
     def reprint(self, request: HttpRequest, chosen: JobQuerySet) -> None:
@@ -202,39 +200,50 @@ class JobAdmin(Admin):
             "form": form,
             "chosen": chosen,
             "selected": request.POST.getlist("_selected_action"),
+            "cancel_url": _list_url(request),
         }
         return self.page(request, "admin/printers/job/move.html", "Move jobs", **facts)
 
     def button_view(self, request: HttpRequest, pk: int) -> HttpResponse:
         """Do what a button in a job's row asks, and return to the list as it was filtered."""
         require(self.has_handle_permission(request))
-        chosen, asked = self.get_queryset(request).filter(pk=pk), request.POST.get("do", "")
+        chosen = self.get_queryset(request).filter(pk=pk)
+        asked = request.POST.get("do", "")
         if not chosen:
             messages.warning(request, f"Job {pk} is no longer listed.")
         elif asked in _ROW_ACTIONS:
             _apply(request, chosen, _ROW_ACTIONS[asked], "")
         elif asked == "move" and (question := self.move(request, chosen)):
             return question
-        query = request.POST.get("list_query", "")
-        return redirect(f"{reverse('admin:printers_job_changelist')}?{query}".removesuffix("?"))
+        return redirect(_list_url(request))
+
+
+def _list_url(request: HttpRequest) -> str:
+    """Return the URL of the list from which the request came, with its filters, search and page."""
+    query = request.POST.get("list_query") or request.GET.urlencode()
+    return f"{reverse('admin:printers_job_changelist')}?{query}".removesuffix("?")
 
 
 def _apply(
     request: HttpRequest, chosen: Iterable[Job], action: Callable[[Job], str], verb: str
 ) -> None:
-    done, refused = [], []
+    """Apply the action to each job, record it in the printer's history, and tell the user."""
+    done = []
+    refused = []
     for job in chosen:
-        printer = job.printer
+        printer = job.printer  # Moving the job changes its printer.
         try:
-            done.append(said := action(job))
+            message = action(job)
         except jobs.JobError as error:
             refused.append(str(error))
         else:
-            history.record(user_of(request), [printer], said)
+            done.append(message)
+            history.record(user_of(request), [printer], message)
+    if len(done) > _MOST_MESSAGES:
+        done = [f"{verb}: {len(done)} jobs."]
     if done:
-        many = f"{verb}: {len(done)} jobs."
-        messages.success(request, " ".join(done) if len(done) <= _TOLD_ONE_BY_ONE else many)
+        messages.success(request, " ".join(done))
+    if others := len(refused[_MOST_MESSAGES:]):
+        refused[_MOST_MESSAGES:] = [f"Also left unchanged: {others} other job{pluralize(others)}."]
     if refused:
-        others = max(len(refused) - _TOLD_ONE_BY_ONE, 0)
-        more = [f"Also left unchanged: {others} other job{pluralize(others)}."] * bool(others)
-        messages.warning(request, " ".join([*refused[:_TOLD_ONE_BY_ONE], *more]))
+        messages.warning(request, " ".join(refused))

@@ -1,15 +1,17 @@
-from functools import partial
+"""The list of printers, and each printer's page."""
+
+from functools import cached_property, partial
 from typing import Any
 
 from django import forms
 from django.conf import settings
 from django.contrib import admin, messages
 from django.db import models
+from django.db.models import Q
 from django.http import HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
-from django.shortcuts import get_object_or_404, redirect
+from django.shortcuts import get_object_or_404, redirect, render
 from django.urls import URLPattern, path
-from django.utils.html import format_html
 from django.utils.text import Truncator
 
 from drivers import publishing
@@ -17,13 +19,24 @@ from drivers.admin._merging import merging
 from drivers.admin.base import Admin, require, user_of
 from drivers.storage import StorageError
 from printers import trials
-from printers.admin import actions, devices, server, sheets
-from printers.admin.forms import PrinterForm, RegistryValueFormSet
+from printers.admin import _refreshing, actions, devices, server, sheets
+from printers.admin._cells import badge, lines, note
+from printers.admin._filters import yes_no_filter
+from printers.admin.forms import PrinterForm, RegistryValueFormSet, RegistryValueHistoryForm
 from printers.admin.trial import trial_view
 from printers.deployment import reports
-from printers.devices.state import State, device_is, state_is, state_of, verdict_on
+from printers.devices.state import State, Verdict, device_is, state_is, state_of, verdict_on
 from printers.driverless import Setup, advice_on
-from printers.models import Assignment, FormerName, Job, Printer, RegistryValue, WebPnp
+from printers.models import (
+    Assignment,
+    BuildState,
+    FormerName,
+    Job,
+    Printer,
+    RegistryValue,
+    Selection,
+    WebPnp,
+)
 from printers.models.printer import PrinterQuerySet
 from printers.portal import scripts
 from printers.portal.coverage import coverage
@@ -34,11 +47,20 @@ from printers.protocol.errors import FormatError
 from printers.protocol.names import ipp_uri, name_key
 from printers.templatetags.printers import serves_nobody
 
-_SHOWN = 20
+_MOST_ROWS = 20
+_NOT_SET_UP = "Not set up for printing"
+# The tone and the words for each state of a printer's driver download.
+_DOWNLOAD_STATES: dict[str, tuple[str, str]] = {
+    BuildState.QUEUED: ("busy", "Waiting to be prepared"),
+    BuildState.BUILDING: ("busy", "Being prepared"),
+    BuildState.READY: ("good", "Ready"),
+    BuildState.FAILED: ("bad", "Could not be prepared"),
+}
 
 
 class RegistryValueInline(admin.TabularInline):
     model = RegistryValue
+    form = RegistryValueHistoryForm
     formset = RegistryValueFormSet
     extra = 0
     formfield_overrides = {models.TextField: {"widget": forms.Textarea({"rows": 2, "cols": 30})}}
@@ -56,59 +78,146 @@ class RegistryValueInline(admin.TabularInline):
 
 
 class ProfileFilter(admin.SimpleListFilter):
-    title = parameter_name = "settings"
+    title = "settings profile"
+    parameter_name = "settings"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
-        return [("foreign", "Profile for another driver")]
+        return [("foreign", "For another driver")]
 
     def queryset(self, request: HttpRequest, queryset: Any) -> Any:
         return queryset.with_foreign_profile() if self.value() else queryset
 
 
-class StateFilter(admin.SimpleListFilter):
+class _ReadinessFilter(admin.SimpleListFilter):
+    """A filter by state. A printer that is not set up for printing never counts as ready."""
+
+    @cached_property
+    def not_set_up(self) -> Q:
+        driverless = Printer.objects.filter(driver=None)
+        return Q(pk__in=[printer.pk for printer in driverless if serves_nobody(printer)])
+
+    def narrow(self, queryset: Any, condition: Q) -> Any:
+        if self.value() in (State.READY, State.PRINTING):
+            condition &= ~self.not_set_up
+        return queryset.filter(condition)
+
+
+class StateFilter(_ReadinessFilter):
     title = parameter_name = "state"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> Any:
-        return State.choices
+        return [*State.choices, ("not_set_up", _NOT_SET_UP)]
 
     def queryset(self, request: HttpRequest, queryset: Any) -> Any:
-        return queryset.filter(state_is(value)) if (value := self.value()) else queryset
+        value = self.value()
+        if value == "not_set_up":
+            return queryset.filter(self.not_set_up)
+        return self.narrow(queryset, state_is(value)) if value else queryset
 
 
-class DeviceFilter(admin.SimpleListFilter):
-    title, parameter_name = "device, paused or not", "device"
+class DeviceFilter(_ReadinessFilter):
+    """Filters by the device's own state, whether or not its printer is paused or holding jobs."""
+
+    title = "device problem"
+    parameter_name = "device"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> Any:
         return [(each.value, each.label) for each in (State.STOPPED, State.OFF, State.UNKNOWN)]
 
     def queryset(self, request: HttpRequest, queryset: Any) -> Any:
-        return queryset.filter(device_is(value)) if (value := self.value()) else queryset
+        value = self.value()
+        return self.narrow(queryset, device_is(value)) if value else queryset
+
+
+class _BookmarkedDeviceFilter(DeviceFilter):
+    """Keeps a released parameter working. It is shown only while a bookmark uses it."""
+
+    title = "device state"
+    parameter_name = "status__state__exact"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> Any:
+        return [(each.value, each.label) for each in State if each == self.value()]
+
+    def has_output(self) -> bool:
+        return self.value() is not None
+
+
+class _DownloadFilter(admin.SimpleListFilter):
+    title = "driver download"
+    parameter_name = "build_state__exact"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> Any:
+        return [(str(state), words) for state, (_, words) in _DOWNLOAD_STATES.items()]
+
+    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
+        # A driverless printer is stored as "ready", although it has no driver download.
+        value = self.value()
+        return queryset.filter(build_state=value, driver__isnull=False) if value else queryset
+
+
+def _device_verdict(printer: Printer) -> Verdict:
+    """Return the state of the device alone, as if the printer were not paused or holding jobs."""
+    return verdict_on(Printer(), getattr(printer, "status", None))
+
+
+def _is_changing(printer: Printer) -> bool:
+    """Return whether the printer's state is about to change without anyone's help."""
+    is_preparing = printer.build_state in (BuildState.QUEUED, BuildState.BUILDING)
+    is_printing = _device_verdict(printer).state == State.PRINTING
+    return is_printing or (is_preparing and not printer.driverless)
+
+
+def _download_badge(printer: Printer, prefix: str = "") -> str:
+    tone, words = _DOWNLOAD_STATES[printer.build_state]
+    return badge(tone, prefix + words)
+
+
+def _state_context(printer: Printer) -> dict[str, Any]:
+    """Return the context for the parts of a printer's page that update by themselves."""
+    jobs = Job.objects.filter(printer=printer)
+    unfinished_jobs = jobs.unfinished().count()
+    return {
+        "printer": printer,
+        "verdict": state_of(printer),
+        "download_state": _download_badge(printer),
+        "is_changing": _is_changing(printer) or unfinished_jobs > 0,
+        "jobs": jobs.for_display()[:_MOST_ROWS],
+        "unfinished_jobs": unfinished_jobs,
+        "undecided_jobs": jobs.needing_decision().count(),
+        "trials": trials.standing().filter(printer=printer).select_related("package"),
+        "without_driver": _without_driver(printer),
+        "ipp_uris": [ipp_uri(url, printer.name) for url in settings.BASE_URLS],
+        "urls": [printer.url(url) for url in settings.BASE_URLS],
+        "coverage": coverage(WebPnp.objects.of(printer, settings.BASE_URLS[0])),
+    }
 
 
 def _without_driver(printer: Printer) -> dict[str, Any]:
+    """Describe whether clients can print to this printer without a driver."""
     try:
         setup = Setup.of(printer)
     except FormatError:
-        return {"tone": "bad", "words": "No: the device's address is not valid."}
+        return {"tone": "bad", "words": "No: the device address is not valid."}
     tone, words = setup.verdict()
     abilities = {"colour": setup.device_color, "two-sided printing": setup.device_duplex}
     unknown = [name for name, each in abilities.items() if each is None]
-    is_own = setup.target and not setup.takes_ipp_options
-    return {"tone": tone, "words": words, "unknown": unknown if is_own else []}
+    server_applies_options = setup.target and not setup.takes_ipp_options
+    return {"tone": tone, "words": words, "unknown": unknown if server_applies_options else []}
 
 
 @admin.register(Printer)
 class PrinterAdmin(Admin):
     form = PrinterForm
     inlines = [RegistryValueInline]
-    list_display = ["name", "location", "address", "state", "supplies", "build", "driver"]
+    list_display = ["name", "place", "state", "supplies", "driver_name"]
     list_filter = [
         StateFilter,
         DeviceFilter,
-        "status__is_low",
-        "build_state",
-        "muted",
-        "direct",
+        _BookmarkedDeviceFilter,
+        yes_no_filter("status__is_low", "supplies", "Low", "Not low"),
+        _DownloadFilter,
+        yes_no_filter("muted", "alerts", "Muted", "Not muted"),
+        yes_no_filter("direct", "job route", "Direct printing", "Through this server"),
         ProfileFilter,
         ("driver", admin.RelatedOnlyFieldListFilter),
     ]
@@ -147,10 +256,10 @@ class PrinterAdmin(Admin):
             },
         ),
         (
-            "Phones, Macs, Chromebooks and other clients without a driver",
+            "Driverless printing (phones, Macs and Chromebooks)",
             {"fields": ["language", "can_color", "can_duplex", "mono_only"]},
         ),
-        ("Defaults", {"fields": [*SETTINGS, "profile"]}),
+        ("Printing defaults", {"fields": [*SETTINGS, "profile"]}),
         (
             "Alerts",
             {
@@ -170,12 +279,18 @@ class PrinterAdmin(Admin):
             {"classes": ["collapse"], "fields": ["printed_once_sent"]},
         ),
         (
-            "How the device's state and page counter are read (SNMP)",
+            "SNMP (for the device's state and page counter)",
             {
                 "classes": ["collapse"],
                 "fields": [
-                    *("snmp_version", "new_snmp_password", "snmp_port", "snmp_user", "snmp_auth"),
-                    *("snmp_privacy", "new_snmp_privacy_password", "skip_port_check"),
+                    "snmp_version",
+                    "new_snmp_password",
+                    "snmp_port",
+                    "snmp_user",
+                    "snmp_auth",
+                    "snmp_privacy",
+                    "new_snmp_privacy_password",
+                    "skip_port_check",
                 ],
             },
         ),
@@ -184,6 +299,9 @@ class PrinterAdmin(Admin):
             {"classes": ["collapse"], "fields": ["unc_path", "wsd_id", "wsd_address"]},
         ),
     ]
+
+    class Media:
+        js = [_refreshing.SCRIPT]
 
     def get_queryset(self, request: HttpRequest) -> PrinterQuerySet:
         printers = Printer.objects.select_related("driver", "status")
@@ -204,30 +322,28 @@ class PrinterAdmin(Admin):
         form = super().get_form(*args, **kwargs)
         for name in {"driver", "profile"} & form.base_fields.keys():
             # The cross would look like "clear this field", and delete the driver for everyone.
-            # The plus opens a pop-up, which an upload in two steps cannot use.
+            # The plus opens a pop-up window, in which an upload with a preview does not work.
             widget = form.base_fields[name].widget
             widget.can_delete_related = widget.can_add_related = False
         return form
 
     def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
-        # A filter in the URL would give a password away, letter by letter.
-        if lookup == "status__state__exact":  # Bookmarks from before the filter by state use it.
+        if lookup == _BookmarkedDeviceFilter.parameter_name:
             return True
+        # Filters in the URL would let a user guess a password, letter by letter.
         return "password" not in lookup and super().lookup_allowed(lookup, value, request)
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
-        """Django's own would name each of its jobs, and each PC that has it."""
+        """Count what is deleted with the printers. Django would name every job and every PC."""
         counts = {"printers": len(objs)}
         if assigned := Assignment.objects.filter(printer__in=objs).count():
             counts["assignments (the agent then removes the printer from those PCs)"] = assigned
         if unprinted := Job.objects.unsettled().filter(printer__in=objs).count():
             counts["jobs that have not printed (move them to another printer first)"] = unprinted
-        needs = (
-            {"assignment"}
-            if assigned and not request.user.has_perm("printers.delete_assignment")
-            else set()
-        )
-        return [str(printer) for printer in objs], counts, needs, []
+        missing_permissions = set()
+        if assigned and not request.user.has_perm("printers.delete_assignment"):
+            missing_permissions.add("assignment")
+        return [str(printer) for printer in objs], counts, missing_permissions, []
 
     def view_on_site(self, printer: Printer) -> str:
         return printer.get_absolute_url()
@@ -239,6 +355,8 @@ class PrinterAdmin(Admin):
             path("server/", guard(partial(server.import_view, self)), name="printers_server"),
             path("export/", guard(self.export_view), name="printers_export"),
             path("<int:pk>/bundle/", guard(self.bundle_view), name="printers_bundle"),
+            path("states/", guard(self.states_view), name="printers_printer_states"),
+            path("<int:pk>/state/", guard(self.state_view), name="printers_printer_state"),
             path("probe/", guard(partial(devices.probe_view, self)), name="printers_probe"),
             path(
                 "<int:pk>/help-desk/",
@@ -260,6 +378,51 @@ class PrinterAdmin(Admin):
         except FormatError:
             return "Not valid"
 
+    @admin.display(description="location", ordering="location")
+    def place(self, printer: Printer) -> str:
+        return lines(printer.location, note(self.address(printer)))
+
+    @admin.display(description="driver", ordering="driver__name_key")
+    def driver_name(self, printer: Printer) -> str:
+        return printer.driver.name if printer.driver else "Driverless"
+
+    @admin.display(ordering="status__state")
+    def state(self, printer: Printer) -> str:
+        """Return a line each for the printer's own state if it has one, its device and driver."""
+        parts = []
+        device = _device_verdict(printer)
+        device_tone = device.state.tone
+        if serves_nobody(printer):
+            parts.append(badge("bad", _NOT_SET_UP))
+            device_tone = "neutral" if device_tone == "good" else device_tone
+        overall = state_of(printer).state
+        if overall != device.state:  # The printer is paused, or holding jobs.
+            parts.append(badge(overall.tone, overall.label))
+        parts.append(badge(device_tone, f"Device: {device.state.label}"))
+        parts.append(note(Truncator(device.report).chars(60)))
+        if printer.driver:
+            parts.append(_download_badge(printer, "Driver: "))
+            parts.append(note(Truncator(printer.build_error).chars(60)))
+        if printer.muted:
+            parts.append(note("Alerts are muted"))
+        if printer.direct:
+            parts.append(note("Direct printing"))
+        return _refreshing.refreshing_cell(printer, lines(*parts), _is_changing(printer))
+
+    @admin.display(ordering="status__is_low")
+    def supplies(self, printer: Printer) -> str:
+        """Return the level of the emptiest supply."""
+        status = getattr(printer, "status", None)
+        if not status:
+            return note("Not reported")
+        levels = [(percent, name) for name, percent in status.supplies if percent is not None]
+        if not levels:
+            return badge("warning", "Low") if status.is_low else note("Not reported")
+        percent, name = min(levels)
+        verdict = badge("warning", "Low") if status.is_low else badge("good", "OK")
+        return lines(verdict, note(f"{Truncator(name).chars(30)} {percent}%"))
+
+    # These three columns are released, but the list shows them together as `state`.
     @admin.display(ordering="build_state")
     def build(self, printer: Printer) -> str:
         if printer.driverless:
@@ -267,98 +430,71 @@ class PrinterAdmin(Admin):
         error = f": {Truncator(printer.build_error).chars(50)}" if printer.build_error else ""
         return printer.get_build_state_display() + error
 
-    @admin.display(ordering="status__state")
-    def state(self, printer: Printer) -> str:
-        verdict = state_of(printer)
-        notes = [
-            Truncator(verdict.report).chars(60),
-            "Muted" * printer.muted,
-            "Direct" * printer.direct,
-        ]
-        shown = verdict.state.tone, verdict.state.label
-        if serves_nobody(printer):
-            shown, notes = ("bad", "Not set up for printing"), [f"Device: {shown[1]}", *notes]
-        return format_html(
-            '<span class="verdict {}">{}</span><br><span class="quiet">{}</span>',
-            *(*shown, ". ".join(filter(None, notes))),
-        )
-
-    @admin.display(description="lowest supply", ordering="status__is_low")
-    def supplies(self, printer: Printer) -> str:
-        status = getattr(printer, "status", None)
-        known = [(p, name) for name, p in status.supplies if p is not None] if status else []
-        if not status or not known:
-            return "Low" if status and status.is_low else ""
-        percent, name = min(known)
-        shown = f"{Truncator(name).chars(30)} {percent}%"
-        return (
-            format_html('<span class="verdict warning">{}</span>', shown)
-            if status.is_low
-            else shown
-        )
-
     @admin.display(description="device", ordering="status__state")
     def device_state(self, printer: Printer) -> str:
-        return str(verdict_on(Printer(), getattr(printer, "status", None)).state.label)
+        return str(_device_verdict(printer).state.label)
 
     @admin.display(ordering="paused")
     def jobs(self, printer: Printer) -> str:
         if printer.paused:
             return "Paused"
-        return "Held" if printer.holds_jobs else "Direct" if printer.direct else "Accepted"
+        if printer.holds_jobs:
+            return "Held"
+        return "Direct" if printer.direct else "Accepted"
+
+    def states_view(self, request: HttpRequest) -> HttpResponse:
+        return _refreshing.cells_response(self, request, self.state)
+
+    def state_view(self, request: HttpRequest, pk: int) -> HttpResponse:
+        """Return the parts of a printer's page that refresh.js keeps up to date."""
+        require(self.has_view_permission(request))
+        context = _state_context(get_object_or_404(self.get_queryset(request), pk=pk))
+        context["has_change_permission"] = self.has_change_permission(request)
+        return render(request, "admin/printers/printer/refreshed.html", context)
 
     def render_change_form(
         self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
     ) -> HttpResponse:
         if kwargs.get("obj"):
-            # Read anew: a form with errors has changed its own copy.
+            # Read the printer again, because a form with errors has changed the one that it holds.
             printer = self.get_queryset(request).get(pk=kwargs["obj"].pk)
-            own_jobs = Job.objects.filter(printer=printer)
-            context |= {
-                "printer": printer,
-                "verdict": state_of(printer),
+            context |= _state_context(printer) | {
                 "events": [(each, State(each.state)) for each in printer.events.all()[:50]],
-                "trials": trials.standing().filter(printer=printer).select_related("package"),
-                "jobs": own_jobs.for_display()[:_SHOWN],
-                "unfinished_jobs": own_jobs.unfinished().count(),
-                "undecided_jobs": own_jobs.needing_decision().count(),
-                "assignments": printer.assignments.all()[:_SHOWN],
-                "without_driver": _without_driver(printer),
-                "ipp_uris": [ipp_uri(url, printer.name) for url in settings.BASE_URLS],
+                "driver_requests": Selection.objects.filter(printer=printer)[:_MOST_ROWS],
+                "assignments": printer.assignments.all()[:_MOST_ROWS],
                 "rollout": reports.rollout(printer),
-                "urls": [printer.url(url) for url in settings.BASE_URLS],
-                "coverage": coverage(WebPnp.objects.of(printer, settings.BASE_URLS[0])),
             }
         return super().render_change_form(request, context, *args, **kwargs)
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
         if not change:
             devices.take_probed_community(request, obj)
-        reused = FormerName.warnings_for([obj.name]) if "name" in form.changed_data else []
-        is_own = obj.pk and obj.former_names.filter(name_key=name_key(obj.name)).exists()
+        name_warnings = []
+        had_this_name = obj.pk and obj.former_names.filter(name_key=name_key(obj.name)).exists()
+        if "name" in form.changed_data and not had_this_name:
+            name_warnings = FormerName.warnings_for([obj.name])
         obj.save()
         for switch, verb in (("paused", "paused"), ("holds_jobs", "held")):
             if getattr(obj, switch) and {switch, "direct"} & set(form.changed_data):
                 actions.warn_of_bypass(request, Printer.objects.filter(pk=obj.pk), verb)
-        for warning in (*([] if is_own else reused), *advice_on(obj)):
+        for warning in (*name_warnings, *advice_on(obj)):
             messages.warning(request, warning)
         if obj.driver and obj.profile and not obj.profile_fits:
             messages.warning(
                 request,
                 f'The settings profile "{obj.profile}" is for {obj.profile.driver}, not for '
-                f"{obj.driver}, so it is left out. Export the settings again with this driver.",
+                f"{obj.driver}, so it is ignored. Export the settings again with this driver.",
             )
 
     def response_add(
         self, request: HttpRequest, obj: Any, *args: Any, **kwargs: Any
     ) -> HttpResponse:
         if "_save" in request.POST and "_popup" not in request.POST:
-            said = (
-                "Its URL works as soon as the build is ready."
-                if obj.driver
-                else "It is driverless."
-            )
-            messages.success(request, f"Added {obj}. {said}")
+            if obj.driver:
+                next_step = "PCs can install it as soon as its driver download is ready."
+            else:
+                next_step = "It is driverless."
+            messages.success(request, f"Added {obj}. {next_step}")
             return redirect("admin:printers_printer_change", obj.pk)
         return super().response_add(request, obj, *args, **kwargs)
 

@@ -1,24 +1,34 @@
+"""Settings profiles: uploading a reference PC's settings, and replacing them."""
+
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from django import forms
 from django.contrib import admin, messages
-from django.db.models import Count, QuerySet
+from django.db import transaction
+from django.db.models import Count, F, Q, QuerySet
 from django.http import HttpRequest, HttpResponse
-from django.shortcuts import redirect
+from django.shortcuts import get_object_or_404, redirect
+from django.template.defaultfilters import pluralize
+from django.urls import URLPattern, path
 
-from drivers import publishing
+from drivers import history, publishing
 from drivers.admin.base import Admin, require, user_of
+from drivers.formats.inf_warnings import some
 from drivers.models import Driver
-from printers.admin import previews
+from printers.admin import actions, previews
+from printers.admin._cells import badge
 from printers.admin.forms import driver_field
-from printers.models import SettingsProfile
+from printers.models import Printer, SettingsProfile
+from printers.protocol.bin_file import BinFile
 from printers.protocol.reference_settings import LARGEST_EXPORT, read_export
 
 
 class ExportForm(forms.Form):
-    file = forms.FileField(label="Export", help_text="Nothing is saved until you have seen it.")
+    file = forms.FileField(
+        label="Settings file", help_text="You see a preview before anything is saved."
+    )
 
 
 class ProfileForm(forms.ModelForm):
@@ -31,27 +41,53 @@ class ProfileForm(forms.ModelForm):
 
 @admin.register(SettingsProfile)
 class SettingsProfileAdmin(Admin):
-    list_display = ["name", "driver", "printer_count"]
+    list_display = ["name", "driver", "printer_count", "state"]
     search_fields = ["name", "driver__name"]
     autocomplete_fields = ["driver"]
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[SettingsProfile]:
         profiles = SettingsProfile.objects.select_related("driver").defer("bin_file")
-        return profiles.annotate(printer_total=Count("printers")).order_by("name")
+        return profiles.annotate(
+            printer_total=Count("printers"),
+            user_total=Count("printers", filter=Q(printers__driver=F("driver"))),
+        ).order_by("name")
 
     @admin.display(description="printers", ordering="printer_total")
     def printer_count(self, profile: Any) -> int:
         return int(profile.printer_total)
 
+    @admin.display(ordering="user_total")
+    def state(self, profile: Any) -> str:
+        if count := profile.printer_total - profile.user_total:
+            printers = f"{count} printer{pluralize(count)}"
+            return badge("warning", f"Ignored by {printers} without this driver")
+        return badge("good", "In use") if profile.printer_total else badge("neutral", "Not used")
+
+    def get_urls(self) -> list[URLPattern]:
+        view = self.admin_site.admin_view(self.replace_view)
+        own = path("<int:pk>/replace/", view, name="printers_settingsprofile_replace")
+        return [own, *super().get_urls()]
+
     def add_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         require(self.has_add_permission(request))
-        title = "Upload settings from a reference PC"
-        page = partial(self.page, request, "admin/printers/profile_upload.html", title)
-        return previews.handle_upload(
-            request, ExportForm, LARGEST_EXPORT, self._preview_or_save, page
-        )
+        return self._upload(request, "Upload settings from a reference PC", None)
 
-    def _preview_or_save(self, request: HttpRequest, data: bytes, confirmed: bool) -> HttpResponse:
+    def replace_view(self, request: HttpRequest, pk: int) -> HttpResponse:
+        require(self.has_change_permission(request))
+        profile = get_object_or_404(SettingsProfile, pk=pk)
+        return self._upload(request, f"Replace the settings of {profile}", profile)
+
+    def _upload(
+        self, request: HttpRequest, title: str, profile: SettingsProfile | None
+    ) -> HttpResponse:
+        page = partial(self.page, request, "admin/printers/profile_upload.html", title)
+        preview_or_save = partial(self._preview_or_save, profile)
+        return previews.handle_upload(request, ExportForm, LARGEST_EXPORT, preview_or_save, page)
+
+    def _preview_or_save(
+        self, profile: SettingsProfile | None, request: HttpRequest, data: bytes, confirmed: bool
+    ) -> HttpResponse:
+        """Show the uploaded settings, or save them. Without a `profile`, they make a new one."""
         export = read_export(data)
         withheld = []
         if not publishing.may_publish(user_of(request)):
@@ -59,23 +95,72 @@ class SettingsProfileAdmin(Admin):
             kept = tuple(value for value in export.settings.values if not value.can_run_code)
             export = replace(export, settings=replace(export.settings, values=kept))
         named = Driver.objects.filter(name_key=Driver.key_for(export.driver_name)).first()
-        form = ProfileForm(request.POST if confirmed else None, initial={"driver": named})
-        if form.is_valid():
-            form.instance.bin_file = export.settings.encode()
-            profile = form.save()
-            self.log_addition(request, profile, "Uploaded.")
-            previews.forget(request)
-            messages.success(request, f'Saved "{profile}". Choose it on the printers that need it.')
-            if export.driver_name and profile.driver != named:
-                messages.warning(request, f"The export was made with {export.driver_name}.")
-            return redirect("admin:printers_settingsprofile_change", profile.pk)
-        return self.page(
-            request,
-            "admin/printers/profile_preview.html",
-            "Preview of the settings",
-            form=form,
-            export=export,
-            withheld=withheld,
-            is_driver_known=bool(named),
-            previewed=previews.keep(request, data),
+        changes = _differences(profile.settings, export.settings) if profile else []
+        form = ProfileForm(
+            request.POST if confirmed else None,
+            instance=profile,
+            initial={"driver": named.pk} if named else {},
         )
+        before = forms.model_to_dict(form.instance, ["name", "driver"])
+        if not form.is_valid():
+            return self.page(
+                request,
+                "admin/printers/profile_preview.html",
+                "Preview of the settings",
+                form=form,
+                export=export,
+                withheld=withheld,
+                is_driver_known=bool(named),
+                previewed=previews.keep(request, data),
+                replaced=before["name"],
+                changes=changes,
+                printer_count=profile.printers.count() if profile else 0,
+            )
+        form.instance.bin_file = export.settings.encode()
+        with transaction.atomic():
+            saved = form.save()  # This queues new driver downloads for the profile's printers.
+            if profile:
+                after = forms.model_to_dict(saved, before)
+                changes += history.describe_changes(SettingsProfile, before, after)
+                self.log_change(request, saved, " ".join(["Replaced the settings file.", *changes]))
+            else:
+                self.log_addition(request, saved, "Uploaded.")
+        previews.forget(request)
+        if profile:
+            next_step = "The driver downloads of its printers are being prepared again."
+        else:
+            next_step = "Choose it on the printers that need it."
+        messages.success(request, f'Saved "{saved}". {next_step}')
+        if export.driver_name and saved.driver != named:
+            messages.warning(
+                request,
+                f"The settings were exported with {export.driver_name}, so {saved.driver} may "
+                "misread them.",
+            )
+        actions.warn_of_ignored_profiles(request, Printer.objects.filter(profile=saved))
+        return redirect("admin:printers_settingsprofile_change", saved.pk)
+
+
+def _differences(old: BinFile, new: BinFile) -> list[str]:
+    """Return a sentence for each difference between two files' settings."""
+    sentences = []
+    before = old.devmode.describe()
+    after = new.devmode.describe()
+    for label in before | after:
+        if before.get(label) != after.get(label):
+            was, now = (each.get(label, "Driver's default") for each in (before, after))
+            sentences.append(f"Changed {label.lower()} from “{was}” to “{now}”.")
+    if old.devmode.private != new.devmode.private:
+        sentences.append("Changed the driver's own settings.")
+    # A driver's registry values are many, and mostly binary, so only their names are given.
+    old_values = {f"{each.key}\\{each.name}": each for each in old.values}
+    new_values = {f"{each.key}\\{each.name}": each for each in new.values}
+    kept = [name for name in new_values if name in old_values]
+    for verb, names in (
+        ("Added", [name for name in new_values if name not in old_values]),
+        ("Changed", [name for name in kept if old_values[name] != new_values[name]]),
+        ("Removed", [name for name in old_values if name not in new_values]),
+    ):
+        if names:
+            sentences.append(f"{verb} registry values: {some(names, 20)}.")
+    return sentences

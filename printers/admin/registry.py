@@ -1,19 +1,18 @@
-"""Registry values by themselves, for driver publishers, who may not change a whole printer."""
+"""Separate pages for registry values, for driver publishers, who may not edit a printer."""
 
 from typing import Any
 
-from django import forms
 from django.contrib import admin
 from django.db import models
 from django.http import HttpRequest
 
 from drivers import history, publishing
 from drivers.admin.base import Admin, user_of
-from printers.admin.forms import ONLY_PUBLISHERS
+from printers.admin.forms import ONLY_PUBLISHERS, RegistryValueHistoryForm
 from printers.models import RegistryValue
 
 
-class RegistryValueForm(forms.ModelForm):
+class RegistryValueForm(RegistryValueHistoryForm):
     may_publish = False
 
     def _post_clean(self) -> None:
@@ -46,6 +45,23 @@ class RegistryValueAdmin(Admin):
         form.may_publish = publishing.may_publish(user_of(request))
         return form
 
-    def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
-        obj.save()
-        history.record(user_of(request), [obj.printer], f"Set the registry value {obj}.")
+    def construct_change_message(
+        self, request: HttpRequest, form: Any, formsets: Any, add: bool = False
+    ) -> Any:
+        """Record the change in the history of the value's printer, too."""
+        message = super().construct_change_message(request, form, formsets, add)
+        value = form.instance
+        if add:
+            for_printer = f"Added the registry value {form.summary}."
+        else:
+            for_printer = f"In the registry value “{value}”: {message}"
+        history.record(user_of(request), [value.printer], for_printer)
+        return message
+
+    def log_deletions(self, request: HttpRequest, queryset: Any) -> Any:
+        for value in queryset:
+            summary = RegistryValueHistoryForm.summary_of(value)
+            history.record(
+                user_of(request), [value.printer], f"Deleted the registry value {summary}."
+            )
+        return super().log_deletions(request, queryset)

@@ -28,15 +28,15 @@ from printers.usage import (
     write_report,
 )
 
-_SHOWN = 25
-_MONTHS_AT_FIRST = 12
+_MOST_ROWS = 25
+_DEFAULT_MONTHS = 12
 
 
 @dataclass
 class _Table:
     by: str
     lines: list[Line]
-    more: int
+    more: int  # The number of lines that are not shown.
 
     @property
     def has_counters(self) -> bool:
@@ -60,7 +60,7 @@ class UsageAdmin(Admin):
     actions = None
 
     def get_urls(self) -> list[URLPattern]:
-        """The rows of single jobs have no pages."""
+        """Offer only the report. The usage of a single job has no page in the admin."""
         view = self.admin_site.admin_view(self.changelist_view)
         return [path("", view, name="printers_usage_changelist")]
 
@@ -74,11 +74,13 @@ class UsageAdmin(Admin):
         require(self.has_view_permission(request))
         asked = request.GET.copy()
         if not asked.keys() & {"first", "last"}:
-            asked["first"] = str(months_before(timezone.localdate(), _MONTHS_AT_FIRST - 1))
-        form, facts = PeriodForm(asked), {}
+            asked["first"] = str(months_before(timezone.localdate(), _DEFAULT_MONTHS - 1))
+        form = PeriodForm(asked)
+        facts = {}
         if form.is_valid():
             period = form.cleaned_data["period"]
-            by, file_format = asked.get("by", ""), asked.get("download", "")
+            by = asked.get("by", "")
+            file_format = asked.get("download", "")
             if by in GROUPINGS and file_format in FORMATS:
                 content = write_report(by, report(by, period), file_format)
                 return attachment(content, f"usage-by-{by}.{file_format}", FORMATS[file_format])
@@ -93,7 +95,7 @@ def _facts(period: Period, find: str) -> dict[str, Any]:
     tables = []
     for by, lines in reports.items():
         found = [each for each in lines if find.casefold() in each.name.casefold()]
-        tables.append(_Table(by, found[:_SHOWN], max(len(found) - _SHOWN, 0)))
+        tables.append(_Table(by, found[:_MOST_ROWS], max(len(found) - _MOST_ROWS, 0)))
     months = by_month(period)
     unused = unused_printers(reports["printer"], period)
     return {
@@ -107,5 +109,5 @@ def _facts(period: Period, find: str) -> dict[str, Any]:
         "unused_count": len(unused),
         "keeps_users": settings.KEEP_USAGE_USERS,
         "kept_months": settings.KEEP_USAGE_MONTHS,
-        "has_demo": Usage.objects.filter(job__lt=0).exists(),  # Only the demo has such jobs.
+        "has_demo": Usage.objects.filter(job__lt=0).exists(),  # Demo jobs have negative keys.
     }

@@ -6,8 +6,15 @@ from typing import NamedTuple
 
 from printers.usage import Line
 
-_LEFT, _RIGHT, _TOP, _BOTTOM = 70, 990, 12, 212
-_GRID_LINES, _MOST_LABELS, _WIDEST_MONTH = 4, 13, 110
+# The edges of the plot area, in the units of the SVG's viewBox.
+_LEFT = 70
+_RIGHT = 990
+_TOP = 12
+_BOTTOM = 212
+
+_GRID_LINES = 4
+_MOST_LABELS = 13
+_WIDEST_MONTH = 110
 
 
 class Bar(NamedTuple):
@@ -27,6 +34,7 @@ class Chart(NamedTuple):
 
 
 def chart_of(months: Sequence[Line]) -> Chart | None:
+    """Return the chart, or None if nothing was printed."""
     highest = max((max(each.pages, each.counter_pages or 0) for each in months), default=0)
     if not highest:
         return None
@@ -34,7 +42,10 @@ def chart_of(months: Sequence[Line]) -> Chart | None:
     scale = (_BOTTOM - _TOP) / (step * _GRID_LINES)
     has_counters = any(each.counter_pages is not None for each in months)
     room = min((_RIGHT - _LEFT) / len(months), _WIDEST_MONTH)
-    width, bars, labels = max(round(room * (0.36 if has_counters else 0.6)), 1), [], []
+    share = 0.36 if has_counters else 0.6  # With counters, a month has two bars side by side.
+    width = max(round(room * share), 1)
+    bars = []
+    labels = []
     for number, month in enumerate(months):
         middle = round(_LEFT + room * (number + 0.5))
         left = middle - (width if has_counters else width // 2)
@@ -54,5 +65,6 @@ def chart_of(months: Sequence[Line]) -> Chart | None:
 
 
 def _round_step(least: float) -> int:
+    """Return the smallest round number, like 200 or 5,000, that is at least `least`."""
     power = 10 ** max(math.floor(math.log10(least)), 0)
     return int(next(power * each for each in (1, 2, 3, 5, 10) if power * each >= least))

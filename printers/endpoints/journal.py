@@ -1,4 +1,4 @@
-"""Gathers the request log, the counters and PCs' reports in memory, and writes them in batches."""
+"""Buffers driver requests, counters and PCs' reports in memory, and writes them in batches."""
 
 import collections
 import time
@@ -22,6 +22,8 @@ Counts = collections.Counter[tuple[str, str]]
 
 
 class Line(NamedTuple):
+    """One driver request, with the fields of its `Selection` row."""
+
     time: datetime
     address: str
     printer_name: str
@@ -29,10 +31,11 @@ class Line(NamedTuple):
     architecture: str
     outcome: str
     reason: str
+    printer_id: int | None = None
 
 
 def this_second() -> datetime:
-    """The log shows whole seconds, so the lines of one second share their time."""
+    """Return the time in whole seconds. Lines that share one datetime are quicker to write."""
     return _moment(int(time.time()))
 
 
@@ -42,6 +45,8 @@ def _moment(second: int) -> datetime:
 
 
 class Journal:
+    """The buffer of one web process. Noting something in it makes no query."""
+
     def __init__(self) -> None:
         self._lines: collections.deque[Line] = collections.deque(maxlen=Selection.KEPT)
         self._counts: Counts = collections.Counter()
@@ -60,7 +65,7 @@ class Journal:
             self._reports[report.check_in.name_key] = report
 
     def absorb(self, other: "Journal") -> None:
-        """Take over what another thread has noted. The next flush writes it."""
+        """Take over the entries of another thread's journal. The next flush writes them."""
         self._absorbed.append(other)
 
     async def keep_flushing(self) -> None:
@@ -83,19 +88,21 @@ class Journal:
 
     async def _flush_reports(self) -> None:
         # Reports that cannot be written are dropped, because PCs report again within the hour.
-        waiting, self._reports = self._reports, {}
+        waiting = self._reports
+        self._reports = {}
         if waiting:
             await write_in_database(reports.write, waiting.values())
 
     async def _flush_lines(self) -> None:
-        lines, counts = list(self._lines), self._counts
+        lines = list(self._lines)
+        counts = self._counts
         if not counts:
             return
         self._lines.clear()
         self._counts = collections.Counter()
         try:
             await write_in_database(_write, lines, counts)
-        except Error:  # The lines and counts wait for the database to return.
+        except Error:  # Keep the lines and counts until the database is back.
             self._lines = collections.deque([*lines, *self._lines], maxlen=Selection.KEPT)
             self._counts += counts
             raise
@@ -103,7 +110,7 @@ class Journal:
 
 @transaction.atomic
 def _write(lines: list[Line], counts: Counts) -> None:
-    # Always in one order, or two processes could deadlock.
+    # Lock the counters in sorted order, or this could deadlock with another web process.
     for (name, outcome), count in sorted(counts.items()):
         counter, _ = Counter.objects.get_or_create(name=name, outcome=outcome)
         Counter.objects.filter(pk=counter.pk).update(total=F("total") + count)

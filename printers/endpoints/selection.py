@@ -1,10 +1,14 @@
-"""The Driver Selection Request and its response: [MS-WPRN] 2.2.4, 2.2.5 and 3.2.5."""
+"""Answers a PC's request for a printer's driver download.
+
+[MS-WPRN] 2.2.4, 2.2.5 and 3.2.5 call this the Driver Selection Request.
+"""
 
 import logging
 from functools import lru_cache
 
 from django.http import HttpRequest, HttpResponse
 
+from drivers.formats.windows import Architecture
 from drivers.storage import StorageError
 from printers import networks
 from printers.endpoints.directory import UNREADABLE, Directory, Entry, Package
@@ -26,6 +30,8 @@ _DRIVERLESS = (
 
 
 class RefusalError(Exception):
+    """The PC gets no driver. The message goes to the PC and into the list of driver requests."""
+
     def __init__(self, outcome: Outcome, reason: str) -> None:
         super().__init__(reason)
         self.outcome = outcome
@@ -34,27 +40,44 @@ class RefusalError(Exception):
 async def selection_response(
     request: HttpRequest, name: str, directory: Directory, journal: Journal
 ) -> HttpResponse:
-    client, location = None, ""
+    """Redirect the PC to its driver download, or refuse. Either way, log the request."""
+    client = None
+    entry: Entry | None
+    location = ""
     try:
         client = _client(request.META.get("QUERY_STRING", ""))
         entry, package = await _find(request, name, client, directory)
         location = await _location(request, entry, package, directory)
-        name, outcome = entry.name, Outcome.SERVED
+        name = entry.name
+        outcome = Outcome.SERVED
         reason = f"{package.model_name} {package.driver_version}"
     except RefusalError as refusal:
-        name, outcome, reason = clipped(name, 255), refusal.outcome, str(refusal)
-    kind = (str(client.version), client.architecture.value) if client else ("", "")
+        # If the query was not valid, nothing has looked the printer up yet.
+        entry = directory.get(name) if client else await directory.find(name)
+        name = clipped(name, 255)
+        outcome = refusal.outcome
+        reason = str(refusal)
     address = clipped(address_of(request), 64)
-    journal.note_selection(Line(this_second(), address, name, *kind, outcome.value, reason))
+    line = Line(
+        time=this_second(),
+        address=address,
+        printer_name=name,
+        windows=str(client.version) if client else "",
+        architecture=client.architecture.value if client else "",
+        outcome=outcome.value,
+        reason=reason,
+        printer_id=entry.id if entry else None,
+    )
+    journal.note_selection(line)
     if not location:
         logger.warning("No driver for %s asking for %r: %s", address, name, reason)
-        return text_response(500, reason)  # The one failure that the protocol has.
+        return text_response(500, reason)  # The protocol has no other status for a failure.
     headers = {"Location": location, "Cache-Control": "no-store", "Content-Type": "text/plain"}
     return HttpResponse(status=302, headers=headers)
 
 
 async def select(exchange: Exchange, name: str, directory: Directory, journal: Journal) -> None:
-    """The same, for an ASGI application."""
+    """Send the `selection_response` from an ASGI application."""
     await exchange.respond(await selection_response(exchange.request, name, directory, journal))
 
 
@@ -72,7 +95,7 @@ async def _find(
     try:
         return _look_up(request, name, client, directory)
     except RefusalError:
-        await directory.catch_up()  # The build may have ended a moment ago.
+        await directory.catch_up()  # A builder may have finished the download a moment ago.
         return _look_up(request, name, client, directory)
 
 
@@ -81,7 +104,8 @@ def _look_up(
 ) -> tuple[Entry, Package]:
     if not directory.is_loaded:
         raise RefusalError(Outcome.UNAVAILABLE, "The database is down. Try again shortly.")
-    entry, base_url = directory.get(name), base_url_of(request)
+    entry = directory.get(name)
+    base_url = base_url_of(request)
     if not entry and directory.is_unreadable(name):
         raise RefusalError(Outcome.UNAVAILABLE, UNREADABLE)
     if not entry:
@@ -92,27 +116,39 @@ def _look_up(
         raise RefusalError(Outcome.NO_DRIVER, _DRIVERLESS)
     if package := entry.package_for(base_url, client):
         return entry, package
-    served = ", ".join(sorted({p.architecture for p in entry.packages if p.base_url == base_url}))
+    processors = {each.architecture for each in entry.packages if each.base_url == base_url}
     if entry.build_state == BuildState.FAILED:
-        reason = f"There is no driver for {client}: the printer's build failed. The admin says why."
+        reason = (
+            f"There is no driver for {client}: the driver download could not be prepared. "
+            "The printer's page in the admin says why."
+        )
     elif entry.build_state != BuildState.READY:
-        reason = f"There is no driver for {client} yet: the printer is being built. Try again."
-    elif served:
-        reason = f"{entry.model_name} has no driver for {client}. It has drivers for {served}."
+        reason = (
+            f"There is no driver for {client} yet: the driver download is being prepared. "
+            "Try again shortly."
+        )
+    elif processors:
+        names = ", ".join(Architecture(each).label for each in sorted(processors))
+        reason = f"{entry.model_name} has no driver for {client}. It has drivers for {names}."
     else:
-        reason = f"The printer is not built for {base_url}. Run `wprn build_webpnp`."
+        reason = (
+            f"No driver download is prepared for the server address {base_url}. "
+            "Run `wprn build_webpnp` on the server."
+        )
     raise RefusalError(Outcome.NO_DRIVER, reason)
 
 
 async def _location(
     request: HttpRequest, entry: Entry, package: Package, directory: Directory
 ) -> str:
-    # S3 would hand a restricted printer's file to anyone who has the URL.
+    """Return the URL from which the PC downloads the driver."""
+    # S3 would ignore a printer's allowed networks, and give the file to anyone who has the URL.
     if package.is_whole and not entry.allowed_networks:
         try:
             if url := await directory.direct_urls.get(key_of(package.digest), request.method or ""):
                 return url
         except StorageError as error:
-            logger.error("%s", error)
-            raise RefusalError(Outcome.UNAVAILABLE, "Storage failed. Try again shortly.") from error
+            logger.error("Cannot link to the driver download of %s: %s", entry.name, error)
+            reason = "The server cannot reach its storage. Try again shortly."
+            raise RefusalError(Outcome.UNAVAILABLE, reason) from error
     return package.base_url + download_path(entry.name, package.digest)

@@ -1,3 +1,5 @@
+"""Template filters for the portal and the admin."""
+
 import segno
 from django import template
 from django.utils.safestring import SafeString, mark_safe
@@ -16,24 +18,27 @@ register.filter("state", state_of)
 
 @register.filter
 def qr_code(url: str) -> SafeString:
-    # Choosing the best of eight masks would take most of the time on a sheet of hundreds.
+    # The mask is fixed, as choosing the best of eight is slow on a sheet of hundreds of labels.
     code = segno.make_qr(url, error="m", mask=2)
     return mark_safe(code.svg_inline(omitsize=True, light="#fff", svgclass="qr", title="QR code"))
 
 
 @register.filter
 def serves_nobody(printer: Printer) -> bool:
+    """Return whether the printer has no driver, and is known not to work without one."""
     try:
         return printer.driverless and Setup.of(printer).serves_nobody
-    except FormatError:  # Its state says that its address is not valid.
+    except FormatError:  # The printer's state already says that the device address is not valid.
         return False
 
 
 @register.filter
 def in_words(reason: str) -> str:
+    """Return an IPP state reason, such as "media-empty", in plain words."""
     return reason_in_words(reason)
 
 
 @register.filter
 def grouped(number: int) -> str:
+    """Return the number with commas between its thousands."""
     return f"{number:,}"

@@ -1,5 +1,5 @@
-// Tests the address that is in the form now, and keeps unsaved edits on the page.
-// Without this script, the buttons post as usual and use the saved printer.
+// Makes Test connection use the device address that is typed in the printer's form, and keeps the
+// help desk buttons from discarding unsaved edits. Without this script they use the saved printer.
 const printerForm = document.getElementById("printer_form");
 const helpDesk = document.getElementById("help-desk");
 const result = document.getElementById("test-result");
@@ -15,7 +15,7 @@ async function testConnection(button) {
   const body = new FormData(printerForm);
   body.set("test_connection", "");
   button.disabled = true;
-  show("neutral", "Asking the device…");
+  show("neutral", "Contacting the device…");
   try {
     const headers = { Accept: "application/json" };
     const answer = await (await fetch(helpDesk.action, { method: "POST", body, headers })).json();
