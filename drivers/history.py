@@ -8,6 +8,7 @@ from typing import Any
 from django.contrib.admin.models import CHANGE, LogEntry
 from django.contrib.auth.models import User
 from django.db.models import Model
+from django.utils.text import capfirst
 
 _SECRET_FIELD = re.compile(r"password|token|secret|private_key|^url$")
 _PASSWORD_IN_URL = re.compile(r"(://[^:\s]*):\S*@")
@@ -54,11 +55,11 @@ def describe_changes(
         elif old[name] == value:
             continue
         elif name in secret or _SECRET_FIELD.search(name):
-            sentences.append(f"Changed {field.verbose_name}.")
+            sentences.append(f"{capfirst(field.verbose_name)}: changed.")
         else:
             before = _in_words(field, old[name])
             after = _in_words(field, value)
-            sentences.append(f"Changed {field.verbose_name} from {before} to {after}.")
+            sentences.append(f"{capfirst(field.verbose_name)}: {before} → {after}.")
     return sentences
 
 

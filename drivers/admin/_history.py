@@ -35,7 +35,7 @@ def _changes_in(form: forms.ModelForm) -> list[str]:
     for name in form.changed_data:
         # These are fields like a new password, and an address in which only a password was typed.
         if name not in new or form.initial[name] == new[name]:
-            sentences.append(f"Changed “{form[name].label}”.")
+            sentences.append(f"{form[name].label}: changed.")
     return sentences
 
 

@@ -14,6 +14,7 @@ from django.shortcuts import redirect
 from django.template.response import TemplateResponse
 from django.urls import URLPattern, path, reverse
 from django.utils.http import urlencode
+from django.utils.text import capfirst
 from django.views.decorators.http import require_http_methods
 
 from drivers import publishing, stack
@@ -24,11 +25,16 @@ from drivers.models import Driver, DriverPackage, Publication
 
 # A confirmation page posts these parameters again, from the request that led to the page.
 _PASSED_ON = ("publish", "roll_back", "action", "select_across", ACTION_CHECKBOX_NAME)
-_GO_BACK = "Go back to the earlier versions"
+_GO_BACK = "Go back to the previous versions"
 
 
 class Admin(MergesEdits, admin.ModelAdmin):
     """A ModelAdmin that can show pages other than Django's list and form."""
+
+    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
+        """Title the list "Printers", where Django would say "Select printer to change"."""
+        title = {"title": capfirst(self.opts.verbose_name_plural)}
+        return super().changelist_view(request, title | (extra_context or {}))
 
     def page(
         self, request: HttpRequest, template: str, title: str, **context: Any
@@ -119,7 +125,7 @@ class PublishingAdmin(Admin):
                 raise publishing.OutdatedError
             return publishing.roll_back(drivers, user, named or None, as_of=as_of)
 
-        _apply(request, "Went back to the earlier version of", roll_back)
+        _apply(request, "Went back to the previous version of", roll_back)
         return None
 
     def _ask(

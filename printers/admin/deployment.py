@@ -110,15 +110,15 @@ class AssignmentAdmin(Admin):
             reverse("admin:printers_assignment_change", args=[assignment.pk]),
         )
 
-    @admin.display(description="optional", ordering="is_offer")
+    @admin.display(description="optional", ordering="is_offer", empty_value="")
     def offered(self, assignment: Assignment) -> str:
-        return badge("neutral", "Optional") if assignment.is_offer else ""
+        return "Optional" if assignment.is_offer else ""
 
-    @admin.display(description="default printer", ordering="is_default")
+    @admin.display(description="default printer", ordering="is_default", empty_value="")
     def default(self, assignment: Any) -> str:
         if assignment.is_shadowed:
             return badge("warning", "Never applies: an older default comes first")
-        return badge("good", "Default") if assignment.is_default else ""
+        return "Default" if assignment.is_default else ""
 
     def changeform_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         if self.has_add_permission(request) or self.has_change_permission(request):

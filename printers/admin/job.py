@@ -119,9 +119,6 @@ class JobAdmin(Admin):
         is_secret = lookup.startswith(("document", "ticket"))
         return not is_secret and super().lookup_allowed(lookup, value, request)
 
-    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
-        return super().changelist_view(request, {"title": "Jobs"})
-
     def change_view(self, request: HttpRequest, object_id: str, *args: Any, **kwargs: Any) -> Any:
         """Redirect to the job's row in the list, which shows all that is known of the job."""
         require(self.has_view_permission(request))

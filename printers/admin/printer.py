@@ -49,12 +49,11 @@ from printers.templatetags.printers import serves_nobody
 
 _MOST_ROWS = 20
 _NOT_SET_UP = "Not set up for printing"
-# The tone and the words for each state of a printer's driver download.
-_DOWNLOAD_STATES: dict[str, tuple[str, str]] = {
-    BuildState.QUEUED: ("busy", "Waiting to be prepared"),
-    BuildState.BUILDING: ("busy", "Being prepared"),
-    BuildState.READY: ("good", "Ready"),
-    BuildState.FAILED: ("bad", "Could not be prepared"),
+_DOWNLOAD_TONES: dict[str, str] = {
+    BuildState.QUEUED: "busy",
+    BuildState.BUILDING: "busy",
+    BuildState.READY: "good",
+    BuildState.FAILED: "bad",
 }
 
 
@@ -147,7 +146,7 @@ class _DownloadFilter(admin.SimpleListFilter):
     parameter_name = "build_state__exact"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> Any:
-        return [(str(state), words) for state, (_, words) in _DOWNLOAD_STATES.items()]
+        return BuildState.choices
 
     def queryset(self, request: HttpRequest, queryset: Any) -> Any:
         # A driverless printer is stored as "ready", although it has no driver download.
@@ -168,8 +167,7 @@ def _is_changing(printer: Printer) -> bool:
 
 
 def _download_badge(printer: Printer, prefix: str = "") -> str:
-    tone, words = _DOWNLOAD_STATES[printer.build_state]
-    return badge(tone, prefix + words)
+    return badge(_DOWNLOAD_TONES[printer.build_state], prefix + printer.get_build_state_display())
 
 
 def _state_context(printer: Printer) -> dict[str, Any]:

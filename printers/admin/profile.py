@@ -148,19 +148,20 @@ def _differences(old: BinFile, new: BinFile) -> list[str]:
     after = new.devmode.describe()
     for label in before | after:
         if before.get(label) != after.get(label):
-            was, now = (each.get(label, "Driver's default") for each in (before, after))
-            sentences.append(f"Changed {label.lower()} from “{was}” to “{now}”.")
+            old_value = before.get(label, "Not set")
+            new_value = after.get(label, "Not set")
+            sentences.append(f"{label}: “{old_value}” → “{new_value}”.")
     if old.devmode.private != new.devmode.private:
-        sentences.append("Changed the driver's own settings.")
+        sentences.append("The driver's own settings: changed.")
     # A driver's registry values are many, and mostly binary, so only their names are given.
     old_values = {f"{each.key}\\{each.name}": each for each in old.values}
     new_values = {f"{each.key}\\{each.name}": each for each in new.values}
     kept = [name for name in new_values if name in old_values]
     for verb, names in (
-        ("Added", [name for name in new_values if name not in old_values]),
-        ("Changed", [name for name in kept if old_values[name] != new_values[name]]),
-        ("Removed", [name for name in old_values if name not in new_values]),
+        ("added", [name for name in new_values if name not in old_values]),
+        ("changed", [name for name in kept if old_values[name] != new_values[name]]),
+        ("removed", [name for name in old_values if name not in new_values]),
     ):
         if names:
-            sentences.append(f"{verb} registry values: {some(names, 20)}.")
+            sentences.append(f"Registry values {verb}: {some(names, 20)}.")
     return sentences

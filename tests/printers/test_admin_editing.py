@@ -6,7 +6,6 @@ from importlib import import_module
 from urllib.parse import urlencode
 
 import pytest
-from asgiref.sync import async_to_sync
 from django.apps import apps
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import Group
@@ -14,13 +13,11 @@ from django.core.files.uploadedfile import SimpleUploadedFile
 from django.utils import timezone
 
 from printers.endpoints import journal
-from printers.endpoints.directory import Directory
-from printers.endpoints.selection import selection_response
 from printers.models import AlertRecipient, Job, Printer, Selection, SettingsProfile
 from printers.protocol.bin_file import BinFile
 from printers.protocol.devmode import DevMode
 from tests.support.parsers import REGEDIT, printui_export
-from tests.support.site import NOWHERE, WINDOWS_11
+from tests.support.site import NOWHERE, WINDOWS_11, WINDOWS_11_X86
 
 PRINTERS, PROFILES = "/admin/printers/printer/", "/admin/printers/settingsprofile/"
 QUERY = "q=front+desk&o=1&p=1"
@@ -95,7 +92,7 @@ def test_cancelling_a_publication_returns_to_the_list_or_the_package(printer, up
     url = f"{base}{package.pk}/publishing/?{FILTERS}"
     assert cancel_link(admin_client.get(url)) == f"{base}{package.pk}/change/?{FILTERS}"
     assert admin_client.post(url).url == f"{base}{package.pk}/change/?{FILTERS}"
-    assert 'value="Go back to version 1.0' in admin_client.get(f"{url}&roll_back").text
+    assert 'value="Go back to version 1.0"' in admin_client.get(f"{url}&roll_back").text
 
 
 def test_pages_that_a_list_links_to_return_to_it(printer, admin_client):
@@ -139,7 +136,7 @@ def test_colour_is_not_set_on_printers_without_it(driver, add_printer, set_defau
     add_printer(driver, "b", can_color="no")
     add_printer(driver, "c")
     page = set_defaults(color="color")
-    assert ("black and white only: a, b." in page, "colour: 1 printer." in page) == (True, True)
+    assert ("black and white only: a, b." in page, ": 1 printer." in page) == (True, True)
     set_defaults(color="color", paper="A4")
     found = Printer.objects.values_list("color", "paper")
     assert list(found) == [("", "A4"), ("", "A4"), ("color", "A4")]
@@ -159,13 +156,13 @@ def test_a_profiles_file_is_replaced_after_a_preview(profile, add_printer, admin
     export = printui_export(DevMode.plain().changed("PC", {"paper": "A4"}).encode())
     assert "cut off" in replace_file(admin_client, profile, export[:-1])[0].text
     preview, confirm = replace_file(admin_client, profile, export)
-    assert "from “A3” to “A4”" in preview.text
+    assert "“A3” → “A4”" in preview.text
     assert cancel_link(preview) == f"{PROFILES}{profile.pk}/change/"
     assert Printer.objects.get().build_state == "ready"
     confirm()
     assert (Printer.objects.get().build_state, SettingsProfile.objects.count()) == ("queued", 1)
     assert served(printer).settings.devmode.describe()["Paper"] == "A4"
-    assert "from “A3” to “A4”" in history_of(profile)[0]
+    assert "“A3” → “A4”" in history_of(profile)[0]
     assert "expired" in confirm().text
 
 
@@ -184,23 +181,23 @@ def test_only_a_publishers_replacement_can_load_a_program(profile, client, staff
 def test_the_history_gives_a_forms_old_and_new_values(printer, profile, edit, admin_client):
     said = edit(location="Hall", paused="on", paper="A4", profile=profile.pk)
     for change in (
-        "location from (empty) to “Hall”",
-        "from “No” to “Yes”",
-        "to “A4”",
-        "profile from (empty) to “Stapled”",
+        "Location: (empty) → “Hall”",
+        "“No” → “Yes”",
+        "→ “A4”",
+        "profile: (empty) → “Stapled”",
     ):
         assert change in said
-    assert "from “Hall” to “Annex”" in edit(location="Annex")
+    assert "“Hall” → “Annex”" in edit(location="Annex")
     assert edit(location="Annex") == "No fields changed."
-    assert "from “Hall” to “Annex”" in admin_client.get(f"{PRINTERS}{printer.pk}/history/").text
+    assert "“Hall” → “Annex”" in admin_client.get(f"{PRINTERS}{printer.pk}/history/").text
 
 
 def test_the_history_gives_a_bulk_actions_old_and_new_values(driver, add_printer, set_defaults):
     printers = [add_printer(driver, name, copies=copies) for copies, name in enumerate("abc", 1)]
     set_defaults(copies=3)
     assert [history_of(each) for each in printers] == [
-        ["Changed copies from “1” to “3”."],
-        ["Changed copies from “2” to “3”."],
+        ["Copies: “1” → “3”."],
+        ["Copies: “2” → “3”."],
         [],
     ]
 
@@ -213,11 +210,11 @@ def test_the_history_gives_registry_values(printer, edit, admin_client):
 
     assert edit(**row(0, value="2")) == "Added the registry value “PrinterDriverData\\Trays” = “2”."
     key = printer.registry_values.get().pk
-    assert "from “2” to “3”" in edit(**row(1, id=key, value="3"))
+    assert "“2” → “3”" in edit(**row(1, id=key, value="3"))
     url = f"/admin/printers/registryvalue/{key}/"
     fields = {"key": "PrinterDriverData", "name": "Trays", "type": 1, "value": "4"}
     admin_client.post(f"{url}change/", fields)
-    assert "from “3” to “4”" in history_of(printer)[-1]
+    assert "“3” → “4”" in history_of(printer)[-1]
     assert "hunter2" not in edit(**row(1, id=key, name="JobPassword", value="hunter2"))
     admin_client.post(f"{url}delete/", {"post": "yes"})
     assert history_of(printer)[-1] == "Deleted the registry value “PrinterDriverData\\JobPassword”."
@@ -232,20 +229,19 @@ def test_the_history_gives_a_groups_permissions(admin_client):
 def test_the_history_never_holds_a_secret(printer, edit, admin_client):
     address = "ipp://ann@127.0.0.1:9/ipp/print"
     assert address in edit(device_uri=address.replace("ann", "ann:hunter2"))
-    assert edit(device_uri=address.replace("ann", "ann:hunter3")).startswith("Changed “Device")
+    assert edit(device_uri=address.replace("ann", "ann:hunter3")).endswith(": changed.")
     said = edit(device_uri=address, new_password="hunter4", new_snmp_password="hunter5")
-    assert "Changed “Device password”." in said
+    assert "Device password: changed." in said
     Printer.objects.update(device_uri="ipp://a@b:12/hunter6@127.0.0.1/")  # From an old release.
     edit()
     recipient = AlertRecipient.objects.create(url="json://127.0.0.1:9/hunter7")
     fields = {"new_url": "json://127.0.0.1:9/hunter8", "after": 60, "wants_digest": "on"}
     admin_client.post(f"/admin/printers/alertrecipient/{recipient.pk}/change/", fields)
-    assert "from “600” to “60”. Changed “Apprise URL”." in history_of(recipient)[0]
+    assert "“600” → “60”. Apprise URL: changed." in history_of(recipient)[0]
     assert not LogEntry.objects.filter(change_message__contains="hunter").exists()
 
 
-@pytest.mark.django_db(transaction=True)
-def test_driver_requests_follow_a_renamed_printer(printer, add_printer, served, rf, admin_client):
+def test_driver_requests_follow_a_renamed_printer(printer, add_printer, served, admin_client):
     def listed(printer):
         page = admin_client.get(f"{PRINTERS}{printer.pk}/change/")
         link = admin_client.get(f"/admin/printers/selection/?printer={printer.pk}")
@@ -253,11 +249,8 @@ def test_driver_requests_follow_a_renamed_printer(printer, add_printer, served, 
         return [each.outcome for each in page.context["driver_requests"]]
 
     served(printer)
-    log = journal.Journal()
-    for client in (WINDOWS_11, 167772672, "junk"):
-        request = rf.get(f"/?createexe&{client}")
-        async_to_sync(selection_response)(request, "FRONT desk", Directory("FRONT desk"), log)
-    async_to_sync(log.flush)()
+    for client in (WINDOWS_11, WINDOWS_11_X86, "junk"):
+        admin_client.get(f"/printers/FRONT desk/.printer?createexe&{client}")
     Printer.objects.update(name="Lobby")
     assert listed(printer) == ["bad_client", "no_driver", "served"]
     assert listed(add_printer(printer.driver, "Front desk")) == []

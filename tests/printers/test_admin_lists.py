@@ -11,6 +11,7 @@ from django.utils.html import strip_tags
 from printers.models import (
     AlertRecipient,
     Assignment,
+    BuildState,
     Computer,
     DeviceStatus,
     Installation,
@@ -56,7 +57,7 @@ def test_a_printers_row_names_each_state_and_its_emptiest_supply(driver, add_pri
     page = admin_client.get(PRINTERS)
     assert cells(page, "state") == [
         "Device: Ready. Driver: Ready",
-        "Paused. Device: Not answering. Driver: Could not be prepared. No room",
+        "Paused. Device: Not answering. Driver: Failed. No room",
         "Not set up for printing. Device: Ready",
     ]
     assert cells(page, "supplies") == ["OK. Cyan 45%", "Low. Black 3%", "Not reported"]
@@ -135,7 +136,7 @@ def test_a_driver_download_is_refreshed_until_it_is_ready(printer, admin_client,
     parts = [f"{PRINTERS}states/?keys={printer.pk},junk,", f"{PRINTERS}{printer.pk}/state/"]
     for url in pages + parts:
         text = admin_client.get(url).text
-        assert ("data-refresh" in text, "Waiting to be prepared" in text) == (True, True)
+        assert ("data-refresh" in text, f"{BuildState.QUEUED.label}</span>" in text) == (True, True)
         assert ("refresh.js" in text) == (url in pages)
     served(printer)
     for url in pages + parts:

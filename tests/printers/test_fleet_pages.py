@@ -1,4 +1,4 @@
-"""The fleet's pages never give a confident wrong answer."""
+"""The pages about PCs, assignments and the agent say so when an answer is doubtful."""
 
 from datetime import timedelta
 
@@ -100,7 +100,8 @@ def test_assigning_several_printers_keeps_a_default(driver, add_printer, admin_c
     keys = [add_printer(driver, name).pk for name in "ab"]
     run("assign", "a", "--everyone", "--default")
     action = {"action": "assign", "_selected_action": keys, "confirmed": "", "kind": "everyone"}
-    admin_client.post("/admin/printers/printer/", action)
+    page = admin_client.post("/admin/printers/printer/", action, follow=True)
+    assert "added or changed for everyone: 1" in page.text
     assert (Assignment.objects.count(), defaults()) == (2, ["a"])
 
 
@@ -115,7 +116,7 @@ def test_a_second_default_takes_over_unless_both_can_apply(driver, add_printer, 
     run("assign", "a", "--everyone", "--default")
     assert "is now b, not a" in run("assign", "b", "--everyone", "--default")
     assert defaults() == ["lab", "b"]
-    a.assignments.update(is_default=True)  # As an earlier release allowed.
+    a.assignments.update(is_default=True)  # An earlier release allowed two defaults.
     assert "Default printers that never apply: 1" in admin_client.get("/admin/").text
     fields = {"printer": b.pk, "kind": "everyone", "is_default": "on"}
     url = f"/admin/printers/assignment/{b.assignments.get().pk}/change/"
@@ -148,4 +149,4 @@ def test_offering_the_default_says_that_nothing_changed(printer, admin_client):
     action = {"action": "assign", "_selected_action": printer.pk, "confirmed": ""}
     fields = action | {"kind": "everyone", "is_offer": "on"}
     page = admin_client.post("/admin/printers/printer/", fields, follow=True).text
-    assert ("is unchanged" in page, "New or changed" in page) == (True, False)
+    assert ("is unchanged" in page, "added or changed" in page) == (True, False)
