@@ -5,7 +5,6 @@ from typing import Any
 
 from django.contrib import admin, messages
 from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
-from django.contrib.admin.templatetags.admin_urls import admin_urlname
 from django.contrib.auth.models import User
 from django.core.exceptions import PermissionDenied
 from django.db.models import QuerySet
@@ -57,7 +56,8 @@ def _origin_of(request: HttpRequest, opts: Any) -> str:
     The list's filters, search and page number travel in Django's `_changelist_filters`. Only the
     query is taken from the request, so the URL cannot lead to another host.
     """
-    list_url = reverse(admin_urlname(opts, "changelist"))
+    prefix = f"admin:{opts.app_label}_{opts.model_name}"
+    list_url = reverse(f"{prefix}_changelist")
     if request.path == list_url:  # An action is posted to the list itself.
         return f"{list_url}?{request.GET.urlencode()}".removesuffix("?")
     filters = QueryDict(request.GET.get("_changelist_filters", "")).urlencode()
@@ -65,7 +65,7 @@ def _origin_of(request: HttpRequest, opts: Any) -> str:
     key = route.get("pk", route.get("object_id"))
     if key is None:
         return f"{list_url}?{filters}".removesuffix("?")
-    object_url = reverse(admin_urlname(opts, "change"), args=[key])
+    object_url = reverse(f"{prefix}_change", args=[key])
     return f"{object_url}?{urlencode({'_changelist_filters': filters})}" if filters else object_url
 
 
@@ -74,6 +74,13 @@ class PublishingAdmin(Admin):
 
     def has_publish_permission(self, request: HttpRequest) -> bool:
         return request.user.has_perm(publishing.PERMISSION)
+
+    def render_change_form(
+        self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
+    ) -> HttpResponse:
+        # The page's publishing form sends these on, so that Cancel keeps the list's filters.
+        context["changelist_filters"] = request.GET.get("_changelist_filters", "")
+        return super().render_change_form(request, context, *args, **kwargs)
 
     def change_publication(self, request: HttpRequest, pk: int) -> HttpResponse | None:
         """Publish or go back. Return a page if the user must confirm that first."""

@@ -204,7 +204,7 @@ class DefaultsForm(forms.Form):
                 self._offer(field, "Clear (use the profile's or driver's default)", values)
             else:
                 field.help_text = "Leave this empty to keep each printer's number of copies."
-                field.validators += Printer._meta.get_field(name).validators
+                field.validators += Printer._meta.get_field("copies").validators
                 self.fields["clear_copies"] = forms.BooleanField(
                     label="Clear the number of copies", required=False
                 )

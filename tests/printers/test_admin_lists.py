@@ -155,3 +155,9 @@ def test_a_job_is_refreshed_until_it_ends(printer, client, staff, served):
             assert ("data-refresh" in text, "Cancel job" in text) == (True, has_buttons)
     Job.objects.update(stage="printed")
     assert not any("data-refresh" in client.get(url).text for url in urls)
+
+
+def test_refreshing_needs_the_permission_to_view(printer, client, staff):
+    staff("Usage viewers")
+    for url in (f"{PRINTERS}states/", f"{PRINTERS}{printer.pk}/state/", f"{JOBS}states/"):
+        assert client.get(url, {"keys": printer.pk}).status_code == 403
