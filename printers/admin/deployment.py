@@ -86,8 +86,9 @@ class AssignmentAdmin(Admin):
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
         return ["which"] if obj and (obj.kind == Kind.ENTRA or obj.sid) else []
 
-    @admin.display(description="group or other target", ordering="target_key")
+    @admin.display(description="group details", ordering="target_key")
     def which(self, assignment: Any) -> str:
+        """Return the target's name, with its SID or with what is known of its Entra members."""
         if assignment.kind != Kind.ENTRA:
             details = note(assignment.sid)
         elif assignment.error:
@@ -99,7 +100,7 @@ class AssignmentAdmin(Admin):
             details = badge("neutral", "Its members have not been read yet.")
         return lines(assignment.target_name or assignment.target, details)
 
-    @admin.display(description="group or other target", ordering="target_key")
+    @admin.display(description="name or network", ordering="target_key")
     def which_in_short(self, assignment: Any) -> str:
         """Return `which`, with a link in place of an Entra error that many rows may share."""
         if assignment.kind != Kind.ENTRA or not assignment.error:

@@ -73,7 +73,10 @@ class RegistryValueInline(admin.TabularInline):
     def formfield_for_dbfield(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
         # Spaces around a registry string are part of it.
         exact = {"strip": False} if db_field.name == "value" else {}
-        return super().formfield_for_dbfield(db_field, request, **kwargs, **exact)
+        field = super().formfield_for_dbfield(db_field, request, **kwargs, **exact)
+        if field and not db_field.is_relation:  # Django gives the inputs in a table no label.
+            field.widget.attrs["aria-label"] = f"Registry value: {db_field.verbose_name}"
+        return field
 
 
 class ProfileFilter(admin.SimpleListFilter):
