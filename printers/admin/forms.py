@@ -120,6 +120,9 @@ class RegistryValueFormSet(forms.BaseInlineFormSet):
         if self.is_bound and self.instance.pk and self.management_form.is_valid():
             self._forget_deleted_rows()
 
+    def get_deletion_widget(self) -> Any:
+        return forms.CheckboxInput({"aria-label": "Delete this registry value"})
+
     def _forget_deleted_rows(self) -> None:
         """Drop the posted rows that a colleague has deleted. Add back those edited here."""
         stored = {str(each.pk) for each in self.get_queryset()}
