@@ -1,11 +1,12 @@
-"""Users and API tokens in the admin, and none of single sign-on's own tables."""
+"""Puts users and API tokens in the admin, and takes the libraries' own tables and names out."""
 
 from typing import Any
 
-from allauth.account import admin as _account_admin  # noqa: F401  These register what goes below.
+from allauth.account import admin as _account_admin  # noqa: F401  Importing registers their models.
 from allauth.socialaccount import admin as _social_admin  # noqa: F401
 from django.contrib import admin
 from django.http import HttpRequest
+from django_tasks_db.models import DBTaskResult
 from knox import admin as _knox_admin  # noqa: F401
 from knox.models import AuthToken
 
@@ -18,13 +19,29 @@ for model in list(admin.site._registry):
         admin.site.unregister(model)
 
 
+def _describe_token(token: AuthToken) -> str:
+    return f"Token {token.token_key[:8]} of {token.user}"
+
+
+# Proxy models could have their own names, but would change the released routes and permissions.
+AuthToken._meta.verbose_name = "API token"
+AuthToken._meta.verbose_name_plural = "API tokens"
+AuthToken.__str__ = _describe_token
+DBTaskResult._meta.verbose_name = "background task"
+DBTaskResult._meta.verbose_name_plural = "background tasks"
+
+
 @admin.register(AuthToken)
 class TokenAdmin(admin.ModelAdmin):
-    """The page "API and tokens" makes one. Deleting it here revokes it."""
+    """Lists tokens, and revokes those that are deleted. The page "API and tokens" makes them."""
 
-    list_display = ["token_key", "user", "created", "expiry"]
-    fields = ["token_key", "user", "created", "expiry"]
+    list_display = ["starts_with", "user", "created", "expiry"]
+    fields = ["starts_with", "user", "created", "expiry"]
     list_select_related = ["user"]
+
+    @admin.display(ordering="token_key")
+    def starts_with(self, token: AuthToken) -> str:
+        return str(token.token_key)
 
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> Any:
         return super().changelist_view(request, {"title": "API tokens: delete one to revoke it"})

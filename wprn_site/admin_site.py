@@ -1,3 +1,5 @@
+"""The admin as a whole: its title, its first page and its menu."""
+
 from typing import Any
 
 from django.conf import settings
@@ -21,19 +23,35 @@ class AdminSite(admin.AdminSite):
         ]
 
     def index(self, request: HttpRequest, extra_context: Any = None) -> TemplateResponse:
-        from wprn_site import attention  # Models cannot be imported before the site is made.
+        # Django makes this object before it has loaded the models, which these modules import.
+        from wprn_site import attention
+        from wprn_site._overview import Overview
+        from wprn_site.troubles import troubles
 
-        context = {"attention": list(attention.items(request)), "steps": attention.first_steps()}
+        overview = Overview(request)
+        server_troubles = list(troubles())
+        notices = list(attention.items(request, server_troubles))
+        context = {
+            "verdict": overview.verdict(server_troubles, len(notices)),
+            "counts": overview.groups(),
+            "has_no_printers": overview.has_no_printers,
+            "attention": sorted(notices, key=lambda notice: notice.tone != "bad"),
+            "steps": attention.first_steps(),
+        }
         return super().index(request, context)
 
     def each_context(self, request: HttpRequest) -> dict[str, Any]:
         return super().each_context(request) | {"has_single_sign_on": bool(settings.OIDC)}
 
     def get_app_list(self, request: HttpRequest, app_label: str | None = None) -> list[Any]:
-        # Not the tasks' own table: a build's state is on its printer.
-        order = ["printers", "drivers", "auth", "knox"]
-        listed = [a for a in super().get_app_list(request, app_label) if a["app_label"] in order]
-        for app in listed:
-            app["name"] = "API" if app["app_label"] == "knox" else app["name"]
+        """Return the menu, with printers first.
+
+        Background tasks are left out, because each printer shows the state of its own.
+        """
+        from wprn_site.access._permissions import MENU_APPS
+
+        apps = {app["app_label"]: app for app in super().get_app_list(request, app_label)}
+        for app in apps.values():
             app["models"].sort(key=lambda model: model["object_name"] != "Printer")
-        return sorted(listed, key=lambda app: order.index(app["app_label"]))
+        labels = [app_label] if app_label else MENU_APPS
+        return [apps[label] for label in labels if label in apps]

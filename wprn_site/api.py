@@ -51,11 +51,14 @@ router.register("computers", printers.Computers)
 router.register("usage", usage.UsageReports)
 
 # Swagger UI styles itself inline, and has its icons in data URLs.
-_loosened = csp_update({"style-src": ["'self'", "'unsafe-inline'"], "img-src": ["'self'", "data:"]})
+_allow_swagger = csp_update(
+    {"style-src": ["'self'", "'unsafe-inline'"], "img-src": ["'self'", "data:"]}
+)
+_docs = SpectacularSwaggerSplitView.as_view(url_name="api:schema", template_name="api_docs.html")
 
 app_name = "api"
 urlpatterns = [
-    path("", _loosened(SpectacularSwaggerSplitView.as_view(url_name="api:schema")), name="docs"),
+    path("", _allow_swagger(_docs), name="docs"),
     path("schema/", SchemaView.as_view(), name="schema"),
     *router.urls,
 ]

@@ -1,6 +1,6 @@
-"""What the admin's first page says."""
+"""The "Needs attention" panel and the setup guide on the admin's first page."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import timedelta
 from operator import attrgetter
@@ -24,33 +24,48 @@ from printers.protocol import names
 from wprn_site import access
 from wprn_site.checks import unreachable_base_urls
 from wprn_site.demo import DRIVER_FOLDER
-from wprn_site.troubles import troubles
+from wprn_site.troubles import Trouble, troubles
 
 _EXAMPLES = 3
+_PRINTERS_TO_END_THE_GUIDE = 3
+_MOST_KEYS_IN_A_LINK = 150  # More might pass the limit in `query_limit`.
 _LONG_WAIT = timedelta(minutes=10)
-_PC_ADVICE = {
-    Standing.LOCKED_OUT: "Their key is revoked. Deploy the agent's new package to them.",
-    Standing.FAILED: "The agent tries again every hour.",
-    Standing.OLDER: "A PC that is on takes the present version within the hour.",
-    Standing.SILENT: "They may be off, or unable to reach this server. Delete those that are gone.",
+_PC_NOTICES = {
+    Standing.LOCKED_OUT: (
+        "PCs that are locked out",
+        "Their agent key is revoked. Deploy a new agent installer to them.",
+    ),
+    Standing.FAILED: ("PCs that report errors", "The agent tries again every hour."),
+    Standing.OLDER: (
+        "PCs on another driver version",
+        "A PC that is switched on installs the version in use within an hour.",
+    ),
+    Standing.SILENT: (
+        "PCs that have not checked in for a week",
+        "They may be off, or unable to reach this server. Delete those that no longer exist.",
+    ),
 }
 
 
 class Item(NamedTuple):
+    """One notice in the panel."""
+
     title: str
     advice: str
     url: str = ""
     examples: list[tuple[str, str, str]] = []  # name, URL, detail
+    tone: str = "warning"  # "bad" if something does not print or install.
 
 
-def items(request: HttpRequest) -> Iterator[Item]:
-    for trouble in troubles():
-        yield Item(*trouble)
+def items(request: HttpRequest, server_troubles: Iterable[Trouble] | None = None) -> Iterator[Item]:
+    """Yield the notices that this user may see. A caller that has `troubles()` passes them in."""
+    for trouble in troubles() if server_troubles is None else server_troubles:
+        yield Item(trouble.title, trouble.detail, tone="bad")
     for url in unreachable_base_urls():
         yield Item(
             f"Other PCs cannot reach {url}",
-            "This address is built into every package. Set WPRN_BASE_URLS to the server's name "
-            "on your network, and start it with --host 0.0.0.0.",
+            "PCs install and print by this server address. Set it (WPRN_BASE_URLS) to the "
+            "server's name on your network, and start the server with --host 0.0.0.0.",
         )
     if request.user.has_perm("printers.view_job"):
         yield from _about_jobs()
@@ -58,7 +73,7 @@ def items(request: HttpRequest) -> Iterator[Item]:
         yield from _about_printers()
     if request.user.has_perm("printers.view_alertrecipient"):
         yield from _found(
-            "Recipients that alerts do not reach",
+            "Alert recipients that cannot be reached",
             "Their alerts are kept, and sent again until they arrive.",
             AlertRecipient.objects.exclude(error=""),
             detail=attrgetter("error"),
@@ -69,8 +84,9 @@ def items(request: HttpRequest) -> Iterator[Item]:
         yield from _about_assignments()
     if request.user.has_perm("auth.view_user") and (holders := access.unconfirmed_token_holders()):
         yield Item(
-            f"Users whose API tokens would outlast their removal at the provider: {len(holders)}",
-            "When one of them leaves, untick Active on their page. That revokes their tokens.",
+            f"Users whose API tokens would keep working after they leave: {len(holders)}",
+            "This server cannot check them with the sign-on provider. When one of them leaves, "
+            "untick Active on their page. That revokes their tokens.",
             reverse("admin:api_tokens"),
             [
                 (str(u), reverse("admin:auth_user_change", args=[u.pk]), why)
@@ -80,38 +96,37 @@ def items(request: HttpRequest) -> Iterator[Item]:
     if request.user.has_perm("drivers.view_driverpackage"):
         if missing := programs.missing():
             yield Item(
-                "Some vendors' downloads cannot be opened",
-                f"For {', '.join(missing.values())}, run: apt install {' '.join(missing)}",
+                "This server cannot open some kinds of driver package",
+                f"For {', '.join(missing.values())}, run this on the server: "
+                f"apt install {' '.join(missing)}",
             )
         packages = DriverPackage.objects.all()
         yield from _found(
-            "Driver versions that wait to be published",
-            "All printers get the present version until a driver publisher publishes these.",
+            "Driver packages waiting for approval",
+            "PCs keep getting the version in use until a driver publisher publishes these.",
             packages.filter(pk__in=DriverVersion.objects.waiting().values("package")),
             "publication=waiting",
         )
         yield from _found(
-            "Driver packages with findings",
-            "They may not install on every PC. Read the findings, then mark them as reviewed.",
+            "Driver packages with warnings",
+            "They may not install on every PC. Read the checks on each one's page, then mark it "
+            "as reviewed.",
             packages.filter(warning_count__gt=0, reviewed=False),
-            "reviewed__exact=0",
+            "reviewed__exact=0&warning_count__gt=0",
         )
 
 
 def _about_computers() -> Iterator[Item]:
     computers = with_standing(Computer.objects.only("name"))
-    for standing, title in (
-        (Standing.LOCKED_OUT, "PCs that are locked out"),
-        (Standing.FAILED, "PCs that report errors"),
-        (Standing.OLDER, "PCs on another driver version"),
-        (Standing.SILENT, "PCs not heard from for a week"),
-    ):
+    for standing, (title, advice) in _PC_NOTICES.items():
         found = computers.filter(standing=standing)
-        yield from _found(title, _PC_ADVICE[standing], found, f"state={standing}")
+        yield from _found(title, advice, found, f"state={standing}", tone=standing.tone)
+    advice = "They are joined only to Entra ID. Assign their printers to an Entra group."
+    if not entra.is_set_up():
+        advice += " First connect this server to Entra ID (the WPRN_ENTRA_ settings)."
     yield from _found(
         "PCs that group and OU assignments cannot reach",
-        "They are joined to Entra ID alone. Assign their printers to an Entra group"
-        + ("." if entra.is_set_up() else ", which needs the WPRN_ENTRA_ settings."),
+        advice,
         out_of_reach(),
         "is_entra_only__exact=1",
     )
@@ -129,44 +144,44 @@ def _about_assignments() -> Iterator[Item]:
     if shrunken := entra.shrunken_groups():
         yield Item(
             f"Entra groups that have lost most of their members: {len(shrunken)}",
-            "The former members' PCs lose these groups' printers. If that is not meant, restore "
+            "The former members' PCs lose these groups' printers. If that is a mistake, restore "
             "the members in Entra ID. This notice shows for a week.",
             url,
             [(name, url, fall) for name, fall in shrunken[:_EXAMPLES]],
         )
     yield from _found(
         "Default printers that never apply",
-        "An older default for the same PCs comes first. Save one of these to make it the default.",
+        "An older assignment already sets the default printer for the same PCs. To make one of "
+        "these the default instead, open it and save it.",
         Assignment.objects.shadowed().select_related("printer"),
-        "is_default__exact=1",
+        wider_query="is_default__exact=1",
     )
 
 
 def _about_jobs() -> Iterator[Item]:
-    jobs, url = Job.objects.for_display(), reverse("admin:printers_job_changelist")
+    jobs = Job.objects.for_display()
     slow = jobs.unfinished().filter(
         queued_at__lt=timezone.now() - _LONG_WAIT, printer__holds_jobs=False
     )
-    for title, advice, found, progress in (
-        (
-            "Jobs that failed or may not have printed",
-            "Look at the printer, and then reprint or dismiss each. Documents are kept for a day.",
-            jobs.needing_decision(),
-            "undecided",
-        ),
-        (
-            "Jobs that have waited for over ten minutes",
-            "See to the printer, or move the jobs to another one.",
-            slow,
-            "unfinished",
-        ),
-    ):
-        if count := found.count():
-            examples = [
-                (f"{job} on {job.printer}", f"{url}?id={job.pk}", f"{job.outcome}. {job.details}")
-                for job in found[:_EXAMPLES]
-            ]
-            yield Item(f"{title}: {count}", advice, f"{url}?progress={progress}", examples)
+
+    def detail(job: Job) -> str:
+        return f"on {job.printer}. {job.outcome}. {job.details}"
+
+    yield from _found(
+        "Jobs that failed or may not have printed",
+        "Look at the printer, and then reprint or dismiss each job. Documents are kept for a day.",
+        jobs.needing_decision(),
+        "progress=undecided",
+        detail,
+        tone="bad",
+    )
+    yield from _found(
+        "Jobs that have waited for over ten minutes",
+        "Check the printer, or move the jobs to another one.",
+        slow,
+        detail=detail,
+        wider_query="progress=unfinished",
+    )
 
 
 def _about_printers() -> Iterator[Item]:
@@ -177,25 +192,26 @@ def _about_printers() -> Iterator[Item]:
         printers.filter(holds_jobs=True),
         "holds_jobs__exact=1",
     )
-    is_at_stake = Q(driver=None) | ~Q(language="")
+    should_work_driverless = Q(driver=None) | ~Q(language="")
     yield from _found(
-        "Printers that clients without a driver cannot use",
-        "They are driverless or have a printer language, but no document would print on them.",
-        printers.filter(pk__in=_unusable(Printer.objects.filter(is_at_stake))),
+        "Printers on which driverless printing does not work",
+        "They are set up for driverless printing, but no such document would print on them.",
+        printers.filter(pk__in=_unusable(Printer.objects.filter(should_work_driverless))),
         detail=lambda printer: Setup.of(printer).verdict()[1],
     )
     yield from _found(
-        "Failed builds",
-        "PCs still get the last good package, if there is one. The build is tried again by itself.",
+        "Driver downloads that could not be prepared",
+        "PCs still get the previous download, if there is one. This server keeps trying.",
         states.failed(),
         "build_state__exact=failed",
         attrgetter("build_error"),
+        tone="bad",
     )
     yield from _found(
-        "Builds that have waited for minutes",
-        "Check that `wprn serve` is running its worker.",
+        "Driver downloads that have waited for minutes to be prepared",
+        "Check that `wprn serve` is running, and not with --workers 0.",
         states.overdue(),
-        "build_state__exact=queued",
+        wider_query="build_state__exact=queued",
     )
     yield from _found(
         "Devices that do not answer",
@@ -203,6 +219,7 @@ def _about_printers() -> Iterator[Item]:
         printers.filter(device_is(State.OFF)),
         "device=off",
         lambda printer: state_of(printer).detail,
+        tone="bad",
     )
     yield from _found(
         "Devices that need attention",
@@ -210,13 +227,15 @@ def _about_printers() -> Iterator[Item]:
         printers.filter(device_is(State.STOPPED)),
         "device=stopped",
         lambda printer: state_of(printer).detail,
+        tone="bad",
     )
     yield from _found(
-        "Devices whose status is unknown",
-        "They have not said how they are, so a fault would go unnoticed. Use Test connection.",
+        "Devices with no status",
+        "They do not report their state, so a fault would go unnoticed. Use Test connection on "
+        "each printer's page.",
         printers.filter(device_is(State.UNKNOWN), status__isnull=False),
-        "device=unknown",
-        lambda printer: state_of(printer).detail,
+        detail=lambda printer: state_of(printer).detail,
+        wider_query="device=unknown",
     )
     yield from _found(
         "Paused printers",
@@ -226,23 +245,24 @@ def _about_printers() -> Iterator[Item]:
     )
     yield from _found(
         "Devices that are low on supplies",
-        f"A supply is at {DeviceStatus.LOW_PERCENT}% or less, or the device says so.",
+        f"A supply is at {DeviceStatus.LOW_PERCENT}% or less, or the device reports it as low.",
         printers.filter(status__is_low=True),
         "status__is_low__exact=1",
         attrgetter("status.low_supplies"),
     )
     yield from _found(
         "Printers whose settings profile is for another driver",
-        "The profile is left out. Export the settings again with the present driver.",
+        "The profile is not applied. Export the settings again with the printer's own driver.",
         printers.with_foreign_profile(),
         "settings=foreign",
     )
 
 
 def _unusable(printers: QuerySet[Printer]) -> list[int]:
+    """Return the keys of the printers that are known not to work without a driver."""
     keys = []
     for printer in printers:
-        with suppress(ValueError):  # Settings that are not valid show as a device that is off.
+        with suppress(ValueError):  # The notice on devices that do not answer covers bad settings.
             if Setup.of(printer).needs_driver:
                 keys.append(printer.pk)
     return keys
@@ -254,24 +274,38 @@ def _found(
     found: QuerySet[Any],
     query: str = "",
     detail: Callable[[Any], str] = lambda row: "",
+    *,
+    tone: str = "warning",
+    wider_query: str = "",
 ) -> Iterator[Item]:
-    if count := found.count():
-        view = f"admin:{found.model._meta.label_lower.replace('.', '_')}"
-        examples = [
-            (str(o), reverse(f"{view}_change", args=[o.pk]), detail(o)) for o in found[:_EXAMPLES]
-        ]
-        yield Item(
-            f"{title}: {count}", advice, f"{reverse(f'{view}_changelist')}?{query}", examples
-        )
+    """Yield one notice about the rows found, if there are any, with a link to their list.
+
+    `query` filters the list to exactly these rows. Without it, the link names the rows by their
+    keys. If they are too many for that, it uses `wider_query`, which also shows other rows.
+    """
+    count = found.count()
+    if not count:
+        return
+    if not query:
+        keys = found.values_list("pk", flat=True)[:_MOST_KEYS_IN_A_LINK]
+        by_key = f"id__in={','.join(map(str, keys))}"
+        query = by_key if count <= _MOST_KEYS_IN_A_LINK else wider_query
+    view = f"admin:{found.model._meta.label_lower.replace('.', '_')}"
+    examples = [
+        (str(row), reverse(f"{view}_change", args=[row.pk]), detail(row))
+        for row in found[:_EXAMPLES]
+    ]
+    url = f"{reverse(f'{view}_changelist')}?{query}"
+    yield Item(f"{title}: {count}", advice, url, examples, tone)
 
 
 def first_steps() -> dict[str, Any]:
-    """How far a newcomer has come, the demo aside. It shows until there are a few printers."""
+    """Return which steps of the setup guide are done. What the demo added does not count."""
     own = Printer.objects.exclude(driver__versions__package__name=DRIVER_FOLDER.name)
     built = WebPnp.objects.offered().filter(printer__in=own).select_related("printer").last()
     printer_count = own.count()
     return {
-        "shown": printer_count < _EXAMPLES,
+        "shown": printer_count < _PRINTERS_TO_END_THE_GUIDE,
         "has_package": DriverPackage.objects.exclude(name=DRIVER_FOLDER.name).exists(),
         "has_printer": printer_count > 0,
         "printer": built.printer if built else None,

@@ -82,18 +82,18 @@ INSTALLED_APPS = [
     "printers",
     "drivers",
     "wprn_site.apps.SiteAdminConfig",
-    "django.contrib.auth",
+    "wprn_site.apps.UsersConfig",
     "django.contrib.contenttypes",
     "django.contrib.sessions",
     "django.contrib.messages",
     "django.contrib.staticfiles",
-    "django_tasks_db",
+    "wprn_site.apps.TasksConfig",
     "axes",
     "rest_framework",
     "django_filters",
     "drf_spectacular",
     "drf_spectacular_sidecar",
-    "knox",
+    "wprn_site.apps.TokensConfig",
     # Also while single sign-on is off, so that turning it on or off needs no migration.
     "allauth",
     "wprn_site.apps.SignOnConfig",
@@ -227,7 +227,8 @@ SPECTACULAR_SETTINGS = {
     "SERVE_AUTHENTICATION": [],
     "SWAGGER_UI_DIST": "SIDECAR",
     "SWAGGER_UI_FAVICON_HREF": f"{STATIC_URL}wprn/icon.svg",
-    "SWAGGER_UI_SETTINGS": {"deepLinking": True, "validatorUrl": None},
+    # With deep links or coloured examples, the page has buttons in buttons and faint text.
+    "SWAGGER_UI_SETTINGS": {"deepLinking": False, "syntaxHighlight": False, "validatorUrl": None},
 }
 
 LOGGING = {

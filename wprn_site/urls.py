@@ -1,3 +1,5 @@
+"""Every route of this server."""
+
 from django.contrib import admin
 from django.urls import include, path, re_path
 
@@ -5,6 +7,9 @@ from printers.portal.own_jobs import own_jobs
 from printers.urls import any_case
 from printers.views import home
 from wprn_site import monitoring, sso
+from wprn_site.access._refusals import permission_denied
+
+handler403 = permission_denied
 
 urlpatterns = [
     re_path(f"^{any_case('printers')}/", include("printers.urls")),

@@ -1,3 +1,5 @@
+"""The portal's list of printers, each printer's page, and the files that the page links to."""
+
 import logging
 from collections.abc import Iterable
 from datetime import timedelta
@@ -36,20 +38,26 @@ _STATE_FILTERS = {
 
 
 def base_url_of(request: HttpRequest) -> str:
+    """Return the server address that the visitor has used, or else the most similar one."""
     return base_urls.choose(request.scheme or "http", request.get_host())
 
 
 @require_safe
 def printer_list(request: HttpRequest) -> HttpResponse:
     printers = _with_status().open_to(address_of(request))
-    query, state = request.GET.get("q", "").replace("\0", "").strip(), request.GET.get("state", "")
+    query = request.GET.get("q", "").replace("\0", "").strip()
+    state = request.GET.get("state", "")
     if state in _STATE_FILTERS:
         printers = printers.filter(state_is(*_STATE_FILTERS[state]))
-    # Sorted here, as no collation that both databases have puts Room 3 before Room 12.
-    rows = printers.order_by().values_list("location", "name", "pk", *_ALSO_SEARCHED)
-    ranked = ((_rank(query, row) if query else (1,), row[:3]) for row in rows)
-    order = [row for *_, row in sorted((rank, _place(row), row) for rank, row in ranked if rank)]
-    page: Any = Paginator([pk for *_, pk in order], PAGE_SIZE).get_page(request.GET.get("page"))
+    # Python sorts the list, because no collation in both databases puts Room 3 before Room 12.
+    matches = []
+    for row in printers.order_by().values_list("location", "name", "pk", *_ALSO_SEARCHED):
+        rank = _rank(query, row) if query else (1,)
+        if rank:
+            location, name, pk = row[:3]
+            matches.append((rank, _sort_key(location, name), pk))
+    keys = [pk for _, _, pk in sorted(matches)]
+    page: Any = Paginator(keys, PAGE_SIZE).get_page(request.GET.get("page"))
     shown = _with_status().in_bulk(page.object_list)
     page.object_list = [shown[pk] for pk in page.object_list if pk in shown]
     context = {"page": page, "query": query, "state": state, "states": _STATES}
@@ -59,9 +67,14 @@ def printer_list(request: HttpRequest) -> HttpResponse:
 @require_safe
 @never_cache
 def printer_page(request: HttpRequest, name: str) -> HttpResponse:
-    printer, base_url = _printer(request, name), base_url_of(request)
+    printer = _printer(request, name, admits_staff=True)
+    base_url = base_url_of(request)
+    is_alias = name.startswith(".")
+    is_renamed = not is_alias and names.name_key(name) != printer.name_key
     context = {
         "printer": printer,
+        "is_outside": not networks.allows(printer.allowed_networks, address_of(request)),
+        "address": address_of(request),
         "defaults": printer.client_settings().devmode.describe(),
         "ways": instructions_for(
             printer, base_url, request.headers.get("User-Agent", ""), address_of(request)
@@ -69,7 +82,7 @@ def printer_page(request: HttpRequest, name: str) -> HttpResponse:
         "page_url": base_url + printer.lasting_page,
         "is_identified": printer.identified_at
         and timezone.now() - printer.identified_at < _IDENTIFIED_FOR,
-        "former_name": name if names.name_key(name) != printer.name_key and name[0] != "." else "",
+        "former_name": name if is_renamed else "",
         "tags": tags.tags_of(printer, base_url),
     }
     return render(request, "printers/detail.html", context)
@@ -91,7 +104,7 @@ def install_script(request: HttpRequest, name: str) -> HttpResponse:
 
 @require_safe
 def nfc_tag(request: HttpRequest, name: str, kind: str) -> HttpResponse:
-    printer = _printer(request, name)
+    printer = _printer(request, name, admits_staff=True)
     if tag := tags.tags_of(printer, base_url_of(request)).get(kind):
         return attachment(tag.message, f"{printer.name}-{kind}.ndef", "application/octet-stream")
     raise Http404
@@ -109,7 +122,7 @@ def apple_profile(request: HttpRequest, name: str) -> HttpResponse:
 
 @require_safe
 def label(request: HttpRequest, name: str) -> HttpResponse:
-    return label_sheet(request, [_printer(request, name)])
+    return label_sheet(request, [_printer(request, name, admits_staff=True)])
 
 
 def label_sheet(request: HttpRequest, printers: Iterable[Printer]) -> HttpResponse:
@@ -119,15 +132,15 @@ def label_sheet(request: HttpRequest, printers: Iterable[Printer]) -> HttpRespon
 
 
 def _rank(query: str, row: tuple[Any, ...]) -> tuple[int, ...]:
-    """Return what sorts the best matches first, or nothing if the printer does not match."""
+    """Return a key that sorts the best matches first, or () if the printer does not match."""
     location, name, _, *others = row
     if not names.search_score(query, "\n".join(filter(None, [location, name, *others]))):
         return ()
     return -names.search_score(query, location), -names.search_score(query, name)
 
 
-def _place(row: tuple[str, str, int]) -> tuple[object, ...]:
-    location, name, _ = row  # Printers with no location come last.
+def _sort_key(location: str, name: str) -> tuple[object, ...]:
+    """Return a key that sorts by location and then by name. Printers without a location go last."""
     return not location, names.natural_key(location), location, names.natural_key(name), name
 
 
@@ -135,10 +148,25 @@ def _with_status() -> PrinterQuerySet:
     return Printer.objects.select_related("driver", "status").defer("status__encoded_capabilities")
 
 
-def _printer(request: HttpRequest, name: str) -> Printer:
-    name = name.replace("\0", "/")
+def _printer(request: HttpRequest, name: str, *, admits_staff: bool = False) -> Printer:
+    """Return the printer that has or had this name, if the visitor's network may use it.
+
+    With `admits_staff`, staff who may view printers are let in from any network. That is only for
+    pages that install nothing.
+    """
+    name = name.replace("\0", "/")  # PostgreSQL refuses a NUL, and no name has a slash.
     renamed = _with_status().filter(former_names__name_key=names.name_key(name))
     printer = _with_status().named(name).first() or get_object_or_404(renamed)
-    if not networks.allows(printer.allowed_networks, address_of(request)):
-        raise PermissionDenied(networks.REFUSAL)
-    return printer
+    if networks.allows(printer.allowed_networks, address_of(request)):
+        return printer
+    if admits_staff and _may_view_printers(request):
+        return printer
+    raise PermissionDenied(networks.REFUSAL)
+
+
+def _may_view_printers(request: HttpRequest) -> bool:
+    """Return whether the admin would show printers to this visitor."""
+    user = getattr(request, "user", None)
+    if not user or not user.is_staff:
+        return False
+    return bool(user.has_perm("printers.view_printer") or user.has_perm("printers.change_printer"))

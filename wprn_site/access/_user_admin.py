@@ -1,9 +1,8 @@
-"""Users and groups in the admin, with guards against the slips that are hard to undo."""
+"""Users and groups in the admin, with guards against mistakes that are hard to undo."""
 
 from typing import Any
 
 from allauth.socialaccount.models import SocialAccount
-from django import forms
 from django.contrib import admin, messages
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth import admin as auth_admin
@@ -16,11 +15,13 @@ from django.http import HttpRequest
 from drivers.admin._merging import MergesEdits
 from drivers.locks import lock_row
 from wprn_site import sso
+from wprn_site.access._permissions import OffersPermissions, PermissionsForm
 
 _FROM_PROVIDER = ["is_staff", "is_superuser", "groups"]
 _SET_BY_PROVIDER = (
-    "This user logs in through your organisation. Their staff status and groups follow their "
-    "groups there, by WPRN_OIDC_GROUPS. Single permissions that you give below stay."
+    "This user logs in by single sign-on. Their staff status and groups here follow their groups "
+    "at the sign-on provider (the setting WPRN_OIDC_GROUPS). User permissions that you add below "
+    "are kept."
 )
 
 
@@ -32,11 +33,12 @@ def _are_the_last_superusers(keys: set[int]) -> bool:
     return _superusers().exists() and not _superusers().exclude(pk__in=keys).exists()
 
 
-class UserForm(UserChangeForm):
+class UserForm(PermissionsForm, UserChangeForm):
     def clean(self) -> Any:
         flags = ("is_superuser", "is_staff", "is_active")
         if not all(self.cleaned_data.get(name, getattr(self.instance, name)) for name in flags):
-            # Two superusers may each be demoting the other. The second then waits for the first.
+            # Two superusers may be demoting each other at the same time. Locking one agreed row
+            # makes the second request wait for the first, and then see its result.
             lock_row(Group, Group.objects.order_by("pk").values_list("pk", flat=True).first())
             if _are_the_last_superusers({self.instance.pk}):
                 raise ValidationError(
@@ -46,7 +48,7 @@ class UserForm(UserChangeForm):
         return super().clean()
 
 
-class GroupForm(forms.ModelForm):
+class GroupForm(PermissionsForm):
     def clean_name(self) -> str:
         old, new = self.instance.name, str(self.cleaned_data["name"])
         if sso.is_mapped(old) and new.casefold() != old.casefold():
@@ -61,25 +63,32 @@ admin.site.unregister([User, Group])
 
 
 @admin.register(Group)
-class GroupAdmin(MergesEdits, auth_admin.GroupAdmin):
+class GroupAdmin(MergesEdits, OffersPermissions, auth_admin.GroupAdmin):
     form = GroupForm
+    permissions_field = "permissions"
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
-        *found, protected = super().get_deleted_objects(objs, request)
-        mapped = [
-            f"Single sign-on to {each}. Take it out of the setting WPRN_OIDC_GROUPS first."
-            for each in objs
-            if sso.is_mapped(each.name)
+        """Protect the groups that single sign-on gives, and list no rows of Django's own tables."""
+        protected = [
+            f"Single sign-on gives people the group {group}. Take it out of the setting "
+            "WPRN_OIDC_GROUPS first."
+            for group in objs
+            if sso.is_mapped(group.name)
         ]
-        return *found, [*protected, *mapped]
+        counts = {"groups": len(objs)}
+        if members := User.objects.filter(groups__in=objs).distinct().count():
+            counts["users who lose these groups' permissions"] = members
+        return [str(group) for group in objs], counts, set(), protected
 
 
 @admin.register(User)
-class UserAdmin(MergesEdits, auth_admin.UserAdmin):
+class UserAdmin(MergesEdits, OffersPermissions, auth_admin.UserAdmin):
     form = UserForm
+    permissions_field = "user_permissions"
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
-        return ["last_login", "date_joined", *_FROM_PROVIDER * _is_from_provider(obj)]
+        fields = [*super().get_readonly_fields(request, obj), "last_login", "date_joined"]
+        return [*fields, *_FROM_PROVIDER] if _is_from_provider(obj) else fields
 
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
         note = {"description": _SET_BY_PROVIDER} if _is_from_provider(obj) else {}
@@ -95,12 +104,12 @@ class UserAdmin(MergesEdits, auth_admin.UserAdmin):
             messages.warning(request, f"Without Staff status, {user} cannot log in here.")
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
-        """Django deletes a user's history with the user, so a user who has any must stay."""
+        """Protect the last superuser, and users with history, which Django would delete too."""
         keys = {each.pk for each in objs}
         authors = User.objects.filter(pk__in=LogEntry.objects.filter(user__in=keys).values("user"))
         protected = [
-            f"The history of what {each} has changed. To bar {each} and keep it, untick Active on "
-            "their page instead."
+            f"The history of what {each} has changed. To keep the history and stop {each} from "
+            "logging in, untick Active on their page instead."
             for each in authors
         ]
         if _are_the_last_superusers(keys):
