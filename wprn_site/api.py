@@ -18,20 +18,24 @@ from printers.api import views as printers
 
 
 class BearerScheme(OpenApiAuthenticationExtension):  # type: ignore[no-untyped-call]
-    target_class, name = "drivers.api.access.StaffToken", "token"
+    """Describes the API's tokens in the OpenAPI document."""
+
+    target_class = "drivers.api.access.StaffToken"
+    name = "token"
 
     def get_security_definition(self, auto_schema: object) -> dict[str, str]:
         return {
             "type": "http",
             "scheme": "bearer",
-            "description": "From “API and tokens” in the admin, or `wprn create_token USER`.",
+            "description": "Make a token under “API and tokens” in the admin, or with "
+            "`wprn create_token USER`.",
         }
 
 
 class SchemaView(SpectacularAPIView):
     @extend_schema(exclude=True)
     def get(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        """Name a stored driver in the sample printer, so that the sample works as it stands."""
+        """Return the schema. Its sample printer names a stored driver, so the sample works."""
         response: Response = super().get(request, *args, **kwargs)  # type: ignore[no-untyped-call]
         forms = response.data["paths"]["/api/v1/printers/"]["post"]["requestBody"]["content"]
         if name := Driver.objects.values_list("name", flat=True).first():
@@ -41,7 +45,8 @@ class SchemaView(SpectacularAPIView):
 
 
 router = SimpleRouter()
-router.trailing_slash = "/?"  # A redirect to the slash would lose a POST, and look like success.
+# The last slash is optional. A redirect that added it would lose a POST, and look like success.
+router.trailing_slash = "/?"
 router.register("printers", printers.Printers)
 router.register("jobs", printers.Jobs)
 router.register("drivers", drivers.Drivers)

@@ -1,3 +1,5 @@
+"""The ASGI application, which `wprn serve` runs."""
+
 import os
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""Django writes a whole request to disk before anything checks who sent it. This bounds that."""
+"""Limits the size of a request's body: small for anyone, and large only for staff.
+
+Without a limit, Django would write the whole body to disk before it checks who sent the request.
+"""
 
 from contextlib import suppress
 from importlib import import_module
@@ -17,11 +20,13 @@ from printers.endpoints.exchange import Application, Exchange, Receive, Scope, S
 from printers.endpoints.http import content_length, text_response
 from printers.endpoints.routing import protocol_route
 
-_ANYONE = limits.MIB
-_STAFF = limits.UPLOAD_BYTES + limits.MIB
+_LIMIT_FOR_ANYONE = limits.MIB
+_LIMIT_FOR_STAFF = limits.UPLOAD_BYTES + limits.MIB
 
 
 class BodyLimit:
+    """Applies the limit under ASGI, before Django reads the body."""
+
     def __init__(self, application: Application) -> None:
         self._application = application
 
@@ -29,14 +34,16 @@ class BodyLimit:
         exchange = Exchange(scope, receive, send)
         size = int(exchange.header("content-length") or 0)
         token = exchange.header("authorization")
-        is_staff = size > _ANYONE and (await _is_logged_in(exchange) or await _has_token(token))
+        is_staff = size > _LIMIT_FOR_ANYONE and (
+            await _is_logged_in(exchange) or await _has_token(token)
+        )
         if refusal := _refusal(size, bool(exchange.header("transfer-encoding")), is_staff):
             return await exchange.respond(refusal)
         await self._application(scope, receive, send)
 
 
 class BodyLimitMiddleware(MiddlewareMixin):
-    """The same under WSGI, where nothing has been read by the time that middleware runs."""
+    """Applies the limit under WSGI, where the body is still unread when middleware runs."""
 
     def process_request(self, request: HttpRequest) -> HttpResponse | None:
         if protocol_route(request):
@@ -44,16 +51,18 @@ class BodyLimitMiddleware(MiddlewareMixin):
         size = content_length(request)
         is_chunked = size is None and "Transfer-Encoding" in request.headers
         token = request.headers.get("Authorization", "")
-        is_staff = (size or 0) > _ANYONE and (SESSION_KEY in request.session or _is_valid(token))
+        is_staff = (size or 0) > _LIMIT_FOR_ANYONE and (
+            SESSION_KEY in request.session or _is_valid_token(token)
+        )
         return _refusal(size or 0, is_chunked, is_staff)
 
 
 def _refusal(size: int, is_chunked: bool, is_staff: bool) -> HttpResponse | None:
     if is_chunked:
-        return text_response(411, "Send a Content-Length.")
-    if size > _STAFF:
+        return text_response(411, "Send a Content-Length. This address takes no chunked request.")
+    if size > _LIMIT_FOR_STAFF:
         return text_response(413, "The upload is larger than the limit of 2 GiB.")
-    if size > _ANYONE and not is_staff:
+    if size > _LIMIT_FOR_ANYONE and not is_staff:
         return text_response(403, "Log in again, then repeat the upload.")
     return None
 
@@ -68,11 +77,11 @@ async def _is_logged_in(exchange: Exchange) -> bool:
 
 async def _has_token(header: str) -> bool:
     with suppress(Error):
-        return await in_database(_is_valid, header)
+        return await in_database(_is_valid_token, header)
     return False
 
 
-def _is_valid(header: str) -> bool:
+def _is_valid_token(header: str) -> bool:
     with suppress(AuthenticationFailed):
         token = header.partition(" ")[2].strip().encode(errors="replace")
         return bool(StaffToken().authenticate_credentials(token))

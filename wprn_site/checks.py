@@ -1,3 +1,5 @@
+"""Checks of the settings, which run at each start and in `wprn check --deploy`."""
+
 import difflib
 import os
 from collections.abc import Iterator
@@ -11,8 +13,11 @@ from drivers.formats.archives import programs
 from printers import base_urls
 from wprn_site.environment import known_names
 
+_ADDRESS_HINT = "Set the server address (WPRN_BASE_URLS) to the server's name on your network."
+
 
 def unreachable_base_urls() -> list[str]:
+    """Return the server addresses that work only on this machine, such as localhost."""
     return list(filter(base_urls.is_local, settings.BASE_URLS))
 
 
@@ -35,22 +40,24 @@ def check_deployment(**kwargs: Any) -> list[checks.CheckMessage]:
 
 
 def _faults() -> Iterator[tuple[str, str, str]]:
+    """Yield the code, the message and the hint of each warning."""
     for url in unreachable_base_urls():
-        yield "W002", f"Other PCs cannot reach {url}.", "Set WPRN_BASE_URLS to the server's name."
+        yield "W002", f"Other PCs cannot reach {url}.", _ADDRESS_HINT
     if not settings.BASE_URLS[0].startswith("https:"):
         yield (
             "W003",
-            "The first base URL is not HTTPS, so logins and drivers can be altered on their way.",
+            "The first server address is not HTTPS, so others on the network can read passwords "
+            "and alter drivers.",
             "Put an https:// address first in WPRN_BASE_URLS.",
         )
     if lacks_tls():
-        yield "W004", "Nothing is set up to serve the HTTPS base URL.", TLS_HINT
+        yield "W004", "A server address is HTTPS, but no certificate or proxy is set up.", TLS_HINT
     options = settings.STORAGES["default"].get("OPTIONS", {})
     address = options.get("public_url") or options.get("endpoint_url") or ""
     if address.startswith("http:") and not options.get("through_server"):
         yield (
             "W005",
-            f"Clients download drivers from {address} without TLS.",
+            f"PCs download drivers from {address} without encryption.",
             "Use an https:// address, or set WPRN_S3_THROUGH_SERVER=true.",
         )
     if missing := programs.missing():
@@ -62,16 +69,18 @@ TLS_HINT = "Set WPRN_TLS_CERTIFICATE and WPRN_TLS_KEY, or WPRN_TRUSTED_PROXIES b
 
 
 def lacks_tls() -> bool:
+    """Return whether a server address is HTTPS although there is no certificate and no proxy."""
     wanted = any(url.startswith("https:") for url in settings.BASE_URLS)
     return wanted and not settings.TLS_CERTIFICATE and not settings.TRUSTED_PROXIES
 
 
 def about_ports(listening: dict[str, int]) -> Iterator[str]:
-    """Warnings for a server that listens on these ports, by scheme."""
+    """Warn of each server address whose port differs from the one listened on for its scheme."""
     for parts in map(urlsplit, settings.BASE_URLS):
         port = parts.port or (443 if parts.scheme == "https" else 80)
         if listening.get(parts.scheme, port) != port and not settings.TRUSTED_PROXIES:
             yield (
-                f"Warning: clients are sent to {parts.geturl()}, which is not this port. "
-                "Unless something forwards it here, correct WPRN_BASE_URLS."
+                f"Warning: PCs are sent to {parts.geturl()}, but this server listens on port "
+                f"{listening[parts.scheme]}. Unless that address is forwarded here, correct the "
+                "server address (WPRN_BASE_URLS)."
             )

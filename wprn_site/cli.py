@@ -11,6 +11,7 @@ from django.core.management import execute_from_command_line
 
 from wprn_site import data_folder
 
+# These commands need no data folder.
 _STORES_NOTHING = {"inspect_driver", "fetch_webpnp", "help", "--help", "-h", "version", "--version"}
 
 

@@ -1,4 +1,4 @@
-"""Strict readers of WPRN_* variables. A bad value stops the start, with its name and the cure."""
+"""Reads the WPRN_* variables. A bad value stops the start, and the error says how to mend it."""
 
 import ipaddress
 import os
@@ -25,11 +25,13 @@ _HOST = re.compile(r"[a-z0-9_]([a-z0-9._-]*[a-z0-9])?|[0-9a-f:]+")
 def read(name: str, parse: Callable[[str], T], default: str = "") -> T:
     """Parse NAME, or the content of the file that NAME_FILE names."""
     known_names.update((name, f"{name}_FILE"))
-    value, file = os.environ.get(name, ""), os.environ.get(f"{name}_FILE")
+    value = os.environ.get(name, "")
+    file = os.environ.get(f"{name}_FILE")
     if value and file:
         raise ImproperlyConfigured(f"{name} and {name}_FILE are both set. Unset one.")
     try:
-        return parse((Path(file).read_text("utf-8-sig") if file else value).strip() or default)
+        text = Path(file).read_text("utf-8-sig") if file else value
+        return parse(text.strip() or default)
     except OSError as error:
         raise ImproperlyConfigured(f"{name}_FILE: cannot read {file}: {error.strerror}.") from None
     except ValueError as error:
@@ -59,11 +61,21 @@ def items(value: str) -> list[str]:
 
 
 def networks(value: str) -> list[str]:
-    return [str(ipaddress.ip_network(item)) for item in items(value)]
+    return [_network(item) for item in items(value)]
+
+
+def _network(text: str) -> str:
+    with suppress(ValueError):
+        return str(ipaddress.ip_network(text))
+    try:
+        meant = ipaddress.ip_network(text, strict=False)
+    except ValueError:
+        raise ValueError(f"{text!r} is not an IP address or a network like 10.1.0.0/16.") from None
+    raise ValueError(f"{text!r} is not the start of a network. Did you mean {meant}?")
 
 
 def certificates(value: str) -> bytes:
-    """As PEM. The value is that itself, or names files and folders of certificates."""
+    """Return certificates as PEM. The value is PEM text, or lists files and folders."""
     if not value:
         return b""
     from drivers.formats.trust.roots import as_pem  # It is slow to import, and seldom needed.
@@ -71,10 +83,10 @@ def certificates(value: str) -> bytes:
     if "-----BEGIN" in value:
         return as_pem(value.encode(), "it")
     try:
-        named = [Path(item).expanduser() for item in items(value)]
-        files = [
-            f for each in named for f in (sorted(each.glob("*.*")) if each.is_dir() else [each])
-        ]
+        files: list[Path] = []
+        for item in items(value):
+            path = Path(item).expanduser()
+            files += sorted(path.glob("*.*")) if path.is_dir() else [path]
         return b"".join(as_pem(file.read_bytes(), str(file)) for file in files)
     except OSError as error:
         raise ValueError(f"cannot read {error.filename}: {error.strerror}.") from None
@@ -84,7 +96,7 @@ def time_zone(value: str) -> str:
     try:
         return zoneinfo.ZoneInfo(value).key if value != "UTC" else value
     except (zoneinfo.ZoneInfoNotFoundError, OSError):
-        raise ValueError(f"{value!r} is no time zone. Use a name like Europe/Berlin.") from None
+        raise ValueError(f"{value!r} is not a time zone. Use a name like Europe/Berlin.") from None
 
 
 def web_address(value: str) -> str:
@@ -99,7 +111,7 @@ def web_address(value: str) -> str:
 
 
 def issuer(value: str) -> str:
-    """Its tokens are believed because they come from it, which only TLS ensures."""
+    """Return a provider's address. It must be HTTPS, as only TLS proves who sent a token."""
     parts = urlsplit(web_address(value))
     if parts.scheme == "http" and parts.hostname not in ("localhost", "127.0.0.1", "::1"):
         raise ValueError("the provider's address must start with https://.")
@@ -107,19 +119,19 @@ def issuer(value: str) -> str:
 
 
 def pairs(value: str) -> list[tuple[str, str]]:
-    """Between semicolons, if the names hold commas, as distinguished names do."""
+    """Parse a list like "a=b, c=d". Distinguished names hold commas, so they need semicolons."""
     separator = ";" if ";" in value or value.lstrip().lower().startswith("cn=") else ","
-    listed = filter(str.strip, value.split(separator))
-    found = [
-        (left.strip(), right.strip()) for left, _, right in (e.rpartition("=") for e in listed)
-    ]
+    found = []
+    for entry in filter(str.strip, value.split(separator)):
+        left, _, right = entry.rpartition("=")
+        found.append((left.strip(), right.strip()))
     if not all(left and right for left, right in found):
         raise ValueError("write it like print-admins=superuser, helpdesk=Printer operators.")
     return found
 
 
 def single_sign_on(url: str, groups: list[tuple[str, str]]) -> dict[str, Any]:
-    """allauth's description of the provider, or nothing while it is off."""
+    """Return allauth's settings for the sign-on provider, or {} if single sign-on is off."""
     client, secret = read("WPRN_OIDC_CLIENT_ID", str), read("WPRN_OIDC_CLIENT_SECRET", str)
     given = {"URL": url, "CLIENT_ID": client, "CLIENT_SECRET": secret, "GROUPS": groups}
     if not any(given.values()):
@@ -131,7 +143,7 @@ def single_sign_on(url: str, groups: list[tuple[str, str]]) -> dict[str, Any]:
 
 
 def entra() -> dict[str, str]:
-    """Return how to reach Microsoft Graph, or nothing while that is off."""
+    """Return the settings for Microsoft Graph, or {} if Entra ID is not set up."""
     given = {
         "TENANT": read("WPRN_ENTRA_TENANT", _authority),
         "CLIENT_ID": read("WPRN_ENTRA_CLIENT_ID", str),
@@ -147,7 +159,7 @@ def entra() -> dict[str, str]:
 
 
 def _authority(value: str) -> str:
-    """A national cloud's tenant is given with the address of that cloud's login service."""
+    """Return the tenant's login URL. A tenant in a national cloud is given as that whole URL."""
     if not value or re.fullmatch(r"https://[^/@\s]+/[\w.-]+/?", value):
         return value.rstrip("/")
     if not re.fullmatch(r"[\w.-]+", value):
@@ -185,8 +197,10 @@ def database(value: str) -> dict[str, Any] | None:
 
 @cache
 def stored_secret_key(path: Path) -> str:
+    """Return the secret key in this file, which is created at the first call."""
     if not path.exists():
-        # A link either appears whole or fails, so processes that start together agree on one key.
+        # Another server process may be creating the file too. A hard link either appears whole
+        # or fails, so both end up with the same key.
         with tempfile.NamedTemporaryFile("w", dir=path.parent) as draft, suppress(FileExistsError):
             draft.write(secrets.token_urlsafe(50))
             draft.flush()

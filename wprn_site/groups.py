@@ -1,4 +1,4 @@
-"""Ready-made groups. One that exists gains only the permissions that an upgrade brings."""
+"""The ready-made groups of staff, which are created after each migration."""
 
 from typing import Any
 
@@ -28,11 +28,16 @@ GROUPS = {
 
 
 def create_groups(using: str, **kwargs: Any) -> None:
+    """Create the missing groups. An existing group gains only permissions that are new.
+
+    So a permission that an administrator has taken from a group does not come back.
+    """
     permissions = Permission.objects.using(using)
     former = list(permissions.values_list("pk", flat=True))
-    for label in ("drivers", "printers"):  # Django may not have reached both yet.
+    for label in ("drivers", "printers"):  # Django may not have made both apps' permissions yet.
         create_permissions(apps.get_app_config(label), verbosity=0, using=using)
     for name, codenames in GROUPS.items():
         group, is_new = Group.objects.using(using).get_or_create(name=name)
         own = permissions.filter(codename__in=codenames)
-        group.permissions.add(*own if is_new else own.exclude(pk__in=former))
+        added = own if is_new else own.exclude(pk__in=former)
+        group.permissions.add(*added)

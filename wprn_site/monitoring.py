@@ -1,6 +1,7 @@
-"""/healthz and /metrics."""
+"""/healthz for load balancers, and /metrics for Prometheus."""
 
 from collections.abc import Callable, Iterator
+from datetime import datetime
 from typing import cast
 
 from django.conf import settings
@@ -21,13 +22,16 @@ from printers.protocol.ipp_printer import bare_reason
 from wprn_site.troubles import troubles
 
 _COUNTERS = {
-    Counter.Name.SELECTIONS: ("Driver selection requests.", Selection.Outcome.values),
+    Counter.Name.SELECTIONS: ("Driver requests from PCs.", Selection.Outcome.values),
     Counter.Name.JOBS: ("Documents that clients have sent.", ["accepted", "deferred", "refused"]),
 }
 
 
 class MonitoringMiddleware:
-    """Ahead of the host check: balancers and Prometheus ask each machine by its own address."""
+    """Answers /healthz and /metrics before Django checks the Host header.
+
+    Load balancers and Prometheus ask each machine by its own address, which is no server address.
+    """
 
     def __init__(self, get_response: Callable[[HttpRequest], HttpResponse]) -> None:
         self.get_response = get_response
@@ -50,9 +54,11 @@ def health(request: HttpRequest) -> HttpResponse:
 def metrics(request: HttpRequest) -> HttpResponse:
     given = request.headers.get("Authorization", "")
     if not settings.METRICS_TOKEN:
-        return text_response(403, "Metrics are off. Set WPRN_METRICS_TOKEN.")
+        return text_response(403, "Metrics are off. To turn them on, set WPRN_METRICS_TOKEN.")
     if not constant_time_compare(given, f"Bearer {settings.METRICS_TOKEN}"):
-        response = text_response(401, "Send the metrics token.")
+        response = text_response(
+            401, "Send the header Authorization: Bearer and the metrics token."
+        )
         response["WWW-Authenticate"] = "Bearer"
         return response
     registry = CollectorRegistry()
@@ -61,7 +67,7 @@ def metrics(request: HttpRequest) -> HttpResponse:
 
 
 class FleetCollector(Collector):
-    """Reads the database, so that every machine reports the whole site."""
+    """Collects the metrics from the database, so that every server reports the same totals."""
 
     def collect(self) -> Iterator[Metric]:
         totals = {(each.name, each.outcome): each.total for each in Counter.objects.all()}
@@ -71,7 +77,12 @@ class FleetCollector(Collector):
                 counter.add_metric([outcome], totals.get((name, outcome), 0))
             yield counter
         builds = dict(Printer.objects.order_by().values_list("build_state").annotate(Count("pk")))
-        yield _by_state("wprn_printers", "Printers by state.", BuildState.values, builds)
+        yield _by_state(
+            "wprn_printers",
+            "Printers by the state of their driver download.",
+            BuildState.values,
+            builds,
+        )
         for metric, description, states, matching in (
             ("wprn_devices", "Devices by state.", DeviceStatus.State.values, device_is),
             (
@@ -89,10 +100,19 @@ class FleetCollector(Collector):
         yield from _about_devices()
         yield from _about_jobs()
         unbuilt = Printer.objects.exclude(build_state=BuildState.READY)
-        oldest, now = unbuilt.aggregate(at=Min("build_requested_at"))["at"], timezone.now()
-        yield GaugeMetricFamily("wprn_build_backlog", "Printers not yet built.", unbuilt.count())
-        age = (now - (oldest or now)).total_seconds()
-        yield GaugeMetricFamily("wprn_build_backlog_age_seconds", "The longest wait.", age)
+        yield GaugeMetricFamily(
+            "wprn_build_backlog", "Printers whose driver download is not prepared.", unbuilt.count()
+        )
+        age = _seconds_since(unbuilt.aggregate(at=Min("build_requested_at"))["at"])
+        yield GaugeMetricFamily(
+            "wprn_build_backlog_age_seconds",
+            "The longest wait for a driver download to be prepared.",
+            age,
+        )
+
+
+def _seconds_since(moment: datetime | None) -> float:
+    return (timezone.now() - moment).total_seconds() if moment else 0.0
 
 
 def _by_state(name: str, description: str, states: list[str], counts: dict[str, int]) -> Metric:
@@ -104,15 +124,19 @@ def _by_state(name: str, description: str, states: list[str], counts: dict[str, 
 
 def _about_devices() -> Iterator[Metric]:
     levels = GaugeMetricFamily(
-        "wprn_supply_percent", "What is left, where that is known.", labels=["printer", "supply"]
+        "wprn_supply_percent",
+        "How much of a supply is left, if known.",
+        labels=["printer", "supply"],
     )
     conditions = GaugeMetricFamily(
-        "wprn_device_condition", "What a device reports.", labels=["printer", "condition"]
+        "wprn_device_condition",
+        "A condition that a device reports, such as a jam.",
+        labels=["printer", "condition"],
     )
     for name, supplies, reasons in DeviceStatus.objects.values_list(
         "printer__name", "supplies", "reasons"
     ):
-        # A device may give two supplies one name, and a series must not repeat.
+        # A device may give two supplies one name, and a series must not repeat. The lower wins.
         known = sorted((each for each in supplies if each[1] is not None), key=lambda s: -s[1])
         for supply, percent in dict(known).items():
             levels.add_metric([name, supply], percent)
@@ -130,6 +154,7 @@ def _about_jobs() -> Iterator[Metric]:
         gauge.add_metric([stage], counts.get(stage, 0))
     yield gauge
     due = Job.objects.unfinished().filter(printer__holds_jobs=False)
-    oldest, now = due.aggregate(at=Min("queued_at"))["at"], timezone.now()
-    age = (now - (oldest or now)).total_seconds()
-    yield GaugeMetricFamily("wprn_oldest_job_age_seconds", "The longest wait, holds aside.", age)
+    age = _seconds_since(due.aggregate(at=Min("queued_at"))["at"])
+    yield GaugeMetricFamily(
+        "wprn_oldest_job_age_seconds", "The longest wait of a job that is not held.", age
+    )

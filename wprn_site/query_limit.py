@@ -9,7 +9,8 @@ from printers.endpoints.http import text_response
 
 __all__ = ["QueryLimitMiddleware"]
 
-_LONGEST, _MOST_WORDS = 2000, 40
+_MOST_CHARACTERS = 2000
+_MOST_WORDS = 40
 _SEARCHES = ("q", "search", "term")
 _NOT_FOR_THE_DATABASE = ("groups", "next", "_changelist_filters")
 
@@ -29,6 +30,6 @@ class QueryLimitMiddleware(MiddlewareMixin):
 def _complaint(name: str, value: str) -> str:
     if name in _SEARCHES and len(re.findall(r"[^\s,]+", value)) > _MOST_WORDS:
         return f"A search takes up to {_MOST_WORDS} words."
-    if name not in _NOT_FOR_THE_DATABASE and len(value) > _LONGEST:
-        return f"A search or a filter takes up to {_LONGEST} characters."
+    if name not in _NOT_FOR_THE_DATABASE and len(value) > _MOST_CHARACTERS:
+        return f"A search or a filter takes up to {_MOST_CHARACTERS} characters."
     return ""

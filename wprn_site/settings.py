@@ -1,4 +1,4 @@
-"""docs/settings.md describes each WPRN_* variable."""
+"""Django's settings, read from the environment. docs/settings.md describes each WPRN_* variable."""
 
 from datetime import timedelta
 from pathlib import Path
@@ -68,7 +68,7 @@ STORAGES: dict[str, dict[str, Any]] = {
     else {"BACKEND": "drivers.storage.disk.DiskStore", "OPTIONS": {"location": DATA_DIR / "files"}},
     "staticfiles": {"BACKEND": "django.contrib.staticfiles.storage.StaticFilesStorage"},
 }
-# Each process's own notes on devices. Nothing in it needs to be shared.
+# Each process caches what it knows about devices. Processes need not share this cache.
 CACHES = {
     "default": {
         "BACKEND": "django.core.cache.backends.locmem.LocMemCache",
@@ -94,7 +94,7 @@ INSTALLED_APPS = [
     "drf_spectacular",
     "drf_spectacular_sidecar",
     "wprn_site.apps.TokensConfig",
-    # Also while single sign-on is off, so that turning it on or off needs no migration.
+    # allauth is installed even if single sign-on is off, so turning that on needs no migration.
     "allauth",
     "wprn_site.apps.SignOnConfig",
     "allauth.socialaccount",
@@ -149,11 +149,11 @@ ALLOWED_HOSTS = [
     *("localhost", "127.0.0.1", "[::1]"),
 ]
 CSRF_TRUSTED_ORIGINS = BASE_URLS
-# If the first base URL is HTTPS, staff log in there alone. The portal stays on every one.
+# If the first base URL is HTTPS, staff log in only there. The portal works on all of them.
 SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = SECURE_SSL_REDIRECT = _bases[0].scheme == "https"
 SECURE_SSL_HOST = _bases[0].netloc
 SECURE_REDIRECT_EXEMPT = [r"^(?!(admin|api|sso)/)"]
-# HSTS covers a whole host, so it would take an HTTP base URL away from clients.
+# HSTS covers a whole host, so it would stop browsers from using a base URL with HTTP.
 SECURE_HSTS_SECONDS = 30 * 24 * 3600 if all(base.scheme == "https" for base in _bases) else 0
 SILENCED_SYSTEM_CHECKS = [
     "security.W004",  # HSTS, as above.
@@ -239,7 +239,7 @@ LOGGING = {
     "root": {"handlers": ["stderr"], "level": "WARNING"},
     "loggers": {
         "django": {"handlers": [], "level": "WARNING"},
-        "apprise": {"propagate": False},  # Its lines may hold a recipient's secret URL.
+        "apprise": {"propagate": False},  # Its log may hold a recipient's secret URL.
         **{name: {"level": "INFO"} for name in ("drivers", "printers", "wprn_site")},
     },
 }

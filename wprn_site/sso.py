@@ -28,17 +28,21 @@ from printers import entra
 
 logger = logging.getLogger(__name__)
 
-PROVIDER, SUPERUSER = "oidc", "superuser"
-_SESSION = timedelta(hours=10)  # Groups are read only at a login, so one must not last for weeks.
+PROVIDER = "oidc"
+SUPERUSER = "superuser"
+# A login reads the user's groups anew, so a session must not last for weeks.
+_SESSION_LENGTH = timedelta(hours=10)
 _OFFLINE = "offline_access"
 _TOO_MANY_GROUPS = (
-    "You are in so many groups that Entra ID did not send them, so your rights here are unknown "
-    "and stay as they were. An administrator can have it send only the groups that are assigned "
-    "to this application, use app roles, or set up WPRN_ENTRA_TENANT."
+    "You cannot log in, because you are in so many groups that Entra ID did not send them. Your "
+    "permissions here are unchanged. An administrator can make Entra ID send only the groups that "
+    "are assigned to this application, use app roles, or connect this server to Entra ID "
+    "(WPRN_ENTRA_TENANT)."
 )
 _NO_SUCH_GROUP = (
-    "WPRN_OIDC_GROUPS names a group that this site does not have, so your rights here are unknown "
-    "and stay as they were. An administrator must correct the setting, or add the group: {}."
+    "You cannot log in, because single sign-on gives you a group that this server does not have: "
+    "{}. Your permissions here are unchanged. An administrator must add the group, or correct the "
+    "setting WPRN_OIDC_GROUPS."
 )
 View = Callable[..., HttpResponse]
 
@@ -63,26 +67,33 @@ def _only_if_set_up(view: View) -> View:
 
 @_only_if_set_up
 def login(request: HttpRequest) -> HttpResponse:
-    """Not allauth's own view, by which a local account could be linked to the provider's."""
+    """Send the browser to the provider to log in.
+
+    allauth's own view is not used, because it can link a local account to the provider's.
+    """
     wanted = request.GET.get("next", "")
     next_url = wanted if url_has_allowed_host_and_scheme(wanted, None) else "/admin/"
     provider = get_adapter().get_provider(request, PROVIDER)
-    # With this scope, the refresh token outlasts the session. Google refuses it, and has a flag.
-    is_known = _OFFLINE in provider_configuration().get("scopes_supported", [])
+    scope = list(provider.get_scope())
+    parameters = {}
+    # Ask for a refresh token that outlasts the session. Google refuses the standard scope for
+    # that, and has a parameter instead.
+    if _OFFLINE in provider_configuration().get("scopes_supported", []):
+        scope.append(_OFFLINE)
+    else:
+        parameters["access_type"] = "offline"
     response: HttpResponse = provider.redirect(
-        request,
-        "login",
-        next_url,
-        scope=[*provider.get_scope(), *[_OFFLINE] * is_known],
-        auth_params={} if is_known else {"access_type": "offline"},
+        request, "login", next_url, scope=scope, auth_params=parameters
     )
     return response
 
 
 def provider_configuration() -> dict[str, Any]:
     """Return the provider's discovery document."""
-    url, place = settings.OIDC["settings"]["server_url"], "/.well-known/"
-    answer = requests.get(url if place in url else f"{url}{place}openid-configuration", timeout=10)
+    url = settings.OIDC["settings"]["server_url"]
+    if "/.well-known/" not in url:
+        url += "/.well-known/openid-configuration"
+    answer = requests.get(url, timeout=10)
     answer.raise_for_status()
     return dict(answer.json())
 
@@ -92,7 +103,10 @@ callback = _only_if_set_up(views.callback)
 
 class Adapter(DefaultSocialAccountAdapter):  # type: ignore[misc]
     def pre_social_login(self, request: HttpRequest, sociallogin: Any) -> None:
-        """A person is known by the provider's `sub` alone, and never by a name or an address."""
+        """Create or update the user with the roles that the provider gives, or refuse the login.
+
+        A person is recognized only by the provider's `sub`, never by a name or an email address.
+        """
         sent = sociallogin.account.extra_data
         claims = sent.get("userinfo", {}) | sent.get("id_token", {})
         try:
@@ -108,37 +122,46 @@ class Adapter(DefaultSocialAccountAdapter):  # type: ignore[misc]
                 sociallogin.save(request)
             lost = give_roles(sociallogin.user, roles) if sociallogin.is_existing else ""
         if lost and roles:
-            said = f"You are no longer in {lost}: your groups here follow your organisation's."
-            messages.warning(request, said)
+            messages.warning(
+                request,
+                f"You are no longer in {lost}. Your groups here follow your groups at the "
+                "sign-on provider.",
+            )
         if not roles or not sociallogin.user.is_active:
-            logger.warning("Sign-on refused for %r, who has %r", claims.get("sub"), _held(claims))
+            logger.warning(
+                "Sign-on refused for %r, whose groups are %r",
+                claims.get("sub"),
+                _provider_groups(claims),
+            )
             text = "You are in no group that may use this admin, or your account here is disabled."
             raise ImmediateHttpResponse(_refusal(request, text))
 
     def on_authentication_error(self, request: HttpRequest, provider: Any, **details: Any) -> None:
         logger.warning("Sign-on failed: %s %r", details.get("error"), details.get("exception"))
-        text = "The sign-on was canceled or failed. Try again, or use a local account."
+        text = "The sign-on was cancelled or failed. Try again, or use a local account."
         raise ImmediateHttpResponse(_refusal(request, text))
 
 
 def known_roles_of(claims: dict[str, Any], user: User | None = None) -> set[str]:
-    """Return this site's roles that the claims give, or raise GroupsUnknownError.
+    """Return the roles on this server that the claims give, or raise GroupsUnknownError.
 
-    A group that the setting names and this site lacks may have been renamed. The `user` then keeps
-    the groups that the setting does not name.
+    A role is a group's name or SUPERUSER. If WPRN_OIDC_GROUPS names a group that this server lacks,
+    that group may have been renamed. The `user` then keeps the groups that the setting omits.
     """
-    name, elsewhere = settings.OIDC_GROUPS_CLAIM, claims.get("_claim_names") or {}
-    # Above 200 groups, Entra ID only says that there are some.
-    if name not in claims and (name in elsewhere or (name == "groups" and claims.get("hasgroups"))):
+    name = settings.OIDC_GROUPS_CLAIM
+    # Above 200 groups, Entra ID sends no list, and only says in one of two ways that there is one.
+    is_elsewhere = name in (claims.get("_claim_names") or {})
+    is_only_flagged = name == "groups" and claims.get("hasgroups")
+    if name not in claims and (is_elsewhere or is_only_flagged):
         try:
             theirs = {each for each, _ in settings.OIDC_GROUPS}
             claims = claims | {name: entra.groups_of_user(claims["oid"], theirs)}
         except (entra.GraphError, KeyError) as error:
             raise GroupsUnknownError(_TOO_MANY_GROUPS) from error
-    found = _known(roles_in(claims))
+    found = _local_names(roles_in(claims))
     roles = set(filter(None, found.values()))
     if unknown := ", ".join(sorted(role for role, name in found.items() if not name)):
-        logger.warning("WPRN_OIDC_GROUPS names no group of this site: %s", unknown)
+        logger.warning("WPRN_OIDC_GROUPS names a group that this server does not have: %s", unknown)
         if user and user.is_staff:
             roles |= {each.name for each in user.groups.all() if not is_mapped(each.name)}
             if not roles:
@@ -152,17 +175,18 @@ def is_mapped(group_name: str) -> bool:
 
 
 def roles_in(claims: dict[str, Any]) -> set[str]:
-    """The names of our groups, and perhaps SUPERUSER."""
-    held = _held(claims)
+    """Return the roles to which WPRN_OIDC_GROUPS maps the groups in the claims."""
+    held = _provider_groups(claims)
     return {ours for theirs, ours in settings.OIDC_GROUPS if theirs in held}
 
 
 def lists_groups(claims: dict[str, Any]) -> bool:
     """Return whether the claim with the groups is there, even if it is empty."""
-    return _held(claims) != [None]
+    return _provider_groups(claims) != [None]
 
 
-def _held(claims: dict[str, Any]) -> list[Any]:
+def _provider_groups(claims: dict[str, Any]) -> list[Any]:
+    """Return the person's groups at the provider, or [None] if the claim is missing."""
     name = settings.OIDC_GROUPS_CLAIM
     if name == "email" and claims.get("email_verified") is not True:
         return []
@@ -181,8 +205,8 @@ def _new_user(claims: dict[str, Any]) -> User:
     return user
 
 
-def _known(roles: set[str]) -> dict[str, str | None]:
-    """Return this site's spelling of each role, or None for a role that it lacks."""
+def _local_names(roles: set[str]) -> dict[str, str | None]:
+    """Return each role as this server spells it, or None for a role that does not exist."""
     names = [*Group.objects.values_list("name", flat=True), SUPERUSER]
     spelt = {name.casefold(): name for name in names} | {name: name for name in names}
     return {role: spelt.get(role) or spelt.get(role.casefold()) for role in roles}
@@ -192,13 +216,16 @@ def give_roles(user: User, roles: set[str]) -> str:
     """Give the user exactly these roles. Return the names of the groups that they lose."""
     lost = ", ".join(user.groups.exclude(name__in=roles).values_list("name", flat=True))
     was_staff = user.is_staff
-    user.is_staff, user.is_superuser = bool(roles), SUPERUSER in roles
+    user.is_staff = bool(roles)
+    user.is_superuser = SUPERUSER in roles
     user.save(update_fields=["is_staff", "is_superuser"])
     user.groups.set(Group.objects.filter(name__in=roles))
-    if taken := ", ".join(
-        filter(None, [lost, "staff status and API tokens" * (was_staff and not roles)])
-    ):
-        history.record(user, [user], f"By the sign-on provider's word, lost: {taken}.")
+    removed = [lost] if lost else []
+    if was_staff and not roles:
+        removed.append("staff status and API tokens")
+    if removed:
+        message = f"Following the sign-on provider, this user lost: {', '.join(removed)}."
+        history.record(user, [user], message)
     return lost
 
 
@@ -209,4 +236,4 @@ def _refusal(request: HttpRequest, text: str) -> HttpResponse:
 
 @receiver(user_logged_in)
 def shorten_session(request: HttpRequest, **kwargs: Any) -> None:
-    request.session.set_expiry(_SESSION)
+    request.session.set_expiry(_SESSION_LENGTH)

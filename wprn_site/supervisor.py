@@ -1,4 +1,4 @@
-"""Runs child processes, starts again those that end, and lets them finish when told to stop."""
+"""Runs child processes, restarts those that end, and lets them finish when told to stop."""
 
 import logging
 import multiprocessing
@@ -29,15 +29,18 @@ class Child:
     stops_last: bool = False
 
     def keep_running(self) -> None:
+        """Start the process if it is not running, at most once in _RESTART_SECONDS."""
         is_running = self.process and self.process.is_alive()
         if is_running or time.monotonic() < self.started_at + _RESTART_SECONDS:
             return
         if self.process:
-            logger.warning("Starting %s again; it ended with %s", self.name, self.process.exitcode)
+            logger.warning(
+                "Starting %s again; it ended with exit code %s", self.name, self.process.exitcode
+            )
         connections.close_all()  # A connection cannot be shared across a fork.
         fork = multiprocessing.get_context("fork")
         self.process = fork.Process(target=self._run, args=[os.getpid()], name=self.name)
-        # Until the child has its own handlers, it would run the parent's.
+        # Block signals until the child has reset its handlers, or it would run the parent's.
         signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
         self.process.start()
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
@@ -57,7 +60,10 @@ class Child:
 
 
 def supervise(children: list[Child], on_stop: Callable[[], None]) -> None:
-    """Returns after a signal, once the children have ended. A further Ctrl-C does not wait."""
+    """Keep the children running until a signal comes, and then wait for them to end.
+
+    They are killed after GRACE_SECONDS, or at a further Ctrl-C.
+    """
     signals: list[int] = []
     for number in _STOP_SIGNALS:
         signal.signal(number, lambda number, frame: signals.append(number))

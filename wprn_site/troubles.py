@@ -1,4 +1,4 @@
-"""What is wrong with this server as a whole. /healthz and the admin's first page both ask."""
+"""What is wrong with this server as a whole. /healthz and the admin's first page show it."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -25,7 +25,7 @@ _M_ARENA_MAX = -8  # From malloc.h.
 
 
 class ImpatientProtocol(HttpToolsProtocol):
-    """Closes a connection whose request head is too slow or too large. uvicorn bounds neither."""
+    """Closes a connection whose request head is too slow or too large. uvicorn does not."""
 
     _timer: asyncio.TimerHandle | None = None
     # The bytes received since a head or a piece of a body was last passed on. Counting in this
@@ -99,7 +99,8 @@ def listen(host: str, port: int) -> socket.socket:
         raise CommandError(
             f"Cannot listen on {host}:{port}: {error}. Choose another --host or port."
         ) from error
-    keep_alive(listener)  # Its connections inherit this. A job waits only for a client that lives.
+    # Accepted connections inherit TCP keep-alive, so no job waits for a client that has vanished.
+    keep_alive(listener)
     return listener
 
 
@@ -109,16 +110,18 @@ def check_certificate() -> None:
         context.load_cert_chain(settings.TLS_CERTIFICATE, settings.TLS_KEY or None, password="")
     except OSError as error:
         raise CommandError(
-            f"Cannot use the certificate ({error}). WPRN_TLS_CERTIFICATE and WPRN_TLS_KEY must "
-            "name a PEM certificate chain and its unencrypted key."
+            f"Cannot use the certificate {settings.TLS_CERTIFICATE}. WPRN_TLS_CERTIFICATE and "
+            "WPRN_TLS_KEY must name a PEM certificate chain and its unencrypted key. "
+            f"The error was: {error}"
         ) from error
 
 
 def _tune_allocator() -> None:
-    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then each
+    """Make glibc reuse freed memory, which saves both time and memory."""
+    # Once glibc has freed a block this large, it keeps smaller blocks for reuse. Until then each
     # chunk of a job or download is mapped anew, which doubles the time spent in the kernel.
     bytes(8 * 1024**2)
-    # Django gives each request a thread. With a heap for each, one cannot reuse what another freed.
+    # Django gives each request a thread. One heap for all lets a thread reuse what another freed.
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
@@ -135,9 +138,9 @@ def run(listener: socket.socket, *, tls: bool) -> None:
         access_log=False,
         server_header=False,
         proxy_headers=False,  # The application does this, for trusted proxies only.
-        timeout_keep_alive=75,  # Longer than a proxy's, which would else reuse a closing socket.
+        timeout_keep_alive=75,  # Longer than a proxy's, so no proxy reuses a closing socket.
         timeout_graceful_shutdown=GRACE_SECONDS,
         ssl_certfile=settings.TLS_CERTIFICATE if tls else None,
-        ssl_keyfile=settings.TLS_KEY or None if tls else None,
+        ssl_keyfile=(settings.TLS_KEY or None) if tls else None,
     )
     uvicorn.Server(config).run([listener])

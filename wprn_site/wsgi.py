@@ -1,4 +1,4 @@
-"""For gunicorn and its like. docs/operation.md says what runs beside them."""
+"""The WSGI application, for gunicorn and the like. docs/operation.md says what else must run."""
 
 import os
 from collections.abc import Iterable

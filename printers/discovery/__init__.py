@@ -1,7 +1,7 @@
 """Tells clients without a driver which printers they can use.
 
 `_listing` chooses the printers. They are then given as an answer to CUPS-Get-Printers (`_cups`), as
-an Apple profile (`_profile`), as records for a site's own DNS (`_records`), or by multicast
+an Apple profile (`_profile`), as records for an organization's DNS (`_records`), or by multicast
 (`_announcing`).
 """
 

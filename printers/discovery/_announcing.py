@@ -28,13 +28,13 @@ class Interface(NamedTuple):
 
 
 def keep_announcing() -> None:
-    """Run until the process ends."""
+    """Announce the printers, and follow their changes, until the process ends."""
     loop = Loop("announcing printers", pause=LOOK_SECONDS)
     asyncio.run(loop.run(Announcer().step))
 
 
 def interfaces() -> list[Interface]:
-    """Return the IPv4 addresses that the settings name, by themselves or by their interface."""
+    """Return the IPv4 addresses that WPRN_MDNS_INTERFACES names, directly or by interface."""
     known = [
         (
             adapter.name,
@@ -46,18 +46,25 @@ def interfaces() -> list[Interface]:
     ]
     found = []
     for wanted in settings.MDNS_INTERFACES:
-        if not (fitting := [each for name, each in known if wanted in (name, each.address)]):
+        fitting = [each for name, each in known if wanted in (name, each.address)]
+        if not fitting:
             names = ", ".join(dict.fromkeys(name for name, _ in known))
-            raise ValueError(f"WPRN_MDNS_INTERFACES names {wanted}, but this machine has {names}.")
+            raise ValueError(
+                f"Cannot announce printers on the network interface {wanted} "
+                f"(WPRN_MDNS_INTERFACES). This machine has {names}."
+            )
         found += fitting
     return found
 
 
 class Announcer:
+    """Keeps one responder running for each interface and service type."""
+
     def __init__(self) -> None:
         self._responders: dict[tuple[Interface, str], _Responder] = {}
 
     async def step(self) -> None:
+        """Bring the announcements in line with the printers in the database."""
         listed = await in_database(lambda: usable(Printer.objects.select_related("driver"), *NEEDS))
         wanted: dict[tuple[Interface, str], list[Service]] = {}
         for interface in interfaces():
@@ -70,37 +77,43 @@ class Announcer:
             await self._responders.pop(key).close()
         for key in wanted.keys() - self._responders.keys():
             self._responders[key] = _Responder(*key)
-        await asyncio.gather(*(self._responders[key].show(each) for key, each in wanted.items()))
+        await asyncio.gather(
+            *(self._responders[key].announce(each) for key, each in wanted.items())
+        )
 
     async def close(self) -> None:
         await asyncio.gather(*(each.close() for each in self._responders.values()))
 
 
 def _is_open_to_all(listed: Listed, interface: Interface) -> bool:
-    """Everyone on a link hears an announcement, so the printer must allow that whole network."""
+    """Return whether the printer allows the whole network, as all of it hears an announcement."""
     allowed = networks.parse(listed.printer.allowed_networks)
     own = (each for each in allowed if isinstance(each, ipaddress.IPv4Network))
     return not allowed or any(map(interface.network.subnet_of, own))
 
 
 class _Responder:
-    def __init__(self, interface: Interface, kind: str) -> None:
-        self._interface, self._kind = interface, kind
-        self._zeroconf = AsyncZeroconf([interface.address], ip_version=IPVersion.V4Only)
-        self._shown: dict[str, tuple[Service, AsyncServiceInfo]] = {}
+    """Answers multicast queries for one service type on one interface."""
 
-    async def show(self, wanted: list[Service]) -> None:
+    def __init__(self, interface: Interface, kind: str) -> None:
+        self._interface = interface
+        self._kind = kind
+        self._zeroconf = AsyncZeroconf([interface.address], ip_version=IPVersion.V4Only)
+        self._announced: dict[str, tuple[Service, AsyncServiceInfo]] = {}
+
+    async def announce(self, wanted: list[Service]) -> None:
+        """Announce exactly these services, and take back all others."""
         current = {each.text["UUID"]: each for each in wanted}
-        gone = [key for key, (each, _) in self._shown.items() if current.get(key) != each]
+        gone = [key for key, (each, _) in self._announced.items() if current.get(key) != each]
         for key in gone:
-            await self._zeroconf.async_unregister_service(self._shown.pop(key)[1])
-        for key in current.keys() - self._shown.keys():
+            await self._zeroconf.async_unregister_service(self._announced.pop(key)[1])
+        for key in current.keys() - self._announced.keys():
             info = self._describe(current[key])
-            # The other responders here have the same name, which is no conflict.
+            # This server's other responders announce the same name, which is not a conflict.
             await self._zeroconf.async_register_service(
                 info, cooperating_responders=True, strict=False
             )
-            self._shown[key] = current[key], info
+            self._announced[key] = current[key], info
 
     async def close(self) -> None:
         await self._zeroconf.async_close()

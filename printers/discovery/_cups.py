@@ -14,6 +14,7 @@ _STOPPED = (State.STOPPED, State.OFF, State.PAUSED)
 
 
 def answer_get_printers(request: Message, address: str, base_url: str) -> Message:
+    """List the printers that the client at this address may use without a driver."""
     asked = request.operation_group
     printers = Printer.objects.open_to(address).select_related("driver", "status")
     printers = printers.defer("status__encoded_capabilities")
@@ -21,16 +22,27 @@ def answer_get_printers(request: Message, address: str, base_url: str) -> Messag
         printers = printers.filter(name_key__gte=names.name_key(first))
     if location := asked.text("printer-location"):
         printers = printers.filter(location__iexact=location)
-    listed = usable(printers, "cups")[: max(asked.number("limit") or 0, 0) or None]
+    listed = usable(printers, "cups")
+    limit = asked.number("limit") or 0
+    if limit > 0:
+        listed = listed[:limit]
     described = (requested(request, _attributes(each, base_url), ("all",)) for each in listed)
     return respond(request, *(Group(GroupTag.PRINTER, each) for each in described))
 
 
 def _attributes(listed: Listed, base_url: str) -> Attributes:
     printer, setup = listed
-    uri, is_stopped = names.ipp_uri(base_url, printer.name), state_of(printer).state in _STOPPED
-    kind = _REMOTE | _BLACK | _COLOR * setup.offers_color | _DUPLEX * bool(setup.device_duplex)
-    reason = "paused" if printer.paused else "other-error" if is_stopped else "none"
+    uri = names.ipp_uri(base_url, printer.name)
+    is_stopped = state_of(printer).state in _STOPPED
+    reason = "other-error" if is_stopped else "none"
+    kind = _REMOTE | _BLACK
+    if setup.offers_color:
+        kind |= _COLOR
+    if setup.device_duplex:
+        kind |= _DUPLEX
+    if printer.paused:
+        kind |= _REJECTING
+        reason = "paused"
     return {
         "printer-name": values(Tag.NAME, printer.name),
         "printer-uri-supported": values(Tag.URI, uri),
@@ -47,5 +59,5 @@ def _attributes(listed: Listed, base_url: str) -> Attributes:
         "printer-state-reasons": values(Tag.KEYWORD, reason),
         "printer-is-accepting-jobs": values(Tag.BOOLEAN, not printer.paused),
         "printer-is-shared": values(Tag.BOOLEAN, True),
-        "printer-type": values(Tag.ENUM, kind | _REJECTING * printer.paused),
+        "printer-type": values(Tag.ENUM, kind),
     }

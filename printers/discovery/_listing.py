@@ -16,20 +16,21 @@ class Listed(NamedTuple):
 
 
 def usable(printers: Iterable[Printer], *systems: str) -> list[Listed]:
-    """Return the printers that serve one of these systems."""
+    """Return the printers that one of these operating systems can use without a driver."""
     listed = []
     for printer in printers:
         with skipping_bad_row(printer):
             setup = Setup.of(printer)
-            listed += [Listed(printer, setup)] * any(map(setup.serves, systems))
+            if any(map(setup.serves, systems)):
+                listed.append(Listed(printer, setup))
     return listed
 
 
 def chosen_printers(names: Collection[str] = (), location: str = "") -> list[Printer]:
     """Return the printers for a list that anyone may read.
 
-    That is the named ones and those at the location, or all if neither is given. One with allowed
-    networks is included only if it is named.
+    These are the named printers and those at the location, or all if neither is given. A printer
+    with allowed networks is included only if it is named.
     """
     printers = {each.name_key: each for each in Printer.objects.select_related("driver")}
     if unknown := [name for name in names if name_key(name) not in printers]:

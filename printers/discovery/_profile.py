@@ -1,4 +1,4 @@
-"""A configuration profile for iPhones, iPads and Macs, after apple/device-management."""
+"""A configuration profile for iPhones, iPads and Macs, as apple/device-management defines it."""
 
 import plistlib
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ PROFILE_TYPE = "application/x-apple-aspen-config"
 
 
 def apple_profile(listed: Sequence[Listed], base_url: str, title: str, scope: str) -> bytes:
-    """Return the profile. On a device it replaces an earlier one with the same `scope`."""
+    """Return the profile. Installing it replaces an earlier profile with the same `scope`."""
     identifier = f"wprn.{uuid5(NAMESPACE_URL, f'{base_url}#{scope}')}"
     entries = []
     for printer, _ in listed:

@@ -11,9 +11,11 @@ from printers.protocol import names
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import clipped
 
-_LABEL_BYTES, _TEXT_BYTES = 63, 255
+_LABEL_BYTES = 63
+_TEXT_BYTES = 255
 # One DNS answer must hold a pointer to every printer, and has 65,535 bytes.
-_ANSWER_BYTES, _POINTER_BYTES = 65_000, 15
+_ANSWER_BYTES = 65_000
+_POINTER_BYTES = 15
 
 
 class Service(NamedTuple):
@@ -50,7 +52,7 @@ def services(listed: Sequence[Listed], base_url: str) -> Iterator[Service]:
         yield Service(
             instance=instance,
             kind=f"_{address.scheme}._tcp",
-            subtypes=["_print", *["_universal"] * setup.serves("ios")],
+            subtypes=["_print", "_universal"] if setup.serves("ios") else ["_print"],
             host=address.hostname or "",
             port=address.port or 0,
             text={key: clipped(value, _TEXT_BYTES - len(key) - 1) for key, value in text.items()},
@@ -58,7 +60,7 @@ def services(listed: Sequence[Listed], base_url: str) -> Iterator[Service]:
 
 
 def zone_file(listed: Sequence[Listed], base_url: str, zone: str) -> str:
-    """Return records to include in the zone. They have full names, and no SOA or NS among them."""
+    """Return records to include in the zone. They have absolute names, and none is SOA or NS."""
     zone = zone.strip().strip(".").lower()
     if not re.fullmatch(r"(?=.{1,160}\Z)[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*", zone):
         raise FormatError("Give the zone as a domain name in ASCII, like print.example.org.")
@@ -69,7 +71,7 @@ def zone_file(listed: Sequence[Listed], base_url: str, zone: str) -> str:
         )
     host = urlsplit(base_url).hostname or ""
     lines = [f"{name}._dns-sd._udp.{zone}. 3600 IN PTR {zone}." for name in ("b", "lb")]
-    try:  # A service must name its host, so an address gets a name in the zone.
+    try:  # An SRV record needs a host name, so an IP address gets a name in the zone.
         address = ipaddress.ip_address(host)
     except ValueError:
         pass

@@ -1,4 +1,4 @@
-"""Which clients get which driver version."""
+"""The table of which driver download each Windows version and processor gets."""
 
 from collections.abc import Iterable
 from typing import NamedTuple

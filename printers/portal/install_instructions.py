@@ -18,7 +18,7 @@ from printers.portal import scripts
 from printers.protocol import names
 
 # Phones name a desktop system in their User-Agent too, so they are looked for first.
-_MARKS = {
+_USER_AGENT_WORDS = {
     "android": ("android",),
     "ios": ("iphone", "ipad"),
     "chromeos": ("cros ",),
@@ -26,7 +26,9 @@ _MARKS = {
     "linux": ("linux", "x11"),
     "windows": ("",),
 }
-_MOST_CONSIDERED, _MOST_SUGGESTED = 200, 3
+# How many other printers are examined, and suggested, if this one does not work on a system.
+_MOST_CONSIDERED = 200
+_MOST_SUGGESTED = 3
 
 
 class Instructions(NamedTuple):
@@ -38,18 +40,21 @@ class Instructions(NamedTuple):
 def instructions_for(
     printer: Printer, base_url: str, user_agent: str, address: str = ""
 ) -> list[Instructions]:
-    """The visitor's own system comes first. `address` is the visitor's."""
+    """Return the instructions for each operating system, with the visitor's own first.
+
+    `address` is the visitor's IP address, which limits the other printers that are suggested.
+    """
     files = list(printer.driver.support_files.all()) if printer.driver else []
-    setup, neighbours = Setup.of(printer), cache(partial(_neighbours, printer, address))
+    setup = Setup.of(printer)
+    neighbours = cache(partial(_neighbours, printer, address))
 
     def way(title: str, template: str, system: str, facts: dict[str, Any]) -> Instructions:
         def others() -> list[Printer]:
-            return [each.printer for each in discovery.usable(neighbours(), system)][
-                :_MOST_SUGGESTED
-            ]
+            usable = discovery.usable(neighbours(), system)
+            return [each.printer for each in usable[:_MOST_SUGGESTED]]
 
-        told = {"works": setup.serves(system), "is_known": setup.is_known, "others": others}
-        return Instructions(title, template, told | _addresses(printer, base_url) | facts)
+        common = {"works": setup.serves(system), "is_known": setup.is_known, "others": others}
+        return Instructions(title, template, common | _addresses(printer, base_url) | facts)
 
     ways = {
         "windows": way("Windows", "windows", "windows", _windows(printer, base_url)),
@@ -60,13 +65,15 @@ def instructions_for(
         "chromeos": way("Chromebook", "chromeos", "cups", {}),
     }
     own = next(
-        name for name, marks in _MARKS.items() if any(m in user_agent.lower() for m in marks)
+        name
+        for name, marks in _USER_AGENT_WORDS.items()
+        if any(m in user_agent.lower() for m in marks)
     )
     return [ways.pop(own), *ways.values()]
 
 
 def _neighbours(printer: Printer, address: str) -> list[Printer]:
-    """Return other printers that the visitor may use, those with the most alike location first."""
+    """Return other printers that the visitor may use, the most similar location first."""
     others = Printer.objects.open_to(address).exclude(pk=printer.pk).filter(paused=False)
     others = others.exclude(state_is(State.OFF, State.STOPPED))
     others = others.filter(~Q(language="") | Q(device_traits__has_key="formats"))
@@ -91,7 +98,8 @@ def _windows(printer: Printer, base_url: str) -> dict[str, Any]:
 
 def _addresses(printer: Printer, base_url: str) -> dict[str, Any]:
     """Return the printer's address for clients without a driver, whole and in parts."""
-    url, uri = base_url + names.printer_path(printer.name), names.ipp_uri(base_url, printer.name)
+    url = base_url + names.printer_path(printer.name)
+    uri = names.ipp_uri(base_url, printer.name)
     parts = urlsplit(uri)
     return {
         "uri": uri,
@@ -104,6 +112,7 @@ def _addresses(printer: Printer, base_url: str) -> dict[str, Any]:
 
 
 def _cups(printer: Printer, base_url: str, files: list[SupportFile], system: str) -> dict[str, Any]:
+    """Return the command and the vendor's files that install the printer on macOS or Linux."""
     suited = [
         file for file in files if {system, SupportFile.System.ANY} & {*file.system.split(",")}
     ]

@@ -21,19 +21,20 @@ from printers.models.job import JobQuerySet
 _PAGE_SIZE = 50
 _SHOWN_FOR = timedelta(days=1)
 _NOTICES = {
-    "canceled": "The job is canceled.",
-    "canceling": "The job is canceled, but it may still print. Look at the printer.",
-    "late": "The job could not be canceled, because it had already ended.",
+    "canceled": "The job is cancelled.",
+    "canceling": "The job is cancelled, but it may still print. Look at the printer.",
+    "late": "The job could not be cancelled, because it had already ended.",
 }
 
 
-# The CSRF cookie is for HTTPS alone, and the portal is also served over HTTP. So each Cancel button
-# carries a signature instead, which a page on another site cannot read.
+# The CSRF cookie may be for HTTPS, and the portal also works over HTTP. So each Cancel
+# button carries a signature instead, which a page on another site cannot read.
 @csrf_exempt
 @never_cache
 @require_http_methods(["GET", "HEAD", "POST"])
 def own_jobs(request: HttpRequest) -> HttpResponse:
-    address, is_unknown = address_of(request), _is_behind_unknown_proxy(request)
+    address = address_of(request)
+    is_unknown = _is_behind_unknown_proxy(request)
     own = Job.objects.for_display().filter(address=address, is_deferred=False)
     own = own.none() if is_unknown or not address else own
     signer = signing.Signer(salt=f"cancel a job from {address}")
@@ -53,6 +54,7 @@ def own_jobs(request: HttpRequest) -> HttpResponse:
 
 
 def _cancel(own: JobQuerySet, signer: signing.Signer, signed_number: str) -> str:
+    """Cancel one of the visitor's jobs, and return the key of the notice to show."""
     try:
         job = own.get(pk=signer.unsign(signed_number))
         jobs.cancel(job)

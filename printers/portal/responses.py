@@ -1,3 +1,5 @@
+"""Responses that a browser saves as a file."""
+
 import os
 from collections.abc import Iterator
 from typing import IO
@@ -14,6 +16,8 @@ def attachment(content: bytes, name: str, content_type: str) -> HttpResponse:
 
 
 def streamed_attachment(file: IO[bytes], name: str, content_type: str) -> StreamingHttpResponse:
+    """Return a response that sends the file in chunks, and then closes it."""
+
     def chunks() -> Iterator[bytes]:
         with file:
             while chunk := file.read(CHUNK_BYTES):

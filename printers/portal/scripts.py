@@ -26,24 +26,26 @@ _SCRIPTED = (Architecture.X86, Architecture.AMD64, Architecture.ARM64)
 
 
 class NothingToInstallError(Exception):
-    pass
+    """The printer has no driver download that a script could install."""
 
 
 def powershell_string(text: object) -> str:
+    """Return the text as a PowerShell string in single quotes, in which nothing expands."""
     return "'" + _QUOTES.sub(r"\g<0>\g<0>", str(text)) + "'"
 
 
 def scripted_packages(packages: list[WebPnp]) -> list[WebPnp]:
-    """The scripts need the print cmdlets of today's Windows."""
+    """Return the driver downloads for Windows 10 and 11, whose cmdlets the scripts need."""
     newest = str(NEWEST_WINDOWS)
     return [each for each in packages if newest in each.windows and each.architecture in _SCRIPTED]
 
 
 def script_name(printer: Printer) -> str:
-    """Plain letters, as it is also shown in a command."""
-    words = slugify(printer.name)[:60]
-    is_whole = printer.name.isascii() and words
-    return f"install-{words if is_whole else f'{words}-{printer.pk}'.lstrip('-')}.ps1"
+    """Return the script's file name. It is plain ASCII, because a command also shows it."""
+    slug = slugify(printer.name)[:60]
+    if not slug or not printer.name.isascii():  # The slug alone may not tell printers apart.
+        slug = f"{slug}-{printer.pk}".lstrip("-")
+    return f"install-{slug}.ps1"
 
 
 def install_script(printer: Printer, base_url: str) -> bytes:
@@ -51,7 +53,7 @@ def install_script(printer: Printer, base_url: str) -> bytes:
 
 
 def bundle(printer: Printer, base_url: str) -> IO[bytes]:
-    """A zip for Intune or Group Policy. It holds the packages, so it needs none from here."""
+    """Return a zip for Intune or Group Policy, with the scripts and the driver downloads."""
     names_of_files = ("install.ps1", "detect.ps1", "uninstall.ps1", "README.txt")
     texts = {name: _render(name, printer, base_url) for name in names_of_files}
     file = tempfile.TemporaryFile()  # noqa: SIM115  The response closes it.
@@ -65,8 +67,13 @@ def bundle(printer: Printer, base_url: str) -> IO[bytes]:
 
 
 def plans(printer: Printer, base_url: str, *, with_settings: bool = True) -> list[str]:
-    """One for each architecture. Intune takes only a small script for detection."""
-    settings_file, drivers, made = installs.settings_of(printer), installs.Drivers(), []
+    """Return what the scripts install, as one JSON text for each processor.
+
+    The detection script goes without the settings, because Intune limits its size.
+    """
+    settings_file = installs.settings_of(printer)
+    drivers = installs.Drivers()
+    made = []
     wanted = installs.described(printer, base_url, settings_file)
     if with_settings:
         wanted["SettingsData"] = base64.b64encode(settings_file).decode()
@@ -82,7 +89,7 @@ def plans(printer: Printer, base_url: str, *, with_settings: bool = True) -> lis
     if printer.driverless:
         raise NothingToInstallError(f"{printer} is driverless. Deploy it with the agent.")
     if not made:
-        raise NothingToInstallError(f"{printer} has no built driver for Windows 10 and 11 yet.")
+        raise NothingToInstallError(f"{printer} has no driver download for Windows 10 or 11 yet.")
     return made
 
 
@@ -105,10 +112,11 @@ def _render(name: str, printer: Printer, base_url: str) -> bytes:
 
 
 def cups_command(printer: Printer, base_url: str, ppd: SupportFile | None) -> str:
-    """For a shell on macOS or Linux."""
+    """Return the shell command that adds the printer on macOS or Linux."""
     queue = slugify(printer.name) or f"printer-{printer.pk}"
     setup = Setup.of(printer)
-    # Only a vendor's driver may bypass the server, which converts and applies the defaults.
+    # Driverless jobs go through the server even with direct printing, because the server converts
+    # them and applies the printing defaults.
     is_direct = printer.direct and (ppd or not setup.serves("cups"))
     uri = str(printer.device) if is_direct else names.ipp_uri(base_url, printer.name)
     words = ["lpadmin", "-p", queue, "-E", "-v", uri, "-D", printer.name]

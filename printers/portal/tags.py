@@ -1,4 +1,4 @@
-"""A printer's NFC tags."""
+"""The messages that can be written to an NFC tag on a printer."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ class NfcTag(NamedTuple):
 
     @property
     def fits(self) -> list[str]:
+        """Return the common kinds of tag that have room for this message."""
         return nfc.tags_that_fit(self.message)
 
 

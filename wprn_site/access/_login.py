@@ -1,3 +1,5 @@
+"""The admin's login form."""
+
 from typing import Any
 
 from django.contrib.admin.forms import AdminAuthenticationForm
@@ -6,7 +8,7 @@ from django.core.exceptions import ValidationError
 
 class LoginForm(AdminAuthenticationForm):
     def confirm_login_allowed(self, user: Any) -> None:
-        """This runs only after a right password, so it tells a guesser nothing."""
+        """Explain a missing Staff status. Only someone with the right password gets this far."""
         if user.is_active and not user.is_staff:
             raise ValidationError(
                 "Your password is right, but your account lacks Staff status, which the admin "

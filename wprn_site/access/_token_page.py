@@ -23,32 +23,34 @@ class TokenForm(forms.Form):
         help_text="The token has this user's permissions.",
     )
     days = forms.IntegerField(
-        label="Valid for days", min_value=1, max_value=LONGEST_DAYS, initial=90
+        label="Valid for (days)", min_value=1, max_value=LONGEST_DAYS, initial=90
     )
 
 
 def token_page(request: HttpRequest) -> HttpResponse:
-    """A superuser manages anyone's tokens here, and other staff their own."""
+    """List, make and revoke tokens: anyone's for a superuser, and their own for other staff."""
     user = user_of(request)
     tokens = AuthToken.objects.select_related("user").order_by("-created")
     tokens = tokens if user.is_superuser else tokens.filter(user=user)
     if "revoke" in request.POST:
         count, _ = tokens.filter(token_key=request.POST["revoke"].replace("\0", "")).delete()
         messages.success(
-            request, "The token is revoked." if count else "That token is gone already."
+            request, "The token is revoked." if count else "That token was already revoked."
         )
         return redirect("admin:api_tokens")
     form = TokenForm(request.POST if request.method == "POST" else None, initial={"user": user})
     if not user.is_superuser:
         del form.fields["user"]
     facts: dict[str, Any] = {"title": "API and tokens", "form": form}
-    # Each page has its own mark, so a reload, which sends the same mark again, makes no token.
-    facts["mark"], mark = secrets.token_hex(8), request.POST.get("mark", "")[:16]
-    if mark in (used := request.session.get("token_marks", [])):
+    # Each form has a random mark. A reload sends a used mark again, and so makes no second token.
+    facts["mark"] = secrets.token_hex(8)
+    mark = request.POST.get("mark", "")[:16]
+    used = request.session.get("token_marks", [])
+    if mark in used:
         messages.warning(
             request,
-            "This form has made its token already, which cannot be shown again. If you did not "
-            "copy it, revoke it and make another.",
+            "No second token was made. The first cannot be shown again, so if you did not copy "
+            "it, revoke it and make another.",
         )
         return redirect("admin:api_tokens")
     if form.is_valid():

@@ -1,4 +1,4 @@
-"""Makes API tokens, and ends those of users who are no longer staff."""
+"""Makes API tokens, and revokes those of users who are no longer staff."""
 
 from datetime import timedelta
 from typing import Any
@@ -15,15 +15,19 @@ LONGEST_DAYS = 3650
 
 def create_token(owner: User, days: int) -> str:
     if not owner.is_staff or not owner.is_active:
-        raise ValidationError(f'"{owner}" is no active member of staff. Add one in the admin.')
+        raise ValidationError(
+            f'"{owner}" is not an active member of staff. Tick Active and Staff status on their '
+            "page under Users."
+        )
     return str(AuthToken.objects.create(owner, timedelta(days=days))[1])
 
 
 @receiver([pre_save, post_save], sender=User)
 def revoke_with_staff_status(instance: User, raw: bool = False, **kwargs: Any) -> None:
-    """A token that only slept would work again if its user became staff again.
+    """Delete the tokens of a user who is not active staff, so that they never work again.
 
-    Before a save, this catches a user who lost that status by `update()`, or in an earlier release.
+    The call before a save catches a user who lost that status by `update()` or in an earlier
+    release, and who is about to get it back.
     """
     if instance.pk and not raw:
         is_out = Q(user__is_staff=False) | Q(user__is_active=False)

@@ -1,4 +1,4 @@
-"""What `serve --demo` adds to an empty site."""
+"""What `serve --demo` adds to an empty server."""
 
 import secrets
 from pathlib import Path
@@ -17,27 +17,28 @@ DRIVER_FOLDER = Path(__file__).parent / "wprn-demo-driver"
 
 
 def set_up() -> list[str]:
-    """Returns what to tell the user."""
-    said = []
+    """Add the demo's printers and admin user where there are none. Return lines to print."""
+    lines = []
     if not DriverPackage.objects.exists():
-        _add_printer()
+        _add_demo_data()
     if demo := Printer.objects.named("demo").first():
-        said.append(f"Demo printer: {names.port_url(settings.BASE_URLS[0], demo.name)}")
+        lines.append(f"Demo printer: {names.port_url(settings.BASE_URLS[0], demo.name)}")
     # Last, so that no failure can come between making the password and showing it.
     if not User.objects.exists():
         password = secrets.token_urlsafe(15)
         User.objects.create_superuser("admin", password=password)
-        said += ["User: admin", f"Password: {password}", "It is shown only this once."]
+        lines += ["User: admin", f"Password: {password}", "The password is shown only this once."]
     else:
-        said.append("Lost the password? Run: wprn changepassword admin")
-    return said
+        lines.append("Lost the password? Run: wprn changepassword admin")
+    return lines
 
 
-def _add_printer() -> None:
+def _add_demo_data() -> None:
     package, _ = import_package(DRIVER_FOLDER)
     DriverPackage.objects.filter(pk=package.pk).update(reviewed=True)
     driver = Driver.objects.filter(versions__package=package)[0]
-    ppd, location = SupportFile(driver=driver), DRIVER_FOLDER / "wprndemo.ppd"
+    ppd = SupportFile(driver=driver)
+    location = DRIVER_FOLDER / "wprndemo.ppd"
     store_support_file(ppd, location.name, [location.read_bytes()])
     ppd.save()
     Printer.objects.create(

@@ -1,4 +1,4 @@
-"""Make-believe IPP devices on loopback for `serve --demo`. They throw every job away."""
+"""Simulated IPP devices on loopback for `serve --demo`. They throw every job away."""
 
 import itertools
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from printers.protocol.ipp_codes import (
 from printers.protocol.ipp_requests import respond
 
 _COLOURS = {"Black toner": 64, "Cyan toner": 81, "Magenta toner": 7, "Yellow toner": 45}
-# By its path: what each reports, and its supplies.
+# For each device's path: the IPP reason that the device reports, and its supplies.
 KINDS = {
     "/mono": ("none", {"Black toner": 72, "Drum": 90}),
     "/colour": ("toner-low-warning", _COLOURS),
@@ -33,8 +33,9 @@ def listen() -> ThreadingHTTPServer:
 
 class _Device(BaseHTTPRequestHandler):
     def do_POST(self) -> None:
-        request = ipp.decode(body := self._body())
-        for _ in body:
+        body = self._body()
+        request = ipp.decode(body)
+        for _ in body:  # Read the document, and throw it away.
             pass
         groups = []
         if request.code == Operation.GET_PRINTER_ATTRIBUTES:

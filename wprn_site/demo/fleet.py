@@ -10,8 +10,9 @@ from printers.deployment.check_in import CheckIn
 from printers.deployment.fleet import Copy
 from printers.models import AgentKey, Assignment, Computer, Job, Printer, PrinterEvent
 
+# `connect_devices` finds the demo's printers by this stored text, so it must not change.
 COMMENT = "Demo: a make-believe device, which prints nothing."
-# Each one's location and device, and whom it goes to.
+# For each printer: its location, its device's path, and its assignment's kind and target.
 _PRINTERS = {
     "Demo reception": ("Demo building, floor 1", "/mono", "computer", "WPRN-DEMO-*"),
     "Demo post room": ("Demo building, floor 1", "/jammed", "network", "192.0.2.0/24"),
@@ -43,23 +44,27 @@ def add_printers(driver: Driver) -> None:
 
 
 def connect_devices(port: int) -> None:
-    """They get another port at each start."""
+    """Point the demo's printers at the simulated devices, whose port changes at each start."""
     paths = {name: path for name, (_, path, _, _) in _PRINTERS.items()}
     for name, path in (paths | {"demo": "/mono"}).items():
         own = Printer.objects.named(name).filter(
             comment=COMMENT, device_uri__startswith="ipp://127.0.0.1:"
         )
         own.update(device_uri=device_uri(port, path))
-        # The device is the same, so its new port is no change of state.
+        # The device is the same, so the events that say "No status" are removed.
         PrinterEvent.objects.filter(printer__in=own, state="unknown").delete()
 
 
 def add_computers() -> None:
-    fleet, key, known = Copy().refresh(), AgentKey.current(), []
+    """Add four PCs by checking them in. The last one is still installing its printers."""
+    fleet = Copy().refresh()
+    key = AgentKey.current()
+    known = []
     for number in range(1, 5):
         sent: dict[str, object] = {"Name": f"WPRN-DEMO-{number}", "Architecture": "amd64"}
         sent["Generation"] = Computer.GENERATION
-        sent |= {"Domain": "wprn-demo.invalid", "Groups": [r"=WPRN-DEMO\Sales"] * (number % 2)}
+        sent["Domain"] = "wprn-demo.invalid"
+        sent["Groups"] = [r"=WPRN-DEMO\Sales"] if number % 2 else []
         address = f"192.0.2.{10 + number}"
         asked = CheckIn.read(json.dumps(sent).encode(), address)
         plan, _ = plans.plan_for(fleet, asked, settings.BASE_URLS[0])

@@ -15,7 +15,9 @@ _JOBS_A_DAY = 6
 
 
 def add_history(printers: list[Printer]) -> None:
-    now, today, chance = timezone.now(), timezone.localdate(), random.Random(1)
+    now = timezone.now()
+    today = timezone.localdate()
+    chance = random.Random(1)
     PrinterEvent.objects.bulk_create(
         PrinterEvent(
             printer=printer,
@@ -29,7 +31,8 @@ def add_history(printers: list[Printer]) -> None:
     rows: list[Usage] = []
     for days in range(1, 365):
         for _ in range(chance.randrange(2 * _JOBS_A_DAY)):
-            printer, pages = chance.choice(printers[:-1]), chance.choice([1, 1, 2, 4, 12, 30, None])
+            printer = chance.choice(printers[:-1])  # The last printer stays unused.
+            pages = chance.choice([1, 1, 2, 4, 12, 30, None])
             row = Usage(
                 job=-1 - len(rows),  # No real job has such a number.
                 day=today - timedelta(days=days),
@@ -39,7 +42,7 @@ def add_history(printers: list[Printer]) -> None:
                 location=printer.location,
                 outcome="printed",
                 pages=pages,
-                color_pages=pages and pages * ("colour" in printer.name),
+                color_pages=pages if pages is None or "colour" in printer.name else 0,
                 counted_by=CountedBy.DEVICE if pages else "",
             )
             rows.append(row)

@@ -13,7 +13,7 @@ for (const box of document.querySelectorAll(".copyable")) {
   });
 }
 
-// An iPad calls itself a Mac, and only its touch screen gives it away.
+// An iPad calls itself a Mac, so a Mac with a touch screen gets the iPad's steps first.
 const [mac, ipad] = ["macos", "ios"].map((id) => document.getElementById(id));
 if (mac?.open && navigator.maxTouchPoints > 1) {
   mac.before(ipad);

@@ -7,6 +7,8 @@ from wprn_site import checks
 
 
 class Command(runserver.Command):
+    """Django's development server, which first sets up the database if it is new."""
+
     def check_migrations(self) -> None:
         if set_up_new_site():
             self.stdout.write(new_site_note())
@@ -14,7 +16,9 @@ class Command(runserver.Command):
 
     def on_bind(self, server_port: Any) -> None:
         super().on_bind(server_port)
-        self.stdout.write("To build packages, run `wprn build_webpnp` or `wprn db_worker`.")
+        self.stdout.write(
+            "To prepare driver downloads, run `wprn build_webpnp` or `wprn db_worker`."
+        )
         for warning in checks.about_ports({"http": int(server_port)}):
             self.stdout.write(warning)
         self.stdout.flush()

@@ -21,30 +21,33 @@ from wprn_site.supervisor import Child, supervise
 
 class Command(RefusingCommand):
     help = (
-        "Migrate, then run the web server, the sender of jobs, the build worker, and the upkeep "
-        "of devices and storage."
+        "Run WPRN. This updates the database, answers PCs and browsers, sends jobs to the devices, "
+        "prepares driver downloads, checks the devices and tidies the storage."
     )
     requires_system_checks = ["wprn"]
     uses_storage = True
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("--host", default="127.0.0.1", help="default: %(default)s")
+        parser.add_argument(
+            "--host",
+            default="127.0.0.1",
+            help="the IP address to listen on; 0.0.0.0 lets other PCs in; default: %(default)s",
+        )
+        processes = min(os.cpu_count() or 1, 4)
         for flag, default, description in (
-            ("--port", 8631, "for HTTP"),
-            ("--https-port", 8632, "for HTTPS, if WPRN_TLS_CERTIFICATE is set"),
-            (
-                "--processes",
-                min(os.cpu_count() or 1, 4),
-                "web processes for each port; 0 runs no web server",
-            ),
-            ("--workers", 1, "build workers"),
+            ("--port", 8631, "the port for HTTP"),
+            ("--https-port", 8632, "the port for HTTPS, if WPRN_TLS_CERTIFICATE is set"),
+            ("--processes", processes, "web processes for each port; 0 runs no web server"),
+            ("--workers", 1, "processes that prepare driver downloads"),
         ):
             described = f"{description}; default: %(default)s"
             parser.add_argument(flag, type=int, default=default, metavar="N", help=described)
-        parser.add_argument("--demo", action="store_true", help="add an admin and demo printers")
+        parser.add_argument(
+            "--demo", action="store_true", help="add an admin user and demo printers"
+        )
 
     def prepare_database(self) -> None:
-        with lock("migrate"):  # Several machines may start at once.
+        with lock("migrate"):  # Another server with this database may be starting too.
             call_command("migrate", verbosity=0)
 
     def handle(self, *args: Any, host: str, processes: int, workers: int, **options: Any) -> None:
@@ -61,7 +64,7 @@ class Command(RefusingCommand):
 
         def child(name: str, work: Callable[[], object], own: socket.socket | None = None) -> Child:
             def run() -> None:
-                close_listeners(but=own)  # Or the port would stay open until every child ends.
+                close_listeners(but=own)  # A port stays open while any child has its socket.
                 work()
 
             return Child(name, run)
@@ -76,7 +79,7 @@ class Command(RefusingCommand):
             for scheme, listener in listeners.items()
             for _ in range(processes)
         ]
-        children += [child("worker", _work) for _ in range(workers)]
+        children += [child("worker", _run_worker) for _ in range(workers)]
         if options["demo"]:
             simulator = demo_devices.listen()
             demo_fleet.connect_devices(simulator.server_port)
@@ -84,7 +87,7 @@ class Command(RefusingCommand):
         jobs.expect_sender_process()
         sender = child("sender", jobs.run_sender)
         sender.stops_last = True  # It still sends the jobs that arrive while the others finish.
-        supervise([*children, sender, child("upkeep", _keep_up)], on_stop=close_listeners)
+        supervise([*children, sender, child("upkeep", _run_upkeep)], on_stop=close_listeners)
 
     def _announce(self, host: str, ports: dict[str, int], welcome: list[str]) -> None:
         base = settings.BASE_URLS[0]
@@ -93,17 +96,20 @@ class Command(RefusingCommand):
         )
         self.say(f"Printers: {base}/printers/", f"Admin:    {base}/admin/", *welcome)
         if checks.lacks_tls():
-            self.say(f"Warning: nothing serves the HTTPS base URL. {checks.TLS_HINT}")
+            self.say(
+                f"Warning: a server address is HTTPS, but no certificate or proxy is set up. "
+                f"{checks.TLS_HINT}"
+            )
         self.say(*checks.about_ports(ports))
         self.stdout.flush()
 
 
-def _work() -> None:
-    os.nice(5)  # Clients come first.
+def _run_worker() -> None:
+    os.nice(5)  # Answering clients matters more than preparing driver downloads.
     call_command("db_worker", interval=0.25, reload=False, startup_delay=False, verbosity=0)
 
 
-def _keep_up() -> None:
+def _run_upkeep() -> None:
     os.nice(10)
     rechecking = Loop("rechecking users with the sign-on provider", pause=600, stale_after=6 * 3600)
     maintenance.start_loop(rechecking, access.recheck_users, partial(lock, "recheck", wait=False))
@@ -111,6 +117,7 @@ def _keep_up() -> None:
 
 
 def _allow_many_connections() -> None:
+    """Raise this process's limit on open files as far as the system allows."""
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
