@@ -4,16 +4,20 @@ import io
 import os
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import zxingcpp
+from django.contrib.staticfiles import finders
 from PIL import Image
 from playwright.sync_api import expect
 
+from printers.models import Printer
+from printers.portal.views import label_sheet
 from printers.protocol.devmode import DevMode
 from printers.protocol.ipp_codes import Operation
 from tests.support import packages
-from tests.support.browser import chromium, log_in
+from tests.support.browser import VISUAL_RULES, axe_violations, chromium, log_in
 from tests.support.devices import IppDevice
 from tests.support.environment import free_port, wait_for
 from tests.support.ipp_client import call
@@ -41,6 +45,27 @@ def open_page():
     assert complaints == []
 
 
+def faults_of(page, name, skipped=()):
+    """Return what is wrong with the page, when it is light and wide, and dark and on a phone.
+
+    The page is loaded only once, and the second view repeats only the rules that can differ.
+    """
+    page.wait_for_load_state()
+    faults = []
+    for scheme, width, rules in (("light", 1280, None), ("dark", 375, VISUAL_RULES)):
+        page.emulate_media(color_scheme=scheme)
+        page.set_viewport_size({"width": width, "height": 800})
+        found = axe_violations(page, rules, skipped)
+        if page.evaluate("document.documentElement.scrollWidth") > width:
+            found.append("It is wider than the screen.")
+        if folder := os.environ.get("SCREENSHOTS"):
+            page.screenshot(path=f"{folder}/{name}-{width}-{scheme}.png", full_page=True)
+        faults += [f"{name}, {scheme}: {fault}" for fault in found]
+    page.emulate_media(color_scheme="light")
+    page.set_viewport_size({"width": 1280, "height": 800})
+    return faults
+
+
 def choose_file(page, name, data):
     page.set_input_files("[type=file]", {"name": name, "mimeType": "text/plain", "buffer": data})
 
@@ -52,6 +77,7 @@ def test_from_first_login_to_a_valid_download(site, open_page):
     choose_file(page, "wrong.zip", b"junk")
     page.get_by_role("button", name="Upload").click()
     expect(page.get_by_role("status")).to_contain_text("wrong.zip is not a zip")
+    assert faults_of(page, "admin-upload-refused") == []
 
     page.evaluate(
         """new MutationObserver(([change]) => sessionStorage.said += change.target.textContent)
@@ -129,24 +155,15 @@ def fleet(new_site):
         yield site
 
 
-@pytest.mark.parametrize(("scheme", "width"), [("light", 1280), ("dark", 375)])
-def test_every_page_fits_its_screen_and_labels_its_fields(fleet, open_page, scheme, width):
-    page = open_page(fleet, color_scheme=scheme, viewport={"width": width, "height": 800})
+def test_every_page_fits_its_screen_and_is_accessible(fleet, open_page):
+    page, faults = open_page(fleet), []
 
     def look(name):
-        page.wait_for_load_state()
-        if folder := os.environ.get("SCREENSHOTS"):
-            page.screenshot(path=f"{folder}/{name}-{width}-{scheme}.png", full_page=True)
-        assert page.evaluate("document.documentElement.scrollWidth") <= width, name
+        faults.extend(faults_of(page, name))
         assert page.locator("h1").count() == 1, name
-        fields = page.locator(
-            "main :is(input, select):visible"
-            ":not([type=submit], [aria-label], .select2-hidden-accessible)"
-        )
-        assert (
-            fields.evaluate_all("all => all.filter(e => !e.labels.length).map(e => e.name)") == []
-        ), name
 
+    page.goto("/admin/login/")
+    look("admin-login")
     log_in(page)
     for name, path in {
         "portal": "/printers/",
@@ -179,6 +196,8 @@ def test_every_page_fits_its_screen_and_labels_its_fields(fleet, open_page, sche
         "admin-trial": "/admin/printers/printer/trial/2/",
         "admin-upload": "/admin/drivers/driverpackage/add/",
         "admin-support-file": "/admin/drivers/supportfile/add/",
+        "admin-add-printer": "/admin/printers/printer/add/",
+        "admin-user": "/admin/auth/user/1/change/",
     }.items():
         assert page.goto(path).ok
         page.locator("details").evaluate_all("all => all.forEach(e => e.open = true)")
@@ -211,6 +230,8 @@ def test_every_page_fits_its_screen_and_labels_its_fields(fleet, open_page, sche
     page.get_by_role("button", name="Move", exact=True).click()
     expect(page.locator(".messagelist")).to_contain_text("is moved to Copy corner")
     assert page.url.endswith("?progress=unfinished")
+    look("admin-moved")
+    assert not faults, "\n".join(faults)
 
 
 @pytest.mark.parametrize("scheme", ["light", "dark"])
@@ -230,8 +251,26 @@ def test_qr_codes_decode_from_a_screenshot(fleet, open_page, scheme):
     page.select_option("[name=action]", "labels")
     page.get_by_role("button", name="Go").click()
     page.wait_for_selector(".labels")
+    assert axe_violations(page) == []
     page.emulate_media(media="print")
     assert [fleet.http.get(url).status_code for url in decoded()] == [200] * 8
+
+
+def test_a_printed_label_shows_its_whole_address(rf, settings, open_page):
+    host = ".".join(["w" * 49] * 5)  # Almost the longest that DNS allows.
+    settings.BASE_URLS, settings.ALLOWED_HOSTS = [f"https://{host}:8632"], ["*"]
+    printers = [Printer(name="W" * size, location="W" * size) for size in (5, 36, 200)]
+    sheet = label_sheet(rf.get("/"), printers).text
+    page = open_page(SimpleNamespace(url="about:blank"))
+    page.set_content(re.sub("<(link|script|img).*>", "", sheet))
+    page.add_style_tag(path=finders.find("printers/portal.css"))
+    page.emulate_media(media="print")
+    for label in page.locator(".labels li").all():
+        address = label.get_by_text(settings.BASE_URLS[0], exact=True)
+        inner, outer = address.bounding_box(), label.bounding_box()
+        assert inner["x"] + inner["width"] <= outer["x"] + outer["width"]
+        assert outer["y"] <= inner["y"] <= outer["y"] + outer["height"] - inner["height"]
+        assert address.evaluate("text => text.scrollWidth <= text.clientWidth")
 
 
 def test_the_portal_and_uploads_work_without_javascript(fleet, open_page):
@@ -264,6 +303,10 @@ def test_the_apis_page_works_with_nothing_from_the_internet(fleet, open_page):
     page.goto("/api/v1/")
     page.get_by_text("/api/v1/printers/").first.click()
     expect(page.get_by_role("button", name="Try it out")).to_be_visible()
+    # Swagger UI writes this markup itself, and has no setting for it.
+    swaggers_own = ["heading-order", "region", "select-name", "scrollable-region-focusable"]
+    faults = axe_violations(page, skipped=swaggers_own)
+    assert not faults, "\n".join(faults)
     if folder := os.environ.get("SCREENSHOTS"):
         page.screenshot(path=f"{folder}/api.png")
 
@@ -276,4 +319,5 @@ def test_a_test_of_the_connection_uses_the_typed_address_and_keeps_it(fleet, ope
     page.wait_for_selector("#test-result.good:has-text('not saved yet')")
     page.click("text=Print a test page")
     page.wait_for_selector("text=Save your changes first")
+    assert faults_of(page, "admin-test-connection") == []
     assert page.input_value("#id_device_uri") == ipp_device.uri

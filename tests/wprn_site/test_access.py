@@ -10,8 +10,9 @@ import jwt
 import pytest
 from allauth.socialaccount.models import SocialAccount, SocialToken
 from django.contrib.admin.models import LogEntry
-from django.contrib.auth.models import Group, User
+from django.contrib.auth.models import Group, Permission, User
 from django.utils import timezone
+from django_tasks_db.models import DBTaskResult
 from knox.models import AuthToken
 
 from printers.models import Printer
@@ -78,7 +79,7 @@ def test_the_provider_is_asked_daily(provider, admin_client, said, is_staff, is_
     provider.said = said
     access.recheck_users()
     assert User.objects.get(pk=provider.user.pk).is_staff == AuthToken.objects.exists() == is_staff
-    assert ("would outlast their removal" in admin_client.get("/admin/").text) == is_flagged
+    assert ("keep working after they leave" in admin_client.get("/admin/").text) == is_flagged
     access.recheck_users()
     assert len(provider.used) == 1 + is_flagged
 
@@ -308,3 +309,52 @@ def test_a_reload_makes_no_second_token(admin_client, admin_user):
     for _ in range(2):
         admin_client.post(url, {"days": 1, "user": admin_user.pk, "mark": mark})
     assert AuthToken.objects.count() == 1
+
+
+INTERNALS = (
+    r"(?i)knox|auth ?token|\baxes\b|social|db ?task|task result|database backend|content type|"
+    r"authentication and auth|log entry|\bsession|relationship|driver build|device status|webpnp"
+)
+
+
+def test_no_page_names_a_librarys_tables(printer, admin_client, admin_user, client, staff):
+    token = AuthToken.objects.create(admin_user)[0]
+    group = Group.objects.create(name="All")
+    group.permissions.set(Permission.objects.all())
+    admin_user.user_permissions.set(Permission.objects.all())
+    tokens, tasks = "/admin/knox/authtoken/", "/admin/django_tasks_database/dbtaskresult/"
+    holders = [f"{USERS}{admin_user.pk}/change/", f"/admin/auth/group/{group.pk}/change/"]
+    urls = [
+        *("/admin/", "/admin/auth/", "/admin/knox/", "/admin/django_tasks_database/", *holders),
+        *(f"/admin/auth/group/{group.pk}/delete/", tokens, tasks),
+        *(f"{tokens}{token.pk}/{page}/" for page in ("change", "delete", "history")),
+    ]
+    assert DBTaskResult.objects.exists()
+    staff("view_user", "view_group")
+    pages = [*map(admin_client.get, urls), *map(client.get, holders)]
+    for page in pages:
+        words = re.sub(r"<[^>]*>", " ", page.text)
+        assert (page.status_code, re.findall(INTERNALS, words)) == (200, []), page.request
+        assert token.digest not in words
+    assert all(
+        "Printers: add" in each.get(url).text for each in (admin_client, client) for url in holders
+    )
+    assert "Background" not in pages[0].text
+
+
+@pytest.mark.parametrize("field", ["user_permissions", "permissions"])
+def test_a_hidden_permission_survives_a_save(admin_client, field):
+    is_user = field == "user_permissions"
+    holder = User.objects.create(username="ann") if is_user else Group.objects.create(name="Desk")
+    granted = getattr(holder, field)
+    granted.set(Permission.objects.filter(codename__in=["view_dbtaskresult", "view_job"]))
+    url = f"/admin/auth/{holder._meta.model_name}/{holder.pk}/change/"
+    opened = as_a_browser_would_post(admin_client.get(url))
+    assert admin_client.post(url, opened).status_code == 302
+    assert (granted.count(), LogEntry.objects.get().get_change_message()) == (
+        2,
+        "No fields changed.",
+    )
+    chosen = {field: [Permission.objects.get(codename="view_printer").pk]}
+    assert admin_client.post(url, opened | chosen).status_code == 302
+    assert {each.codename for each in granted.all()} == {"view_dbtaskresult", "view_printer"}

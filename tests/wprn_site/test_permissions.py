@@ -1,6 +1,7 @@
 """Every route by every role. A route or an action that is not listed here fails the tests."""
 
 import hashlib
+import re
 from urllib.parse import urlsplit
 
 import pytest
@@ -280,6 +281,62 @@ def test_each_role_reaches_its_routes_and_no_others(things, client, staff, role)
                 wrong.append(route)
             transaction.set_rollback(True)
     assert wrong == []
+
+
+def test_staff_outside_the_networks_see_a_printers_page_and_get_nothing_else(things, client, staff):
+    guarded = [route for route, roles in ROUTES.items() if roles == INSIDE]
+
+    def admitted():
+        return [each for each in guarded if is_admitted(client, each.format(**things), "outsider")]
+
+    staff("Usage viewers")
+    assert admitted() == []
+    user = staff("view_printer")
+    assert admitted() == [f"GET /printers/lab{page}" for page in ("", "/", "/label/", "/url.ndef")]
+    assert "not allowed to print" in client.get("/printers/lab/", REMOTE_ADDR="192.0.2.1").text
+    assert "not allowed to print" not in client.get("/printers/lab/").text
+    User.objects.filter(pk=user.pk).update(is_staff=False)
+    assert admitted() == []
+
+
+def reason_for_refusing(client, route):
+    page = client.generic(*route.split())
+    return re.search('id="reason">(.*?)<', page.text)[1] if page.status_code == 403 else None
+
+
+def test_each_refusal_names_exactly_the_groups_that_would_be_admitted(things, client, staff):
+    staff()
+    groups = {
+        "publisher": "Driver publishers",
+        "operator": "Printer operators",
+        "accountant": "Usage viewers",
+    }
+    for route, roles in ROUTES.items():
+        is_open = "staff" in roles or "autocomplete" in route  # That one is not a page.
+        if " /admin/" not in route or is_open:
+            continue
+        reason = reason_for_refusing(client, route.format(**things))
+        if named := [name for role, name in groups.items() if role in roles]:
+            expected = f"This needs the group {' or '.join(named)}."
+        elif roles:
+            expected = ("This needs the groups", "This needs the permission", "Only a superuser")
+        else:
+            expected = ("Nobody can", "Only a superuser")
+        assert reason is None or reason.startswith(expected), (route, reason)
+
+
+def test_a_refusal_follows_the_groups_as_they_are(db, client, staff):
+    staff("Printer operators")
+    Group.objects.filter(name="Driver publishers").update(name="Packagers")
+    for path, words in {
+        "drivers/driverpackage/add": "This needs the group Packagers.",
+        "printers/printer/server": "This needs the group Packagers.",
+        "auth/user": "This needs the permission “Users: view”.",
+    }.items():
+        assert reason_for_refusing(client, f"GET /admin/{path}/").startswith(words)
+    staff()
+    reason = reason_for_refusing(client, "GET /admin/printers/printer/server/")
+    assert reason.startswith("This needs the groups Packagers and Printer operators.")
 
 
 @pytest.mark.parametrize("role", sorted(STAFF))

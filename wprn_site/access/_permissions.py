@@ -25,7 +25,7 @@ _WITHOUT_EFFECT = [
     "delete_driver",
 ]
 _VERBS = {
-    "publish_driver": "publish, and go back to an earlier version",
+    "publish_driver": "publish and go back",
     "change_job": "cancel, reprint, move and dismiss",
     "delete_authtoken": "revoke",
 }
