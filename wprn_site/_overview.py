@@ -95,7 +95,9 @@ class Overview:
         if count := count_in(State.UNKNOWN):
             yield Verdict("neutral", f"{some(count)} {pluralize(count, 'has,have')} no status")
         if self._printers is None:
-            yield Verdict("neutral", "Your permissions do not show whether the printers are printing")
+            yield Verdict(
+                "neutral", "Your permissions do not show whether the printers are printing"
+            )
         elif not total:
             yield Verdict("neutral", "There are no printers yet")
         elif self._unfinished_jobs is None:

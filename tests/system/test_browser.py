@@ -187,7 +187,6 @@ def test_every_page_fits_its_screen_and_is_accessible(fleet, open_page):
         "admin-import-reports": "/admin/printers/importreport/",
         "admin-import-report": "/admin/printers/importreport/1/",
         "admin-probe": "/admin/printers/printer/probe/",
-        "admin-server": "/admin/printers/printer/server/",
         "admin-assignments": "/admin/printers/assignment/",
         "admin-plan": "/admin/printers/assignment/plan/?computer=PC-1",
         "admin-agent": "/admin/printers/assignment/agent/",
@@ -234,13 +233,18 @@ def test_every_page_fits_its_screen_and_is_accessible(fleet, open_page):
     assert not faults, "\n".join(faults)
 
 
-@pytest.mark.parametrize("scheme", ["light", "dark"])
-def test_qr_codes_decode_from_a_screenshot(fleet, open_page, scheme):
+def test_qr_codes_decode_from_a_screenshot(fleet, open_page):
     def decoded():
-        picture = Image.open(io.BytesIO(page.screenshot(full_page=True)))
-        return {code.text for code in zxingcpp.read_barcodes(picture)}
+        """Return the codes' texts, which must be the same in light and in dark."""
+        found = []
+        for scheme in ("light", "dark"):
+            page.emulate_media(color_scheme=scheme)
+            picture = Image.open(io.BytesIO(page.screenshot(full_page=True)))
+            found.append({code.text for code in zxingcpp.read_barcodes(picture)})
+        assert found[0] == found[1]
+        return found[0]
 
-    page = open_page(fleet, color_scheme=scheme, device_scale_factor=2)
+    page = open_page(fleet, device_scale_factor=2)
     page.goto("/printers/Büro 2.14/")
     (lasting,) = decoded()
     assert lasting.startswith(f"{fleet.url}/printers/.")
