@@ -4,6 +4,7 @@ from typing import Any
 
 from allauth.account import admin as _account_admin  # noqa: F401  Importing registers their models.
 from allauth.socialaccount import admin as _social_admin  # noqa: F401
+from django.apps import apps
 from django.contrib import admin
 from django.http import HttpRequest
 from django_tasks_db.models import DBTaskResult
@@ -23,6 +24,9 @@ def _describe_token(token: AuthToken) -> str:
     return f"Token {token.token_key[:8]} of {token.user}"
 
 
+apps.get_app_config("auth").verbose_name = "Users and groups"
+apps.get_app_config("knox").verbose_name = "API"
+apps.get_app_config("django_tasks_database").verbose_name = "Background work"
 # Proxy models could have their own names, but would change the released routes and permissions.
 AuthToken._meta.verbose_name = "API token"
 AuthToken._meta.verbose_name_plural = "API tokens"

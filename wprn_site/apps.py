@@ -1,12 +1,10 @@
-"""This project's app, and the libraries' apps that it renames or adjusts."""
+"""This project's app, and the libraries' apps that it adjusts."""
 
 from allauth.account.apps import AccountConfig
 from django.apps import AppConfig, apps
 from django.conf import settings
 from django.contrib.admin.apps import AdminConfig
-from django.contrib.auth.apps import AuthConfig
 from django.db.models.signals import post_migrate
-from django_tasks_db.apps import TasksAppConfig
 
 
 class SiteConfig(AppConfig):
@@ -20,19 +18,6 @@ class SiteConfig(AppConfig):
 
 class SiteAdminConfig(AdminConfig):
     default_site = "wprn_site.admin_site.AdminSite"
-
-
-class UsersConfig(AuthConfig):
-    verbose_name = "Users and groups"
-
-
-class TokensConfig(AppConfig):
-    name = "knox"
-    verbose_name = "API"
-
-
-class TasksConfig(TasksAppConfig):
-    verbose_name = "Background work"
 
 
 class SignOnConfig(AccountConfig):  # type: ignore[misc]

@@ -28,9 +28,13 @@ _NEEDS = {
     "printers_import": ["printers.add_printer", "printers.change_printer"],
     "printers_job_act": ["printers.change_job"],
     "printers_job_change": ["printers.view_job"],
+    "printers_job_states": ["printers.view_job"],
     "printers_plan": ["printers.view_assignment"],
+    "printers_printer_state": ["printers.view_printer"],
+    "printers_printer_states": ["printers.view_printer"],
     "printers_probe": ["printers.add_printer"],
     "printers_server": server.PERMISSIONS,
+    "printers_settingsprofile_replace": ["printers.change_settingsprofile"],
     "printers_trial": [PUBLISH],
     "auth_user_password_change": ["auth.change_user"],
 }
