@@ -63,7 +63,7 @@ class PermissionsForm(forms.ModelForm):
         for name, field in self.fields.items():
             if isinstance(field, _PermissionsField) and self.initial.get(name):
                 offered = set(offered_permissions())
-                self.initial[name] = [each for each in self.initial[name] if each in offered]  # type: ignore[index]
+                self.initial[name] = [each for each in self.initial[name] if each in offered]
 
 
 class OffersPermissions(admin.ModelAdmin):
@@ -71,7 +71,7 @@ class OffersPermissions(admin.ModelAdmin):
 
     permissions_field: str
 
-    def formfield_for_manytomany(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
+    def formfield_for_manytomany(self, db_field: Any, request: Any = None, **kwargs: Any) -> Any:
         if db_field.name == self.permissions_field:
             kwargs |= {"queryset": offered_permissions(), "form_class": _PermissionsField}
         return super().formfield_for_manytomany(db_field, request, **kwargs)
@@ -81,6 +81,8 @@ class OffersPermissions(admin.ModelAdmin):
         hidden = list(granted.exclude(pk__in=offered_permissions()))
         super().save_related(request, form, *args, **kwargs)
         granted.add(*hidden)
+        if hidden:  # The history compares what is stored with the form's initial values.
+            form.initial[self.permissions_field] += hidden
 
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
         """Give a user who may only view the page the same names as the picker has."""
