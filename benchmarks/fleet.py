@@ -16,7 +16,7 @@ import json
 from django.conf import settings
 from printers.deployment import plans, reports
 from printers.deployment.check_in import CheckIn
-from printers.deployment.fleet import Copy
+from printers.deployment.fleet import FleetCache
 printers = list(Printer.objects.order_by("pk"))
 for n in range({assignments} // 4):
     targets = {{"ou": f"OU=U{{n}},DC=corp", "group": f"CORP\\G{{n}}", "computer": f"R{{n}}-*"}}
@@ -24,7 +24,7 @@ for n in range({assignments} // 4):
     for kind, target in targets.items():
         Assignment.objects.create(printer=printers.pop(), kind=kind, target=target, is_default=True)
 key = AgentKey.current()
-fleet, known = Copy().refresh(), []
+fleet, known = FleetCache().refresh(), []
 with open("bodies", "w") as bodies:
     for pc in range({pcs}):
         n = pc % ({assignments} // 4)

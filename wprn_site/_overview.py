@@ -117,10 +117,11 @@ class Overview:
         url = reverse("admin:printers_printer_changelist")
         for state, count in (self._printers or {}).items():
             # A device can be ready although its printer is not set up for printing.
-            is_misleading = state.tone == "good" and self._not_set_up[state]
-            tone = "warning" if is_misleading else state.tone
-            if count:
-                yield Tile(count, state.label, tone, f"{url}?state={state}")
+            left_out = self._not_set_up[state] if state.tone == "good" else 0
+            if count > left_out:
+                yield Tile(count - left_out, state.label, state.tone, f"{url}?state={state}")
+        if count := self._not_set_up.total():
+            yield Tile(count, "Not set up for printing", "bad", f"{url}?state=not_set_up")
 
     def _job_tiles(self) -> Iterator[Tile]:
         if self._unfinished_jobs is None:

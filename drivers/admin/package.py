@@ -16,7 +16,7 @@ from django.utils import timezone
 from django.utils.html import format_html
 from django.utils.http import urlencode
 
-from drivers import publishing, readiness, stack
+from drivers import history, publishing, readiness, stack
 from drivers.admin import _labels, options, signings
 from drivers.admin.base import PublishingAdmin, parameters, require, user_of
 from drivers.admin.forms import GUARDED, SWITCHES, PackageForm, UploadForm
@@ -293,5 +293,6 @@ class DriverPackageAdmin(PublishingAdmin):
         permissions=["change"],
     )
     def mark_reviewed(self, request: HttpRequest, packages: QuerySet[DriverPackage]) -> None:
+        history.record_update(user_of(request), packages, reviewed=True)
         count = packages.update(reviewed=True)
         messages.success(request, f"Marked {count} driver package{pluralize(count)} as reviewed.")

@@ -22,6 +22,6 @@ def lines(*parts: str) -> str:
 
 def processor_name(architecture: str) -> str:
     try:
-        return Architecture(architecture).label
+        return Architecture(architecture).short_label
     except ValueError:  # A PC may report anything.
         return architecture

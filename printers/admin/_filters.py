@@ -34,7 +34,7 @@ class ProcessorFilter(admin.SimpleListFilter):
     parameter_name = "architecture"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
-        return [(each.value, each.label) for each in Architecture]
+        return [(each.value, each.short_label) for each in Architecture]
 
     def queryset(self, request: HttpRequest, queryset: Any) -> Any:
         return queryset if self.value() is None else queryset.filter(architecture=self.value())

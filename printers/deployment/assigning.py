@@ -47,13 +47,12 @@ def assign(
             elif keeps_defaults and old.is_default:
                 continue
             elif (old.is_default, old.is_offer) != (wanted.is_default, wanted.is_offer):
-                old.is_default = wanted.is_default
-                old.is_offer = wanted.is_offer
                 changed.append(old)
         Assignment.objects.bulk_create(new, _BATCH)
-        Assignment.objects.bulk_update(changed, ["is_default", "is_offer"], _BATCH)
+        options = {"is_default": wanted.is_default, "is_offer": wanted.is_offer}
+        Assignment.objects.filter(pk__in=[each.pk for each in changed]).update(**options)
         history.record(user, new, "Assigned.", ADDITION)
-        history.record(user, changed, "Assigned again, with other options.")
+        history.record_update(user, changed, **options)
     return len(new) + len(changed)
 
 

@@ -128,7 +128,7 @@ def _look_up(
             "Try again shortly."
         )
     elif processors:
-        names = ", ".join(Architecture(each).label for each in sorted(processors))
+        names = ", ".join(Architecture(each).short_label for each in sorted(processors))
         reason = f"{entry.model_name} has no driver for {client}. It has drivers for {names}."
     else:
         reason = (

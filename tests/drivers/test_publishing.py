@@ -226,8 +226,8 @@ def test_publishing_is_confirmed_first(upload, printer, admin_client):
     package = upload(version="2.0", decorations=["NTamd64", "NTx86"])
     page = admin_client.get(f"/admin/drivers/driverpackage/{package.pk}/publishing/?publish")
     for said in (
-        *("1 printer changes", "Front desk", "64-bit (x64)", "32-bit (x86)"),
-        *("1.0 from acme-1.0.zip", escape(package.findings["warnings"][0]), "keep their present"),
+        *("and 1 printer<", "Front desk", "64-bit (x64)", "32-bit (x86)"),
+        *("1.0 from acme-1.0.zip", escape(package.findings["warnings"][0]), "keep their current"),
     ):
         assert said in page.text
     assert live(printer.driver) == {"amd64": "1.0"}
@@ -239,12 +239,12 @@ def test_a_lists_actions_are_confirmed_first_and_work_once(upload, printer, admi
     publishing.publish([upload(version="2.0")], None)
     for model, action, chosen, button, version in (
         ("driverpackage", "publish", upload(version="3.0"), "Publish", "3.0"),
-        ("driver", "roll_back", printer.driver, "Roll back", "2.0"),
+        ("driver", "roll_back", printer.driver, "Go back to version 2.0", "2.0"),
     ):
         before, fields = live(printer.driver), {"index": 0, "_selected_action": chosen.pk}
         page = admin_client.post(f"/admin/drivers/{model}/", fields | {"action": action})
         assert live(printer.driver) == before
-        assert "was sent before" in follow(admin_client, page, f'value="{button}"')().text
+        assert "was already sent" in follow(admin_client, page, f'value="{button}"')().text
         assert live(printer.driver) == {"amd64": version}
 
 
@@ -252,11 +252,11 @@ def test_one_rollback_form_sent_twice_goes_back_once(upload, printer, admin_clie
     for version in ("2.0", "3.0", "4.0"):
         publishing.publish([upload(version=version)], None)
     page = confirmation(admin_client, printer.driver, roll_back="")
-    assert f"undoes publication {Publication.objects.first().pk} of acme-4.0.zip" in page.text
-    follow(admin_client, page, 'value="Roll back"')()
+    assert "undoes the publishing of acme-4.0.zip" in page.text
+    follow(admin_client, page, 'value="Go back to version 3.0"')()
     assert live(printer.driver) == {"amd64": "3.0"}
     unnamed = admin_client.post(page.wsgi_request.path, {"roll_back": ""})
-    assert ("are you sure" in unnamed.text, live(printer.driver)) == (True, {"amd64": "3.0"})
+    assert ("to version 2.0?" in unnamed.text, live(printer.driver)) == (True, {"amd64": "3.0"})
 
 
 def test_a_confirmation_lapses_when_someone_else_publishes(upload, printer, admin_client):
@@ -372,7 +372,7 @@ def test_a_rollback_lapses_when_the_version_that_it_showed_is_deleted(
     publishing.publish([upload(version="3.0")], None)
     page = confirmation(admin_client, printer.driver, roll_back="")
     shown.delete()
-    follow(admin_client, page, 'value="Roll back"')
+    follow(admin_client, page, 'value="Go back to version 2.0"')
     assert live(printer.driver) == {"amd64": "3.0"}
 
 

@@ -84,7 +84,7 @@ def test_roots_are_read_as_people_save_them(tmp_path, saved):
         environment.certificates(str(path)) == environment.certificates(str(tmp_path)) == ROOT.pem
     )
     path.write_bytes(b"0\3abc")
-    with pytest.raises(ValueError, match="is no certificate"):
+    with pytest.raises(ValueError, match="is not a certificate"):
         environment.certificates(str(path))
 
 
@@ -158,7 +158,7 @@ def test_uploading_again_with_a_code_page_corrects_the_names(db, files, client, 
     staff("add_driverpackage")
     post("")
     assert "Ask a driver publisher" in post("1253")
-    assert all("is no code page" in post(each) for each in ("hex", "utf-16", "9"))
+    assert all("is not a code page" in post(each) for each in ("hex", "utf-16", "9"))
     staff("Driver publishers")
     post("windows-1253")
     assert (Driver.objects.get().name, bool(Driver.objects.get().live())) == ("Ταχύς", True)

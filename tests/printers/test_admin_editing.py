@@ -89,6 +89,9 @@ def test_cancelling_a_publication_returns_to_the_list_or_the_package(printer, up
     package, base = upload(version="2.0"), "/admin/drivers/driverpackage/"
     action = {"action": "publish", "_selected_action": package.pk, "index": 0}
     assert cancel_link(admin_client.post(f"{base}?q=acme", action)) == f"{base}?q=acme"
+    page = html.unescape(admin_client.get(f"{base}{package.pk}/change/?{FILTERS}").text)
+    assert f'name="_changelist_filters" value="{QUERY}"' in page
+    assert cancel_link(admin_client.get(f"{base}add/?{FILTERS}")) == f"{base}?{QUERY}"
     url = f"{base}{package.pk}/publishing/?{FILTERS}"
     assert cancel_link(admin_client.get(url)) == f"{base}{package.pk}/change/?{FILTERS}"
     assert admin_client.post(url).url == f"{base}{package.pk}/change/?{FILTERS}"
@@ -218,6 +221,18 @@ def test_the_history_gives_registry_values(printer, edit, admin_client):
     assert "hunter2" not in edit(**row(1, id=key, name="JobPassword", value="hunter2"))
     admin_client.post(f"{url}delete/", {"post": "yes"})
     assert history_of(printer)[-1] == "Deleted the registry value “PrinterDriverData\\JobPassword”."
+
+
+def test_the_history_gives_the_values_of_other_bulk_actions(printer, admin_client):
+    action = {"action": "assign", "_selected_action": printer.pk, "confirmed": ""}
+    for options in ({}, {"is_default": "on"}):
+        admin_client.post(PRINTERS, action | {"kind": "everyone"} | options)
+    assignment = printer.assignments.get(is_default=True)
+    assert history_of(assignment)[-1] == "Default printer: “No” → “Yes”."
+    package = printer.driver.versions.get().package
+    action = {"action": "mark_reviewed", "_selected_action": package.pk}
+    admin_client.post("/admin/drivers/driverpackage/", action)
+    assert history_of(package)[-1].endswith("reviewed: “No” → “Yes”.")
 
 
 def test_the_history_gives_a_groups_permissions(admin_client):

@@ -13,7 +13,7 @@ from printers.devices.status import Poller
 
 from printers import background, database, maintenance
 from printers.background import Loop, stale_loops
-from printers.deployment.fleet import Copy
+from printers.deployment.fleet import FleetCache
 from printers.endpoints.directory import Directory
 from printers.models import Assignment, DeviceStatus, Printer
 from printers.protocol import ipp
@@ -140,7 +140,7 @@ def test_a_bad_row_fails_no_other_build_and_stays_on_pcs(driver, add_printer):
     Printer.objects.named("bad").update(paper="no such paper")
     with pytest.raises(Exception, match="fail"):
         call_command("build_webpnp")
-    members = Copy().refresh().members.values()
+    members = FleetCache().refresh().members.values()
     assert {each.name: bool(each.installs) for each in members} == {"bad": False, "good": True}
 
 

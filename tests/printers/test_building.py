@@ -207,7 +207,7 @@ def test_verify_storage_reads_back_with_a_reader_of_its_own(printer, monkeypatch
         call_command("verify_storage", "--check")
     monkeypatch.setattr(cabinet_check, "LARGEST_CONTENT", 1000)
     call_command("verify_storage", "--check")
-    assert "Not read back: Front desk" in capsys.readouterr().out
+    assert "Could not be unpacked for checking: Front desk" in capsys.readouterr().out
 
 
 def test_a_download_that_finds_nothing_queues_its_build(printer, served, files, client):

@@ -59,7 +59,7 @@ def test_a_form_with_errors_shows_no_password(post, uri):
     [
         ("ipps://a@b:12/x@127.0.0.1/q", "%2F"),
         (f"ipps://u:{'x' * 256}@127.0.0.1/q", "up to 255"),
-        ("ipps://u:%00@127.0.0.1/q", "no NUL"),
+        ("ipps://u:%00@127.0.0.1/q", "no null character"),
     ],
 )
 def test_a_password_that_would_be_saved_wrongly_is_refused(driver, uri, said):

@@ -12,7 +12,7 @@ from django.core.management import CommandError, call_command
 
 from printers.building import health
 from printers.deployment.check_in import CheckIn
-from printers.deployment.fleet import Copy
+from printers.deployment.fleet import FleetCache
 from printers.deployment.plans import plan_for
 from printers.models import Assignment, Printer, WebPnp
 from printers.protocol import _formats, ipp
@@ -149,7 +149,7 @@ def test_the_profile_is_read_back_by_libplist(three, tmp_path, client):
 
     assert entries() == entries("--location", "floor 2") == [three.lasting_page.strip("/")]
     assert len(entries("--printer", "lab", "--location", "floor 2")) == 2
-    with pytest.raises(CommandError, match="only by --printer"):
+    with pytest.raises(CommandError, match="only if you name it with --printer"):
         entries("--location", "floor 12")
     assert client.get("/printers/Lab/printer.mobileconfig").status_code == 403
     assert client.get("/printers/Front desk/printer.mobileconfig").status_code == 404
@@ -219,7 +219,7 @@ def test_old_names_lead_to_their_printer_until_they_are_reused(add, client, run)
         assert "is now called “Third”" in client.get(f"/printers/{name}/").text
     assert printer.lasting_page.encode() in client.get("/printers/First/url.ndef").content
     said = run(f"name,device_uri,driverless\nFIRST,{NOWHERE},yes")
-    assert "FIRST was the name of Third" in said
+    assert "Third used to be named FIRST" in said
     assert "<h1>FIRST" in client.get("/printers/First/").text
     assert "<h1>Third" in client.get(printer.lasting_page).text
 
@@ -231,7 +231,7 @@ def test_old_names_lead_to_their_printer_until_they_are_reused(add, client, run)
         ("Both", {}, None, ""),
         ("Both", {"Architecture": "arm64"}, "processor", ""),
         ("Both", {"IsProtected": True}, "protected", ""),
-        ("Plain", {"Generation": 1}, None, "The current agent can add it"),
+        ("Plain", {"Generation": 1}, None, "Deploy the current agent"),
         ("Front desk", {"IsProtected": True}, None, "protected print mode"),
     ],
 )
@@ -243,7 +243,9 @@ def test_which_driver_a_pc_is_sent(
     command("build_webpnp")
     Assignment.objects.create(printer=Printer.objects.get(name=name), kind="everyone")
     body = json.dumps({"Name": "PC", "Architecture": "amd64", "Generation": 3} | sent).encode()
-    plan, _ = plan_for(Copy().refresh(), CheckIn.read(body, "127.0.0.1"), settings.BASE_URLS[0])
+    plan, _ = plan_for(
+        FleetCache().refresh(), CheckIn.read(body, "127.0.0.1"), settings.BASE_URLS[0]
+    )
     (wanted,) = plan["Printers"]
     assert (wanted.get("ClassReason"), "IppUrl" in wanted) == (reason, bool(reason))
     assert problem in wanted["Problem"] if problem else "Problem" not in wanted

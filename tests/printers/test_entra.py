@@ -140,7 +140,7 @@ def test_an_expired_secret_or_lost_settings_are_named(graph, gets, admin_client,
     sync()
     assert gets(**ANN)
     assert "no longer set up" in admin_client.get("/admin/").text
-    assert "no longer goes" in run(
+    assert "is no longer assigned" in run(
         "assign", "Front desk", "--entra-group", "O'Neil & Sales", "--remove"
     )
 

@@ -21,7 +21,7 @@ def add(name="x", *flags, driver=MODEL, device=NOWHERE):
         ("a\\b", "path separator"),
         ("a,b", "an option"),
         ("a!b", "does not allow"),
-        ('a"b', "cannot quote"),
+        ('a"b', "cannot read it"),
         ("a/b", "split"),
         ("a\nb", "control characters"),
         ("a\u200bb", "invisible"),
@@ -90,8 +90,8 @@ def test_the_admin_never_shows_a_password_nor_sends_it_to_another_host(driver, a
         return page, Printer.objects.get().device_password
 
     assert post(location="Hall")[1] == "s3cret"
-    assert "Give the password" in post(device_uri="ipps://u@127.0.0.2/q")[0]
-    assert "cannot hold" in post(name="a,b", device_uri="ipps://u:s3cret@127.0.0.1/q")[0]
+    assert "Enter the password" in post(device_uri="ipps://u@127.0.0.2/q")[0]
+    assert "cannot contain" in post(name="a,b", device_uri="ipps://u:s3cret@127.0.0.1/q")[0]
     assert post(device_uri="ipps://u@127.0.0.2/q", new_password=r"n\1/@ ")[1] == r"n\1/@ "
     assert post(device_uri="ipps://127.0.0.2/q")[1] == ""
 

@@ -35,7 +35,7 @@ def test_a_second_look_up_knows_nothing_of_the_first(two_pcs, admin_client):
         ("Lab", True),
         ("Sales", True),
     ]
-    assert "the group CORP\\Lab, and so of CORP\\bob." in first.context["lines"][0].why
+    assert "the group CORP\\Lab, and so for CORP\\bob." in first.context["lines"][0].why
     form = {field.name: field.value() or "" for field in first.context["form"]}
     second = admin_client.get(PLAN, form | {"computer": "PC-2"}).context
     assert (second["lines"], second["found"].warnings) == ([], [])
@@ -46,7 +46,7 @@ def test_a_second_look_up_knows_nothing_of_the_first(two_pcs, admin_client):
     [
         (["PC1"], "Did you mean pc-1.corp.example"),
         (["PC-1.other.example"], "has checked in"),
-        (["PC-1", "--address", "10.0.0.1"], "nothing that PC-1 has reported"),
+        (["PC-1", "--address", "10.0.0.1"], "To use what PC-1 has reported"),
         (["new", "--group", "sales"], "taken to be CORP\\Sales.\nSales: Assigned"),
         (["new", "--group", "CORP\\Slaes"], "No assignment names the group"),
         (["new", "--dn", "CN=new,OU=Dsek,DC=corp"], "Check its spelling"),

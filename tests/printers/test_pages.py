@@ -174,7 +174,7 @@ def test_a_profile_is_previewed_shared_and_left_out_after_a_change_of_driver(
     url, export = "/admin/printers/settingsprofile/add/", printui_export(devmode.encode())
     assert "cut off" in admin_client.post(url, {"file": SimpleUploadedFile("a", export[:-1])}).text
     preview = admin_client.post(url, {"file": SimpleUploadedFile("a", export)})
-    assert "6 private bytes" in preview.text
+    assert "6 bytes that only the driver can read" in preview.text
     assert not SettingsProfile.objects.exists()
     admin_client.post(
         url, {"previewed": preview.context["previewed"], "name": "P", "driver": printer.driver_id}
@@ -185,7 +185,7 @@ def test_a_profile_is_previewed_shared_and_left_out_after_a_change_of_driver(
     assert (settings.devmode.private, settings.devmode.device_name) == (b"staple", "second")
     assert {
         "Paper": "A4",
-        "Colour": "Black and white",
+        "Prints in": "Black and white",
     }.items() <= settings.devmode.describe().items()
     assert [each.name for each in settings.values] == ["Nam"]
 

@@ -355,7 +355,8 @@ def test_every_place_shows_the_same_state(driver, add_printer, admin_client, adm
         listed = admin_client.get("/api/v1/printers/", {"state": each}, **token).json()["results"]
         assert {(row["name"], row["state"]) for row in listed} == {(n, each) for n in names}
         page = admin_client.get(ADMIN, {"state": each})
-        assert page.text.count(f'"verdict {each.tone}">{each.label}<') == len(names)
+        label = each.label if each in ("paused", "holding") else f"Device: {each.label}"
+        assert page.text.count(f'"verdict {each.tone}">{label}<') == len(names)
         assert f'wprn_printer_states{{state="{each}"}} {len(names)}.0' in metrics
         assert f'"state {each}">{each.label}<' in admin_client.get(f"/printers/{min(names)}/").text
         request = ipp_client.request(Operation.GET_PRINTER_ATTRIBUTES).encode()

@@ -176,7 +176,7 @@ def test_the_check_goes_on_after_a_failure_and_reports_once(site, pc):
     before, pc.env["NOT_SYSTEM"] = (dict(pc.printers), dict(pc.ports)), "1"
     assert (pc.agent("check"), pc.printers, pc.ports) == (0, *before), pc.output
     site.log_in()
-    wait_for(lambda: "Check passed" in site.http.get("/admin/printers/computer/").text)
+    wait_for(lambda: "Self-check passed" in site.http.get("/admin/printers/computer/").text)
 
     pc.refused, pc.env["SPOOLER_PC_DEFAULTS"] = {"RenamePrinter": ""}, "refused"
     assert (pc.agent("check"), pc.printers) == (1, before[0])

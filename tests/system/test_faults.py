@@ -174,7 +174,7 @@ def test_an_upload_while_s3_is_down_is_refused_and_can_be_repeated(s3_site, buck
     s3_site.start().log_in()
     upload = {"file": ("acme.zip", packages.zipped(packages.driver_files()))}
     bucket.fault = lambda kind, path: 503
-    assert "Check that S3 is up" in s3_site.post_form(UPLOAD, upload).text
+    assert "Check that S3 is reachable" in s3_site.post_form(UPLOAD, upload).text
     assert s3_site.ask("DriverPackage.objects.count()") == 0
     bucket.fault = lambda kind, path: None
     assert s3_site.post_form(UPLOAD, upload).is_redirect

@@ -232,7 +232,7 @@ def test_a_restore_of_a_driver_with_two_versions_is_intact(site, tmp_path):
     shutil.rmtree(site.data / "files")
     site.run("copy_originals", "--from", tmp_path / "backup")
     site.run("build_webpnp")
-    assert "Every stored object is intact" in site.run("verify_storage", "--check").stdout
+    assert "Every stored file is intact" in site.run("verify_storage", "--check").stdout
 
 
 def test_djangos_habits(tmp_path):

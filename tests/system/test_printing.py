@@ -113,7 +113,7 @@ def test_a_job_starts_soon_after_its_device_is_back(connect, kind):
         (200, "the printer is busy"),
         (503, "the printer is busy"),
         (401, "Check the user name and password"),
-        (307, "It answered HTTP 307"),
+        (307, "The device answered HTTP 307"),
     ],
 )
 def test_a_busy_refusing_or_redirecting_device(connect, ipp_device, http_status, told):
@@ -186,7 +186,7 @@ def test_jobs_are_listed_and_canceled_by_their_owner(connect, device):
     assert job_id(send(Operation.GET_JOBS)) == number
     assert send(Operation.CANCEL_JOB, job_id=number).code == Status.NOT_AUTHORIZED
     assert send(Operation.CANCEL_JOB, job_id=number, requesting_user_name="owner").code == 0
-    wait_for(lambda: "Canceled" in send.told())
+    wait_for(lambda: "Cancelled" in send.told())
     device.released.set()
     assert (wait_for(lambda: device.broken), device.jobs) == (1, [])
     assert send(Operation.CANCEL_JOB, job_id=number, requesting_user_name="owner").code == 0x0404
@@ -208,7 +208,7 @@ def test_certificates_are_verified_or_pinned(connect):
         for pin in ("", "00" * 32):
             send = connect(device.uri, certificate_pin=pin)
             send(Operation.PRINT_JOB, b"not for this device")
-            wait_for(lambda: "Its certificate is not" in send.told())  # noqa: B023
+            wait_for(lambda: "device's certificate is not" in send.told())  # noqa: B023
         assert device.requests == []
         send = connect(device.uri, certificate_pin=hashlib.sha256(der).digest().hex(":").upper())
         assert send(Operation.PRINT_JOB, DOCUMENT).code == Status.OK

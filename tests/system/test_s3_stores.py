@@ -52,7 +52,7 @@ def test_hung_credentials_hold_up_nothing_else(s3_site, tmp_path):
         selection = pool.submit(site.select, "one")
         described = call(site.http, f"{site.url}/printers/one", Operation.GET_PRINTER_ATTRIBUTES)
         assert described.code == Status.OK
-        assert "Storage failed" in selection.result().text
+        assert "cannot reach its storage" in selection.result().text
     (tmp_path / "go").touch()
     assert wait_for(lambda: site.select("one").status_code == 302)
 

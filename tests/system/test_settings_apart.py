@@ -88,7 +88,7 @@ def test_a_site_whose_storage_is_lost_says_so(running):
     running.start().log_in()
     shutil.rmtree(running.data / "files")
     wait_for(lambda: running.http.get("/healthz").status_code == 503)
-    assert "Packages are missing" in running.http.get("/healthz").text
+    assert "Driver downloads are missing" in running.http.get("/healthz").text
     assert "cannot hand out drivers" in running.http.get("/admin/").text
     running.import_driver()
     assert wait_for(lambda: running.http.get("/healthz").status_code == 200)

@@ -45,7 +45,7 @@ def test_groups_follow_the_provider_and_local_accounts_stay_apart(site):
             # The provider's page would fetch a style sheet from the internet.
             page.route(lambda wanted: "//127.0.0.1:" not in wanted, lambda route: route.abort())
             page.goto("/admin/printers/printer/")
-            page.get_by_role("link", name="Log in with your organisation").click()
+            page.get_by_role("link", name="Log in with your organization").click()
             return page
 
         def sign_on(*groups):
@@ -68,7 +68,7 @@ def test_groups_follow_the_provider_and_local_accounts_stay_apart(site):
             assert "/admin/login/" in first.url
             assert site.ask(USERS) == [local, ["sso.staff-2", False, False, None]]
             (page := begin()).get_by_role("button", name="Deny").click()
-            expect(page.locator("body")).to_contain_text("canceled or failed")
+            expect(page.locator("body")).to_contain_text("cancelled or failed")
         expect((page := begin()).locator("body")).to_contain_text("does not answer")
         log_in(page, "sso.staff")
         expect(page.locator("#user-tools")).to_contain_text("sso.staff")

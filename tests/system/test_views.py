@@ -39,7 +39,7 @@ CASES = [
     ("GET", f"/printers/one?createexe&{WINDOWS_8}", {}, b"", 302, b""),
     ("GET", f"/printers/one?createexe&{WINDOWS_8_ARM64}", {}, b"", 302, b""),
     ("GET", "/printers/one?createexe&100860425", {}, b"", 500, b"no driver for Windows 8.1"),
-    ("GET", f"/printers/one?createexe&{WINDOWS_11_X86}", {}, b"", 500, b"drivers for amd64, arm"),
+    ("GET", f"/printers/one?createexe&{WINDOWS_11_X86}", {}, b"", 500, b"drivers for x64, ARM"),
     ("GET", "/printers/one/.printer", {}, b"", 500, b"32-bit decimal"),
     ("GET", f"/printers/lab{ASK}", {}, b"", 500, b"your network"),
     *(

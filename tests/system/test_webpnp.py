@@ -47,7 +47,7 @@ def test_selection_redirects_to_an_absolute_webpnp_url(running, path):
         ("plain/.printer?createexe", "32-bit decimal"),
         ("plain/.printer", "32-bit decimal"),
         ("plain?other&1", "32-bit decimal"),
-        (f"plain/.printer?createexe&{WINDOWS_11_X86}", "no driver for Windows 10 and 11 on x86"),
+        (f"plain/.printer?createexe&{WINDOWS_11_X86}", "no driver for Windows 10 or 11 on x86"),
         (f"lab/.printer?createexe&{WINDOWS_11}", "not available from your network"),
     ],
 )

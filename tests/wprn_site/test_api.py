@@ -56,7 +56,7 @@ def test_tokens_are_hashed_and_expire_and_can_be_revoked(staff, client):
     token, user.is_staff = token_of(user), False
     user.save()
     assert status(token) == 401
-    with pytest.raises(CommandError, match="no active member of staff"):
+    with pytest.raises(CommandError, match="not an active member of staff"):
         token_of(user)
 
 

@@ -194,7 +194,7 @@ def test_each_count_links_to_a_list_of_that_many_rows(healthy, add_printer, uplo
     assert few == many
     tiles = re.findall(r'href="([^"]+)"><b>(\d+)</b>', page)
     notices = re.findall(r'<h3><a href="([^"]+)">[^<]*: (\d+)</a>', page)
-    assert (len(tiles), len(notices) >= 10) == (7 + 2 + 3 + 1, True)
+    assert (len(tiles), len(notices) >= 10) == (8 + 2 + 3 + 1, True)
     for url, count in tiles + notices:
         assert admin_client.get(html.unescape(url)).context["cl"].result_count == int(count), url
 

@@ -7,7 +7,7 @@ from django.conf import settings
 from drivers.models import Driver
 from printers.deployment import plans, reports
 from printers.deployment.check_in import CheckIn
-from printers.deployment.fleet import Copy
+from printers.deployment.fleet import FleetCache
 from printers.models import AgentKey, Assignment, Computer, Job, Printer, PrinterEvent
 
 # `connect_devices` finds the demo's printers by this stored text, so it must not change.
@@ -57,7 +57,7 @@ def connect_devices(port: int) -> None:
 
 def add_computers() -> None:
     """Add four PCs by checking them in. The last one is still installing its printers."""
-    fleet = Copy().refresh()
+    fleet = FleetCache().refresh()
     key = AgentKey.current()
     known = []
     for number in range(1, 5):

@@ -441,7 +441,7 @@ def test_close_job_cancel_my_jobs_and_identify(queue, modern, ipp_device, client
     for _ in range(2):
         assert queue.call(printer, Operation.IDENTIFY_PRINTER).code == Status.OK
     assert [each.code for each in ipp_device.requests].count(Operation.IDENTIFY_PRINTER) == 1
-    assert "point out this printer" in client.get(printer.get_absolute_url()).text
+    assert "“Identify” for this printer" in client.get(printer.get_absolute_url()).text
 
 
 def test_a_job_moves_only_to_a_printer_that_can_print_it(queue, old, driver, socket_device):

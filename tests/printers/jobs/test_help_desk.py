@@ -246,7 +246,7 @@ def test_people_see_and_cancel_only_their_own_jobs(queue, printer, client):
         client.post("/jobs/", {"cancel": value}, REMOTE_ADDR=address)
     assert queue.stages() == ["waiting"] * 2
     page = client.post("/jobs/", {"cancel": signed}, REMOTE_ADDR="10.0.0.1", follow=True).text
-    assert ("The job is canceled." in page, queue.stages()) == (True, ["canceled", "waiting"])
+    assert ("The job is cancelled." in page, queue.stages()) == (True, ["canceled", "waiting"])
 
 
 def test_a_proxy_that_is_not_trusted_shows_nobody_everyones_jobs(queue, printer, client):

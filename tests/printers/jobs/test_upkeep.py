@@ -120,7 +120,10 @@ def test_health_reports_that_every_build_has_failed(queue, driver, add_printer, 
     Printer.objects.named("one").update(build_state="failed", build_error="No room.")
     assert health() == (200, "ok")
     Printer.objects.update(build_state="failed", build_error="No room.")
-    assert health() == (503, "Every printer's build has failed. One says: No room.")
+    assert health() == (
+        503,
+        "No printer's driver download could be prepared. One of the errors: No room.",
+    )
 
 
 def test_health_reports_a_stale_loop(queue, health, monkeypatch):

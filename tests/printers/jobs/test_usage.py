@@ -181,7 +181,7 @@ def test_exports_keep_names_as_text_and_refuse_bad_dates(db, tmp_path):
     name, _, pages, *_ = export(tmp_path, *asked, name="a.XLSX")[1]
     assert (name.value, name.data_type, pages.value) == ("=1+1 ", "s", 7)
     for dates, words in (
-        (["--to", "31.1.26"], "like 2026"),
+        (["--to", "31.1.26"], "such as 2026"),
         ([*asked[2:4], "--to", "2025-01-01"], "before"),
     ):
         with pytest.raises(CommandError, match=words):
@@ -244,7 +244,7 @@ def test_the_page_and_the_api_show_the_same(driver, add_printer, staff, client):
     for words in (
         "1,200 pages in 2 jobs",
         "<td>Uncounted",
-        "own claim",
+        "report the user names themselves",
         "<rect",
         "&lt;i&gt;ann",
         "Unused printers: 1",
