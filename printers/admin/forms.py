@@ -120,7 +120,8 @@ class RegistryValueFormSet(forms.BaseInlineFormSet):
         if self.is_bound and self.instance.pk and self.management_form.is_valid():
             self._forget_deleted_rows()
 
-    def get_deletion_widget(self) -> Any:
+    @classmethod
+    def get_deletion_widget(cls) -> Any:
         return forms.CheckboxInput({"aria-label": "Delete this registry value"})
 
     def _forget_deleted_rows(self) -> None:

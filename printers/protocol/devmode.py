@@ -158,7 +158,7 @@ class DevMode:
                 (number,) = struct.unpack_from("<h", self.public, setting.offset)
                 labels = {choice.number: choice.label for choice in setting.choices.values()}
                 other = {"copies": f"{number}", "quality": f"{number} dpi"}
-                label = "Prints in" if name == "color" else name.capitalize()
+                label = "Colour" if name == "color" else name.capitalize()
                 words[label] = labels.get(number) or other.get(name, f"Driver option {number}")
         return words
 
