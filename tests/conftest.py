@@ -15,7 +15,7 @@ from hypothesis import settings as hypothesis_settings
 
 from drivers.storage import object_store
 from drivers.uploads import import_package
-from printers.models import Printer, WebPnp
+from printers.models import Printer, WebPnp, agent_key
 from tests.support import packages, postgres, released, snmp
 from tests.support.cups import Cups
 from tests.support.devices import IppDevice, SocketDevice
@@ -28,6 +28,12 @@ hypothesis_settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 hypothesis_settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def short_agent_keys(monkeypatch):
+    """A key of the real length takes a quarter of a second to make. Real processes keep it."""
+    monkeypatch.setattr(agent_key, "_BITS", 1024)
 
 
 @pytest.fixture
@@ -243,3 +249,4 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     """All that is imported by now stays, so the garbage collector need not look at it again."""
     gc.freeze()
+    gc.set_threshold(20_000)

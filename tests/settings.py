@@ -16,5 +16,5 @@ os.environ.update(
 from wprn_site.settings import *  # noqa: E402, F403
 
 PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]
-# Without this, each test client would first list every static file.
+SERVESTATIC_USE_FINDERS = False  # Or each test client would first list every static file.
 SERVESTATIC_AUTOREFRESH = True

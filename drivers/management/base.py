@@ -48,6 +48,8 @@ class RefusingCommand(BaseCommand):
 
     def prepare_database(self) -> None:
         """Set up an empty database. Upgrading one is left to `serve` or `migrate`."""
+        if _is_migrated():
+            return
         if set_up_new_site():
             stream = self.stderr if self.prints_data else self.stdout
             stream.write(new_site_note(), str)

@@ -144,8 +144,8 @@ class SettingsProfileAdmin(Admin):
 def _differences(old: BinFile, new: BinFile) -> list[str]:
     """Return a sentence for each difference between two files' settings."""
     sentences = []
-    before = old.devmode.describe()
-    after = new.devmode.describe()
+    before = old.devmode.labelled()
+    after = new.devmode.labelled()
     for label in before | after:
         if before.get(label) != after.get(label):
             old_value = before.get(label, "Not set")

@@ -75,7 +75,7 @@ def printer_page(request: HttpRequest, name: str) -> HttpResponse:
         "printer": printer,
         "is_outside": not networks.allows(printer.allowed_networks, address_of(request)),
         "address": address_of(request),
-        "defaults": printer.client_settings().devmode.describe(),
+        "defaults": printer.client_settings().devmode.labelled(),
         "ways": instructions_for(
             printer, base_url, request.headers.get("User-Agent", ""), address_of(request)
         ),

@@ -149,6 +149,13 @@ class DevMode:
         _HEADER.pack_into(public, _NAME_BYTES, spec, driver_version, *sizes, fields)
         return type(self)(bytes(public), self.private)
 
+    def labelled(self) -> dict[str, str]:
+        """Return what `describe` does, with the labels that the printer's form has."""
+        return {
+            "Colour mode" if label == "Colour" else label: value
+            for label, value in self.describe().items()
+        }
+
     def describe(self) -> dict[str, str]:
         """Return the label and the value, in words, of each setting that is marked as set."""
         (fields,) = struct.unpack_from("<I", self.public, _FIELDS_AT)

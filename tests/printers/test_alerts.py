@@ -37,8 +37,9 @@ class Watch:
     def run(self, minutes, step=30, is_polling=True):
         for _ in range(int(60 * minutes / step)):
             self.dispatcher.step()
-            wait([each.sending for each in self.dispatcher._deliveries.values()])
-            self.dispatcher.step()
+            if sending := [each.sending for each in self.dispatcher._deliveries.values()]:
+                wait(sending)
+                self.dispatcher.step()
             self.now += timedelta(seconds=step)
             if is_polling:
                 DeviceStatus.objects.update(checked_at=self.now, supplies_at=self.now)

@@ -185,8 +185,9 @@ def test_a_profile_is_previewed_shared_and_left_out_after_a_change_of_driver(
     assert (settings.devmode.private, settings.devmode.device_name) == (b"staple", "second")
     assert {
         "Paper": "A4",
-        "Prints in": "Black and white",
+        "Colour": "Black and white",
     }.items() <= settings.devmode.describe().items()
+    assert settings.devmode.labelled()["Colour mode"] == "Black and white"
     assert [each.name for each in settings.values] == ["Nam"]
 
     upload(model="Other", version="2")

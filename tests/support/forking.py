@@ -5,7 +5,10 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
+
+import pytest
 
 from tests.support.environment import ROOT
 
@@ -16,8 +19,9 @@ _context.set_forkserver_preload([__name__, "tests.support.preloaded"])
 class Forked:
     """As much of Popen as the tests need. It leads a process group of its own."""
 
-    def __init__(self, arguments, env, folder, outputs):
-        self._process = _context.Process(target=_main, args=[arguments, env, folder, outputs])
+    def __init__(self, arguments, env, folder, outputs, constants=()):
+        work = partial(_main, arguments, env, folder, outputs, dict(constants))
+        self._process = _context.Process(target=work)
         self._process.start()
         self.pid, self.terminate = self._process.pid, self._process.terminate
 
@@ -39,7 +43,7 @@ def run(arguments, env, folder):
         return subprocess.CompletedProcess(arguments, code, *(path.read_text() for path in outputs))
 
 
-def _main(arguments, env, folder, outputs):
+def _main(arguments, env, folder, outputs, constants):
     os.setpgrp()
     for number, path in enumerate(outputs, 1):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND), number)
@@ -53,4 +57,6 @@ def _main(arguments, env, folder, outputs):
 
     if "DJANGO_SETTINGS_MODULE" in env or not adopt_settings():
         os.execv(sys.executable, [sys.executable, ROOT / "manage.py", *arguments])
+    for name, value in constants.items():
+        pytest.MonkeyPatch().setattr(name, value)
     cli.main()

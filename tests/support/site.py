@@ -38,6 +38,7 @@ class Site:
             "WPRN_DATABASE_URL": database_url,
         }
         self.wprn = WPRN
+        self.constants = {}  # Values for the server, by dotted name, that shorten its long waits.
         self.http = httpx.Client(base_url=self.url, timeout=60, trust_env=False)
         self.process = None
         folder.mkdir(parents=True, exist_ok=True)
@@ -60,7 +61,7 @@ class Site:
         with (self.folder / "log").open("ab") as log:
             if self.is_quick and not program and self.wprn == WPRN and arguments[0] == "serve":
                 return forking.Forked(
-                    list(map(str, arguments)), self.env, self.folder, [log.name] * 2
+                    list(map(str, arguments)), self.env, self.folder, [log.name] * 2, self.constants
                 )
             command = [*(program or self.wprn), *map(str, arguments)]
             return subprocess.Popen(

@@ -1,6 +1,7 @@
 """From a device's fault to a mail and a webhook, and from a job to its usage, in real processes."""
 
 import csv
+from datetime import timedelta
 
 from printers.protocol.ipp import values
 from printers.protocol.ipp_codes import Operation, Tag
@@ -12,6 +13,8 @@ from tests.support.receivers import Webhook, mail_server
 
 def test_a_server_alerts_once_across_a_restart_and_counts_pages(site, ipp_device):
     ipp_device.attributes["printer-state-reasons"] = values(Tag.KEYWORD, "media-empty-error")
+    site.constants["printers.alerts._dispatching._QUIET_PERIOD"] = timedelta(seconds=0.5)
+    site.constants["printers.alerts.LOOK_SECONDS"] = 0.2
     site.import_driver()
     site.add_printers({"name": "lab", "device_uri": ipp_device.uri, "location": "Hall"})
     with Webhook() as hook, mail_server() as (mail_url, mails):

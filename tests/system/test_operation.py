@@ -1,7 +1,6 @@
 """Running a site: first run, repair, backup, moves, and the proxy sample."""
 
 import http.client
-import os
 import re
 import shutil
 import socket
@@ -50,21 +49,24 @@ def test_the_demo_shows_its_password_once(site):
     assert "gets no printer" in site.run("show_plan", "--computer", "PC-1").stdout
 
 
-@pytest.mark.skipif(not os.environ.get("CI"), reason="builds packages; set CI=true to run it")
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_runs_outside_the_checkout(tmp_path, source):
-    pip, wanted = [sys.executable, "-m", "pip", "--quiet"], f"git+{ROOT.as_uri()}"
-    if source == "wheel":
-        subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, ROOT], check=True)
-        (wanted,) = tmp_path.glob("*.whl")
-    subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
-    subprocess.run([tmp_path / "venv/bin/pip", "install", "--quiet", wanted], check=True)
-    site = Site(tmp_path / "site")
-    site.wprn = [tmp_path / "venv/bin/wprn"]
-    try:
-        check_demo(site)
-    finally:
-        site.stop()
+@pytest.mark.slow
+def test_an_installed_copy_runs_outside_the_checkout(tmp_path):
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, ROOT], check=True)
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv"], check=True)
+    install = [*pip, "--python", tmp_path / "venv/bin/python", "install", "--no-compile"]
+    sources = {
+        "wheel": [*tmp_path.glob("*.whl")],
+        "git": ["--force-reinstall", "--no-deps", f"git+{ROOT.as_uri()}"],
+    }
+    for name, source in sources.items():
+        subprocess.run([*install, *source], check=True)
+        site = Site(tmp_path / name)
+        site.wprn = [tmp_path / "venv/bin/wprn"]
+        try:
+            check_demo(site)
+        finally:
+            site.stop()
 
 
 def test_inspect_driver_stores_nothing_and_needs_no_database(tmp_path):

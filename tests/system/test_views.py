@@ -118,7 +118,8 @@ def test_through_a_server(running, case):
 
 
 @each_case
-def test_through_djangos_test_client(in_process, case):
+def test_through_djangos_test_client(in_process, case, settings):
+    settings.SERVESTATIC_USE_FINDERS = "/static/" in case[1]
     method, path, headers, body, status, said = case
     path = path.format(package=in_process.get(f"/printers/one{ASK}")["Location"])
     kind = headers.get("Content-Type")

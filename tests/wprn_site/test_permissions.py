@@ -1,5 +1,6 @@
 """Every route by every role. A route or an action that is not listed here fails the tests."""
 
+import copy
 import hashlib
 import re
 from urllib.parse import urlsplit
@@ -278,10 +279,12 @@ def is_admitted(client, route, role):
 @pytest.mark.parametrize("role", ROLES)
 def test_each_role_reaches_its_routes_and_no_others(things, client, staff, role):
     user, wrong = log_in(role, client, staff), []
+    if user:
+        client.force_login(user)
+    cookies = client.cookies
     for route, roles in ROUTES.items():
+        client.cookies = copy.deepcopy(cookies)  # One route logs out.
         with transaction.atomic():
-            if user:
-                client.force_login(user)
             if is_admitted(client, route.format(**things), role) != (role in roles):
                 wrong.append(route)
             transaction.set_rollback(True)

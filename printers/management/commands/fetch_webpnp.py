@@ -69,7 +69,7 @@ class Command(RefusingCommand):
             f"INF: {dat.inf_name}",
             f"Printing defaults ({dat.bin_name}, with {len(devmode.private)} bytes of the driver's "
             "own settings):",
-            *(f"  {label}: {value}" for label, value in devmode.describe().items()),
+            *(f"  {label}: {value}" for label, value in devmode.labelled().items()),
             f"Registry values: {len(explained.settings.values)}",
             *(
                 f"  {value.key}\\{value.name} {value.type.name} {value.text[:80]}"
