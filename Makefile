@@ -1,14 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test install lint fuzz benchmark
+.PHONY: run test test-slow test-postgresql install lint fuzz benchmark
 
 run: install
 	$(BIN)/wprn serve --demo $(ARGS)
 
 # More processes than cores, as many tests only wait.
 test: .venv/with-test
-	$(BIN)/pytest --numprocesses 4 $(ARGS)
+	$(BIN)/pytest --numprocesses 4 -m "not slow" $(ARGS)
+
+test-slow: .venv/with-test
+	$(BIN)/pytest --numprocesses 4 -m slow $(ARGS)
+
+test-postgresql: .venv/with-test
+	$(BIN)/python -m tests.support.postgres $(BIN)/pytest --numprocesses 4 -m postgresql $(ARGS)
 
 install: .venv/installed
 

@@ -240,10 +240,15 @@ def pytest_make_parametrize_id(val, argname):
     return argname if isinstance(val, bytes) else None
 
 
-@pytest.hookimpl(trylast=True)
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
-    """The long tests go first, so that no worker is left with them at the end."""
-    items.sort(key=lambda item: item.path.parent.name != "system")
+    """Have each test that queries the database in this process run on PostgreSQL too."""
+    for item in items:
+        if "db" in item.fixturenames or item.get_closest_marker("django_db"):
+            item.add_marker(pytest.mark.postgresql)
+    yield
+    # The long tests go first, so that no worker is left alone with one at the end.
+    items.sort(key=lambda item: (not item.get_closest_marker("slow"), "system" not in item.nodeid))
 
 
 def pytest_collection_finish():

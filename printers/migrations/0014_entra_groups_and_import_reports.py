@@ -3,8 +3,6 @@
 import django.utils.timezone
 from django.db import migrations, models
 
-import printers.models.printer_queryset
-
 
 class Migration(migrations.Migration):
     dependencies = [
@@ -19,10 +17,7 @@ class Migration(migrations.Migration):
                 ("name", models.CharField(blank=True, max_length=256)),
                 ("members", models.TextField(blank=True)),
                 ("member_count", models.PositiveIntegerField(default=0)),
-                (
-                    "revision",
-                    models.BigIntegerField(default=printers.models.printer_queryset.new_token),
-                ),
+                ("revision", models.BigIntegerField(default=0)),
                 ("synced_at", models.DateTimeField(null=True)),
                 ("due_at", models.DateTimeField(default=django.utils.timezone.now)),
                 ("error", models.TextField(blank=True)),

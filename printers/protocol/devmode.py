@@ -151,10 +151,8 @@ class DevMode:
 
     def labelled(self) -> dict[str, str]:
         """Return what `describe` does, with the labels that the printer's form has."""
-        return {
-            "Colour mode" if label == "Colour" else label: value
-            for label, value in self.describe().items()
-        }
+        renamed = {"Colour": "Colour mode", "Duplex": "Two-sided printing"}
+        return {renamed.get(label, label): value for label, value in self.describe().items()}
 
     def describe(self) -> dict[str, str]:
         """Return the label and the value, in words, of each setting that is marked as set."""

@@ -93,7 +93,7 @@ def test_assigning_again_changes_the_one_assignment(printer):
 @pytest.mark.parametrize(
     ("target", "cure"),
     [
-        (["--network", "10.1.2.3/16"], "one network"),
+        (["--network", "10.1.2.3/16"], "Did you mean 10.1.0.0/16"),
         (["--group", "Sales"], "DOMAIN"),
         (["--group", r"corp.example\Sales"], "short name"),
         (["--ou", "Sales"], "distinguished"),

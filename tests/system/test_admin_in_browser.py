@@ -5,7 +5,7 @@ from playwright.sync_api import expect
 
 from tests.support.browser import chromium, log_in
 
-pytestmark = pytest.mark.xdist_group("browser")
+pytestmark = [pytest.mark.xdist_group("browser"), pytest.mark.slow]
 
 NAME = "AMS_HQ_FL03_FINANCE_KM_C360i_COLOUR_SECURE"
 MODEL = "KONICA MINOLTA bizhub C360iSeries Universal PCL6"

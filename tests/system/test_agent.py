@@ -84,6 +84,7 @@ def meddler(site, pc, meddle):
             config.write_text(usual)
 
 
+@pytest.mark.postgresql
 def test_a_pcs_life(fleet, pc):
     assert pc.grants["WPRN"] - pc.grants["private"] == {"*S-1-5-32-545:(OI)(CI)RX"}
     assert pc.grants["private"] == {"*S-1-5-18:(OI)(CI)F", "*S-1-5-32-544:(OI)(CI)F"}
@@ -125,6 +126,7 @@ def test_a_pcs_life(fleet, pc):
     assert not (pc.folder / "private/site.json").exists()
 
 
+@pytest.mark.slow
 def test_one_failing_printer_does_not_stop_the_rest(fleet, pc):
     pc.printers["hall"] = foreign = Queue("USB001", "Other")
     assert (pc.agent(), pc.printers["hall"], "Lab" in pc.printers) == (1, foreign, True)
@@ -160,6 +162,7 @@ def test_one_failing_printer_does_not_stop_the_rest(fleet, pc):
     wait_for(lambda: "groups cannot be installed" in str(fleet.ask(errors)))
 
 
+@pytest.mark.slow
 def test_a_kill_after_any_step_is_made_good_by_the_next_run(fleet, pc, tmp_path):
     def outcomes():
         """Kill a run after 1, 2, 3... changes, and yield the PC's state after the run that follows.
@@ -199,6 +202,7 @@ def test_a_kill_after_any_step_is_made_good_by_the_next_run(fleet, pc, tmp_path)
     assert (len(set(outcomes())), list(pc.settings_of("Lab"))) == (1, ["Duplex"])
 
 
+@pytest.mark.slow
 def test_what_cannot_be_verified_changes_nothing(fleet, pc):
     answers = []
     with meddler(fleet, pc, lambda request, answer: answers.append(answer) or answer):
@@ -225,6 +229,7 @@ def test_what_cannot_be_verified_changes_nothing(fleet, pc):
 
 
 @pytest.mark.parametrize("damage", [lambda data: data[:-20], lambda data: data[:-1] + b"?"])
+@pytest.mark.slow
 def test_a_cut_or_changed_download_installs_nothing(fleet, pc, damage):
     def meddle(request, answer):
         return damage(answer) if request.startswith(b"GET") else answer
@@ -235,6 +240,7 @@ def test_a_cut_or_changed_download_installs_nothing(fleet, pc, damage):
     assert (pc.agent(), len(pc.printers)) == (0, 2)
 
 
+@pytest.mark.slow
 def test_users_defaults_and_old_connections(fleet, pc):
     change(
         fleet,
@@ -290,6 +296,7 @@ change('Lab', replaces=r'\\old\Lab 1')""",
         pc.SetDefault("Mine")
 
 
+@pytest.mark.slow
 def test_the_key_is_replaced_and_the_old_one_revoked(fleet, pc):
     assert pc.agent() == 0
     fleet.log_in()
@@ -312,6 +319,7 @@ def test_the_key_is_replaced_and_the_old_one_revoked(fleet, pc):
     assert pc.agent("install", unpack_agent(fleet, pc)) == pc.agent() == 0
 
 
+@pytest.mark.slow
 def test_a_publisher_is_trusted_only_on_a_publishers_word(site, pc):
     signer = Party("Acme", root := Party("Root"), [CODE])
     site.env["WPRN_DRIVER_ROOTS"] = root.pem.decode()
@@ -335,6 +343,7 @@ def test_a_publisher_is_trusted_only_on_a_publishers_word(site, pc):
     assert (pc.agent(), len(pc.trusted), set(pc.printers)) == (0, 1, {"Hall"})
 
 
+@pytest.mark.slow
 def test_a_printers_own_scripts(site, pc):
     name = "打印机" * 14
     site.import_driver()
@@ -378,6 +387,7 @@ def test_a_printers_own_scripts(site, pc):
     assert (pc.single(second, "uninstall"), list(pc.printers)) == (0, ["Hall"])
 
 
+@pytest.mark.slow
 def test_an_old_script_does_not_undo_the_agents_driver(fleet, pc):
     change(fleet, "Assignment.objects.filter(printer__name='Lab').delete()")
     script = fleet.http.get("/printers/Lab/install.ps1").content
@@ -387,6 +397,7 @@ def test_an_old_script_does_not_undo_the_agents_driver(fleet, pc):
     assert (pc.drivers, set(pc.printers)) == ({packages.MODEL: "2.0"}, {"Hall", "Lab"})
 
 
+@pytest.mark.slow
 def test_the_whole_scripts_under_powershell(fleet, pc):
     package = pc.root / "package"
     assert pc.powershell(package / "uninstall.ps1") == 0, pc.output
@@ -438,6 +449,7 @@ def test_the_intune_package_passes_an_outside_check(site):
     assert b"'VERSION'" not in (site.folder / "agent.detect.ps1").read_bytes()
 
 
+@pytest.mark.slow
 def test_an_entra_pc_gets_the_printers_of_its_own_and_its_users_groups(site, pc, tmp_path):
     with Graph(tmp_path) as graph:
         graph.groups = {guid(8): ("Laptops", [device(2)]), guid(9): ("Sales", [user(1)])}

@@ -13,7 +13,7 @@ from tests.support.pc.windows import POLICIES
 from tests.support.servers import HttpHandler, Server
 from tests.system.test_agent import ANN, change, fleet  # noqa: F401
 
-pytestmark = pytest.mark.usefixtures("fleet")
+pytestmark = [pytest.mark.usefixtures("fleet"), pytest.mark.slow]
 ADD_VALUE = "RegistryValue.objects.create(printer_id=1, name='Tray', type=4, value='2')"
 ROLL_BACK = "publishing.roll_back(Driver.objects.all(), None)"
 

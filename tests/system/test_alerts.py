@@ -3,12 +3,16 @@
 import csv
 from datetime import timedelta
 
+import pytest
+
 from printers.protocol.ipp import values
 from printers.protocol.ipp_codes import Operation, Tag
 from tests.support.documents import pdf
 from tests.support.environment import wait_for
 from tests.support.ipp_client import call
 from tests.support.receivers import Webhook, mail_server
+
+pytestmark = pytest.mark.postgresql
 
 
 def test_a_server_alerts_once_across_a_restart_and_counts_pages(site, ipp_device):

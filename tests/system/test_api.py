@@ -13,6 +13,7 @@ from tests.support.environment import ROOT, program
 from tests.support.site import peak_memory
 
 MB = 1_000_000
+pytestmark = [pytest.mark.slow, pytest.mark.postgresql]
 
 
 def token_of(site):

@@ -26,7 +26,7 @@ from tests.support.site import NOWHERE
 from tests.support.strict_devices import RawDevice
 
 WINDOWS = "Mozilla/5.0 (Windows NT 10.0; Win64; x64)"
-pytestmark = pytest.mark.xdist_group("browser")
+pytestmark = [pytest.mark.xdist_group("browser"), pytest.mark.slow]
 
 
 @pytest.fixture

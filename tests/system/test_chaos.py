@@ -18,6 +18,7 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 import httpx
 import psutil
 import psycopg
+import pytest
 
 from printers.protocol.ipp_codes import GroupTag, Operation, is_success
 from tests.support.environment import DATABASE_URL, wait_for
@@ -33,6 +34,7 @@ from printers.jobs import _tidying
 _tidying._ORPHAN_SECONDS = 0
 asyncio.run(_tidying.Sweeper().sweep())
 """
+pytestmark = [pytest.mark.slow, pytest.mark.postgresql]
 
 
 def make_faulty(device, chance):

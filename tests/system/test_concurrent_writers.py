@@ -3,8 +3,12 @@
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import pytest
+
 from tests.support import packages
 from tests.support.site import NOWHERE
+
+pytestmark = pytest.mark.postgresql
 
 
 def at_once(*calls):

@@ -15,6 +15,8 @@ from tests.support.ipp_client import call, job_id
 from tests.support.strict_devices import KINDS, LpdDevice
 from wprn_site.demo import DRIVER_FOLDER
 
+pytestmark = pytest.mark.slow
+
 
 def serve(site, device_uri, name="one", **columns):
     site.import_driver()

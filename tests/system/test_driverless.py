@@ -23,6 +23,7 @@ from wprn_site.demo import DRIVER_FOLDER
 SELF_CERTIFICATION = os.environ.get("PWG_TESTS")  # The folder tests of istopwg/ippeveselfcert.
 PLAIN = {"driver": "", "driverless": "yes"}
 POSTSCRIPT = {"language": "postscript", "can_color": "yes", "can_duplex": "yes"}
+pytestmark = pytest.mark.slow
 
 
 def is_polled(site, count):

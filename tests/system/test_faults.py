@@ -22,6 +22,7 @@ from tests.support.site import NOWHERE, Site
 
 MIB = 1024**2
 UPLOAD = "/admin/drivers/driverpackage/add/"
+pytestmark = pytest.mark.slow
 
 
 @contextmanager
@@ -61,6 +62,7 @@ def states(site):
         ("printers.building.builder", "_identity"),
     ],
 )
+@pytest.mark.postgresql
 def test_a_worker_killed_at_any_stage_finishes_after_a_restart(site, module, function):
     files = site.import_driver(size=MIB)
     site.add_printers("one", "two")
@@ -109,6 +111,7 @@ def test_an_unfinished_upload_of_an_original_is_discarded_only_after_a_day(s3_si
     assert not bucket.unfinished()
 
 
+@pytest.mark.postgresql
 def test_two_workers_and_the_command_compress_once(site):
     files = site.import_driver(size=20 * MIB)
     site.add_printers(*(f"p{number}" for number in range(12)))
@@ -121,6 +124,7 @@ def test_two_workers_and_the_command_compress_once(site):
     assert site.ask("WebPnp.objects.count()") == len(list(site.data.glob("files/webpnp/*"))) == 12
 
 
+@pytest.mark.postgresql
 def test_printers_edited_or_deleted_in_mid_build(s3_site, bucket):
     s3_site.import_driver()
     s3_site.add_printers("deleted", "edited")
@@ -204,6 +208,7 @@ def test_clients_are_served_while_postgresql_restarts(tmp_path):
             site.stop()
 
 
+@pytest.mark.postgresql
 def test_sigterm_lets_downloads_and_jobs_finish(site, device):
     files = site.import_driver(size=30 * MIB)
     site.add_printers({"name": "one", "device_uri": device.uri})
@@ -238,6 +243,7 @@ def test_no_process_outlives_a_killed_server(site):
     assert wait_for(lambda: not any(c.is_running() and c.status() != "zombie" for c in children))
 
 
+@pytest.mark.postgresql
 def test_clients_download_all_through_a_publish_and_a_rollback(any_site):
     versions = [any_site.import_driver(size=MIB)]
     any_site.add_printers("one")
@@ -285,6 +291,7 @@ def test_what_a_power_cut_leaves_short_is_built_again_at_the_next_start(site):
     assert site.opened("one").files == files
 
 
+@pytest.mark.postgresql
 def test_publishing_again_and_again_in_mid_build(site):
     site.import_driver()
     site.add_printers(*(f"p{number}" for number in reversed(range(200))))

@@ -67,6 +67,7 @@ def begin_job(site, url, length):
     return client
 
 
+@pytest.mark.slow
 def test_long_pauses_on_either_side_print_once(running, connect):
     """Each pause is past the minute after which the first release gave up."""
     pause = 63
@@ -95,6 +96,7 @@ def test_long_pauses_on_either_side_print_once(running, connect):
 
 
 @pytest.mark.parametrize("cut_by", ["client", "server"])
+@pytest.mark.slow
 def test_a_cut_upload_leaves_nothing(site, socket_device, cut_by):
     site.import_driver()
     site.add_printers({"name": "one", "device_uri": socket_device.uri})
@@ -110,6 +112,8 @@ def test_a_cut_upload_leaves_nothing(site, socket_device, cut_by):
     wait_for(lambda: not list(site.data.glob("files/jobs/*")))
 
 
+@pytest.mark.slow
+@pytest.mark.postgresql
 def test_a_job_whose_sender_is_killed_ends_in_a_reset_and_in_doubt(site, socket_device):
     """A device prints what it has got if the connection ends in good order."""
     site.import_driver()
@@ -136,6 +140,7 @@ def test_a_device_is_spoken_to_in_its_own_version(running, connect, ipp_device, 
     assert len(ipp_device.wait_for_jobs(4)) == 4
 
 
+@pytest.mark.postgresql
 def test_a_job_is_bound_to_its_client_and_its_printer(running, connect, device, stranger):
     ours, other = connect(device.uri, device.uri)
     owner = {"requesting_user_name": "owner"}
@@ -197,6 +202,7 @@ def lpd(cups, socket_device):
         yield SimpleNamespace(uri=f"lpd://127.0.0.1:{server.port}", printed=socket_device.jobs)
 
 
+@pytest.mark.slow
 def test_cups_lpd_prints_each_whole_job_and_no_part(running, connect, lpd, cups):
     url, misspelt = connect(f"{lpd.uri}/queue", f"{lpd.uri}/nowhere")
     with begin_job(running, url, len(DOCUMENT) + 1) as client:
@@ -214,6 +220,7 @@ def test_cups_lpd_prints_each_whole_job_and_no_part(running, connect, lpd, cups)
 
 
 @pytest.mark.parametrize("algorithm", ["MD5", "SHA-256"])
+@pytest.mark.slow
 def test_digest_authentication_with_lighttpd(running, connect, ipp_device, tmp_path, algorithm):
     port = free_port()
     (tmp_path / "users").write_text("print:s3cret\n")
@@ -245,6 +252,7 @@ def test_digest_authentication_with_lighttpd(running, connect, ipp_device, tmp_p
     assert ipp_device.authorization.startswith("Digest ")
 
 
+@pytest.mark.slow
 def test_snmp_reaches_the_portal_the_admin_ipp_and_metrics(site, snmp_port, socket_device):
     site.env |= {"WPRN_SNMP": "true", "WPRN_METRICS_TOKEN": "token"}
     site.import_driver()

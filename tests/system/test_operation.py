@@ -36,6 +36,8 @@ def check_demo(site):
         assert site.http.get(f"/{path}").status_code == 200
 
 
+@pytest.mark.slow
+@pytest.mark.postgresql
 def test_the_demo_shows_its_password_once(site):
     check_demo(site)
     site.stop()
@@ -114,6 +116,8 @@ def test_a_production_setup_passes_the_deploy_checks(tmp_path, base_urls):
     assert "Did you mean WPRN_BASE_URLS?" in site.run("check").stderr
 
 
+@pytest.mark.slow
+@pytest.mark.postgresql
 def test_verify_storage_rebuilds_from_the_originals(site):
     files = site.import_driver(size=100_000)
     site.add_printers("one", "two", "three")
@@ -137,6 +141,8 @@ def test_verify_storage_rebuilds_from_the_originals(site):
     assert site.start().opened("two").files == files
 
 
+@pytest.mark.slow
+@pytest.mark.postgresql
 def test_backup_and_restore(any_site, tmp_path):
     """The steps of docs/operation.md."""
     site = any_site
@@ -170,6 +176,8 @@ def test_backup_and_restore(any_site, tmp_path):
 
 
 @pytest.mark.skipif(not DATABASE_URL, reason="needs PostgreSQL")
+@pytest.mark.slow
+@pytest.mark.postgresql
 def test_the_move_from_sqlite_to_postgresql(tmp_path):
     """The steps of docs/operation.md, on the demo and a rollback."""
     site, url = Site(tmp_path), postgres.create_database(DATABASE_URL)
@@ -203,6 +211,7 @@ def test_the_move_from_sqlite_to_postgresql(tmp_path):
         postgres.drop_database(DATABASE_URL, url)
 
 
+@pytest.mark.slow
 def test_the_move_from_disk_to_s3(site, bucket):
     site.import_driver()
     site.add_printers("one")
@@ -216,6 +225,7 @@ def test_the_move_from_disk_to_s3(site, bucket):
     assert site.fetch("one") == before
 
 
+@pytest.mark.postgresql
 def test_a_new_base_url_is_built_by_itself(site):
     site.import_driver()
     site.add_printers("one")
@@ -224,6 +234,7 @@ def test_a_new_base_url_is_built_by_itself(site):
     assert site.start().opened("one").dat.port_url == f"{moved}/printers/one/.printer"
 
 
+@pytest.mark.slow
 def test_a_restore_of_a_driver_with_two_versions_is_intact(site, tmp_path):
     site.import_driver()
     site.add_printers("one")
@@ -283,6 +294,7 @@ def test_large_posts_need_a_login(site):
     assert (response.status_code, response.text) == (403, "Log in again, then repeat the upload.\n")
 
 
+@pytest.mark.slow
 def test_the_nginx_sample(site, socket_device, tmp_path):
     nginx, behind = program("nginx"), Site(tmp_path / "unused").port
     site.use_tls()

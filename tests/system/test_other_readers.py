@@ -16,7 +16,7 @@ FILES = {
     "sub/deep/block.bin": bytes(32768),
     "empty.txt": b"",
 }
-pytestmark = pytest.mark.xdist_group("wine")
+pytestmark = [pytest.mark.xdist_group("wine"), pytest.mark.slow]
 
 
 @pytest.fixture(scope="module")

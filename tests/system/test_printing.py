@@ -59,6 +59,7 @@ def connect(running):
     return connect
 
 
+@pytest.mark.postgresql
 def test_the_windows_sequence(running, connect, device):
     url = f"{running.url}/printers/{connect(device.uri).name}/.printer"
     described = call(running.http, url, Operation.GET_PRINTER_ATTRIBUTES, version=(1, 0), uri=url)
@@ -72,6 +73,7 @@ def test_the_windows_sequence(running, connect, device):
     assert device.wait_for_jobs() == [Job.of([DOCUMENT])]
 
 
+@pytest.mark.postgresql
 def test_a_job_in_two_steps_can_be_followed_by_its_uri(running, connect, device):
     send = connect(device.uri)
     assert send(Operation.VALIDATE_JOB).code == Status.OK
@@ -98,6 +100,7 @@ def test_the_device_sees_its_own_uri_and_no_other(connect, ipp_device):
 
 
 @pytest.mark.parametrize("kind", [IppDevice, SocketDevice])
+@pytest.mark.slow
 def test_a_job_starts_soon_after_its_device_is_back(connect, kind):
     port = free_port()
     send = connect(f"{'ipp' if kind is IppDevice else 'socket'}://127.0.0.1:{port}")
@@ -124,6 +127,7 @@ def test_a_busy_refusing_or_redirecting_device(connect, ipp_device, http_status,
     assert send(Operation.CANCEL_JOB, job_id=job_id(send(Operation.GET_JOBS))).code == Status.OK
 
 
+@pytest.mark.slow
 def test_a_stalled_device_times_out_and_gets_the_job_again(connect, device):
     send, device.mode = connect(device.uri), "stall"
     assert send(Operation.PRINT_JOB, [MEGABYTE] * 40).code == Status.OK
@@ -132,6 +136,7 @@ def test_a_stalled_device_times_out_and_gets_the_job_again(connect, device):
     assert (device.wait_for_jobs(), device.begun) == ([Job.of([MEGABYTE] * 40)], 2)
 
 
+@pytest.mark.slow
 def test_a_slow_device_is_not_taken_for_a_stalled_one(connect, device):
     send, device.mode = connect(device.uri), "slow"
     threading.Timer(7, device.released.set).start()  # Longer than the server's timeout.
@@ -179,6 +184,7 @@ def test_a_device_uri_that_leads_back_here_does_not_loop(running, connect):
     assert (running.ask("Job.objects.filter(printer__name='loop').count()"), send.told()) == (1, "")
 
 
+@pytest.mark.postgresql
 def test_jobs_are_listed_and_canceled_by_their_owner(connect, device):
     send, device.mode = connect(device.uri), "stall"
     number = job_id(send(Operation.PRINT_JOB, [MEGABYTE] * 40, requesting_user_name="owner"))
@@ -227,6 +233,7 @@ def test_a_password_reaches_the_device_and_nothing_else(running, connect, ipp_de
     assert "s3cr" not in running.log + page + repr(answer) + send.told()
 
 
+@pytest.mark.postgresql
 def test_jobs_are_counted(running, connect, socket_device):
     def accepted():
         text = running.http.get("/metrics", headers={"Authorization": "Bearer token"}).text
@@ -238,6 +245,7 @@ def test_jobs_are_counted(running, connect, socket_device):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
+@pytest.mark.slow
 def test_a_500_mb_job_adds_under_30_mb_of_memory_to_each_process(running, connect, device):
     send, processes = connect(device.uri), [running.child(n) for n in ("http server", "sender")]
     before = list(map(peak_memory, processes))

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
 import boto3
+import pytest
 
 from printers.protocol.ipp_codes import Operation, Status
 from tests.support.ceph import ceph_s3
@@ -14,6 +15,7 @@ from tests.support.ipp_client import call
 from tests.system.test_webpnp import check_download
 
 MIB = 1024**2
+pytestmark = pytest.mark.slow
 
 
 def test_a_site_on_ceph(site, tmp_path_factory):

@@ -7,6 +7,8 @@ import pytest
 from tests.support.environment import free_port, is_listening, wait_for
 from tests.system.test_faults import clients
 
+pytestmark = [pytest.mark.slow, pytest.mark.postgresql]
+
 
 @pytest.fixture
 def running(site):

@@ -27,6 +27,7 @@ def provider(port):
             process.kill()
 
 
+@pytest.mark.slow
 def test_groups_follow_the_provider_and_local_accounts_stay_apart(site):
     url = f"http://127.0.0.1:{(port := free_port())}"
     site.env |= {

@@ -43,6 +43,8 @@ def released_site(folder, tree, env):
 
 
 @pytest.mark.parametrize("storage", ["disk", "s3", "s3-through-server"])
+@pytest.mark.slow
+@pytest.mark.postgresql
 def test_a_site_of_the_first_release_opens_whole(tmp_path, released_tree, bucket, storage):
     env = {} if storage == "disk" else bucket.env
     env = env | {"WPRN_S3_THROUGH_SERVER": str("through" in storage)}
@@ -87,6 +89,8 @@ def test_a_site_of_the_first_release_opens_whole(tmp_path, released_tree, bucket
         assert packages.Opened(site.fetch("one", WINDOWS_11_X86)).files == first
 
 
+@pytest.mark.slow
+@pytest.mark.postgresql
 def test_a_site_that_relayed_jobs_opens_whole(tmp_path, socket_device, ipp_device):
     tree = released.check_out(tmp_path / "tree", released.COMMITS[-1])
     with released_site(tmp_path, tree, {}) as site, SocketDevice() as stalled:

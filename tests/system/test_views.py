@@ -118,6 +118,7 @@ def test_through_a_server(running, case):
 
 
 @each_case
+@pytest.mark.postgresql
 def test_through_djangos_test_client(in_process, case, settings):
     settings.SERVESTATIC_USE_FINDERS = "/static/" in case[1]
     method, path, headers, body, status, said = case
@@ -186,6 +187,7 @@ def test_only_a_trusted_proxy_names_the_client(running):
 
 
 @pytest.mark.parametrize("server", SERVERS)
+@pytest.mark.slow
 def test_a_real_package_from_the_admin_to_the_independent_check(tmp_path, server):
     """On a new site, set up by Django's own commands."""
     files, site = packages.read_folder(shared("corpus/packages/ghostpdf")), Site(tmp_path)

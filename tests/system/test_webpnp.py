@@ -65,6 +65,7 @@ def test_a_refusal_is_a_500_with_its_reason_and_one_log_line(running, target, re
     assert reason in line
 
 
+@pytest.mark.postgresql
 def test_selections_are_logged_for_staff(running):
     running.select("plain", WINDOWS_XP)
     rows = (
@@ -82,6 +83,7 @@ def test_the_download_holds_the_vendors_bytes(running):
     assert running.opened("plain").files == running.driver
 
 
+@pytest.mark.postgresql
 def test_a_name_survives_the_url(running):
     port_url = running.opened("100%25%20%231%3F").dat.port_url
     assert running.http.get(f"{port_url}?createexe&{WINDOWS_11}").status_code == 302
@@ -195,6 +197,7 @@ def test_s3_clients_go_straight_to_the_bucket(s3_site, bucket):
     assert not (s3_site.data / "files").exists()
 
 
+@pytest.mark.slow
 def test_on_s3_a_further_printer_uploads_under_6_mib_and_no_change_writes_nothing(s3_site, bucket):
     s3_site.import_driver(size=20 * MIB)
     s3_site.add_printers("one")
@@ -225,6 +228,7 @@ def test_s3_behind_a_cdn_or_through_this_server(s3_site, bucket):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads peak memory from /proc")
+@pytest.mark.slow
 def test_neither_an_upload_nor_a_download_is_held_in_memory(site):
     site.start().log_in()
     server = site.child("http server")
