@@ -1,7 +1,9 @@
 """The base classes and helpers of this project's ModelAdmins."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
+from urllib.parse import urlsplit
 
 from django.contrib import admin, messages
 from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
@@ -40,7 +42,8 @@ class Admin(MergesEdits, admin.ModelAdmin):
     ) -> TemplateResponse:
         """Render a page inside the admin. Its Cancel link can use `cancel_url`."""
         opts = context.get("opts", self.opts)
-        shared = {"opts": opts, "title": title, "cancel_url": _origin_of(request, opts)}
+        cancel_url = _previous_page(request) or _origin_of(request, opts)
+        shared = {"opts": opts, "title": title, "cancel_url": cancel_url}
         return TemplateResponse(
             request, template, self.admin_site.each_context(request) | shared | context
         )
@@ -48,6 +51,21 @@ class Admin(MergesEdits, admin.ModelAdmin):
     def origin_url(self, request: HttpRequest) -> str:
         """Return the URL of the list or the object's page from which the user came."""
         return _origin_of(request, self.opts)
+
+
+def _previous_page(request: HttpRequest) -> str:
+    """Return the admin page whose link led here, or "" if that is not known.
+
+    A form with several steps passes the page on as `return_url`. Only a path inside the admin is
+    accepted, so the URL cannot lead to another host.
+    """
+    referer = request.headers.get("Referer", "") if request.method == "GET" else ""
+    with suppress(ValueError):
+        url = urlsplit(parameters(request).get("return_url") or referer)
+        is_elsewhere = url.path not in (request.path, reverse("admin:login"))
+        if is_elsewhere and url.path.startswith(reverse("admin:index")):
+            return f"{url.path}?{url.query}".removesuffix("?")
+    return ""
 
 
 def _origin_of(request: HttpRequest, opts: Any) -> str:

@@ -11,7 +11,6 @@ from django.http import HttpRequest, HttpResponse
 from drivers.admin.base import Admin, require, user_of
 from drivers.formats.streams import file_sha256
 from drivers.storage import StorageError, object_store
-from printers.admin._returning import return_url
 from printers.admin.answers import ANSWERS_CHANGED, answers_in, mark_of, preview_of
 from printers.deployment.packaging import for_windows
 from printers.importers import server_export
@@ -52,7 +51,6 @@ def import_view(site: Admin, request: HttpRequest) -> HttpResponse:
         "admin/printers/import_server.html",
         "Import a server",
         form=form,
-        return_url=return_url(request),
     )
 
 
@@ -91,6 +89,5 @@ def _preview_or_apply(site: Admin, request: HttpRequest, digest: str) -> HttpRes
         is_done=is_done,
         mark=mark_of(answers, {}),
         previewed=digest,
-        return_url=return_url(request),
         **preview_of(planned, server_import.sheet, answers),
     )

@@ -12,7 +12,6 @@ from django.utils.html import format_html
 
 from drivers.admin.base import Admin, require, user_of
 from printers.admin import previews
-from printers.admin._returning import return_url
 from printers.admin.answers import (
     ANSWERS_CHANGED,
     answers_in,
@@ -56,7 +55,6 @@ def import_view(admin: Admin, request: HttpRequest) -> HttpResponse:
         "admin/printers/import.html",
         title,
         columns=COLUMNS,
-        return_url=return_url(request),
     )
 
     def second_step(request: HttpRequest, data: bytes, confirmed: bool) -> HttpResponse:
@@ -107,7 +105,6 @@ def _preview_or_apply(
             for heading, guess in meanings.items()
         ],
         meanings=[(each, column_label(each)) for each in MEANINGS],
-        return_url=return_url(request),
         encoding=encoding,
         mark=mark,
         file_name=name,
