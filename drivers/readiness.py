@@ -130,12 +130,17 @@ def _on_windows(inf: _Inf, package: DriverPackage, missing: str) -> tuple[Level,
             "The INF does not list all its files. See Checks on the driver package's page.",
         )
     if package.trust_publisher:
-        return Level.GOOD, "", f"The agent and scripts make PCs trust {inf.publisher}."
+        return (
+            Level.GOOD,
+            "",
+            f"The agent and scripts make PCs trust {inf.publisher}. A PC that installs by the "
+            "printer's URL must already trust that publisher.",
+        )
     return (
         Level.WARNING,
         "PCs must trust its publisher",
-        f"It installs silently only on PCs that trust {inf.publisher}. A driver publisher can turn "
-        "on “Trust its publisher” on the driver package's page.",
+        f"It installs silently only on PCs that trust {inf.publisher}. To arrange that, tick "
+        "“Trust its publisher” at the bottom of the driver package's page.",
     )
 
 
@@ -184,6 +189,20 @@ def rows_of_drivers(drivers: QuerySet[Driver]) -> dict[int, list[Row]]:
 
 def best_level(rows: list[Row]) -> Level:
     return min((row.verdict.level for row in rows), key=list(Level).index, default=Level.BAD)
+
+
+def obstacles(drivers: QuerySet[Driver]) -> dict[int, Verdict]:
+    """Return the best verdict of each driver that is not ready to install on any processor."""
+    found = {}
+    for driver_id, rows in rows_of_drivers(drivers).items():
+        level = best_level(rows)
+        if level != Level.GOOD:
+            found[driver_id] = next(row.verdict for row in rows if row.verdict.level == level)
+    return found
+
+
+def obstacle_of(driver: Driver) -> Verdict | None:
+    return obstacles(Driver.objects.filter(pk=driver.pk)).get(driver.pk)
 
 
 def can_trust_publisher(package: DriverPackage) -> bool:

@@ -13,6 +13,7 @@ from django.db import connection
 from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
 
+from drivers.models import DriverPackage
 from drivers.storage import object_store
 from drivers.uploads import import_package
 from printers.models import Printer, WebPnp, agent_key
@@ -22,6 +23,7 @@ from tests.support.devices import IppDevice, SocketDevice
 from tests.support.environment import DATABASE_URL
 from tests.support.pc import running
 from tests.support.s3 import Bucket, moto_server
+from tests.support.signing import CODE, Party, signed_driver
 from tests.support.site import NOWHERE, Site
 
 hypothesis_settings.register_profile(
@@ -63,6 +65,16 @@ def upload(db, files, tmp_path):
 @pytest.fixture
 def driver(upload):
     return upload().versions.get().driver
+
+
+@pytest.fixture
+def trusted_driver(upload, settings):
+    """A driver that is ready to install. Windows would refuse `driver`, which is unsigned."""
+    settings.DRIVER_ROOTS = (root := Party("Root")).pem
+    sources = "[SourceDisksNames]\n1 = Disk\n[SourceDisksFiles]\nacme.gpd = 1"
+    package = upload(signed_driver(Party("Acme", root, [CODE]), extra=sources))
+    DriverPackage.objects.update(trust_publisher=True)
+    return package.versions.get().driver
 
 
 @pytest.fixture

@@ -34,10 +34,18 @@ def refreshing_cell(row: Any, content: str, is_changing: bool) -> str:
 
 
 def cells_response(
-    model_admin: Admin, request: HttpRequest, cell: Callable[[Any], str]
+    model_admin: Admin,
+    request: HttpRequest,
+    cell: Callable[[Any], str],
+    prepare: Callable[[Any], None] | None = None,
 ) -> HttpResponse:
-    """Return the state cells of the rows in `?keys=1,2`, whatever the list's filters are."""
+    """Return the state cells of the rows in `?keys=1,2`, whatever the list's filters are.
+
+    `prepare` is given all the rows first, to read what their cells need in few queries.
+    """
     require(model_admin.has_view_permission(request))
     keys = list(filter(is_key, request.GET.get("keys", "").split(",")))
     rows = model_admin.get_queryset(request).filter(pk__in=keys[: model_admin.list_max_show_all])
+    if prepare:
+        prepare(rows)
     return HttpResponse("".join(map(cell, rows)))

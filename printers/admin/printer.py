@@ -1,5 +1,6 @@
 """The list of printers, and each printer's page."""
 
+from collections.abc import Iterable
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,11 +13,12 @@ from django.http import HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
 from django.shortcuts import get_object_or_404, redirect, render
 from django.urls import URLPattern, path
-from django.utils.text import Truncator
+from django.utils.text import Truncator, capfirst
 
-from drivers import publishing
+from drivers import publishing, readiness
 from drivers.admin._merging import merging
 from drivers.admin.base import Admin, require, user_of
+from drivers.models import Driver
 from drivers.storage import StorageError
 from printers import trials
 from printers.admin import _refreshing, actions, devices, server, sheets
@@ -173,6 +175,23 @@ def _download_badge(printer: Printer, prefix: str = "") -> str:
     return badge(_DOWNLOAD_TONES[printer.build_state], prefix + printer.get_build_state_display())
 
 
+def _driver_badge(printer: Printer) -> str:
+    """Return the driver's state for a list. It is green only if the driver will also install."""
+    obstacle = getattr(printer, "driver_obstacle", None)
+    if obstacle and printer.build_state == BuildState.READY:
+        words = obstacle.headline.removeprefix("Published, but ")
+        return badge(obstacle.level, f"Driver: {capfirst(words)}")
+    return _download_badge(printer, "Driver: ")
+
+
+def _judge_drivers(printers: Iterable[Printer]) -> None:
+    """Give each printer a `driver_obstacle`, with the same few queries for any number of them."""
+    driver_ids = {printer.driver_id for printer in printers if printer.driver_id}
+    obstacles = readiness.obstacles(Driver.objects.filter(pk__in=driver_ids))
+    for printer in printers:
+        printer.driver_obstacle = obstacles.get(printer.driver_id or 0)  # type: ignore[attr-defined]
+
+
 def _state_context(printer: Printer) -> dict[str, Any]:
     """Return the context for the parts of a printer's page that update by themselves."""
     jobs = Job.objects.filter(printer=printer)
@@ -181,6 +200,7 @@ def _state_context(printer: Printer) -> dict[str, Any]:
         "printer": printer,
         "verdict": state_of(printer),
         "download_state": _download_badge(printer),
+        "driver_obstacle": printer.driver and readiness.obstacle_of(printer.driver),
         "is_changing": _is_changing(printer) or unfinished_jobs > 0,
         "jobs": jobs.for_display()[:_MOST_ROWS],
         "unfinished_jobs": unfinished_jobs,
@@ -308,6 +328,11 @@ class PrinterAdmin(Admin):
         printers = Printer.objects.select_related("driver", "status")
         return printers.defer("status__encoded_capabilities")
 
+    def get_changelist_instance(self, request: HttpRequest) -> Any:
+        changelist = super().get_changelist_instance(request)
+        _judge_drivers(changelist.result_list)
+        return changelist
+
     def has_assign_permission(self, request: HttpRequest) -> bool:
         return request.user.has_perms(["printers.add_assignment", "printers.change_assignment"])
 
@@ -402,7 +427,7 @@ class PrinterAdmin(Admin):
         parts.append(badge(device_tone, f"Device: {device.state.label}"))
         parts.append(note(Truncator(device.report).chars(60)))
         if printer.driver:
-            parts.append(_download_badge(printer, "Driver: "))
+            parts.append(_driver_badge(printer))
             parts.append(note(Truncator(printer.build_error).chars(60)))
         if printer.muted:
             parts.append(note("Alerts are muted"))
@@ -444,7 +469,7 @@ class PrinterAdmin(Admin):
         return "Direct" if printer.direct else "Accepted"
 
     def states_view(self, request: HttpRequest) -> HttpResponse:
-        return _refreshing.cells_response(self, request, self.state)
+        return _refreshing.cells_response(self, request, self.state, _judge_drivers)
 
     def state_view(self, request: HttpRequest, pk: int) -> HttpResponse:
         """Return the parts of a printer's page that refresh.js keeps up to date."""

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+from drivers import readiness
+from drivers.models import Driver
 from printers import conversion
 from printers.models import Printer
 from printers.protocol import _formats
@@ -181,7 +183,7 @@ class Setup:
 def advice_on(printer: Printer) -> list[str]:
     """Return warnings for whoever has just saved this printer."""
     setup = Setup.of(printer)
-    warnings = [printer.driver.why_not_served() if printer.driver else ""]
+    warnings = [_about_driver(printer.driver) if printer.driver else ""]
     tone, words = setup.verdict()
     if tone in ("bad", "warning") and (printer.driverless or printer.language):
         warnings.append(f"Does {printer} print without a driver? {words}")
@@ -192,3 +194,12 @@ def advice_on(printer: Printer) -> list[str]:
         exempt = "jobs from a vendor's driver" if may_be_driverless else f"any job on {printer}"
         warnings.append(f"“Black and white only” cannot be enforced for {exempt}.")
     return list(filter(None, warnings))
+
+
+def _about_driver(driver: Driver) -> str:
+    if not_offered := driver.why_not_served():
+        return not_offered
+    obstacle = readiness.obstacle_of(driver)
+    if obstacle and obstacle.level == readiness.Level.BAD:
+        return f"Windows will refuse to install {driver}. {obstacle.detail}"
+    return ""

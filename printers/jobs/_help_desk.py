@@ -18,7 +18,7 @@ from printers.jobs import _accepting, _canceling, _documents, _states
 from printers.jobs._states import Event, Stage
 from printers.models import Job, Printer
 from printers.protocol import sample_page
-from printers.protocol._formats import NAMES, PDF
+from printers.protocol._formats import NAMES, PDF, normalized
 from printers.protocol.ipp import IppError, Message, clipped, opening_group, values
 from printers.protocol.ipp_codes import Operation, Status, Tag
 
@@ -193,9 +193,8 @@ def print_test_page(printer: Printer, user: str, address: str) -> TestPage:
         job = _accepting.new_job(device, request, address)
         job.is_test_page = True
         _run(_accepting.print_job, job, request, Document.of(page), setup if is_converted else None)
-    return TestPage(
-        job, f"A test page is queued as job {job.pk}, in the format {language.media_type}."
-    )
+    name = NAMES.get(normalized(language.media_type), "plain text")
+    return TestPage(job, f"A test page in {name} is queued as job {job.pk}.")
 
 
 def _test_page_request(user: str, language: sample_page.Language) -> Message:

@@ -3,6 +3,7 @@
 import re
 
 import pytest
+from django.core.management import call_command
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
@@ -48,7 +49,10 @@ def names(client, query):
     return [each.name for each in client.get(f"{PRINTERS}?{query}").context["cl"].result_list]
 
 
-def test_a_printers_row_names_each_state_and_its_emptiest_supply(driver, add_printer, admin_client):
+def test_a_printers_row_names_each_state_and_its_emptiest_supply(
+    trusted_driver, add_printer, admin_client
+):
+    driver = trusted_driver
     report(add_printer(driver, "a"), supplies=[["Black", 80], ["Cyan", 45]])
     report(add_printer(driver, "b", paused=True), "off", supplies=[["Black", 3]], is_low=True)
     report(add_printer(None, "c"))
@@ -131,7 +135,10 @@ def test_no_list_makes_a_query_for_each_row(driver, add_printer, admin_client):
     assert {url: queries(url) for url in urls} == few
 
 
-def test_a_driver_download_is_refreshed_until_it_is_ready(printer, admin_client, served):
+def test_a_driver_download_is_refreshed_until_it_is_ready(
+    trusted_driver, add_printer, admin_client, served
+):
+    printer = add_printer(trusted_driver)
     pages = [PRINTERS, f"{PRINTERS}{printer.pk}/change/"]
     parts = [f"{PRINTERS}states/?keys={printer.pk},junk,", f"{PRINTERS}{printer.pk}/state/"]
     for url in pages + parts:
@@ -161,3 +168,15 @@ def test_refreshing_needs_the_permission_to_view(printer, client, staff):
     staff("Usage viewers")
     for url in (f"{PRINTERS}states/", f"{PRINTERS}{printer.pk}/state/", f"{JOBS}states/"):
         assert client.get(url, {"keys": printer.pk}).status_code == 403
+
+
+def test_a_driver_that_windows_refuses_is_never_shown_as_ready(printer, admin_client, capsys):
+    report(printer)
+    Printer.objects.update(build_state="ready")
+    refused = '"verdict bad">Driver: Windows refuses it'
+    assert refused in admin_client.get(PRINTERS).text
+    assert refused in admin_client.get(f"{PRINTERS}states/?keys={printer.pk}").text
+    assert "Windows refuses it" in admin_client.get(f"{PRINTERS}{printer.pk}/change/").text
+    assert "Printers whose driver may not install on PCs: 1" in admin_client.get("/admin/").text
+    call_command("add_printer", "new", driver=printer.driver.name, device_uri=printer.device_uri)
+    assert "Warning: Windows will refuse to install" in capsys.readouterr().out

@@ -322,7 +322,7 @@ def test_the_help_desk_tests_a_connection(
     assert "Nothing was sent" in help_desk(client, printer, test_page="")
     settings.SNMP = True
     assert "answers by SNMP. State: Ready" in help_desk(client, printer, test_connection="")
-    assert "application/postscript" in help_desk(client, printer, test_page="")
+    assert "in PostScript" in help_desk(client, printer, test_page="")
     assert (socket_device.jobs, len(socket_device.knocks)) == ([], 2)
     off = add_printer(driver, "off", device_uri=f"127.0.0.1:{free_port()}")
     assert "refuses connections" in help_desk(client, off, test_connection="")

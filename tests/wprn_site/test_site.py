@@ -108,11 +108,11 @@ def set_device(printer, state, hours_ago=0):
 
 
 @pytest.fixture
-def healthy(printer, served, settings, monkeypatch):
+def healthy(trusted_driver, add_printer, served, settings, monkeypatch):
     """A printer that is ready, on a server on which nothing needs attention."""
     monkeypatch.setattr("drivers.formats.archives.programs.missing", dict)
     settings.BASE_URLS = ["http://testserver"]
-    served(printer)
+    served(printer := add_printer(trusted_driver))
     DriverPackage.objects.update(reviewed=True)
     set_device(printer, "ready")
     return printer
@@ -136,6 +136,7 @@ def add_job(printer, stage, minutes_ago=0):
         (lambda p: Printer.objects.update(paused=True), "warning", "is paused"),
         (lambda p: Printer.objects.update(holds_jobs=True), "warning", "holding jobs"),
         (lambda p: add_job(p, "sending", minutes_ago=11), "warning", "1 thing needs a look"),
+        (lambda p: DriverPackage.objects.update(trust_publisher=False), "warning", "1 thing needs"),
         (lambda p: DeviceStatus.objects.all().delete(), "neutral", "has no status"),
         (lambda p: set_device(p, "ready", hours_ago=48), "neutral", "has no status"),
         (lambda p: p.delete(), "neutral", "no printers yet"),

@@ -59,7 +59,7 @@ class Command(RefusingCommand):
         if dat.packages:
             method = f"as a driver package (/Q {';'.join(dat.packages)})"
         else:
-            method = "as driver files (/x /q)"
+            method = "Standard (/x /q)"
         self.say(
             f"Installation method: {method}",
             f"Printer: {dat.base_name}",
