@@ -133,7 +133,7 @@ def _warnings(tree: Tree, inf: PackageFile, model_name: str, client: Client) -> 
     if offered and offered.missing:
         yield f"{inf.path} names files that the download lacks: {', '.join(offered.missing)}."
     if found and found.catalog != CatalogState.MATCHES:
-        yield f"The driver's files do not match a signature catalog (catalog: {found.catalog})."
+        yield f"The driver is unsigned, or does not match its signature (catalog: {found.catalog})."
 
 
 def _member(tree: Tree, name: str) -> PackageFile:

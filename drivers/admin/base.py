@@ -223,4 +223,6 @@ def announce(request: HttpRequest, verb: str, drivers: list[Driver]) -> None:
         names = some(map(str, drivers), 3)
         messages.success(request, f"{verb} {names}. New driver downloads are being prepared.")
     else:
-        messages.warning(request, "Nothing changed: there is no other version to switch to.")
+        messages.warning(
+            request, "Nothing changed: there is no usable version to publish or go back to."
+        )

@@ -213,6 +213,7 @@ class DriverPackageAdmin(PublishingAdmin):
         rollbacks = (change for change in stack.rolling_back(drivers) if package in change.uploads)
         context |= {
             "rows": rows,
+            "show_save_and_add_another": False,
             "offers": {driver: versions[driver.pk] for driver in shown},
             "usable": usable,
             "is_waiting": package.versions.waiting().exists(),

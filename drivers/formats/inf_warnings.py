@@ -89,7 +89,8 @@ def _about_architectures(inf: InfFindings) -> Iterator[str]:
                 pcs += f" with {describe_versions(found.windows_missing_files)}"
             yield (
                 f"{pcs} do not get this driver, because files are missing: {some(found.missing)}. "
-                "Upload the whole driver package, or turn on “Use despite missing files”."
+                "Upload the whole driver package. With “Use despite missing files” on, they get "
+                "the driver as it is."
             )
 
 

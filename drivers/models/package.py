@@ -25,7 +25,7 @@ class DriverPackage(models.Model):
     reviewed = models.BooleanField(
         "warnings reviewed",
         default=False,
-        help_text="The Overview page stops listing this driver package's warnings.",
+        help_text="The admin's first page stops listing this driver package's warnings.",
     )
     ship_whole_folder = models.BooleanField(
         "include the whole folder",

@@ -167,11 +167,11 @@ def set_off_hours(
     form = OffHoursForm(request.POST if "confirmed" in request.POST else None)
     if not form.is_valid():
         note = (
-            "No alert is sent for a printer that is off in these hours. Leave everything empty "
-            "for printers that are always on."
+            "In these hours, a device that is off or a job that is waiting causes no alert. "
+            "Leave everything empty for devices that are always on."
         )
-        return ask_first(site, request, chosen, form, "Set off hours", note)
-    _change(request, chosen, "Changed the off hours", **form.cleaned_data)
+        return ask_first(site, request, chosen, form, "Set the switched-off hours", note)
+    _change(request, chosen, "Changed the switched-off hours", **form.cleaned_data)
     return None
 
 

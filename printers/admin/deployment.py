@@ -56,7 +56,7 @@ class PlanForm(forms.Form):
 class _KindFilter(admin.ChoicesFieldListFilter):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.title = "type of target"
+        self.title = "type of assignment"
 
 
 @admin.register(Assignment)

@@ -49,7 +49,7 @@ def import_view(site: Admin, request: HttpRequest) -> HttpResponse:
     return site.page(
         request,
         "admin/printers/import_server.html",
-        "Import a server",
+        "Import a print server",
         form=form,
     )
 

@@ -32,7 +32,7 @@ def service_of(url: str) -> str:
             "This is not the address of Teams, Slack or another known service. For a webhook "
             "of your own, write jsons:// in place of https://, or json:// in place of http://."
         )
-    raise ValidationError(f"This is not a valid alert URL. Write it like {_EXAMPLES}.")
+    raise ValidationError(f"This is not a valid Apprise URL. Write it like {_EXAMPLES}.")
 
 
 def _service(url: str) -> "NotifyBase | None":

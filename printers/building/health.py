@@ -1,4 +1,4 @@
-"""Says whether this server can hand out drivers at all, for /healthz and the admin's home page."""
+"""Says whether this server can hand out drivers at all, for /healthz and the admin's first page."""
 
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait

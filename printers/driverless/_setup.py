@@ -175,8 +175,8 @@ class Setup:
         if remedy:
             return failing, f"No. {remedy}"
         return failing, (
-            "No: the device is not known to print a language that the server can convert to. If it "
-            "prints PostScript, PCL or PDF, choose that as the printer language."
+            "No. This server knows no printer language that it can use for the device. If the "
+            "device understands PostScript, PCL or PDF, choose that under “Printer language”."
         )
 
 

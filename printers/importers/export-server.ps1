@@ -1,5 +1,5 @@
 # Run this as an administrator on the old print server. It changes nothing there. It writes one zip
-# file with the server's printers, ports, drivers and settings, for WPRN's "Import a server".
+# file with the server's printers, ports, drivers and settings, for "Import a print server" in WPRN.
 param([string]$Path = "$env:COMPUTERNAME-printers.zip")
 
 $ErrorActionPreference = 'Stop'
@@ -32,7 +32,7 @@ try {
     [IO.File]::WriteAllText((Join-Path $work 'server.json'), (ConvertTo-Json $server -Depth 4))
     Add-Type -AssemblyName System.IO.Compression.FileSystem
     [IO.Compression.ZipFile]::CreateFromDirectory($work, $Path)
-    Write-Host "Wrote $Path. Upload it to WPRN under Printers, Import a server."
+    Write-Host "Wrote $Path. Upload it to WPRN under Printers, Import a print server."
 } finally {
     Remove-Item -LiteralPath $work -Recurse -Force
 }

@@ -87,7 +87,7 @@ def _why_not_kept(job: Job) -> str:
     if job.reprinted_as:
         return f"It was already reprinted, as job {job.reprinted_as}."
     if job.stage in (Stage.PRINTED, Stage.CANCELED):
-        return f"It is {_in_lower_case(job)}, so its document is no longer kept."
+        return f"It was {_in_lower_case(job)}, so its document is no longer kept."
     return "Its document is no longer kept, because the job was dismissed or ended over a day ago."
 
 

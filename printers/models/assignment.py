@@ -62,7 +62,9 @@ class Assignment(models.Model):
     # The target in a normal form, for comparing.
     target_key = models.TextField(editable=False)
     is_default = models.BooleanField(
-        "default printer", default=False, help_text="It is set once. Users can then choose another."
+        "default printer",
+        default=False,
+        help_text="It becomes each user's default printer. Users can choose another afterwards.",
     )
     is_offer = models.BooleanField(
         "optional",

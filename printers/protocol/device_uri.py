@@ -49,7 +49,7 @@ class DeviceUri:
             raise FormatError(invalid) from None
         if parts.scheme not in _DEFAULT_PORTS:
             raise FormatError(
-                "Enter the printer's IP address, or an address that starts with ipp, ipps, http, "
+                "Enter the device's IP address, or an address that starts with ipp, ipps, http, "
                 f"https, socket or lpd, like {_EXAMPLES}. For any other device, such as a USB "
                 "printer, share it with CUPS and enter the address of that queue."
             )

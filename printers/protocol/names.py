@@ -116,7 +116,7 @@ def connections_in(text: str) -> list[str]:
     paths = [each.strip() for each in re.split(r"[,\r\n]|;(?= ?\\\\)", text) if each.strip()]
     for path in paths:
         if not re.fullmatch(r"\\\\[^\\/\s]+\\[^\\]+", path) or not path.isprintable():
-            raise FormatError(rf'"{path[:80]}" is not a shared printer. Write \\server\queue.')
+            raise FormatError(rf'"{path[:80]}" is not a shared printer. Write \\server\share.')
     return list({path.casefold(): path for path in reversed(paths)}.values())[::-1]
 
 

@@ -37,7 +37,7 @@ def read_export(data: bytes) -> ReferenceSettings:
         return _from_printui(data)
     if regedit.is_export(content := text.decode(data)):
         return _from_regedit(content, text.detect_encoding(data))
-    raise FormatError("The file is neither a `printui /Ss` export nor a regedit export.")
+    raise FormatError("The file is not a settings export. Make one with printui /Ss or reg export.")
 
 
 def _from_printui(data: bytes) -> ReferenceSettings:

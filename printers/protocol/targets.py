@@ -80,7 +80,7 @@ def tidied(kind: Kind, text: str) -> str:
         raise FormatError("This cannot contain line breaks or other control characters.")
     match kind:
         case Kind.EVERYONE if text:
-            raise FormatError("Leave this empty for everyone, or choose another kind.")
+            raise FormatError("Leave this empty when the printer is assigned to everyone.")
         case Kind.NETWORK:
             try:
                 first, *rest = networks_in(text)

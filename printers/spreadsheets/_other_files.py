@@ -14,7 +14,7 @@ _UPLOAD_AS_DRIVER = "Upload it under Driver packages."
 _BY_SIGNATURE = {
     b"%PDF": f"a PDF. {_GET_A_LIST}",
     b"MSCF": "a cabinet, such as a .printerExport file or a driver package. For a whole server, "
-    f"use “Import a server”. For a list, run: {EXPORT_CSV}",
+    f"use “Import a print server”. For a list, run: {EXPORT_CSV}",
     b"\xd0\xcf\x11\xe0": "an old Excel or Word file, or a workbook with a password. Save it as "
     ".xlsx with no password, or as CSV.",
     b"{\\rtf": f"a Rich Text document. {_GET_A_LIST}",
@@ -67,7 +67,7 @@ def _describe_zip(data: bytes) -> str:
     with suppress(Exception), zipfile.ZipFile(io.BytesIO(data)) as archive:
         names = [each.lower() for each in archive.namelist()]
         if any(each.rpartition("/")[2] == "server.json" for each in names):
-            return "the export of a whole server. Use “Import a server” for it."
+            return "the export of a whole server. Use “Import a print server” for it."
         if "xl/workbook.xml" not in names:
             found = (
                 what for p, what in _BY_MEMBER.items() if any(re.fullmatch(p, n) for n in names)

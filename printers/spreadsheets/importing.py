@@ -390,7 +390,7 @@ def _uri_error(uri: str) -> str:
 def _bad_address_message(written: str, fault: str) -> str:
     if not re.search(r"://|^[0-9.]+$", written):
         found = re.search(r"[0-9]{1,3}(\.[0-9]{1,3}){3}", written)
-        fault = f"Did you mean {found[0]}?" if found else "Enter the printer's IP address."
+        fault = f"Did you mean {found[0]}?" if found else "Enter the device's IP address."
     return f'"{written[:200]}" is not a device address. {fault}'
 
 
@@ -401,7 +401,7 @@ def _no_address_message(port: str) -> str:
         cause = f'The port "{port}" names no network address.'
     else:
         cause = "It has no device address."
-    return f"{cause} Enter the printer's IP address, or skip the row."
+    return f"{cause} Enter the device's IP address, or skip the row."
 
 
 def _port_name_warning(names: list[str]) -> str:

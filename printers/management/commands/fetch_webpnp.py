@@ -57,7 +57,7 @@ class Command(RefusingCommand):
         dat = explained.dat
         devmode = explained.settings.devmode
         if dat.packages:
-            method = f"as a driver package (/Q {';'.join(dat.packages)})"
+            method = f"Package-aware (/Q {';'.join(dat.packages)})"
         else:
             method = "Standard (/x /q)"
         self.say(

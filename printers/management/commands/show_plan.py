@@ -19,7 +19,7 @@ class Command(RefusingCommand):
             "--computer",
             required=True,
             metavar="NAME",
-            help="the PC's name; on its own, it stands for what that PC last reported",
+            help="the PC's name; with no other option, the PC's last check-in is used",
         )
         parser.add_argument("--address", type=ip_address, metavar="IP", help="the PC's IP address")
         parser.add_argument(

@@ -27,7 +27,7 @@ class Command(build_webpnp.Command):
         verdict = verify()
         rebuildable = [each.key for each in verdict.bad_builds]
         rebuildable += [each.key for each in verdict.bad_packages]
-        self.say(f"Sample driver downloads unpacked and checked: {verdict.read_back}.")
+        self.say(f"Driver downloads unpacked as a spot check: {verdict.read_back}.")
         self.say(*(f"Could not be unpacked for checking: {each}." for each in verdict.not_read))
         self.say(*(f"Missing or corrupt: {key}" for key in (*(e.key for e in lost), *rebuildable)))
         if rebuildable:

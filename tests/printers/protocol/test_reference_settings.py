@@ -36,7 +36,7 @@ def test_a_regedit_export_however_it_is_saved(encoding, line_end):
 @pytest.mark.parametrize(
     ("data", "reason"),
     [
-        (b"anything else", "neither"),
+        (b"anything else", "not a settings export"),
         (printui_export(DevMode.plain().encode())[:-9], "cut off"),
         (printui_export(bytes(220)), "DEVMODE claims"),
         (REGEDIT.replace("dword:", "dwort:").encode(), "Line 9"),
