@@ -162,6 +162,8 @@ def test_uploading_again_with_a_code_page_corrects_the_names(db, files, client, 
     staff("Driver publishers")
     post("windows-1253")
     assert (Driver.objects.get().name, bool(Driver.objects.get().live())) == ("Ταχύς", True)
+    (inf,) = DriverPackage.objects.get().findings["infs"]
+    assert inf["architectures"]["amd64"]["models"] == ["Ταχύς"]
 
 
 def test_uploading_again_with_a_code_page_finds_a_garbled_file(db, files, tmp_path):

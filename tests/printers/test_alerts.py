@@ -13,7 +13,15 @@ from printers.alerts import _sending
 from printers.devices import state
 from printers.devices.device import Device
 from printers.devices.state import Observation
-from printers.models import AlertRecipient, Computer, DailyReading, DeviceStatus, Job, Printer
+from printers.models import (
+    Alert,
+    AlertRecipient,
+    Computer,
+    DailyReading,
+    DeviceStatus,
+    Job,
+    Printer,
+)
 from printers.protocol.ipp import values
 from printers.protocol.ipp_codes import Tag
 from tests.printers.test_state import described, markers
@@ -328,3 +336,13 @@ def test_only_a_superuser_sets_a_url_and_nobody_sees_it(db, admin_client, client
         for address in (ADMIN, f"{url}change/", f"{url}history/", f"{url}delete/"):
             assert "s3cret" not in browser.get(address).text
         assert browser.get(ADMIN, {"url__startswith": "json"}).status_code == 400
+
+
+def test_an_ended_alert_is_forgotten_once_it_can_cause_no_repeat(watch, hook, printer):
+    watch.see(printer, "media-jam-error")
+    watch.run(14, step=120)
+    watch.see(printer)
+    watch.run(30, step=300)
+    assert (len(hook.titles), Alert.objects.count()) == (2, 1)
+    watch.run(70, step=300)
+    assert not Alert.objects.exists()

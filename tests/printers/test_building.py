@@ -10,12 +10,14 @@ from drivers import publishing
 from drivers.formats import cabinet_writer
 from drivers.models import Driver, DriverBuild
 from drivers.storage import object_store, presigning, s3
-from printers.building import cabinet_check, cleanup, tasks
+from drivers.uploads import import_package
+from printers.building import builder, cabinet_check, cleanup, tasks
 from printers.endpoints import direct_urls
 from printers.models import Printer, WebPnp
 from printers.protocol.registry import RegistryType
 from tests.support import packages
 from tests.support.site import NOWHERE
+from wprn_site.demo import DRIVER_FOLDER
 
 
 def snapshot(folder):
@@ -250,3 +252,22 @@ def test_a_build_does_not_use_an_original_that_has_changed(printer, files):
     original.write_bytes(packages.zipped(packages.driver_files() | {"acme.gpd": b"changed"}))
     with pytest.raises(CommandError, match=r"stored copy of acme-1\.0\.zip is damaged"):
         call_command("build_webpnp")
+
+
+def test_a_printer_says_that_it_is_being_built_while_it_is(printer, served, monkeypatch):
+    seen, plan = [], builder.plan
+
+    def watched_plan(*arguments, **options):
+        seen.append(Printer.objects.get().build_state)
+        return plan(*arguments, **options)
+
+    monkeypatch.setattr(builder, "plan", watched_plan)
+    served(printer)
+    assert set(seen) == {"building"}
+
+
+def test_a_build_gives_a_postscript_printer_its_drivers_ppd(files, add_printer, served):
+    driver = import_package(DRIVER_FOLDER, user=None).package.versions.first().driver
+    served(add_printer(driver, language="postscript"))
+    printer = Printer.objects.get()
+    assert (printer.vendor_ppd_id is not None, printer.ppd_traits["color"]) == (True, True)

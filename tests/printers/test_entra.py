@@ -258,3 +258,12 @@ def test_the_list_of_assignments_has_no_crosses_or_long_errors(gets, admin_clien
     page = admin_client.get(url := "/admin/printers/assignment/").text
     assert ("icon-no" in page, "A long story" in page, "Check its" in page) == (False, False, True)
     assert "A long story" in admin_client.get(f"{url}{Assignment.objects.get().pk}/change/").text
+
+
+def test_a_long_throttling_of_one_group_holds_back_the_others(graph, gets, printer):
+    run("assign", printer.name, "--entra-group", "Laptops")
+    sync()
+    graph.odd_answer = lambda path, query: (429, {}, {"Retry-After": "3600"})
+    sync()
+    assert EntraGroup.objects.exclude(error="").count() == 1
+    assert not EntraGroup.objects.filter(due_at__lt=timezone.now() + timedelta(minutes=50))

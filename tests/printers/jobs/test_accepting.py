@@ -9,7 +9,7 @@ import zlib
 import pytest
 from django.db import OperationalError
 
-from printers.jobs import _accepting, _states, _tickets
+from printers.jobs import _accepting, _limits, _states, _tickets
 from printers.models import Job
 from printers.protocol.ipp import Group, Value, values
 from printers.protocol.ipp_codes import GroupTag, JobState, Operation, Status, Tag
@@ -55,7 +55,8 @@ def test_documents_of_every_size_arrive_whole(queue, printer, device):
 
 
 def test_an_empty_job_is_not_sent(queue, printer, device):
-    assert queue.add(printer, b"").outcome == "Printed"
+    job = queue.add(printer, b"")
+    assert (job.outcome, job.problem, job.document) == ("Printed", _accepting._EMPTY, "")
     assert (queue.documents(), device.offers) == ([], 0)
 
 
@@ -198,3 +199,21 @@ def test_titles_are_cleaned(sent, clean):
     request.operation_group.attributes |= {"job-name": [sent], "document-name": [sent]}
     found = [items for g in _tickets.ticket_for(request).groups for items in g.attributes.values()]
     assert found[-3:] == [values(Tag.NAME, clean)] * 3
+
+
+def test_only_the_scopes_without_a_fresh_estimate_are_measured(queue, printer, monkeypatch):
+    queue.add(printer)
+    measured, measure = [], _limits._measure
+    monkeypatch.setattr(_limits, "_measure", lambda scope: measured.append(scope) or measure(scope))
+    monkeypatch.setattr(_limits, "_surely_fits", lambda scope, size, shares: scope[0] == "printer")
+    _limits.check_room(Job(printer=printer, address="127.0.0.5"), 1)
+    assert measured == [_limits._SERVER, ("address", "127.0.0.5")]
+
+
+def test_the_rest_of_a_job_can_be_cancelled_after_its_first_document_has_printed(queue, printer):
+    job = queue.add(printer, b"", CREATE)
+    for document in (b"first", b"second"):
+        queue.call(printer, SEND, document, job_id=job.pk, last_document=document == b"second")
+    Job.objects.filter(pk=job.pk).update(stage="printed")
+    assert queue.call(printer, Operation.CANCEL_JOB, job_id=job.pk).code == Status.OK
+    assert queue.stages() == ["printed", "canceled"]

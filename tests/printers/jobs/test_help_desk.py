@@ -253,3 +253,11 @@ def test_a_proxy_that_is_not_trusted_shows_nobody_everyones_jobs(queue, printer,
     queue.add(printer, requesting_user_name="ann")
     page = client.get("/jobs/", headers={"X-Forwarded-For": "10.0.0.7"}).text
     assert ("WPRN_TRUSTED_PROXIES" in page, "ann," in page) == (True, False)
+
+
+def test_a_reprint_stays_its_senders_job(queue, printer):
+    job = queue.add(printer, address="127.0.0.5", requesting_user_name="ann")
+    Job.objects.update(stage="failed")
+    jobs.reprint(Job.objects.get())
+    copy = Job.objects.exclude(pk=job.pk).get()
+    assert (copy.user, copy.address, copy.made_by) == ("ann", "127.0.0.5", job.made_by)
