@@ -71,14 +71,15 @@ def printer_page(request: HttpRequest, name: str) -> HttpResponse:
     base_url = base_url_of(request)
     is_alias = name.startswith(".")
     is_renamed = not is_alias and names.name_key(name) != printer.name_key
+    address = address_of(request)
+    is_outside = not networks.allows(printer.allowed_networks, address)
+    user_agent = request.headers.get("User-Agent", "")
     context = {
         "printer": printer,
-        "is_outside": not networks.allows(printer.allowed_networks, address_of(request)),
-        "address": address_of(request),
+        "is_outside": is_outside,
+        "address": address,
         "defaults": printer.client_settings().devmode.labelled(),
-        "ways": instructions_for(
-            printer, base_url, request.headers.get("User-Agent", ""), address_of(request)
-        ),
+        "ways": [] if is_outside else instructions_for(printer, base_url, user_agent, address),
         "page_url": base_url + printer.lasting_page,
         "is_identified": printer.identified_at
         and timezone.now() - printer.identified_at < _IDENTIFIED_FOR,

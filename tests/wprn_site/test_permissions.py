@@ -301,7 +301,8 @@ def test_staff_outside_the_networks_see_a_printers_page_and_get_nothing_else(thi
     assert admitted() == []
     user = staff("view_printer")
     assert admitted() == [f"GET /printers/lab{page}" for page in ("", "/", "/label/", "/url.ndef")]
-    assert "not allowed to print" in client.get("/printers/lab/", REMOTE_ADDR="192.0.2.1").text
+    outside = client.get("/printers/lab/", REMOTE_ADDR="192.0.2.1").text
+    assert ("not allowed to print" in outside, ".webpnp" in outside) == (True, False)
     assert "not allowed to print" not in client.get("/printers/lab/").text
     User.objects.filter(pk=user.pk).update(is_staff=False)
     assert admitted() == []
