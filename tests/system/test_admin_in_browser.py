@@ -86,9 +86,14 @@ def test_changing_states_update_and_keep_what_was_entered(fleet, page):
     expect(form.locator("#build-state")).to_have_text("Ready", timeout=15_000)
     for each in (jobs, form):
         expect(each.locator(".verdict.canceled")).to_be_visible(timeout=15_000)
-    expect(printers.locator(".field-state")).not_to_contain_text("Driver: Ready")
+    expect(printers.locator(".field-state")).to_contain_text("Driver: Waiting")
+    session = page.context.cookies()
+    page.context.clear_cookies()
     printers.evaluate(SET_HIDDEN, False)
-    expect(printers.locator(".field-state")).to_contain_text("Driver: Ready")
+    expect(printers.locator(".field-state")).to_contain_text("Log in again")
+    page.context.add_cookies(session)
+    printers.evaluate(SET_HIDDEN, False)
+    expect(printers.locator(".field-state")).to_contain_text("Driver: Windows refuses it")
 
     for each in (printers, jobs):
         assert each.is_checked(".action-select")

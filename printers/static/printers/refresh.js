@@ -14,7 +14,7 @@
       [...shown.querySelectorAll("a, button")].find((each) => each.outerHTML === focused)?.focus();
       delay = FIRST_DELAY;
     }
-    // An element is missing from the answer if its row was deleted, or the user was logged out.
+    if (!fresh) shown.textContent = "This was deleted, or you may no longer view it.";
     if (!fresh?.dataset.refresh) delete shown.dataset.refresh;
   }
 
@@ -26,7 +26,10 @@
     try {
       const url = `${changing[0].dataset.refresh}?keys=${keys}`; // A page has only one such URL.
       const response = await fetch(url, { redirect: "manual" });
-      if (response.status < 500) {
+      if (response.type === "opaqueredirect") {
+        // The session has ended. Keep asking, because the user may log in again in another tab.
+        for (const shown of changing) shown.textContent = "Log in again to see the current state.";
+      } else if (response.status < 500) {
         const page = new DOMParser().parseFromString(await response.text(), "text/html");
         for (const shown of changing) update(shown, page.getElementById(shown.id));
       }
