@@ -13,6 +13,7 @@ from django.template.defaultfilters import pluralize
 from django.urls import reverse
 
 from drivers.models import DriverVersion
+from printers import alerts
 from printers.deployment.standing import Standing, with_standing
 from printers.devices.state import State, state_is, state_of
 from printers.models import Computer, Job, Printer
@@ -43,6 +44,7 @@ class Overview:
         self._computers: Counter[str] = Counter()
         self._unfinished_jobs: int | None = None
         self._undecided_jobs = 0
+        self._stuck_printers = 0
         self._waiting_packages: int | None = None
         if may("printers.view_printer"):
             self._printers = _printers_by_state()
@@ -50,6 +52,7 @@ class Overview:
         if may("printers.view_job"):
             self._unfinished_jobs = Job.objects.unfinished().count()
             self._undecided_jobs = Job.objects.needing_decision().count()
+            self._stuck_printers = len(alerts.stuck_printer_ids())
         if may("printers.view_computer"):
             computers = with_standing(Computer.objects.order_by())
             self._computers = Counter(computers.values_list("standing", flat=True))
@@ -87,6 +90,8 @@ class Overview:
 
         if count := count_in(State.STOPPED, State.OFF) + not_set_up.total():
             yield Verdict("bad", f"{some(count)} cannot print")
+        if count := self._stuck_printers:
+            yield Verdict("bad", f"Jobs are stuck on {count:,} printer{pluralize(count)}")
         if count := self._undecided_jobs:
             yield Verdict("bad", f"{count:,} job{pluralize(count)} failed or may not have printed")
         if count := count_in(State.PAUSED, State.HOLDING):

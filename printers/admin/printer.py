@@ -20,7 +20,7 @@ from drivers.admin._merging import merging
 from drivers.admin.base import Admin, require, user_of
 from drivers.models import Driver
 from drivers.storage import StorageError
-from printers import trials
+from printers import alerts, trials
 from printers.admin import _refreshing, actions, devices, server, sheets
 from printers.admin._cells import badge, lines, note
 from printers.admin._filters import yes_no_filter
@@ -168,7 +168,8 @@ def _is_changing(printer: Printer) -> bool:
     """Return whether the printer's state is about to change without anyone's help."""
     is_preparing = printer.build_state in (BuildState.QUEUED, BuildState.BUILDING)
     is_printing = _device_verdict(printer).state == State.PRINTING
-    return is_printing or (is_preparing and not printer.driverless)
+    awaits_first_poll = not hasattr(printer, "status")
+    return is_printing or awaits_first_poll or (is_preparing and not printer.driverless)
 
 
 def _download_badge(printer: Printer, prefix: str = "") -> str:
@@ -184,23 +185,25 @@ def _driver_badge(printer: Printer) -> str:
     return _download_badge(printer, "Driver: ")
 
 
-def _judge_drivers(printers: Iterable[Printer]) -> None:
-    """Give each printer a `driver_obstacle`, with the same few queries for any number of them."""
+def _add_obstacles(printers: Iterable[Any]) -> None:
+    """Set `driver_obstacle` and `is_stuck` on each printer, with a few queries for all of them."""
     driver_ids = {printer.driver_id for printer in printers if printer.driver_id}
     obstacles = readiness.obstacles(Driver.objects.filter(pk__in=driver_ids))
+    stuck = alerts.stuck_printer_ids()
     for printer in printers:
-        printer.driver_obstacle = obstacles.get(printer.driver_id or 0)  # type: ignore[attr-defined]
+        printer.driver_obstacle = obstacles.get(printer.driver_id)
+        printer.is_stuck = printer.pk in stuck
 
 
 def _state_context(printer: Printer) -> dict[str, Any]:
     """Return the context for the parts of a printer's page that update by themselves."""
+    _add_obstacles([printer])
     jobs = Job.objects.filter(printer=printer)
     unfinished_jobs = jobs.unfinished().count()
     return {
         "printer": printer,
         "verdict": state_of(printer),
         "download_state": _download_badge(printer),
-        "driver_obstacle": printer.driver and readiness.obstacle_of(printer.driver),
         "is_changing": _is_changing(printer) or unfinished_jobs > 0,
         "jobs": jobs.for_display()[:_MOST_ROWS],
         "unfinished_jobs": unfinished_jobs,
@@ -330,7 +333,7 @@ class PrinterAdmin(Admin):
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         changelist = super().get_changelist_instance(request)
-        _judge_drivers(changelist.result_list)
+        _add_obstacles(changelist.result_list)
         return changelist
 
     def has_assign_permission(self, request: HttpRequest) -> bool:
@@ -421,6 +424,8 @@ class PrinterAdmin(Admin):
         if serves_nobody(printer):
             parts.append(badge("bad", _NOT_SET_UP))
             device_tone = "neutral" if device_tone == "good" else device_tone
+        if getattr(printer, "is_stuck", False):
+            parts.append(badge("bad", "Jobs are stuck"))
         overall = state_of(printer).state
         if overall != device.state:  # The printer is paused, or holding jobs.
             parts.append(badge(overall.tone, overall.label))
@@ -437,16 +442,17 @@ class PrinterAdmin(Admin):
 
     @admin.display(ordering="status__is_low")
     def supplies(self, printer: Printer) -> str:
-        """Return the level of the emptiest supply."""
+        """Return the supplies that are low, or else the level of the emptiest one."""
         status = getattr(printer, "status", None)
         if not status:
             return note("Not reported")
+        if status.is_low:
+            return lines(badge("warning", "Low"), note(Truncator(status.low_supplies).chars(60)))
         levels = [(percent, name) for name, percent in status.supplies if percent is not None]
         if not levels:
-            return badge("warning", "Low") if status.is_low else note("Not reported")
+            return note("Not reported")
         percent, name = min(levels)
-        verdict = badge("warning", "Low") if status.is_low else badge("good", "OK")
-        return lines(verdict, note(f"{Truncator(name).chars(30)} {percent}%"))
+        return lines(badge("good", "OK"), note(f"{Truncator(name).chars(30)} {percent}%"))
 
     # These three columns are released, but the list shows them together as `state`.
     @admin.display(ordering="build_state")
@@ -469,7 +475,7 @@ class PrinterAdmin(Admin):
         return "Direct" if printer.direct else "Accepted"
 
     def states_view(self, request: HttpRequest) -> HttpResponse:
-        return _refreshing.cells_response(self, request, self.state, _judge_drivers)
+        return _refreshing.cells_response(self, request, self.state, _add_obstacles)
 
     def state_view(self, request: HttpRequest, pk: int) -> HttpResponse:
         """Return the parts of a printer's page that refresh.js keeps up to date."""

@@ -8,6 +8,7 @@ receiving service fails. `_deletions` ends the alerts of printers that are delet
 """
 
 from printers.alerts._dispatching import LOOK_SECONDS, Dispatcher, send_test
+from printers.alerts._faults import stuck_printer_ids
 from printers.alerts._recipients import URL_FIELDS, set_url, warnings_about
 from printers.alerts._sending import DeliveryError
 
@@ -18,5 +19,6 @@ __all__ = [
     "Dispatcher",
     "send_test",
     "set_url",
+    "stuck_printer_ids",
     "warnings_about",
 ]

@@ -63,6 +63,11 @@ def _kinds_of(status: DeviceStatus) -> list[str]:
     return found or [Kind.STOPPED]
 
 
+def stuck_printer_ids() -> set[int]:
+    """Return the printers whose jobs are stuck, whatever their devices report."""
+    return {fault.printer_id for fault in _stuck_queues()}
+
+
 def _stuck_queues() -> Iterator[Fault]:
     # A job that the device holds for a PIN is not stuck. Such a job has a note in `problem`.
     is_due = Q(stage__in=[Job.Stage.WAITING, Job.Stage.SENDING])

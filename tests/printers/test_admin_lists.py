@@ -1,6 +1,7 @@
 """The admin's lists: what their rows say, their filters, and the states that update themselves."""
 
 import re
+from datetime import timedelta
 
 import pytest
 from django.core.management import call_command
@@ -138,7 +139,7 @@ def test_no_list_makes_a_query_for_each_row(driver, add_printer, admin_client):
 def test_a_driver_download_is_refreshed_until_it_is_ready(
     trusted_driver, add_printer, admin_client, served
 ):
-    printer = add_printer(trusted_driver)
+    report(printer := add_printer(trusted_driver))
     pages = [PRINTERS, f"{PRINTERS}{printer.pk}/change/"]
     parts = [f"{PRINTERS}states/?keys={printer.pk},junk,", f"{PRINTERS}{printer.pk}/state/"]
     for url in pages + parts:
@@ -152,6 +153,7 @@ def test_a_driver_download_is_refreshed_until_it_is_ready(
 
 
 def test_a_job_is_refreshed_until_it_ends(printer, client, staff, served):
+    report(printer)
     served(printer)
     job = Job.objects.create(printer=printer, stage="waiting")
     urls = [JOBS, f"{JOBS}states/?keys={job.pk}", f"{PRINTERS}{printer.pk}/state/"]
@@ -180,3 +182,25 @@ def test_a_driver_that_windows_refuses_is_never_shown_as_ready(printer, admin_cl
     assert "Printers whose driver may not install on PCs: 1" in admin_client.get("/admin/").text
     call_command("add_printer", "new", driver=printer.driver.name, device_uri=printer.device_uri)
     assert "Warning: Windows will refuse to install" in capsys.readouterr().out
+
+
+def test_stuck_jobs_show_although_the_device_says_that_it_is_ready(printer, admin_client):
+    report(printer)
+    job = Job.objects.create(printer=printer, stage="waiting", queued_at=timezone.now())
+    pages = [PRINTERS, f"{PRINTERS}{printer.pk}/change/"]
+    assert not any("Jobs are stuck" in admin_client.get(url).text for url in pages)
+    Job.objects.update(queued_at=job.queued_at - timedelta(hours=3))
+    assert all("Jobs are stuck" in admin_client.get(url).text for url in pages)
+
+
+def test_a_low_supply_is_named_even_if_its_level_is_unknown(printer, admin_client):
+    supplies = [["Black", None], ["Cyan", 80]]
+    report(printer, supplies=supplies, reasons=["toner-empty-error"], is_low=True)
+    assert cells(admin_client.get(PRINTERS), "supplies") == ["Low. Out of toner"]
+
+
+def test_a_new_printer_is_refreshed_until_its_device_has_answered(add_printer, admin_client):
+    printer = add_printer(None)
+    assert "data-refresh" in admin_client.get(PRINTERS).text
+    report(printer)
+    assert "data-refresh" not in admin_client.get(PRINTERS).text
