@@ -1,5 +1,9 @@
 """Bulk actions on printers."""
 
+import hashlib
+from contextlib import suppress
+from typing import TypeVar
+
 from django.contrib import admin, messages
 from django.db import transaction
 from django.forms import BaseForm
@@ -21,12 +25,14 @@ from printers.portal.views import base_url_of, label_sheet
 from printers.protocol.errors import FormatError
 from printers.spreadsheets.writing import write_sheet
 
+_Form = TypeVar("_Form", bound=BaseForm)
+
 
 @admin.action(description="Change the driver of selected printers", permissions=["change"])
 def change_driver(
     site: Admin, request: HttpRequest, chosen: PrinterQuerySet
 ) -> HttpResponse | None:
-    form = ChangeDriverForm(request.POST if "confirmed" in request.POST else None)
+    form = _form_for(request, chosen, ChangeDriverForm)
     if not form.is_valid():
         note = "PCs without the agent keep their current driver."
         return ask_first(site, request, chosen, form, "Change driver", note)
@@ -40,7 +46,7 @@ def change_driver(
 
 @admin.action(description="Set defaults of selected printers", permissions=["change"])
 def set_defaults(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpResponse | None:
-    form = DefaultsForm(request.POST if "confirmed" in request.POST else None)
+    form = _form_for(request, chosen, DefaultsForm)
     if form.is_valid() and not form.chosen:
         form.add_error(None, "Choose at least one default to change.")
     if not form.is_valid():
@@ -54,7 +60,7 @@ def set_defaults(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> 
         _update(request, others, **values)
         _update(request, colorless, **{name: values[name] for name in values if name != "color"})
     changed = others if values.keys() == {"color"} else printers
-    if changed:
+    if changed or not colorless:
         labels = ", ".join(str(form[name].label).lower() for name in values)
         _announce(request, f"Changed {labels}", len(changed))
     if colorless:
@@ -63,6 +69,8 @@ def set_defaults(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> 
             "Colour was not made the default on these printers, which print in black and white "
             f"only: {some(map(str, colorless), 10)}.",
         )
+    if str(values.get("duplex")).endswith("edge"):
+        _warn_of_one_sided_devices(request, printers)
     if values.get("profile"):
         warn_of_ignored_profiles(request, _by_key(printers))
     return None
@@ -76,6 +84,20 @@ def _lacks_color(printer: Printer) -> bool:
         return printer.can_color == "no"
 
 
+def _warn_of_one_sided_devices(request: HttpRequest, printers: list[Printer]) -> None:
+    names = []
+    for printer in printers:
+        with suppress(FormatError):  # The list already shows a device address that is not valid.
+            if Setup.of(printer).device_duplex is False:
+                names.append(printer.name)
+    if names:
+        messages.warning(
+            request,
+            "Two-sided printing is now the default on these printers, but their devices print on "
+            f"one side only: {some(names, 10)}.",
+        )
+
+
 def warn_of_ignored_profiles(request: HttpRequest, printers: PrinterQuerySet) -> None:
     if names := list(printers.with_foreign_profile().values_list("name", flat=True)):
         messages.warning(
@@ -87,7 +109,7 @@ def warn_of_ignored_profiles(request: HttpRequest, printers: PrinterQuerySet) ->
 
 @admin.action(description="Assign selected printers to PCs", permissions=["assign"])
 def assign(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpResponse | None:
-    form = AssignForm(request.POST if "confirmed" in request.POST else None)
+    form = _form_for(request, chosen, AssignForm)
     if form.is_valid() and form.instance.is_default and chosen.count() > 1:
         form.add_error("is_default", "Only one printer can be the default.")
     if not form.is_valid() or not chosen:
@@ -164,7 +186,7 @@ def unmute(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> None:
 def set_off_hours(
     site: Admin, request: HttpRequest, chosen: PrinterQuerySet
 ) -> HttpResponse | None:
-    form = OffHoursForm(request.POST if "confirmed" in request.POST else None)
+    form = _form_for(request, chosen, OffHoursForm)
     if not form.is_valid():
         note = (
             "In these hours, a device that is off or a job that is waiting causes no alert. "
@@ -208,6 +230,29 @@ def export(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpRe
     return attachment(write_sheet(chosen), "printers.csv", "text/csv; charset=utf-8")
 
 
+def _form_for(request: HttpRequest, chosen: PrinterQuerySet, form_class: type[_Form]) -> _Form:
+    """Return an action's form. It is not valid if the printers differ from those that were shown.
+
+    The action finds its printers again through the list's filters, and a colleague's change can
+    move a printer into or out of those filters.
+    """
+    if "confirmed" not in request.POST:
+        return form_class()
+    form = form_class(request.POST)
+    if request.POST.get("shown") not in (None, _fingerprint(chosen)):
+        form.add_error(
+            None,
+            "Nothing was changed yet, because the selected printers are no longer the ones that "
+            "you were shown. Check the printers above, and confirm again.",
+        )
+    return form
+
+
+def _fingerprint(printers: PrinterQuerySet) -> str:
+    keys = sorted(printers.values_list("pk", flat=True))
+    return hashlib.sha256(str(keys).encode()).hexdigest()
+
+
 def ask_first(
     site: Admin,
     request: HttpRequest,
@@ -218,6 +263,7 @@ def ask_first(
 ) -> HttpResponse:
     """Return the page that asks for an action's details, and then posts the action again."""
     facts = {"printers": chosen, "selected": request.POST.getlist("_selected_action"), "note": note}
+    facts["shown"] = _fingerprint(chosen)
     return site.page(request, "admin/printers/action.html", verb, form=form, **facts)
 
 

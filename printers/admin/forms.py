@@ -20,7 +20,9 @@ from printers.protocol.devmode import SETTINGS
 from printers.protocol.errors import FormatError
 
 _TIME_INPUT = forms.TimeInput({"type": "time"}, "%H:%M")
-_SECRET_VALUE_NAME = re.compile(r"(?i:passw|passcode|pwd|secret|token)|PIN|Pin(?![a-z])|\bpin\b")
+_SECRET_VALUE_NAME = re.compile(
+    r"pass(w|code|phrase|$)|pwd|secret|token|credential|community|pin|key", re.IGNORECASE
+)
 ONLY_PUBLISHERS = (
     "This value can make PCs load a program, so it needs the permission to publish drivers. "
     "Ask someone in the group Driver publishers to set it."

@@ -1,5 +1,6 @@
 """Settings profiles: uploading a reference PC's settings, and replacing them."""
 
+import hashlib
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -49,6 +50,7 @@ class SettingsProfileAdmin(Admin):
         profiles = SettingsProfile.objects.select_related("driver").defer("bin_file")
         return profiles.annotate(
             printer_total=Count("printers"),
+            driven_total=Count("printers", filter=Q(printers__driver__isnull=False)),
             user_total=Count("printers", filter=Q(printers__driver=F("driver"))),
         ).order_by("name")
 
@@ -58,10 +60,10 @@ class SettingsProfileAdmin(Admin):
 
     @admin.display(ordering="user_total")
     def state(self, profile: Any) -> str:
-        if count := profile.printer_total - profile.user_total:
+        if count := profile.driven_total - profile.user_total:
             printers = f"{count} printer{pluralize(count)}"
-            return badge("warning", f"Ignored by {printers} without this driver")
-        return badge("good", "In use") if profile.printer_total else badge("neutral", "Not used")
+            return badge("warning", f"Ignored by {printers} with another driver")
+        return badge("good", "In use") if profile.user_total else badge("neutral", "Not used")
 
     def get_urls(self) -> list[URLPattern]:
         view = self.admin_site.admin_view(self.replace_view)
@@ -91,11 +93,22 @@ class SettingsProfileAdmin(Admin):
         export = read_export(data)
         withheld = []
         if not publishing.may_publish(user_of(request)):
-            withheld = [value for value in export.settings.values if value.can_run_code]
-            kept = tuple(value for value in export.settings.values if not value.can_run_code)
+            # A value that is already in the profile was approved by a publisher, and may stay.
+            approved = profile.settings.values if profile else ()
+            values = export.settings.values
+            withheld = [each for each in values if each.can_run_code and each not in approved]
+            kept = tuple(each for each in values if each not in withheld)
             export = replace(export, settings=replace(export.settings, values=kept))
         named = Driver.objects.filter(name_key=Driver.key_for(export.driver_name)).first()
         changes = _differences(profile.settings, export.settings) if profile else []
+        shown = _fingerprint(profile)
+        if confirmed and request.POST.get("shown", shown) != shown:
+            confirmed = False
+            messages.warning(
+                request,
+                "Nothing was saved yet, because someone changed this profile after your preview. "
+                "Check the differences below, and save again.",
+            )
         form = ProfileForm(
             request.POST if confirmed else None,
             instance=profile,
@@ -112,6 +125,7 @@ class SettingsProfileAdmin(Admin):
                 withheld=withheld,
                 is_driver_known=bool(named),
                 previewed=previews.keep(request, data),
+                shown=shown,
                 replaced=before["name"],
                 changes=changes,
                 printer_count=profile.printers.count() if profile else 0,
@@ -139,6 +153,14 @@ class SettingsProfileAdmin(Admin):
             )
         actions.warn_of_ignored_profiles(request, Printer.objects.filter(profile=saved))
         return redirect("admin:printers_settingsprofile_change", saved.pk)
+
+
+def _fingerprint(profile: SettingsProfile | None) -> str:
+    """Return a value that differs whenever the profile's name, driver or file does."""
+    if not profile:
+        return ""
+    heading = f"{profile.driver_id} {profile.name}\0".encode()
+    return hashlib.sha256(heading + bytes(profile.bin_file)).hexdigest()
 
 
 def _differences(old: BinFile, new: BinFile) -> list[str]:

@@ -292,3 +292,73 @@ def test_the_upgrade_links_driver_requests_by_name(driver, add_printer):
     import_module("printers.migrations.0016_printers_of_driver_requests").link_by_name(apps, None)
     linked = Selection.objects.order_by("pk").values_list("printer", flat=True)
     assert list(linked) == [other.pk, None, renamed.pk, None]
+
+
+def hidden(page, name):
+    return re.search(rf'name="{name}" value="(.*?)"', page.text)[1]
+
+
+def test_an_action_changes_only_the_printers_that_were_shown(driver, add_printer, admin_client):
+    first = add_printer(driver, "a", paused=True)
+    add_printer(driver, "b")
+    url = f"{PRINTERS}?state=paused"
+    action = {"action": "set_defaults", "_selected_action": first.pk, "select_across": 1}
+    page = admin_client.post(url, action)
+    Printer.objects.update(paused=True)
+    action |= {"confirmed": "", "copies": 3}
+    page = admin_client.post(url, action | {"shown": hidden(page, "shown")})
+    assert ("2 printers: a, b" in page.text, Printer.objects.filter(copies=3).count()) == (True, 0)
+    admin_client.post(url, action | {"shown": hidden(page, "shown")})
+    assert Printer.objects.filter(copies=3).count() == 2
+
+
+def test_a_two_sided_default_names_the_devices_that_cannot(driver, add_printer, set_defaults):
+    add_printer(driver, "a", can_duplex="no")
+    add_printer(driver, "b")
+    assert "one side only: a." in set_defaults(duplex="long-edge")
+    assert "one side only" not in set_defaults(duplex="one-sided")
+
+
+def test_an_outdated_preview_does_not_undo_a_colleagues_change(profile, admin_client):
+    preview, _ = replace_file(admin_client, profile, REGEDIT.encode())
+    SettingsProfile.objects.update(name="Renamed")
+    form = {"name": profile.name, "driver": profile.driver_id}
+    form |= {name: hidden(preview, name) for name in ("previewed", "shown")}
+    again = admin_client.post(f"{PROFILES}{profile.pk}/replace/", form)
+    assert ("someone changed" in again.text, 'value="Renamed"' in again.text) == (True, True)
+    stored = SettingsProfile.objects.get()
+    assert (stored.name, stored.settings) == ("Renamed", profile.settings)
+
+
+@pytest.mark.parametrize(("name", "stays"), [("Module", True), ("Files", False)])
+def test_an_operator_can_keep_but_not_change_a_publishers_value(
+    profile, client, staff, name, stays
+):
+    export = REGEDIT.replace("DsSpooler", "CopyFiles\\ICM").replace("serverName", "Module")
+    staff("Printer operators", "publish_driver")
+    replace_file(client, profile, export.encode())[1]()
+    staff("Printer operators")
+    replace_file(client, profile, export.replace("Module", name).encode())[1]()
+    names = {value.name for value in SettingsProfile.objects.get().settings.values}
+    assert (name in names) == stays
+
+
+@pytest.mark.parametrize("name", ["SecurePrintPassphrase", "userpin", "SnmpCommunity", "ApiKey"])
+def test_the_history_hides_registry_values_that_are_named_like_secrets(edit, name):
+    fields = {"key": "PrinterDriverData", "name": name, "type": 1, "value": "hunter2"}
+    fields = {f"registry_values-0-{field}": value for field, value in fields.items()}
+    said = edit(**fields, **{"registry_values-TOTAL_FORMS": 1})
+    assert said == f"Added the registry value “PrinterDriverData\\{name}”."
+
+
+def test_a_driverless_printer_neither_uses_nor_misuses_a_profile(
+    profile, add_printer, admin_client
+):
+    Printer.objects.filter(pk=add_printer(None).pk).update(profile=profile)
+    assert ">Not used<" in admin_client.get(PROFILES).text
+
+
+@pytest.mark.parametrize("url", [f"{PROFILES}add/", "/admin/drivers/driverpackage/add/"])
+def test_cancel_returns_to_the_first_page(admin_client, url):
+    page = admin_client.get(url, headers={"Referer": "http://testserver/admin/"})
+    assert cancel_link(page) == "/admin/"
