@@ -20,6 +20,7 @@ Computer.objects.create(
     name="AMS-FIN-LT-0042", address=address, seen_at=now, has_errors=True, errors=[reason]
 )
 Selection.objects.create(time=now, printer=printer, address=address, reason=reason)
+DeviceStatus.objects.create(printer=printer, state="ready", checked_at=now)
 Job.objects.create(printer=printer, stage="incoming", user="CORP\\" + "alexandra" * 4)
 AlertRecipient.objects.create(name=printer.name, location="Nowhere " * 5, wants_digest=False)
 """
