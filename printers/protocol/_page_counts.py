@@ -8,8 +8,9 @@ from typing import IO, Any, NamedTuple
 LARGEST_PDF = 200 * 1024**2  # A PDF is read from its end, so all of it must be in memory.
 _MOST_PAGES = 1_000_000
 _UEL = b"\x1b%-12345X"  # Universal Exit Language, which ends a document.
-# The lines of job control that drivers put before a document.
-_PJL = re.compile(rb"(?:\x1b%-12345X|@PJL[^\n]*\n|[\0\x04\s]|\x1bE)*+")
+# The lines of job control that drivers put before a document. Some drivers begin with thousands of
+# zeros, which are far quicker to match as one run.
+_PJL = re.compile(rb"(?:\x1b%-12345X|@PJL[^\n]*\n|\0++|[\x04\s]++|\x1bE)*+")
 _PJL_BYTES = 64 * 1024
 _SIGNATURES = {
     b"%PDF-": "pdf",
