@@ -48,9 +48,13 @@ async def send(device: Device, job: OutgoingJob) -> Report:
 
 
 async def _write(link: Link, job: OutgoingJob, listening: Listening) -> None:
-    await job.settle(listening)
-    if not link.is_closed:
-        await job.begin()
+    if job.is_device_proven:
+        # Such a device seldom hangs up, so the start of the job is recorded during the wait.
+        await asyncio.gather(job.settle(listening), job.begin())
+    else:
+        await job.settle(listening)
+        if not link.is_closed:
+            await job.begin()
     # A device that has only closed its own side may still read, so the job is offered anyway.
     has_hung_up = listening.done() or link.is_closed
     try:
