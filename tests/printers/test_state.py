@@ -478,3 +478,17 @@ def test_an_unsaved_address_is_tested_and_nothing_is_stored(
         True,
     )
     assert (Printer.objects.get().login, DeviceStatus.objects.count()) == (printer.login, 0)
+
+
+def test_the_poller_reads_only_changed_printers_until_its_copy_is_old(
+    driver, add_printer, rounds, monkeypatch
+):
+    changed, other = add_printer(driver, "a"), add_printer(driver, "b")
+    rounds()
+    asked, read = [], _polling._read_settings
+    monkeypatch.setattr(_polling, "_read_settings", lambda ids: asked.append(set(ids)) or read(ids))
+    Printer.objects.filter(pk=changed.pk).update(skip_port_check=True)
+    rounds()
+    rounds._poller._loaded_at -= DeviceStatus.HOLDS_FOR.total_seconds()
+    rounds()
+    assert asked == [{changed.pk}, {changed.pk, other.pk}]

@@ -4,17 +4,17 @@ import asyncio
 import random
 import time
 from collections import defaultdict
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
+from typing import NamedTuple
 
 from django.conf import settings
 from django.db import Error
 from django.db.models import Q
 from django.utils import timezone
 
-from printers._revision_cache import fingerprint_of
+from printers._revision_cache import RevisionCache
 from printers.background import skipping_bad_row
 from printers.database import in_database, write_in_database
 from printers.devices import snmp
@@ -32,7 +32,7 @@ _LONGEST_BUSY_SECONDS = 600  # A device that says it is busy for longer needs at
 _SNMP_STOPPED = "The device has stopped answering SNMP, and port checks are turned off for it."
 # A round is spread out, so that it never takes a whole processor from clients.
 _TICK_SECONDS = 0.05
-_STARTS_PER_TICK = 8
+_STARTS_PER_TICK = 9
 _MOST_AT_ONCE = 800
 _UNREADABLE = "The device's answer could not be read. The server's log has the cause."
 
@@ -40,6 +40,11 @@ _UNREADABLE = "The device's answer could not be read. The server's log has the c
 def _port_delay() -> float:
     """Return a random wait for a device's first port check, so that no round has them all."""
     return random.uniform(0.5, 1) * _PORT_BESIDE_SNMP_SECONDS
+
+
+class _PollSettings(NamedTuple):
+    device: Device  # It names no printer, so that printers with the same device compare equal.
+    skips_port_check: bool
 
 
 @dataclass
@@ -61,7 +66,7 @@ class DevicePoller:
     which = Q()  # The printers to poll.
 
     def __init__(self) -> None:
-        self._fingerprint: object = None
+        self._printers: RevisionCache[int, _PollSettings] = RevisionCache()
         self._loaded_at = self._began_at = time.monotonic()
         self._targets: dict[Device, _Target] = {}
         self._running: set[asyncio.Task[None]] = set()
@@ -140,19 +145,20 @@ class DevicePoller:
         _store.expire()
 
     def _load(self) -> None:
-        fingerprint = fingerprint_of(Printer.objects.all())
-        # Reload now and then even without a change. That renews the status of a printer with
-        # invalid settings, which would otherwise expire.
-        is_recent = time.monotonic() - self._loaded_at < DeviceStatus.HOLDS_FOR.total_seconds() / 2
-        if fingerprint == self._fingerprint and is_recent:
-            return
-        printers = Printer.objects.filter(self.which).order_by()
-        printers = printers.only("name", "skip_port_check", *Printer.DEVICE_FIELDS)
+        # Read every printer again now and then. That renews the status of a printer with invalid
+        # settings, which would otherwise expire.
+        if time.monotonic() - self._loaded_at > DeviceStatus.HOLDS_FOR.total_seconds() / 2:
+            self._printers = RevisionCache()
+            self._loaded_at = time.monotonic()
+        if self._printers.refresh(Printer.objects.filter(self.which).order_by(), _read_settings):
+            self._group_by_device()
+
+    def _group_by_device(self) -> None:
         groups = defaultdict(set)
         port_check_skipped = set()
-        for printer, device in _readable(printers):
-            groups[replace(device, printer_id=0)].add(printer.pk)
-            if printer.skip_port_check:
+        for printer_id, (device, skips_port_check) in self._printers.values.items():
+            groups[device].add(printer_id)
+            if skips_port_check:
                 port_check_skipped.add(device.uri.output_key)
         self._targets = {
             device: self._target(
@@ -160,7 +166,6 @@ class DevicePoller:
             )
             for device, ids in groups.items()
         }
-        self._fingerprint, self._loaded_at = fingerprint, time.monotonic()
 
     def _target(self, device: Device, printer_ids: frozenset[int], may_try_port: bool) -> _Target:
         known = self._targets.get(device)
@@ -174,21 +179,22 @@ class DevicePoller:
         return _Target(device, printer_ids, may_try_port, due_at=time.monotonic() + wait)
 
 
-def _readable(printers: Iterable[Printer]) -> Iterable[tuple[Printer, Device]]:
-    """Yield each printer with its device. A printer with invalid settings is stored as off.
+def _read_settings(printer_ids: list[int]) -> dict[int, _PollSettings]:
+    """Return how to poll each printer. A printer with invalid settings is stored as off instead.
 
     `update()` and SQL skip validation, so such printers can exist.
     """
-    for printer in printers:
-        device = None
+    printers = Printer.objects.filter(pk__in=printer_ids).order_by()
+    found = {}
+    for printer in printers.only("name", "skip_port_check", *Printer.DEVICE_FIELDS):
         with skipping_bad_row(printer):
             try:
-                device = Device.of(printer)
+                device = replace(Device.of(printer), printer_id=0)
             except ValueError as error:
                 _store.record_invalid_settings(printer, error)
                 raise
-        if device:
-            yield printer, device
+            found[printer.pk] = _PollSettings(device, printer.skip_port_check)
+    return found
 
 
 async def _observe(target: _Target) -> Observation | None:
