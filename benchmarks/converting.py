@@ -3,6 +3,8 @@
 import statistics
 import time
 from contextlib import ExitStack
+from functools import partial
+from itertools import product
 
 from benchmarks.common import medians, names, new_site, say, seconds
 from benchmarks.jobs import ask, connect, wait_until_printed
@@ -31,7 +33,10 @@ def _print(port, name, document):
 
 
 def beside_cupsd(folder):
-    document = pages.drawing(20)
+    documents = {
+        "simple": pages.drawing(20),
+        "scanned": pages.drawing(20, pages.A4, "pdfimage24", "-r200"),
+    }
     with new_site(folder / "site") as site, Cups() as cups, SocketDevice() as device:
         site.import_driver()
         site.add_printers(*(_row(name, device, name) for name in PPDS))
@@ -39,17 +44,20 @@ def beside_cupsd(folder):
         for name, ppd in PPDS.items():
             cups.add_queue(name, f"{device.uri}/?snmp=false", "-P", ppd)
 
-            def through(port, name=name):
-                time.sleep(0.3)
-                count, start = len(device.jobs) + 1, time.perf_counter()
-                _print(port, name, document)
-                wait_until_printed([device], count)
-                return device.last_byte_at - start
+        def through(port, name, document):
+            time.sleep(0.3)
+            count, start = len(device.jobs) + 1, time.perf_counter()
+            _print(port, name, document)
+            wait_until_printed([device], count)
+            return device.last_byte_at - start
 
+        for (kind, document), name in product(documents.items(), PPDS):
             ours, peer = medians(
-                5, ours=lambda: through(site.port), cupsd=lambda: through(cups.port)
+                7,
+                ours=partial(through, site.port, name, document),
+                cupsd=partial(through, cups.port, name, document),
             )
-            say(f"{name}: {ours:.2f} s, {peer / ours:.2f} times as fast as cupsd's {peer:.2f} s")
+            say(f"{kind} to {name}: {ours:.2f} s, {peer / ours:.2f} times cupsd's speed")
 
 
 def selection_meanwhile(folder):
