@@ -46,7 +46,8 @@ class Postgres:
         shutil.rmtree(self._folder)
 
     def start(self):
-        options = f"-h 127.0.0.1 -p {self._port} -k {self._folder}"
+        # No test cuts the power, so the cluster need not sync its files (-F).
+        options = f"-h 127.0.0.1 -p {self._port} -k {self._folder} -F -c jit=off"
         self._control("start", "-o", options, "-l", self._folder / "log")
 
     def stop(self):
