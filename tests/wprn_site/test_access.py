@@ -132,7 +132,10 @@ def test_the_last_superuser_stays_and_so_does_history(admin_client, admin_user, 
             USERS, {"action": "delete_selected", "_selected_action": user.pk, "post": "yes"}
         )
     assert set(User.objects.all()) == {admin_user, author}
-    User.objects.create_superuser("second")
+    User.objects.create_superuser("cannot log in")
+    no_password = {"usable_password": "false", "unset-password": ""}
+    assert "the last superuser" in admin_client.post(f"{url}password/", no_password).text
+    User.objects.create_superuser("second", password="long enough")
     assert admin_client.post(f"{url}change/", fields).status_code == 302
 
 

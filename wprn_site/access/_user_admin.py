@@ -6,7 +6,8 @@ from allauth.socialaccount.models import SocialAccount
 from django.contrib import admin, messages
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth import admin as auth_admin
-from django.contrib.auth.forms import UserChangeForm
+from django.contrib.auth.forms import AdminPasswordChangeForm, UserChangeForm
+from django.contrib.auth.hashers import UNUSABLE_PASSWORD_PREFIX
 from django.contrib.auth.models import Group, User
 from django.core.exceptions import ValidationError
 from django.db.models import QuerySet
@@ -26,26 +27,44 @@ _SET_BY_PROVIDER = (
 
 
 def _superusers() -> QuerySet[User]:
-    return User.objects.filter(is_superuser=True, is_staff=True, is_active=True)
+    """Return the superusers who can log in, with a password or by single sign-on."""
+    superusers = User.objects.filter(is_superuser=True, is_staff=True, is_active=True)
+    return superusers.exclude(password__startswith=UNUSABLE_PASSWORD_PREFIX, socialaccount=None)
 
 
 def _are_the_last_superusers(keys: set[int]) -> bool:
     return _superusers().exists() and not _superusers().exclude(pk__in=keys).exists()
 
 
+def _refuse_if_last_superuser(user: User) -> None:
+    # Two superusers may be demoting each other at the same time. Locking one agreed row
+    # makes the second request wait for the first, and then see its result.
+    lock_row(Group, Group.objects.order_by("pk").values_list("pk", flat=True).first())
+    if _are_the_last_superusers({user.pk}):
+        raise ValidationError(
+            "This is the last superuser, so nobody could manage users afterwards. Make "
+            "someone else a superuser first."
+        )
+
+
 class UserForm(PermissionsForm, UserChangeForm):
     def clean(self) -> Any:
         flags = ("is_superuser", "is_staff", "is_active")
         if not all(self.cleaned_data.get(name, getattr(self.instance, name)) for name in flags):
-            # Two superusers may be demoting each other at the same time. Locking one agreed row
-            # makes the second request wait for the first, and then see its result.
-            lock_row(Group, Group.objects.order_by("pk").values_list("pk", flat=True).first())
-            if _are_the_last_superusers({self.instance.pk}):
-                raise ValidationError(
-                    "This is the last superuser, so nobody could manage users afterwards. Make "
-                    "someone else a superuser first."
-                )
+            _refuse_if_last_superuser(self.instance)
         return super().clean()
+
+
+class PasswordForm(AdminPasswordChangeForm):
+    def clean(self) -> Any:
+        is_disabling = self.cleaned_data.get("usable_password") == "false"
+        cleaned = super().clean()
+        if is_disabling and not _is_from_provider(self.user):
+            try:
+                _refuse_if_last_superuser(self.user)
+            except ValidationError as error:
+                self.add_error("usable_password", error)  # The page shows only fields' errors.
+        return cleaned
 
 
 class GroupForm(PermissionsForm):
@@ -84,6 +103,7 @@ class GroupAdmin(MergesEdits, OffersPermissions, auth_admin.GroupAdmin):
 @admin.register(User)
 class UserAdmin(MergesEdits, OffersPermissions, auth_admin.UserAdmin):
     form = UserForm
+    change_password_form = PasswordForm
     permissions_field = "user_permissions"
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
