@@ -7,7 +7,6 @@ from django.contrib.admin.models import ADDITION
 from django.contrib.auth.models import User
 from django.core.exceptions import ValidationError
 from django.db import transaction
-from django.db.models import Q
 
 from drivers import history
 from drivers.locks import lock
@@ -62,16 +61,27 @@ def look_up_target(assignment: Assignment) -> None:
     if assignment.kind != Kind.ENTRA:
         assignment.target_name = ""
     elif not is_resolved:
-        # A group that is assigned already needs no answer from Graph, which may be down.
-        typed = assignment.target.strip()
-        is_same_group = Q(target_key=typed.lower()) | Q(target_name__iexact=typed)
-        same = Assignment.objects.filter(is_same_group, kind=Kind.ENTRA)
-        known = dict(same.values_list("target", "target_name")) if typed else {}
         try:
-            found = known.popitem() if len(known) == 1 else None
-            assignment.target, assignment.target_name = found or entra.find_group(assignment.target)
+            assignment.target, assignment.target_name = _entra_group(assignment.target.strip())
         except entra.GraphError as error:
             raise ValidationError({"target": str(error)}) from error
+
+
+def _entra_group(typed: str) -> tuple[str, str]:
+    """Return a group's ID and name. A group that is assigned already is found without Graph too.
+
+    Graph is asked first about a name, because another group may have taken that name.
+    """
+    assigned = Assignment.objects.filter(kind=Kind.ENTRA).values_list("target", "target_name")
+    if by_id := assigned.filter(target_key=typed.lower()).first():
+        return by_id
+    try:
+        return entra.find_group(typed)
+    except entra.GraphError as error:
+        by_name = dict(assigned.filter(target_name__iexact=typed)) if typed else {}
+        if len(by_name) != 1 or isinstance(error, entra.NameNotUniqueError):
+            raise
+        return by_name.popitem()
 
 
 def ask_graph_early(kind: object, target: object) -> None:

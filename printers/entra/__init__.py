@@ -4,13 +4,14 @@
 the database, so that no check-in waits for Graph. `_finding` looks groups up for staff.
 """
 
-from printers.entra._finding import find_group, groups_of_user
+from printers.entra._finding import NameNotUniqueError, find_group, groups_of_user
 from printers.entra._graph import GraphError, is_set_up
 from printers.entra._syncing import LOOK_SECONDS, shrunken_groups, sync_due_groups, troubled_groups
 
 __all__ = [
     "LOOK_SECONDS",
     "GraphError",
+    "NameNotUniqueError",
     "find_group",
     "groups_of_user",
     "is_set_up",

@@ -17,6 +17,10 @@ _MAX_SUGGESTIONS = 10
 _CACHE_SECONDS = 10
 
 
+class NameNotUniqueError(GraphError):
+    """Graph has answered that no group has this name, or that several have."""
+
+
 def find_group(id_or_name: str) -> tuple[str, str]:
     """Return a group's ID and name, or raise GraphError. Both outcomes are cached briefly."""
     wanted = clipped(id_or_name, 256).strip()
@@ -25,10 +29,10 @@ def find_group(id_or_name: str) -> tuple[str, str]:
         try:
             answer = _find(Graph(_RETRY_SECONDS), wanted)
         except GraphError as error:
-            answer = str(error)
+            answer = error
         cache.set(key, answer, _CACHE_SECONDS)
-    if isinstance(answer, str):
-        raise GraphError(answer)
+    if isinstance(answer, GraphError):
+        raise answer
     return answer[0], answer[1]
 
 
@@ -49,10 +53,12 @@ def _find(graph: Graph, wanted: str) -> tuple[str, str]:
         return named[0]
     if named:
         ids = ", ".join(group_id for group_id, _ in named)
-        raise GraphError(f'Several Entra groups are named "{wanted}". Enter the ID of one: {ids}.')
+        raise NameNotUniqueError(
+            f'Several Entra groups are named "{wanted}". Enter the ID of one: {ids}.'
+        )
     near = _groups(graph, f"startswith(displayName,{_quoted(wanted[:4])})")
     hint = f" Similar names: {', '.join(name for _, name in near)}." if near else ""
-    raise GraphError(f'Entra ID has no group "{wanted}".{hint}')
+    raise NameNotUniqueError(f'Entra ID has no group "{wanted}".{hint}')
 
 
 def name_of(graph: Graph, group_id: str) -> str:

@@ -267,3 +267,13 @@ def test_a_long_throttling_of_one_group_holds_back_the_others(graph, gets, print
     sync()
     assert EntraGroup.objects.exclude(error="").count() == 1
     assert not EntraGroup.objects.filter(due_at__lt=timezone.now() + timedelta(minutes=50))
+
+
+def test_a_name_leads_to_the_group_that_has_it_now(graph, gets, driver, add_printer):
+    recreated = guid(900_003)
+    graph.groups[recreated] = graph.groups[SALES]
+    with pytest.raises(CommandError, match="Several Entra groups"):
+        run("assign", add_printer(driver, "b").name, "--entra-group", "O'Neil & Sales")
+    del graph.groups[SALES]
+    run("assign", "b", "--entra-group", "O'NEIL & SALES")
+    assert Assignment.objects.get(printer__name="b").target == recreated
