@@ -32,7 +32,10 @@ def handle_upload(
         data = base64.b64decode(request.session.get(_KEY, ""))
         if hashlib.sha256(data).hexdigest() != request.POST["previewed"]:
             data = None  # The file has been used, or a preview in another tab has replaced it.
-            messages.error(request, "That preview has expired. Choose the file again.")
+            messages.error(
+                request,
+                "That preview was used, or a newer one has replaced it. Choose the file again.",
+            )
     elif request.method == "POST":
         form = form_class(request.POST, request.FILES)
         if form.is_valid():

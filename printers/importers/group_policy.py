@@ -8,14 +8,14 @@ from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import ElementTree
 
-from printers.importers._messages import NAME_IS_TAKEN
-from printers.importers.shares import Shares, is_same_device, share_key
+from printers.importers.shares import Shares
 from printers.models import Printer
 from printers.protocol import targets
 from printers.protocol.errors import FormatError
 from printers.protocol.names import connections_in, name_key
 from printers.protocol.targets import Kind
 from printers.spreadsheets import ports
+from printers.spreadsheets._shares import NAME_IS_TAKEN, is_same_device, share_key
 from printers.spreadsheets.reading import MOST_ROWS, PORT_NAME, Row, Sheet, Target
 
 _MAX_FILTER_DEPTH = 10
@@ -181,9 +181,15 @@ def _sufficient_targets(terms: list[Element], lost: list[str], depth: int) -> It
         lost.append(f"targeting items that are joined by AND are not imported: {named}")
     for term in terms[alone:]:
         is_plain = term.get("not", "0") == "0"
+        name = term.get("name", "")
         if is_plain and term.tag == "FilterCollection" and depth < _MAX_FILTER_DEPTH:
             yield from _sufficient_targets(list(term), lost, depth + 1)
         elif is_plain and (found := _target(term)):
+            if found.kind == Kind.COMPUTER and "." in name and "." not in found.target:
+                lost.append(
+                    f"{name[:200]} is assigned as {found.target}, so a PC of that "
+                    "name in another domain gets the printer too"
+                )
             yield found
         else:
             lost.append(f"this targeting item is not imported: {_described(term)}")

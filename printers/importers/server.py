@@ -15,16 +15,16 @@ from drivers.formats.errors import PackageError
 from drivers.formats.findings import Findings
 from drivers.models import Driver, DriverPackage
 from drivers.uploads import import_package
-from printers.importers._messages import NAME_IS_TAKEN
 from printers.importers._reports import keep_report
 from printers.importers.server_export import Fields, ServerExport
-from printers.importers.shares import Shares, is_same_device, share_key
+from printers.importers.shares import Shares
 from printers.models import ImportReport, Printer, SettingsProfile
 from printers.protocol import names, sddl
 from printers.protocol.bin_file import BinFile
 from printers.protocol.errors import FormatError
 from printers.protocol.reference_settings import read_export
 from printers.spreadsheets import ports
+from printers.spreadsheets._shares import NAME_IS_TAKEN, is_same_device, share_key
 from printers.spreadsheets.importing import Answers, Import, one_import_at_a_time
 from printers.spreadsheets.reading import PORT_NAME, Row, Sheet
 

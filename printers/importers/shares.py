@@ -1,27 +1,13 @@
 """Finds the printers that replace an old print server's shares."""
 
-import re
 from collections import defaultdict
 from collections.abc import Mapping
 
 from printers.models import ImportReport, Printer
-from printers.protocol.device_uri import DeviceUri
-from printers.protocol.errors import FormatError
 from printers.protocol.names import connections_in, name_key
+from printers.spreadsheets._shares import server_of, share_key
 
-
-def share_key(path: str) -> str:
-    """Return the key by which share paths are compared.
-
-    A server's short name and its full DNS name give the same key, as they do in the agent.
-    """
-    server, _, queue = path.strip().lstrip("\\").partition("\\")
-    short = server if re.fullmatch(r"[0-9.]+", server) else server.partition(".")[0]
-    return f"{short}\\{queue}".casefold()
-
-
-def _server_of(path: str) -> str:
-    return share_key(path).partition("\\")[0]
+__all__ = ["Shares", "share_key"]
 
 
 class Shares:
@@ -38,7 +24,7 @@ class Shares:
         self.by_path = {key: each[0] for key, each in claims.items() if len(each) == 1}
         self._claims, self._chosen = dict(claims), chosen
         imported = ImportReport.objects.exclude(server="").values_list("server", flat=True)
-        self._servers = {_server_of(each) for each in (*claims, *imported)}
+        self._servers = {server_of(each) for each in (*claims, *imported)}
 
     def printer_at(self, path: str) -> Printer | None:
         """Return the printer that replaces this share. Having the share's name is not enough."""
@@ -62,7 +48,7 @@ class Shares:
             return f'there is no printer "{chosen}" to replace {path}'
         if rivals := self._claims.get(key):
             return f"{' and '.join(map(str, rivals))} both replace {path}, so choose one of them"
-        if _server_of(path) in self._servers:
+        if server_of(path) in self._servers:
             cause = "Its server has been imported, but this share was skipped or is not on it"
         else:
             cause = "Import its server first, or choose the printer that replaces it"
@@ -75,14 +61,3 @@ class Shares:
         known = connections_in(printer.replaces)
         new = (path for path in paths if share_key(path) not in map(share_key, known))
         return ", ".join([*known, *new])
-
-
-def is_same_device(printer: Printer, uri: str) -> bool:
-    """Return whether the URI leads to the printer's device, even if by another protocol."""
-    try:
-        ours, theirs = printer.device, DeviceUri.parse(uri)
-    except FormatError:
-        return False
-    # A print server box has several devices behind one host, each on its own port or queue.
-    is_comparable = ours.scheme == theirs.scheme or not (ours.is_raw or theirs.is_raw)
-    return ours.output_key == theirs.output_key if is_comparable else ours.host == theirs.host

@@ -21,6 +21,10 @@ class AssignmentPlan:
         self.warnings: list[str] = []
         stored = Assignment.objects.select_related("printer") if any(t for _, t in rows) else []
         self._stored = {(each.printer_id, each.kind, each.target_key): each for each in stored}
+        with_sid = [each for each in self._stored.values() if each.sid]
+        self._names_by_sid = {each.sid: each.target for each in with_sid}
+        self._sids_by_key = {each.target_key: each.sid for each in with_sid}
+        rows = [(printer, list(map(self._as_stored, listed))) for printer, listed in rows]
         # Each audience has one default printer. As in Group Policy, the last in the file wins.
         self._defaults = {_audience(t): p for p, listed in rows for t in listed if t.is_default}
         self.by_row = [self._new_or_changed(*row) for row in rows]
@@ -33,6 +37,19 @@ class AssignmentPlan:
         new = Assignment.objects.bulk_create([each for each in wanted if not each.pk])
         history.record(user, new, "Imported.", ADDITION)
         history.record(user, changed, "Changed by an import.")
+
+    def _as_stored(self, target: Target) -> Target:
+        """Return the target as the stored assignments know it. A group's SID outweighs its name."""
+        if name := self._names_by_sid.get(target.sid):
+            return target._replace(target=name)  # The group may have been renamed.
+        _, key = _audience(target)
+        if not target.sid or key not in self._sids_by_key:
+            return target
+        self.warnings.append(
+            f"Another group named {target.target} has assignments already, so this one is assigned "
+            f"by its SID, {target.sid}."
+        )
+        return target._replace(target=target.sid, sid="")
 
     def _new_or_changed(self, printer: Printer, listed: Sequence[Target]) -> list[Assignment]:
         wanted = {}

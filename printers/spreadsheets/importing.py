@@ -22,8 +22,8 @@ from printers.models import Assignment, FormerName, Printer, SettingsProfile
 from printers.protocol.credentials import without_password
 from printers.protocol.device_uri import DeviceUri
 from printers.protocol.errors import FormatError
-from printers.protocol.names import name_key
-from printers.spreadsheets import field_text, ports
+from printers.protocol.names import connections_in, name_key
+from printers.spreadsheets import _shares, field_text, ports
 from printers.spreadsheets._assignments import AssignmentPlan
 from printers.spreadsheets._labels import column_label, value_label
 from printers.spreadsheets._uri_options import clean_uri
@@ -247,15 +247,11 @@ class Import:
         port_problem = self._take_port(row, cells, printer)
         change.errors += filter(None, [self._take_driver(cells, printer), port_problem])
         change.errors += filter(None, [self._take_profile(cells, printer)])
-        _take_share(cells, printer)
+        change.errors += filter(None, [self._take_share(cells, printer)])
         if row.is_restricted:
             self._keep_restricted(cells, printer)
-        if row.is_unshared and change.is_new and not cells.get("allowed_networks"):
-            cells["allowed_networks"] = _ONLY_THIS_SERVER
-            self.warn(
-                f"{cells.get('name')}: it was not shared, so no PC can see it or print to it. "
-                "To share it, clear or change its allowed networks."
-            )
+        if row.is_unshared:
+            self._keep_unshared(cells, printer)
         try:
             field_text.assign(printer, {n: t for n, t in cells.items() if n in before})
         except ValidationError as error:
@@ -301,6 +297,46 @@ class Import:
                 else f'There is no driver "{name[: Driver.NAME_CHARACTERS]}".'
             )
         return self._unknown_driver_errors.get(name, _NEEDS_DRIVER) if is_needed else ""
+
+    def _take_share(self, cells: dict[str, str], printer: Printer) -> str:
+        """Add the row's share to those that the printer replaces. Return an error, or "".
+
+        Two servers may have queues of one name. The device tells whether they are one printer.
+        """
+        share = _shares.share_in(cells)
+        known = connections_in(printer.replaces)
+        is_known = _shares.share_key(share) in map(_shares.share_key, known)
+        if not share or is_known or cells.get("replaces"):
+            return ""
+        derived = ports.device_of(cells)
+        uri = cells.get("device_uri") or (derived.uri if derived else "")
+        is_other_server = known and _shares.server_of(share) not in map(_shares.server_of, known)
+        if is_other_server and not uri:
+            self.warn(
+                f"{printer}: {share} is left out, as the row does not say that it is the same "
+                f"device as {known[0]}. If it is, add it to the printer's field Replaces."
+            )
+            return ""
+        if is_other_server and not _shares.is_same_device(printer, uri):
+            return _shares.NAME_IS_TAKEN
+        if printer.pk and not uri:
+            self.warn(f"{printer}: check that {share} is this device. Only their names match.")
+        cells["replaces"] = ", ".join([*known, share])
+        return ""
+
+    def _keep_unshared(self, cells: dict[str, str], printer: Printer) -> None:
+        """Hide a new printer that was not shared. An existing printer only gets a warning."""
+        if cells.get("allowed_networks") or printer.allowed_networks:
+            return
+        if printer.pk:
+            advice = "but here everyone can use it. To restrict it, enter its allowed networks"
+        else:
+            cells["allowed_networks"] = _ONLY_THIS_SERVER
+            advice = (
+                "so no PC can see it or print to it. To share it, clear or change its allowed "
+                "networks"
+            )
+        self.warn(f"{printer.name or cells.get('name')}: it was not shared, {advice}.")
 
     def _keep_restricted(self, cells: dict[str, str], printer: Printer) -> None:
         """Pause a new printer on which only some users could print, and warn about it.
@@ -440,16 +476,6 @@ def _keeps_own_uri(printer: Printer, derived: ports.Told) -> bool:
         if printer.device_uri and printer.device.host == new.host:
             return new.is_raw and (not derived.is_whole or not printer.device.is_raw)
     return False
-
-
-def _take_share(cells: dict[str, str], printer: Printer) -> None:
-    """Fill in `replaces` from the row's server and share names, unless it has a value."""
-    # Print Management writes the server as "SERVER (local)".
-    server = cells.get("server", "").lstrip("\\").partition(" ")[0]
-    share = cells.get("share", "")
-    is_path = re.fullmatch(r"[\w.-]+", server) and re.fullmatch(r"[^\\,]+", share)
-    if is_path and not printer.replaces and not cells.get("replaces"):
-        cells["replaces"] = rf"\\{server}\{share}"
 
 
 def _doubtful_host_warning(changes: list[Change]) -> str:

@@ -385,3 +385,49 @@ def test_namesake_groups_variables_and_mistyped_answers_are_named(run, admin_cli
 def test_a_pasted_prompt_is_no_printer(db, table):
     sheet = read_list(f"{table}\n\nPS C:\\Users\\ann> ".encode())
     assert [row.cells["name"] for row in sheet.rows] == ["a"]
+
+
+def test_two_servers_queues_of_one_name_are_one_printer_only_on_one_device(run):
+    def from_server(server, address):
+        return run(f"name,server,share,driver,ip\nHall,{server} (local),Hall,Acme Laser,{address}")
+
+    from_server("LONDON", "127.0.0.1")
+    with pytest.raises(CommandError, match="Another printer has this name"):
+        from_server("PARIS", "127.0.0.2")
+    assert r"\\PARIS\Hall is left out" in from_server("PARIS", "")
+    from_server("ROME", "127.0.0.1")
+    from_server("london", "127.0.0.3")
+    assert stored("replaces", "device_uri") == [
+        (r"\\LONDON\Hall, \\ROME\Hall", "socket://127.0.0.3:9100")
+    ]
+
+
+def test_an_existing_printer_is_warned_of_when_a_list_knows_it_only_by_name(run, printer):
+    said = run(
+        "name,server,share,shared\nFront desk,old,Desk,False\nFront desk 2,,,True",
+        "--skip-bad-rows",
+    )
+    assert ("Only their names match" in said, "here everyone can use it" in said) == (True, True)
+    assert stored("allowed_networks") == [""]
+
+
+def test_a_policys_group_is_known_by_its_sid(run, driver, add_printer):
+    for name in ("Hall", "Lab"):
+        add_printer(driver, name, replaces=rf"\\old\{name}")
+    run(policy(item(r"\\old\Hall", SALES, default=1)))
+    renamed = SALES.replace("Sales", "Verkauf")
+    assert "Lab replaces Hall" in run(policy(item(r"\\old\Lab", renamed, default=1)))
+    namesake = SALES.replace("1105", "77")
+    assert "assigned by its SID" in run(policy(item(r"\\old\Hall", namesake)))
+    assert list(Assignment.objects.values_list("target", "sid", "is_default")) == [
+        (r"CORP\Sales", "S-1-5-21-1-1105", False),
+        (r"CORP\Sales", "S-1-5-21-1-1105", True),
+        ("S-1-5-21-1-77", "", False),
+    ]
+
+
+@pytest.mark.parametrize("name", ["pc1.other.example", "pc1"])
+def test_a_computers_dropped_domain_is_named(run, driver, add_printer, name):
+    add_printer(driver, "Hall", replaces=r"\\old\Hall")
+    said = run(policy(item(r"\\old\Hall", f'<FilterComputer type="DNS" name="{name}"/>')))
+    assert ("in another domain" in said) == ("." in name)

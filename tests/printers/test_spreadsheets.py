@@ -110,7 +110,7 @@ def test_the_admin_previews_before_it_imports(driver, admin_client):
     confirmation = {"previewed": preview.context["previewed"]}
     admin_client.post(url, confirmation)
     assert Printer.objects.get().build_state == "queued"
-    assert "expired" in admin_client.post(url, confirmation).text
+    assert "Choose the file again" in admin_client.post(url, confirmation).text
 
 
 def test_a_list_from_a_client_pc_does_not_replace_the_device(run):
