@@ -30,7 +30,12 @@ from printers.models import (
     WebPnp,
 )
 from printers.models.printer import PrinterQuerySet
-from printers.signals import networks_changed, printers_switched, printers_written
+from printers.signals import (
+    agent_fields_changing,
+    networks_changed,
+    printers_switched,
+    printers_written,
+)
 
 
 @receiver(post_save, sender=Printer)
@@ -79,11 +84,24 @@ def networks_were_changed(printers: PrinterQuerySet, **kwargs: Any) -> None:
         Computer.await_check_in()
 
 
+@receiver(pre_save, sender=Printer)
+def compare_agent_fields(instance: Printer, raw: bool = False, **kwargs: Any) -> None:
+    """Call `await_holders` if this save changes what the agent sets up on PCs."""
+    if instance.pk and not raw:
+        stored = Printer.objects.filter(pk=instance.pk)
+        await_holders(stored.exclude(**instance.values_of(Printer.AGENT_FIELDS)))
+
+
+@receiver(agent_fields_changing)
+def await_holders(printers: QuerySet[Printer], **kwargs: Any) -> None:
+    """Mark the PCs that have any of these printers as due to check in."""
+    holders = Installation.objects.filter(printer__in=printers.values("pk")).values("computer")
+    Computer.await_check_in(Q(pk__in=holders))
+
+
 @receiver(pre_delete, sender=Assignment)
 def assignment_deleted(instance: Assignment, **kwargs: Any) -> None:
-    """Mark the PCs that have the assignment's printer as due to check in."""
-    holders = Installation.objects.filter(printer=instance.printer_id).values("computer")
-    Computer.await_check_in(Q(pk__in=holders))
+    await_holders(Printer.objects.filter(pk=instance.printer_id))
 
 
 @receiver(printers_switched)
@@ -126,12 +144,14 @@ def keep_usage(instance: Printer, **kwargs: Any) -> None:
 
 @receiver([post_save, post_delete], sender=RegistryValue)
 def registry_value_changed(instance: RegistryValue, **kwargs: Any) -> None:
-    request_builds(Printer.objects.filter(pk=instance.printer_id))
+    request_builds(printers := Printer.objects.filter(pk=instance.printer_id))
+    await_holders(printers)
 
 
 @receiver(post_save, sender=SettingsProfile)
 def profile_saved(instance: SettingsProfile, **kwargs: Any) -> None:
-    request_builds(Printer.objects.filter(profile=instance))
+    request_builds(printers := Printer.objects.filter(profile=instance))
+    await_holders(printers)
 
 
 @receiver(drivers_changed)

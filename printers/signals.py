@@ -12,3 +12,6 @@ printers_switched = Signal()
 
 # The allowed networks of these `printers` have changed.
 networks_changed = Signal()
+
+# These `printers` are about to be updated in a way that the agent must apply on PCs.
+agent_fields_changing = Signal()

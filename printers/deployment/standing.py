@@ -52,6 +52,21 @@ def standing_on(installations: QuerySet[Installation]) -> Any:
     """Annotate each installation with the `standing` of that one printer on that PC."""
     build_key = Concat(Value(f"{BUILDS}/"), OuterRef("build"), Value(".cab"))
     is_live = Exists(WebPnp.objects.live().filter(printer=OuterRef("printer"), build_key=build_key))
+    # Windows keeps one version of a model. So a PC that also has a printer with a later upload of
+    # that model, as in a trial, rightly has the later upload for both.
+    is_not_later = WebPnp.objects.live().filter(
+        printer=OuterRef(OuterRef("printer")),
+        architecture=OuterRef("architecture"),
+        upload__gte=OuterRef("upload"),
+    )
+    follows_trial = Exists(
+        WebPnp.objects.live().filter(
+            ~Exists(is_not_later),
+            printer__driver=OuterRef("printer__driver"),
+            printer__installations__computer=OuterRef("computer"),
+            build_key=build_key,
+        )
+    )
     return installations.annotate(
         standing=_first_of(
             *_out_of_contact("computer__"),
@@ -59,7 +74,7 @@ def standing_on(installations: QuerySet[Installation]) -> Any:
             (Q(is_done=False), Standing.WAITING),
             (Q(class_reason=ClassReason.DRIVERLESS, printer__driver__isnull=False), Standing.OLDER),
             (~Q(class_reason=""), Standing.CURRENT),
-            (~is_live, Standing.OLDER),
+            (~is_live & ~follows_trial, Standing.OLDER),
         )
     )
 

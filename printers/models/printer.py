@@ -56,6 +56,10 @@ class Printer(SnmpSettings):
         {"name", "driver", "device_uri", "direct", "profile", "allowed_networks", *SETTINGS}
         | {"language"}  # A build also reads the driver's PPD, for a PostScript device.
     )
+    # These fields decide how the agent sets a printer up on a PC, apart from its driver.
+    AGENT_FIELDS = frozenset(
+        {"name", "location", "comment", "device_uri", "direct", "profile", "replaces", *SETTINGS}
+    )
     SWITCHES = frozenset({"paused", "holds_jobs"})  # These change the printer's state.
     SECRETS = ("device_password", *SnmpSettings.SNMP_PASSWORDS)
     # Writing a field that is a key here may also change the fields that are listed for that key.

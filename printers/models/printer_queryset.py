@@ -9,7 +9,12 @@ from django.db import connection, models, transaction
 from printers import networks
 from printers.models.former_name import FormerName
 from printers.protocol import names
-from printers.signals import networks_changed, printers_switched, printers_written
+from printers.signals import (
+    agent_fields_changing,
+    networks_changed,
+    printers_switched,
+    printers_written,
+)
 
 if TYPE_CHECKING:
     from printers.models.printer import Printer
@@ -81,6 +86,8 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
         before = self._plain_queryset().only(*devices).in_bulk() if written & devices else {}
         if "name" in written:
             self.remember_names()
+        if written & self.model.AGENT_FIELDS:
+            agent_fields_changing.send(self.model, printers=self)
         revision = fields.setdefault("revision", new_token())
         allowed = self._plain_queryset().values_list("pk", "allowed_networks")
         were_allowed = set(allowed) if "allowed_networks" in written else set()

@@ -6,8 +6,10 @@ import pytest
 from django.core.management import CommandError
 from django.utils import timezone
 
+from printers import trials
 from printers.deployment import plans, reports
-from printers.models import AgentKey, Assignment, Computer
+from printers.deployment.standing import with_standing
+from printers.models import AgentKey, Assignment, Computer, Printer
 from printers.protocol.targets import Pc
 from tests.printers.test_deployment import check_in, run  # noqa: F401
 
@@ -150,3 +152,52 @@ def test_offering_the_default_says_that_nothing_changed(printer, admin_client):
     fields = action | {"kind": "everyone", "is_offer": "on"}
     page = admin_client.post("/admin/printers/printer/", fields, follow=True).text
     assert ("is unchanged" in page, "added or changed" in page) == (True, False)
+
+
+@pytest.fixture
+def install(check_in):
+    """Has the PC install all that its plan lists, and report that."""
+
+    def install():
+        planned = check_in().json()["Printers"]
+        check_in(Printers=[each | {"IsDone": True} for each in planned])
+
+    return install
+
+
+def standing():
+    return with_standing(Computer.objects.all()).get().standing
+
+
+def test_a_pc_is_up_to_date_with_a_trial_on_one_of_its_printers(
+    driver, add_printer, upload, served, install
+):
+    tried, _ = (add_printer(driver, name) for name in "ab")
+    for name in "ab":
+        run("assign", name, "--everyone")
+    served(tried)
+    install()
+    trials.choose(upload(version="2.0"), [tried], None)
+    served(tried)
+    assert standing() == "older"
+    install()
+    assert standing() == "current"
+
+
+def test_a_pc_is_yet_to_check_in_once_its_printer_is_set_up_differently(printer, served, install):
+    run("assign", printer.name, "--everyone")
+    served(printer)
+
+    def save(**fields):
+        vars(saved := Printer.objects.get()).update(fields)
+        saved.save()
+
+    for write, location in ((save, "Hall"), (Printer.objects.update, "Lab")):
+        install()
+        write(muted=True)
+        assert standing() == "current"
+        write(location=location)
+        assert standing() == "unasked"
+    install()
+    printer.registry_values.create(name="Staple")
+    assert standing() == "unasked"
