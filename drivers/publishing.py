@@ -102,16 +102,20 @@ def publish(
     uploads = list(packages)
     drivers = stack.drivers_of(uploads)
     drivers = _locked(drivers.filter(pk=driver.pk) if driver else drivers, as_of)
-    since = Publication.objects.filter(pk__gt=as_of or 0).exclude(change="")
-    if as_of is not None and since.filter(upload_names__in=list(map(str, uploads))).exists():
-        # Another user has changed one of the packages, for example by rejecting it.
-        raise OutdatedError
+    require_unchanged(uploads, as_of)
     if not (changes := list(stack.publishing(uploads, drivers))):
         return []
     published = {upload for change in changes for upload in change.uploads}
     _publish_versions([pk for change in changes for pk in change.version_ids], published, user)
     history.record(user, published, f"Published for {driver or 'all its drivers'}.")
     return _note_on_drivers(changes, drivers, user, "Published")
+
+
+def require_unchanged(packages: list[DriverPackage], as_of: int | None) -> None:
+    """Raise OutdatedError if a package was rejected, tried or changed after publication `as_of`."""
+    since = Publication.objects.filter(pk__gt=as_of or 0).exclude(change="")
+    if as_of is not None and since.filter(upload_names__in=list(map(str, packages))).exists():
+        raise OutdatedError
 
 
 @transaction.atomic
@@ -283,12 +287,35 @@ def reject(package: DriverPackage, user: User | None) -> list[Driver]:
     package.versions.waiting().update(awaits_publisher=False)
     is_new = DriverPackage.objects.filter(pk=package.pk, is_rejected=False).update(is_rejected=True)
     if is_new or to_unpublish:
-        rejection = record_change("Rejected.", [package], user)
-        for batch in _batches(to_unpublish):
-            entries = PublishedVersion.objects.filter(version__in=batch, undone_by=None)
-            entries.update(undone_by=rejection)
-        _update_published_at(DriverVersion.objects.filter(entries__undone_by=rejection))
+        _unpublish(to_unpublish, record_change("Rejected.", [package], user))
     return [driver for driver in drivers if driver.pk in keeping]
+
+
+def _unpublish(version_ids: list[int], reason: Publication) -> None:
+    for batch in _batches(version_ids):
+        PublishedVersion.objects.filter(version__in=batch, undone_by=None).update(undone_by=reason)
+    _update_published_at(DriverVersion.objects.filter(entries__undone_by=reason))
+
+
+def _unpublish_replaced_rejections(user: User | None) -> None:
+    """Unpublish the rejected versions that printers kept until now, so no rollback returns them."""
+    kept = DriverVersion.objects.filter(package__is_rejected=True, published_at__isnull=False)
+    replaced = [
+        version
+        for version, state in stack.states(Driver.objects.filter(pk__in=kept.values("driver")))
+        if state == stack.State.REPLACED and version.package.is_rejected
+    ]
+    if replaced:
+        change = "No longer published, because it is rejected and has been replaced."
+        packages = list({version.package for version in replaced})
+        _unpublish([version.pk for version in replaced], record_change(change, packages, user))
+
+
+def reconsider(package: DriverPackage, drivers: list[int], user: User | None) -> None:
+    """Make a package wait for approval for these drivers, even if it was rejected or undone."""
+    if DriverPackage.objects.filter(pk=package.pk, is_rejected=True).update(is_rejected=False):
+        record_change("No longer rejected.", [package], user)
+    package.versions.filter(driver__in=drivers, published_at=None).update(awaits_publisher=True)
 
 
 def record_change(
@@ -342,6 +369,7 @@ def _publish_versions(
         package__gte=OuterRef("package"),
     )
     DriverVersion.objects.waiting().filter(Exists(itself_or_newer)).update(awaits_publisher=False)
+    _unpublish_replaced_rejections(user)
 
 
 def _record(

@@ -87,6 +87,9 @@ class Judge:
             return Verdict(Level.BAD, "Cannot be installed", detail, is_usable=False)
         lacking = missing if version.windows_missing_files else ""
         level, obstacle, detail = _on_windows(inf, package, lacking)
+        if state == State.LIVE and package.is_rejected:
+            advice = f"Go back to the previous version, or publish another. {detail}"
+            return Verdict(_worse(level, Level.WARNING), "Rejected, but PCs still get it", advice)
         if state == State.LIVE:
             headline = f"Published, but {obstacle}" if obstacle else "Ready to install"
             return Verdict(level, headline, detail)
@@ -97,7 +100,11 @@ class Judge:
             return Verdict(own_level, headline, detail if obstacle else "")
         if obstacle:
             headline += f"; {obstacle}"
-        return Verdict(max(level, own_level, key=list(Level).index), headline, detail)
+        return Verdict(_worse(level, own_level), headline, detail)
+
+
+def _worse(first: Level, second: Level) -> Level:
+    return max(first, second, key=list(Level).index)
 
 
 def _summary(inf: dict[str, Any], warnings: list[str]) -> _Inf:

@@ -8,8 +8,9 @@ from django.core.exceptions import ValidationError
 from django.db import transaction
 from django.db.models import Exists, F, OuterRef, QuerySet
 
-from drivers import history, publishing, stack
+from drivers import history, publishing, readiness, stack
 from drivers.formats.inf_warnings import some
+from drivers.locks import lock_row
 from drivers.models import Driver, DriverPackage, DriverVersion
 from printers.models import Printer, Trial
 from printers.models.printer import PrinterQuerySet
@@ -38,8 +39,19 @@ def by_printer(driver_id: int) -> dict[int, frozenset[int]]:
 
 
 @transaction.atomic
-def choose(package: DriverPackage, printers: Iterable[Printer], user: User | None) -> None:
-    """Make exactly these printers try the package. An empty list ends the trial."""
+def choose(
+    package: DriverPackage,
+    printers: Iterable[Printer],
+    user: User | None,
+    *,
+    as_of: int | None = None,
+) -> None:
+    """Make exactly these printers try the package. An empty list ends the trial.
+
+    For `as_of`, see `publishing.publish`.
+    """
+    lock_row(DriverPackage, package.pk)
+    publishing.require_unchanged([package], as_of)
     chosen = {printer.pk: printer for printer in printers}
     before = printers_trying(package)
     kept = standing().filter(package=package, printer__in=chosen)
@@ -65,7 +77,7 @@ def choose(package: DriverPackage, printers: Iterable[Printer], user: User | Non
         change = f"On trial on {some(after, 20)}." if after else "Trial ended."
         publishing.record_change(change, [package], user)
     if chosen:
-        DriverPackage.objects.filter(pk=package.pk).update(is_rejected=False)
+        publishing.reconsider(package, list({p.driver_id or 0 for p in chosen.values()}), user)
 
 
 def start(package: DriverPackage, printers: list[Printer], user: User | None) -> None:
@@ -77,6 +89,25 @@ def start(package: DriverPackage, printers: list[Printer], user: User | None) ->
             "that printer's model, or the printer gets it already."
         )
     choose(package, printers, user)
+
+
+def obstacles(printers: Iterable[Printer]) -> dict[int, readiness.Verdict]:
+    """Return, by printer id, the verdict on each printer's driver that is not ready to install.
+
+    A version on trial that Windows refuses counts too, whatever the published version is like.
+    """
+    driver_ids = {printer.pk: printer.driver_id for printer in printers if printer.driver_id}
+    published = readiness.obstacles(Driver.objects.filter(pk__in=set(driver_ids.values())))
+    found = {pk: published[driver] for pk, driver in driver_ids.items() if driver in published}
+    running = standing().select_related("package", "driver")
+    tried = [trial for trial in running if trial.printer_id in driver_ids]
+    rows = readiness.rows_of({trial.package for trial in tried}) if tried else {}
+    for trial in tried:
+        own = [row for row in rows[trial.package_id] if trial.driver.name in row.models]
+        if own and readiness.best_level(own) == readiness.Level.BAD:
+            headline = "Windows refuses the version on trial"
+            found[trial.printer_id] = own[0].verdict._replace(headline=headline)
+    return found
 
 
 def printers_trying(package: DriverPackage) -> list[str]:

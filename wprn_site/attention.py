@@ -12,10 +12,9 @@ from django.http import HttpRequest
 from django.urls import reverse
 from django.utils import timezone
 
-from drivers import readiness
 from drivers.formats.archives import programs
-from drivers.models import Driver, DriverPackage, DriverVersion
-from printers import entra
+from drivers.models import DriverPackage, DriverVersion
+from printers import entra, trials
 from printers.building import states
 from printers.deployment.standing import Standing, out_of_reach, with_standing
 from printers.devices.state import State, device_is, state_is, state_of
@@ -200,12 +199,12 @@ def _about_printers() -> Iterator[Item]:
         printers.filter(pk__in=_unusable(Printer.objects.filter(should_work_driverless))),
         detail=lambda printer: Setup.of(printer).verdict()[1],
     )
-    obstacles = readiness.obstacles(Driver.objects.filter(pk__in=Printer.objects.values("driver")))
+    obstacles = trials.obstacles(Printer.objects.only("driver"))
     yield from _found(
         "Printers whose driver may not install on PCs",
         "The driver's page gives the cause and the next step.",
-        printers.filter(driver__in=obstacles),
-        detail=lambda printer: obstacles[printer.driver_id].headline,
+        printers.filter(pk__in=obstacles),
+        detail=lambda printer: obstacles[printer.pk].headline,
     )
     yield from _found(
         "Driver downloads that could not be prepared",

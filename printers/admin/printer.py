@@ -15,10 +15,9 @@ from django.shortcuts import get_object_or_404, redirect, render
 from django.urls import URLPattern, path
 from django.utils.text import Truncator, capfirst
 
-from drivers import publishing, readiness
+from drivers import publishing
 from drivers.admin._merging import merging
 from drivers.admin.base import Admin, require, user_of
-from drivers.models import Driver
 from drivers.storage import StorageError
 from printers import alerts, trials
 from printers.admin import _refreshing, actions, devices, server, sheets
@@ -187,11 +186,10 @@ def _driver_badge(printer: Printer) -> str:
 
 def _add_obstacles(printers: Iterable[Any]) -> None:
     """Set `driver_obstacle` and `is_stuck` on each printer, with a few queries for all of them."""
-    driver_ids = {printer.driver_id for printer in printers if printer.driver_id}
-    obstacles = readiness.obstacles(Driver.objects.filter(pk__in=driver_ids))
+    obstacles = trials.obstacles(printers)
     stuck = alerts.stuck_printer_ids()
     for printer in printers:
-        printer.driver_obstacle = obstacles.get(printer.driver_id)
+        printer.driver_obstacle = obstacles.get(printer.pk)
         printer.is_stuck = printer.pk in stuck
 
 

@@ -357,3 +357,46 @@ def test_a_trial_that_ends_in_any_way_is_recorded_and_stays_ended(upload, printe
         Printer.objects.update(driver=driver)
     assert trials.printers_trying(package) == []
     assert changes().count("Trial ended on Front desk.") == 2
+
+
+def test_a_rollback_skips_a_rejected_version_that_printers_had_kept(upload, printer):
+    publishing.publish([second := upload(version="2.0")], None)
+    trials.reject(second, None)
+    assert verdicts_on(second)[0][1] == "Rejected, but PCs still get it"
+    publishing.publish([upload(version="3.0")], None)
+    publishing.roll_back(Driver.objects.all(), None)
+    assert {version.number for version in printer.driver.live().values()} == {"1.0"}
+
+
+def test_a_rejected_package_in_use_is_not_green(trusted_driver, add_printer):
+    add_printer(trusted_driver)
+    trials.reject(package := DriverPackage.objects.get(), None)
+    assert verdicts_on(package) == [("warning", "Rejected, but PCs still get it")]
+
+
+def test_a_rejection_overtakes_an_open_trial_page(upload, printer, admin_client):
+    path = f"/admin/printers/printer/trial/{(package := upload(version='2.0')).pk}/"
+    as_of = admin_client.get(path).context["form"]["as_of"].value()
+    trials.reject(package, None)
+    page = admin_client.post(path, {"as_of": as_of, "printers": [printer.pk]}, follow=True)
+    assert ("Nothing was changed" in page.text, package.trials.count()) == (True, 0)
+
+
+def test_a_refused_version_on_trial_is_red_on_its_printers(
+    trusted_driver, upload, add_printer, admin_client
+):
+    tried, _ = (add_printer(trusted_driver, name) for name in ("Tried", "Other"))
+    trials.reject(package := upload(version="2.0"), None)
+    assert "no longer rejected" in command("try_driver", package.pk, "Tried")
+    assert verdicts_on(package) == [("bad", "Waiting for approval; Windows refuses it")]
+    assert list(trials.obstacles(Printer.objects.all())) == [tried.pk]
+    for page in ("/admin/", f"/admin/printers/printer/{tried.pk}/change/"):
+        assert "Windows refuses the version on trial" in admin_client.get(page).text
+
+
+def test_a_switch_does_not_publish_a_rejected_package(upload):
+    files = with_library("render.dll", program())
+    del files["render.dll"]
+    trials.reject(package := upload(files), None)
+    publishing.set_switches(package, None, {"serve_despite_missing_files": True})
+    assert not Driver.objects.get().live()
