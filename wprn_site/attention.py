@@ -165,11 +165,12 @@ def _about_jobs() -> Iterator[Item]:
     )
 
     def detail(job: Job) -> str:
-        return f"on {job.printer}. {job.outcome}. {job.details}"
+        return f"Sent to {job.printer}. {job.outcome}. {job.details}"
 
     yield from _found(
         "Jobs that failed or may not have printed",
-        "Look at the printer, and then reprint or dismiss each job. Documents are kept for a day.",
+        "Look at the printer, and then reprint or dismiss each job. If the document itself is at "
+        "fault, tell its sender and dismiss the job. Documents are kept for a day.",
         jobs.needing_decision(),
         "progress=undecided",
         detail,
@@ -197,7 +198,7 @@ def _about_printers() -> Iterator[Item]:
         "Printers on which driverless printing does not work",
         "They are set up for driverless printing, but no such document would print on them.",
         printers.filter(pk__in=_unusable(Printer.objects.filter(should_work_driverless))),
-        detail=lambda printer: Setup.of(printer).verdict()[1],
+        detail=lambda printer: Setup.of(printer).verdict()[1].removeprefix("No. "),
     )
     obstacles = trials.obstacles(Printer.objects.only("driver"))
     yield from _found(

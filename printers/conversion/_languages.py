@@ -107,14 +107,15 @@ def job_control(order: Order) -> tuple[bytes, bytes]:
     return "\r\n".join([*lines, "@PJL ENTER LANGUAGE=PDF", ""]).encode(), _EXIT_LANGUAGE.encode()
 
 
-def bind_at_short_edge(pcl: IO[bytes]) -> None:
-    """Change the duplex command at the start of a PCL 5 job from long edge to short edge.
+def set_pcl5_sides(pcl: IO[bytes], order: Order) -> None:
+    """Correct the duplex command at the start of a PCL 5 job.
 
-    Ghostscript always writes long edge.
+    Ghostscript always asks for two sides and the long edge, whatever its options say.
     """
     offset = os.pread(pcl.fileno(), 64, 0).find(b"\x1b&l1S")
     if offset >= 0:
-        os.pwrite(pcl.fileno(), b"\x1b&l2S", offset)
+        mode = 2 if _tumbles(order) else int(_is_two_sided(order))
+        os.pwrite(pcl.fileno(), b"\x1b&l%dS" % mode, offset)
 
 
 def end_mark(media_type: str) -> bytes:

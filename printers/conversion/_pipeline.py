@@ -189,8 +189,8 @@ class _Conversion:
         # Ghostscript can stop early and still report success, so look for the last page.
         if not re.search(rf"^Page {pages}$", log, re.MULTILINE):
             raise ProgramError(log)
-        if order.target == PCL5 and order.sides == "two-sided-short-edge":
-            _languages.bind_at_short_edge(output)
+        if order.target == PCL5:
+            _languages.set_pcl5_sides(output, order)
         return output
 
     async def _filter(

@@ -11,8 +11,10 @@ from asgiref.sync import async_to_sync
 from printers.database import in_database, on_request_thread
 from printers.devices import snmp, state, transports
 from printers.devices.device import Device, DeviceError
+from printers.driverless import Setup
 from printers.models import DeviceStatus, Job, Printer
 from printers.protocol import printer_mib, sample_page
+from printers.protocol._formats import PCL5, PDF, POSTSCRIPT
 from printers.protocol.device_id import DeviceId
 from printers.protocol.ipp import Group
 from printers.protocol.ipp_codes import GroupTag
@@ -70,7 +72,7 @@ async def _observe_raw(device: Device) -> tuple[list[state.Observation], str]:
 def page_language(printer: Printer) -> sample_page.Language | None:
     """Return the safest language for a test page that the device is known to take."""
     device = Device.of(printer)
-    named = {"postscript": "POSTSCRIPT", "pcl5": "PCL", "pdf": "PDF"}.get(printer.language)
+    named = {POSTSCRIPT: "POSTSCRIPT", PCL5: "PCL", PDF: "PDF"}.get(Setup.of(printer).language)
     taken = {named} if named else _run(_languages, device)
     if not taken and device.uri.is_raw:
         taken = _drivers_languages(printer)

@@ -3,11 +3,15 @@
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+from django.db.models import prefetch_related_objects
+
 from printers.background import skipping_bad_row
 from printers.driverless import Setup
 from printers.models import Printer
 from printers.protocol.errors import FormatError
 from printers.protocol.names import name_key, search_score
+
+_IN_A_ROW = 2  # With a lower score, "Floor 2" would include "Floor 4, room 2".
 
 
 class Listed(NamedTuple):
@@ -18,6 +22,8 @@ class Listed(NamedTuple):
 def usable(printers: Iterable[Printer], *systems: str) -> list[Listed]:
     """Return the printers that one of these operating systems can use without a driver."""
     listed = []
+    printers = list(printers)
+    prefetch_related_objects(printers, "profile")
     for printer in printers:
         with skipping_bad_row(printer):
             setup = Setup.of(printer)
@@ -38,7 +44,7 @@ def chosen_printers(names: Collection[str] = (), location: str = "") -> list[Pri
     named = set(map(name_key, names))
 
     def is_included(printer: Printer) -> bool:
-        is_there = search_score(location, printer.location) > 0 if location else not named
+        is_there = search_score(location, printer.location) == _IN_A_ROW if location else not named
         return is_there and not printer.allowed_networks
 
     return [each for key, each in printers.items() if key in named or is_included(each)]

@@ -6,12 +6,19 @@ and `_routing` decides how each of their jobs reaches the device.
 """
 
 from printers.driverless._attributes import Knowledge
-from printers.driverless._routing import Route, format_of, route, unsupported_options
+from printers.driverless._routing import (
+    ONLY_DRIVERLESS,
+    Route,
+    format_of,
+    route,
+    unsupported_options,
+)
 from printers.driverless._setup import NEEDS, Setup, advice_on, traits_of
 from printers.driverless._vendor_ppds import load_ppd, ppd_for
 
 __all__ = [
     "NEEDS",
+    "ONLY_DRIVERLESS",
     "Knowledge",
     "Route",
     "Setup",

@@ -107,6 +107,8 @@ def capabilities(known: Knowledge) -> Attributes:
             f for f in (*setup.formats, *setup.native_formats) if f not in setup.device_formats
         ]
         offered["document-format-supported"] = values(Tag.MEDIA_TYPE, *dict.fromkeys(own + added))
+    if setup.takes_only_driverless:
+        offered["document-format-supported"] = values(Tag.MEDIA_TYPE, RAW, *setup.formats)
     if known.is_everywhere:
         paper = _media_attributes(known)
         offered |= paper | _fallback_options(setup) | _usable(known.device.attributes)

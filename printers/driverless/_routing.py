@@ -18,6 +18,7 @@ from printers.protocol._formats import APPLE_RASTER, JPEG, NAMES, PDF, RASTERS, 
 from printers.protocol.ipp import Attributes, Group, IppError, Message, values
 from printers.protocol.ipp_codes import GroupTag, Status, Tag
 
+ONLY_DRIVERLESS = "This printer is for black and white only. Send the document as PDF."
 _POINT_AND_PRINT = (1, 0)  # The IPP version in which Windows sends a vendor's driver's output.
 _JOB_CONTROL = (b"\x1b", b"@PJL")
 # Each of these could bring colour back into a job that must be black and white.
@@ -50,10 +51,8 @@ def format_of(request: Message, setup: Setup, start: bytes = b"") -> str:
         raise IppError(Status.FORMAT_NOT_SUPPORTED, _why_not_taken(setup, found))
     if found in _formats.DRIVERLESS:
         return found
-    may_print_color = setup.formats and setup.device_color is not False
-    if start and setup.mono_only and not setup.has_driver and may_print_color:
-        note = "This printer is for black and white only. Send the document as PDF."
-        raise IppError(Status.FORMAT_NOT_SUPPORTED, note)
+    if start and setup.takes_only_driverless:
+        raise IppError(Status.FORMAT_NOT_SUPPORTED, ONLY_DRIVERLESS)
     return ""
 
 

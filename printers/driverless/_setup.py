@@ -9,7 +9,6 @@ from printers import conversion
 from printers.models import Printer
 from printers.protocol import _formats
 from printers.protocol._formats import APPLE_RASTER, PCLM, PDF, PWG_RASTER, RAW
-from printers.protocol.devmode import SETTINGS
 from printers.protocol.ipp import Attributes, Group, clipped
 from printers.protocol.ipp_codes import GroupTag
 
@@ -43,6 +42,10 @@ def traits_of(capabilities: Attributes) -> dict[str, Any]:
     return {name: value for name, value in traits.items() if value is not None}
 
 
+def _is_two_sided(defaults: dict[str, Any]) -> bool:
+    return str(defaults.get("duplex")).endswith("edge")
+
+
 @dataclass(frozen=True)
 class Setup:
     """A printer's settings for driverless printing. None means that an ability is not known."""
@@ -65,6 +68,7 @@ class Setup:
         # If an IPP device lists its formats, the printer language is ignored: it may have been set
         # for an earlier device.
         language = "" if set(from_ipp.get("formats", ())) - {RAW} else printer.language
+        defaults = printer.printing_defaults()
         from_ppd = printer.ppd_traits if language == "postscript" else {}
 
         def ability(name: str, from_staff: str, is_default: bool) -> bool | None:
@@ -87,10 +91,10 @@ class Setup:
             language=_formats.LANGUAGES.get(language, ""),
             device_formats=tuple(from_ipp.get("formats", ())),
             device_urf=tuple(from_ipp.get("urf", ())),
-            device_color=ability("color", printer.can_color, printer.color == "color"),
-            device_duplex=ability("duplex", printer.can_duplex, printer.duplex.endswith("edge")),
+            device_color=ability("color", printer.can_color, defaults.get("color") == "color"),
+            device_duplex=ability("duplex", printer.can_duplex, _is_two_sided(defaults)),
             mono_only=printer.mono_only,
-            defaults=tuple((n, value) for n in SETTINGS if (value := getattr(printer, n))),
+            defaults=tuple(defaults.items()),
         )
 
     @property
@@ -145,6 +149,23 @@ class Setup:
         return bool(self.device_color) and not self.mono_only and self.language != _formats.PCL5
 
     @property
+    def takes_only_driverless(self) -> bool:
+        """Return whether documents that pass unchanged are refused, as they may be in colour."""
+        may_print_color = bool(self.formats) and self.device_color is not False
+        return self.mono_only and not self.has_driver and may_print_color
+
+    @property
+    def impossible_defaults(self) -> list[str]:
+        """Return the labels of the printing defaults that no job on this printer will get."""
+        defaults = dict(self.defaults)
+        has_color = self.device_color if self.has_driver else self.offers_color
+        is_impossible = {
+            "Colour mode": defaults.get("color") == "color" and not has_color,
+            "Two-sided printing": _is_two_sided(defaults) and not self.device_duplex,
+        }
+        return [label for label, is_so in is_impossible.items() if is_so]
+
+    @property
     def urf(self) -> tuple[str, ...]:
         """Return the keywords that tell Apple's clients how to make their raster."""
         if APPLE_RASTER in self.device_formats and self.device_urf:
@@ -174,6 +195,11 @@ class Setup:
             return "warning", f"Only from phones and computers that send {taken}. {remedy}".strip()
         if remedy:
             return failing, f"No. {remedy}"
+        if self.takes_ipp_options:
+            return failing, (
+                "No. The device prints only formats that this server cannot make, so it needs its "
+                "vendor's driver."
+            )
         return failing, (
             "No. This server knows no printer language that it can use for the device. If the "
             "device understands PostScript, PCL or PDF, choose that under “Printer language”."
@@ -189,10 +215,14 @@ def advice_on(printer: Printer) -> list[str]:
         warnings.append(f"Does {printer} print without a driver? {words}")
     if printer.direct and setup.formats:
         warnings.append(f"Driverless jobs for {printer} still go through this server.")
-    if printer.mono_only and (setup.has_driver or not setup.formats):
+    if printer.mono_only and (setup.has_driver or setup.needs_driver):
         may_be_driverless = setup.formats or not setup.is_known
         exempt = "jobs from a vendor's driver" if may_be_driverless else f"any job on {printer}"
         warnings.append(f"“Black and white only” cannot be enforced for {exempt}.")
+    warnings += (
+        f"The default for “{label}” has no effect, because {printer} cannot print that way."
+        for label in setup.impossible_defaults
+    )
     return list(filter(None, warnings))
 
 

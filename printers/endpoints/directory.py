@@ -160,7 +160,8 @@ class Directory:
 
 
 def _read(ids: list[int]) -> dict[int, Entry]:
-    printers = list(Printer.objects.filter(pk__in=ids).select_related("driver"))
+    rows = Printer.objects.filter(pk__in=ids).select_related("driver")
+    printers = list(rows.prefetch_related("profile"))
     packages = defaultdict(list)
     offered = WebPnp.objects.offered().filter(printer__in=ids).order_by("pk")
     for printer_id, *fields in offered.values_list("printer", *Package._fields):

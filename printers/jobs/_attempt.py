@@ -95,7 +95,9 @@ class Attempt:
     ) -> Report:
         """Send the job, and return the device's report. Record a failure on the job, and raise."""
         try:
-            if self._job.format and not self.prepared:
+            if not self._job.format:
+                _converting.require_untouched_is_allowed(self._job)
+            elif not self.prepared:
                 self.prepared = await self._prepare_while_wanted(notifier, is_stopping)
             return await self._send_while_wanted(notifier, is_stopping, on_stall)
         except ConversionError as error:

@@ -105,6 +105,17 @@ async def prepare(job: Job, device: Device) -> PreparedJob:
     return PreparedJob(job, request, order, spool)
 
 
+def require_untouched_is_allowed(job: Job) -> None:
+    """Raise `ConversionError` if the job may be in colour, and its printer now forbids that.
+
+    The job was checked when it arrived, but staff may have moved it or changed the printer since.
+    """
+    printer = job.printer
+    is_concerned = printer.mono_only and not printer.driver_id and not job.is_test_page
+    if is_concerned and driverless.Setup.of(printer).takes_only_driverless:
+        raise ConversionError(driverless.ONLY_DRIVERLESS)
+
+
 def _knowledge_of(printer: Printer) -> driverless.Knowledge:
     """Load the printer's current settings, its device's capabilities and its PPD."""
     printer = Printer.objects.select_related("vendor_ppd").filter(pk=printer.pk).first() or printer
@@ -123,7 +134,7 @@ async def _ask_device(printer: Printer, device: Device) -> driverless.Knowledge 
     except DeviceError:
         return None  # Sending the job will meet the same error, and report it.
     printer.device_traits = driverless.traits_of(polled)
-    return driverless.Knowledge(driverless.Setup.of(printer), polled)
+    return driverless.Knowledge(await in_database(driverless.Setup.of, printer), polled)
 
 
 async def _convert(job: Job, order: Order) -> Spool:

@@ -121,12 +121,17 @@ def why_unfit(job: Job, printer: Printer) -> str:
     """Return why this printer cannot print the job's document, or "" if it can."""
     former = job.printer
     driver_id = job.made_by or former.driver_id
+    setup = Setup.of(printer)
     if job.format:
-        setup = Setup.of(printer)
+        # A printer with no known language passes everything on. That is safe only if the job's own
+        # printer has the same driver, and would have done the same.
         is_same = driver_id is not None and printer.driver_id == driver_id
-        if job.format in setup.formats or (is_same and not setup.native_formats):
+        passes_on = not setup.native_formats and not former.language
+        if job.format in setup.formats or (is_same and passes_on):
             return ""
         return f"{job} is {NAMES[job.format]}, which {printer} is not known to print."
+    if setup.takes_only_driverless:
+        return f"{job} may be in colour, and {printer} is for black and white only."
     if driver_id is None:
         kinds = [(each.device_model, each.language) for each in (former, printer)]
         if any(kinds[0]) and kinds[0] == kinds[1]:

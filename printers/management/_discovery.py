@@ -15,7 +15,7 @@ def add_arguments(parser: CommandParser) -> None:
         "--location",
         default="",
         metavar="TEXT",
-        help="include only printers with these words in their location",
+        help="include only printers with these words, in this order, in their location",
     )
     parser.add_argument(
         "--printer",

@@ -75,7 +75,7 @@ class Printer(SnmpSettings):
         max_length=names.NAME_BYTES,
         validators=[validation.validate_name],
         help_text="The name is part of the printer URL. If you rename the printer, old labels and "
-        "links still work, but PCs that installed it from the old URL must install it again.",
+        "links still work, but computers and phones that use the old URL must add it again.",
     )
     name_key = models.TextField(unique=True, editable=False)
     # SQLite ignores the case of ASCII letters only, so the portal searches this folded copy.
@@ -436,5 +436,14 @@ class Printer(SnmpSettings):
         rows = self.listed_values if hasattr(self, "listed_values") else self.registry_values.all()
         own = [each.as_value() for each in rows]
         merged = {(v.key.lower(), v.name.lower()): v for v in (*base.values, *own)}
-        chosen = {name: value for name in SETTINGS if (value := getattr(self, name))}
-        return BinFile(base.devmode.changed(self.name, chosen), tuple(merged.values()))
+        return BinFile(
+            base.devmode.changed(self.name, self._own_defaults()), tuple(merged.values())
+        )
+
+    def printing_defaults(self) -> dict[str, str | int]:
+        """Return the printer's own printing defaults, and its profile's where it has none."""
+        profile = self.profile if self.driver_id and self.profile_fits else None
+        return (profile.settings.devmode.chosen() if profile else {}) | self._own_defaults()
+
+    def _own_defaults(self) -> dict[str, str | int]:
+        return {name: value for name in SETTINGS if (value := getattr(self, name))}

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
@@ -16,6 +17,7 @@ from django.views.decorators.http import require_safe
 from drivers.storage import StorageError
 from printers import base_urls, discovery, networks
 from printers.devices.state import State, state_is
+from printers.driverless import Setup
 from printers.endpoints.http import address_of
 from printers.models import Printer
 from printers.models.printer import PrinterQuerySet
@@ -23,6 +25,8 @@ from printers.portal import scripts, tags
 from printers.portal.install_instructions import instructions_for
 from printers.portal.responses import attachment
 from printers.protocol import names
+from printers.protocol.errors import FormatError
+from printers.templatetags.printers import serves_nobody
 
 logger = logging.getLogger(__name__)
 
@@ -49,6 +53,9 @@ def printer_list(request: HttpRequest) -> HttpResponse:
     state = request.GET.get("state", "")
     if state in _STATE_FILTERS:
         printers = printers.filter(state_is(*_STATE_FILTERS[state]))
+    if state == "ready":
+        driverless = printers.filter(driver=None)
+        printers = printers.exclude(pk__in=[each.pk for each in driverless if serves_nobody(each)])
     # Python sorts the list, because no collation in both databases puts Room 3 before Room 12.
     matches = []
     for row in printers.order_by().values_list("location", "name", "pk", *_ALSO_SEARCHED):
@@ -78,7 +85,7 @@ def printer_page(request: HttpRequest, name: str) -> HttpResponse:
         "printer": printer,
         "is_outside": is_outside,
         "address": address,
-        "defaults": printer.client_settings().devmode.labelled(),
+        "defaults": _defaults_of(printer),
         "ways": [] if is_outside else instructions_for(printer, base_url, user_agent, address),
         "page_url": base_url + printer.lasting_page,
         "is_identified": printer.identified_at
@@ -87,6 +94,15 @@ def printer_page(request: HttpRequest, name: str) -> HttpResponse:
         "tags": tags.tags_of(printer, base_url),
     }
     return render(request, "printers/detail.html", context)
+
+
+def _defaults_of(printer: Printer) -> dict[str, str]:
+    """Return the printing defaults by their labels, without those that can have no effect."""
+    defaults = printer.client_settings().devmode.labelled()
+    with suppress(FormatError):  # The printer's state already says that its address is not valid.
+        for label in Setup.of(printer).impossible_defaults:
+            del defaults[label]
+    return defaults
 
 
 @require_safe

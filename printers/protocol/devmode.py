@@ -156,16 +156,31 @@ class DevMode:
 
     def describe(self) -> dict[str, str]:
         """Return the label and the value, in words, of each setting that is marked as set."""
-        (fields,) = struct.unpack_from("<I", self.public, _FIELDS_AT)
         words = {}
-        for name, setting in SETTINGS.items():
-            if fields & setting.flag and setting.offset + 2 <= len(self.public):
-                (number,) = struct.unpack_from("<h", self.public, setting.offset)
-                labels = {choice.number: choice.label for choice in setting.choices.values()}
-                other = {"copies": f"{number}", "quality": f"{number} dpi"}
-                label = "Colour" if name == "color" else name.capitalize()
-                words[label] = labels.get(number) or other.get(name, f"Driver option {number}")
+        for name, number in self._numbers().items():
+            labels = {choice.number: choice.label for choice in SETTINGS[name].choices.values()}
+            other = {"copies": f"{number}", "quality": f"{number} dpi"}
+            label = "Colour" if name == "color" else name.capitalize()
+            words[label] = labels.get(number) or other.get(name, f"Driver option {number}")
         return words
+
+    def chosen(self) -> dict[str, str | int]:
+        """Return the settings as `changed` takes them, without a driver's private values."""
+        chosen: dict[str, str | int] = {}
+        for name, number in self._numbers().items():
+            keys = {choice.number: key for key, choice in SETTINGS[name].choices.items()}
+            if value := keys.get(number) if keys else max(number, 0):
+                chosen[name] = value
+        return chosen
+
+    def _numbers(self) -> dict[str, int]:
+        """Return Windows' number for each setting that is marked as set."""
+        (fields,) = struct.unpack_from("<I", self.public, _FIELDS_AT)
+        return {
+            name: struct.unpack_from("<h", self.public, setting.offset)[0]
+            for name, setting in SETTINGS.items()
+            if fields & setting.flag and setting.offset + 2 <= len(self.public)
+        }
 
 
 def _fixed_name(name: str) -> bytes:

@@ -166,7 +166,7 @@ def test_a_profiles_file_is_replaced_after_a_preview(profile, add_printer, admin
     assert (Printer.objects.get().build_state, SettingsProfile.objects.count()) == ("queued", 1)
     assert served(printer).settings.devmode.describe()["Paper"] == "A4"
     assert "“A3” → “A4”" in history_of(profile)[0]
-    assert "expired" in confirm().text
+    assert "Choose the file again" in confirm().text
 
 
 @pytest.mark.parametrize("may_publish", [False, True])

@@ -148,6 +148,8 @@ def test_the_profile_is_read_back_by_libplist(three, tmp_path, client):
         return [each["ResourcePath"] for each in payload["AirPrint"]]
 
     assert entries() == entries("--location", "floor 2") == [three.lasting_page.strip("/")]
+    with pytest.raises(CommandError):
+        entries("--location", "2 floor")
     assert len(entries("--printer", "lab", "--location", "floor 2")) == 2
     with pytest.raises(CommandError, match="only if you name it with --printer"):
         entries("--location", "floor 12")

@@ -10,13 +10,16 @@ import pytest
 from django.core.management import call_command
 
 from printers import conversion, jobs
-from printers.conversion import _pipeline, _sandbox
+from printers.conversion import _languages, _pipeline, _sandbox
 from printers.devices import state
 from printers.devices.device import Device
-from printers.models import Job, Printer
+from printers.driverless import advice_on
+from printers.models import Job, Printer, SettingsProfile
 from printers.protocol import _media, _ppd
 from printers.protocol._collections import collection, members_of, number_range, resolutions
 from printers.protocol._formats import APPLE_RASTER, JPEG, PDF, POSTSCRIPT, PWG_RASTER, RAW
+from printers.protocol.bin_file import BinFile
+from printers.protocol.devmode import DevMode
 from printers.protocol.ipp import Group, values
 from printers.protocol.ipp_codes import GroupTag, Operation, Status, Tag
 from tests.support import documents, pages
@@ -465,3 +468,79 @@ def test_a_test_page_goes_through_conversion(queue, old, socket_device):
 def test_a_collection_is_read_back():
     members = _media.with_size({"media-source": values(Tag.KEYWORD, "auto")}, LETTER)
     assert members_of(collection(members) + collection({})) == members
+
+
+@pytest.mark.parametrize(("sides", "mode"), [("one-sided", b"0"), (LONG_EDGE, b"1")])
+def test_pcl5_asks_for_the_jobs_own_sides(queue, old, socket_device, sides, mode):
+    send(queue, old(language="pcl5"), pages.drawing(3), sides=sides)
+    assert re.findall(rb"\x1b&l([0-9])S", socket_device.documents[0]) == [mode]
+
+
+def test_a_conversion_that_ghostscript_ends_early_fails(queue, old, socket_device, monkeypatch):
+    whole = _languages.ghostscript_command
+    monkeypatch.setattr(
+        _languages, "ghostscript_command", lambda order: ["gs", "-dLastPage=1", *whole(order)[1:]]
+    )
+    assert send(queue, old(language="pclxl"), pages.drawing(2)).stage == "failed"
+
+
+def test_a_job_that_needs_converting_moves_to_no_printer_that_passes_it_on(queue, old, driver):
+    passing = old(driver, "passing", language="")
+    converted = queue.add(old(driver), pages.drawing(1), document_format=PDF)
+    passed = queue.add(old(driver, "alike", language=""), pages.drawing(1), document_format=PDF)
+    assert "not known to print" in jobs.why_unfit(converted, passing)
+    assert not jobs.why_unfit(passed, passing)
+
+
+def test_two_devices_of_unknown_models_are_not_alike(queue, old):
+    job = queue.add(old(language=""))
+    assert "same model" in jobs.why_unfit(job, old(name="other", language=""))
+
+
+def test_black_and_white_only_binds_moved_and_waiting_jobs(queue, old, socket_device):
+    job = queue.add(printer := old(), documents.postscript(1), document_format=POSTSCRIPT)
+    assert "black and white only" in jobs.why_unfit(job, old(name="mono", mono_only=True))
+    Printer.objects.update(mono_only=True)
+    queue.run()
+    assert ("black and white only" in queue.told()[0], socket_device.documents) == (True, [])
+    assert POSTSCRIPT not in offered(queue, printer).texts("document-format-supported")
+
+
+def test_a_profiles_defaults_apply_where_the_printer_has_none(queue, old, driver):
+    def profile_with(**chosen):
+        return BinFile(DevMode.plain().changed("", chosen)).encode()
+
+    content = profile_with(paper="Letter", duplex="long-edge", color="color", tray=257)
+    profile = SettingsProfile.objects.create(name="Usual", driver=driver, bin_file=content)
+    printer = old(driver, profile=profile, color="mono")
+    told = offered(queue, printer)
+    defaults = [told.text(f"{name}-default") for name in ("media", "sides", "print-color-mode")]
+    assert defaults == [LETTER, LONG_EDGE, "monochrome"]
+    revision = Printer.objects.get().revision
+    profile.save()
+    assert Printer.objects.get().revision != revision  # So web processes read the profile again.
+
+
+def test_a_label_printer_gets_no_test_page_in_a_language_that_staff_guessed(queue, modern):
+    printer = modern(["application/vnd.zebra-zpl"], language="postscript")
+    assert "needs its vendor's driver" in advice_on(printer)[0]
+    with pytest.raises(jobs.JobError, match="Nothing was sent"):
+        jobs.print_test_page(printer, "staff", "127.0.0.1")
+
+
+def test_defaults_that_cannot_happen_are_warned_of_and_not_shown(old, client):
+    possible = old(color="color", duplex="long-edge")
+    impossible = old(name="b", color="color", duplex="long-edge", mono_only=True, can_duplex="no")
+    for printer, count in ((possible, 2), (impossible, 0)):
+        assert len(client.get(printer.get_absolute_url()).context["defaults"]) == count
+        assert len(advice_on(printer)) == 2 - count
+
+
+def test_an_unpolled_driverless_printer_gets_no_warning_about_a_vendors_driver(modern):
+    assert advice_on(modern([PDF], is_polled=False, mono_only=True)) == []
+
+
+def test_the_portals_ready_filter_leaves_out_a_printer_that_serves_nobody(old, client):
+    for printer in (works := old(), old(name="unset", language="")):
+        state.record_contact(Device.of(printer), "")
+    assert list(client.get("/printers/?state=ready").context["page"]) == [works]
