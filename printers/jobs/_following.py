@@ -11,7 +11,7 @@ from django.db import Error
 
 from printers.database import in_database
 from printers.devices import transports
-from printers.devices.device import Device, DeviceError, TurnedAwayError
+from printers.devices.device import Device, DeviceError, TurnedAwayError, UnreachableError
 from printers.devices.state import BUSY_AFTER_JOB
 from printers.devices.transports import Progress, Report
 from printers.jobs._notifier import ChangeNotifier, wait_for_change
@@ -38,6 +38,7 @@ _NOTES = {
 }
 _UNREPORTED = "The device accepted the whole job, but does not report when a job has printed."
 _SILENT = "The device accepted the job, but is not answering now."
+_UNANSWERED = "The device accepted the job, but does not say how it is going."
 
 Condition = OutputDevice.Condition
 # Called with the device's condition and its problem.
@@ -118,9 +119,7 @@ class Follower:
                 self._is_cancel_accepted = await transports.cancel(self._device, number, job.user)
         except DeviceError as error:
             self._has_gap = True
-            is_recent = now - self._began_at < BUSY_AFTER_JOB.total_seconds()
-            is_busy = is_recent and isinstance(error, TurnedAwayError)
-            await self._note(_SILENT, Condition.BUSY if is_busy else Condition.OFF)
+            await self._note_failure(error, now)
         else:
             if report.progress in (Progress.FORGOTTEN, Progress.UNTOLD):
                 await self._end_unreported()
@@ -133,6 +132,14 @@ class Follower:
             condition = Condition.STOPPED if report.progress == Progress.STOPPED else ""
             await self._note(_NOTES.get(report.progress, ""), condition)
         return await self._give_up_if_overdue(now)
+
+    async def _note_failure(self, error: DeviceError, now: float) -> None:
+        if not isinstance(error, UnreachableError):
+            await self._note(f"{_UNANSWERED} {error.detail}", "")
+            return
+        is_recent = now - self._began_at < BUSY_AFTER_JOB.total_seconds()
+        is_busy = is_recent and isinstance(error, TurnedAwayError)
+        await self._note(_SILENT, Condition.BUSY if is_busy else Condition.OFF)
 
     async def _end_unreported(self) -> None:
         """End a job about which the device says nothing, although the device answers.

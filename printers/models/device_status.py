@@ -72,6 +72,8 @@ class DeviceStatus(models.Model):
     is_low = models.BooleanField("low on supplies", default=False)
     is_accepting = models.BooleanField(default=True)
     is_by_snmp = models.BooleanField(default=False)
+    # When a job last could not be sent until staff correct a fault. A job that is taken clears it.
+    refused_at = models.DateTimeField(null=True)
     checked_at = models.DateTimeField()
     changed_at = models.DateTimeField(null=True)  # When the state or the reasons last changed.
     # When the supplies were read. They are kept while the device does not answer.

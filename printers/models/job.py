@@ -177,7 +177,7 @@ class Job(models.Model):
     is_usage_due = models.BooleanField(default=False)  # The usage row is missing or out of date.
 
     created_at = models.DateTimeField(auto_now_add=True)
-    queued_at = models.DateTimeField(null=True)  # When the whole document had arrived.
+    queued_at = models.DateTimeField(null=True)  # When the document had arrived, or was moved.
     started_at = models.DateTimeField(null=True)
     seen_at = models.DateTimeField(auto_now_add=True, db_index=True)  # When the job last changed.
 

@@ -436,9 +436,8 @@ class Printer(SnmpSettings):
         rows = self.listed_values if hasattr(self, "listed_values") else self.registry_values.all()
         own = [each.as_value() for each in rows]
         merged = {(v.key.lower(), v.name.lower()): v for v in (*base.values, *own)}
-        return BinFile(
-            base.devmode.changed(self.name, self._own_defaults()), tuple(merged.values())
-        )
+        devmode = base.devmode.changed(self.name, self._own_defaults())
+        return BinFile(devmode, tuple(merged.values()))
 
     def printing_defaults(self) -> dict[str, str | int]:
         """Return the printer's own printing defaults, and its profile's where it has none."""

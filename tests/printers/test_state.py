@@ -311,7 +311,7 @@ def test_a_device_that_calls_itself_ready_but_refuses_jobs(rounds, driver, add_p
     assert rounds()[::2] == (State.STOPPED, "HTTP 401")
     assert state.state_of(Printer.objects.last()).state == State.READY
     sender.delete()
-    assert rounds().state == State.READY
+    assert rounds().state == State.UNKNOWN  # No job has shown that the fault is gone.
 
 
 def test_a_state_that_nothing_confirms_becomes_unknown(rounds, driver, add_printer):

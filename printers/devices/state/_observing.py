@@ -46,6 +46,7 @@ class Observation:
     is_report: bool = False  # The device reported its state, and did not just accept a connection.
     is_by_snmp: bool = False
     is_turned_away: bool = False  # The connection was refused, as by a device that is printing.
+    is_refusal: bool = False  # Jobs cannot be sent until staff correct a fault.
     reasons: list[str] = field(default_factory=list)
     message: str = ""
     is_accepting: bool = True

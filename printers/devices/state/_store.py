@@ -29,6 +29,10 @@ _WRITTEN = [f.name for f in DeviceStatus._meta.concrete_fields if not f.primary_
 _WITHOUT_CAPABILITIES = [name for name in _WRITTEN if name != _CAPABILITIES]
 _REPORTED_FIELDS = ("device_model", "device_traits")
 _STALLED = "The device has stalled in the middle of a job."
+_UNPROVEN = (
+    "The device answers, but its last job could not be sent, and none has been tried since. Print "
+    "a test page to check it."
+)
 _SNMP_LOST = (
     "The device accepts connections, but has stopped answering SNMP. It may still have its last "
     "fault."
@@ -80,6 +84,8 @@ def _record(observed: dict[int, tuple[Device, Observation]]) -> None:
         if not _still_has(printer, device):
             continue
         former = formers.get(printer.pk)
+        if former and former.refused_at and _has_taken_job(printer, since=former.refused_at):
+            former.refused_at = None
         status = status_after(printer.pk, former, seen, faults.get(printer.pk))
         if seen.capabilities is None:
             without_capabilities.append(status)
@@ -99,6 +105,11 @@ def _record(observed: dict[int, tuple[Device, Observation]]) -> None:
     usage.record_readings(readings)
     if changed:
         note_changes(Printer.objects.filter(pk__in=changed))
+
+
+def _has_taken_job(printer: Printer, since: datetime) -> bool:
+    taken = Job.objects.filter(printer=printer, stage__in=[Job.Stage.AT_DEVICE, Job.Stage.PRINTED])
+    return taken.filter(size__gt=0, seen_at__gte=since).exists()
 
 
 def _still_has(printer: Printer, device: Device) -> bool:
@@ -137,7 +148,8 @@ def faults_of_jobs(devices: Iterable[Device]) -> dict[int, Observation]:
         if output.condition == Condition.OFF:
             fault = Observation(State.OFF, output.problem)
         else:
-            fault = Observation(State.STOPPED, output.problem or _STALLED)
+            is_refusal = output.condition == Condition.ERROR
+            fault = Observation(State.STOPPED, output.problem or _STALLED, is_refusal=is_refusal)
         if fault.problem:
             faults |= dict.fromkeys(own, fault)
     return faults
@@ -163,6 +175,10 @@ def status_after(
     is_back = job_fault and job_fault.state == State.OFF and seen.is_report and not seen.is_by_snmp
     if job_fault and status.state != State.OFF and not is_back:
         _apply_job_fault(status, job_fault)
+    if job_fault and job_fault.is_refusal:
+        status.refused_at = now
+    elif status.refused_at and status.state == State.READY:
+        status.state, status.problem = State.UNKNOWN, _UNPROVEN
     status.checked_at = now
     is_same = former and (_steady(former.current_state), former.reasons) == _comparable(status)[:2]
     status.changed_at = (status.changed_at or now) if is_same else now

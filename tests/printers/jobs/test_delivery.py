@@ -12,8 +12,8 @@ from django.utils import timezone
 
 from drivers.storage import StorageError, object_store
 from printers import jobs
-from printers.devices import diagnostics
-from printers.devices.device import DeviceError
+from printers.devices import diagnostics, state
+from printers.devices.device import Device, DeviceError
 from printers.devices.transports import _contract
 from printers.jobs import _attempt, _claims, _following, _recording, _states
 from printers.models import DeviceStatus, Job, OutputDevice, Printer, Sender
@@ -488,3 +488,30 @@ def test_a_device_that_accepts_no_jobs_is_not_called_busy(queue, connect, ipp_de
     accept = lambda: setattr(ipp_device, "odd_answer", lambda request, path: None)
     queue.run(queue.says("IT staff must correct a fault"), accept, queue.is_done)
     assert queue.stages() == ["printed"]
+
+
+def test_a_printer_that_refused_its_last_job_is_not_ready_until_one_prints(
+    queue, connect, ipp_device
+):
+    def poll():
+        seen = state.Observation.of_description(Group(GroupTag.PRINTER, ipp_device.attributes))
+        state.record([(Device.of(printer), seen)])
+        states.append(state.state_of(Printer.objects.get()).state)
+
+    ipp_device.odd_answer = lambda request, path: 401
+    states, job = [], queue.add(printer := connect(ipp_device))
+    queue.run(queue.says("must correct"), poll, lambda: jobs.cancel(job, wait=False))
+    poll()
+    ipp_device.odd_answer = lambda request, path: None
+    queue.add(printer)
+    queue.run()
+    poll()
+    assert states == ["stopped", "unknown", "ready"]
+
+
+def test_a_device_that_fails_questions_about_a_job_is_not_called_off(queue, connect, ipp_device):
+    ipp_device.job_attributes = {"job-state": values(Tag.ENUM, JobState.PROCESSING)}
+    ipp_device.odd_answer = lambda request, _: request.code == Operation.GET_JOB_ATTRIBUTES and 500
+    queue.add(connect(ipp_device))
+    queue.run(queue.says("HTTP 500"), lambda: queue.told()[0].startswith("At the printer. "))
+    assert queue.stages() == ["at_device"]
