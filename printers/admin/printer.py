@@ -366,7 +366,8 @@ class PrinterAdmin(Admin):
         if assigned := Assignment.objects.filter(printer__in=objs).count():
             counts["assignments (the agent then removes the printer from those PCs)"] = assigned
         if unprinted := Job.objects.unsettled().filter(printer__in=objs).count():
-            counts["jobs that have not printed (move them to another printer first)"] = unprinted
+            advice = "move or cancel them first; a job that the device has may still print"
+            counts[f"jobs that have not printed ({advice})"] = unprinted
         missing_permissions = set()
         if assigned and not request.user.has_perm("printers.delete_assignment"):
             missing_permissions.add("assignment")

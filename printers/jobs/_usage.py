@@ -20,6 +20,9 @@ def record_usage(of_deleted: Printer | None = None) -> None:
     With `of_deleted`, write the rows of that printer, which is being deleted, without waiting for
     page counts that are still running.
     """
+    if of_deleted:
+        for job in Job.objects.filter(printer=of_deleted, stage__in=Job.STARTED):
+            _states.move(job, _states.Event.LOSE_TRACK)  # Its device may still print it.
     due = Job.objects.filter(is_usage_due=True, printer=of_deleted) if of_deleted else _due()
     while due.exists():
         with transaction.atomic():

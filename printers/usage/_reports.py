@@ -93,7 +93,12 @@ def report(by: str, period: Period) -> list[Line]:
     current_names = {str(key): name for key, name in printers}
     lines: dict[str, Line] = {}
     taken = set(map(name_key, current_names.values()))
-    for key, name, *sums in _sums(by, period):
+    rows = list(_sums(by, period))
+    deleted = {str(key) for key, *_ in rows} - current_names.keys() if by == By.PRINTER else ()
+    months = UsageTotal.objects.filter(by=by, key__in=deleted).order_by("month")
+    last_names = dict(months.values_list("key", "name"))
+    for key, name, *sums in rows:
+        name = last_names.get(str(key), name)
         if str(key) in current_names:
             name = current_names[str(key)]  # A renamed printer keeps its usage.
         elif name_key(name) in taken:

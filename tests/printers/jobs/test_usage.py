@@ -269,3 +269,24 @@ def test_a_deleted_printer_is_not_merged_with_its_namesake(printer):
         "Front desk",
         "Front desk (deleted)",
     }
+
+
+def test_a_job_at_a_deleted_printers_device_is_uncounted(queue, printer):
+    Job.objects.filter(pk=queue.add(printer).pk).update(stage="at_device")
+    printer.delete()
+    assert usage.report("printer", ALWAYS) == [usage.Line("Front desk", 1, uncounted_jobs=1)]
+
+
+def test_a_deleted_printer_has_its_last_name_in_every_period(db):
+    day = date(2026, 3, 10)
+    for number, name in enumerate(["Lpd", "Accounts"]):
+        usage.add_rows([row(number, day, printer=name)])
+    for period in (ALWAYS, usage.Period(day, day)):
+        assert [each.name for each in usage.report("printer", period)] == ["Accounts"]
+
+
+def test_another_devices_counter_adds_no_pages(printer):
+    usage.record_readings({printer.pk: usage.Reading([], 100, "old")})
+    DailyReading.objects.update(day=timezone.localdate() - timedelta(days=1))
+    usage.record_readings({printer.pk: usage.Reading([], 150, "new")})
+    assert usage.report("printer", ALWAYS) == []
