@@ -14,7 +14,7 @@ from django.utils import timezone
 
 from drivers.formats.archives import programs
 from drivers.models import DriverPackage, DriverVersion
-from printers import entra, trials
+from printers import alerts, entra, trials
 from printers.building import states
 from printers.deployment.standing import Standing, out_of_reach, with_standing
 from printers.devices.state import State, device_is, state_is, state_of
@@ -174,6 +174,12 @@ def _about_jobs() -> Iterator[Item]:
         jobs.needing_decision(),
         "progress=undecided",
         detail,
+        tone="bad",
+    )
+    yield from _found(
+        "Printers whose jobs are stuck",
+        "Jobs are waiting, and none has printed for some minutes. Each job says why it waits.",
+        Printer.objects.filter(pk__in=alerts.stuck_printer_ids()),
         tone="bad",
     )
     yield from _found(

@@ -6,7 +6,7 @@ from typing import Any
 
 from django import forms
 from django.contrib import admin, messages
-from django.db.models import Min, Q
+from django.db.models import Max, Min, Q
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.template.defaultfilters import filesizeformat, pluralize
@@ -188,6 +188,10 @@ class JobAdmin(Admin):
 
     @admin.action(description="Move selected jobs to another printer", permissions=["handle"])
     def move(self, request: HttpRequest, chosen: JobQuerySet) -> HttpResponse | None:
+        # "Select all" finds the jobs again when it is confirmed, and more may have arrived by then.
+        newest = request.POST.get("newest", "")
+        if newest.isdecimal() and len(newest) < 11:
+            chosen = chosen.filter(pk__lte=int(newest))
         form = MoveForm(request.POST if "confirmed" in request.POST else None, chosen)
         if form.is_valid():
             move = partial(jobs.move, printer=form.cleaned_data["printer"])
@@ -196,6 +200,7 @@ class JobAdmin(Admin):
         facts = {
             "form": form,
             "chosen": chosen,
+            "newest": chosen.aggregate(number=Max("pk", default=0))["number"],
             "selected": request.POST.getlist("_selected_action"),
             "cancel_url": _list_url(request),
         }

@@ -9,7 +9,15 @@ from django.db.models import Count, Max, Min, Q
 from django.utils import timezone
 
 from printers.devices.state import State, device_is, verdict_on
-from printers.models import Alert, BuildState, DeviceStatus, Installation, Job, Printer
+from printers.models import (
+    Alert,
+    BuildState,
+    DeviceStatus,
+    Installation,
+    Job,
+    Printer,
+    PrinterEvent,
+)
 from printers.protocol import _conditions
 from printers.protocol.ipp_printer import bare_reason
 from printers.protocol.names import search_key
@@ -80,8 +88,13 @@ def _stuck_queues() -> Iterator[Fault]:
     )
     printed = Job.objects.filter(stage=Job.Stage.PRINTED, device__in={each[1] for each in waits})
     printed_at = dict(printed.values_list("device").annotate(Max("seen_at")))
+    # The wait begins anew when the printer's state changes, as when its jobs are released or its
+    # device comes back.
+    events = PrinterEvent.objects.filter(printer__in={each[0] for each in waits}).order_by()
+    changed_at = dict(events.values_list("printer").annotate(Max("at")))
     for printer_id, device, state, count, queued_at in waits:
-        since = max(queued_at, printed_at.get(device, queued_at))
+        restarts = printed_at.get(device), changed_at.get(printer_id)
+        since = max([queued_at, *filter(None, restarts)])
         limit = _STUCK_AFTER_WHILE_PRINTING if state == State.PRINTING else _STUCK_AFTER
         if now - since > limit:
             yield Fault(printer_id, Kind.STUCK, f"Jobs waiting: {count}.", since)

@@ -237,7 +237,7 @@ class Attempt:
             return
         elif isinstance(error, SendInterruptedError):
             if is_whole:
-                problem = "Sending was stopped, but the whole job had already been sent."
+                problem = f"Sending was stopped, but {job.printer} had already been sent all of it."
                 await record(job, Event.LOSE_TRACK, problem)
             else:
                 problem = "Sending was stopped midway. Some pages may have printed."

@@ -76,7 +76,11 @@ def _reprint(job: Job, printer: Printer) -> str:
     copy.enter(Stage.WAITING)
     if not _states.transfer_document(job, copy):
         raise JobError(f"{job} cannot be reprinted. {_why_not_kept(job)}")
-    return f"{job} is queued again on {printer}, as job {copy.pk}."
+    return f"{job} is queued again on {printer}, as job {copy.pk}.{_held_note(printer)}"
+
+
+def _held_note(printer: Printer) -> str:
+    return f" {printer} is holding its jobs." if printer.holds_jobs else ""
 
 
 def _why_not_kept(job: Job) -> str:
@@ -109,12 +113,12 @@ def move(job: Job, printer: Printer) -> str:
         message = (
             f"{job} is being stopped, and will then be sent to {printer}. If all of it was already "
             "sent, it will show as “May not have printed” there, and you can reprint it."
+            f"{_held_note(printer)}"
         )
     else:
-        message = f"{job} is moved to {printer}."
+        message = f"{job} is moved to {printer}.{_held_note(printer)}"
     parts = [part for part in _further_documents(job) if _reroute(part, printer)]
-    held = f" {printer} is holding its jobs." if printer.holds_jobs else ""
-    return message + _parts_note(parts, "moved") + held
+    return message + _parts_note(parts, "moved")
 
 
 def why_unfit(job: Job, printer: Printer) -> str:
@@ -199,7 +203,7 @@ def print_test_page(printer: Printer, user: str, address: str) -> TestPage:
         job.is_test_page = True
         _run(_accepting.print_job, job, request, Document.of(page), setup if is_converted else None)
     name = NAMES.get(normalized(language.media_type), "plain text")
-    return TestPage(job, f"A test page in {name} is queued as job {job.pk}.")
+    return TestPage(job, f"A test page in {name} is queued as job {job.pk}.{_held_note(printer)}")
 
 
 def _test_page_request(user: str, language: sample_page.Language) -> Message:

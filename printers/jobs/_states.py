@@ -156,7 +156,7 @@ def note_usage_recorded(jobs: QuerySet[Job]) -> None:
 def _effects(job: Job, event: Event, target: str) -> dict[str, Any]:
     """Return the fields, besides the stage, that change with this event."""
     effects: dict[str, Any] = {"seen_at": timezone.now()}
-    if event == Event.QUEUE:
+    if event in (Event.QUEUE, Event.REROUTE):  # A moved job joins the end of its new queue.
         effects["queued_at"] = Now()
     if event == Event.BEGIN:
         effects["started_at"] = effects["seen_at"]

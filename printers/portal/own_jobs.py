@@ -57,7 +57,8 @@ def _cancel(own: JobQuerySet, signer: signing.Signer, signed_number: str) -> str
     """Cancel one of the visitor's jobs, and return the key of the notice to show."""
     try:
         job = own.get(pk=signer.unsign(signed_number))
-        jobs.cancel(job)
+        if job.stage not in (Job.Stage.CANCELING, Job.Stage.CANCELED):  # As after a double click.
+            jobs.cancel(job)
     except (signing.BadSignature, Job.DoesNotExist, jobs.JobError):
         return "late"
     return "canceling" if job.stage == Job.Stage.CANCELING or job.may_still_print else "canceled"

@@ -191,6 +191,7 @@ def test_stuck_jobs_show_although_the_device_says_that_it_is_ready(printer, admi
     assert not any("Jobs are stuck" in admin_client.get(url).text for url in pages)
     Job.objects.update(queued_at=job.queued_at - timedelta(hours=3))
     assert all("Jobs are stuck" in admin_client.get(url).text for url in pages)
+    assert "Printers whose jobs are stuck: 1" in admin_client.get("/admin/").text
 
 
 def test_a_low_supply_is_named_even_if_its_level_is_unknown(printer, admin_client):

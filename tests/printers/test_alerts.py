@@ -9,7 +9,7 @@ from django.core.management import CommandError, call_command
 from django.utils import timezone
 
 from printers import alerts
-from printers.alerts import _sending
+from printers.alerts import _sending, _tracking
 from printers.devices import state
 from printers.devices.device import Device
 from printers.devices.state import Observation
@@ -346,3 +346,22 @@ def test_an_ended_alert_is_forgotten_once_it_can_cause_no_repeat(watch, hook, pr
     assert (len(hook.titles), Alert.objects.count()) == (2, 1)
     watch.run(70, step=300)
     assert not Alert.objects.exists()
+
+
+def test_released_jobs_are_not_stuck_for_the_time_that_they_were_held(watch, hook, printer):
+    Printer.objects.update(holds_jobs=True)
+    Job.objects.create(printer=printer, stage="waiting", queued_at=watch.now)
+    watch.run(30, step=300)
+    Printer.objects.update(holds_jobs=False)
+    watch.run(5)
+    assert hook.titles == []
+    watch.run(10)
+    assert hook.titles == ["Front desk: Jobs are stuck"]
+
+
+def test_an_ended_alert_is_kept_until_its_end_is_told(watch, hook, printer):
+    watch.see(printer, "media-jam-error")
+    watch.run(14, step=120)
+    Alert.objects.update(ended_at=watch.now)
+    _tracking.forget_ended(watch.now + timedelta(days=1))
+    assert Alert.objects.exists()

@@ -3,11 +3,13 @@
 import io
 import json
 import re
+from datetime import timedelta
 from functools import partial
 
 import pytest
 from django.contrib.admin.models import LogEntry
 from django.core.management import CommandError, call_command
+from django.db.models import F
 from knox.models import AuthToken
 
 from printers import jobs
@@ -261,3 +263,41 @@ def test_a_reprint_stays_its_senders_job(queue, printer):
     jobs.reprint(Job.objects.get())
     copy = Job.objects.exclude(pk=job.pk).get()
     assert (copy.user, copy.address, copy.made_by) == ("ann", "127.0.0.5", job.made_by)
+
+
+def test_a_job_that_is_moved_twice_joins_the_end_and_stays_its_clients(
+    queue, printer, connect, device
+):
+    moved, second, third = queue.add(printer, b"moved"), connect(device), connect(device)
+    queue.add(third, b"waiting")
+    Job.objects.update(queued_at=F("queued_at") - timedelta(minutes=1))
+    for target in (second, third):
+        jobs.move(Job.objects.get(pk=moved.pk), target)
+    queue.run()
+    assert device.printed == [b"waiting", b"moved"]
+    assert queue.seen_by_client(printer, moved).number("job-state") == JobState.COMPLETED
+
+
+def test_moving_all_jobs_leaves_those_that_arrived_after_the_question(
+    queue, printer, connect, device, admin_client
+):
+    target, shown = connect(device), queue.add(printer)
+    action = {"action": "move", "_selected_action": shown.pk, "select_across": 1, "index": 0}
+    newest = re.search(r'name="newest" value="(\d+)"', admin_client.post(JOBS, action).text)[1]
+    queue.add(printer)
+    admin_client.post(JOBS, action | {"newest": newest, "printer": target.pk, "confirmed": ""})
+    assert list(Job.objects.filter(printer=target)) == [shown]
+
+
+def test_a_reprint_and_a_test_page_say_that_they_are_held(queue, connect, device):
+    printer = connect(device, holds_jobs=True, language="postscript")
+    (failed,) = in_stage(queue, printer, "failed")
+    assert "is holding" in jobs.reprint(Job.objects.get(pk=failed))
+    assert "is holding" in jobs.print_test_page(printer, "ann", "").message
+
+
+def test_a_double_click_on_the_portals_cancel_is_no_refusal(queue, printer, client):
+    queue.add(printer)
+    ((_, signed),) = client.get("/jobs/").context["rows"]
+    for _ in range(2):
+        assert client.post("/jobs/", {"cancel": signed}).url.endswith("done=canceled")

@@ -13,7 +13,7 @@ from printers.endpoints._details import DetailsCache
 from printers.endpoints.describe import encoded_description
 from printers.endpoints.directory import Directory
 from printers.jobs import _documents, _health, _tidying
-from printers.models import DeviceStatus, Job, Printer, Sender
+from printers.models import DeviceStatus, Job, OutputDevice, Printer, Sender
 from printers.protocol import ipp
 from printers.protocol.ipp_codes import Operation, Status
 from tests.support import ipp_client
@@ -157,3 +157,10 @@ def test_a_printer_is_described_with_no_query_and_stays_fresh(
     run(cache._refresh)
     assert [described().number(each) for each in ("printer-state", "queued-job-count")] == [5, 1]
     assert described().texts("printer-state-reasons") == ["media-jam"]
+
+
+def test_only_unclaimed_devices_are_forgotten(queue):
+    OutputDevice.objects.create(key="idle")
+    OutputDevice.objects.create(key="claimed", sender=Sender.objects.create(seen_at=timezone.now()))
+    jobs.tidy()
+    assert list(OutputDevice.objects.values_list("key", flat=True)) == ["claimed"]
