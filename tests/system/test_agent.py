@@ -85,6 +85,7 @@ def meddler(site, pc, meddle):
 
 
 @pytest.mark.postgresql
+@pytest.mark.slow
 def test_a_pcs_life(fleet, pc):
     assert pc.grants["WPRN"] - pc.grants["private"] == {"*S-1-5-32-545:(OI)(CI)RX"}
     assert pc.grants["private"] == {"*S-1-5-18:(OI)(CI)F", "*S-1-5-32-544:(OI)(CI)F"}

@@ -12,7 +12,7 @@ from tests.support.environment import wait_for
 from tests.support.ipp_client import call
 from tests.support.receivers import Webhook, mail_server
 
-pytestmark = pytest.mark.postgresql
+pytestmark = [pytest.mark.slow, pytest.mark.postgresql]
 
 
 def test_a_server_alerts_once_across_a_restart_and_counts_pages(site, ipp_device):

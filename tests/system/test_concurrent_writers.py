@@ -8,7 +8,7 @@ import pytest
 from tests.support import packages
 from tests.support.site import NOWHERE
 
-pytestmark = pytest.mark.postgresql
+pytestmark = [pytest.mark.slow, pytest.mark.postgresql]
 
 
 def at_once(*calls):

@@ -256,6 +256,7 @@ def test_djangos_habits(tmp_path):
     assert (site.data / "static/printers/portal.css").is_file()
 
 
+@pytest.mark.slow
 def test_connections_that_send_no_request_are_closed(site):
     site.wprn = [sys.executable, "-c", IMPATIENT]
     site.start()

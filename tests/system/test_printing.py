@@ -150,6 +150,7 @@ def test_a_device_that_answers_early_still_gets_the_whole_job(connect, ipp_devic
     assert wait_for(lambda: ipp_device.jobs) == [Job.of([MEGABYTE] * 40)]
 
 
+@pytest.mark.slow
 def test_a_socket_device_that_wakes_late_can_still_report_its_status(connect, socket_device):
     send, socket_device.mode = connect(socket_device.uri), "sleepy"
     assert send(Operation.PRINT_JOB, b"small").code == Status.OK
@@ -159,6 +160,7 @@ def test_a_socket_device_that_wakes_late_can_still_report_its_status(connect, so
     wait_for(lambda: "Printed" in send.told())
 
 
+@pytest.mark.slow
 def test_a_stalled_client_is_timed_out(connect, socket_device):
     def document():
         yield b"start"
