@@ -256,7 +256,8 @@ def pytest_make_parametrize_id(val, argname):
 def pytest_collection_modifyitems(items):
     """Have each test that queries the database in this process run on PostgreSQL too."""
     for item in items:
-        if "db" in item.fixturenames or item.get_closest_marker("django_db"):
+        has_database = "db" in item.fixturenames or item.get_closest_marker("django_db")
+        if has_database and not item.get_closest_marker("one_database"):
             item.add_marker(pytest.mark.postgresql)
     yield
     # The long tests go first, so that no worker is left alone with one at the end.

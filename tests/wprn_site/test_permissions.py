@@ -276,7 +276,12 @@ def is_admitted(client, route, role):
     return not is_refused
 
 
-@pytest.mark.parametrize("role", ROLES)
+def on_one_database(role):
+    """The superuser reaches every route, and so makes the queries of all the other roles."""
+    return pytest.param(role, marks=[] if role == "superuser" else pytest.mark.one_database)
+
+
+@pytest.mark.parametrize("role", [on_one_database(role) for role in ROLES])
 def test_each_role_reaches_its_routes_and_no_others(things, client, staff, role):
     user, wrong = log_in(role, client, staff), []
     if user:
