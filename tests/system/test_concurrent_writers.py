@@ -40,3 +40,9 @@ def test_no_change_is_lost_and_no_printer_comes_back(site):
         "Imported: 0 new, 0 changed, 400 unchanged.",
         "Imported: 400 new, 0 changed, 0 unchanged.",
     ]
+
+
+def test_the_lock_that_keeps_the_last_password_has_a_transaction(site):
+    site.start().log_in()
+    fields = {"usable_password": "false", "unset-password": ""}
+    assert "the last superuser" in site.post_form("/admin/auth/user/1/password/", **fields).text

@@ -10,6 +10,7 @@ from django.contrib.auth.forms import AdminPasswordChangeForm, UserChangeForm
 from django.contrib.auth.hashers import UNUSABLE_PASSWORD_PREFIX
 from django.contrib.auth.models import Group, User
 from django.core.exceptions import ValidationError
+from django.db import transaction
 from django.db.models import QuerySet
 from django.http import HttpRequest
 
@@ -105,6 +106,10 @@ class UserAdmin(MergesEdits, OffersPermissions, auth_admin.UserAdmin):
     form = UserForm
     change_password_form = PasswordForm
     permissions_field = "user_permissions"
+
+    def user_change_password(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
+        with transaction.atomic():  # `PasswordForm` takes a lock, which needs a transaction.
+            return super().user_change_password(request, *args, **kwargs)
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
         fields = [*super().get_readonly_fields(request, obj), "last_login", "date_joined"]
