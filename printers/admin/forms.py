@@ -21,7 +21,7 @@ from printers.protocol.errors import FormatError
 
 _TIME_INPUT = forms.TimeInput({"type": "time"}, "%H:%M")
 _SECRET_VALUE_NAME = re.compile(
-    r"pass(w|code|phrase|$)|pwd|secret|token|credential|community|pin|key", re.IGNORECASE
+    r"(?<!by)pass|pwd|secret|token|credential|community|pin(?!g)|key", re.IGNORECASE
 )
 ONLY_PUBLISHERS = (
     "This value can make PCs load a program, so it needs the permission to publish drivers. "

@@ -343,7 +343,9 @@ def test_an_operator_can_keep_but_not_change_a_publishers_value(
     assert (name in names) == stays
 
 
-@pytest.mark.parametrize("name", ["SecurePrintPassphrase", "userpin", "SnmpCommunity", "ApiKey"])
+@pytest.mark.parametrize(
+    "name", ["SecurePrintPassphrase", "userpin", "UserPass1", "SnmpCommunity", "ApiKey"]
+)
 def test_the_history_hides_registry_values_that_are_named_like_secrets(edit, name):
     fields = {"key": "PrinterDriverData", "name": name, "type": 1, "value": "hunter2"}
     fields = {f"registry_values-0-{field}": value for field, value in fields.items()}
