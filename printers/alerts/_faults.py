@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from django.db.models import Count, Max, Min, Q
+from django.db.models import Count, Max, Min, OuterRef, Q, Subquery
 from django.utils import timezone
 
 from printers.devices.state import State, device_is, verdict_on
@@ -72,8 +72,10 @@ def _kinds_of(status: DeviceStatus) -> list[str]:
 
 
 def stuck_printer_ids() -> set[int]:
-    """Return the printers whose jobs are stuck, whatever their devices report."""
-    return {fault.printer_id for fault in _stuck_queues()}
+    """Return the printers whose jobs are stuck, although their devices show no fault."""
+    stuck = Printer.objects.filter(pk__in=[fault.printer_id for fault in _stuck_queues()])
+    explained = stuck.filter(device_is(State.OFF, State.STOPPED)).values("pk")
+    return set(stuck.exclude(pk__in=explained).values_list("pk", flat=True))
 
 
 def _stuck_queues() -> Iterator[Fault]:
@@ -88,16 +90,23 @@ def _stuck_queues() -> Iterator[Fault]:
     )
     printed = Job.objects.filter(stage=Job.Stage.PRINTED, device__in={each[1] for each in waits})
     printed_at = dict(printed.values_list("device").annotate(Max("seen_at")))
-    # The wait begins anew when the printer's state changes, as when its jobs are released or its
-    # device comes back.
-    events = PrinterEvent.objects.filter(printer__in={each[0] for each in waits}).order_by()
-    changed_at = dict(events.values_list("printer").annotate(Max("at")))
+    resumed_at = _resumed_at({each[0] for each in waits})
     for printer_id, device, state, count, queued_at in waits:
-        restarts = printed_at.get(device), changed_at.get(printer_id)
+        restarts = printed_at.get(device), resumed_at.get(printer_id)
         since = max([queued_at, *filter(None, restarts)])
         limit = _STUCK_AFTER_WHILE_PRINTING if state == State.PRINTING else _STUCK_AFTER
         if now - since > limit:
             yield Fault(printer_id, Kind.STUCK, f"Jobs waiting: {count}.", since)
+
+
+def _resumed_at(printer_ids: set[int]) -> dict[int, datetime]:
+    """Return when each printer last became able to print, as by a release of its held jobs."""
+    events = PrinterEvent.objects.filter(printer__in=printer_ids).order_by()
+    halts = events.filter(state__in=[State.HOLDING, State.PAUSED, State.OFF, State.STOPPED])
+    last_halt = halts.filter(printer=OuterRef("printer")).order_by("-pk").values("pk")[:1]
+    return dict(
+        events.filter(pk__gt=Subquery(last_halt)).values_list("printer").annotate(Min("at"))
+    )
 
 
 def _doubtful_jobs() -> Iterator[Fault]:

@@ -356,7 +356,12 @@ def test_released_jobs_are_not_stuck_for_the_time_that_they_were_held(watch, hoo
     watch.run(5)
     assert hook.titles == []
     watch.run(10)
+    watch.see(printer, "toner-low-warning")
+    assert alerts.stuck_printer_ids() == {printer.pk}
+    watch.run(2)
     assert hook.titles == ["Front desk: Jobs are stuck"]
+    watch.see(printer, "off")
+    assert alerts.stuck_printer_ids() == set()
 
 
 def test_an_ended_alert_is_kept_until_its_end_is_told(watch, hook, printer):
