@@ -17,7 +17,7 @@ from drivers.storage import StorageError
 from printers.database import in_database, write_in_database
 from printers.devices import transports
 from printers.devices.device import Device, DeviceError, TlsError, TurnedAwayError
-from printers.devices.state import BUSY_AFTER_JOB, record_contact
+from printers.devices.state import BUSY_AFTER_JOB, record_contact, record_refusal
 from printers.devices.transports import (
     BusyError,
     NotAcceptingError,
@@ -261,8 +261,11 @@ class Lane:
     async def _skip_printer(self, job: Job, problem: str) -> None:
         """Skip the jobs of this job's printer for a while, so that other printers' jobs can go."""
         self._skipped_until[job.printer_id] = time.monotonic() + _PAUSES[Condition.ERROR][1]
-        if problem:
-            await self._publish(None, Condition.ERROR, f"{job.printer}: {problem}")
+        problem = problem and f"{job.printer}: {problem}"
+        if problem and self._is_unpublished(None, Condition.ERROR, problem):
+            with suppress(Error):
+                await write_in_database(record_refusal, job.printer_id, problem)
+            await self._publish(None, Condition.ERROR, problem)
 
     async def _publish(self, device: Device | None, condition: str, problem: str) -> None:
         """Store the device's condition for pages and clients, unless it is stored already.

@@ -21,6 +21,7 @@ from printers.devices.state._store import (
     note_changes,
     record,
     record_contact,
+    record_refusal,
     status_after,
 )
 from printers.devices.state._verdict import (
@@ -50,6 +51,7 @@ __all__ = [
     "read_snmp",
     "record",
     "record_contact",
+    "record_refusal",
     "state_is",
     "state_of",
     "status_after",

@@ -59,6 +59,19 @@ def record_contact(device: Device, problem: str, is_answering: bool = False) -> 
     record([(device, Observation(failed if problem else State.READY, problem))])
 
 
+@transaction.atomic
+def record_refusal(printer_id: int, problem: str) -> None:
+    """Store that a job cannot be sent until staff correct the printer, without awaiting a poll."""
+    status = DeviceStatus.objects.filter(pk=printer_id)
+    now = timezone.now()
+    status.update(refused_at=now)
+    problem = clipped(problem, 500)
+    if status.filter(state=State.READY).update(
+        state=State.STOPPED, problem=problem, changed_at=now
+    ):
+        note_changes(Printer.objects.filter(pk=printer_id))
+
+
 def record_invalid_settings(printer: Printer, error: ValueError) -> None:
     seen = Observation(State.OFF, f"The printer's settings are not valid. {error}")
     former = DeviceStatus.objects.filter(pk=printer.pk).first()

@@ -500,13 +500,15 @@ def test_a_printer_that_refused_its_last_job_is_not_ready_until_one_prints(
 
     ipp_device.odd_answer = lambda request, path: 401
     states, job = [], queue.add(printer := connect(ipp_device))
-    queue.run(queue.says("must correct"), poll, lambda: jobs.cancel(job, wait=False))
+    poll()
+    queue.run(queue.says("must correct"), lambda: jobs.cancel(job, wait=False))
+    states.append(state.state_of(Printer.objects.get()).state)
     poll()
     ipp_device.odd_answer = lambda request, path: None
     queue.add(printer)
     queue.run()
     poll()
-    assert states == ["stopped", "unknown", "ready"]
+    assert states == ["ready", "stopped", "unknown", "ready"]
 
 
 def test_a_device_that_fails_questions_about_a_job_is_not_called_off(queue, connect, ipp_device):
