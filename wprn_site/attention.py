@@ -275,7 +275,7 @@ def _about_printers() -> Iterator[Item]:
 def _unusable(printers: QuerySet[Printer]) -> list[int]:
     """Return the keys of the printers that are known not to work without a driver."""
     keys = []
-    for printer in printers:
+    for printer in printers.prefetch_related("profile"):
         with suppress(ValueError):  # The notice on devices that do not answer covers bad settings.
             if Setup.of(printer).needs_driver:
                 keys.append(printer.pk)

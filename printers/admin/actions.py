@@ -52,7 +52,7 @@ def set_defaults(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> 
     if not form.is_valid():
         return ask_first(site, request, chosen, form, "Set defaults")
     values = form.chosen
-    printers = list(chosen)
+    printers = list(chosen.prefetch_related("profile"))
     colorless = list(filter(_lacks_color, printers)) if values.get("color") == "color" else []
     skipped = {printer.pk for printer in colorless}
     others = [printer for printer in printers if printer.pk not in skipped]

@@ -60,9 +60,10 @@ class MoveForm(forms.Form):
         sources = Printer.objects.filter(pk__in=chosen.values("printer"))
         kinds = chosen.values("format", "made_by", "printer").annotate(one=Min("pk")).order_by()
         samples = list(Job.objects.filter(pk__in=kinds.values("one")).select_related("printer"))
+        running = Printer.objects.filter(paused=False).select_related("driver")
         fitting = [
             printer.pk
-            for printer in Printer.objects.filter(paused=False).select_related("driver")
+            for printer in running.prefetch_related("profile")
             if any(_fits(job, printer) for job in samples)
         ]
         self.targets = Printer.objects.filter(pk__in=fitting)

@@ -130,8 +130,9 @@ def why_unfit(job: Job, printer: Printer) -> str:
         # A printer with no known language passes everything on. That is safe only if the job's own
         # printer has the same driver, and would have done the same.
         is_same = driver_id is not None and printer.driver_id == driver_id
-        passes_on = not setup.native_formats and not former.language
-        if job.format in setup.formats or (is_same and passes_on):
+        if job.format in setup.formats or (
+            is_same and _passes_all(printer) and _passes_all(former)
+        ):
             return ""
         return f"{job} is {NAMES[job.format]}, which {printer} is not known to print."
     if setup.takes_only_driverless:
@@ -149,6 +150,13 @@ def why_unfit(job: Job, printer: Printer) -> str:
         f"{job} was made with {made_with}, but {printer} uses {printer.driver or 'no driver'}. "
         "Choose a printer with the same driver."
     )
+
+
+def _passes_all(printer: Printer) -> bool:
+    try:
+        return not Setup.of(printer).native_formats
+    except ValueError:  # The printer's settings are not valid.
+        return False
 
 
 def _reroute(job: Job, printer: Printer) -> bool:

@@ -441,8 +441,11 @@ class Printer(SnmpSettings):
 
     def printing_defaults(self) -> dict[str, str | int]:
         """Return the printer's own printing defaults, and its profile's where it has none."""
-        profile = self.profile if self.driver_id and self.profile_fits else None
-        return (profile.settings.devmode.chosen() if profile else {}) | self._own_defaults()
+        if self.driver_id and self.profile and self.profile_fits:
+            # A damaged profile must not stop jobs. The printer's build reports the damage.
+            with suppress(FormatError):
+                return self.profile.settings.devmode.chosen() | self._own_defaults()
+        return self._own_defaults()
 
     def _own_defaults(self) -> dict[str, str | int]:
         return {name: value for name in SETTINGS if (value := getattr(self, name))}

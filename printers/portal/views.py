@@ -98,8 +98,9 @@ def printer_page(request: HttpRequest, name: str) -> HttpResponse:
 
 def _defaults_of(printer: Printer) -> dict[str, str]:
     """Return the printing defaults by their labels, without those that can have no effect."""
-    defaults = printer.client_settings().devmode.labelled()
-    with suppress(FormatError):  # The printer's state already says that its address is not valid.
+    defaults = {}
+    with suppress(FormatError):  # The admin reports a damaged profile, or an invalid address.
+        defaults = printer.client_settings().devmode.labelled()
         for label in Setup.of(printer).impossible_defaults:
             del defaults[label]
     return defaults

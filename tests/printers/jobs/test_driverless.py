@@ -544,3 +544,19 @@ def test_the_portals_ready_filter_leaves_out_a_printer_that_serves_nobody(old, c
     for printer in (works := old(), old(name="unset", language="")):
         state.record_contact(Device.of(printer), "")
     assert list(client.get("/printers/?state=ready").context["page"]) == [works]
+
+
+def test_a_damaged_profile_stops_no_job_and_no_page(queue, old, driver, client):
+    profile = SettingsProfile.objects.create(name="Usual", driver=driver, bin_file=b"junk")
+    printer = old(driver, profile=profile)
+    assert send(queue, printer, pages.drawing(1)).stage == "printed"
+    assert client.get(printer.get_absolute_url()).status_code == 200
+
+
+def test_a_job_for_a_raster_device_moves_to_no_printer_that_passes_it_on(
+    queue, modern, old, driver
+):
+    printer = modern([PWG_RASTER])
+    Printer.objects.update(driver=driver)
+    job = queue.add(printer, pages.drawing(1), document_format=PDF)
+    assert "not known to print" in jobs.why_unfit(job, old(driver, language=""))
