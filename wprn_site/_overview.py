@@ -13,11 +13,11 @@ from django.template.defaultfilters import pluralize
 from django.urls import reverse
 
 from drivers.models import DriverVersion
-from printers import alerts
+from printers import alerts, readiness
 from printers.deployment.standing import Standing, with_standing
-from printers.devices.state import State, state_is, state_of
+from printers.devices.state import State, state_is
 from printers.models import Computer, Job, Printer
-from printers.templatetags.printers import serves_nobody
+from printers.models.printer import PrinterQuerySet
 from wprn_site.troubles import Trouble
 
 
@@ -41,18 +41,22 @@ class Overview:
         may = request.user.has_perm
         self._printers: dict[State, int] | None = None
         self._not_set_up: Counter[State] = Counter()
+        self._unready: Counter[State] = Counter()  # Not set up, or with stuck jobs.
         self._computers: Counter[str] = Counter()
         self._unfinished_jobs: int | None = None
         self._undecided_jobs = 0
-        self._stuck_printers = 0
         self._waiting_packages: int | None = None
+        may_see_stuck = may("printers.view_printer") or may("printers.view_job")
+        stuck = alerts.stuck_printer_ids() if may_see_stuck else set()
+        self._stuck_printers = len(stuck)
         if may("printers.view_printer"):
-            self._printers = _printers_by_state()
-            self._not_set_up = _not_set_up_by_state()
+            not_set_up = readiness.not_set_up_ids()
+            self._printers = _by_state(Printer.objects.all())
+            self._not_set_up = _by_state(Printer.objects.filter(pk__in=not_set_up))
+            self._unready = _by_state(Printer.objects.filter(pk__in=not_set_up | stuck))
         if may("printers.view_job"):
             self._unfinished_jobs = Job.objects.unfinished().count()
             self._undecided_jobs = Job.objects.needing_decision().count()
-            self._stuck_printers = len(alerts.stuck_printer_ids())
         if may("printers.view_computer"):
             computers = with_standing(Computer.objects.order_by())
             self._computers = Counter(computers.values_list("standing", flat=True))
@@ -106,7 +110,7 @@ class Overview:
         elif not total:
             yield Verdict("neutral", "There are no printers yet")
         elif self._unfinished_jobs is None:
-            yield Verdict("neutral", "Your permissions do not show whether jobs are stuck")
+            yield Verdict("neutral", "Your permissions do not show whether jobs have failed")
 
     def groups(self) -> list[tuple[str, list[Tile]]]:
         """Return each heading with its counts. Headings without a count are left out."""
@@ -121,12 +125,13 @@ class Overview:
     def _printer_tiles(self) -> Iterator[Tile]:
         url = reverse("admin:printers_printer_changelist")
         for state, count in (self._printers or {}).items():
-            # A device can be ready although its printer is not set up for printing.
-            left_out = self._not_set_up[state] if state.tone == "good" else 0
+            left_out = self._unready[state] if state.tone == "good" else 0
             if count > left_out:
                 yield Tile(count - left_out, state.label, state.tone, f"{url}?state={state}")
         if count := self._not_set_up.total():
             yield Tile(count, "Not set up for printing", "bad", f"{url}?state=not_set_up")
+        if self._printers is not None and self._stuck_printers:
+            yield Tile(self._stuck_printers, "Jobs are stuck", "bad", f"{url}?state=stuck")
 
     def _job_tiles(self) -> Iterator[Tile]:
         if self._unfinished_jobs is None:
@@ -150,15 +155,8 @@ class Overview:
         yield Tile(self._waiting_packages, "Waiting for approval", tone, url)
 
 
-def _printers_by_state() -> dict[State, int]:
+def _by_state(printers: PrinterQuerySet) -> Counter[State]:
     # The prefix keeps the count of "paused" apart from the field of that name.
     counts = {f"n_{state}": Count("pk", filter=state_is(state)) for state in State}
-    found = Printer.objects.aggregate(**counts)
-    return {state: found[f"n_{state}"] for state in State}
-
-
-def _not_set_up_by_state() -> Counter[State]:
-    """Count the printers that have no driver and are known not to work without one."""
-    driverless = Printer.objects.filter(driver=None).select_related("status")
-    driverless = driverless.defer("status__encoded_capabilities")
-    return Counter(state_of(printer).state for printer in driverless if serves_nobody(printer))
+    found = printers.aggregate(**counts)
+    return Counter({state: found[f"n_{state}"] for state in State})

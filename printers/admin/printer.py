@@ -1,7 +1,7 @@
 """The list of printers, and each printer's page."""
 
 from collections.abc import Iterable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 from django import forms
@@ -19,7 +19,7 @@ from drivers import publishing
 from drivers.admin._merging import merging
 from drivers.admin.base import Admin, require, user_of
 from drivers.storage import StorageError
-from printers import alerts, trials
+from printers import alerts, readiness, trials
 from printers.admin import _refreshing, actions, devices, server, sheets
 from printers.admin._cells import badge, lines, note
 from printers.admin._filters import yes_no_filter
@@ -50,6 +50,7 @@ from printers.templatetags.printers import serves_nobody
 
 _MOST_ROWS = 20
 _NOT_SET_UP = "Not set up for printing"
+_STUCK = "Jobs are stuck"
 _DOWNLOAD_TONES: dict[str, str] = {
     BuildState.QUEUED: "busy",
     BuildState.BUILDING: "busy",
@@ -92,16 +93,11 @@ class ProfileFilter(admin.SimpleListFilter):
 
 
 class _ReadinessFilter(admin.SimpleListFilter):
-    """A filter by state. A printer that is not set up for printing never counts as ready."""
-
-    @cached_property
-    def not_set_up(self) -> Q:
-        driverless = Printer.objects.filter(driver=None)
-        return Q(pk__in=[printer.pk for printer in driverless if serves_nobody(printer)])
+    """A filter by state. A printer that is not set up, or whose jobs are stuck, is never ready."""
 
     def narrow(self, queryset: Any, condition: Q) -> Any:
         if self.value() in (State.READY, State.PRINTING):
-            condition &= ~self.not_set_up
+            condition &= ~Q(pk__in=readiness.unready_ids())
         return queryset.filter(condition)
 
 
@@ -109,12 +105,14 @@ class StateFilter(_ReadinessFilter):
     title = parameter_name = "state"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> Any:
-        return [*State.choices, ("not_set_up", _NOT_SET_UP)]
+        return [*State.choices, ("not_set_up", _NOT_SET_UP), ("stuck", _STUCK)]
 
     def queryset(self, request: HttpRequest, queryset: Any) -> Any:
         value = self.value()
         if value == "not_set_up":
-            return queryset.filter(self.not_set_up)
+            return queryset.filter(pk__in=readiness.not_set_up_ids())
+        if value == "stuck":
+            return queryset.filter(pk__in=alerts.stuck_printer_ids())
         return self.narrow(queryset, state_is(value)) if value else queryset
 
 
@@ -424,7 +422,7 @@ class PrinterAdmin(Admin):
             parts.append(badge("bad", _NOT_SET_UP))
             device_tone = "neutral" if device_tone == "good" else device_tone
         if getattr(printer, "is_stuck", False):
-            parts.append(badge("bad", "Jobs are stuck"))
+            parts.append(badge("bad", _STUCK))
         overall = state_of(printer).state
         if overall != device.state:  # The printer is paused, or holding jobs.
             parts.append(badge(overall.tone, overall.label))

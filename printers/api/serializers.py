@@ -1,4 +1,5 @@
 import copy
+from functools import cached_property
 from typing import Any
 
 from django.conf import settings
@@ -7,6 +8,7 @@ from rest_framework import serializers
 
 from drivers.api.strictness import KnownFieldsOnly
 from drivers.models import Driver
+from printers import alerts
 from printers.deployment import assigning
 from printers.deployment.standing import Standing
 from printers.devices.state import State, state_of
@@ -115,6 +117,9 @@ class PrinterSerializer(CleansModel):
         help_text="The state that the admin and the portal show."
     )
     state_detail = serializers.SerializerMethodField()
+    jobs_stuck = serializers.SerializerMethodField(
+        help_text="True if jobs are not printing, although the device reports no fault."
+    )
     status = StatusSerializer(
         read_only=True, allow_null=True, help_text="What the device itself last reported."
     )
@@ -137,6 +142,7 @@ class PrinterSerializer(CleansModel):
                 "build_error",
                 "state",
                 "state_detail",
+                "jobs_stuck",
                 "status",
                 "device_model",
             ),
@@ -154,6 +160,14 @@ class PrinterSerializer(CleansModel):
 
     def get_state_detail(self, printer: Printer) -> str:
         return state_of(printer).detail
+
+    def get_jobs_stuck(self, printer: Printer) -> bool:
+        return printer.pk in self._stuck_ids
+
+    @cached_property
+    def _stuck_ids(self) -> set[int]:
+        """Look the stuck printers up once for a whole list."""
+        return alerts.stuck_printer_ids()
 
     def fill(self, printer: Printer, given: dict[str, Any]) -> None:
         password, *snmp_passwords = (given.pop(name, "") for name in Printer.SECRETS)

@@ -8,6 +8,7 @@ from typing import Any
 
 from django.core.exceptions import PermissionDenied
 from django.core.paginator import Paginator
+from django.db.models import Q
 from django.http import Http404, HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, render
 from django.utils import timezone
@@ -15,7 +16,7 @@ from django.views.decorators.cache import never_cache
 from django.views.decorators.http import require_safe
 
 from drivers.storage import StorageError
-from printers import base_urls, discovery, networks
+from printers import alerts, base_urls, discovery, networks, readiness
 from printers.devices.state import State, state_is
 from printers.driverless import Setup
 from printers.endpoints.http import address_of
@@ -26,7 +27,6 @@ from printers.portal.install_instructions import instructions_for
 from printers.portal.responses import attachment
 from printers.protocol import names
 from printers.protocol.errors import FormatError
-from printers.templatetags.printers import serves_nobody
 
 logger = logging.getLogger(__name__)
 
@@ -52,10 +52,7 @@ def printer_list(request: HttpRequest) -> HttpResponse:
     query = request.GET.get("q", "").replace("\0", "").strip()
     state = request.GET.get("state", "")
     if state in _STATE_FILTERS:
-        printers = printers.filter(state_is(*_STATE_FILTERS[state]))
-    if state == "ready":
-        driverless = printers.filter(driver=None)
-        printers = printers.exclude(pk__in=[each.pk for each in driverless if serves_nobody(each)])
+        printers = printers.filter(_state_filter(state))
     # Python sorts the list, because no collation in both databases puts Room 3 before Room 12.
     matches = []
     for row in printers.order_by().values_list("location", "name", "pk", *_ALSO_SEARCHED):
@@ -68,7 +65,17 @@ def printer_list(request: HttpRequest) -> HttpResponse:
     shown = _with_status().in_bulk(page.object_list)
     page.object_list = [shown[pk] for pk in page.object_list if pk in shown]
     context = {"page": page, "query": query, "state": state, "states": _STATES}
+    context["stuck_ids"] = alerts.stuck_printer_ids()
     return render(request, "printers/list.html", context)
+
+
+def _state_filter(state: str) -> Q:
+    """Return the filter for a choice of state. Printers that only seem ready need attention."""
+    condition = state_is(*_STATE_FILTERS[state])
+    if state == "paused":
+        return condition
+    is_unready = Q(pk__in=readiness.unready_ids())
+    return condition & ~is_unready if state == "ready" else condition | is_unready
 
 
 @require_safe
@@ -83,6 +90,7 @@ def printer_page(request: HttpRequest, name: str) -> HttpResponse:
     user_agent = request.headers.get("User-Agent", "")
     context = {
         "printer": printer,
+        "stuck_ids": alerts.stuck_printer_ids(),
         "is_outside": is_outside,
         "address": address,
         "defaults": _defaults_of(printer),

@@ -11,7 +11,7 @@ from django.utils import timezone
 from knox.models import AuthToken
 from rest_framework.test import APIClient
 
-from printers.models import Printer
+from printers.models import Job, Printer
 from printers.spreadsheets.reading import COLUMNS
 from tests.support import packages
 
@@ -164,3 +164,14 @@ def test_a_field_is_stored_or_refused(api, printer):
     assert list(client.patch(url, {"locaton": "Hall"}).json()) == ["locaton"]
     assert "s3cret" not in client.patch(url, {"snmp_community": "s3cret"}).text
     assert Printer.objects.get().snmp_password == "s3cret"
+
+
+def test_a_printer_says_whether_its_jobs_are_stuck(api, printer, add_printer):
+    add_printer(printer.driver, "idle")
+    queued_at = timezone.now() - timedelta(hours=3)
+    Job.objects.create(printer=printer, stage="waiting", queued_at=queued_at)
+    listed = api("Printer operators").get(f"{API}/printers/").json()["results"]
+    assert {each["name"]: each["jobs_stuck"] for each in listed} == {
+        printer.name: True,
+        "idle": False,
+    }

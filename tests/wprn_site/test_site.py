@@ -148,7 +148,7 @@ def test_the_first_page_is_green_only_if_all_is_well(healthy, admin_client, chan
     page = admin_client.get("/admin/").text
     shown = re.search(r'"answer tone-(\w+)">\s*<h2 id="answer">(.*?)<', page)
     assert (shown[1], words in shown[2]) == (tone, True), shown[2]
-    assert ('"tone-good"' in page) <= (tone != "neutral" and "cannot print" not in words)
+    assert ('"tone-good"' in page) <= (tone != "neutral" and not re.search("cannot p|stuck", words))
     is_guide_first = page.index("Set up your first printer") < shown.start()
     assert is_guide_first == (not Printer.objects.exists())
 
@@ -196,7 +196,7 @@ def test_each_count_links_to_a_list_of_that_many_rows(healthy, add_printer, uplo
     assert few == many
     tiles = re.findall(r'href="([^"]+)"><b>(\d+)</b>', page)
     notices = re.findall(r'<h3><a href="([^"]+)">[^<]*: (\d+)</a>', page)
-    assert (len(tiles), len(notices) >= 10) == (8 + 2 + 3 + 1, True)
+    assert (len(tiles), len(notices) >= 10) == (9 + 2 + 3 + 1, True)
     for url, count in tiles + notices:
         assert admin_client.get(html.unescape(url)).context["cl"].result_count == int(count), url
 
