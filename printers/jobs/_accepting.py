@@ -26,7 +26,6 @@ from printers.protocol.ipp_requests import user_of
 # A stored document gets its Job row within this time, or never. `_tidying.Sweeper` relies on that
 # when it removes documents that have no row.
 COMMIT_SECONDS = 25
-_EMPTY = "The document was empty, so nothing was sent to the device."
 
 
 def new_job(device: Device, request: Message, address: str) -> Job:
@@ -124,7 +123,7 @@ async def _stored(job: Job, request: Message, document: Document) -> AsyncIterat
 
 def _fields_for(draft: Draft, ticket: Message) -> dict[str, Any]:
     if not draft.size:
-        return {"problem": _EMPTY}
+        return {"problem": Job.WAS_EMPTY}
     return {
         "document": draft.name,
         "document_key": draft.key,

@@ -110,6 +110,8 @@ class Job(models.Model):
     KEPT_FOR = timedelta(days=7)
     # What `problem` holds while a sender converts a waiting job. It is stored, and compared later.
     BEING_PREPARED = "Being prepared for the printer"
+    # What `problem` holds if the job had no content. This too is stored, and compared later.
+    WAS_EMPTY = "The document was empty, so nothing was sent to the device."
 
     id = models.AutoField("job", primary_key=True)  # IPP's job-id has 32 bits.
     printer = models.ForeignKey(Printer, models.CASCADE, related_name="+")
@@ -226,6 +228,8 @@ class Job(models.Model):
             return "Not accepted: the PC will send it again"
         if self.stage == _Stage.CANCELED and self.may_still_print:
             return "Cancelled, but it may still print"
+        if self.stage == _Stage.PRINTED and self.problem == self.WAS_EMPTY:
+            return "Nothing to print"
         label = _Stage(self.stage or _stage_for(self.state)).label
         if self.reprinted_as:
             return f"{label}; reprinted as job {self.reprinted_as}"

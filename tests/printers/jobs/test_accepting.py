@@ -56,7 +56,7 @@ def test_documents_of_every_size_arrive_whole(queue, printer, device):
 
 def test_an_empty_job_is_not_sent(queue, printer, device):
     job = queue.add(printer, b"")
-    assert (job.outcome, job.problem, job.document) == ("Printed", _accepting._EMPTY, "")
+    assert (job.outcome, job.details, job.document) == ("Nothing to print", Job.WAS_EMPTY, "")
     assert (queue.documents(), device.offers) == ([], 0)
 
 
