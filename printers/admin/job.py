@@ -195,8 +195,10 @@ class JobAdmin(Admin):
             chosen = chosen.filter(pk__lte=int(newest))
         form = MoveForm(request.POST if "confirmed" in request.POST else None, chosen)
         if form.is_valid():
-            move = partial(jobs.move, printer=form.cleaned_data["printer"])
-            _apply(request, chosen.order_by("queued_at", "pk"), move, "Moved")
+            target = form.cleaned_data["printer"]
+            verb = f"Moved to {target}, which is holding its jobs" if target.holds_jobs else "Moved"
+            move = partial(jobs.move, printer=target)
+            _apply(request, chosen.order_by("queued_at", "pk"), move, verb)
             return None
         facts = {
             "form": form,

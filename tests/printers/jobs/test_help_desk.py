@@ -122,6 +122,15 @@ def test_move(queue, printer, connect, do):
     assert seen.number("job-state") == JobState.COMPLETED
 
 
+def test_moving_many_jobs_says_that_their_new_printer_holds_them(
+    queue, printer, add_printer, admin_client
+):
+    other = add_printer(printer.driver, "Annex", holds_jobs=True)
+    chosen = {"_selected_action": in_stage(queue, printer, *["waiting"] * 4), "action": "move"}
+    said = post(admin_client, JOBS, **chosen, printer=other.pk, confirmed="")
+    assert said == "Moved to Annex, which is holding its jobs: 4 jobs."
+
+
 def test_a_job_moves_only_to_a_printer_that_can_take_it(queue, printer, upload, connect, device):
     job, paused, foreign = queue.add(printer), connect(device, paused=True), connect(device)
     foreign.driver = upload(model="Other", version="2.0").versions.get().driver
