@@ -140,14 +140,14 @@ def _on_windows(inf: _Inf, package: DriverPackage, missing: str) -> tuple[Level,
         return (
             Level.GOOD,
             "",
-            f"The agent and scripts make PCs trust {inf.publisher}. A PC that installs by the "
-            "printer's URL must already trust that publisher.",
+            f"The agent and scripts make PCs trust its publisher ({inf.publisher}). A PC that "
+            "installs by the printer's URL must already trust that publisher.",
         )
     return (
         Level.WARNING,
         "PCs must trust its publisher",
-        f"It installs silently only on PCs that trust {inf.publisher}. To arrange that, tick "
-        "“Trust its publisher” at the bottom of the driver package's page.",
+        f"It installs silently only on PCs that trust its publisher ({inf.publisher}). To arrange "
+        "that, tick “Trust its publisher” at the bottom of the driver package's page.",
     )
 
 
