@@ -187,20 +187,20 @@ def test_a_driver_that_windows_refuses_is_never_shown_as_ready(printer, admin_cl
 def test_stuck_jobs_show_although_the_device_says_that_it_is_ready(printer, admin_client):
     report(printer)
     job = Job.objects.create(printer=printer, stage="waiting", queued_at=timezone.now())
-    pages = [PRINTERS, f"{PRINTERS}{printer.pk}/change/", "/", printer.lasting_page]
+    pages = [PRINTERS, f"{PRINTERS}{printer.pk}/change/", "/printers/", printer.lasting_page]
 
     def says_stuck():
         texts = (admin_client.get(url, follow=True).text for url in pages)
         return {bool(re.search("Jobs are stuck</(span|h3)>", text)) for text in texts}
 
-    def is_listed(state, urls=(PRINTERS, "/")):
+    def is_listed(state, urls=(PRINTERS, "/printers/")):
         return {printer.name in admin_client.get(url, {"state": state}).text for url in urls}
 
     assert (says_stuck(), is_listed("ready")) == ({False}, {True})
-    assert is_listed("stuck", [PRINTERS]) == is_listed("trouble", ["/"]) == {False}
+    assert is_listed("stuck", [PRINTERS]) == is_listed("trouble", ["/printers/"]) == {False}
     Job.objects.update(queued_at=job.queued_at - timedelta(hours=3))
     assert (says_stuck(), is_listed("ready")) == ({True}, {False})
-    assert is_listed("stuck", [PRINTERS]) == is_listed("trouble", ["/"]) == {True}
+    assert is_listed("stuck", [PRINTERS]) == is_listed("trouble", ["/printers/"]) == {True}
     assert "Printers whose jobs are stuck: 1" in admin_client.get("/admin/").text
 
 
