@@ -135,6 +135,8 @@ def test_every_list_makes_as_many_queries_with_5000_printers_as_with_10(
     grow(range(10))
     few = {url: queries(url) for url in LISTS}
     grow(range(10, 5000))
+    # PostgreSQL updates its statistics only after a commit. Without them it plans for empty tables.
+    connection.cursor().execute("ANALYZE")
     assert {url: queries(url) for url in LISTS} == few
 
 

@@ -42,9 +42,10 @@ def released_site(folder, tree, env):
             postgres.drop_database(DATABASE_URL, url)
 
 
-@pytest.mark.parametrize("storage", ["disk", "s3", "s3-through-server"])
+@pytest.mark.parametrize(
+    "storage", ["disk", pytest.param("s3", marks=pytest.mark.postgresql), "s3-through-server"]
+)
 @pytest.mark.slow
-@pytest.mark.postgresql
 def test_a_site_of_the_first_release_opens_whole(tmp_path, released_tree, bucket, storage):
     env = {} if storage == "disk" else bucket.env
     env = env | {"WPRN_S3_THROUGH_SERVER": str("through" in storage)}

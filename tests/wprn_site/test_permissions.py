@@ -318,6 +318,7 @@ def reason_for_refusing(client, route):
     return re.search('id="reason">(.*?)<', page.text)[1] if page.status_code == 403 else None
 
 
+@pytest.mark.one_database
 def test_each_refusal_names_exactly_the_groups_that_would_be_admitted(things, client, staff):
     staff()
     groups = {

@@ -120,6 +120,7 @@ def sent_to(ipp_device):
 
 @pytest.mark.parametrize("language", ["postscript", "pdf"])
 @pytest.mark.parametrize("source", [PDF, PWG_RASTER, APPLE_RASTER])
+@pytest.mark.one_database
 def test_the_device_gets_the_same_pages(queue, old, socket_device, source, language):
     original = pages.drawing(2, pages.LETTER)
     kind = "pwgraster" if source == PWG_RASTER else "appleraster"
@@ -130,6 +131,7 @@ def test_the_device_gets_the_same_pages(queue, old, socket_device, source, langu
     assert max(pages.difference(*pair) for pair in zip(got, wanted, strict=True)) < 2
 
 
+@pytest.mark.one_database
 def test_a_picture_is_fitted_to_the_paper(queue, old, socket_device):
     send(queue, old(paper="A5"), pages.jpeg(), JPEG)
     (page,) = pages.rendered(socket_device.documents[0])
@@ -137,6 +139,7 @@ def test_a_picture_is_fitted_to_the_paper(queue, old, socket_device):
 
 
 @pytest.mark.parametrize("language", ["postscript", "pdf"])
+@pytest.mark.one_database
 def test_the_queues_defaults_apply_unless_the_job_names_its_own(
     queue, old, socket_device, language
 ):
@@ -157,6 +160,7 @@ def test_the_queues_defaults_apply_unless_the_job_names_its_own(
 
 
 @pytest.mark.parametrize("language", ["postscript", "pdf"])
+@pytest.mark.one_database
 def test_copies_and_page_ranges(queue, old, socket_device, language):
     original = pages.drawing(3)
     job = send(queue, old(language=language), original, copies=2, page_ranges=number_range(2, 3))
@@ -166,6 +170,7 @@ def test_copies_and_page_ranges(queue, old, socket_device, language):
 
 
 @pytest.mark.parametrize("size", [pages.A4, pages.A4[::-1]])
+@pytest.mark.one_database
 def test_four_chosen_pages_share_a_side_in_reading_order(queue, old, socket_device, size):
     shades = "".join(f"{n / 5} setgray clippath fill showpage " for n in range(5))
     code = f"<</PageSize [{size[0]} {size[1]}]>> setpagedevice {shades}"
@@ -200,6 +205,7 @@ def test_an_ipp_devices_formats_outrank_an_old_language(queue, modern, ipp_devic
     assert ipp_device.documents[0].startswith(b"%PDF")
 
 
+@pytest.mark.one_database
 def test_pcl_carries_paper_sides_and_copies(queue, old, socket_device):
     for language in ("pcl5", "pclxl"):
         printer = old(name=language, language=language)
@@ -294,6 +300,7 @@ def test_a_bad_document_fails_its_own_job_with_a_reason(queue, old, socket_devic
         (_sandbox, "MEMORY_BYTES", 20 * 1024**2, "more memory"),
     ],
 )
+@pytest.mark.one_database
 def test_a_conversion_has_caps(queue, old, monkeypatch, module, cap, value, words):
     assert not conversion.why_unavailable()
     monkeypatch.setattr(module, cap, value)
@@ -406,6 +413,7 @@ def test_an_ipp_device_gets_its_own_format_with_the_queues_defaults(queue, moder
 
 
 @pytest.mark.parametrize("is_polled", [True, False])
+@pytest.mark.one_database
 def test_an_ipp_device_without_pdf_gets_its_raster(queue, modern, ipp_device, is_polled):
     more = {
         "pwg-raster-document-resolution-supported": resolutions(360, 600),
@@ -425,6 +433,7 @@ def test_an_ipp_device_without_pdf_gets_its_raster(queue, modern, ipp_device, is
     assert struct.unpack_from(">I", got, 4 + 400) == (19,)  # sRGB.
 
 
+@pytest.mark.one_database
 def test_an_ipp_device_with_only_apple_raster(queue, modern, ipp_device):
     printer = modern([APPLE_RASTER], {"urf-supported": values(Tag.KEYWORD, "W8", "RS300")})
     send(queue, printer, pages.jpeg(), JPEG)
@@ -471,11 +480,13 @@ def test_a_collection_is_read_back():
 
 
 @pytest.mark.parametrize(("sides", "mode"), [("one-sided", b"0"), (LONG_EDGE, b"1")])
+@pytest.mark.one_database
 def test_pcl5_asks_for_the_jobs_own_sides(queue, old, socket_device, sides, mode):
     send(queue, old(language="pcl5"), pages.drawing(3), sides=sides)
     assert re.findall(rb"\x1b&l([0-9])S", socket_device.documents[0]) == [mode]
 
 
+@pytest.mark.one_database
 def test_a_conversion_that_ghostscript_ends_early_fails(queue, old, socket_device, monkeypatch):
     whole = _languages.ghostscript_command
     monkeypatch.setattr(
