@@ -185,7 +185,7 @@ def _driver_badge(printer: Printer) -> str:
 def _add_obstacles(printers: Iterable[Any]) -> None:
     """Set `driver_obstacle` and `is_stuck` on each printer, with a few queries for all of them."""
     obstacles = trials.obstacles(printers)
-    stuck = alerts.stuck_printer_ids()
+    stuck = alerts.stuck_printer_ids(among=printers)
     for printer in printers:
         printer.driver_obstacle = obstacles.get(printer.pk)
         printer.is_stuck = printer.pk in stuck

@@ -1,7 +1,7 @@
 """Finds each printer's present faults, and decides which of them staff expect."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -71,18 +71,23 @@ def _kinds_of(status: DeviceStatus) -> list[str]:
     return found or [Kind.STOPPED]
 
 
-def stuck_printer_ids() -> set[int]:
-    """Return the printers whose jobs are stuck, although their devices show no fault."""
-    stuck = Printer.objects.filter(pk__in=[fault.printer_id for fault in _stuck_queues()])
+def stuck_printer_ids(among: Iterable[Printer] | None = None) -> set[int]:
+    """Return the printers whose jobs are stuck, although their devices show no fault.
+
+    A page that shows a few printers names them in `among`, so that only their jobs are read.
+    """
+    stuck = Printer.objects.filter(pk__in=[fault.printer_id for fault in _stuck_queues(among)])
     explained = stuck.filter(device_is(State.OFF, State.STOPPED)).values("pk")
     return set(stuck.exclude(pk__in=explained).values_list("pk", flat=True))
 
 
-def _stuck_queues() -> Iterator[Fault]:
+def _stuck_queues(among: Iterable[Printer] | None = None) -> Iterator[Fault]:
     # A job that the device holds for a PIN is not stuck. Such a job has a note in `problem`.
     is_due = Q(stage__in=[Job.Stage.WAITING, Job.Stage.SENDING])
     due = Job.objects.filter(is_due | Q(stage=Job.Stage.AT_DEVICE, problem=""))
     due = due.filter(printer__holds_jobs=False)
+    if among is not None:
+        due = due.filter(printer__in=[printer.pk for printer in among])
     now = timezone.now()
     queues = due.values_list("printer", "device", "printer__status__state")
     waits = list(

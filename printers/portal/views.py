@@ -65,7 +65,7 @@ def printer_list(request: HttpRequest) -> HttpResponse:
     shown = _with_status().in_bulk(page.object_list)
     page.object_list = [shown[pk] for pk in page.object_list if pk in shown]
     context = {"page": page, "query": query, "state": state, "states": _STATES}
-    context["stuck_ids"] = alerts.stuck_printer_ids()
+    context["stuck_ids"] = alerts.stuck_printer_ids(among=page.object_list)
     return render(request, "printers/list.html", context)
 
 
@@ -90,7 +90,7 @@ def printer_page(request: HttpRequest, name: str) -> HttpResponse:
     user_agent = request.headers.get("User-Agent", "")
     context = {
         "printer": printer,
-        "stuck_ids": alerts.stuck_printer_ids(),
+        "stuck_ids": alerts.stuck_printer_ids(among=[printer]),
         "is_outside": is_outside,
         "address": address,
         "defaults": _defaults_of(printer),

@@ -358,6 +358,8 @@ def test_released_jobs_are_not_stuck_for_the_time_that_they_were_held(watch, hoo
     watch.run(10)
     watch.see(printer, "toner-low-warning")
     assert alerts.stuck_printer_ids() == {printer.pk}
+    assert alerts.stuck_printer_ids(among=[printer]) == {printer.pk}
+    assert alerts.stuck_printer_ids(among=[]) == set()
     watch.run(2)
     assert hook.titles == ["Front desk: Jobs are stuck"]
     watch.see(printer, "off")
