@@ -39,7 +39,7 @@ class Overview:
 
     def __init__(self, request: HttpRequest) -> None:
         may = request.user.has_perm
-        self._printers: dict[State, int] | None = None
+        self._printers: Counter[State] | None = None
         self._not_set_up: Counter[State] = Counter()
         self._unready: Counter[State] = Counter()  # Not set up, or with stuck jobs.
         self._computers: Counter[str] = Counter()
@@ -83,7 +83,7 @@ class Overview:
 
     def _problems(self) -> Iterator[Verdict]:
         """Yield what keeps the verdict from being good, the worst first."""
-        printers = Counter(self._printers or {})
+        printers = self._printers or Counter()
         total, not_set_up = printers.total(), self._not_set_up
 
         def some(count: int) -> str:
