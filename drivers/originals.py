@@ -8,7 +8,8 @@ from drivers.formats.archives import unpack
 from drivers.formats.streams import file_sha256
 from drivers.formats.tree import Tree
 from drivers.models import DriverPackage
-from drivers.storage import StorageError, object_store
+from drivers.storage import object_store
+from drivers.storage.base import StorageError
 
 
 @contextmanager

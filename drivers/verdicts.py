@@ -20,7 +20,7 @@ from drivers.formats.trust.roots import Roots
 from drivers.formats.windows import Architecture
 from drivers.models import Driver, DriverPackage, DriverVersion, PackageFindings
 from drivers.signals import drivers_changed
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 
 logger = logging.getLogger(__name__)
 

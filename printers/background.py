@@ -19,9 +19,7 @@ from typing import IO, NoReturn
 from django.conf import settings
 from django.db import Error, connection
 
-from drivers.storage import StorageError
-
-__all__ = ["Loop", "log_seldom", "skipping_bad_row", "stale_loops"]
+from drivers.storage.base import StorageError
 
 logger = logging.getLogger(__name__)
 

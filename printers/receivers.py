@@ -29,7 +29,7 @@ from printers.models import (
     SocketJob,
     WebPnp,
 )
-from printers.models.printer import PrinterQuerySet
+from printers.models.printer_queryset import PrinterQuerySet
 from printers.signals import (
     agent_fields_changing,
     networks_changed,

@@ -13,7 +13,7 @@ from drivers.formats.inf_warnings import some
 from drivers.locks import lock_row
 from drivers.models import Driver, DriverPackage, DriverVersion
 from printers.models import Printer, Trial
-from printers.models.printer import PrinterQuerySet
+from printers.models.printer_queryset import PrinterQuerySet
 from printers.signals import printers_written
 
 

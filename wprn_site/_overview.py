@@ -15,9 +15,9 @@ from django.urls import reverse
 from drivers.models import DriverVersion
 from printers import alerts, readiness
 from printers.deployment.standing import Standing, with_standing
-from printers.devices.state import State, state_is
+from printers.devices.state._verdict import State, state_is
 from printers.models import Computer, Job, Printer
-from printers.models.printer import PrinterQuerySet
+from printers.models.printer_queryset import PrinterQuerySet
 from wprn_site.troubles import Trouble
 
 

@@ -17,8 +17,8 @@ from drivers.models import DriverPackage, DriverVersion
 from printers import alerts, entra, trials
 from printers.building import states
 from printers.deployment.standing import Standing, out_of_reach, with_standing
-from printers.devices.state import State, device_is, state_is, state_of
-from printers.driverless import Setup
+from printers.devices.state._verdict import State, device_is, state_is, state_of
+from printers.driverless._setup import Setup
 from printers.models import AlertRecipient, Assignment, Computer, DeviceStatus, Job, Printer, WebPnp
 from printers.protocol import names
 from wprn_site import access

@@ -14,7 +14,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from printers.devices.state import State, device_is, state_is
+from printers.devices.state._verdict import State, device_is, state_is
 from printers.endpoints.http import text_response
 from printers.endpoints.routing import route_of
 from printers.models import BuildState, Counter, DeviceStatus, Job, Printer, Selection

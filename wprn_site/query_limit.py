@@ -7,8 +7,6 @@ from django.utils.deprecation import MiddlewareMixin
 
 from printers.endpoints.http import text_response
 
-__all__ = ["QueryLimitMiddleware"]
-
 _MOST_CHARACTERS = 2000
 _MOST_WORDS = 40
 _SEARCHES = ("q", "search", "term")

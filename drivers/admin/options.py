@@ -12,7 +12,7 @@ from drivers.admin.base import Admin, parameters, require, user_of
 from drivers.formats.errors import PackageError
 from drivers.formats.text import code_page_named
 from drivers.models import DriverPackage
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 
 # A hidden field of the change forms. A POST without this field is not confirmed again: it comes
 # from the confirmation page, or from a script.

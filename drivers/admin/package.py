@@ -26,7 +26,7 @@ from drivers.formats.inf_warnings import some
 from drivers.formats.report import report
 from drivers.models import Driver, DriverPackage, DriverVersion
 from drivers.readiness import Level
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 from drivers.uploads import UnconfirmedError, changes_by, import_package
 
 _SHOWN_MODELS = 200

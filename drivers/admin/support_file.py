@@ -9,7 +9,8 @@ from drivers import publishing
 from drivers.admin._merging import MergesEdits
 from drivers.formats.ppd import is_ppd
 from drivers.models import SupportFile
-from drivers.storage import StorageError, object_store
+from drivers.storage import object_store
+from drivers.storage.base import StorageError
 from drivers.uploads import store_support_file
 
 

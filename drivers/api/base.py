@@ -16,7 +16,7 @@ from drivers import history, publishing
 from drivers.deletion import why_protected
 from drivers.formats.errors import PackageError
 from drivers.locks import lock_row
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 
 
 class KeepsHistory:

@@ -12,7 +12,7 @@ from django.db.migrations.executor import MigrationExecutor
 from drivers.formats.errors import PackageError
 from drivers.locks import lock
 from drivers.signals import storage_wanted
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 from drivers.validation import describe_errors
 
 

@@ -17,9 +17,9 @@ from printers import discovery
 from printers.admin.forms import AssignForm, ChangeDriverForm, DefaultsForm, OffHoursForm
 from printers.building.tasks import request_builds
 from printers.deployment import assigning
-from printers.driverless import Setup
+from printers.driverless._setup import Setup
 from printers.models import Assignment, Printer
-from printers.models.printer import PrinterQuerySet
+from printers.models.printer_queryset import PrinterQuerySet
 from printers.portal.responses import attachment
 from printers.portal.views import base_url_of, label_sheet
 from printers.protocol.errors import FormatError

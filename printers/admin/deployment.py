@@ -17,7 +17,6 @@ from drivers.admin.base import Admin, require, user_of
 from printers import base_urls
 from printers.admin._cells import badge, lines, note
 from printers.admin._filters import yes_no_filter
-from printers.admin.computer import ComputerAdmin
 from printers.admin.forms import AssignmentForm
 from printers.deployment import assigning, packaging, plans
 from printers.deployment._lookup import look_up
@@ -25,8 +24,6 @@ from printers.models import AgentKey, Assignment, EntraGroup
 from printers.models.device_status import age_of
 from printers.portal.responses import attachment
 from printers.protocol.targets import Kind, Pc
-
-__all__ = ["AssignmentAdmin", "ComputerAdmin", "PlanForm"]  # ComputerAdmin was released here.
 
 
 class PlanForm(forms.Form):

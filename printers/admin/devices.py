@@ -12,7 +12,7 @@ from django.utils.http import urlencode
 
 from drivers import history
 from drivers.admin.base import Admin, require, user_of
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 from printers import jobs
 from printers.admin.forms import DeviceForm, UriInput
 from printers.devices import diagnostics, matching, probing

@@ -23,7 +23,7 @@ from printers import jobs
 from printers.admin import _refreshing
 from printers.admin._cells import lines, note
 from printers.admin._filters import PrinterFilter
-from printers.devices.state import state_of
+from printers.devices.state._verdict import state_of
 from printers.models import Job, Printer
 from printers.models.job import JobQuerySet
 

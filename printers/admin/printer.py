@@ -18,7 +18,7 @@ from django.utils.text import Truncator, capfirst
 from drivers import publishing
 from drivers.admin._merging import merging
 from drivers.admin.base import Admin, require, user_of
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 from printers import alerts, readiness, trials
 from printers.admin import _refreshing, actions, devices, server, sheets
 from printers.admin._cells import badge, lines, note
@@ -26,8 +26,15 @@ from printers.admin._filters import yes_no_filter
 from printers.admin.forms import PrinterForm, RegistryValueFormSet, RegistryValueHistoryForm
 from printers.admin.trial import trial_view
 from printers.deployment import reports
-from printers.devices.state import State, Verdict, device_is, state_is, state_of, verdict_on
-from printers.driverless import Setup, advice_on
+from printers.devices.state._verdict import (
+    State,
+    Verdict,
+    device_is,
+    state_is,
+    state_of,
+    verdict_on,
+)
+from printers.driverless._setup import Setup, advice_on
 from printers.models import (
     Assignment,
     BuildState,
@@ -38,7 +45,7 @@ from printers.models import (
     Selection,
     WebPnp,
 )
-from printers.models.printer import PrinterQuerySet
+from printers.models.printer_queryset import PrinterQuerySet
 from printers.portal import scripts
 from printers.portal.coverage import coverage
 from printers.portal.responses import streamed_attachment

@@ -10,7 +10,8 @@ from django.http import HttpRequest, HttpResponse
 
 from drivers.admin.base import Admin, require, user_of
 from drivers.formats.streams import file_sha256
-from drivers.storage import StorageError, object_store
+from drivers.storage import object_store
+from drivers.storage.base import StorageError
 from printers.admin.answers import ANSWERS_CHANGED, answers_in, mark_of, preview_of
 from printers.deployment.packaging import for_windows
 from printers.importers import server_export

@@ -24,9 +24,9 @@ from printers.importers import read_list
 from printers.importers._reports import keep_report
 from printers.protocol.errors import FormatError
 from printers.spreadsheets._labels import column_label, encoding_label
-from printers.spreadsheets.headings import MEANINGS, ColumnsError
+from printers.spreadsheets.headings import COLUMNS, MEANINGS, ColumnsError
 from printers.spreadsheets.importing import Import, one_import_at_a_time
-from printers.spreadsheets.reading import CODE_PAGES, COLUMNS, LARGEST_FILE, Sheet
+from printers.spreadsheets.reading import CODE_PAGES, LARGEST_FILE, Sheet
 
 _PRINTERS_CHANGED = (
     "Nothing has been imported yet. Some of these printers have changed since your preview, so "

@@ -15,8 +15,8 @@ from drivers.admin.base import Admin, require
 from printers.admin.usage_chart import chart_of
 from printers.models.usage import Usage
 from printers.portal.responses import attachment
-from printers.usage import (
-    FORMATS,
+from printers.usage._export import FORMATS, write_report
+from printers.usage._reports import (
     GROUPINGS,
     Line,
     Period,
@@ -25,7 +25,6 @@ from printers.usage import (
     report,
     total_of,
     unused_printers,
-    write_report,
 )
 
 _MOST_ROWS = 25

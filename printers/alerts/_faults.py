@@ -8,7 +8,7 @@ from typing import NamedTuple
 from django.db.models import Count, Max, Min, OuterRef, Q, Subquery
 from django.utils import timezone
 
-from printers.devices.state import State, device_is, verdict_on
+from printers.devices.state._verdict import State, device_is, verdict_on
 from printers.models import (
     Alert,
     BuildState,

@@ -11,7 +11,7 @@ from drivers.models import Driver
 from printers import alerts
 from printers.deployment import assigning
 from printers.deployment.standing import Standing
-from printers.devices.state import State, state_of
+from printers.devices.state._verdict import State, state_of
 from printers.models import (
     Assignment,
     Computer,
@@ -25,7 +25,7 @@ from printers.models import (
 from printers.models.validation import as_validation_error
 from printers.protocol import credentials
 from printers.protocol.names import name_key
-from printers.spreadsheets.reading import COLUMNS
+from printers.spreadsheets.headings import COLUMNS
 
 
 class ByName(serializers.SlugRelatedField):

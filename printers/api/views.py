@@ -28,7 +28,7 @@ from printers.api.serializers import (
 from printers.building.tasks import request_builds
 from printers.deployment import assigning
 from printers.deployment.standing import Standing, with_standing
-from printers.devices.state import State, device_is, state_is
+from printers.devices.state._verdict import State, device_is, state_is
 from printers.endpoints.http import address_of
 from printers.models import Assignment, Computer, DeviceStatus, Installation, Job, Printer
 from printers.protocol.ipp import IppError

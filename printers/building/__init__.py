@@ -12,8 +12,3 @@ Read the modules in this order:
     verifying    checks what is stored, for `wprn verify_storage`
     health       says whether this server can hand out drivers
 """
-
-from pathlib import Path
-
-# Modules that earlier releases had here can still be imported from here.
-__path__.append(str(Path(__file__).parent.parent / "released" / "building"))

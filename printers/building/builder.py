@@ -15,13 +15,14 @@ from drivers.builds import Compressor, SizeOf
 from drivers.formats.errors import PackageError
 from drivers.locks import lock
 from drivers.models import Driver
-from drivers.storage import StorageError, object_store
+from drivers.storage import object_store
+from drivers.storage.base import StorageError
 from printers import driverless, trials
 from printers.building import servers, states
 from printers.building.plan import Planned, Variant, plan, variants_of
 from printers.bulk_insert import insert_rows
 from printers.models import Printer, WebPnp
-from printers.models.printer import PrinterQuerySet
+from printers.models.printer_queryset import PrinterQuerySet
 from printers.protocol.errors import FormatError
 
 logger = logging.getLogger(__name__)

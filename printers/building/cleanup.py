@@ -9,7 +9,8 @@ from drivers.locks import lock
 from drivers.models import DriverBuild
 from drivers.models.build import BUILDS
 from drivers.models.package import ORIGINALS
-from drivers.storage import StorageError, object_store
+from drivers.storage import object_store
+from drivers.storage.base import StorageError
 from printers.building import servers
 from printers.building.builder import STORAGE_LOCK
 from printers.models import WebPnp

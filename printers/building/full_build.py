@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from drivers.storage import StorageError, object_store
+from drivers.storage import object_store
+from drivers.storage.base import StorageError
 from printers.building import cleanup
 from printers.building.builder import Result, build_driver
 from printers.models import Printer, WebPnp

@@ -6,7 +6,8 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from django.conf import settings
 from django.db.models import Exists
 
-from drivers.storage import StorageError, object_store
+from drivers.storage import object_store
+from drivers.storage.base import StorageError
 from printers.building import states, tasks
 from printers.models import BuildState, Printer, WebPnp
 

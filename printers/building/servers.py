@@ -17,7 +17,8 @@ from dataclasses import dataclass
 from django.conf import settings
 
 from drivers.locks import lock
-from drivers.storage import StorageError, object_store
+from drivers.storage import object_store
+from drivers.storage.base import StorageError
 from printers.models import ServerSettings
 
 

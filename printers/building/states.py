@@ -26,7 +26,7 @@ from django.db.models import Q
 from django.utils import timezone
 
 from printers.models import BuildState, Printer
-from printers.models.printer import PrinterQuerySet, new_token
+from printers.models.printer_queryset import PrinterQuerySet, new_token
 
 _FIRST_RETRY = timedelta(seconds=5)
 _LONGEST_RETRY = timedelta(minutes=15)

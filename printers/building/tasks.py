@@ -15,7 +15,7 @@ from printers.building import cleanup, states
 from printers.building.builder import build_driver, driver_lock_name
 from printers.building.plan import environment_digest
 from printers.models import BuildState, Printer, WebPnp
-from printers.models.printer import PrinterQuerySet
+from printers.models.printer_queryset import PrinterQuerySet
 from printers.models.webpnp import WEBPNP, key_of
 
 # A package may hold thousands of drivers, so only this many tasks are queued at once. The last of

@@ -14,7 +14,7 @@ from drivers.formats.windows import NEWEST_WINDOWS
 from printers._revision_cache import RevisionCache, fingerprint_of
 from printers.background import skipping_bad_row
 from printers.deployment.installs import Drivers, Install, Json, described, settings_of
-from printers.driverless import Setup
+from printers.driverless._setup import Setup
 from printers.models import AgentKey, Assignment, BuildState, EntraGroup, Printer, WebPnp
 from printers.protocol import targets
 from printers.protocol.targets import Index, Kind, Pc, entra_id_in
@@ -148,9 +148,6 @@ class FleetCache:
         self.fleet = Fleet(index, self._members.values, keys, self._entra_groups.values)
         self._fingerprints = fingerprints
         self._restricted = restricted
-
-
-Copy = FleetCache  # The released name.
 
 
 def _read_entra_groups(ids: list[str]) -> dict[str, tuple[int, frozenset[str]]]:

@@ -14,8 +14,6 @@ from printers.models import Assignment, Computer, Installation, WebPnp
 from printers.models.computer import ClassReason
 from printers.protocol.targets import Kind
 
-__all__ = ["SILENT_AFTER", "Standing", "out_of_reach", "standing_on", "with_standing"]
-
 SILENT_AFTER = timedelta(days=7)  # A PC that is on checks in every hour.
 
 

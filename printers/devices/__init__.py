@@ -5,8 +5,3 @@ sends jobs. `state` polls devices, by IPP or through `snmp`, and says whether a 
 Three modules serve staff: `probing` asks a device what it is, `matching` finds drivers for a
 device, and `diagnostics` tests a device.
 """
-
-from pathlib import Path
-
-# Modules that earlier releases had here can still be imported from here.
-__path__.append(str(Path(__file__).parent.parent / "released" / "devices"))

@@ -11,7 +11,7 @@ from asgiref.sync import async_to_sync
 from printers.database import in_database, on_request_thread
 from printers.devices import snmp, state, transports
 from printers.devices.device import Device, DeviceError
-from printers.driverless import Setup
+from printers.driverless._setup import Setup
 from printers.models import DeviceStatus, Job, Printer
 from printers.protocol import printer_mib, sample_page
 from printers.protocol._formats import PCL5, PDF, POSTSCRIPT

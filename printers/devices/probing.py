@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 from printers.devices import link, snmp, transports
 from printers.devices.device import Device, DeviceError, SnmpLogin, UnreachableError
-from printers.driverless import Setup, traits_of
+from printers.driverless._setup import Setup, traits_of
 from printers.models import Printer
 from printers.protocol import printer_mib
 from printers.protocol._formats import best_language

@@ -16,7 +16,7 @@ from printers.background import Loop
 from printers.database import in_database
 from printers.discovery._listing import Listed, usable
 from printers.discovery._records import Service, services
-from printers.driverless import NEEDS
+from printers.driverless._setup import NEEDS
 from printers.models import Printer
 
 LOOK_SECONDS = 10

@@ -1,6 +1,6 @@
 """CUPS-Get-Printers, by which ChromeOS and CUPS list a print server's printers."""
 
-from printers.devices.state import State, state_of
+from printers.devices.state._verdict import State, state_of
 from printers.discovery._listing import Listed, usable
 from printers.models import Printer
 from printers.protocol import names

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from django.db.models import prefetch_related_objects
 
 from printers.background import skipping_bad_row
-from printers.driverless import Setup
+from printers.driverless._setup import Setup
 from printers.models import Printer
 from printers.protocol.errors import FormatError
 from printers.protocol.names import name_key, search_score

@@ -3,7 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from printers.conversion import ConversionError, Order
+from printers.conversion._order import Order
+from printers.conversion._sandbox import ConversionError
 from printers.driverless._attributes import MAX_COPIES, Knowledge
 from printers.driverless._setup import Setup
 from printers.protocol import _formats, _media

@@ -14,7 +14,7 @@ from django.utils import timezone
 from drivers.models import SupportFile
 from printers.background import Loop
 from printers.database import in_database
-from printers.driverless import load_ppd
+from printers.driverless._vendor_ppds import load_ppd
 from printers.models import DeviceStatus, Job, VendorPpd
 from printers.protocol._ppd import Ppd
 

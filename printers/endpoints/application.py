@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 
 from django.http import HttpRequest
 
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 from printers import jobs
 from printers.building import server_heartbeat
 from printers.database import on_request_thread

@@ -7,8 +7,8 @@ from django.utils import timezone
 
 from drivers.formats.windows import Architecture
 from drivers.models import SupportFile
-from printers.devices.state import State, verdict_on
-from printers.driverless import Knowledge
+from printers.devices.state._verdict import State, verdict_on
+from printers.driverless._attributes import Knowledge
 from printers.endpoints._details import Details, DetailsCache
 from printers.endpoints._everywhere import everywhere_attributes
 from printers.endpoints.directory import Entry

@@ -4,7 +4,8 @@ import asyncio
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from drivers.storage import StorageError, object_store
+from drivers.storage import object_store
+from drivers.storage.base import StorageError
 
 REUSE_SECONDS = 180  # Even a URL with the shortest lifetime is then still valid for a minute.
 _SIGNING_TIMEOUT_SECONDS = 5

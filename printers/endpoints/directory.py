@@ -15,7 +15,7 @@ from printers._revision_cache import RevisionCache
 from printers.background import Loop, skipping_bad_row
 from printers.database import in_database
 from printers.devices.device import Device
-from printers.driverless import Setup
+from printers.driverless._setup import Setup
 from printers.endpoints._details import DetailsCache
 from printers.endpoints.direct_urls import DirectUrls
 from printers.models import Printer, WebPnp

@@ -12,7 +12,8 @@ from django.http.response import HttpResponseBase
 from django.utils.http import content_disposition_header, parse_etags
 
 from drivers.models import SupportFile
-from drivers.storage import StorageError, object_store
+from drivers.storage import object_store
+from drivers.storage.base import StorageError
 from printers import networks
 from printers.building.tasks import request_builds_for
 from printers.database import in_database, write_in_database

@@ -11,11 +11,9 @@ from django.core.handlers.asgi import ASGIRequest
 from django.http import HttpResponse, StreamingHttpResponse
 from django.http.response import HttpResponseBase
 
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 from printers.endpoints.http import Body, ClientGoneError, base_url_of, text_response
 from printers.sockets import HAS_HUNG_UP
-
-__all__ = ["Application", "ClientGoneError", "Exchange", "Receive", "Scope", "Send"]
 
 Scope = MutableMapping[str, Any]
 Receive = Callable[[], Awaitable[MutableMapping[str, Any]]]

@@ -11,12 +11,12 @@ from django.db import Error
 from django.http import HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
 
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 from printers import discovery, jobs, networks
 from printers.database import in_database
 from printers.devices.device import Document
-from printers.devices.transports import VIA_MARK
-from printers.driverless import Knowledge
+from printers.devices.transports._ipp_client import VIA_MARK
+from printers.driverless._attributes import Knowledge
 from printers.endpoints import download
 from printers.endpoints._identifying import identify
 from printers.endpoints.describe import (
@@ -27,7 +27,6 @@ from printers.endpoints.describe import (
     support_files_of,
 )
 from printers.endpoints.directory import UNREADABLE, Directory, Entry
-from printers.endpoints.exchange import Exchange
 from printers.endpoints.http import (
     SILENT_SECONDS,
     Body,
@@ -122,11 +121,6 @@ async def server_response(http: HttpRequest, body: Body) -> HttpResponseBase:
         response = _refusal(parser.message, error)
     await body.drain()
     return HttpResponse(response.encode(), headers=_HEADERS)
-
-
-async def answer_ipp(exchange: Exchange, name: str, directory: Directory, journal: Journal) -> None:
-    """Send the result of `ipp_response` from an ASGI application."""
-    await exchange.respond(await ipp_response(exchange.request, exchange, name, directory, journal))
 
 
 async def _read_request(

@@ -9,7 +9,7 @@ from functools import lru_cache
 from django.http import HttpRequest, HttpResponse
 
 from drivers.formats.windows import Architecture
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 from printers import networks
 from printers.endpoints.directory import UNREADABLE, Directory, Entry, Package
 from printers.endpoints.exchange import Exchange

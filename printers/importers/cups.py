@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from printers.protocol.errors import FormatError
 from printers.spreadsheets import field_text
 from printers.spreadsheets._uri_options import clean_uri
-from printers.spreadsheets.reading import MOST_ROWS, PORT_NAME, Row, Sheet, settle_sharing
+from printers.spreadsheets.headings import PORT_NAME
+from printers.spreadsheets.reading import MOST_ROWS, Row, Sheet, settle_sharing
 
 Queue = dict[str, list[str]]  # The values of a queue's directives, by lower-case directive name.
 

@@ -16,7 +16,8 @@ from printers.protocol.names import connections_in, name_key
 from printers.protocol.targets import Kind
 from printers.spreadsheets import ports
 from printers.spreadsheets._shares import NAME_IS_TAKEN, is_same_device, share_key
-from printers.spreadsheets.reading import MOST_ROWS, PORT_NAME, Row, Sheet, Target
+from printers.spreadsheets.headings import PORT_NAME
+from printers.spreadsheets.reading import MOST_ROWS, Row, Sheet, Target
 
 _MAX_FILTER_DEPTH = 10
 _SID = re.compile(r"S-1(-[0-9]{1,20}){2,9}")

@@ -25,8 +25,9 @@ from printers.protocol.errors import FormatError
 from printers.protocol.reference_settings import read_export
 from printers.spreadsheets import ports
 from printers.spreadsheets._shares import NAME_IS_TAKEN, is_same_device, share_key
+from printers.spreadsheets.headings import PORT_NAME
 from printers.spreadsheets.importing import Answers, Import, one_import_at_a_time
-from printers.spreadsheets.reading import PORT_NAME, Row, Sheet
+from printers.spreadsheets.reading import Row, Sheet
 
 
 class ServerImport:

@@ -7,8 +7,6 @@ from printers.models import ImportReport, Printer
 from printers.protocol.names import connections_in, name_key
 from printers.spreadsheets._shares import server_of, share_key
 
-__all__ = ["Shares", "share_key"]
-
 
 class Shares:
     """All printers, indexed by name and by the shares that they replace."""

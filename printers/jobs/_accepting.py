@@ -13,7 +13,8 @@ from django.db.models import Q
 
 from printers.database import commit_in_database, in_database, write_in_database
 from printers.devices.device import Device, Document
-from printers.driverless import Setup, format_of
+from printers.driverless._routing import format_of
+from printers.driverless._setup import Setup
 from printers.jobs import _documents, _limits, _receiving, _states, _tickets
 from printers.jobs._documents import Draft
 from printers.jobs._states import Event, Stage

@@ -12,12 +12,12 @@ from uuid import UUID
 from django.db import Error
 from django.db.models import Q
 
-from drivers.storage import StorageError
-from printers.conversion import ConversionError
+from drivers.storage.base import StorageError
+from printers.conversion._sandbox import ConversionError
 from printers.database import commit_in_database, in_database, write_in_database
 from printers.devices import state, transports
 from printers.devices.device import Device, DeviceError, UnreachableError
-from printers.devices.transports import (
+from printers.devices.transports._contract import (
     BusyError,
     NotTakenError,
     OutgoingJob,

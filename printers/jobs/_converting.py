@@ -12,10 +12,11 @@ from typing import IO, Any
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from django.conf import settings
 
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 from printers import conversion, driverless
-from printers.conversion import ConversionError, Converted, Order
-from printers.conversion._sandbox import memory_file
+from printers.conversion._order import Order
+from printers.conversion._pipeline import Converted
+from printers.conversion._sandbox import ConversionError, memory_file
 from printers.database import in_database
 from printers.devices import transports
 from printers.devices.device import Device, DeviceError, Document, UnreachableError

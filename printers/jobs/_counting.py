@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from django.db import Error
 
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 from printers.database import commit_in_database
 from printers.devices.device import Device
 from printers.jobs import _documents, _states

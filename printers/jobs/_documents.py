@@ -25,8 +25,8 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from django.conf import settings
 
-from drivers.storage import StorageError, object_store
-from drivers.storage.base import MissingError
+from drivers.storage import object_store
+from drivers.storage.base import MissingError, StorageError
 from printers.devices.device import Document
 from printers.protocol._formats import START_BYTES
 

@@ -12,8 +12,8 @@ from django.db import Error
 from printers.database import in_database
 from printers.devices import transports
 from printers.devices.device import Device, DeviceError, TurnedAwayError, UnreachableError
-from printers.devices.state import BUSY_AFTER_JOB
-from printers.devices.transports import Progress, Report
+from printers.devices.state._observing import BUSY_AFTER_JOB
+from printers.devices.transports._contract import Progress, Report
 from printers.jobs._notifier import ChangeNotifier, wait_for_change
 from printers.jobs._recording import record, record_doubt
 from printers.jobs._states import Event, Stage

@@ -6,7 +6,8 @@ from datetime import timedelta
 
 from django.utils import timezone
 
-from drivers.storage import StorageError, object_store
+from drivers.storage import object_store
+from drivers.storage.base import StorageError
 from printers.jobs import _claims
 from printers.jobs._documents import Draft
 from printers.jobs._states import Stage

@@ -13,7 +13,7 @@ from drivers.locks import lock
 from printers.database import on_request_thread
 from printers.devices import diagnostics
 from printers.devices.device import Device, DeviceError, Document
-from printers.driverless import Setup
+from printers.driverless._setup import Setup
 from printers.jobs import _accepting, _canceling, _documents, _states
 from printers.jobs._states import Event, Stage
 from printers.models import Job, Printer

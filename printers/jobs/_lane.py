@@ -13,12 +13,13 @@ from django.db import Error
 from django.db.models import Q
 from django.utils import timezone
 
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 from printers.database import in_database, write_in_database
 from printers.devices import transports
 from printers.devices.device import Device, DeviceError, TlsError, TurnedAwayError
-from printers.devices.state import BUSY_AFTER_JOB, record_contact, record_refusal
-from printers.devices.transports import (
+from printers.devices.state._observing import BUSY_AFTER_JOB
+from printers.devices.state._store import record_contact, record_refusal
+from printers.devices.transports._contract import (
     BusyError,
     NotAcceptingError,
     Progress,

@@ -5,7 +5,9 @@ from django.db.models import Q, QuerySet
 
 from printers.database import in_database, write_in_database
 from printers.devices.device import Device, Document
-from printers.driverless import Knowledge, Setup, format_of, unsupported_options
+from printers.driverless._attributes import Knowledge
+from printers.driverless._routing import format_of, unsupported_options
+from printers.driverless._setup import Setup
 from printers.jobs import _accepting, _canceling, _describing, _receiving
 from printers.models import Job
 from printers.protocol.ipp import Group, IppError, Message, values

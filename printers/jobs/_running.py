@@ -11,11 +11,8 @@ from typing import Any
 import uvloop
 
 from printers.background import Loop
-from printers.database import in_database
 from printers.jobs import _tidying, _usage, _waking
 from printers.jobs._sender import SCAN_SECONDS, Sender
-from printers.jobs._states import Stage
-from printers.models import Job
 
 # How long a stopping sender may take to finish its jobs. This is within the time that `wprn serve`
 # gives its processes to end.
@@ -93,29 +90,3 @@ def _housekeeping_loops() -> list[Coroutine[Any, Any, object]]:
         Loop("recording usage", pause=1).run(_usage.record_usage_if_any),
         Loop("removing leftover documents", pause=60, stale_after=3600).run(sweeper.sweep),
     ]
-
-
-async def deliver_now(job_id: int) -> Job | None:
-    """Send a job from this process, for a program that runs with no server beside it.
-
-    Return the job once its device has it, or it has ended, or it has to wait.
-    """
-    row = Job.objects.for_display().filter(pk=job_id)
-    job = await in_database(row.first)
-    stop = asyncio.Event()
-    if not job or job.stage != Stage.WAITING:
-        return job
-    running = asyncio.create_task(Sender(job.device).run(stop))
-    try:
-        while job and _is_on_its_way(job):
-            await asyncio.sleep(0.05)
-            job = await in_database(row.first)
-    finally:
-        stop.set()
-        await running
-    return await in_database(row.first)
-
-
-def _is_on_its_way(job: Job) -> bool:
-    is_blocked = job.device_condition or job.attempts or job.printer.holds_jobs
-    return job.stage == Stage.SENDING or (job.stage == Stage.WAITING and not is_blocked)

@@ -6,8 +6,8 @@ from typing import Any
 from django.core.management import CommandParser
 
 from drivers.models import Driver
-from printers.importers.shares import share_key
 from printers.protocol.names import name_key
+from printers.spreadsheets._shares import share_key
 from printers.spreadsheets.importing import Answers, Import
 from printers.spreadsheets.reading import Sheet
 

@@ -2,10 +2,6 @@
 
 from django.db import models
 
-from printers.models.job import SocketJob
-
-__all__ = ["Counter", "Selection", "SocketJob"]
-
 
 class Selection(models.Model):
     """A driver request: a PC has asked for a printer's driver download."""

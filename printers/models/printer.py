@@ -19,7 +19,7 @@ from printers.protocol.device_uri import DeviceUri
 from printers.protocol.devmode import SETTINGS, DevMode
 from printers.protocol.errors import FormatError
 
-__all__ = ["BuildState", "Printer", "PrinterQuerySet", "new_token"]
+__all__ = ["BuildState", "Printer", "new_token"]  # The first migration names `new_token` here.
 
 
 class BuildState(models.TextChoices):

@@ -7,7 +7,8 @@ from django.db.models.deletion import Collector
 from drivers.formats.windows import describe_versions
 from drivers.models import DriverPackage, SupportFile
 from drivers.models.driver import ARCHITECTURES
-from drivers.storage import StorageError, object_store
+from drivers.storage import object_store
+from drivers.storage.base import StorageError
 from printers.models.printer import Printer
 from printers.protocol import names
 

@@ -10,8 +10,8 @@ from rapidfuzz.utils import default_process
 
 from drivers.models import SupportFile
 from printers import discovery
-from printers.devices.state import State, state_is
-from printers.driverless import Setup
+from printers.devices.state._verdict import State, state_is
+from printers.driverless._setup import Setup
 from printers.models import Printer, WebPnp
 from printers.models.webpnp import support_file_path
 from printers.portal import scripts

@@ -15,7 +15,7 @@ from drivers.formats.windows import NEWEST_WINDOWS, Architecture
 from drivers.models import SupportFile
 from drivers.storage import object_store
 from printers.deployment import installs, packaging
-from printers.driverless import Setup
+from printers.driverless._setup import Setup
 from printers.models import Printer, WebPnp
 from printers.models.webpnp import support_file_path
 from printers.protocol import names

@@ -15,13 +15,13 @@ from django.utils import timezone
 from django.views.decorators.cache import never_cache
 from django.views.decorators.http import require_safe
 
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 from printers import alerts, base_urls, discovery, networks, readiness
-from printers.devices.state import State, state_is
-from printers.driverless import Setup
+from printers.devices.state._verdict import State, state_is
+from printers.driverless._setup import Setup
 from printers.endpoints.http import address_of
 from printers.models import Printer
-from printers.models.printer import PrinterQuerySet
+from printers.models.printer_queryset import PrinterQuerySet
 from printers.portal import scripts, tags
 from printers.portal.install_instructions import instructions_for
 from printers.portal.responses import attachment

@@ -27,7 +27,8 @@ from printers.spreadsheets import _shares, field_text, ports
 from printers.spreadsheets._assignments import AssignmentPlan
 from printers.spreadsheets._labels import column_label, value_label
 from printers.spreadsheets._uri_options import clean_uri
-from printers.spreadsheets.reading import COLUMNS, PORT_NAME, Row, Sheet, Target
+from printers.spreadsheets.headings import COLUMNS, PORT_NAME
+from printers.spreadsheets.reading import Row, Sheet, Target
 
 _BATCH = 100
 _MAX_SUGGESTIONS = 200  # Each suggestion compares a name with every driver's name, which is slow.

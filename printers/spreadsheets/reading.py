@@ -16,14 +16,11 @@ from printers.protocol.targets import Kind
 from printers.spreadsheets import _other_files, _text_table, field_text, workbook
 from printers.spreadsheets._labels import encoding_label
 from printers.spreadsheets.headings import (
-    COLUMNS,
     PORT_NAME,
     ColumnsError,
     meaning_of,
     meanings_of,
 )
-
-__all__ = ["COLUMNS", "PORT_NAME", "Row", "Sheet", "Target", "decoded", "read_sheet"]
 
 LARGEST_FILE = 16 * 1024**2
 MOST_ROWS = 20_000

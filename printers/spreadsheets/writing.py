@@ -6,7 +6,8 @@ from django.db.models import QuerySet
 
 from printers.models import Printer
 from printers.spreadsheets import field_text
-from printers.spreadsheets.reading import COLUMNS, FORMULA
+from printers.spreadsheets.headings import COLUMNS
+from printers.spreadsheets.reading import FORMULA
 
 
 def write_sheet(printers: QuerySet[Printer]) -> bytes:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from drivers.storage import StorageError
+from drivers.storage.base import StorageError
 from drivers.storage.disk import DiskStore
 from drivers.storage.s3 import S3Store
 

@@ -5,7 +5,8 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from drivers.storage import StorageError, s3
+from drivers.storage import s3
+from drivers.storage.base import StorageError
 from tests.support.s3 import Bucket
 
 MIB = 1024**2

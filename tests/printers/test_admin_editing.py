@@ -16,7 +16,8 @@ from printers.endpoints import journal
 from printers.models import AlertRecipient, Job, Printer, Selection, SettingsProfile
 from printers.protocol.bin_file import BinFile
 from printers.protocol.devmode import DevMode
-from tests.support.parsers import REGEDIT, printui_export
+from tests.support.lists import printui_export
+from tests.support.parsers import REGEDIT
 from tests.support.site import NOWHERE, WINDOWS_11, WINDOWS_11_X86
 
 PRINTERS, PROFILES = "/admin/printers/printer/", "/admin/printers/settingsprofile/"

@@ -12,7 +12,7 @@ from printers import alerts
 from printers.alerts import _sending, _tracking
 from printers.devices import state
 from printers.devices.device import Device
-from printers.devices.state import Observation
+from printers.devices.state._observing import Observation
 from printers.models import (
     Alert,
     AlertRecipient,

@@ -8,12 +8,11 @@ from contextlib import contextmanager
 import pytest
 from asgiref.sync import async_to_sync
 from django.core.management import call_command
-from printers.devices.snmp_status import SnmpPoller
-from printers.devices.status import Poller
 
 from printers import background, database, maintenance
 from printers.background import Loop, stale_loops
 from printers.deployment.fleet import FleetCache
+from printers.devices.state._polling import DevicePoller
 from printers.endpoints.directory import Directory
 from printers.models import Assignment, DeviceStatus, Printer
 from printers.protocol import ipp
@@ -126,8 +125,7 @@ def test_the_pollers_show_a_bad_row_where_staff_can_correct_it(
     settings.SNMP = True
     Printer.objects.update(**bad)
     with database.on_request_thread():
-        for poller in (Poller(), SnmpPoller()):
-            async_to_sync(poller.keep_polling)(0)
+        async_to_sync(DevicePoller().keep_polling)(0)
     assert "settings are not valid" in DeviceStatus.objects.get().problem
     assert "settings are not valid" in admin_client.get("/admin/").text
     for page in ("", f"{printer.pk}/change/"):

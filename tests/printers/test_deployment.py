@@ -214,10 +214,6 @@ def test_assigning_anew_counts_as_a_change(printer):
     assert Assignment.objects.get().changed_at > before
 
 
-def test_the_fleet_cache_keeps_its_released_name():
-    assert fleet.Copy is fleet.FleetCache
-
-
 def test_the_agents_code_fits_in_100_columns():
     paths = [*packaging.SOURCES.glob("*.cs"), *packaging.SOURCES.glob("*.ps1")]
     too_long = [

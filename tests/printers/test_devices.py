@@ -14,25 +14,24 @@ import trustme
 from asgiref.sync import async_to_sync
 from django.core.management import CommandError, call_command
 from django.db import connection
-from printers.devices.status import Poller, record_contact
 
 from printers import networks
 from printers.database import on_request_thread
 from printers.devices import (
-    lpd_device,
     matching,
     probing,
     snmp,
-    snmp_status,
 )
-from printers.devices.device import Device, Document, SnmpLogin
+from printers.devices.device import Device, SnmpLogin
+from printers.devices.state._polling import DevicePoller
+from printers.devices.state._store import record_contact
 from printers.models import DeviceStatus, Printer
 from printers.protocol import digest, ipp, printer_mib, sample_page
 from printers.protocol.device_id import DeviceId
 from printers.protocol.device_uri import DeviceUri
 from printers.protocol.errors import FormatError
-from printers.protocol.ipp import IppError, values
-from printers.protocol.ipp_codes import GroupTag, PrinterState, Status, Tag
+from printers.protocol.ipp import values
+from printers.protocol.ipp_codes import GroupTag, PrinterState, Tag
 from printers.protocol.printer_mib import Reading
 from printers.spreadsheets.writing import write_sheet
 from tests.support.devices import IppDevice, SocketDevice
@@ -301,13 +300,6 @@ def test_a_wrong_version_3_password_gives_no_state(snmp_port):
         asyncio.run(snmp.read("127.0.0.1", login, printer_mib.STATE_COLUMNS, 0.3))
 
 
-def test_the_released_way_to_store_a_reading(printer):
-    snmp_status.record([(printer.pk, Reading({}))])
-    assert not DeviceStatus.objects.exists()
-    snmp_status.record([(printer.pk, Reading({printer_mib.DEVICE_STATUS: {"1": 2}}))])
-    assert DeviceStatus.objects.get().state == "ready"
-
-
 def help_desk(client, printer, **button):
     page = client.post(f"{ADMIN}{printer.pk}/help-desk/", button, follow=True)
     return " ".join(map(str, page.context["messages"]))
@@ -345,20 +337,6 @@ def test_ghostscript_reads_the_test_page(language, tmp_path):
 
 def test_no_name_reaches_a_pcl_device_as_a_command():
     assert b"?E?x\r\n" in sample_page.LANGUAGES["PCL"].write(["\x1bE\nx"])
-
-
-@pytest.mark.parametrize(
-    ("limit", "value", "status"),
-    [("LARGEST_WAITING_JOB", 3, Status.TOO_LARGE), ("_ROOM_TO_LEAVE", 2**62, Status.BUSY)],
-)
-def test_an_lpd_job_waits_on_disk_within_limits(monkeypatch, limit, value, status):
-    monkeypatch.setattr(lpd_device, limit, value)
-    document = Document.of(b"four")
-    document.size = None
-    device = Device(0, DeviceUri.parse(f"lpd://127.0.0.1:{free_port()}"), "", b"")
-    with pytest.raises(IppError) as refusal:
-        asyncio.run(lpd_device.send(device, document, 1, "", ""))
-    assert refusal.value.status == status
 
 
 def test_the_strongest_digest_challenge_is_chosen():
@@ -410,26 +388,25 @@ def test_a_siblings_device_id_is_not_believed(ipp_device, name, in_its_id, is_be
     assert bool(probe(ipp_device.uri, version="off").device_id.model) == is_believed
 
 
-@pytest.mark.parametrize("kind", [Poller, snmp_status.SnmpPoller])
+@pytest.mark.parametrize("is_raw", [False, True])
 def test_a_slow_database_does_not_keep_devices_from_being_polled(
-    driver, add_printer, ipp_device, snmp_port, settings, kind
+    driver, add_printer, ipp_device, snmp_port, settings, is_raw
 ):
-    settings.SNMP = True
-    add_printer(driver, "ipp", device_uri=ipp_device.uri)
-    add_printer(driver, "raw", snmp_port=snmp_port)
+    settings.SNMP = is_raw
+    add_printer(driver, **{"snmp_port": snmp_port} if is_raw else {"device_uri": ipp_device.uri})
 
     def slowly(execute, *query):
         time.sleep(0.1)
         return execute(*query)
 
     async def poll():
-        poller = kind()
+        poller = DevicePoller()
         while not await DeviceStatus.objects.filter(state="ready").aexists():
             await poller.keep_polling(0.05)
 
     with on_request_thread(), connection.execute_wrapper(slowly):
         async_to_sync(asyncio.wait_for)(poll(), 20)
-    assert DeviceStatus.objects.get().is_by_snmp == (kind is not Poller)
+    assert DeviceStatus.objects.get().is_by_snmp == is_raw
 
 
 def test_snmp_does_not_hide_that_a_device_refuses_jobs(driver, add_printer, snmp_port, settings):
@@ -438,7 +415,7 @@ def test_snmp_does_not_hide_that_a_device_refuses_jobs(driver, add_printer, snmp
     record_contact(Device.of(printer), "It refuses connections.")
 
     async def one_round():
-        poller = snmp_status.SnmpPoller()
+        poller = DevicePoller()
         await poller.keep_polling(0.1)
         await asyncio.gather(*poller._running)
         await poller.keep_polling(0)

@@ -10,7 +10,8 @@ from django.utils import timezone
 from drivers.models import Driver, SupportFile
 from printers.models import DeviceStatus, Printer, Selection, SettingsProfile
 from printers.protocol.devmode import DevMode
-from tests.support.parsers import BIN, printui_export
+from tests.support.lists import printui_export
+from tests.support.parsers import BIN
 from tests.support.site import NOWHERE
 
 PRINTERS = "/admin/printers/printer/"

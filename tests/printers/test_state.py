@@ -16,7 +16,9 @@ from knox.models import AuthToken
 from printers.database import on_request_thread
 from printers.devices import probing, state
 from printers.devices.device import Device, SnmpLogin
-from printers.devices.state import Observation, State, _observing, _polling, _store
+from printers.devices.state import _observing, _polling, _store
+from printers.devices.state._observing import Observation
+from printers.devices.state._verdict import State
 from printers.devices.transports import _ipp_client
 from printers.models import DeviceStatus, Job, OutputDevice, Printer, PrinterEvent, Sender
 from printers.protocol import ipp, printer_mib

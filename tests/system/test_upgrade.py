@@ -1,8 +1,5 @@
 """A site that the last release stored opens whole, and its programs keep working."""
 
-import ast
-import importlib
-import inspect
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -17,7 +14,6 @@ from tests.support.site import WINDOWS_11_X86, Site
 from tests.system.test_faults import clients
 
 MIB = 1024**2
-SERVERS = ("asgi", "wsgi")  # Importing one starts its background work. Other tests run them.
 ROWS = """[
     [(p.name, p.sha256) for p in DriverPackage.objects.defer("findings")],
     sorted((v.pk, str(v.published_at), v.awaits_publisher) for v in DriverVersion.objects.all()),
@@ -135,51 +131,3 @@ def test_a_site_that_relayed_jobs_opens_whole(tmp_path, socket_device, ipp_devic
         assert site.ask(f'{operators}.filter(codename__endswith="_job").count()') == 2
         publishers = 'Group.objects.get(name="Driver publishers").permissions'
         assert site.ask(f'{publishers}.filter(codename="add_registryvalue").exists()')
-
-
-def public_names(tree):
-    """Each as its module, the path to it there, and its definition."""
-    for path in sorted(tree.glob("*/**/*.py")):
-        parts = path.relative_to(tree).with_suffix("").parts
-        if parts[0] in ("drivers", "printers", "wprn_site") and parts[-1] not in SERVERS:
-            module = ".".join(part for part in parts if part != "__init__")
-            for node in ast.parse(path.read_text()).body:
-                for name in names_of(node):
-                    yield module, [name], node
-                    for member in node.body if isinstance(node, ast.ClassDef) else []:
-                        yield from ((module, [name, each], member) for each in names_of(member))
-
-
-def names_of(node):
-    targets = getattr(node, "targets", [getattr(node, "target", None)])
-    names = [getattr(node, "name", None), *(getattr(each, "id", None) for each in targets)]
-    return [name for name in names if name and (name == "__init__" or name[0] != "_")]
-
-
-def takes_the_same_arguments(function, released):
-    ordered = [each.arg for each in (*released.posonlyargs, *released.args)]
-    offered = {*ordered, *(each.arg for each in released.kwonlyargs)}
-    now = inspect.signature(function).parameters
-    needed = {n for n, p in now.items() if p.default is p.empty and "VAR" not in p.kind.name}
-    return list(now)[: len(ordered)] == ordered and needed <= offered <= now.keys()
-
-
-def is_kept(module, path, node):
-    found = importlib.import_module(module)
-    for name in path:
-        declared = ("__annotations__", "declared_fields", "_declared_fields", "declared_filters")
-        fields = (getattr(found, each, {}) for each in declared)
-        if name in ("T", "P", "Meta") or any(name in each for each in fields):
-            return True
-        if (found := inspect.getattr_static(found, name, inspect)) is inspect:
-            return False
-    function = getattr(found, "__func__", found)
-    is_function = hasattr(node, "args") and inspect.isfunction(function)
-    return not is_function or takes_the_same_arguments(function, node.args)
-
-
-@pytest.mark.parametrize("commit", released.COMMITS)
-def test_every_released_name_and_parameter_is_still_there(tmp_path, commit):
-    names = list(public_names(released.check_out(tmp_path, commit)))
-    assert len(names) > 1000
-    assert [(module, path) for module, path, node in names if not is_kept(module, path, node)] == []

@@ -12,7 +12,7 @@ from knox.models import AuthToken
 from rest_framework.test import APIClient
 
 from printers.models import Job, Printer
-from printers.spreadsheets.reading import COLUMNS
+from printers.spreadsheets.headings import COLUMNS
 from tests.support import packages
 
 API = "/api/v1"

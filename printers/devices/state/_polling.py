@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from django.conf import settings
 from django.db import Error
-from django.db.models import Q
 from django.utils import timezone
 
 from printers._revision_cache import RevisionCache
@@ -63,8 +62,6 @@ class _Target:
 
 
 class DevicePoller:
-    which = Q()  # The printers to poll.
-
     def __init__(self) -> None:
         self._printers: RevisionCache[int, _PollSettings] = RevisionCache()
         self._loaded_at = self._began_at = time.monotonic()
@@ -150,7 +147,7 @@ class DevicePoller:
         if time.monotonic() - self._loaded_at > DeviceStatus.HOLDS_FOR.total_seconds() / 2:
             self._printers = RevisionCache()
             self._loaded_at = time.monotonic()
-        if self._printers.refresh(Printer.objects.filter(self.which).order_by(), _read_settings):
+        if self._printers.refresh(Printer.objects.order_by(), _read_settings):
             self._group_by_device()
 
     def _group_by_device(self) -> None:

@@ -13,9 +13,9 @@ from printers import usage
 from printers.devices.device import Device
 from printers.devices.state._observing import Observation
 from printers.devices.state._verdict import state_of
-from printers.driverless import traits_of
+from printers.driverless._setup import traits_of
 from printers.models import DeviceStatus, Job, OutputDevice, Printer, PrinterEvent
-from printers.models.printer import new_token
+from printers.models.printer_queryset import new_token
 from printers.protocol import _conditions
 from printers.protocol.ipp import clipped
 

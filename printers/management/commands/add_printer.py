@@ -9,7 +9,7 @@ from printers.building import servers
 from printers.devices import matching
 from printers.devices.device import Device
 from printers.devices.probing import Found
-from printers.driverless import advice_on
+from printers.driverless._setup import advice_on
 from printers.management.commands.probe_device import ask, port
 from printers.models import FormerName, Printer
 from printers.protocol import names

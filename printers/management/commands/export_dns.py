@@ -4,7 +4,7 @@ from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand
 from printers import discovery
-from printers.driverless import NEEDS
+from printers.driverless._setup import NEEDS
 from printers.management import _discovery
 from printers.protocol.errors import FormatError
 

@@ -10,7 +10,8 @@ import pytest
 from django.db import OperationalError
 from django.utils import timezone
 
-from drivers.storage import StorageError, object_store
+from drivers.storage import object_store
+from drivers.storage.base import StorageError
 from printers import jobs
 from printers.devices import diagnostics, state
 from printers.devices.device import Device, DeviceError

@@ -13,7 +13,7 @@ from printers import conversion, jobs
 from printers.conversion import _languages, _pipeline, _sandbox
 from printers.devices import state
 from printers.devices.device import Device
-from printers.driverless import advice_on
+from printers.driverless._setup import advice_on
 from printers.models import Job, Printer, SettingsProfile
 from printers.protocol import _media, _ppd
 from printers.protocol._collections import collection, members_of, number_range, resolutions

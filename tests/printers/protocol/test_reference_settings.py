@@ -4,7 +4,8 @@ from printers.protocol.devmode import DevMode
 from printers.protocol.errors import FormatError
 from printers.protocol.reference_settings import read_export
 from tests.support.environment import shared
-from tests.support.parsers import REGEDIT, printui_export
+from tests.support.lists import printui_export
+from tests.support.parsers import REGEDIT
 
 
 def test_a_real_printui_export():

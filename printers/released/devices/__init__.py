@@ -1,1 +1,0 @@
-"""These modules are imported as `printers.devices.NAME`."""

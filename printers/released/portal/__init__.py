@@ -1,1 +1,0 @@
-"""Modules that earlier releases had in `printers.portal`."""
