@@ -6,7 +6,7 @@ import zipfile
 from itertools import count
 
 from benchmarks.common import MB, dll_driver, medians, names, new_site, say, seconds
-from drivers.formats.cabinet_writer import write_cabinet
+from drivers.archives.cabinet_writer import write_cabinet
 from tests.support import packages
 from tests.support.environment import program
 from tests.support.s3 import Bucket, moto_server

@@ -9,7 +9,7 @@ from itertools import product
 from benchmarks.common import medians, names, new_site, say, seconds
 from benchmarks.jobs import ask, connect, wait_until_printed
 from benchmarks.serving import PROCESSES
-from printers.protocol.ipp_codes import Operation
+from printers.protocol.ipp.codes import Operation
 from tests.support import pages
 from tests.support.cups import Cups
 from tests.support.devices import SocketDevice

@@ -14,7 +14,7 @@ import psutil
 from benchmarks.common import MB, medians, names, new_site, say, seconds
 from benchmarks.serving import PROCESSES
 from printers.protocol import ipp
-from printers.protocol.ipp_codes import GroupTag, Operation, is_success
+from printers.protocol.ipp.codes import GroupTag, Operation, is_success
 from tests.support import ipp_client
 from tests.support.cups import Cups
 from tests.support.devices import IppDevice, SocketDevice

@@ -8,7 +8,7 @@ SIZES = (500_000, 5_000_000)
 FILL = """if True:
     import random, datetime
     from django.db import transaction
-    from printers import usage
+    from printers.usage import recording
     from printers.models import Printer, Usage
 
     chance, today = random.Random(1), datetime.date.today()
@@ -25,7 +25,7 @@ FILL = """if True:
             ))
         with transaction.atomic():
             for at in range(0, len(rows), 25_000):
-                usage.add_rows(rows[at : at + 25_000])
+                recording.add_rows(rows[at : at + 25_000])
 """
 
 

@@ -10,9 +10,9 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Self
 
-from drivers.formats.payload import write_payload
-from drivers.formats.streams import file_sha256
-from drivers.formats.tree import Tree
+from drivers.archives.streams import file_sha256
+from drivers.archives.tree import Tree
+from drivers.inf.payload import write_payload
 from drivers.locks import lock
 from drivers.models import DriverBuild, DriverPackage, DriverVersion, PackageFindings
 from drivers.originals import unpacked

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from drivers.formats.findings import Signature
-from drivers.formats.inf_warnings import some
-from drivers.formats.windows import Architecture
+from drivers.archives.windows import Architecture
+from drivers.inf.findings import Signature
+from drivers.inf.inf_warnings import some
 from drivers.models import DriverPackage
 
 _NAMES_SHOWN = 30

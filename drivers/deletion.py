@@ -8,11 +8,11 @@ from django.db.models.signals import post_delete, pre_delete
 from django.dispatch import receiver
 
 from drivers import publishing
-from drivers._wording import join_with_and
 from drivers.locks import lock
 from drivers.models import Driver, DriverPackage, DriverVersion, SupportFile
 from drivers.storage import object_store
 from drivers.uploads import ORIGINALS_LOCK
+from drivers.wording import join_with_and
 
 
 def why_protected(error: ProtectedError) -> str:

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
-from drivers.formats.archives import unpack
-from drivers.formats.streams import file_sha256
-from drivers.formats.tree import Tree
+from drivers.archives.streams import file_sha256
+from drivers.archives.tree import Tree
+from drivers.archives.unpacking import unpack
 from drivers.models import DriverPackage
 from drivers.storage import object_store
 from drivers.storage.base import StorageError

@@ -10,11 +10,11 @@ from django.utils import timezone
 from django.utils.text import capfirst
 
 from drivers import stack
-from drivers.formats.findings import Signature
-from drivers.formats.inf_warnings import UNLISTED, some
-from drivers.formats.trust.outcome import REFUSES, expire, refusal_with_files
-from drivers.formats.windows import Architecture
+from drivers.archives.windows import Architecture
+from drivers.inf.findings import Signature
+from drivers.inf.inf_warnings import UNLISTED, some
 from drivers.models import Driver, DriverPackage, DriverVersion, PackageFindings
+from drivers.signing.outcome import REFUSES, expire, refusal_with_files
 from drivers.stack import State
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from django.db.models import QuerySet
 
-from drivers.formats.windows import Architecture
+from drivers.archives.windows import Architecture
 from drivers.models import (
     Driver,
     DriverPackage,

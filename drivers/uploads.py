@@ -11,12 +11,13 @@ from django.contrib.auth.models import User
 from django.db import transaction
 
 from drivers import history, originals, publishing, stack, verdicts
-from drivers.formats.analysis import analyse
-from drivers.formats.archives import folder, unpack
-from drivers.formats.errors import PackageError
-from drivers.formats.findings import CatalogState, Findings
-from drivers.formats.inf_warnings import some
-from drivers.formats.streams import file_sha256
+from drivers.archives import folder
+from drivers.archives.errors import PackageError
+from drivers.archives.streams import file_sha256
+from drivers.archives.unpacking import unpack
+from drivers.inf.analysis import analyse
+from drivers.inf.findings import CatalogState, Findings
+from drivers.inf.inf_warnings import some
 from drivers.locks import lock
 from drivers.models import Driver, DriverPackage, DriverVersion, SupportFile
 from drivers.signals import drivers_changed

@@ -11,15 +11,15 @@ from django.db.models import Q
 from django.utils import timezone
 
 from drivers import originals, publishing, stack
-from drivers.formats.analysis import analyse
-from drivers.formats.errors import PackageError
-from drivers.formats.inf_warnings import ALTERED, some
-from drivers.formats.integrity import DAMAGED
-from drivers.formats.trust import outcome
-from drivers.formats.trust.roots import Roots
-from drivers.formats.windows import Architecture
+from drivers.archives.errors import PackageError
+from drivers.archives.integrity import DAMAGED
+from drivers.archives.windows import Architecture
+from drivers.inf.analysis import analyse
+from drivers.inf.inf_warnings import ALTERED, some
 from drivers.models import Driver, DriverPackage, DriverVersion, PackageFindings
 from drivers.signals import drivers_changed
+from drivers.signing import outcome
+from drivers.signing.roots import Roots
 from drivers.storage.base import StorageError
 
 logger = logging.getLogger(__name__)

@@ -3,7 +3,7 @@
 Lists and counts of ready printers leave these out.
 """
 
-from printers import alerts
+from printers.alerts import faults
 from printers.models import Printer
 from printers.templatetags.printers import serves_nobody
 
@@ -16,4 +16,4 @@ def not_set_up_ids() -> set[int]:
 
 def unready_ids() -> set[int]:
     """Return the printers that are not set up for printing, or whose jobs are stuck."""
-    return not_set_up_ids() | alerts.stuck_printer_ids()
+    return not_set_up_ids() | faults.stuck_printer_ids()

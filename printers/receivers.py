@@ -13,10 +13,8 @@ from django.utils import timezone
 
 from drivers.models import Driver, DriverPackage
 from drivers.signals import drivers_changed, storage_wanted
-from printers import jobs, trials
-from printers.building import servers, states
-from printers.building.tasks import request_builds
-from printers.devices import state
+from printers.devices import statuses
+from printers.jobs import help_desk, usage
 from printers.models import (
     Assignment,
     BuildState,
@@ -30,12 +28,14 @@ from printers.models import (
     WebPnp,
 )
 from printers.models.printer_queryset import PrinterQuerySet
-from printers.signals import (
+from printers.models.signals import (
     agent_fields_changing,
     networks_changed,
     printers_switched,
     printers_written,
 )
+from printers.webpnp import servers, states, trials
+from printers.webpnp.tasks import request_builds
 
 
 @receiver(post_save, sender=Printer)
@@ -46,7 +46,7 @@ def printer_saved(
     trials.end_for_other_drivers(saved)
     request_builds(saved)
     if not raw and (instance.paused or instance.holds_jobs or not created):
-        state.note_changes(saved)
+        statuses.note_changes(saved)
 
 
 @receiver(pre_save, sender=Printer)
@@ -56,7 +56,7 @@ def forget_former_device(instance: Printer, **kwargs: Any) -> None:
         **instance.values_of(Printer.DEVICE_FIELDS)
     )
     if instance.pk and moved.exists():
-        state.forget(moved)
+        statuses.forget(moved)
         instance.device_model, instance.device_traits = "", {}
 
 
@@ -106,7 +106,7 @@ def assignment_deleted(instance: Assignment, **kwargs: Any) -> None:
 
 @receiver(printers_switched)
 def printers_were_switched(printers: PrinterQuerySet, **kwargs: Any) -> None:
-    state.note_changes(printers)
+    statuses.note_changes(printers)
 
 
 @receiver(pre_save, sender=Job)
@@ -118,7 +118,7 @@ def align_job(instance: Job, **kwargs: Any) -> None:
 
 @receiver(printers_written)
 def printers_were_written(stale: PrinterQuerySet, moved: PrinterQuerySet, **kwargs: Any) -> None:
-    state.forget(moved)
+    statuses.forget(moved)
     trials.end_for_other_drivers(stale)
     request_builds(stale)
 
@@ -134,12 +134,12 @@ def retire_packages(instance: Printer, **kwargs: Any) -> None:
 
 @receiver(pre_delete, sender=Printer)
 def remove_documents(instance: Printer, **kwargs: Any) -> None:
-    jobs.remove_documents_of(instance)
+    help_desk.remove_documents_of(instance)
 
 
 @receiver(pre_delete, sender=Printer)
 def keep_usage(instance: Printer, **kwargs: Any) -> None:
-    jobs.record_usage(of_deleted=instance)
+    usage.record_usage(of_deleted=instance)
 
 
 @receiver([post_save, post_delete], sender=RegistryValue)

@@ -12,13 +12,13 @@ from django.http import HttpRequest
 from django.http.response import HttpResponseBase
 from django.shortcuts import redirect
 
-from printers.endpoints.application import ShortCut, memory_of
-from printers.endpoints.download import download_response, find_support_file, find_webpnp
-from printers.endpoints.http import Body, ClientGoneError, DjangoBody, text_response
-from printers.endpoints.ipp import ipp_response, server_response
-from printers.endpoints.routing import asks_for_driver, protocol_view, wants_page
-from printers.endpoints.selection import selection_response
 from printers.portal.views import printer_list, printer_page
+from printers.serving.application import ShortCut, memory_of
+from printers.serving.download import download_response, find_support_file, find_webpnp
+from printers.serving.http import Body, ClientGoneError, DjangoBody, text_response
+from printers.serving.ipp import ipp_response, server_response
+from printers.serving.routing import asks_for_driver, protocol_view, wants_page
+from printers.serving.selection import selection_response
 
 
 @protocol_view(when=lambda request: not wants_page(request))

@@ -17,7 +17,7 @@ MAY_NOT_IMPORT = {
     "drivers/formats": {"django", "drivers"},
     "printers/protocol": {"django", "drivers", "printers", *IO},
 }
-PURE = ("drivers.formats", "printers.protocol")
+PURE = ("drivers.inf", "printers.protocol")
 
 
 def imports(path):

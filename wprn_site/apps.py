@@ -11,13 +11,13 @@ class SiteConfig(AppConfig):
     name = "wprn_site"
 
     def ready(self) -> None:
-        from wprn_site import access, checks, groups  # noqa: F401  These register receivers.
+        from wprn_site.access import groups
 
         post_migrate.connect(groups.create_groups, sender=apps.get_app_config("printers"))
 
 
 class SiteAdminConfig(AdminConfig):
-    default_site = "wprn_site.admin_site.AdminSite"
+    default_site = "wprn_site.dashboard.admin_site.AdminSite"
 
 
 class SignOnConfig(AccountConfig):  # type: ignore[misc]

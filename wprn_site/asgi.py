@@ -7,7 +7,7 @@ from django.conf import settings
 from django.core.asgi import get_asgi_application
 from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
 
-from wprn_site import data_folder
+from wprn_site.server import data_folder
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "wprn_site.settings")
 
@@ -15,8 +15,8 @@ os.environ.setdefault("DJANGO_SETTINGS_MODULE", "wprn_site.settings")
 def _application() -> Any:
     data_folder.prepare()
     pages: Any = get_asgi_application()  # Sets Django up, which the imports below need.
-    from printers.endpoints.application import ProtocolApplication
-    from wprn_site.body_limit import BodyLimit
+    from printers.serving.application import ProtocolApplication
+    from wprn_site.server.body_limit import BodyLimit
 
     site: Any = ProtocolApplication(BodyLimit(pages))
     return ProxyHeadersMiddleware(site, settings.TRUSTED_PROXIES)

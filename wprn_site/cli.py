@@ -9,7 +9,7 @@ from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.core.management import execute_from_command_line
 
-from wprn_site import data_folder
+from wprn_site.server import data_folder
 
 # These commands need no data folder.
 _STORES_NOTHING = {"inspect_driver", "fetch_webpnp", "help", "--help", "-h", "version", "--version"}

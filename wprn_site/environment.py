@@ -78,7 +78,7 @@ def certificates(value: str) -> bytes:
     """Return certificates as PEM. The value is PEM text, or lists files and folders."""
     if not value:
         return b""
-    from drivers.formats.trust.roots import as_pem  # It is slow to import, and seldom needed.
+    from drivers.signing.roots import as_pem  # It is slow to import, and seldom needed.
 
     if "-----BEGIN" in value:
         return as_pem(value.encode(), "it")

@@ -101,15 +101,15 @@ INSTALLED_APPS = [
     "allauth.socialaccount.providers.openid_connect",
 ]
 MIDDLEWARE = [
-    "printers.middleware.BadPathMiddleware",
-    "wprn_site.monitoring.MonitoringMiddleware",
+    "printers.serving.middleware.BadPathMiddleware",
+    "wprn_site.server.monitoring.MonitoringMiddleware",
     "django.middleware.security.SecurityMiddleware",
     "servestatic.middleware.ServeStaticMiddleware",
     "csp.middleware.CSPMiddleware",
     "django.contrib.sessions.middleware.SessionMiddleware",
-    "printers.middleware.CommonMiddleware",
-    "wprn_site.body_limit.BodyLimitMiddleware",
-    "wprn_site.query_limit.QueryLimitMiddleware",
+    "printers.serving.middleware.CommonMiddleware",
+    "wprn_site.server.body_limit.BodyLimitMiddleware",
+    "wprn_site.server.query_limit.QueryLimitMiddleware",
     "django.middleware.csrf.CsrfViewMiddleware",
     "django.contrib.auth.middleware.AuthenticationMiddleware",
     "django.contrib.messages.middleware.MessageMiddleware",
@@ -191,7 +191,7 @@ OIDC_GROUPS = env.read("WPRN_OIDC_GROUPS", env.pairs)
 OIDC_GROUPS_CLAIM = env.read("WPRN_OIDC_GROUPS_CLAIM", str, "groups")
 OIDC = env.single_sign_on(env.read("WPRN_OIDC_URL", env.issuer), OIDC_GROUPS)
 SOCIALACCOUNT_PROVIDERS = {"openid_connect": {"APPS": [OIDC] if OIDC else []}}
-SOCIALACCOUNT_ADAPTER = "wprn_site.sso.Adapter"
+SOCIALACCOUNT_ADAPTER = "wprn_site.access.sso.Adapter"
 SOCIALACCOUNT_ONLY = True
 SOCIALACCOUNT_STORE_TOKENS = True  # The daily check of a user needs their refresh token.
 ACCOUNT_EMAIL_VERIFICATION = "none"
@@ -205,7 +205,7 @@ REST_FRAMEWORK = {
         "rest_framework.filters.SearchFilter",
     ],
     "DEFAULT_PARSER_CLASSES": [
-        "drivers.api._parsing.JsonParser",
+        "drivers.api.parsing.JsonParser",
         "rest_framework.parsers.FormParser",
         "rest_framework.parsers.MultiPartParser",
     ],
@@ -219,8 +219,8 @@ SPECTACULAR_SETTINGS = {
     "VERSION": "1",
     "COMPONENT_SPLIT_REQUEST": True,
     "ENUM_NAME_OVERRIDES": {
-        "PrinterStateEnum": "printers.devices.state.State",
-        "ComputerStateEnum": "printers.deployment.standing.Standing",
+        "PrinterStateEnum": "printers.devices.verdict.State",
+        "ComputerStateEnum": "printers.agent.standing.Standing",
         "AbilityEnum": [("yes", "Yes"), ("no", "No")],
     },
     "SERVE_INCLUDE_SCHEMA": False,
@@ -234,7 +234,7 @@ SPECTACULAR_SETTINGS = {
 LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
-    "formatters": {"line": {"()": "wprn_site.logs.OneLineFormatter"}},
+    "formatters": {"line": {"()": "wprn_site.server.logs.OneLineFormatter"}},
     "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "line"}},
     "root": {"handlers": ["stderr"], "level": "WARNING"},
     "loggers": {

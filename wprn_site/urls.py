@@ -6,8 +6,9 @@ from django.urls import include, path, re_path
 from printers.portal.own_jobs import own_jobs
 from printers.urls import any_case
 from printers.views import home
-from wprn_site import monitoring, sso
-from wprn_site.access._refusals import permission_denied
+from wprn_site.access import sso
+from wprn_site.access.refusals import permission_denied
+from wprn_site.server import monitoring
 
 handler403 = permission_denied
 
@@ -15,7 +16,7 @@ urlpatterns = [
     re_path(f"^{any_case('printers')}/", include("printers.urls")),
     path("", home, name="home"),
     path("jobs/", own_jobs, name="own_jobs"),
-    path("agent/", include("printers.deployment.urls")),
+    path("agent/", include("printers.serving.agent_urls")),
     path("api/v1/", include("wprn_site.api")),
     path("sso/", sso.login, name="sso"),
     # allauth finds this route by its name.

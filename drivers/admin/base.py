@@ -20,8 +20,8 @@ from django.views.decorators.http import require_http_methods
 
 from drivers import publishing, stack
 from drivers.admin import confirming
-from drivers.admin._merging import MergesEdits
-from drivers.formats.inf_warnings import some
+from drivers.admin.merging import MergesEdits
+from drivers.inf.inf_warnings import some
 from drivers.models import Driver, DriverPackage, Publication
 
 # A confirmation page posts these parameters again, from the request that led to the page.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from django.db.models import F
 
+from drivers.archives.windows import Architecture
 from drivers.comparison import compare
-from drivers.formats.windows import Architecture
 from drivers.models import Driver, DriverPackage, DriverVersion, Publication
 from drivers.stack import Change, Switch
 

@@ -8,9 +8,9 @@ from django.template.loader import render_to_string
 from django.utils.html import format_html
 
 from drivers import publishing, readiness, stack
-from drivers.admin import _labels, options
+from drivers.admin import labels, options
 from drivers.admin.base import PublishingAdmin, parameters, user_of
-from drivers.formats.inf_warnings import some
+from drivers.inf.inf_warnings import some
 from drivers.models import Driver, DriverPackage, DriverVersion, InstallForm, live_versions
 
 
@@ -99,7 +99,7 @@ class DriverAdmin(PublishingAdmin):
         context |= {
             "versions": [(each, state, judge.verdict(each, state)) for each, state in states],
             "trials": trials.values("pk", "name", printer=F("trials__printer__name")),
-            "go_back_label": _labels.go_back(stack.rolling_back(driver)),
+            "go_back_label": labels.go_back(stack.rolling_back(driver)),
             "publications": publishing.publications_of(driver)[:10],
         }
         return super().render_change_form(request, context, *args, **kwargs)

@@ -1,7 +1,7 @@
 from django import forms
 
-from drivers.formats.errors import PackageError
-from drivers.formats.text import code_page_named
+from drivers.archives.errors import PackageError
+from drivers.archives.text import code_page_named
 from drivers.models import DriverPackage
 
 # Changing any field in SWITCHES or GUARDED needs the permission to publish.

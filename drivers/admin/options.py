@@ -9,8 +9,8 @@ from django.urls import reverse
 
 from drivers import publishing, uploads
 from drivers.admin.base import Admin, parameters, require, user_of
-from drivers.formats.errors import PackageError
-from drivers.formats.text import code_page_named
+from drivers.archives.errors import PackageError
+from drivers.archives.text import code_page_named
 from drivers.models import DriverPackage
 from drivers.storage.base import StorageError
 

@@ -17,13 +17,13 @@ from django.utils.html import format_html
 from django.utils.http import urlencode
 
 from drivers import history, publishing, readiness, stack
-from drivers.admin import _labels, options, signings
+from drivers.admin import labels, options, signings
 from drivers.admin.base import PublishingAdmin, parameters, require, user_of
 from drivers.admin.forms import GUARDED, SWITCHES, PackageForm, UploadForm
+from drivers.archives.errors import PackageError
 from drivers.deletion import why_protected
-from drivers.formats.errors import PackageError
-from drivers.formats.inf_warnings import some
-from drivers.formats.report import report
+from drivers.inf.inf_warnings import some
+from drivers.inf.report import report
 from drivers.models import Driver, DriverPackage, DriverVersion
 from drivers.readiness import Level
 from drivers.storage.base import StorageError
@@ -64,7 +64,7 @@ def states_of(packages: list[DriverPackage]) -> dict[int, str]:
     on_trial = set(tried.values_list("pk", flat=True))
     described = {}
     for package in packages:
-        first, *more = _labels.main_states(found[package.pk])
+        first, *more = labels.main_states(found[package.pk])
         described[package.pk] = ", partly ".join([first, *(state.lower() for state in more)])
         if package.pk in on_trial:
             described[package.pk] += ", on trial"
@@ -221,9 +221,9 @@ class DriverPackageAdmin(PublishingAdmin):
             "sections": list(report(package.findings)),
             "signings": signings.of(package),
             "trial_count": package.trials.count(),
-            "publishing_states": _labels.publishing_states(package, readiness.best_level(rows)),
+            "publishing_states": labels.publishing_states(package, readiness.best_level(rows)),
             "can_publish": any(stack.publishing([package], drivers)),
-            "go_back_label": _labels.go_back(rollbacks),
+            "go_back_label": labels.go_back(rollbacks),
         }
         return super().render_change_form(request, context, *args, **kwargs)
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 from django.http import FileResponse, Http404
 from django.utils.text import slugify
 
-from drivers.formats.findings import Signature
-from drivers.formats.trust.outcome import outcome
+from drivers.inf.findings import Signature
 from drivers.models import DriverPackage
+from drivers.signing.outcome import outcome
 
 
 class Signing(NamedTuple):

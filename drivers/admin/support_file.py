@@ -6,8 +6,8 @@ from django.contrib import admin
 from django.http import HttpRequest
 
 from drivers import publishing
-from drivers.admin._merging import MergesEdits
-from drivers.formats.ppd import is_ppd
+from drivers.admin.merging import MergesEdits
+from drivers.inf.ppd import is_ppd
 from drivers.models import SupportFile
 from drivers.storage import object_store
 from drivers.storage.base import StorageError

@@ -13,8 +13,8 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from drivers import history, publishing
+from drivers.archives.errors import PackageError
 from drivers.deletion import why_protected
-from drivers.formats.errors import PackageError
 from drivers.locks import lock_row
 from drivers.storage.base import StorageError
 

@@ -8,7 +8,7 @@ from drivers.admin.forms import GUARDED, SWITCHES
 from drivers.admin.package import states_of
 from drivers.api.access import require_publisher
 from drivers.api.strictness import KnownFieldsOnly
-from drivers.formats.text import code_page_named
+from drivers.archives.text import code_page_named
 from drivers.models import Driver, DriverPackage, DriverVersion, live_versions
 
 

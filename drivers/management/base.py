@@ -9,7 +9,7 @@ from django.core.management import BaseCommand, CommandError, call_command
 from django.db import OperationalError, connection
 from django.db.migrations.executor import MigrationExecutor
 
-from drivers.formats.errors import PackageError
+from drivers.archives.errors import PackageError
 from drivers.locks import lock
 from drivers.signals import storage_wanted
 from drivers.storage.base import StorageError

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from django.core.management import CommandParser
 
-from drivers.formats.text import code_page_named
+from drivers.archives.text import code_page_named
 
 
 def add_source_arguments(parser: CommandParser) -> None:

@@ -2,7 +2,7 @@ import io
 
 from django.db import models
 
-from drivers.formats import cabinet
+from drivers.archives import cabinet
 from drivers.models.package import DriverPackage
 
 BUILDS = "builds"

@@ -8,9 +8,9 @@ from django.db import models
 from django.db.models.deletion import Collector
 from rapidfuzz import fuzz, process
 
-from drivers.formats import limits
-from drivers.formats.findings import Fit
-from drivers.formats.windows import Architecture, describe_versions
+from drivers.archives import limits
+from drivers.archives.windows import Architecture, describe_versions
+from drivers.inf.findings import Fit
 from drivers.models.package import DriverPackage
 
 ARCHITECTURES = {each.value: each.label for each in Architecture}

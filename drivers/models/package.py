@@ -4,8 +4,8 @@ from django.conf import settings
 from django.db import models, transaction
 from django.utils import timezone
 
-from drivers.formats.errors import PackageError
-from drivers.formats.trust.outcome import expire
+from drivers.archives.errors import PackageError
+from drivers.signing.outcome import expire
 
 ORIGINALS = "originals"
 

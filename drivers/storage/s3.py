@@ -14,7 +14,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 from storages.backends.s3 import S3Storage
 from urllib3.exceptions import HTTPError
 
-from drivers.formats.limits import MIB
+from drivers.archives.limits import MIB
 from drivers.storage.base import CHUNK_BYTES, Composer, MissingError, StorageError, Stored
 from drivers.storage.heads import JoinedFiles, SharedTails
 from drivers.storage.presigning import LIFETIMES, Presigner

@@ -12,18 +12,20 @@ from django.template.defaultfilters import pluralize
 
 from drivers import history
 from drivers.admin.base import Admin, user_of
-from drivers.formats.inf_warnings import some
-from printers import discovery
+from drivers.inf.inf_warnings import some
 from printers.admin.forms import AssignForm, ChangeDriverForm, DefaultsForm, OffHoursForm
-from printers.building.tasks import request_builds
-from printers.deployment import assigning
-from printers.driverless._setup import Setup
+from printers.agent import assigning
+from printers.driverless.setup import Setup
+from printers.importing.writing import write_sheet
 from printers.models import Assignment, Printer
 from printers.models.printer_queryset import PrinterQuerySet
 from printers.portal.responses import attachment
 from printers.portal.views import base_url_of, label_sheet
 from printers.protocol.errors import FormatError
-from printers.spreadsheets.writing import write_sheet
+from printers.serving import apple_profile as serving_apple_profile
+from printers.serving import listing
+from printers.serving.apple_profile import PROFILE_TYPE
+from printers.webpnp.tasks import request_builds
 
 _Form = TypeVar("_Form", bound=BaseForm)
 
@@ -211,7 +213,7 @@ def labels(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> HttpRe
 def apple_profile(
     site: Admin, request: HttpRequest, chosen: PrinterQuerySet
 ) -> HttpResponse | None:
-    listed = discovery.usable(chosen, "ios", "macos")
+    listed = listing.usable(chosen, "ios", "macos")
     if unfit := {*chosen} - {each.printer for each in listed}:
         names = some(sorted(map(str, unfit)))
         messages.error(
@@ -221,8 +223,8 @@ def apple_profile(
         )
         return None
     scope = "/".join(sorted(str(each.printer.uuid) for each in listed))
-    content = discovery.apple_profile(listed, base_url_of(request), "Printers", scope)
-    return attachment(content, "printers.mobileconfig", discovery.PROFILE_TYPE)
+    content = serving_apple_profile.apple_profile(listed, base_url_of(request), "Printers", scope)
+    return attachment(content, "printers.mobileconfig", PROFILE_TYPE)
 
 
 @admin.action(description="Export selected printers as CSV", permissions=["view"])

@@ -7,11 +7,11 @@ from typing import Any
 from django.http import QueryDict
 
 from drivers.models import Driver
+from printers.importing.headings import MEANINGS
+from printers.importing.reading import Sheet
+from printers.importing.rows import Answers, Import
 from printers.models import Printer
-from printers.protocol.credentials import without_password
-from printers.spreadsheets.headings import MEANINGS
-from printers.spreadsheets.importing import Answers, Import
-from printers.spreadsheets.reading import Sheet
+from printers.protocol.device.credentials import without_password
 
 ANSWERS_CHANGED = (
     "Nothing has been imported yet. Your answers change what is imported, so here is a new "

@@ -14,16 +14,16 @@ from django.utils.html import format_html
 
 from drivers import history, publishing
 from drivers.admin.base import Admin, require, user_of
-from printers import base_urls
-from printers.admin._cells import badge, lines, note
-from printers.admin._filters import yes_no_filter
+from printers.admin.cells import badge, lines, note
+from printers.admin.filters import yes_no_filter
 from printers.admin.forms import AssignmentForm
-from printers.deployment import assigning, packaging, plans
-from printers.deployment._lookup import look_up
+from printers.agent import assigning, packaging, plans
+from printers.agent.lookup import look_up
 from printers.models import AgentKey, Assignment, EntraGroup
 from printers.models.device_status import age_of
 from printers.portal.responses import attachment
-from printers.protocol.targets import Kind, Pc
+from printers.protocol.windows.targets import Kind, Pc
+from printers.runtime import base_urls
 
 
 class PlanForm(forms.Form):

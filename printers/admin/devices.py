@@ -13,17 +13,17 @@ from django.utils.http import urlencode
 from drivers import history
 from drivers.admin.base import Admin, require, user_of
 from drivers.storage.base import StorageError
-from printers import jobs
 from printers.admin.forms import DeviceForm, UriInput
 from printers.devices import diagnostics, matching, probing
 from printers.devices.device import DeviceError, SnmpLogin
-from printers.endpoints.http import address_of
+from printers.jobs import help_desk
 from printers.models import Job, Printer
-from printers.protocol._formats import NAMES
-from printers.protocol.credentials import PASSWORD_CHARACTERS
-from printers.protocol.device_uri import DeviceUri
+from printers.protocol.device.credentials import PASSWORD_CHARACTERS
+from printers.protocol.device.uri import DeviceUri
+from printers.protocol.documents.formats import NAMES
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import IppError
+from printers.serving.http import address_of
 
 # The session keys under which "Add by address" leaves its results for the printer's form.
 _COMMUNITY = "probed_community"
@@ -129,11 +129,13 @@ def help_desk_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
     try:
         if number.isdecimal():
             job = Job.objects.filter(printer=printer, pk=int(number[:12])).first()
-            messages.success(request, jobs.cancel(job) if job else "That job is no longer listed.")
+            messages.success(
+                request, help_desk.cancel(job) if job else "That job is no longer listed."
+            )
             if job:
                 history.record(user, [printer], f"Cancelled job {job.pk}.")
         elif "test_page" in request.POST:
-            page = jobs.print_test_page(printer, user.get_username(), address_of(request))
+            page = help_desk.print_test_page(printer, user.get_username(), address_of(request))
             messages.info(request, page.message)
         elif "test_connection" in request.POST:
             tone, message = _test_connection(request, printer)

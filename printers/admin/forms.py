@@ -11,13 +11,13 @@ from django.utils.datastructures import MultiValueDict
 from django.utils.text import Truncator
 
 from drivers.models import Driver
-from printers.deployment import assigning
+from printers.agent import assigning
 from printers.models import Assignment, Printer, RegistryValue, SettingsProfile
 from printers.models.validation import as_validation_error, validate_device_uri, validate_driver
-from printers.protocol import credentials
-from printers.protocol.device_uri import DeviceUri
-from printers.protocol.devmode import SETTINGS
+from printers.protocol.device import credentials
+from printers.protocol.device.uri import DeviceUri
 from printers.protocol.errors import FormatError
+from printers.protocol.windows.devmode import SETTINGS
 
 _TIME_INPUT = forms.TimeInput({"type": "time"}, "%H:%M")
 _SECRET_VALUE_NAME = re.compile(
@@ -93,7 +93,7 @@ class PrinterForm(forms.ModelForm):
 
 
 class RegistryValueHistoryForm(forms.ModelForm):
-    """Tells the history what it may show of a registry value. See `drivers.admin._history`."""
+    """Tells the history what it may show of a registry value. See `drivers.admin.history`."""
 
     @property
     def secret_fields(self) -> list[str]:

@@ -19,19 +19,19 @@ from django.views.decorators.http import require_POST
 
 from drivers import history
 from drivers.admin.base import Admin, require, user_of
-from printers import jobs
-from printers.admin import _refreshing
-from printers.admin._cells import lines, note
-from printers.admin._filters import PrinterFilter
-from printers.devices.state._verdict import state_of
+from printers.admin import refreshing
+from printers.admin.cells import lines, note
+from printers.admin.filters import PrinterFilter
+from printers.devices.verdict import state_of
+from printers.jobs import help_desk
 from printers.models import Job, Printer
 from printers.models.job import JobQuerySet
 
 _MOST_MESSAGES = 3  # With more jobs than this, a message only counts them.
 _ROW_ACTIONS: dict[str, Callable[[Job], str]] = {
-    "cancel": jobs.cancel,
-    "reprint": jobs.reprint,
-    "dismiss": jobs.dismiss,
+    "cancel": help_desk.cancel,
+    "reprint": help_desk.reprint,
+    "dismiss": help_desk.dismiss,
 }
 
 
@@ -76,7 +76,7 @@ class MoveForm(forms.Form):
 
 def _fits(job: Job, printer: Printer) -> bool:
     try:
-        return not jobs.why_unfit(job, printer)
+        return not help_desk.why_unfit(job, printer)
     except ValueError:  # The printer's settings are not valid.
         return False
 
@@ -98,7 +98,7 @@ class JobAdmin(Admin):
     show_facets = admin.ShowFacets.NEVER
 
     class Media:
-        js = [_refreshing.SCRIPT]
+        js = [refreshing.SCRIPT]
 
     def get_queryset(self, request: HttpRequest) -> JobQuerySet:
         return Job.objects.for_display()
@@ -148,7 +148,7 @@ class JobAdmin(Admin):
 
     def states_view(self, request: HttpRequest) -> HttpResponse:
         cell = getattr(self, self.get_list_display(request)[-1])
-        return _refreshing.cells_response(self, request, cell)
+        return refreshing.cells_response(self, request, cell)
 
     @admin.display(ordering="created_at")
     def received(self, job: Job) -> str:
@@ -161,7 +161,7 @@ class JobAdmin(Admin):
     @admin.display(description="state", ordering="stage")
     def outcome(self, job: Job) -> str:
         content = render_to_string("admin/printers/job/outcome.html", {"job": job})
-        return _refreshing.refreshing_cell(job, content, is_changing=job.may_be_unprinted)
+        return refreshing.refreshing_cell(job, content, is_changing=job.may_be_unprinted)
 
     @admin.display(description="from", ordering="user")
     def sender(self, job: Job) -> str:
@@ -172,20 +172,20 @@ class JobAdmin(Admin):
     @admin.display(description="state", ordering="stage")
     def outcome_with_buttons(self, job: Job) -> str:
         content = render_to_string("admin/printers/job/buttons.html", {"job": job})
-        return _refreshing.refreshing_cell(job, content, is_changing=job.may_be_unprinted)
+        return refreshing.refreshing_cell(job, content, is_changing=job.may_be_unprinted)
 
     @admin.action(description="Cancel selected jobs", permissions=["handle"])
     def cancel(self, request: HttpRequest, chosen: JobQuerySet) -> None:
         # Cancel the newest first, or each job would start printing as the one before it goes.
-        _apply(request, chosen.order_by("-pk"), partial(jobs.cancel, wait=False), "Cancelled")
+        _apply(request, chosen.order_by("-pk"), partial(help_desk.cancel, wait=False), "Cancelled")
 
     @admin.action(description="Reprint selected jobs", permissions=["handle"])
     def reprint(self, request: HttpRequest, chosen: JobQuerySet) -> None:
-        _apply(request, chosen.order_by("pk"), jobs.reprint, "Queued again")
+        _apply(request, chosen.order_by("pk"), help_desk.reprint, "Queued again")
 
     @admin.action(description="Dismiss selected jobs without reprinting", permissions=["handle"])
     def dismiss(self, request: HttpRequest, chosen: JobQuerySet) -> None:
-        _apply(request, chosen, jobs.dismiss, "Dismissed")
+        _apply(request, chosen, help_desk.dismiss, "Dismissed")
 
     @admin.action(description="Move selected jobs to another printer", permissions=["handle"])
     def move(self, request: HttpRequest, chosen: JobQuerySet) -> HttpResponse | None:
@@ -197,7 +197,7 @@ class JobAdmin(Admin):
         if form.is_valid():
             target = form.cleaned_data["printer"]
             verb = f"Moved to {target}, which is holding its jobs" if target.holds_jobs else "Moved"
-            move = partial(jobs.move, printer=target)
+            move = partial(help_desk.move, printer=target)
             _apply(request, chosen.order_by("queued_at", "pk"), move, verb)
             return None
         facts = {
@@ -239,7 +239,7 @@ def _apply(
         printer = job.printer  # Moving the job changes its printer.
         try:
             message = action(job)
-        except jobs.JobError as error:
+        except help_desk.JobError as error:
             refused.append(str(error))
         else:
             done.append(message)

@@ -16,25 +16,19 @@ from django.urls import URLPattern, path
 from django.utils.text import Truncator, capfirst
 
 from drivers import publishing
-from drivers.admin._merging import merging
 from drivers.admin.base import Admin, require, user_of
+from drivers.admin.merging import merging
 from drivers.storage.base import StorageError
-from printers import alerts, readiness, trials
-from printers.admin import _refreshing, actions, devices, server, sheets
-from printers.admin._cells import badge, lines, note
-from printers.admin._filters import yes_no_filter
+from printers import readiness
+from printers.admin import actions, devices, refreshing, server, sheets
+from printers.admin.cells import badge, lines, note
+from printers.admin.filters import yes_no_filter
 from printers.admin.forms import PrinterForm, RegistryValueFormSet, RegistryValueHistoryForm
 from printers.admin.trial import trial_view
-from printers.deployment import reports
-from printers.devices.state._verdict import (
-    State,
-    Verdict,
-    device_is,
-    state_is,
-    state_of,
-    verdict_on,
-)
-from printers.driverless._setup import Setup, advice_on
+from printers.agent import reports
+from printers.alerts import faults
+from printers.devices.verdict import State, Verdict, device_is, state_is, state_of, verdict_on
+from printers.driverless.setup import Setup, advice_on
 from printers.models import (
     Assignment,
     BuildState,
@@ -50,10 +44,11 @@ from printers.portal import scripts
 from printers.portal.coverage import coverage
 from printers.portal.responses import streamed_attachment
 from printers.portal.views import base_url_of
-from printers.protocol.devmode import SETTINGS
 from printers.protocol.errors import FormatError
 from printers.protocol.names import ipp_uri, name_key
+from printers.protocol.windows.devmode import SETTINGS
 from printers.templatetags.printers import serves_nobody
+from printers.webpnp import trials
 
 _MOST_ROWS = 20
 _NOT_SET_UP = "Not set up for printing"
@@ -119,7 +114,7 @@ class StateFilter(_ReadinessFilter):
         if value == "not_set_up":
             return queryset.filter(pk__in=readiness.not_set_up_ids())
         if value == "stuck":
-            return queryset.filter(pk__in=alerts.stuck_printer_ids())
+            return queryset.filter(pk__in=faults.stuck_printer_ids())
         return self.narrow(queryset, state_is(value)) if value else queryset
 
 
@@ -192,7 +187,7 @@ def _driver_badge(printer: Printer) -> str:
 def _add_obstacles(printers: Iterable[Any]) -> None:
     """Set `driver_obstacle` and `is_stuck` on each printer, with a few queries for all of them."""
     obstacles = trials.obstacles(printers)
-    stuck = alerts.stuck_printer_ids(among=printers)
+    stuck = faults.stuck_printer_ids(among=printers)
     for printer in printers:
         printer.driver_obstacle = obstacles.get(printer.pk)
         printer.is_stuck = printer.pk in stuck
@@ -328,7 +323,7 @@ class PrinterAdmin(Admin):
     ]
 
     class Media:
-        js = [_refreshing.SCRIPT]
+        js = [refreshing.SCRIPT]
 
     def get_queryset(self, request: HttpRequest) -> PrinterQuerySet:
         printers = Printer.objects.select_related("driver", "status")
@@ -442,7 +437,7 @@ class PrinterAdmin(Admin):
             parts.append(note("Alerts are muted"))
         if printer.direct:
             parts.append(note("Direct printing"))
-        return _refreshing.refreshing_cell(printer, lines(*parts), _is_changing(printer))
+        return refreshing.refreshing_cell(printer, lines(*parts), _is_changing(printer))
 
     @admin.display(ordering="status__is_low")
     def supplies(self, printer: Printer) -> str:
@@ -479,7 +474,7 @@ class PrinterAdmin(Admin):
         return "Direct" if printer.direct else "Accepted"
 
     def states_view(self, request: HttpRequest) -> HttpResponse:
-        return _refreshing.cells_response(self, request, self.state, _add_obstacles)
+        return refreshing.cells_response(self, request, self.state, _add_obstacles)
 
     def state_view(self, request: HttpRequest, pk: int) -> HttpResponse:
         """Return the parts of a printer's page that refresh.js keeps up to date."""

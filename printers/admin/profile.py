@@ -16,14 +16,14 @@ from django.urls import URLPattern, path
 
 from drivers import history, publishing
 from drivers.admin.base import Admin, require, user_of
-from drivers.formats.inf_warnings import some
+from drivers.inf.inf_warnings import some
 from drivers.models import Driver
 from printers.admin import actions, previews
-from printers.admin._cells import badge
+from printers.admin.cells import badge
 from printers.admin.forms import driver_field
 from printers.models import Printer, SettingsProfile
-from printers.protocol.bin_file import BinFile
-from printers.protocol.reference_settings import LARGEST_EXPORT, read_export
+from printers.protocol.windows.bin_file import BinFile
+from printers.protocol.windows.reference_settings import LARGEST_EXPORT, read_export
 
 
 class ExportForm(forms.Form):

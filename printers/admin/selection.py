@@ -9,9 +9,9 @@ from django.urls import reverse
 from django.utils import timezone
 from django.utils.html import format_html
 
-from drivers.formats.windows import WINDOWS_NAMES, describe_versions
-from printers.admin._cells import badge, lines, note, processor_name
-from printers.admin._filters import PrinterFilter, ProcessorFilter
+from drivers.archives.windows import WINDOWS_NAMES, describe_versions
+from printers.admin.cells import badge, lines, note, processor_name
+from printers.admin.filters import PrinterFilter, ProcessorFilter
 from printers.models import Selection
 
 

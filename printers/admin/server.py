@@ -9,13 +9,13 @@ from django.core.files.uploadedfile import TemporaryUploadedFile
 from django.http import HttpRequest, HttpResponse
 
 from drivers.admin.base import Admin, require, user_of
-from drivers.formats.streams import file_sha256
+from drivers.archives.streams import file_sha256
 from drivers.storage import object_store
 from drivers.storage.base import StorageError
 from printers.admin.answers import ANSWERS_CHANGED, answers_in, mark_of, preview_of
-from printers.deployment.packaging import for_windows
-from printers.importers import server_export
-from printers.importers.server import ServerImport
+from printers.agent.packaging import for_windows
+from printers.importing import server_export
+from printers.importing.server import ServerImport
 from printers.portal.responses import attachment
 from printers.protocol.errors import FormatError
 

@@ -20,13 +20,13 @@ from printers.admin.answers import (
     outcome_of,
     preview_of,
 )
-from printers.importers import read_list
-from printers.importers._reports import keep_report
+from printers.importing.headings import COLUMNS, MEANINGS, ColumnsError
+from printers.importing.labels import column_label, encoding_label
+from printers.importing.reading import CODE_PAGES, LARGEST_FILE, Sheet
+from printers.importing.reports import keep_report
+from printers.importing.rows import Import, one_import_at_a_time
+from printers.importing.sources import read_list
 from printers.protocol.errors import FormatError
-from printers.spreadsheets._labels import column_label, encoding_label
-from printers.spreadsheets.headings import COLUMNS, MEANINGS, ColumnsError
-from printers.spreadsheets.importing import Import, one_import_at_a_time
-from printers.spreadsheets.reading import CODE_PAGES, LARGEST_FILE, Sheet
 
 _PRINTERS_CHANGED = (
     "Nothing has been imported yet. Some of these printers have changed since your preview, so "

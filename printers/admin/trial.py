@@ -11,8 +11,8 @@ from drivers import publishing, stack
 from drivers.admin import confirming
 from drivers.admin.base import Admin, require, user_of
 from drivers.models import DriverPackage, Publication
-from printers import trials
 from printers.models import Printer
+from printers.webpnp import trials
 
 
 class TrialForm(forms.Form):

@@ -15,8 +15,8 @@ from drivers.admin.base import Admin, require
 from printers.admin.usage_chart import chart_of
 from printers.models.usage import Usage
 from printers.portal.responses import attachment
-from printers.usage._export import FORMATS, write_report
-from printers.usage._reports import (
+from printers.usage.export import FORMATS, write_report
+from printers.usage.reports import (
     GROUPINGS,
     Line,
     Period,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from printers.usage._reports import Line
+from printers.usage.reports import Line
 
 # The edges of the plot area, in the units of the SVG's viewBox.
 _LEFT = 70

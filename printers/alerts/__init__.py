@@ -6,19 +6,3 @@
 keeps an Alert row for each recipient and fault, so no alert is lost when the server restarts or a
 receiving service fails. `_deletions` ends the alerts of printers that are deleted.
 """
-
-from printers.alerts._dispatching import LOOK_SECONDS, Dispatcher, send_test
-from printers.alerts._faults import stuck_printer_ids
-from printers.alerts._recipients import URL_FIELDS, set_url, warnings_about
-from printers.alerts._sending import DeliveryError
-
-__all__ = [
-    "LOOK_SECONDS",
-    "URL_FIELDS",
-    "DeliveryError",
-    "Dispatcher",
-    "send_test",
-    "set_url",
-    "stuck_printer_ids",
-    "warnings_about",
-]

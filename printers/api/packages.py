@@ -12,9 +12,9 @@ from drivers import publishing
 from drivers.api import views
 from drivers.api.strictness import KnownFieldsOnly
 from drivers.models import DriverPackage
-from printers import trials
 from printers.api.serializers import ByName
 from printers.models import Printer
+from printers.webpnp import trials
 
 
 class TrialSerializer(KnownFieldsOnly, serializers.Serializer):

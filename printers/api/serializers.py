@@ -8,10 +8,11 @@ from rest_framework import serializers
 
 from drivers.api.strictness import KnownFieldsOnly
 from drivers.models import Driver
-from printers import alerts
-from printers.deployment import assigning
-from printers.deployment.standing import Standing
-from printers.devices.state._verdict import State, state_of
+from printers.agent import assigning
+from printers.agent.standing import Standing
+from printers.alerts import faults
+from printers.devices.verdict import State, state_of
+from printers.importing.headings import COLUMNS
 from printers.models import (
     Assignment,
     Computer,
@@ -23,9 +24,8 @@ from printers.models import (
     SettingsProfile,
 )
 from printers.models.validation import as_validation_error
-from printers.protocol import credentials
+from printers.protocol.device import credentials
 from printers.protocol.names import name_key
-from printers.spreadsheets.headings import COLUMNS
 
 
 class ByName(serializers.SlugRelatedField):
@@ -167,7 +167,7 @@ class PrinterSerializer(CleansModel):
     @cached_property
     def _stuck_ids(self) -> set[int]:
         """Look the stuck printers up once for a whole list."""
-        return alerts.stuck_printer_ids()
+        return faults.stuck_printer_ids()
 
     def fill(self, printer: Printer, given: dict[str, Any]) -> None:
         password, *snmp_passwords = (given.pop(name, "") for name in Printer.SECRETS)

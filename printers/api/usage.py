@@ -9,8 +9,8 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from drivers.api.strictness import KnownFieldsOnly
-from printers import usage
 from printers.models import Usage
+from printers.usage import reports
 
 
 class PeriodQuery(KnownFieldsOnly, serializers.Serializer):
@@ -25,13 +25,13 @@ class PeriodQuery(KnownFieldsOnly, serializers.Serializer):
 
     def validate(self, given: dict[str, Any]) -> dict[str, Any]:
         try:
-            return given | {"period": usage.Period.between(given.get("from"), given.get("to"))}
+            return given | {"period": reports.Period.between(given.get("from"), given.get("to"))}
         except ValueError as error:
             raise serializers.ValidationError({"to": [str(error)]}) from error
 
 
 class ReportQuery(PeriodQuery):
-    by = serializers.ChoiceField([*usage.GROUPINGS, "month"])
+    by = serializers.ChoiceField([*reports.GROUPINGS, "month"])
 
 
 class UsageSerializer(serializers.Serializer):
@@ -70,9 +70,9 @@ class UsageReports(viewsets.GenericViewSet):
     def list(self, request: Request) -> Response:
         asked = _validated(ReportQuery, request)
         if asked["by"] == "month":
-            lines = [*usage.by_month(asked["period"]).values()]
+            lines = [*reports.by_month(asked["period"]).values()]
         else:
-            lines = usage.report(asked["by"], asked["period"])
+            lines = reports.report(asked["by"], asked["period"])
         return self._page(UsageSerializer, lines)
 
     @extend_schema(parameters=[PeriodQuery], responses=UnusedSerializer(many=True))
@@ -81,7 +81,7 @@ class UsageReports(viewsets.GenericViewSet):
         """List the printers that had no job in the period, and whose page counter did not rise."""
         period = _validated(PeriodQuery, request)["period"]
         return self._page(
-            UnusedSerializer, usage.unused_printers(usage.report("printer", period), period)
+            UnusedSerializer, reports.unused_printers(reports.report("printer", period), period)
         )
 
     def _page(self, serializer: type[serializers.Serializer], rows: Any) -> Response:

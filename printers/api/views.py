@@ -15,7 +15,8 @@ from drivers import history
 from drivers.api.base import KeepsHistory, KeyFilter, UpdatesInTurn
 from drivers.api.strictness import Filters
 from drivers.models import Driver
-from printers import jobs
+from printers.agent import assigning
+from printers.agent.standing import Standing, with_standing
 from printers.api.serializers import (
     AssignmentSerializer,
     ComputerSerializer,
@@ -25,14 +26,13 @@ from printers.api.serializers import (
     MoveSerializer,
     PrinterSerializer,
 )
-from printers.building.tasks import request_builds
-from printers.deployment import assigning
-from printers.deployment.standing import Standing, with_standing
-from printers.devices.state._verdict import State, device_is, state_is
-from printers.endpoints.http import address_of
+from printers.devices.verdict import State, device_is, state_is
+from printers.jobs import help_desk
 from printers.models import Assignment, Computer, DeviceStatus, Installation, Job, Printer
 from printers.protocol.ipp import IppError
 from printers.protocol.names import name_key
+from printers.serving.http import address_of
+from printers.webpnp.tasks import request_builds
 
 
 class PrinterFilter(filters.FilterSet):  # type: ignore[misc]
@@ -102,7 +102,7 @@ class Printers(KeepsHistory, UpdatesInTurn, viewsets.ModelViewSet):
         """
         printer, user = self.get_object(), request.user.get_username()
         try:
-            page = jobs.print_test_page(printer, user, address_of(request))
+            page = help_desk.print_test_page(printer, user, address_of(request))
         except IppError as error:
             return Response({"detail": str(error)}, status.HTTP_409_CONFLICT)
         return _job_result(page.job, page.message, status.HTTP_202_ACCEPTED)
@@ -137,19 +137,19 @@ class Jobs(viewsets.ReadOnlyModelViewSet):
     @action(detail=True, methods=["post"])
     def cancel(self, request: Request, pk: str) -> Response:
         """Cancel an unfinished job."""
-        return self._apply(jobs.cancel)
+        return self._apply(help_desk.cancel)
 
     @extend_schema(request=None, responses=JobResultSerializer)
     @action(detail=True, methods=["post"])
     def reprint(self, request: Request, pk: str) -> Response:
         """Queue the document of a job that failed, or may not have printed, as a new job."""
-        return self._apply(jobs.reprint)
+        return self._apply(help_desk.reprint)
 
     @extend_schema(request=None, responses=JobResultSerializer)
     @action(detail=True, methods=["post"])
     def dismiss(self, request: Request, pk: str) -> Response:
         """Delete the document of a job that failed, or may not have printed."""
-        return self._apply(jobs.dismiss)
+        return self._apply(help_desk.dismiss)
 
     @extend_schema(request=MoveSerializer, responses=JobResultSerializer)
     @action(detail=True, methods=["post"])
@@ -158,7 +158,7 @@ class Jobs(viewsets.ReadOnlyModelViewSet):
         self.get_object()  # Answer 404 for an unknown job before checking the request's body.
         asked = MoveSerializer(data=request.data)
         asked.is_valid(raise_exception=True)
-        return self._apply(partial(jobs.move, printer=asked.validated_data["printer"]))
+        return self._apply(partial(help_desk.move, printer=asked.validated_data["printer"]))
 
     def _apply(self, work: Callable[[Job], str]) -> Response:
         job = self.get_object()
@@ -166,7 +166,7 @@ class Jobs(viewsets.ReadOnlyModelViewSet):
         printer = job.printer
         try:
             message = work(job)
-        except jobs.JobError as error:
+        except help_desk.JobError as error:
             return Response({"detail": str(error)}, status.HTTP_409_CONFLICT)
         history.record(request.user, [printer], f"By the API: {message}")
         return _job_result(job, message, status.HTTP_200_OK)

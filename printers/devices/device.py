@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any, Self, cast
 
 from printers.models import Printer
-from printers.protocol.device_uri import DeviceUri
+from printers.protocol.device.uri import DeviceUri
 from printers.protocol.ipp import IppError
-from printers.protocol.ipp_codes import Status
+from printers.protocol.ipp.codes import Status
 
 
 class DeviceError(IppError):

@@ -8,16 +8,18 @@ from typing import Any
 
 from asgiref.sync import async_to_sync
 
-from printers.database import in_database, on_request_thread
-from printers.devices import snmp, state, transports
+from printers.devices import observing, snmp, statuses, transports
 from printers.devices.device import Device, DeviceError
-from printers.driverless._setup import Setup
+from printers.devices.verdict import State, verdict_on
+from printers.driverless.setup import Setup
 from printers.models import DeviceStatus, Job, Printer
-from printers.protocol import printer_mib, sample_page
-from printers.protocol._formats import PCL5, PDF, POSTSCRIPT
-from printers.protocol.device_id import DeviceId
+from printers.protocol.device import printer_mib
+from printers.protocol.device.device_id import DeviceId
+from printers.protocol.documents import sample_page
+from printers.protocol.documents.formats import PCL5, PDF, POSTSCRIPT
 from printers.protocol.ipp import Group
-from printers.protocol.ipp_codes import GroupTag
+from printers.protocol.ipp.codes import GroupTag
+from printers.runtime.database import in_database, on_request_thread
 
 _TIMEOUT_SECONDS = 30
 
@@ -33,37 +35,37 @@ def check_connection(printer: Printer, is_saved: bool = True) -> str:
     """
     device = Device.of(printer)
     if not device.uri.is_raw:
-        seen = [_run(state.observe_ipp, device)]
+        seen = [_run(observing.observe_ipp, device)]
         summary = "The device answers by IPP."
     elif Job.objects.filter(device=device.uri.output_key, stage=Job.Stage.SENDING).exists():
         return "The device is busy with a job, so it was not tested. Try again shortly."
     else:
         seen, summary = _run(_observe_raw, device)
-    if seen[0].is_turned_away and state.took_job_lately(device):
+    if seen[0].is_turned_away and observing.took_job_lately(device):
         return "The device refuses connections just now. It is probably printing its last job."
-    status = state.status_after(printer.pk, None, seen[-1])
+    status = statuses.status_after(printer.pk, None, seen[-1])
     if is_saved:
         for each in seen:
-            state.record([(device, each)])
+            statuses.record([(device, each)])
         status = DeviceStatus.objects.filter(printer=printer).first() or status
     if seen[-1].problem:
         raise DeviceError(seen[-1].problem)
-    verdict = state.verdict_on(printer, status)
-    if verdict.state == state.State.READY and not seen[-1].is_report:
+    verdict = verdict_on(printer, status)
+    if verdict.state == State.READY and not seen[-1].is_report:
         return summary
     message = f"{summary} State: {verdict.state.label}. {verdict.detail}".strip()
-    if verdict.state == state.State.STOPPED:
+    if verdict.state == State.STOPPED:
         raise DeviceError(message)
     return message
 
 
-async def _observe_raw(device: Device) -> tuple[list[state.Observation], str]:
+async def _observe_raw(device: Device) -> tuple[list[observing.Observation], str]:
     """Try a socket or LPD device's port, and then SNMP. Return what was seen, and a summary."""
-    contact = await state.observe_port(device)
+    contact = await observing.observe_port(device)
     if contact.problem:
         return [contact], ""
     try:
-        report = await state.observe_snmp(device)
+        report = await observing.observe_snmp(device)
     except snmp.SilentError as error:
         return [contact], f"The device accepts connections, so it can print. No status: {error}"
     return [contact, report], "The device accepts connections, and answers by SNMP."
@@ -86,7 +88,9 @@ async def _languages(device: Device) -> set[str]:
         known = sample_page.LANGUAGES.items()
         return {name for name, language in known if language.media_type.lower() in formats}
     with suppress(snmp.SilentError):
-        reading = await state.read_snmp(device, (printer_mib.LANGUAGE, *printer_mib.DEVICE_IDS), {})
+        reading = await observing.read_snmp(
+            device, (printer_mib.LANGUAGE, *printer_mib.DEVICE_IDS), {}
+        )
         listed = DeviceId.parse(reading.first_text(*printer_mib.DEVICE_IDS)).language_names
         return reading.languages | {re.sub("^PCL5.?$", "PCL", each) for each in listed}
     return set()

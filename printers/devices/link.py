@@ -27,7 +27,7 @@ from printers.devices.device import (
     TurnedAwayError,
     UnreachableError,
 )
-from printers.sockets import keep_alive
+from printers.runtime.sockets import keep_alive
 
 T = TypeVar("T")
 

@@ -12,18 +12,18 @@ from typing import Any, TypeVar, cast
 
 from printers.devices import link, snmp, transports
 from printers.devices.device import Device, DeviceError, SnmpLogin, UnreachableError
-from printers.driverless._setup import Setup, traits_of
+from printers.driverless.setup import Setup, traits_of
 from printers.models import Printer
-from printers.protocol import printer_mib
-from printers.protocol._formats import best_language
 from printers.protocol.addresses import plain_address
-from printers.protocol.device_id import DeviceId
-from printers.protocol.device_uri import DeviceUri
+from printers.protocol.device import printer_mib
+from printers.protocol.device.device_id import DeviceId
+from printers.protocol.device.printer_mib import Reading
+from printers.protocol.device.uri import DeviceUri
+from printers.protocol.documents.formats import best_language
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import Group, clipped
-from printers.protocol.ipp_codes import GroupTag
-from printers.protocol.ipp_printer import Supply, supplies_of
-from printers.protocol.printer_mib import Reading
+from printers.protocol.ipp.codes import GroupTag
+from printers.protocol.ipp.printer import Supply, supplies_of
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from gufo.snmp import SnmpAuthError, SnmpError, SnmpVersion, user
 from gufo.snmp.aio import SnmpSession
 
 from printers.devices.device import SnmpLogin
-from printers.protocol.printer_mib import Reading
+from printers.protocol.device.printer_mib import Reading
 
 Found = dict[str, dict[str, object]]
 

@@ -15,37 +15,3 @@ A job passes through these modules:
 
 Every change of a job goes through the table in `_states`.
 """
-
-from printers.jobs._health import why_unable_to_print
-from printers.jobs._help_desk import (
-    JobError,
-    cancel,
-    dismiss,
-    move,
-    print_test_page,
-    remove_documents_of,
-    reprint,
-    why_unfit,
-)
-from printers.jobs._operations import perform
-from printers.jobs._running import expect_sender_process, run_sender, start_sender_thread
-from printers.jobs._tidying import tidy
-from printers.jobs._usage import record_usage
-
-__all__ = [
-    "JobError",
-    "cancel",
-    "dismiss",
-    "expect_sender_process",
-    "move",
-    "perform",
-    "print_test_page",
-    "record_usage",
-    "remove_documents_of",
-    "reprint",
-    "run_sender",
-    "start_sender_thread",
-    "tidy",
-    "why_unable_to_print",
-    "why_unfit",
-]

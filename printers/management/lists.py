@@ -6,10 +6,10 @@ from typing import Any
 from django.core.management import CommandParser
 
 from drivers.models import Driver
+from printers.importing.reading import Sheet
+from printers.importing.rows import Answers, Import
+from printers.importing.shares import share_key
 from printers.protocol.names import name_key
-from printers.spreadsheets._shares import share_key
-from printers.spreadsheets.importing import Answers, Import
-from printers.spreadsheets.reading import Sheet
 
 
 def pair(text: str) -> tuple[str, str]:

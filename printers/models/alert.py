@@ -49,7 +49,7 @@ class AlertRecipient(models.Model):
 
 
 class Alert(models.Model):
-    """One fault of one printer, for one recipient. See `printers.alerts._tracking`."""
+    """One fault of one printer, for one recipient. See `printers.alerts.tracking`."""
 
     class Kind(models.TextChoices):
         OFF = "off", "Not answering"

@@ -8,8 +8,8 @@ from django.utils import timezone
 from printers.models.printer import Printer
 from printers.models.printer_queryset import new_token
 from printers.models.validation import as_validation_error
-from printers.protocol import targets
-from printers.protocol.targets import Kind
+from printers.protocol.windows import targets
+from printers.protocol.windows.targets import Kind
 
 
 class AssignmentQuerySet(models.QuerySet["Assignment"]):

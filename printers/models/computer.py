@@ -7,7 +7,7 @@ from django.db import models, transaction
 
 from printers.models.agent_key import AgentKey
 from printers.models.printer import Printer
-from printers.protocol.targets import Pc, PcUser
+from printers.protocol.windows.targets import Pc, PcUser
 
 
 class Computer(models.Model):

@@ -9,9 +9,9 @@ from django.utils.timesince import timesince
 
 from printers.models.printer import Printer
 from printers.protocol import ipp
-from printers.protocol._conditions import LOW_SUPPLY
-from printers.protocol.ipp_codes import GroupTag
-from printers.protocol.ipp_printer import Supply, bare_reason
+from printers.protocol.device.conditions import LOW_SUPPLY
+from printers.protocol.ipp.codes import GroupTag
+from printers.protocol.ipp.printer import Supply, bare_reason
 
 _WORDS = {
     "media-empty": "Out of paper",
@@ -153,7 +153,7 @@ class PrinterEvent(models.Model):
 
     printer = models.ForeignKey(Printer, models.CASCADE, related_name="events")
     at = models.DateTimeField(db_index=True)
-    state = models.CharField(max_length=10)  # A `printers.devices.state.State`.
+    state = models.CharField(max_length=10)  # A `printers.devices.verdict.State`.
     detail = models.TextField(blank=True)
 
     class Meta:

@@ -9,11 +9,11 @@ from django.db.models import Case, OuterRef, Q, Subquery, When
 from printers.models.output_device import OutputDevice
 from printers.models.printer import Printer
 from printers.models.usage import CountedBy
-from printers.protocol.ipp_codes import JobState
+from printers.protocol.ipp.codes import JobState
 
 
 class _Stage(models.TextChoices):
-    """Where a job is on its way to paper. `printers.jobs._states` has the moves between stages."""
+    """Where a job is on its way to paper. `printers.jobs.states` has the moves between stages."""
 
     INCOMING = "incoming", "Arriving"
     WAITING = "waiting", "Waiting"

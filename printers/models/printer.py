@@ -8,16 +8,18 @@ from django.core.validators import MaxValueValidator, MinValueValidator, RegexVa
 from django.db import models, transaction
 
 from drivers.models import Driver
-from printers import base_urls, networks
 from printers.models import validation
 from printers.models.printer_queryset import PrinterQuerySet, new_token
 from printers.models.snmp import SnmpSettings
-from printers.protocol import credentials, dat_file, names
-from printers.protocol._formats import LANGUAGES, NAMES
-from printers.protocol.bin_file import BinFile
-from printers.protocol.device_uri import DeviceUri
-from printers.protocol.devmode import SETTINGS, DevMode
+from printers.protocol import names, networks
+from printers.protocol.device import credentials
+from printers.protocol.device.uri import DeviceUri
+from printers.protocol.documents.formats import LANGUAGES, NAMES
 from printers.protocol.errors import FormatError
+from printers.protocol.windows import dat_file
+from printers.protocol.windows.bin_file import BinFile
+from printers.protocol.windows.devmode import SETTINGS, DevMode
+from printers.runtime import base_urls
 
 __all__ = ["BuildState", "Printer", "new_token"]  # The first migration names `new_token` here.
 

@@ -6,15 +6,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 from django.db import connection, models, transaction
 
-from printers import networks
 from printers.models.former_name import FormerName
-from printers.protocol import names
-from printers.signals import (
+from printers.models.signals import (
     agent_fields_changing,
     networks_changed,
     printers_switched,
     printers_written,
 )
+from printers.protocol import names, networks
 
 if TYPE_CHECKING:
     from printers.models.printer import Printer

@@ -4,7 +4,7 @@ from django.db import models
 class ServerSettings(models.Model):
     """The settings that a web server started with. Builders use these instead of their own.
 
-    See `printers.building.servers`.
+    See `printers.webpnp.servers`.
     """
 
     fingerprint = models.CharField(max_length=64, unique=True)

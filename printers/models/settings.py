@@ -5,9 +5,9 @@ from django.db import models
 from drivers.models import Driver
 from printers.models.printer import Printer
 from printers.models.validation import as_validation_error
-from printers.protocol import registry
-from printers.protocol.bin_file import BinFile
-from printers.protocol.registry import PrinterValue, RegistryType
+from printers.protocol.windows import registry
+from printers.protocol.windows.bin_file import BinFile
+from printers.protocol.windows.registry import PrinterValue, RegistryType
 
 
 class RegistryValue(models.Model):

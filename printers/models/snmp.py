@@ -2,7 +2,7 @@ from django.core.exceptions import ValidationError
 from django.core.validators import MaxValueValidator, MinValueValidator
 from django.db import models
 
-from printers.protocol.credentials import PASSWORD_CHARACTERS
+from printers.protocol.device.credentials import PASSWORD_CHARACTERS
 
 _SHORTEST_PASSPHRASE = 8  # RFC 3414, 11.2.
 

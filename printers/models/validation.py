@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from django.core.exceptions import ValidationError
 
 from drivers.models import Driver
-from printers import networks
-from printers.protocol import dat_file, names
-from printers.protocol.device_uri import DeviceUri
+from printers.protocol import names, networks
+from printers.protocol.device.uri import DeviceUri
 from printers.protocol.errors import FormatError
+from printers.protocol.windows import dat_file
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from typing import Any, Self
 from django.db import models
 from django.db.models.deletion import Collector
 
-from drivers.formats.windows import describe_versions
+from drivers.archives.windows import describe_versions
 from drivers.models import DriverPackage, SupportFile
 from drivers.models.driver import ARCHITECTURES
 from drivers.storage import object_store

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from drivers.formats.windows import WINDOWS_NAMES, Architecture, WindowsVersion
+from drivers.archives.windows import WINDOWS_NAMES, Architecture, WindowsVersion
 from printers.models import WebPnp
-from printers.protocol.client_info import versions_served
+from printers.protocol.windows.client_info import versions_served
 
 _ALWAYS_SHOWN = (Architecture.AMD64, Architecture.X86, Architecture.ARM64)
 

@@ -9,13 +9,13 @@ from rapidfuzz import fuzz
 from rapidfuzz.utils import default_process
 
 from drivers.models import SupportFile
-from printers import discovery
-from printers.devices.state._verdict import State, state_is
-from printers.driverless._setup import Setup
+from printers.devices.verdict import State, state_is
+from printers.driverless.setup import Setup
 from printers.models import Printer, WebPnp
 from printers.models.webpnp import support_file_path
 from printers.portal import scripts
 from printers.protocol import names
+from printers.serving import listing
 
 # Phones name a desktop system in their User-Agent too, so they are looked for first.
 _USER_AGENT_WORDS = {
@@ -50,7 +50,7 @@ def instructions_for(
 
     def way(title: str, template: str, system: str, facts: dict[str, Any]) -> Instructions:
         def others() -> list[Printer]:
-            usable = discovery.usable(neighbours(), system)
+            usable = listing.usable(neighbours(), system)
             return [each.printer for each in usable[:_MOST_SUGGESTED]]
 
         common = {"works": setup.serves(system), "is_known": setup.is_known, "others": others}

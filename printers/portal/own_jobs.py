@@ -13,10 +13,10 @@ from django.views.decorators.cache import never_cache
 from django.views.decorators.csrf import csrf_exempt
 from django.views.decorators.http import require_http_methods
 
-from printers import jobs
-from printers.endpoints.http import address_of
+from printers.jobs import help_desk
 from printers.models import Job
 from printers.models.job import JobQuerySet
+from printers.serving.http import address_of
 
 _PAGE_SIZE = 50
 _SHOWN_FOR = timedelta(days=1)
@@ -58,8 +58,8 @@ def _cancel(own: JobQuerySet, signer: signing.Signer, signed_number: str) -> str
     try:
         job = own.get(pk=signer.unsign(signed_number))
         if job.stage not in (Job.Stage.CANCELING, Job.Stage.CANCELED):  # As after a double click.
-            jobs.cancel(job)
-    except (signing.BadSignature, Job.DoesNotExist, jobs.JobError):
+            help_desk.cancel(job)
+    except (signing.BadSignature, Job.DoesNotExist, help_desk.JobError):
         return "late"
     return "canceling" if job.stage == Job.Stage.CANCELING or job.may_still_print else "canceled"
 

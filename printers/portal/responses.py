@@ -8,7 +8,7 @@ from django.http import HttpResponse, StreamingHttpResponse
 from django.utils.http import content_disposition_header
 
 from drivers.storage.base import CHUNK_BYTES
-from printers.endpoints.http import BlockingStream
+from printers.serving.http import BlockingStream
 
 
 def attachment(content: bytes, name: str, content_type: str) -> HttpResponse:

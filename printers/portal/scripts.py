@@ -11,11 +11,11 @@ from typing import IO
 from django.template.loader import render_to_string
 from django.utils.text import slugify
 
-from drivers.formats.windows import NEWEST_WINDOWS, Architecture
+from drivers.archives.windows import NEWEST_WINDOWS, Architecture
 from drivers.models import SupportFile
 from drivers.storage import object_store
-from printers.deployment import installs, packaging
-from printers.driverless._setup import Setup
+from printers.agent import installs, packaging
+from printers.driverless.setup import Setup
 from printers.models import Printer, WebPnp
 from printers.models.webpnp import support_file_path
 from printers.protocol import names

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from printers.models import Printer
-from printers.protocol import nfc
+from printers.protocol.windows import nfc
 
 
 class NfcTag(NamedTuple):

@@ -16,17 +16,22 @@ from django.views.decorators.cache import never_cache
 from django.views.decorators.http import require_safe
 
 from drivers.storage.base import StorageError
-from printers import alerts, base_urls, discovery, networks, readiness
-from printers.devices.state._verdict import State, state_is
-from printers.driverless._setup import Setup
-from printers.endpoints.http import address_of
+from printers import readiness
+from printers.alerts import faults
+from printers.devices.verdict import State, state_is
+from printers.driverless.setup import Setup
 from printers.models import Printer
 from printers.models.printer_queryset import PrinterQuerySet
 from printers.portal import scripts, tags
 from printers.portal.install_instructions import instructions_for
 from printers.portal.responses import attachment
-from printers.protocol import names
+from printers.protocol import names, networks
 from printers.protocol.errors import FormatError
+from printers.runtime import base_urls
+from printers.serving import apple_profile as serving_apple_profile
+from printers.serving import listing
+from printers.serving.apple_profile import PROFILE_TYPE
+from printers.serving.http import address_of
 
 logger = logging.getLogger(__name__)
 
@@ -65,7 +70,7 @@ def printer_list(request: HttpRequest) -> HttpResponse:
     shown = _with_status().in_bulk(page.object_list)
     page.object_list = [shown[pk] for pk in page.object_list if pk in shown]
     context = {"page": page, "query": query, "state": state, "states": _STATES}
-    context["stuck_ids"] = alerts.stuck_printer_ids(among=page.object_list)
+    context["stuck_ids"] = faults.stuck_printer_ids(among=page.object_list)
     return render(request, "printers/list.html", context)
 
 
@@ -90,7 +95,7 @@ def printer_page(request: HttpRequest, name: str) -> HttpResponse:
     user_agent = request.headers.get("User-Agent", "")
     context = {
         "printer": printer,
-        "stuck_ids": alerts.stuck_printer_ids(among=[printer]),
+        "stuck_ids": faults.stuck_printer_ids(among=[printer]),
         "is_outside": is_outside,
         "address": address,
         "defaults": _defaults_of(printer),
@@ -140,10 +145,12 @@ def nfc_tag(request: HttpRequest, name: str, kind: str) -> HttpResponse:
 @never_cache
 def apple_profile(request: HttpRequest, name: str) -> HttpResponse:
     printer = _printer(request, name)
-    if not (listed := discovery.usable([printer], "ios", "macos")):
+    if not (listed := listing.usable([printer], "ios", "macos")):
         raise Http404
-    content = discovery.apple_profile(listed, base_url_of(request), printer.name, str(printer.uuid))
-    return attachment(content, f"{printer.name}.mobileconfig", discovery.PROFILE_TYPE)
+    content = serving_apple_profile.apple_profile(
+        listed, base_url_of(request), printer.name, str(printer.uuid)
+    )
+    return attachment(content, f"{printer.name}.mobileconfig", PROFILE_TYPE)
 
 
 @require_safe

@@ -4,8 +4,8 @@ import segno
 from django import template
 from django.utils.safestring import SafeString, mark_safe
 
-from printers.devices.state._verdict import state_of
-from printers.driverless._setup import Setup
+from printers.devices.verdict import state_of
+from printers.driverless.setup import Setup
 from printers.models import Printer
 from printers.models.device_status import reason_in_words
 from printers.portal.scripts import powershell_string

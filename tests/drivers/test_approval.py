@@ -12,11 +12,11 @@ from django.core.management import CommandError, call_command
 from knox.models import AuthToken
 
 from drivers import publishing, readiness, verdicts
+from drivers.archives.contents import Contents
 from drivers.comparison import compare
-from drivers.formats.contents import Contents
 from drivers.models import Driver, DriverPackage, PackageFindings, Publication, SupportFile
-from printers import trials
 from printers.models import Printer, RegistryValue
+from printers.webpnp import trials
 from tests.support import packages
 from tests.support.packages import AMD64, cabinet, dll, driver_files, szdd
 from tests.support.signing import CODE, Party, signed_driver

@@ -17,7 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from drivers import publishing
-from drivers.formats.errors import PackageError
+from drivers.archives.errors import PackageError
 from drivers.models import Driver, DriverPackage, DriverVersion, Publication
 from drivers.uploads import import_package
 from tests.support import packages

@@ -9,8 +9,8 @@ from django.core.management import CommandError, call_command
 from django.utils import timezone
 
 from drivers import publishing, verdicts
-from drivers.formats.trust import verdict
 from drivers.models import Driver, DriverPackage, DriverVersion, PackageFindings, Slot
+from drivers.signing import verdict
 from tests.support import packages
 from tests.support.packages import AMD64, X86, dll, driver_files
 from tests.support.signing import CODE, Party, days, signed_driver
@@ -61,7 +61,7 @@ def test_a_verdict_changes_when_the_certificate_runs_out(upload, settings, monke
     monkeypatch.setattr(timezone, "now", lambda: later)
     assert verdict_of(package) == "expired"
     monkeypatch.setattr(
-        "drivers.formats.catalog_check.judge",
+        "drivers.inf.catalog_check.judge",
         lambda data, roots, _: verdict.judge(data, roots, later),
     )
     verdicts.renew()

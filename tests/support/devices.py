@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from printers.protocol import ipp
 from printers.protocol.ipp import Group, values
-from printers.protocol.ipp_codes import CARRIES_A_DOCUMENT, GroupTag, Operation, Tag
-from printers.protocol.ipp_requests import respond
+from printers.protocol.ipp.codes import CARRIES_A_DOCUMENT, GroupTag, Operation, Tag
+from printers.protocol.ipp.requests import respond
 from tests.support.environment import wait_for
 from tests.support.servers import HttpHandler, Server
 

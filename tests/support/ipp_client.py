@@ -2,7 +2,7 @@ import itertools
 
 from printers.protocol import ipp
 from printers.protocol.ipp import Message, opening_group, values
-from printers.protocol.ipp_codes import GroupTag, Tag, is_success
+from printers.protocol.ipp.codes import GroupTag, Tag, is_success
 
 HEADERS = {"Content-Type": "application/ipp"}
 _TAGS = {int: Tag.INTEGER, bool: Tag.BOOLEAN, bytes: Tag.OCTETS, str: Tag.KEYWORD}

@@ -6,8 +6,8 @@ import struct
 
 import openpyxl
 
-from printers.protocol.bin_file import RECORD
-from printers.protocol.devmode import DevMode
+from printers.protocol.windows.bin_file import RECORD
+from printers.protocol.windows.devmode import DevMode
 from tests.support import packages
 
 OPEN_TO_ALL = "G:SYD:(A;;SWRC;;;WD)(A;;LCSWSDRCWDWO;;;BA)"

@@ -12,8 +12,8 @@ import zipfile
 import cabarchive
 from asn1crypto import core, parser
 
-from printers.protocol.bin_file import BinFile
-from printers.protocol.dat_file import DatFile
+from printers.protocol.windows.bin_file import BinFile
+from printers.protocol.windows.dat_file import DatFile
 from tests.support.environment import program, shared
 
 MODEL = "Acme Laser"

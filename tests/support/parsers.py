@@ -7,33 +7,35 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from drivers.formats import kwaj, pe, szdd
-from drivers.formats.analysis import analyse
-from drivers.formats.archives import msi, unpack
-from drivers.formats.catalog import read_catalog
-from drivers.formats.errors import PackageError
-from drivers.formats.tree import Scratch, Tree
-from drivers.formats.trust.roots import Roots
-from drivers.formats.trust.verdict import judge
-from printers.deployment.check_in import CheckIn
-from printers.importers import cups, server_export
-from printers.protocol import _ppd, digest, ipp, ipp_printer, ipp_relay, ipp_requests, support_files
-from printers.protocol._lenient import read_answer
-from printers.protocol._page_counts import count_pages
-from printers.protocol.bin_file import BinFile
-from printers.protocol.client_info import Client
-from printers.protocol.dat_file import DatFile
-from printers.protocol.device_id import DeviceId
-from printers.protocol.device_uri import DeviceUri
-from printers.protocol.devmode import DevMode
+from drivers.archives import kwaj, msi, pe, szdd
+from drivers.archives.errors import PackageError
+from drivers.archives.tree import Scratch, Tree
+from drivers.archives.unpacking import unpack
+from drivers.inf.analysis import analyse
+from drivers.signing.catalog import read_catalog
+from drivers.signing.roots import Roots
+from drivers.signing.verdict import judge
+from printers.agent.check_in import CheckIn
+from printers.importing import cups, ports, server_export
+from printers.importing.reading import read_sheet
+from printers.protocol import ipp
+from printers.protocol.device import digest
+from printers.protocol.device.device_id import DeviceId
+from printers.protocol.device.printer_mib import text_of
+from printers.protocol.device.uri import DeviceUri
+from printers.protocol.documents import ppd
+from printers.protocol.documents.page_counts import count_pages
 from printers.protocol.errors import FormatError
-from printers.protocol.ipp_codes import GroupTag, Tag
-from printers.protocol.printer_mib import text_of
-from printers.protocol.reference_settings import read_export
-from printers.protocol.registry import PrinterValue, RegistryType
-from printers.protocol.targets import Index, Kind
-from printers.spreadsheets import ports
-from printers.spreadsheets.reading import read_sheet
+from printers.protocol.ipp import printer, relay, requests, support_files
+from printers.protocol.ipp.codes import GroupTag, Tag
+from printers.protocol.ipp.lenient import read_answer
+from printers.protocol.windows.bin_file import BinFile
+from printers.protocol.windows.client_info import Client
+from printers.protocol.windows.dat_file import DatFile
+from printers.protocol.windows.devmode import DevMode
+from printers.protocol.windows.reference_settings import read_export
+from printers.protocol.windows.registry import PrinterValue, RegistryType
+from printers.protocol.windows.targets import Index, Kind
 from tests.support import documents, ipp_client, lists, packages
 from tests.support.lists import printui_export
 from tests.support.signing import CODE, TIME, Party, days, signed_catalog
@@ -87,13 +89,13 @@ def _program(data):
 
 
 def _ipp(data):
-    message, addresses = ipp.decode([data]), ipp_requests.Addresses("ipp://a/b", "http://a/b/")
+    message, addresses = ipp.decode([data]), requests.Addresses("ipp://a/b", "http://a/b/")
     assert ipp.decode([message.encode()]) == message
-    ipp_printer.supplies_of(message.group(GroupTag.PRINTER))
-    ipp_relay.response_for_client(message, message, addresses).encode()
-    ipp_requests.check_request(message)
+    printer.supplies_of(message.group(GroupTag.PRINTER))
+    relay.response_for_client(message, message, addresses).encode()
+    requests.check_request(message)
     support_files.read_filter(message.operation_group)
-    return ipp_relay.request_for_device(message, "ipp://127.0.0.1/").encode()
+    return relay.request_for_device(message, "ipp://127.0.0.1/").encode()
 
 
 def _settings(settings):
@@ -167,7 +169,7 @@ def _ipp_answer(data):
             assert ipp.decode([answer.encode()]) == answer
         except FormatError as error:
             raise AssertionError(error) from error
-        ipp_printer.supplies_of(answer.group(GroupTag.PRINTER))
+        printer.supplies_of(answer.group(GroupTag.PRINTER))
     return answer
 
 
@@ -237,7 +239,7 @@ TARGETS = {
         _server_export, [lists.server_export([lists.queue(0)], {packages.MODEL: _FILES})]
     ),
     "check-in": Target(_check_in, [_CHECK_IN]),
-    "ppd": Target(lambda data: [_ppd.read(data)], [(DRIVER_FOLDER / "wprndemo.ppd").read_bytes()]),
+    "ppd": Target(lambda data: [ppd.read(data)], [(DRIVER_FOLDER / "wprndemo.ppd").read_bytes()]),
     "device-id": Target(_device_id, [b"MFG:Acme; MODEL:Laser 100;CID:a,b;CMD:PCL;"]),
     "device-uri": Target(_device_uri, [b"ipps://user:p%40ss@[::1]:631/printers/a?b=c"]),
 }

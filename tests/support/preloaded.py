@@ -23,7 +23,7 @@ _MODULE = "wprn_site.settings"
 _READ_AT_START = ("DEBUG", "OIDC", "TIME_ZONE")
 _LIBRARIES = [
     *("boto3", "django.db.backends.postgresql.base", "django.test", "jsonschema", "jwt", "uvloop"),
-    *("drivers.formats.analysis", "drivers.storage.s3", "printers.endpoints.application"),
+    *("drivers.inf.analysis", "drivers.storage.s3", "printers.serving.application"),
 ]
 
 

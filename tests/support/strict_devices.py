@@ -26,8 +26,8 @@ from contextlib import suppress
 
 from printers.protocol import ipp
 from printers.protocol.ipp import Group, values
-from printers.protocol.ipp_codes import GroupTag, JobState, Operation, Status, Tag
-from printers.protocol.ipp_requests import respond
+from printers.protocol.ipp.codes import GroupTag, JobState, Operation, Status, Tag
+from printers.protocol.ipp.requests import respond
 from tests.support.environment import free_port
 
 

@@ -6,7 +6,7 @@ from datetime import timedelta
 import pytest
 
 from printers.protocol.ipp import values
-from printers.protocol.ipp_codes import Operation, Tag
+from printers.protocol.ipp.codes import Operation, Tag
 from tests.support.documents import pdf
 from tests.support.environment import wait_for
 from tests.support.ipp_client import call
@@ -17,8 +17,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.postgresql]
 
 def test_a_server_alerts_once_across_a_restart_and_counts_pages(site, ipp_device):
     ipp_device.attributes["printer-state-reasons"] = values(Tag.KEYWORD, "media-empty-error")
-    site.constants["printers.alerts._dispatching._QUIET_PERIOD"] = timedelta(seconds=0.5)
-    site.constants["printers.alerts.LOOK_SECONDS"] = 0.2
+    site.constants["printers.alerts.dispatching._QUIET_PERIOD"] = timedelta(seconds=0.5)
+    site.constants["printers.alerts.dispatching.LOOK_SECONDS"] = 0.2
     site.import_driver()
     site.add_printers({"name": "lab", "device_uri": ipp_device.uri, "location": "Hall"})
     with Webhook() as hook, mail_server() as (mail_url, mails):

@@ -14,8 +14,8 @@ from playwright.sync_api import expect
 
 from printers.models import Printer
 from printers.portal.views import label_sheet
-from printers.protocol.devmode import DevMode
-from printers.protocol.ipp_codes import Operation
+from printers.protocol.ipp.codes import Operation
+from printers.protocol.windows.devmode import DevMode
 from tests.support import packages
 from tests.support.browser import VISUAL_RULES, axe_violations, chromium, log_in
 from tests.support.devices import IppDevice

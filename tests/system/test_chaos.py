@@ -20,7 +20,7 @@ import psutil
 import psycopg
 import pytest
 
-from printers.protocol.ipp_codes import GroupTag, Operation, is_success
+from printers.protocol.ipp.codes import GroupTag, Operation, is_success
 from tests.support.environment import DATABASE_URL, wait_for
 from tests.support.ipp_client import call
 from tests.support.site import Site

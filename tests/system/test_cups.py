@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from printers.protocol.ipp_codes import Operation, Status
+from printers.protocol.ipp.codes import Operation, Status
 from tests.support.devices import Job
 from tests.support.environment import program, wait_for
 from tests.support.ipp_client import call, job_id

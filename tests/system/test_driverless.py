@@ -11,7 +11,7 @@ from contextlib import ExitStack
 import pytest
 from zeroconf import ServiceBrowser, Zeroconf
 
-from printers.protocol.ipp_codes import Operation
+from printers.protocol.ipp.codes import Operation
 from tests.support import pages
 from tests.support.devices import IppDevice
 from tests.support.environment import program, shared, wait_for

@@ -12,7 +12,7 @@ from datetime import timedelta
 import httpx
 import pytest
 
-from printers.protocol.ipp_codes import Operation, Status
+from printers.protocol.ipp.codes import Operation, Status
 from tests.support import packages
 from tests.support.devices import Job
 from tests.support.environment import is_listening, wait_for
@@ -54,12 +54,12 @@ def states(site):
     ("module", "function"),
     [
         ("drivers.originals", "unpack"),
-        ("drivers.formats.cabinet_writer", "_header"),
+        ("drivers.archives.cabinet_writer", "_header"),
         ("drivers.builds", "file_sha256"),
         ("drivers.storage.disk", "_sync_folder"),
-        ("printers.building.builder", "plan"),
-        ("printers.building.builder", "_go_live"),
-        ("printers.building.builder", "_identity"),
+        ("printers.webpnp.builder", "plan"),
+        ("printers.webpnp.builder", "_go_live"),
+        ("printers.webpnp.builder", "_identity"),
     ],
 )
 @pytest.mark.postgresql

@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 import pytest
 
 from printers.protocol import ipp
-from printers.protocol.ipp_codes import GroupTag, Operation, Status
-from printers.protocol.support_files import SUPPORTED
+from printers.protocol.ipp.codes import GroupTag, Operation, Status
+from printers.protocol.ipp.support_files import SUPPORTED
 from tests.support import ipp_client, packages
 from tests.support.devices import IppDevice
 from tests.support.environment import free_port, wait_for

@@ -15,7 +15,7 @@ import httpx
 import pytest
 
 from printers.protocol.ipp import values
-from printers.protocol.ipp_codes import GroupTag, Operation, Status, Tag
+from printers.protocol.ipp.codes import GroupTag, Operation, Status, Tag
 from tests.support import ipp_client
 from tests.support.devices import IppDevice, Job, SocketDevice
 from tests.support.environment import free_port, is_listening, program, wait_for

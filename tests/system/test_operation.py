@@ -12,13 +12,16 @@ from contextlib import closing
 
 import pytest
 
-from printers.protocol.ipp_codes import Operation, Status
+from printers.protocol.ipp.codes import Operation, Status
 from tests.support import packages, postgres
 from tests.support.environment import DATABASE_URL, ROOT, is_listening, program, wait_for
 from tests.support.ipp_client import call
 from tests.support.site import NOWHERE, Site
 
-IMPATIENT = "from wprn_site import cli, web; web.REQUEST_SECONDS = 0.5; cli.main()"
+IMPATIENT = (
+    "from wprn_site.server import web; web.REQUEST_SECONDS = 0.5; "
+    "from wprn_site import cli; cli.main()"
+)
 
 
 def check_demo(site):

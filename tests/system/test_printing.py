@@ -12,7 +12,7 @@ import pytest
 import trustme
 
 from printers.protocol.ipp import Group, values
-from printers.protocol.ipp_codes import GroupTag, JobState, Operation, Status, Tag
+from printers.protocol.ipp.codes import GroupTag, JobState, Operation, Status, Tag
 from tests.support import packages
 from tests.support.devices import IppDevice, Job, SocketDevice
 from tests.support.environment import free_port, wait_for

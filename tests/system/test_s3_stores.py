@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 import boto3
 import pytest
 
-from printers.protocol.ipp_codes import Operation, Status
+from printers.protocol.ipp.codes import Operation, Status
 from tests.support.ceph import ceph_s3
 from tests.support.environment import wait_for
 from tests.support.ipp_client import call

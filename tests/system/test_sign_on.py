@@ -11,7 +11,8 @@ from playwright.sync_api import expect
 
 from tests.support.browser import chromium, log_in
 from tests.support.environment import free_port, is_listening, wait_for
-from wprn_site import environment, sso
+from wprn_site import environment
+from wprn_site.access import sso
 
 USERS = "sorted(User.objects.values_list('username', 'is_staff', 'is_superuser', 'groups__name'))"
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from printers.protocol.ipp_codes import GroupTag, JobState, Operation
+from printers.protocol.ipp.codes import GroupTag, JobState, Operation
 from tests.support import packages, postgres, released
 from tests.support.devices import Job, SocketDevice
 from tests.support.environment import DATABASE_URL, wait_for

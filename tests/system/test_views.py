@@ -11,7 +11,7 @@ from drivers.models import SupportFile
 from drivers.uploads import store_support_file
 from printers.models import Selection
 from printers.protocol import ipp
-from printers.protocol.ipp_codes import Operation, Status
+from printers.protocol.ipp.codes import Operation, Status
 from tests.support import ipp_client, packages
 from tests.support.devices import Job, SocketDevice
 from tests.support.environment import shared, wait_for

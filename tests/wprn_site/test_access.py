@@ -16,10 +16,14 @@ from django_tasks_db.models import DBTaskResult
 from knox.models import AuthToken
 
 from printers.models import Printer
-from tests.printers.test_entra import SALES, graph  # noqa: F401
+from tests.printers.people.test_entra import (
+    SALES,
+    graph,  # noqa: F401
+)
 from tests.support.graph import guid
 from tests.support.servers import HttpHandler, Server
-from wprn_site import access, sso
+from wprn_site.access import rechecking, sso
+from wprn_site.access.tokens import create_token
 
 USERS = "/admin/auth/user/"
 
@@ -57,7 +61,7 @@ def provider(db, settings):
         account = SocialAccount.objects.create(user=user, provider="oidc", uid="7")
         SocialToken.objects.create(account=account, token="a", token_secret="first")
         SocialAccount.objects.update(last_login=timezone.now() - timedelta(days=3))
-        access.create_token(user, 90)
+        create_token(user, 90)
         yield server
 
 
@@ -77,16 +81,16 @@ def provider(db, settings):
 )
 def test_the_provider_is_asked_daily(provider, admin_client, said, is_staff, is_flagged):
     provider.said = said
-    access.recheck_users()
+    rechecking.recheck_users()
     assert User.objects.get(pk=provider.user.pk).is_staff == AuthToken.objects.exists() == is_staff
     assert ("keep working after they leave" in admin_client.get("/admin/").text) == is_flagged
-    access.recheck_users()
+    rechecking.recheck_users()
     assert len(provider.used) == 1 + is_flagged
 
 
 def test_a_new_refresh_token_is_kept_and_a_missing_one_is_named(provider, admin_client):
     provider.said = refreshed(groups=["desk"])
-    access.recheck_users()
+    rechecking.recheck_users()
     assert SocialToken.objects.get().token_secret == "second"
     SocialToken.objects.all().delete()
     assert "cannot be asked" in admin_client.get("/admin/api-tokens/").text
@@ -243,13 +247,13 @@ def test_a_users_form_keeps_a_group_that_was_given_meanwhile(admin_client):
 def test_a_refresh_needs_no_listed_method_and_no_id_token(provider, wants_basic, groups):
     provider.wants_basic, provider.said = wants_basic, (200, {"access_token": "a"})
     provider.info["groups"] = groups
-    access.recheck_users()
-    assert (access.unconfirmed_token_holders(), AuthToken.objects.count()) == ([], len(groups))
+    rechecking.recheck_users()
+    assert (rechecking.unconfirmed_token_holders(), AuthToken.objects.count()) == ([], len(groups))
 
 
 def test_the_providers_error_is_logged(provider, caplog):
     provider.said = 400, {"error": "unauthorized_client"}
-    access.recheck_users()
+    rechecking.recheck_users()
     assert "unauthorized_client" in caplog.text
 
 
@@ -265,7 +269,7 @@ def test_a_missing_group_removes_nobody(provider, is_deleted):
     group = Group.objects.filter(name="Printer operators")
     group.delete() if is_deleted else group.update(name="Desk")
     provider.said = refreshed(groups=["desk"])
-    access.recheck_users()
+    rechecking.recheck_users()
     assert (AuthToken.objects.count(), provider.user.groups.exists()) == (1, not is_deleted)
 
 

@@ -11,8 +11,8 @@ from django.utils import timezone
 from knox.models import AuthToken
 from rest_framework.test import APIClient
 
+from printers.importing.headings import COLUMNS
 from printers.models import Job, Printer
-from printers.spreadsheets.headings import COLUMNS
 from tests.support import packages
 
 API = "/api/v1"

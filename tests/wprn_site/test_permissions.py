@@ -18,8 +18,7 @@ from knox.models import AuthToken
 
 from drivers.models import DriverBuild, Publication, SupportFile
 from drivers.uploads import store_support_file
-from printers import networks
-from printers.deployment.installs import settings_of
+from printers.agent.installs import settings_of
 from printers.models import (
     AlertRecipient,
     Assignment,
@@ -31,7 +30,8 @@ from printers.models import (
     SettingsProfile,
     WebPnp,
 )
-from printers.protocol.ipp_codes import Operation
+from printers.protocol import networks
+from printers.protocol.ipp.codes import Operation
 from tests.support import ipp_client
 from tests.support.parsers import BIN, REGEDIT
 from tests.support.signing import CODE, Party, signed_driver

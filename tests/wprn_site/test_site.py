@@ -11,11 +11,11 @@ from django.utils import timezone
 from prometheus_client.parser import text_string_to_metric_families
 
 from drivers.models import DriverPackage
-from printers.endpoints import journal
 from printers.models import Computer, DeviceStatus, Job, Printer, Selection
+from printers.serving import journal
 from wprn_site import environment
-from wprn_site.groups import GROUPS
-from wprn_site.logs import OneLineFormatter
+from wprn_site.access.groups import GROUPS
+from wprn_site.server.logs import OneLineFormatter
 
 
 def test_health_answers_under_any_host(db, client):
@@ -110,7 +110,7 @@ def set_device(printer, state, hours_ago=0):
 @pytest.fixture
 def healthy(trusted_driver, add_printer, served, settings, monkeypatch):
     """A printer that is ready, on a server on which nothing needs attention."""
-    monkeypatch.setattr("drivers.formats.archives.programs.missing", dict)
+    monkeypatch.setattr("drivers.archives.programs.missing", dict)
     settings.BASE_URLS = ["http://testserver"]
     served(printer := add_printer(trusted_driver))
     DriverPackage.objects.update(reviewed=True)

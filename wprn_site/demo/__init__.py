@@ -8,9 +8,9 @@ from django.contrib.auth.models import User
 
 from drivers.models import Driver, DriverPackage, SupportFile
 from drivers.uploads import import_package, store_support_file
-from printers.building.full_build import build_everything
 from printers.models import Printer
 from printers.protocol import names
+from printers.webpnp.full_build import build_everything
 from wprn_site.demo import fleet, history
 
 DRIVER_FOLDER = Path(__file__).parent / "wprn-demo-driver"

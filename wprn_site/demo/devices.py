@@ -7,7 +7,7 @@ from typing import Any
 
 from printers.protocol import ipp
 from printers.protocol.ipp import Group, values
-from printers.protocol.ipp_codes import (
+from printers.protocol.ipp.codes import (
     STARTS_A_JOB,
     GroupTag,
     JobState,
@@ -15,7 +15,7 @@ from printers.protocol.ipp_codes import (
     PrinterState,
     Tag,
 )
-from printers.protocol.ipp_requests import respond
+from printers.protocol.ipp.requests import respond
 
 _COLOURS = {"Black toner": 64, "Cyan toner": 81, "Magenta toner": 7, "Yellow toner": 45}
 # For each device's path: the IPP reason that the device reports, and its supplies.

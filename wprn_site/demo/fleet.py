@@ -5,9 +5,9 @@ import json
 from django.conf import settings
 
 from drivers.models import Driver
-from printers.deployment import plans, reports
-from printers.deployment.check_in import CheckIn
-from printers.deployment.fleet import FleetCache
+from printers.agent import plans, reports
+from printers.agent.check_in import CheckIn
+from printers.agent.fleet import FleetCache
 from printers.models import AgentKey, Assignment, Computer, Job, Printer, PrinterEvent
 
 # `connect_devices` finds the demo's printers by this stored text, so it must not change.

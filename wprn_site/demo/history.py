@@ -5,9 +5,9 @@ from datetime import timedelta
 
 from django.utils import timezone
 
-from printers import usage
 from printers.models import Printer, PrinterEvent, Usage
 from printers.models.usage import CountedBy
+from printers.usage import recording
 
 _USERS = [f"{team} (made up)" for team in ("sales", "accounts", "front desk", "workshop")]
 _EVENTS = [(50, "stopped", "Out of paper."), (49, "ready", ""), (20, "off", ""), (9, "ready", "")]
@@ -46,4 +46,4 @@ def add_history(printers: list[Printer]) -> None:
                 counted_by=CountedBy.DEVICE if pages else "",
             )
             rows.append(row)
-    usage.add_rows(rows)
+    recording.add_rows(rows)

@@ -3,7 +3,7 @@ from typing import Any
 
 from django.core.management import CommandError, CommandParser
 
-from drivers.formats.streams import file_sha256
+from drivers.archives.streams import file_sha256
 from drivers.management.base import RefusingCommand
 from drivers.storage import object_store
 from drivers.storage.disk import DiskStore

@@ -4,7 +4,7 @@ from typing import Any
 from django.core.management import CommandError, CommandParser
 
 from drivers import publishing, readiness, stack
-from drivers.formats.inf_warnings import some
+from drivers.inf.inf_warnings import some
 from drivers.management.base import RefusingCommand, printable
 from drivers.management.sources import add_source_arguments, package_at
 from drivers.models import DriverPackage

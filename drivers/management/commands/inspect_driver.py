@@ -4,10 +4,10 @@ from typing import Any
 
 from django.core.management import CommandParser
 
-from drivers.formats.analysis import analyse
-from drivers.formats.archives import unpack
-from drivers.formats.inf_warnings import some
-from drivers.formats.report import report
+from drivers.archives.unpacking import unpack
+from drivers.inf.analysis import analyse
+from drivers.inf.inf_warnings import some
+from drivers.inf.report import report
 from drivers.management.base import RefusingCommand
 from drivers.management.sources import add_source_arguments, package_at
 from drivers.verdicts import site_roots

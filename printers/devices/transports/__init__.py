@@ -4,8 +4,8 @@ Only the IPP transport can also ask about a job and cancel it.
 """
 
 from printers.devices.device import Device
-from printers.devices.transports import _ipp, _lpd, _socket
-from printers.devices.transports._contract import (
+from printers.devices.transports import ipp, lpd, raw
+from printers.devices.transports.contract import (
     BusyError,
     NotAcceptingError,
     NotTakenError,
@@ -17,8 +17,8 @@ from printers.devices.transports._contract import (
     SetupError,
     UnconfirmedError,
 )
-from printers.devices.transports._ipp import ask, cancel, identify
-from printers.devices.transports._ipp_client import (
+from printers.devices.transports.ipp import ask, cancel, identify
+from printers.devices.transports.ipp_client import (
     VIA_MARK,
     HttpError,
     RefusalError,
@@ -48,7 +48,7 @@ __all__ = [
     "send",
 ]
 
-_SENDERS = {"socket": _socket.send, "lpd": _lpd.send}
+_SENDERS = {"socket": raw.send, "lpd": lpd.send}
 
 
 async def send(device: Device, job: OutgoingJob) -> Report:
@@ -57,4 +57,4 @@ async def send(device: Device, job: OutgoingJob) -> Report:
     A plain `DeviceError` means that the connection broke. `job.is_whole` then tells whether the
     device may have the whole job. Each subclass of `DeviceError` gives a more exact cause.
     """
-    return await _SENDERS.get(device.uri.scheme, _ipp.send)(device, job)
+    return await _SENDERS.get(device.uri.scheme, ipp.send)(device, job)

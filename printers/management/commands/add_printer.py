@@ -5,15 +5,15 @@ from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand, printable
 from drivers.models import Driver
-from printers.building import servers
 from printers.devices import matching
 from printers.devices.device import Device
 from printers.devices.probing import Found
-from printers.driverless._setup import advice_on
+from printers.driverless.setup import advice_on
+from printers.importing import field_text
 from printers.management.commands.probe_device import ask, port
 from printers.models import FormerName, Printer
 from printers.protocol import names
-from printers.spreadsheets import field_text
+from printers.webpnp import servers
 
 _OPTIONAL = [name for name in field_text.FIELDS if name not in ("name", "device_uri")]
 # The placeholder and the help of each option. A field's choices are added to its help.

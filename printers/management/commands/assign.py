@@ -3,9 +3,9 @@ from typing import Any
 from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand, printable
-from printers.deployment import assigning
+from printers.agent import assigning
 from printers.models import Assignment, Printer
-from printers.protocol.targets import Kind
+from printers.protocol.windows.targets import Kind
 
 
 class Command(RefusingCommand):

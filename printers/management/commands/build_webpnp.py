@@ -4,10 +4,10 @@ from django.core.management import CommandError
 
 from drivers import verdicts
 from drivers.management.base import RefusingCommand, printable
-from printers.building import cleanup
-from printers.building.builder import Result
-from printers.building.full_build import build_everything
 from printers.models import Printer
+from printers.webpnp import cleanup
+from printers.webpnp.builder import Result
+from printers.webpnp.full_build import build_everything
 
 
 class Command(RefusingCommand):

@@ -1,7 +1,7 @@
 from typing import Any
 
-from printers import jobs
-from printers.management._jobs import JobCommand
+from printers.jobs import help_desk
+from printers.management.jobs import JobCommand
 from printers.models import Job
 
 
@@ -9,4 +9,4 @@ class Command(JobCommand):
     help = "Cancel unfinished jobs."
 
     def act(self, job: Job, **options: Any) -> str:
-        return jobs.cancel(job)
+        return help_desk.cancel(job)

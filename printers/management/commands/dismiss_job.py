@@ -1,7 +1,7 @@
 from typing import Any
 
-from printers import jobs
-from printers.management._jobs import JobCommand
+from printers.jobs import help_desk
+from printers.management.jobs import JobCommand
 from printers.models import Job
 
 
@@ -9,4 +9,4 @@ class Command(JobCommand):
     help = "Dismiss jobs that failed or may not have printed, and delete their documents."
 
     def act(self, job: Job, **options: Any) -> str:
-        return jobs.dismiss(job)
+        return help_desk.dismiss(job)

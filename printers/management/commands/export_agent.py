@@ -4,9 +4,9 @@ from typing import Any
 from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand
-from printers import base_urls
-from printers.deployment import packaging
-from printers.management._discovery import add_base_url_argument, base_url_in
+from printers.agent import packaging
+from printers.management.discovery import add_base_url_argument, base_url_in
+from printers.runtime import base_urls
 
 
 class Command(RefusingCommand):

@@ -3,10 +3,10 @@ from typing import Any
 from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand
-from printers import discovery
-from printers.driverless._setup import NEEDS
-from printers.management import _discovery
+from printers.driverless.setup import NEEDS
+from printers.management import discovery
 from printers.protocol.errors import FormatError
+from printers.serving import dns_records
 
 
 class Command(RefusingCommand):
@@ -19,12 +19,12 @@ class Command(RefusingCommand):
             required=True,
             help="a DNS domain in the clients' search list, such as example.com",
         )
-        _discovery.add_arguments(parser)
+        discovery.add_arguments(parser)
 
     def handle(self, *args: Any, zone: str, **options: Any) -> None:
-        listed, warnings = _discovery.listed_in(options, *NEEDS)
+        listed, warnings = discovery.listed_in(options, *NEEDS)
         try:
-            records = discovery.zone_file(listed, _discovery.base_url_in(options), zone)
+            records = dns_records.zone_file(listed, discovery.base_url_in(options), zone)
         except FormatError as error:
             raise CommandError(str(error)) from error
         self.stdout.write(records, ending="")

@@ -4,8 +4,8 @@ from typing import Any
 from django.core.management import CommandParser
 
 from drivers.management.base import RefusingCommand
+from printers.importing.writing import write_sheet
 from printers.models import Printer
-from printers.spreadsheets.writing import write_sheet
 
 
 class Command(RefusingCommand):

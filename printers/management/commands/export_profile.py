@@ -4,8 +4,8 @@ from typing import Any
 from django.core.management import CommandParser
 
 from drivers.management.base import RefusingCommand
-from printers import discovery
-from printers.management import _discovery
+from printers.management import discovery
+from printers.serving import apple_profile
 
 
 class Command(RefusingCommand):
@@ -16,13 +16,13 @@ class Command(RefusingCommand):
         parser.add_argument(
             "names", nargs="*", metavar="PRINTER", help="a printer to include, as with --printer"
         )
-        _discovery.add_arguments(parser)
+        discovery.add_arguments(parser)
 
     def handle(self, *args: Any, file: Path, location: str, **options: Any) -> None:
         options |= {"printer": [*options["printer"], *options["names"]], "location": location}
-        listed, warnings = _discovery.listed_in(options, "ios", "macos")
+        listed, warnings = discovery.listed_in(options, "ios", "macos")
         title = f"Printers: {location}" if location else "Printers"
         scope = "/".join([location, *sorted(options["printer"])]).casefold()
-        base_url = _discovery.base_url_in(options)
-        file.write_bytes(discovery.apple_profile(listed, base_url, title, scope))
+        base_url = discovery.base_url_in(options)
+        file.write_bytes(apple_profile.apple_profile(listed, base_url, title, scope))
         self.say(f"Wrote {file}. Printers in it: {len(listed)}.", *warnings)

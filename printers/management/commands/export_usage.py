@@ -6,7 +6,8 @@ from typing import Any
 from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand
-from printers import jobs, usage
+from printers.jobs import usage
+from printers.usage import export, reports
 
 
 def _day(text: str) -> date:
@@ -22,7 +23,7 @@ class Command(RefusingCommand):
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("file", type=Path, help="the file to write: NAME.xlsx or NAME.csv")
         parser.add_argument(
-            "--by", required=True, choices=usage.GROUPINGS, help="what each row adds up"
+            "--by", required=True, choices=reports.GROUPINGS, help="what each row adds up"
         )
         for flag, name in (("--from", "first"), ("--to", "last")):
             description = f"the {name} day to include, such as 2026-01-31"
@@ -30,18 +31,18 @@ class Command(RefusingCommand):
 
     def handle(self, *args: Any, file: Path, by: str, **options: Any) -> None:
         try:
-            period = usage.Period.between(options["first"], options["last"])
+            period = reports.Period.between(options["first"], options["last"])
         except ValueError as error:
             raise CommandError(str(error)) from error
         if file.suffix.lower() in (".xls", ".ods", ".pdf", ".json", ".html", ".docx", ".xml"):
             raise CommandError(f"WPRN cannot write {file.suffix} files. Use .xlsx or .csv.")
-        jobs.record_usage()
-        lines = [each for each in usage.report(by, period) if each.jobs]
+        usage.record_usage()
+        lines = [each for each in reports.report(by, period) if each.jobs]
         file.write_bytes(
-            usage.write_report(by, lines, "xlsx" if file.suffix.lower() == ".xlsx" else "csv")
+            export.write_report(by, lines, "xlsx" if file.suffix.lower() == ".xlsx" else "csv")
         )
         self.say(f"Wrote {file}. Rows: {len(lines)}.")
-        total = usage.total_of(lines)
+        total = reports.total_of(lines)
         if total.uncounted_jobs or total.unknown_color_jobs:
             self.say(
                 f"Jobs whose pages could not be counted: {total.uncounted_jobs}. Jobs left out of "

@@ -6,11 +6,11 @@ from typing import Any
 
 from django.core.management import CommandError, CommandParser
 
-from drivers.formats.tree import Scratch
+from drivers.archives.tree import Scratch
 from drivers.management.base import RefusingCommand, printable
-from printers import wprn_client
-from printers.protocol.client_info import Client
 from printers.protocol.errors import FormatError
+from printers.protocol.windows.client_info import Client
+from printers.webpnp.client import Explained, download, explain, select
 
 
 class Command(RefusingCommand):
@@ -40,20 +40,20 @@ class Command(RefusingCommand):
         tls = ssl.create_default_context(cafile=options["ca_file"])
         try:
             client = Client.from_text(options["client"])
-            location = wprn_client.select(url, client, tls)
+            location = select(url, client, tls)
             with tempfile.TemporaryDirectory(prefix="wprn-fetch-") as temporary:
                 scratch = Scratch(Path(temporary))
                 package = scratch.new_location()
-                wprn_client.download(location, package, tls)
+                download(location, package, tls)
                 self.say(f"Client: {client}", f"Location: {location}")
                 self.say(f"Size: {package.stat().st_size:,} bytes")
                 if output:  # Save before checking, so that a faulty file can be examined.
                     shutil.copyfile(package, output)
-                self._show(wprn_client.explain(package, client, scratch))
+                self._show(explain(package, client, scratch))
         except FormatError as error:
             raise CommandError(printable(str(error))) from error
 
-    def _show(self, explained: wprn_client.Explained) -> None:
+    def _show(self, explained: Explained) -> None:
         dat = explained.dat
         devmode = explained.settings.devmode
         if dat.packages:

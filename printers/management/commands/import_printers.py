@@ -4,14 +4,14 @@ from typing import Any
 from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand, printable
-from printers.importers import read_list
-from printers.importers._reports import keep_report
+from printers.importing.headings import MEANINGS, ColumnsError
+from printers.importing.labels import encoding_label
+from printers.importing.reading import LARGEST_FILE, Sheet
+from printers.importing.reports import keep_report
+from printers.importing.rows import Import, one_import_at_a_time
+from printers.importing.sources import read_list
 from printers.management import lists
 from printers.protocol.errors import FormatError
-from printers.spreadsheets._labels import encoding_label
-from printers.spreadsheets.headings import MEANINGS, ColumnsError
-from printers.spreadsheets.importing import Import, one_import_at_a_time
-from printers.spreadsheets.reading import LARGEST_FILE, Sheet
 
 _COLUMN_ADVICE = 'To say what a column means, use for example --column "HEADING=location".'
 _ROW_ADVICE = "Correct these rows, or use --driver, --device or --skip-bad-rows."

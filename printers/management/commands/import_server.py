@@ -4,9 +4,9 @@ from typing import Any
 from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand, printable
-from printers.deployment.packaging import for_windows
-from printers.importers import server_export
-from printers.importers.server import ServerImport
+from printers.agent.packaging import for_windows
+from printers.importing import server_export
+from printers.importing.server import ServerImport
 from printers.management import lists
 from printers.protocol.errors import FormatError
 

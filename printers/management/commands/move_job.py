@@ -2,9 +2,9 @@ from typing import Any
 
 from django.core.management import CommandParser
 
-from printers import jobs
-from printers.management._jobs import JobCommand
-from printers.management._names import named_printer
+from printers.jobs import help_desk
+from printers.management.jobs import JobCommand
+from printers.management.names import named_printer
 from printers.models import Job
 
 
@@ -18,4 +18,4 @@ class Command(JobCommand):
         )
 
     def act(self, job: Job, **options: Any) -> str:
-        return jobs.move(job, named_printer(options["to"]))
+        return help_desk.move(job, named_printer(options["to"]))

@@ -3,8 +3,8 @@ from typing import Any
 from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand, printable
-from printers import jobs
-from printers.management._names import named_printer
+from printers.jobs import help_desk
+from printers.management.names import named_printer
 from printers.protocol.ipp import IppError
 
 
@@ -17,6 +17,8 @@ class Command(RefusingCommand):
 
     def handle(self, *args: Any, **options: Any) -> None:
         try:
-            self.say(jobs.print_test_page(named_printer(options["printer"]), "wprn", "").message)
+            self.say(
+                help_desk.print_test_page(named_printer(options["printer"]), "wprn", "").message
+            )
         except IppError as error:
             raise CommandError(printable(str(error))) from error

@@ -3,8 +3,8 @@ from typing import Any
 from django.core.management import CommandParser
 
 from drivers.management.base import RefusingCommand
-from printers import trials
-from printers.management._names import named_package
+from printers.management.names import named_package
+from printers.webpnp import trials
 
 
 class Command(RefusingCommand):

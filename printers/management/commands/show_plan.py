@@ -5,9 +5,9 @@ from typing import Any
 from django.core.management import CommandParser
 
 from drivers.management.base import RefusingCommand, printable
-from printers.deployment import plans
-from printers.deployment._lookup import look_up
-from printers.protocol.targets import Pc
+from printers.agent import plans
+from printers.agent.lookup import look_up
+from printers.protocol.windows.targets import Pc
 
 
 class Command(RefusingCommand):

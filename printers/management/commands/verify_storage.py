@@ -6,8 +6,8 @@ from drivers.management.base import printable
 from drivers.models import DriverBuild
 from drivers.storage import object_store
 from drivers.uploads import all_uploads
-from printers.building.verifying import verify
 from printers.management.commands import build_webpnp
+from printers.webpnp.verifying import verify
 
 
 class Command(build_webpnp.Command):

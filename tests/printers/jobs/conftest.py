@@ -5,12 +5,12 @@ import pytest
 from asgiref.sync import async_to_sync
 from django.db import transaction
 
-from printers.database import in_database, on_request_thread
-from printers.devices.transports import _contract, _socket
-from printers.jobs import _documents, _lane, _limits, _sender
+from printers.devices.transports import contract, raw
+from printers.jobs import documents, lane, limits, sender
 from printers.models import Job
 from printers.protocol import ipp
-from printers.protocol.ipp_codes import GroupTag, Operation
+from printers.protocol.ipp.codes import GroupTag, Operation
+from printers.runtime.database import in_database, on_request_thread
 from tests.support import ipp_client
 
 
@@ -40,7 +40,7 @@ class Queue:
 
         async def run():
             stop = asyncio.Event()
-            running = [asyncio.create_task(_sender.Sender().run(stop)) for _ in range(senders)]
+            running = [asyncio.create_task(sender.Sender().run(stop)) for _ in range(senders)]
             try:
                 for number, step in enumerate(steps or [self.is_done]):
                     deadline = time.monotonic() + 30
@@ -76,18 +76,18 @@ class Queue:
 @pytest.fixture
 def queue(db, files, client, monkeypatch):
     """Its waits are short, and what would follow a commit or run in a thread happens at once."""
-    pauses = dict.fromkeys(_lane._PAUSES, (0.02, 0.1))
+    pauses = dict.fromkeys(lane._PAUSES, (0.02, 0.1))
     for module, name, value in (
         (transaction, "on_commit", lambda work: work()),
-        (_documents, "in_background", lambda work, *arguments: work(*arguments)),
-        (_limits, "_estimates", {}),
-        (_sender, "SCAN_SECONDS", 0.02),
-        (_sender, "_SCAN_SHARE", 1),
-        (_lane, "_PAUSES", pauses),
-        (_lane, "_UNDECIDED_SECONDS", 0.3),
-        (_lane, "_BROKEN_PAUSE", 0.01),
-        (_socket, "_HOLD_SECONDS", 0.6),
-        (_contract, "_BRIEF_CONFIRM_SECONDS", 0.1),
+        (documents, "in_background", lambda work, *arguments: work(*arguments)),
+        (limits, "_estimates", {}),
+        (sender, "SCAN_SECONDS", 0.02),
+        (sender, "_SCAN_SHARE", 1),
+        (lane, "_PAUSES", pauses),
+        (lane, "_UNDECIDED_SECONDS", 0.3),
+        (lane, "_BROKEN_PAUSE", 0.01),
+        (raw, "_HOLD_SECONDS", 0.6),
+        (contract, "_BRIEF_CONFIRM_SECONDS", 0.1),
     ):
         monkeypatch.setattr(module, name, value)
     return Queue(client, files)

@@ -9,10 +9,10 @@ import zlib
 import pytest
 from django.db import OperationalError
 
-from printers.jobs import _accepting, _limits, _states, _tickets
+from printers.jobs import accepting, limits, states, tickets
 from printers.models import Job
 from printers.protocol.ipp import Group, Value, values
-from printers.protocol.ipp_codes import GroupTag, JobState, Operation, Status, Tag
+from printers.protocol.ipp.codes import GroupTag, JobState, Operation, Status, Tag
 from tests.support import ipp_client
 from tests.support.strict_devices import RawDevice
 
@@ -33,9 +33,9 @@ def printer(connect, device):
 
 
 def test_a_document_is_synced_and_encrypted_before_its_row(queue, printer, monkeypatch, client):
-    steps, fsync, create = [], os.fsync, _states.create
+    steps, fsync, create = [], os.fsync, states.create
     monkeypatch.setattr(os, "fsync", lambda file: steps.append("sync") or fsync(file))
-    monkeypatch.setattr(_states, "create", lambda job: steps.append("row") or create(job))
+    monkeypatch.setattr(states, "create", lambda job: steps.append("row") or create(job))
     job = queue.add(printer, b"Salaries " * 99, job_name="Salaries")
     (stored,) = queue.documents()
     assert steps == ["sync"] * 3 + ["row"]  # The new folder, the file, and the file's name.
@@ -122,13 +122,13 @@ def test_a_client_keeps_its_job_while_the_database_fails(queue, printer, monkeyp
     def fail(job):
         raise OperationalError
 
-    monkeypatch.setattr(_states, "create", fail)
+    monkeypatch.setattr(states, "create", fail)
     assert queue.call(printer, PRINT, DOCUMENT).code == Status.SERVICE_UNAVAILABLE
     assert queue.documents() == []
 
 
 def test_a_commit_that_comes_too_late_is_called_off(queue, printer, monkeypatch):
-    monkeypatch.setattr(_accepting, "COMMIT_SECONDS", 0)
+    monkeypatch.setattr(accepting, "COMMIT_SECONDS", 0)
     assert queue.call(printer, PRINT, DOCUMENT).code == Status.BUSY
     assert (queue.stages(), queue.documents()) == ([], [])
 
@@ -146,13 +146,13 @@ def test_an_open_job_outlives_a_refused_document_and_the_next_job(queue, printer
 
 
 def test_a_job_that_is_canceled_during_its_upload_keeps_no_document(queue, printer, monkeypatch):
-    job, check = queue.add(printer, b"", CREATE), _accepting._limits.check_room
+    job, check = queue.add(printer, b"", CREATE), accepting._limits.check_room
 
     def cancel_first(*arguments):
         Job.objects.update(stage="canceled", is_open=False)
         return check(*arguments)
 
-    monkeypatch.setattr(_accepting._limits, "check_room", cancel_first)
+    monkeypatch.setattr(accepting._limits, "check_room", cancel_first)
     answer = queue.call(printer, SEND, b"x", job_id=job.pk, last_document=True)
     assert (answer.code, queue.documents()) == (Status.NOT_POSSIBLE, [])
 
@@ -197,17 +197,17 @@ def test_canceling_a_job_cancels_its_further_documents(queue, printer):
 def test_titles_are_cleaned(sent, clean):
     request = ipp_client.request(PRINT, groups=[Group(GroupTag.JOB, {"job-name": [sent]})])
     request.operation_group.attributes |= {"job-name": [sent], "document-name": [sent]}
-    found = [items for g in _tickets.ticket_for(request).groups for items in g.attributes.values()]
+    found = [items for g in tickets.ticket_for(request).groups for items in g.attributes.values()]
     assert found[-3:] == [values(Tag.NAME, clean)] * 3
 
 
 def test_only_the_scopes_without_a_fresh_estimate_are_measured(queue, printer, monkeypatch):
     queue.add(printer)
-    measured, measure = [], _limits._measure
-    monkeypatch.setattr(_limits, "_measure", lambda scope: measured.append(scope) or measure(scope))
-    monkeypatch.setattr(_limits, "_surely_fits", lambda scope, size, shares: scope[0] == "printer")
-    _limits.check_room(Job(printer=printer, address="127.0.0.5"), 1)
-    assert measured == [_limits._SERVER, ("address", "127.0.0.5")]
+    measured, measure = [], limits._measure
+    monkeypatch.setattr(limits, "_measure", lambda scope: measured.append(scope) or measure(scope))
+    monkeypatch.setattr(limits, "_surely_fits", lambda scope, size, shares: scope[0] == "printer")
+    limits.check_room(Job(printer=printer, address="127.0.0.5"), 1)
+    assert measured == [limits._SERVER, ("address", "127.0.0.5")]
 
 
 def test_the_rest_of_a_job_can_be_cancelled_after_its_first_document_has_printed(queue, printer):

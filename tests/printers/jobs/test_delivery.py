@@ -12,15 +12,16 @@ from django.utils import timezone
 
 from drivers.storage import object_store
 from drivers.storage.base import StorageError
-from printers import jobs
-from printers.devices import diagnostics, state
+from printers.devices import diagnostics, observing, statuses, verdict
 from printers.devices.device import Device, DeviceError
-from printers.devices.transports import _contract
-from printers.jobs import _attempt, _claims, _following, _recording, _states
+from printers.devices.transports import contract
+from printers.jobs import attempt as jobs_attempt
+from printers.jobs import claims, following, help_desk, recording
+from printers.jobs import states as jobs_states
 from printers.models import DeviceStatus, Job, OutputDevice, Printer, Sender
-from printers.protocol.device_uri import DeviceUri
+from printers.protocol.device.uri import DeviceUri
 from printers.protocol.ipp import Group, values
-from printers.protocol.ipp_codes import GroupTag, JobState, Operation, Status, Tag
+from printers.protocol.ipp.codes import GroupTag, JobState, Operation, Status, Tag
 from tests.support.strict_devices import KINDS, LpdDevice, OldIppDevice, RawDevice
 
 SMALL, LARGE = random.Random(1).randbytes(20_000), random.Random(2).randbytes(12_000_000)
@@ -115,7 +116,7 @@ def test_a_job_that_the_device_may_have_is_neither_resent_nor_printed(queue, con
             JobState.ABORTED,
             "May not have printed",
         )
-        jobs.reprint(Job.objects.get(pk=job.pk))
+        help_desk.reprint(Job.objects.get(pk=job.pk))
         queue.run()
     assert (device.printed[-1], queue.documents()) == (SMALL, [])
 
@@ -135,7 +136,7 @@ def test_a_switch_keeps_a_device_usable_that_never_confirms(queue, connect, kind
 def test_a_device_that_never_confirms_holds_up_the_next_job_only_briefly(
     queue, connect, kind, monkeypatch
 ):
-    monkeypatch.setattr(_contract, "_CONFIRM_SECONDS", 0.3)
+    monkeypatch.setattr(contract, "_CONFIRM_SECONDS", 0.3)
     with kind("never close") as device:
         queue.add(printer := connect(device), SMALL)
         queue.add(printer, b"next")
@@ -145,7 +146,7 @@ def test_a_device_that_never_confirms_holds_up_the_next_job_only_briefly(
 
 
 def test_a_socket_device_may_confirm_late(queue, connect, monkeypatch):
-    monkeypatch.setattr(_contract, "_CONFIRM_SECONDS", 0.1)
+    monkeypatch.setattr(contract, "_CONFIRM_SECONDS", 0.1)
     with RawDevice("stall") as device:
         queue.add(connect(device), SMALL)
         queue.run(queue.says("May not have"), device.released.set, queue.says("Printed"))
@@ -153,7 +154,7 @@ def test_a_socket_device_may_confirm_late(queue, connect, monkeypatch):
 
 
 def test_a_device_that_is_known_to_be_jammed_is_waited_for(queue, connect, monkeypatch):
-    monkeypatch.setattr(_contract, "_CONFIRM_SECONDS", 0.05)
+    monkeypatch.setattr(contract, "_CONFIRM_SECONDS", 0.05)
     with RawDevice("stall") as device:
         queue.add(printer := connect(device), SMALL)
         DeviceStatus.objects.create(printer=printer, state="stopped", checked_at=timezone.now())
@@ -173,7 +174,7 @@ def test_a_stalled_device_delays_no_other_and_its_job_can_be_canceled(queue, con
         queue.add(connect(other), SMALL)
         queue.run(
             lambda: queue.stages() == ["sending", "printed"],
-            lambda: jobs.cancel(job, wait=False),
+            lambda: help_desk.cancel(job, wait=False),
             queue.is_done,
         )
     assert (queue.stages(), stalled.printed, queue.documents()) == (["canceled", "printed"], [], [])
@@ -256,7 +257,7 @@ def test_an_ipp_job_that_its_device_forgets(queue, connect, state, is_off, stage
 
 
 def test_an_ipp_device_that_stays_silent_leaves_its_job_in_doubt(queue, connect, monkeypatch):
-    monkeypatch.setattr(_following, "_SILENT_SECONDS", 0.3)
+    monkeypatch.setattr(following, "_SILENT_SECONDS", 0.3)
     with OldIppDevice() as device:
         device.later_state = JobState.PROCESSING
         queue.add(connect(device), SMALL)
@@ -273,7 +274,7 @@ def test_a_job_held_at_an_ipp_device_blocks_no_other_and_can_be_canceled_there(q
             setting(device, later_state=JobState.COMPLETED),
             lambda: queue.add(printer, b"next"),
             lambda: queue.stages() == ["at_device", "printed"],
-            lambda: jobs.cancel(held, wait=False),
+            lambda: help_desk.cancel(held, wait=False),
             queue.is_done,
         )
     assert (queue.stages()[0], device.states[1]) == ("canceled", JobState.CANCELED)
@@ -298,13 +299,13 @@ def test_held_jobs_wait_and_let_others_pass(queue, connect):
 
 @pytest.mark.parametrize("change", [{"holds_jobs": True}, {"device_uri": "socket://127.0.0.1:9"}])
 def test_a_job_does_not_begin_after_its_printer_has_changed(queue, connect, monkeypatch, change):
-    begin = _attempt.Attempt._mark_as_sending
+    begin = jobs_attempt.Attempt._mark_as_sending
 
     def change_first(attempt):
         Printer.objects.update(**change)
         return begin(attempt)
 
-    monkeypatch.setattr(_attempt.Attempt, "_mark_as_sending", change_first)
+    monkeypatch.setattr(jobs_attempt.Attempt, "_mark_as_sending", change_first)
     with RawDevice() as device:
         queue.add(connect(device))
         queue.run(lambda: device.offers, after(0.3))
@@ -361,7 +362,7 @@ def test_a_job_waits_while_storage_is_down(queue, connect):
 
 
 def test_an_outcome_waits_for_the_database(queue, connect, monkeypatch):
-    move, failures = _states.move, [OperationalError()] * 3
+    move, failures = jobs_states.move, [OperationalError()] * 3
 
     def failing_move(job, event, *arguments, **changes):
         is_moved = move(job, event, *arguments, **changes)
@@ -369,8 +370,8 @@ def test_an_outcome_waits_for_the_database(queue, connect, monkeypatch):
             raise failures.pop()
         return is_moved
 
-    monkeypatch.setattr(_recording, "_RETRY_SECONDS", 0.01)
-    monkeypatch.setattr(_states, "move", failing_move)
+    monkeypatch.setattr(recording, "_RETRY_SECONDS", 0.01)
+    monkeypatch.setattr(jobs_states, "move", failing_move)
     with RawDevice() as device:
         queue.add(connect(device), SMALL)
         queue.run()
@@ -378,11 +379,11 @@ def test_an_outcome_waits_for_the_database(queue, connect, monkeypatch):
 
 
 def test_a_dead_senders_job_is_in_doubt_and_its_device_is_taken_over(queue, connect, monkeypatch):
-    monkeypatch.setattr(_claims, "HEARTBEAT_SECONDS", 0.05)
+    monkeypatch.setattr(claims, "HEARTBEAT_SECONDS", 0.05)
     with RawDevice() as device:
         job = queue.add(printer := connect(device), SMALL)
         queue.add(printer, b"next")
-        _claims.claim(job.device, other := uuid4())
+        claims.claim(job.device, other := uuid4())
         Job.objects.filter(pk=job.pk).update(stage="sending")
         wait = after(0.8)
         alive = lambda: Sender.objects.filter(pk=other).update(heartbeats=time.time_ns()) and wait()
@@ -402,7 +403,7 @@ def test_a_sender_that_has_lost_its_claim_begins_no_job(queue, connect):
 
 
 def test_a_stopping_sender_gives_a_stalled_job_back(queue, connect, monkeypatch):
-    monkeypatch.setattr(_attempt, "_STALLED_SECONDS", 0.2)
+    monkeypatch.setattr(jobs_attempt, "_STALLED_SECONDS", 0.2)
     with RawDevice("stall") as device:
         queue.add(connect(device), LARGE)
         queue.run(queue.says("Being sent"))
@@ -422,11 +423,11 @@ def test_a_paused_printer_refuses_but_prints_what_it_has_accepted(queue, connect
 
 
 def test_a_late_confirmation_calls_off_a_reprint_that_still_waits(queue, connect, monkeypatch):
-    monkeypatch.setattr(_contract, "_CONFIRM_SECONDS", 0.1)
+    monkeypatch.setattr(contract, "_CONFIRM_SECONDS", 0.1)
     with RawDevice("stall") as device:
         queue.add(connect(device), SMALL)
         held = connect(device, holds_jobs=True)
-        move = lambda: jobs.move(Job.objects.get(), held)
+        move = lambda: help_desk.move(Job.objects.get(), held)
         queue.run(queue.says("May not have"), move, device.released.set, queue.is_done)
     assert (queue.stages(), queue.documents()) == (["printed", "canceled"], [])
     assert "has printed after all" in queue.told()[1]
@@ -435,27 +436,27 @@ def test_a_late_confirmation_calls_off_a_reprint_that_still_waits(queue, connect
 def test_an_outdated_object_cannot_remove_the_document_of_its_reprint(queue, printer):
     Job.objects.filter(pk=queue.add(printer).pk).update(stage="in_doubt")
     outdated = Job.objects.get()
-    jobs.reprint(Job.objects.get())
-    assert _states.move(outdated, _states.Event.CONFIRM)
+    help_desk.reprint(Job.objects.get())
+    assert jobs_states.move(outdated, jobs_states.Event.CONFIRM)
     assert len(queue.documents()) == 1
 
 
 def test_a_job_that_is_canceled_too_late_says_so(queue, connect):
     with RawDevice("stall") as device:
         job = queue.add(connect(device), SMALL)
-        cancel = lambda: jobs.cancel(job, wait=False)
+        cancel = lambda: help_desk.cancel(job, wait=False)
         queue.run(queue.says("Being sent"), after(0.3), cancel, queue.is_done)
     assert queue.told()[0].startswith("Cancelled, but it may still print")
 
 
 @pytest.mark.parametrize("rescue", ["move", "new address"])
 def test_a_stalled_job_says_so_and_can_be_rescued(queue, connect, monkeypatch, rescue):
-    monkeypatch.setattr(_attempt, "_STALLED_SECONDS", 0.3)
+    monkeypatch.setattr(jobs_attempt, "_STALLED_SECONDS", 0.3)
     with RawDevice("stall") as jammed, RawDevice() as spare:
         job, other = queue.add(printer := connect(jammed), LARGE), connect(spare)
         queue.add(printer, b"next")
         rescues = {
-            "move": lambda: jobs.move(job, other),
+            "move": lambda: help_desk.move(job, other),
             "new address": lambda: Printer.objects.update(device_uri=spare.uri),
         }
         stopped = queue.says("Waiting: the printer has stopped")
@@ -495,15 +496,15 @@ def test_a_printer_that_refused_its_last_job_is_not_ready_until_one_prints(
     queue, connect, ipp_device
 ):
     def poll():
-        seen = state.Observation.of_description(Group(GroupTag.PRINTER, ipp_device.attributes))
-        state.record([(Device.of(printer), seen)])
-        states.append(state.state_of(Printer.objects.get()).state)
+        seen = observing.Observation.of_description(Group(GroupTag.PRINTER, ipp_device.attributes))
+        statuses.record([(Device.of(printer), seen)])
+        states.append(verdict.state_of(Printer.objects.get()).state)
 
     ipp_device.odd_answer = lambda request, path: 401
     states, job = [], queue.add(printer := connect(ipp_device))
     poll()
-    queue.run(queue.says("must correct"), lambda: jobs.cancel(job, wait=False))
-    states.append(state.state_of(Printer.objects.get()).state)
+    queue.run(queue.says("must correct"), lambda: help_desk.cancel(job, wait=False))
+    states.append(verdict.state_of(Printer.objects.get()).state)
     poll()
     ipp_device.odd_answer = lambda request, path: None
     queue.add(printer)

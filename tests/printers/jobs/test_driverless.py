@@ -9,25 +9,26 @@ import threading
 import pytest
 from django.core.management import call_command
 
-from printers import conversion, jobs
-from printers.conversion import _languages, _pipeline, _sandbox
-from printers.devices import state
+from printers.devices import observing, statuses
 from printers.devices.device import Device
-from printers.driverless._setup import advice_on
+from printers.driverless import conversion, languages, sandbox
+from printers.driverless.setup import advice_on
+from printers.jobs import help_desk
 from printers.models import Job, Printer, SettingsProfile
-from printers.protocol import _media, _ppd
-from printers.protocol._collections import collection, members_of, number_range, resolutions
-from printers.protocol._formats import APPLE_RASTER, JPEG, PDF, POSTSCRIPT, PWG_RASTER, RAW
-from printers.protocol.bin_file import BinFile
-from printers.protocol.devmode import DevMode
+from printers.protocol.documents import ppd
+from printers.protocol.documents.formats import APPLE_RASTER, JPEG, PDF, POSTSCRIPT, PWG_RASTER, RAW
+from printers.protocol.documents.media import PAPERS, size_in, size_of, with_size
 from printers.protocol.ipp import Group, values
-from printers.protocol.ipp_codes import GroupTag, Operation, Status, Tag
+from printers.protocol.ipp.codes import GroupTag, Operation, Status, Tag
+from printers.protocol.ipp.structures import collection, members_of, number_range, resolutions
+from printers.protocol.windows.bin_file import BinFile
+from printers.protocol.windows.devmode import DevMode
 from tests.support import documents, pages
 from tests.support.devices import SocketDevice
 from tests.support.environment import program
 from wprn_site.demo import DRIVER_FOLDER
 
-A4, LETTER = _media.PAPERS["A4"], _media.PAPERS["Letter"]
+A4, LETTER = PAPERS["A4"], PAPERS["Letter"]
 LONG_EDGE = "two-sided-long-edge"
 VENDORS_LINES = b"""
 *cupsFilter: "application/vnd.cups-postscript 0 /usr/bin/touch"
@@ -57,15 +58,15 @@ def options(**given):
 def tools(monkeypatch):
     for name in ("bwrap", "gs", "pdfinfo"):
         program(name)
-    monkeypatch.setattr("printers.devices.transports._socket._HOLD_SECONDS", 0)
+    monkeypatch.setattr("printers.devices.transports.raw._HOLD_SECONDS", 0)
 
 
 @pytest.fixture
 def no_tools(monkeypatch):
-    monkeypatch.setattr(_sandbox, "_PACKAGES", {"ghostscript": ["a-missing-program"]})
-    _sandbox._check_programs.cache_clear()
+    monkeypatch.setattr(sandbox, "_PACKAGES", {"ghostscript": ["a-missing-program"]})
+    sandbox._check_programs.cache_clear()
     yield
-    _sandbox._check_programs.cache_clear()
+    sandbox._check_programs.cache_clear()
 
 
 @pytest.fixture
@@ -95,8 +96,10 @@ def modern(add_printer, ipp_device):
         }
         printer = add_printer(None, "modern", device_uri=ipp_device.uri, **fields)
         if is_polled:
-            seen = state.Observation.of_description(Group(GroupTag.PRINTER, ipp_device.attributes))
-            state.record([(Device.of(printer), seen)])
+            seen = observing.Observation.of_description(
+                Group(GroupTag.PRINTER, ipp_device.attributes)
+            )
+            statuses.record([(Device.of(printer), seen)])
         return Printer.objects.get(pk=printer.pk)
 
     ipp_device.documents = []
@@ -147,7 +150,7 @@ def test_the_queues_defaults_apply_unless_the_job_names_its_own(
     told = offered(queue, printer)
     defaults = [told.text(f"{name}-default") for name in ("media", "sides", "print-color-mode")]
     assert defaults == [A4, LONG_EDGE, "monochrome"]
-    assert _media.size_in(told.attributes["media-col-default"]) == (21000, 29700)
+    assert size_in(told.attributes["media-col-default"]) == (21000, 29700)
     send(queue, printer, pages.drawing(1, pages.LETTER))
     send(
         queue, printer, pages.drawing(1), media=LETTER, sides="one-sided", print_color_mode="color"
@@ -295,14 +298,14 @@ def test_a_bad_document_fails_its_own_job_with_a_reason(queue, old, socket_devic
 @pytest.mark.parametrize(
     ("module", "cap", "value", "words"),
     [
-        (_pipeline, "LONGEST_SECONDS", 0.01, "took over"),
-        (_sandbox, "OUTPUT_BYTES", 8000, "in parts|could not be read"),
-        (_sandbox, "MEMORY_BYTES", 20 * 1024**2, "more memory"),
+        (conversion, "LONGEST_SECONDS", 0.01, "took over"),
+        (sandbox, "OUTPUT_BYTES", 8000, "in parts|could not be read"),
+        (sandbox, "MEMORY_BYTES", 20 * 1024**2, "more memory"),
     ],
 )
 @pytest.mark.one_database
 def test_a_conversion_has_caps(queue, old, monkeypatch, module, cap, value, words):
-    assert not conversion.why_unavailable()
+    assert not sandbox.why_unavailable()
     monkeypatch.setattr(module, cap, value)
     assert re.search(words, send(queue, old(), pages.drawing(2)).outcome)
 
@@ -312,8 +315,8 @@ def test_the_sandbox_has_no_network_and_sees_nothing_of_the_site(files, socket_d
     (secret := files.parent / "secret").write_text("kept from it")
     connect = f"echo a > /dev/tcp/127.0.0.1/{socket_device.port}"
     script = f"env; cat {secret}; ({connect}) || echo offline; touch /usr/bin/x /x || echo fixed"
-    with _sandbox.memory_file() as given:
-        output, _ = asyncio.run(_sandbox.run(["bash", "-c", script], given))
+    with sandbox.memory_file() as given:
+        output, _ = asyncio.run(sandbox.run(["bash", "-c", script], given))
     with output:
         output.seek(0)
         said = output.read().decode()
@@ -323,10 +326,10 @@ def test_the_sandbox_has_no_network_and_sees_nothing_of_the_site(files, socket_d
 
 
 def test_a_job_waits_while_the_sandbox_cannot_start(queue, old, monkeypatch):
-    assert not conversion.why_unavailable()
+    assert not sandbox.why_unavailable()
     queue.add(old(), pages.drawing(1), document_format=PDF)
     with monkeypatch.context() as broken:
-        broken.setattr(_sandbox, "_VISIBLE", ())
+        broken.setattr(sandbox, "_VISIBLE", ())
         queue.run(queue.says("The server cannot convert documents now"))
     queue.run()
     assert queue.stages() == ["printed"]
@@ -339,7 +342,7 @@ def test_a_job_is_converted_once_while_its_device_is_off(queue, add_printer, mon
     monkeypatch.setattr(conversion, "convert", lambda *given: orders.append(0) or convert(*given))
     printer = add_printer(None, device_uri=device.uri, language="postscript")
     job = queue.add(printer, pages.drawing(1), document_format=PDF)
-    queue.run(queue.says("is off"), lambda: jobs.cancel(job, wait=False), queue.is_done)
+    queue.run(queue.says("is off"), lambda: help_desk.cancel(job, wait=False), queue.is_done)
     assert (len(orders), queue.stages(), queue.documents()) == (1, ["canceled"], [])
 
 
@@ -377,7 +380,7 @@ def test_the_drivers_ppd_gives_trays_paper_and_duplex_code(queue, old, upload, s
     assert got.startswith(b"\x1b%-12345X@PJL")
     assert b"/Own 1" in got
     assert b"the vendor's second tray" in got
-    written = _ppd.write(_ppd.read(files["wprndemo.ppd"]), _media.size_of(A4), 0, {}, "")
+    written = ppd.write(ppd.read(files["wprndemo.ppd"]), size_of(A4), 0, {}, "")
     assert b"touch" not in written
 
 
@@ -420,7 +423,7 @@ def test_an_ipp_device_without_pdf_gets_its_raster(queue, modern, ipp_device, is
         "pwg-raster-document-type-supported": values(Tag.KEYWORD, "sgray_8", "srgb_8"),
         "pwg-raster-document-sheet-back": values(Tag.KEYWORD, "rotated"),
     }
-    media = collection(_media.with_size({}, A4))
+    media = collection(with_size({}, A4))
     printer = modern([PWG_RASTER], more, is_polled)
     job = send(queue, printer, pages.drawing(1), media_col=media, copies=2, sides=LONG_EDGE)
     assert job.stage == "printed", job.outcome
@@ -459,23 +462,23 @@ def test_close_job_cancel_my_jobs_and_identify(queue, modern, ipp_device, client
 def test_a_job_moves_only_to_a_printer_that_can_print_it(queue, old, driver, socket_device):
     printer, other = old(holds_jobs=True), old(driver, "other", language="pclxl")
     job, raw = (queue.add(printer, pages.drawing(1), document_format=PDF), queue.add(printer))
-    with pytest.raises(jobs.JobError, match="not known to print"):
-        jobs.move(job, old(name="unknown", language=""))
-    with pytest.raises(jobs.JobError, match="same model"):
-        jobs.move(raw, other)
-    jobs.move(job, other)
+    with pytest.raises(help_desk.JobError, match="not known to print"):
+        help_desk.move(job, old(name="unknown", language=""))
+    with pytest.raises(help_desk.JobError, match="same model"):
+        help_desk.move(raw, other)
+    help_desk.move(job, other)
     queue.run(lambda: "printed" in queue.stages())
     assert b"PCLXL" in socket_device.documents[0]
 
 
 def test_a_test_page_goes_through_conversion(queue, old, socket_device):
-    jobs.print_test_page(old(language="pclxl"), "staff", "127.0.0.1")
+    help_desk.print_test_page(old(language="pclxl"), "staff", "127.0.0.1")
     queue.run()
     assert b"PCLXL" in socket_device.documents[0]
 
 
 def test_a_collection_is_read_back():
-    members = _media.with_size({"media-source": values(Tag.KEYWORD, "auto")}, LETTER)
+    members = with_size({"media-source": values(Tag.KEYWORD, "auto")}, LETTER)
     assert members_of(collection(members) + collection({})) == members
 
 
@@ -488,9 +491,9 @@ def test_pcl5_asks_for_the_jobs_own_sides(queue, old, socket_device, sides, mode
 
 @pytest.mark.one_database
 def test_a_conversion_that_ghostscript_ends_early_fails(queue, old, socket_device, monkeypatch):
-    whole = _languages.ghostscript_command
+    whole = languages.ghostscript_command
     monkeypatch.setattr(
-        _languages, "ghostscript_command", lambda order: ["gs", "-dLastPage=1", *whole(order)[1:]]
+        languages, "ghostscript_command", lambda order: ["gs", "-dLastPage=1", *whole(order)[1:]]
     )
     assert send(queue, old(language="pclxl"), pages.drawing(2)).stage == "failed"
 
@@ -499,18 +502,18 @@ def test_a_job_that_needs_converting_moves_to_no_printer_that_passes_it_on(queue
     passing = old(driver, "passing", language="")
     converted = queue.add(old(driver), pages.drawing(1), document_format=PDF)
     passed = queue.add(old(driver, "alike", language=""), pages.drawing(1), document_format=PDF)
-    assert "not known to print" in jobs.why_unfit(converted, passing)
-    assert not jobs.why_unfit(passed, passing)
+    assert "not known to print" in help_desk.why_unfit(converted, passing)
+    assert not help_desk.why_unfit(passed, passing)
 
 
 def test_two_devices_of_unknown_models_are_not_alike(queue, old):
     job = queue.add(old(language=""))
-    assert "same model" in jobs.why_unfit(job, old(name="other", language=""))
+    assert "same model" in help_desk.why_unfit(job, old(name="other", language=""))
 
 
 def test_black_and_white_only_binds_moved_and_waiting_jobs(queue, old, socket_device):
     job = queue.add(printer := old(), documents.postscript(1), document_format=POSTSCRIPT)
-    assert "black and white only" in jobs.why_unfit(job, old(name="mono", mono_only=True))
+    assert "black and white only" in help_desk.why_unfit(job, old(name="mono", mono_only=True))
     Printer.objects.update(mono_only=True)
     queue.run()
     assert ("black and white only" in queue.told()[0], socket_device.documents) == (True, [])
@@ -535,8 +538,8 @@ def test_a_profiles_defaults_apply_where_the_printer_has_none(queue, old, driver
 def test_a_label_printer_gets_no_test_page_in_a_language_that_staff_guessed(queue, modern):
     printer = modern(["application/vnd.zebra-zpl"], language="postscript")
     assert "needs its vendor's driver" in advice_on(printer)[0]
-    with pytest.raises(jobs.JobError, match="Nothing was sent"):
-        jobs.print_test_page(printer, "staff", "127.0.0.1")
+    with pytest.raises(help_desk.JobError, match="Nothing was sent"):
+        help_desk.print_test_page(printer, "staff", "127.0.0.1")
 
 
 def test_defaults_that_cannot_happen_are_warned_of_and_not_shown(old, client):
@@ -553,7 +556,7 @@ def test_an_unpolled_driverless_printer_gets_no_warning_about_a_vendors_driver(m
 
 def test_the_portals_ready_filter_leaves_out_a_printer_that_serves_nobody(old, client):
     for printer in (works := old(), old(name="unset", language="")):
-        state.record_contact(Device.of(printer), "")
+        statuses.record_contact(Device.of(printer), "")
     assert list(client.get("/printers/?state=ready").context["page"]) == [works]
 
 
@@ -570,4 +573,4 @@ def test_a_job_for_a_raster_device_moves_to_no_printer_that_passes_it_on(
     printer = modern([PWG_RASTER])
     Printer.objects.update(driver=driver)
     job = queue.add(printer, pages.drawing(1), document_format=PDF)
-    assert "not known to print" in jobs.why_unfit(job, old(driver, language=""))
+    assert "not known to print" in help_desk.why_unfit(job, old(driver, language=""))

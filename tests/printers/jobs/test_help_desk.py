@@ -12,10 +12,10 @@ from django.core.management import CommandError, call_command
 from django.db.models import F
 from knox.models import AuthToken
 
-from printers import jobs
 from printers.devices import diagnostics
+from printers.jobs import help_desk
 from printers.models import Job, Printer
-from printers.protocol.ipp_codes import JobState, Operation
+from printers.protocol.ipp.codes import JobState, Operation
 from tests.support.strict_devices import OldIppDevice, RawDevice
 
 JOBS = "/admin/printers/job/"
@@ -95,9 +95,9 @@ def test_reprint_twice_prints_once(queue, printer, device, do):
 def test_two_people_reprint_at_once(queue, printer):
     in_stage(queue, printer, "failed")
     mine, theirs = Job.objects.get(), Job.objects.get()
-    jobs.reprint(theirs)
-    for action in (jobs.reprint, jobs.dismiss):
-        with pytest.raises(jobs.JobError):
+    help_desk.reprint(theirs)
+    for action in (help_desk.reprint, help_desk.dismiss):
+        with pytest.raises(help_desk.JobError):
             action(mine)
     assert (queue.stages(), len(queue.documents())) == (["failed", "waiting"], 1)
 
@@ -135,15 +135,15 @@ def test_a_job_moves_only_to_a_printer_that_can_take_it(queue, printer, upload, 
     job, paused, foreign = queue.add(printer), connect(device, paused=True), connect(device)
     foreign.driver = upload(model="Other", version="2.0").versions.get().driver
     for target, words in ((printer, "already on"), (paused, "is paused"), (foreign, "same driver")):
-        with pytest.raises(jobs.JobError, match=words):
-            jobs.move(job, target)
+        with pytest.raises(help_desk.JobError, match=words):
+            help_desk.move(job, target)
 
 
 def test_a_job_belongs_to_the_driver_that_made_it(queue, printer, upload, connect, device):
     job, alike = queue.add(printer), connect(device)
     other = upload(model="Other", version="2.0").versions.get().driver
     Printer.objects.filter(pk=printer.pk).update(driver=other)
-    assert "is moved" in jobs.move(Job.objects.get(pk=job.pk), alike)
+    assert "is moved" in help_desk.move(Job.objects.get(pk=job.pk), alike)
 
 
 def test_a_jobs_further_documents_move_and_are_canceled_with_it(queue, printer, connect):
@@ -151,12 +151,14 @@ def test_a_jobs_further_documents_move_and_are_canceled_with_it(queue, printer, 
     send = partial(queue.call, printer, Operation.SEND_DOCUMENT, b"x", job_id=job.pk)
     send(last_document=False), send(last_document=False)
     other = connect(RawDevice())
-    assert f"moved too: {job.pk + 1}." in jobs.move(Job.objects.get(pk=job.pk), other)
+    assert f"moved too: {job.pk + 1}." in help_desk.move(Job.objects.get(pk=job.pk), other)
     send(last_document=True)
     assert set(Job.objects.values_list("printer", "device")) == {
         (other.pk, other.device.output_key)
     }
-    assert f"cancelled too: {job.pk + 1}, {job.pk + 2}." in jobs.cancel(Job.objects.get(pk=job.pk))
+    assert f"cancelled too: {job.pk + 1}, {job.pk + 2}." in help_desk.cancel(
+        Job.objects.get(pk=job.pk)
+    )
 
 
 def test_a_form_that_was_open_meanwhile_does_not_lift_a_hold(printer, admin_client):
@@ -269,7 +271,7 @@ def test_a_proxy_that_is_not_trusted_shows_nobody_everyones_jobs(queue, printer,
 def test_a_reprint_stays_its_senders_job(queue, printer):
     job = queue.add(printer, address="127.0.0.5", requesting_user_name="ann")
     Job.objects.update(stage="failed")
-    jobs.reprint(Job.objects.get())
+    help_desk.reprint(Job.objects.get())
     copy = Job.objects.exclude(pk=job.pk).get()
     assert (copy.user, copy.address, copy.made_by) == ("ann", "127.0.0.5", job.made_by)
 
@@ -281,7 +283,7 @@ def test_a_job_that_is_moved_twice_joins_the_end_and_stays_its_clients(
     queue.add(third, b"waiting")
     Job.objects.update(queued_at=F("queued_at") - timedelta(minutes=1))
     for target in (second, third):
-        jobs.move(Job.objects.get(pk=moved.pk), target)
+        help_desk.move(Job.objects.get(pk=moved.pk), target)
     queue.run()
     assert device.printed == [b"waiting", b"moved"]
     assert queue.seen_by_client(printer, moved).number("job-state") == JobState.COMPLETED
@@ -301,8 +303,8 @@ def test_moving_all_jobs_leaves_those_that_arrived_after_the_question(
 def test_a_reprint_and_a_test_page_say_that_they_are_held(queue, connect, device):
     printer = connect(device, holds_jobs=True, language="postscript")
     (failed,) = in_stage(queue, printer, "failed")
-    assert "is holding" in jobs.reprint(Job.objects.get(pk=failed))
-    assert "is holding" in jobs.print_test_page(printer, "ann", "").message
+    assert "is holding" in help_desk.reprint(Job.objects.get(pk=failed))
+    assert "is holding" in help_desk.print_test_page(printer, "ann", "").message
 
 
 def test_a_double_click_on_the_portals_cancel_is_no_refusal(queue, printer, client):

@@ -2,10 +2,10 @@
 
 import pytest
 
-from printers.jobs import _states
-from printers.jobs._states import Event
+from printers.jobs import states
+from printers.jobs.states import Event
 from printers.models import Job
-from printers.protocol.ipp_codes import JobState
+from printers.protocol.ipp.codes import JobState
 
 # A row for each event, and a column for each stage that it meets. A dash means "not allowed".
 TABLE = """
@@ -39,7 +39,7 @@ def test_every_move(queue, printer, row):
         job = queue.add(printer)
         Job.objects.filter(pk=job.pk).update(stage=stage)
         job.refresh_from_db()
-        assert _states.move(job, Event[event]) == (target != "-")
+        assert states.move(job, Event[event]) == (target != "-")
         stored, after = Job.objects.get(pk=job.pk), stage if target == "-" else target
         assert (stored.stage, job.stage, stored.state) == (after, after, IPP_STATES[after])
         is_erased = target in ("printed", "canceled", "canceling") and event != "HAND_OVER"
@@ -52,12 +52,12 @@ def test_every_move(queue, printer, row):
 
 def test_an_outdated_object_is_judged_by_its_row(queue, printer):
     job = queue.add(printer)
-    assert _states.move(Job.objects.get(), Event.BEGIN)
-    assert not _states.move(Job(pk=job.pk, stage="waiting"), Event.BEGIN)
-    assert _states.move(job, Event.CANCEL)
+    assert states.move(Job.objects.get(), Event.BEGIN)
+    assert not states.move(Job(pk=job.pk, stage="waiting"), Event.BEGIN)
+    assert states.move(job, Event.CANCEL)
     assert queue.stages() == ["canceling"]
     Job.objects.all().delete()
-    assert not _states.move(job, Event.STOP)
+    assert not states.move(job, Event.STOP)
 
 
 def test_a_program_may_still_set_the_ipp_state_alone(printer):

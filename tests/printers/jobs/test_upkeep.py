@@ -7,15 +7,15 @@ import pytest
 from asgiref.sync import async_to_sync
 from django.utils import timezone
 
-from printers import jobs
-from printers.database import on_request_thread
-from printers.endpoints._details import DetailsCache
-from printers.endpoints.describe import encoded_description
-from printers.endpoints.directory import Directory
-from printers.jobs import _documents, _health, _tidying
+from printers.jobs import documents, tidying
+from printers.jobs import health as jobs_health
 from printers.models import DeviceStatus, Job, OutputDevice, Printer, Sender
 from printers.protocol import ipp
-from printers.protocol.ipp_codes import Operation, Status
+from printers.protocol.ipp.codes import Operation, Status
+from printers.runtime.database import on_request_thread
+from printers.serving.describe import encoded_description
+from printers.serving.details import DetailsCache
+from printers.serving.directory import Directory
 from tests.support import ipp_client
 
 
@@ -24,7 +24,7 @@ def age(**period):
     then = timezone.now() - timedelta(**period)
     Job.objects.update(seen_at=then)
     Job.objects.exclude(queued_at=None).update(queued_at=then)
-    jobs.tidy()
+    tidying.tidy()
 
 
 def run(work, *arguments):
@@ -64,14 +64,14 @@ def test_only_settled_jobs_are_pruned(queue, printer, monkeypatch):
     for stage in stages:
         Job.objects.filter(pk=queue.add(printer).pk).update(stage=stage)
     printed = [queue.add(printer, b"").pk for _ in range(4)]
-    jobs.tidy()
+    tidying.tidy()
     assert queue.stages() == [*stages, "printed", "printed"]
     assert Job.objects.filter(pk__in=printed[2:]).count() == 2
 
 
 def test_a_document_without_a_row_goes_once_its_row_is_overdue(queue, printer, monkeypatch):
     queue.add(printer)
-    orphan, arriving, sweeper = _documents.Draft(), _documents.Draft(), _tidying.Sweeper()
+    orphan, arriving, sweeper = documents.Draft(), documents.Draft(), tidying.Sweeper()
     for draft in (orphan, arriving):
         draft.write(bytes(600_000))
     orphan.store()
@@ -79,7 +79,7 @@ def test_a_document_without_a_row_goes_once_its_row_is_overdue(queue, printer, m
         os.utime(path, (0, 0))
     run(sweeper.sweep)
     assert len(queue.documents()) == 3
-    monkeypatch.setattr(_tidying, "_ORPHAN_SECONDS", 0)
+    monkeypatch.setattr(tidying, "_ORPHAN_SECONDS", 0)
     run(sweeper.sweep)
     assert sorted(path.name[-32:] for path in queue.documents()) == sorted(
         [Job.objects.get().document, arriving.name]
@@ -89,8 +89,8 @@ def test_a_document_without_a_row_goes_once_its_row_is_overdue(queue, printer, m
 
 @pytest.fixture
 def health(client, monkeypatch):
-    monkeypatch.setattr(_health, "_FRESH_SECONDS", 0)
-    monkeypatch.setattr(_health, "_WAIT_SECONDS", 30)
+    monkeypatch.setattr(jobs_health, "_FRESH_SECONDS", 0)
+    monkeypatch.setattr(jobs_health, "_WAIT_SECONDS", 30)
     return lambda: ((answer := client.get("/healthz")).status_code, answer.text.strip())
 
 
@@ -127,7 +127,7 @@ def test_health_reports_that_every_build_has_failed(queue, driver, add_printer, 
 
 
 def test_health_reports_a_stale_loop(queue, health, monkeypatch):
-    monkeypatch.setattr("wprn_site.troubles.stale_loops", lambda: ["polling devices"])
+    monkeypatch.setattr("wprn_site.server.troubles.stale_loops", lambda: ["polling devices"])
     assert (health()[0], "polling devices" in health()[1]) == (503, True)
 
 
@@ -162,5 +162,5 @@ def test_a_printer_is_described_with_no_query_and_stays_fresh(
 def test_only_unclaimed_devices_are_forgotten(queue):
     OutputDevice.objects.create(key="idle")
     OutputDevice.objects.create(key="claimed", sender=Sender.objects.create(seen_at=timezone.now()))
-    jobs.tidy()
+    tidying.tidy()
     assert list(OutputDevice.objects.values_list("key", flat=True)) == ["claimed"]

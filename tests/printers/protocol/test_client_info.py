@@ -1,7 +1,7 @@
 import pytest
 
-from printers.protocol.client_info import Client
 from printers.protocol.errors import FormatError
+from printers.protocol.windows.client_info import Client
 
 
 def query(major, minor, platform, architecture):

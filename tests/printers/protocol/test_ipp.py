@@ -4,9 +4,9 @@ from hypothesis import strategies as st
 
 from printers.protocol import ipp
 from printers.protocol.ipp import Group, Message, Value, values
-from printers.protocol.ipp_codes import GroupTag, Operation, Tag
-from printers.protocol.ipp_printer import capabilities_of, supplies_of
-from printers.protocol.ipp_relay import request_for_device
+from printers.protocol.ipp.codes import GroupTag, Operation, Tag
+from printers.protocol.ipp.printer import capabilities_of, supplies_of
+from printers.protocol.ipp.relay import request_for_device
 from tests.support.ipp_client import request
 
 

@@ -5,8 +5,8 @@ import struct
 import pytest
 
 from printers.protocol import ipp
-from printers.protocol._lenient import read_answer
-from printers.protocol.ipp_codes import GroupTag, Tag
+from printers.protocol.ipp.codes import GroupTag, Tag
+from printers.protocol.ipp.lenient import read_answer
 from tests.support.environment import shared
 
 

@@ -1,6 +1,6 @@
 import ndef
 
-from printers.protocol import nfc
+from printers.protocol.windows import nfc
 
 UNC = r"\\printServer\printerName"
 

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from printers.protocol.bin_file import BinFile
-from printers.protocol.dat_file import DatFile, server_names
-from printers.protocol.devmode import DevMode
 from printers.protocol.errors import FormatError
-from printers.protocol.registry import PrinterValue, RegistryType, data_from_text
+from printers.protocol.windows.bin_file import BinFile
+from printers.protocol.windows.dat_file import DatFile, server_names
+from printers.protocol.windows.devmode import DevMode
+from printers.protocol.windows.registry import PrinterValue, RegistryType, data_from_text
 
 DAT = DatFile(r"\\http://s\P 1", "a.inf", "http://s/p", "M /q x", r"\\s", "a.bin")
 OPTIONS = r'/b "\\http://s\P 1" /f "a.inf" /r "http://s/p" /m "M /q x" /n "\\s" /a "a.bin"'

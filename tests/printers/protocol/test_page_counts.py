@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from printers.protocol._page_counts import count_pages
+from printers.protocol.documents.page_counts import count_pages
 from tests.support.documents import apple_raster, pdf, postscript, pwg_raster
 from tests.support.environment import program
 

@@ -1,8 +1,8 @@
 import pytest
 
-from printers.protocol.devmode import DevMode
 from printers.protocol.errors import FormatError
-from printers.protocol.reference_settings import read_export
+from printers.protocol.windows.devmode import DevMode
+from printers.protocol.windows.reference_settings import read_export
 from tests.support.environment import shared
 from tests.support.lists import printui_export
 from tests.support.parsers import REGEDIT

@@ -1,7 +1,7 @@
 import pytest
 
 from printers.protocol.errors import FormatError
-from printers.protocol.targets import Kind, tidied
+from printers.protocol.windows.targets import Kind, tidied
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import shutil
 import subprocess
 from pathlib import Path
 
-from printers.deployment import packaging
-from printers.protocol.devmode import DevMode
+from printers.agent import packaging
+from printers.protocol.windows.devmode import DevMode
 from tests.support.environment import isolated_environment, program
 from tests.support.pc.windows import READING, RefusalError, Windows
 

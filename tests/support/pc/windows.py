@@ -25,7 +25,7 @@ from xml.etree import ElementTree
 
 import httpx
 
-from printers.protocol.ipp_codes import GroupTag, Operation
+from printers.protocol.ipp.codes import GroupTag, Operation
 from tests.support.environment import program
 from tests.support.ipp_client import call
 

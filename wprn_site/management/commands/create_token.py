@@ -6,7 +6,7 @@ from django.template.defaultfilters import pluralize
 from knox.models import AuthToken
 
 from drivers.management.base import RefusingCommand, printable
-from wprn_site import access
+from wprn_site.access import rechecking, tokens
 
 
 class Command(RefusingCommand):
@@ -31,8 +31,8 @@ class Command(RefusingCommand):
             raise CommandError(
                 printable(f'There is no user "{user}". Add one under Users in the admin.')
             )
-        if not 0 < days <= access.LONGEST_DAYS:
-            raise CommandError(f"--days must be from 1 to {access.LONGEST_DAYS}.")
-        self.say(access.create_token(owner, days))
-        if warning := access.why_unconfirmed(owner):
+        if not 0 < days <= tokens.LONGEST_DAYS:
+            raise CommandError(f"--days must be from 1 to {tokens.LONGEST_DAYS}.")
+        self.say(tokens.create_token(owner, days))
+        if warning := rechecking.why_unconfirmed(owner):
             self.stderr.write(f"Warning: {warning}")

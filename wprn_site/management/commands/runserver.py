@@ -3,7 +3,7 @@ from typing import Any
 from django.contrib.staticfiles.management.commands import runserver
 
 from drivers.management.base import new_site_note, set_up_new_site
-from wprn_site import checks
+from wprn_site.server import checks
 
 
 class Command(runserver.Command):

@@ -11,12 +11,14 @@ from django.core.management import CommandError, CommandParser, call_command
 
 from drivers.locks import lock
 from drivers.management.base import RefusingCommand
-from printers import jobs, maintenance
-from printers.background import Loop
-from wprn_site import access, checks, demo, web
+from printers.jobs import running
+from printers.runtime.loops import Loop
+from wprn_site import demo
+from wprn_site.access.rechecking import recheck_users
 from wprn_site.demo import devices as demo_devices
 from wprn_site.demo import fleet as demo_fleet
-from wprn_site.supervisor import Child, supervise
+from wprn_site.server import checks, maintenance, web
+from wprn_site.server.supervisor import Child, supervise
 
 
 class Command(RefusingCommand):
@@ -84,8 +86,8 @@ class Command(RefusingCommand):
             simulator = demo_devices.listen()
             demo_fleet.connect_devices(simulator.server_port)
             children.append(child("demo devices", simulator.serve_forever))
-        jobs.expect_sender_process()
-        sender = child("sender", jobs.run_sender)
+        running.expect_sender_process()
+        sender = child("sender", running.run_sender)
         sender.stops_last = True  # It still sends the jobs that arrive while the others finish.
         supervise([*children, sender, child("upkeep", _run_upkeep)], on_stop=close_listeners)
 
@@ -112,7 +114,7 @@ def _run_worker() -> None:
 def _run_upkeep() -> None:
     os.nice(10)
     rechecking = Loop("rechecking users with the sign-on provider", pause=600, stale_after=6 * 3600)
-    maintenance.start_loop(rechecking, access.recheck_users, partial(lock, "recheck", wait=False))
+    maintenance.start_loop(rechecking, recheck_users, partial(lock, "recheck", wait=False))
     maintenance.run_forever()
 
 

@@ -1,0 +1,66 @@
+"""Puts a driver package's state, and the button that goes back a version, into words."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+
+from drivers import stack
+from drivers.models import DriverPackage
+from drivers.readiness import Level
+from drivers.stack import State
+from drivers.wording import join_with_and
+
+_MAX_NAMED = 3  # More models than this are counted instead of named.
+_IMPORTANT_STATES = (State.LIVE, State.WAITING, State.ROLLED_BACK)
+_STATE_LABELS = {
+    State.LIVE: "In use",
+    State.WAITING: "Waiting for approval",
+    State.ROLLED_BACK: "Publishing undone",
+    State.REPLACED: "Replaced by another version",
+    State.UNPUBLISHED: "Not published",
+    State.NOT_SERVED: "Cannot be installed",
+}
+
+
+def main_states(states: Collection[State]) -> list[State]:
+    """Return which of the states of a package's versions are worth showing for the package."""
+    ordered = [state for state in State if state in states]
+    important = [state for state in ordered if state in _IMPORTANT_STATES]
+    return important or ordered[:1] or [State.NOT_SERVED]
+
+
+def publishing_states(package: DriverPackage, level_in_use: Level) -> list[tuple[Level, str]]:
+    """Return lines such as "In use for 5 models", each with the level that gives its colour.
+
+    "In use" gets `level_in_use`, so that a package which Windows refuses does not look good.
+    """
+    models = defaultdict(set)
+    for version, state in stack.states(stack.drivers_of([package])):
+        if version.package_id == package.pk:
+            models[state].add(version.model_name)
+    if package.is_rejected and State.LIVE in models:
+        return [(Level.WARNING, "Rejected, but printers still get it")]
+    if package.is_rejected:
+        return [(Level.NEUTRAL, "Rejected")]
+    levels = {State.LIVE: level_in_use, State.WAITING: Level.WARNING, State.NOT_SERVED: Level.BAD}
+    lines = []
+    for state in main_states(models):
+        text = _STATE_LABELS[state]
+        if len(models) > 1:
+            text += f" for {_name_or_count(models[state])}"
+        lines.append((levels.get(state, Level.NEUTRAL), text))
+    return lines
+
+
+def _name_or_count(models: set[str]) -> str:
+    return f"{len(models)} models" if len(models) > _MAX_NAMED else join_with_and(sorted(models))
+
+
+def go_back(rollbacks: Iterable[stack.Change]) -> str:
+    """Return the label of the button that makes these rollbacks, or "" if there are none."""
+    numbers = {number for change in rollbacks for number in change.arriving_numbers}
+    if not numbers:
+        return ""
+    if len(numbers) > 1:
+        return "Go back to the previous versions"
+    (number,) = numbers
+    return f"Go back to version {number}" if number else "Go back to the previous version"

@@ -1,0 +1,136 @@
+"""Unpacks whatever staff upload. Archives are recognised by content, and no upload is run.
+
+Read `kinds` and `containers`, which open one archive, and then this module, which opens the
+archives inside it. `self_extractor` looks into programs. `zip_file`, `tar`, `folder` and mostly
+`cab` are pure Python. `external`, `installers` and `msi` run external `programs`. `variants` keeps
+an installer's files apart when several have the same path.
+"""
+
+import re
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from drivers.archives import containers, folder, limits, msi, paths
+from drivers.archives.errors import (
+    CannotOpenError,
+    NotInstalledError,
+    PackageError,
+    PlainProgramError,
+    UnreadableError,
+)
+from drivers.archives.kinds import Kind, identify
+from drivers.archives.tree import PackageFile, Scratch, Tree
+from drivers.inf.printer_files import printer_infs
+
+# Files whose content may look like an archive, but which never hold a driver.
+_NOT_WORTH_OPENING = re.compile(r"\.(dll|jar|xps|oxps|docx|xlsx|pptx|apk|sys|mui|\w\w_)$", re.I)
+_INSTALLERS = (Kind.MSI, Kind.INSTALL_SHIELD)
+
+
+@contextmanager
+def unpack(
+    source: Path, name: str = "", *, installers: bool = True, code_page: str = ""
+) -> Iterator[Tree]:
+    """Yield the files of a folder or an archive. They are deleted when the `with` block ends."""
+    name = name or source.name
+    with tempfile.TemporaryDirectory(prefix="wprn-unpack-") as temporary:
+        tree = Tree(Scratch(Path(temporary)))
+        tree.code_page = code_page
+        if source.is_dir():
+            folder.extract(source, tree)
+        else:
+            check_upload_size(source.stat().st_size, name)
+            containers.extract(source, name, tree, {}, installers)
+        _open_inner_archives(tree, 1, installers)
+        yield tree
+
+
+def check_upload_size(size: int, name: str) -> None:
+    if size > limits.UPLOAD_BYTES:
+        raise PackageError(
+            f"{name} is larger than the limit of {limits.UPLOAD_BYTES // limits.GIB} GiB. "
+            "Zip only the folder that holds the INF."
+        )
+
+
+def _open_inner_archives(tree: Tree, depth: int, installers: bool) -> None:
+    """Replace each inner archive that holds a printer driver by a folder of the same name."""
+    driver_folders = tuple(paths.folder_of(file.path) for file, _ in printer_infs(tree))
+    skipped: list[PackageError] = []
+    for file, kind, neighbours in _inner_archives(tree, driver_folders, installers):
+        try:
+            inner = _open(file, Tree(tree.scratch), neighbours, depth, installers)
+        except PlainProgramError:
+            continue
+        except CannotOpenError as error:
+            if not driver_folders or kind is Kind.MSI or isinstance(error, NotInstalledError):
+                tree.warnings.append(str(error))
+        except PackageError as error:
+            # Vendors put encrypted archives, and installers of their tools, beside a complete
+            # driver. Those must not make the upload fail.
+            is_locked = driver_folders and isinstance(error, UnreadableError)
+            if not is_locked and kind not in (Kind.PROGRAM, *_INSTALLERS):
+                raise
+            skipped.append(error)
+        else:
+            has_driver = any(printer_infs(inner))
+            tree.parts |= inner.parts
+            is_about_tools = driver_folders and not has_driver
+            # Of the warnings about a vendor's tools, keep only those of `programs.not_installed`.
+            tree.warnings += [w for w in inner.warnings if not is_about_tools or "apt install" in w]
+            if has_driver:
+                tree.remove(file)
+                for each in inner:
+                    tree.adopt(f"{file.path}/{each.path}", each)
+    if skipped and not any(printer_infs(tree)):
+        raise skipped[0]
+    tree.warnings += [f"An archive beside the driver is ignored. {each}" for each in skipped]
+
+
+def _inner_archives(
+    tree: Tree, driver_folders: tuple[str, ...], installers: bool
+) -> Iterator[tuple[PackageFile, Kind, Mapping[str, Path]]]:
+    """Yield each archive that should be opened, with its kind and the files in its folder."""
+    # Beside an INF or below it, an archive is one of the driver's own files.
+    others = (file for file in tree if not file.path.startswith(driver_folders))
+    kinds = {f: identify(f.location) for f in others if not _NOT_WORTH_OPENING.search(f.path)}
+    if installers:
+        kinds |= dict.fromkeys(_standalone_msis(tree, driver_folders), Kind.MSI)
+    folders = tree.folders()
+    # MSIs come first, because an MSI claims the cabinets beside it. Programs come last, because
+    # one may use up the size limit.
+    for file in sorted(kinds, key=lambda f: (kinds[f] is not Kind.MSI, kinds[f] is Kind.PROGRAM)):
+        kind = kinds[file]
+        neighbours = folders[paths.folder_of(file.path)]
+        is_wanted = file.location not in tree.parts and (installers or kind not in _INSTALLERS)
+        if kind and is_wanted and containers.comes_first(file, kind, neighbours):
+            yield file, kind, neighbours
+
+
+def _standalone_msis(tree: Tree, driver_folders: tuple[str, ...]) -> Iterator[PackageFile]:
+    """Yield the MSIs that no printer INF names and that are not in an INF's folder.
+
+    Only their first bytes are checked, so that a cut-off MSI is opened too and is reported.
+    """
+    named = [f for f in tree if f.path.lower().endswith(".msi") and f.starts_with(msi.SIGNATURE)]
+    infs = [file.location.read_bytes().lower() for file, _ in printer_infs(tree)] if named else []
+    for file in named:
+        name = paths.name_of(file.path).lower()
+        is_copied = any(name.encode(code) in inf for inf in infs for code in ("utf-8", "utf-16-le"))
+        if not is_copied and paths.folder_of(file.path) not in driver_folders:
+            yield file
+
+
+def _open(
+    archive: PackageFile, inner: Tree, neighbours: Mapping[str, Path], depth: int, installers: bool
+) -> Tree:
+    containers.extract(archive.location, archive.path, inner, neighbours, installers)
+    if depth >= limits.NESTING:
+        raise PackageError(
+            f"Archives are nested past the limit of {limits.NESTING} levels, at {archive.path}. "
+            "Unpack the outer archives and upload the innermost one."
+        )
+    _open_inner_archives(inner, depth + 1, installers)
+    return inner

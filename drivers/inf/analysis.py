@@ -1,0 +1,117 @@
+"""Works out which drivers a driver package offers, and whether Windows will install them."""
+
+from drivers.archives import limits, paths
+from drivers.archives.contents import Contents
+from drivers.archives.errors import PackageError
+from drivers.archives.integrity import fault_of
+from drivers.archives.tree import PackageFile, Tree
+from drivers.archives.windows import Architecture
+from drivers.inf.catalog_check import CatalogCheck
+from drivers.inf.findings import Findings, InfFindings
+from drivers.inf.inf_faults import faults_in
+from drivers.inf.inf_warnings import OTHER_PROCESSOR, about_dropped_models, warnings_about
+from drivers.inf.payload import check_buildable, whole_folder_of
+from drivers.inf.platform_analysis import PlatformAnalysis
+from drivers.inf.printer_files import printer_infs
+from drivers.inf.printer_inf import driver_version, is_v4
+from drivers.inf.syntax import Inf
+from drivers.signing.roots import Roots
+
+_MOST_FAULTS = 8
+
+
+def analyse(tree: Tree, roots: Roots | None = None) -> Findings:
+    """Return the findings for every printer INF in an unpacked driver package.
+
+    Raise PackageError if there is no printer INF, or if an INF cannot be used at all.
+    """
+    contents = Contents(tree)
+    catalogs = CatalogCheck(contents, roots)
+    findings = Findings(infs=[], warnings=list(tree.warnings), code_page=tree.code_page)
+    for file, inf in printer_infs(tree):
+        _check_fields(inf)
+        all_platforms = [PlatformAnalysis(file, inf, each, tree, contents) for each in Architecture]
+        platforms = [platform for platform in all_platforms if platform.has_models]
+        found = _describe(file, inf, platforms, tree)
+        usable = [p for p in platforms if not found.architectures[p.architecture].wrong_processor]
+        catalogs.record(found, usable or platforms)
+        findings.infs.append(found)
+        warnings = [*warnings_about(found, usable), *about_dropped_models(all_platforms)]
+        if faults := list(dict.fromkeys(faults_in(inf))):
+            warnings.append(
+                f"{'; '.join(faults[:_MOST_FAULTS])}. Get an intact INF from the vendor."
+            )
+        findings.warnings += [f"{file.path}: {each}" for each in warnings]
+    _drop_needless_advice(findings)
+    infs = (file for file in tree if file.path.lower().endswith(".inf"))
+    findings.warnings += [f"{file.path} {fault}." for file in infs if (fault := fault_of(file))]
+    if not findings.infs:
+        raise _no_printer_inf(tree, findings.warnings)
+    if damage := [each for each in contents.problems if each not in contents.unchecked]:
+        findings.warnings.append(damage[0])
+    if problems := contents.unchecked:
+        first, *others = problems
+        more = f" The same goes for {len(others)} more." if others else ""
+        findings.warnings.append(f"PCs get some files unchecked. {first}{more}")
+    return findings
+
+
+def _drop_needless_advice(findings: Findings) -> None:
+    """Drop each warning about DLLs for the wrong processor if another INF covers that processor."""
+    covered = {name for inf in findings.infs for name, a in inf.architectures.items() if a.windows}
+    needless = [OTHER_PROCESSOR.format(architecture.short_label) for architecture in covered]
+    findings.warnings = [w for w in findings.warnings if not any(each in w for each in needless)]
+
+
+def _describe(
+    file: PackageFile, inf: Inf, platforms: list[PlatformAnalysis], tree: Tree
+) -> InfFindings:
+    """Return one INF's findings, except for those about its catalog."""
+    version, date = driver_version(inf)
+    found = InfFindings(
+        path=file.path,
+        provider=inf.value("Version", "Provider"),
+        version=version,
+        date=date.isoformat() if date else None,
+        driver_model="v4" if is_v4(inf) else "v3",
+    )
+    copied = {name for platform in platforms for name in platform.required}
+    folder = paths.folder_of(file.path)
+    for platform in platforms:
+        offered = platform.findings(copied_for_others=copied - platform.required.keys())
+        included = {name: each for name in offered.files if (each := tree.get(folder + name))}
+        check_buildable(included)
+        found.hashes |= {name: each.sha256[:16] for name, each in included.items()}
+        found.architectures[platform.architecture] = offered
+    try:
+        check_buildable(whole_folder_of(file.path, tree))
+    except PackageError as error:
+        found.whole_folder_fault = str(error)
+    return found
+
+
+def _check_fields(inf: Inf) -> None:
+    if field := inf.overlong_field:
+        raise PackageError(
+            f"{inf.name}: the field {field[:60]}… is longer than Windows' limit of "
+            f"{limits.INF_FIELD_CHARACTERS} characters. Get an intact INF from the vendor."
+        )
+
+
+def _no_printer_inf(tree: Tree, warnings: list[str]) -> PackageError:
+    """Return the error for an upload with no printer INF, with advice that suits its files."""
+
+    def named(ending: str) -> list[str]:
+        return [f.path for f in tree if f.path.lower().endswith(ending) and not fault_of(f)]
+
+    cause = "It holds no .inf file."
+    advice = "Upload the vendor's Windows printer driver package."
+    if others := named(".inf"):
+        cause = f"Its INF files, such as {others[0]}, are not for printers (not of Class=Printer)."
+    elif programs := named(".exe"):
+        advice = (
+            f"If {programs[0]} installs the driver, run it on a PC. Then zip the driver's folder "
+            "from System32\\DriverStore\\FileRepository, and upload that."
+        )
+    detail = " ".join(warnings[:2]) or advice
+    return PackageError(f"The driver package has no printer INF. {cause} {detail}")

@@ -1,0 +1,115 @@
+"""The results of analysing a driver package, which the screens call checks.
+
+They are stored as JSON with each upload, and `wprn inspect_driver --json` prints them.
+"""
+
+from dataclasses import asdict, dataclass, field
+from enum import IntEnum, StrEnum
+from typing import Any
+
+from drivers.archives.windows import Architecture
+from drivers.inf.printer_inf import Modules
+from drivers.signing.signatures import LineEnds
+
+
+class CatalogState(StrEnum):
+    """How an INF and its files compare with their catalog, from best to worst."""
+
+    MATCHES = "matches"
+    REPAIRED = "repaired"
+    DIFFERS = "differs"
+    UNREADABLE = "unreadable"
+    ABSENT = "absent"
+
+
+class Signature(StrEnum):
+    """The verdict on a catalog's signature, from best to worst. Windows accepts the first two."""
+
+    MICROSOFT = "microsoft"
+    PUBLISHER = "publisher"
+    EXPIRED = "expired"
+    UNTRUSTED = "untrusted"
+    UNSIGNED = "unsigned"
+    INVALID = "invalid"
+
+    @property
+    def rank(self) -> int:
+        return list(Signature).index(self)
+
+
+class Fit(IntEnum):
+    """How well a driver's DLLs suit a processor that its INF lists."""
+
+    # The processor can run none of the DLLs. PCs get such a driver only if the DLLs hold nothing
+    # but resources.
+    FOREIGN = 0
+    UNKNOWN = 1
+    NATIVE = 2
+
+
+@dataclass
+class SignatureFindings:
+    verdict: Signature = Signature.UNSIGNED
+    publisher: str = ""
+    certificate: str = ""  # The signer's certificate, as DER in Base64.
+    time_stamp: str | None = None
+    valid_until: str | None = None  # None if a time stamp keeps the signature valid.
+
+
+@dataclass
+class ModelFindings:
+    windows: list[str]
+    modules: Modules
+    device_ids: list[str] = field(default_factory=list)
+
+
+@dataclass
+class ArchitectureFindings:
+    """What one INF offers to one processor. Paths are relative to the INF's folder."""
+
+    models: list[str] = field(default_factory=list)  # As offered to the newest Windows.
+    all_models: dict[str, ModelFindings] = field(default_factory=dict)
+    files: list[str] = field(default_factory=list)
+    dependent_files: list[str] = field(default_factory=list)
+    in_cabinets: list[str] = field(default_factory=list)
+    missing: list[str] = field(default_factory=list)
+    wrong_processor: list[str] = field(default_factory=list)
+    renames: list[str] = field(default_factory=list)
+    windows: list[str] = field(default_factory=list)  # The Windows versions that get the driver.
+    # The Windows versions that get the driver only with "Use despite missing files".
+    windows_missing_files: list[str] = field(default_factory=list)
+    fit: Fit = Fit.UNKNOWN
+    dropped: dict[str, str] = field(default_factory=dict)  # Why each of these models is left out.
+
+
+@dataclass
+class InfFindings:
+    path: str
+    provider: str
+    version: str
+    date: str | None
+    driver_model: str
+    catalog: CatalogState = CatalogState.ABSENT
+    inf_in_catalog: CatalogState = CatalogState.ABSENT
+    signer: str = ""
+    not_in_catalog: list[str] = field(default_factory=list)
+    repaired: dict[str, LineEnds] = field(default_factory=dict)
+    architectures: dict[Architecture, ArchitectureFindings] = field(default_factory=dict)
+    signature: Signature = Signature.UNSIGNED
+    signing: SignatureFindings = field(default_factory=SignatureFindings)
+    # The start of the SHA-256 of each file that goes into a driver download.
+    hashes: dict[str, str] = field(default_factory=dict)
+    whole_folder_fault: str = ""  # Why "Include the whole folder" cannot be used, if it cannot.
+
+
+@dataclass
+class Findings:
+    infs: list[InfFindings]
+    warnings: list[str]
+    code_page: str = ""
+    # A build must unpack the uploaded file in the same way as its analysis did. Before data format
+    # 3, analysis did not open installers.
+    opens_installers: bool = True
+
+    def as_json(self) -> dict[str, Any]:
+        return asdict(self)

@@ -1,0 +1,145 @@
+"""Stores what PCs report, in batches. An unchanged report updates only the time of last contact."""
+
+import hashlib
+import logging
+from collections import Counter
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from django.db import transaction
+from django.db.models import Count, Max
+from django.utils import timezone
+
+from printers.agent.check_in import CheckIn, Reported
+from printers.agent.standing import Standing, standing_on
+from printers.models import Computer, Installation, Printer
+
+logger = logging.getLogger(__name__)
+
+_BATCH = 500
+_MAX_GROUPS = 3000
+_UPDATED_FIELDS = [
+    f.name for f in Computer._meta.concrete_fields if f.name not in ("id", "name_key")
+]
+
+
+class Report(NamedTuple):
+    check_in: CheckIn
+    key_id: int
+    planned: dict[str, bool]  # The plan's printers by UUID, each with whether it is optional.
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(repr(self).encode()).hexdigest()
+
+
+def write(reports: Collection[Report]) -> None:
+    listed = sorted(reports, key=lambda each: each.check_in.name_key)
+    for at in range(0, len(listed), _BATCH):
+        _write({each.check_in.name_key: each for each in listed[at : at + _BATCH]})
+
+
+@transaction.atomic
+def _write(reports: dict[str, Report]) -> None:
+    known = Computer.objects.filter(name_key__in=reports)
+    # Another web process may be writing reports of the same PCs. Both lock the rows in the
+    # model's order, by name, so they cannot deadlock.
+    digests = dict(known.select_for_update().values_list("name_key", "report_digest"))
+    known.update(seen_at=timezone.now())
+    changed = {key: each for key, each in reports.items() if digests.get(key) != each.digest}
+    if unknown := sorted(changed.keys() - digests.keys()):
+        room = max(Computer.KEPT - Computer.objects.count(), 0)
+        for key in unknown[room:]:
+            logger.warning("The check-in of %r was not stored: the list of computers is full.", key)
+            del changed[key]
+    if not changed:
+        return
+    computers = Computer.objects.bulk_create(
+        map(_computer, changed.values()),
+        update_conflicts=True,
+        unique_fields=["name_key"],
+        update_fields=_UPDATED_FIELDS,
+    )
+    Installation.objects.filter(computer__in=computers).delete()
+    printers = {str(uuid): pk for uuid, pk in Printer.objects.order_by().values_list("uuid", "pk")}
+    Installation.objects.bulk_create(
+        Installation(
+            computer=computer,
+            printer_id=printers[uuid],
+            is_offer=report.planned.get(uuid, False),
+            **report.check_in.printers.get(uuid, Reported())._asdict(),
+        )
+        for computer, report in zip(computers, changed.values(), strict=True)
+        for uuid in (report.planned.keys() | report.check_in.printers.keys()) & printers.keys()
+    )
+
+
+def _computer(report: Report) -> Computer:
+    sent = report.check_in
+    groups = dict.fromkeys([*sent.pc.groups, *(g for user in sent.users for g in user.groups)])
+    # If there are too many groups, names (DOMAIN\name) are kept in preference to SIDs.
+    kept = sorted(groups, key=lambda each: "\\" not in each)[:_MAX_GROUPS]
+    indexes = {group: at for at, group in enumerate(kept)}
+
+    def indexes_of(own: tuple[str, ...]) -> list[int]:
+        return [indexes[each] for each in own if each in indexes]
+
+    user_errors = [f"{''.join(user.groups[:1])}: {user.error}" for user in sent.users if user.error]
+    return Computer(
+        name_key=sent.name_key,
+        name=sent.pc.name,
+        domain=sent.domain,
+        address=sent.pc.address,
+        dn=sent.pc.dn,
+        architecture=sent.architecture,
+        agent_version=sent.agent_version,
+        agent_generation=sent.generation,
+        check_result=sent.check._asdict() if sent.check else {},
+        key_id=report.key_id,
+        groups=kept,
+        memberships={
+            "own": indexes_of(sent.pc.groups),
+            "users": [[user.sid, indexes_of(user.groups)] for user in sent.users],
+            "is_cut": len(kept) < len(groups),
+        },
+        entra_device_id=sent.pc.entra_device_id,
+        is_entra_only=sent.is_entra_only,
+        errors=list(filter(None, [sent.problem, *user_errors, sent.trouble])),
+        has_errors=bool(sent.problem or user_errors)
+        or any(each.error for each in sent.printers.values()),
+        report_digest=report.digest,
+        seen_at=timezone.now(),
+    )
+
+
+def tidy() -> None:
+    """Delete the computers that have not checked in for `Computer.KEPT_FOR`."""
+    Computer.objects.filter(seen_at__lt=timezone.now() - Computer.KEPT_FOR).delete()
+
+
+class Rollout(NamedTuple):
+    """How many PCs are in each state with one printer, and their most common errors."""
+
+    current: int
+    older: int
+    waiting: int
+    failed: int
+    unheard: int  # Any PCs that have not checked in since this printer's assignments changed.
+    errors: list[Any]
+    out_of_contact: int = 0  # PCs that are silent or locked out, so their state is unknown.
+
+
+def rollout(printer: Printer) -> Rollout:
+    standings = standing_on(printer.installations.order_by()).values_list("standing", flat=True)
+    counts = Counter(standings)
+    changed = printer.assignments.aggregate(at=Max("changed_at"))["at"]
+    errors = printer.installations.exclude(error="").values("error").annotate(count=Count("pk"))
+    return Rollout(
+        unheard=Computer.objects.filter(seen_at__lt=changed).count() if changed else 0,
+        errors=list(errors.order_by("-count")[:5]),
+        current=counts[Standing.CURRENT],
+        older=counts[Standing.OLDER],
+        waiting=counts[Standing.WAITING],
+        failed=counts[Standing.FAILED],
+        out_of_contact=counts[Standing.SILENT] + counts[Standing.LOCKED_OUT],
+    )

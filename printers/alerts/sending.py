@@ -1,0 +1,84 @@
+"""Sends a message through Apprise. No error from here quotes a recipient's URL, which is secret."""
+
+import re
+from typing import TYPE_CHECKING
+
+from django.core.exceptions import ValidationError
+
+from printers.alerts.messages import Message
+
+if TYPE_CHECKING:
+    from apprise import NotifyBase
+
+_TIMEOUT_SECONDS = 30
+_LONGEST_URL = 4000
+_EXAMPLES = "mailtos://user:password@mail.example.org?to=help@example.org, or a webhook's address"
+
+
+class DeliveryError(Exception):
+    """The recipient's mail, chat or webhook service did not accept the message."""
+
+
+def service_of(url: str) -> str:
+    """Return the name of the service that a URL leads to, or raise ValidationError."""
+    if len(url) > _LONGEST_URL or not url.isprintable() or re.search(r"[\s,]\s*\w+://", url):
+        raise ValidationError("Enter one URL, on one line. Add a recipient for each further URL.")
+    if service := _service(url):
+        if not getattr(service, "targets", True) and service.service_name == "E-Mail":
+            raise ValidationError("The URL has no To address. Add one, like ?to=help@example.org.")
+        return str(service.service_name)
+    if url.lower().startswith(("http://", "https://")):
+        raise ValidationError(
+            "This is not the address of Teams, Slack or another known service. For a webhook "
+            "of your own, write jsons:// in place of https://, or json:// in place of http://."
+        )
+    raise ValidationError(f"This is not a valid Apprise URL. Write it like {_EXAMPLES}.")
+
+
+def _service(url: str) -> "NotifyBase | None":
+    import apprise  # Apprise is slow to import, and most processes never need it.
+
+    asset = apprise.AppriseAsset(app_id="WPRN", app_desc="WPRN", app_url="", image_url_mask="")
+    service: NotifyBase | None = apprise.Apprise.instantiate(url, asset=asset)
+    return service
+
+
+def send(url: str, message: Message) -> None:
+    """Send the message to an Apprise URL, or raise DeliveryError."""
+    import apprise
+
+    if not (service := _service(url)):
+        raise DeliveryError("This recipient's URL is no longer valid. Enter it again.")
+    # Apprise's default timeout is 4 seconds. A slow service would miss that although it got the
+    # message, and each retry would send a duplicate.
+    if "rto=" not in url:
+        service.socket_read_timeout = _TIMEOUT_SECONDS - 5
+    result = apprise.Apprise(service).notify(
+        # A service with a size limit would refuse a longer message every time.
+        _fitted(message.body, service.body_maxlen - len(message.title)),
+        message.title,
+        notify_type=message.kind,
+        body_format="text",
+        timeout=_TIMEOUT_SECONDS,
+    )
+    if not result:
+        raise DeliveryError(_cause(" ".join(each.message for each in result.logs())))
+
+
+def _fitted(body: str, size: int) -> str:
+    """Shorten the body to fit `size` by dropping its last lines, but keep the final link."""
+    *lines, link = body.split("\n")
+    size = size * 3 // 4  # Escaping for Markdown lengthens the text.
+    kept = len(lines)
+    while kept > 1 and len("\n".join(lines[:kept])) + len(link) > size:
+        kept -= 1
+    return body if kept == len(lines) else "\n".join([*lines[:kept], "More in the admin:", link])
+
+
+def _cause(log: str) -> str:
+    """Return the cause of a failure in our own words, because Apprise's log may quote the URL."""
+    if found := re.search(r"error=([1-5][0-9]{2})\b", log):
+        return f"The service answered HTTP {found[1]}. Check that the URL is right and still valid."
+    if "connection error" in log.lower():
+        return "The service cannot be reached, or refused the login. Check the URL."
+    return f"The service refused the message, or did not answer in {_TIMEOUT_SECONDS} seconds."

@@ -1,0 +1,304 @@
+"""Decides whether a job is driverless, and how such a job reaches its device."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from printers.driverless.attributes import MAX_COPIES, Knowledge
+from printers.driverless.order import Order
+from printers.driverless.sandbox import ConversionError
+from printers.driverless.setup import Setup
+from printers.protocol.documents import formats, media
+from printers.protocol.documents.formats import APPLE_RASTER, JPEG, NAMES, PDF, RASTERS, RAW
+from printers.protocol.ipp import Attributes, Group, IppError, Message, values
+from printers.protocol.ipp.codes import GroupTag, Status, Tag
+from printers.protocol.ipp.structures import (
+    collection,
+    members_of,
+    ranges_in,
+    resolutions,
+    square_resolutions_in,
+)
+
+ONLY_DRIVERLESS = "This printer is for black and white only. Send the document as PDF."
+_POINT_AND_PRINT = (1, 0)  # The IPP version in which Windows sends a vendor's driver's output.
+_JOB_CONTROL = (b"\x1b", b"@PJL")
+# Each of these could bring colour back into a job that must be black and white.
+_COLOR_OPTIONS = ("output-mode", "overrides", "ColorModel", "print-color-mode")
+# Conversion applies these options, so the device must not apply them again.
+_APPLIED = ("page-ranges", "number-up", "orientation-requested", "print-scaling", "overrides")
+_MAX_RANGES = 200
+
+
+class Route(NamedTuple):
+    """How a job reaches its device."""
+
+    request: Message  # The request that the device is sent.
+    order: Order | None = None  # None if the document is sent without conversion.
+
+
+def format_of(request: Message, setup: Setup, start: bytes = b"") -> str:
+    """Return the media type of a driverless job, or "" for a job that must pass untouched.
+
+    `start` is the document's first bytes, once they have arrived. Raise `IppError` for a document
+    that the printer is known not to accept.
+    """
+    declared = formats.normalized(request.operation_group.text("document-format"))
+    if start.startswith(_JOB_CONTROL) or (request.version == _POINT_AND_PRINT and setup.has_driver):
+        found = RAW
+    else:
+        is_ours = declared in formats.CONVERTIBLE or (declared == RAW and not setup.has_driver)
+        found = (is_ours and formats.sniffed(start)) or declared
+    if found != RAW and setup.native_formats and not _takes(setup, found):
+        raise IppError(Status.FORMAT_NOT_SUPPORTED, _why_not_taken(setup, found))
+    if found in formats.DRIVERLESS:
+        return found
+    if start and setup.takes_only_driverless:
+        raise IppError(Status.FORMAT_NOT_SUPPORTED, ONLY_DRIVERLESS)
+    return ""
+
+
+def _takes(setup: Setup, media_type: str) -> bool:
+    return media_type in setup.native_formats or media_type in setup.formats
+
+
+def _why_not_taken(setup: Setup, media_type: str) -> str:
+    taken = ", ".join(NAMES[each] for each in setup.formats)
+    cure = f"Send one of these: {taken}." if taken else "Install it with the vendor's driver."
+    return f"This printer cannot print {NAMES.get(media_type, media_type[:60])}. {cure}"
+
+
+def unsupported_options(request: Message, known: Knowledge) -> Attributes:
+    """Return the options of a driverless job that will be ignored on a socket or LPD device."""
+    options = request.group(GroupTag.JOB)
+    offered = known.offered
+    ignored = {}
+    for name, items in options.attributes.items():
+        if name not in offered.texts("job-creation-attributes-supported") or name == "overrides":
+            ignored[name] = values(Tag.UNSUPPORTED, b"")
+        elif name in ("media", "media-col"):
+            is_sized = name == "media" or media.size_in(items)
+            if is_sized and not _paper_in(options, offered):
+                ignored[name] = items
+        elif name == "copies":
+            if not 0 < (items[0].number or 0) <= MAX_COPIES:
+                ignored[name] = items
+        elif name != "page-ranges" and not _is_offered(options, name, offered):
+            ignored[name] = items
+    return ignored
+
+
+def _is_offered(options: Group, name: str, offered: Group) -> bool:
+    choices = {each.data for each in offered.attributes.get(f"{name}-supported", [])}
+    return all(each.data in choices for each in options.attributes.get(name, []))
+
+
+def _paper_in(options: Group, offered: Group) -> str:
+    """Return the name of the offered paper that a job asks for, or ""."""
+    size = media.size_in(options.attributes.get("media-col", []))
+    size = size or media.size_of(options.text("media"))
+    return media.nearest(size, offered.texts("media-supported")) if size else ""
+
+
+def route(ticket: Message, source: str, known: Knowledge) -> Route:
+    """Decide whether to convert a document of type `source`, and which options to send.
+
+    Raise `ConversionError` if the device cannot print the document as the printer requires.
+    """
+    setup = known.setup
+    if not setup.native_formats:
+        return Route(ticket)
+    if not _takes(setup, source):
+        raise ConversionError(_why_not_taken(setup, source))
+    options = _with_defaults(ticket.group(GroupTag.JOB), source, known)
+    can_convert = bool(setup.target) and source in formats.CONVERTIBLE
+    if can_convert and _needs_conversion(options, source, known):
+        order = _order(options, source, known)
+        return Route(
+            _for_device(ticket, _remaining_options(order, options, known), order.target, known),
+            order,
+        )
+    if _needs_graying(options, known) and setup.mono_only:
+        raise ConversionError(
+            "This printer is for black and white only, and this document cannot be converted to "
+            "black and white. Ask your IT staff."
+        )
+    return Route(_for_device(ticket, options, source, known))
+
+
+def _with_defaults(given: Group, source: str, known: Knowledge) -> Group:
+    """Return the job's options, with the printing defaults and "black and white only" applied."""
+    options = dict(given.attributes)
+    defaults = dict(known.defaults)
+    tray = defaults.pop("media-source", None)
+    if source in RASTERS:  # The client has already laid out the pages, and made the copies.
+        defaults = {n: v for n, v in defaults.items() if n in ("sides", "print-color-mode")}
+    if source != JPEG and not known.setup.takes_ipp_options:
+        defaults.pop("orientation-requested", None)
+    members = members_of(options.get("media-col", []))
+    if members:
+        paper = defaults.pop("media", None)
+        if paper and not media.size_in(options["media-col"]):
+            members = media.with_size(members, paper[0].text)
+    if "output-mode" in options:  # Older Apple clients use this name for the colour mode.
+        options.setdefault("print-color-mode", options["output-mode"])
+    options = defaults | options
+    if tray and "media-source" not in members:
+        paper_name = Group(GroupTag.JOB, options).text("media")
+        if media.size_of(paper_name):  # A job may have `media` or `media-col`, but not both.
+            members = media.with_size(members, paper_name)
+            del options["media"]
+        if "media" not in options:
+            members["media-source"] = tray
+    if members:
+        options["media-col"] = collection(members)
+    if known.setup.mono_only:
+        options = {name: items for name, items in options.items() if name not in _COLOR_OPTIONS}
+        options["print-color-mode"] = values(Tag.KEYWORD, "monochrome")
+    return Group(GroupTag.JOB, options)
+
+
+def _wants_gray(options: Group) -> bool:
+    return options.text("print-color-mode").endswith(("monochrome", "bi-level"))
+
+
+def _needs_graying(options: Group, known: Knowledge) -> bool:
+    """Return whether the job is to be grey, and the device cannot be asked for that."""
+    device = known.device
+    modes = device.texts("print-color-mode-supported") + device.texts("output-mode-supported")
+    may_print_color = known.setup.device_color is not False
+    return _wants_gray(options) and may_print_color and "monochrome" not in modes
+
+
+def _device_makes_copies(options: Group, media_type: str, known: Knowledge) -> bool:
+    """Return whether the device can make the job's copies itself.
+
+    Devices that keep no page in memory print a raster once, whatever they offer.
+    """
+    ranges = ranges_in(known.device.attributes.get("copies-supported", []))
+    most = max((last for _, last in ranges), default=1)
+    return (options.number("copies") or 1) <= (1 if media_type in RASTERS else most)
+
+
+def _needs_conversion(options: Group, source: str, known: Knowledge) -> bool:
+    setup = known.setup
+    picks_pages = known.device.number("page-ranges-supported")
+    # A device that does not report copies is still asked to make them, because some devices can do
+    # more than they report.
+    are_copies_known = source in RASTERS or "copies-supported" in known.device.attributes
+    return (
+        source not in setup.device_formats
+        or (are_copies_known and not _device_makes_copies(options, source, known))
+        or ("page-ranges" in options.attributes and not picks_pages)
+        or _needs_graying(options, known)
+        # A device may print a colour raster in colour, whatever the job's options say.
+        or (setup.mono_only and source in RASTERS and setup.device_color is not False)
+    )
+
+
+def _order(options: Group, source: str, known: Knowledge) -> Order:
+    """Return the conversion's settings. A choice that the printer does not offer is ignored."""
+    setup = known.setup
+    offered = known.offered
+
+    def chosen(name: str) -> Group:
+        return options if _is_offered(options, name, offered) else Group(GroupTag.JOB)
+
+    asked = _paper_in(options, offered)
+    usable = (each for each in (asked, offered.text("media-default")) if media.size_of(each))
+    paper = next(usable, media.PAPERS["A4"])
+    sides = chosen("sides").text("sides")
+    if setup.device_duplex is None and options.text("sides").startswith("two-sided"):
+        # Two-sided printing is not offered, but asking is safe: a one-sided device ignores it.
+        sides = options.text("sides")
+    copies = min(max(options.number("copies") or 1, 1), MAX_COPIES)
+    ranges = ranges_in(options.attributes.get("page-ranges", []))[:_MAX_RANGES]
+    members = Group(GroupTag.JOB, members_of(options.attributes.get("media-col", [])))
+    is_device_gray = setup.device_color is False
+    order = Order(
+        source=source,
+        target=setup.target,
+        paper=paper,
+        size=media.size_of(paper) or media.Size(0, 0),
+        # A job that names no paper, to a printer without a default, keeps its own size.
+        other_papers=() if asked or source == JPEG else tuple(offered.texts("media-supported")),
+        tray=members.text("media-source"),
+        sides=sides or "one-sided",
+        is_gray=_wants_gray(options) or is_device_gray or setup.target == formats.PCL5,
+        is_device_gray=is_device_gray,
+        asks_for_color=options.text("print-color-mode") == "color",
+        copies=1 if _device_makes_copies(options, setup.target, known) else copies,
+        page_ranges=tuple((first, last) for first, last in ranges if 0 < first <= last),
+        number_up=chosen("number-up").number("number-up") or 1,
+        scaling=chosen("print-scaling").text("print-scaling") or "auto",
+        orientation=chosen("orientation-requested").number("orientation-requested"),
+        needs_job_control=not setup.takes_ipp_options,
+        ppd=known.ppd,
+    )
+    if setup.takes_ipp_options:  # The device is told the paper, and so must get that paper.
+        order = replace(order, other_papers=())
+    return _as_raster(order, known.device) if order.target in RASTERS else order
+
+
+def _as_raster(order: Order, device: Group) -> Order:
+    """Add the resolution, colour type and back-side orientation that the raster device needs."""
+    if order.target == APPLE_RASTER:
+        keywords = device.texts("urf-supported")
+        listed = next((each[2:].split("-") for each in keywords if each.startswith("RS")), [])
+        dpi = [int(each) for each in listed if each.isdecimal() and len(each) < 5]
+        kinds = ["sgray_8", "srgb_8"] if "SRGB24" in keywords else ["sgray_8"]
+        backs = {"DM2": "flipped", "DM3": "rotated", "DM4": "manual-tumble"}
+        back = next((backs[each] for each in keywords if each in backs), "")
+    else:
+        dpi = square_resolutions_in(
+            device.attributes.get("pwg-raster-document-resolution-supported", [])
+        )
+        kinds = device.texts("pwg-raster-document-type-supported")
+        back = device.text("pwg-raster-document-sheet-back")
+    wanted = ("sgray_8", "black_1", "srgb_8") if order.is_gray else ("srgb_8", "sgray_8", "black_1")
+    return replace(
+        order,
+        resolution=min((each for each in dpi if each >= 300), default=max(dpi, default=300)),
+        raster_type=next((each for each in wanted if each in kinds), "sgray_8"),
+        sheet_back=back,
+    )
+
+
+def _remaining_options(order: Order, options: Group, known: Knowledge) -> Group:
+    """Return the options that are left for the device once the document is converted."""
+    done = (*_APPLIED, "copies") if order.copies > 1 else _APPLIED
+    left = {name: items for name, items in options.attributes.items() if name not in done}
+    if not _paper_in(options, known.offered):
+        left.pop("media-col", None)
+        left["media"] = values(Tag.KEYWORD, order.paper)
+    if order.target in RASTERS:
+        left["printer-resolution"] = resolutions(order.resolution)
+    return Group(GroupTag.JOB, left)
+
+
+def _for_device(ticket: Message, options: Group, media_type: str, known: Knowledge) -> Message:
+    """Return the request for the device, which names the format that is really sent.
+
+    Options that the server offers but the device does not are left out.
+    """
+    device = known.device
+    kept = dict(options.attributes)
+    if "media-col" in kept and "media-col-supported" not in device.attributes:
+        paper = _paper_in(options, known.offered)
+        if paper:
+            kept["media"] = values(Tag.KEYWORD, paper)
+    if members := members_of(kept.get("media-col", [])):
+        ours = [n for n in ("media-source", "media-type") if not device.texts(f"{n}-supported")]
+        kept["media-col"] = collection({n: v for n, v in members.items() if n not in ours})
+    if _wants_gray(options) and "output-mode-supported" in device.attributes:
+        kept["output-mode"] = values(Tag.KEYWORD, "monochrome")
+    for name in kept.keys() - {"copies"}:
+        offer = f"{name}-supported"
+        if offer in known.offered.attributes and offer not in device.attributes:
+            del kept[name]
+    listed = {formats.normalized(each): each for each in device.texts("document-format-supported")}
+    named = {"document-format": values(Tag.MEDIA_TYPE, listed.get(media_type, RAW))}
+    operation = Group(GroupTag.OPERATION, ticket.operation_group.attributes | named)
+    if media_type != PDF:
+        operation.attributes.pop("document-password", None)
+    groups = [operation, Group(GroupTag.JOB, kept)] if kept else [operation]
+    return replace(ticket, groups=groups)

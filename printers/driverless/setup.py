@@ -1,0 +1,249 @@
+"""Which formats and features a printer offers without a driver, from the printer's row alone."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from drivers import readiness
+from drivers.models import Driver
+from printers.driverless import sandbox
+from printers.models import Printer
+from printers.protocol.documents.formats import (
+    APPLE_RASTER,
+    CONVERTIBLE,
+    DRIVERLESS,
+    LANGUAGES,
+    NAMES,
+    PCL5,
+    PCLM,
+    PCLXL,
+    PDF,
+    POSTSCRIPT,
+    PWG_RASTER,
+    RASTERS,
+    RAW,
+    normalized,
+)
+from printers.protocol.ipp import Attributes, Group, clipped
+from printers.protocol.ipp.codes import GroupTag
+
+# Each kind of client can print if the printer accepts one of these formats.
+NEEDS = {
+    "windows": (PDF, PWG_RASTER, PCLM),
+    "android": (PDF, PWG_RASTER, PCLM),
+    "ios": (APPLE_RASTER,),
+    "macos": (PDF, PWG_RASTER, APPLE_RASTER),
+    "cups": (PDF, PWG_RASTER, APPLE_RASTER),
+}
+# The formats to convert to if an IPP device lacks the client's format, the best first.
+_TARGETS = (PDF, POSTSCRIPT, *RASTERS, PCLXL, PCL5)
+_OWN_URF = ("V1.4", "CP1", "PQ4", "RS300-600", "W8")
+_BOOLEANS = {"yes": True, "no": False}
+_MAX_FORMATS = 40
+
+
+def traits_of(capabilities: Attributes) -> dict[str, Any]:
+    """Return the few capabilities that lists of printers need. The printer's row caches them."""
+    device = Group(GroupTag.PRINTER, capabilities)
+    color = device.number("color-supported")
+    sides = device.texts("sides-supported")
+    formats = device.texts("document-format-supported")[:_MAX_FORMATS]
+    traits = {
+        "formats": sorted({normalized(clipped(each, 100)) for each in formats}) or None,
+        "urf": [clipped(each, 60) for each in device.texts("urf-supported")[:30]] or None,
+        "color": None if color is None else bool(color),
+        "duplex": any(each.startswith("two") for each in sides) if sides else None,
+    }
+    return {name: value for name, value in traits.items() if value is not None}
+
+
+def _is_two_sided(defaults: dict[str, Any]) -> bool:
+    return str(defaults.get("duplex")).endswith("edge")
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A printer's settings for driverless printing. None means that an ability is not known."""
+
+    is_raw: bool = True  # The device is reached by socket or LPD, and not by IPP.
+    has_driver: bool = True
+    language: str = ""  # The media type of the printer language that staff have chosen.
+    device_formats: tuple[str, ...] = ()  # The formats that an IPP device lists.
+    device_urf: tuple[str, ...] = ()  # An IPP device's keywords for Apple raster.
+    device_color: bool | None = None
+    device_duplex: bool | None = None
+    mono_only: bool = False
+    defaults: tuple[tuple[str, Any], ...] = ()
+
+    @classmethod
+    def of(cls, printer: Printer) -> Self:
+        is_raw = printer.device.is_raw
+        traits = printer.device_traits
+        from_ipp = {} if is_raw else traits
+        # If an IPP device lists its formats, the printer language is ignored: it may have been set
+        # for an earlier device.
+        language = "" if set(from_ipp.get("formats", ())) - {RAW} else printer.language
+        defaults = printer.printing_defaults()
+        from_ppd = printer.ppd_traits if language == "postscript" else {}
+
+        def ability(name: str, from_staff: str, is_default: bool) -> bool | None:
+            """Return whether the device has this ability, or None if that is not known.
+
+            The first source that knows wins: an IPP device, staff, SNMP, and the PPD. Failing
+            those, a printing default that uses the ability counts as a yes.
+            """
+            sources = (
+                from_ipp.get(name),
+                _BOOLEANS.get(from_staff),
+                traits.get(name),
+                from_ppd.get(name),
+            )
+            return next((each for each in sources if each is not None), is_default or None)
+
+        return cls(
+            is_raw=is_raw,
+            has_driver=printer.driver_id is not None,
+            language=LANGUAGES.get(language, ""),
+            device_formats=tuple(from_ipp.get("formats", ())),
+            device_urf=tuple(from_ipp.get("urf", ())),
+            device_color=ability("color", printer.can_color, defaults.get("color") == "color"),
+            device_duplex=ability("duplex", printer.can_duplex, _is_two_sided(defaults)),
+            mono_only=printer.mono_only,
+            defaults=tuple(defaults.items()),
+        )
+
+    @property
+    def native_formats(self) -> tuple[str, ...]:
+        """Return the formats that the device is known to print. If none, it is sent any job."""
+        listed = (*self.device_formats, self.language)
+        return tuple(dict.fromkeys(each for each in listed if each not in ("", RAW)))
+
+    @property
+    def possible_target(self) -> str:
+        """Return the format to convert to, whether or not the programs for that are installed."""
+        return self.language or next((f for f in _TARGETS if f in self.device_formats), "")
+
+    @property
+    def target(self) -> str:
+        """Return the format to which documents are converted, or "" if they cannot be."""
+        possible = self.possible_target
+        return possible if possible and not sandbox.why_unavailable() else ""
+
+    @property
+    def takes_ipp_options(self) -> bool:
+        """Return whether the device describes itself, and reads a job's options, by IPP."""
+        return bool(set(self.device_formats) - {RAW})
+
+    @property
+    def formats(self) -> tuple[str, ...]:
+        """Return the formats in which clients without a driver can print."""
+        converted = CONVERTIBLE if self.target else ()
+        return tuple(f for f in DRIVERLESS if f in converted or f in self.native_formats)
+
+    @property
+    def is_known(self) -> bool:
+        """Return False for an IPP device that has yet to say what it prints."""
+        return self.is_raw or bool(self.device_formats or self.language)
+
+    def serves(self, system: str) -> bool:
+        """Return whether clients of this system, a key of `NEEDS`, can print without a driver."""
+        return any(each in self.formats for each in NEEDS[system])
+
+    @property
+    def needs_driver(self) -> bool:
+        """Return whether the printer is known not to work for any client without a driver."""
+        return self.is_known and not any(map(self.serves, NEEDS))
+
+    @property
+    def serves_nobody(self) -> bool:
+        """Return whether the printer has no driver, and is known not to work without one."""
+        return not self.has_driver and self.needs_driver
+
+    @property
+    def offers_color(self) -> bool:
+        return bool(self.device_color) and not self.mono_only and self.language != PCL5
+
+    @property
+    def takes_only_driverless(self) -> bool:
+        """Return whether documents that pass unchanged are refused, as they may be in colour."""
+        may_print_color = bool(self.formats) and self.device_color is not False
+        return self.mono_only and not self.has_driver and may_print_color
+
+    @property
+    def impossible_defaults(self) -> list[str]:
+        """Return the labels of the printing defaults that no job on this printer will get."""
+        defaults = dict(self.defaults)
+        has_color = self.device_color if self.has_driver else self.offers_color
+        is_impossible = {
+            "Colour mode": defaults.get("color") == "color" and not has_color,
+            "Two-sided printing": _is_two_sided(defaults) and not self.device_duplex,
+        }
+        return [label for label, is_so in is_impossible.items() if is_so]
+
+    @property
+    def urf(self) -> tuple[str, ...]:
+        """Return the keywords that tell Apple's clients how to make their raster."""
+        if APPLE_RASTER in self.device_formats and self.device_urf:
+            in_color = ("SRGB", "ADOBERGB", "DEVRGB", "DEVCMYK") if self.mono_only else ()
+            return tuple(each for each in self.device_urf if not each.startswith(in_color))
+        extras = []
+        if self.offers_color:
+            extras.append("SRGB24")
+        if self.device_duplex:
+            extras.append("DM1")
+        return (*_OWN_URF, *extras) if APPLE_RASTER in self.formats else ()
+
+    def verdict(self) -> tuple[str, str]:
+        """Answer "Does it print without a driver?" for staff, as a tone and a message."""
+        failing = "warning" if self.has_driver else "bad"
+        if not self.is_known:
+            return "neutral", "Not known yet: the device has not said which formats it prints."
+        if self.target:
+            when = " when the device needs that" if self.takes_ipp_options else ""
+            target = NAMES[self.target]
+            return "good", f"Yes. The server converts documents to {target}{when}."
+        remedy = sandbox.why_unavailable() if self.possible_target else ""
+        if all(map(self.serves, NEEDS)) and PDF in self.formats:
+            return "good", "Yes. The device supports driverless printing itself."
+        if any(map(self.serves, NEEDS)):
+            taken = ", ".join(NAMES[each] for each in self.formats)
+            return "warning", f"Only from phones and computers that send {taken}. {remedy}".strip()
+        if remedy:
+            return failing, f"No. {remedy}"
+        if self.takes_ipp_options:
+            return failing, (
+                "No. The device prints only formats that this server cannot make, so it needs its "
+                "vendor's driver."
+            )
+        return failing, (
+            "No. This server knows no printer language that it can use for the device. If the "
+            "device understands PostScript, PCL or PDF, choose that under “Printer language”."
+        )
+
+
+def advice_on(printer: Printer) -> list[str]:
+    """Return warnings for whoever has just saved this printer."""
+    setup = Setup.of(printer)
+    warnings = [_about_driver(printer.driver) if printer.driver else ""]
+    tone, words = setup.verdict()
+    if tone in ("bad", "warning") and (printer.driverless or printer.language):
+        warnings.append(f"Does {printer} print without a driver? {words}")
+    if printer.direct and setup.formats:
+        warnings.append(f"Driverless jobs for {printer} still go through this server.")
+    if printer.mono_only and (setup.has_driver or setup.needs_driver):
+        may_be_driverless = setup.formats or not setup.is_known
+        exempt = "jobs from a vendor's driver" if may_be_driverless else f"any job on {printer}"
+        warnings.append(f"“Black and white only” cannot be enforced for {exempt}.")
+    warnings += (
+        f"The default for “{label}” has no effect, because {printer} cannot print that way."
+        for label in setup.impossible_defaults
+    )
+    return list(filter(None, warnings))
+
+
+def _about_driver(driver: Driver) -> str:
+    if not_offered := driver.why_not_served():
+        return not_offered
+    obstacle = readiness.obstacle_of(driver)
+    if obstacle and obstacle.level == readiness.Level.BAD:
+        return f"Windows will refuse to install {driver}. {obstacle.detail}"
+    return ""

@@ -1,0 +1,34 @@
+"""Reads the files of old print servers and of Group Policy as rows of a list of printers."""
+
+import re
+from collections.abc import Mapping
+
+from drivers.archives import text
+from printers.importing import cups, group_policy
+from printers.importing.other_files import explain_text_file
+from printers.importing.reading import Sheet, check_size, decoded, read_sheet
+from printers.protocol.errors import FormatError
+
+_CUPS_SECTION = re.compile(
+    r"^[ \t]*<(Default)?(Printer|Class) [^>]+>", re.MULTILINE | re.IGNORECASE
+)
+
+
+def read_list(
+    data: bytes, encoding: str = "", chosen: Mapping[str, str] = {}, shares: Mapping[str, str] = {}
+) -> Sheet:
+    """Read a list of printers: a spreadsheet, CUPS's printers.conf or a Printers.xml.
+
+    `chosen` maps headings to the meanings that staff chose for them. `shares` maps the key of an
+    old share to the name of the printer that replaces that share.
+    """
+    check_size(data)
+    start = text.decode(data[:4096]).lstrip("\ufeff \t\r\n")
+    if start.startswith(("<?xml", "<Printers", "<!", "<Objs", "<html")):
+        if "<Printers" not in start and (refusal := explain_text_file(data)):
+            raise FormatError(refusal)
+        return group_policy.read(*decoded(data, encoding), shares)
+    has_cups_section = _CUPS_SECTION.search(start.replace("\r", "\n"))
+    if has_cups_section or start.startswith("# Printer configuration"):
+        return cups.read(*decoded(data, encoding))
+    return read_sheet(data, encoding, chosen)

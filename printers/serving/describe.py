@@ -1,0 +1,180 @@
+"""Answers Get-Printer-Attributes from stored data, so that no client waits for a device."""
+
+import time
+
+from django.conf import settings
+from django.utils import timezone
+
+from drivers.archives.windows import Architecture
+from drivers.models import SupportFile
+from printers.devices.verdict import State, verdict_on
+from printers.driverless.attributes import Knowledge
+from printers.models.webpnp import download_path, support_file_path
+from printers.protocol import ipp, names
+from printers.protocol.ipp import Group, Message, raw_printer, support_files, values
+from printers.protocol.ipp.codes import GroupTag, PrinterState, Tag
+from printers.protocol.ipp.printer import Description, printer_attributes, up_time
+from printers.protocol.ipp.requests import Addresses, requested, respond
+from printers.protocol.ipp.support_files import CPU_TYPES, UNKNOWN, Offer, windows_os_types
+from printers.serving.details import Details, DetailsCache
+from printers.serving.directory import Entry
+from printers.serving.everywhere import everywhere_attributes
+
+_UP_TIME = "printer-up-time"
+_HELD = "IT staff are holding this printer's jobs. They will print later."
+_STATES = {
+    State.READY: PrinterState.IDLE,
+    State.UNKNOWN: PrinterState.IDLE,  # IPP has no such state, and the queue does take jobs.
+    State.HOLDING: PrinterState.IDLE,
+    State.PRINTING: PrinterState.PROCESSING,
+}
+
+
+async def describe(request: Message, entry: Entry, base_url: str) -> Message:
+    return ipp.decode([await encoded_description(request, entry, base_url, DetailsCache())])
+
+
+async def encoded_description(
+    request: Message, entry: Entry, base_url: str, cache: DetailsCache
+) -> bytes:
+    """Return the encoded answer, from the cache if possible.
+
+    Windows sends the same request about 14 times for each job.
+    """
+    details = await cache.get(entry.id, entry.driver_id)
+    asked = request.operation_group.attributes
+    question = tuple((n, *v) for n, v in asked.items() if n != "requesting-user-name")
+    key: tuple[object, ...] = (
+        entry.id,
+        entry.revision,
+        details.version,
+        base_url,
+        request.version,
+        question,
+    )
+    key += (entry.setup.target,)  # Staff may install the programs for conversion at any time.
+    known = cache.answer(key)
+    if not known:
+        answer = _describe(request, entry, base_url, details, await knowledge_of(entry, cache))
+        attributes = answer.group(GroupTag.PRINTER).attributes
+        has_up_time = _UP_TIME in attributes
+        if has_up_time:
+            # Move it last, where it is patched below.
+            attributes[_UP_TIME] = attributes.pop(_UP_TIME)
+        known = cache.store_answer(key, answer.encode(), has_up_time)
+    # Only the request's ID and the time differ from one answer to the next.
+    encoded = bytearray(known.encoded)
+    encoded[4:8] = request.request_id.to_bytes(4)
+    if known.has_up_time:
+        encoded[-5:-1] = up_time(time.time()).to_bytes(4)
+    return bytes(encoded)
+
+
+async def knowledge_of(entry: Entry, cache: DetailsCache) -> Knowledge:
+    """Return all that is known of what the printer can do: its setup, last poll and PPD."""
+    status = (await cache.get(entry.id, entry.driver_id)).status
+    return Knowledge(
+        entry.setup, status.capabilities if status else {}, await cache.ppd(entry.ppd_id)
+    )
+
+
+def _describe(
+    request: Message, entry: Entry, base_url: str, details: Details, known: Knowledge
+) -> Message:
+    status, files = details.status, details.files
+    addresses = Addresses.for_request(request, base_url, entry.name)
+    others = [names.ipp_uri(url, entry.name) for url in settings.BASE_URLS]
+    verdict = verdict_on(entry, status)
+    state = _STATES.get(verdict.state, PrinterState.STOPPED)
+    if verdict.state in (State.READY, State.UNKNOWN) and details.queued_jobs:
+        state = PrinterState.PROCESSING
+    reasons = status.reasons if status and status.current_state == status.state else []
+    # "spool-area-full" would make a client keep its job back, although this server has room.
+    reasons = [each for each in reasons if not each.startswith("spool-area-full")]
+    if verdict.state == State.STOPPED and not reasons:
+        reasons = ["other-error"]
+    messages = {State.PAUSED: "IT staff have paused this printer.", State.HOLDING: _HELD}
+    description = Description(
+        name=entry.name,
+        model=entry.model_name,
+        location=entry.location,
+        comment=entry.comment,
+        uuid=entry.uuid,
+        uris=list(dict.fromkeys([addresses.printer, *others])),
+        page=addresses.page,
+        state=state,
+        reasons=["paused"] if entry.paused else reasons,
+        message=messages.get(verdict.state, verdict.report),
+        accepting=not entry.paused,
+        queued_jobs=details.queued_jobs,
+    )
+    if request.version == (1, 0):  # Web Point-and-Print asks in IPP 1.0, which has no collections.
+        reported = (
+            raw_printer.CAPABILITIES | known.polled if entry.device.uri.is_raw else known.polled
+        )
+        attributes = printer_attributes(description, reported)
+        attributes = {k: v for k, v in attributes.items() if v[0].tag != Tag.BEGIN_COLLECTION}
+    else:
+        attributes = printer_attributes(description, known.offered.attributes)
+        if known.is_everywhere:
+            actions = identify_actions(known)
+            changed_at = entry.changed_at or timezone.now()
+            attributes |= everywhere_attributes(attributes, actions, base_url, status, changed_at)
+    wanted = support_files.read_filter(request.operation_group) or {}
+    matching = [offer.encode() for offer in offers(entry, files, base_url) if offer.matches(wanted)]
+    attributes[support_files.SUPPORTED] = values(Tag.OCTETS, *matching)
+    return respond(request, Group(GroupTag.PRINTER, requested(request, attributes, ("all",))))
+
+
+def identify_actions(known: Knowledge) -> list[str]:
+    """Return the ways in which the device itself can draw attention."""
+    reported = known.device.texts("identify-actions-supported")
+    return [each for each in reported if each in ("display", "flash", "sound", "speak")]
+
+
+def support_files_of(entry: Entry) -> list[SupportFile]:
+    return list(SupportFile.objects.filter(driver=entry.driver_id or 0))
+
+
+def offers(entry: Entry, files: list[SupportFile], base_url: str) -> list[Offer]:
+    """Return an offer for each driver download and support file, at its web address.
+
+    If the server has an HTTPS address, each file is also offered by IPP, which requires TLS.
+    """
+    found = []
+    for package in entry.packages:
+        if package.base_url == base_url:
+            fields = _fields(package.model_name, "printer-driver", package.size) | {
+                "os-type": windows_os_types(package.windows),
+                "cpu-type": [CPU_TYPES[Architecture(package.architecture)]],
+            }
+            path = download_path(entry.name, package.digest)
+            found.append((path, f"webpnp={package.digest}", fields))
+    for file in files:
+        fields = _fields(file.name, file.kind, file.size) | {
+            "os-type": file.system.split(","),
+            "cpu-type": [file.processor],
+            "document-format": (file.document_formats or UNKNOWN).split(","),
+            "natural-language": (file.languages or UNKNOWN).split(","),
+        }
+        found.append((support_file_path(entry.name, file), f"file={file.sha256}", fields))
+    result = [Offer(base_url + path, fields) for path, _, fields in found]
+    secure = next((url for url in [base_url, *settings.BASE_URLS] if url.startswith("https")), "")
+    if secure:
+        target = names.ipp_uri(secure, entry.name)
+        result += [Offer(f"{target}?{query}", fields) for _, query, fields in found]
+    return result
+
+
+def _fields(file_name: str, file_type: str, size: int) -> dict[str, list[str]]:
+    return {
+        **{
+            name: [UNKNOWN]
+            for name in ("os-type", "cpu-type", "document-format", "natural-language")
+        },
+        "compression": ["none"],
+        "file-type": [file_type],
+        "client-file-name": [file_name],
+        "digital-signature": ["none"],
+        "file-size": [str(size)],
+    }

@@ -1,0 +1,199 @@
+"""Each web process's cache of the printers, so that a driver request needs no query."""
+
+import asyncio
+import logging
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import NamedTuple
+
+from django.db import Error
+
+from printers.devices.device import Device
+from printers.driverless.setup import Setup
+from printers.models import Printer, WebPnp
+from printers.protocol import networks
+from printers.protocol.names import alias_of, name_from_ipp_uri, name_key
+from printers.protocol.windows.client_info import Client
+from printers.runtime.database import in_database
+from printers.runtime.loops import Loop, skipping_bad_row
+from printers.runtime.revision_cache import RevisionCache
+from printers.serving.details import DetailsCache
+from printers.serving.direct_urls import DirectUrls
+
+logger = logging.getLogger(__name__)
+
+REFRESH_SECONDS = 0.5
+UNREADABLE = "This printer's settings are not valid. IT staff must correct them in the admin."
+_DATABASE_TIMEOUT_SECONDS = 1
+_BATCH = 500
+
+
+class Package(NamedTuple):
+    """A prepared driver download, for one base URL, one processor and some Windows versions."""
+
+    base_url: str
+    architecture: str
+    windows: list[str]
+    model_name: str
+    driver_version: str
+    digest: str
+    size: int
+    is_whole: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """What the print protocols need to know of one printer."""
+
+    id: int
+    revision: int
+    name: str
+    uuid: str
+    driver_id: int | None
+    model_name: str
+    location: str
+    comment: str
+    allowed_networks: str
+    paused: bool
+    build_state: str
+    device: Device
+    packages: tuple[Package, ...]
+    holds_jobs: bool = False
+    setup: Setup = field(default_factory=Setup)
+    ppd_id: str | None = None
+    changed_at: datetime | None = None
+
+    def package_for(self, base_url: str, client: Client) -> Package | None:
+        """Return the driver download that suits this client best, if there is one."""
+        wanted = base_url, client.architecture
+        for windows in client.versions_served:
+            for package in self.packages:
+                if package[:2] == wanted and windows in package.windows:
+                    return package
+        return None
+
+
+class Directory:
+    def __init__(self, only: str | None = None) -> None:
+        """Make an empty directory. With `only`, it loads just that printer, for one request."""
+        self.direct_urls = DirectUrls()
+        self.details = DetailsCache()
+        self._only = only
+        self._entries: dict[str, Entry] = {}
+        self._aliases: dict[str, Entry] = {}
+        self._unreadable: set[str] = set()
+        self._cache = RevisionCache[int, Entry]()
+        self._is_loaded = False
+        self._failing = False
+        self._lock = asyncio.Lock()
+        self._refreshes_begun = 0
+
+    @property
+    def is_loaded(self) -> bool:
+        return self._is_loaded
+
+    def get(self, name: str) -> Entry | None:
+        entries = self._aliases if name.startswith(".") else self._entries
+        return entries.get(name_key(name)) or entries.get(name_key(name_from_ipp_uri(name)))
+
+    def is_unreadable(self, name: str) -> bool:
+        """Return whether a printer of this name exists, but was skipped as a bad row."""
+        return not self._unreadable.isdisjoint([name_key(name), name_key(name_from_ipp_uri(name))])
+
+    async def find(self, name: str) -> Entry | None:
+        """Return what `get` does, but also find a printer that was added a moment ago."""
+        if not self.get(name):
+            await self.catch_up()
+        return self.get(name)
+
+    async def catch_up(self) -> None:
+        """Refresh now, but do not keep a client waiting for a database that hangs."""
+        if self._only is not None:
+            await self.refresh()
+        elif not self._failing:
+            await asyncio.wait(
+                [asyncio.create_task(self.refresh())], timeout=_DATABASE_TIMEOUT_SECONDS
+            )
+
+    async def keep_fresh(self) -> None:
+        await Loop("refreshing printers", pause=REFRESH_SECONDS, stale_after=20).run(self._refresh)
+
+    async def refresh(self) -> None:
+        """Read what has changed. While the database is down, the cached entries stay in use."""
+        with suppress(Error):
+            await self._refresh()
+
+    async def _refresh(self) -> None:
+        begun = self._refreshes_begun
+        async with self._lock:
+            if self._refreshes_begun > begun:
+                return  # Another task began a refresh after this call, and has finished it.
+            self._refreshes_begun += 1
+            try:
+                await in_database(self._load)
+                self._failing = False
+            except Exception:
+                self._failing = True
+                raise
+
+    def _load(self) -> None:
+        printers = Printer.objects.order_by()
+        if self._only is not None:
+            # PostgreSQL refuses a NUL. No name contains "/" either, so such a name still finds
+            # nothing.
+            name = self._only.replace("\0", "/")
+            printers = printers.named(name) | printers.named(name_from_ipp_uri(name))
+        if not self._cache.refresh(printers, _read):
+            return
+        entries = self._cache.values.values()
+        self._aliases = {alias_of(entry.uuid): entry for entry in entries}
+        self._entries = {name_key(entry.name): entry for entry in entries}
+        self._is_loaded = True
+        unreadable = Printer.objects.filter(pk__in=list(self._cache.skipped)[:_BATCH])
+        self._unreadable = {
+            each
+            for key, uuid in unreadable.values_list("name_key", "uuid")
+            for each in (key, alias_of(str(uuid)))
+        }
+
+
+def _read(ids: list[int]) -> dict[int, Entry]:
+    rows = Printer.objects.filter(pk__in=ids).select_related("driver")
+    printers = list(rows.prefetch_related("profile"))
+    packages = defaultdict(list)
+    offered = WebPnp.objects.offered().filter(printer__in=ids).order_by("pk")
+    for printer_id, *fields in offered.values_list("printer", *Package._fields):
+        packages[printer_id].append(Package(*fields))
+    entries = {}
+    for printer in printers:
+        with skipping_bad_row(printer):
+            networks.parse(printer.allowed_networks)
+            entries[printer.pk] = _entry(printer, packages[printer.pk])
+    return entries
+
+
+def _entry(printer: Printer, packages: list[Package]) -> Entry:
+    # Until the downloads for a new driver are built, clients are told of the driver that they would
+    # actually get.
+    newest = max(packages, key=lambda package: float(package.windows[-1]), default=None)
+    return Entry(
+        id=printer.pk,
+        revision=printer.revision,
+        name=printer.name,
+        uuid=str(printer.uuid),
+        driver_id=printer.driver_id,
+        model_name=newest.model_name if newest else str(printer.driver or printer.model_name),
+        location=printer.location,
+        comment=printer.comment,
+        allowed_networks=printer.allowed_networks,
+        paused=printer.paused,
+        build_state=printer.build_state,
+        device=Device.of(printer),
+        packages=tuple(packages),
+        holds_jobs=printer.holds_jobs,
+        setup=Setup.of(printer),
+        ppd_id=printer.vendor_ppd_id,
+        changed_at=printer.build_requested_at,
+    )

@@ -1,0 +1,146 @@
+"""Users and groups in the admin, with guards against mistakes that are hard to undo."""
+
+from typing import Any
+
+from allauth.socialaccount.models import SocialAccount
+from django.contrib import admin, messages
+from django.contrib.admin.models import LogEntry
+from django.contrib.auth import admin as auth_admin
+from django.contrib.auth.forms import AdminPasswordChangeForm, UserChangeForm
+from django.contrib.auth.hashers import UNUSABLE_PASSWORD_PREFIX
+from django.contrib.auth.models import Group, User
+from django.core.exceptions import ValidationError
+from django.db import transaction
+from django.db.models import QuerySet
+from django.http import HttpRequest
+
+from drivers.admin.merging import MergesEdits
+from drivers.locks import lock_row
+from wprn_site.access import sso
+from wprn_site.access.permissions import OffersPermissions, PermissionsForm
+
+_FROM_PROVIDER = ["is_staff", "is_superuser", "groups"]
+_SET_BY_PROVIDER = (
+    "This user logs in by single sign-on. Their staff status and groups here follow their groups "
+    "at the sign-on provider (the setting WPRN_OIDC_GROUPS). User permissions that you add below "
+    "are kept."
+)
+
+
+def _superusers() -> QuerySet[User]:
+    """Return the superusers who can log in, with a password or by single sign-on."""
+    superusers = User.objects.filter(is_superuser=True, is_staff=True, is_active=True)
+    return superusers.exclude(password__startswith=UNUSABLE_PASSWORD_PREFIX, socialaccount=None)
+
+
+def _are_the_last_superusers(keys: set[int]) -> bool:
+    return _superusers().exists() and not _superusers().exclude(pk__in=keys).exists()
+
+
+def _refuse_if_last_superuser(user: User) -> None:
+    # Two superusers may be demoting each other at the same time. Locking one agreed row
+    # makes the second request wait for the first, and then see its result.
+    lock_row(Group, Group.objects.order_by("pk").values_list("pk", flat=True).first())
+    if _are_the_last_superusers({user.pk}):
+        raise ValidationError(
+            "This is the last superuser, so nobody could manage users afterwards. Make "
+            "someone else a superuser first."
+        )
+
+
+class UserForm(PermissionsForm, UserChangeForm):
+    def clean(self) -> Any:
+        flags = ("is_superuser", "is_staff", "is_active")
+        if not all(self.cleaned_data.get(name, getattr(self.instance, name)) for name in flags):
+            _refuse_if_last_superuser(self.instance)
+        return super().clean()
+
+
+class PasswordForm(AdminPasswordChangeForm):
+    def clean(self) -> Any:
+        is_disabling = self.cleaned_data.get("usable_password") == "false"
+        cleaned = super().clean()
+        if is_disabling and not _is_from_provider(self.user):
+            try:
+                _refuse_if_last_superuser(self.user)
+            except ValidationError as error:
+                self.add_error("usable_password", error)  # The page shows only fields' errors.
+        return cleaned
+
+
+class GroupForm(PermissionsForm):
+    def clean_name(self) -> str:
+        old, new = self.instance.name, str(self.cleaned_data["name"])
+        if sso.is_mapped(old) and new.casefold() != old.casefold():
+            raise ValidationError(
+                f"Single sign-on gives people this group by its name, {old}. Change the name in "
+                "the setting WPRN_OIDC_GROUPS first, and restart the server."
+            )
+        return new
+
+
+admin.site.unregister([User, Group])
+
+
+@admin.register(Group)
+class GroupAdmin(MergesEdits, OffersPermissions, auth_admin.GroupAdmin):
+    form = GroupForm
+    permissions_field = "permissions"
+
+    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
+        """Protect the groups that single sign-on gives, and list no rows of Django's own tables."""
+        protected = [
+            f"Single sign-on gives people the group {group}. Take it out of the setting "
+            "WPRN_OIDC_GROUPS first."
+            for group in objs
+            if sso.is_mapped(group.name)
+        ]
+        counts = {"groups": len(objs)}
+        if members := User.objects.filter(groups__in=objs).distinct().count():
+            counts["users who lose these groups' permissions"] = members
+        return [str(group) for group in objs], counts, set(), protected
+
+
+@admin.register(User)
+class UserAdmin(MergesEdits, OffersPermissions, auth_admin.UserAdmin):
+    form = UserForm
+    change_password_form = PasswordForm
+    permissions_field = "user_permissions"
+
+    def user_change_password(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
+        with transaction.atomic():  # `PasswordForm` takes a lock, which needs a transaction.
+            return super().user_change_password(request, *args, **kwargs)
+
+    def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
+        fields = [*super().get_readonly_fields(request, obj), "last_login", "date_joined"]
+        return [*fields, *_FROM_PROVIDER] if _is_from_provider(obj) else fields
+
+    def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
+        note = {"description": _SET_BY_PROVIDER} if _is_from_provider(obj) else {}
+        return [
+            (title, {**options, **note} if "groups" in options["fields"] else options)
+            for title, options in super().get_fieldsets(request, obj)
+        ]
+
+    def save_related(self, request: HttpRequest, form: Any, *args: Any, **kwargs: Any) -> None:
+        super().save_related(request, form, *args, **kwargs)
+        user = form.instance
+        if not user.is_staff and (user.is_superuser or user.groups.exists()):
+            messages.warning(request, f"Without Staff status, {user} cannot log in here.")
+
+    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
+        """Protect the last superuser, and users with history, which Django would delete too."""
+        keys = {each.pk for each in objs}
+        authors = User.objects.filter(pk__in=LogEntry.objects.filter(user__in=keys).values("user"))
+        protected = [
+            f"The history of what {each} has changed. To keep the history and stop {each} from "
+            "logging in, untick Active on their page instead."
+            for each in authors
+        ]
+        if _are_the_last_superusers(keys):
+            protected.append("The last superuser. Make someone else a superuser first.")
+        return [str(each) for each in objs], {"users": len(keys)}, set(), protected
+
+
+def _is_from_provider(user: User | None) -> bool:
+    return user is not None and SocialAccount.objects.filter(user=user).exists()
