@@ -11,7 +11,7 @@ from django.contrib.auth.models import User
 from django.db import transaction
 
 from drivers import history, originals, publishing, stack, verdicts
-from drivers.archives import folder
+from drivers.archives import unpacking
 from drivers.archives.errors import PackageError
 from drivers.archives.streams import file_sha256
 from drivers.archives.unpacking import unpack
@@ -72,7 +72,7 @@ def import_package(
     with tempfile.TemporaryDirectory(prefix="wprn-import-") as temporary:
         if source.is_dir():
             packed = Path(temporary, "folder.zip")
-            folder.pack(source, packed)
+            unpacking.pack(source, packed)
             source = packed
         package = DriverPackage(
             name=name[:255],

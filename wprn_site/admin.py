@@ -12,7 +12,7 @@ from knox import admin as _knox_admin  # noqa: F401
 from knox.models import AuthToken
 
 from wprn_site.access import user_admin  # noqa: F401  It registers users and groups.
-from wprn_site.access.login import LoginForm
+from wprn_site.access.user_admin import LoginForm
 
 admin.site.login_form = LoginForm
 for model in list(admin.site._registry):

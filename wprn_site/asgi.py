@@ -16,7 +16,7 @@ def _application() -> Any:
     data_folder.prepare()
     pages: Any = get_asgi_application()  # Sets Django up, which the imports below need.
     from printers.serving.application import ProtocolApplication
-    from wprn_site.server.body_limit import BodyLimit
+    from wprn_site.server.request_limits import BodyLimit
 
     site: Any = ProtocolApplication(BodyLimit(pages))
     return ProxyHeadersMiddleware(site, settings.TRUSTED_PROXIES)

@@ -17,7 +17,7 @@ from django.utils.html import format_html
 from django.utils.http import urlencode
 
 from drivers import history, publishing, readiness, stack
-from drivers.admin import labels, options, signings
+from drivers.admin import labels, options
 from drivers.admin.base import PublishingAdmin, parameters, require, user_of
 from drivers.admin.forms import GUARDED, SWITCHES, PackageForm, UploadForm
 from drivers.archives.errors import PackageError
@@ -92,7 +92,7 @@ class DriverPackageAdmin(PublishingAdmin):
 
     def certificate_view(self, request: HttpRequest, pk: int, number: int) -> HttpResponseBase:
         require(self.has_view_permission(request))
-        return signings.certificate(get_object_or_404(DriverPackage, pk=pk), number)
+        return labels.certificate(get_object_or_404(DriverPackage, pk=pk), number)
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[DriverPackage]:
         waiting = DriverVersion.objects.waiting().filter(package=OuterRef("pk"))
@@ -219,7 +219,7 @@ class DriverPackageAdmin(PublishingAdmin):
             "is_waiting": package.versions.waiting().exists(),
             "model_count": drivers.count(),
             "sections": list(report(package.findings)),
-            "signings": signings.of(package),
+            "signings": labels.signings_of(package),
             "trial_count": package.trials.count(),
             "publishing_states": labels.publishing_states(package, readiness.best_level(rows)),
             "can_publish": any(stack.publishing([package], drivers)),

@@ -1,0 +1,1 @@
+"""Unpacks uploads into a `tree` of files, and reads and writes cabinets. No Django."""

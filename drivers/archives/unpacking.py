@@ -1,28 +1,71 @@
 """Unpacks whatever staff upload. Archives are recognised by content, and no upload is run.
 
 Read `kinds` and `containers`, which open one archive, and then this module, which opens the
-archives inside it. `self_extractor` looks into programs. `zip_file`, `tar`, `folder` and mostly
+archives inside it. `self_extractor` looks into programs. `zip_file`, `tar` and mostly
 `cab` are pure Python. `external`, `installers` and `msi` run external `programs`. `variants` keeps
 an installer's files apart when several have the same path.
 """
 
+import os
 import re
+import shutil
+import stat
 import tempfile
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from drivers.archives import containers, folder, limits, msi, paths
+from drivers.archives import containers, limits, msi, paths
 from drivers.archives.errors import (
     CannotOpenError,
     NotInstalledError,
     PackageError,
     PlainProgramError,
     UnreadableError,
+    link_refused,
 )
 from drivers.archives.kinds import Kind, identify
+from drivers.archives.streams import file_chunks
 from drivers.archives.tree import PackageFile, Scratch, Tree
-from drivers.inf.printer_files import printer_infs
+from drivers.inf.printer_inf import printer_infs
+
+
+def extract(root: Path, tree: Tree) -> None:
+    for name, path in _list(root, tree.scratch).items():
+        tree.add(name, file_chunks(path))
+
+
+def pack(root: Path, destination: Path) -> None:
+    """Zip a folder, so that it can be stored like an upload. Equal folders give equal zips."""
+    with zipfile.ZipFile(destination, "w") as archive:
+        for name, path in _list(root, Scratch(destination.parent)).items():
+            member = zipfile.ZipInfo(paths.clean_member_name(name))
+            member.file_size = path.stat().st_size
+            with path.open("rb") as source, archive.open(member, "w") as out:
+                shutil.copyfileobj(source, out)
+
+
+def _list(root: Path, scratch: Scratch) -> dict[str, Path]:
+    files: dict[str, Path] = {}
+    size = 0
+    waiting = [root]
+    while waiting:
+        for entry in os.scandir(waiting.pop()):
+            path = Path(entry.path)
+            status = entry.stat(follow_symlinks=False)
+            name = path.relative_to(root).as_posix()
+            if stat.S_ISDIR(status.st_mode):
+                if not paths.is_clutter(f"{name}/"):
+                    waiting.append(path)
+            elif stat.S_ISREG(status.st_mode):
+                files[name] = path
+                size += status.st_size
+                scratch.check_room(len(files), size)
+            else:
+                raise link_refused(name)
+    return dict(sorted(files.items()))
+
 
 # Files whose content may look like an archive, but which never hold a driver.
 _NOT_WORTH_OPENING = re.compile(r"\.(dll|jar|xps|oxps|docx|xlsx|pptx|apk|sys|mui|\w\w_)$", re.I)
@@ -39,7 +82,7 @@ def unpack(
         tree = Tree(Scratch(Path(temporary)))
         tree.code_page = code_page
         if source.is_dir():
-            folder.extract(source, tree)
+            extract(source, tree)
         else:
             check_upload_size(source.stat().st_size, name)
             containers.extract(source, name, tree, {}, installers)

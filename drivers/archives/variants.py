@@ -12,8 +12,7 @@ from drivers.archives import limits, paths, pe
 from drivers.archives.errors import PackageError
 from drivers.archives.tree import PackageFile, Tree
 from drivers.archives.windows import Architecture
-from drivers.inf.printer_files import read_inf
-from drivers.inf.printer_inf import Platform
+from drivers.inf.printer_inf import Platform, read_inf
 
 # The files for one path, by their label and their position among the files with that label.
 Choices = dict[tuple[str, int], PackageFile]

@@ -1,5 +1,5 @@
-"""Unpacks, checks and repacks driver packages. Nothing here imports Django.
+"""Works out what a driver package's INF files install. No Django.
 
-`archives` unpacks an upload into a `tree`. `analysis` reads the tree and returns `findings`, which
-the screens call checks. `payload` writes the driver's files into a cabinet for the driver download.
+`analysis` reads an unpacked tree and returns `findings`, which the screens call checks. `payload`
+writes the driver's files into a cabinet for the driver download.
 """

@@ -1,5 +1,9 @@
 """Works out which drivers a driver package offers, and whether Windows will install them."""
 
+from collections.abc import Iterator
+
+from rapidfuzz.distance import OSA
+
 from drivers.archives import limits, paths
 from drivers.archives.contents import Contents
 from drivers.archives.errors import PackageError
@@ -7,15 +11,46 @@ from drivers.archives.integrity import fault_of
 from drivers.archives.tree import PackageFile, Tree
 from drivers.archives.windows import Architecture
 from drivers.inf.catalog_check import CatalogCheck
+from drivers.inf.decorations import Decoration
 from drivers.inf.findings import Findings, InfFindings
-from drivers.inf.inf_faults import faults_in
 from drivers.inf.inf_warnings import OTHER_PROCESSOR, about_dropped_models, warnings_about
 from drivers.inf.payload import check_buildable, whole_folder_of
 from drivers.inf.platform_analysis import PlatformAnalysis
-from drivers.inf.printer_files import printer_infs
-from drivers.inf.printer_inf import driver_version, is_v4
+from drivers.inf.printer_inf import driver_version, is_v4, printer_infs
 from drivers.inf.syntax import Inf
 from drivers.signing.roots import Roots
+
+_SECTIONS = ("SourceDisksFiles", "SourceDisksNames", "DestinationDirs", "Manufacturer", "Strings")
+
+
+def faults_in(inf: Inf) -> Iterator[str]:
+    """Yield each mistake as a clause, for the caller to join into a sentence."""
+    yield from _misspelt_sections(inf)
+    for line in dict.fromkeys(inf.lines("Manufacturer")):
+        base, decorations = line.field(0), list(filter(None, line.fields[1:]))
+        for each in decorations:
+            if not Decoration.parse(each):
+                yield f"Windows does not know the decoration {each[:80]}, and skips its models"
+        for section in [f"{base}.{each}" for each in decorations] or [base]:
+            if not inf.has_section(section):
+                yield f"[Manufacturer] names [{section[:80]}], which is missing"
+            for entry in inf.lines(section):
+                if not entry.key and entry.field(0):
+                    yield f"the line {entry.field(0)[:80]!r} in [{section[:80]}] names no model"
+
+
+def _misspelt_sections(inf: Inf) -> Iterator[str]:
+    for name in inf.section_names:
+        base, _, suffix = name.partition(".")
+        for known in _SECTIONS:
+            most_typos = 2 if len(known) > 10 else 1
+            typos = OSA.distance(base, known.lower(), score_cutoff=most_typos)
+            if 0 < typos <= most_typos:
+                yield f"[{name}] looks like a misspelt [{known}], and Windows ignores it"
+        is_disks = base in ("sourcedisksfiles", "sourcedisksnames")
+        if is_disks and suffix.startswith("nt") and suffix[2:] in tuple(Architecture):
+            yield f"[{name}] should be [{base}.{suffix[2:]}], and Windows ignores it"
+
 
 _MOST_FAULTS = 8
 

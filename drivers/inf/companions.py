@@ -6,8 +6,7 @@ from drivers.archives import paths
 from drivers.archives.contents import Contents
 from drivers.archives.tree import PackageFile, Tree
 from drivers.archives.windows import Architecture
-from drivers.inf.printer_files import read_inf
-from drivers.inf.printer_inf import Platform, catalog_name
+from drivers.inf.printer_inf import Platform, catalog_name, read_inf
 from drivers.inf.sources import SourceDisks, files_of
 
 

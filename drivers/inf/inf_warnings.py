@@ -3,17 +3,25 @@
 Warnings are stored with the upload. `drivers.verdicts` later renews those that contain ALTERED,
 `outcome.REFUSES` or `integrity.DAMAGED`, and marks the driver package as not reviewed if their text
 differs. `drivers.readiness` looks for UNLISTED in stored warnings. Do not reword any of those.
+
+Turns values in stored findings into the words that staff read.
 """
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 from drivers.archives.integrity import fault_of
-from drivers.archives.windows import describe_versions
+from drivers.archives.windows import Architecture, describe_versions
 from drivers.inf.findings import CatalogState, InfFindings
 from drivers.inf.platform_analysis import PlatformAnalysis
-from drivers.inf.wording import with_processor_label
 from drivers.signing.outcome import refusal_of
+
+
+def with_processor_label(library: str) -> str:
+    """Return an entry of `wrong_processor` for display: "a.dll (amd64)" gives "a.dll (x64)"."""
+    name, _, architecture = library.removesuffix(")").rpartition(" (")
+    return f"{name} ({Architecture(architecture).short_label})"
+
 
 OTHER_PROCESSOR = "{} PCs do not get this driver, because its DLLs are for another processor"
 ALTERED = "the catalog does not match"

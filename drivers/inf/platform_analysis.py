@@ -1,7 +1,7 @@
 """Works out what one INF offers to one processor, and which files that needs."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -9,15 +9,79 @@ from drivers.archives import limits, paths, pe
 from drivers.archives.contents import Contents
 from drivers.archives.integrity import DAMAGED
 from drivers.archives.tree import PackageFile, Tree
-from drivers.archives.windows import Architecture, versions_on
+from drivers.archives.windows import Architecture, WindowsVersion, versions_on
 from drivers.inf.companions import companions_of
 from drivers.inf.findings import ArchitectureFindings, ModelFindings
-from drivers.inf.inbox import comes_with_windows
-from drivers.inf.offers import Offer, offers_of
-from drivers.inf.printer_inf import Model, Modules, Platform, catalog_name, is_v4
+from drivers.inf.printer_inf import Copies, Model, Modules, Platform, catalog_name, is_v4
 from drivers.inf.processors import built_for_another, fit_for
 from drivers.inf.sources import Lookup, SourceDisks, files_of
 from drivers.inf.syntax import Inf
+
+_INBOX_FILES = frozenset(
+    """
+    unidrv.dll unidrvui.dll unidrv.hlp unires.dll stdnames.gpd stddtype.gdl stdschem.gdl
+    stdschmx.gdl ttfsub.gpd locale.gpd msxpsinc.gpd pjl.gpd pjlmon.dll pclxl.dll pclxl.gpd
+    p6disp.gpd p6font.gpd pcl4res.dll pcl5eres.dll pcl5ures.dll pscript5.dll ps5ui.dll pscript.hlp
+    pscript.ntf pscrptfe.ntf ps_schm.gdl msxpsinc.ppd mxdwdrv.dll xpssvcs.dll plotter.dll
+    plotui.dll plotui.hlp printconfig.dll winprint.dll ntprint.inf ntprint.cat
+    """.split()  # noqa: SIM905
+) | {"srgb color space profile.icm"}
+
+
+def comes_with_windows(name: str) -> bool:
+    return name.lower() in _INBOX_FILES
+
+
+_FIRST_WITH_V4 = WindowsVersion(6, 2)
+
+
+@dataclass(frozen=True)
+class Offer:
+    """The models and files for a group of Windows versions that read the same INF sections."""
+
+    versions: list[str]
+    models: list[Model]
+    copies: Copies
+    dropped: dict[str, str]  # Why each of the other models cannot be installed.
+
+
+def offers_of(platform: Platform) -> list[Offer]:
+    """Return the INF's offers, the one for the newest Windows first.
+
+    A model's details come from its first offer, and so describe what current Windows installs.
+    """
+    readers: dict[tuple[str, ...], list[str]] = {}
+    for version in versions_on(platform.architecture):
+        if version >= _FIRST_WITH_V4 or not is_v4(platform.inf):
+            readers.setdefault(platform.models_sections(version), []).append(str(version))
+    return [
+        _offer(platform, sections, versions) for sections, versions in reversed(readers.items())
+    ]
+
+
+def _offer(platform: Platform, sections: tuple[str, ...], versions: list[str]) -> Offer:
+    listed = platform.models(sections)
+    faults = {model: _fault(platform, model) for model in listed if not model.is_core_driver}
+    models = [model for model, fault in faults.items() if not fault]
+    usable = {model.name for model in models}
+    return Offer(
+        versions,
+        models,
+        platform.copies(model.install_section for model in listed) if models else Copies(),
+        {model.name: fault for model, fault in faults.items() if model.name not in usable},
+    )
+
+
+def _fault(platform: Platform, model: Model) -> str:
+    """Return why a model cannot be installed, or "" if it can."""
+    if platform.inf.lacks_string(model.name):
+        return "its name is not defined in [Strings]"
+    if len(model.name) > limits.MODEL_CHARACTERS:
+        return f"its name is longer than Windows' limit of {limits.MODEL_CHARACTERS} characters"
+    if not platform.install_section(model.install_section):
+        return f"its install section [{model.install_section[:80]}] is missing"
+    return ""
+
 
 _V4_MODULES = Modules(render="mxdwdrv.dll", configuration="PrintConfig.dll", data="")
 

@@ -5,9 +5,26 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
+from drivers.archives import limits
+from drivers.archives.tree import PackageFile, Tree
 from drivers.archives.windows import NEWEST_WINDOWS, Architecture, WindowsVersion
 from drivers.inf.decorations import Decoration, newest_section, possible_sections
-from drivers.inf.syntax import Inf
+from drivers.inf.syntax import Inf, too_large
+
+
+def read_inf(file: PackageFile, code_page: str = "") -> Inf:
+    if file.size > limits.INF_BYTES:
+        raise too_large(file.path)
+    return Inf(file.location.read_bytes(), file.path, code_page)
+
+
+def printer_infs(tree: Tree) -> Iterator[tuple[PackageFile, Inf]]:
+    for file in tree:
+        if file.path.lower().endswith(".inf"):
+            inf = read_inf(file, tree.code_page)
+            if is_printer_inf(inf):
+                yield file, inf
+
 
 _PRINTER_CLASS_GUID = "{4d36e979-e325-11ce-bfc1-08002be10318}"
 _GUID = re.compile(r"\{[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\}", re.IGNORECASE)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from drivers.archives.windows import Architecture, describe_versions
-from drivers.inf.wording import with_processor_label
+from drivers.inf.inf_warnings import with_processor_label
 from drivers.signing.outcome import outcome
 
 _CATALOG = {

@@ -1,19 +1,49 @@
-"""The base class of WPRN's commands."""
+"""The base class of WPRN's commands, and the arguments that name a driver package."""
 
+from argparse import ArgumentTypeError
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 from django.conf import settings
 from django.core.exceptions import ValidationError
-from django.core.management import BaseCommand, CommandError, call_command
+from django.core.management import BaseCommand, CommandError, CommandParser, call_command
 from django.db import OperationalError, connection
 from django.db.migrations.executor import MigrationExecutor
 
 from drivers.archives.errors import PackageError
+from drivers.archives.text import code_page_named
 from drivers.locks import lock
 from drivers.signals import storage_wanted
 from drivers.storage.base import StorageError
-from drivers.validation import describe_errors
+from drivers.wording import describe_errors
+
+
+def add_source_arguments(parser: CommandParser) -> None:
+    parser.add_argument(
+        "path",
+        type=Path,
+        help="the driver package: a folder, an INF file, an archive or an installer",
+    )
+    parser.add_argument(
+        "--code-page",
+        type=_code_page,
+        default="",
+        help="the INF file's code page, such as 932; needed only if model names look garbled",
+    )
+
+
+def package_at(path: Path | str) -> Path:
+    """Return the path of the driver package. For an INF file, that is the INF's folder."""
+    path = Path(path)
+    return path.absolute().parent if path.suffix.lower() == ".inf" and path.is_file() else path
+
+
+def _code_page(name: str) -> str:
+    try:
+        return name and code_page_named(name)
+    except ValueError as error:
+        raise ArgumentTypeError(str(error)) from error
 
 
 class RefusingCommand(BaseCommand):

@@ -9,8 +9,8 @@ from typing import Any
 from asn1crypto import cms
 
 from drivers.archives.errors import PackageError
-from drivers.signing import der, signers
-from drivers.signing.der import children
+from drivers.signing import signers
+from drivers.signing.signers import children
 
 TRUST_LIST = "1.3.6.1.4.1.311.10.1"
 _INDIRECT_DATA = bytes.fromhex("2b060104018237020104")  # 1.3.6.1.4.1.311.2.1.4
@@ -38,7 +38,7 @@ def read_catalog(data: bytes) -> Catalog:
         signed, trust_list = trust_list_of(data)
         hashes = frozenset(each for each in _member_hashes(trust_list) if len(each) in _ALGORITHMS)
         return Catalog(_signer(signed), hashes)
-    except der.ERRORS as error:
+    except signers.ERRORS as error:
         raise PackageError("The catalog cannot be read. Download the driver again.") from error
 
 
@@ -53,7 +53,7 @@ def signed_trust_list(signed: Any) -> bytes:
     # asn1crypto would insist that the trust list be wrapped as CMS wraps it.
     (_, content_type), (_, wrapped) = children(signed["encap_content_info"].contents)
     ((tag, trust_list),) = children(wrapped)
-    if cms.ContentType(contents=content_type).dotted != TRUST_LIST or tag != der.SEQUENCE:
+    if cms.ContentType(contents=content_type).dotted != TRUST_LIST or tag != signers.SEQUENCE:
         raise ValueError("not a trust list")
     return trust_list
 
@@ -61,7 +61,7 @@ def signed_trust_list(signed: Any) -> bytes:
 def trust_list_members(trust_list: bytes) -> Iterator[tuple[bytes, bytes]]:
     """Yield the label and the attributes of each member of a trust list."""
     # The list's sequences are the usage, the algorithm and the members. An empty list has no third.
-    sequences = [inner for tag, inner in children(trust_list) if tag == der.SEQUENCE]
+    sequences = [inner for tag, inner in children(trust_list) if tag == signers.SEQUENCE]
     for _, member in children(b"".join(sequences[2:3])):
         (_, label), *rest = children(member)
         yield label, b"".join(inner for _, inner in rest)
@@ -77,7 +77,9 @@ def _member_hashes(trust_list: bytes) -> Iterator[bytes]:
             if kind == _INDIRECT_DATA:
                 for _, value in children(values):
                     _, (_, digest_info) = children(value)
-                    yield from (v for tag, v in children(digest_info) if tag == der.OCTET_STRING)
+                    yield from (
+                        v for tag, v in children(digest_info) if tag == signers.OCTET_STRING
+                    )
 
 
 def _signer(signed: Any) -> str:

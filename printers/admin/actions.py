@@ -22,9 +22,9 @@ from printers.models.printer_queryset import PrinterQuerySet
 from printers.portal.responses import attachment
 from printers.portal.views import base_url_of, label_sheet
 from printers.protocol.errors import FormatError
-from printers.serving import apple_profile as serving_apple_profile
 from printers.serving import listing
-from printers.serving.apple_profile import PROFILE_TYPE
+from printers.serving import listing as serving_apple_profile
+from printers.serving.listing import PROFILE_TYPE
 from printers.webpnp.tasks import request_builds
 
 _Form = TypeVar("_Form", bound=BaseForm)

@@ -9,8 +9,8 @@ from django.http import HttpRequest, HttpResponse
 from django.utils import timezone
 
 from drivers.admin.base import Admin, user_of
-from printers.admin.cells import badge, lines, note
-from printers.alerts import dispatching, recipients, sending
+from printers.admin.lists import badge, lines, note
+from printers.alerts import dispatching, sending
 from printers.models import AlertRecipient
 
 _MOST_TESTS = 5  # Each test can keep the page waiting for half a minute, if its service hangs.
@@ -34,7 +34,7 @@ class RecipientForm(forms.ModelForm):
     def clean_new_url(self) -> str:
         url = self.cleaned_data["new_url"]
         if url or not self.instance.pk:
-            recipients.set_url(self.instance, url)
+            sending.set_url(self.instance, url)
         return str(url)
 
 
@@ -94,10 +94,10 @@ class RecipientAdmin(Admin):
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
         # Save only the form's fields. The alert dispatcher may be writing the others right now.
-        url_fields = recipients.URL_FIELDS if form.cleaned_data.get("new_url") else []
+        url_fields = sending.URL_FIELDS if form.cleaned_data.get("new_url") else []
         own = ["name", "location", "after", "wants_digest", *url_fields]
         obj.save(update_fields=own if change else None)
-        for warning in recipients.warnings_about(obj):
+        for warning in sending.warnings_about(obj):
             messages.warning(request, warning)
         request.META[__name__] = obj  # For `changeform_view`.
 

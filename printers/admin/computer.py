@@ -8,8 +8,7 @@ from django.http import HttpRequest, HttpResponse
 from django.utils.text import Truncator
 
 from drivers.admin.base import Admin
-from printers.admin.cells import badge, lines, note, processor_name
-from printers.admin.filters import ProcessorFilter, yes_no_filter
+from printers.admin.lists import ProcessorFilter, badge, lines, note, processor_name, yes_no_filter
 from printers.agent.standing import Standing, standing_on, with_standing
 from printers.models import Computer, Installation
 from printers.models.device_status import age_of

@@ -14,9 +14,8 @@ from django.utils.html import format_html
 
 from drivers import history, publishing
 from drivers.admin.base import Admin, require, user_of
-from printers.admin.cells import badge, lines, note
-from printers.admin.filters import yes_no_filter
 from printers.admin.forms import AssignmentForm
+from printers.admin.lists import badge, lines, note, yes_no_filter
 from printers.agent import assigning, packaging, plans
 from printers.agent.lookup import look_up
 from printers.models import AgentKey, Assignment, EntraGroup

@@ -93,7 +93,7 @@ class PrinterForm(forms.ModelForm):
 
 
 class RegistryValueHistoryForm(forms.ModelForm):
-    """Tells the history what it may show of a registry value. See `drivers.admin.history`."""
+    """Tells the history what it may show of a registry value. See `drivers.admin.merging`."""
 
     @property
     def secret_fields(self) -> list[str]:

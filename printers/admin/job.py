@@ -19,9 +19,8 @@ from django.views.decorators.http import require_POST
 
 from drivers import history
 from drivers.admin.base import Admin, require, user_of
-from printers.admin import refreshing
-from printers.admin.cells import lines, note
-from printers.admin.filters import PrinterFilter
+from printers.admin import lists
+from printers.admin.lists import PrinterFilter, lines, note
 from printers.devices.verdict import state_of
 from printers.jobs import help_desk
 from printers.models import Job, Printer
@@ -98,7 +97,7 @@ class JobAdmin(Admin):
     show_facets = admin.ShowFacets.NEVER
 
     class Media:
-        js = [refreshing.SCRIPT]
+        js = [lists.SCRIPT]
 
     def get_queryset(self, request: HttpRequest) -> JobQuerySet:
         return Job.objects.for_display()
@@ -148,7 +147,7 @@ class JobAdmin(Admin):
 
     def states_view(self, request: HttpRequest) -> HttpResponse:
         cell = getattr(self, self.get_list_display(request)[-1])
-        return refreshing.cells_response(self, request, cell)
+        return lists.cells_response(self, request, cell)
 
     @admin.display(ordering="created_at")
     def received(self, job: Job) -> str:
@@ -161,7 +160,7 @@ class JobAdmin(Admin):
     @admin.display(description="state", ordering="stage")
     def outcome(self, job: Job) -> str:
         content = render_to_string("admin/printers/job/outcome.html", {"job": job})
-        return refreshing.refreshing_cell(job, content, is_changing=job.may_be_unprinted)
+        return lists.refreshing_cell(job, content, is_changing=job.may_be_unprinted)
 
     @admin.display(description="from", ordering="user")
     def sender(self, job: Job) -> str:
@@ -172,7 +171,7 @@ class JobAdmin(Admin):
     @admin.display(description="state", ordering="stage")
     def outcome_with_buttons(self, job: Job) -> str:
         content = render_to_string("admin/printers/job/buttons.html", {"job": job})
-        return refreshing.refreshing_cell(job, content, is_changing=job.may_be_unprinted)
+        return lists.refreshing_cell(job, content, is_changing=job.may_be_unprinted)
 
     @admin.action(description="Cancel selected jobs", permissions=["handle"])
     def cancel(self, request: HttpRequest, chosen: JobQuerySet) -> None:

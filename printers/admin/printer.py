@@ -20,10 +20,9 @@ from drivers.admin.base import Admin, require, user_of
 from drivers.admin.merging import merging
 from drivers.storage.base import StorageError
 from printers import readiness
-from printers.admin import actions, devices, refreshing, server, sheets
-from printers.admin.cells import badge, lines, note
-from printers.admin.filters import yes_no_filter
+from printers.admin import actions, devices, lists, server, sheets
 from printers.admin.forms import PrinterForm, RegistryValueFormSet, RegistryValueHistoryForm
+from printers.admin.lists import badge, lines, note, yes_no_filter
 from printers.admin.trial import trial_view
 from printers.agent import reports
 from printers.alerts import faults
@@ -323,7 +322,7 @@ class PrinterAdmin(Admin):
     ]
 
     class Media:
-        js = [refreshing.SCRIPT]
+        js = [lists.SCRIPT]
 
     def get_queryset(self, request: HttpRequest) -> PrinterQuerySet:
         printers = Printer.objects.select_related("driver", "status")
@@ -437,7 +436,7 @@ class PrinterAdmin(Admin):
             parts.append(note("Alerts are muted"))
         if printer.direct:
             parts.append(note("Direct printing"))
-        return refreshing.refreshing_cell(printer, lines(*parts), _is_changing(printer))
+        return lists.refreshing_cell(printer, lines(*parts), _is_changing(printer))
 
     @admin.display(ordering="status__is_low")
     def supplies(self, printer: Printer) -> str:
@@ -474,7 +473,7 @@ class PrinterAdmin(Admin):
         return "Direct" if printer.direct else "Accepted"
 
     def states_view(self, request: HttpRequest) -> HttpResponse:
-        return refreshing.cells_response(self, request, self.state, _add_obstacles)
+        return lists.cells_response(self, request, self.state, _add_obstacles)
 
     def state_view(self, request: HttpRequest, pk: int) -> HttpResponse:
         """Return the parts of a printer's page that refresh.js keeps up to date."""

@@ -19,8 +19,8 @@ from drivers.admin.base import Admin, require, user_of
 from drivers.inf.inf_warnings import some
 from drivers.models import Driver
 from printers.admin import actions, previews
-from printers.admin.cells import badge
 from printers.admin.forms import driver_field
+from printers.admin.lists import badge
 from printers.models import Printer, SettingsProfile
 from printers.protocol.windows.bin_file import BinFile
 from printers.protocol.windows.reference_settings import LARGEST_EXPORT, read_export

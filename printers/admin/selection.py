@@ -10,8 +10,7 @@ from django.utils import timezone
 from django.utils.html import format_html
 
 from drivers.archives.windows import WINDOWS_NAMES, describe_versions
-from printers.admin.cells import badge, lines, note, processor_name
-from printers.admin.filters import PrinterFilter, ProcessorFilter
+from printers.admin.lists import PrinterFilter, ProcessorFilter, badge, lines, note, processor_name
 from printers.models import Selection
 
 

@@ -5,12 +5,10 @@ PC should have, signed with the agent key.
 
     assigning   adds and removes assignments
     fleet       caches the assignments and their printers in each web process
-    views       answers the agent's requests
     check_in    parses what a PC sends
     plans       decides what a PC gets, and explains why
     installs    describes a printer and its driver for a plan
     reports     stores what PCs report
     standing    says whether a PC is up to date
-    packaging   makes the agent installer from the sources in `agent/`
-    intunewin   wraps that installer for Intune
+    packaging   makes the agent installer from the sources in `pc/`
 """

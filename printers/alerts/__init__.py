@@ -1,8 +1,8 @@
 """Sends alerts about printers' faults to their recipients, through the Apprise library.
 
-    _faults ─► _tracking ─► Alert rows ─► _dispatching ─► _messages ─► _sending ─► Apprise
+    faults ─► tracking ─► Alert rows ─► dispatching ─► messages ─► sending ─► Apprise
 
-`_faults` reads the present faults from the rows of devices, jobs, printers and PCs. `_tracking`
+`faults` reads the present faults from the rows of devices, jobs, printers and PCs. `tracking`
 keeps an Alert row for each recipient and fault, so no alert is lost when the server restarts or a
-receiving service fails. `_deletions` ends the alerts of printers that are deleted.
+receiving service fails.
 """

@@ -12,8 +12,8 @@ from django.db.models import Q, QuerySet
 from django.utils import timezone
 
 from printers.alerts import faults, messages, tracking
-from printers.alerts.deletions import DeletionWatcher
 from printers.alerts.sending import DeliveryError, send
+from printers.alerts.tracking import DeletionWatcher
 from printers.models import Alert, AlertRecipient, Printer
 from printers.runtime.loops import skipping_bad_row
 

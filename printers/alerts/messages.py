@@ -10,7 +10,7 @@ from django.conf import settings
 from django.urls import reverse
 from django.utils import timezone
 
-from printers.alerts.deletions import ReportedAlert
+from printers.alerts.tracking import ReportedAlert
 from printers.models import Alert, DeviceStatus, Printer
 from printers.protocol.ipp import clipped
 from printers.protocol.names import natural_key

@@ -14,7 +14,6 @@ from printers.devices import link, snmp, transports
 from printers.devices.device import Device, DeviceError, SnmpLogin, UnreachableError
 from printers.driverless.setup import Setup, traits_of
 from printers.models import Printer
-from printers.protocol.addresses import plain_address
 from printers.protocol.device import printer_mib
 from printers.protocol.device.device_id import DeviceId
 from printers.protocol.device.printer_mib import Reading
@@ -24,6 +23,7 @@ from printers.protocol.errors import FormatError
 from printers.protocol.ipp import Group, clipped
 from printers.protocol.ipp.codes import GroupTag
 from printers.protocol.ipp.printer import Supply, supplies_of
+from printers.protocol.networks import plain_address
 
 T = TypeVar("T")
 

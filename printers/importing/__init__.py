@@ -1,6 +1,6 @@
-"""Imports and exports lists of printers.
+"""Imports lists of printers and old print servers, and exports lists.
 
-`reading` turns a CSV file or a `workbook` into rows, and `headings` decides what each column means.
-`importing` turns the rows into printers, using `ports` to find each device's address and
-`field_text` to parse the other cells. `writing` exports printers as CSV.
+`sources` recognizes a file. `reading` turns a list into a sheet, as do `cups`, `group_policy` and
+`server_export` for their formats, and `headings` decides what each column means. `rows` turns a
+sheet into printers, with `ports` for devices' addresses and `field_text` for the other cells.
 """

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from printers.importing import field_text
 from printers.importing.headings import PORT_NAME
+from printers.importing.ports import clean_uri
 from printers.importing.reading import MOST_ROWS, Row, Sheet, settle_sharing
-from printers.importing.uri_options import clean_uri
 from printers.protocol.errors import FormatError
 
 Queue = dict[str, list[str]]  # The values of a queue's directives, by lower-case directive name.

@@ -11,8 +11,7 @@ from defusedxml import ElementTree
 from printers.importing import ports
 from printers.importing.headings import PORT_NAME
 from printers.importing.reading import MOST_ROWS, Row, Sheet, Target
-from printers.importing.replaced_shares import Shares
-from printers.importing.shares import NAME_IS_TAKEN, is_same_device, share_key
+from printers.importing.shares import NAME_IS_TAKEN, Shares, is_same_device, share_key
 from printers.models import Printer
 from printers.protocol.errors import FormatError
 from printers.protocol.names import connections_in, name_key

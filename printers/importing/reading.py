@@ -10,7 +10,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from drivers.archives import text
-from printers.importing import field_text, other_files, text_table, workbook
+from printers.importing import field_text, other_files, tables
 from printers.importing.headings import PORT_NAME, ColumnsError, meaning_of, meanings_of
 from printers.importing.labels import encoding_label
 from printers.protocol.errors import FormatError
@@ -81,7 +81,7 @@ def read_sheet(data: bytes, encoding: str = "", chosen: Mapping[str, str] = {}) 
 
 def _from_text(content: str, encoding: str, chosen: Mapping[str, str]) -> Sheet:
     lines = list(islice(io.StringIO(content, newline=""), _HEADER_SEARCH_ROWS))
-    if rule := text_table.rule_in(lines):
+    if rule := tables.rule_in(lines):
         return _from_text_table(content, rule, encoding, chosen)
     candidates = {
         (at, delimiter): headings
@@ -97,13 +97,13 @@ def _from_text(content: str, encoding: str, chosen: Mapping[str, str]) -> Sheet:
 
 def _from_text_table(content: str, rule: int, encoding: str, chosen: Mapping[str, str]) -> Sheet:
     lines = content.splitlines()
-    body = text_table.rows(iter(lines[rule - 1 :]), lines[rule])
+    body = tables.rows(iter(lines[rule - 1 :]), lines[rule])
     headings = next(body)
     _find_header({(0, ""): headings}, chosen)  # This raises if no column holds the name.
     sheet = _sheet(headings, body, rule, encoding, chosen)
     advice = f"Export the list again with: {other_files.EXPORT_CSV}"
     for at, row in enumerate(sheet.rows):
-        if cut := next(filter(text_table.CUT_OFF.fullmatch, row.cells.values()), None):
+        if cut := next(filter(tables.CUT_OFF.fullmatch, row.cells.values()), None):
             sheet.rows[at] = replace(row, problem=f'PowerShell has cut "{cut}" short. {advice}')
     return sheet
 
@@ -133,7 +133,7 @@ def decoded(data: bytes, encoding: str) -> tuple[str, str]:
 
 def _from_workbook(data: bytes, chosen: Mapping[str, str]) -> Sheet:
     # Only the sheet that holds the list is read whole, and only up to the limit on printers.
-    readers = workbook.readers(data)
+    readers = tables.readers(data)
     tops = {title: list(islice(read(), _HEADER_SEARCH_ROWS)) for title, read in readers.items()}
     candidates = {
         (at, title): cells for title, rows in tops.items() for at, cells in enumerate(rows)
@@ -213,7 +213,7 @@ def _filled_lines(
     try:
         for cells in body:
             number += 1
-            is_prompt = cells and text_table.PROMPT.match(cells[0])
+            is_prompt = cells and tables.PROMPT.match(cells[0])
             if any(cell.strip() for cell in cells) and cells != headings and not is_prompt:
                 lines[number] = cells
             if len(lines) > MOST_ROWS:

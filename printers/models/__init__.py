@@ -1,21 +1,19 @@
 from printers.models.activity import Counter, Selection
 from printers.models.agent_key import AgentKey
 from printers.models.alert import Alert, AlertRecipient
-from printers.models.assignment import Assignment
+from printers.models.assignment import Assignment, EntraGroup
 from printers.models.computer import Computer, Installation
 from printers.models.device_status import DeviceStatus, PrinterEvent
-from printers.models.entra_group import EntraGroup
-from printers.models.former_name import FormerName
 from printers.models.import_report import ImportReport
 from printers.models.job import Job, SocketJob
 from printers.models.output_device import OutputDevice, Sender
 from printers.models.printer import BuildState, Printer
-from printers.models.server import ServerSettings
+from printers.models.printer_queryset import FormerName
 from printers.models.settings import RegistryValue, SettingsProfile
 from printers.models.trial import Trial
 from printers.models.usage import DailyReading, Usage, UsageTotal
 from printers.models.vendor_ppd import VendorPpd
-from printers.models.webpnp import WebPnp
+from printers.models.webpnp import ServerSettings, WebPnp
 
 __all__ = [
     "AgentKey",

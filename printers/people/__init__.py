@@ -1,5 +1,5 @@
-"""Reads the members of Entra ID groups, because Windows does not tell a PC its Entra groups.
+"""Who someone is. Windows does not tell a PC its Entra ID groups, so they are read here.
 
-`_graph` is the client for Microsoft Graph. `_syncing` copies the members of assigned groups into
-the database, so that no check-in waits for Graph. `_finding` looks groups up for staff.
+`entra_graph` is the client for Microsoft Graph. `entra_syncing` copies the members of assigned
+groups into the database, so that no check-in waits for Graph. `entra_finding` looks groups up.
 """

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.core.exceptions import PermissionDenied
 from django.core.paginator import Paginator
@@ -22,16 +22,36 @@ from printers.devices.verdict import State, state_is
 from printers.driverless.setup import Setup
 from printers.models import Printer
 from printers.models.printer_queryset import PrinterQuerySet
-from printers.portal import scripts, tags
+from printers.portal import scripts
 from printers.portal.install_instructions import instructions_for
 from printers.portal.responses import attachment
 from printers.protocol import names, networks
 from printers.protocol.errors import FormatError
+from printers.protocol.windows import nfc
 from printers.runtime import base_urls
-from printers.serving import apple_profile as serving_apple_profile
 from printers.serving import listing
-from printers.serving.apple_profile import PROFILE_TYPE
+from printers.serving import listing as serving_apple_profile
 from printers.serving.http import address_of
+from printers.serving.listing import PROFILE_TYPE
+
+
+class NfcTag(NamedTuple):
+    title: str
+    message: bytes
+
+    @property
+    def fits(self) -> list[str]:
+        """Return the common kinds of tag that have room for this message."""
+        return nfc.tags_that_fit(self.message)
+
+
+def tags_of(printer: Printer, base_url: str) -> dict[str, NfcTag]:
+    tags = {"url": NfcTag("Link to this page", nfc.url_message(base_url + printer.lasting_page))}
+    if printer.unc_path or printer.wsd_id:
+        addresses = printer.unc_path, printer.wsd_id, printer.wsd_address
+        tags["windows"] = NfcTag("Windows pairing", nfc.handover_message(printer.name, *addresses))
+    return tags
+
 
 logger = logging.getLogger(__name__)
 
@@ -104,7 +124,7 @@ def printer_page(request: HttpRequest, name: str) -> HttpResponse:
         "is_identified": printer.identified_at
         and timezone.now() - printer.identified_at < _IDENTIFIED_FOR,
         "former_name": name if is_renamed else "",
-        "tags": tags.tags_of(printer, base_url),
+        "tags": tags_of(printer, base_url),
     }
     return render(request, "printers/detail.html", context)
 
@@ -136,7 +156,7 @@ def install_script(request: HttpRequest, name: str) -> HttpResponse:
 @require_safe
 def nfc_tag(request: HttpRequest, name: str, kind: str) -> HttpResponse:
     printer = _printer(request, name, admits_staff=True)
-    if tag := tags.tags_of(printer, base_url_of(request)).get(kind):
+    if tag := tags_of(printer, base_url_of(request)).get(kind):
         return attachment(tag.message, f"{printer.name}-{kind}.ndef", "application/octet-stream")
     raise Http404
 

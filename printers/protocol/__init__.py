@@ -1,1 +1,1 @@
-"""The byte formats of Web Point-and-Print, IPP, SNMP, LPD and NFC. No Django and no I/O."""
+"""Byte formats, with no Django and no I/O."""

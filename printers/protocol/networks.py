@@ -1,12 +1,24 @@
-"""A printer's allowed networks, which limit IPP, driver requests, downloads and pages alike."""
+"""A printer's allowed networks, which limit IPP, driver requests, downloads and pages alike.
+
+Parses the IP addresses that sockets report.
+"""
 
 import re
 from contextlib import suppress
 from functools import lru_cache
-from ipaddress import IPv4Network, IPv6Network, ip_network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 
-from printers.protocol.addresses import plain_address
 from printers.protocol.errors import FormatError
+
+
+def plain_address(text: str) -> IPv4Address | IPv6Address:
+    """Parse an IP address, and raise ValueError if it is not one.
+
+    A dual-stack socket wraps an IPv4 address in an IPv6 one, so such an address is unwrapped.
+    """
+    address = ip_address(text)
+    return address.ipv4_mapped or address if isinstance(address, IPv6Address) else address
+
 
 REFUSAL = "This printer is not available from your network."
 

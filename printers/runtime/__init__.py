@@ -1,0 +1,1 @@
+"""What the other packages run on: threads, database access, loops and caches."""

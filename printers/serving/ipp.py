@@ -3,19 +3,24 @@
 import asyncio
 import logging
 from collections.abc import Coroutine
+from datetime import timedelta
 from typing import Any
 from urllib.parse import urlsplit
 
 from django.conf import settings
 from django.db import Error
+from django.db.models import Q, QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
+from django.utils import timezone
 
 from drivers.storage.base import StorageError
-from printers.devices.device import Document
+from printers.devices import transports
+from printers.devices.device import Device, Document
 from printers.devices.transports.ipp_client import VIA_MARK
 from printers.driverless.attributes import Knowledge
 from printers.jobs import operations
+from printers.models import Printer
 from printers.protocol import ipp, networks
 from printers.protocol.ipp import Group, IppError, Message, support_files
 from printers.protocol.ipp.codes import (
@@ -28,8 +33,8 @@ from printers.protocol.ipp.codes import (
     is_success,
 )
 from printers.protocol.ipp.requests import Addresses, check_opening, check_request, respond
-from printers.runtime.database import in_database
-from printers.serving import download, printer_list
+from printers.runtime.database import in_database, write_in_database
+from printers.serving import download, listing
 from printers.serving.describe import (
     encoded_description,
     identify_actions,
@@ -47,8 +52,23 @@ from printers.serving.http import (
     content_length,
     text_response,
 )
-from printers.serving.identifying import identify
 from printers.serving.journal import Journal
+
+# A rate limit, so that nobody can keep a device beeping or the database writing.
+_SHORTEST_INTERVAL = timedelta(seconds=5)
+
+
+async def identify(request: Message, device: Device, device_actions: list[str]) -> Message:
+    """Record the request for the printer's page, and make the device flash or beep if it can."""
+    now = timezone.now()
+    is_due = Q(identified_at=None) | Q(identified_at__lt=now - _SHORTEST_INTERVAL)
+    # Bypass `Printer.objects.update`, which would make every web process reload the printer.
+    row: QuerySet[Printer] = QuerySet(Printer).filter(is_due, pk=device.printer_id)
+    if await write_in_database(row.update, identified_at=now) and device_actions:
+        asked = request.operation_group.texts("identify-actions")
+        await transports.identify(device, [each for each in asked if each in device_actions])
+    return respond(request)
+
 
 logger = logging.getLogger(__name__)
 _HANG_UP_CHECK_SECONDS = 0.5
@@ -114,7 +134,7 @@ async def server_response(http: HttpRequest, body: Body) -> HttpResponseBase:
         if request.code == _CUPS_GET_DEFAULT:
             raise IppError(Status.NOT_FOUND, "The server has no default printer.")
         place = address_of(http), base_url_of(http)
-        response = await in_database(printer_list.answer_get_printers, request, *place)
+        response = await in_database(listing.answer_get_printers, request, *place)
     except (IppError, Error) as error:
         if not parser.message:
             return text_response(400, str(error))

@@ -12,8 +12,7 @@ from django.db.models import F, Max
 
 from printers.agent import reports
 from printers.models import Counter, Selection
-from printers.runtime.bulk_insert import insert_rows
-from printers.runtime.database import write_in_database
+from printers.runtime.database import insert_rows, write_in_database
 from printers.runtime.loops import Loop
 
 _FLUSH_SECONDS = 1

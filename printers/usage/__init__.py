@@ -1,5 +1,5 @@
 """Records and reports who prints how much.
 
-`_recording` keeps a row for each finished job, and `_readings` one for each device and day. Both
-add to the monthly sums in `_totals`, from which `_reports` reads. `_export` writes spreadsheets.
+`recording` keeps a row for each finished job, and `readings` one for each device and day. Both add
+to the monthly sums in `reports`. `export` writes spreadsheets.
 """

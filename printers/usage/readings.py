@@ -10,7 +10,7 @@ from django.utils import timezone
 
 from printers.models import DailyReading, Printer
 from printers.protocol.ipp.printer import Supply
-from printers.usage.totals import By, Changes
+from printers.usage.reports import By, Changes
 
 _MAX_PAGES_A_DAY = 200_000  # A counter that rises faster belongs to another device.
 _SHORTEST_TREND = timedelta(days=2)

@@ -13,8 +13,7 @@ from printers.models import DailyReading, DeviceStatus, Job, Usage, UsageTotal
 from printers.models.usage import CountedBy
 from printers.protocol.ipp import Group
 from printers.protocol.ipp.codes import GroupTag
-from printers.usage.reports import months_before
-from printers.usage.totals import SUMS, By, Changes
+from printers.usage.reports import SUMS, By, Changes, months_before
 
 _BATCH = 5000  # A longer write would hold up jobs on SQLite.
 

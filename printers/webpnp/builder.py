@@ -21,7 +21,7 @@ from printers.driverless import vendor_ppds
 from printers.models import Printer, WebPnp
 from printers.models.printer_queryset import PrinterQuerySet
 from printers.protocol.errors import FormatError
-from printers.runtime.bulk_insert import insert_rows
+from printers.runtime.database import insert_rows
 from printers.webpnp import servers, states, trials
 from printers.webpnp.plan import Planned, Variant, plan, variants_of
 

@@ -22,7 +22,7 @@ from printers.protocol.errors import FormatError
 from printers.protocol.windows.bin_file import BinFile
 from printers.protocol.windows.client_info import Client
 from printers.protocol.windows.dat_file import DatFile
-from printers.webpnp.cabinet_check import NotReadError, read_back
+from printers.webpnp.verifying import NotReadError, read_back
 
 _TIMEOUT_SECONDS = 60
 _LARGEST_SETTINGS = 16 * limits.MIB

@@ -1,9 +1,13 @@
-"""Users and groups in the admin, with guards against mistakes that are hard to undo."""
+"""Users and groups in the admin, with guards against mistakes that are hard to undo.
+
+The admin's login form.
+"""
 
 from typing import Any
 
 from allauth.socialaccount.models import SocialAccount
 from django.contrib import admin, messages
+from django.contrib.admin.forms import AdminAuthenticationForm
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth import admin as auth_admin
 from django.contrib.auth.forms import AdminPasswordChangeForm, UserChangeForm
@@ -18,6 +22,18 @@ from drivers.admin.merging import MergesEdits
 from drivers.locks import lock_row
 from wprn_site.access import sso
 from wprn_site.access.permissions import OffersPermissions, PermissionsForm
+
+
+class LoginForm(AdminAuthenticationForm):
+    def confirm_login_allowed(self, user: Any) -> None:
+        """Explain a missing Staff status. Only someone with the right password gets this far."""
+        if user.is_active and not user.is_staff:
+            raise ValidationError(
+                "Your password is right, but your account lacks Staff status, which the admin "
+                "needs. Ask a superuser to tick it on your page under Users."
+            )
+        super().confirm_login_allowed(user)
+
 
 _FROM_PROVIDER = ["is_staff", "is_superuser", "groups"]
 _SET_BY_PROVIDER = (

@@ -11,7 +11,7 @@ from drivers.uploads import import_package, store_support_file
 from printers.models import Printer
 from printers.protocol import names
 from printers.webpnp.full_build import build_everything
-from wprn_site.demo import fleet, history
+from wprn_site.demo import fleet
 
 DRIVER_FOLDER = Path(__file__).parent / "wprn-demo-driver"
 
@@ -53,4 +53,4 @@ def _add_demo_data() -> None:
     fleet.add_printers(driver)
     build_everything(lambda results: None)
     fleet.add_computers()
-    history.add_history(list(Printer.objects.filter(driver=driver)))
+    fleet.add_history(list(Printer.objects.filter(driver=driver)))

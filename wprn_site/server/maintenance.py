@@ -24,7 +24,7 @@ from printers.importing import server_export
 from printers.jobs import tidying
 from printers.people import entra_syncing
 from printers.runtime.loops import Loop
-from printers.serving import announcing
+from printers.serving import dns
 from printers.usage import recording
 from printers.webpnp import cleanup, tasks
 
@@ -51,7 +51,7 @@ def run_forever() -> None:
     )
     start_loop(syncing, entra_syncing.sync_due_groups, partial(lock, "entra", wait=False))
     if settings.MDNS_INTERFACES:
-        threading.Thread(target=announcing.keep_announcing, daemon=True).start()
+        threading.Thread(target=dns.keep_announcing, daemon=True).start()
     poller = polling.DevicePoller()
     with asyncio.Runner() as runner:
         Loop("polling devices", pause=0).run_blocking(

@@ -5,8 +5,7 @@ from django.core.management import CommandError, CommandParser
 
 from drivers import publishing, readiness, stack
 from drivers.inf.inf_warnings import some
-from drivers.management.base import RefusingCommand, printable
-from drivers.management.sources import add_source_arguments, package_at
+from drivers.management.base import RefusingCommand, add_source_arguments, package_at, printable
 from drivers.models import DriverPackage
 from drivers.uploads import UnconfirmedError, import_package
 

@@ -8,8 +8,7 @@ from drivers.archives.unpacking import unpack
 from drivers.inf.analysis import analyse
 from drivers.inf.inf_warnings import some
 from drivers.inf.report import report
-from drivers.management.base import RefusingCommand
-from drivers.management.sources import add_source_arguments, package_at
+from drivers.management.base import RefusingCommand, add_source_arguments, package_at
 from drivers.verdicts import site_roots
 
 

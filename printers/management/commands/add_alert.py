@@ -3,7 +3,7 @@ from typing import Any
 from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand
-from printers.alerts import dispatching, recipients, sending
+from printers.alerts import dispatching, sending
 from printers.models import AlertRecipient
 
 
@@ -35,7 +35,7 @@ class Command(RefusingCommand):
         url = url.strip()
         location = location.strip()
         recipient = AlertRecipient(location=location)
-        recipients.set_url(recipient, url)
+        sending.set_url(recipient, url)
         # A script that is run twice must not double every alert.
         known = AlertRecipient.objects.filter(url=url, location__iexact=location).first()
         recipient = known or recipient
@@ -48,7 +48,7 @@ class Command(RefusingCommand):
         self.say(
             f"{'Updated' if known else 'Added'} {recipient}. It gets alerts for {printers} "
             f"once a fault has lasted {recipient.after} seconds.",
-            *(f"Warning: {each}" for each in recipients.warnings_about(recipient)),
+            *(f"Warning: {each}" for each in sending.warnings_about(recipient)),
         )
         if options["test"]:
             try:

@@ -6,7 +6,7 @@ from drivers.management.base import RefusingCommand
 from printers.driverless.setup import NEEDS
 from printers.management import discovery
 from printers.protocol.errors import FormatError
-from printers.serving import dns_records
+from printers.serving import dns
 
 
 class Command(RefusingCommand):
@@ -24,7 +24,7 @@ class Command(RefusingCommand):
     def handle(self, *args: Any, zone: str, **options: Any) -> None:
         listed, warnings = discovery.listed_in(options, *NEEDS)
         try:
-            records = dns_records.zone_file(listed, discovery.base_url_in(options), zone)
+            records = dns.zone_file(listed, discovery.base_url_in(options), zone)
         except FormatError as error:
             raise CommandError(str(error)) from error
         self.stdout.write(records, ending="")

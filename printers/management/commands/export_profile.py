@@ -5,7 +5,7 @@ from django.core.management import CommandParser
 
 from drivers.management.base import RefusingCommand
 from printers.management import discovery
-from printers.serving import apple_profile
+from printers.serving import listing
 
 
 class Command(RefusingCommand):
@@ -24,5 +24,5 @@ class Command(RefusingCommand):
         title = f"Printers: {location}" if location else "Printers"
         scope = "/".join([location, *sorted(options["printer"])]).casefold()
         base_url = discovery.base_url_in(options)
-        file.write_bytes(apple_profile.apple_profile(listed, base_url, title, scope))
+        file.write_bytes(listing.apple_profile(listed, base_url, title, scope))
         self.say(f"Wrote {file}. Printers in it: {len(listed)}.", *warnings)

@@ -3,7 +3,7 @@ from typing import Any
 from django.core.management import CommandParser
 
 from drivers.management.base import RefusingCommand
-from printers.management.names import named_printer
+from printers.management.arguments import named_printer
 from printers.models import Job, Printer
 
 

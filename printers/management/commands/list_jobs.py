@@ -7,7 +7,7 @@ from django.utils import timezone
 
 from drivers.management.base import RefusingCommand
 from printers.api.serializers import JobSerializer
-from printers.management.names import named_printer
+from printers.management.arguments import named_printer
 from printers.models import Job
 
 

@@ -3,8 +3,7 @@ from typing import Any
 from django.core.management import CommandParser
 
 from printers.jobs import help_desk
-from printers.management.jobs import JobCommand
-from printers.management.names import named_printer
+from printers.management.arguments import JobCommand, named_printer
 from printers.models import Job
 
 

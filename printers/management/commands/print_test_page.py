@@ -4,7 +4,7 @@ from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand, printable
 from printers.jobs import help_desk
-from printers.management.names import named_printer
+from printers.management.arguments import named_printer
 from printers.protocol.ipp import IppError
 
 

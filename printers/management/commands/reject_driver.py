@@ -3,7 +3,7 @@ from typing import Any
 from django.core.management import CommandParser
 
 from drivers.management.base import RefusingCommand
-from printers.management.names import named_package
+from printers.management.arguments import named_package
 from printers.webpnp import trials
 
 

@@ -1,7 +1,7 @@
 from typing import Any
 
 from printers.jobs import help_desk
-from printers.management.jobs import JobCommand
+from printers.management.arguments import JobCommand
 from printers.models import Job
 
 

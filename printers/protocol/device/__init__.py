@@ -1,0 +1,1 @@
+"""What devices speak besides IPP: their addresses, logins, IDs, LPD and SNMP."""

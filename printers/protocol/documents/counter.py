@@ -1,6 +1,6 @@
 """The child process that counts pages for `printers.jobs.counter_process`.
 
-This module is outside `printers.jobs`, because importing that package would load Django.
+This is the one module of `printers.protocol` that has I/O. It is here to load no Django.
 """
 
 import io

@@ -2,15 +2,78 @@
 
 import re
 import struct
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
 from drivers.archives import text
 from printers.protocol.errors import FormatError
-from printers.protocol.windows import regedit
 from printers.protocol.windows.bin_file import BinFile, Record
 from printers.protocol.windows.devmode import DevMode
-from printers.protocol.windows.registry import PrinterValue, check_place, read_terminated
+from printers.protocol.windows.registry import (
+    PrinterValue,
+    RegistryType,
+    check_place,
+    read_terminated,
+    registry_type,
+    terminated,
+)
+
+_SIGNATURE = re.compile(r"\s*(Windows Registry Editor Version 5\.00|(REGEDIT4))", re.IGNORECASE)
+_QUOTED = r'"((?:[^"\\]|\\.)*+)"'
+_ITEM = re.compile(
+    rf"""(?:;[^\n]* | \[(?P<key>[^\n]*)\] | (?:@|{_QUOTED})[ \t]*=[ \t]*
+         (?: {_QUOTED} | dword:(?P<dword>[0-9a-f]{{1,8}})
+           | hex(?:\((?P<type>[0-9a-f]{{1,8}})\))?:(?P<hex>(?:[0-9a-f, \t]|\\[ \t]*\n)*+) )
+        )[ \t]*(?:;[^\n]*)?(?:\n\s*|\Z)""",
+    re.VERBOSE | re.IGNORECASE | re.DOTALL,
+)
+_TEXT_IN_HEX = (RegistryType.REG_EXPAND_SZ, RegistryType.REG_MULTI_SZ)
+
+
+def is_export(content: str) -> bool:
+    return bool(_SIGNATURE.match(content))
+
+
+def read_values(content: str, encoding: str) -> Iterator[PrinterValue]:
+    content = re.sub(r"\r\n?", "\n", content).rstrip("\0\x1a \t\n")
+    signature = _SIGNATURE.match(content)
+    if not signature:
+        raise FormatError("The file does not start as a regedit export does.")
+    key = ""
+    at = len(content) - len(content[signature.end() :].lstrip())
+    while at < len(content):
+        item = _ITEM.match(content, at)
+        try:
+            if not item:
+                raise ValueError
+            if item["key"] is not None:
+                key = item["key"]
+            elif not item[0].startswith(";"):
+                kind, data = _data(item)
+                if signature[2] and kind in _TEXT_IN_HEX:  # REGEDIT4 holds these types as ANSI.
+                    ansi = "cp1252" if encoding.startswith("utf") else encoding
+                    data = data.decode(ansi, "replace").encode("utf-16-le")
+                yield PrinterValue(key, _unescape(item[2] or ""), kind, data)
+        except ValueError as error:
+            line = content.count("\n", 0, at) + 1
+            detail = error if isinstance(error, FormatError) else "It is not a key or a value."
+            raise FormatError(f"Line {line} cannot be read. {detail}") from None
+        at = item.end()
+
+
+def _data(item: re.Match[str]) -> tuple[RegistryType, bytes]:
+    if item["dword"]:
+        return RegistryType.REG_DWORD, int(item["dword"], 16).to_bytes(4, "little")
+    if item["hex"] is None:
+        return RegistryType.REG_SZ, terminated(_unescape(item[3]))
+    kind = registry_type(int(item["type"], 16)) if item["type"] else RegistryType.REG_BINARY
+    return kind, bytes.fromhex(re.sub(r"[,\\]", " ", item["hex"]))
+
+
+def _unescape(text: str) -> str:
+    return re.sub(r'\\([\\"])', r"\1", text)
+
 
 LARGEST_EXPORT = 8 * 1024**2
 # Offsets of the first record and of the values, the count of values, offsets of two DEVMODEs,
@@ -35,7 +98,7 @@ def read_export(data: bytes) -> ReferenceSettings:
         raise FormatError(f"The file is larger than the limit of {LARGEST_EXPORT >> 20} MiB.")
     if data.startswith(_PRINTUI_HEADER.size.to_bytes(8, "little")):
         return _from_printui(data)
-    if regedit.is_export(content := text.decode(data)):
+    if is_export(content := text.decode(data)):
         return _from_regedit(content, text.detect_encoding(data))
     raise FormatError("The file is not a settings export. Make one with printui /Ss or reg export.")
 
@@ -61,7 +124,7 @@ def _from_printui(data: bytes) -> ReferenceSettings:
 
 def _from_regedit(content: str, encoding: str) -> ReferenceSettings:
     printers: dict[str, list[PrinterValue]] = {}
-    for value in regedit.read_values(content, encoding):
+    for value in read_values(content, encoding):
         if found := _PRINTER_KEY.fullmatch(value.key):
             below = PrinterValue(found[2] or "", value.name, value.type, value.data)
             printers.setdefault(found[1].lower(), []).append(below)

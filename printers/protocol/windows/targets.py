@@ -12,8 +12,8 @@ from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network, summariz
 from typing import Generic, NamedTuple, TypeVar
 from uuid import UUID
 
-from printers.protocol.addresses import plain_address
 from printers.protocol.errors import FormatError
+from printers.protocol.networks import plain_address
 
 T = TypeVar("T")
 

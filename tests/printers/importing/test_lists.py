@@ -9,7 +9,7 @@ import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
 from django.core.management import CommandError
 
-from printers.importing import workbook
+from printers.importing import tables
 from printers.models import Assignment, Printer
 from tests.support.lists import GROUP_POLICY, PRINTERS_CONF, item, xlsx
 
@@ -207,7 +207,7 @@ def test_a_workbook_is_held_to_the_limits(run):
     with pytest.raises(CommandError, match="more than 100,000 rows"):
         run(out.getvalue())
     with zipfile.ZipFile(out, "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("padding", bytes(workbook.LARGEST_EXPANDED))
+        archive.writestr("padding", bytes(tables.LARGEST_EXPANDED))
     with pytest.raises(CommandError, match="more than 64 MiB of data"):
         run(out.getvalue())
 

@@ -13,8 +13,8 @@ from drivers.storage import object_store, presigning, s3
 from drivers.uploads import import_package
 from printers.models import Printer, WebPnp
 from printers.protocol.windows.registry import RegistryType
-from printers.serving import direct_urls
-from printers.webpnp import builder, cabinet_check, cleanup, tasks
+from printers.serving import directory
+from printers.webpnp import builder, cleanup, tasks, verifying
 from tests.support import packages
 from tests.support.site import NOWHERE
 from wprn_site.demo import DRIVER_FOLDER
@@ -134,7 +134,7 @@ def test_superseded_objects_go_only_after_the_grace_period(printer, served, file
     assert cleanup.sweep() == 1  # Only the build is removed. The newer .webpnp is too young.
     assert len(list(files.glob("originals/*"))) == 1
     assert cleanup.GRACE.total_seconds() > s3.URL_SECONDS
-    assert min(presigning.LIFETIMES) - direct_urls.REUSE_SECONDS >= 60
+    assert min(presigning.LIFETIMES) - directory.REUSE_SECONDS >= 60
 
 
 def test_a_rollback_does_not_revive_a_corrupt_file(printer, upload, served, files):
@@ -207,7 +207,7 @@ def test_verify_storage_reads_back_with_a_reader_of_its_own(printer, monkeypatch
     call_command("build_webpnp")
     with pytest.raises(CommandError, match="cabarchive reports"):
         call_command("verify_storage", "--check")
-    monkeypatch.setattr(cabinet_check, "LARGEST_CONTENT", 1000)
+    monkeypatch.setattr(verifying, "LARGEST_CONTENT", 1000)
     call_command("verify_storage", "--check")
     assert "Could not be unpacked for checking: Front desk" in capsys.readouterr().out
 

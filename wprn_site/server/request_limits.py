@@ -1,15 +1,16 @@
-"""Limits the size of a request's body: small for anyone, and large only for staff.
+"""Limits a request's body and query. Only staff may send a large body.
 
 Without a limit, Django would write the whole body to disk before it checks who sent the request.
 """
 
+import re
 from contextlib import suppress
 from importlib import import_module
 
 from django.conf import settings
 from django.contrib.auth import SESSION_KEY
 from django.db import Error
-from django.http import HttpRequest, HttpResponse, parse_cookie
+from django.http import HttpRequest, HttpResponse, JsonResponse, parse_cookie
 from django.utils.deprecation import MiddlewareMixin
 from rest_framework.exceptions import AuthenticationFailed
 
@@ -19,6 +20,32 @@ from printers.runtime.database import in_database
 from printers.serving.exchange import Application, Exchange, Receive, Scope, Send
 from printers.serving.http import content_length, text_response
 from printers.serving.routing import protocol_route
+
+_MOST_CHARACTERS = 2000
+_MOST_WORDS = 40
+_SEARCHES = ("q", "search", "term")
+_NOT_FOR_THE_DATABASE = ("groups", "next", "_changelist_filters")
+
+
+class QueryLimitMiddleware(MiddlewareMixin):
+    def process_request(self, request: HttpRequest) -> HttpResponse | None:
+        if not request.path_info.startswith(("/admin/", "/api/")) and "q" not in request.GET:
+            return None
+        for name, values in request.GET.lists():
+            if complaint := _complaint(name, " ".join(values)):
+                if request.path_info.startswith("/api/"):
+                    return JsonResponse({name[:100]: [complaint]}, status=400)
+                return text_response(400, f"{complaint} Go back, and shorten it.")
+        return None
+
+
+def _complaint(name: str, value: str) -> str:
+    if name in _SEARCHES and len(re.findall(r"[^\s,]+", value)) > _MOST_WORDS:
+        return f"A search takes up to {_MOST_WORDS} words."
+    if name not in _NOT_FOR_THE_DATABASE and len(value) > _MOST_CHARACTERS:
+        return f"A search or a filter takes up to {_MOST_CHARACTERS} characters."
+    return ""
+
 
 _LIMIT_FOR_ANYONE = limits.MIB
 _LIMIT_FOR_STAFF = limits.UPLOAD_BYTES + limits.MIB
