@@ -17,7 +17,7 @@ DRIVER_MB = 75
 TIMED_TASK = """
 import time
 from drivers.storage import object_store
-from printers.building.tasks import build_due_printers
+from printers.webpnp.tasks import build_due_printers
 driver = Driver.objects.get().pk
 object_store().size_of("warm-up")
 start = time.perf_counter()

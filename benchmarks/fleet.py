@@ -14,9 +14,9 @@ PCS = 20_000
 SET_UP = r"""
 import json
 from django.conf import settings
-from printers.deployment import plans, reports
-from printers.deployment.check_in import CheckIn
-from printers.deployment.fleet import FleetCache
+from printers.agent import plans, reports
+from printers.agent.check_in import CheckIn
+from printers.agent.fleet import FleetCache
 printers = list(Printer.objects.order_by("pk"))
 for n in range({assignments} // 4):
     targets = {{"ou": f"OU=U{{n}},DC=corp", "group": f"CORP\\G{{n}}", "computer": f"R{{n}}-*"}}

@@ -1,4 +1,3 @@
-import ast
 import io
 import re
 import subprocess
@@ -9,37 +8,6 @@ from django.core.management import call_command
 from tests.support import released
 from tests.support.environment import ROOT
 from wprn_site.environment import known_names
-
-IO = {"asyncio", "http", "os", "pathlib", "socket", "subprocess", "urllib.request"}
-MAY_NOT_IMPORT = {
-    "printers": {"wprn_site"},
-    "drivers": {"wprn_site", "printers"},
-    "drivers/formats": {"django", "drivers"},
-    "printers/protocol": {"django", "drivers", "printers", *IO},
-}
-PURE = ("drivers.inf", "printers.protocol")
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-
-
-@pytest.mark.parametrize("package", MAY_NOT_IMPORT)
-def test_imports_run_one_way(package):
-    found = [(path, name) for path in (ROOT / package).rglob("*.py") for name in imports(path)]
-    barred = tuple(f"{each}." for each in MAY_NOT_IMPORT[package])
-    allowed = PURE if "/" in package else ()
-    assert found
-    assert [
-        each
-        for each in found
-        if f"{each[1]}.".startswith(barred) and not each[1].startswith(allowed)
-    ] == []
 
 
 def test_no_migration_is_missing(db):

@@ -49,7 +49,7 @@ def reason_in_words(reason: str) -> str:
 
 
 class DeviceStatus(models.Model):
-    """What was last heard from a printer's device. Only `printers.devices.state` writes it."""
+    """What was last heard from a printer's device. Only `printers.devices.statuses` writes it."""
 
     class State(models.TextChoices):
         READY = "ready"

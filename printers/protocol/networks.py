@@ -1,7 +1,4 @@
-"""A printer's allowed networks, which limit IPP, driver requests, downloads and pages alike.
-
-Parses the IP addresses that sockets report.
-"""
+"""A printer's allowed networks, which limit IPP, driver requests, downloads and pages alike."""
 
 import re
 from contextlib import suppress

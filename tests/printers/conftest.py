@@ -2,6 +2,11 @@ import io
 
 import pytest
 from django.core.management import call_command
+from django.db import transaction
+
+from printers.devices.transports import contract, raw
+from printers.jobs import documents, lane, limits, sender
+from tests.support.queue import Queue
 
 
 @pytest.fixture
@@ -14,3 +19,32 @@ def run(driver, tmp_path):
         return out.getvalue()
 
     return run
+
+
+@pytest.fixture
+def queue(db, files, client, monkeypatch):
+    """Its waits are short, and what would follow a commit or run in a thread happens at once."""
+    pauses = dict.fromkeys(lane._PAUSES, (0.02, 0.1))
+    for module, name, value in (
+        (transaction, "on_commit", lambda work: work()),
+        (documents, "in_background", lambda work, *arguments: work(*arguments)),
+        (limits, "_estimates", {}),
+        (sender, "SCAN_SECONDS", 0.02),
+        (sender, "_SCAN_SHARE", 1),
+        (lane, "_PAUSES", pauses),
+        (lane, "_UNDECIDED_SECONDS", 0.3),
+        (lane, "_BROKEN_PAUSE", 0.01),
+        (raw, "_HOLD_SECONDS", 0.6),
+        (contract, "_BRIEF_CONFIRM_SECONDS", 0.1),
+    ):
+        monkeypatch.setattr(module, name, value)
+    return Queue(client, files)
+
+
+@pytest.fixture
+def connect(driver, add_printer):
+    """Adds a printer for a device."""
+    names = (f"p{number}" for number in range(100))
+    return lambda device, **fields: add_printer(
+        driver, next(names), device_uri=device.uri, **fields
+    )

@@ -25,7 +25,7 @@ ANN, BOB = "S-1-5-21-1-1001", "S-1-5-21-1-1002"
 STAGING = ["expand.exe", "pnputil.exe"]
 CHANGE_SCRIPT = """
 from drivers import publishing
-from printers.building.full_build import build_everything
+from printers.webpnp.full_build import build_everything
 def assign(name, kind="everyone", target="", **more):
     printer = Printer.objects.get(name=name)
     Assignment.objects.create(printer=printer, kind=kind, target=target, **more)

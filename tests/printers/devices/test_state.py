@@ -28,7 +28,7 @@ from printers.protocol.ipp import Group, values
 from printers.protocol.ipp.codes import GroupTag, Operation, Tag
 from printers.protocol.ipp.printer import supplies_of
 from printers.runtime.database import on_request_thread
-from tests.printers.devices.test_devices import ADMIN, probe
+from tests.printers.devices.test_devices import ADMIN, no_usual_ports, probe  # noqa: F401
 from tests.support import ipp_client, snmp
 from tests.support.devices import IppDevice, SocketDevice
 from tests.support.environment import free_port, program, shared

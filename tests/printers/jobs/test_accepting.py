@@ -146,13 +146,13 @@ def test_an_open_job_outlives_a_refused_document_and_the_next_job(queue, printer
 
 
 def test_a_job_that_is_canceled_during_its_upload_keeps_no_document(queue, printer, monkeypatch):
-    job, check = queue.add(printer, b"", CREATE), accepting._limits.check_room
+    job, check = queue.add(printer, b"", CREATE), accepting.limits.check_room
 
     def cancel_first(*arguments):
         Job.objects.update(stage="canceled", is_open=False)
         return check(*arguments)
 
-    monkeypatch.setattr(accepting._limits, "check_room", cancel_first)
+    monkeypatch.setattr(accepting.limits, "check_room", cancel_first)
     answer = queue.call(printer, SEND, b"x", job_id=job.pk, last_document=True)
     assert (answer.code, queue.documents()) == (Status.NOT_POSSIBLE, [])
 

@@ -1,5 +1,7 @@
 """Assignments to Entra groups, against a stand-in for Microsoft Graph."""
 
+# ruff: noqa: F811
+
 from datetime import timedelta
 
 import pytest
@@ -12,9 +14,7 @@ from printers.agent.standing import with_standing
 from printers.models import Assignment, Computer, EntraGroup, Installation, Printer
 from printers.people import entra_finding, entra_graph, entra_syncing
 from printers.protocol.windows.targets import entra_id_in
-from tests.printers.agent.test_deployment import (
-    run,
-)
+from tests.printers.agent.test_deployment import check_in, run  # noqa: F401
 from tests.support.graph import Graph, device, guid, sid_of, user
 from wprn_site import environment
 

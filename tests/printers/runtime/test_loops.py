@@ -147,7 +147,7 @@ def test_writes_that_share_a_commit_succeed_or_fail_alone(site):
     """This runs in a process of its own, because it needs real commits from several threads."""
     code = """if True:
         import asyncio
-        from printers.database import commit_in_database
+        from printers.runtime.database import commit_in_database
 
         def add(name, Counter=Counter):
             Counter.objects.create(name=name)

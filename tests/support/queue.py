@@ -1,12 +1,11 @@
+"""The job queue, run in the test's own process."""
+
 import asyncio
 import time
 
-import pytest
 from asgiref.sync import async_to_sync
-from django.db import transaction
 
-from printers.devices.transports import contract, raw
-from printers.jobs import documents, lane, limits, sender
+from printers.jobs import sender
 from printers.models import Job
 from printers.protocol import ipp
 from printers.protocol.ipp.codes import GroupTag, Operation
@@ -71,32 +70,3 @@ class Queue:
 
     def documents(self):
         return [*self._files.glob("jobs/*"), *self._files.parent.glob("scratch/job-*")]
-
-
-@pytest.fixture
-def queue(db, files, client, monkeypatch):
-    """Its waits are short, and what would follow a commit or run in a thread happens at once."""
-    pauses = dict.fromkeys(lane._PAUSES, (0.02, 0.1))
-    for module, name, value in (
-        (transaction, "on_commit", lambda work: work()),
-        (documents, "in_background", lambda work, *arguments: work(*arguments)),
-        (limits, "_estimates", {}),
-        (sender, "SCAN_SECONDS", 0.02),
-        (sender, "_SCAN_SHARE", 1),
-        (lane, "_PAUSES", pauses),
-        (lane, "_UNDECIDED_SECONDS", 0.3),
-        (lane, "_BROKEN_PAUSE", 0.01),
-        (raw, "_HOLD_SECONDS", 0.6),
-        (contract, "_BRIEF_CONFIRM_SECONDS", 0.1),
-    ):
-        monkeypatch.setattr(module, name, value)
-    return Queue(client, files)
-
-
-@pytest.fixture
-def connect(driver, add_printer):
-    """Adds a printer for a device."""
-    names = (f"p{number}" for number in range(100))
-    return lambda device, **fields: add_printer(
-        driver, next(names), device_uri=device.uri, **fields
-    )
