@@ -21,10 +21,12 @@ from tests.support import packages, postgres, released, snmp
 from tests.support.cups import Cups
 from tests.support.devices import IppDevice, SocketDevice
 from tests.support.environment import DATABASE_URL
+from tests.support.graph import Graph, sample_groups
 from tests.support.pc import running
 from tests.support.s3 import Bucket, moto_server
 from tests.support.signing import CODE, Party, signed_driver
 from tests.support.site import NOWHERE, Site
+from wprn_site import environment
 
 hypothesis_settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
@@ -268,3 +270,13 @@ def pytest_collection_finish():
     """All that is imported by now stays, so the garbage collector need not look at it again."""
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture
+def graph(db, files, settings, monkeypatch, tmp_path):
+    with Graph(tmp_path) as graph:
+        for name, value in graph.env.items():
+            monkeypatch.setenv(name, value)
+        settings.ENTRA = environment.entra()
+        graph.groups = sample_groups()
+        yield graph

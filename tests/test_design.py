@@ -1,3 +1,4 @@
+import ast
 import io
 import re
 import subprocess
@@ -37,3 +38,15 @@ def test_no_migration_of_a_format_version_has_been_edited():
         if done.returncode:
             pytest.skip(f"this copy of the project lacks the history that holds {commit}")
         assert done.stdout == b"", commit
+
+
+def test_no_test_module_is_imported_by_another():
+    """Shared helpers belong in tests/support, and shared fixtures in a conftest.py."""
+    imported = [
+        f"{path.relative_to(ROOT)}:{node.lineno}"
+        for path in (ROOT / "tests").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_bytes()))
+        if isinstance(node, ast.Import | ast.ImportFrom)
+        and re.search(r"\b(test_\w+|conftest)\b", ast.unparse(node))
+    ]
+    assert imported == []

@@ -1,11 +1,15 @@
 import io
+import json
 
 import pytest
 from django.core.management import call_command
 from django.db import transaction
 
+from printers.agent import fleet
 from printers.devices.transports import contract, raw
 from printers.jobs import documents, lane, limits, sender
+from printers.models import AgentKey
+from printers.serving import agent
 from tests.support.queue import Queue
 
 
@@ -48,3 +52,20 @@ def connect(driver, add_printer):
     return lambda device, **fields: add_printer(
         driver, next(names), device_uri=device.uri, **fields
     )
+
+
+@pytest.fixture
+def check_in(client, db, monkeypatch):
+    monkeypatch.setattr(fleet, "_FRESH_SECONDS", 0)
+    monkeypatch.setattr(agent, "_allowance", agent.Allowance())
+    monkeypatch.setattr(agent, "_cache", fleet.FleetCache())
+    token = AgentKey.generate().token
+
+    def check_in(body=None, token=token, address="127.0.0.1", **sent):
+        body = body or json.dumps({"Name": "PC-1", "Architecture": "amd64"} | sent)
+        headers = {"Authorization": f"Bearer {token}"}
+        return client.post(
+            "/agent/check-in", body, "application/json", headers=headers, REMOTE_ADDR=address
+        )
+
+    return check_in

@@ -135,3 +135,14 @@ class _Handler(HttpHandler):
                 f"{graph.url}{path}?{urlencode(query | {'$skiptoken': start + size})}"
             )
         return 200, page
+
+
+SALES, NESTED = guid(900_001), guid(900_002)
+HYBRID = "S-1-5-21-1-2-3-1105"
+
+
+def sample_groups():
+    return {
+        SALES: ("O'Neil & Sales", [user(1), NESTED]),
+        NESTED: ("Laptops", [device(2), user(3, HYBRID)]),
+    }

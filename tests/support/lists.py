@@ -107,3 +107,6 @@ def server_export(queues, drivers):
         ],
     }
     return packages.zipped(files | {"server.json": json.dumps(server).encode()})
+
+
+ACME = {packages.MODEL: packages.driver_files()}

@@ -138,3 +138,11 @@ def independent_check(data, tmp_path, major=10):
     (path := tmp_path / "checked.webpnp").write_bytes(data)
     command = [sys.executable, shared("tools/check_webpnp.py"), path, str(major)]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+
+
+DISKS = "[SourceDisksNames]\n{}\n[SourceDisksFiles]\nacme.gpd = 1\n"
+
+
+def only(findings, architecture="amd64"):
+    """Return the first INF's findings for one processor."""
+    return findings.infs[0].architectures[architecture]

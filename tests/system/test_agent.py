@@ -16,47 +16,13 @@ import pytest
 
 from tests.support import packages
 from tests.support.environment import shared, wait_for
+from tests.support.fleet import ANN, BOB, change, unpack_agent
 from tests.support.graph import Graph, device, guid, sid_of, user
 from tests.support.pc.windows import CONNECTIONS, DEFAULTS, MACHINE, Queue
 from tests.support.servers import Server
 from tests.support.signing import CODE, Party, signed_driver
 
-ANN, BOB = "S-1-5-21-1-1001", "S-1-5-21-1-1002"
 STAGING = ["expand.exe", "pnputil.exe"]
-CHANGE_SCRIPT = """
-from drivers import publishing
-from printers.webpnp.full_build import build_everything
-def assign(name, kind="everyone", target="", **more):
-    printer = Printer.objects.get(name=name)
-    Assignment.objects.create(printer=printer, kind=kind, target=target, **more)
-def change(printer, **fields):
-    Printer.objects.filter(name=printer).update(**fields)
-{}
-build_everything(lambda results: None)
-"""
-
-
-def change(site, code):
-    """Run Python code on the server, and wait until the next check-in will see its changes."""
-    site.python(CHANGE_SCRIPT.format(code))
-    time.sleep(0.6)  # A web process caches the assignments for half a second.
-
-
-def unpack_agent(site, pc):
-    site.run("export_agent", "agent.zip")
-    shutil.unpack_archive(site.folder / "agent.zip", pc.root / "package")
-    return pc.root / "package"
-
-
-@pytest.fixture
-def fleet(site, pc):
-    """Two printers on one driver for everyone, and a PC with the agent."""
-    site.import_driver()
-    site.add_printers({"name": "Hall", "paper": "A4", "location": "Ground floor"}, "Lab")
-    site.start("--workers", 0)
-    change(site, "assign('Hall'); assign('Lab')")
-    assert pc.agent("install", unpack_agent(site, pc)) == 0, pc.output
-    return site
 
 
 @contextmanager

@@ -8,10 +8,10 @@ import pytest
 
 from tests.support import packages, released
 from tests.support.environment import free_port, program, wait_for
+from tests.support.fleet import ANN, change
 from tests.support.pc import running
 from tests.support.pc.windows import POLICIES
 from tests.support.servers import HttpHandler, Server
-from tests.system.test_agent import ANN, change, fleet  # noqa: F401
 
 pytestmark = [pytest.mark.usefixtures("fleet"), pytest.mark.slow]
 ADD_VALUE = "RegistryValue.objects.create(printer_id=1, name='Tray', type=4, value='2')"

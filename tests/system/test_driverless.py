@@ -15,9 +15,9 @@ from printers.protocol.ipp.codes import Operation
 from tests.support import pages
 from tests.support.devices import IppDevice
 from tests.support.environment import program, shared, wait_for
+from tests.support.fleet import change, unpack_agent
 from tests.support.ipp_client import call, job_id
 from tests.support.pc.windows import CLASS_DRIVER, POLICIES
-from tests.system.test_agent import change, unpack_agent
 from wprn_site.demo import DRIVER_FOLDER
 
 SELF_CERTIFICATION = os.environ.get("PWG_TESTS")  # The folder tests of istopwg/ippeveselfcert.

@@ -6,7 +6,6 @@ import signal
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from datetime import timedelta
 
 import httpx
@@ -15,6 +14,7 @@ import pytest
 from printers.protocol.ipp.codes import Operation, Status
 from tests.support import packages
 from tests.support.devices import Job
+from tests.support.downloads import clients
 from tests.support.environment import is_listening, wait_for
 from tests.support.ipp_client import call
 from tests.support.postgres import Postgres
@@ -23,27 +23,6 @@ from tests.support.site import NOWHERE, Site
 MIB = 1024**2
 UPLOAD = "/admin/drivers/driverpackage/add/"
 pytestmark = pytest.mark.slow
-
-
-@contextmanager
-def clients(site, name, versions, count=2):
-    """They download all the while, and every download must be one of the versions, whole."""
-    stop, seen = threading.Event(), []
-
-    def download():
-        while not stop.is_set():
-            package = site.select(name, follow_redirects=True).raise_for_status()
-            seen.append(versions.index(packages.Opened(package.content).files))
-
-    with ThreadPoolExecutor() as pool:
-        running = [pool.submit(download) for _ in range(count)]
-        try:
-            yield seen
-        finally:
-            stop.set()
-            for each in running:
-                each.result()
-    assert seen
 
 
 def states(site):

@@ -10,9 +10,9 @@ import pytest
 
 from printers.protocol.ipp.codes import Operation, Status
 from tests.support.ceph import ceph_s3
+from tests.support.downloads import check_download
 from tests.support.environment import wait_for
 from tests.support.ipp_client import call
-from tests.system.test_webpnp import check_download
 
 MIB = 1024**2
 pytestmark = pytest.mark.slow

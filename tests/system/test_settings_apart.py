@@ -4,8 +4,8 @@ import shutil
 
 import pytest
 
+from tests.support.downloads import clients
 from tests.support.environment import free_port, is_listening, wait_for
-from tests.system.test_faults import clients
 
 pytestmark = [pytest.mark.slow, pytest.mark.postgresql]
 

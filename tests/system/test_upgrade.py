@@ -8,10 +8,10 @@ import pytest
 from printers.protocol.ipp.codes import GroupTag, JobState, Operation
 from tests.support import packages, postgres, released
 from tests.support.devices import Job, SocketDevice
+from tests.support.downloads import clients
 from tests.support.environment import DATABASE_URL, wait_for
 from tests.support.ipp_client import call
 from tests.support.site import WINDOWS_11_X86, Site
-from tests.system.test_faults import clients
 
 MIB = 1024**2
 ROWS = """[

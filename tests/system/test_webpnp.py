@@ -9,6 +9,7 @@ from urllib.parse import parse_qsl, urlsplit
 import pytest
 
 from tests.support import packages
+from tests.support.downloads import check_download
 from tests.support.environment import AWS, shared, wait_for
 from tests.support.site import NOWHERE, WINDOWS_11, WINDOWS_11_X86, WINDOWS_XP, peak_memory
 
@@ -107,32 +108,6 @@ def test_allowed_networks_govern_downloads_under_any_name(running):
     digest = running.ask("WebPnp.objects.filter(printer_name='lab')[0].digest")
     for name in ("lab", "plain", "nobody"):
         assert running.http.get(f"/printers/{name}/{digest}.webpnp").status_code == 403
-
-
-def check_download(http, url):
-    whole = http.get(url)
-    size, etag = len(whole.content), whole.headers["etag"]
-    assert whole.headers["content-type"] == "application/octet-stream"
-    head = http.head(url)
-    assert (head.content, head.headers["content-length"]) == (b"", str(size))
-    assert http.get(url, headers={"If-None-Match": f'"x", W/{etag}'}).status_code == 304
-    for asked, start, stop in (
-        ("0-0", 0, 1),
-        ("100-", 100, size),
-        ("-7", size - 7, size),
-        ("5-9999999999", 5, size),
-    ):
-        part = http.get(url, headers={"Range": f"bytes={asked}", "If-Range": etag})
-        assert (part.status_code, part.content) == (206, whole.content[start:stop])
-        assert part.headers["content-range"] == f"bytes {start}-{stop - 1}/{size}"
-    for asked in (f"{size}-", "-0"):
-        assert http.get(url, headers={"Range": f"bytes={asked}"}).status_code == 416
-    for ignored in (
-        {"Range": "bytes=9-2"},
-        {"Range": "bytes=0-1,4-5"},
-        {"Range": "bytes=0-1", "If-Range": '"old"'},
-    ):
-        assert http.get(url, headers=ignored).content == whole.content
 
 
 def test_downloads_honour_head_etag_and_range(running):

@@ -16,11 +16,7 @@ from django_tasks_db.models import DBTaskResult
 from knox.models import AuthToken
 
 from printers.models import Printer
-from tests.printers.people.test_entra import (
-    SALES,
-    graph,  # noqa: F401
-)
-from tests.support.graph import guid
+from tests.support.graph import SALES, guid
 from tests.support.servers import HttpHandler, Server
 from wprn_site.access import rechecking, sso
 from wprn_site.access.tokens import create_token
@@ -96,7 +92,7 @@ def test_a_new_refresh_token_is_kept_and_a_missing_one_is_named(provider, admin_
     assert "cannot be asked" in admin_client.get("/admin/api-tokens/").text
 
 
-def test_too_many_groups_are_looked_up_in_graph_or_else_unknown(provider, graph, settings):  # noqa: F811
+def test_too_many_groups_are_looked_up_in_graph_or_else_unknown(provider, graph, settings):
     claims = {"_claim_names": {"groups": "src1"}, "oid": guid(1)}
     assert sso.known_roles_of(claims) == {"Driver publishers"}
     settings.ENTRA = {}

@@ -2,14 +2,18 @@ import pytest
 
 from drivers.archives.errors import PackageError
 from drivers.inf.report import report
-from tests.support.packages import AMD64, ARM64, X86, cabinet, catalog, dll, driver_files, inf
-
-DISKS = "[SourceDisksNames]\n{}\n[SourceDisksFiles]\nacme.gpd = 1\n"
-
-
-def only(findings, architecture="amd64"):
-    """Return the first INF's findings for one processor."""
-    return findings.infs[0].architectures[architecture]
+from tests.support.packages import (
+    AMD64,
+    ARM64,
+    DISKS,
+    X86,
+    cabinet,
+    catalog,
+    dll,
+    driver_files,
+    inf,
+    only,
+)
 
 
 @pytest.mark.parametrize(

@@ -7,10 +7,10 @@ import pytest
 
 from drivers.archives import kwaj as kwaj_format
 from drivers.archives.errors import PackageError
-from tests.drivers.inf.test_analysis import DISKS, only
 from tests.support.environment import shared
 from tests.support.packages import (
     AMD64,
+    DISKS,
     MODEL,
     cabinet,
     catalog,
@@ -18,6 +18,7 @@ from tests.support.packages import (
     driver_files,
     inf,
     kwaj,
+    only,
     read_folder,
     szdd,
 )

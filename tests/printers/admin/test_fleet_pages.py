@@ -1,7 +1,5 @@
 """The pages about PCs, assignments and the agent say so when an answer is doubtful."""
 
-# ruff: noqa: F811
-
 from datetime import timedelta
 
 import pytest
@@ -13,7 +11,7 @@ from printers.agent.standing import with_standing
 from printers.models import AgentKey, Assignment, Computer, Printer
 from printers.protocol.windows.targets import Pc
 from printers.webpnp import trials
-from tests.printers.agent.test_deployment import check_in, run  # noqa: F401
+from tests.support.commands import run
 
 PLAN, COMPUTERS = "/admin/printers/assignment/plan/", "/admin/printers/computer/"
 

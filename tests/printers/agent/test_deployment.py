@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import io
 import json
 from datetime import timedelta
 
@@ -13,10 +12,11 @@ from django.contrib.auth.models import Group, Permission
 from django.core.management import CommandError, call_command
 from django.utils import timezone
 
-from printers.agent import fleet, packaging, reports
+from printers.agent import packaging, reports
 from printers.models import AgentKey, Assignment, Computer, Printer
 from printers.serving import agent
 from printers.webpnp import trials
+from tests.support.commands import run
 from wprn_site.access.groups import create_groups
 
 DN = r"CN=LAB-07,OU=Smith\, Jones,OU=Sales,DC=corp,DC=example"
@@ -43,31 +43,9 @@ MISSES = [
 ]
 
 
-def run(*arguments):
-    call_command(*arguments, stdout=(out := io.StringIO()))
-    return out.getvalue()
-
-
 def shown(address="10.1.2.3"):
     pc = ["--computer", "LAB-07", "--address", address, "--group", r"CORP\Sales", "--dn", DN]
     return json.loads(run("show_plan", *pc, "--json"))
-
-
-@pytest.fixture
-def check_in(client, db, monkeypatch):
-    monkeypatch.setattr(fleet, "_FRESH_SECONDS", 0)
-    monkeypatch.setattr(agent, "_allowance", agent.Allowance())
-    monkeypatch.setattr(agent, "_cache", fleet.FleetCache())
-    token = AgentKey.generate().token
-
-    def check_in(body=None, token=token, address="127.0.0.1", **sent):
-        body = body or json.dumps({"Name": "PC-1", "Architecture": "amd64"} | sent)
-        headers = {"Authorization": f"Bearer {token}"}
-        return client.post(
-            "/agent/check-in", body, "application/json", headers=headers, REMOTE_ADDR=address
-        )
-
-    return check_in
 
 
 def test_the_most_specific_assignment_gives_the_default(driver, add_printer):

@@ -24,7 +24,7 @@ from printers.models import (
 )
 from printers.protocol.ipp import values
 from printers.protocol.ipp.codes import Tag
-from tests.printers.devices.test_state import described, markers
+from tests.support.polling import described, markers
 from tests.support.receivers import Webhook, mail_server
 
 ADMIN = "/admin/printers/alertrecipient/"

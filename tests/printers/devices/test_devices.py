@@ -37,22 +37,11 @@ from printers.protocol.ipp.codes import GroupTag, PrinterState, Tag
 from printers.runtime.database import on_request_thread
 from tests.support.devices import IppDevice, SocketDevice
 from tests.support.environment import free_port, program, shared
+from tests.support.polling import probe
 from tests.support.snmp import silent_agent
 
 ADMIN = "/admin/printers/printer/"
 ACME = DeviceId("Acme", "Laser 100")
-
-
-@pytest.fixture(autouse=True)
-def no_usual_ports(monkeypatch):
-    """Keep probes off the standard printing ports, where no test has started a server."""
-    monkeypatch.setattr(probing, "RAW_PORTS", {})
-    monkeypatch.setattr(probing, "IPP_PORT", free_port())
-    monkeypatch.setattr(probing, "SECONDS", 30)  # The machine may be busy with other tests.
-
-
-def probe(address="127.0.0.1", ipp_port=None, **login):
-    return asyncio.run(probing.probe(address, ipp_port, SnmpLogin(**login)))
 
 
 def run(*arguments):

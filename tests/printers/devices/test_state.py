@@ -9,7 +9,6 @@ from datetime import timedelta
 
 import pytest
 import trustme
-from asgiref.sync import async_to_sync
 from django.utils import timezone
 from knox.models import AuthToken
 
@@ -24,35 +23,15 @@ from printers.protocol import ipp
 from printers.protocol.device import printer_mib
 from printers.protocol.device.printer_mib import Reading
 from printers.protocol.errors import FormatError
-from printers.protocol.ipp import Group, values
+from printers.protocol.ipp import values
 from printers.protocol.ipp.codes import GroupTag, Operation, Tag
 from printers.protocol.ipp.printer import supplies_of
-from printers.runtime.database import on_request_thread
-from tests.printers.devices.test_devices import ADMIN, no_usual_ports, probe  # noqa: F401
 from tests.support import ipp_client, snmp
 from tests.support.devices import IppDevice, SocketDevice
 from tests.support.environment import free_port, program, shared
+from tests.support.polling import Rounds, described, markers, probe
 
-
-class Rounds:
-    """Runs a poller's rounds one at a time, with no wait between them."""
-
-    def __init__(self):
-        self._poller = polling.DevicePoller()
-
-    def __call__(self, count=1):
-        async def one_round():
-            await self._poller.keep_polling(0)
-            for target in self._poller._targets.values():
-                target.due_at = 0
-            await self._poller.keep_polling(0.06)
-            await asyncio.gather(*self._poller._running)
-            await self._poller.keep_polling(0)
-
-        with on_request_thread():
-            for _ in range(count):
-                async_to_sync(one_round)()
-        return verdict.state_of(Printer.objects.first())
+ADMIN = "/admin/printers/printer/"
 
 
 @pytest.fixture
@@ -63,21 +42,6 @@ def rounds(db, monkeypatch):
 
 def events():
     return list(PrinterEvent.objects.order_by("pk").values_list("state", flat=True))
-
-
-def described(reasons="none", printer_state=3, **more):
-    attributes = {"printer-state-reasons": values(Tag.KEYWORD, *reasons.split())}
-    attributes |= {"printer-state": values(Tag.ENUM, printer_state)} if printer_state else {}
-    return Group(GroupTag.PRINTER, attributes | {k.replace("_", "-"): v for k, v in more.items()})
-
-
-def markers(name, level, kind=None, low=None, high=None):
-    given = {"names": name, "levels": level, "types": kind, "low_levels": low, "high_levels": high}
-    return {
-        f"marker_{key}": values(Tag.NAME if isinstance(value, str) else Tag.INTEGER, value)
-        for key, value in given.items()
-        if value is not None
-    }
 
 
 NOT_ACCEPTING = {"printer_is_accepting_jobs": values(Tag.BOOLEAN, False)}

@@ -14,16 +14,10 @@ from printers.importing.rows import Import, one_import_at_a_time
 from printers.importing.sources import read_list
 from printers.models import Assignment, ImportReport, Printer
 from printers.protocol.errors import FormatError
-from tests.printers.agent.test_deployment import check_in  # noqa: F401
-from tests.printers.importing.test_server import (
-    ACME,
-    move,  # noqa: F401
-)
 from tests.support import packages
 from tests.support.environment import shared
-from tests.support.lists import item, queue, server_export
+from tests.support.lists import ACME, item, queue, server_export
 
-# ruff: noqa: F811
 PAGE = "/admin/printers/printer/import/"
 SALES = r'<FilterGroup bool="AND" not="0" name="CORP\Sales" sid="S-1-5-21-1-1105"/>'
 

@@ -14,21 +14,10 @@ from drivers.models import DriverPackage, Publication
 from printers.models import Printer, SettingsProfile
 from tests.support import lists, packages
 from tests.support.environment import isolated_environment, program, shared
-from tests.support.lists import queue, server_export
+from tests.support.lists import ACME, queue, server_export
 from tests.support.pc.running import QUIET_POWERSHELL
 
-ACME = {packages.MODEL: packages.driver_files()}
 PAGE = "/admin/printers/printer/server/"
-
-
-@pytest.fixture
-def move(db, files, tmp_path):
-    def move(data, *flags):
-        (path := tmp_path / "old.zip").write_bytes(data)
-        call_command("import_server", path, *flags, stdout=(out := io.StringIO()))
-        return out.getvalue()
-
-    return move
 
 
 def everything():

@@ -1,7 +1,5 @@
 """Assignments to Entra groups, against a stand-in for Microsoft Graph."""
 
-# ruff: noqa: F811
-
 from datetime import timedelta
 
 import pytest
@@ -14,26 +12,10 @@ from printers.agent.standing import with_standing
 from printers.models import Assignment, Computer, EntraGroup, Installation, Printer
 from printers.people import entra_finding, entra_graph, entra_syncing
 from printers.protocol.windows.targets import entra_id_in
-from tests.printers.agent.test_deployment import check_in, run  # noqa: F401
-from tests.support.graph import Graph, device, guid, sid_of, user
-from wprn_site import environment
+from tests.support.commands import run
+from tests.support.graph import HYBRID, NESTED, SALES, device, guid, sid_of, user
 
-SALES, NESTED = guid(900_001), guid(900_002)
 ANN = {"Users": [{"Sid": sid_of(guid(1)), "Groups": [f"{sid_of(guid(1))}=AzureAD\\Ann"]}]}
-HYBRID = "S-1-5-21-1-2-3-1105"
-
-
-@pytest.fixture
-def graph(db, files, settings, monkeypatch, tmp_path):
-    with Graph(tmp_path) as graph:
-        for name, value in graph.env.items():
-            monkeypatch.setenv(name, value)
-        settings.ENTRA = environment.entra()
-        graph.groups = {
-            SALES: ("O'Neil & Sales", [user(1), NESTED]),
-            NESTED: ("Laptops", [device(2), user(3, HYBRID)]),
-        }
-        yield graph
 
 
 @pytest.fixture

@@ -22,9 +22,9 @@ from printers.protocol.ipp import Group, Value, values
 from printers.protocol.ipp.codes import GroupTag, Tag
 from printers.usage import readings, reports
 from printers.usage.recording import add_rows, tidy
-from tests.printers.devices.test_state import Rounds, described
 from tests.support import snmp
 from tests.support.documents import pdf, postscript, pwg_raster
+from tests.support.polling import Rounds, described
 
 ALWAYS = reports.Period.between(None, None)
 PAGE = "/admin/printers/usage/"
