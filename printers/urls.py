@@ -2,6 +2,7 @@ from django.urls import path, re_path
 
 from printers import views
 from printers.portal import views as portal
+from printers.serving import agent
 
 
 def any_case(word: str) -> str:
@@ -35,4 +36,11 @@ urlpatterns = [
     path("<name>/printer.mobileconfig", portal.apple_profile, name="profile"),
     path("<name>/label/", portal.label, name="label"),
     path("<name>/<slug:kind>.ndef", portal.nfc_tag, name="nfc"),
+]
+
+# The routes of the agent on PCs, which lie outside /printers/.
+agent_routes = [
+    path("check-in", agent.check_in),
+    path("<uuid:printer>/<slug:sha256>.cab", agent.file, {"kind": "cab"}),
+    path("<uuid:printer>/<slug:sha256>.bin", agent.file, {"kind": "bin"}),
 ]

@@ -13,11 +13,12 @@ from django.http.response import HttpResponseBase
 from django.shortcuts import redirect
 
 from printers.portal.views import printer_list, printer_page
-from printers.serving.application import ShortCut, memory_of
+from printers.serving.directory import directory
 from printers.serving.download import download_response, find_support_file, find_webpnp
 from printers.serving.http import Body, ClientGoneError, DjangoBody, text_response
 from printers.serving.ipp import ipp_response, server_response
-from printers.serving.routing import asks_for_driver, protocol_view, wants_page
+from printers.serving.journal import journal
+from printers.serving.routing import asks_for_driver, body_of, protocol_view, wants_page
 from printers.serving.selection import selection_response
 
 
@@ -25,33 +26,23 @@ from printers.serving.selection import selection_response
 async def printer(request: HttpRequest, name: str) -> HttpResponseBase:
     """Answer at a printer's URL: with its page for a browser, or else by the protocol asked."""
     if request.method not in ("GET", "HEAD"):
-        return await ipp(request, name)
+        return await _ipp(request, name)
     if wants_page(request):
         return await sync_to_async(printer_page)(request, name)
-    return await selection(request, name)
-
-
-async def selection(request: HttpRequest, name: str) -> HttpResponseBase:
-    """Answer a PC's driver request, which [MS-WPRN] calls a selection."""
-    # `memory_of` does the same, but would make driver requests 5% slower.
-    if short_cut := ShortCut.of(request):
-        return await selection_response(request, name, *short_cut.memory)
-    async with memory_of(request, name) as (directory, journal):
-        return await selection_response(request, name, directory, journal)
+    return await selection_response(request, name)
 
 
 @protocol_view(when=lambda request: not asks_for_driver(request))
 async def download(request: HttpRequest, name: str, digest: str, kind: str) -> HttpResponseBase:
     """Send a driver download if `kind` is "webpnp", or else a support file."""
     if request.method not in ("GET", "HEAD"):
-        return await ipp(request, name)
+        return await _ipp(request, name)
     find = find_webpnp if kind == "webpnp" else find_support_file
-    async with memory_of(request, name) as (directory, _):
-        try:
-            found = await find(await directory.find(name), digest.lower())
-        except Error:
-            return text_response(503, "The server's database is not available. Try again shortly.")
-        return await download_response(request, found)
+    try:
+        found = await find(await directory.find(name), digest.lower())
+    except Error:
+        return text_response(503, "The server's database is not available. Try again shortly.")
+    return await download_response(request, found)
 
 
 @protocol_view(when=lambda request: not asks_for_driver(request))
@@ -59,12 +50,15 @@ async def ipp(request: HttpRequest, name: str, job: str = "") -> HttpResponseBas
     """Answer an IPP request. The URL's `job` is ignored, because the request names its job."""
     if request.method in ("GET", "HEAD"):
         return text_response(404, "A job has no page. Ask for it by IPP.")
+    return await _ipp(request, name)
+
+
+async def _ipp(request: HttpRequest, name: str) -> HttpResponseBase:
     if request.method != "POST":
         return text_response(405, "Use GET, HEAD or POST.", Allow="GET, HEAD, POST")
-    async with memory_of(request, name) as (directory, journal):
-        return await _with_body(
-            request, lambda body: ipp_response(request, body, name, directory, journal)
-        )
+    return await _with_body(
+        request, lambda body: ipp_response(request, body, name, directory, journal)
+    )
 
 
 @protocol_view(when=lambda request: request.method == "POST")
@@ -72,8 +66,7 @@ async def printers(request: HttpRequest) -> HttpResponseBase:
     """List the printers: as a page for people, or by CUPS-Get-Printers for ChromeOS and CUPS."""
     if request.method != "POST":
         return await sync_to_async(printer_list)(request)
-    async with memory_of(request, ""):
-        return await _with_body(request, partial(server_response, request))
+    return await _with_body(request, partial(server_response, request))
 
 
 @protocol_view(when=lambda request: request.method == "POST")
@@ -84,8 +77,7 @@ async def home(request: HttpRequest) -> HttpResponseBase:
 async def _with_body(
     request: HttpRequest, answer: Callable[[Body], Awaitable[HttpResponseBase]]
 ) -> HttpResponseBase:
-    short_cut = ShortCut.of(request)
-    body = short_cut.body if short_cut else DjangoBody(request)
+    body = body_of(request)
     if isinstance(body, DjangoBody) and body.is_withheld:
         advice = "Ask IT staff to run WPRN with `wprn serve`."
         return text_response(411, f"This web server cannot read chunked requests. {advice}")

@@ -4,7 +4,7 @@ from django.contrib import admin
 from django.urls import include, path, re_path
 
 from printers.portal.own_jobs import own_jobs
-from printers.urls import any_case
+from printers.urls import agent_routes, any_case
 from printers.views import home
 from wprn_site.access import sso
 from wprn_site.access.refusals import permission_denied
@@ -16,7 +16,7 @@ urlpatterns = [
     re_path(f"^{any_case('printers')}/", include("printers.urls")),
     path("", home, name="home"),
     path("jobs/", own_jobs, name="own_jobs"),
-    path("agent/", include("printers.serving.agent_urls")),
+    path("agent/", include(agent_routes)),
     path("api/v1/", include("wprn_site.api")),
     path("sso/", sso.login, name="sso"),
     # allauth finds this route by its name.

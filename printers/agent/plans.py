@@ -9,7 +9,6 @@ from drivers.archives.windows import Architecture
 from printers.agent.check_in import CheckIn
 from printers.agent.fleet import Fleet, FleetCache, Member, Rule
 from printers.agent.installs import Install, Json
-from printers.agent.lookup import look_up
 from printers.models.computer import ClassReason, Computer
 from printers.protocol import networks
 from printers.protocol.names import alias_of, printer_path
@@ -79,12 +78,6 @@ class Line(NamedTuple):
     offered: bool
     why: str
     problem: str
-
-
-def as_last_reported(name: str, domain: str | None = None) -> tuple[Pc, str] | None:
-    """Return the PC and its architecture as of its last check-in, or None if it has had none."""
-    found = look_up(Pc(name), domain)
-    return (found.pc, found.reported.architecture) if found.reported else None
 
 
 def explain(pc: Pc, architecture: str = "amd64") -> tuple[list[Line], list[str]]:

@@ -21,18 +21,17 @@ from printers.models import Printer
 from printers.protocol import networks
 from printers.protocol.errors import FormatError
 from printers.runtime.database import in_database
-from printers.serving.application import ShortCut, memory_of
 from printers.serving.download import Download, download_response
 from printers.serving.http import (
     SILENT_SECONDS,
     ClientGoneError,
-    DjangoBody,
     address_of,
     base_url_of,
     content_length,
     text_response,
 )
-from printers.serving.routing import asks_for_driver, protocol_view
+from printers.serving.journal import journal
+from printers.serving.routing import asks_for_driver, body_of, protocol_view
 
 _DATABASE_DOWN = "The database is down. Try again shortly."
 _UNKNOWN_KEY = "This agent key is unknown or revoked. Deploy a new agent installer."
@@ -71,25 +70,24 @@ async def check_in(request: HttpRequest) -> HttpResponse:
     """Answer a PC's check-in with its signed plan, and queue its report for storing."""
     if request.method != "POST":
         return text_response(405, "This is for WPRN's agent, which uses POST.", Allow="POST")
-    async with memory_of(request, "") as (_, journal):
-        try:
-            fleet = _cache.fleet if _cache.is_fresh else await in_database(_cache.refresh)
-        except Error:
-            return text_response(503, _DATABASE_DOWN)
-        token = request.META.get("HTTP_AUTHORIZATION", "").removeprefix("Bearer ")
-        if not (key := fleet.keys.get(token)):
-            return text_response(403, _UNKNOWN_KEY)
-        if not 0 < (content_length(request) or 0) <= LARGEST:
-            return text_response(413, "A check-in needs a Content-Length of at most 1 MiB.")
-        try:
-            body = await asyncio.wait_for(_body_of(request), SILENT_SECONDS)
-            asked = CheckIn.read(body, address_of(request))
-        except (FormatError, ClientGoneError, TimeoutError) as error:
-            return text_response(400, str(error) or "The request was cut off.")
-        if not _allowance.take(asked):
-            return text_response(429, "This PC checks in too often. Try again in ten minutes.")
-        plan, chosen = plan_for(fleet, asked, base_url_of(request))
-        journal.note_report(Report(asked, key.pk, {c.member.uuid: c.is_offer for c in chosen}))
+    try:
+        fleet = _cache.fleet if _cache.is_fresh else await in_database(_cache.refresh)
+    except Error:
+        return text_response(503, _DATABASE_DOWN)
+    token = request.META.get("HTTP_AUTHORIZATION", "").removeprefix("Bearer ")
+    if not (key := fleet.keys.get(token)):
+        return text_response(403, _UNKNOWN_KEY)
+    if not 0 < (content_length(request) or 0) <= LARGEST:
+        return text_response(413, "A check-in needs a Content-Length of at most 1 MiB.")
+    try:
+        body = await asyncio.wait_for(_whole_body(request), SILENT_SECONDS)
+        asked = CheckIn.read(body, address_of(request))
+    except (FormatError, ClientGoneError, TimeoutError) as error:
+        return text_response(400, str(error) or "The request was cut off.")
+    if not _allowance.take(asked):
+        return text_response(429, "This PC checks in too often. Try again in ten minutes.")
+    plan, chosen = plan_for(fleet, asked, base_url_of(request))
+    journal.note_report(Report(asked, key.pk, {c.member.uuid: c.is_offer for c in chosen}))
     # This ties the signed plan to its request, so that it cannot be replayed.
     plan["Request"] = hashlib.sha256(body).hexdigest()
     newest = next(reversed(fleet.keys.values()))
@@ -100,9 +98,8 @@ async def check_in(request: HttpRequest) -> HttpResponse:
     return HttpResponse(content, "application/json", headers=headers)
 
 
-async def _body_of(request: HttpRequest) -> bytes:
-    short_cut = ShortCut.of(request)
-    body = short_cut.body if short_cut else DjangoBody(request)
+async def _whole_body(request: HttpRequest) -> bytes:
+    body = body_of(request)
     whole = b""
     while len(whole) <= LARGEST and (chunk := await body.read()):
         whole += chunk
@@ -117,14 +114,13 @@ async def file(request: HttpRequest, printer: UUID, sha256: str, kind: str) -> H
     """
     if request.method not in ("GET", "HEAD"):
         return text_response(405, "Use GET or HEAD.", Allow="GET, HEAD")
-    async with memory_of(request, ""):
-        try:
-            if kind == "bin":
-                return await in_database(_settings_response, printer, sha256, address_of(request))
-            download = await in_database(_driver_download, printer, sha256)
-            return await download_response(request, download)
-        except Error:
-            return text_response(503, _DATABASE_DOWN)
+    try:
+        if kind == "bin":
+            return await in_database(_settings_response, printer, sha256, address_of(request))
+        download = await in_database(_driver_download, printer, sha256)
+        return await download_response(request, download)
+    except Error:
+        return text_response(503, _DATABASE_DOWN)
 
 
 def _driver_download(uuid: UUID, sha256: str) -> Download | None:

@@ -1,11 +1,11 @@
 """Each web process's cache of the printers, so that a driver request needs no query."""
 
 import asyncio
-import logging
+import threading
 import time
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
@@ -37,14 +37,15 @@ class DirectUrls:
     def __init__(self) -> None:
         self._urls: dict[tuple[str, str], str | None] = {}
         self._until = 0.0
+        self._store: object = None
 
     async def get(self, key: str, method: str) -> str | None:
         """Return a signed URL for a stored object, or None if the storage offers no such URLs."""
         store = object_store()
         if not store.has_direct_urls:
             return None
-        if time.monotonic() > self._until:
-            self._urls = {}
+        if time.monotonic() > self._until or store is not self._store:
+            self._urls, self._store = {}, store
             self._until = time.monotonic() + REUSE_SECONDS
         urls = self._urls
         if (key, method) not in urls:
@@ -61,8 +62,6 @@ class DirectUrls:
             urls[key, method] = url
         return urls[key, method]
 
-
-logger = logging.getLogger(__name__)
 
 REFRESH_SECONDS = 0.5
 UNREADABLE = "This printer's settings are not valid. IT staff must correct them in the admin."
@@ -104,6 +103,7 @@ class Entry:
     setup: Setup = field(default_factory=Setup)
     ppd_id: str | None = None
     changed_at: datetime | None = None
+    device_model: str = ""  # The model for lists, which is the device's own if that is known.
 
     def package_for(self, base_url: str, client: Client) -> Package | None:
         """Return the driver download that suits this client best, if there is one."""
@@ -116,26 +116,35 @@ class Entry:
 
 
 class Directory:
-    def __init__(self, only: str | None = None) -> None:
-        """Make an empty directory. With `only`, it loads just that printer, for one request."""
+    """Every printer's entry.
+
+    Under `wprn serve`, `keep_fresh` looks for changes twice a second, and requests make no query.
+    Under any other server, each request first asks the database whether anything has changed.
+    """
+
+    def __init__(self) -> None:
         self.direct_urls = DirectUrls()
-        self.details = DetailsCache()
-        self._only = only
-        self._entries: dict[str, Entry] = {}
+        self.is_kept_fresh = False
+        self.is_loaded = False
+        # By the key of the printer's name. Any change replaces the whole dictionary.
+        self.entries: dict[str, Entry] = {}
         self._aliases: dict[str, Entry] = {}
         self._unreadable: set[str] = set()
+        self._details = DetailsCache()
         self._cache = RevisionCache[int, Entry]()
-        self._is_loaded = False
         self._failing = False
-        self._lock = asyncio.Lock()
-        self._refreshes_begun = 0
+        # Tasks wait here, so that a database that hangs takes only one of the pool's threads.
+        self._tasks_turn = asyncio.Lock()
+        self._threads_turn = threading.Lock()
+        self._loads_begun = 0
 
     @property
-    def is_loaded(self) -> bool:
-        return self._is_loaded
+    def details(self) -> DetailsCache:
+        """Return the cache of details, which is empty unless a loop keeps it fresh."""
+        return self._details if self.is_kept_fresh else DetailsCache()
 
     def get(self, name: str) -> Entry | None:
-        entries = self._aliases if name.startswith(".") else self._entries
+        entries = self._aliases if name.startswith(".") else self.entries
         return entries.get(name_key(name)) or entries.get(name_key(name_from_ipp_uri(name)))
 
     def is_unreadable(self, name: str) -> bool:
@@ -144,13 +153,13 @@ class Directory:
 
     async def find(self, name: str) -> Entry | None:
         """Return what `get` does, but also find a printer that was added a moment ago."""
-        if not self.get(name):
+        if not (self.is_kept_fresh and self.get(name)):
             await self.catch_up()
         return self.get(name)
 
     async def catch_up(self) -> None:
-        """Refresh now, but do not keep a client waiting for a database that hangs."""
-        if self._only is not None:
+        """Refresh now. `wprn serve` does not keep a client waiting for a database that hangs."""
+        if not self.is_kept_fresh:
             await self.refresh()
         elif not self._failing:
             await asyncio.wait(
@@ -158,7 +167,12 @@ class Directory:
             )
 
     async def keep_fresh(self) -> None:
-        await Loop("refreshing printers", pause=REFRESH_SECONDS, stale_after=20).run(self._refresh)
+        loop = Loop("refreshing printers", pause=REFRESH_SECONDS, stale_after=20)
+        self.is_kept_fresh = True
+        try:
+            await asyncio.gather(loop.run(self._refresh), self._details.keep_fresh())
+        finally:
+            self.is_kept_fresh = False
 
     async def refresh(self) -> None:
         """Read what has changed. While the database is down, the cached entries stay in use."""
@@ -166,31 +180,30 @@ class Directory:
             await self._refresh()
 
     async def _refresh(self) -> None:
-        begun = self._refreshes_begun
-        async with self._lock:
-            if self._refreshes_begun > begun:
-                return  # Another task began a refresh after this call, and has finished it.
-            self._refreshes_begun += 1
-            try:
-                await in_database(self._load)
-                self._failing = False
-            except Exception:
-                self._failing = True
-                raise
+        begun = self._loads_begun
+        # Under WSGI each request has its own event loop, and those cannot share an asyncio lock.
+        async with self._tasks_turn if self.is_kept_fresh else nullcontext():
+            await in_database(self._load_unless_done, begun)
+
+    def _load_unless_done(self, begun: int) -> None:
+        """Load, unless a load that began after the caller asked has finished meanwhile."""
+        with self._threads_turn:
+            if self._loads_begun == begun:
+                self._loads_begun += 1
+                try:
+                    self._load()
+                    self._failing = False
+                except Exception:
+                    self._failing = True
+                    raise
 
     def _load(self) -> None:
-        printers = Printer.objects.order_by()
-        if self._only is not None:
-            # PostgreSQL refuses a NUL. No name contains "/" either, so such a name still finds
-            # nothing.
-            name = self._only.replace("\0", "/")
-            printers = printers.named(name) | printers.named(name_from_ipp_uri(name))
-        if not self._cache.refresh(printers, _read):
+        if not self._cache.refresh(Printer.objects.order_by(), _read):
             return
         entries = self._cache.values.values()
         self._aliases = {alias_of(entry.uuid): entry for entry in entries}
-        self._entries = {name_key(entry.name): entry for entry in entries}
-        self._is_loaded = True
+        self.entries = {name_key(entry.name): entry for entry in entries}
+        self.is_loaded = True
         unreadable = Printer.objects.filter(pk__in=list(self._cache.skipped)[:_BATCH])
         self._unreadable = {
             each
@@ -236,4 +249,8 @@ def _entry(printer: Printer, packages: list[Package]) -> Entry:
         setup=Setup.of(printer),
         ppd_id=printer.vendor_ppd_id,
         changed_at=printer.build_requested_at,
+        device_model=printer.model_name,
     )
+
+
+directory = Directory()

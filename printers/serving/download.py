@@ -19,7 +19,6 @@ from printers.models.webpnp import key_of
 from printers.protocol import networks
 from printers.runtime.database import in_database, write_in_database
 from printers.serving.directory import Entry
-from printers.serving.exchange import Exchange
 from printers.serving.http import BlockingStream, address_of, in_storage_thread, text_response
 from printers.webpnp.tasks import request_builds_for
 
@@ -147,21 +146,3 @@ def _chunks(prefix: bytes, key: str, part: range) -> Iterator[bytes]:
     except StorageError as error:
         logger.error("A download broke off: %s", error)
         raise
-
-
-async def send_download(exchange: Exchange, download: Download | None) -> None:
-    """Send the result of `download_response` from an ASGI application."""
-    await exchange.respond(await download_response(exchange.request, download))
-
-
-async def send_object(
-    exchange: Exchange,
-    status: int,
-    headers: Mapping[str, str],
-    download: Download,
-    part: range | None = None,
-    prefix: bytes = b"",
-) -> None:
-    """Send the result of `object_response` from an ASGI application."""
-    request = exchange.request
-    await exchange.respond(await object_response(request, status, headers, download, part, prefix))

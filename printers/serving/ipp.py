@@ -133,14 +133,13 @@ async def server_response(http: HttpRequest, body: Body) -> HttpResponseBase:
         check_opening(request, (_CUPS_GET_DEFAULT, _CUPS_GET_PRINTERS))
         if request.code == _CUPS_GET_DEFAULT:
             raise IppError(Status.NOT_FOUND, "The server has no default printer.")
-        place = address_of(http), base_url_of(http)
-        response = await in_database(listing.answer_get_printers, request, *place)
+        answer = await listing.cups_list.answer(request, address_of(http), base_url_of(http))
     except (IppError, Error) as error:
         if not parser.message:
             return text_response(400, str(error))
-        response = _refusal(parser.message, error)
+        answer = _refusal(parser.message, error).encode()
     await body.drain()
-    return HttpResponse(response.encode(), headers=_HEADERS)
+    return HttpResponse(answer, headers=_HEADERS)
 
 
 async def _read_request(

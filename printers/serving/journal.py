@@ -1,6 +1,8 @@
 """Buffers driver requests, counters and PCs' reports in memory, and writes them in batches."""
 
 import collections
+import os
+import threading
 import time
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -17,6 +19,7 @@ from printers.runtime.loops import Loop
 
 _FLUSH_SECONDS = 1
 _MOST_REPORTS = 2000
+_SELECTIONS = Counter.Name.SELECTIONS  # Looking a choice up is slow enough to measure.
 Counts = collections.Counter[tuple[str, str]]
 
 
@@ -44,42 +47,45 @@ def _moment(second: int) -> datetime:
 
 
 class Journal:
-    """The buffer of one web process. Noting something in it makes no query."""
+    """The buffer that a process's threads share. Noting something in it makes no query."""
 
     def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        """Start anew, as a forked process must: its parent writes what was noted so far."""
+        self.is_kept_flushed = False
+        self._lock = threading.Lock()
         self._lines: collections.deque[Line] = collections.deque(maxlen=Selection.KEPT)
         self._counts: Counts = collections.Counter()
         self._reports: dict[str, reports.Report] = {}
-        self._absorbed: collections.deque[Journal] = collections.deque(maxlen=Selection.KEPT)
 
     def note_selection(self, line: Line) -> None:
-        self._lines.append(line)
-        self._counts[Counter.Name.SELECTIONS, line.outcome] += 1
+        with self._lock:
+            self._lines.append(line)
+            self._counts[_SELECTIONS, line.outcome] += 1
 
     def note_job(self, outcome: str) -> None:
-        self._counts[Counter.Name.JOBS, outcome] += 1
+        with self._lock:
+            self._counts[Counter.Name.JOBS, outcome] += 1
 
     def note_report(self, report: reports.Report) -> None:
-        if len(self._reports) < _MOST_REPORTS:
-            self._reports[report.check_in.name_key] = report
-
-    def absorb(self, other: "Journal") -> None:
-        """Take over the entries of another thread's journal. The next flush writes them."""
-        self._absorbed.append(other)
+        with self._lock:
+            if len(self._reports) < _MOST_REPORTS:
+                self._reports[report.check_in.name_key] = report
 
     async def keep_flushing(self) -> None:
-        await Loop("writing the request log", pause=_FLUSH_SECONDS).run(self._flush)
+        self.is_kept_flushed = True
+        try:
+            await Loop("writing the request log", pause=_FLUSH_SECONDS).run(self._flush)
+        finally:
+            self.is_kept_flushed = False
 
     async def flush(self) -> None:
         with suppress(Error):
             await self._flush()
 
     async def _flush(self) -> None:
-        while self._absorbed:
-            other = self._absorbed.popleft()
-            self._lines += other._lines
-            self._counts += other._counts
-            self._reports |= other._reports
         try:
             await self._flush_reports()
         finally:
@@ -87,24 +93,29 @@ class Journal:
 
     async def _flush_reports(self) -> None:
         # Reports that cannot be written are dropped, because PCs report again within the hour.
-        waiting = self._reports
-        self._reports = {}
+        with self._lock:
+            waiting, self._reports = self._reports, {}
         if waiting:
             await write_in_database(reports.write, waiting.values())
 
     async def _flush_lines(self) -> None:
-        lines = list(self._lines)
-        counts = self._counts
+        with self._lock:
+            lines = list(self._lines)
+            self._lines.clear()
+            counts, self._counts = self._counts, collections.Counter()
         if not counts:
             return
-        self._lines.clear()
-        self._counts = collections.Counter()
         try:
             await write_in_database(_write, lines, counts)
         except Error:  # Keep the lines and counts until the database is back.
-            self._lines = collections.deque([*lines, *self._lines], maxlen=Selection.KEPT)
-            self._counts += counts
+            with self._lock:
+                self._lines = collections.deque([*lines, *self._lines], maxlen=Selection.KEPT)
+                self._counts += counts
             raise
+
+
+journal = Journal()
+os.register_at_fork(after_in_child=journal.reset)
 
 
 @transaction.atomic

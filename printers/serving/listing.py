@@ -3,24 +3,31 @@
 The profile's format is that of apple/device-management.
 """
 
+import asyncio
 import plistlib
+import threading
 from collections.abc import Collection, Iterable, Sequence
+from functools import cache, lru_cache
+from itertools import compress, islice
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 from uuid import NAMESPACE_URL, uuid5
 
 from django.db.models import prefetch_related_objects
 
-from printers.devices.verdict import State, state_of
+from printers.devices.verdict import State, state_is
+from printers.driverless import sandbox
 from printers.driverless.setup import Setup
 from printers.models import Printer
-from printers.protocol import names
+from printers.protocol import names, networks
 from printers.protocol.errors import FormatError
-from printers.protocol.ipp import Attributes, Group, Message, clipped, values
-from printers.protocol.ipp.codes import GroupTag, PrinterState, Tag
+from printers.protocol.ipp import Group, IppError, Message, clipped, values
+from printers.protocol.ipp.codes import GroupTag, PrinterState, Status, Tag
 from printers.protocol.ipp.requests import requested, respond
 from printers.protocol.names import name_key, search_score
-from printers.runtime.loops import skipping_bad_row
+from printers.runtime.database import in_database
+from printers.runtime.loops import Loop, skipping_bad_row
+from printers.serving.directory import Entry, directory
 
 _IN_A_ROW = 2  # With a lower score, "Floor 2" would include "Floor 4, room 2".
 
@@ -63,57 +70,160 @@ def chosen_printers(names: Collection[str] = (), location: str = "") -> list[Pri
 
 # The bits of CUPS's printer-type.
 _REMOTE, _BLACK, _COLOR, _DUPLEX, _REJECTING = 0x2, 0x4, 0x8, 0x10, 0x80000
-_STOPPED = (State.STOPPED, State.OFF, State.PAUSED)
+_STOPPED = (State.STOPPED, State.OFF)
+_REFRESH_SECONDS = 2
+_TAGS = {
+    "printer-name": Tag.NAME,
+    "printer-uri-supported": Tag.URI,
+    "uri-security-supported": Tag.KEYWORD,
+    "uri-authentication-supported": Tag.KEYWORD,
+    "device-uri": Tag.URI,
+    "printer-uuid": Tag.URI,
+    "printer-info": Tag.TEXT,
+    "printer-location": Tag.TEXT,
+    "printer-make-and-model": Tag.TEXT,
+    "printer-state": Tag.ENUM,
+    "printer-state-reasons": Tag.KEYWORD,
+    "printer-is-accepting-jobs": Tag.BOOLEAN,
+    "printer-is-shared": Tag.BOOLEAN,
+    "printer-type": Tag.ENUM,
+}
+_GROUP, _END = bytes([GroupTag.PRINTER]), bytes([GroupTag.END])
 
 
-def answer_get_printers(request: Message, address: str, base_url: str) -> Message:
-    """List the printers that the client at this address may use without a driver."""
-    asked = request.operation_group
-    printers = Printer.objects.open_to(address).select_related("driver", "status")
-    printers = printers.defer("status__encoded_capabilities")
-    if first := asked.text("first-printer-name"):
-        printers = printers.filter(name_key__gte=names.name_key(first))
-    if location := asked.text("printer-location"):
-        printers = printers.filter(location__iexact=location)
-    listed = usable(printers, "cups")
-    limit = asked.number("limit") or 0
-    if limit > 0:
-        listed = listed[:limit]
-    described = (requested(request, _attributes(each, base_url), ("all",)) for each in listed)
-    return respond(request, *(Group(GroupTag.PRINTER, each) for each in described))
+class _EncodedPrinter(NamedTuple):
+    entry: Entry
+    is_stopped: bool
+    attributes: tuple[bytes, ...]  # In the order of `_TAGS`.
+    group: bytes  # All of the attributes, which is what most clients ask for.
 
 
-def _attributes(listed: Listed, base_url: str) -> Attributes:
-    printer, setup = listed
-    uri = names.ipp_uri(base_url, printer.name)
-    is_stopped = state_of(printer).state in _STOPPED
+class _EncodedList(NamedTuple):
+    """The listed printers by the keys of their names, and what the list was made from."""
+
+    printers: dict[str, _EncodedPrinter]
+    entries: dict[str, Entry]
+    stopped: set[int]
+    can_convert: bool
+
+
+class CupsList:
+    """Answers CUPS-Get-Printers from the directory. A printer is encoded once for each change."""
+
+    def __init__(self) -> None:
+        self._stopped: set[int] = set()
+        self._by_base_url: dict[str, _EncodedList] = {}
+        self._encoding = threading.Lock()
+
+    async def keep_fresh(self) -> None:
+        await Loop("refreshing the list of printers", pause=_REFRESH_SECONDS).run(self._refresh)
+
+    async def _refresh(self) -> None:
+        stopped = Printer.objects.filter(state_is(*_STOPPED)).order_by()
+        self._stopped = await in_database(set, stopped.values_list("pk", flat=True))
+
+    async def answer(self, request: Message, address: str, base_url: str) -> bytes:
+        """List the printers that the client at this address may use without a driver."""
+        if not directory.is_kept_fresh:
+            await directory.refresh()
+            await self._refresh()
+        if not directory.is_loaded:
+            raise IppError(Status.SERVICE_UNAVAILABLE, "The database is down. Try again shortly.")
+        encoded = self._current(base_url) or await asyncio.to_thread(self._encode, base_url)
+        chosen = _asked_for(request.operation_group, address, encoded.printers)
+        wanted = requested(request, {name: values(Tag.TEXT, "") for name in _TAGS}, ("all",))
+        mask = [name in wanted for name in _TAGS]
+        if all(mask):
+            groups = [each.group for each in chosen]
+        else:
+            groups = [_GROUP + b"".join(compress(each.attributes, mask)) for each in chosen]
+        return b"".join([respond(request).encode().removesuffix(_END), *groups, _END])
+
+    def _current(self, base_url: str) -> _EncodedList | None:
+        """Return the encoded list, unless something has changed since it was made."""
+        known = self._by_base_url.get(base_url)
+        if not known or known.entries is not directory.entries or known.stopped != self._stopped:
+            return None
+        return known if known.can_convert == _can_convert() else None
+
+    def _encode(self, base_url: str) -> _EncodedList:
+        with self._encoding:
+            if current := self._current(base_url):
+                return current
+            known = self._by_base_url.get(base_url)
+            made = _EncodedList({}, directory.entries, self._stopped, _can_convert())
+            serves_cups = cache(lambda setup: setup.serves("cups"))  # Most setups are alike.
+            for key, entry in sorted(made.entries.items()):
+                if serves_cups(entry.setup):
+                    is_stopped = entry.paused or entry.id in made.stopped
+                    printer = known.printers.get(key) if known else None
+                    if not printer or (printer.entry, printer.is_stopped) != (entry, is_stopped):
+                        printer = _encoded_printer(entry, is_stopped, base_url)
+                    made.printers[key] = printer
+            self._by_base_url[base_url] = made
+            return made
+
+
+cups_list = CupsList()
+
+
+def _can_convert() -> bool:
+    """Return whether the programs for conversion are there. Staff may install them at any time."""
+    return not sandbox.why_unavailable()
+
+
+def _asked_for(
+    asked: Group, address: str, printers: dict[str, _EncodedPrinter]
+) -> Iterable[_EncodedPrinter]:
+    first = name_key(asked.text("first-printer-name"))
+    location = asked.text("printer-location").casefold()
+    allows = cache(lambda allowed: networks.allows(allowed, address))
+    matching = (
+        each
+        for key, each in printers.items()
+        if key >= first
+        and allows(each.entry.allowed_networks)
+        and (not location or each.entry.location.casefold() == location)
+    )
+    return islice(matching, max(asked.number("limit") or 0, 0) or None)
+
+
+def _encoded_printer(entry: Entry, is_stopped: bool, base_url: str) -> _EncodedPrinter:
+    uri = names.ipp_uri(base_url, entry.name)
     reason = "other-error" if is_stopped else "none"
     kind = _REMOTE | _BLACK
-    if setup.offers_color:
+    if entry.setup.offers_color:
         kind |= _COLOR
-    if setup.device_duplex:
+    if entry.setup.device_duplex:
         kind |= _DUPLEX
-    if printer.paused:
+    if entry.paused:
         kind |= _REJECTING
         reason = "paused"
-    return {
-        "printer-name": values(Tag.NAME, printer.name),
-        "printer-uri-supported": values(Tag.URI, uri),
-        "uri-security-supported": values(Tag.KEYWORD, "tls" if uri.startswith("ipps") else "none"),
-        "uri-authentication-supported": values(Tag.KEYWORD, "requesting-user-name"),
-        "device-uri": values(Tag.URI, uri),
-        "printer-uuid": values(Tag.URI, f"urn:uuid:{printer.uuid}"),
-        "printer-info": values(Tag.TEXT, clipped(printer.comment or printer.name, 127)),
-        "printer-location": values(Tag.TEXT, clipped(printer.location, 127)),
-        "printer-make-and-model": values(Tag.TEXT, clipped(printer.model_name, 127)),
-        "printer-state": values(
-            Tag.ENUM, PrinterState.STOPPED if is_stopped else PrinterState.IDLE
-        ),
-        "printer-state-reasons": values(Tag.KEYWORD, reason),
-        "printer-is-accepting-jobs": values(Tag.BOOLEAN, not printer.paused),
-        "printer-is-shared": values(Tag.BOOLEAN, True),
-        "printer-type": values(Tag.ENUM, kind),
+    described: dict[str, str | int] = {
+        "printer-name": entry.name,
+        "printer-uri-supported": uri,
+        "uri-security-supported": "tls" if uri.startswith("ipps") else "none",
+        "uri-authentication-supported": "requesting-user-name",
+        "device-uri": uri,
+        "printer-uuid": f"urn:uuid:{entry.uuid}",
+        "printer-info": clipped(entry.comment or entry.name, 127),
+        "printer-location": clipped(entry.location, 127),
+        "printer-make-and-model": clipped(entry.device_model, 127),
+        "printer-state": PrinterState.STOPPED if is_stopped else PrinterState.IDLE,
+        "printer-state-reasons": reason,
+        "printer-is-accepting-jobs": not entry.paused,
+        "printer-is-shared": True,
+        "printer-type": kind,
     }
+    attributes = tuple(_encoded_attribute(name, described[name]) for name in _TAGS)
+    return _EncodedPrinter(entry, is_stopped, attributes, _GROUP + b"".join(attributes))
+
+
+@lru_cache(maxsize=256)  # Half of the attributes are the same for most printers.
+def _encoded_attribute(name: str, value: str | int) -> bytes:
+    group = Group(GroupTag.PRINTER, {name: values(_TAGS[name], value)})
+    # Leave out the message's header, the group's tag and the end tag.
+    return Message((2, 0), 0, 1, [group]).encode()[9:-1]
 
 
 PROFILE_TYPE = "application/x-apple-aspen-config"

@@ -4,12 +4,13 @@ from typing import Any
 
 from asgiref.sync import async_to_sync
 from django.http import HttpRequest
-from django.http.response import HttpResponseBase
 from django.middleware import common
 from django.utils.deprecation import MiddlewareMixin
 
-from printers import views
-from printers.serving.routing import asks_for_driver, protocol_route
+from printers.serving.routing import asks_for_driver, protocol_route, protocol_view
+from printers.serving.selection import selection_response
+
+_selection = protocol_view(when=asks_for_driver)(selection_response)
 
 
 class BadPathMiddleware(MiddlewareMixin):
@@ -18,11 +19,11 @@ class BadPathMiddleware(MiddlewareMixin):
     A URLconf cannot do this, because a URLconf does not see the query string.
     """
 
-    def process_request(self, request: HttpRequest) -> HttpResponseBase | None:
+    def process_request(self, request: HttpRequest) -> Any:
         if asks_for_driver(request) and not protocol_route(request):
             # Pass the whole path as the printer's name. No printer has such a name, so the view
             # refuses the request and logs it.
-            return async_to_sync(views.selection)(request, request.path_info)
+            return async_to_sync(_selection)(request, name=request.path_info)
         return None
 
 

@@ -1,17 +1,23 @@
 """Recognizes the print protocols' requests, by the URLconf and by each view's own test."""
 
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any, TypeVar
+from functools import lru_cache, wraps
+from typing import Any
 
 from django.conf import settings
 from django.http import HttpRequest
 from django.urls import Resolver404, ResolverMatch, resolve
-from django.views.decorators.csrf import csrf_exempt
 
-View = TypeVar("View", bound=Callable[..., Any])
+from printers.runtime.database import on_request_thread
+from printers.serving.directory import directory
+from printers.serving.http import Body, DjangoBody
+from printers.serving.journal import journal
+
+View = Callable[..., Any]  # An async view. The types of Django's `path` have none with arguments.
 Test = Callable[[HttpRequest], bool]
 
+# The key in `META` under which the short cut of `wprn serve` passes a request's unread body.
+STREAMED_BODY = "wprn.body"
 _LONGEST_CACHED_PATH = 512
 
 
@@ -22,11 +28,24 @@ def protocol_view(when: Test) -> Callable[[View], View]:
     """
 
     def mark(view: View) -> View:
-        view = csrf_exempt(view)
-        view.is_protocol = when  # type: ignore[attr-defined]
-        return view
+        @wraps(view)
+        async def answer(request: HttpRequest, **arguments: Any) -> Any:
+            if directory.is_kept_fresh:
+                return await view(request, **arguments)
+            with on_request_thread():
+                response = await view(request, **arguments)
+                if not journal.is_kept_flushed:
+                    await journal.flush()
+            return response
+
+        vars(answer).update(csrf_exempt=True, is_protocol=when)
+        return answer
 
     return mark
+
+
+def body_of(request: HttpRequest) -> Body:
+    return request.META.get(STREAMED_BODY) or DjangoBody(request)
 
 
 def protocol_route(request: HttpRequest) -> ResolverMatch | None:

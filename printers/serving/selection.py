@@ -16,10 +16,9 @@ from printers.protocol import networks
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import clipped
 from printers.protocol.windows.client_info import Client
-from printers.serving.directory import UNREADABLE, Directory, Entry, Package
-from printers.serving.exchange import Exchange
+from printers.serving.directory import UNREADABLE, Entry, Package, directory
 from printers.serving.http import address_of, base_url_of, text_response
-from printers.serving.journal import Journal, Line, this_second
+from printers.serving.journal import Line, journal, this_second
 
 logger = logging.getLogger(__name__)
 Outcome = Selection.Outcome
@@ -37,17 +36,15 @@ class RefusalError(Exception):
         self.outcome = outcome
 
 
-async def selection_response(
-    request: HttpRequest, name: str, directory: Directory, journal: Journal
-) -> HttpResponse:
+async def selection_response(request: HttpRequest, name: str) -> HttpResponse:
     """Redirect the PC to its driver download, or refuse. Either way, log the request."""
     client = None
     entry: Entry | None
     location = ""
     try:
         client = _client(request.META.get("QUERY_STRING", ""))
-        entry, package = await _find(request, name, client, directory)
-        location = await _location(request, entry, package, directory)
+        entry, package = await _find(request, name, client)
+        location = await _location(request, entry, package)
         name = entry.name
         outcome = Outcome.SERVED
         reason = f"{package.model_name} {package.driver_version}"
@@ -76,11 +73,6 @@ async def selection_response(
     return HttpResponse(status=302, headers=headers)
 
 
-async def select(exchange: Exchange, name: str, directory: Directory, journal: Journal) -> None:
-    """Send the `selection_response` from an ASGI application."""
-    await exchange.respond(await selection_response(exchange.request, name, directory, journal))
-
-
 @lru_cache(maxsize=64)
 def _client(query: str) -> Client:
     try:
@@ -89,19 +81,17 @@ def _client(query: str) -> Client:
         raise RefusalError(Outcome.BAD_CLIENT, str(error)) from error
 
 
-async def _find(
-    request: HttpRequest, name: str, client: Client, directory: Directory
-) -> tuple[Entry, Package]:
-    try:
-        return _look_up(request, name, client, directory)
-    except RefusalError:
-        await directory.catch_up()  # A builder may have finished the download a moment ago.
-        return _look_up(request, name, client, directory)
+async def _find(request: HttpRequest, name: str, client: Client) -> tuple[Entry, Package]:
+    if directory.is_kept_fresh:
+        try:
+            return _look_up(request, name, client)
+        except RefusalError:
+            pass  # A builder may have finished the download a moment ago.
+    await directory.catch_up()
+    return _look_up(request, name, client)
 
 
-def _look_up(
-    request: HttpRequest, name: str, client: Client, directory: Directory
-) -> tuple[Entry, Package]:
+def _look_up(request: HttpRequest, name: str, client: Client) -> tuple[Entry, Package]:
     if not directory.is_loaded:
         raise RefusalError(Outcome.UNAVAILABLE, "The database is down. Try again shortly.")
     entry = directory.get(name)
@@ -138,9 +128,7 @@ def _look_up(
     raise RefusalError(Outcome.NO_DRIVER, reason)
 
 
-async def _location(
-    request: HttpRequest, entry: Entry, package: Package, directory: Directory
-) -> str:
+async def _location(request: HttpRequest, entry: Entry, package: Package) -> str:
     """Return the URL from which the PC downloads the driver."""
     # S3 would ignore a printer's allowed networks, and give the file to anyone who has the URL.
     if package.is_whole and not entry.allowed_networks:
