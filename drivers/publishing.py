@@ -149,13 +149,6 @@ def roll_back(
     return changed
 
 
-def last_replacement(versions: list[DriverVersion]) -> list[DriverVersion]:
-    """Return those of one driver's versions that a rollback would unpublish."""
-    standing = stack.standing_entries(PublishedVersion.objects.filter(version__in=versions))
-    change = stack.last_replacement(versions, standing)
-    return [version for version in versions if change and version.pk in change.version_ids]
-
-
 def drivers_to_roll_back(package: DriverPackage) -> list[int]:
     """Return the ids of the drivers for which one rollback would unpublish this package."""
     changes = stack.rolling_back(stack.drivers_of([package]))
@@ -199,11 +192,6 @@ def describe_switches(switches: Mapping[str, bool]) -> list[str]:
         field: Any = DriverPackage._meta.get_field(name)
         sentences.append(f"“{capfirst(field.verbose_name)}” is turned {'on' if is_on else 'off'}.")
     return sentences
-
-
-def change_switches(package: DriverPackage, **switches: bool) -> None:
-    """Call `set_switches` without a user."""
-    set_switches(package, None, switches)
 
 
 @transaction.atomic
@@ -303,7 +291,7 @@ def _unpublish_replaced_rejections(user: User | None) -> None:
     replaced = [
         version
         for version, state in stack.states(Driver.objects.filter(pk__in=kept.values("driver")))
-        if state == stack.State.REPLACED and version.package.is_rejected
+        if state == stack.VersionState.REPLACED and version.package.is_rejected
     ]
     if replaced:
         change = "No longer published, because it is rejected and has been replaced."

@@ -15,7 +15,7 @@ from drivers.inf.findings import Signature
 from drivers.inf.inf_warnings import UNLISTED, some
 from drivers.models import Driver, DriverPackage, DriverVersion, PackageFindings
 from drivers.signing.outcome import REFUSES, expire, refusal_with_files
-from drivers.stack import State
+from drivers.stack import VersionState
 
 
 class Level(StrEnum):
@@ -37,7 +37,7 @@ class Verdict(NamedTuple):
     is_usable: bool = True
 
 
-class Row(NamedTuple):
+class ModelGroup(NamedTuple):
     """The models of one package that have the same verdict on one architecture."""
 
     architecture: str
@@ -60,10 +60,10 @@ class _Inf(NamedTuple):
 
 
 _UNPUBLISHED = {
-    State.WAITING: (Level.WARNING, "Waiting for approval"),
-    State.ROLLED_BACK: (Level.NEUTRAL, "Publishing undone"),
-    State.REPLACED: (Level.NEUTRAL, "Replaced by another version"),
-    State.UNPUBLISHED: (Level.NEUTRAL, "Not published"),
+    VersionState.WAITING: (Level.WARNING, "Waiting for approval"),
+    VersionState.ROLLED_BACK: (Level.NEUTRAL, "Publishing undone"),
+    VersionState.REPLACED: (Level.NEUTRAL, "Replaced by another version"),
+    VersionState.UNPUBLISHED: (Level.NEUTRAL, "Not published"),
 }
 
 
@@ -78,7 +78,7 @@ class Judge:
             for inf in findings.get("infs", []):
                 self._infs[key, inf["path"]] = _summary(inf, findings["warnings"])
 
-    def verdict(self, version: DriverVersion, state: State) -> Verdict:
+    def verdict(self, version: DriverVersion, state: VersionState) -> Verdict:
         package = version.package
         inf = self._infs.get((package.pk, version.inf_path), _Inf("", "", "", {}))
         missing = some(inf.missing.get(version.architecture, []), 4)
@@ -87,10 +87,10 @@ class Judge:
             return Verdict(Level.BAD, "Cannot be installed", detail, is_usable=False)
         lacking = missing if version.windows_missing_files else ""
         level, obstacle, detail = _on_windows(inf, package, lacking)
-        if state == State.LIVE and package.is_rejected:
+        if state == VersionState.LIVE and package.is_rejected:
             advice = f"Go back to the previous version, or publish another. {detail}"
             return Verdict(_worse(level, Level.WARNING), "Rejected, but PCs still get it", advice)
-        if state == State.LIVE:
+        if state == VersionState.LIVE:
             headline = f"Published, but {obstacle}" if obstacle else "Ready to install"
             return Verdict(level, headline, detail)
         if package.is_rejected:
@@ -151,7 +151,7 @@ def _on_windows(inf: _Inf, package: DriverPackage, missing: str) -> tuple[Level,
     )
 
 
-def rows_of(packages: Iterable[DriverPackage]) -> dict[int, list[Row]]:
+def rows_of(packages: Iterable[DriverPackage]) -> dict[int, list[ModelGroup]]:
     """Return each package's verdicts, by package id.
 
     Every model gets a verdict for each architecture. Models with the same verdict share a row.
@@ -164,37 +164,42 @@ def rows_of(packages: Iterable[DriverPackage]) -> dict[int, list[Row]]:
     chosen: dict[tuple[int, int, str], tuple[tuple[bool, bool, int], Verdict, str]] = {}
     for version, state in stack.states(stack.drivers_of(listed)):
         place = version.package_id, version.driver_id, version.architecture
-        rank = state == State.LIVE, bool(version.slots), version.fit
+        rank = state == VersionState.LIVE, bool(version.slots), version.fit
         if version.package_id in keys and (place not in chosen or rank > chosen[place][0]):
             chosen[place] = rank, judge.verdict(version, state), version.model_name
     alike = defaultdict(list)
     for (package_id, _, architecture), (_, verdict, model) in chosen.items():
         alike[package_id, architecture, verdict].append(model)
-    rows: dict[int, list[Row]] = {key: [] for key in keys}
+    rows: dict[int, list[ModelGroup]] = {key: [] for key in keys}
     for (package_id, architecture, verdict), models in sorted(alike.items()):
-        rows[package_id].append(Row(architecture, verdict, sorted(models)))
+        rows[package_id].append(ModelGroup(architecture, verdict, sorted(models)))
     return rows
 
 
-def rows_of_drivers(drivers: QuerySet[Driver]) -> dict[int, list[Row]]:
+def rows_of_drivers(drivers: QuerySet[Driver]) -> dict[int, list[ModelGroup]]:
     """Return each driver's verdicts, by driver id, with one row for each architecture.
 
     A row judges the version that PCs get or, if they get none, the most promising version.
     """
     found = defaultdict(list)
     for version, state in stack.states(drivers):
-        rank = state == State.LIVE, bool(version.slots), state == State.WAITING, version.package_id
+        rank = (
+            state == VersionState.LIVE,
+            bool(version.slots),
+            state == VersionState.WAITING,
+            version.package_id,
+        )
         found[version.driver_id, version.architecture].append((rank, version, state))
     best = [max(versions, key=lambda each: each[0]) for _, versions in sorted(found.items())]
     judge = Judge(version.package_id for _, version, _ in best)
     rows = defaultdict(list)
     for _, version, state in best:
-        row = Row(version.architecture, judge.verdict(version, state), [version.model_name])
+        row = ModelGroup(version.architecture, judge.verdict(version, state), [version.model_name])
         rows[version.driver_id].append(row)
     return rows
 
 
-def best_level(rows: list[Row]) -> Level:
+def best_level(rows: list[ModelGroup]) -> Level:
     return min((row.verdict.level for row in rows), key=list(Level).index, default=Level.BAD)
 
 

@@ -56,7 +56,7 @@ class Change:
     arriving_numbers: frozenset[str] = frozenset()  # The version numbers that clients would get.
 
 
-class State(StrEnum):
+class VersionState(StrEnum):
     """Where a version stands. The API returns these values, and pages use other words."""
 
     LIVE = "Live"
@@ -126,7 +126,7 @@ def standing_entries(entries: QuerySet[PublishedVersion]) -> Standing:
     return standing
 
 
-def states(drivers: QuerySet[Driver]) -> Iterator[tuple[DriverVersion, State]]:
+def states(drivers: QuerySet[Driver]) -> Iterator[tuple[DriverVersion, VersionState]]:
     """Yield every version of these drivers, with its state."""
     undone = PublishedVersion.objects.filter(version__driver__in=drivers.values("pk"))
     rolled_back = set(undone.exclude(undone_by=None).values_list("version", flat=True))
@@ -136,16 +136,16 @@ def states(drivers: QuerySet[Driver]) -> Iterator[tuple[DriverVersion, State]]:
             yield version, _state(version, version.pk in live, version.pk in rolled_back)
 
 
-def _state(version: DriverVersion, is_live: bool, was_rolled_back: bool) -> State:
+def _state(version: DriverVersion, is_live: bool, was_rolled_back: bool) -> VersionState:
     if is_live:
-        return State.LIVE
+        return VersionState.LIVE
     if not version.slots:
-        return State.NOT_SERVED
+        return VersionState.NOT_SERVED
     if version.published_at:
-        return State.REPLACED
+        return VersionState.REPLACED
     if version.awaits_publisher:
-        return State.WAITING
-    return State.ROLLED_BACK if was_rolled_back else State.UNPUBLISHED
+        return VersionState.WAITING
+    return VersionState.ROLLED_BACK if was_rolled_back else VersionState.UNPUBLISHED
 
 
 def _change(

@@ -15,7 +15,7 @@ _MOST_ROWS = 100
 _MOST_COMPARISONS = 5
 
 
-class Row(NamedTuple):
+class DriverGroup(NamedTuple):
     """Drivers that all go between the same versions, and the printers that use them."""
 
     switches: list[tuple[str, Switch]]
@@ -43,7 +43,7 @@ def describe(changes: Iterable[Change]) -> dict[str, Any]:
         replacements |= change.replacements
         undone.add(change.undoes or 0)
     rows = [
-        Row(
+        DriverGroup(
             [(Architecture(each.architecture).label, each) for each in sorted(switches, key=str)],
             [names[pk] for pk in drivers if pk in names],
             [

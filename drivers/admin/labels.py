@@ -14,7 +14,7 @@ from drivers.inf.findings import Signature
 from drivers.models import DriverPackage
 from drivers.readiness import Level
 from drivers.signing.outcome import outcome
-from drivers.stack import State
+from drivers.stack import VersionState
 from drivers.wording import join_with_and
 
 
@@ -57,22 +57,22 @@ def certificate(package: DriverPackage, number: int) -> FileResponse:
 
 
 _MAX_NAMED = 3  # More models than this are counted instead of named.
-_IMPORTANT_STATES = (State.LIVE, State.WAITING, State.ROLLED_BACK)
+_IMPORTANT_STATES = (VersionState.LIVE, VersionState.WAITING, VersionState.ROLLED_BACK)
 _STATE_LABELS = {
-    State.LIVE: "In use",
-    State.WAITING: "Waiting for approval",
-    State.ROLLED_BACK: "Publishing undone",
-    State.REPLACED: "Replaced by another version",
-    State.UNPUBLISHED: "Not published",
-    State.NOT_SERVED: "Cannot be installed",
+    VersionState.LIVE: "In use",
+    VersionState.WAITING: "Waiting for approval",
+    VersionState.ROLLED_BACK: "Publishing undone",
+    VersionState.REPLACED: "Replaced by another version",
+    VersionState.UNPUBLISHED: "Not published",
+    VersionState.NOT_SERVED: "Cannot be installed",
 }
 
 
-def main_states(states: Collection[State]) -> list[State]:
+def main_states(states: Collection[VersionState]) -> list[VersionState]:
     """Return which of the states of a package's versions are worth showing for the package."""
-    ordered = [state for state in State if state in states]
+    ordered = [state for state in VersionState if state in states]
     important = [state for state in ordered if state in _IMPORTANT_STATES]
-    return important or ordered[:1] or [State.NOT_SERVED]
+    return important or ordered[:1] or [VersionState.NOT_SERVED]
 
 
 def publishing_states(package: DriverPackage, level_in_use: Level) -> list[tuple[Level, str]]:
@@ -84,11 +84,15 @@ def publishing_states(package: DriverPackage, level_in_use: Level) -> list[tuple
     for version, state in stack.states(stack.drivers_of([package])):
         if version.package_id == package.pk:
             models[state].add(version.model_name)
-    if package.is_rejected and State.LIVE in models:
+    if package.is_rejected and VersionState.LIVE in models:
         return [(Level.WARNING, "Rejected, but printers still get it")]
     if package.is_rejected:
         return [(Level.NEUTRAL, "Rejected")]
-    levels = {State.LIVE: level_in_use, State.WAITING: Level.WARNING, State.NOT_SERVED: Level.BAD}
+    levels = {
+        VersionState.LIVE: level_in_use,
+        VersionState.WAITING: Level.WARNING,
+        VersionState.NOT_SERVED: Level.BAD,
+    }
     lines = []
     for state in main_states(models):
         text = _STATE_LABELS[state]

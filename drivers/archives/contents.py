@@ -11,7 +11,7 @@ from drivers.archives import cab, cabinet, kwaj, paths, pe, szdd
 from drivers.archives.errors import PackageError, UnreadableError
 from drivers.archives.tree import PackageFile, Tree
 
-_EXPANDERS = {szdd.SIGNATURE: szdd.expand, kwaj.SIGNATURE: kwaj.expand}
+_EXPANDERS = {szdd.SZDD_SIGNATURE: szdd.expand_szdd, kwaj.KWAJ_SIGNATURE: kwaj.expand_kwaj}
 
 
 @dataclass(frozen=True)
@@ -159,5 +159,5 @@ def _is_failed_download(name: str, installed: Path) -> bool:
         return False
     with installed.open("rb") as stream:
         start = stream.read(64)
-    is_stub = name.endswith("_") and len(start) < len(szdd.SIGNATURE)
+    is_stub = name.endswith("_") and len(start) < len(szdd.SZDD_SIGNATURE)
     return is_stub or not start.strip(b"\0") or start.lstrip().startswith(b"<")

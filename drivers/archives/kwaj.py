@@ -10,7 +10,7 @@ from drivers.archives.errors import damaged
 from drivers.archives.limits import READ_CHUNK
 from drivers.archives.streams import read_chunks
 
-SIGNATURE = b"KWAJ\x88\xf0\x27\xd1"
+KWAJ_SIGNATURE = b"KWAJ\x88\xf0\x27\xd1"
 _HEADER = struct.Struct("<8sHHH")  # signature, method, offset of the data, flags
 _HAS_LENGTH = 1
 _INVERTED = bytes(range(255, -1, -1))
@@ -18,11 +18,11 @@ _WINDOW, _MSZIP_BLOCK = 4096, 0x8000
 _LONGEST_LITERAL_RUN = 32
 
 
-def expand(stream: BinaryIO, name: str) -> Iterator[bytes]:
+def expand_kwaj(stream: BinaryIO, name: str) -> Iterator[bytes]:
     try:
         signature, method, data_at, flags = _HEADER.unpack(stream.read(_HEADER.size))
         left = int.from_bytes(stream.read(4), "little") if flags & _HAS_LENGTH else None
-        if signature != SIGNATURE or method not in _METHODS or data_at < _HEADER.size:
+        if signature != KWAJ_SIGNATURE or method not in _METHODS or data_at < _HEADER.size:
             raise ValueError
         stream.seek(data_at)
         for chunk in _METHODS[method](stream):

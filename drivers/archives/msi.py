@@ -13,7 +13,7 @@ from drivers.archives.tree import Tree
 SIGNATURE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 _PACKAGE_CLASS = bytes.fromhex("84100c0000000000c000000000000046")
 _IS_64_BIT = 256
-Row = dict[str, str]
+Record = dict[str, str]
 
 
 def is_package(stream: BinaryIO, start: int = 0) -> bool:
@@ -37,7 +37,7 @@ def extract(location: Path, name: str, tree: Tree, neighbours: Mapping[str, Path
     package = str(location.absolute())
     present = programs.output_of([program, "tables", package], name).decode().split()
 
-    def table(title: str) -> list[Row]:
+    def table(title: str) -> list[Record]:
         if title not in present:
             return []
         exported = programs.output_of([program, "export", package, title], name)
@@ -68,7 +68,7 @@ def extract(location: Path, name: str, tree: Tree, neighbours: Mapping[str, Path
 
 
 def _installed(
-    files: list[Row], components: dict[str, Row], folders: dict[str, Row], by_key: Tree
+    files: list[Record], components: dict[str, Record], folders: dict[str, Record], by_key: Tree
 ) -> Iterator[variants.Installed]:
     for row in sorted(files, key=lambda row: int(row["Sequence"])):
         # A file that is in no cabinet is stored beside the MSI, and so is already in the upload.
@@ -79,7 +79,7 @@ def _installed(
             yield variants.Installed(path, file, label)
 
 
-def _folder(key: str, folders: dict[str, Row]) -> str:
+def _folder(key: str, folders: dict[str, Record]) -> str:
     """Return the path of the folder that has this key in the Directory table."""
     parts: list[str] = []
     while (parent := folders[key]["Directory_Parent"]) not in ("", key):

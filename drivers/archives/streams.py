@@ -34,9 +34,8 @@ def read_exactly(stream: Readable, size: int) -> Iterator[bytes]:
         yield chunk
 
 
-def file_chunks(path: Path, start: int = 0) -> Iterator[bytes]:
+def file_chunks(path: Path) -> Iterator[bytes]:
     with path.open("rb") as stream:
-        stream.seek(start)
         yield from read_chunks(stream)
 
 

@@ -7,7 +7,7 @@ from typing import BinaryIO
 from drivers.archives.errors import damaged
 from drivers.archives.limits import READ_CHUNK
 
-SIGNATURE = b"SZDD\x88\xf0\x27\x33"
+SZDD_SIGNATURE = b"SZDD\x88\xf0\x27\x33"
 _HEADER_BYTES = 14
 _WINDOW = 4096
 _LONGEST_GROUP = 17
@@ -25,9 +25,9 @@ def _steps(flags: int) -> tuple[int, ...]:
 _STEPS = [_steps(flags) for flags in range(256)]
 
 
-def expand(stream: BinaryIO, name: str) -> Iterator[bytes]:
+def expand_szdd(stream: BinaryIO, name: str) -> Iterator[bytes]:
     header = stream.read(_HEADER_BYTES)
-    if len(header) < _HEADER_BYTES or not header.startswith(SIGNATURE):
+    if len(header) < _HEADER_BYTES or not header.startswith(SZDD_SIGNATURE):
         raise damaged(name, "its SZDD header is not valid")
     left = int.from_bytes(header[10:], "little")
     for chunk in decompress(stream):

@@ -15,17 +15,13 @@ from drivers.archives.errors import PackageError
 from drivers.archives.streams import file_sha256, in_parallel
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True)
 class PackageFile:
     """One unpacked file. `path` is its name in the driver package, and `location` is on disk."""
 
     path: str
     location: Path
     size: int
-
-    def __init__(self, path: str, location: Path, size: int, sha256: str = "") -> None:
-        known = {"sha256": sha256} if sha256 else {}
-        vars(self).update(path=path, location=location, size=size, **known)
 
     @cached_property
     def sha256(self) -> str:

@@ -17,14 +17,14 @@ _CATALOG = {
 _DRIVER_TYPES = {"v3": "Type 3", "v4": "Type 4"}
 
 
-class Row(NamedTuple):
+class Fact(NamedTuple):
     label: str
     values: list[str]
 
 
 class Section(NamedTuple):
     title: str
-    rows: list[Row]
+    rows: list[Fact]
 
 
 def report(findings: dict[str, Any]) -> Iterator[Section]:
@@ -69,4 +69,4 @@ def report(findings: dict[str, Any]) -> Iterator[Section]:
 def _section(title: str, rows: dict[str, list[str]]) -> Section:
     """Return a section without repeated values, and without the rows that have no value."""
     kept = {label: list(dict.fromkeys(filter(None, values))) for label, values in rows.items()}
-    return Section(title, [Row(label, values) for label, values in kept.items() if values])
+    return Section(title, [Fact(label, values) for label, values in kept.items() if values])

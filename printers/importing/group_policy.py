@@ -202,7 +202,8 @@ def _target(term: Element) -> Target | None:
         return any(term.get(flag) == "1" for flag in flags)
 
     name = term.get("name", "")
-    name = "" if _VARIABLE.search(name) else name  # Only a SID can then say what is meant.
+    # A name with a %variable% differs on each PC, so match by SID.
+    name = "" if _VARIABLE.search(name) else name
     with suppress(FormatError):
         match term.tag:
             case "FilterGroup" | "FilterUser" if not is_on("localGroup", "primaryGroup"):

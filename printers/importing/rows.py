@@ -136,11 +136,11 @@ class Import:
     def __init__(
         self,
         sheet: Sheet,
-        answers: Answers | None = None,
+        answers: Answers,
         coming: Iterable[Driver | SettingsProfile] = (),
     ) -> None:
         """For a preview, `coming` holds drivers and profiles that are not saved yet."""
-        self._answers, self._sheet = answers or Answers(), sheet
+        self._answers, self._sheet = answers, sheet
         self._printers = {
             p.name_key: p for p in Printer.objects.select_related("driver", "profile")
         }

@@ -33,11 +33,9 @@ from printers.protocol.windows.reference_settings import read_export
 class ServerImport:
     """The import of one server's export. Call either `preview` or `apply`, once."""
 
-    def __init__(
-        self, export: ServerExport, user: User | None, answers: Answers | None = None
-    ) -> None:
+    def __init__(self, export: ServerExport, user: User | None, answers: Answers) -> None:
         self._export, self._user = export, user
-        self._answers = replace(answers or Answers(), skips_bad_rows=True)
+        self._answers = replace(answers, skips_bad_rows=True)
         self._shares = Shares()
         # Each settings profile's driver key and BIN file, by the profile's name.
         self._settings: dict[str, tuple[str, bytes]] = {}

@@ -53,12 +53,6 @@ _MAX_SHEETS = 20
 _UNREADABLE = "This workbook cannot be read. Save it as .xlsx with no password, or as CSV."
 
 
-def sheets(data: bytes) -> Iterator[tuple[str, list[list[str]]]]:
-    """Yield each visible sheet's title and all of its rows."""
-    for title, read_rows in readers(data).items():
-        yield title, list(read_rows())
-
-
 def readers(data: bytes) -> dict[str, Callable[[], Iterator[list[str]]]]:
     """Return a function for each visible sheet, by its title, that yields its rows one by one."""
     import openpyxl  # Imported here, because it is slow to load and seldom needed.

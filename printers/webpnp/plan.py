@@ -5,8 +5,6 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from django.conf import settings
-
 from drivers.archives import paths
 from drivers.archives.cabinet_writer import Prepender
 from drivers.builds import Compressor
@@ -48,7 +46,7 @@ def environment_digest() -> str:
 
 
 def variants_of(
-    driver: Driver, compressor: Compressor, trying: Collection[int] = ()
+    driver: Driver, compressor: Compressor, trying: Collection[int]
 ) -> Iterator[Variant]:
     """Yield the builds that a driver's clients need, compressing those that do not exist yet.
 
@@ -70,14 +68,12 @@ def variants_of(
         )
 
 
-def plan(
-    printer: Printer, variants: list[Variant], base_urls: list[str] | None = None
-) -> Iterator[Planned]:
+def plan(printer: Printer, variants: list[Variant], base_urls: list[str]) -> Iterator[Planned]:
     """Yield a printer's files: one for each variant and base URL. Nothing is stored."""
     bin_file = printer.client_settings().encode()
     for variant in variants:
         version, build = variant.version, variant.build
-        for base_url in base_urls or settings.BASE_URLS:
+        for base_url in base_urls:
             base_name, server_unc = server_names(base_url, printer.name)
             dat_file = DatFile(
                 base_name=base_name,

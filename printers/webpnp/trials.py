@@ -128,11 +128,6 @@ def reject(package: DriverPackage, user: User | None) -> str:
     return f"{package} is rejected, and no printer gets it. It can still be published later."
 
 
-def withdraw(package: DriverPackage, user: User | None) -> None:
-    """Call `reject`. This name is kept because it was released."""
-    reject(package, user)
-
-
 def end_overtaken(drivers: QuerySet[Driver]) -> None:
     """End each trial whose package has been published since the trial began.
 

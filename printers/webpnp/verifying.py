@@ -51,7 +51,7 @@ def read_back(location: Path) -> dict[str, bytes]:
 
 
 @dataclass
-class Verdict:
+class Verification:
     """The result of `verify`."""
 
     bad_builds: list[DriverBuild] = field(default_factory=list)
@@ -62,10 +62,10 @@ class Verdict:
     misbuilt: list[str] = field(default_factory=list)
 
 
-def verify() -> Verdict:
+def verify() -> Verification:
     """Check every stored object's hash, and unpack one .webpnp of each build as a sample."""
     store = object_store()
-    verdict = Verdict()
+    verdict = Verification()
     # Several rows may share a key. Live rows sort last, so they win in the dictionary below.
     rows = sorted(WebPnp.objects.all(), key=lambda each: not each.retired_at)
     needed = {each.build_key for each in rows if not each.retired_at}
@@ -105,7 +105,7 @@ def _is_intact(package: WebPnp, sound_build: DriverBuild | None) -> bool:
     return digest_of(head.data, sound_build.blocks_sha256) == package.digest
 
 
-def _read_back(package: WebPnp, verdict: Verdict) -> None:
+def _read_back(package: WebPnp, verdict: Verification) -> None:
     """Unpack a .webpnp, check its DAT and BIN files, and add the outcome to `verdict`."""
     try:
         with object_store().local_copy(package.key) as copy:

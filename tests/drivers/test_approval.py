@@ -135,8 +135,8 @@ def test_an_incomplete_upload_is_nowhere_called_good(db, files, admin_client, tr
     assert not Publication.objects.exists()
     for path in (PACKAGES, "/admin/drivers/driver/"):
         assert 'verdict bad">64-bit (x64): Cannot be installed' in admin_client.get(path).text
-    publishing.change_switches(
-        package := DriverPackage.objects.get(), serve_despite_missing_files=True
+    publishing.set_switches(
+        package := DriverPackage.objects.get(), None, {"serve_despite_missing_files": True}
     )
     assert verdicts_on(package) == [("warning", "Published, but files are missing")]
 
@@ -150,11 +150,11 @@ def test_trusting_a_publisher_is_offered_only_where_it_helps(upload, admin_clien
         (2, True),
         (0, False),
     ]
-    publishing.change_switches(signed, trust_publisher=True)
+    publishing.set_switches(signed, None, {"trust_publisher": True})
     assert verdicts_on(signed) == [("warning", "Published, but its INF has an error")]
     listing = "[SourceDisksNames]\n1 = Disk\n[SourceDisksFiles]\nacme.gpd = 1\n"
     sound = upload(signed_driver(SIGNER, model="Sound", extra=listing), version="3")
-    publishing.change_switches(sound, trust_publisher=True)
+    publishing.set_switches(sound, None, {"trust_publisher": True})
     assert verdicts_on(sound) == [("good", "Ready to install")]
 
 

@@ -182,15 +182,15 @@ TARGETS = {
         [packages.dll(packages.X86) + pack(_FILES) for pack in (packages.zipped, packages.cabinet)],
     ),
     "szdd": Target(
-        lambda data: list(szdd.expand(io.BytesIO(data), "x")),
-        [szdd.SIGNATURE + b"A\0\x0b\0\0\0\xffabcdefgh\0\xf0\xf0"],
+        lambda data: list(szdd.expand_szdd(io.BytesIO(data), "x")),
+        [szdd.SZDD_SIGNATURE + b"A\0\x0b\0\0\0\xffabcdefgh\0\xf0\xf0"],
     ),
     "inf": Target(
         _inf, [packages.inf(decorations=["NTx86.6.1", "NTamd64.10.0...1"], extra=_DISKS)]
     ),
     "catalog": Target(read_catalog, [packages.catalog(b"a", b"b")]),
     "kwaj": Target(
-        lambda data: list(kwaj.expand(io.BytesIO(data), "x")),
+        lambda data: list(kwaj.expand_kwaj(io.BytesIO(data), "x")),
         [
             packages.kwaj(2, b"\xffabcdefgh\0\xee\xf0"),
             packages.kwaj(3, bytes(3) + b"\0\xb0\xb1\x10\1"),

@@ -306,7 +306,10 @@ def test_a_publisher_is_trusted_only_on_a_publishers_word(site, pc):
     script = site.http.get("/printers/Hall/install.ps1").content
     assert (pc.single(script, "install"), pc.trusted) == (1, [])
     assert "add -TrustPublisher" in pc.output
-    change(site, "publishing.change_switches(DriverPackage.objects.get(), trust_publisher=True)")
+    change(
+        site,
+        "publishing.set_switches(DriverPackage.objects.get(), None, {'trust_publisher': True})",
+    )
     assert (pc.agent(), len(pc.trusted), set(pc.printers)) == (0, 1, {"Hall"})
 
 

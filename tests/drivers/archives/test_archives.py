@@ -134,7 +134,7 @@ def test_szdd_expands_as_7_zip_does():
     source = shared("corpus/cabinets/szdd.in_")
     theirs = subprocess.run([program("7z", "7zz"), "x", "-so", source], capture_output=True).stdout
     with source.open("rb") as stream:
-        assert b"".join(szdd.expand(stream, "x")) == theirs != b""
+        assert b"".join(szdd.expand_szdd(stream, "x")) == theirs != b""
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import zlib
 
 import pytest
 
-from drivers.archives import kwaj as kwaj_format
 from drivers.archives.errors import PackageError
+from drivers.archives.kwaj import expand_kwaj
 from tests.support.environment import shared
 from tests.support.packages import (
     AMD64,
@@ -64,7 +64,7 @@ def test_kwajs_huffman_method():
     # Fixed codes: a run of the two letters ab, then four bytes from two back.
     bits = "0" * 24 + "0000" + "00001" + f"{97:08b}{98:08b}" + "0010" + "000000" + "000010"
     packed = int(bits.ljust(72, "0"), 2).to_bytes(9)
-    assert b"".join(kwaj_format.expand(io.BytesIO(kwaj(3, packed)), "x")) == b"ababab"
+    assert b"".join(expand_kwaj(io.BytesIO(kwaj(3, packed)), "x")) == b"ababab"
 
 
 def test_a_catalog_hashes_a_cabinet_without_its_reserved_field(analysed):

@@ -10,7 +10,7 @@ from django.core.files.uploadedfile import SimpleUploadedFile
 from django.core.management import CommandError
 
 from printers.importing.headings import meaning_of
-from printers.importing.rows import Import, one_import_at_a_time
+from printers.importing.rows import Answers, Import, one_import_at_a_time
 from printers.importing.sources import read_list
 from printers.models import Assignment, ImportReport, Printer
 from printers.protocol.errors import FormatError
@@ -310,7 +310,7 @@ def test_an_import_does_not_overwrite_a_change_since_its_preview(printer, admin_
 
 
 def test_an_overtaken_import_says_so(driver, add_printer):
-    planned = Import(read_list(b"name,driver,ip\na,Acme Laser,127.0.0.7"))
+    planned = Import(read_list(b"name,driver,ip\na,Acme Laser,127.0.0.7"), Answers())
     add_printer(driver, "a")
     with pytest.raises(FormatError, match="someone has just added"), one_import_at_a_time():
         planned.apply()

@@ -154,9 +154,9 @@ def test_defaults_left_empty_stay_the_drivers_own(printer, served):
 
 def test_ending_an_override_withdraws_the_package(upload, add_printer, served):
     package = upload(files=["acme.gpd", "lost.dll"])
-    publishing.change_switches(package, serve_despite_missing_files=True)
+    publishing.set_switches(package, None, {"serve_despite_missing_files": True})
     assert served(add_printer(Driver.objects.get()))
-    publishing.change_switches(package, serve_despite_missing_files=False)
+    publishing.set_switches(package, None, {"serve_despite_missing_files": False})
     tasks.build_due_printers.call(Driver.objects.get().pk)
     assert not WebPnp.objects.offered().exists()
 
