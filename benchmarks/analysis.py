@@ -5,10 +5,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from benchmarks.common import medians, say, seconds
-from drivers.archives.unpacking import unpack
 from drivers.inf.analysis import analyse
+from drivers.inf.unpacking import unpack
 from drivers.signing.roots import Roots
-from drivers.signing.verdict import judge
+from drivers.signing.trust import judge
 from tests.support import packages
 from tests.support.environment import SHARED
 

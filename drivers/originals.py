@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 
 from drivers.archives.streams import file_sha256
 from drivers.archives.tree import Tree
-from drivers.archives.unpacking import unpack
+from drivers.inf.unpacking import unpack
 from drivers.models import DriverPackage
 from drivers.storage import object_store
 from drivers.storage.base import StorageError

@@ -11,10 +11,9 @@ from django.utils.text import capfirst
 
 from drivers import stack
 from drivers.archives.windows import Architecture
-from drivers.inf.findings import Signature
 from drivers.inf.inf_warnings import UNLISTED, some
 from drivers.models import Driver, DriverPackage, DriverVersion, PackageFindings
-from drivers.signing.outcome import REFUSES, expire, refusal_with_files
+from drivers.signing.outcome import REFUSES, Signature, expire, refusal_with_files
 from drivers.stack import VersionState
 
 

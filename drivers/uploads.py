@@ -10,14 +10,14 @@ from django.contrib.admin.models import ADDITION
 from django.contrib.auth.models import User
 from django.db import transaction
 
-from drivers import history, originals, publishing, stack, verdicts
-from drivers.archives import unpacking
+from drivers import history, originals, publishing, rechecks, stack
 from drivers.archives.errors import PackageError
 from drivers.archives.streams import file_sha256
-from drivers.archives.unpacking import unpack
+from drivers.inf import unpacking
 from drivers.inf.analysis import analyse
 from drivers.inf.findings import CatalogState, Findings
 from drivers.inf.inf_warnings import some
+from drivers.inf.unpacking import unpack
 from drivers.locks import lock
 from drivers.models import Driver, DriverPackage, DriverVersion, SupportFile
 from drivers.signals import drivers_changed
@@ -67,7 +67,7 @@ def import_package(
     """
     name = name or source.resolve().name
     with unpack(source, name, code_page=code_page) as tree:
-        findings = analyse(tree, verdicts.site_roots())
+        findings = analyse(tree, rechecks.site_roots())
         content_digest = tree.digest()
     with tempfile.TemporaryDirectory(prefix="wprn-import-") as temporary:
         if source.is_dir():
@@ -83,7 +83,7 @@ def import_package(
             serve_despite_missing_files=serve_despite_missing_files,
             uploaded_by=user,
         )
-        verdicts.note(package, findings.as_json())
+        rechecks.note(package, findings.as_json())
         if ship_whole_folder:
             package.check_whole_folder()
         with lock(ORIGINALS_LOCK):
@@ -153,13 +153,13 @@ def _read_again(package: DriverPackage, code_page: str, user: User | None) -> No
         )
     with originals.unpacked(package) as tree:
         # Analyse in the old code page too, because the stored JSON has lost the models' order.
-        before = analyse(tree, verdicts.site_roots())
+        before = analyse(tree, rechecks.site_roots())
         tree.code_page = code_page
-        findings = analyse(tree, verdicts.site_roots())
+        findings = analyse(tree, rechecks.site_roots())
     findings.opens_installers = package.findings.get("opens_installers", False)
     renamed = _renamed_models(before, findings)
     with transaction.atomic():
-        verdicts.note(package, findings.as_json())
+        rechecks.note(package, findings.as_json())
         package.save(update_fields=["warning_count"])
         package.analysis.save()
         _rename_drivers(package, renamed)

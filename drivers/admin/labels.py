@@ -10,10 +10,9 @@ from django.http import FileResponse, Http404
 from django.utils.text import slugify
 
 from drivers import stack
-from drivers.inf.findings import Signature
 from drivers.models import DriverPackage
 from drivers.readiness import Level
-from drivers.signing.outcome import outcome
+from drivers.signing.outcome import Signature, outcome
 from drivers.stack import VersionState
 from drivers.wording import join_with_and
 

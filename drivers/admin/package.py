@@ -3,6 +3,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from django import forms
 from django.contrib import admin, messages
 from django.db.models import Exists, OuterRef, ProtectedError, QuerySet
 from django.db.models.deletion import Collector
@@ -19,8 +20,8 @@ from django.utils.http import urlencode
 from drivers import history, publishing, readiness, stack
 from drivers.admin import labels, options
 from drivers.admin.base import PublishingAdmin, parameters, require, user_of
-from drivers.admin.forms import GUARDED, SWITCHES, PackageForm, UploadForm
 from drivers.archives.errors import PackageError
+from drivers.archives.text import code_page_named
 from drivers.deletion import why_protected
 from drivers.inf.inf_warnings import some
 from drivers.inf.report import report
@@ -28,6 +29,47 @@ from drivers.models import Driver, DriverPackage, DriverVersion
 from drivers.readiness import Level
 from drivers.storage.base import StorageError
 from drivers.uploads import UnconfirmedError, changes_by, import_package
+
+# Changing any field in SWITCHES or GUARDED needs the permission to publish.
+SWITCHES = DriverPackage.SWITCHES
+GUARDED = (*SWITCHES, "trust_publisher")
+
+
+class UploadForm(forms.ModelForm):
+    file = forms.FileField(
+        help_text="The vendor's download, unchanged: a zip, cab, 7z, RAR, tar, MSI or installer "
+        "of up to 2 GiB. WPRN unpacks it and runs nothing in it."
+    )
+    code_page = forms.CharField(
+        required=False,
+        max_length=40,
+        help_text="Leave this empty unless model names look garbled. Then enter the INF file's "
+        "code page, such as 932 for Japanese or 1250 for Central European.",
+    )
+    field_order = ["file", "code_page"]
+
+    class Meta:
+        model = DriverPackage
+        fields = SWITCHES
+
+    def clean_code_page(self) -> str:
+        name = self.cleaned_data["code_page"]
+        try:
+            return code_page_named(name) if name else ""
+        except ValueError as error:
+            raise forms.ValidationError(str(error)) from error
+
+
+class PackageForm(forms.ModelForm):
+    def clean_ship_whole_folder(self) -> bool:
+        is_on = self.cleaned_data["ship_whole_folder"]
+        try:
+            if is_on and not self.initial["ship_whole_folder"]:
+                self.instance.check_whole_folder()
+        except PackageError as error:
+            raise forms.ValidationError(str(error)) from error
+        return bool(is_on)
+
 
 _SHOWN_MODELS = 200
 # The message after an upload, by the best verdict on any of the package's models.

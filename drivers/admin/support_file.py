@@ -1,4 +1,8 @@
+"""The admin's pages for the files that macOS and Linux users download."""
+
+import codecs
 import hashlib
+import zlib
 from typing import Any
 
 from django import forms
@@ -7,11 +11,20 @@ from django.http import HttpRequest
 
 from drivers import publishing
 from drivers.admin.merging import MergesEdits
-from drivers.inf.ppd import is_ppd
 from drivers.models import SupportFile
 from drivers.storage import object_store
 from drivers.storage.base import StorageError
 from drivers.uploads import store_support_file
+
+
+def is_ppd(start: bytes) -> bool:
+    """Return whether a file that begins with these bytes is a PPD. CUPS also reads one in gzip."""
+    if start.startswith(b"\x1f\x8b"):
+        try:
+            start = zlib.decompressobj(16 + zlib.MAX_WBITS).decompress(start, 1024)
+        except zlib.error:
+            return False
+    return start.removeprefix(codecs.BOM_UTF8).lstrip().startswith(b"*PPD-Adobe")
 
 
 class SupportFileForm(forms.ModelForm):

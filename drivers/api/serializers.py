@@ -4,8 +4,7 @@ from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
 from drivers import publishing, readiness
-from drivers.admin.forms import GUARDED, SWITCHES
-from drivers.admin.package import states_of
+from drivers.admin.package import GUARDED, SWITCHES, states_of
 from drivers.api.access import require_publisher
 from drivers.api.strictness import KnownFieldsOnly
 from drivers.archives.text import code_page_named

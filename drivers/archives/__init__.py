@@ -1,1 +1,5 @@
-"""Unpacks uploads into a `tree` of files, and reads and writes cabinets. No Django."""
+"""Opens one archive into a `tree` of files, and reads and writes cabinets. No Django.
+
+Read `kinds` and `containers` first. `zip_file`, `tar` and mostly `cab` are pure Python. `external`,
+`installers` and `msi` run external `programs`.
+"""

@@ -4,10 +4,10 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
-from drivers.archives import cab, external, installers, msi, self_extractor, tar, zip_file
+from drivers.archives import cab, external, installers, kinds, msi, tar, zip_file
+from drivers.archives.contents import fault_of
 from drivers.archives.errors import CannotOpenError
 from drivers.archives.installers import Neighbours
-from drivers.archives.integrity import fault_of
 from drivers.archives.kinds import Kind, identify
 from drivers.archives.streams import read_exactly
 from drivers.archives.tree import PackageFile, Tree
@@ -44,7 +44,7 @@ def extract(
             "Zip the whole folder that holds the INF, and upload that."
         )
     if kind is Kind.PROGRAM:
-        kind, start = self_extractor.find_archive(location, name, installers=opens_installers)
+        kind, start = kinds.find_archive(location, name, installers=opens_installers)
     if not start:
         _extract(kind, location, name, tree, neighbours)
     elif kind is Kind.MSI:
@@ -75,7 +75,7 @@ def _extract(kind: Kind, location: Path, name: str, tree: Tree, neighbours: Neig
 
 
 def _add_embedded_msis(location: Path, tree: Tree) -> None:
-    starts = self_extractor.embedded_packages(location)
+    starts = kinds.embedded_packages(location)
     with location.open("rb") as program:
         for number, stop in enumerate([*starts[1:], location.stat().st_size]):
             start = program.seek(starts[number])

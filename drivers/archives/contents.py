@@ -1,4 +1,4 @@
-"""Looks inside a driver package's compressed files and cabinets, in order to check them.
+"""Checks that a driver package's files are whole, also inside compressed files and cabinets.
 
 PCs get those files as they are, still compressed.
 """
@@ -7,11 +7,42 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from drivers.archives import cab, cabinet, kwaj, paths, pe, szdd
+from drivers.archives import cab, cabinet, compressed_files, paths, pe
 from drivers.archives.errors import PackageError, UnreadableError
 from drivers.archives.tree import PackageFile, Tree
 
-_EXPANDERS = {szdd.SZDD_SIGNATURE: szdd.expand_szdd, kwaj.KWAJ_SIGNATURE: kwaj.expand_kwaj}
+_LFS_POINTER = b"version https://git-lfs.github.com/spec/"
+_NEVER_EMPTY = (
+    ".dll",
+    ".exe",
+    ".sys",
+    ".dl_",
+    ".ex_",
+    ".sy_",
+    ".cab",
+    ".cat",
+    ".inf",
+    ".gpd",
+    ".ppd",
+)
+DAMAGED = "is damaged or cut off"
+LFS_FAULT = "is a Git LFS pointer, not the file (download it with Git LFS installed)"
+
+
+def fault_of(file: PackageFile) -> str:
+    """Return what is wrong with a file, worded to follow its name, or "" if nothing is.
+
+    Only some kinds of file must not be empty, as vendors do include empty tag and settings files.
+    """
+    if not file.size:
+        return "is empty" if file.path.lower().endswith(_NEVER_EMPTY) else ""
+    return LFS_FAULT if file.starts_with(_LFS_POINTER) else ""
+
+
+_EXPANDERS = {
+    compressed_files.SZDD_SIGNATURE: compressed_files.expand_szdd,
+    compressed_files.KWAJ_SIGNATURE: compressed_files.expand_kwaj,
+}
 
 
 @dataclass(frozen=True)
@@ -159,5 +190,5 @@ def _is_failed_download(name: str, installed: Path) -> bool:
         return False
     with installed.open("rb") as stream:
         start = stream.read(64)
-    is_stub = name.endswith("_") and len(start) < len(szdd.SZDD_SIGNATURE)
+    is_stub = name.endswith("_") and len(start) < len(compressed_files.SZDD_SIGNATURE)
     return is_stub or not start.strip(b"\0") or start.lstrip().startswith(b"<")

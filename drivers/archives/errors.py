@@ -19,7 +19,7 @@ class UnreadableError(PackageError):
 
 
 def damaged(what: str, detail: object) -> PackageError:
-    # `drivers.verdicts` compares this text with stored warnings: see `inf_warnings`.
+    # `drivers.rechecks` compares this text with stored warnings: see `inf_warnings`.
     return UnreadableError(f"{what} is damaged or cut off ({detail}). Download it again.")
 
 

@@ -9,11 +9,10 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from drivers.archives import external, paths, programs, text, variants
+from drivers.archives import external, paths, programs, text
 from drivers.archives.errors import UnreadableError, encrypted
 from drivers.archives.streams import file_chunks
-from drivers.archives.tree import PackageFile, Tree
-from drivers.archives.variants import Installed
+from drivers.archives.tree import Installed, PackageFile, Tree
 
 Neighbours = Mapping[str, Path]  # The files beside an installer, by their folded names.
 
@@ -45,7 +44,7 @@ def extract_inno(location: Path, name: str, tree: Tree, neighbours: Neighbours) 
         command += ["--extract", "--silent", "--timestamps=none"]
         with programs.written(command, name, tree.scratch) as files:
             named = {path.decode(errors="replace"): file for path, file in files.items()}
-            variants.adopt(_without_inno_suffixes(named, tree), tree)
+            tree.installed += _without_inno_suffixes(named, tree)
 
 
 def _without_inno_suffixes(files: dict[str, Path], tree: Tree) -> Iterator[Installed]:
@@ -72,7 +71,7 @@ def extract_nsis(location: Path, name: str, tree: Tree) -> None:
             if found := files.pop(written.encode(), None):
                 installed.append(Installed(path, _stored(found, tree)))
         others = [Installed(p.decode(errors="replace"), _stored(f, tree)) for p, f in files.items()]
-        variants.adopt(installed + others, tree)
+        tree.installed += installed + others
 
 
 def _free_name(path: str, taken: set[str]) -> str:
@@ -134,7 +133,8 @@ def _unshield(program: list[str], lead: str, name: str, tree: Tree) -> None:
                 named = (
                     (names.get(p) or p.decode(code_page, "replace"), f) for p, f in files.items()
                 )
-                return variants.adopt([Installed(p, _stored(f, tree)) for p, f in named], tree)
+                tree.installed += [Installed(p, _stored(f, tree)) for p, f in named]
+                return
         except UnreadableError:
             if method:
                 raise

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
-from drivers.archives import cab, limits, paths, programs, variants
+from drivers.archives import cab, limits, paths, programs
 from drivers.archives.errors import UnreadableError, damaged
 from drivers.archives.streams import read_chunks
-from drivers.archives.tree import Tree
+from drivers.archives.tree import Installed, Tree
 
 SIGNATURE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 _PACKAGE_CLASS = bytes.fromhex("84100c0000000000c000000000000046")
@@ -62,21 +62,21 @@ def extract(location: Path, name: str, tree: Tree, neighbours: Mapping[str, Path
     folders = {row.get("Directory", ""): row for row in table("Directory")}
     components = {row.get("Component", ""): row for row in table("Component")}
     try:
-        variants.adopt(list(_installed(table("File"), components, folders, by_key)), tree)
+        tree.installed += _installed(table("File"), components, folders, by_key)
     except (KeyError, ValueError) as error:
         raise damaged(name, "its tables do not agree") from error
 
 
 def _installed(
     files: list[Record], components: dict[str, Record], folders: dict[str, Record], by_key: Tree
-) -> Iterator[variants.Installed]:
+) -> Iterator[Installed]:
     for row in sorted(files, key=lambda row: int(row["Sequence"])):
         # A file that is in no cabinet is stored beside the MSI, and so is already in the upload.
         if file := by_key.get(row["File"]):
             component = components[row["Component_"]]
             path = f"{_folder(component['Directory_'], folders)}/{_long_name(row['FileName'])}"
             label = f"{int(component['Attributes']) & _IS_64_BIT} {component['Condition']}"
-            yield variants.Installed(path, file, label)
+            yield Installed(path, file, label)
 
 
 def _folder(key: str, folders: dict[str, Record]) -> str:

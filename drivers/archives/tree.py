@@ -9,6 +9,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from drivers.archives import limits, paths
 from drivers.archives.errors import PackageError
@@ -34,6 +35,14 @@ class PackageFile:
     def starts_with(self, *marks: bytes) -> bool:
         with self.location.open("rb") as stream:
             return stream.read(max(map(len, marks))).startswith(marks)
+
+
+class Installed(NamedTuple):
+    """A file of an installer, with the path to which the installer would write it."""
+
+    path: str
+    file: PackageFile
+    label: str = ""  # The condition under which the installer picks this file, if known.
 
 
 class Scratch:
@@ -103,6 +112,8 @@ class Tree:
         self.warnings: list[str] = []
         self.code_page = ""  # The code page that staff chose for INFs with no byte-order mark.
         self.parts: set[Path] = set()  # Files beside an archive that belong to it: an MSI's cabs.
+        # An installer's files, which may share a path. `drivers.inf.variants` gives each its place.
+        self.installed: list[Installed] = []
         self._files: dict[str, PackageFile] = {}
         self._folders: dict[str, str] = {"": ""}
 

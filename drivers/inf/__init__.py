@@ -1,5 +1,5 @@
 """Works out what a driver package's INF files install. No Django.
 
-`analysis` reads an unpacked tree and returns `findings`, which the screens call checks. `payload`
-writes the driver's files into a cabinet for the driver download.
+`unpacking` turns an upload into a tree of files. `analysis` reads that tree and returns `findings`,
+which the screens call checks. `payload` writes the driver's files into a cabinet.
 """

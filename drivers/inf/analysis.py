@@ -5,18 +5,16 @@ from collections.abc import Iterator
 from rapidfuzz.distance import OSA
 
 from drivers.archives import limits, paths
-from drivers.archives.contents import Contents
+from drivers.archives.contents import Contents, fault_of
 from drivers.archives.errors import PackageError
-from drivers.archives.integrity import fault_of
 from drivers.archives.tree import PackageFile, Tree
 from drivers.archives.windows import Architecture
 from drivers.inf.catalog_check import CatalogCheck
-from drivers.inf.decorations import Decoration
 from drivers.inf.findings import Findings, InfFindings
 from drivers.inf.inf_warnings import OTHER_PROCESSOR, about_dropped_models, warnings_about
 from drivers.inf.payload import check_buildable, whole_folder_of
 from drivers.inf.platform_analysis import PlatformAnalysis
-from drivers.inf.printer_inf import driver_version, is_v4, printer_infs
+from drivers.inf.printer_inf import Decoration, driver_version, is_v4, printer_infs
 from drivers.inf.syntax import Inf
 from drivers.signing.roots import Roots
 

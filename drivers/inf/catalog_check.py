@@ -6,12 +6,12 @@ from drivers.archives import limits
 from drivers.archives.contents import Contents, Source
 from drivers.archives.errors import PackageError
 from drivers.archives.tree import PackageFile
-from drivers.inf.findings import CatalogState, InfFindings, Signature, SignatureFindings
+from drivers.inf.findings import CatalogState, InfFindings
 from drivers.inf.platform_analysis import PlatformAnalysis
-from drivers.signing.catalog import Catalog, read_catalog
+from drivers.signing.catalog import Catalog, is_listed, proven_line_ends, read_catalog
+from drivers.signing.outcome import Signature, SignatureFindings
 from drivers.signing.roots import Roots
-from drivers.signing.signatures import is_listed, proven_line_ends
-from drivers.signing.verdict import badness, judge
+from drivers.signing.trust import badness, judge
 
 
 class CatalogCheck:

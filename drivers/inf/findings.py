@@ -9,7 +9,8 @@ from typing import Any
 
 from drivers.archives.windows import Architecture
 from drivers.inf.printer_inf import Modules
-from drivers.signing.signatures import LineEnds
+from drivers.signing.catalog import LineEnds
+from drivers.signing.outcome import Signature, SignatureFindings
 
 
 class CatalogState(StrEnum):
@@ -22,21 +23,6 @@ class CatalogState(StrEnum):
     ABSENT = "absent"
 
 
-class Signature(StrEnum):
-    """The verdict on a catalog's signature, from best to worst. Windows accepts the first two."""
-
-    MICROSOFT = "microsoft"
-    PUBLISHER = "publisher"
-    EXPIRED = "expired"
-    UNTRUSTED = "untrusted"
-    UNSIGNED = "unsigned"
-    INVALID = "invalid"
-
-    @property
-    def rank(self) -> int:
-        return list(Signature).index(self)
-
-
 class Fit(IntEnum):
     """How well a driver's DLLs suit a processor that its INF lists."""
 
@@ -45,15 +31,6 @@ class Fit(IntEnum):
     FOREIGN = 0
     UNKNOWN = 1
     NATIVE = 2
-
-
-@dataclass
-class SignatureFindings:
-    verdict: Signature = Signature.UNSIGNED
-    publisher: str = ""
-    certificate: str = ""  # The signer's certificate, as DER in Base64.
-    time_stamp: str | None = None
-    valid_until: str | None = None  # None if a time stamp keeps the signature valid.
 
 
 @dataclass

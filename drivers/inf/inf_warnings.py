@@ -1,6 +1,6 @@
 """Words the warnings about one INF that staff should act on.
 
-Warnings are stored with the upload. `drivers.verdicts` later renews those that contain ALTERED,
+Warnings are stored with the upload. `drivers.rechecks` later renews those that contain ALTERED,
 `outcome.REFUSES` or `integrity.DAMAGED`, and marks the driver package as not reviewed if their text
 differs. `drivers.readiness` looks for UNLISTED in stored warnings. Do not reword any of those.
 
@@ -10,7 +10,7 @@ Turns values in stored findings into the words that staff read.
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from drivers.archives.integrity import fault_of
+from drivers.archives.contents import fault_of
 from drivers.archives.windows import Architecture, describe_versions
 from drivers.inf.findings import CatalogState, InfFindings
 from drivers.inf.platform_analysis import PlatformAnalysis

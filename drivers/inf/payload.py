@@ -12,7 +12,7 @@ from drivers.archives.cabinet_writer import check_capacity, write_cabinet
 from drivers.archives.errors import PackageError
 from drivers.archives.streams import file_sha256
 from drivers.archives.tree import PackageFile, Tree
-from drivers.signing.signatures import LineEnds
+from drivers.signing.catalog import LineEnds
 
 DAT_NAME, BIN_NAME = "cab_ipp.dat", "cab_ipp.bin"
 _DOS_YEARS = range(1980, 2108)

@@ -1,21 +1,62 @@
-"""Works out what one INF offers to one processor, and which files that needs."""
+"""Works out what one INF offers to one processor, which files that needs, and if they suit it."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 from drivers.archives import limits, paths, pe
-from drivers.archives.contents import Contents
-from drivers.archives.integrity import DAMAGED
+from drivers.archives.contents import DAMAGED, Contents
+from drivers.archives.pe import Program
 from drivers.archives.tree import PackageFile, Tree
 from drivers.archives.windows import Architecture, WindowsVersion, versions_on
-from drivers.inf.companions import companions_of
-from drivers.inf.findings import ArchitectureFindings, ModelFindings
+from drivers.inf.findings import ArchitectureFindings, Fit, ModelFindings
 from drivers.inf.printer_inf import Copies, Model, Modules, Platform, catalog_name, is_v4
-from drivers.inf.processors import built_for_another, fit_for
-from drivers.inf.sources import Lookup, SourceDisks, files_of
+from drivers.inf.sources import Lookup, SourceDisks, companions_of, files_of
 from drivers.inf.syntax import Inf
+
+# The other processors whose code each processor can run. A driver may have helper DLLs for those.
+_ALSO_RUNS = {
+    Architecture.AMD64: {Architecture.X86},
+    Architecture.IA64: {Architecture.X86},
+    Architecture.ARM64: {Architecture.X86, Architecture.AMD64, Architecture.ARM},
+}
+
+
+def built_for_another(
+    architecture: Architecture, libraries: Mapping[str, Program], modules: set[str]
+) -> list[str]:
+    """Return the DLLs that stop the driver from loading on this processor, or an empty list.
+
+    The spooler loads the render and configuration `modules`, so they decide. If those modules are
+    Windows' own, the vendor's plug-ins are among the other DLLs, and the majority decides.
+    """
+    deciding = {name: each for name, each in libraries.items() if name in modules}
+    judged = deciding or {name: each for name, each in libraries.items() if not each.runs_anywhere}
+    foreign = {
+        name: each.architecture
+        for name, each in judged.items()
+        if each.architecture not in (architecture, None)
+    }
+    native = len(judged) - len(foreign)
+    unusable = sum(each not in _ALSO_RUNS.get(architecture, ()) for each in foreign.values())
+    if deciding or not native or unusable >= native:
+        return [f"{name} ({built_for})" for name, built_for in sorted(foreign.items())]
+    return []
+
+
+def fit_for(architecture: Architecture, libraries: Mapping[str, Program]) -> Fit:
+    """Return how well the DLLs suit this processor.
+
+    Resource-only DLLs count too. They load anywhere, but their headers still show which processor
+    the driver package is meant for.
+    """
+    built_for = {each.architecture for each in libraries.values() if each.architecture}
+    if architecture in built_for:
+        return Fit.NATIVE
+    is_foreign = built_for and built_for.isdisjoint(_ALSO_RUNS.get(architecture, ()))
+    return Fit.FOREIGN if is_foreign else Fit.UNKNOWN
+
 
 _INBOX_FILES = frozenset(
     """

@@ -1,13 +1,13 @@
-"""Finds the files that an INF names, by SetupAPI's rules for source disks."""
+"""Finds the files and other INFs that an INF names, by SetupAPI's rules for source disks."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from drivers.archives import cabinet, paths
-from drivers.archives.contents import Contents, Source
-from drivers.archives.integrity import DAMAGED, fault_of
+from drivers.archives.contents import DAMAGED, Contents, Source, fault_of
 from drivers.archives.tree import PackageFile, Tree
 from drivers.archives.windows import Architecture
+from drivers.inf.printer_inf import Platform, catalog_name, read_inf
 from drivers.inf.syntax import Inf, Line
 
 _CABINET_IS_SOURCE = 0x10
@@ -218,3 +218,28 @@ def _compressed_names(name: str) -> list[str]:
     else:
         stem = name
     return [f"{stem}_", f"{stem}$"]
+
+
+def companions_of(
+    main: PackageFile,
+    named: Iterable[PackageFile],
+    architecture: Architecture,
+    tree: Tree,
+    contents: Contents,
+) -> set[PackageFile]:
+    """Return the `named` INFs, the files that they list, and the INFs that they pull in too."""
+    waiting = list(named)
+    seen = {main}
+    found = set()
+    for file in waiting:
+        if file in seen:
+            continue
+        seen.add(file)
+        inf = read_inf(file, tree.code_page)
+        disks = SourceDisks(inf, paths.folder_of(file.path), architecture, tree, contents)
+        platform = Platform(inf, architecture)
+        copies = platform.copies(model.install_section for model in platform.newest_models())
+        waiting += filter(None, map(disks.beside_inf, copies.infs))
+        names = [*disks.listed_names, *(name for _, name in copies.files)]
+        found |= {file, *files_of(map(disks.look_up, [*names, catalog_name(inf, architecture)]))}
+    return found

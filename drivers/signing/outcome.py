@@ -1,11 +1,36 @@
-"""Says in a sentence what a signature means for installing. The input is stored findings."""
+"""The outcomes of checking a signature, and what each means for installing the driver."""
 
+from dataclasses import dataclass
 from datetime import datetime
+from enum import StrEnum
 from typing import Any
 
-from drivers.inf.findings import Signature
 
-# `drivers.verdicts` compares these texts with stored warnings: see `inf_warnings`.
+class Signature(StrEnum):
+    """The verdict on a catalog's signature, from best to worst. Windows accepts the first two."""
+
+    MICROSOFT = "microsoft"
+    PUBLISHER = "publisher"
+    EXPIRED = "expired"
+    UNTRUSTED = "untrusted"
+    UNSIGNED = "unsigned"
+    INVALID = "invalid"
+
+    @property
+    def rank(self) -> int:
+        return list(Signature).index(self)
+
+
+@dataclass
+class SignatureFindings:
+    verdict: Signature = Signature.UNSIGNED
+    publisher: str = ""
+    certificate: str = ""  # The signer's certificate, as DER in Base64.
+    time_stamp: str | None = None
+    valid_until: str | None = None  # None if a time stamp keeps the signature valid.
+
+
+# `drivers.rechecks` compares these texts with stored warnings: see `inf_warnings`.
 REFUSES = "Windows refuses it:"
 _CAUSES = {
     Signature.UNTRUSTED: "the certificate of {publisher} leads to no root that Windows trusts for "

@@ -16,7 +16,7 @@ from drivers.inf.inf_warnings import some
 from printers.admin.forms import AssignForm, ChangeDriverForm, DefaultsForm, OffHoursForm
 from printers.agent import assigning
 from printers.driverless.setup import Setup
-from printers.importing.writing import write_sheet
+from printers.importing.lists import write_sheet
 from printers.models import Assignment, Printer
 from printers.models.printer_queryset import PrinterQuerySet
 from printers.portal.responses import attachment

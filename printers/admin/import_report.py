@@ -8,9 +8,9 @@ from django.shortcuts import get_object_or_404
 from django.urls import URLPattern, path
 
 from drivers.admin.base import Admin, require
-from printers.importing.writing import as_csv
 from printers.models import ImportReport
 from printers.portal.responses import attachment
+from printers.protocol.tables import as_csv
 
 _MAX_LINES_SHOWN = 2000
 

@@ -20,12 +20,17 @@ from printers.admin.answers import (
     outcome_of,
     preview_of,
 )
-from printers.importing.headings import COLUMNS, MEANINGS, ColumnsError
-from printers.importing.labels import column_label, encoding_label
+from printers.importing.headings import (
+    COLUMNS,
+    MEANINGS,
+    ColumnsError,
+    column_label,
+    encoding_label,
+)
+from printers.importing.lists import read_list
 from printers.importing.reading import CODE_PAGES, LARGEST_FILE, Sheet
 from printers.importing.reports import keep_report
 from printers.importing.rows import Import, one_import_at_a_time
-from printers.importing.sources import read_list
 from printers.protocol.errors import FormatError
 
 _PRINTERS_CHANGED = (

@@ -9,8 +9,8 @@ from django.conf import settings
 
 from drivers.archives import paths
 from drivers.builds import inf_path_of
-from drivers.inf.findings import Signature
 from drivers.models import DriverBuild
+from drivers.signing.outcome import Signature
 from printers.models import Printer, WebPnp
 from printers.protocol import names
 from printers.protocol.windows.bin_file import BinFile

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -10,10 +9,17 @@ from itertools import islice
 from typing import NamedTuple
 
 from drivers.archives import text
-from printers.importing import field_text, other_files, tables
-from printers.importing.headings import PORT_NAME, ColumnsError, meaning_of, meanings_of
-from printers.importing.labels import encoding_label
+from printers.importing import field_text, other_files
+from printers.importing.headings import (
+    PORT_NAME,
+    ColumnsError,
+    encoding_label,
+    meaning_of,
+    meanings_of,
+)
+from printers.protocol import tables
 from printers.protocol.errors import FormatError
+from printers.protocol.tables import FORMULA
 from printers.protocol.windows import sddl
 from printers.protocol.windows.targets import Kind
 
@@ -24,9 +30,6 @@ _DELIMITERS = ",;\t|"
 _HEADER_SEARCH_ROWS = 50
 _MAX_COLUMNS = 500
 _TRUTH_VALUES = {"", "true", "false", "wahr", "falsch", "vrai", "faux", "verdadero", "falso"}
-# The start of a cell that a spreadsheet would run as a formula. Our export puts an apostrophe
-# before such a cell, and the import removes that apostrophe.
-FORMULA = re.compile(r"'*\s*[=+\-@\t\r＝＋－＠]")
 
 
 class Target(NamedTuple):

@@ -20,8 +20,7 @@ from drivers.models import Driver, DriverVersion
 from drivers.models.driver import explain_not_served
 from printers.importing import field_text, ports
 from printers.importing.assignments import AssignmentPlan
-from printers.importing.headings import COLUMNS, PORT_NAME
-from printers.importing.labels import column_label, value_label
+from printers.importing.headings import COLUMNS, PORT_NAME, column_label, value_label
 from printers.importing.ports import clean_uri
 from printers.importing.reading import Row, Sheet, Target
 from printers.importing.shares import NAME_IS_TAKEN, is_same_device, server_of, share_in, share_key

@@ -8,11 +8,11 @@ from django.contrib.admin.models import ADDITION
 from django.contrib.auth.models import User
 from django.db import transaction
 
-from drivers import history, publishing, verdicts
+from drivers import history, publishing, rechecks
 from drivers.archives.errors import PackageError
-from drivers.archives.unpacking import unpack
 from drivers.inf.analysis import analyse
 from drivers.inf.findings import Findings
+from drivers.inf.unpacking import unpack
 from drivers.models import Driver, DriverPackage
 from drivers.uploads import import_package
 from printers.importing import ports
@@ -56,7 +56,7 @@ class ServerImport:
                 with self._export.driver(folder) as path, unpack(path, folder) as tree:
                     if DriverPackage.objects.filter(content_digest=tree.digest()).exists():
                         continue
-                    findings = analyse(tree, verdicts.site_roots())
+                    findings = analyse(tree, rechecks.site_roots())
             except (PackageError, FormatError) as error:
                 self.sheet.notes.append(f"The driver package {folder} is left out. {error}")
             else:

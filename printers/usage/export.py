@@ -3,8 +3,8 @@
 import io
 from collections.abc import Sequence
 
-from printers.importing.writing import as_csv
 from printers.protocol.ipp import clipped
+from printers.protocol.tables import as_csv
 from printers.usage.reports import Line
 
 COLUMNS = ("jobs", "pages", "color_pages", "uncounted_jobs")

@@ -6,8 +6,7 @@ Read the modules in this order:
     servers      the base URLs and storage that files are built for
     plan         which files a printer should have
     builder      stores those files, and switches clients to them
-    tasks        queues builds for the background worker
-    full_build   builds every printer, for `wprn build_webpnp`
+    tasks        starts builds, for the background worker and for `wprn build_webpnp`
     cleanup      frees storage
     verifying    checks what is stored, for `wprn verify_storage`
     health       says whether this server can hand out drivers

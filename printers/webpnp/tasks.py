@@ -1,8 +1,10 @@
-"""Queues builds through Django's Tasks API.
+"""Starts builds: through Django's Tasks API, or all at once for `wprn build_webpnp`.
 
 A printer's row says whether it needs a build; a task only wakes a worker. So a task that is lost
 with its worker, or that runs twice, does no harm.
 """
+
+from collections.abc import Callable
 
 from django.db import transaction
 from django.utils import timezone
@@ -11,11 +13,12 @@ from django_tasks_db.models import DBTaskResult
 
 from drivers.locks import lock
 from drivers.storage import object_store
+from drivers.storage.base import StorageError
 from printers.models import BuildState, Printer, WebPnp
 from printers.models.printer_queryset import PrinterQuerySet
 from printers.models.webpnp import WEBPNP, key_of
 from printers.webpnp import cleanup, states
-from printers.webpnp.builder import build_driver, driver_lock_name
+from printers.webpnp.builder import Result, build_driver, driver_lock_name
 from printers.webpnp.plan import environment_digest
 
 # A package may hold thousands of drivers, so only this many tasks are queued at once. The last of
@@ -81,3 +84,24 @@ def resume_builds() -> None:
         with lock(driver_lock_name(driver_id), wait=False) as nobody_is_building:
             if nobody_is_building:
                 build_due_printers.enqueue(driver_id)
+
+
+def build_everything(report: Callable[[list[Result]], None]) -> None:
+    """Check every printer's files against storage, and build those that are missing or outdated."""
+    store = object_store()
+    try:
+        listed = store.inventory(WEBPNP)
+    except StorageError:
+        # Each build will meet the same error, and record it on its printers for staff to see.
+        listed = {}
+    in_use = set(WebPnp.objects.live().values_list("digest", flat=True))
+    # Trust the listing only for live files. A clean-up in another process may remove any other file
+    # after the listing was made.
+    sizes = {key: listed[key].size for key in map(key_of, in_use) if key in listed}
+
+    def size_of(key: str) -> int | None:
+        return sizes.get(key) or store.size_of(key)
+
+    for driver_id in Printer.objects.driver_ids():
+        build_driver(driver_id, Printer.objects.all(), size_of, report)
+    cleanup.discard_unfinished()

@@ -1,7 +1,7 @@
 import pytest
 
-from drivers.archives.unpacking import unpack
 from drivers.inf.analysis import analyse
+from drivers.inf.unpacking import unpack
 from tests.support import packages
 
 

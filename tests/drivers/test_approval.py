@@ -11,9 +11,9 @@ from django.core.files.uploadedfile import SimpleUploadedFile
 from django.core.management import CommandError, call_command
 from knox.models import AuthToken
 
-from drivers import publishing, readiness, verdicts
+from drivers import publishing, readiness, rechecks
+from drivers.admin.confirming import compare
 from drivers.archives.contents import Contents
-from drivers.comparison import compare
 from drivers.models import Driver, DriverPackage, PackageFindings, Publication, SupportFile
 from printers.models import Printer, RegistryValue
 from printers.webpnp import trials
@@ -115,7 +115,7 @@ def test_a_damaged_file_that_an_earlier_release_published_is_taken_back(
     publishing.publish([truncated], None)
     assert served(printer).files != good
     PackageFindings.objects.update(checked_with="")  # The upgrade's migration does this.
-    verdicts.renew()
+    rechecks.renew()
     assert Printer.objects.get().build_state == "queued"
     assert (served(printer).files, verdicts_on(truncated)) == (
         good,

@@ -7,14 +7,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from drivers.archives import kwaj, msi, pe, szdd
+from drivers.archives import compressed_files, msi, pe
 from drivers.archives.errors import PackageError
 from drivers.archives.tree import Scratch, Tree
-from drivers.archives.unpacking import unpack
 from drivers.inf.analysis import analyse
+from drivers.inf.unpacking import unpack
 from drivers.signing.catalog import read_catalog
 from drivers.signing.roots import Roots
-from drivers.signing.verdict import judge
+from drivers.signing.trust import judge
 from printers.agent.check_in import CheckIn
 from printers.importing import cups, ports, server_export
 from printers.importing.reading import read_sheet
@@ -182,15 +182,15 @@ TARGETS = {
         [packages.dll(packages.X86) + pack(_FILES) for pack in (packages.zipped, packages.cabinet)],
     ),
     "szdd": Target(
-        lambda data: list(szdd.expand_szdd(io.BytesIO(data), "x")),
-        [szdd.SZDD_SIGNATURE + b"A\0\x0b\0\0\0\xffabcdefgh\0\xf0\xf0"],
+        lambda data: list(compressed_files.expand_szdd(io.BytesIO(data), "x")),
+        [compressed_files.SZDD_SIGNATURE + b"A\0\x0b\0\0\0\xffabcdefgh\0\xf0\xf0"],
     ),
     "inf": Target(
         _inf, [packages.inf(decorations=["NTx86.6.1", "NTamd64.10.0...1"], extra=_DISKS)]
     ),
     "catalog": Target(read_catalog, [packages.catalog(b"a", b"b")]),
     "kwaj": Target(
-        lambda data: list(kwaj.expand_kwaj(io.BytesIO(data), "x")),
+        lambda data: list(compressed_files.expand_kwaj(io.BytesIO(data), "x")),
         [
             packages.kwaj(2, b"\xffabcdefgh\0\xee\xf0"),
             packages.kwaj(3, bytes(3) + b"\0\xb0\xb1\x10\1"),

@@ -10,7 +10,7 @@ from drivers.models import Driver, DriverPackage, SupportFile
 from drivers.uploads import import_package, store_support_file
 from printers.models import Printer
 from printers.protocol import names
-from printers.webpnp.full_build import build_everything
+from printers.webpnp.tasks import build_everything
 from wprn_site.demo import fleet
 
 DRIVER_FOLDER = Path(__file__).parent / "wprn-demo-driver"

@@ -14,7 +14,7 @@ from django.db import connection
 from django.utils import timezone
 from django_tasks_db.models import DBTaskResult
 
-from drivers import verdicts
+from drivers import rechecks
 from drivers.locks import lock
 from drivers.storage import object_store
 from printers.agent import reports
@@ -85,7 +85,7 @@ def tidy() -> None:
         tasks.request_builds_for_lost_objects,
         cleanup.discard_unfinished,
         cleanup.sweep,
-        verdicts.renew,
+        rechecks.renew,
     ):
         try:
             chore()

@@ -4,12 +4,12 @@ from typing import Any
 
 from django.core.management import CommandParser
 
-from drivers.archives.unpacking import unpack
 from drivers.inf.analysis import analyse
 from drivers.inf.inf_warnings import some
 from drivers.inf.report import report
+from drivers.inf.unpacking import unpack
 from drivers.management.base import RefusingCommand, add_source_arguments, package_at
-from drivers.verdicts import site_roots
+from drivers.rechecks import site_roots
 
 
 class Command(RefusingCommand):

@@ -2,12 +2,12 @@ from typing import Any
 
 from django.core.management import CommandError
 
-from drivers import verdicts
+from drivers import rechecks
 from drivers.management.base import RefusingCommand, printable
 from printers.models import Printer
 from printers.webpnp import cleanup
 from printers.webpnp.builder import Result
-from printers.webpnp.full_build import build_everything
+from printers.webpnp.tasks import build_everything
 
 
 class Command(RefusingCommand):
@@ -19,7 +19,7 @@ class Command(RefusingCommand):
 
     def handle(self, *args: Any, **options: Any) -> None:
         cleanup.reclaim_room()
-        verdicts.renew(for_other_roots=False)
+        rechecks.renew(for_other_roots=False)
         self.build()
         cleanup.sweep()
 

@@ -4,7 +4,7 @@ from typing import Any
 from django.core.management import CommandParser
 
 from drivers.management.base import RefusingCommand
-from printers.importing.writing import write_sheet
+from printers.importing.lists import write_sheet
 from printers.models import Printer
 
 

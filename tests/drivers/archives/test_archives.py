@@ -10,9 +10,9 @@ import zlib
 
 import pytest
 
-from drivers.archives import limits, szdd
+from drivers.archives import compressed_files, limits
 from drivers.archives.errors import PackageError
-from drivers.archives.unpacking import unpack
+from drivers.inf.unpacking import unpack
 from tests.support.environment import program, shared
 from tests.support.packages import (
     AMD64,
@@ -134,7 +134,7 @@ def test_szdd_expands_as_7_zip_does():
     source = shared("corpus/cabinets/szdd.in_")
     theirs = subprocess.run([program("7z", "7zz"), "x", "-so", source], capture_output=True).stdout
     with source.open("rb") as stream:
-        assert b"".join(szdd.expand_szdd(stream, "x")) == theirs != b""
+        assert b"".join(compressed_files.expand_szdd(stream, "x")) == theirs != b""
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import pytest
 
 from drivers.archives import limits, programs
 from drivers.archives.errors import PackageError
-from drivers.archives.unpacking import unpack
 from drivers.inf.analysis import analyse
+from drivers.inf.unpacking import unpack
 from tests.support import installers
 from tests.support.environment import program
 from tests.support.packages import AMD64, X86, dll, driver_files, inf, zipped

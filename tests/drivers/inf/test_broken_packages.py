@@ -5,8 +5,8 @@ import zlib
 
 import pytest
 
+from drivers.archives.compressed_files import expand_kwaj
 from drivers.archives.errors import PackageError
-from drivers.archives.kwaj import expand_kwaj
 from tests.support.environment import shared
 from tests.support.packages import (
     AMD64,

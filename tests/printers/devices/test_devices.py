@@ -23,7 +23,7 @@ from printers.devices import (
 from printers.devices.device import Device, SnmpLogin
 from printers.devices.polling import DevicePoller
 from printers.devices.statuses import record_contact
-from printers.importing.writing import write_sheet
+from printers.importing.lists import write_sheet
 from printers.models import DeviceStatus, Printer
 from printers.protocol import ipp, networks
 from printers.protocol.device import digest, printer_mib

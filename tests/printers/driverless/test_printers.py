@@ -13,7 +13,7 @@ from django.core.management import CommandError, call_command
 from printers.agent.check_in import CheckIn
 from printers.agent.fleet import FleetCache
 from printers.agent.plans import plan_for
-from printers.importing.writing import write_sheet
+from printers.importing.lists import write_sheet
 from printers.models import Assignment, Printer, WebPnp
 from printers.protocol import ipp
 from printers.protocol.documents import formats

@@ -9,8 +9,8 @@ import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
 from django.core.management import CommandError
 
-from printers.importing import tables
 from printers.models import Assignment, Printer
+from printers.protocol import tables
 from tests.support.lists import GROUP_POLICY, PRINTERS_CONF, item, xlsx
 
 SHARE = r"\\old\Front desk"

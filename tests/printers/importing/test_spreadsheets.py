@@ -6,7 +6,7 @@ import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
 from django.core.management import CommandError
 
-from printers.importing.writing import write_sheet
+from printers.importing.lists import write_sheet
 from printers.models import Printer
 
 CLEAN = "name,driver,device_uri,location\nBüro,Acme Laser,socket://127.0.0.7:9100,Erdgeschoß\n"

@@ -94,7 +94,7 @@ def test_a_read_does_not_wait_behind_blocked_writes():
 def test_a_chore_that_fails_does_not_keep_the_others_from_running(db, monkeypatch):
     done = []
     monkeypatch.setattr(maintenance.reports, "tidy", lambda: 1 / 0)
-    monkeypatch.setattr(maintenance.verdicts, "renew", lambda: done.append("renew"))
+    monkeypatch.setattr(maintenance.rechecks, "renew", lambda: done.append("renew"))
     with pytest.raises(ZeroDivisionError):
         maintenance.tidy()
     assert done == ["renew"]

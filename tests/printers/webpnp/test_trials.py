@@ -1,7 +1,7 @@
 import pytest
 
 from drivers import publishing
-from drivers.comparison import compare
+from drivers.admin.confirming import compare
 from printers.models import Printer, Trial
 from printers.webpnp import trials
 from tests.support.packages import driver_files

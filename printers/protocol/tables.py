@@ -1,13 +1,14 @@
-"""Reads the cells of an .xlsx file, or of the table that PowerShell's `Get-Printer` prints.
+"""Reads and writes the cells of tables: .xlsx, CSV, and what PowerShell's `Get-Printer` prints.
 
 Formulas are not calculated, and links are not followed.
 """
 
+import csv
 import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
@@ -102,3 +103,18 @@ def _text(cell: object) -> str:
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
     return "" if cell is None else str(cell)
+
+
+# The start of a cell that a spreadsheet would run as a formula. Our export puts an apostrophe
+# before such a cell, and the import removes that apostrophe.
+FORMULA = re.compile(r"'*\s*[=+\-@\t\r＝＋－＠]")
+
+
+def as_csv(rows: Iterable[Iterable[str | int]]) -> bytes:
+    """Return CSV in which text stays text, however a spreadsheet opens it."""
+    out = io.StringIO()
+    # All text is quoted, so that no other separator can start a new cell inside one.
+    writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)
+    for cells in rows:
+        writer.writerow(f"'{c}" if isinstance(c, str) and FORMULA.match(c) else c for c in cells)
+    return out.getvalue().encode("utf-8-sig")  # Excel needs a byte order mark to read UTF-8.

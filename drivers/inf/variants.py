@@ -5,8 +5,6 @@ and so on, with the whole driver in it.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
-from typing import NamedTuple
 
 from drivers.archives import limits, paths, pe
 from drivers.archives.errors import PackageError
@@ -18,19 +16,11 @@ from drivers.inf.printer_inf import Platform, read_inf
 Choices = dict[tuple[str, int], PackageFile]
 
 
-class Installed(NamedTuple):
-    """A file of an installer, with the path to which the installer would write it."""
-
-    path: str
-    file: PackageFile
-    label: str = ""  # The condition under which the installer picks this file, if known.
-
-
-def adopt(installed: Iterable[Installed], tree: Tree) -> None:
+def adopt(tree: Tree) -> None:
     """Add an installer's files to the tree. Files that share a path go into variant folders."""
     by_path: dict[str, Choices] = defaultdict(dict)
     ranks: Counter[tuple[str, str]] = Counter()
-    for path, file, label in installed:
+    for path, file, label in tree.installed:
         if (path := _rooted(path)) and not paths.is_clutter(path):
             key = paths.fold(path)
             ranks[key, label] += 1

@@ -11,8 +11,8 @@ from django.db.models import Q
 from django.utils import timezone
 
 from drivers import originals, publishing, stack
+from drivers.archives.contents import DAMAGED
 from drivers.archives.errors import PackageError
-from drivers.archives.integrity import DAMAGED
 from drivers.archives.windows import Architecture
 from drivers.inf.analysis import analyse
 from drivers.inf.inf_warnings import ALTERED, some

@@ -10,9 +10,9 @@ from typing import Any
 
 from asn1crypto import cms, tsp
 
-from drivers.inf.findings import Signature, SignatureFindings
 from drivers.signing import signers
 from drivers.signing.catalog import TRUST_LIST, signed_trust_list, trust_list_of
+from drivers.signing.outcome import Signature, SignatureFindings
 from drivers.signing.roots import CODE_SIGNING, TIME_STAMPING, Root, Roots
 from drivers.signing.signers import (
     BrokenError,

@@ -1,13 +1,18 @@
-"""Reads the files of old print servers and of Group Policy as rows of a list of printers."""
+"""Reads a list of printers from any supported kind of file, and writes one as CSV."""
 
 import re
 from collections.abc import Mapping
 
+from django.db.models import QuerySet
+
 from drivers.archives import text
-from printers.importing import cups, group_policy
+from printers.importing import cups, field_text, group_policy
+from printers.importing.headings import COLUMNS
 from printers.importing.other_files import explain_text_file
 from printers.importing.reading import Sheet, check_size, decoded, read_sheet
+from printers.models import Printer
 from printers.protocol.errors import FormatError
+from printers.protocol.tables import as_csv
 
 _CUPS_SECTION = re.compile(
     r"^[ \t]*<(Default)?(Printer|Class) [^>]+>", re.MULTILINE | re.IGNORECASE
@@ -32,3 +37,11 @@ def read_list(
     if has_cups_section or start.startswith("# Printer configuration"):
         return cups.read(*decoded(data, encoding))
     return read_sheet(data, encoding, chosen)
+
+
+def write_sheet(printers: QuerySet[Printer]) -> bytes:
+    """Return the printers as CSV that imports again with no changes. It holds no passwords."""
+    listed = list(printers.select_related("driver", "profile").defer("profile__bin_file"))
+    unused = [n for n in field_text.LATER_FIELDS if not any(getattr(p, n) for p in listed)]
+    columns = [name for name in COLUMNS if name not in unused]
+    return as_csv([columns, *([field_text.as_text(p, n) for n in columns] for p in listed)])

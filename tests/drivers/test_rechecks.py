@@ -8,9 +8,9 @@ from django.core.files.uploadedfile import SimpleUploadedFile
 from django.core.management import CommandError, call_command
 from django.utils import timezone
 
-from drivers import publishing, verdicts
+from drivers import publishing, rechecks
 from drivers.models import Driver, DriverPackage, DriverVersion, PackageFindings, Slot
-from drivers.signing import verdict
+from drivers.signing import trust
 from tests.support import packages
 from tests.support.packages import AMD64, X86, dll, driver_files
 from tests.support.signing import CODE, Party, days, signed_driver
@@ -49,7 +49,7 @@ def test_a_verdict_follows_the_servers_roots_and_not_a_commands(upload, settings
     settings.DRIVER_ROOTS = ROOT.pem
     call_command("build_webpnp")
     assert verdict_of(package) == "untrusted"
-    verdicts.renew()
+    rechecks.renew()
     assert verdict_of(package) == "publisher"
     assert "refuses" not in " ".join(DriverPackage.objects.get().findings["warnings"])
 
@@ -62,9 +62,9 @@ def test_a_verdict_changes_when_the_certificate_runs_out(upload, settings, monke
     assert verdict_of(package) == "expired"
     monkeypatch.setattr(
         "drivers.inf.catalog_check.judge",
-        lambda data, roots, _: verdict.judge(data, roots, later),
+        lambda data, roots, _: trust.judge(data, roots, later),
     )
-    verdicts.renew()
+    rechecks.renew()
     now = DriverPackage.objects.get()
     assert (now.reviewed, now.warning_count) == (False, package.warning_count + 1)
     assert now.analysis.recheck_at is None
@@ -73,7 +73,7 @@ def test_a_verdict_changes_when_the_certificate_runs_out(upload, settings, monke
 def test_an_original_that_cannot_be_read_is_tried_later(upload, files):
     (files / upload().key).write_bytes(b"damaged")
     PackageFindings.objects.update(checked_with="")
-    verdicts.renew()
+    rechecks.renew()
     assert PackageFindings.objects.get().recheck_at > timezone.now()
 
 

@@ -1,9 +1,6 @@
-"""Unpacks whatever staff upload. Archives are recognised by content, and no upload is run.
+"""Unpacks whatever staff upload, and those archives inside it that hold a printer INF.
 
-Read `kinds` and `containers`, which open one archive, and then this module, which opens the
-archives inside it. `self_extractor` looks into programs. `zip_file`, `tar` and mostly
-`cab` are pure Python. `external`, `installers` and `msi` run external `programs`. `variants` keeps
-an installer's files apart when several have the same path.
+Archives are recognised by content, and no upload is run.
 """
 
 import os
@@ -28,6 +25,7 @@ from drivers.archives.errors import (
 from drivers.archives.kinds import Kind, identify
 from drivers.archives.streams import file_chunks
 from drivers.archives.tree import PackageFile, Scratch, Tree
+from drivers.inf import variants
 from drivers.inf.printer_inf import printer_infs
 
 
@@ -86,6 +84,7 @@ def unpack(
         else:
             check_upload_size(source.stat().st_size, name)
             containers.extract(source, name, tree, {}, installers)
+            variants.adopt(tree)
         _open_inner_archives(tree, 1, installers)
         yield tree
 
@@ -170,6 +169,7 @@ def _open(
     archive: PackageFile, inner: Tree, neighbours: Mapping[str, Path], depth: int, installers: bool
 ) -> Tree:
     containers.extract(archive.location, archive.path, inner, neighbours, installers)
+    variants.adopt(inner)
     if depth >= limits.NESTING:
         raise PackageError(
             f"Archives are nested past the limit of {limits.NESTING} levels, at {archive.path}. "
