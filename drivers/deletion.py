@@ -7,7 +7,7 @@ from django.db.models import ProtectedError
 from django.db.models.signals import post_delete, pre_delete
 from django.dispatch import receiver
 
-from drivers import publishing
+from drivers import history
 from drivers.locks import lock
 from drivers.models import Driver, DriverPackage, DriverVersion, SupportFile
 from drivers.storage import object_store
@@ -44,7 +44,7 @@ def record_deletion(instance: DriverPackage, **kwargs: Any) -> None:
     gets an earlier version.
     """
     if instance.versions.published().exists():
-        publishing.record_change("Deleted.", [instance], by_name="Not recorded here")
+        history.record_change("Deleted.", [instance], by_name="Not recorded here")
 
 
 @receiver(post_delete, sender=DriverPackage)

@@ -1,14 +1,19 @@
-"""Writes the entries on the admin's History pages."""
+"""Records who changed what: on the admin's History pages, and in the driver history."""
 
+import getpass
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
+from datetime import timedelta
 from typing import Any
 
 from django.contrib.admin.models import CHANGE, LogEntry
 from django.contrib.auth.models import User
-from django.db.models import Model
+from django.db.models import Max, Model, Q, QuerySet
+from django.utils import timezone
 from django.utils.text import capfirst
+
+from drivers.models import Driver, DriverPackage, Publication, PublishedVersion
 
 _SECRET_FIELD = re.compile(r"password|token|secret|private_key|^url$")
 _PASSWORD_IN_URL = re.compile(r"(://[^:\s]*):\S*@")
@@ -86,3 +91,54 @@ def _in_words(field: Any, value: Any) -> str:
     if len(text) > _LONGEST_VALUE:
         text = f"{text[:_LONGEST_VALUE]}…"
     return f"“{text}”"
+
+
+def publications_of(drivers: QuerySet[Driver]) -> QuerySet[Publication]:
+    """Return the drivers' publications and rollbacks, the latest first."""
+    entries = PublishedVersion.objects.filter(version__driver__in=drivers.values("pk"))
+    return Publication.objects.filter(
+        Q(pk__in=entries.values("publication")) | Q(pk__in=entries.values("undone_by"))
+    )
+
+
+def record_change(
+    change: str,
+    subjects: list[DriverPackage] | list[Driver],
+    user: User | None = None,
+    by_name: str = "",
+) -> Publication:
+    """Record a change in the driver history, and on the History page of each subject."""
+    record(user, subjects, change)
+    return add_entry(subjects, user, change=change, by_name=by_name)
+
+
+def add_entry(
+    uploads: Iterable[object],
+    user: User | None,
+    undoes: int | None = None,
+    change: str = "",
+    by_name: str = "",
+) -> Publication:
+    """Add an entry to the driver history."""
+    # Versions rank by this time, so it must advance even if the clock goes back.
+    latest = Publication.objects.aggregate(at=Max("at"))["at"]
+    now = timezone.now()
+    return Publication.objects.create(
+        at=max(now, latest + timedelta(microseconds=1)) if latest else now,
+        by=user,
+        by_name=by_name or (user.get_username() if user else _command_user()),
+        change=change,
+        upload_names=names_of(uploads),
+        undoes_id=undoes,
+    )
+
+
+def _command_user() -> str:
+    try:
+        return f"{getpass.getuser()}, by command"
+    except (KeyError, OSError):  # A container's user may have no name.
+        return "a command"
+
+
+def names_of(uploads: Iterable[object]) -> str:
+    return ", ".join(sorted(map(str, uploads)))

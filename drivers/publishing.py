@@ -1,26 +1,20 @@
-"""Publishes, rolls back and rejects driver packages, and records who did so.
+"""Publishes, rolls back and rejects driver packages.
 
 `drivers.stack` works out what would change, and this module writes the changes.
 """
 
-import getpass
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
-from datetime import timedelta
-from typing import Any
+from collections.abc import Collection, Iterable
 
 from django.contrib.auth.models import User
 from django.db import connection, transaction
-from django.db.models import Exists, Max, OuterRef, Q, QuerySet, Subquery
-from django.utils import timezone
-from django.utils.text import capfirst
+from django.db.models import Exists, OuterRef, QuerySet, Subquery
 
 from drivers import history, stack
 from drivers.models import (
     Driver,
     DriverPackage,
     DriverVersion,
-    InstallForm,
     Publication,
     PublishedVersion,
     live_versions,
@@ -64,7 +58,7 @@ def publish_new_versions(package: DriverPackage, user: User | None, keys: set[in
     Where they would replace a version, they wait for approval. The exception is a downgrade of a
     driver that no printer has, which simply stays unpublished.
     """
-    drivers = _locked(stack.drivers_of([package]))
+    drivers = locked(stack.drivers_of([package]))
     in_use = set(Driver.objects.in_use().values_list("pk", flat=True))
     harmless, waiting = [], []
     serves_anyone = False
@@ -72,7 +66,7 @@ def publish_new_versions(package: DriverPackage, user: User | None, keys: set[in
         live = live_versions(versions)
         # No client gets a version that lacks files. Leave it out where a complete version is live,
         # or it would look as though it had replaced that version.
-        new = [v for v in versions if v.pk in keys and (v.slots or not _would_replace(v, live))]
+        new = [v for v in versions if v.pk in keys and (v.slots or not would_replace(v, live))]
         after = live_versions(versions, {version.pk: AFTER_ALL for version in new})
         replacing = [(after[slot], old) for slot, old in live.items() if after[slot] != old]
         if not replacing:
@@ -80,7 +74,7 @@ def publish_new_versions(package: DriverPackage, user: User | None, keys: set[in
             serves_anyone = serves_anyone or any(version.slots for version in new)
         elif new[0].driver_id in in_use or all(n.recency >= old.recency for n, old in replacing):
             waiting += [version.pk for version in new]
-    for batch in _batches(waiting):
+    for batch in batches(waiting):
         DriverVersion.objects.filter(pk__in=batch).update(awaits_publisher=True)
     if serves_anyone:
         _publish_versions(harmless, [package], user)
@@ -101,7 +95,7 @@ def publish(
     """
     uploads = list(packages)
     drivers = stack.drivers_of(uploads)
-    drivers = _locked(drivers.filter(pk=driver.pk) if driver else drivers, as_of)
+    drivers = locked(drivers.filter(pk=driver.pk) if driver else drivers, as_of)
     require_unchanged(uploads, as_of)
     if not (changes := list(stack.publishing(uploads, drivers))):
         return []
@@ -131,7 +125,7 @@ def roll_back(
     If `publications` is given, only publications with those ids are undone. For `as_of`, see
     `publish`.
     """
-    drivers = _locked(Driver.objects.filter(pk__in=drivers.values("pk")), as_of)
+    drivers = locked(Driver.objects.filter(pk__in=drivers.values("pk")), as_of)
     by_publication = defaultdict(list)
     for change in stack.rolling_back(drivers):
         if publications is None or change.undoes in publications:
@@ -140,8 +134,8 @@ def roll_back(
     changed = _note_on_drivers(changes, drivers, user, "Went back to the version before")
     for undone, alike in by_publication.items():
         uploads = {upload for change in alike for upload in change.uploads}
-        rollback = _record(uploads, user, undoes=undone)
-        for batch in _batches([pk for change in alike for pk in change.version_ids]):
+        rollback = history.add_entry(uploads, user, undoes=undone)
+        for batch in batches([pk for change in alike for pk in change.version_ids]):
             entries = PublishedVersion.objects.filter(publication=undone, version__in=batch)
             entries.update(undone_by=rollback)
         _update_published_at(DriverVersion.objects.filter(entries__undone_by=rollback))
@@ -155,105 +149,6 @@ def drivers_to_roll_back(package: DriverPackage) -> list[int]:
     return [change.driver_id for change in changes if package in change.uploads]
 
 
-def publications_of(drivers: QuerySet[Driver]) -> QuerySet[Publication]:
-    """Return the drivers' publications and rollbacks, the latest first."""
-    entries = PublishedVersion.objects.filter(version__driver__in=drivers.values("pk"))
-    return Publication.objects.filter(
-        Q(pk__in=entries.values("publication")) | Q(pk__in=entries.values("undone_by"))
-    )
-
-
-def printers_of(package: DriverPackage) -> list[str]:
-    """Return the names of the printers that a change of the package's options may affect.
-
-    Those are the printers that get the package, have it on trial, or would get it if no files were
-    missing.
-    """
-    in_use = stack.drivers_of([package]).filter(pk__in=Driver.objects.in_use().values("pk"))
-    concerned = []
-    for versions in stack.versions_by_driver(in_use):
-        live = live_versions(versions)
-        own = [version for version in versions if version.package_id == package.pk]
-        could_serve = (
-            v.windows_missing_files and not v.slots and not _would_replace(v, live) for v in own
-        )
-        if any(version in live.values() for version in own) or any(could_serve):
-            concerned.append(versions[0].driver_id)
-    names = set(package.trials.values_list("printer__name", flat=True))
-    for batch in _batches(concerned):
-        names.update(Driver.objects.filter(pk__in=batch).values_list("printers__name", flat=True))
-    return sorted(names)
-
-
-def describe_switches(switches: Mapping[str, bool]) -> list[str]:
-    """Return a sentence for each switch, which says that it is turned on or off."""
-    sentences = []
-    for name, is_on in switches.items():
-        field: Any = DriverPackage._meta.get_field(name)
-        sentences.append(f"“{capfirst(field.verbose_name)}” is turned {'on' if is_on else 'off'}.")
-    return sentences
-
-
-@transaction.atomic
-def set_switches(package: DriverPackage, user: User | None, switches: Mapping[str, bool]) -> None:
-    """Set a package's switches, record those that changed, and rebuild its printers."""
-    drivers = _locked(stack.drivers_of([package]))
-    stored = DriverPackage.objects.get(pk=package.pk)
-    changed = {name: is_on for name, is_on in switches.items() if getattr(stored, name) != is_on}
-    if not changed:
-        return
-    if changed.get("ship_whole_folder"):
-        package.check_whole_folder()
-    is_forced = changed.get("serve_despite_missing_files")
-    never_published = _hold_incomplete(package, drivers) if is_forced else set()
-    DriverPackage.objects.filter(pk=package.pk).update(**changed)
-    record_change(" ".join(describe_switches(changed)), [package], user)
-    if never_published and not stored.is_rejected:
-        publish_new_versions(package, user, never_published)
-    drivers_changed.send(Driver, drivers=drivers)
-
-
-def _hold_incomplete(package: DriverPackage, drivers: QuerySet[Driver]) -> set[int]:
-    """Make a package's incomplete versions wait for approval where they would replace another.
-
-    Such a version needed no approval while no client could get it. “Use despite missing files”
-    would let it replace a live version, so it must wait for approval.
-
-    Return the ids of the package's other incomplete versions that have never been published.
-    """
-    held, never_published = [], set()
-    ever_published = set(
-        package.versions.filter(entries__isnull=False).values_list("pk", flat=True)
-    )
-    for versions in stack.versions_by_driver(drivers):
-        live = live_versions(versions)
-        for each in versions:
-            if each.package_id == package.pk and not each.slots:
-                if _would_replace(each, live):
-                    held.append(each.pk)
-                elif not each.awaits_publisher and each.pk not in ever_published:
-                    never_published.add(each.pk)
-    for batch in _batches(held):
-        PublishedVersion.objects.filter(version__in=batch, undone_by=None).delete()
-        DriverVersion.objects.filter(pk__in=batch).update(published_at=None, awaits_publisher=True)
-    return never_published
-
-
-@transaction.atomic
-def change_install_form(driver: Driver, install_form: str, user: User | None = None) -> None:
-    """Set a driver's installation method, record any change, and rebuild its printers."""
-    is_new = not Driver.objects.filter(pk=driver.pk, install_form=install_form).exists()
-    driver.install_form = install_form
-    driver.save()
-    if is_new:
-        record_change(describe_install_form(install_form), [driver], user)
-    drivers_changed.send(Driver, drivers=Driver.objects.filter(pk=driver.pk))
-
-
-def describe_install_form(install_form: str) -> str:
-    return f"The installation method is changed to “{InstallForm(install_form).label}”."
-
-
 @transaction.atomic
 def reject(package: DriverPackage, user: User | None) -> list[Driver]:
     """End a package's wait for approval, and unpublish it where printers can do without it.
@@ -261,7 +156,7 @@ def reject(package: DriverPackage, user: User | None) -> list[Driver]:
     Return the drivers whose printers still get the package. For those, either no other package is
     published, or this one replaced another, which only a rollback may bring back.
     """
-    drivers = _locked(stack.drivers_of([package]))
+    drivers = locked(stack.drivers_of([package]))
     in_use = set(Driver.objects.in_use().values_list("pk", flat=True))
     to_unpublish, keeping = [], set()
     for versions in stack.versions_by_driver(drivers):
@@ -275,12 +170,12 @@ def reject(package: DriverPackage, user: User | None) -> list[Driver]:
     package.versions.waiting().update(awaits_publisher=False)
     is_new = DriverPackage.objects.filter(pk=package.pk, is_rejected=False).update(is_rejected=True)
     if is_new or to_unpublish:
-        _unpublish(to_unpublish, record_change("Rejected.", [package], user))
+        _unpublish(to_unpublish, history.record_change("Rejected.", [package], user))
     return [driver for driver in drivers if driver.pk in keeping]
 
 
 def _unpublish(version_ids: list[int], reason: Publication) -> None:
-    for batch in _batches(version_ids):
+    for batch in batches(version_ids):
         PublishedVersion.objects.filter(version__in=batch, undone_by=None).update(undone_by=reason)
     _update_published_at(DriverVersion.objects.filter(entries__undone_by=reason))
 
@@ -296,33 +191,24 @@ def _unpublish_replaced_rejections(user: User | None) -> None:
     if replaced:
         change = "No longer published, because it is rejected and has been replaced."
         packages = list({version.package for version in replaced})
-        _unpublish([version.pk for version in replaced], record_change(change, packages, user))
+        _unpublish(
+            [version.pk for version in replaced], history.record_change(change, packages, user)
+        )
 
 
 def reconsider(package: DriverPackage, drivers: list[int], user: User | None) -> None:
     """Make a package wait for approval for these drivers, even if it was rejected or undone."""
     if DriverPackage.objects.filter(pk=package.pk, is_rejected=True).update(is_rejected=False):
-        record_change("No longer rejected.", [package], user)
+        history.record_change("No longer rejected.", [package], user)
     package.versions.filter(driver__in=drivers, published_at=None).update(awaits_publisher=True)
 
 
-def record_change(
-    change: str,
-    subjects: list[DriverPackage] | list[Driver],
-    user: User | None = None,
-    by_name: str = "",
-) -> Publication:
-    """Record a change in the driver history, and on the History page of each subject."""
-    history.record(user, subjects, change)
-    return _record(subjects, user, change=change, by_name=by_name)
-
-
-def _would_replace(version: DriverVersion, live: Collection[tuple[str, str]]) -> bool:
+def would_replace(version: DriverVersion, live: Collection[tuple[str, str]]) -> bool:
     """Return whether the version would replace a live one if used despite its missing files."""
     return any((version.architecture, each) in live for each in version.windows_missing_files)
 
 
-def _locked(drivers: QuerySet[Driver], as_of: int | None = None) -> QuerySet[Driver]:
+def locked(drivers: QuerySet[Driver], as_of: int | None = None) -> QuerySet[Driver]:
     """Lock the drivers' rows until the transaction ends, and return the drivers.
 
     Without the lock, two requests from a double click would both find the same change to make.
@@ -330,7 +216,7 @@ def _locked(drivers: QuerySet[Driver], as_of: int | None = None) -> QuerySet[Dri
     """
     if connection.features.has_select_for_update:
         list(drivers.select_for_update(no_key=True).order_by("pk").values_list("pk"))
-    if as_of is not None and publications_of(drivers).filter(pk__gt=as_of).exists():
+    if as_of is not None and history.publications_of(drivers).filter(pk__gt=as_of).exists():
         raise OutdatedError
     return drivers
 
@@ -344,7 +230,7 @@ def _publish_versions(
     same driver and architecture.
     """
     uploads = list(uploads)
-    publication = _record(uploads, user)
+    publication = history.add_entry(uploads, user)
     DriverPackage.objects.filter(pk__in=[each.pk for each in uploads]).update(is_rejected=False)
     PublishedVersion.objects.bulk_create(
         PublishedVersion(publication=publication, version_id=pk) for pk in version_ids
@@ -358,34 +244,6 @@ def _publish_versions(
     )
     DriverVersion.objects.waiting().filter(Exists(itself_or_newer)).update(awaits_publisher=False)
     _unpublish_replaced_rejections(user)
-
-
-def _record(
-    uploads: Iterable[object],
-    user: User | None,
-    undoes: int | None = None,
-    change: str = "",
-    by_name: str = "",
-) -> Publication:
-    """Add an entry to the driver history."""
-    # Versions rank by this time, so it must advance even if the clock goes back.
-    latest = Publication.objects.aggregate(at=Max("at"))["at"]
-    now = timezone.now()
-    return Publication.objects.create(
-        at=max(now, latest + timedelta(microseconds=1)) if latest else now,
-        by=user,
-        by_name=by_name or (user.get_username() if user else _command_user()),
-        change=change,
-        upload_names=_names(uploads),
-        undoes_id=undoes,
-    )
-
-
-def _command_user() -> str:
-    try:
-        return f"{getpass.getuser()}, by command"
-    except (KeyError, OSError):  # A container's user may have no name.
-        return "a command"
 
 
 def _update_published_at(versions: QuerySet[DriverVersion]) -> None:
@@ -405,13 +263,9 @@ def _note_on_drivers(
     for change in changes:
         alike[change.uploads].append(by_key[change.driver_id])
     for uploads, concerned in alike.items():
-        history.record(user, concerned, f"{verb} {_names(uploads)}.")
+        history.record(user, concerned, f"{verb} {history.names_of(uploads)}.")
     return [by_key[change.driver_id] for change in changes]
 
 
-def _names(uploads: Iterable[object]) -> str:
-    return ", ".join(sorted(map(str, uploads)))
-
-
-def _batches(keys: list[int]) -> list[list[int]]:
+def batches(keys: list[int]) -> list[list[int]]:
     return [keys[at : at + _BATCH] for at in range(0, len(keys), _BATCH)]

@@ -10,7 +10,7 @@ from django.db import transaction
 from django.db.models import Q
 from django.utils import timezone
 
-from drivers import originals, publishing, stack
+from drivers import history, originals, stack
 from drivers.archives.contents import DAMAGED
 from drivers.archives.errors import PackageError
 from drivers.archives.windows import Architecture
@@ -130,7 +130,7 @@ def _withdraw_damaged(
             f"Found damaged files for {Architecture(architecture).label}, which count as missing: "
             f"{some(found['missing'])}."
         )
-        publishing.record_change(change, [package], by_name="WPRN")
+        history.record_change(change, [package], by_name="WPRN")
         drivers_changed.send(Driver, drivers=stack.drivers_of([package]))
 
 

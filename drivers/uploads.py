@@ -20,6 +20,7 @@ from drivers.inf.inf_warnings import some
 from drivers.inf.unpacking import unpack
 from drivers.locks import lock
 from drivers.models import Driver, DriverPackage, DriverVersion, SupportFile
+from drivers.options import describe_switches, printers_of, set_switches
 from drivers.signals import drivers_changed
 from drivers.storage import object_store
 
@@ -107,7 +108,7 @@ def _store(
         if may_publish:
             options |= {name: True for name in DriverPackage.SWITCHES if getattr(package, name)}
         changes = changes_by(known, **options) if may_publish and not is_confirmed else []
-        if changes and (printers := publishing.printers_of(known)):
+        if changes and (printers := printers_of(known)):
             raise UnconfirmedError(known, changes, printers)
         apply_options(known, package.uploaded_by, **options)
         return Imported(known, is_new=False)
@@ -123,7 +124,7 @@ def _store(
 def changes_by(package: DriverPackage, code_page: str = "", **switches: bool) -> list[str]:
     """Return, in words, what these options would change about a stored package."""
     differing = {name: is_on for name, is_on in switches.items() if getattr(package, name) != is_on}
-    changes = publishing.describe_switches(differing)
+    changes = describe_switches(differing)
     if code_page not in ("", package.findings.get("code_page")):
         changes.insert(0, _READ_AGAIN.format(code_page))
     return changes
@@ -135,7 +136,7 @@ def apply_options(
     """Give a stored package another code page, other switches, or both."""
     if changes_by(package, code_page):
         _read_again(package, code_page, user)
-    publishing.set_switches(package, user, switches)
+    set_switches(package, user, switches)
     package.refresh_from_db()
 
 
@@ -178,7 +179,7 @@ def _read_again(package: DriverPackage, code_page: str, user: User | None) -> No
         for version in package.versions.filter(pk__in=gone):
             if name := renamed.get((version.inf_path, version.architecture, version.model_name)):
                 package.versions.filter(pk=version.pk).update(model_name=name)
-        publishing.record_change(_READ_AGAIN.format(code_page), [package], user)
+        history.record_change(_READ_AGAIN.format(code_page), [package], user)
         if not package.is_rejected:
             corrected_names = {name for (*_, old), name in renamed.items() if name != old}
             fresh = [

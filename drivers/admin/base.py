@@ -18,7 +18,7 @@ from django.utils.http import urlencode
 from django.utils.text import capfirst
 from django.views.decorators.http import require_http_methods
 
-from drivers import publishing, stack
+from drivers import history, publishing, stack
 from drivers.admin import confirming
 from drivers.admin.merging import MergesEdits
 from drivers.inf.inf_warnings import some
@@ -136,7 +136,7 @@ class PublishingAdmin(Admin):
         """Go back one version if the user has confirmed it, or return the page that asks."""
         named = [int(each) for each in request.POST.getlist("publication") if _is_key(each)]
         # A request that names no publication may be a repeat of the one that has just gone back.
-        latest = publishing.publications_of(drivers).first()
+        latest = history.publications_of(drivers).first()
         if not _is_confirmation(request) or (not named and latest and latest.undoes_id):
             return self._ask(request, _GO_BACK, lambda: stack.rolling_back(drivers))
         user = user_of(request)
@@ -170,7 +170,7 @@ class PublishingAdmin(Admin):
         return self.page(request, "admin/drivers/confirm.html", f"{verb}?", **facts)
 
 
-def _going_back_to(rows: list[confirming.Row]) -> str:
+def _going_back_to(rows: list[confirming.DriverGroup]) -> str:
     """Return the words for going back, which name the version if there is only one."""
     labels = {switch.after for row in rows for _, switch in row.switches if switch.after}
     versions = {label.partition(" from ")[0] for label in labels}  # Like "1.9 from acme.zip".

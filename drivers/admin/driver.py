@@ -7,11 +7,12 @@ from django.shortcuts import get_object_or_404
 from django.template.loader import render_to_string
 from django.utils.html import format_html
 
-from drivers import publishing, readiness, stack
+from drivers import history, readiness, stack
 from drivers.admin import labels, options
 from drivers.admin.base import PublishingAdmin, parameters, user_of
 from drivers.inf.inf_warnings import some
 from drivers.models import Driver, DriverPackage, DriverVersion, InstallForm, live_versions
+from drivers.options import change_install_form, describe_install_form
 
 
 class PackageFilter(admin.SimpleListFilter):
@@ -100,7 +101,7 @@ class DriverAdmin(PublishingAdmin):
             "versions": [(each, state, judge.verdict(each, state)) for each, state in states],
             "trials": trials.values("pk", "name", printer=F("trials__printer__name")),
             "go_back_label": labels.go_back(stack.rolling_back(driver)),
-            "publications": publishing.publications_of(driver)[:10],
+            "publications": history.publications_of(driver)[:10],
         }
         return super().render_change_form(request, context, *args, **kwargs)
 
@@ -112,13 +113,13 @@ class DriverAdmin(PublishingAdmin):
         if is_change and options.ASK_FIRST in request.POST and self.has_publish_permission(request):
             printers = list(cast(Any, driver).printers.values_list("name", flat=True))
             if printers:
-                changes = [publishing.describe_install_form(wanted)]
+                changes = [describe_install_form(wanted)]
                 return options.ask(self, request, changes, printers, request.POST)
         return super().change_view(request, object_id, *args, **kwargs)
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
         if form.has_changed():
-            publishing.change_install_form(obj, obj.install_form, user_of(request))
+            change_install_form(obj, obj.install_form, user_of(request))
 
     def change_publication(self, request: HttpRequest, pk: int) -> HttpResponse | None:
         driver = get_object_or_404(Driver, pk=pk)

@@ -12,6 +12,7 @@ from drivers.admin.base import Admin, parameters, require, user_of
 from drivers.archives.errors import PackageError
 from drivers.archives.text import code_page_named
 from drivers.models import DriverPackage
+from drivers.options import printers_of
 from drivers.storage.base import StorageError
 
 # A hidden field of the change forms. A POST without this field is not confirmed again: it comes
@@ -59,7 +60,7 @@ def reupload_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
         changes = uploads.changes_by(package, **options)
         if changes and request.method != "POST":
             upload_url = reverse("admin:drivers_driverpackage_add")
-            return ask(site, request, changes, publishing.printers_of(package), given, upload_url)
+            return ask(site, request, changes, printers_of(package), given, upload_url)
         uploads.apply_options(package, user, **options)
     except (PackageError, StorageError, ValueError) as error:
         messages.error(request, str(error))

@@ -26,6 +26,7 @@ from drivers.deletion import why_protected
 from drivers.inf.inf_warnings import some
 from drivers.inf.report import report
 from drivers.models import Driver, DriverPackage, DriverVersion
+from drivers.options import printers_of, set_switches
 from drivers.readiness import Level
 from drivers.storage.base import StorageError
 from drivers.uploads import UnconfirmedError, changes_by, import_package
@@ -275,7 +276,7 @@ class DriverPackageAdmin(PublishingAdmin):
         if package and options.ASK_FIRST in request.POST and self.has_publish_permission(request):
             offered = set(self.get_fields(request, package)).intersection(GUARDED)
             changes = changes_by(package, "", **{name: name in request.POST for name in offered})
-            if changes and (printers := publishing.printers_of(package)):
+            if changes and (printers := printers_of(package)):
                 return options.ask(self, request, changes, printers, request.POST)
         return super().change_view(request, object_id, *args, **kwargs)
 
@@ -284,7 +285,7 @@ class DriverPackageAdmin(PublishingAdmin):
         if changed := {name: getattr(obj, name) for name in GUARDED if name in form.changed_data}:
             if changed.get("serve_despite_missing_files") is False:
                 self._warn_of_affected_printers(request, obj)
-            publishing.set_switches(obj, user_of(request), changed)
+            set_switches(obj, user_of(request), changed)
 
     def _warn_of_affected_printers(self, request: HttpRequest, package: DriverPackage) -> None:
         """Name the printers that lose the package when “Use despite missing files” goes off."""

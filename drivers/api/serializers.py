@@ -3,7 +3,7 @@ from typing import Any
 from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
-from drivers import publishing, readiness
+from drivers import options, readiness
 from drivers.admin.package import GUARDED, SWITCHES, states_of
 from drivers.api.access import require_publisher
 from drivers.api.strictness import KnownFieldsOnly
@@ -35,7 +35,7 @@ class DriverSerializer(KnownFieldsOnly, serializers.ModelSerializer):
     def update(self, driver: Driver, given: dict[str, Any]) -> Driver:
         require_publisher(self.context["request"])
         install_form = given.get("install_form", driver.install_form)
-        publishing.change_install_form(driver, install_form, self.context["request"].user)
+        options.change_install_form(driver, install_form, self.context["request"].user)
         return driver
 
 
@@ -84,7 +84,7 @@ class PackageSerializer(KnownFieldsOnly, serializers.ModelSerializer):
         changed = {name: value for name, value in given.items() if value != getattr(package, name)}
         if switches := {name: changed.pop(name) for name in GUARDED if name in changed}:
             require_publisher(self.context["request"])
-            publishing.set_switches(package, self.context["request"].user, switches)
+            options.set_switches(package, self.context["request"].user, switches)
         DriverPackage.objects.filter(pk=package.pk).update(**changed)
         package.refresh_from_db()
         return package

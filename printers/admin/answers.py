@@ -8,8 +8,9 @@ from django.http import QueryDict
 
 from drivers.models import Driver
 from printers.importing.headings import MEANINGS
+from printers.importing.plan import Import
 from printers.importing.reading import Sheet
-from printers.importing.rows import Answers, Import
+from printers.importing.rows import Answers
 from printers.models import Printer
 from printers.protocol.device.credentials import without_password
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from django.contrib.auth.models import User
 
+from printers.importing.plan import Import
 from printers.importing.reading import Sheet
-from printers.importing.rows import Import
 from printers.models import ImportReport
 from printers.protocol.ipp import clipped
 

@@ -1,44 +1,29 @@
-"""Turns a sheet's rows into printers. One bad row stops the import, unless staff skip it."""
+"""Works out what each row of a sheet would do to its printer. Nothing is saved."""
 
 import re
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 
 from django.conf import settings
-from django.contrib.admin.models import ADDITION, CHANGE
-from django.contrib.auth.models import User
 from django.core.exceptions import NON_FIELD_ERRORS, ValidationError
-from django.db import IntegrityError, transaction
 
-from drivers import history
-from drivers.inf.inf_warnings import some
-from drivers.locks import lock
-from drivers.models import Driver, DriverVersion
-from drivers.models.driver import explain_not_served
+from drivers.models import Driver
 from printers.importing import field_text, ports
-from printers.importing.assignments import AssignmentPlan
 from printers.importing.headings import COLUMNS, PORT_NAME, column_label, value_label
 from printers.importing.ports import clean_uri
-from printers.importing.reading import Row, Sheet, Target
+from printers.importing.reading import Row, Target
 from printers.importing.shares import NAME_IS_TAKEN, is_same_device, server_of, share_in, share_key
-from printers.models import Assignment, FormerName, Printer, SettingsProfile
+from printers.models import Assignment, Printer, SettingsProfile
 from printers.protocol.device.credentials import without_password
 from printers.protocol.device.uri import DeviceUri
 from printers.protocol.errors import FormatError
 from printers.protocol.names import connections_in, name_key
 
-_BATCH = 100
 _MAX_SUGGESTIONS = 200  # Each suggestion compares a name with every driver's name, which is slow.
 _ONLY_THIS_SERVER = "127.0.0.1/32, ::1/128"
 _NEEDS_DRIVER = (
     'A new printer needs a driver. For a driverless printer, add a column "driverless" with "yes".'
-)
-_CONFLICT = (
-    "Nothing was imported, because someone has just added or deleted one of these printers. "
-    "Import the file again."
 )
 
 
@@ -115,120 +100,40 @@ class Change:
         return ", ".join(values)
 
 
-@contextmanager
-def one_import_at_a_time() -> Iterator[None]:
-    """Hold the import lock, so that a second import sees what the first has done.
+class RowReader:
+    """Reads a sheet's rows in order, and collects the questions and warnings that they raise."""
 
-    Both create and apply the `Import` inside this block. The lock does not stop staff from adding
-    or deleting a printer meanwhile, which is reported as a FormatError.
-    """
-    with lock("import"):
-        try:
-            yield
-        except IntegrityError as error:
-            raise FormatError(_CONFLICT) from error
-
-
-class Import:
-    """The changes that a sheet would make. Nothing is saved until `apply` is called."""
-
-    def __init__(
-        self,
-        sheet: Sheet,
-        answers: Answers,
-        coming: Iterable[Driver | SettingsProfile] = (),
-    ) -> None:
-        """For a preview, `coming` holds drivers and profiles that are not saved yet."""
-        self._answers, self._sheet = answers, sheet
+    def __init__(self, answers: Answers, coming: Iterable[Driver | SettingsProfile]) -> None:
+        self._answers = answers
         self._printers = {
             p.name_key: p for p in Printer.objects.select_related("driver", "profile")
         }
         known = [*coming, *Driver.objects.all(), *SettingsProfile.objects.defer("bin_file")]
-        self._drivers = {each.name_key: each for each in known if isinstance(each, Driver)}
+        self.drivers = {each.name_key: each for each in known if isinstance(each, Driver)}
         self._profiles = {p.name.lower(): p for p in known if isinstance(p, SettingsProfile)}
         self._unknown_driver_errors: dict[str, str] = {}
         self._row_numbers: dict[str, int] = {}
-        self._by_port_name: list[str] = []
-        self._warnings: list[str] = []
+        self.by_port_name: list[str] = []  # The printers whose address is in a port's name.
+        self.warnings: list[str] = []
         # The names of drivers that are not uploaded, by their keys. Staff can choose others.
         self.driver_questions: dict[str, str] = {}
         # The name and port of each printer that needs an address, by the key of its name.
         self.device_questions: dict[str, tuple[str, str]] = {}
         self.left: list[tuple[str, str]] = []  # Each skipped printer, and why.
-        self.changes = list(filter(None, map(self._change_unless_skipped, sheet.rows)))
-        self._assigning = AssignmentPlan([(each.printer, each.targets) for each in self.changes])
-        for change, assignments in zip(self.changes, self._assigning.by_row, strict=True):
-            change.assignments = assignments
-        self._warnings += self._assigning.warnings
 
-    def warn(self, warning: str) -> None:
-        self._warnings.append(warning)
-
-    @property
-    def skipped(self) -> list[str]:
-        return [name for name, _ in self.left]
-
-    @property
-    def errors(self) -> list[str]:
-        return [f"Row {change.row}: {error}" for change in self.changes for error in change.errors]
-
-    @cached_property
-    def warnings(self) -> list[str]:
-        used = {change.printer.driver_id for change in self.changes if change.printer.driver_id}
-        names = {driver.pk: driver.name for driver in self._drivers.values() if driver.pk in used}
-        warned = {pk: explain_not_served(name, []) for pk, name in names.items()}
-        for versions in DriverVersion.objects.filter(driver__in=names).by_driver():
-            pk = versions[0].driver_id
-            warned[pk] = explain_not_served(names[pk], versions)
-        new_names = (each.printer.name for each in self.changes if each.is_new)
-        warnings = [
-            _lost_letters_warning(self._sheet),
-            _port_name_warning(self._by_port_name),
-            _doubtful_host_warning(self.changes),
-            *self._warnings,
-            *_shared_device_warnings(self.changes),
-            *FormerName.warnings_for(new_names),
-            *warned.values(),
-        ]
-        return list(filter(None, warnings))
-
-    @property
-    def summary(self) -> str:
-        actions = [change.action for change in self.changes]
-        new, changed, same = map(actions.count, ("add", "update", "unchanged"))
-        skipped = f"; skipped: {some(self.skipped)}" if self.left else ""
-        return f"{new} new, {changed} changed, {same} unchanged{skipped}"
-
-    @transaction.atomic
-    def apply(self, user: User | None = None) -> None:
-        if self.errors:
-            raise ValidationError(self.errors)
-        Printer.objects.all().lock()
-        # In bulk, because saving one by one would queue a task for each.
-        Printer.objects.bulk_create(change.printer for change in self.changes if change.is_new)
-        alike = defaultdict(list)
-        for change in self.changes:
-            if change.changed and not change.is_new:
-                alike[frozenset(change.changed) - {"driverless"}].append(change.printer)
-        for fields, printers in alike.items():
-            Printer.objects.bulk_update(printers, [*fields, *Printer.derived_from(fields)], _BATCH)
-        self._assigning.apply(user)
-        for action, flag in (("add", ADDITION), ("update", CHANGE)):
-            printers = [each.printer for each in self.changes if each.action == action]
-            history.record(user, printers, "Imported from a list.", flag)
-
-    def _change_unless_skipped(self, row: Row) -> Change | None:
+    def change_for(self, row: Row) -> Change | None:
+        """Return what the row would do, or None if it is skipped."""
         name, answers = row.cells.get("name", ""), self._answers
         if reason := answers.why_left_out(row.cells):
             self.left.append((name, f"{reason}."))
             return None
-        warned = len(self._warnings)
+        warned = len(self.warnings)
         change = self._change(row)
         driver = Driver.key_for(row.cells.get("driver", ""))
         is_chosen = name_key(name) in answers.skipped_printers or driver in answers.skipped_drivers
         if change.errors and (is_chosen or answers.skips_bad_rows):
             self.left.append((name or f"row {row.number}", " ".join(change.errors)))
-            del self._warnings[warned:]
+            del self.warnings[warned:]
             return None
         return change
 
@@ -284,16 +189,16 @@ class Import:
         stays_driverless = printer.pk and not field_text.is_no(cells.get("driverless", ""))
         key = Driver.key_for(listed)
         is_needed = listed or not (printer.driver_id or stays_driverless)
-        if is_needed and key not in self._drivers:
+        if is_needed and key not in self.drivers:
             self.driver_questions.setdefault(key, listed)
         name = (self._answers.drivers.get(key) if is_needed else "") or listed
-        if driver := self._drivers.get(Driver.key_for(name)):
+        if driver := self.drivers.get(Driver.key_for(name)):
             printer.driver = driver
             return ""
         if name and name not in self._unknown_driver_errors:
             may_suggest = len(self._unknown_driver_errors) < _MAX_SUGGESTIONS
             self._unknown_driver_errors[name] = (
-                Driver.explain_unknown(name, self._drivers.values())
+                Driver.explain_unknown(name, self.drivers.values())
                 if may_suggest
                 else f'There is no driver "{name[: Driver.NAME_CHARACTERS]}".'
             )
@@ -313,7 +218,7 @@ class Import:
         uri = cells.get("device_uri") or (derived.uri if derived else "")
         is_other_server = known and server_of(share) not in map(server_of, known)
         if is_other_server and not uri:
-            self.warn(
+            self.warnings.append(
                 f"{printer}: {share} is left out, as the row does not say that it is the same "
                 f"device as {known[0]}. If it is, add it to the printer's field Replaces."
             )
@@ -321,7 +226,9 @@ class Import:
         if is_other_server and not is_same_device(printer, uri):
             return NAME_IS_TAKEN
         if printer.pk and not uri:
-            self.warn(f"{printer}: check that {share} is this device. Only their names match.")
+            self.warnings.append(
+                f"{printer}: check that {share} is this device. Only their names match."
+            )
         cells["replaces"] = ", ".join([*known, share])
         return ""
 
@@ -337,7 +244,7 @@ class Import:
                 "so no PC can see it or print to it. To share it, clear or change its allowed "
                 "networks"
             )
-        self.warn(f"{printer.name or cells.get('name')}: it was not shared, {advice}.")
+        self.warnings.append(f"{printer.name or cells.get('name')}: it was not shared, {advice}.")
 
     def _keep_restricted(self, cells: dict[str, str], printer: Printer) -> None:
         """Pause a new printer on which only some users could print, and warn about it.
@@ -354,7 +261,9 @@ class Import:
             advice = "but here everyone can. To restrict it, enter its allowed networks"
         else:
             advice = "so it is paused. Enter its allowed networks, then resume it"
-        self.warn(f"{name}: only some users could print to it on the old server, {advice}.")
+        self.warnings.append(
+            f"{name}: only some users could print to it on the old server, {advice}."
+        )
 
     def _take_profile(self, cells: dict[str, str], printer: Printer) -> str:
         """Set the printer's settings profile from the row. Return an error, or ""."""
@@ -380,7 +289,7 @@ class Import:
             completed = ports.completed_uri(cells)
             cells["device_uri"] = completed.uri
             if completed.note:
-                self.warn(f"{name}: {completed.note}.")
+                self.warnings.append(f"{name}: {completed.note}.")
         derived = None if cells.get("device_uri") else ports.device_of(cells)
         listed = cells.get("device_uri") or (derived.uri if derived else "")
         as_written = (
@@ -388,10 +297,10 @@ class Import:
             or (derived and not derived.is_by_name and cells.get("address"))
             or port
         )
-        needs_address = _uri_error(listed) if listed else not printer.device_uri
+        needs_address = uri_error(listed) if listed else not printer.device_uri
         if name and needs_address:
             self.device_questions[name_key(name)] = name, without_password(as_written)
-        if (answer or listed) and (fault := _uri_error(answer or listed)):
+        if (answer or listed) and (fault := uri_error(answer or listed)):
             cells.pop("device_uri", None)
             return _bad_address_message(without_password(answer or as_written), fault)
         if uri := answer or cells.pop("device_uri", ""):
@@ -401,9 +310,9 @@ class Import:
         elif derived and not _keeps_own_uri(printer, derived):
             cells["device_uri"] = derived.uri
             if derived.is_by_name:
-                self._by_port_name.append(name)
+                self.by_port_name.append(name)
             if derived.note:
-                self.warn(f"{name}: {derived.note}.")
+                self.warnings.append(f"{name}: {derived.note}.")
         elif not printer.device_uri:
             return _no_address_message(without_password(port))
         return ""
@@ -413,10 +322,10 @@ class Import:
             device = clean_uri(cells[column])
             cells |= {n: v for n, v in device.cells.items() if not cells.get(n)}
             cells[column] = device.uri
-            self._warnings += (f"{name}: {each}." for each in device.notes)
+            self.warnings += (f"{name}: {each}." for each in device.notes)
 
 
-def _uri_error(uri: str) -> str:
+def uri_error(uri: str) -> str:
     try:
         DeviceUri.parse(uri)
     except FormatError as error:
@@ -441,31 +350,6 @@ def _no_address_message(port: str) -> str:
     return f"{cause} Enter the device's IP address, or skip the row."
 
 
-def _port_name_warning(names: list[str]) -> str:
-    if not names:
-        return ""
-    return (
-        f"The addresses of {some(names, 3)} come from their ports' names, which may be out of "
-        "date. For the real addresses, add the column PrinterHostAddress from Get-PrinterPort."
-    )
-
-
-def _shared_device_warnings(changes: list[Change]) -> Iterator[str]:
-    """Yield a warning for each device that several rows name.
-
-    Two printers may share a device on purpose, but more often a row was copied and not changed.
-    """
-    sharing = defaultdict(list)
-    for change in changes:
-        if not _uri_error(change.printer.device_uri):
-            sharing[change.printer.device.output_key].append(change)
-    for alike in sharing.values():
-        if len(alike) > 1 and any("device_uri" in each.changed for each in alike):
-            names = some([each.printer.name for each in alike], 5)
-            address = alike[0].printer.device.address
-            yield f"{names} have the same address, {address}, so they print on one device."
-
-
 def _keeps_own_uri(printer: Printer, derived: ports.Told) -> bool:
     """Return whether the printer's stored URI should win over the one from the row's port.
 
@@ -477,31 +361,3 @@ def _keeps_own_uri(printer: Printer, derived: ports.Told) -> bool:
         if printer.device_uri and printer.device.host == new.host:
             return new.is_raw and (not derived.is_whole or not printer.device.is_raw)
     return False
-
-
-def _doubtful_host_warning(changes: list[Change]) -> str:
-    """Return a warning about host names that may be remarks, such as "broken", or else ""."""
-    uris = (each.printer.device_uri for each in changes if "device_uri" in each.changed)
-    found = (re.fullmatch(r"socket://(?!localhost:)([a-z]+):9100", uri) for uri in uris)
-    words = sorted({each[1] for each in found if each})
-    return f"Check that these are host names, and not remarks: {some(words, 5)}." if words else ""
-
-
-def _lost_letters_warning(sheet: Sheet) -> str:
-    """Return a warning if the list seems to have lost letters such as ü, or else "".
-
-    An ASCII export writes ? for each letter outside ASCII. In a comment, a ? at the end of a word
-    is taken as a real question mark.
-    """
-    texts = {
-        (n, row.cells.get(n, "")) for row in sheet.rows for n in ("name", "location", "comment")
-    }
-    is_ascii = all(text.isascii() for _, text in texts)
-    suspects = sorted(
-        text[:60]
-        for name, text in texts
-        if "\ufffd" in text
-        or (is_ascii and re.search(r"\?[\w?]" if name == "comment" else r"\?", text))
-    )
-    advice = "Export the list again, with -Encoding UTF8 or as Unicode text."
-    return f"Letters seem to have been lost in {some(suspects, 3)}. {advice}" if suspects else ""

@@ -6,8 +6,9 @@ from typing import Any
 from django.core.management import CommandParser
 
 from drivers.models import Driver
+from printers.importing.plan import Import
 from printers.importing.reading import Sheet
-from printers.importing.rows import Answers, Import
+from printers.importing.rows import Answers
 from printers.importing.shares import share_key
 from printers.protocol.names import name_key
 

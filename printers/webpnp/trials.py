@@ -75,7 +75,7 @@ def choose(
     after = printers_trying(package)
     if after != before:
         change = f"On trial on {some(after, 20)}." if after else "Trial ended."
-        publishing.record_change(change, [package], user)
+        history.record_change(change, [package], user)
     if chosen:
         publishing.reconsider(package, list({p.driver_id or 0 for p in chosen.values()}), user)
 
@@ -159,7 +159,7 @@ def _end_and_record(trials: QuerySet[Trial], user: User | None = None, by_name: 
     for trial in trials.select_related("package", "printer"):
         names[trial.package].append(trial.printer.name)
     for package, printers in names.items():
-        publishing.record_change(f"Trial ended on {some(printers)}.", [package], user, by_name)
+        history.record_change(f"Trial ended on {some(printers)}.", [package], user, by_name)
     if names:
         trials.delete()
 

@@ -15,6 +15,7 @@ from drivers import publishing, readiness, rechecks
 from drivers.admin.confirming import compare
 from drivers.archives.contents import Contents
 from drivers.models import Driver, DriverPackage, PackageFindings, Publication, SupportFile
+from drivers.options import set_switches
 from printers.models import Printer, RegistryValue
 from printers.webpnp import trials
 from tests.support import packages
@@ -135,7 +136,7 @@ def test_an_incomplete_upload_is_nowhere_called_good(db, files, admin_client, tr
     assert not Publication.objects.exists()
     for path in (PACKAGES, "/admin/drivers/driver/"):
         assert 'verdict bad">64-bit (x64): Cannot be installed' in admin_client.get(path).text
-    publishing.set_switches(
+    set_switches(
         package := DriverPackage.objects.get(), None, {"serve_despite_missing_files": True}
     )
     assert verdicts_on(package) == [("warning", "Published, but files are missing")]
@@ -150,11 +151,11 @@ def test_trusting_a_publisher_is_offered_only_where_it_helps(upload, admin_clien
         (2, True),
         (0, False),
     ]
-    publishing.set_switches(signed, None, {"trust_publisher": True})
+    set_switches(signed, None, {"trust_publisher": True})
     assert verdicts_on(signed) == [("warning", "Published, but its INF has an error")]
     listing = "[SourceDisksNames]\n1 = Disk\n[SourceDisksFiles]\nacme.gpd = 1\n"
     sound = upload(signed_driver(SIGNER, model="Sound", extra=listing), version="3")
-    publishing.set_switches(sound, None, {"trust_publisher": True})
+    set_switches(sound, None, {"trust_publisher": True})
     assert verdicts_on(sound) == [("good", "Ready to install")]
 
 
@@ -398,5 +399,5 @@ def test_a_switch_does_not_publish_a_rejected_package(upload):
     files = with_library("render.dll", program())
     del files["render.dll"]
     trials.reject(package := upload(files), None)
-    publishing.set_switches(package, None, {"serve_despite_missing_files": True})
+    set_switches(package, None, {"serve_despite_missing_files": True})
     assert not Driver.objects.get().live()

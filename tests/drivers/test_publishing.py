@@ -16,7 +16,7 @@ from django.utils.html import escape
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from drivers import publishing
+from drivers import options, publishing
 from drivers.archives.errors import PackageError
 from drivers.models import Driver, DriverPackage, DriverVersion, Publication
 from drivers.uploads import import_package
@@ -138,7 +138,7 @@ def test_the_admin_shows_findings_as_text_and_refusals_on_the_form(admin_client,
 
 def test_overriding_missing_files_does_not_replace_a_version_in_use(upload, printer):
     package = upload(version="2.0", files=["acme.gpd", "lost.dll"])
-    publishing.set_switches(package, None, {"serve_despite_missing_files": True})
+    options.set_switches(package, None, {"serve_despite_missing_files": True})
     assert (live(printer.driver), package.versions.waiting().count()) == ({"amd64": "1.0"}, 1)
     publishing.publish([package], None)
     assert live(printer.driver) == {"amd64": "2.0"}
@@ -380,7 +380,7 @@ def test_ceasing_to_serve_an_incomplete_upload_names_its_printers(
     upload, printer, served, admin_client
 ):
     package = upload(version="2.0", files=("acme.gpd", "gone.txt"))
-    publishing.set_switches(package, None, {"serve_despite_missing_files": True})
+    options.set_switches(package, None, {"serve_despite_missing_files": True})
     publishing.publish([DriverPackage.objects.get(pk=package.pk)], None)
     served(printer)
     url = f"/admin/drivers/driverpackage/{package.pk}/change/"

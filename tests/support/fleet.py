@@ -5,7 +5,7 @@ import time
 
 ANN, BOB = "S-1-5-21-1-1001", "S-1-5-21-1-1002"
 CHANGE_SCRIPT = """
-from drivers import publishing
+from drivers import options, publishing
 from printers.webpnp.tasks import build_everything
 def assign(name, kind="everyone", target="", **more):
     printer = Printer.objects.get(name=name)

@@ -308,7 +308,7 @@ def test_a_publisher_is_trusted_only_on_a_publishers_word(site, pc):
     assert "add -TrustPublisher" in pc.output
     change(
         site,
-        "publishing.set_switches(DriverPackage.objects.get(), None, {'trust_publisher': True})",
+        "options.set_switches(DriverPackage.objects.get(), None, {'trust_publisher': True})",
     )
     assert (pc.agent(), len(pc.trusted), set(pc.printers)) == (0, 1, {"Hall"})
 

@@ -11,7 +11,8 @@ from django.core.management import CommandError
 
 from printers.importing.headings import meaning_of
 from printers.importing.lists import read_list
-from printers.importing.rows import Answers, Import, one_import_at_a_time
+from printers.importing.plan import Import, one_import_at_a_time
+from printers.importing.rows import Answers
 from printers.models import Assignment, ImportReport, Printer
 from printers.protocol.errors import FormatError
 from tests.support import packages

@@ -9,6 +9,7 @@ from django_tasks_db.models import DBTaskResult
 from drivers import publishing
 from drivers.archives import cabinet_writer
 from drivers.models import Driver, DriverBuild
+from drivers.options import set_switches
 from drivers.storage import object_store, presigning, s3
 from drivers.uploads import import_package
 from printers.models import Printer, WebPnp
@@ -154,9 +155,9 @@ def test_defaults_left_empty_stay_the_drivers_own(printer, served):
 
 def test_ending_an_override_withdraws_the_package(upload, add_printer, served):
     package = upload(files=["acme.gpd", "lost.dll"])
-    publishing.set_switches(package, None, {"serve_despite_missing_files": True})
+    set_switches(package, None, {"serve_despite_missing_files": True})
     assert served(add_printer(Driver.objects.get()))
-    publishing.set_switches(package, None, {"serve_despite_missing_files": False})
+    set_switches(package, None, {"serve_despite_missing_files": False})
     tasks.build_due_printers.call(Driver.objects.get().pk)
     assert not WebPnp.objects.offered().exists()
 
