@@ -13,12 +13,14 @@ from django.utils import timezone
 
 from drivers.models import Driver, DriverPackage
 from drivers.signals import drivers_changed, storage_wanted
+from printers import status
 from printers.devices import statuses
 from printers.jobs import help_desk, usage
 from printers.models import (
     Assignment,
     BuildState,
     Computer,
+    FormerName,
     Installation,
     Job,
     Printer,
@@ -27,73 +29,67 @@ from printers.models import (
     SocketJob,
     WebPnp,
 )
-from printers.models.printer_queryset import PrinterQuerySet
-from printers.models.signals import (
-    agent_fields_changing,
-    networks_changed,
-    printers_switched,
-    printers_written,
-)
+from printers.models.printer_queryset import PrinterQuerySet, PrinterWrite
+from printers.models.signals import devices_changed, downloads_outdated, printers_written
 from printers.webpnp import servers, states, trials
 from printers.webpnp.tasks import request_builds
 
 
-@receiver(post_save, sender=Printer)
-def printer_saved(
-    instance: Printer, created: bool = False, raw: bool = False, **kwargs: Any
-) -> None:
-    saved = Printer.objects.filter(pk=instance.pk)
-    trials.end_for_other_drivers(saved)
-    request_builds(saved)
-    if not raw and (instance.paused or instance.holds_jobs or not created):
-        statuses.note_changes(saved)
-
-
-@receiver(pre_save, sender=Printer)
-def forget_former_device(instance: Printer, **kwargs: Any) -> None:
-    """Discard what the device has reported, if the printer's device settings are changing."""
-    moved = Printer.objects.filter(pk=instance.pk).exclude(
-        **instance.values_of(Printer.DEVICE_FIELDS)
-    )
-    if instance.pk and moved.exists():
-        statuses.forget(moved)
-        instance.device_model, instance.device_traits = "", {}
-
-
-@receiver(pre_save, sender=Printer)
-def remember_former_name(instance: Printer, raw: bool = False, **kwargs: Any) -> None:
-    if instance.pk and not raw:
-        Printer.objects.filter(pk=instance.pk).exclude(name_key=instance.name_key).remember_names()
-
-
-@receiver(pre_save, sender=Printer)
-def compare_networks(instance: Printer, **kwargs: Any) -> None:
-    """Call `networks_were_changed` if this save changes the printer's allowed networks."""
-    if instance.pk:
-        stored = Printer.objects.filter(pk=instance.pk)
-        networks_were_changed(stored.exclude(allowed_networks=instance.allowed_networks))
-
-
-@receiver(networks_changed)
-def networks_were_changed(printers: PrinterQuerySet, **kwargs: Any) -> None:
-    """Mark every PC as due to check in, if any of these printers is assigned.
-
-    New allowed networks can give an assigned printer to any PC, or take it away.
-    """
-    if printers.filter(assignments__isnull=False).exists():
+@receiver(printers_written)
+def apply_effects(write: PrinterWrite, **kwargs: Any) -> None:
+    """Do all that follows from adding or editing printers, however they were written."""
+    if renamed := write.changed("name"):
+        FormerName.remember({pk: write.changes[pk]["name"].old for pk in renamed})
+    if moved := write.changed(*Printer.DEVICE_FIELDS):
+        statuses.forget(_printers(moved))
+    if redriven := write.changed("driver"):
+        trials.end_for_other_drivers(_printers(redriven))
+    if altered_on_pcs := write.changed(*Printer.AGENT_FIELDS):
+        await_holders(_printers(altered_on_pcs))
+    # New allowed networks can give an assigned printer to any PC, or take it away.
+    if Assignment.objects.filter(printer__in=write.changed("allowed_networks")).exists():
         Computer.await_check_in()
+    if write.is_new:
+        request_builds(write.printers.filter(build_state=BuildState.QUEUED))
+    elif write.fields & Printer.BUILD_FIELDS:
+        request_builds(write.printers)
+    if restated := _with_new_state(write):
+        status.note_changes(_printers(restated))
 
 
-@receiver(pre_save, sender=Printer)
-def compare_agent_fields(instance: Printer, raw: bool = False, **kwargs: Any) -> None:
-    """Call `await_holders` if this save changes what the agent sets up on PCs."""
-    if instance.pk and not raw:
-        stored = Printer.objects.filter(pk=instance.pk)
-        await_holders(stored.exclude(**instance.values_of(Printer.AGENT_FIELDS)))
+def _with_new_state(write: PrinterWrite) -> list[int]:
+    """Return the IDs of the printers whose state the write may have changed."""
+    if write.is_new:
+        switched = write.printers.filter(Q(paused=True) | Q(holds_jobs=True))
+        return list(switched.values_list("pk", flat=True))
+    with_or_without_driver = [
+        pk for pk in write.changed("driver") if None in write.changes[pk]["driver"]
+    ]
+    return write.changed("paused", "holds_jobs", "direct", "language") + with_or_without_driver
 
 
-@receiver(agent_fields_changing)
-def await_holders(printers: QuerySet[Printer], **kwargs: Any) -> None:
+def _printers(ids: list[int]) -> PrinterQuerySet:
+    return Printer.objects.filter(pk__in=ids)
+
+
+@receiver(post_save, sender=Printer)
+def printer_loaded(instance: Printer, raw: bool = False, **kwargs: Any) -> None:
+    """Build a printer from `loaddata`, which bypasses `save`. The dump has its other rows."""
+    if raw:
+        request_builds(_printers([instance.pk]))
+
+
+@receiver(downloads_outdated)
+def rebuild(printers: PrinterQuerySet, **kwargs: Any) -> None:
+    request_builds(printers)
+
+
+@receiver(devices_changed)
+def note_changes(printers: QuerySet[Printer], **kwargs: Any) -> None:
+    status.note_changes(printers)
+
+
+def await_holders(printers: QuerySet[Printer]) -> None:
     """Mark the PCs that have any of these printers as due to check in."""
     holders = Installation.objects.filter(printer__in=printers.values("pk")).values("computer")
     Computer.await_check_in(Q(pk__in=holders))
@@ -104,23 +100,11 @@ def assignment_deleted(instance: Assignment, **kwargs: Any) -> None:
     await_holders(Printer.objects.filter(pk=instance.printer_id))
 
 
-@receiver(printers_switched)
-def printers_were_switched(printers: PrinterQuerySet, **kwargs: Any) -> None:
-    statuses.note_changes(printers)
-
-
 @receiver(pre_save, sender=Job)
 @receiver(pre_save, sender=SocketJob)
 def align_job(instance: Job, **kwargs: Any) -> None:
     # This is a receiver, and not part of `Job.save`, because `loaddata` does not call `save`.
     instance.align_stage_and_state()
-
-
-@receiver(printers_written)
-def printers_were_written(stale: PrinterQuerySet, moved: PrinterQuerySet, **kwargs: Any) -> None:
-    statuses.forget(moved)
-    trials.end_for_other_drivers(stale)
-    request_builds(stale)
 
 
 @receiver(pre_delete, sender=Printer)

@@ -219,7 +219,7 @@ SPECTACULAR_SETTINGS = {
     "VERSION": "1",
     "COMPONENT_SPLIT_REQUEST": True,
     "ENUM_NAME_OVERRIDES": {
-        "PrinterStateEnum": "printers.devices.verdict.State",
+        "PrinterStateEnum": "printers.status.State",
         "ComputerStateEnum": "printers.agent.standing.Standing",
         "AbilityEnum": [("yes", "Yes"), ("no", "No")],
     },

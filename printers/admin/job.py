@@ -21,10 +21,10 @@ from drivers import history
 from drivers.admin.base import Admin, require, user_of
 from printers.admin import lists
 from printers.admin.lists import PrinterFilter, lines, note
-from printers.devices.verdict import state_of
 from printers.jobs import help_desk
 from printers.models import Job, Printer
 from printers.models.job import JobQuerySet
+from printers.status import State, states_of
 
 _MOST_MESSAGES = 3  # With more jobs than this, a message only counts them.
 _ROW_ACTIONS: dict[str, Callable[[Job], str]] = {
@@ -69,8 +69,9 @@ class MoveForm(forms.Form):
         if sources.count() == 1:
             self.targets = self.targets.exclude(pk__in=sources)
         field: Any = self.fields["printer"]
-        field.queryset = self.targets.select_related("status").defer("status__encoded_capabilities")
-        field.label_from_instance = _with_place_and_state
+        field.queryset = self.targets
+        states = states_of(self.targets)
+        field.label_from_instance = lambda each: _with_place_and_state(each, states[each.pk][0])
 
 
 def _fits(job: Job, printer: Printer) -> bool:
@@ -80,8 +81,8 @@ def _fits(job: Job, printer: Printer) -> bool:
         return False
 
 
-def _with_place_and_state(printer: Printer) -> str:
-    facts = ", ".join(filter(None, [printer.location, state_of(printer).state.label]))
+def _with_place_and_state(printer: Printer, state: State) -> str:
+    facts = ", ".join(filter(None, [printer.location, state.label]))
     return f"{printer} ({facts})"
 
 

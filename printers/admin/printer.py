@@ -8,7 +8,6 @@ from django import forms
 from django.conf import settings
 from django.contrib import admin, messages
 from django.db import models
-from django.db.models import Q
 from django.http import HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
 from django.shortcuts import get_object_or_404, redirect, render
@@ -19,14 +18,11 @@ from drivers import publishing
 from drivers.admin.base import Admin, require, user_of
 from drivers.admin.merging import merging
 from drivers.storage.base import StorageError
-from printers import readiness
 from printers.admin import actions, devices, lists, server, sheets
 from printers.admin.forms import PrinterForm, RegistryValueFormSet, RegistryValueHistoryForm
 from printers.admin.lists import badge, lines, note, yes_no_filter
 from printers.admin.trial import trial_view
 from printers.agent import reports
-from printers.alerts import faults
-from printers.devices.verdict import State, Verdict, device_is, state_is, state_of, verdict_on
 from printers.driverless.setup import Setup, advice_on
 from printers.models import (
     Assignment,
@@ -46,12 +42,10 @@ from printers.portal.views import base_url_of
 from printers.protocol.errors import FormatError
 from printers.protocol.names import ipp_uri, name_key
 from printers.protocol.windows.devmode import SETTINGS
-from printers.templatetags.printers import serves_nobody
+from printers.status import GOOD, State, device_is, in_state, statuses_of
 from printers.webpnp import trials
 
 _MOST_ROWS = 20
-_NOT_SET_UP = "Not set up for printing"
-_STUCK = "Jobs are stuck"
 _DOWNLOAD_TONES: dict[str, str] = {
     BuildState.QUEUED: "busy",
     BuildState.BUILDING: "busy",
@@ -93,31 +87,18 @@ class ProfileFilter(admin.SimpleListFilter):
         return queryset.with_foreign_profile() if self.value() else queryset
 
 
-class _ReadinessFilter(admin.SimpleListFilter):
-    """A filter by state. A printer that is not set up, or whose jobs are stuck, is never ready."""
-
-    def narrow(self, queryset: Any, condition: Q) -> Any:
-        if self.value() in (State.READY, State.PRINTING):
-            condition &= ~Q(pk__in=readiness.unready_ids())
-        return queryset.filter(condition)
-
-
-class StateFilter(_ReadinessFilter):
+class StateFilter(admin.SimpleListFilter):
     title = parameter_name = "state"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> Any:
-        return [*State.choices, ("not_set_up", _NOT_SET_UP), ("stuck", _STUCK)]
+        return State.choices
 
     def queryset(self, request: HttpRequest, queryset: Any) -> Any:
         value = self.value()
-        if value == "not_set_up":
-            return queryset.filter(pk__in=readiness.not_set_up_ids())
-        if value == "stuck":
-            return queryset.filter(pk__in=faults.stuck_printer_ids())
-        return self.narrow(queryset, state_is(value)) if value else queryset
+        return queryset.filter(in_state(queryset, [value])) if value else queryset
 
 
-class DeviceFilter(_ReadinessFilter):
+class DeviceFilter(admin.SimpleListFilter):
     """Filters by the device's own state, whether or not its printer is paused or holding jobs."""
 
     title = "device problem"
@@ -128,20 +109,7 @@ class DeviceFilter(_ReadinessFilter):
 
     def queryset(self, request: HttpRequest, queryset: Any) -> Any:
         value = self.value()
-        return self.narrow(queryset, device_is(value)) if value else queryset
-
-
-class _BookmarkedDeviceFilter(DeviceFilter):
-    """Keeps a released parameter working. It is shown only while a bookmark uses it."""
-
-    title = "device state"
-    parameter_name = "status__state__exact"
-
-    def lookups(self, request: HttpRequest, model_admin: Any) -> Any:
-        return [(each.value, each.label) for each in State if each == self.value()]
-
-    def has_output(self) -> bool:
-        return self.value() is not None
+        return queryset.filter(device_is(value)) if value else queryset
 
 
 class _DownloadFilter(admin.SimpleListFilter):
@@ -157,15 +125,10 @@ class _DownloadFilter(admin.SimpleListFilter):
         return queryset.filter(build_state=value, driver__isnull=False) if value else queryset
 
 
-def _device_verdict(printer: Printer) -> Verdict:
-    """Return the state of the device alone, as if the printer were not paused or holding jobs."""
-    return verdict_on(Printer(), getattr(printer, "status", None))
-
-
-def _is_changing(printer: Printer) -> bool:
+def _is_changing(printer: Any) -> bool:
     """Return whether the printer's state is about to change without anyone's help."""
     is_preparing = printer.build_state in (BuildState.QUEUED, BuildState.BUILDING)
-    is_printing = _device_verdict(printer).state == State.PRINTING
+    is_printing = printer.overall.device == State.PRINTING
     awaits_first_poll = not hasattr(printer, "status")
     return is_printing or awaits_first_poll or (is_preparing and not printer.driverless)
 
@@ -175,31 +138,31 @@ def _download_badge(printer: Printer, prefix: str = "") -> str:
 
 
 def _driver_badge(printer: Printer) -> str:
-    """Return the driver's state for a list. It is green only if the driver will also install."""
+    """Return the driver's state for a list, or nothing if the driver is ready and will install."""
     obstacle = getattr(printer, "driver_obstacle", None)
     if obstacle and printer.build_state == BuildState.READY:
         words = obstacle.headline.removeprefix("Published, but ")
         return badge(obstacle.level, f"Driver: {capfirst(words)}")
-    return _download_badge(printer, "Driver: ")
+    return "" if printer.build_state == BuildState.READY else _download_badge(printer, "Driver: ")
 
 
 def _add_obstacles(printers: Iterable[Any]) -> None:
-    """Set `driver_obstacle` and `is_stuck` on each printer, with a few queries for all of them."""
+    """Set `driver_obstacle` and the `overall` status on each printer, in a few queries."""
     obstacles = trials.obstacles(printers)
-    stuck = faults.stuck_printer_ids(among=printers)
+    statuses = statuses_of(printers)
     for printer in printers:
         printer.driver_obstacle = obstacles.get(printer.pk)
-        printer.is_stuck = printer.pk in stuck
+        printer.overall = statuses[printer.pk]
 
 
-def _state_context(printer: Printer) -> dict[str, Any]:
+def _state_context(printer: Any) -> dict[str, Any]:
     """Return the context for the parts of a printer's page that update by themselves."""
     _add_obstacles([printer])
     jobs = Job.objects.filter(printer=printer)
     unfinished_jobs = jobs.unfinished().count()
     return {
         "printer": printer,
-        "verdict": state_of(printer),
+        "status": printer.overall,
         "download_state": _download_badge(printer),
         "is_changing": _is_changing(printer) or unfinished_jobs > 0,
         "jobs": jobs.for_display()[:_MOST_ROWS],
@@ -234,7 +197,6 @@ class PrinterAdmin(Admin):
     list_filter = [
         StateFilter,
         DeviceFilter,
-        _BookmarkedDeviceFilter,
         yes_no_filter("status__is_low", "supplies", "Low", "Not low"),
         _DownloadFilter,
         yes_no_filter("muted", "alerts", "Muted", "Not muted"),
@@ -325,8 +287,7 @@ class PrinterAdmin(Admin):
         js = [lists.SCRIPT]
 
     def get_queryset(self, request: HttpRequest) -> PrinterQuerySet:
-        printers = Printer.objects.select_related("driver", "status")
-        return printers.defer("status__encoded_capabilities")
+        return Printer.objects.with_device_status().select_related("driver")
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         changelist = super().get_changelist_instance(request)
@@ -354,8 +315,6 @@ class PrinterAdmin(Admin):
         return form
 
     def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
-        if lookup == _BookmarkedDeviceFilter.parameter_name:
-            return True
         # Filters in the URL would let a user guess a password, letter by letter.
         return "password" not in lookup and super().lookup_allowed(lookup, value, request)
 
@@ -414,21 +373,14 @@ class PrinterAdmin(Admin):
         return printer.driver.name if printer.driver else "Driverless"
 
     @admin.display(ordering="status__state")
-    def state(self, printer: Printer) -> str:
-        """Return a line each for the printer's own state if it has one, its device and driver."""
-        parts = []
-        device = _device_verdict(printer)
-        device_tone = device.state.tone
-        if serves_nobody(printer):
-            parts.append(badge("bad", _NOT_SET_UP))
-            device_tone = "neutral" if device_tone == "good" else device_tone
-        if getattr(printer, "is_stuck", False):
-            parts.append(badge("bad", _STUCK))
-        overall = state_of(printer).state
-        if overall != device.state:  # The printer is paused, or holding jobs.
-            parts.append(badge(overall.tone, overall.label))
-        parts.append(badge(device_tone, f"Device: {device.state.label}"))
-        parts.append(note(Truncator(device.report).chars(60)))
+    def state(self, printer: Any) -> str:
+        """Return a line for each state that applies, and one for a driver that is not ready."""
+        status = printer.overall
+        # A device that is ready is not worth a line beside a printer that cannot print.
+        shown = [each for each in status.states if each == status.state or each not in GOOD]
+        parts = [badge(each.tone, each.label) for each in shown]
+        if hasattr(printer, "status") and printer.status.current_state == printer.status.state:
+            parts.append(note(Truncator(printer.status.in_words).chars(60)))
         if printer.driver:
             parts.append(_driver_badge(printer))
             parts.append(note(Truncator(printer.build_error).chars(60)))
@@ -451,26 +403,6 @@ class PrinterAdmin(Admin):
             return note("Not reported")
         percent, name = min(levels)
         return lines(badge("good", "OK"), note(f"{Truncator(name).chars(30)} {percent}%"))
-
-    # These three columns are released, but the list shows them together as `state`.
-    @admin.display(ordering="build_state")
-    def build(self, printer: Printer) -> str:
-        if printer.driverless:
-            return "Driverless"
-        error = f": {Truncator(printer.build_error).chars(50)}" if printer.build_error else ""
-        return printer.get_build_state_display() + error
-
-    @admin.display(description="device", ordering="status__state")
-    def device_state(self, printer: Printer) -> str:
-        return str(_device_verdict(printer).state.label)
-
-    @admin.display(ordering="paused")
-    def jobs(self, printer: Printer) -> str:
-        if printer.paused:
-            return "Paused"
-        if printer.holds_jobs:
-            return "Held"
-        return "Direct" if printer.direct else "Accepted"
 
     def states_view(self, request: HttpRequest) -> HttpResponse:
         return lists.cells_response(self, request, self.state, _add_obstacles)

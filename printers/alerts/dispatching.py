@@ -11,6 +11,7 @@ from django.db import transaction
 from django.db.models import Q, QuerySet
 from django.utils import timezone
 
+from printers import status
 from printers.alerts import faults, messages, tracking
 from printers.alerts.sending import DeliveryError, send
 from printers.alerts.tracking import DeletionWatcher
@@ -51,6 +52,7 @@ class Dispatcher:
     def step(self) -> None:
         """Record the finished deliveries, update the alerts, and start the deliveries due."""
         self._record_results()
+        status.note_stuck_queues()
         recipients = list(AlertRecipient.objects.all())
         if not recipients:
             return

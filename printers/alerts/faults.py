@@ -1,26 +1,19 @@
 """Finds each printer's present faults, and decides which of them staff expect."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from django.db.models import Count, Max, Min, OuterRef, Q, Subquery
+from django.db.models import Count, Max, Min
 from django.utils import timezone
 
-from printers.devices.verdict import State, device_is, verdict_on
-from printers.models import (
-    Alert,
-    BuildState,
-    DeviceStatus,
-    Installation,
-    Job,
-    Printer,
-    PrinterEvent,
-)
+from printers import status
+from printers.models import Alert, BuildState, DeviceStatus, Installation, Job, Printer
 from printers.protocol.device import conditions
 from printers.protocol.ipp.printer import bare_reason
 from printers.protocol.names import search_key
+from printers.status import State
 
 Kind = Alert.Kind
 
@@ -30,10 +23,6 @@ _KINDS_BY_REASON = {
     Kind.PAPER: conditions.NO_PAPER,
     Kind.SUPPLY: conditions.NO_SUPPLY,
 }
-# How long a queue may stand still before its jobs count as stuck. By then a poll has found any
-# fault of the device that explains the wait. A device that is printing gets longer, for long jobs.
-_STUCK_AFTER = timedelta(minutes=2)
-_STUCK_AFTER_WHILE_PRINTING = timedelta(hours=1)
 _PC_COUNTS_FOR = timedelta(days=7)  # A PC's errors are ignored this long after its last check-in.
 
 
@@ -45,73 +34,34 @@ class Fault(NamedTuple):
 
 
 def present_faults() -> list[Fault]:
-    device_faults = list(_device_faults())
-    # Jobs that wait for a faulty device are not reported, because the device has its own alert.
-    explained = {fault.printer_id for fault in device_faults}
-    stuck = (fault for fault in _stuck_queues() if fault.printer_id not in explained)
-    return [*device_faults, *stuck, *_doubtful_jobs(), *_failed_builds(), *_failed_installs()]
+    return [*_printer_faults(), *_doubtful_jobs(), *_failed_builds(), *_failed_installs()]
 
 
-def _device_faults() -> Iterator[Fault]:
-    troubled = Printer.objects.filter(device_is(State.OFF, State.STOPPED)).values("pk")
-    for status in DeviceStatus.objects.filter(pk__in=troubled).defer("encoded_capabilities"):
-        detail = verdict_on(Printer(), status).detail
-        for kind in _kinds_of(status):
-            supplies = f" {status.low_supplies}." if kind == Kind.SUPPLY and status.supplies else ""
-            yield Fault(status.pk, kind, detail + supplies, status.changed_at)
+def _printer_faults() -> Iterator[Fault]:
+    """Yield the faults that printers' states show, also those behind "paused" or "holding"."""
+    by_state = status.by_state(status.states_of(Printer.objects.all()))
+    faulty = [pk for state in status.DEVICE_FAULTS for pk in by_state[state]]
+    for cause in status.CAUSES:
+        if cause != State.STUCK:
+            detail = status.explanation_of(cause)
+            yield from (Fault(pk, Kind.STOPPED, detail) for pk in by_state[cause])
+    for heard in DeviceStatus.objects.filter(pk__in=faulty).defer("encoded_capabilities"):
+        for kind in _kinds_of(heard):
+            supplies = f" {heard.low_supplies}." if kind == Kind.SUPPLY and heard.supplies else ""
+            yield Fault(heard.pk, kind, heard.detail + supplies, heard.changed_at)
+    stuck = Printer.objects.filter(pk__in=by_state[State.STUCK])
+    for pk, queue in status.standing_queues(stuck).items():
+        yield Fault(pk, Kind.STUCK, f"Jobs waiting: {queue.jobs}.", queue.since)
 
 
-def _kinds_of(status: DeviceStatus) -> list[str]:
-    if status.state == State.OFF:
+def _kinds_of(heard: DeviceStatus) -> list[str]:
+    if heard.state == State.OFF:
         return [Kind.OFF]
-    stopping = [bare_reason(each) for each in status.reasons if conditions.stops_printing(each)]
+    stopping = [bare_reason(each) for each in heard.reasons if conditions.stops_printing(each)]
     found: list[str] = [
         kind for kind, pattern in _KINDS_BY_REASON.items() if any(map(pattern.fullmatch, stopping))
     ]
     return found or [Kind.STOPPED]
-
-
-def stuck_printer_ids(among: Iterable[Printer] | None = None) -> set[int]:
-    """Return the printers whose jobs are stuck, although their devices show no fault.
-
-    A page that shows a few printers names them in `among`, so that only their jobs are read.
-    """
-    stuck = Printer.objects.filter(pk__in=[fault.printer_id for fault in _stuck_queues(among)])
-    explained = stuck.filter(device_is(State.OFF, State.STOPPED)).values("pk")
-    return set(stuck.exclude(pk__in=explained).values_list("pk", flat=True))
-
-
-def _stuck_queues(among: Iterable[Printer] | None = None) -> Iterator[Fault]:
-    # A job that the device holds for a PIN is not stuck. Such a job has a note in `problem`.
-    is_due = Q(stage__in=[Job.Stage.WAITING, Job.Stage.SENDING])
-    due = Job.objects.filter(is_due | Q(stage=Job.Stage.AT_DEVICE, problem=""))
-    due = due.filter(printer__holds_jobs=False)
-    if among is not None:
-        due = due.filter(printer__in=[printer.pk for printer in among])
-    now = timezone.now()
-    queues = due.values_list("printer", "device", "printer__status__state")
-    waits = list(
-        queues.annotate(Count("pk"), first=Min("queued_at")).filter(first__lt=now - _STUCK_AFTER)
-    )
-    printed = Job.objects.filter(stage=Job.Stage.PRINTED, device__in={each[1] for each in waits})
-    printed_at = dict(printed.values_list("device").annotate(Max("seen_at")))
-    resumed_at = _resumed_at({each[0] for each in waits})
-    for printer_id, device, state, count, queued_at in waits:
-        restarts = printed_at.get(device), resumed_at.get(printer_id)
-        since = max([queued_at, *filter(None, restarts)])
-        limit = _STUCK_AFTER_WHILE_PRINTING if state == State.PRINTING else _STUCK_AFTER
-        if now - since > limit:
-            yield Fault(printer_id, Kind.STUCK, f"Jobs waiting: {count}.", since)
-
-
-def _resumed_at(printer_ids: set[int]) -> dict[int, datetime]:
-    """Return when each printer last became able to print, as by a release of its held jobs."""
-    events = PrinterEvent.objects.filter(printer__in=printer_ids).order_by()
-    halts = events.filter(state__in=[State.HOLDING, State.PAUSED, State.OFF, State.STOPPED])
-    last_halt = halts.filter(printer=OuterRef("printer")).order_by("-pk").values("pk")[:1]
-    return dict(
-        events.filter(pk__gt=Subquery(last_halt)).values_list("printer").annotate(Min("at"))
-    )
 
 
 def _doubtful_jobs() -> Iterator[Fault]:
@@ -148,14 +98,14 @@ def is_undecided(printer: Printer, kind: str, present: set[tuple[int, str]]) -> 
         return False
     if kind == Kind.STOPPED and printer.holds_jobs:  # Some faults show only when a job is sent.
         return True
-    status: DeviceStatus | None = getattr(printer, "status", None)
-    if not status or status.current_state != status.state:
+    heard: DeviceStatus | None = getattr(printer, "status", None)
+    if not heard or heard.current_state != heard.state:
         return True
-    if status.state == State.UNKNOWN:
+    if heard.state == State.UNKNOWN:
         # The status keeps its reasons when SNMP falls silent but the device still takes
         # connections. Such a device is not off.
-        return bool(status.problem) and not (kind == Kind.OFF and status.reasons)
-    return status.state == State.OFF
+        return bool(heard.problem) and not (kind == Kind.OFF and heard.reasons)
+    return heard.state == State.OFF
 
 
 def is_expected(printer: Printer, kind: str, moment: datetime) -> bool:

@@ -79,8 +79,7 @@ def track(recipients: Sequence[AlertRecipient], now: datetime) -> None:
     faults = {(each.printer_id, each.kind): each for each in present_faults()}
     alerts = list(Alert.objects.filter(Q(ended_at=None) | Q(ended_at__gt=now - _REPEATS_WITHIN)))
     concerned = {pk for pk, _ in faults} | {a.printer_id for a in alerts if not a.ended_at}
-    rows = Printer.objects.select_related("status").defer("status__encoded_capabilities")
-    printers = rows.in_bulk(concerned)
+    printers = Printer.objects.with_device_status().in_bulk(concerned)
     present = set(faults)
     changed, opened = [], []
     for recipient in recipients:

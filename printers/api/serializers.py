@@ -1,5 +1,4 @@
 import copy
-from functools import cached_property
 from typing import Any
 
 from django.conf import settings
@@ -10,8 +9,6 @@ from drivers.api.strictness import KnownFieldsOnly
 from drivers.models import Driver
 from printers.agent import assigning
 from printers.agent.standing import Standing
-from printers.alerts import faults
-from printers.devices.verdict import State, state_of
 from printers.importing.headings import COLUMNS
 from printers.models import (
     Assignment,
@@ -26,6 +23,7 @@ from printers.models import (
 from printers.models.validation import as_validation_error
 from printers.protocol.device import credentials
 from printers.protocol.names import name_key
+from printers.status import PrinterStatus, State, statuses_of
 
 
 class ByName(serializers.SlugRelatedField):
@@ -132,6 +130,8 @@ class PrinterSerializer(CleansModel):
         trim_whitespace=False,
     )
 
+    _statuses: dict[int, PrinterStatus] = {}
+
     class Meta:
         model = Printer
         fields = [
@@ -156,18 +156,20 @@ class PrinterSerializer(CleansModel):
 
     @extend_schema_field(serializers.ChoiceField(State.choices))
     def get_state(self, printer: Printer) -> str:
-        return state_of(printer).state.value
+        return self._status_of(printer).state.value
 
     def get_state_detail(self, printer: Printer) -> str:
-        return state_of(printer).detail
+        return self._status_of(printer).detail
 
     def get_jobs_stuck(self, printer: Printer) -> bool:
-        return printer.pk in self._stuck_ids
+        return State.STUCK in self._status_of(printer).states
 
-    @cached_property
-    def _stuck_ids(self) -> set[int]:
-        """Look the stuck printers up once for a whole list."""
-        return faults.stuck_printer_ids()
+    def _status_of(self, printer: Printer) -> PrinterStatus:
+        """Return the printer's status. The statuses of a whole list are read at once."""
+        if printer.pk not in self._statuses:
+            listed = self.parent.instance if self.parent else None
+            self._statuses = statuses_of(listed or [printer])
+        return self._statuses[printer.pk]
 
     def fill(self, printer: Printer, given: dict[str, Any]) -> None:
         password, *snmp_passwords = (given.pop(name, "") for name in Printer.SECRETS)

@@ -26,12 +26,12 @@ from printers.api.serializers import (
     MoveSerializer,
     PrinterSerializer,
 )
-from printers.devices.verdict import State, device_is, state_is
 from printers.jobs import help_desk
 from printers.models import Assignment, Computer, DeviceStatus, Installation, Job, Printer
 from printers.protocol.ipp import IppError
 from printers.protocol.names import name_key
 from printers.serving.http import address_of
+from printers.status import State, device_is, in_state
 from printers.webpnp.tasks import request_builds
 
 
@@ -50,7 +50,9 @@ class PrinterFilter(filters.FilterSet):  # type: ignore[misc]
         return printers.named(name)
 
     def by_state(self, printers: Any, field: str, state: str) -> Any:
-        return printers.filter(state_is(state) if field == "state" else device_is(state))
+        return printers.filter(
+            in_state(printers, [state]) if field == "state" else device_is(state)
+        )
 
 
 class PrinterSearch(SearchFilter):

@@ -10,7 +10,6 @@ from asgiref.sync import async_to_sync
 
 from printers.devices import observing, snmp, statuses, transports
 from printers.devices.device import Device, DeviceError
-from printers.devices.verdict import State, verdict_on
 from printers.driverless.setup import Setup
 from printers.models import DeviceStatus, Job, Printer
 from printers.protocol.device import printer_mib
@@ -50,11 +49,11 @@ def check_connection(printer: Printer, is_saved: bool = True) -> str:
         status = DeviceStatus.objects.filter(printer=printer).first() or status
     if seen[-1].problem:
         raise DeviceError(seen[-1].problem)
-    verdict = verdict_on(printer, status)
-    if verdict.state == State.READY and not seen[-1].is_report:
+    state = DeviceStatus.State(status.current_state)
+    if state == DeviceStatus.State.READY and not seen[-1].is_report:
         return summary
-    message = f"{summary} State: {verdict.state.label}. {verdict.detail}".strip()
-    if verdict.state == State.STOPPED:
+    message = f"{summary} State: {state.label}. {status.detail}".strip()
+    if state == DeviceStatus.State.STOPPED:
         raise DeviceError(message)
     return message
 

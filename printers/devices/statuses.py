@@ -11,10 +11,10 @@ from django.utils import timezone
 
 from printers.devices.device import Device
 from printers.devices.observing import Observation
-from printers.devices.verdict import state_of
 from printers.driverless.setup import traits_of
 from printers.models import DeviceStatus, Job, OutputDevice, Printer, PrinterEvent
 from printers.models.printer_queryset import new_token
+from printers.models.signals import devices_changed
 from printers.protocol.device import conditions
 from printers.protocol.ipp import clipped
 from printers.usage.readings import Reading, record_readings
@@ -111,6 +111,7 @@ def _record(observed: dict[int, tuple[Device, Observation]]) -> None:
         if (model, traits) != (printer.device_model, printer.device_traits):
             changes = {"device_model": model, "device_traits": traits, "revision": new_token()}
             _update_printers(printers.filter(pk=printer.pk), **changes)
+            changed.append(printer.pk)  # The formats decide whether the printer is set up.
         if seen.counter_id:
             readings[printer.pk] = Reading(seen.supplies or [], seen.counter, seen.counter_id)
     _save(with_capabilities, _WRITTEN)
@@ -260,25 +261,8 @@ def _comparable(status: DeviceStatus) -> tuple[object, ...]:
 
 
 def note_changes(printers: QuerySet[Printer]) -> None:
-    """Append an event for each printer whose state is not that of its latest event."""
-    newest = PrinterEvent.objects.filter(printer__in=printers.values("pk")).order_by()
-    latest = PrinterEvent.objects.filter(
-        pk__in=newest.values("printer").annotate(newest=Max("pk")).values("newest")
-    )
-    known = {each.printer_id: (each.state, each.detail) for each in latest}
-    events = []
-    for printer in printers.select_related("status").defer(f"status__{_CAPABILITIES}"):
-        if status := getattr(printer, "status", None):
-            # Devices change their message for every page, and whenever they sleep.
-            status.message = ""
-        verdict = state_of(printer)
-        state, detail = _steady(verdict.state), verdict.detail
-        if (state, detail) == known.get(printer.pk):
-            continue
-        if printer.pk in known or state != State.UNKNOWN:  # A history never starts as "unknown".
-            event = PrinterEvent(printer=printer, at=timezone.now(), state=state, detail=detail)
-            events.append(event)
-    PrinterEvent.objects.bulk_create(events, batch_size=_BATCH)
+    """Have an event appended for each of these printers whose state has changed."""
+    devices_changed.send(Printer, printers=printers)
 
 
 def expire() -> None:
@@ -295,9 +279,8 @@ def expire() -> None:
 
 def forget(printers: QuerySet[Printer]) -> None:
     """Forget what was known of these printers' former devices."""
+    _update_printers(printers, device_model="", device_traits={})
     if DeviceStatus.objects.filter(printer__in=printers).delete()[0]:
-        # Keep the revision: the caller has just renewed it, and `printers` is filtered by it.
-        _update_printers(printers, device_model="", device_traits={})
         note_changes(printers)
 
 

@@ -38,6 +38,11 @@ def age_of(moment: datetime) -> str:
     return "just now" if is_fresh else f"{timesince(moment, timezone.now(), depth=1)} ago"
 
 
+def sentences(*parts: str) -> str:
+    """Join the parts that are not empty, each with a full stop."""
+    return " ".join(each.rstrip(".") + "." for each in parts if each)
+
+
 def reason_in_words(reason: str) -> str:
     """Return an IPP state reason in plain words: "toner-low-warning" becomes "Toner low"."""
     bare = bare_reason(reason)
@@ -117,6 +122,11 @@ class DeviceStatus(models.Model):
         return ", ".join(words) or self.message
 
     @property
+    def detail(self) -> str:
+        """Return the problem and what the device reports, for staff."""
+        return sentences(self.problem, self.in_words)
+
+    @property
     def low_supplies(self) -> str:
         """Return the low supplies with their levels, or else the device's warnings about them."""
         low = (
@@ -153,7 +163,7 @@ class PrinterEvent(models.Model):
 
     printer = models.ForeignKey(Printer, models.CASCADE, related_name="events")
     at = models.DateTimeField(db_index=True)
-    state = models.CharField(max_length=10)  # A `printers.devices.verdict.State`.
+    state = models.CharField(max_length=10)  # A `printers.status.State`.
     detail = models.TextField(blank=True)
 
     class Meta:

@@ -62,7 +62,6 @@ class Printer(SnmpSettings):
     AGENT_FIELDS = frozenset(
         {"name", "location", "comment", "device_uri", "direct", "profile", "replaces", *SETTINGS}
     )
-    SWITCHES = frozenset({"paused", "holds_jobs"})  # These change the printer's state.
     SECRETS = ("device_password", *SnmpSettings.SNMP_PASSWORDS)
     # Writing a field that is a key here may also change the fields that are listed for that key.
     DERIVED_FIELDS = {
@@ -278,13 +277,36 @@ class Printer(SnmpSettings):
         return self.name
 
     @transaction.atomic  # The build that saving queues is committed together with the printer.
-    def save(self, *args: Any, **kwargs: Any) -> None:
+    def save(self, *, update_fields: Iterable[str] | None = None, **kwargs: Any) -> None:
+        self.prepare_for_writing()
+        written = self.editable_fields()
+        if update_fields is not None:
+            written = frozenset(map(self.field_name, update_fields))
+            update_fields = {*written, *self.derived_from(written), "revision"}
+        row = Printer.objects.filter(pk=self.pk) if self.pk else Printer.objects.none()
+        row.lock()
+        with row.announcing(written) as before:
+            super().save(update_fields=update_fields, **kwargs)
+        if before:
+            # A new device has cleared these, and saving again must not bring the old values back.
+            self.refresh_from_db(fields=["device_model", "device_traits"])
+        elif update_fields is None:
+            row.announce_new([self])
+        self._settled_login = None
+
+    def prepare_for_writing(self) -> None:
         self.derive_keys()
         self.settle_login()
-        if fields := kwargs.get("update_fields"):
-            kwargs["update_fields"] = {*fields, *self.derived_from(fields)}
-        super().save(*args, **kwargs)
-        self._settled_login = None
+        self.revision = new_token()
+
+    @classmethod
+    def editable_fields(cls) -> frozenset[str]:
+        return frozenset(f.name for f in cls._meta.fields if f.editable and not f.primary_key)
+
+    @classmethod
+    def field_name(cls, name: str) -> str:
+        """Return a field's own name: "driver" for "driver_id"."""
+        return cls._meta.get_field(name).name
 
     def get_absolute_url(self) -> str:
         return f"{names.printer_path(self.name)}/"
@@ -313,7 +335,7 @@ class Printer(SnmpSettings):
         """Return the fields that must be saved along with `fields`."""
         return sorted({each for name in fields for each in cls.DERIVED_FIELDS.get(name, [])})
 
-    def values_of(self, fields: Iterable[str]) -> dict[str, object]:
+    def values_of(self, fields: Iterable[str]) -> dict[str, Any]:
         return {name: getattr(self, name, None) for name in fields}
 
     @property

@@ -1,18 +1,16 @@
-"""Finds printers, and writes them in bulk with the same side effects as saving each one."""
+"""Finds and writes printers. Every way of writing them ends in one `printers_written` signal."""
 
 import secrets
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from django.db import connection, models, transaction
 
-from printers.models.signals import (
-    agent_fields_changing,
-    networks_changed,
-    printers_switched,
-    printers_written,
-)
+from printers.models.signals import printers_written
 from printers.protocol import names, networks
+from printers.protocol.device.credentials import Login
 from printers.protocol.names import name_key
 
 
@@ -27,6 +25,14 @@ class FormerName(models.Model):
 
     def __str__(self) -> str:
         return self.name_key
+
+    @staticmethod
+    def remember(names: dict[int, str]) -> None:
+        """Record the names that these printers had, given by printer ID."""
+        rows = [FormerName(printer_id=pk, name_key=name_key(name)) for pk, name in names.items()]
+        FormerName.objects.bulk_create(
+            rows, update_conflicts=True, unique_fields=["name_key"], update_fields=["printer"]
+        )
 
     @classmethod
     def warnings_for(cls, names: Iterable[str]) -> list[str]:
@@ -53,7 +59,38 @@ def new_token() -> int:
     return secrets.randbits(40)
 
 
+class FieldChange(NamedTuple):
+    """A field's values before and after a write. A foreign key's values are IDs."""
+
+    old: Any
+    new: Any
+
+
+@dataclass(frozen=True)
+class PrinterWrite:
+    """What one `save`, `update`, `bulk_create` or batch of `bulk_update` did to printers.
+
+    It covers the fields that staff can edit. The others are the server's own notes.
+    """
+
+    printers: "PrinterQuerySet"
+    fields: frozenset[str]  # The fields that were written, even if with the values that they had.
+    # What differs now, by printer ID and field name. This is empty for new printers.
+    changes: dict[int, dict[str, FieldChange]] = field(default_factory=dict)
+    is_new: bool = False
+
+    def changed(self, *fields: str) -> list[int]:
+        """Return the IDs of the printers in which any of these fields has changed."""
+        return [pk for pk, changes in self.changes.items() if not changes.keys().isdisjoint(fields)]
+
+
 _MAX_SEARCH_WORDS = 8
+
+
+def _values_by_id(
+    printers: models.QuerySet["Printer"], fields: Iterable[str]
+) -> dict[int, dict[str, Any]]:
+    return {row.pop("pk"): row for row in printers.order_by().values("pk", *fields)}
 
 
 class PrinterQuerySet(models.QuerySet["Printer"]):
@@ -61,6 +98,10 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
         """Return the printer with this name, in any letter case, or with this UUID alias."""
         uuid = names.uuid_in(name)
         return self.filter(uuid=uuid) if uuid else self.filter(name_key=names.name_key(name))
+
+    def with_device_status(self) -> Self:
+        """Load each printer's `status` too, but for the device's bulky list of capabilities."""
+        return self.select_related("status").defer("status__encoded_capabilities")
 
     def described_by(self, words: str) -> Self:
         """Return the printers that have every word in their name, location or comment.
@@ -99,86 +140,78 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
             )
 
     @transaction.atomic(savepoint=False)
-    def update(self, **fields: Any) -> int:
-        """Update the printers, with the side effects of saving each one.
+    def update(self, **values: Any) -> int:
+        """Update the printers, with the effects of saving each one. `bulk_update` calls this too.
 
-        The printers get a new revision, so that every web process notices the change, and any
-        builds that the change calls for are queued.
+        The printers get a new revision, so that every web process notices the change.
         """
         self.lock()
-        written = {name.removesuffix("_id") for name in fields}
-        devices = self.model.DEVICE_FIELDS
-        before = self._plain_queryset().only(*devices).in_bulk() if written & devices else {}
-        if "name" in written:
-            self.remember_names()
-        if written & self.model.AGENT_FIELDS:
-            agent_fields_changing.send(self.model, printers=self)
-        revision = fields.setdefault("revision", new_token())
-        allowed = self._plain_queryset().values_list("pk", "allowed_networks")
-        were_allowed = set(allowed) if "allowed_networks" in written else set()
-        count = super().update(**fields)
-        if were_allowed:
-            updated = self.model.objects.filter(revision=revision)
-            if changed := set(updated.values_list("pk", "allowed_networks")) - were_allowed:
-                networks_changed.send(self.model, printers=updated.filter(pk__in=dict(changed)))
-        if written & {*self.model.DERIVED_FIELDS, *devices, *self.model.BUILD_FIELDS}:
-            self.model.objects.filter(revision=revision)._after_update(written, before)
-        if written & self.model.SWITCHES:
-            printers_switched.send(
-                self.model, printers=self.model.objects.filter(revision=revision)
-            )
+        written = set(map(self.model.field_name, values))
+        values.setdefault("revision", new_token())
+        with self.announcing(written) as before:
+            count = super().update(**values)
+            if before and self.model.derived_from(written):
+                self._by_id(before)._derive(written, before)
         return count
-
-    def remember_names(self) -> None:
-        """Record these printers' current names as former names. Call this before a rename."""
-        rows = [
-            FormerName(printer_id=pk, name_key=key)
-            for pk, key in self.values_list("pk", "name_key")
-        ]
-        FormerName.objects.bulk_create(
-            rows, update_conflicts=True, unique_fields=["name_key"], update_fields=["printer"]
-        )
-
-    def change(self, **fields: Any) -> int:
-        return self.update(**fields)
 
     @transaction.atomic(savepoint=False)
     def bulk_create(self, objs: Iterable[Any], *args: Any, **kwargs: Any) -> list[Any]:
-        printers, revision = list(objs), new_token()
+        printers = list(objs)
         for printer in printers:
-            printer.derive_keys()
-            printer.settle_login()
-            printer.revision = revision
+            printer.prepare_for_writing()
         created = super().bulk_create(printers, *args, **kwargs)
-        unbuilt = self.model.objects.filter(revision=revision, build_state="queued")
-        printers_written.send(self.model, stale=unbuilt, moved=unbuilt.none())
+        self.announce_new(created)
         return created
 
-    def _after_update(self, written: set[str], before: dict[int, "Printer"]) -> None:
-        """Derive fields and settle passwords as `save` does, then send `printers_written`.
+    def announce_new(self, printers: Iterable["Printer"]) -> None:
+        rows = self._by_id([each.pk for each in printers])
+        write = PrinterWrite(rows, self.model.editable_fields(), is_new=True)
+        printers_written.send(self.model, write=write)
 
-        `before` holds the printers as they were, if the update wrote any of the device's fields.
+    @contextmanager
+    def announcing(self, written: Collection[str]) -> Iterator[dict[int, dict[str, Any]]]:
+        """Send `printers_written` for what the block does to these fields of these printers.
+
+        The block is given the former values, by printer ID. The caller has locked the rows.
         """
+        fields = self.model.editable_fields().intersection(written)
+        # A new address may also drop the passwords that were for the old one.
+        compared = {*fields, *self.model.derived_from(fields)}
+        if compared & self.model.DEVICE_FIELDS:
+            compared |= {"device_uri", "device_password"}
+        before = _values_by_id(self._plain_queryset(), compared) if fields else {}
+        yield before
+        if not before:
+            return
+        printers = self._by_id(before)
+        changes = {
+            pk: {n: FieldChange(before[pk][n], new[n]) for n in new if before[pk][n] != new[n]}
+            for pk, new in _values_by_id(printers, compared).items()
+            if new != before[pk]
+        }
+        printers_written.send(self.model, write=PrinterWrite(printers, fields, changes))
+
+    def _derive(self, written: set[str], before: dict[int, dict[str, Any]]) -> None:
+        """Derive keys and settle passwords as `save` does. SQL has written the other fields."""
         derived = self.model.derived_from(written)
+        sources = {"name", "location", "comment", "snmp_host", *self.model.DEVICE_FIELDS}
         corrected = []
-        moved = []
-        devices = self.model.DEVICE_FIELDS
-        for printer in self if derived or before else []:
+        for printer in self.only(*sources, *derived):
             as_written = printer.values_of(derived)
             printer.derive_keys()
-            if former := before.get(printer.pk):
-                has_new_password = "device_password" in written
+            if written & self.model.DEVICE_FIELDS:
                 if snmp_fields := written.intersection(self.model.SNMP_PASSWORDS):
-                    printer.give_snmp_passwords(**{n: getattr(printer, n) for n in snmp_fields})
-                printer.settle_login(printer.login if has_new_password else former.login)
-                if printer.values_of(devices) != former.values_of(devices):
-                    moved.append(printer.pk)
+                    printer.give_snmp_passwords(**printer.values_of(snmp_fields))
+                old = before[printer.pk]
+                former = Login(old["device_uri"], old["device_password"])
+                printer.settle_login(printer.login if "device_password" in written else former)
             if printer.values_of(derived) != as_written:
                 corrected.append(printer)
-        if corrected:
-            self._plain_queryset().bulk_update(corrected, derived, batch_size=200)
-        stale = self.all() if written & self.model.BUILD_FIELDS else self.none()
-        printers_written.send(self.model, stale=stale, moved=self.filter(pk__in=moved))
+        plain: models.QuerySet[Printer] = models.QuerySet(self.model)
+        plain.bulk_update(corrected, derived, batch_size=200)
+
+    def _by_id(self, ids: Iterable[int]) -> "PrinterQuerySet":
+        return PrinterQuerySet(self.model).filter(pk__in=list(ids))
 
     def _plain_queryset(self) -> models.QuerySet["Printer"]:
         """Return the same printers in an ordinary queryset, without joins or annotations."""

@@ -9,13 +9,13 @@ from rapidfuzz import fuzz
 from rapidfuzz.utils import default_process
 
 from drivers.models import SupportFile
-from printers.devices.verdict import State, state_is
 from printers.driverless.setup import Setup
 from printers.models import Printer, WebPnp
 from printers.models.webpnp import support_file_path
 from printers.portal import scripts
 from printers.protocol import names
 from printers.serving import listing
+from printers.status import FAULTS, in_state
 
 # Phones name a desktop system in their User-Agent too, so they are looked for first.
 _USER_AGENT_WORDS = {
@@ -75,8 +75,8 @@ def instructions_for(
 def _neighbours(printer: Printer, address: str) -> list[Printer]:
     """Return other printers that the visitor may use, the most similar location first."""
     others = Printer.objects.open_to(address).exclude(pk=printer.pk).filter(paused=False)
-    others = others.exclude(state_is(State.OFF, State.STOPPED))
     others = others.filter(~Q(language="") | Q(device_traits__has_key="formats"))
+    others = others.exclude(in_state(others, FAULTS))
     here = default_process(printer.location)
     likeness = {
         pk: fuzz.token_set_ratio(default_process(location), here)

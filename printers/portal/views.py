@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 from django.core.exceptions import PermissionDenied
 from django.core.paginator import Paginator
-from django.db.models import Q
 from django.http import Http404, HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, render
 from django.utils import timezone
@@ -16,9 +15,7 @@ from django.views.decorators.cache import never_cache
 from django.views.decorators.http import require_safe
 
 from drivers.storage.base import StorageError
-from printers import readiness
-from printers.alerts import faults
-from printers.devices.verdict import State, state_is
+from printers import status
 from printers.driverless.setup import Setup
 from printers.models import Printer
 from printers.models.printer_queryset import PrinterQuerySet
@@ -30,7 +27,6 @@ from printers.protocol.errors import FormatError
 from printers.protocol.windows import nfc
 from printers.runtime import base_urls
 from printers.serving import listing
-from printers.serving import listing as serving_apple_profile
 from printers.serving.http import address_of
 from printers.serving.listing import PROFILE_TYPE
 
@@ -59,11 +55,12 @@ PAGE_SIZE = 60
 _ALSO_SEARCHED = ("comment", "device_model", "driver__name")
 _IDENTIFIED_FOR = timedelta(minutes=1)
 _STATES = {"ready": "Ready", "trouble": "Needs attention", "paused": "Paused"}
-_STATE_FILTERS = {
-    "ready": (State.READY, State.PRINTING),
-    "trouble": (State.STOPPED, State.OFF),
-    "paused": (State.PAUSED, State.HOLDING),
-}
+_STATE_FILTERS = {"ready": status.GOOD, "trouble": status.FAULTS, "paused": status.SWITCHES}
+
+
+class _Listed(NamedTuple):
+    printer: Printer
+    state: status.State
 
 
 def base_url_of(request: HttpRequest) -> str:
@@ -73,11 +70,11 @@ def base_url_of(request: HttpRequest) -> str:
 
 @require_safe
 def printer_list(request: HttpRequest) -> HttpResponse:
-    printers = _with_status().open_to(address_of(request))
+    printers = Printer.objects.open_to(address_of(request))
     query = request.GET.get("q", "").replace("\0", "").strip()
     state = request.GET.get("state", "")
     if state in _STATE_FILTERS:
-        printers = printers.filter(_state_filter(state))
+        printers = printers.filter(status.in_state(printers, _STATE_FILTERS[state]))
     # Python sorts the list, because no collation in both databases puts Room 3 before Room 12.
     matches = []
     for row in printers.order_by().values_list("location", "name", "pk", *_ALSO_SEARCHED):
@@ -88,19 +85,12 @@ def printer_list(request: HttpRequest) -> HttpResponse:
     keys = [pk for _, _, pk in sorted(matches)]
     page: Any = Paginator(keys, PAGE_SIZE).get_page(request.GET.get("page"))
     shown = _with_status().in_bulk(page.object_list)
-    page.object_list = [shown[pk] for pk in page.object_list if pk in shown]
+    statuses = status.statuses_of(shown.values())
+    page.object_list = [
+        _Listed(shown[pk], statuses[pk].state) for pk in page.object_list if pk in shown
+    ]
     context = {"page": page, "query": query, "state": state, "states": _STATES}
-    context["stuck_ids"] = faults.stuck_printer_ids(among=page.object_list)
     return render(request, "printers/list.html", context)
-
-
-def _state_filter(state: str) -> Q:
-    """Return the filter for a choice of state. Printers that only seem ready need attention."""
-    condition = state_is(*_STATE_FILTERS[state])
-    if state == "paused":
-        return condition
-    is_unready = Q(pk__in=readiness.unready_ids())
-    return condition & ~is_unready if state == "ready" else condition | is_unready
 
 
 @require_safe
@@ -115,7 +105,7 @@ def printer_page(request: HttpRequest, name: str) -> HttpResponse:
     user_agent = request.headers.get("User-Agent", "")
     context = {
         "printer": printer,
-        "stuck_ids": faults.stuck_printer_ids(among=[printer]),
+        "status": status.status_of(printer),
         "is_outside": is_outside,
         "address": address,
         "defaults": _defaults_of(printer),
@@ -167,9 +157,7 @@ def apple_profile(request: HttpRequest, name: str) -> HttpResponse:
     printer = _printer(request, name)
     if not (listed := listing.usable([printer], "ios", "macos")):
         raise Http404
-    content = serving_apple_profile.apple_profile(
-        listed, base_url_of(request), printer.name, str(printer.uuid)
-    )
+    content = listing.apple_profile(listed, base_url_of(request), printer.name, str(printer.uuid))
     return attachment(content, f"{printer.name}.mobileconfig", PROFILE_TYPE)
 
 
@@ -198,7 +186,7 @@ def _sort_key(location: str, name: str) -> tuple[object, ...]:
 
 
 def _with_status() -> PrinterQuerySet:
-    return Printer.objects.select_related("driver", "status").defer("status__encoded_capabilities")
+    return Printer.objects.with_device_status().select_related("driver")
 
 
 def _printer(request: HttpRequest, name: str, *, admits_staff: bool = False) -> Printer:

@@ -3,6 +3,7 @@
 import re
 import time
 from datetime import datetime
+from typing import NamedTuple
 
 from django.conf import settings
 from django.templatetags.static import static
@@ -10,11 +11,12 @@ from django.utils import timezone
 
 from drivers.archives.windows import Architecture
 from drivers.models import SupportFile
-from printers.devices.verdict import State, verdict_on
 from printers.driverless.attributes import Knowledge
 from printers.models import DeviceStatus
+from printers.models.device_status import sentences
 from printers.models.webpnp import download_path, support_file_path
 from printers.protocol import ipp, names
+from printers.protocol.device.conditions import stops_printing
 from printers.protocol.ipp import (
     Attributes,
     Group,
@@ -31,6 +33,7 @@ from printers.protocol.ipp.structures import date_time
 from printers.protocol.ipp.support_files import CPU_TYPES, UNKNOWN, Offer, windows_os_types
 from printers.serving.details import Details, DetailsCache
 from printers.serving.directory import Entry
+from printers.status import DEVICE_FAULTS, FAULTS, PrinterStatus, State, status_from
 
 _DEVICE_ID = re.compile(r"([-A-Za-z ]+:[^;]*;)+")
 _COMMANDS = {
@@ -102,13 +105,42 @@ def _device_id(own: Group) -> str:
 
 
 _UP_TIME = "printer-up-time"
+_POINT_AND_PRINT = (1, 0)  # The version of IPP in which Web Point-and-Print asks.
+_PAUSED = "IT staff have paused this printer."
 _HELD = "IT staff are holding this printer's jobs. They will print later."
-_STATES = {
-    State.READY: PrinterState.IDLE,
-    State.UNKNOWN: PrinterState.IDLE,  # IPP has no such state, and the queue does take jobs.
-    State.HOLDING: PrinterState.IDLE,
-    State.PRINTING: PrinterState.PROCESSING,
-}
+_WAITING = "Jobs wait on the server, and will print later."
+
+
+class IppState(NamedTuple):
+    state: PrinterState
+    reasons: list[str]
+    message: str
+
+
+def ipp_state(status: PrinterStatus, version: tuple[int, int]) -> IppState:
+    """Return a printer's status in IPP's terms, for a client that asks in this version.
+
+    Android sends nothing until the state is idle, and fails the job after five minutes. So a queue
+    that takes jobs is idle, and only the reasons and the message tell of a fault. Web
+    Point-and-Print does not wait for that state, and is told "processing" and "stopped" too.
+    """
+    if status.state == State.PAUSED:
+        return IppState(PrinterState.STOPPED, ["paused"], _PAUSED)
+    # "spool-area-full" would make a client keep its job back, although this server has room.
+    reasons = [each for each in status.reasons if not each.startswith("spool-area-full")]
+    if not FAULTS.isdisjoint(status.states) and not any(map(stops_printing, reasons)):
+        reasons.append("other-error" if status.device in DEVICE_FAULTS else "other-warning")
+    message = status.report
+    if status.state == State.HOLDING:
+        message = _HELD
+    elif status.state in DEVICE_FAULTS:
+        message = sentences(status.report or status.state.label, _WAITING)
+    state = PrinterState.IDLE
+    if version == _POINT_AND_PRINT and status.state in FAULTS:
+        state = PrinterState.STOPPED
+    elif version == _POINT_AND_PRINT and status.state == State.PRINTING:
+        state = PrinterState.PROCESSING
+    return IppState(state, reasons, message)
 
 
 async def describe(request: Message, entry: Entry, base_url: str) -> Message:
@@ -165,16 +197,7 @@ def _describe(
     status, files = details.status, details.files
     addresses = Addresses.for_request(request, base_url, entry.name)
     others = [names.ipp_uri(url, entry.name) for url in settings.BASE_URLS]
-    verdict = verdict_on(entry, status)
-    state = _STATES.get(verdict.state, PrinterState.STOPPED)
-    if verdict.state in (State.READY, State.UNKNOWN) and details.queued_jobs:
-        state = PrinterState.PROCESSING
-    reasons = status.reasons if status and status.current_state == status.state else []
-    # "spool-area-full" would make a client keep its job back, although this server has room.
-    reasons = [each for each in reasons if not each.startswith("spool-area-full")]
-    if verdict.state == State.STOPPED and not reasons:
-        reasons = ["other-error"]
-    messages = {State.PAUSED: "IT staff have paused this printer.", State.HOLDING: _HELD}
+    told = ipp_state(status_from(entry, status, details.causes), request.version)
     description = Description(
         name=entry.name,
         model=entry.model_name,
@@ -183,13 +206,13 @@ def _describe(
         uuid=entry.uuid,
         uris=list(dict.fromkeys([addresses.printer, *others])),
         page=addresses.page,
-        state=state,
-        reasons=["paused"] if entry.paused else reasons,
-        message=messages.get(verdict.state, verdict.report),
+        state=told.state,
+        reasons=told.reasons,
+        message=told.message,
         accepting=not entry.paused,
         queued_jobs=details.queued_jobs,
     )
-    if request.version == (1, 0):  # Web Point-and-Print asks in IPP 1.0, which has no collections.
+    if request.version == _POINT_AND_PRINT:  # IPP 1.0 has no collections.
         reported = (
             raw_printer.CAPABILITIES | known.polled if entry.device.uri.is_raw else known.polled
         )

@@ -13,10 +13,11 @@ from django.utils import timezone
 
 from drivers.models import SupportFile
 from printers.driverless.vendor_ppds import load_ppd
-from printers.models import DeviceStatus, Job, VendorPpd
+from printers.models import DeviceStatus, Job, Printer, VendorPpd
 from printers.protocol.documents.ppd import Ppd
 from printers.runtime.database import in_database
 from printers.runtime.loops import Loop
+from printers.status import States, causes_of
 
 _REFRESH_SECONDS = 0.5
 _DATABASE_TIMEOUT_SECONDS = 1
@@ -29,11 +30,12 @@ _versions = itertools.count(1)
 
 
 class Details(NamedTuple):
-    """A printer's status, support files and queue length. `version` changes with each of them."""
+    """What may change while a printer's row does not. `version` changes with each of these."""
 
     status: DeviceStatus | None = None
     files: list[SupportFile] = []
     queued_jobs: int = 0
+    causes: States = ()
     fingerprint: object = None  # What was read, to tell whether anything has changed since.
     version: int = 0
 
@@ -111,8 +113,10 @@ def _read(known: dict[Subject, Details]) -> dict[Subject, Details]:
     files: dict[int | None, list[Any]] = defaultdict(list)
     for row in SupportFile.objects.filter(driver__in=set(driver_ids) - {None}).values():
         files[row["driver_id"]].append(row)
+    causes = causes_of(Printer.objects.filter(pk__in=printer_ids))
     fingerprints = {
-        (p, d): (status_fingerprints.get(p), files[d], counts.get(p, 0)) for p, d in known
+        (p, d): (status_fingerprints.get(p), files[d], counts.get(p, 0), causes.get(p))
+        for p, d in known
     }
     changed = [
         subject
@@ -125,6 +129,7 @@ def _read(known: dict[Subject, Details]) -> dict[Subject, Details]:
             status=whole.get(printer_id),
             files=[SupportFile(**row) for row in files[driver_id]],
             queued_jobs=counts.get(printer_id, 0),
+            causes=causes.get(printer_id, ()),
             fingerprint=fingerprints[printer_id, driver_id],
             version=next(_versions),
         )

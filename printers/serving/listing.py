@@ -15,7 +15,6 @@ from uuid import NAMESPACE_URL, uuid5
 
 from django.db.models import prefetch_related_objects
 
-from printers.devices.verdict import State, state_is
 from printers.driverless import sandbox
 from printers.driverless.setup import Setup
 from printers.models import Printer
@@ -28,6 +27,7 @@ from printers.protocol.names import name_key, search_score
 from printers.runtime.database import in_database
 from printers.runtime.loops import Loop, skipping_bad_row
 from printers.serving.directory import Entry, directory
+from printers.status import FAULTS, states_of
 
 _IN_A_ROW = 2  # With a lower score, "Floor 2" would include "Floor 4, room 2".
 
@@ -70,7 +70,6 @@ def chosen_printers(names: Collection[str] = (), location: str = "") -> list[Pri
 
 # The bits of CUPS's printer-type.
 _REMOTE, _BLACK, _COLOR, _DUPLEX, _REJECTING = 0x2, 0x4, 0x8, 0x10, 0x80000
-_STOPPED = (State.STOPPED, State.OFF)
 _REFRESH_SECONDS = 2
 _TAGS = {
     "printer-name": Tag.NAME,
@@ -93,7 +92,7 @@ _GROUP, _END = bytes([GroupTag.PRINTER]), bytes([GroupTag.END])
 
 class _EncodedPrinter(NamedTuple):
     entry: Entry
-    is_stopped: bool
+    is_faulty: bool
     attributes: tuple[bytes, ...]  # In the order of `_TAGS`.
     group: bytes  # All of the attributes, which is what most clients ask for.
 
@@ -103,7 +102,7 @@ class _EncodedList(NamedTuple):
 
     printers: dict[str, _EncodedPrinter]
     entries: dict[str, Entry]
-    stopped: set[int]
+    faulty: set[int]
     can_convert: bool
 
 
@@ -111,7 +110,7 @@ class CupsList:
     """Answers CUPS-Get-Printers from the directory. A printer is encoded once for each change."""
 
     def __init__(self) -> None:
-        self._stopped: set[int] = set()
+        self._faulty: set[int] = set()
         self._by_base_url: dict[str, _EncodedList] = {}
         self._encoding = threading.Lock()
 
@@ -119,8 +118,8 @@ class CupsList:
         await Loop("refreshing the list of printers", pause=_REFRESH_SECONDS).run(self._refresh)
 
     async def _refresh(self) -> None:
-        stopped = Printer.objects.filter(state_is(*_STOPPED)).order_by()
-        self._stopped = await in_database(set, stopped.values_list("pk", flat=True))
+        states = await in_database(states_of, Printer.objects.all())
+        self._faulty = {pk for pk, each in states.items() if not FAULTS.isdisjoint(each)}
 
     async def answer(self, request: Message, address: str, base_url: str) -> bytes:
         """List the printers that the client at this address may use without a driver."""
@@ -142,7 +141,7 @@ class CupsList:
     def _current(self, base_url: str) -> _EncodedList | None:
         """Return the encoded list, unless something has changed since it was made."""
         known = self._by_base_url.get(base_url)
-        if not known or known.entries is not directory.entries or known.stopped != self._stopped:
+        if not known or known.entries is not directory.entries or known.faulty != self._faulty:
             return None
         return known if known.can_convert == _can_convert() else None
 
@@ -151,14 +150,14 @@ class CupsList:
             if current := self._current(base_url):
                 return current
             known = self._by_base_url.get(base_url)
-            made = _EncodedList({}, directory.entries, self._stopped, _can_convert())
+            made = _EncodedList({}, directory.entries, self._faulty, _can_convert())
             serves_cups = cache(lambda setup: setup.serves("cups"))  # Most setups are alike.
             for key, entry in sorted(made.entries.items()):
                 if serves_cups(entry.setup):
-                    is_stopped = entry.paused or entry.id in made.stopped
+                    is_faulty = entry.id in made.faulty
                     printer = known.printers.get(key) if known else None
-                    if not printer or (printer.entry, printer.is_stopped) != (entry, is_stopped):
-                        printer = _encoded_printer(entry, is_stopped, base_url)
+                    if not printer or (printer.entry, printer.is_faulty) != (entry, is_faulty):
+                        printer = _encoded_printer(entry, is_faulty, base_url)
                     made.printers[key] = printer
             self._by_base_url[base_url] = made
             return made
@@ -188,9 +187,9 @@ def _asked_for(
     return islice(matching, max(asked.number("limit") or 0, 0) or None)
 
 
-def _encoded_printer(entry: Entry, is_stopped: bool, base_url: str) -> _EncodedPrinter:
+def _encoded_printer(entry: Entry, is_faulty: bool, base_url: str) -> _EncodedPrinter:
     uri = names.ipp_uri(base_url, entry.name)
-    reason = "other-error" if is_stopped else "none"
+    reason = "other-error" if is_faulty else "none"
     kind = _REMOTE | _BLACK
     if entry.setup.offers_color:
         kind |= _COLOR
@@ -209,14 +208,15 @@ def _encoded_printer(entry: Entry, is_stopped: bool, base_url: str) -> _EncodedP
         "printer-info": clipped(entry.comment or entry.name, 127),
         "printer-location": clipped(entry.location, 127),
         "printer-make-and-model": clipped(entry.device_model, 127),
-        "printer-state": PrinterState.STOPPED if is_stopped else PrinterState.IDLE,
+        # A queue that takes jobs is idle, as `describe.ipp_state` explains.
+        "printer-state": PrinterState.STOPPED if entry.paused else PrinterState.IDLE,
         "printer-state-reasons": reason,
         "printer-is-accepting-jobs": not entry.paused,
         "printer-is-shared": True,
         "printer-type": kind,
     }
     attributes = tuple(_encoded_attribute(name, described[name]) for name in _TAGS)
-    return _EncodedPrinter(entry, is_stopped, attributes, _GROUP + b"".join(attributes))
+    return _EncodedPrinter(entry, is_faulty, attributes, _GROUP + b"".join(attributes))
 
 
 @lru_cache(maxsize=256)  # Half of the attributes are the same for most printers.

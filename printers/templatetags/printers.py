@@ -4,16 +4,11 @@ import segno
 from django import template
 from django.utils.safestring import SafeString, mark_safe
 
-from printers.devices.verdict import state_of
-from printers.driverless.setup import Setup
-from printers.models import Printer
 from printers.models.device_status import reason_in_words
 from printers.portal.scripts import powershell_string
-from printers.protocol.errors import FormatError
 
 register = template.Library()
 register.filter("powershell", powershell_string)
-register.filter("state", state_of)
 
 
 @register.filter
@@ -21,15 +16,6 @@ def qr_code(url: str) -> SafeString:
     # The mask is fixed, as choosing the best of eight is slow on a sheet of hundreds of labels.
     code = segno.make_qr(url, error="m", mask=2)
     return mark_safe(code.svg_inline(omitsize=True, light="#fff", svgclass="qr", title="QR code"))
-
-
-@register.filter
-def serves_nobody(printer: Printer) -> bool:
-    """Return whether the printer has no driver, and is known not to work without one."""
-    try:
-        return printer.driverless and Setup.of(printer).serves_nobody
-    except FormatError:  # The printer's state already says that the device address is not valid.
-        return False
 
 
 @register.filter

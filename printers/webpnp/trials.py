@@ -14,7 +14,7 @@ from drivers.locks import lock_row
 from drivers.models import Driver, DriverPackage, DriverVersion
 from printers.models import Printer, Trial
 from printers.models.printer_queryset import PrinterQuerySet
-from printers.models.signals import printers_written
+from printers.models.signals import downloads_outdated
 
 
 def candidates(package: DriverPackage) -> PrinterQuerySet:
@@ -170,4 +170,4 @@ def _end(trials: QuerySet[Trial]) -> None:
 
 
 def _rebuild(printers: PrinterQuerySet) -> None:
-    printers_written.send(Printer, stale=printers, moved=printers.none())
+    downloads_outdated.send(Printer, printers=printers)

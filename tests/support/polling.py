@@ -4,12 +4,13 @@ import asyncio
 
 from asgiref.sync import async_to_sync
 
-from printers.devices import polling, probing, verdict
+from printers.devices import polling, probing
 from printers.devices.device import SnmpLogin
 from printers.models import Printer
 from printers.protocol.ipp import Group, values
 from printers.protocol.ipp.codes import GroupTag, Tag
 from printers.runtime.database import on_request_thread
+from printers.status import status_of
 
 
 class Rounds:
@@ -30,7 +31,7 @@ class Rounds:
         with on_request_thread():
             for _ in range(count):
                 async_to_sync(one_round)()
-        return verdict.state_of(Printer.objects.first())
+        return status_of(Printer.objects.first())
 
 
 def described(reasons="none", printer_state=3, **more):

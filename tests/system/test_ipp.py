@@ -92,9 +92,9 @@ def test_the_poll_brings_the_devices_state_and_capabilities_but_not_its_address(
     assert "Black toner" in running.http.get("/printers/on/").text
 
 
-def test_a_device_that_is_off_is_described_as_stopped(running):
-    wait_for(lambda: describe(running, "off").number("printer-state") == 5)
-    assert describe(running, "off").texts("printer-state-reasons") == ["offline-report"]
+def test_a_device_that_is_off_is_told_by_a_reason(running):
+    wait_for(lambda: describe(running, "off").texts("printer-state-reasons") == ["offline-report"])
+    assert "Jobs wait on the server" in describe(running, "off").text("printer-state-message")
     assert "Devices that do not answer: 1" in running.http.get("/admin/").text
 
 

@@ -277,7 +277,7 @@ def test_snmp_reaches_the_portal_the_admin_ipp_and_metrics(site, snmp_port, sock
         assert socket_device.knocks
         assert call(site.http, f"{site.url}/printers/silent", 2, b"x").code == Status.OK
     described = call(site.http, f"{site.url}/printers/jammed", 0x0B).group(GroupTag.PRINTER)
-    assert described.number("printer-state") == 5
+    assert described.number("printer-state") == 3
     assert described.texts("printer-state-reasons") == ["toner-low-warning", "media-jam-error"]
     assert [each.number for each in described.attributes["marker-levels"]] == [3, -2]
     assert "Devices that are low on supplies: 1" in site.http.get("/admin/").text

@@ -168,7 +168,7 @@ def test_the_first_page_counts_only_what_the_user_may_view(
     staff(*rights)
     shown = client.get("/admin/").context
     assert [heading for heading, _ in shown["counts"]] == headings
-    assert shown["verdict"].tone == "neutral"
+    assert shown["summary"].tone == "neutral"
 
 
 def test_each_count_links_to_a_list_of_that_many_rows(healthy, add_printer, upload, admin_client):

@@ -25,14 +25,15 @@ class AdminSite(admin.AdminSite):
     def index(self, request: HttpRequest, extra_context: Any = None) -> TemplateResponse:
         # Django makes this object before it has loaded the models, which these modules import.
         from wprn_site.dashboard import attention
-        from wprn_site.dashboard.overview import Overview
+        from wprn_site.dashboard.overview import Facts, Overview
         from wprn_site.server.troubles import troubles
 
-        overview = Overview(request)
+        facts = Facts()
+        overview = Overview(request, facts)
         server_troubles = list(troubles())
-        notices = list(attention.items(request, server_troubles))
+        notices = list(attention.items(request, facts, server_troubles))
         context = {
-            "verdict": overview.verdict(server_troubles, len(notices)),
+            "summary": overview.summary(server_troubles, len(notices)),
             "counts": overview.groups(),
             "has_no_printers": overview.has_no_printers,
             "attention": sorted(notices, key=lambda notice: notice.tone != "bad"),

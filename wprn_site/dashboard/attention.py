@@ -1,35 +1,36 @@
 """The "Needs attention" panel and the setup guide on the admin's first page."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from datetime import timedelta
 from operator import attrgetter
 from typing import Any, NamedTuple
 
 from django.conf import settings
-from django.db.models import Q, QuerySet
+from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.urls import reverse
 from django.utils import timezone
 
 from drivers.archives import programs
-from drivers.models import DriverPackage, DriverVersion
+from drivers.models import DriverPackage
+from printers import status
 from printers.agent.standing import Standing, out_of_reach, with_standing
-from printers.alerts import faults
-from printers.devices.verdict import State, device_is, state_is, state_of
 from printers.driverless.setup import Setup
 from printers.models import AlertRecipient, Assignment, Computer, DeviceStatus, Job, Printer, WebPnp
 from printers.people import entra_graph, entra_syncing
 from printers.protocol import names
+from printers.protocol.errors import FormatError
+from printers.status import State
 from printers.webpnp import states, trials
 from wprn_site.access import rechecking
+from wprn_site.dashboard.overview import Facts
 from wprn_site.demo import DRIVER_FOLDER
 from wprn_site.server.checks import unreachable_base_urls
-from wprn_site.server.troubles import Trouble, troubles
+from wprn_site.server.troubles import Trouble
 
 _EXAMPLES = 3
 _PRINTERS_TO_END_THE_GUIDE = 3
-_MOST_KEYS_IN_A_LINK = 150  # More might pass the limit in `query_limit`.
+_MOST_KEYS_IN_A_LINK = 150  # More IDs would exceed the 2,000-character limit on a filter.
 _LONG_WAIT = timedelta(minutes=10)
 _PC_NOTICES = {
     Standing.LOCKED_OUT: (
@@ -58,9 +59,9 @@ class Item(NamedTuple):
     tone: str = "warning"  # "bad" if something does not print or install.
 
 
-def items(request: HttpRequest, server_troubles: Iterable[Trouble] | None = None) -> Iterator[Item]:
-    """Yield the notices that this user may see. A caller that has `troubles()` passes them in."""
-    for trouble in troubles() if server_troubles is None else server_troubles:
+def items(request: HttpRequest, facts: Facts, troubles: Iterable[Trouble]) -> Iterator[Item]:
+    """Yield the notices that this user may see."""
+    for trouble in troubles:
         yield Item(trouble.title, trouble.detail, tone="bad")
     for url in unreachable_base_urls():
         yield Item(
@@ -69,9 +70,9 @@ def items(request: HttpRequest, server_troubles: Iterable[Trouble] | None = None
             "server's name on your network, and start the server with --host 0.0.0.0.",
         )
     if request.user.has_perm("printers.view_job"):
-        yield from _about_jobs()
+        yield from _about_jobs(facts)
     if request.user.has_perm("printers.view_printer"):
-        yield from _about_printers()
+        yield from _about_printers(facts)
     if request.user.has_perm("printers.view_alertrecipient"):
         yield from _found(
             "Alert recipients that cannot be reached",
@@ -80,7 +81,7 @@ def items(request: HttpRequest, server_troubles: Iterable[Trouble] | None = None
             detail=attrgetter("error"),
         )
     if request.user.has_perm("printers.view_computer"):
-        yield from _about_computers()
+        yield from _about_computers(facts)
     if request.user.has_perm("printers.view_assignment"):
         yield from _about_assignments()
     if request.user.has_perm("auth.view_user") and (
@@ -107,7 +108,7 @@ def items(request: HttpRequest, server_troubles: Iterable[Trouble] | None = None
         yield from _found(
             "Driver packages waiting for approval",
             "PCs keep getting the version in use until a driver publisher publishes these.",
-            packages.filter(pk__in=DriverVersion.objects.waiting().values("package")),
+            packages.filter(pk__in=facts.waiting_packages),
             "publication=waiting",
         )
         yield from _found(
@@ -119,11 +120,14 @@ def items(request: HttpRequest, server_troubles: Iterable[Trouble] | None = None
         )
 
 
-def _about_computers() -> Iterator[Item]:
+def _about_computers(facts: Facts) -> Iterator[Item]:
     computers = with_standing(Computer.objects.only("name"))
     for standing, (title, advice) in _PC_NOTICES.items():
         found = computers.filter(standing=standing)
-        yield from _found(title, advice, found, f"state={standing}", tone=standing.tone)
+        count = facts.computers_by_standing[standing]
+        yield from _found(
+            title, advice, found, f"state={standing}", tone=standing.tone, count=count
+        )
     advice = "They are joined only to Entra ID. Assign their printers to an Entra group."
     if not entra_graph.is_set_up():
         advice += " First connect this server to Entra ID (the WPRN_ENTRA_ settings)."
@@ -161,7 +165,7 @@ def _about_assignments() -> Iterator[Item]:
     )
 
 
-def _about_jobs() -> Iterator[Item]:
+def _about_jobs(facts: Facts) -> Iterator[Item]:
     jobs = Job.objects.for_display()
     slow = jobs.unfinished().filter(
         queued_at__lt=timezone.now() - _LONG_WAIT, printer__holds_jobs=False
@@ -178,12 +182,14 @@ def _about_jobs() -> Iterator[Item]:
         "progress=undecided",
         detail,
         tone="bad",
+        count=facts.undecided_jobs,
     )
     yield from _found(
         "Printers whose jobs are stuck",
-        "Jobs are waiting, and none has printed for some minutes. Each job says why it waits.",
-        Printer.objects.filter(pk__in=faults.stuck_printer_ids()),
+        status.explanation_of(State.STUCK),
+        facts.printers_by_state[State.STUCK],
         tone="bad",
+        wider_query="state=stuck",
     )
     yield from _found(
         "Jobs that have waited for over ten minutes",
@@ -194,26 +200,38 @@ def _about_jobs() -> Iterator[Item]:
     )
 
 
-def _about_printers() -> Iterator[Item]:
-    printers = Printer.objects.select_related("status")
+def _about_printers(facts: Facts) -> Iterator[Item]:
+    printers = Printer.objects.with_device_status()
+    by_state = facts.printers_by_state
+
+    def of_device(printer: Printer) -> str:
+        return status.status_from(printer, getattr(printer, "status", None)).detail
+
+    for cause in status.CAUSES:
+        if cause not in (State.NOT_SET_UP, State.STUCK):  # These two have notices of their own.
+            advice, query = status.explanation_of(cause), f"state={cause}"
+            yield from _found(cause.label, advice, by_state[cause], tone="bad", wider_query=query)
     yield from _found(
         "Printers that hold their jobs",
         f"Release the jobs to print them. A job fails after {settings.MAX_WAIT_HOURS} hours.",
-        printers.filter(holds_jobs=True),
+        by_state[State.HOLDING],
         "holds_jobs__exact=1",
     )
-    should_work_driverless = Q(driver=None) | ~Q(language="")
+    with_both = Printer.objects.filter(driver__isnull=False).exclude(language="")
     yield from _found(
         "Printers on which driverless printing does not work",
         "They are set up for driverless printing, but no such document would print on them.",
-        printers.filter(pk__in=_unusable(Printer.objects.filter(should_work_driverless))),
-        detail=lambda printer: Setup.of(printer).verdict()[1].removeprefix("No. "),
+        by_state[State.NOT_SET_UP] + status.needing_a_driver(with_both),
+        detail=_why_not_driverless,
+        wider_query="state=not_set_up",
     )
-    obstacles = trials.obstacles(Printer.objects.only("driver"))
+    # Whole printers would take longer to load than all the rest of this page.
+    driven: Any = Printer.objects.order_by().values_list("pk", "driver_id", named=True)
+    obstacles = trials.obstacles(driven)
     yield from _found(
         "Printers whose driver may not install on PCs",
         "The driver's page gives the cause and the next step.",
-        printers.filter(pk__in=obstacles),
+        list(obstacles),
         detail=lambda printer: obstacles[printer.pk].headline,
     )
     yield from _found(
@@ -233,31 +251,31 @@ def _about_printers() -> Iterator[Item]:
     yield from _found(
         "Devices that do not answer",
         "Their jobs wait on the server, and print when the device is back.",
-        printers.filter(device_is(State.OFF)),
+        by_state[State.OFF],
         "device=off",
-        lambda printer: state_of(printer).detail,
+        of_device,
         tone="bad",
     )
     yield from _found(
         "Devices that need attention",
         "They may be jammed, or out of paper or toner.",
-        printers.filter(device_is(State.STOPPED)),
+        by_state[State.STOPPED],
         "device=stopped",
-        lambda printer: state_of(printer).detail,
+        of_device,
         tone="bad",
     )
     yield from _found(
         "Devices with no status",
         "They do not report their state, so a fault would go unnoticed. Use Test connection on "
         "each printer's page.",
-        printers.filter(device_is(State.UNKNOWN), status__isnull=False),
-        detail=lambda printer: state_of(printer).detail,
+        printers.filter(status.device_is(State.UNKNOWN), status__isnull=False),
+        detail=of_device,
         wider_query="device=unknown",
     )
     yield from _found(
         "Paused printers",
         "They refuse new jobs until you resume them.",
-        printers.filter(state_is(State.PAUSED)),
+        by_state[State.PAUSED],
         "state=paused",
     )
     yield from _found(
@@ -275,44 +293,45 @@ def _about_printers() -> Iterator[Item]:
     )
 
 
-def _unusable(printers: QuerySet[Printer]) -> list[int]:
-    """Return the keys of the printers that are known not to work without a driver."""
-    keys = []
-    for printer in printers.prefetch_related("profile"):
-        with suppress(ValueError):  # The notice on devices that do not answer covers bad settings.
-            if Setup.of(printer).needs_driver:
-                keys.append(printer.pk)
-    return keys
+def _why_not_driverless(printer: Printer) -> str:
+    try:
+        return Setup.of(printer).verdict()[1].removeprefix("No. ")
+    except FormatError:
+        return "The device address is not valid."
 
 
 def _found(
     title: str,
     advice: str,
-    found: QuerySet[Any],
+    found: QuerySet[Any] | list[int],
     query: str = "",
     detail: Callable[[Any], str] = lambda row: "",
     *,
     tone: str = "warning",
     wider_query: str = "",
+    count: int | None = None,
 ) -> Iterator[Item]:
     """Yield one notice about the rows found, if there are any, with a link to their list.
 
     `query` filters the list to exactly these rows. Without it, the link names the rows by their
     keys. If they are too many for that, it uses `wider_query`, which also shows other rows.
+
+    `found` may be a list of printers' IDs. A caller that has counted the rows gives `count`.
     """
-    count = found.count()
+    if count is None:
+        count = len(found) if isinstance(found, list) else found.count()
     if not count:
         return
-    if not query:
-        keys = found.values_list("pk", flat=True)[:_MOST_KEYS_IN_A_LINK]
-        by_key = f"id__in={','.join(map(str, keys))}"
-        query = by_key if count <= _MOST_KEYS_IN_A_LINK else wider_query
+    if isinstance(found, list):
+        found = Printer.objects.with_device_status().filter(pk__in=found[:_MOST_KEYS_IN_A_LINK])
+    if not query and count <= _MOST_KEYS_IN_A_LINK:
+        query = f"id__in={','.join(map(str, found.values_list('pk', flat=True)))}"
     view = f"admin:{found.model._meta.label_lower.replace('.', '_')}"
     examples = [
         (str(row), reverse(f"{view}_change", args=[row.pk]), detail(row))
         for row in found[:_EXAMPLES]
     ]
-    url = f"{reverse(f'{view}_changelist')}?{query}"
+    url = f"{reverse(f'{view}_changelist')}?{query or wider_query}"
     yield Item(f"{title}: {count}", advice, url, examples, tone)
 
 

@@ -5,24 +5,22 @@ Each count uses the same filter as the list that it links to, so the two always 
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
-from django.db.models import Count
 from django.http import HttpRequest
 from django.template.defaultfilters import pluralize
 from django.urls import reverse
 
 from drivers.models import DriverVersion
-from printers import readiness
+from printers import status
 from printers.agent.standing import Standing, with_standing
-from printers.alerts import faults
-from printers.devices.verdict import State, state_is
 from printers.models import Computer, Job, Printer
-from printers.models.printer_queryset import PrinterQuerySet
+from printers.status import State, States
 from wprn_site.server.troubles import Trouble
 
 
-class Verdict(NamedTuple):
+class Summary(NamedTuple):
     tone: str  # "good", "warning", "bad", or "neutral" for what is unknown.
     headline: str
     detail: str = ""
@@ -35,83 +33,102 @@ class Tile(NamedTuple):
     url: str
 
 
+class Facts:
+    """What both the overview and the "Needs attention" panel need. Each is read only once."""
+
+    @cached_property
+    def states(self) -> dict[int, States]:
+        return status.states_of(Printer.objects.all())
+
+    @cached_property
+    def printers_by_state(self) -> dict[State, list[int]]:
+        return status.by_state(self.states)
+
+    @cached_property
+    def undecided_jobs(self) -> int:
+        return Job.objects.needing_decision().count()
+
+    @cached_property
+    def computers_by_standing(self) -> Counter[str]:
+        computers = with_standing(Computer.objects.order_by())
+        return Counter(computers.values_list("standing", flat=True))
+
+    @cached_property
+    def waiting_packages(self) -> list[int]:
+        waiting = DriverVersion.objects.waiting().order_by()
+        return list(waiting.values_list("package", flat=True).distinct())
+
+
 class Overview:
     """Counts what this user may view. What the user may not view stays None or empty."""
 
-    def __init__(self, request: HttpRequest) -> None:
+    def __init__(self, request: HttpRequest, facts: Facts) -> None:
         may = request.user.has_perm
         self._printers: Counter[State] | None = None
-        self._not_set_up: Counter[State] = Counter()
-        self._unready: Counter[State] = Counter()  # Not set up, or with stuck jobs.
+        self._unable_printers = 0
+        self._stuck_printers = 0
         self._computers: Counter[str] = Counter()
         self._unfinished_jobs: int | None = None
         self._undecided_jobs = 0
         self._waiting_packages: int | None = None
-        may_see_stuck = may("printers.view_printer") or may("printers.view_job")
-        stuck = faults.stuck_printer_ids() if may_see_stuck else set()
-        self._stuck_printers = len(stuck)
+        if may("printers.view_printer") or may("printers.view_job"):
+            self._stuck_printers = len(facts.printers_by_state[State.STUCK])
         if may("printers.view_printer"):
-            not_set_up = readiness.not_set_up_ids()
-            self._printers = _by_state(Printer.objects.all())
-            self._not_set_up = _by_state(Printer.objects.filter(pk__in=not_set_up))
-            self._unready = _by_state(Printer.objects.filter(pk__in=not_set_up | stuck))
+            self._printers = Counter(each[0] for each in facts.states.values())
+            faults = status.FAULTS - {State.STUCK}
+            self._unable_printers = len({pk for f in faults for pk in facts.printers_by_state[f]})
         if may("printers.view_job"):
             self._unfinished_jobs = Job.objects.unfinished().count()
-            self._undecided_jobs = Job.objects.needing_decision().count()
+            self._undecided_jobs = facts.undecided_jobs
         if may("printers.view_computer"):
-            computers = with_standing(Computer.objects.order_by())
-            self._computers = Counter(computers.values_list("standing", flat=True))
+            self._computers = facts.computers_by_standing
         if may("drivers.view_driverpackage"):
-            waiting = DriverVersion.objects.waiting().order_by()
-            self._waiting_packages = waiting.values("package").distinct().count()
+            self._waiting_packages = len(facts.waiting_packages)
 
     @property
     def has_no_printers(self) -> bool:
         return self._printers is not None and not any(self._printers.values())
 
-    def verdict(self, troubles: Sequence[Trouble], notice_count: int) -> Verdict:
+    def summary(self, troubles: Sequence[Trouble], notice_count: int) -> Summary:
         """Return the worst thing that is known. It is good only if nothing is wrong or unknown.
 
         `notice_count` is the number of items in the page's "Needs attention" panel.
         """
-        if problems := [Verdict("bad", each.title) for each in troubles] + list(self._problems()):
+        if problems := [Summary("bad", each.title) for each in troubles] + list(self._problems()):
             worst, *others = problems
             return worst._replace(detail=" ".join(f"{each.headline}." for each in others))
         if notice_count:
             needs = pluralize(notice_count, "thing needs,things need")
-            return Verdict("warning", f"The printers are ready, but {notice_count} {needs} a look")
-        return Verdict("good", "Everything is printing", "Every printer is ready.")
+            return Summary("warning", f"The printers are ready, but {notice_count} {needs} a look")
+        return Summary("good", "Everything is printing", "Every printer is ready.")
 
-    def _problems(self) -> Iterator[Verdict]:
-        """Yield what keeps the verdict from being good, the worst first."""
+    def _problems(self) -> Iterator[Summary]:
+        """Yield what keeps the summary from being good, the worst first."""
         printers = self._printers or Counter()
-        total, not_set_up = printers.total(), self._not_set_up
+        total = printers.total()
 
         def some(count: int) -> str:
             return f"{count:,} of {total:,} printer{pluralize(total)}"
 
-        def count_in(*states: State) -> int:
-            return sum(printers[state] - not_set_up[state] for state in states)
-
-        if count := count_in(State.STOPPED, State.OFF) + not_set_up.total():
-            yield Verdict("bad", f"{some(count)} cannot print")
+        if count := self._unable_printers:
+            yield Summary("bad", f"{some(count)} cannot print")
         if count := self._stuck_printers:
-            yield Verdict("bad", f"Jobs are stuck on {count:,} printer{pluralize(count)}")
+            yield Summary("bad", f"Jobs are stuck on {count:,} printer{pluralize(count)}")
         if count := self._undecided_jobs:
-            yield Verdict("bad", f"{count:,} job{pluralize(count)} failed or may not have printed")
-        if count := count_in(State.PAUSED, State.HOLDING):
+            yield Summary("bad", f"{count:,} job{pluralize(count)} failed or may not have printed")
+        if count := printers[State.PAUSED] + printers[State.HOLDING]:
             verb = pluralize(count, "is,are")
-            yield Verdict("warning", f"{some(count)} {verb} paused or holding jobs")
-        if count := count_in(State.UNKNOWN):
-            yield Verdict("neutral", f"{some(count)} {pluralize(count, 'has,have')} no status")
+            yield Summary("warning", f"{some(count)} {verb} paused or holding jobs")
+        if count := printers[State.UNKNOWN]:
+            yield Summary("neutral", f"{some(count)} {pluralize(count, 'has,have')} no status")
         if self._printers is None:
-            yield Verdict(
+            yield Summary(
                 "neutral", "Your permissions do not show whether the printers are printing"
             )
         elif not total:
-            yield Verdict("neutral", "There are no printers yet")
+            yield Summary("neutral", "There are no printers yet")
         elif self._unfinished_jobs is None:
-            yield Verdict("neutral", "Your permissions do not show whether jobs have failed")
+            yield Summary("neutral", "Your permissions do not show whether jobs have failed")
 
     def groups(self) -> list[tuple[str, list[Tile]]]:
         """Return each heading with its counts. Headings without a count are left out."""
@@ -125,14 +142,9 @@ class Overview:
 
     def _printer_tiles(self) -> Iterator[Tile]:
         url = reverse("admin:printers_printer_changelist")
-        for state, count in (self._printers or {}).items():
-            left_out = self._unready[state] if state.tone == "good" else 0
-            if count > left_out:
-                yield Tile(count - left_out, state.label, state.tone, f"{url}?state={state}")
-        if count := self._not_set_up.total():
-            yield Tile(count, "Not set up for printing", "bad", f"{url}?state=not_set_up")
-        if self._printers is not None and self._stuck_printers:
-            yield Tile(self._stuck_printers, "Jobs are stuck", "bad", f"{url}?state=stuck")
+        for state in reversed(State):
+            if self._printers and (count := self._printers[state]):
+                yield Tile(count, state.label, state.tone, f"{url}?state={state}")
 
     def _job_tiles(self) -> Iterator[Tile]:
         if self._unfinished_jobs is None:
@@ -154,10 +166,3 @@ class Overview:
         url = f"{reverse('admin:drivers_driverpackage_changelist')}?publication=waiting"
         tone = "warning" if self._waiting_packages else "neutral"
         yield Tile(self._waiting_packages, "Waiting for approval", tone, url)
-
-
-def _by_state(printers: PrinterQuerySet) -> Counter[State]:
-    # The prefix keeps the count of "paused" apart from the field of that name.
-    counts = {f"n_{state}": Count("pk", filter=state_is(state)) for state in State}
-    found = printers.aggregate(**counts)
-    return Counter({state: found[f"n_{state}"] for state in State})

@@ -1,8 +1,9 @@
 """/healthz for load balancers, and /metrics for Prometheus."""
 
-from collections.abc import Callable, Iterator
+import collections
+from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime
-from typing import cast
+from typing import Any, cast
 
 from django.conf import settings
 from django.db import Error
@@ -14,11 +15,11 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from printers.devices.verdict import State, device_is, state_is
 from printers.models import BuildState, Counter, DeviceStatus, Job, Printer, Selection
 from printers.protocol.ipp.printer import bare_reason
 from printers.serving.http import text_response
 from printers.serving.routing import route_of
+from printers.status import State, by_state, states_of
 from wprn_site.server.troubles import troubles
 
 _COUNTERS = {
@@ -83,20 +84,15 @@ class FleetCollector(Collector):
             BuildState.values,
             builds,
         )
-        for metric, description, states, matching in (
-            ("wprn_devices", "Devices by state.", DeviceStatus.State.values, device_is),
-            (
-                "wprn_printer_states",
-                "Printers by the state that pages show.",
-                State.values,
-                state_is,
-            ),
-        ):
-            counts = {f"n_{each}": Count("pk", filter=matching(each)) for each in states}
-            found = Printer.objects.aggregate(**counts)
-            yield _by_state(
-                metric, description, states, {each: found[f"n_{each}"] for each in states}
-            )
+        states = states_of(Printer.objects.all())
+        devices = {state: len(ids) for state, ids in by_state(states).items()}
+        yield _by_state("wprn_devices", "Devices by state.", DeviceStatus.State.values, devices)
+        yield _by_state(
+            "wprn_printer_states",
+            "Printers by the state that pages show.",
+            State.values,
+            collections.Counter(each[0] for each in states.values()),
+        )
         yield from _about_devices()
         yield from _about_jobs()
         unbuilt = Printer.objects.exclude(build_state=BuildState.READY)
@@ -115,7 +111,7 @@ def _seconds_since(moment: datetime | None) -> float:
     return (timezone.now() - moment).total_seconds() if moment else 0.0
 
 
-def _by_state(name: str, description: str, states: list[str], counts: dict[str, int]) -> Metric:
+def _by_state(name: str, description: str, states: list[str], counts: Mapping[Any, int]) -> Metric:
     gauge = GaugeMetricFamily(name, description, labels=["state"])
     for state in states:
         gauge.add_metric([state], counts.get(state, 0))

@@ -61,18 +61,18 @@ def test_a_printers_row_names_each_state_and_its_emptiest_supply(
     Printer.objects.filter(name="b").update(build_state="failed", build_error="No room")
     page = admin_client.get(PRINTERS)
     assert cells(page, "state") == [
-        "Device: Ready. Driver: Ready",
-        "Paused. Device: Not answering. Driver: Failed. No room",
-        "Not set up for printing. Device: Ready",
+        "Ready",
+        "Paused. Not answering. Driver: Failed. No room",
+        "Not set up for printing",
     ]
     assert cells(page, "supplies") == ["OK. Cyan 45%", "Low. Black 3%", "Not reported"]
-    tones = re.findall(r'"verdict (\w+)">Device', page.text)
-    assert tones == ["good", "bad", "neutral"]
+    tones = re.findall(r'"verdict (\w+)">(?:Ready|Paused|Not )', page.text)
+    assert tones == ["good", "warning", "bad", "bad"]
 
 
 @pytest.mark.parametrize(
     "query",
-    ["state=ready", "device=ready", "status__state__exact=ready", "build_state__exact=ready"],
+    ["state=ready", "build_state__exact=ready"],
 )
 def test_ready_filters_leave_out_a_printer_that_is_not_set_up(
     driver, add_printer, admin_client, query
@@ -85,13 +85,13 @@ def test_ready_filters_leave_out_a_printer_that_is_not_set_up(
     assert "<h3>Not set up" in admin_client.get(f"{PRINTERS}{useless.pk}/change/").text
 
 
-def test_released_filter_parameters_still_work(driver, add_printer, admin_client):
+def test_the_lists_filters_narrow_them(driver, add_printer, admin_client):
     report(add_printer(driver, "a", paused=True), "off", is_low=True)
     report(add_printer(driver, "b"))
     Printer.objects.filter(name="a").update(build_state="failed")
     for query in (
         "build_state__exact=failed",
-        "status__state__exact=off",
+        "device=off",
         "status__is_low__exact=1",
         "paused__exact=1",
     ):

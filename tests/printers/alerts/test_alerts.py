@@ -8,7 +8,7 @@ import pytest
 from django.core.management import CommandError, call_command
 from django.utils import timezone
 
-from printers.alerts import dispatching, faults, tracking
+from printers.alerts import dispatching, tracking
 from printers.alerts.sending import _fitted
 from printers.devices import statuses
 from printers.devices.device import Device
@@ -24,6 +24,7 @@ from printers.models import (
 )
 from printers.protocol.ipp import values
 from printers.protocol.ipp.codes import Tag
+from printers.status import State, status_of
 from tests.support.polling import described, markers
 from tests.support.receivers import Webhook, mail_server
 
@@ -357,13 +358,11 @@ def test_released_jobs_are_not_stuck_for_the_time_that_they_were_held(watch, hoo
     assert hook.titles == []
     watch.run(10)
     watch.see(printer, "toner-low-warning")
-    assert faults.stuck_printer_ids() == {printer.pk}
-    assert faults.stuck_printer_ids(among=[printer]) == {printer.pk}
-    assert faults.stuck_printer_ids(among=[]) == set()
+    assert status_of(Printer.objects.get()).state == State.STUCK
     watch.run(2)
     assert hook.titles == ["Front desk: Jobs are stuck"]
     watch.see(printer, "off")
-    assert faults.stuck_printer_ids() == set()
+    assert status_of(Printer.objects.get()).state != State.STUCK
 
 
 def test_an_ended_alert_is_kept_until_its_end_is_told(watch, hook, printer):

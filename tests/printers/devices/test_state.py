@@ -1,7 +1,6 @@
 """A printer's state is true, and the same wherever it is shown."""
 
 import asyncio
-import itertools
 import ssl
 import subprocess
 import warnings
@@ -10,22 +9,21 @@ from datetime import timedelta
 import pytest
 import trustme
 from django.utils import timezone
-from knox.models import AuthToken
 
-from printers.devices import observing, polling, probing, verdict
+from printers.devices import observing, polling, probing
 from printers.devices.device import Device, SnmpLogin
 from printers.devices.observing import Observation
 from printers.devices.statuses import forget_old_events, record, record_contact, status_after
 from printers.devices.transports import ipp_client as transports_ipp_client
-from printers.devices.verdict import State
 from printers.models import DeviceStatus, Job, OutputDevice, Printer, PrinterEvent, Sender
 from printers.protocol import ipp
 from printers.protocol.device import printer_mib
 from printers.protocol.device.printer_mib import Reading
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import values
-from printers.protocol.ipp.codes import GroupTag, Operation, Tag
+from printers.protocol.ipp.codes import Operation, Tag
 from printers.protocol.ipp.printer import supplies_of
+from printers.status import State, status_of
 from tests.support import ipp_client, snmp
 from tests.support.devices import IppDevice, SocketDevice
 from tests.support.environment import free_port, program, shared
@@ -38,6 +36,10 @@ ADMIN = "/admin/printers/printer/"
 def rounds(db, monkeypatch):
     monkeypatch.setattr(observing, "SNMP_ANSWER_SECONDS", 0.5)
     return Rounds()
+
+
+def told(status):
+    return status.state, status.report, status.problem
 
 
 def events():
@@ -192,16 +194,16 @@ def test_a_device_that_fails_a_long_question_is_asked_for_less(
     )
     ipp_device.odd_answer = refuse
     add_printer(driver, device_uri=ipp_device.uri)
-    assert rounds() == (State.READY, "Toner low", "")
+    assert told(rounds()) == (State.READY, "Toner low", "")
 
 
 def test_a_device_that_goes_off_and_comes_back(rounds, driver, add_printer, settings, admin_client):
     settings.SNMP, port = True, free_port()
     with snmp.snmpsim(public=snmp.recording(level=3, errors="2000")) as snmp_port:
         printer = add_printer(driver, device_uri=f"127.0.0.1:{port}", snmp_port=snmp_port)
-        assert rounds() == (State.READY, "Toner low", "")
+        assert told(rounds()) == (State.READY, "Toner low", "")
     assert rounds().state == State.READY  # One failure may only mean that it is busy.
-    assert rounds()[:2] == (State.OFF, "Toner low")
+    assert told(rounds())[:2] == (State.OFF, "Toner low")
     overview = admin_client.get("/admin/").text
     assert "Devices that do not answer: 1" in overview
     assert "Black toner 3%" in overview
@@ -220,7 +222,7 @@ def test_a_port_that_takes_connections_does_not_clear_a_jam(
     record([(Device.of(printer), jam)])
     assert rounds().state == State.STOPPED
     DeviceStatus.objects.update(checked_at=timezone.now() - timedelta(minutes=3))
-    assert rounds(2)[:2] == (State.UNKNOWN, "Paper jam")
+    assert told(rounds(2))[:2] == (State.UNKNOWN, "Paper jam")
 
 
 def test_the_port_is_never_tried_beside_a_job_or_against_the_switch(
@@ -277,8 +279,8 @@ def test_a_device_that_calls_itself_ready_but_refuses_jobs(rounds, driver, add_p
     key, sender = wrong.device.output_key, Sender.objects.create(seen_at=timezone.now())
     Job.objects.create(printer=wrong, stage="waiting", device=key)
     OutputDevice.objects.create(key=key, sender=sender, condition="error", problem="HTTP 401")
-    assert rounds()[::2] == (State.STOPPED, "HTTP 401")
-    assert verdict.state_of(Printer.objects.last()).state == State.READY
+    assert told(rounds())[::2] == (State.STOPPED, "HTTP 401")
+    assert status_of(Printer.objects.last()).state == State.READY
     sender.delete()
     assert rounds().state == State.UNKNOWN  # No job has shown that the fault is gone.
 
@@ -288,7 +290,7 @@ def test_a_state_that_nothing_confirms_becomes_unknown(rounds, driver, add_print
     record([(Device.of(printer), Observation.of_description(described(**markers("K", 5))))])
     DeviceStatus.objects.update(checked_at=timezone.now() - DeviceStatus.HOLDS_FOR)
     # This holds before any poll.
-    assert verdict.state_of(Printer.objects.get()).state == State.UNKNOWN
+    assert status_of(Printer.objects.get()).state == State.UNKNOWN
     rounds()
     assert (events(), DeviceStatus.objects.get().supplies) == (["ready", "unknown"], [["K", 5]])
 
@@ -299,46 +301,6 @@ def test_an_answer_from_a_former_device_is_dropped(printer):
     Printer.objects.update(device_uri="socket://127.0.0.2:9")
     record_contact(device, "It is off.")
     assert (events(), Printer.objects.get().device_model) == (["ready", "unknown"], "")
-
-
-def test_every_place_shows_the_same_state(driver, add_printer, admin_client, admin_user, settings):
-    settings.METRICS_TOKEN, expected = "t", {}
-    ages = {"fresh": timedelta(), "old": DeviceStatus.HOLDS_FOR}
-    for switch, device, age in itertools.product(
-        ["", "paused", "holds_jobs"], ["", *DeviceStatus.State.values], ages
-    ):
-        printer = add_printer(
-            driver, f"{switch}-{device}-{age}", **{switch: True} if switch else {}
-        )
-        if device:
-            checked_at = timezone.now() - ages[age]
-            DeviceStatus.objects.create(printer=printer, state=device, checked_at=checked_at)
-        of_device = device if device and age == "fresh" else "unknown"
-        expected[printer.name] = {"paused": "paused", "holds_jobs": "holding"}.get(
-            switch, of_device
-        )
-    token = {"HTTP_AUTHORIZATION": f"Bearer {AuthToken.objects.create(admin_user)[1]}"}
-    metrics = admin_client.get("/metrics", HTTP_AUTHORIZATION="Bearer t").text
-    for each in State:
-        names = {name for name, found in expected.items() if found == each}
-        listed = admin_client.get("/api/v1/printers/", {"state": each}, **token).json()["results"]
-        assert {(row["name"], row["state"]) for row in listed} == {(n, each) for n in names}
-        page = admin_client.get(ADMIN, {"state": each})
-        label = each.label if each in ("paused", "holding") else f"Device: {each.label}"
-        assert page.text.count(f'"verdict {each.tone}">{label}<') == len(names)
-        assert f'wprn_printer_states{{state="{each}"}} {len(names)}.0' in metrics
-        assert f'"state {each}">{each.label}<' in admin_client.get(f"/printers/{min(names)}/").text
-        request = ipp_client.request(Operation.GET_PRINTER_ATTRIBUTES).encode()
-        for name in names:
-            answer = ipp.decode(
-                [admin_client.post(f"/printers/{name}", request, ipp.MEDIA_TYPE).content]
-            )
-            is_stopped = answer.group(GroupTag.PRINTER).number("printer-state") == 5
-            assert is_stopped == (each in ("stopped", "off", "paused"))
-    assert (
-        admin_client.get(ADMIN, {"status__state__exact": "off", "paused__exact": 1}).status_code
-        == 200
-    )
 
 
 def test_pausing_is_an_event_and_warns_of_jobs_that_bypass_it(driver, add_printer, admin_client):

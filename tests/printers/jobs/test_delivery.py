@@ -12,7 +12,7 @@ from django.utils import timezone
 
 from drivers.storage import object_store
 from drivers.storage.base import StorageError
-from printers.devices import diagnostics, observing, statuses, verdict
+from printers.devices import diagnostics, observing, statuses
 from printers.devices.device import Device, DeviceError
 from printers.devices.transports import contract
 from printers.jobs import attempt as jobs_attempt
@@ -22,6 +22,7 @@ from printers.models import DeviceStatus, Job, OutputDevice, Printer, Sender
 from printers.protocol.device.uri import DeviceUri
 from printers.protocol.ipp import Group, values
 from printers.protocol.ipp.codes import GroupTag, JobState, Operation, Status, Tag
+from printers.status import status_of
 from tests.support.strict_devices import KINDS, LpdDevice, OldIppDevice, RawDevice
 
 SMALL, LARGE = random.Random(1).randbytes(20_000), random.Random(2).randbytes(12_000_000)
@@ -498,13 +499,13 @@ def test_a_printer_that_refused_its_last_job_is_not_ready_until_one_prints(
     def poll():
         seen = observing.Observation.of_description(Group(GroupTag.PRINTER, ipp_device.attributes))
         statuses.record([(Device.of(printer), seen)])
-        states.append(verdict.state_of(Printer.objects.get()).state)
+        states.append(status_of(Printer.objects.get()).state)
 
     ipp_device.odd_answer = lambda request, path: 401
     states, job = [], queue.add(printer := connect(ipp_device))
     poll()
     queue.run(queue.says("must correct"), lambda: help_desk.cancel(job, wait=False))
-    states.append(verdict.state_of(Printer.objects.get()).state)
+    states.append(status_of(Printer.objects.get()).state)
     poll()
     ipp_device.odd_answer = lambda request, path: None
     queue.add(printer)

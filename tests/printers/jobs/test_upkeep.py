@@ -155,7 +155,7 @@ def test_a_printer_is_described_with_no_query_and_stays_fresh(
         printer=printer, state="stopped", reasons=reasons, checked_at=timezone.now()
     )
     run(cache._refresh)
-    assert [described().number(each) for each in ("printer-state", "queued-job-count")] == [5, 1]
+    assert [described().number(each) for each in ("printer-state", "queued-job-count")] == [3, 1]
     assert described().texts("printer-state-reasons") == ["media-jam"]
 
 

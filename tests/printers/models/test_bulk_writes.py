@@ -1,11 +1,15 @@
 """Writing printers in bulk has the same side effects as saving each one."""
 
+from unittest.mock import ANY
+
+import pytest
 from django.db.models import Value
 from django.db.models.functions import Concat
 from django.utils import timezone
 from django_tasks_db.models import DBTaskResult
 
 from printers.models import DeviceStatus, Printer
+from printers.models.signals import printers_written
 from tests.support.site import NOWHERE
 
 
@@ -38,3 +42,84 @@ def test_printers_created_in_bulk_have_keys_and_a_task(driver):
     Printer.objects.bulk_create(Printer(name=n, driver=driver, device_uri=NOWHERE) for n in "AB")
     assert Printer.objects.named("b").exists()
     assert DBTaskResult.objects.ready().count() == 1
+
+
+def by_save(printer, **values):
+    for name, value in values.items():
+        setattr(printer, name, value)
+    printer.save()
+
+
+def by_save_of_fields(printer, **values):
+    for name, value in values.items():
+        setattr(printer, name, value)
+    printer.save(update_fields=values)
+
+
+def by_update(printer, **values):
+    Printer.objects.filter(name=printer.name).update(**values)
+
+
+def by_bulk_update(printer, **values):
+    for name, value in values.items():
+        setattr(printer, name, value)
+    Printer.objects.bulk_update([printer], values)
+
+
+@pytest.fixture
+def writes(printer):
+    seen = []
+
+    def listen(write, **kwargs):
+        seen.append(write)
+
+    printers_written.connect(listen)
+    yield seen
+    printers_written.disconnect(listen)
+
+
+@pytest.mark.parametrize("write", [by_save, by_save_of_fields, by_update, by_bulk_update])
+def test_every_way_of_writing_has_the_same_effects(write, printer, served, writes):
+    served(printer)
+    DeviceStatus.objects.create(printer=printer, state="off", checked_at=timezone.now())
+    Printer.objects.update(device_model="Old model")
+    printer.refresh_from_db()
+    revision = printer.revision
+    write(printer, name="Hall", device_uri="127.0.0.2", paused=True, location="")
+    (announced,) = writes
+    assert announced.changes == {
+        printer.pk: {
+            "name": ("Front desk", "Hall"),
+            "name_key": ("front desk", "hall"),
+            "search_text": (ANY, ANY),
+            "device_uri": (NOWHERE, "socket://127.0.0.2:9100"),
+            "paused": (False, True),
+        }
+    }
+    stored = Printer.objects.get()
+    assert (stored.build_state, stored.device_model) == ("queued", "")
+    assert stored.revision != revision
+    assert not DeviceStatus.objects.exists()
+    assert [each.name_key for each in stored.former_names.all()] == ["front desk"]
+    assert [each.state for each in stored.events.all()] == ["paused"]
+
+
+def test_a_pause_is_an_event_even_if_the_same_update_queues_a_build(printer):
+    Printer.objects.update(paused=True, paper="A3")
+    assert [each.state for each in printer.events.all()] == ["paused"]
+
+
+def test_a_printer_that_is_created_paused_has_an_event(driver):
+    Printer.objects.create(name="A", driver=driver, device_uri=NOWHERE, paused=True)
+    Printer.objects.bulk_create([Printer(name="B", driver=driver, device_uri=NOWHERE, paused=True)])
+    assert [[each.state for each in p.events.all()] for p in Printer.objects.all()] == [
+        ["paused"]
+    ] * 2
+
+
+def test_saving_twice_does_not_bring_back_what_the_former_device_reported(printer):
+    Printer.objects.update(device_model="Old model")
+    printer.refresh_from_db()
+    by_save(printer, device_uri="127.0.0.2")
+    printer.save()
+    assert Printer.objects.get().device_model == ""

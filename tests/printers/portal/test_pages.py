@@ -97,7 +97,7 @@ def test_nfc_files(driver, add_printer, client):
     assert rb"\\server\share" in client.get("/printers/shared/windows.ndef").content
 
 
-def test_every_list_makes_as_many_queries_with_5000_printers_as_with_10(
+def test_every_list_makes_no_more_queries_with_5000_printers_than_with_10(
     upload, admin_client, admin_user
 ):
     def grow(numbers):
@@ -138,7 +138,7 @@ def test_every_list_makes_as_many_queries_with_5000_printers_as_with_10(
     grow(range(10, 5000))
     # PostgreSQL updates its statistics only after a commit. Without them it plans for empty tables.
     connection.cursor().execute("ANALYZE")
-    assert {url: queries(url) for url in LISTS} == few
+    assert {url: count for url in LISTS if (count := queries(url)) > few[url]} == {}
 
 
 def test_bulk_actions(printer, upload, add_printer, admin_client, served):

@@ -12,7 +12,7 @@ from django.utils import timezone
 from printers.driverless import sandbox
 from printers.models import DeviceStatus, Printer
 from printers.protocol import ipp
-from printers.protocol.ipp.codes import GroupTag, Operation, PrinterState, Status
+from printers.protocol.ipp.codes import GroupTag, Operation, Status
 from printers.runtime.database import on_request_thread
 from printers.serving import journal
 from printers.serving.directory import directory
@@ -51,12 +51,12 @@ def test_under_plain_django_a_change_shows_at_once(printer, client):
     def state():
         body = ipp_client.request(Operation.GET_PRINTER_ATTRIBUTES).encode()
         answer = client.post("/printers/Front desk", body, ipp.MEDIA_TYPE)
-        return ipp.decode([answer.content]).group(GroupTag.PRINTER).number("printer-state")
+        return ipp.decode([answer.content]).group(GroupTag.PRINTER).text("printer-state-reasons")
 
     call_command("build_webpnp")
-    assert (client.get(ASK).status_code, state()) == (302, PrinterState.IDLE)
+    assert (client.get(ASK).status_code, state()) == (302, "none")
     DeviceStatus.objects.create(printer=printer, state="stopped", checked_at=timezone.now())
-    assert state() == PrinterState.STOPPED
+    assert state() == "other-error"
     Printer.objects.update(allowed_networks="10.0.0.0/8")
     assert "your network" in client.get(ASK).text
     printer.delete()
