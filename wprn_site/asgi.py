@@ -3,9 +3,7 @@
 import os
 from typing import Any
 
-from django.conf import settings
 from django.core.asgi import get_asgi_application
-from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
 
 from wprn_site.server import data_folder
 
@@ -18,8 +16,7 @@ def _application() -> Any:
     from printers.serving.application import ProtocolApplication
     from wprn_site.server.request_limits import BodyLimit
 
-    site: Any = ProtocolApplication(BodyLimit(pages))
-    return ProxyHeadersMiddleware(site, settings.TRUSTED_PROXIES)
+    return ProtocolApplication(BodyLimit(pages))
 
 
 application = _application()

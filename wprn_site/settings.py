@@ -101,6 +101,7 @@ INSTALLED_APPS = [
     "allauth.socialaccount.providers.openid_connect",
 ]
 MIDDLEWARE = [
+    "printers.serving.middleware.ProxyMiddleware",
     "printers.serving.middleware.BadPathMiddleware",
     "wprn_site.server.monitoring.MonitoringMiddleware",
     "django.middleware.security.SecurityMiddleware",
@@ -151,6 +152,7 @@ ALLOWED_HOSTS = [
 CSRF_TRUSTED_ORIGINS = BASE_URLS
 # If the first base URL is HTTPS, staff log in only there. The portal works on all of them.
 SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = SECURE_SSL_REDIRECT = _bases[0].scheme == "https"
+SECURE_PROXY_SSL_HEADER = ("wprn.scheme", "https")  # Set only for a trusted proxy's requests.
 SECURE_SSL_HOST = _bases[0].netloc
 SECURE_REDIRECT_EXEMPT = [r"^(?!(admin|api|sso)/)"]
 # HSTS covers a whole host, so it would stop browsers from using a base URL with HTTP.
@@ -181,6 +183,7 @@ AUTH_PASSWORD_VALIDATORS = [
 AXES_FAILURE_LIMIT = 5
 AXES_COOLOFF_TIME = timedelta(minutes=15)
 AXES_LOCKOUT_PARAMETERS = [["username", "ip_address"]]
+AXES_CLIENT_IP_CALLABLE = "printers.serving.proxies.nearest_address"
 AXES_LOCKOUT_TEMPLATE = "locked_out.html"
 AXES_RESET_ON_SUCCESS = True
 AXES_DISABLE_ACCESS_LOG = True

@@ -51,7 +51,6 @@ class CheckIn:
     users: tuple[User, ...]
     printers: dict[str, Reported]  # By UUID.
     generation: int = 1
-    is_by_proxy: bool = False
     check: Check | None = None
     is_protected: bool = False  # Windows is in protected print mode.
 
@@ -67,7 +66,8 @@ class CheckIn:
         return cls(
             pc=Pc(
                 name,
-                clipped(address, 64),
+                # A proxy's address says nothing of the PC's network.
+                "" if sent.get("IsByProxy") is True else clipped(address, 64),
                 _text(sent, "Dn", 1000),
                 _groups(sent),
                 entra_id_in(_text(sent, "EntraDeviceId", 40)),
@@ -94,7 +94,6 @@ class CheckIn:
                 for each in _items(sent, "Printers", dict, _MAX_PRINTERS)
             },
             generation=int(sent["Generation"]) if sent.get("Generation") in range(1000) else 1,
-            is_by_proxy=sent.get("IsByProxy") is True,
             check=_check(sent.get("Check")),
             is_protected=sent.get("IsProtected") is True,
         )

@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from django.conf import settings
-from django.db.models import Prefetch
+from django.db.models import Prefetch, Q
 
 from drivers.archives.windows import NEWEST_WINDOWS
 from printers.agent.installs import Drivers, Install, Json, described, settings_of
@@ -57,6 +57,8 @@ class Fleet:
     keys: dict[str, AgentKey] = field(default_factory=dict)  # By token, the newest last.
     # The revision and the members of each Entra group, by its ID.
     entra_groups: dict[str, tuple[int, frozenset[str]]] = field(default_factory=dict)
+    # The UUIDs of the printers that a PC gets or lacks because of its address.
+    by_address: frozenset[str] = frozenset()
 
     def rules_for(self, pc: Pc) -> list[Rule]:
         """Return the assignments of the PC itself, without those of its `users`."""
@@ -145,7 +147,10 @@ class FleetCache:
         assigned = Printer.objects.filter(pk__in=Assignment.objects.values("printer")).order_by()
         self._members.refresh(assigned, partial(_read_members, drivers=Drivers()))
         self._entra_groups.refresh(EntraGroup.objects.all(), _read_entra_groups)
-        self.fleet = Fleet(index, self._members.values, keys, self._entra_groups.values)
+        by_network = Assignment.objects.filter(kind=Kind.NETWORK).values("printer")
+        placed = assigned.filter(Q(pk__in=by_network) | ~Q(allowed_networks=""))
+        by_address = frozenset(map(str, placed.values_list("uuid", flat=True)))
+        self.fleet = Fleet(index, self._members.values, keys, self._entra_groups.values, by_address)
         self._fingerprints = fingerprints
         self._restricted = restricted
 

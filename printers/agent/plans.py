@@ -1,7 +1,6 @@
 """Decides which printers a PC gets: as a plan for the agent, and as an explanation for staff."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
@@ -16,6 +15,10 @@ from printers.protocol.windows.targets import Pc
 
 _CLASS_DRIVER_GENERATION = 3  # The first agent generation that can use the IPP class driver.
 _SEE_PRINTER_PAGE = "The printer's page in WPRN says why."
+NO_ADDRESS = (
+    "A proxy hides this PC's address, so printers that depend on its network are neither added nor "
+    "removed. List the proxy in WPRN_TRUSTED_PROXIES, or let the PC reach the server directly."
+)
 
 
 class Choice(NamedTuple):
@@ -137,8 +140,7 @@ def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> tuple[Json, list[Ch
     Printers are installed for the whole PC, so the PC gets those of all its users. Only the
     default printer is chosen for each user.
     """
-    # A proxy's address says nothing of the PC's network.
-    own = fleet.rules_for(replace(asked.pc, address="") if asked.is_by_proxy else asked.pc)
+    own = fleet.rules_for(asked.pc)
     by_user = {user.sid: fleet.rules_for_user(user.sid, user.groups) for user in asked.users}
     chosen = choices(fleet, chain(own, *by_user.values()), asked.pc.address)
     # Windows keeps one version of a model. If a trial gives this PC two, the later upload wins.
@@ -147,6 +149,11 @@ def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> tuple[Json, list[Ch
     newest = {each.model.lower(): each for each in oldest_first}
     drivers: dict[str, Json] = {}
     printers = [_plan_entry(each, asked, base_url, newest, drivers) for each in chosen.values()]
+    if not asked.pc.address:
+        # The agent removes a printer that its plan lacks, but keeps one that has a problem. The PC
+        # may be outside the printer's networks, so the entry tells nothing about the printer.
+        in_doubt = (fleet.by_address & asked.printers.keys()) - {each["Id"] for each in printers}
+        printers += [{"Id": uuid, "Name": uuid, "Problem": NO_ADDRESS} for uuid in sorted(in_doubt)]
     defaults = ((sid, _default(own + rules, chosen)) for sid, rules in by_user.items())
     plan = {
         "Printers": printers,

@@ -16,6 +16,7 @@ from django.views.decorators.http import require_http_methods
 from printers.jobs import help_desk
 from printers.models import Job
 from printers.models.job import JobQuerySet
+from printers.people.addresses import is_shared
 from printers.serving.http import address_of
 
 _PAGE_SIZE = 50
@@ -34,9 +35,11 @@ _NOTICES = {
 @require_http_methods(["GET", "HEAD", "POST"])
 def own_jobs(request: HttpRequest) -> HttpResponse:
     address = address_of(request)
-    is_unknown = _is_behind_unknown_proxy(request)
-    own = Job.objects.for_display().filter(address=address, is_deferred=False)
-    own = own.none() if is_unknown or not address else own
+    if not address or is_shared(address):
+        status = 403 if request.method == "POST" else 200
+        return render(request, "printers/jobs_withheld.html", {"address": address}, status=status)
+    # A test page belongs to the member of staff who sent it, who has it in the admin.
+    own = Job.objects.for_display().filter(address=address, is_deferred=False, is_test_page=False)
     signer = signing.Signer(salt=f"cancel a job from {address}")
     if request.method == "POST":
         notice = _cancel(own, signer, request.POST.get("cancel", ""))
@@ -47,7 +50,6 @@ def own_jobs(request: HttpRequest) -> HttpResponse:
         "page": page,
         "rows": [(job, signer.sign(str(job.pk))) for job in page],
         "address": address,
-        "is_unknown": is_unknown,
         "notice": _NOTICES.get(request.GET.get("done", "")),
     }
     return render(request, "printers/jobs.html", context)
@@ -62,9 +64,3 @@ def _cancel(own: JobQuerySet, signer: signing.Signer, signed_number: str) -> str
     except (signing.BadSignature, Job.DoesNotExist, help_desk.JobError):
         return "late"
     return "canceling" if job.stage == Job.Stage.CANCELING or job.may_still_print else "canceled"
-
-
-def _is_behind_unknown_proxy(request: HttpRequest) -> bool:
-    """Return whether the address is a proxy's, under which everyone's jobs would be listed."""
-    forwarded = request.headers.get("X-Forwarded-For")
-    return forwarded is not None and address_of(request) not in forwarded

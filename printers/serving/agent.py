@@ -5,6 +5,7 @@ import collections
 import hashlib
 import json
 import time
+from dataclasses import replace
 from uuid import UUID
 
 from django.db import Error
@@ -15,7 +16,7 @@ from drivers.models import DriverBuild
 from printers.agent.check_in import LARGEST, CheckIn
 from printers.agent.fleet import FleetCache
 from printers.agent.installs import settings_of
-from printers.agent.plans import plan_for
+from printers.agent.plans import NO_ADDRESS, plan_for
 from printers.agent.reports import Report
 from printers.models import Printer
 from printers.protocol import networks
@@ -31,6 +32,7 @@ from printers.serving.http import (
     text_response,
 )
 from printers.serving.journal import journal
+from printers.serving.proxies import nearest_address
 from printers.serving.routing import asks_for_driver, body_of, protocol_view
 
 _DATABASE_DOWN = "The database is down. Try again shortly."
@@ -51,12 +53,12 @@ class Allowance:
         self._counts: collections.Counter[int] = collections.Counter()
         self._until = 0.0
 
-    def take(self, asked: CheckIn) -> bool:
+    def take(self, asked: CheckIn, address: str) -> bool:
         """Count this check-in, and return whether it is within the limit."""
         if time.monotonic() > self._until:
             self._counts = collections.Counter()
             self._until = time.monotonic() + self.SECONDS
-        key = hash((asked.name_key, asked.pc.address))
+        key = hash((asked.name_key, address))
         self._counts[key] += 1
         return self._counts[key] <= self.CHECK_INS
 
@@ -84,9 +86,11 @@ async def check_in(request: HttpRequest) -> HttpResponse:
         asked = CheckIn.read(body, address_of(request))
     except (FormatError, ClientGoneError, TimeoutError) as error:
         return text_response(400, str(error) or "The request was cut off.")
-    if not _allowance.take(asked):
+    if not _allowance.take(asked, nearest_address(request)):
         return text_response(429, "This PC checks in too often. Try again in ten minutes.")
     plan, chosen = plan_for(fleet, asked, base_url_of(request))
+    if fleet.by_address and not asked.pc.address and not asked.problem:
+        asked = replace(asked, problem=NO_ADDRESS)  # The PC may lack printers, and cannot tell.
     journal.note_report(Report(asked, key.pk, {c.member.uuid: c.is_offer for c in chosen}))
     # This ties the signed plan to its request, so that it cannot be replayed.
     plan["Request"] = hashlib.sha256(body).hexdigest()

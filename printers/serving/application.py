@@ -15,6 +15,7 @@ from printers.serving.directory import directory
 from printers.serving.exchange import Application, Exchange, Receive, Scope, Send
 from printers.serving.journal import journal
 from printers.serving.listing import cups_list
+from printers.serving.proxies import identify_client
 from printers.serving.routing import STREAMED_BODY, protocol_route
 from printers.webpnp import server_heartbeat
 
@@ -42,6 +43,7 @@ class ProtocolApplication:
         route = protocol_route(exchange.request) if exchange else None
         if not exchange or not route:
             return await self._pages(scope, receive, send)
+        identify_client(exchange.request)
         exchange.request.META[STREAMED_BODY] = exchange
         await exchange.respond(await route.func(exchange.request, **route.kwargs))
 

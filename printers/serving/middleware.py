@@ -7,10 +7,18 @@ from django.http import HttpRequest
 from django.middleware import common
 from django.utils.deprecation import MiddlewareMixin
 
+from printers.serving.proxies import identify_client
 from printers.serving.routing import asks_for_driver, protocol_route, protocol_view
 from printers.serving.selection import selection_response
 
 _selection = protocol_view(when=asks_for_driver)(selection_response)
+
+
+class ProxyMiddleware(MiddlewareMixin):
+    """Finds the client behind a proxy. This comes first, as everything else needs the answer."""
+
+    def process_request(self, request: HttpRequest) -> None:
+        identify_client(request)
 
 
 class BadPathMiddleware(MiddlewareMixin):

@@ -67,7 +67,9 @@ async def selection_response(request: HttpRequest, name: str) -> HttpResponse:
     )
     journal.note_selection(line)
     if not location:
-        logger.warning("No driver for %s asking for %r: %s", address, name, reason)
+        logger.warning(
+            "No driver for %s asking for %r: %s", address or "an unknown address", name, reason
+        )
         return text_response(500, reason)  # The protocol has no other status for a failure.
     headers = {"Location": location, "Cache-Control": "no-store", "Content-Type": "text/plain"}
     return HttpResponse(status=302, headers=headers)

@@ -91,6 +91,7 @@ def running(request, new_site, shared_device):
         site.add_printers(
             {"name": "one", "device_uri": shared_device.uri},
             {"name": "lab", "allowed_networks": "10.0.0.0/8"},
+            {"name": "near", "allowed_networks": "127.0.0.0/8"},
         )
         site.python(ADD_PPD)
         site.run("build_webpnp")
@@ -181,9 +182,27 @@ def test_a_job_that_is_cut_off_is_not_taken_for_whole(running):
 def test_only_a_trusted_proxy_names_the_client(running):
     url, proxy = f"{running.url}/printers/lab{ASK}", httpx.HTTPTransport(local_address="127.0.0.2")
     with httpx.Client(transport=proxy, trust_env=False) as trusted:
-        for chain, status in (("10.0.0.1:55, 127.0.0.2", 302), ("10.0.0.1, 192.0.2.1", 500)):
+        for chain, status in (("10.0.0.1:55, 127.0.0.2", 302), ("192.0.2.1, 10.0.0.1", 500)):
             assert trusted.get(url, headers={"X-Forwarded-For": chain}).status_code == status
+        twice = [("X-Forwarded-For", "192.0.2.1"), ("X-Forwarded-For", "10.0.0.1")]
+        assert trusted.get(url, headers=twice).status_code == 500
+        page = trusted.get(f"{running.url}/jobs/", headers={"X-Forwarded-For": "10.0.0.7"})
+        assert "this PC (10.0.0.7)" in page.text
     assert running.http.get(url, headers={"X-Forwarded-For": "10.0.0.1"}).status_code == 500
+
+
+def test_an_unlisted_proxy_inside_the_allowed_networks_lets_nobody_in(running):
+    proxied = {"X-Forwarded-For": "127.0.0.10"}
+    assert running.select("near").status_code == 302
+    assert running.select("near", headers=proxied).status_code == 500
+    for headers, status in (({}, 200), (proxied, 403)):
+        posted = running.http.post("/printers/near", content=DESCRIBE, headers=IPP | headers)
+        fetched = running.http.get(running.location("near"), headers=headers)
+        assert (posted.status_code, fetched.status_code) == (status, status)
+    assert "cannot tell which PC" in running.http.get("/jobs/", headers=proxied).text
+    code = "from printers.serving.proxies import proxy_warning; print(proxy_warning())"
+    assert "127.0.0.1" in running.python(code)
+    assert running.http.get("/healthz").status_code == 200
 
 
 @pytest.mark.parametrize("server", SERVERS)
