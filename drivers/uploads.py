@@ -158,6 +158,7 @@ def _read_again(package: DriverPackage, code_page: str, user: User | None) -> No
         tree.code_page = code_page
         findings = analyse(tree, rechecks.site_roots())
     findings.opens_installers = package.findings.get("opens_installers", False)
+    findings.encodings = package.findings.get("encodings")
     renamed = _renamed_models(before, findings)
     with transaction.atomic():
         rechecks.note(package, findings.as_json())

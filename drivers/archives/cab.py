@@ -18,7 +18,7 @@ def extract(location: Path, name: str, tree: Tree, neighbours: Mapping[str, Path
     The other cabinets of a set are looked for in `neighbours`, by folded name.
     """
     with location.open("rb") as stream:
-        index = cabinet.read_index(stream, name)
+        index = cabinet.read_index(stream, name, tree.encodings)
         tree.scratch.check_room(len(index.entries), sum(entry.size for entry in index.entries))
         if index.is_part_of_set:
             _extract_set(location, name, index, tree, neighbours)
@@ -48,7 +48,7 @@ def _extract_set(
             absent = wanted
             break
         with part.open("rb") as stream:
-            index = cabinet.read_index(stream, wanted)
+            index = cabinet.read_index(stream, wanted, tree.encodings)
         parts[wanted] = part
         own_name = own_name or index.previous
     if absent or not parts or "/" in own_name or not own_name:

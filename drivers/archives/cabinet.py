@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import BinaryIO
 
-from drivers.archives import text
 from drivers.archives.errors import damaged
 from drivers.archives.streams import read_exactly
+from drivers.archives.text import Encodings
 
 SIGNATURE = b"MSCF"
 BLOCK_BYTES = 0x8000
@@ -87,10 +87,12 @@ def block_checksum(packed: bytes, plain_size: int) -> int:
     return value ^ int.from_bytes(packed[whole:], "big") ^ len(packed) ^ (plain_size << 16)
 
 
-def read_index(stream: BinaryIO, name: str, start: int = 0) -> Index:
+def read_index(
+    stream: BinaryIO, name: str, encodings: Encodings | None = None, start: int = 0
+) -> Index:
     """Return the index of the cabinet at `start`. Raise PackageError if the cabinet is damaged."""
     try:
-        index = parse_index(stream, start)
+        index = parse_index(stream, encodings, start)
     except (struct.error, ValueError) as error:
         raise damaged(name, "its cabinet header is not valid") from error
     if start + index.size > stream.seek(0, os.SEEK_END):
@@ -98,8 +100,9 @@ def read_index(stream: BinaryIO, name: str, start: int = 0) -> Index:
     return index
 
 
-def parse_index(stream: BinaryIO, start: int = 0) -> Index:
+def parse_index(stream: BinaryIO, encodings: Encodings | None = None, start: int = 0) -> Index:
     """Return a cabinet's index, without checking that the rest of the cabinet is there."""
+    encodings = encodings or Encodings()
     stream.seek(start)
     signature, size, files_at, _, major, folder_count, file_count, flags, _, _ = HEADER.unpack(
         stream.read(HEADER.size)
@@ -110,15 +113,15 @@ def parse_index(stream: BinaryIO, start: int = 0) -> Index:
     if flags & _HAS_RESERVE:
         header_reserve, folder_reserve, block_reserve = _RESERVE.unpack(stream.read(_RESERVE.size))
         stream.seek(header_reserve, os.SEEK_CUR)
-    previous = _read_neighbour(stream) if flags & _HAS_PREVIOUS else ""
-    following = _read_neighbour(stream) if flags & _HAS_NEXT else ""
+    previous = _read_neighbour(stream, encodings) if flags & _HAS_PREVIOUS else ""
+    following = _read_neighbour(stream, encodings) if flags & _HAS_NEXT else ""
     folders = []
     for _ in range(folder_count):
         at, blocks, method = FOLDER.unpack_from(stream.read(FOLDER.size + folder_reserve))
         folders.append(Folder(at, blocks, Compression(method & 0xF)))
     stream.seek(start + files_at)
     records = [(FILE.unpack(stream.read(FILE.size)), _read_name(stream)) for _ in range(file_count)]
-    code_page = text.guess_code_page(b"\n".join(raw for _, raw in records), text.ANSI_CODE_PAGES)
+    code_page = encodings.of_names(b"\n".join(raw for _, raw in records))
     entries = []
     for (length, offset, folder, date, _, attributes), raw in records:
         encoding = "utf-8" if attributes & NAME_IS_UTF8 else code_page
@@ -129,9 +132,9 @@ def parse_index(stream: BinaryIO, start: int = 0) -> Index:
     return Index(size, tuple(folders), tuple(entries), block_reserve, in_set, previous, following)
 
 
-def _read_neighbour(stream: BinaryIO) -> str:
+def _read_neighbour(stream: BinaryIO, encodings: Encodings) -> str:
     name, _disk = _read_name(stream), _read_name(stream)
-    return name.decode(text.guess_code_page(name, text.ANSI_CODE_PAGES), "replace")
+    return name.decode(encodings.of_names(name), "replace")
 
 
 def _read_name(stream: BinaryIO) -> bytes:

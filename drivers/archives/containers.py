@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from drivers.archives import cab, external, installers, kinds, msi, tar, zip_file
@@ -15,7 +16,7 @@ from drivers.archives.tree import PackageFile, Tree
 _IN_ONE_FILE: dict[Kind, Callable[[Path, str, Tree], None]] = {
     Kind.ZIP: zip_file.extract,
     Kind.TAR: tar.extract,
-    Kind.SEVEN_ZIP: external.extract_7z,
+    Kind.SEVEN_ZIP: partial(external.extract_with_seven_zip, "7z"),
     Kind.RAR: external.extract_rar,
     Kind.NSIS: installers.extract_nsis,
 }

@@ -145,7 +145,9 @@ class Contents:
         if file not in self._indexes:
             try:
                 with file.location.open("rb") as stream:
-                    self._indexes[file] = cabinet.read_index(stream, file.path)
+                    self._indexes[file] = cabinet.read_index(
+                        stream, file.path, self._tree.encodings
+                    )
             except PackageError:
                 self._indexes[file] = None
         return self._indexes[file]
@@ -162,7 +164,7 @@ class Contents:
 
     def _open(self, file: PackageFile) -> Tree | None:
         if file not in self._opened:
-            tree = Tree(self._scratch)
+            tree = Tree(self._scratch, self._tree.encodings)
             try:
                 with file.location.open("rb") as stream:
                     if expand := _EXPANDERS.get(stream.peek(8)[:8]):

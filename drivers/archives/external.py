@@ -1,10 +1,8 @@
 """Unpacks the archives that need an external program, reading its output from a pipe."""
 
-import json
-import shutil
 from pathlib import Path
 
-from drivers.archives import cabinet, programs, tar
+from drivers.archives import cabinet, programs
 from drivers.archives.errors import damaged, encrypted, link_refused
 from drivers.archives.streams import read_exactly
 from drivers.archives.tree import Tree
@@ -19,16 +17,8 @@ def extract_cabinet(location: Path, name: str, index: cabinet.Index, tree: Tree)
     _add_listed([program, "-q", "-s", "-p", str(location.absolute())], listing, name, tree)
 
 
-def extract_7z(location: Path, name: str, tree: Tree) -> None:
-    if programs.seven_zip():
-        extract_with_seven_zip("7z", location, name, tree)
-    else:
-        _extract_with_bsdtar(location, name, tree, "a 7z archive", "7zip")
-
-
 def extract_with_seven_zip(kind: str, location: Path, name: str, tree: Tree) -> None:
-    if not (program := programs.seven_zip()):
-        raise programs.not_installed(name, f"a {kind} archive", "7zip")
+    program = programs.seven_zip(name, f"a {kind} archive")
     options = seven_zip_options(kind, location)
     listed = seven_zip_listing(program, options, name)
     listing = [(path, size) for path, size in listed if size is not None]
@@ -61,39 +51,7 @@ def seven_zip_listing(program: str, options: list[str], name: str) -> list[tuple
 def extract_rar(location: Path, name: str, tree: Tree) -> None:
     with location.open("rb") as stream:
         is_rar_5 = stream.read(len(_RAR_5)) == _RAR_5
-    lister = shutil.which("lsar")
-    program = shutil.which("unar")
-    # Debian's programs all fail on some intact RAR 5 archives, and Debian's 7-Zip reads no RAR.
-    if programs.full_seven_zip() and (is_rar_5 or not program):
-        extract_with_seven_zip("rar5" if is_rar_5 else "rar", location, name, tree)
-        return
-    if not lister or not program:
-        _extract_with_bsdtar(location, name, tree, "a RAR archive", "unar")
-        return
-    options = ["-no-recursion", str(location.absolute())]
-    try:
-        members = json.loads(programs.output_of([lister, "-json", *options], name))["lsarContents"]
-    except (ValueError, KeyError) as error:
-        raise damaged(name, "it cannot be listed") from error
-    listing: Listing = []
-    for member in members:
-        if member.get("XADIsEncrypted"):
-            raise encrypted(name)
-        if member.get("XADIsLink") or member.get("XADIsHardLink"):
-            raise link_refused(member.get("XADFileName", name))
-        if not member.get("XADIsDirectory"):
-            listing.append((member.get("XADFileName", ""), member.get("XADFileSize", 0)))
-    _add_listed([program, "-quiet", "-output-directory", "-", *options], listing, name, tree)
-
-
-def _extract_with_bsdtar(location: Path, name: str, tree: Tree, kind: str, package: str) -> None:
-    program = shutil.which("bsdtar")
-    if not program:
-        raise programs.not_installed(name, kind, package)
-    with programs.piped(
-        [program, "-cf", "-", "--format=pax", f"@{location.absolute()}"], name
-    ) as output:
-        tar.extract_stream(output, name, tree)
+    extract_with_seven_zip("rar5" if is_rar_5 else "rar", location, name, tree)
 
 
 def _add_listed(command: list[str], listing: Listing, name: str, tree: Tree) -> None:

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from drivers.archives import external, paths, programs, text
+from drivers.archives import external, paths, programs
 from drivers.archives.errors import UnreadableError, encrypted
 from drivers.archives.streams import file_chunks
 from drivers.archives.tree import Installed, PackageFile, Tree
@@ -56,8 +56,7 @@ def _without_inno_suffixes(files: dict[str, Path], tree: Tree) -> Iterator[Insta
 
 
 def extract_nsis(location: Path, name: str, tree: Tree) -> None:
-    if not (program := programs.seven_zip()):
-        raise programs.not_installed(name, "an NSIS installer", "7zip")
+    program = programs.seven_zip(name, "an NSIS installer")
     options = external.seven_zip_options("nsis", location)
     listed = external.seven_zip_listing(program, options, name)
     tree.scratch.check_room(len(listed), sum(size or 0 for _, size in listed))
@@ -119,7 +118,7 @@ def extract_install_shield(location: Path, name: str, tree: Tree, neighbours: Ne
 def _unshield(program: list[str], lead: str, name: str, tree: Tree) -> None:
     listed = _UNSHIELD_LINE.findall(programs.output_of([*program, "l", lead], name))
     tree.scratch.check_room(len(listed), sum(int(size) for size, _ in listed))
-    code_page = text.guess_code_page(b"\n".join(raw for _, raw in listed), text.ANSI_CODE_PAGES)
+    code_page = tree.encodings.of_names(b"\n".join(raw for _, raw in listed))
     names = {}
     for _, raw in listed:
         # unshield creates folders before it checks a path, so refuse a path with ".." here.

@@ -161,6 +161,6 @@ def _is_rar(header: bytes) -> bool:
 
 def _cabinet_size(stream: BinaryIO, at: int) -> int:
     try:
-        return cabinet.read_index(stream, "", at).size
+        return cabinet.read_index(stream, "", start=at).size
     except PackageError:
         return 0

@@ -55,7 +55,7 @@ def extract(location: Path, name: str, tree: Tree, neighbours: Mapping[str, Path
             tree.parts.add(cabinets[paths.fold(source)])
         else:
             raise UnreadableError(f"{name} keeps its files in {source}. Upload a zip of both.")
-    by_key = Tree(tree.scratch)
+    by_key = Tree(tree.scratch, tree.encodings)
     for source, cabinet in cabinets.items():
         if not cab.continues_a_set(cabinet):
             cab.extract(cabinet, f"{name}/{source}", by_key, cabinets)

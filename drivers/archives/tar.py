@@ -5,7 +5,7 @@ import lzma
 import tarfile
 import zlib
 from pathlib import Path
-from typing import IO, Self
+from typing import Self
 
 from drivers.archives import limits
 from drivers.archives.errors import CannotOpenError, damaged, link_refused
@@ -59,14 +59,6 @@ def extract(location: Path, name: str, tree: Tree) -> None:
         ) from error
     with archive:
         _add_members(archive, name, tree)
-
-
-def extract_stream(stream: IO[bytes], name: str, tree: Tree) -> None:
-    try:
-        with tarfile.open(fileobj=stream, mode="r|", tarinfo=_StrictHeader) as archive:
-            _add_members(archive, name, tree)
-    except _READ_ERRORS as error:
-        raise damaged(name, error) from error
 
 
 def _add_members(archive: tarfile.TarFile, name: str, tree: Tree) -> None:

@@ -1,17 +1,15 @@
-"""Decodes text whose encoding is not stated: INFs, zip names, CSV and registry files.
-
-General-purpose detectors need paragraphs, but here a whole file may hold one accented word. So each
-candidate code page is scored on whether the letters that it gives look like words.
-"""
+"""Decodes text whose encoding is not stated: INFs, archives' names, lists and devices' text."""
 
 import codecs
+import hashlib
 import re
-import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import islice
 
 ANSI_CODE_PAGES = ("cp1252", "cp1250", "cp932", "gbk", "cp1251", "cp949", "cp950")
-OEM_CODE_PAGES = ("cp437", "cp932", "gbk", "cp850", "cp866", "cp949", "cp950")
+OEM_CODE_PAGES = ("cp437", "cp932", "gbk", "cp850", "cp852", "cp866", "cp949", "cp950")
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,41 +18,73 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# The byte ranges of each double-byte code page's everyday characters.
-_EVERYDAY = {
-    "cp932": ((0x8140, 0x8145), (0x815B, 0x815B), (0x824F, 0x8396), (0x889F, 0x9872)),
-    "gbk": ((0xA1A1, 0xA1BF), (0xA3A1, 0xA3FE), (0xB0A1, 0xD7F9)),
-    "cp949": ((0xB0A1, 0xC8FE),),
-    "cp950": ((0xA140, 0xA17E), (0xA440, 0xC67E)),
-}
-_HIGH_TRAIL_ONLY = {"gbk", "cp949"}
-_EVERYDAY_SYMBOLS = set("®©™°€£§·«»–—‘’“”„…\xa0")
-_NON_ASCII_RUN = re.compile(r"[^\x00-\x7f]+")
-_SAMPLE_RUNS = 500
+_OUR_NAMES = {"gb18030": "gbk", "big5hkscs": "cp950"}  # chardet names the supersets of these.
+# A word of two or more bytes that is not ASCII. A double-byte character ends in 0x40 or above.
+_FOREIGN_WORD = re.compile(rb"(?<![@-\xff])(?=[@-\xff]{2})[@-\x7f]*+[\x80-\xff][@-\xff]*")
+_MOST_WORDS = 100_000
+
+
+def marked_encoding(data: bytes) -> str:
+    """Return the encoding that a byte-order mark states, or "" if the data has no such mark."""
+    return next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "")
 
 
 def detect_encoding(data: bytes, code_pages: Sequence[str] = ANSI_CODE_PAGES) -> str:
-    """Return the name of the Python codec in which the data is most likely written."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return encoding
-    sample = data[:512]
-    even_zeros = sample[::2].count(0)
-    odd_zeros = sample[1::2].count(0)
-    if max(even_zeros, odd_zeros) > len(sample) / 8:
-        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
-    return guess_code_page(data, code_pages)
+    """Return the Python codec of the data: Unicode, or the likeliest of the code pages."""
+    if marked := marked_encoding(data):
+        return marked
+    if b"\0" in data[:512].rstrip(b"\0"):  # Only the whole text shows whether this is UTF-16.
+        sample = data
+    elif data.isascii():
+        return "utf-8"
+    else:
+        # chardet scores only the first 16 kB, and English keywords would outweigh a few names.
+        words = dict.fromkeys(w[0] for w in islice(_FOREIGN_WORD.finditer(data), _MOST_WORDS))
+        sample = b"\n".join([b"", *words, b""]) if words else b""
+    import chardet  # Imported here, because it is slow to load and most text is ASCII or marked.
+
+    found = chardet.detect(
+        sample,
+        include_encodings=("utf-8", "utf-16-le", "utf-16-be", *code_pages),
+        compat_names=False,
+        no_match_encoding=None,
+        empty_input_encoding=None,
+    )["encoding"]
+    return _OUR_NAMES.get(found, found) if found else code_pages[0]
 
 
-def decode(data: bytes, code_page: str = "") -> str:
-    """Decode text, in `code_page` if one is given and else in the likeliest encoding.
+def decode(data: bytes) -> str:
+    return data.decode(detect_encoding(data), errors="replace")
 
-    Data that has a byte-order mark, or is plainly UTF-16, is always read as Unicode.
+
+@dataclass
+class Encodings:
+    """Detects the encodings in one driver package, and remembers each by a hash of the text.
+
+    `known` is stored with the package, so its names stay the same if chardet changes its mind.
     """
-    encoding = detect_encoding(data)
-    if code_page and (encoding == "utf-8" or not encoding.startswith("utf")):
-        encoding = code_page
-    return data.decode(encoding, errors="replace")
+
+    known: dict[str, str] = field(default_factory=dict)
+
+    def of_names(self, names: bytes, code_pages: Sequence[str] = ANSI_CODE_PAGES) -> str:
+        """Return the encoding of an archive's file names, which are given one on each line."""
+        return "utf-8" if names.isascii() else self._remembered(b"\n" + names, code_pages)
+
+    def of_text(self, data: bytes) -> str:
+        return marked_encoding(data) or self._remembered(data, ANSI_CODE_PAGES)
+
+    def decode(self, data: bytes, code_page: str = "") -> str:
+        """Decode a file, in `code_page` if one is given and the file is not marked or UTF-16."""
+        encoding = self.of_text(data)
+        if code_page and (encoding == "utf-8" or not encoding.startswith("utf")):
+            encoding = code_page
+        return data.decode(encoding, errors="replace")
+
+    def _remembered(self, data: bytes, code_pages: Sequence[str]) -> str:
+        key = hashlib.sha256(code_pages[0].encode() + data).hexdigest()[:16]
+        if key not in self.known:
+            self.known[key] = detect_encoding(data, code_pages)
+        return self.known[key]
 
 
 def code_page_named(name: str) -> str:
@@ -69,60 +99,3 @@ def code_page_named(name: str) -> str:
             b"\xff".decode(encoding, "replace")
             return encoding
     raise ValueError(f"{name!r} is not a code page. Enter one such as 1252, 932 or utf-8.")
-
-
-def guess_code_page(data: bytes, candidates: Sequence[str]) -> str:
-    """Return "utf-8" if the data is UTF-8, else the likeliest candidate. The earlier wins a tie."""
-    as_utf8 = data.decode("utf-8", "ignore")
-    stray_bytes = len(data) - len(as_utf8.encode())
-    # One stray byte must not turn every other letter of a UTF-8 file into two wrong ones.
-    if len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) >= 3 * stray_bytes:
-        return "utf-8"
-    return max(candidates, key=lambda code_page: _likelihood(data, code_page))
-
-
-def _likelihood(data: bytes, code_page: str) -> float:
-    """Return how much the non-ASCII text looks like words in this code page, from -1 to about 1."""
-    try:
-        text = data.decode(code_page)
-    except UnicodeDecodeError:
-        return -1
-    scores: list[float] = []
-    for _, run in zip(range(_SAMPLE_RUNS), _NON_ASCII_RUN.finditer(text), strict=False):
-        neighbours = text[max(run.start() - 1, 0) : run.start()] + text[run.end() : run.end() + 1]
-        in_latin_word = any(character.isalpha() for character in neighbours)
-        word = run[0][:64]
-        if code_page in _EVERYDAY:
-            weight = 0.6 if in_latin_word and len(word) == 1 else 1
-            scores += [weight * _double_byte_score(each, code_page) for each in word]
-        else:
-            scores += [_single_byte_score(word, at, in_latin_word) for at in range(len(word))]
-    likelihood = sum(scores) / max(len(scores), 1)
-    # The bytes of Hangul are a subset of those of everyday Chinese. Longer Chinese text would not
-    # stay within that subset, so Korean wins a tie.
-    return likelihood * 1.01 if code_page == "cp949" and len(scores) >= 8 else likelihood
-
-
-def _double_byte_score(character: str, code_page: str) -> float:
-    code = int.from_bytes(character.encode(code_page, errors="ignore"))
-    if code_page in _HIGH_TRAIL_ONLY and code & 0xFF < 0xA1:
-        return 0.2
-    return 1 if any(low <= code <= high for low, high in _EVERYDAY[code_page]) else 0.3
-
-
-def _single_byte_score(word: str, at: int, in_latin_word: bool) -> float:
-    character = word[at]
-    if character in _EVERYDAY_SYMBOLS:
-        return 0.9 if len(word) <= 2 else 0.2
-    if at and character.isupper() and word[at - 1].islower():
-        return 0
-    script = unicodedata.name(character, "").partition(" ")[0]
-    if script == "LATIN":
-        if len(word) > 3:
-            return 0.1
-        if in_latin_word:
-            return 1
-        return 0.7 if len(word) == 1 else 0.2
-    if script == "CYRILLIC":
-        return 0.1 if in_latin_word or len(word) == 1 else 0.95
-    return 0

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from drivers.archives import limits, paths
 from drivers.archives.errors import PackageError
 from drivers.archives.streams import file_sha256, in_parallel
+from drivers.archives.text import Encodings
 
 
 @dataclass(frozen=True)
@@ -107,8 +108,9 @@ class Scratch:
 class Tree:
     """A driver package's files by path. Lookups ignore letter case, as Windows does."""
 
-    def __init__(self, scratch: Scratch) -> None:
+    def __init__(self, scratch: Scratch, encodings: Encodings) -> None:
         self.scratch = scratch
+        self.encodings = encodings
         self.warnings: list[str] = []
         self.code_page = ""  # The code page that staff chose for INFs with no byte-order mark.
         self.parts: set[Path] = set()  # Files beside an archive that belong to it: an MSI's cabs.

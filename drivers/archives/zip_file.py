@@ -42,7 +42,7 @@ def extract(location: Path, name: str, tree: Tree) -> None:
             members = archive.infolist()
             tree.scratch.check_room(len(members), sum(member.file_size for member in members))
             contents = []
-            for member, path in zip(members, _names(members), strict=True):
+            for member, path in zip(members, _names(members, tree.encodings), strict=True):
                 if member.flag_bits & _ENCRYPTED:
                     raise encrypted(name)
                 if stat.S_ISLNK(member.external_attr >> 16):
@@ -54,7 +54,7 @@ def extract(location: Path, name: str, tree: Tree) -> None:
         raise damaged(name, error) from error
 
 
-def _names(members: list[zipfile.ZipInfo]) -> list[str]:
+def _names(members: list[zipfile.ZipInfo], encodings: text.Encodings) -> list[str]:
     """Return the members' decoded names.
 
     Names are decoded before they are split at backslashes, because the second byte of a Shift-JIS
@@ -62,7 +62,7 @@ def _names(members: list[zipfile.ZipInfo]) -> list[str]:
     """
     # zipfile reads unmarked names as CP437, which gives every byte back.
     raw = {m: m.orig_filename.encode("cp437") for m in members if not m.flag_bits & _UTF8_NAME}
-    code_page = text.guess_code_page(b"\n".join(raw.values()), text.OEM_CODE_PAGES)
+    code_page = encodings.of_names(b"\n".join(raw.values()), text.OEM_CODE_PAGES)
     return [
         _unicode_path(member, raw[member]) or raw[member].decode(code_page, "replace")
         if member in raw

@@ -86,6 +86,7 @@ def analyse(tree: Tree, roots: Roots | None = None) -> Findings:
         first, *others = problems
         more = f" The same goes for {len(others)} more." if others else ""
         findings.warnings.append(f"PCs get some files unchecked. {first}{more}")
+    findings.encodings = tree.encodings.known
     return findings
 
 

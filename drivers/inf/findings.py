@@ -87,6 +87,8 @@ class Findings:
     # A build must unpack the uploaded file in the same way as its analysis did. Before data format
     # 3, analysis did not open installers.
     opens_installers: bool = True
+    # The encodings that were detected, as `Encodings.known`. Early uploads have none stored.
+    encodings: dict[str, str] | None = None
 
     def as_json(self) -> dict[str, Any]:
         return asdict(self)

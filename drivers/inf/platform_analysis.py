@@ -283,7 +283,8 @@ class PlatformAnalysis:
     def _manifests(self) -> dict[str, Inf]:
         found = self._as_installed("manifest.ini") if is_v4(self._inf) else {}
         readable = {n: path for n, path in found.items() if path.stat().st_size <= limits.INF_BYTES}
-        return {name: Inf(path.read_bytes(), name) for name, path in readable.items()}
+        decode = self._tree.encodings.decode
+        return {name: Inf(decode(path.read_bytes()), name) for name, path in readable.items()}
 
     @cached_property
     def _programs(self) -> dict[str, pe.Program | None]:

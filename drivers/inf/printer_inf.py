@@ -9,9 +9,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from drivers.archives import limits
+from drivers.archives.errors import PackageError
 from drivers.archives.tree import PackageFile, Tree
 from drivers.archives.windows import NEWEST_WINDOWS, Architecture, WindowsVersion
-from drivers.inf.syntax import Inf, too_large
+from drivers.inf.syntax import Inf
 
 _DECORATION = re.compile(r"nt(x86|amd64|ia64|arm64|arm)?((?:\.[0-9a-fx]{0,10}){0,5})")
 _WORKSTATION, _DOMAIN_CONTROLLER, _SERVER = 1, 2, 3
@@ -114,16 +115,19 @@ def _section(
     return f"{base}.{best.suffix}"
 
 
-def read_inf(file: PackageFile, code_page: str = "") -> Inf:
+def read_inf(file: PackageFile, tree: Tree) -> Inf:
     if file.size > limits.INF_BYTES:
-        raise too_large(file.path)
-    return Inf(file.location.read_bytes(), file.path, code_page)
+        raise PackageError(
+            f"{file.path} is larger than the limit of {limits.INF_BYTES // limits.MIB} MiB "
+            "for an INF. Remove it from the driver package, or get an intact one from the vendor."
+        )
+    return Inf(tree.encodings.decode(file.location.read_bytes(), tree.code_page), file.path)
 
 
 def printer_infs(tree: Tree) -> Iterator[tuple[PackageFile, Inf]]:
     for file in tree:
         if file.path.lower().endswith(".inf"):
-            inf = read_inf(file, tree.code_page)
+            inf = read_inf(file, tree)
             if is_printer_inf(inf):
                 yield file, inf
 

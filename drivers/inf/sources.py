@@ -235,7 +235,7 @@ def companions_of(
         if file in seen:
             continue
         seen.add(file)
-        inf = read_inf(file, tree.code_page)
+        inf = read_inf(file, tree)
         disks = SourceDisks(inf, paths.folder_of(file.path), architecture, tree, contents)
         platform = Platform(inf, architecture)
         copies = platform.copies(model.install_section for model in platform.newest_models())

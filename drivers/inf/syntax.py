@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from drivers.archives import limits, text
+from drivers.archives import limits
 from drivers.archives.errors import PackageError
 
 _LINE_END = re.compile(r"\r\n|\r|\n")
@@ -30,11 +30,9 @@ class Line:
 class Inf:
     """A parsed INF. Section names and keys match in any case; repeated sections are merged."""
 
-    def __init__(self, data: bytes, name: str = "The INF", code_page: str = "") -> None:
-        if len(data) > limits.INF_BYTES:
-            raise too_large(name)
+    def __init__(self, source: str, name: str) -> None:
         self.name = name
-        self._sections = _parse(text.decode(data, code_page))
+        self._sections = _parse(source)
         self._expanded: dict[str, list[Line]] = {}
         self._entries: dict[str, dict[str, list[str]]] = {}
         self._undefined: set[str] = set()
@@ -128,13 +126,6 @@ class Inf:
             return value.replace("%%", "%")
 
         return _TOKEN.sub(substitute, field)
-
-
-def too_large(name: str) -> PackageError:
-    return PackageError(
-        f"{name} is larger than the limit of {limits.INF_BYTES // limits.MIB} MiB for an INF. "
-        "Remove it from the driver package, or get an intact one from the vendor."
-    )
 
 
 def _is_strings(section: str) -> bool:

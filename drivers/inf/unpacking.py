@@ -24,6 +24,7 @@ from drivers.archives.errors import (
 )
 from drivers.archives.kinds import Kind, identify
 from drivers.archives.streams import file_chunks
+from drivers.archives.text import Encodings
 from drivers.archives.tree import PackageFile, Scratch, Tree
 from drivers.inf import variants
 from drivers.inf.printer_inf import printer_infs
@@ -72,12 +73,17 @@ _INSTALLERS = (Kind.MSI, Kind.INSTALL_SHIELD)
 
 @contextmanager
 def unpack(
-    source: Path, name: str = "", *, installers: bool = True, code_page: str = ""
+    source: Path,
+    name: str = "",
+    *,
+    installers: bool = True,
+    code_page: str = "",
+    encodings: Encodings | None = None,
 ) -> Iterator[Tree]:
     """Yield the files of a folder or an archive. They are deleted when the `with` block ends."""
     name = name or source.name
     with tempfile.TemporaryDirectory(prefix="wprn-unpack-") as temporary:
-        tree = Tree(Scratch(Path(temporary)))
+        tree = Tree(Scratch(Path(temporary)), encodings or Encodings())
         tree.code_page = code_page
         if source.is_dir():
             extract(source, tree)
@@ -103,7 +109,7 @@ def _open_inner_archives(tree: Tree, depth: int, installers: bool) -> None:
     skipped: list[PackageError] = []
     for file, kind, neighbours in _inner_archives(tree, driver_folders, installers):
         try:
-            inner = _open(file, Tree(tree.scratch), neighbours, depth, installers)
+            inner = _open(file, Tree(tree.scratch, tree.encodings), neighbours, depth, installers)
         except PlainProgramError:
             continue
         except CannotOpenError as error:

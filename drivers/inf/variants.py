@@ -47,7 +47,7 @@ def adopt(tree: Tree) -> None:
             "Install it on a PC, and zip the folder that holds the INF."
         )
     for number, choice in enumerate(labels[: limits.INSTALLER_VARIANTS], 1):
-        for file in _variant(varying, contested, choice):
+        for file in _variant(varying, contested, choice, tree):
             tree.scratch.spend(1, 0)
             tree.adopt(f"variant-{number}/{file.path}", file)
 
@@ -59,7 +59,7 @@ def _rooted(path: str) -> str:
 
 
 def _variant(
-    varying: dict[str, Choices], contested: set[str], label: tuple[str, int]
+    varying: dict[str, Choices], contested: set[str], label: tuple[str, int], tree: Tree
 ) -> list[PackageFile]:
     """Return the files of the variant with this label.
 
@@ -72,7 +72,7 @@ def _variant(
     for key in sorted(contested, key=lambda key: (not key.endswith(".inf"), key)):
         own = next((each for f, each in wanted.items() if key.startswith(f)), None)
         if key.endswith(".inf"):
-            own = _sole_architecture(chosen[key])
+            own = _sole_architecture(chosen[key], tree)
         elif own:
             suited = (f for f in (chosen[key], *varying[key].values()) if _processor(f) == own)
             chosen[key] = next(suited, chosen[key])
@@ -81,9 +81,9 @@ def _variant(
     return list(chosen.values())
 
 
-def _sole_architecture(file: PackageFile) -> Architecture | None:
+def _sole_architecture(file: PackageFile, tree: Tree) -> Architecture | None:
     """Return the processor that an INF offers models for, or None unless there is exactly one."""
-    inf = read_inf(file)
+    inf = read_inf(file, tree)
     offered = [each for each in Architecture if Platform(inf, each).newest_models()]
     return offered[0] if len(offered) == 1 else None
 

@@ -120,7 +120,9 @@ def check_size(data: bytes) -> None:
 
 def decoded(data: bytes, encoding: str) -> tuple[str, str]:
     """Return the file's text, and the encoding in which it was read."""
-    encoding = encoding or text.detect_encoding(data, CODE_PAGES)
+    encoding = encoding or (
+        "utf-8" if _is_damaged_utf8(data) else text.detect_encoding(data, CODE_PAGES)
+    )
     try:
         return data.decode(encoding).lstrip("\ufeff").rstrip("\0\x1a"), encoding
     except UnicodeDecodeError as error:
@@ -132,6 +134,13 @@ def decoded(data: bytes, encoding: str) -> tuple[str, str]:
         raise FormatError(
             f"The file cannot be read as {encoding_label(encoding)}. Choose another encoding."
         ) from None
+
+
+def _is_damaged_utf8(data: bytes) -> bool:
+    """Return whether a few bytes spoil a UTF-8 file. Any code page would garble the rest of it."""
+    readable = data.decode(errors="ignore")
+    stray_bytes = len(data) - len(readable.encode())
+    return 0 < 3 * stray_bytes <= len(readable) - len(readable.encode("ascii", "ignore"))
 
 
 def _from_workbook(data: bytes, chosen: Mapping[str, str]) -> Sheet:

@@ -1,19 +1,17 @@
 """Fetches and checks a driver download from any server, as a PC does: [MS-WPRN] section 3.1."""
 
-import http.client
 import ssl
-import urllib.error
-import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-from urllib.parse import quote, urljoin, urlsplit
+from urllib.parse import urljoin
+
+import requests
 
 from drivers.archives import cab, limits, paths
 from drivers.archives.errors import PackageError
-from drivers.archives.streams import read_chunks
+from drivers.archives.text import Encodings
 from drivers.archives.tree import PackageFile, Scratch, Tree
 from drivers.inf.analysis import analyse
 from drivers.inf.findings import CatalogState
@@ -28,11 +26,6 @@ _TIMEOUT_SECONDS = 60
 _LARGEST_SETTINGS = 16 * limits.MIB
 
 
-class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    def redirect_request(self, *args: Any) -> None:
-        return None
-
-
 @dataclass(frozen=True)
 class Explained:
     """What a driver download holds. `second_reading` says whether cabarchive read the same."""
@@ -44,52 +37,60 @@ class Explained:
     second_reading: str = ""
 
 
-def select(url: str, client: Client, tls: ssl.SSLContext) -> str:
+def select(url: str, client: Client, ca_file: str | None) -> str:
     """Send a driver request for this client, and return the URL to which the server redirects."""
     url = f"{url.partition('?')[0]}?{client.query}"
-    with _get(url, tls, _NoRedirects()) as response:
-        if response.status == 302 and response.headers["Location"]:
-            return urljoin(url, str(response.headers["Location"]))
-        is_text = response.headers.get_content_type() == "text/plain"
-        reason = response.read(500).decode(errors="replace").strip() if is_text else ""
-        problem = f"The server answered HTTP {response.status}, not a redirect to the driver."
-        raise FormatError(f"{problem} {reason}".strip())
+    with _get(url, ca_file, follows_redirects=False) as response:
+        if response.status_code == 302 and (location := response.headers.get("Location")):
+            return urljoin(url, location)
+        is_text = response.headers.get("Content-Type", "").lower().startswith("text/plain")
+        reason = next(response.iter_content(500), b"") if is_text else b""
+        problem = f"The server answered HTTP {response.status_code}, not a redirect to the driver."
+        raise FormatError(f"{problem} {reason.decode(errors='replace').strip()}".strip())
 
 
-def download(url: str, destination: Path, tls: ssl.SSLContext) -> None:
-    with _get(url, tls) as response, destination.open("wb") as out:
-        if response.status != 200:
-            raise FormatError(f"The download failed with HTTP {response.status}.")
-        for chunk in read_chunks(response):
-            out.write(chunk)
-            if out.tell() > limits.CABINET_BYTES:
-                raise FormatError("The download is larger than any .webpnp file can be.")
-        if response.length:
-            raise FormatError(f"The download broke off {response.length:,} bytes early.")
+def download(url: str, destination: Path, ca_file: str | None) -> None:
+    with _get(url, ca_file, follows_redirects=True) as response, destination.open("wb") as out:
+        if response.status_code != 200:
+            raise FormatError(f"The download failed with HTTP {response.status_code}.")
+        try:
+            for chunk in response.iter_content(limits.READ_CHUNK):
+                out.write(chunk)
+                if out.tell() > limits.CABINET_BYTES:
+                    raise FormatError("The download is larger than any .webpnp file can be.")
+        except requests.exceptions.ChunkedEncodingError as error:
+            raise FormatError("The download broke off early. Try again.") from error
 
 
 @contextmanager
-def _get(url: str, tls: ssl.SSLContext, *handlers: urllib.request.BaseHandler) -> Iterator[Any]:
-    opener = urllib.request.build_opener(urllib.request.HTTPSHandler(context=tls), *handlers)
+def _get(url: str, ca_file: str | None, follows_redirects: bool) -> Iterator[requests.Response]:
+    place = url.partition("?")[0]  # A signed URL's query is a secret.
+    # The system's CAs include a site's own, which the list that comes with requests lacks.
+    system = ssl.get_default_verify_paths()
     try:
-        if urlsplit(url).scheme not in ("http", "https"):
-            raise FormatError(f"{url.partition('?')[0]} is not an http or https URL.")
-        try:
-            response = opener.open(quote(url, "%/:?&=@+,;[]!$'()*"), timeout=_TIMEOUT_SECONDS)
-        except urllib.error.HTTPError as refusal:
-            response = refusal
-        with response:
+        with requests.get(
+            url,
+            headers={"Accept-Encoding": "identity"},
+            verify=ca_file or system.cafile or system.capath or True,
+            allow_redirects=follows_redirects,
+            stream=True,
+            timeout=_TIMEOUT_SECONDS,
+        ) as response:
             yield response
     except FormatError:
         raise
-    except (OSError, ValueError, http.client.HTTPException) as error:
-        reason = getattr(error, "reason", error)
-        raise FormatError(f"Cannot fetch {url.partition('?')[0]}: {reason}.") from error
+    except (requests.exceptions.InvalidSchema, requests.exceptions.MissingSchema) as error:
+        raise FormatError(f"{place} is not an http or https URL.") from error
+    except (OSError, ValueError) as error:
+        reason: BaseException = error
+        while earlier := reason.__cause__ or reason.__context__:  # The first says it most plainly.
+            reason = earlier
+        raise FormatError(f"Cannot fetch {place}: {reason}.") from error
 
 
 def explain(package: Path, client: Client, scratch: Scratch) -> Explained:
     """Unpack a .webpnp, and check it against [MS-WPRN] section 2.2.7."""
-    tree = Tree(scratch)
+    tree = Tree(scratch, Encodings())
     cab.extract(package, "The download", tree)
     files = list(tree)
     second_reading = _read_again(package, tree)

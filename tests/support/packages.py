@@ -146,3 +146,20 @@ DISKS = "[SourceDisksNames]\n{}\n[SourceDisksFiles]\nacme.gpd = 1\n"
 def only(findings, architecture="amd64"):
     """Return the first INF's findings for one processor."""
     return findings.infs[0].architectures[architecture]
+
+
+def with_raw_names(files, encoding):
+    """Return a zip whose names are in a code page, as Explorer writes them."""
+    raw = {name: name.encode(encoding) for name in files}
+    marks = {name: f"{number}".ljust(len(raw[name]), "#") for number, name in enumerate(files)}
+    data = zipped({marks[name]: content for name, content in files.items()})
+    for name in files:
+        data = data.replace(marks[name].encode(), raw[name])
+    return data
+
+
+def czech_driver():
+    """Return a driver whose folder, model and one file have Czech names. Its INF is in CP1250."""
+    source = inf(model="Černobílá tiskárna", files=["acme.gpd", "účtárna.gpd"]).decode()
+    files = driver_files() | {"acme.inf": source.encode("cp1250"), "účtárna.gpd": b"Czech"}
+    return {f"Ovladač/{name}": data for name, data in files.items()}

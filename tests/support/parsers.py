@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from drivers.archives import compressed_files, msi, pe
 from drivers.archives.errors import PackageError
+from drivers.archives.text import Encodings
 from drivers.archives.tree import Scratch, Tree
 from drivers.inf.analysis import analyse
 from drivers.inf.unpacking import unpack
@@ -77,7 +78,7 @@ def _archive(data):
 
 def _inf(data):
     with tempfile.TemporaryDirectory() as folder:
-        tree = Tree(Scratch(Path(folder)))
+        tree = Tree(Scratch(Path(folder)), Encodings())
         for name, content in (packages.driver_files() | {"acme.inf": data}).items():
             tree.add(name, [content])
         return analyse(tree).as_json()

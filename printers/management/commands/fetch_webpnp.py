@@ -1,5 +1,4 @@
 import shutil
-import ssl
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -37,14 +36,13 @@ class Command(RefusingCommand):
         )
 
     def handle(self, *args: Any, url: str, output: Path | None, **options: Any) -> None:
-        tls = ssl.create_default_context(cafile=options["ca_file"])
         try:
             client = Client.from_text(options["client"])
-            location = select(url, client, tls)
+            location = select(url, client, options["ca_file"])
             with tempfile.TemporaryDirectory(prefix="wprn-fetch-") as temporary:
                 scratch = Scratch(Path(temporary))
                 package = scratch.new_location()
-                download(location, package, tls)
+                download(location, package, options["ca_file"])
                 self.say(f"Client: {client}", f"Location: {location}")
                 self.say(f"Size: {package.stat().st_size:,} bytes")
                 if output:  # Save before checking, so that a faulty file can be examined.

@@ -9,6 +9,7 @@ import struct
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
+from drivers.archives import text
 from printers.protocol.ipp import DEEPEST_COLLECTION, Group, Message, Value, clipped
 from printers.protocol.ipp.codes import GroupTag, Tag
 
@@ -249,13 +250,14 @@ def _valid_value(value: Value, charset: str) -> Value | None:
 def decoded(data: bytes, charset: str = "") -> str:
     """Decode a device's text, trying both UTF-8 and the character set that the device names.
 
-    Many devices name one character set and use UTF-8, or the reverse.
+    Many devices name one character set and use UTF-8, or the reverse. If neither fits, the code
+    page is detected.
     """
     is_wide = charset.startswith(("utf-16", "utf-32"))
     for codec in filter(None, [charset, "utf-8"] if is_wide else ["utf-8", charset]):
         with suppress(UnicodeDecodeError):
             return data.decode(codec).replace("\0", "")
-    return data.decode("cp1252", errors="replace").replace("\0", "")
+    return text.decode(data.replace(b"\0", b""))
 
 
 def _signed(data: bytes) -> int:

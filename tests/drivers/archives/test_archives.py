@@ -20,6 +20,7 @@ from tests.support.packages import (
     dll,
     driver_files,
     read_folder,
+    with_raw_names,
     write_folder,
     zipped,
 )
@@ -56,16 +57,6 @@ def rar(files):
         fields = (0x74, 0x8000, 32 + len(raw), *sizes, 2, zlib.crc32(data), 0x21 << 16, 20, 0x30)
         out += block(struct.pack("<BHHIIBIIBBHI", *fields, len(raw), 0x20) + raw) + data
     return out + block(struct.pack("<BHH", 0x7B, 0x4000, 7))
-
-
-def with_raw_names(files, encoding):
-    """Return a zip whose names are in a code page, as Explorer writes them."""
-    raw = {name: name.encode(encoding) for name in files}
-    marks = {name: f"{number}".ljust(len(raw[name]), "#") for number, name in enumerate(files)}
-    data = zipped({marks[name]: content for name, content in files.items()})
-    for name in files:
-        data = data.replace(marks[name].encode(), raw[name])
-    return data
 
 
 PLAIN = {
@@ -109,8 +100,8 @@ def test_what_7_zip_writes(unpacked, tmp_path, stub, flags):
 
 
 @pytest.mark.parametrize("stub", [b"", STUB], ids=["rar", "exe-rar"])
-def test_rar(unpacked, stub):
-    program("unar", "bsdtar")
+def test_rar_needs_no_program_of_the_system(unpacked, stub, monkeypatch):
+    monkeypatch.setenv("PATH", "")
     assert unpacked(stub + rar(FILES)) == FILES
 
 
@@ -144,6 +135,8 @@ def test_szdd_expands_as_7_zip_does():
         ("ソフト表示", "cp932"),
         ("打印机驱动程序乗", "gbk"),
         ("Драйвер", "cp866"),
+        ("Ovladač tiskárny", "cp852"),
+        ("Sterownik główny", "cp852"),
     ],
 )
 def test_zip_names_in_a_code_page(unpacked, folder, encoding):

@@ -8,7 +8,7 @@ from tests.support.packages import MODEL, driver_files, inf
 
 
 def values(text):
-    return list(Inf(text.encode(), "x.inf").values("s", "key"))
+    return list(Inf(text, "x.inf").values("s", "key"))
 
 
 @pytest.mark.parametrize(
@@ -41,6 +41,10 @@ def test_syntax(text, expected):
         ("プリンター表示", b"", "cp932"),
         ("热敏打印机", b"", "gbk"),
         ("Принтер", b"", "cp1251"),
+        ("Černobílá tiskárna", b"", "cp1250"),
+        ("Drukarka księgowość", b"", "cp1250"),
+        ("레이저 프린터", b"", "cp949"),
+        ("雷射印表機", b"", "cp950"),
     ],
 )
 def test_every_encoding_and_line_end_reads_the_same(analysed, model, mark, encoding, line_end):
