@@ -132,9 +132,12 @@ def by_state(states: Mapping[int, States]) -> dict[State, list[int]]:
     return found
 
 
-def in_state(printers: QuerySet[Printer], states: Collection[str]) -> Q:
-    """Return a filter for those of the printers whose state is one of these."""
-    return Q(pk__in=[pk for pk, each in states_of(printers).items() if each[0] in states])
+def in_state(states: Mapping[int, States], wanted: Collection[str]) -> Q:
+    """Return a filter for those printers in `states` whose state is one of the wanted ones."""
+    found = {pk for pk, each in states.items() if each[0] in wanted}
+    others = states.keys() - found
+    # Django is slow to make SQL from thousands of IDs, so the filter names the smaller group.
+    return Q(pk__in=found) if len(found) <= len(others) else ~Q(pk__in=others)
 
 
 def device_is(*states: str) -> Q:

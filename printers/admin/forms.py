@@ -1,18 +1,15 @@
 """The forms for printers, their bulk actions and their assignments."""
 
-import re
 from contextlib import suppress
 from typing import Any
 
 from django import forms
 from django.contrib import admin
 from django.contrib.admin.widgets import AutocompleteSelect
-from django.utils.datastructures import MultiValueDict
-from django.utils.text import Truncator
 
 from drivers.models import Driver
 from printers.agent import assigning
-from printers.models import Assignment, Printer, RegistryValue, SettingsProfile
+from printers.models import Assignment, Printer, SettingsProfile
 from printers.models.validation import as_validation_error, validate_device_uri, validate_driver
 from printers.protocol.device import credentials
 from printers.protocol.device.uri import DeviceUri
@@ -20,13 +17,6 @@ from printers.protocol.errors import FormatError
 from printers.protocol.windows.devmode import SETTINGS
 
 _TIME_INPUT = forms.TimeInput({"type": "time"}, "%H:%M")
-_SECRET_VALUE_NAME = re.compile(
-    r"(?<!by)pass|pwd|secret|token|credential|community|pin(?!g)|key", re.IGNORECASE
-)
-ONLY_PUBLISHERS = (
-    "This value can make PCs load a program, so it needs the permission to publish drivers. "
-    "Ask someone in the group Driver publishers to set it."
-)
 
 
 class UriInput(forms.TextInput):
@@ -90,100 +80,6 @@ class PrinterForm(forms.ModelForm):
         uri = self.cleaned_data["device_uri"]
         validate_device_uri(uri)
         return str(uri)
-
-
-class RegistryValueHistoryForm(forms.ModelForm):
-    """Tells the history what it may show of a registry value. See `drivers.admin.merging`."""
-
-    @property
-    def secret_fields(self) -> list[str]:
-        """Hide the data if the value's name, old or new, suggests a password."""
-        names = f"{self.initial.get('name', '')} {self.instance.name}"
-        return ["value"] if _SECRET_VALUE_NAME.search(names) else []
-
-    @property
-    def summary(self) -> str:
-        return f"“{self.instance}”" if self.secret_fields else self.summary_of(self.instance)
-
-    @staticmethod
-    def summary_of(value: RegistryValue) -> str:
-        if _SECRET_VALUE_NAME.search(value.name):
-            return f"“{value}”"
-        return f"“{value}” = “{Truncator(value.value).chars(200)}”"
-
-
-class RegistryValueFormSet(forms.BaseInlineFormSet):
-    """The registry values on a printer's page, which a colleague may be editing too."""
-
-    may_publish = False
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        if self.is_bound and self.instance.pk and self.management_form.is_valid():
-            self._forget_deleted_rows()
-
-    @classmethod
-    def get_deletion_widget(cls) -> Any:
-        return forms.CheckboxInput({"aria-label": "Delete this registry value"})
-
-    def _forget_deleted_rows(self) -> None:
-        """Drop the posted rows that a colleague has deleted. Add back those edited here."""
-        stored = {str(each.pk) for each in self.get_queryset()}
-        rows = range(self.total_form_count())
-        count = self.initial_form_count()
-        gone = [at for at in rows[:count] if self.data.get(f"{self.prefix}-{at}-id") not in stored]
-        if not gone:
-            return
-        order = [*(at for at in rows if at not in gone), *filter(self._is_edited, gone)]
-        places = {str(old): new for new, old in enumerate(order)}
-        posted: Any = self.data
-        data = MultiValueDict[str, Any]()
-        for key, values in posted.lists():
-            found = re.fullmatch(rf"(initial-)?{re.escape(str(self.prefix))}-([0-9]+)-(\w+)", key)
-            if not found:
-                data.setlist(key, values)
-                continue
-            initial, row, field = found.groups("")
-            if row not in places:
-                continue
-            describes_deleted_row = int(row) in gone and (initial or field == "id")
-            if not describes_deleted_row:
-                data.setlist(f"{initial}{self.prefix}-{places[row]}-{field}", values)
-        data[f"{self.prefix}-TOTAL_FORMS"] = str(len(order))
-        data[f"{self.prefix}-INITIAL_FORMS"] = str(count - len(gone))
-        self.data = data
-        del self.management_form  # The cached form still has the old counts.
-
-    def _is_edited(self, row: int) -> bool:
-        keys = (f"{self.prefix}-{row}-{name}" for name in ("key", "name", "type", "value"))
-        is_changed = any(
-            self.data.get(key, "") != self.data.get(f"initial-{key}", "") for key in keys
-        )
-        return is_changed and not self.data.get(f"{self.prefix}-{row}-DELETE")
-
-    def clean(self) -> None:
-        super().clean()
-        seen = set()
-        shown = {form.instance.pk for form in self.initial_forms}
-        added = {str(each).lower(): each for each in self.get_queryset() if each.pk not in shown}
-        for form in self.forms:
-            if form.is_valid() and form.cleaned_data and not form.cleaned_data.get("DELETE"):
-                place = str(form.instance).lower()
-                if place in seen:
-                    form.add_error("name", "This name is given twice under one key.")
-                elif place in added:
-                    form.add_error(
-                        "name",
-                        f"Someone else has just added this name, as “{added[place].value[:200]}”. "
-                        "Remove this row and save. You can then edit theirs.",
-                    )
-                elif self._needs_a_publisher(form):
-                    form.add_error("key", ONLY_PUBLISHERS)
-                seen.add(place)
-
-    def _needs_a_publisher(self, form: Any) -> bool:
-        is_risky = form.has_changed() and form.instance.as_value().can_run_code
-        return is_risky and not self.may_publish
 
 
 def driver_field(**options: Any) -> forms.ModelChoiceField:

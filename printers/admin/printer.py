@@ -1,40 +1,32 @@
-"""The list of printers, and each printer's page."""
+"""A printer's page in the admin, and the routes of all pages about printers."""
 
-from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
-from django import forms
 from django.conf import settings
 from django.contrib import admin, messages
-from django.db import models
 from django.http import HttpRequest, HttpResponse
 from django.http.response import HttpResponseBase
 from django.shortcuts import get_object_or_404, redirect, render
 from django.urls import URLPattern, path
-from django.utils.text import Truncator, capfirst
 
-from drivers import publishing
-from drivers.admin.base import Admin, require, user_of
-from drivers.admin.merging import merging
+from drivers.admin.base import require
 from drivers.storage.base import StorageError
-from printers.admin import actions, devices, lists, server, sheets
-from printers.admin.forms import PrinterForm, RegistryValueFormSet, RegistryValueHistoryForm
-from printers.admin.lists import badge, lines, note, yes_no_filter
+from printers.admin import actions, devices, server, sheets
+from printers.admin.forms import PrinterForm
+from printers.admin.printer_list import PrinterListAdmin, add_states, download_badge, is_changing
+from printers.admin.registry import RegistryValueInline
 from printers.admin.trial import trial_view
 from printers.agent import reports
 from printers.driverless.setup import Setup, advice_on
 from printers.models import (
     Assignment,
-    BuildState,
     FormerName,
     Job,
     Printer,
-    RegistryValue,
     Selection,
     WebPnp,
 )
-from printers.models.printer_queryset import PrinterQuerySet
 from printers.portal import scripts
 from printers.portal.coverage import coverage
 from printers.portal.responses import streamed_attachment
@@ -42,129 +34,22 @@ from printers.portal.views import base_url_of
 from printers.protocol.errors import FormatError
 from printers.protocol.names import ipp_uri, name_key
 from printers.protocol.windows.devmode import SETTINGS
-from printers.status import GOOD, State, device_is, in_state, statuses_of
+from printers.status import State
 from printers.webpnp import trials
 
 _MOST_ROWS = 20
-_DOWNLOAD_TONES: dict[str, str] = {
-    BuildState.QUEUED: "busy",
-    BuildState.BUILDING: "busy",
-    BuildState.READY: "good",
-    BuildState.FAILED: "bad",
-}
-
-
-class RegistryValueInline(admin.TabularInline):
-    model = RegistryValue
-    form = RegistryValueHistoryForm
-    formset = RegistryValueFormSet
-    extra = 0
-    formfield_overrides = {models.TextField: {"widget": forms.Textarea({"rows": 2, "cols": 30})}}
-
-    def get_formset(self, request: HttpRequest, obj: Any = None, **kwargs: Any) -> Any:
-        formset: Any = super().get_formset(request, obj, **kwargs)
-        formset.form = merging(formset.form)
-        formset.may_publish = publishing.may_publish(user_of(request))
-        return formset
-
-    def formfield_for_dbfield(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
-        # Spaces around a registry string are part of it.
-        exact = {"strip": False} if db_field.name == "value" else {}
-        field = super().formfield_for_dbfield(db_field, request, **kwargs, **exact)
-        if field and not db_field.is_relation:  # Django gives the inputs in a table no label.
-            field.widget.attrs["aria-label"] = f"Registry value: {db_field.verbose_name}"
-        return field
-
-
-class ProfileFilter(admin.SimpleListFilter):
-    title = "settings profile"
-    parameter_name = "settings"
-
-    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
-        return [("foreign", "For another driver")]
-
-    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
-        return queryset.with_foreign_profile() if self.value() else queryset
-
-
-class StateFilter(admin.SimpleListFilter):
-    title = parameter_name = "state"
-
-    def lookups(self, request: HttpRequest, model_admin: Any) -> Any:
-        return State.choices
-
-    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
-        value = self.value()
-        return queryset.filter(in_state(queryset, [value])) if value else queryset
-
-
-class DeviceFilter(admin.SimpleListFilter):
-    """Filters by the device's own state, whether or not its printer is paused or holding jobs."""
-
-    title = "device problem"
-    parameter_name = "device"
-
-    def lookups(self, request: HttpRequest, model_admin: Any) -> Any:
-        return [(each.value, each.label) for each in (State.STOPPED, State.OFF, State.UNKNOWN)]
-
-    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
-        value = self.value()
-        return queryset.filter(device_is(value)) if value else queryset
-
-
-class _DownloadFilter(admin.SimpleListFilter):
-    title = "driver download"
-    parameter_name = "build_state__exact"
-
-    def lookups(self, request: HttpRequest, model_admin: Any) -> Any:
-        return BuildState.choices
-
-    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
-        # A driverless printer is stored as "ready", although it has no driver download.
-        value = self.value()
-        return queryset.filter(build_state=value, driver__isnull=False) if value else queryset
-
-
-def _is_changing(printer: Any) -> bool:
-    """Return whether the printer's state is about to change without anyone's help."""
-    is_preparing = printer.build_state in (BuildState.QUEUED, BuildState.BUILDING)
-    is_printing = printer.overall.device == State.PRINTING
-    awaits_first_poll = not hasattr(printer, "status")
-    return is_printing or awaits_first_poll or (is_preparing and not printer.driverless)
-
-
-def _download_badge(printer: Printer, prefix: str = "") -> str:
-    return badge(_DOWNLOAD_TONES[printer.build_state], prefix + printer.get_build_state_display())
-
-
-def _driver_badge(printer: Printer) -> str:
-    """Return the driver's state for a list, or nothing if the driver is ready and will install."""
-    obstacle = getattr(printer, "driver_obstacle", None)
-    if obstacle and printer.build_state == BuildState.READY:
-        words = obstacle.headline.removeprefix("Published, but ")
-        return badge(obstacle.level, f"Driver: {capfirst(words)}")
-    return "" if printer.build_state == BuildState.READY else _download_badge(printer, "Driver: ")
-
-
-def _add_obstacles(printers: Iterable[Any]) -> None:
-    """Set `driver_obstacle` and the `overall` status on each printer, in a few queries."""
-    obstacles = trials.obstacles(printers)
-    statuses = statuses_of(printers)
-    for printer in printers:
-        printer.driver_obstacle = obstacles.get(printer.pk)
-        printer.overall = statuses[printer.pk]
 
 
 def _state_context(printer: Any) -> dict[str, Any]:
     """Return the context for the parts of a printer's page that update by themselves."""
-    _add_obstacles([printer])
+    add_states([printer])
     jobs = Job.objects.filter(printer=printer)
     unfinished_jobs = jobs.unfinished().count()
     return {
         "printer": printer,
         "status": printer.overall,
-        "download_state": _download_badge(printer),
-        "is_changing": _is_changing(printer) or unfinished_jobs > 0,
+        "download_state": download_badge(printer),
+        "is_changing": is_changing(printer) or unfinished_jobs > 0,
         "jobs": jobs.for_display()[:_MOST_ROWS],
         "unfinished_jobs": unfinished_jobs,
         "undecided_jobs": jobs.needing_decision().count(),
@@ -190,38 +75,10 @@ def _without_driver(printer: Printer) -> dict[str, Any]:
 
 
 @admin.register(Printer)
-class PrinterAdmin(Admin):
+class PrinterAdmin(PrinterListAdmin):
     form = PrinterForm
     inlines = [RegistryValueInline]
-    list_display = ["name", "place", "state", "supplies", "driver_name"]
-    list_filter = [
-        StateFilter,
-        DeviceFilter,
-        yes_no_filter("status__is_low", "supplies", "Low", "Not low"),
-        _DownloadFilter,
-        yes_no_filter("muted", "alerts", "Muted", "Not muted"),
-        yes_no_filter("direct", "job route", "Direct printing", "Through this server"),
-        ProfileFilter,
-        ("driver", admin.RelatedOnlyFieldListFilter),
-    ]
-    search_fields = ["name", "location", "comment", "driver__name", "device_uri"]
     autocomplete_fields = ["driver"]
-    actions: Any = [
-        actions.assign,
-        actions.change_driver,
-        actions.set_defaults,
-        actions.rebuild,
-        actions.pause,
-        actions.resume,
-        actions.hold_jobs,
-        actions.release_jobs,
-        actions.mute,
-        actions.unmute,
-        actions.set_off_hours,
-        actions.labels,
-        actions.apple_profile,
-        actions.export,
-    ]
     fieldsets = [
         (
             None,
@@ -283,20 +140,6 @@ class PrinterAdmin(Admin):
         ),
     ]
 
-    class Media:
-        js = [lists.SCRIPT]
-
-    def get_queryset(self, request: HttpRequest) -> PrinterQuerySet:
-        return Printer.objects.with_device_status().select_related("driver")
-
-    def get_changelist_instance(self, request: HttpRequest) -> Any:
-        changelist = super().get_changelist_instance(request)
-        _add_obstacles(changelist.result_list)
-        return changelist
-
-    def has_assign_permission(self, request: HttpRequest) -> bool:
-        return request.user.has_perms(["printers.add_assignment", "printers.change_assignment"])
-
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
         if not obj or self.has_change_permission(request, obj):
             return self.fieldsets
@@ -313,10 +156,6 @@ class PrinterAdmin(Admin):
             widget = form.base_fields[name].widget
             widget.can_delete_related = widget.can_add_related = False
         return form
-
-    def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
-        # Filters in the URL would let a user guess a password, letter by letter.
-        return "password" not in lookup and super().lookup_allowed(lookup, value, request)
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
         """Count what is deleted with the printers. Django would name every job and every PC."""
@@ -352,60 +191,6 @@ class PrinterAdmin(Admin):
             path("trial/<int:pk>/", guard(partial(trial_view, self)), name="printers_trial"),
             *super().get_urls(),
         ]
-
-    def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
-        found, may_repeat = super().get_search_results(request, queryset, search_term)
-        return found | queryset.described_by(search_term), may_repeat
-
-    @admin.display(ordering="device_uri")
-    def address(self, printer: Printer) -> str:
-        try:
-            return printer.device.address
-        except FormatError:
-            return "Not valid"
-
-    @admin.display(description="location", ordering="location")
-    def place(self, printer: Printer) -> str:
-        return lines(printer.location, note(self.address(printer)))
-
-    @admin.display(description="driver", ordering="driver__name_key")
-    def driver_name(self, printer: Printer) -> str:
-        return printer.driver.name if printer.driver else "Driverless"
-
-    @admin.display(ordering="status__state")
-    def state(self, printer: Any) -> str:
-        """Return a line for each state that applies, and one for a driver that is not ready."""
-        status = printer.overall
-        # A device that is ready is not worth a line beside a printer that cannot print.
-        shown = [each for each in status.states if each == status.state or each not in GOOD]
-        parts = [badge(each.tone, each.label) for each in shown]
-        if hasattr(printer, "status") and printer.status.current_state == printer.status.state:
-            parts.append(note(Truncator(printer.status.in_words).chars(60)))
-        if printer.driver:
-            parts.append(_driver_badge(printer))
-            parts.append(note(Truncator(printer.build_error).chars(60)))
-        if printer.muted:
-            parts.append(note("Alerts are muted"))
-        if printer.direct:
-            parts.append(note("Direct printing"))
-        return lists.refreshing_cell(printer, lines(*parts), _is_changing(printer))
-
-    @admin.display(ordering="status__is_low")
-    def supplies(self, printer: Printer) -> str:
-        """Return the supplies that are low, or else the level of the emptiest one."""
-        status = getattr(printer, "status", None)
-        if not status:
-            return note("Not reported")
-        if status.is_low:
-            return lines(badge("warning", "Low"), note(Truncator(status.low_supplies).chars(60)))
-        levels = [(percent, name) for name, percent in status.supplies if percent is not None]
-        if not levels:
-            return note("Not reported")
-        percent, name = min(levels)
-        return lines(badge("good", "OK"), note(f"{Truncator(name).chars(30)} {percent}%"))
-
-    def states_view(self, request: HttpRequest) -> HttpResponse:
-        return lists.cells_response(self, request, self.state, _add_obstacles)
 
     def state_view(self, request: HttpRequest, pk: int) -> HttpResponse:
         """Return the parts of a printer's page that refresh.js keeps up to date."""
@@ -459,10 +244,6 @@ class PrinterAdmin(Admin):
             messages.success(request, f"Added {obj}. {next_step}")
             return redirect("admin:printers_printer_change", obj.pk)
         return super().response_add(request, obj, *args, **kwargs)
-
-    def export_view(self, request: HttpRequest) -> HttpResponse:
-        require(self.has_view_permission(request))
-        return actions.export(self, request, Printer.objects.all())
 
     def bundle_view(self, request: HttpRequest, pk: int) -> HttpResponseBase:
         require(self.has_view_permission(request))

@@ -12,6 +12,7 @@ from drivers.builds import inf_path_of
 from drivers.models import DriverBuild
 from drivers.signing.outcome import Signature
 from printers.models import Printer, WebPnp
+from printers.models.settings import client_settings
 from printers.protocol import names
 from printers.protocol.windows.bin_file import BinFile
 from printers.protocol.windows.devmode import DevMode
@@ -66,7 +67,7 @@ def _describe_driver(package: WebPnp) -> Json | None:
 
 def settings_of(printer: Printer) -> bytes:
     """Return the printer's defaults as a BIN file, or nothing if the driver's own all apply."""
-    chosen = printer.client_settings()
+    chosen = client_settings(printer)
     is_plain = chosen == BinFile(DevMode.plain().changed(printer.name, {}))
     return b"" if is_plain else chosen.encode()
 

@@ -9,6 +9,13 @@ from printers.alerts import faults
 from printers.alerts.messages import Message
 from printers.models import AlertRecipient, Printer
 
+if TYPE_CHECKING:
+    from apprise import NotifyBase
+
+_TIMEOUT_SECONDS = 30
+_LONGEST_URL = 4000
+_SENDER = "from=print@example.org"
+_EXAMPLES = "mailtos://user:password@mail.example.org?to=help@example.org, or a webhook's address"
 URL_FIELDS = ["url", "service", "error", "failures", "retry_at"]
 
 
@@ -41,14 +48,6 @@ def warnings_about(recipient: AlertRecipient) -> list[str]:
     return warnings
 
 
-if TYPE_CHECKING:
-    from apprise import NotifyBase
-
-_TIMEOUT_SECONDS = 30
-_LONGEST_URL = 4000
-_EXAMPLES = "mailtos://user:password@mail.example.org?to=help@example.org, or a webhook's address"
-
-
 class DeliveryError(Exception):
     """The recipient's mail, chat or webhook service did not accept the message."""
 
@@ -66,6 +65,8 @@ def service_of(url: str) -> str:
             "This is not the address of Teams, Slack or another known service. For a webhook "
             "of your own, write jsons:// in place of https://, or json:// in place of http://."
         )
+    if url.lower().startswith("mailto") and _service(f"{url}{'&' if '?' in url else '?'}{_SENDER}"):
+        raise ValidationError(f"Add the sender, as in ?{_SENDER}.")
     raise ValidationError(f"This is not a valid Apprise URL. Write it like {_EXAMPLES}.")
 
 

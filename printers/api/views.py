@@ -31,7 +31,7 @@ from printers.models import Assignment, Computer, DeviceStatus, Installation, Jo
 from printers.protocol.ipp import IppError
 from printers.protocol.names import name_key
 from printers.serving.http import address_of
-from printers.status import State, device_is, in_state
+from printers.status import State, device_is, in_state, states_of
 from printers.webpnp.tasks import request_builds
 
 
@@ -51,7 +51,7 @@ class PrinterFilter(filters.FilterSet):  # type: ignore[misc]
 
     def by_state(self, printers: Any, field: str, state: str) -> Any:
         return printers.filter(
-            in_state(printers, [state]) if field == "state" else device_is(state)
+            in_state(states_of(printers), [state]) if field == "state" else device_is(state)
         )
 
 

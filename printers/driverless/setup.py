@@ -7,6 +7,7 @@ from drivers import readiness
 from drivers.models import Driver
 from printers.driverless import sandbox
 from printers.models import Printer
+from printers.models.settings import printing_defaults
 from printers.protocol.documents.formats import (
     APPLE_RASTER,
     CONVERTIBLE,
@@ -82,7 +83,7 @@ class Setup:
         # If an IPP device lists its formats, the printer language is ignored: it may have been set
         # for an earlier device.
         language = "" if set(from_ipp.get("formats", ())) - {RAW} else printer.language
-        defaults = printer.printing_defaults()
+        defaults = printing_defaults(printer)
         from_ppd = printer.ppd_traits if language == "postscript" else {}
 
         def ability(name: str, from_staff: str, is_default: bool) -> bool | None:

@@ -10,10 +10,9 @@ from printers.models.output_device import OutputDevice, Sender
 from printers.models.printer import BuildState, Printer
 from printers.models.printer_queryset import FormerName
 from printers.models.settings import RegistryValue, SettingsProfile
-from printers.models.trial import Trial
 from printers.models.usage import DailyReading, Usage, UsageTotal
 from printers.models.vendor_ppd import VendorPpd
-from printers.models.webpnp import ServerSettings, WebPnp
+from printers.models.webpnp import ServerSettings, Trial, WebPnp
 
 __all__ = [
     "AgentKey",

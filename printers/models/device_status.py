@@ -1,5 +1,6 @@
 """The last known state of each printer's device, and the history of each printer's state."""
 
+import re
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 
@@ -9,7 +10,7 @@ from django.utils.timesince import timesince
 
 from printers.models.printer import Printer
 from printers.protocol import ipp
-from printers.protocol.device.conditions import LOW_SUPPLY
+from printers.protocol.device.conditions import LOW_SUPPLY, NO_SUPPLY
 from printers.protocol.ipp.codes import GroupTag
 from printers.protocol.ipp.printer import Supply, bare_reason
 
@@ -30,6 +31,7 @@ _WORDS = {
     "paused": "Paused at the device",
     "other": "The device reports a fault",
 }
+_COLORANT = re.compile(r"[a-z ]*\b(black|cyan|magenta|yellow) (toner|ink)")
 
 
 def age_of(moment: datetime) -> str:
@@ -114,12 +116,22 @@ class DeviceStatus(models.Model):
         """
         is_off = self.state == self.State.OFF
         reasons = [each for each in self.reasons if not (is_off and each == "offline-report")]
-        words = list(dict.fromkeys(map(reason_in_words, reasons)))
+        words = list(dict.fromkeys(map(self._reason_in_words, reasons)))
+        if any(NO_SUPPLY.fullmatch(bare_reason(each)) for each in reasons):
+            words = [each for each in words if each != _WORDS["marker-supply-low"]]
         if not self.is_accepting and self.state == self.State.STOPPED:
             words.insert(0, "Not accepting jobs")
         if words and self.message and self.message.casefold() not in ", ".join(words).casefold():
             return f"{', '.join(words)} (device message: {self.message})"
         return ", ".join(words) or self.message
+
+    def _reason_in_words(self, reason: str) -> str:
+        """Name the toner or ink that has run out, if the device gives it a plain name."""
+        if not (NO_SUPPLY.fullmatch(bare_reason(reason)) and "empty" in reason):
+            return reason_in_words(reason)
+        empty = (name.lower() for name, percent in self.supplies if percent == 0)
+        named = " and ".join(filter(_COLORANT.fullmatch, empty))
+        return f"Out of {named}" if named else reason_in_words(reason)
 
     @property
     def detail(self) -> str:

@@ -1,3 +1,5 @@
+"""A printer: its fields, their validation, and its addresses on this server."""
+
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -9,17 +11,13 @@ from django.db import models, transaction
 
 from drivers.models import Driver
 from printers.models import validation
+from printers.models.device_settings import DeviceSettings
 from printers.models.printer_queryset import PrinterQuerySet, new_token
-from printers.models.snmp import SnmpSettings
 from printers.protocol import names, networks
-from printers.protocol.device import credentials
-from printers.protocol.device.uri import DeviceUri
 from printers.protocol.documents.formats import LANGUAGES, NAMES
 from printers.protocol.errors import FormatError
 from printers.protocol.windows import dat_file
-from printers.protocol.windows.bin_file import BinFile
-from printers.protocol.windows.devmode import SETTINGS, DevMode
-from printers.runtime import base_urls
+from printers.protocol.windows.devmode import SETTINGS
 
 __all__ = ["BuildState", "Printer", "new_token"]  # The first migration names `new_token` here.
 
@@ -45,14 +43,9 @@ def _capability_field(label: str) -> models.CharField:
     return models.CharField(label, max_length=3, blank=True, choices=choices)
 
 
-class Printer(SnmpSettings):
+class Printer(DeviceSettings):
     """A named queue that people install and print to, with its driver, device and defaults."""
 
-    # Changing one of these fields discards the status and model that the device has reported.
-    DEVICE_FIELDS = frozenset(
-        {"device_uri", "device_password", "certificate_pin"}
-        | {*SnmpSettings.SNMP_OPTIONS, *SnmpSettings.SNMP_PASSWORDS}
-    )
     # These fields decide what is in a printer's driver downloads, or how those are stored.
     BUILD_FIELDS = frozenset(
         {"name", "driver", "device_uri", "direct", "profile", "allowed_networks", *SETTINGS}
@@ -62,14 +55,18 @@ class Printer(SnmpSettings):
     AGENT_FIELDS = frozenset(
         {"name", "location", "comment", "device_uri", "direct", "profile", "replaces", *SETTINGS}
     )
-    SECRETS = ("device_password", *SnmpSettings.SNMP_PASSWORDS)
     # Writing a field that is a key here may also change the fields that are listed for that key.
     DERIVED_FIELDS = {
         "name": ["name_key", "search_text"],
         "location": ["search_text"],
         "comment": ["search_text"],
-        "device_uri": ["device_uri", "device_password", "snmp_host", *SnmpSettings.SNMP_PASSWORDS],
-        **{name: ["snmp_host"] for name in SnmpSettings.SNMP_PASSWORDS},
+        "device_uri": [
+            "device_uri",
+            "device_password",
+            "snmp_host",
+            *DeviceSettings.SNMP_PASSWORDS,
+        ],
+        **{name: ["snmp_host"] for name in DeviceSettings.SNMP_PASSWORDS},
     }
 
     name = models.CharField(
@@ -94,34 +91,6 @@ class Printer(SnmpSettings):
     location = models.CharField(max_length=255, blank=True)
     comment = models.CharField(max_length=255, blank=True)
 
-    device_uri = models.CharField(
-        "device address",
-        max_length=1000,
-        validators=[validation.validate_device_uri],
-        help_text="The device's IP address or host name, such as 10.0.0.7. Jobs then go to port "
-        "9100 (Raw). For IPP or LPR, enter a full address: ipp://10.0.0.7/ipp/print, "
-        "ipps://user@host/printers/queue or lpd://10.0.0.7/queue.",
-    )
-    device_password = models.CharField(max_length=credentials.PASSWORD_CHARACTERS, blank=True)
-    certificate_pin = models.CharField(
-        max_length=100,
-        blank=True,
-        validators=[
-            RegexValidator(
-                r"^([0-9A-Fa-f]{2}[: ]?){32}\Z",
-                "Enter the SHA-256 fingerprint, which has 64 hexadecimal digits.",
-            )
-        ],
-        help_text="Only for an ipps:// or https:// device with a self-signed certificate. "
-        "Enter the certificate's SHA-256 fingerprint, so that this server trusts it.",
-    )
-    direct = models.BooleanField(
-        "direct printing",
-        default=False,
-        help_text="PCs send jobs straight to the device, so this server cannot pause, hold, "
-        "restrict or count them. For a Raw (port 9100) or LPR device, this applies only to PCs "
-        "that install the printer with the agent or a script.",
-    )
     paused = models.BooleanField(
         default=False, help_text="Refuse new jobs. PCs keep them until the printer is resumed."
     )
@@ -264,9 +233,6 @@ class Printer(SnmpSettings):
     build_retry_at = models.DateTimeField(null=True, editable=False)
     built_for = models.CharField(max_length=64, blank=True, editable=False)
 
-    # The result of the last `settle_login` since this instance was saved.
-    _settled_login: credentials.Login | None = None
-
     objects = PrinterQuerySet.as_manager()
 
     class Meta:
@@ -339,43 +305,13 @@ class Printer(SnmpSettings):
         return {name: getattr(self, name, None) for name in fields}
 
     @property
-    def login(self) -> credentials.Login:
-        return credentials.Login(self.device_uri, self.device_password)
-
-    def settle_login(self, former: credentials.Login | None = None) -> None:
-        """Move a password out of the device URI, and drop one that was meant for another device."""
-        former = former or self._settled_login
-        if not former and self.device_password and (stored := self._stored()):
-            former = stored.login
-        login = credentials.settle(self.login, former)
-        self._settled_login = login
-        self.device_uri, self.device_password = login.uri, login.password
-        self.give_snmp_passwords()
-
-    def give_snmp_passwords(self, **new: str) -> None:
-        """Set the SNMP passwords in `new`, and tie all SNMP passwords to the device's host.
-
-        An empty value keeps the stored password, unless the host has changed.
-        """
-        if self.snmp_password or self.snmp_privacy_password or self.snmp_host or new:
-            with suppress(FormatError):  # Validation reports an invalid device URI.
-                self.bind_snmp_passwords(self.device.host, **new)
-
-    def _stored(self) -> "Printer | None":
-        return Printer.objects.filter(pk=self.pk).first() if self.pk else None
-
-    @property
-    def device(self) -> DeviceUri:
-        return DeviceUri.parse(self.device_uri)
-
-    @property
     def profile_fits(self) -> bool:
         """Return whether the printer has a settings profile that was made for its driver."""
         return self.profile is not None and self.profile.driver_id == self.driver_id
 
     def clean(self) -> None:
         errors: dict[str, list[ValidationError]] = {}
-        checks = self._clean_name, self._clean_driver, self._clean_device, self._clean_wsd
+        checks = self._clean_name, self._clean_driver, self.clean_device, self._clean_wsd
         for check in (*checks, self.clean_snmp, self.clean_off_hours):
             try:
                 check()
@@ -397,32 +333,6 @@ class Printer(SnmpSettings):
         if self.driver:
             with validation.as_validation_error("driver"):
                 dat_file.check_parameter(self.driver.name)
-
-    def _clean_device(self) -> None:
-        try:
-            device = self.device
-        except FormatError:
-            return
-        if credentials.is_ambiguous(device):
-            stored = self._stored()
-            if not stored or stored.device_uri != self.device_uri:
-                advice = (
-                    "This address is ambiguous. Write / in a password as %2F, and @ in a path "
-                    "as %40."
-                )
-                raise ValidationError({"device_uri": advice})
-        self.settle_login()
-        if base_urls.is_ours(device):
-            advice = "This is the address of the server itself. Enter the device's address."
-            raise ValidationError({"device_uri": advice})
-        with validation.as_validation_error("device_uri"):
-            credentials.check(self.login)
-        if self.direct and device.user:
-            advice = "Direct printing is not possible, because the device needs a password."
-            raise ValidationError({"direct": advice})
-        if self.certificate_pin and not device.uses_tls:
-            advice = "Leave this empty. Only ipps:// and https:// devices have a certificate."
-            raise ValidationError({"certificate_pin": advice})
 
     def _clean_wsd(self) -> None:
         if self.wsd_address and not self.wsd_id:
@@ -450,26 +360,3 @@ class Printer(SnmpSettings):
     def lasting_url(self, base_url: str) -> str:
         """Return a printer URL that still works after a rename."""
         return names.port_url(base_url, names.alias_of(self.uuid))
-
-    def client_settings(self) -> BinFile:
-        """Return the settings for PCs: the profile, overridden by the printer's own values."""
-        # A profile for another driver is left out, as this driver would misread its private bytes.
-        profile = self.profile if self.profile_fits else None
-        base = profile.settings if profile else BinFile(DevMode.plain())
-        # The builder loads `listed_values` in advance, because a query for each printer is slow.
-        rows = self.listed_values if hasattr(self, "listed_values") else self.registry_values.all()
-        own = [each.as_value() for each in rows]
-        merged = {(v.key.lower(), v.name.lower()): v for v in (*base.values, *own)}
-        devmode = base.devmode.changed(self.name, self._own_defaults())
-        return BinFile(devmode, tuple(merged.values()))
-
-    def printing_defaults(self) -> dict[str, str | int]:
-        """Return the printer's own printing defaults, and its profile's where it has none."""
-        if self.driver_id and self.profile and self.profile_fits:
-            # A damaged profile must not stop jobs. The printer's build reports the damage.
-            with suppress(FormatError):
-                return self.profile.settings.devmode.chosen() | self._own_defaults()
-        return self._own_defaults()
-
-    def _own_defaults(self) -> dict[str, str | int]:
-        return {name: value for name in SETTINGS if (value := getattr(self, name))}

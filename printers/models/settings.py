@@ -1,3 +1,6 @@
+"""The settings that a printer gives its clients: defaults, a profile and registry values."""
+
+from contextlib import suppress
 from functools import cached_property
 
 from django.db import models
@@ -5,8 +8,10 @@ from django.db import models
 from drivers.models import Driver
 from printers.models.printer import Printer
 from printers.models.validation import as_validation_error
+from printers.protocol.errors import FormatError
 from printers.protocol.windows import registry
 from printers.protocol.windows.bin_file import BinFile
+from printers.protocol.windows.devmode import SETTINGS, DevMode
 from printers.protocol.windows.registry import PrinterValue, RegistryType
 
 
@@ -66,3 +71,33 @@ class SettingsProfile(models.Model):
     @cached_property
     def settings(self) -> BinFile:
         return BinFile.decode(bytes(self.bin_file))
+
+
+def client_settings(printer: Printer) -> BinFile:
+    """Return the settings for PCs: the profile, overridden by the printer's own values."""
+    # A profile for another driver is left out, as this driver would misread its private bytes.
+    profile = printer.profile if printer.profile_fits else None
+    base = profile.settings if profile else BinFile(DevMode.plain())
+    # The builder loads `listed_values` in advance, because a query for each printer is slow.
+    rows = (
+        printer.listed_values
+        if hasattr(printer, "listed_values")
+        else printer.registry_values.all()
+    )
+    own = [each.as_value() for each in rows]
+    merged = {(v.key.lower(), v.name.lower()): v for v in (*base.values, *own)}
+    devmode = base.devmode.changed(printer.name, _own_defaults(printer))
+    return BinFile(devmode, tuple(merged.values()))
+
+
+def printing_defaults(printer: Printer) -> dict[str, str | int]:
+    """Return the printer's own printing defaults, and its profile's where it has none."""
+    if printer.driver_id and printer.profile and printer.profile_fits:
+        # A damaged profile must not stop jobs. The printer's build reports the damage.
+        with suppress(FormatError):
+            return printer.profile.settings.devmode.chosen() | _own_defaults(printer)
+    return _own_defaults(printer)
+
+
+def _own_defaults(printer: Printer) -> dict[str, str | int]:
+    return {name: value for name in SETTINGS if (value := getattr(printer, name))}

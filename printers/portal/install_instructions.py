@@ -1,6 +1,7 @@
 """The ways to install a printer, as its page shows them."""
 
 from functools import cache, partial
+from itertools import islice
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
@@ -9,13 +10,13 @@ from rapidfuzz import fuzz
 from rapidfuzz.utils import default_process
 
 from drivers.models import SupportFile
-from printers.driverless.setup import Setup
+from printers.driverless.setup import NEEDS, Setup
 from printers.models import Printer, WebPnp
 from printers.models.webpnp import support_file_path
 from printers.portal import scripts
 from printers.protocol import names
 from printers.serving import listing
-from printers.status import FAULTS, in_state
+from printers.status import FAULTS, in_state, states_of
 
 # Phones name a desktop system in their User-Agent too, so they are looked for first.
 _USER_AGENT_WORDS = {
@@ -50,8 +51,8 @@ def instructions_for(
 
     def way(title: str, template: str, system: str, facts: dict[str, Any]) -> Instructions:
         def others() -> list[Printer]:
-            usable = listing.usable(neighbours(), system)
-            return [each.printer for each in usable[:_MOST_SUGGESTED]]
+            usable = (each.printer for each in neighbours() if each.setup.serves(system))
+            return list(islice(usable, _MOST_SUGGESTED))
 
         common = {"works": setup.serves(system), "is_known": setup.is_known, "others": others}
         return Instructions(title, template, common | _addresses(printer, base_url) | facts)
@@ -72,18 +73,19 @@ def instructions_for(
     return [ways.pop(own), *ways.values()]
 
 
-def _neighbours(printer: Printer, address: str) -> list[Printer]:
+def _neighbours(printer: Printer, address: str) -> list[listing.Listed]:
     """Return other printers that the visitor may use, the most similar location first."""
     others = Printer.objects.open_to(address).exclude(pk=printer.pk).filter(paused=False)
     others = others.filter(~Q(language="") | Q(device_traits__has_key="formats"))
-    others = others.exclude(in_state(others, FAULTS))
+    others = others.exclude(in_state(states_of(others), FAULTS))
     here = default_process(printer.location)
     likeness = {
         pk: fuzz.token_set_ratio(default_process(location), here)
         for pk, location in others.values_list("pk", "location")
     }
     nearest = sorted(likeness, key=lambda pk: -likeness[pk])[:_MOST_CONSIDERED]
-    return sorted(Printer.objects.filter(pk__in=nearest), key=lambda each: -likeness[each.pk])
+    printers = sorted(Printer.objects.filter(pk__in=nearest), key=lambda each: -likeness[each.pk])
+    return listing.usable(printers, *NEEDS)
 
 
 def _windows(printer: Printer, base_url: str) -> dict[str, Any]:

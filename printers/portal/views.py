@@ -19,6 +19,7 @@ from printers import status
 from printers.driverless.setup import Setup
 from printers.models import Printer
 from printers.models.printer_queryset import PrinterQuerySet
+from printers.models.settings import client_settings
 from printers.portal import scripts
 from printers.portal.install_instructions import instructions_for
 from printers.portal.responses import attachment
@@ -74,7 +75,8 @@ def printer_list(request: HttpRequest) -> HttpResponse:
     query = request.GET.get("q", "").replace("\0", "").strip()
     state = request.GET.get("state", "")
     if state in _STATE_FILTERS:
-        printers = printers.filter(status.in_state(printers, _STATE_FILTERS[state]))
+        states = status.states_of(printers)
+        printers = printers.filter(status.in_state(states, _STATE_FILTERS[state]))
     # Python sorts the list, because no collation in both databases puts Room 3 before Room 12.
     matches = []
     for row in printers.order_by().values_list("location", "name", "pk", *_ALSO_SEARCHED):
@@ -123,7 +125,7 @@ def _defaults_of(printer: Printer) -> dict[str, str]:
     """Return the printing defaults by their labels, without those that can have no effect."""
     defaults = {}
     with suppress(FormatError):  # The admin reports a damaged profile, or an invalid address.
-        defaults = printer.client_settings().devmode.labelled()
+        defaults = client_settings(printer).devmode.labelled()
         for label in Setup.of(printer).impossible_defaults:
             del defaults[label]
     return defaults

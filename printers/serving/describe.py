@@ -15,7 +15,7 @@ from printers.driverless.attributes import Knowledge
 from printers.models import DeviceStatus
 from printers.models.device_status import sentences
 from printers.models.webpnp import download_path, support_file_path
-from printers.protocol import ipp, names
+from printers.protocol import names
 from printers.protocol.device.conditions import stops_printing
 from printers.protocol.ipp import (
     Attributes,
@@ -141,10 +141,6 @@ def ipp_state(status: PrinterStatus, version: tuple[int, int]) -> IppState:
     elif version == _POINT_AND_PRINT and status.state == State.PRINTING:
         state = PrinterState.PROCESSING
     return IppState(state, reasons, message)
-
-
-async def describe(request: Message, entry: Entry, base_url: str) -> Message:
-    return ipp.decode([await encoded_description(request, entry, base_url, DetailsCache())])
 
 
 async def encoded_description(

@@ -20,6 +20,8 @@ from printers.runtime.loops import Loop
 from printers.status import States, causes_of
 
 _REFRESH_SECONDS = 0.5
+# Jobs take minutes to count as stuck, so the causes are read only in every fourth refresh.
+_REFRESHES_PER_CAUSES = 4
 _DATABASE_TIMEOUT_SECONDS = 1
 # A printer's details are refreshed for this long after a client last asked for them.
 _WATCHED_SECONDS = 300
@@ -58,6 +60,7 @@ class DetailsCache:
         self._asked_at: dict[Subject, float] = {}
         self._answers: dict[Hashable, Answer] = {}
         self._answers_size = 0
+        self._refreshes = itertools.count()
         self._ppds: dict[str | None, Ppd] = {None: Ppd()}
 
     async def ppd(self, key: str | None) -> Ppd:
@@ -96,12 +99,13 @@ class DetailsCache:
         self._asked_at = {key: at for key, at in self._asked_at.items() if at > oldest}
         self._details = {key: each for key, each in self._details.items() if key in self._asked_at}
         watched = list(self._details.items())
+        keeps_causes = next(self._refreshes) % _REFRESHES_PER_CAUSES > 0
         for at in range(0, len(watched), _BATCH):
-            fresh = await in_database(_read, dict(watched[at : at + _BATCH]))
+            fresh = await in_database(_read, dict(watched[at : at + _BATCH]), keeps_causes)
             self._details |= fresh
 
 
-def _read(known: dict[Subject, Details]) -> dict[Subject, Details]:
+def _read(known: dict[Subject, Details], keeps_causes: bool = False) -> dict[Subject, Details]:
     """Return the details that differ from the known ones."""
     printer_ids, driver_ids = zip(*known, strict=True)
     statuses = DeviceStatus.objects.filter(pk__in=printer_ids)
@@ -113,7 +117,10 @@ def _read(known: dict[Subject, Details]) -> dict[Subject, Details]:
     files: dict[int | None, list[Any]] = defaultdict(list)
     for row in SupportFile.objects.filter(driver__in=set(driver_ids) - {None}).values():
         files[row["driver_id"]].append(row)
-    causes = causes_of(Printer.objects.filter(pk__in=printer_ids))
+    if keeps_causes:
+        causes = {printer_id: each.causes for (printer_id, _), each in known.items() if each.causes}
+    else:
+        causes = causes_of(Printer.objects.filter(pk__in=printer_ids))
     fingerprints = {
         (p, d): (status_fingerprints.get(p), files[d], counts.get(p, 0), causes.get(p))
         for p, d in known

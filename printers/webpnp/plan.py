@@ -13,6 +13,7 @@ from drivers.models import Driver, DriverBuild, DriverVersion, InstallForm
 from drivers.storage import object_store
 from drivers.storage.base import Composer
 from printers.models import Printer, WebPnp
+from printers.models.settings import client_settings
 from printers.models.webpnp import digest_of
 from printers.protocol.windows.dat_file import DatFile, server_names
 from printers.webpnp import servers
@@ -70,7 +71,7 @@ def variants_of(
 
 def plan(printer: Printer, variants: list[Variant], base_urls: list[str]) -> Iterator[Planned]:
     """Yield a printer's files: one for each variant and base URL. Nothing is stored."""
-    bin_file = printer.client_settings().encode()
+    bin_file = client_settings(printer).encode()
     for variant in variants:
         version, build = variant.version, variant.build
         for base_url in base_urls:

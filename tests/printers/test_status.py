@@ -1,9 +1,13 @@
 """Every interface gives the same answer to "Can this printer print?"."""
 
 import re
+from collections import Counter
 from datetime import timedelta
 
 import pytest
+from asgiref.sync import async_to_sync
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 from knox.models import AuthToken
 
@@ -15,6 +19,8 @@ from printers.driverless.setup import Setup
 from printers.models import DeviceStatus, Job, Printer
 from printers.protocol import ipp
 from printers.protocol.ipp.codes import GroupTag, Operation
+from printers.runtime.database import on_request_thread
+from printers.serving.details import DetailsCache
 from printers.status import State
 from tests.support import ipp_client
 
@@ -156,3 +162,34 @@ def test_releasing_old_jobs_is_no_event_of_stuck_jobs(printer):
     arrange(printer, **LONG_WAIT, holds_jobs=True)
     Printer.objects.update(holds_jobs=False)
     assert [each.state for each in printer.events.all()] == ["ready", "holding"]
+
+
+def test_an_empty_toner_is_named_once():
+    reasons = ["marker-supply-empty-error", "marker-supply-low-warning"]
+    heard = DeviceStatus(reasons=reasons, supplies=[["Black Toner", 0], ["Cyan Toner", 40]])
+    assert heard.in_words == "Out of black toner"
+
+
+def test_a_web_process_learns_of_stuck_jobs_without_a_query_for_each_request(
+    printer, django_assert_num_queries
+):
+    def run(work, *arguments):
+        with on_request_thread():
+            return async_to_sync(work)(*arguments)
+
+    cache = DetailsCache()
+    assert run(cache.get, printer.pk, printer.driver_id).causes == ()
+    arrange(printer, **LONG_WAIT)
+    for _ in range(2):
+        run(cache._refresh)
+        with django_assert_num_queries(0):
+            assert run(cache.get, printer.pk, printer.driver_id).causes == (State.STUCK,)
+
+
+def test_the_first_page_asks_nothing_twice(printer, admin_client):
+    arrange(printer, **LONG_WAIT, driver=None)
+    with CaptureQueriesContext(connection) as captured:
+        assert "Jobs are stuck" in admin_client.get("/admin/").text
+    # The same question may be put with a slightly later time.
+    asked = Counter(re.sub(r"\d\d:\d\d:[\d.]+", "", each["sql"]) for each in captured)
+    assert [sql for sql, count in asked.items() if count > 1 and "COUNT(" in sql] == []

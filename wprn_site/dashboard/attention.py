@@ -14,9 +14,9 @@ from django.utils import timezone
 from drivers.archives import programs
 from drivers.models import DriverPackage
 from printers import status
-from printers.agent.standing import Standing, out_of_reach, with_standing
+from printers.agent.standing import Standing, out_of_reach
 from printers.driverless.setup import Setup
-from printers.models import AlertRecipient, Assignment, Computer, DeviceStatus, Job, Printer, WebPnp
+from printers.models import AlertRecipient, Assignment, DeviceStatus, Job, Printer, WebPnp
 from printers.people import entra_graph, entra_syncing
 from printers.protocol import names
 from printers.protocol.errors import FormatError
@@ -121,13 +121,10 @@ def items(request: HttpRequest, facts: Facts, troubles: Iterable[Trouble]) -> It
 
 
 def _about_computers(facts: Facts) -> Iterator[Item]:
-    computers = with_standing(Computer.objects.only("name"))
     for standing, (title, advice) in _PC_NOTICES.items():
-        found = computers.filter(standing=standing)
-        count = facts.computers_by_standing[standing]
-        yield from _found(
-            title, advice, found, f"state={standing}", tone=standing.tone, count=count
-        )
+        if count := facts.computers_by_standing[standing]:
+            found, query = facts.computers.filter(standing=standing), f"state={standing}"
+            yield from _found(title, advice, found, query, tone=standing.tone, count=count)
     advice = "They are joined only to Entra ID. Assign their printers to an Entra group."
     if not entra_graph.is_set_up():
         advice += " First connect this server to Entra ID (the WPRN_ENTRA_ settings)."
@@ -338,10 +335,12 @@ def _found(
 def first_steps() -> dict[str, Any]:
     """Return which steps of the setup guide are done. What the demo added does not count."""
     own = Printer.objects.exclude(driver__versions__package__name=DRIVER_FOLDER.name)
+    printer_count = own[:_PRINTERS_TO_END_THE_GUIDE].count()
+    if printer_count == _PRINTERS_TO_END_THE_GUIDE:
+        return {"shown": False}
     built = WebPnp.objects.offered().filter(printer__in=own).select_related("printer").last()
-    printer_count = own.count()
     return {
-        "shown": printer_count < _PRINTERS_TO_END_THE_GUIDE,
+        "shown": True,
         "has_package": DriverPackage.objects.exclude(name=DRIVER_FOLDER.name).exists(),
         "has_printer": printer_count > 0,
         "printer": built.printer if built else None,

@@ -6,7 +6,7 @@ Each count uses the same filter as the list that it links to, so the two always 
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from django.http import HttpRequest
 from django.template.defaultfilters import pluralize
@@ -49,9 +49,12 @@ class Facts:
         return Job.objects.needing_decision().count()
 
     @cached_property
+    def computers(self) -> Any:
+        return with_standing(Computer.objects.only("name"))
+
+    @cached_property
     def computers_by_standing(self) -> Counter[str]:
-        computers = with_standing(Computer.objects.order_by())
-        return Counter(computers.values_list("standing", flat=True))
+        return Counter(self.computers.order_by().values_list("standing", flat=True))
 
     @cached_property
     def waiting_packages(self) -> list[int]:

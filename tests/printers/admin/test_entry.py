@@ -5,6 +5,7 @@ from django.core.files.uploadedfile import SimpleUploadedFile
 from django.core.management import CommandError, call_command
 
 from printers.models import Printer
+from printers.models.settings import client_settings
 from printers.protocol import networks
 from printers.runtime import base_urls
 from tests.support.packages import MODEL
@@ -111,7 +112,7 @@ def test_registry_values_are_checked_on_the_form(driver, admin_client):
     assert "A REG_DWORD is a whole number" in page
     assert "twice" in post(("K", "a", 4, "1"), ("k", "A", 1, "")).text
     assert post(("K", "a", 4, "1"), ("K", "b", 1, " b ")).status_code == 302
-    assert [each.text for each in Printer.objects.get().client_settings().values] == ["1", " b "]
+    assert [each.text for each in client_settings(Printer.objects.get()).values] == ["1", " b "]
 
 
 @pytest.mark.parametrize(

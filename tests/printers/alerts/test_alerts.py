@@ -371,3 +371,8 @@ def test_an_ended_alert_is_kept_until_its_end_is_told(watch, hook, printer):
     Alert.objects.update(ended_at=watch.now)
     tracking.forget_ended(watch.now + timedelta(days=1))
     assert Alert.objects.exists()
+
+
+def test_a_mail_url_without_a_sender_is_told_what_it_lacks(db):
+    with pytest.raises(CommandError, match="Add the sender"):
+        call_command("add_alert", "mailto://127.0.0.1?to=help@example.org")

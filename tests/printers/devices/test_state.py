@@ -59,7 +59,7 @@ NOT_ACCEPTING = {"printer_is_accepting_jobs": values(Tag.BOOLEAN, False)}
         (described("toner-empty-warning"), "stopped", "Out of toner"),
         (described(**NOT_ACCEPTING), "stopped", "Not accepting jobs"),
         (described(**markers("K", 0, "inkCartridge")), "stopped", "Out of ink or toner"),
-        (described(**markers("Black toner", 0)), "stopped", "Out of ink or toner"),
+        (described(**markers("Black toner", 0)), "stopped", "Out of black toner"),
         (described(**markers("Black Cartridge CF410X", 0)), "stopped", "Out of ink or toner"),
         (described("marker-ink-empty"), "stopped", "Out of ink"),
         (described("door-open-warning"), "stopped", "Door open"),
