@@ -1,7 +1,8 @@
 """Converts a printer's fields to and from the text of a command line or a spreadsheet."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 from django import forms
@@ -26,6 +27,8 @@ FIELDS = (
     *("unc_path", "wsd_id", "wsd_address"),
     *LATER_FIELDS,
 )
+# A field that is not given keeps its default or its stored value, and needs no check.
+_OPTIONAL_FIELDS = {field.name for field in Printer._meta.fields} - {"name", "device_uri"}
 # In English, German, French and Spanish, because Excel translates TRUE and FALSE.
 _YES = {"yes", "y", "true", "1", "on", "x", "wahr", "ja", "vrai", "oui", "verdadero", "si", "sí"}
 _NO = {"no", "n", "false", "0", "off", "", "falsch", "nein", "faux", "non", "falso"}
@@ -60,13 +63,15 @@ _TIME = forms.TimeField(
 )
 
 
-def choices_of(name: str) -> list[str]:
+@cache
+def choices_of(name: str) -> Sequence[str]:
     if is_switch(name):
         return []
     field: Any = Printer._meta.get_field(name)
     return [key for key, _ in field.choices or [] if key]
 
 
+@cache
 def is_switch(name: str) -> bool:
     """Return whether the column holds yes or no, and so is a command-line flag with no value."""
     return name == "driverless" or isinstance(Printer._meta.get_field(name), models.BooleanField)
@@ -88,8 +93,11 @@ def as_text(printer: Printer, name: str) -> str:
     return str(value or "")
 
 
-def assign(printer: Printer, texts: Mapping[str, str]) -> None:
-    """Set the fields and validate the printer, reporting every fault at once."""
+def assign(printer: Printer, texts: Mapping[str, str], *, is_name_free: bool = False) -> None:
+    """Set the fields and validate the printer, reporting every fault at once.
+
+    With `is_name_free`, the caller knows that no other printer has the name. That saves a query.
+    """
     errors: dict[str, list[ValidationError]] = {}
     for name, text in texts.items():
         try:
@@ -104,9 +112,18 @@ def assign(printer: Printer, texts: Mapping[str, str]) -> None:
     given = (name for name in Printer.SNMP_PASSWORDS if name in texts and name not in errors)
     printer.give_snmp_passwords(**{name: texts[name] for name in given})
     try:
-        printer.full_clean(exclude={*errors, "driver", "profile"}, validate_unique=False)
+        printer.clean_fields(exclude=_OPTIONAL_FIELDS.difference(texts).union(errors))
     except ValidationError as error:
         error.update_error_dict(errors)
+    own_name = printer.name
+    try:
+        # `clean` looks for a namesake only if the name is valid, which a lone dot is not.
+        printer.name = "." if is_name_free else own_name
+        printer.clean()
+    except ValidationError as error:
+        error.update_error_dict(errors)
+    finally:
+        printer.name = own_name
     if errors:
         raise ValidationError(errors)
 
@@ -148,10 +165,16 @@ def _parse(name: str, text: str) -> Any:
         lines = filter(None, map(str.strip, re.split(r"[\r\n]", text)))
         separator = {"location": " ", "comment": " ", "replaces": ", "}.get(name)
         return separator.join(lines) if separator else text
-    spellings = dict(_SYNONYMS.get(name, {}))
-    for key, choice in SETTINGS[name].choices.items():
-        spellings |= {squeezed(key): key, squeezed(choice.label): key}
+    spellings = _spellings_of(name)
     spelling = squeezed(_PAPER_AFFIXES.sub("", text[:100]) if name == "paper" else text)
     if not spelling or spelling not in spellings:
         raise ValidationError(f'"{text}" is not one of {", ".join(choices_of(name))}.')
     return spellings[spelling]
+
+
+@cache
+def _spellings_of(name: str) -> dict[str, str]:
+    spellings = dict(_SYNONYMS.get(name, {}))
+    for key, choice in SETTINGS[name].choices.items():
+        spellings |= {squeezed(key): key, squeezed(choice.label): key}
+    return spellings

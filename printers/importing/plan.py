@@ -18,7 +18,7 @@ from drivers.models import Driver, DriverVersion
 from drivers.models.driver import explain_not_served
 from printers.importing.assignments import AssignmentPlan
 from printers.importing.reading import Sheet
-from printers.importing.rows import Answers, Change, RowReader, uri_error
+from printers.importing.rows import Answers, Change, RowReader
 from printers.models import FormerName, Printer, SettingsProfile
 from printers.protocol.errors import FormatError
 
@@ -139,8 +139,8 @@ def _shared_device_warnings(changes: list[Change]) -> Iterator[str]:
     """
     sharing = defaultdict(list)
     for change in changes:
-        if not uri_error(change.printer.device_uri):
-            sharing[change.printer.device.output_key].append(change)
+        if change.device:
+            sharing[change.device.output_key].append(change)
     for alike in sharing.values():
         if len(alike) > 1 and any("device_uri" in each.changed for each in alike):
             names = some([each.printer.name for each in alike], 5)

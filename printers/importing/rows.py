@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 from django.conf import settings
 from django.core.exceptions import NON_FIELD_ERRORS, ValidationError
@@ -21,6 +22,8 @@ from printers.protocol.errors import FormatError
 from printers.protocol.names import connections_in, name_key
 
 _MAX_SUGGESTIONS = 200  # Each suggestion compares a name with every driver's name, which is slow.
+_COMPARED = (*COLUMNS, *Printer.SECRETS)
+_compared_values = attrgetter(*_COMPARED)
 _ONLY_THIS_SERVER = "127.0.0.1/32, ::1/128"
 _NEEDS_DRIVER = (
     'A new printer needs a driver. For a driverless printer, add a column "driverless" with "yes".'
@@ -61,6 +64,7 @@ class Change:
     before: dict[str, str] = field(default_factory=dict)
     assignments: list[Assignment] = field(default_factory=list)  # New or changed ones.
     targets: tuple[Target, ...] = ()
+    device: DeviceUri | None = None  # The printer's device, if its address is valid.
 
     @property
     def action(self) -> str:
@@ -112,6 +116,7 @@ class RowReader:
         self.drivers = {each.name_key: each for each in known if isinstance(each, Driver)}
         self._profiles = {p.name.lower(): p for p in known if isinstance(p, SettingsProfile)}
         self._unknown_driver_errors: dict[str, str] = {}
+        self._blank = self._snapshot(Printer())
         self._row_numbers: dict[str, int] = {}
         self.by_port_name: list[str] = []  # The printers whose address is in a port's name.
         self.warnings: list[str] = []
@@ -146,7 +151,7 @@ class RowReader:
             change.printer = Printer(name=cells.get("name", ""))
             change.errors.append(row.problem or f"Row {self._row_numbers[key]} has the same name.")
             return change
-        before = self._snapshot(printer)
+        before = self._blank if change.is_new else self._snapshot(printer)
         if not change.is_new:
             change.before = {name: field_text.as_text(printer, name) for name in COLUMNS}
             del cells["name"]  # A name in another letter case does not rename the printer.
@@ -159,7 +164,9 @@ class RowReader:
         if row.is_unshared:
             self._keep_unshared(cells, printer)
         try:
-            field_text.assign(printer, {n: t for n, t in cells.items() if n in before})
+            field_text.assign(
+                printer, {n: t for n, t in cells.items() if n in before}, is_name_free=True
+            )
         except ValidationError as error:
             for name, messages in error.message_dict.items():
                 if name == "device_uri" and port_problem:
@@ -173,11 +180,13 @@ class RowReader:
             if printer.driverless and not change.errors:
                 change.changed.append("driverless")
         change.targets = row.targets
+        with suppress(FormatError):
+            change.device = printer.device
         return change
 
     @staticmethod
     def _snapshot(printer: Printer) -> dict[str, object]:
-        return printer.values_of([*COLUMNS, *Printer.SECRETS])
+        return dict(zip(_COMPARED, _compared_values(printer), strict=True))
 
     def _take_driver(self, cells: dict[str, str], printer: Printer) -> str:
         """Set the printer's driver from the row or from staff's answer. Return an error, or ""."""
@@ -297,10 +306,10 @@ class RowReader:
             or (derived and not derived.is_by_name and cells.get("address"))
             or port
         )
-        needs_address = uri_error(listed) if listed else not printer.device_uri
+        needs_address = _uri_error(listed) if listed else not printer.device_uri
         if name and needs_address:
             self.device_questions[name_key(name)] = name, without_password(as_written)
-        if (answer or listed) and (fault := uri_error(answer or listed)):
+        if (answer or listed) and (fault := _uri_error(answer or listed)):
             cells.pop("device_uri", None)
             return _bad_address_message(without_password(answer or as_written), fault)
         if uri := answer or cells.pop("device_uri", ""):
@@ -325,7 +334,7 @@ class RowReader:
             self.warnings += (f"{name}: {each}." for each in device.notes)
 
 
-def uri_error(uri: str) -> str:
+def _uri_error(uri: str) -> str:
     try:
         DeviceUri.parse(uri)
     except FormatError as error:

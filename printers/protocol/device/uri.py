@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address
 from typing import Self
 from urllib.parse import quote, unquote, urlsplit
@@ -35,6 +36,7 @@ class DeviceUri:
     password: str = ""
 
     @classmethod
+    @lru_cache(maxsize=32)  # Validating one printer parses its address about ten times.
     def parse(cls, text: str) -> Self:
         """Parse a full address, or a bare IP address or host name. Raise FormatError if invalid."""
         # No message repeats the text, which may hold a password.

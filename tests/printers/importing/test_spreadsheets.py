@@ -6,7 +6,9 @@ import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
 from django.core.management import CommandError
 
-from printers.importing.lists import write_sheet
+from printers.importing.lists import read_list, write_sheet
+from printers.importing.plan import Import
+from printers.importing.rows import Answers
 from printers.models import Printer
 
 CLEAN = "name,driver,device_uri,location\nBüro,Acme Laser,socket://127.0.0.7:9100,Erdgeschoß\n"
@@ -116,3 +118,11 @@ def test_the_admin_previews_before_it_imports(driver, admin_client):
 def test_a_list_from_a_client_pc_does_not_replace_the_device(run):
     run(CLEAN)
     assert "1 unchanged" in run("Name,PortName\nBüro,http://testserver/printers/B%C3%BCro/.printer")
+
+
+def test_a_longer_list_takes_no_more_queries(driver, django_assert_max_num_queries):
+    rows = "".join(f"p{n},Acme Laser,127.0.0.{n},A{n}\n" for n in range(1, 200))
+    with django_assert_max_num_queries(10):
+        planned = Import(read_list(f"name,driver,address,paper\n{rows}".encode()), Answers())
+    assert [each.printer.name for each in planned.changes][:2] == ["p1", "p2"]
+    assert planned.errors[-1].startswith('Row 200: Paper size: "A199" is not one of')
