@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from drivers.archives import cabinet, programs
+from drivers.archives import cabinet, programs, text
 from drivers.archives.errors import damaged, encrypted, link_refused
 from drivers.archives.streams import read_exactly
 from drivers.archives.tree import Tree
@@ -20,7 +20,7 @@ def extract_cabinet(location: Path, name: str, index: cabinet.Index, tree: Tree)
 def extract_with_seven_zip(kind: str, location: Path, name: str, tree: Tree) -> None:
     program = programs.seven_zip(name, f"a {kind} archive")
     options = seven_zip_options(kind, location)
-    listed = seven_zip_listing(program, options, name)
+    listed = seven_zip_listing(program, options, name, tree.encodings if kind == "rar" else None)
     listing = [(path, size) for path, size in listed if size is not None]
     _add_listed([program, "x", "-so", *options], listing, name, tree)
 
@@ -30,11 +30,22 @@ def seven_zip_options(kind: str, location: Path) -> list[str]:
     return [f"-t{kind}", "-pnone", "-sccUTF-8", "--", str(location.absolute())]
 
 
-def seven_zip_listing(program: str, options: list[str], name: str) -> list[tuple[str, int | None]]:
-    """Return each file's path and size. The size is None if the archive does not state it."""
-    report = programs.output_of([program, "l", "-slt", *options], name).decode(errors="replace")
+def seven_zip_listing(
+    program: str, options: list[str], name: str, encodings: text.Encodings | None = None
+) -> list[tuple[str, int | None]]:
+    """Return each file's path and size. The size is None if the archive does not state it.
+
+    `encodings` is for RAR 4, whose names may be in a code page. 7-Zip passes their bytes on.
+    """
+    output = programs.output_of([program, "l", "-slt", *options], name)
+    report = output.partition(b"\n----------\n")[2]
+    encoding = "utf-8"
+    if encodings:
+        # 7-Zip turns each backslash into a slash, even as the second byte of a character.
+        report = report.replace(b"/", b"\\")
+        encoding = encodings.of_names(report, text.OEM_CODE_PAGES)
     listing = []
-    for record in report.partition("\n----------\n")[2].split("\n\n"):
+    for record in report.decode(encoding, "replace").split("\n\n"):
         fields = dict(line.partition(" = ")[::2] for line in record.split("\n"))
         flags, _, mode = fields.get("Attributes", "").partition(" ")
         if fields.get("Encrypted") == "+":

@@ -45,7 +45,7 @@ def seven_zipped(tmp_path, *flags):
     return out.read_bytes()
 
 
-def rar(files):
+def rar(files, encoding="utf-8"):
     """Return an uncompressed RAR 4 archive. No free program writes the format."""
 
     def block(body):
@@ -53,7 +53,7 @@ def rar(files):
 
     out = b"Rar!\x1a\x07\0" + block(struct.pack("<BHH6x", 0x73, 0, 13))
     for name, data in files.items():
-        raw, sizes = name.replace("/", "\\").encode(), (len(data), len(data))
+        raw, sizes = name.replace("/", "\\").encode(encoding), (len(data), len(data))
         fields = (0x74, 0x8000, 32 + len(raw), *sizes, 2, zlib.crc32(data), 0x21 << 16, 20, 0x30)
         out += block(struct.pack("<BHHIIBIIBBHI", *fields, len(raw), 0x20) + raw) + data
     return out + block(struct.pack("<BHH", 0x7B, 0x4000, 7))
@@ -139,9 +139,10 @@ def test_szdd_expands_as_7_zip_does():
         ("Sterownik główny", "cp852"),
     ],
 )
-def test_zip_names_in_a_code_page(unpacked, folder, encoding):
+def test_zip_and_rar_names_in_a_code_page(unpacked, folder, encoding):
     files = {f"{folder}/{name}": data for name, data in driver_files().items()}
     assert unpacked(with_raw_names(files, encoding)) == files
+    assert unpacked(rar(files, encoding)) == unpacked(rar(files)) == files
 
 
 def test_a_zip_within_a_zip_is_opened_but_a_drivers_own_archive_is_not(unpacked):

@@ -72,7 +72,7 @@ def test_an_unshared_queue_stays_off_the_portal(run, move, client):
         conf("socket://127.0.0.9", "Shared No").replace(" a>", " c>")
     )
     page = client.get("/printers/", REMOTE_ADDR="192.0.2.1").context["page"]
-    assert [each.name for each in page] == ["a", "Büro 0", "c"]
+    assert [each.printer.name for each in page] == ["a", "Büro 0", "c"]
 
 
 def test_group_policys_filters(run, driver, add_printer, check_in):
