@@ -80,6 +80,7 @@ class PrinterStatus(NamedTuple):
     reasons: list[str]  # The device's IPP state reasons, if they are recent.
     report: str  # What anyone may be told beside the state.
     problem: str  # Only for staff, because it may name addresses.
+    advice: str  # What staff should do.
 
     @property
     def state(self) -> State:
@@ -87,8 +88,8 @@ class PrinterStatus(NamedTuple):
 
     @property
     def detail(self) -> str:
-        """Return the report and the problem together, for staff."""
-        return sentences(self.problem, self.report)
+        """Return the problem, the report and the advice together, for staff."""
+        return sentences(self.problem, self.report, self.advice)
 
 
 class _Switches(Protocol):
@@ -167,8 +168,8 @@ def status_from(
         problem = problem if device in DEVICE_FAULTS else ""
     if found := [_CAUSES[each] for each in states if each in _CAUSES]:
         words = sentences(*(each.report for each in found), words)
-        problem = sentences(problem, *(each.advice for each in found))
-    return PrinterStatus(states, device, reasons, words, problem)
+    advice = sentences(*(each.advice for each in found))
+    return PrinterStatus(states, device, reasons, words, problem, advice)
 
 
 def _status_of_row(printer: Printer, causes: States) -> PrinterStatus:

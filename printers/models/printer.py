@@ -245,6 +245,8 @@ class Printer(DeviceSettings):
     @transaction.atomic  # The build that saving queues is committed together with the printer.
     def save(self, *, update_fields: Iterable[str] | None = None, **kwargs: Any) -> None:
         self.prepare_for_writing()
+        if not self.pk:  # A copy of a ready printer has no driver downloads of its own yet.
+            self.build_state = BuildState.QUEUED
         written = self.editable_fields()
         if update_fields is not None:
             written = frozenset(map(self.field_name, update_fields))

@@ -1,6 +1,7 @@
 """Writing printers in bulk has the same side effects as saving each one."""
 
 from unittest.mock import ANY
+from uuid import uuid4
 
 import pytest
 from django.db.models import Value
@@ -123,3 +124,9 @@ def test_saving_twice_does_not_bring_back_what_the_former_device_reported(printe
     by_save(printer, device_uri="127.0.0.2")
     printer.save()
     assert Printer.objects.get().device_model == ""
+
+
+def test_a_copy_of_a_ready_printer_is_built(printer, served):
+    served(printer)
+    by_save(copy := Printer.objects.get(), pk=None, name="Copy", uuid=uuid4())
+    assert Printer.objects.get(pk=copy.pk).build_state == "queued"
