@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from drivers.archives import cabinet, external, paths, programs
+from drivers.archives import cabinet, paths, programs
 from drivers.archives.errors import CannotOpenError, PackageError, damaged
 from drivers.archives.streams import read_exactly
 from drivers.archives.tree import Tree
@@ -23,7 +23,7 @@ def extract(location: Path, name: str, tree: Tree, neighbours: Mapping[str, Path
         if index.is_part_of_set:
             _extract_set(location, name, index, tree, neighbours)
         elif index.needs_extractor:
-            external.extract_cabinet(location, name, index, tree)
+            programs.extract_cabinet(location, name, index, tree)
         else:
             _extract_folders(stream, name, index, tree)
 
@@ -57,7 +57,7 @@ def _extract_set(
             "Upload a zip of the whole set."
         )
     with programs.staged(parts | {own_name: first}, tree.scratch) as folder:
-        external.extract_with_seven_zip("cab", folder / own_name, name, tree)
+        programs.extract_with_seven_zip("cab", folder / own_name, name, tree)
 
 
 def _extract_folders(stream: BinaryIO, name: str, index: cabinet.Index, tree: Tree) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from drivers.archives import cab, external, installers, kinds, msi, tar, zip_file
+from drivers.archives import cab, installers, kinds, msi, programs, tar, zip_file
 from drivers.archives.contents import fault_of
 from drivers.archives.errors import CannotOpenError
 from drivers.archives.installers import Neighbours
@@ -16,8 +16,8 @@ from drivers.archives.tree import PackageFile, Tree
 _IN_ONE_FILE: dict[Kind, Callable[[Path, str, Tree], None]] = {
     Kind.ZIP: zip_file.extract,
     Kind.TAR: tar.extract,
-    Kind.SEVEN_ZIP: partial(external.extract_with_seven_zip, "7z"),
-    Kind.RAR: external.extract_rar,
+    Kind.SEVEN_ZIP: partial(programs.extract_with_seven_zip, "7z"),
+    Kind.RAR: programs.extract_rar,
     Kind.NSIS: installers.extract_nsis,
 }
 _IN_PARTS: dict[Kind, Callable[[Path, str, Tree, Neighbours], None]] = {

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from drivers.archives import external, paths, programs
+from drivers.archives import paths, programs
 from drivers.archives.errors import UnreadableError, encrypted
 from drivers.archives.streams import file_chunks
 from drivers.archives.tree import Installed, PackageFile, Tree
@@ -57,8 +57,8 @@ def _without_inno_suffixes(files: dict[str, Path], tree: Tree) -> Iterator[Insta
 
 def extract_nsis(location: Path, name: str, tree: Tree) -> None:
     program = programs.seven_zip(name, "an NSIS installer")
-    options = external.seven_zip_options("nsis", location)
-    listed = external.seven_zip_listing(program, options, name)
+    options = programs.seven_zip_options("nsis", location)
+    listed = programs.seven_zip_listing(program, options, name)
     tree.scratch.check_room(len(listed), sum(size or 0 for _, size in listed))
     with programs.written([program, "x", "-aou", *options], name, tree.scratch) as files:
         installed = []

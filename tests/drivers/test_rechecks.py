@@ -61,7 +61,7 @@ def test_a_verdict_changes_when_the_certificate_runs_out(upload, settings, monke
     monkeypatch.setattr(timezone, "now", lambda: later)
     assert verdict_of(package) == "expired"
     monkeypatch.setattr(
-        "drivers.inf.catalog_check.judge",
+        "drivers.inf.analysis.judge",
         lambda data, roots, _: trust.judge(data, roots, later),
     )
     rechecks.renew()
