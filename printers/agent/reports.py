@@ -54,14 +54,14 @@ def _write(reports: dict[str, Report]) -> None:
             del changed[key]
     if not changed:
         return
+    printers = {str(uuid): pk for uuid, pk in Printer.objects.order_by().values_list("uuid", "pk")}
     computers = Computer.objects.bulk_create(
-        map(_computer, changed.values()),
+        (_computer(each, printers) for each in changed.values()),
         update_conflicts=True,
         unique_fields=["name_key"],
         update_fields=_UPDATED_FIELDS,
     )
     Installation.objects.filter(computer__in=computers).delete()
-    printers = {str(uuid): pk for uuid, pk in Printer.objects.order_by().values_list("uuid", "pk")}
     Installation.objects.bulk_create(
         Installation(
             computer=computer,
@@ -74,7 +74,7 @@ def _write(reports: dict[str, Report]) -> None:
     )
 
 
-def _computer(report: Report) -> Computer:
+def _computer(report: Report, known_printers: Collection[str]) -> Computer:
     sent = report.check_in
     groups = dict.fromkeys([*sent.pc.groups, *(g for user in sent.users for g in user.groups)])
     # If there are too many groups, names (DOMAIN\name) are kept in preference to SIDs.
@@ -85,6 +85,8 @@ def _computer(report: Report) -> Computer:
         return [indexes[each] for each in own if each in indexes]
 
     user_errors = [f"{''.join(user.groups[:1])}: {user.error}" for user in sent.users if user.error]
+    # A deleted printer has no `Installation` to hold its error, such as that it is not removed yet.
+    of_deleted = [each.error for key, each in sent.printers.items() if key not in known_printers]
     return Computer(
         name_key=sent.name_key,
         name=sent.pc.name,
@@ -104,7 +106,7 @@ def _computer(report: Report) -> Computer:
         },
         entra_device_id=sent.pc.entra_device_id,
         is_entra_only=sent.is_entra_only,
-        errors=list(filter(None, [sent.problem, *user_errors, sent.trouble])),
+        errors=list(filter(None, [sent.problem, *user_errors, *of_deleted, sent.trouble])),
         has_errors=bool(sent.problem or user_errors)
         or any(each.error for each in sent.printers.values()),
         report_digest=report.digest,

@@ -15,7 +15,7 @@ class Computer(models.Model):
 
     KEPT = 50_000  # The most computers that are stored.
     KEPT_FOR = timedelta(days=90)  # Counted from a computer's last check-in.
-    GENERATION = 3  # The current agent's. It must equal CheckIn.Generation in agent/Data.cs.
+    GENERATION = 4  # The current agent's. It must equal CheckIn.Generation in agent/Data.cs.
     OUTDATED = "outdated"  # The `report_digest` that `await_check_in` sets.
 
     name_key = models.TextField(unique=True)  # "name.domain", case-folded.

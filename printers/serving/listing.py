@@ -70,7 +70,7 @@ def chosen_printers(names: Collection[str] = (), location: str = "") -> list[Pri
 
 # The bits of CUPS's printer-type.
 _REMOTE, _BLACK, _COLOR, _DUPLEX, _REJECTING = 0x2, 0x4, 0x8, 0x10, 0x80000
-_REFRESH_SECONDS = 2
+_REFRESH_SECONDS = 10  # For faults only. Devices are polled less often than this.
 _TAGS = {
     "printer-name": Tag.NAME,
     "printer-uri-supported": Tag.URI,

@@ -18,6 +18,7 @@ from tests.support import packages
 from tests.support.environment import shared, wait_for
 from tests.support.fleet import ANN, BOB, change, unpack_agent
 from tests.support.graph import Graph, device, guid, sid_of, user
+from tests.support.pc import running
 from tests.support.pc.windows import CONNECTIONS, DEFAULTS, MACHINE, Queue
 from tests.support.servers import Server
 from tests.support.signing import CODE, Party, signed_driver
@@ -26,7 +27,7 @@ STAGING = ["expand.exe", "pnputil.exe"]
 
 
 @contextmanager
-def meddler(site, pc, meddle):
+def meddler(site, pc, meddle, header=b""):
     """Proxy the PC's requests, and replace each answer with `meddle(request, answer)`."""
 
     class Proxy(socketserver.BaseRequestHandler):
@@ -35,7 +36,7 @@ def meddler(site, pc, meddle):
             while request.startswith(b"POST") and not request.endswith(b"}"):
                 request += self.request.recv(1 << 20)
             with socket.create_connection(("127.0.0.1", site.port)) as server:
-                server.sendall(request)
+                server.sendall(request.replace(b"\r\n", b"\r\n" + header, 1))
                 self.request.sendall(
                     meddle(request, b"".join(iter(lambda: server.recv(65536), b"")))
                 )
@@ -205,6 +206,19 @@ def test_a_cut_or_changed_download_installs_nothing(fleet, pc, damage):
         assert (pc.agent(), pc.printers, pc.drivers) == (1, {}, {})
     assert "pnputil.exe" not in pc.changes
     assert (pc.agent(), len(pc.printers)) == (0, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", [None, "55f7733"])
+def test_an_unlisted_proxy_takes_no_printer_from_any_agent(fleet, pc, tmp_path, release):
+    if release:
+        pc.built = running.compile_released_agent(tmp_path, release)
+    change(fleet, "change('Lab', allowed_networks='127.0.0.0/8')")
+    assert pc.agent() == 0, pc.output
+    before = dict(pc.printers)
+    with meddler(fleet, pc, lambda request, answer: answer, b"X-Forwarded-For: 127.0.0.1\r\n"):
+        assert (pc.agent(), pc.printers, "A proxy hides" in pc.output) == (1, before, True)
+    assert (pc.agent(), pc.printers) == (0, before)
 
 
 @pytest.mark.slow

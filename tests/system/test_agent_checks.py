@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from tests.support import packages, released
+from tests.support import packages
 from tests.support.environment import free_port, program, wait_for
 from tests.support.fleet import ANN, change
 from tests.support.pc import running
@@ -192,15 +192,8 @@ def test_the_check_goes_on_after_a_failure_and_reports_once(site, pc):
     assert (pc.agent(), "users' groups cannot be installed" in pc.output) == (1, True)
 
 
-def test_the_agent_of_the_last_release_works_on_and_is_replaced(site, pc, tmp_path):
-    sources = (
-        released.check_out(tmp_path / "tree", released.COMMITS[-1]) / "printers/deployment/agent"
-    )
-    code = "\n".join(
-        ["#pragma warning disable", *(p.read_text() for p in sorted(sources.glob("*.cs")))]
-    )
-    (folder := tmp_path / "old").mkdir()
-    current, pc.built = pc.built, running.compile_agent(folder, code)
+def test_the_agent_of_an_earlier_release_works_on_and_is_replaced(site, pc, tmp_path):
+    current, pc.built = pc.built, running.compile_released_agent(tmp_path, "55f7733")
     pc.modes.add("keeps newer driver")
     site.import_driver("--publish", version="2.0")
     change(site, "")

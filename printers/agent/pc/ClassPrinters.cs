@@ -44,11 +44,8 @@ namespace Wprn {
                 windows.Call("Adding the IPP class driver", "AddClassDriver", ClassDriver);
             // Windows refuses a second printer with the same UUID. So a printer that was added
             // from the server's former URL must be removed first.
-            foreach (Queue old in OwnedQueues(record).Where(each => IppUrlOf(record, each) != "")) {
-                RememberName(record, old.Name);
-                windows.Call("Removing " + old.Name, "RemovePrinter", old.Name);
-                queues.Remove(old);
-            }
+            foreach (Queue old in OwnedQueues(record).Where(each => IppUrlOf(record, each) != ""))
+                Retire(old, record, true, false);
             // If one of our printers has the name, rename it, and keep it until the new one exists.
             Queue holder = FindQueue(wanted.Name);
             Record holderRecord = Records

@@ -123,6 +123,14 @@ namespace Wprn {
         public bool HasPassed;
     }
 
+    // What WaitingJobs remembers between runs.
+    public class Waits {
+        // When each change that has been put off is made even so, in ticks of UTC.
+        public Dictionary<string, long> Deadlines = new Dictionary<string, long>();
+        // The recent changes that may have lost jobs. Each text begins with its day.
+        public List<string> Losses = new List<string>();
+    }
+
     // state.json: everything that the agent remembers between runs.
     public class State {
         public List<Record> Records = new List<Record>();
@@ -148,6 +156,8 @@ namespace Wprn {
         public string Problem = "";
         public CheckResult Check;
         public string EntraDeviceId = "";
+        // By Record.Owner.
+        public Dictionary<string, Waits> Waits = new Dictionary<string, Waits>();
     }
 
     // The part of a Record that is reported to the server.
@@ -163,7 +173,7 @@ namespace Wprn {
         public List<User> Users;
         public List<Installed> Printers;
         // Raise this, and Computer.GENERATION with it, when PCs ought to get the new agent.
-        public int Generation = 3;
+        public int Generation = 4;
         public bool IsByProxy, IsProtected;
         public CheckResult Check;
     }

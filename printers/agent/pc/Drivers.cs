@@ -39,7 +39,10 @@ namespace Wprn {
 
         // Installs the driver unless Windows has it, and returns the version that Windows then has.
         // If another driver was installed for the model, `shouldKeep` gets its Id and may keep it.
-        public string EnsureInstalled(string model, Driver driver, Func<string, bool> shouldKeep) {
+        // `beforeReplacing` is called just before a driver is replaced, and may throw to stop that.
+        public string EnsureInstalled(
+            string model, Driver driver, Func<string, bool> shouldKeep, Action beforeReplacing
+        ) {
             string key = model.ToLowerInvariant();
             InstalledDriver before = windows.DriverOf(model);
             string installedId;
@@ -50,6 +53,7 @@ namespace Wprn {
                 if (keeps) return before.DisplayVersion(driver.Version);
             }
             string inf = EnsureStaged(driver);
+            if (before != null) beforeReplacing();
             // Forget the old driver first. If this run is killed, Windows may have either version.
             store.State.DriverOfModel.Remove(key);
             store.Save();

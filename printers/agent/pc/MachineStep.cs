@@ -73,6 +73,7 @@ namespace Wprn {
                 Printers printers = new Printers(windows, store, drivers, Printers.AgentOwner);
                 printers.Apply(plan);
                 if (plan.IsByProxy) Problem = ProxyWarning;
+                Problem = string.Join(" ", printers.Losses.Concat(new[] { Problem })).Trim();
                 WriteOrders(plan, printers);
             } catch (Exception error) {
                 Problem = error.Message;
@@ -231,7 +232,10 @@ namespace Wprn {
                     Replaces = wanted.Replaces,
                     Settings = record.UserSettings,
                     Stamp = record.UserSettings == "" ? "" : record.Stamp,
-                    FormerNames = record.FormerNames.Where(each => !printers.Exists(each)).ToList()
+                    FormerNames = record.FormerNames
+                        .Where(each => !printers.Exists(each))
+                        .Union(printers.OldQueuesOf(wanted))
+                        .ToList()
                 });
             }
             string path = Path.Combine(store.Folder, UserStep.OrdersFile);

@@ -23,6 +23,8 @@ namespace Wprn {
         readonly Store store;
         readonly Drivers drivers;
         readonly PrinterDefaults defaults;
+        readonly Waits waits;
+        readonly WaitingJobs jobs;
         readonly string owner;
         // Every printer on this PC. The list is read once, and kept up as queues come and go.
         readonly List<Queue> queues;
@@ -35,6 +37,12 @@ namespace Wprn {
             this.owner = owner;
             bool hasUserStep = owner == AgentOwner || owner == SelfCheck.Owner;
             defaults = new PrinterDefaults(store, hasUserStep);
+            if (!store.State.Waits.TryGetValue(owner, out waits))
+                store.State.Waits[owner] = waits = new Waits();
+            jobs = new WaitingJobs(windows, waits, loss => {
+                store.Save();
+                store.Log(loss);
+            });
             queues = windows.Printers();
         }
 
@@ -42,6 +50,9 @@ namespace Wprn {
         public IEnumerable<Record> Records {
             get { return store.State.Records.Where(each => each.Owner == owner).ToList(); }
         }
+
+        // The recent changes that may have lost jobs.
+        public IEnumerable<string> Losses { get { return waits.Losses; } }
 
         public bool Exists(string name) { return FindQueue(name) != null; }
 
@@ -53,6 +64,16 @@ namespace Wprn {
                 .Where(each => Data.SameName(each.Port, wanted.Port) && !IsStale(record, each))
                 .OrderBy(each => each.Name != wanted.Name)
                 .FirstOrDefault();
+        }
+
+        // Returns the names of the printer's old queues, which stay while jobs wait for them.
+        public IEnumerable<string> OldQueuesOf(Printer wanted) {
+            Queue current = QueueOf(wanted);
+            return Records
+                .Where(each => each.Id == wanted.Id)
+                .SelectMany(each => OwnedQueues(each))
+                .Where(each => each != current)
+                .Select(each => each.Name);
         }
 
         // Adds, changes, renames and removes queues. New queues are added before old ones are
@@ -68,8 +89,7 @@ namespace Wprn {
             foreach (Record record in Records) record.Error = "";
 
             TryEach(plan.Printers, records, (wanted, record) => Install(wanted, record, plan));
-            foreach (Record record in Records)
-                Try(record, "Removing an old printer", () => RemoveOutdated(record, plan));
+            foreach (Record record in Records) RemoveOutdated(record, plan);
             TryEach(required, records, (wanted, record) => FreeName(wanted, record, required));
             TryEach(required, records, TakeName);
             // Defaults come last, because Windows may reset them when a printer is renamed.
@@ -81,6 +101,7 @@ namespace Wprn {
                     store.State.Records.Remove(record);
             }
             RemoveUnusedPorts();
+            jobs.Finish();
             store.Save();
         }
 
@@ -147,27 +168,42 @@ namespace Wprn {
                 return;
             }
             Driver driver = plan.Drivers.First(each => each.Id == wanted.Driver);
+            string version;
             try {
-                record.Version = drivers.EnsureInstalled(
-                    wanted.Model, driver, id => ShouldKeepDriver(id, driver, record, queue));
+                version = drivers.EnsureInstalled(
+                    wanted.Model, driver, id => ShouldKeepDriver(id, driver, record, queue),
+                    () => WaitBeforeReplacingDriver(wanted.Model));
             } catch (Failure) {
                 InstalledDriver kept = windows.DriverOf(wanted.Model);
                 record.Version = kept == null ? "" : kept.DisplayVersion(record.Version);
                 if (queue != null) UpdateProperties(queue, wanted, queue.Model);
                 throw;
             }
+            bool needsQueue =
+                !wanted.IsOffer && (queue == null || defaults.NeedsReset(wanted, record));
+            bool modelChanges = queue != null && !Data.SameName(queue.Model, wanted.Model);
+            if (modelChanges && !needsQueue && !wanted.IsOffer)
+                jobs.WaitBefore("Changing the driver of " + queue.Name, queue.Name);
+            record.Version = version;
             // A change of driver may make Windows drop the defaults.
-            bool driverChanges = record.Driver != driver.Id
-                || drivers.HasJustInstalled(wanted.Model)
-                || (queue != null && !Data.SameName(queue.Model, wanted.Model));
+            bool driverChanges = modelChanges
+                || record.Driver != driver.Id
+                || drivers.HasJustInstalled(wanted.Model);
             if (driverChanges) PrinterDefaults.Invalidate(record);
             if (!wanted.IsOffer) {
-                if (queue == null || defaults.NeedsReset(wanted, record)) AddQueue(wanted, record);
+                if (needsQueue) AddQueue(wanted, record);
                 else UpdateProperties(queue, wanted, wanted.Model);
             }
             record.Driver = driver.Id;
             record.ClassReason = "";
             record.IsDone = true;
+        }
+
+        // Windows has one version of a model, so this affects printers that are not ours too.
+        void WaitBeforeReplacingDriver(string model) {
+            IEnumerable<Queue> affected = queues.Where(each => Data.SameName(each.Model, model));
+            jobs.WaitBefore(
+                "Replacing the driver " + model, affected.Select(each => each.Name).ToArray());
         }
 
         // Returns whether to keep the installed driver instead of the plan's, as Windows has only
@@ -184,7 +220,10 @@ namespace Wprn {
         void SetDefaultsAndCheckPolicy(Printer wanted, Record record) {
             if (wanted.IppUrl != "") return;
             Queue queue = QueueOf(wanted);
-            if (queue == null || record.Driver != wanted.Driver) {
+            bool hasDriver = queue != null
+                && record.Driver == wanted.Driver
+                && Data.SameName(queue.Model, wanted.Model);
+            if (!hasDriver) {
                 // New defaults wait for the new driver, and must not be reported as set.
                 if (record.Settings != wanted.Settings) record.DefaultsBy = "";
                 return;
@@ -252,6 +291,7 @@ namespace Wprn {
             store.Save();
             windows.Call("Changing the printer", "SetPrinter",
                 queue.Name, model, wanted.Location, wanted.Comment);
+            queue.Model = model;
             store.Log("Changed " + queue.Name + ".");
         }
 
@@ -265,12 +305,27 @@ namespace Wprn {
                 Printer successor =
                     own ?? assigned.FirstOrDefault(each => Data.SameName(each.Name, queue.Name));
                 if (successor != null && !HasReplaced(successor, queue)) continue;
-                if (own != null) RememberName(record, queue.Name);
-                store.Save();
-                windows.Call("Removing " + queue.Name, "RemovePrinter", queue.Name);
-                queues.Remove(queue);
-                store.Log("Removed " + queue.Name + ".");
+                bool isNameNeeded = assigned.Any(each => Data.SameName(each.Name, queue.Name));
+                Try(record, queue.Name, () => Retire(queue, record, own != null, isNameNeeded));
             }
+        }
+
+        // Removes the queue, unless jobs wait for it. A queue that stays gives up a name that is
+        // needed, so that new jobs go to its successor, and the old queue can run empty.
+        void Retire(Queue queue, Record record, bool isReplaced, bool isNameNeeded) {
+            if (isNameNeeded && jobs.Wait(queue.Name) != "")
+                Rename(queue, record, TemporaryName(queue.Name));
+            try {
+                jobs.WaitBefore("Removing " + queue.Name, queue.Name);
+            } catch (Failure) {
+                record.IsDone = false;
+                throw;
+            }
+            if (isReplaced) RememberName(record, queue.Name);
+            store.Save();
+            windows.Call("Removing " + queue.Name, "RemovePrinter", queue.Name);
+            queues.Remove(queue);
+            store.Log("Removed " + queue.Name + ".");
         }
 
         // Returns whether the successor is installed, on a queue other than the old one.
@@ -302,8 +357,12 @@ namespace Wprn {
 
         void Rename(Queue queue, Record record, string name) {
             DropUnusedClaims(record);
-            record.Claims.Add(
-                new Claim { Name = name, Port = queue.Port, IppUrl = IppUrlOf(record, queue) });
+            record.Claims.Add(new Claim {
+                Name = name,
+                Port = queue.Port,
+                IppUrl = IppUrlOf(record, queue),
+                IsStale = IsStale(record, queue)
+            });
             PrinterDefaults.Invalidate(record);
             RememberName(record, queue.Name);
             store.Save();

@@ -73,6 +73,7 @@ namespace Wprn {
             Queue queue = printers.QueueOf(wanted);
             Record record = printers.Records.FirstOrDefault();
             return queue != null
+                && !printers.OldQueuesOf(wanted).Any()
                 && queue.Name == wanted.Name
                 && queue.Location == wanted.Location
                 && queue.Comment == wanted.Comment

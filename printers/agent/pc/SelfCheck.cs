@@ -140,6 +140,7 @@ namespace Wprn {
             sample.Name = "WPRN check";
             if (Step("A driver is installed, and a test printer is added", CheckAdding)) {
                 Step("The printing defaults are set, and read back", CheckDefaults);
+                Step("The printer's jobs can be listed", CheckJobs);
                 Step("The printer is renamed and changed", CheckRenaming);
                 Step("A driver can be forced over the installed one, to go back a version",
                     CheckForcing);
@@ -165,6 +166,11 @@ namespace Wprn {
             Spooler.SetForThisUser(sample.Name, settings);
             Spooler.SetForThisUser(sample.Name, null);
             return "for each user, because Windows does not accept them for the whole PC";
+        }
+
+        string CheckJobs() {
+            int count = Spooler.OwnersOfWaitingJobs(sample.Name).Count;
+            return count == 0 ? "" : "Windows lists " + count + " that this PC has not sent.";
         }
 
         string CheckRenaming() {

@@ -71,7 +71,10 @@ namespace Wprn {
                 windows.Call("Removing the task \"" + name + "\"", "RemoveTask", name);
             Printers printers = new Printers(windows, store, null, Printers.AgentOwner);
             printers.Apply(new Plan());
-            if (printers.Records.Any()) return 1;
+            if (printers.Records.Any()) {
+                store.Log("The agent is stopped, but a printer is left. Run uninstall.ps1 again.");
+                return 1;
+            }
             store.State.Key = null;
             store.State.Replaced = null;
             store.State.Users.Clear();

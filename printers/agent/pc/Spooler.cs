@@ -2,6 +2,7 @@
 // An instance is one open printer handle.
 namespace Wprn {
     using System;
+    using System.Collections.Generic;
     using System.ComponentModel;
     using System.Linq;
     using System.Runtime.InteropServices;
@@ -14,6 +15,18 @@ namespace Wprn {
             public int Access;
         }
 
+        // JOB_INFO_1W.
+        [StructLayout(LayoutKind.Sequential)]
+        struct JobInfo {
+            public int JobId;
+            public IntPtr pPrinterName, pMachineName, pUserName, pDocument, pDatatype, pStatus;
+            public int Status, Priority, Position, TotalPages, PagesPrinted;
+            public short Year, Month, DayOfWeek, Day, Hour, Minute, Second, Milliseconds;
+        }
+
+        // JOB_STATUS_DELETING, _PRINTED, _DELETED and _COMPLETE; and JOB_STATUS_RESTART.
+        const int JobHasEnded = 0x4 | 0x80 | 0x100 | 0x1000, JobIsRestarted = 0x800;
+        const int BufferIsTooSmall = 122, NoSuchPrinter = 1801; // From winerror.h.
         const int AllAccess = 0xF000C, UseAccess = 0x8; // PRINTER_ALL_ACCESS, PRINTER_ACCESS_USE.
         const int Merge = 10; // DM_IN_BUFFER | DM_OUT_BUFFER.
         const int CopyAllFiles = 1; // IPDFP_COPY_ALL_FILES.
@@ -33,6 +46,10 @@ namespace Wprn {
         [DllImport("winspool.drv", SetLastError = true)]
         static extern bool GetPrinterW(
             IntPtr printer, int level, IntPtr info, int size, out int needed);
+        [DllImport("winspool.drv", SetLastError = true)]
+        static extern bool EnumJobsW(
+            IntPtr printer, int first, int count, int level, IntPtr jobs, int size,
+            out int needed, out int returned);
         [DllImport("winspool.drv", CharSet = CharSet.Unicode)]
         static extern int SetPrinterDataExW(
             IntPtr printer, string key, string name, int type, byte[] data, int size);
@@ -84,6 +101,43 @@ namespace Wprn {
                 SetPrinterW(spooler.printer, ForThisUser, ref none, 0);
                 return settings == null ? "" : spooler.SetDevMode(ForThisUser, settings);
             }
+        }
+
+        // Returns the user name of each job that has yet to print, or "" for a job without one.
+        public static List<string> OwnersOfWaitingJobs(string name) {
+            try {
+                using (Spooler spooler = new Spooler(name, UseAccess)) return spooler.ListOwners(0);
+            } catch (Win32Exception error) {
+                if (error.NativeErrorCode != NoSuchPrinter) throw;
+                return new List<string>();
+            }
+        }
+
+        // Tries with a buffer of `size` bytes, and again for as long as Windows needs a larger one.
+        List<string> ListOwners(int size) {
+            IntPtr jobs = size == 0 ? IntPtr.Zero : Marshal.AllocHGlobal(size);
+            try {
+                int needed, count;
+                if (!EnumJobsW(printer, 0, int.MaxValue, 1, jobs, size, out needed, out count)) {
+                    int error = Marshal.GetLastWin32Error();
+                    if (error == BufferIsTooSmall && needed > size) return ListOwners(needed);
+                    throw new Win32Exception(error);
+                }
+                Type type = typeof(JobInfo);
+                return Enumerable.Range(0, count)
+                    .Select(at => IntPtr.Add(jobs, at * Marshal.SizeOf(type)))
+                    .Select(place => (JobInfo)Marshal.PtrToStructure(place, type))
+                    .Where(job => IsWaiting(job.Status))
+                    .Select(job => Marshal.PtrToStringUni(job.pUserName) ?? "")
+                    .ToList();
+            } finally {
+                Marshal.FreeHGlobal(jobs);
+            }
+        }
+
+        // A printer may keep its jobs listed after they have printed.
+        static bool IsWaiting(int status) {
+            return (status & JobHasEnded) == 0 || (status & JobIsRestarted) != 0;
         }
 
         void SetValue(RegistryValue value) {

@@ -7,6 +7,8 @@ namespace Wprn {
     using System.IO;
     using System.Linq;
     using System.Net;
+    using System.Runtime.Serialization;
+    using System.Text;
 
     class UserStep {
         public const string Subkey = @"\Software\WPRN", OrdersFile = "orders.json";
@@ -17,25 +19,56 @@ namespace Wprn {
         const int MaxRememberedDefaults = 50;
 
         readonly Windows windows;
+        readonly Waits waits;
+        readonly WaitingJobs jobs;
         string lastError = "";
 
-        public UserStep(Windows windows) { this.windows = windows; }
+        public UserStep(Windows windows) {
+            this.windows = windows;
+            waits = ReadWaits();
+            jobs = new WaitingJobs(windows, waits, loss => {
+                SaveWaits();
+                windows.WriteLine(loss);
+            });
+        }
 
         public int Run(string folder) {
             string account = windows.Groups("", new string[0])[0];
             string sid = account.Split('=')[0];
+            // A shared printer lists everyone's jobs, but only this user's can be on this PC.
+            jobs.User = account.Split('=', '\\').Last();
             windows.WriteValue(WprnKey, "LastRun", "String", Data.Today());
             Orders orders = ReadOrders(Path.Combine(folder, OrdersFile));
             // The orders may be old. Skip a printer that has gone since, so that the user keeps
             // the connections that it would replace.
             string[] installed = windows.Printers().Select(each => each.Name).ToArray();
             orders.Printers.RemoveAll(order => !installed.Contains(order.Name));
-            foreach (Order order in orders.Printers) Try(() => ReplaceOldPrinters(order));
+            foreach (Order order in orders.Printers) Try(() => MoveDefault(order));
             foreach (Order order in orders.Printers) Try(() => SetPrintingDefaults(order));
             Order assigned = AssignedDefault(orders, sid);
             if (assigned != null) Try(() => MakeDefaultOnce(assigned));
-            windows.WriteValue(WprnKey, "Error", "String", lastError);
-            return lastError == "" ? 0 : 1;
+            // Connections go last, because that may mean waiting.
+            foreach (string connection in ReplacedConnections(orders))
+                Try(() => RemoveConnection(connection));
+            jobs.Finish();
+            SaveWaits();
+            string error = string.Join(" ", waits.Losses.Concat(new[] { lastError })).Trim();
+            windows.WriteValue(WprnKey, "Error", "String", error);
+            return error == "" ? 0 : 1;
+        }
+
+        Waits ReadWaits() {
+            string json = windows.ReadValue(WprnKey, "Waits");
+            try {
+                return Data.FromJson<Waits>(Encoding.UTF8.GetBytes(json)) ?? new Waits();
+            } catch (SerializationException) {
+                return new Waits(); // There is no value yet, or the user has damaged it.
+            }
+        }
+
+        void SaveWaits() {
+            string json = Encoding.UTF8.GetString(Data.ToJson(waits));
+            windows.WriteValue(WprnKey, "Waits", "String", json);
         }
 
         // Returns the user's assigned default printer, or null. A new user has none until the
@@ -103,19 +136,27 @@ namespace Wprn {
             return Data.FromJson<Orders>(content.ToArray());
         }
 
-        // Removes the connections that the order's printer replaces. If the user's default is one
-        // of those, or a former name of the printer, the printer becomes the default.
-        void ReplaceOldPrinters(Order order) {
+        // Makes the order's printer the user's default, if the present default is a connection
+        // that the printer replaces, or a former name of the printer.
+        void MoveDefault(Order order) {
             string current = CurrentDefault;
             bool isFormerName = order.FormerNames.Any(name => Data.SameName(name, current));
-            // Move the default first. Windows would choose another one when its connection goes.
             if (Replaces(order, current) || isFormerName) MakeDefault(order.Name);
-            if (order.Replaces.Count == 0) return;
-            foreach (string subkey in windows.ListSubkeys(ConnectionsKey)) {
-                string connection = subkey.Replace(',', '\\');
-                if (Replaces(order, connection))
-                    windows.Call("Removing " + connection, "RemoveConnection", connection);
-            }
+        }
+
+        // If moving the default has failed, that connection stays, or Windows would pick a default.
+        List<string> ReplacedConnections(Orders orders) {
+            string current = CurrentDefault;
+            return windows.ListSubkeys(ConnectionsKey)
+                .Select(subkey => subkey.Replace(',', '\\'))
+                .Where(each => orders.Printers.Any(order => Replaces(order, each)))
+                .Where(each => !Data.SameName(each, current))
+                .ToList();
+        }
+
+        void RemoveConnection(string connection) {
+            jobs.WaitBefore("Removing " + connection, connection);
+            windows.Call("Removing " + connection, "RemoveConnection", connection);
         }
 
         static bool Replaces(Order order, string connection) {

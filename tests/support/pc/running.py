@@ -9,6 +9,7 @@ from pathlib import Path
 
 from printers.agent import packaging
 from printers.protocol.windows.devmode import DevMode
+from tests.support import released
 from tests.support.environment import isolated_environment, program
 from tests.support.pc.windows import READING, RefusalError, Windows
 
@@ -34,6 +35,14 @@ def compile_agent(folder, code=None):
     for name in ("wtsapi32.dll", "netapi32.dll", "kernel32.dll"):
         shutil.copy(folder / "winspool.drv", folder / name)
     return folder
+
+
+def compile_released_agent(folder, commit):
+    sources = released.check_out(folder / "release", commit) / "printers/deployment/agent"
+    code = "\n".join(
+        ["#pragma warning disable", *map(Path.read_text, sorted(sources.glob("*.cs")))]
+    )
+    return compile_agent(folder / "release", code)
 
 
 class Pc(Windows):

@@ -10,12 +10,14 @@
     protected by user       a user has turned protected print mode on, which no policy shows
     slow ipp printer        a class driver's printer appears only after the agent has waited
     stuck ipp printer       such a printer appears only when `finish_adding` is called
+    jobs print              the jobs in every queue have printed once the agent has waited
 
 winspool.c has the modes for the spooler's API.
 """
 
 import hashlib
 import shutil
+import struct
 import subprocess
 import uuid
 from collections import defaultdict
@@ -85,6 +87,7 @@ class Windows:
         self.trusted, self.grants, self.said = [], {}, []
         self.groups, self.user = {"computer": [rf"S-1-5-21-1-5=CORP\{name}$"]}, None
         self.uuids, self._adding = {}, {}
+        self.slept = 0  # In seconds.
         self.needs_trust, self.pnputil_code = False, 0
         self.registry = defaultdict(dict)
         system = rf"{MACHINE}\SYSTEM\CurrentControlSet"
@@ -111,6 +114,16 @@ class Windows:
 
     def files_of(self, printer):
         return list(self.spooler.glob(f"{_hash(printer)} *"))
+
+    def add_job(self, printer, user="ann", status=0):
+        with self._jobs_file(printer).open("ab") as file:
+            file.write(struct.pack("<i60s", status, user.encode("utf-16-le")))
+
+    def has_jobs(self, printer):
+        return self._jobs_file(printer).exists()
+
+    def _jobs_file(self, printer):
+        return self.spooler / f"{_hash(printer)} jobs listed"
 
     def shows_window(self, task):
         """Return whether a user sees a console window when this task starts."""
@@ -265,6 +278,10 @@ class Windows:
             self.finish_adding()
 
     def Sleep(self, seconds):
+        self.slept += int(seconds)
+        if "jobs print" in self.modes:
+            for path in self.spooler.glob("* jobs listed"):
+                path.unlink()
         if "stuck ipp printer" not in self.modes:
             self.finish_adding()
 
@@ -281,7 +298,7 @@ class Windows:
         self._check_new_name(new_name)
         self.printers[new_name] = self.printers.pop(name)
         for path in self.files_of(name):
-            if "rename wipes defaults" in self.modes:
+            if "rename wipes defaults" in self.modes and path != self._jobs_file(name):
                 path.unlink()
             else:
                 path.rename(path.with_name(f"{_hash(new_name)} {path.name.partition(' ')[2]}"))
@@ -301,6 +318,7 @@ class Windows:
     def RemoveConnection(self, path):
         key = self.key(CONNECTIONS) + "\\" + path.replace("\\", ",")
         require(self.registry.pop(key, None) is not None, "This connection does not exist.")
+        self._jobs_file(path).unlink(missing_ok=True)
 
     def Tasks(self):
         return self.tasks

@@ -13,6 +13,8 @@ enum { NOT_FOUND = 2, ACCESS_DENIED = 5, TOO_SMALL = 122, NO_TOKEN = 1008, NO_PR
 struct defaults { void *data_type, *devmode; int access; };
 struct printer { char folder[64]; int access; };
 struct join { int type; void *certificate; uint16_t *device_id; };
+struct job { int id; uint16_t *printer, *machine, *user, *document, *type, *text; int status, numbers[4]; short submitted[8]; };
+struct stored_job { int status; uint16_t user[30]; };
 struct session { int id; void *station; int state; };
 
 static int is(const char *name, const char *value) { return getenv(name) && !strcmp(getenv(name), value); }
@@ -92,6 +94,22 @@ int GetPrinterW(struct printer *printer, int level, void **info, int size, int *
     if (size < *needed) return errno = TOO_SMALL, 0;
     *info = get(devmode_path(printer, level), info + 1, DEVMODE_BYTES) ? info + 1 : NULL;
     return 1;
+}
+
+/* SPOOLER_JOBS is the number of an error to fail with. As if jobs kept coming, the size that is
+   first asked for is enough for only one job. */
+int EnumJobsW(struct printer *printer, int first, int most, int level, struct job *jobs, int size, int *needed, int *count) {
+    static struct stored_job stored[100];
+    if (getenv("SPOOLER_JOBS")) return errno = atoi(getenv("SPOOLER_JOBS")), 0;
+    if (first || level != 1) return errno = ACCESS_DENIED, 0;
+    FILE *file = fopen(path_of(printer, "jobs", "listed"), "r");
+    int listed = file ? fread(stored, sizeof *stored, most < 100 ? most : 100, file) : 0;
+    if (file) fclose(file);
+    *count = 0, *needed = (listed && !size ? 1 : listed) * sizeof *jobs;
+    if (size < *needed) return errno = TOO_SMALL, 0;
+    for (int at = 0; at < listed; at++)
+        jobs[at] = (struct job){at + 1, .user = *stored[at].user ? stored[at].user : NULL, .status = stored[at].status};
+    return *count = listed, 1;
 }
 
 int SetPrinterDataExW(struct printer *printer, const uint16_t *key, const uint16_t *name, int type, const void *data, int size) {
