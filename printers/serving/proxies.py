@@ -132,7 +132,7 @@ def proxy_warning() -> str:
         )
     if sentences:
         sentences.append(
-            "Until then, the PCs behind it cannot use printers with allowed networks, get no "
-            "printers that are assigned by network, and see nothing in My jobs."
+            "Until then, the PCs behind that proxy cannot use printers with allowed networks, get "
+            "no printers that are assigned by network, and see nothing in My jobs."
         )
     return " ".join(sentences)

@@ -20,6 +20,7 @@ from printers.models import AlertRecipient, Assignment, DeviceStatus, Job, Print
 from printers.people import entra_graph, entra_syncing
 from printers.protocol import names
 from printers.protocol.errors import FormatError
+from printers.serving.proxies import proxy_warning
 from printers.status import State
 from printers.webpnp import states, trials
 from wprn_site.access import rechecking
@@ -63,6 +64,8 @@ def items(request: HttpRequest, facts: Facts, troubles: Iterable[Trouble]) -> It
     """Yield the notices that this user may see."""
     for trouble in troubles:
         yield Item(trouble.title, trouble.detail, tone="bad")
+    if warning := proxy_warning():
+        yield Item("A proxy hides the addresses of PCs", warning)
     for url in unreachable_base_urls():
         yield Item(
             f"Other PCs cannot reach {url}",

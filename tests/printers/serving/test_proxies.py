@@ -102,6 +102,13 @@ def test_the_warning_is_short_and_ends_with_its_cause(identified, settings, tmp_
     assert proxies.proxy_warning() == ""
 
 
+def test_the_first_page_names_the_proxy_and_the_cure(admin_client, client):
+    assert "WPRN_TRUSTED_PROXIES" not in admin_client.get("/admin/").text
+    client.get("/printers/", REMOTE_ADDR=UNLISTED, headers={FOR: PC})
+    page = admin_client.get("/admin/").text
+    assert (f"proxy at {UNLISTED}." in page, "WPRN_TRUSTED_PROXIES" in page) == (True, True)
+
+
 def test_allowed_networks_do_not_admit_an_unlisted_proxy(driver, add_printer, client):
     add_printer(driver, "Lab", allowed_networks="10.0.0.0/8")
     call_command("build_webpnp")
