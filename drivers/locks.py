@@ -2,6 +2,7 @@
 
 import fcntl
 import hashlib
+import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 
@@ -15,8 +16,9 @@ def lock(name: str, *, shared: bool = False, wait: bool = True) -> AbstractConte
 
     With `wait`, it blocks until the lock is free, and always yields True.
     """
-    take = _advisory_lock if connection.vendor == "postgresql" else _file_lock
-    return take(name, shared, wait)
+    if connection.vendor == "postgresql":
+        return _advisory_lock(name, shared, wait)
+    return local_lock(name, shared=shared, wait=wait)
 
 
 @contextmanager
@@ -37,10 +39,11 @@ def _advisory_lock(name: str, shared: bool, wait: bool) -> Iterator[bool]:
 
 
 @contextmanager
-def _file_lock(name: str, shared: bool, wait: bool) -> Iterator[bool]:
+def local_lock(name: str, *, shared: bool = False, wait: bool = True) -> Iterator[bool]:
+    """Like `lock`, but between the processes that share this data folder, whatever the database."""
     folder = settings.DATA_DIR / "locks"
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / name).open("a") as file:
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    with os.fdopen(os.open(folder / name, os.O_WRONLY | os.O_CREAT, 0o600), "w") as file:
         try:
             mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
             fcntl.flock(file, mode if wait else mode | fcntl.LOCK_NB)

@@ -7,3 +7,7 @@ drivers_changed = Signal()
 # Sent before a command uses storage. A receiver raises StorageError if the command's storage is not
 # the one that the running server uses.
 storage_wanted = Signal()
+
+# Sent after that, and before any other write to storage by a command. A receiver raises
+# StorageError if the storage is another database's. The ExitStack `until` ends with the command.
+storage_claimed = Signal()

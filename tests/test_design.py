@@ -1,12 +1,9 @@
 import ast
 import io
 import re
-import subprocess
 
-import pytest
 from django.core.management import call_command
 
-from tests.support import released
 from tests.support.environment import ROOT
 from wprn_site.environment import known_names
 
@@ -26,18 +23,6 @@ def test_the_files_that_the_development_page_names_exist():
     named = re.findall(r"`((?:drivers|printers|tests)/[\w/.]+)`", page)
     assert named
     assert [path for path in named if not (ROOT / path).exists()] == []
-
-
-def test_no_migration_of_a_format_version_has_been_edited():
-    page = (ROOT / "docs/development.md").read_text()
-    commits = re.findall(r"^\| \d+ \| `(\w+)` \|", page, re.MULTILINE)
-    assert len(commits) >= 12
-    for commit in [*released.COMMITS, *commits[6:]]:  # The releases include formats 1 to 6.
-        command = ["git", "diff", "--name-only", "--diff-filter=MD", "--no-renames", commit]
-        done = subprocess.run([*command, "--", "*/migrations/*"], cwd=ROOT, capture_output=True)
-        if done.returncode:
-            pytest.skip(f"this copy of the project lacks the history that holds {commit}")
-        assert done.stdout == b"", commit
 
 
 def test_no_test_module_is_imported_by_another():

@@ -1,5 +1,8 @@
 """This project's app, and the libraries' apps that it adjusts."""
 
+from contextlib import ExitStack
+from typing import Any
+
 from allauth.account.apps import AccountConfig
 from django.apps import AppConfig, apps
 from django.conf import settings
@@ -11,9 +14,17 @@ class SiteConfig(AppConfig):
     name = "wprn_site"
 
     def ready(self) -> None:
+        from drivers.signals import storage_claimed
         from wprn_site.access import groups
 
+        storage_claimed.connect(_claim_storage)
         post_migrate.connect(groups.create_groups, sender=apps.get_app_config("printers"))
+
+
+def _claim_storage(until: ExitStack, **kwargs: Any) -> None:
+    from printers.persistence import custody
+
+    until.enter_context(custody.for_command())
 
 
 class SiteAdminConfig(AdminConfig):

@@ -23,7 +23,9 @@ def main() -> None:
         return print(version("wprn"))
     try:
         settings.DATA_DIR  # noqa: B018  This reads every setting, and a bad one stops the start.
-        if sys.argv[1:] and sys.argv[1] not in _STORES_NOTHING:
+        if sys.argv[1:2] == ["restore"]:  # It replaces the database, which may well be damaged.
+            data_folder.prepare(check_database=False)
+        elif sys.argv[1:] and sys.argv[1] not in _STORES_NOTHING:
             data_folder.prepare()
     except ImproperlyConfigured as error:
         sys.exit(str(error))

@@ -44,8 +44,9 @@ DATABASES = {
 }
 _database_options: dict[str, Any] = (
     {
-        # Each commit is synced, so that an accepted job survives a power cut.
-        "init_command": "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL",
+        # Each commit is synced, so that an accepted job survives a power cut. Deleted data, such
+        # as a finished job's key, is overwritten.
+        "init_command": "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA secure_delete=ON",
         # Several processes write: each waits for its turn instead of failing.
         "transaction_mode": "IMMEDIATE",
         "timeout": 30,

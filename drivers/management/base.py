@@ -1,6 +1,7 @@
 """The base class of WPRN's commands, and the arguments that name a driver package."""
 
 from argparse import ArgumentTypeError
+from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from django.db.migrations.executor import MigrationExecutor
 from drivers.archives.errors import PackageError
 from drivers.archives.text import code_page_named
 from drivers.locks import lock
-from drivers.signals import storage_wanted
+from drivers.signals import storage_claimed, storage_wanted
 from drivers.storage.base import StorageError
 from drivers.wording import describe_errors
 
@@ -58,9 +59,11 @@ class RefusingCommand(BaseCommand):
         try:
             if self.needs_database:
                 self.prepare_database()
-            if self.uses_storage:
-                storage_wanted.send(type(self))
-            return super().execute(*args, **options)
+            with ExitStack() as self._cleanup:
+                if self.uses_storage:
+                    storage_wanted.send(type(self))
+                    self.claim_storage()
+                return super().execute(*args, **options)
         except (PackageError, StorageError) as error:
             raise CommandError(printable(str(error))) from error
         except ValidationError as error:
@@ -75,6 +78,10 @@ class RefusingCommand(BaseCommand):
         except OSError as error:
             where = f"{error.filename}: " if error.filename else ""
             raise CommandError(f"{where}{error.strerror or error}.") from error
+
+    def claim_storage(self) -> None:
+        """Raise StorageError if the storage belongs to another database."""
+        storage_claimed.send(type(self), until=self._cleanup)
 
     def prepare_database(self) -> None:
         """Set up an empty database. Upgrading one is left to `serve` or `migrate`."""

@@ -2,6 +2,7 @@ from drivers.models.build import DriverBuild
 from drivers.models.driver import Driver, DriverVersion, InstallForm, Slot, live_versions
 from drivers.models.package import DriverPackage, PackageFindings
 from drivers.models.publication import Publication, PublishedVersion
+from drivers.models.storage_owner import StorageOwner
 from drivers.models.support_file import SupportFile
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Publication",
     "PublishedVersion",
     "Slot",
+    "StorageOwner",
     "SupportFile",
     "live_versions",
 ]

@@ -39,6 +39,13 @@ class ObjectStore(ABC):
     @abstractmethod
     def put(self, key: str, source: Path) -> None: ...
 
+    @abstractmethod
+    def put_bytes(self, key: str, data: bytes) -> None: ...
+
+    def stamp(self, *, renew: bool = False) -> str:
+        """Return a text that changes when it is renewed, or when the storage is copied."""
+        return ""
+
     def move_in(self, key: str, source: Path) -> None:
         """Store a temporary file as `put` does. The file may be moved instead of copied."""
         self.put(key, source)

@@ -14,6 +14,7 @@ from drivers.storage.base import CHUNK_BYTES, Composer, MissingError, StorageErr
 from drivers.storage.heads import HEAD_SUFFIX, Head, JoinedFiles, SharedTails
 
 _UNFINISHED = "unfinished"
+_STAMP = "owner.stamp"
 _OVERWRITING = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
 _NO_KERNEL_COPY = {errno.EXDEV, errno.ENOSYS, errno.EINVAL, errno.EOPNOTSUPP, errno.EPERM}
 
@@ -28,12 +29,22 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
         return f"the folder {os.path.realpath(self.location)}"
 
     def put(self, key: str, source: Path) -> None:
-        with self._errors():
-            with self._atomic_write(key) as out:
-                _append(out, source, 0, source.stat().st_size)
-                out.flush()
-                os.fsync(out.fileno())
-            _sync_folder(self._path(key).parent)
+        with self._durable_write(key) as out:
+            _append(out, source, 0, source.stat().st_size)
+
+    def put_bytes(self, key: str, data: bytes) -> None:
+        with self._durable_write(key) as out:
+            out.write(data)
+
+    def stamp(self, *, renew: bool = False) -> str:
+        # No program that copies a file can keep the time of its inode's last change.
+        file = self._path(_STAMP)
+        with self._errors(), suppress(FileNotFoundError):
+            if renew:
+                _make_durable_folder(file.parent)
+                file.touch(0o600)
+            return str(file.stat().st_ctime_ns)
+        return ""
 
     def move_in(self, key: str, source: Path) -> None:
         final = self._path(key)
@@ -46,7 +57,7 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
                 source.replace(final)
             except OSError:  # The source is on another file system.
                 return self.put(key, source)
-            _sync_folder(final.parent)
+            sync_folder(final.parent)
 
     def composer(self, source_key: str, start: int, stop: int) -> Composer:
         def compose(key: str, head: bytes) -> None:
@@ -77,7 +88,7 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
             try:
                 descriptor = os.open(self._path_text(key), _OVERWRITING, 0o600)
             except FileNotFoundError:
-                self._path(key).parent.mkdir(parents=True, exist_ok=True)
+                _make_durable_folder(self._path(key).parent)
                 descriptor = os.open(self._path_text(key), _OVERWRITING, 0o600)
             with os.fdopen(descriptor, "wb") as out:
                 out.write(data)
@@ -117,11 +128,20 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
         return f"{_folder(self, folder)}/{name}" if name.strip(".") else self.path(key)
 
     @contextmanager
+    def _durable_write(self, key: str) -> Iterator[IO[bytes]]:
+        with self._errors():
+            with self._atomic_write(key) as out:
+                yield out
+                out.flush()
+                os.fsync(out.fileno())
+            sync_folder(self._path(key).parent)
+
+    @contextmanager
     def _atomic_write(self, key: str) -> Iterator[IO[bytes]]:
         """Yield a temporary file, which becomes the object if the block ends without an error."""
         final, drafts = self._path(key), self._path(f"{_UNFINISHED}/{key}").parent
         for folder in (final.parent, drafts):
-            folder.mkdir(parents=True, exist_ok=True)
+            _make_durable_folder(folder)
         descriptor, draft = tempfile.mkstemp(dir=drafts)
         try:
             with os.fdopen(descriptor, "wb") as out:
@@ -182,14 +202,14 @@ def _chunks(path: Path, start: int, stop: int | None) -> Iterator[bytes]:
 
 
 def _make_durable_folder(folder: Path) -> None:
-    """Make the folder and its parents, so that they survive a power cut."""
+    """Make the folder and its parents, private and so that they survive a power cut."""
     if not folder.is_dir():
         _make_durable_folder(folder.parent)
-        folder.mkdir(exist_ok=True)
-        _sync_folder(folder.parent)
+        folder.mkdir(0o700, exist_ok=True)
+        sync_folder(folder.parent)
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)

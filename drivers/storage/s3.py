@@ -75,6 +75,9 @@ class S3Store(JoinedFiles, S3Storage, SharedTails):  # type: ignore[misc]
                 str(source), self.bucket_name, key, ExtraArgs=dict(_HEADERS), Config=_TRANSFER
             )
 
+    def put_bytes(self, key: str, data: bytes) -> None:
+        self._write(key, data)
+
     def composer(self, source_key: str, start: int, stop: int) -> Composer:
         split = min(start + _COPIED_PART, stop)
         lead = cache(lambda: b"".join(self.read(source_key, start, split)))

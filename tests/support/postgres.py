@@ -25,6 +25,11 @@ def drop_database(server_url, url):
         connection.execute(f"DROP DATABASE {urlsplit(url).path[1:]} WITH (FORCE)")
 
 
+def empty_database(url):
+    with psycopg.connect(url, autocommit=True) as connection:
+        connection.execute("DROP SCHEMA public CASCADE; CREATE SCHEMA public")
+
+
 class Postgres:
     """A cluster of its own, which a test may stop."""
 

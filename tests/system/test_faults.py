@@ -107,7 +107,7 @@ def test_two_workers_and_the_command_compress_once(site):
 def test_printers_edited_or_deleted_in_mid_build(s3_site, bucket):
     s3_site.import_driver()
     s3_site.add_printers("deleted", "edited")
-    bucket.fault = lambda kind, path: "hang" if kind == "PUT" else None
+    bucket.fault = lambda kind, path: "hang" if kind == "PUT" and "owner" not in path else None
     s3_site.start()
     wait_for(lambda: bucket.hanging)
     s3_site.add_printers({"name": "edited", "copies": "3"})

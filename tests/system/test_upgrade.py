@@ -1,18 +1,25 @@
-"""A site that the last release stored opens whole, and its programs keep working."""
+"""A site that any release has stored opens whole."""
 
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import pytest
 
 from printers.protocol.ipp.codes import GroupTag, JobState, Operation
-from tests.support import packages, postgres, released
+from tests.support import packages, postgres, released, stored
 from tests.support.devices import Job, SocketDevice
 from tests.support.downloads import clients
-from tests.support.environment import DATABASE_URL, wait_for
+from tests.support.environment import DATABASE_URL, ROOT, free_port, wait_for
 from tests.support.ipp_client import call
 from tests.support.site import WINDOWS_11_X86, Site
+from tests.support.stored import print_job, stages, stop_cleanly, wait_until_printed
 
+# The commit that brought each format of stored data, from format 1 on.
+FORMATS = [
+    *("1d06239", "cf74436", "99b4f65", "ade2271", "55f2b5e", "9cd929a", "d423ac6"),
+    *("e4b1c0c", "47cb50f", "28cef72", "2f8f21a", "2e25001", "17844c1"),
+]
 MIB = 1024**2
 ROWS = """[
     [(p.name, p.sha256) for p in DriverPackage.objects.defer("findings")],
@@ -89,7 +96,7 @@ def test_a_site_of_the_first_release_opens_whole(tmp_path, released_tree, bucket
 @pytest.mark.slow
 @pytest.mark.postgresql
 def test_a_site_that_relayed_jobs_opens_whole(tmp_path, socket_device, ipp_device):
-    tree = released.check_out(tmp_path / "tree", released.COMMITS[-1])
+    tree = released.check_out(tmp_path / "tree", released.COMMITS[1])
     with released_site(tmp_path, tree, {}) as site, SocketDevice() as stalled:
         site.import_driver()
         devices = {"raw": socket_device, "ipp": ipp_device, "stalled": stalled}
@@ -120,8 +127,8 @@ def test_a_site_that_relayed_jobs_opens_whole(tmp_path, socket_device, ipp_devic
         assert (site.ask(ROWS), site.fetch("raw")) == (rows, package)
         site.run("export_printers", "after.csv")
         assert (tmp_path / "after.csv").read_bytes() == (tmp_path / "before.csv").read_bytes()
-        stages = 'Job.objects.order_by("pk").values_list("stage", flat=True)'
-        assert site.ask(stages) == [*["printed", "incoming"] * 2, "failed", "in_doubt"]
+        in_order = 'Job.objects.order_by("pk").values_list("stage", flat=True)'
+        assert site.ask(in_order) == [*["printed", "incoming"] * 2, "failed", "in_doubt"]
         for name in ("raw", "ipp"):
             assert ask(name, 9, job_id=printed[name]).number("job-state") == JobState.COMPLETED
             sent = ask(name, 6, b"after", job_id=opened[name], last_document=True)
@@ -131,3 +138,67 @@ def test_a_site_that_relayed_jobs_opens_whole(tmp_path, socket_device, ipp_devic
         assert site.ask(f'{operators}.filter(codename__endswith="_job").count()') == 2
         publishers = 'Group.objects.get(name="Driver publishers").permissions'
         assert site.ask(f'{publishers}.filter(codename="add_registryvalue").exists()')
+
+
+@pytest.mark.slow
+@pytest.mark.postgresql
+@pytest.mark.parametrize("storage", ["disk", "s3"])
+def test_a_site_with_a_job_queue_opens_whole(tmp_path, bucket, socket_device, ipp_device, storage):
+    tree = released.check_out(tmp_path / "tree", released.COMMITS[2])
+    with released_site(tmp_path, tree, bucket.env if storage == "s3" else {}) as site:
+        files, port = site.import_driver(), free_port()
+        site.add_printers(
+            {"name": "one", "device_uri": socket_device.uri},
+            {"name": "held", "device_uri": ipp_device.uri, "holds_jobs": "yes"},
+            {"name": "off", "device_uri": f"socket://127.0.0.1:{port}"},
+        )
+        package, large = site.start().fetch("one"), bytes(range(256)) * 5000
+        printed = print_job(site, b"printed")
+        socket_device.wait_for_jobs()
+        held = print_job(site, b"held", "held", job_name="Minutes")
+        waiting = [print_job(site, document, "off") for document in (large, b"second")]
+        stop_cleanly(site)
+        site.add_printers("unbuilt")
+        task = site.ask("str(DBTaskResult.objects.ready().first().pk)")
+        rows = site.ask(ROWS)
+
+        site.wprn = site.current
+        with SocketDevice(port) as switched_on:
+            site.start()
+            assert switched_on.wait_for_jobs(2) == [Job.of([large]), Job.of([b"second"])]
+            assert site.opened("unbuilt").files == files
+            wait_for(
+                lambda: site.ask(f"DBTaskResult.objects.get(pk={task!r}).status") == "SUCCESSFUL"
+            )
+            assert (site.ask(ROWS), site.fetch("one"), ipp_device.jobs) == (rows, package, [])
+            site.run("hold_jobs", "held", "--release")
+            assert ipp_device.wait_for_jobs() == [Job.of([b"held"])]
+            wait_until_printed(site)
+        assert stages(site) == dict.fromkeys([printed, held, *waiting], "printed")
+        assert socket_device.jobs == [Job.of([b"printed"])]
+        assert print_job(site) == waiting[-1] + 1
+
+
+@pytest.mark.slow
+@pytest.mark.postgresql
+def test_a_backup_from_before_the_upgrade_can_be_restored_after_it(tmp_path, socket_device):
+    tree = released.check_out(tmp_path / "tree", released.COMMITS[2])
+    with released_site(tmp_path, tree, {}) as site:
+        files = site.import_driver()
+        site.add_printers({"name": "one", "device_uri": socket_device.uri})
+        backup = stored.dump(site, tmp_path / "backup")
+        site.wprn = site.current
+        last = print_job(site.start())
+        stop_cleanly(site)
+        stored.load(site, backup)
+        assert site.start().opened("one").files == files
+        assert print_job(site) == last + 1
+
+
+def test_no_migration_of_a_release_or_a_format_has_been_edited():
+    for commit in [*released.COMMITS, *FORMATS[6:]]:  # The releases include formats 1 to 6.
+        command = ["git", "diff", "--name-only", "--diff-filter=MD", "--no-renames", commit]
+        done = subprocess.run([*command, "--", "*/migrations/*"], cwd=ROOT, capture_output=True)
+        if done.returncode:
+            pytest.skip(f"this copy of the project lacks the history that holds {commit}")
+        assert done.stdout == b"", commit

@@ -23,6 +23,7 @@ from printers.devices import polling, statuses
 from printers.importing import server_export
 from printers.jobs import tidying
 from printers.people import entra_syncing
+from printers.persistence.mark import require_own_storage
 from printers.runtime.loops import Loop
 from printers.serving import dns
 from printers.usage import recording
@@ -71,6 +72,7 @@ def _tidy_once() -> None:
 
 def tidy() -> None:
     """Run every cleanup task, even if some fail. The first error is raised at the end."""
+    require_own_storage()
     errors = []
     for chore in (
         _remove_old_temporary_files,

@@ -13,6 +13,8 @@ from multiprocessing.process import BaseProcess
 
 from django.db import Error, connections
 
+from printers.persistence.mark import ForeignStorageError
+
 logger = logging.getLogger(__name__)
 
 GRACE_SECONDS = 300
@@ -28,10 +30,15 @@ class Child:
     started_at: float = -_RESTART_SECONDS
     stops_last: bool = False
 
+    @property
+    def is_refused(self) -> bool:
+        """Return whether the process has ended for a cause that a restart cannot mend."""
+        return self.process is not None and self.process.exitcode == os.EX_CONFIG
+
     def keep_running(self) -> None:
         """Start the process if it is not running, at most once in _RESTART_SECONDS."""
         is_running = self.process and self.process.is_alive()
-        if is_running or time.monotonic() < self.started_at + _RESTART_SECONDS:
+        if is_running or self.is_refused or time.monotonic() < self.started_at + _RESTART_SECONDS:
             return
         if self.process:
             logger.warning(
@@ -54,20 +61,23 @@ class Child:
         threading.Thread(target=_stop_when_orphaned, args=[parent], daemon=True).start()
         try:
             self.work()
+        except ForeignStorageError as error:
+            logger.error("%s", error)
+            sys.exit(os.EX_CONFIG)
         except Exception as error:
             logger.error("%s failed: %s", self.name, error, exc_info=not isinstance(error, Error))
             sys.exit(1)
 
 
 def supervise(children: list[Child], on_stop: Callable[[], None]) -> None:
-    """Keep the children running until a signal comes, and then wait for them to end.
+    """Keep the children running until a signal comes or one is refused. Then wait for them.
 
     They are killed after GRACE_SECONDS, or at a further Ctrl-C.
     """
     signals: list[int] = []
     for number in _STOP_SIGNALS:
         signal.signal(number, lambda number, frame: signals.append(number))
-    while not signals:
+    while not signals and not any(child.is_refused for child in children):
         for child in children:
             child.keep_running()
         time.sleep(0.1)

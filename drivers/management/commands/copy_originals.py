@@ -21,6 +21,8 @@ class Command(RefusingCommand):
     def handle(self, *args: Any, **options: Any) -> None:
         folder = DiskStore(location=(options["to"] or options["from"]).absolute())
         source, target = (object_store(), folder) if options["to"] else (folder, object_store())
+        if options["from"]:
+            self.claim_storage()
         uploads = all_uploads()
         copied, lost = 0, []
         for upload in uploads:

@@ -8,10 +8,14 @@ from typing import Any
 
 from django.conf import settings
 from django.core.management import CommandError, CommandParser, call_command
+from django_tasks_db.management.commands import db_worker
 
 from drivers.locks import lock
 from drivers.management.base import RefusingCommand
+from drivers.storage.base import StorageError
 from printers.jobs import running
+from printers.persistence import keeper
+from printers.persistence.mark import ForeignStorageError
 from printers.runtime.loops import Loop
 from wprn_site import demo
 from wprn_site.access.rechecking import recheck_users
@@ -52,6 +56,14 @@ class Command(RefusingCommand):
         with lock("migrate"):  # Another server with this database may be starting too.
             call_command("migrate", verbosity=0)
 
+    def claim_storage(self) -> None:
+        try:
+            super().claim_storage()
+        except ForeignStorageError:
+            raise
+        except StorageError as error:  # Each process tries again, and sweeps nothing until then.
+            self.stderr.write(f"Warning: {error}")
+
     def handle(self, *args: Any, host: str, processes: int, workers: int, **options: Any) -> None:
         if processes < 0 or workers < 0:
             raise CommandError("--processes and --workers cannot be negative.")
@@ -60,6 +72,7 @@ class Command(RefusingCommand):
             web.check_certificate()
             ports["https"] = options["https_port"]
         listeners = {scheme: web.listen(host, port) for scheme, port in ports.items()}
+        os.umask(0o077)
         _allow_many_connections()
         welcome = demo.set_up() if options["demo"] else []
         self._announce(host, ports, welcome)
@@ -87,9 +100,12 @@ class Command(RefusingCommand):
             demo_fleet.connect_devices(simulator.server_port)
             children.append(child("demo devices", simulator.serve_forever))
         running.expect_sender_process()
-        sender = child("sender", running.run_sender)
+        sender = child("sender", _run_sender)
         sender.stops_last = True  # It still sends the jobs that arrive while the others finish.
         supervise([*children, sender, child("upkeep", _run_upkeep)], on_stop=close_listeners)
+        if sender.is_refused:
+            raise CommandError("The server has stopped, because the storage is not its own.")
+        keeper.note_stop()
 
     def _announce(self, host: str, ports: dict[str, int], welcome: list[str]) -> None:
         base = settings.BASE_URLS[0]
@@ -106,9 +122,15 @@ class Command(RefusingCommand):
         self.stdout.flush()
 
 
+def _run_sender() -> None:
+    keeper.start()
+    running.run_sender()
+
+
 def _run_worker() -> None:
     os.nice(5)  # Answering clients matters more than preparing driver downloads.
-    call_command("db_worker", interval=0.25, reload=False, startup_delay=False, verbosity=0)
+    worker = db_worker.Command()  # The library's own, because `serve` has checked the storage.
+    call_command(worker, interval=0.25, reload=False, startup_delay=False, verbosity=0)
 
 
 def _run_upkeep() -> None:
