@@ -10,11 +10,10 @@ from dataclasses import asdict, dataclass, field, fields
 from django.db import connection
 from django.db.migrations.recorder import MigrationRecorder
 
-from drivers.models import StorageOwner
+from drivers.models import DriverPackage, StorageOwner, SupportFile
 from drivers.models.package import ORIGINALS
 from drivers.storage import object_store
 from drivers.storage.base import MissingError, StorageError
-from drivers.uploads import all_uploads
 from printers.models import Job, ServerSettings
 
 KEY = "owner.json"
@@ -126,9 +125,13 @@ def _has_used_storage() -> bool:
     store = object_store()
     if ServerSettings.objects.filter(storage=store.description).exists():
         return True
+    uploads = [
+        *DriverPackage.objects.values_list("sha256", flat=True),
+        *SupportFile.objects.values_list("sha256", flat=True),
+    ]
     documents = Job.objects.unsettled().values_list("document", flat=True)
     return bool(
-        store.inventory(ORIGINALS).keys() & {each.key for each in all_uploads()}
+        store.inventory(ORIGINALS).keys() & {f"{ORIGINALS}/{each}" for each in uploads}
         or stored_documents().intersection(documents)
     )
 

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import shutil
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
 from functools import partial
@@ -72,21 +73,20 @@ def _tidy_once() -> None:
 
 def tidy() -> None:
     """Run every cleanup task, even if some fail. The first error is raised at the end."""
-    require_own_storage()
     errors = []
     for chore in (
         _remove_old_temporary_files,
         _forget_old_tasks,
         partial(call_command, "clearsessions"),
-        tidying.tidy,
+        _in_own_storage(tidying.tidy),
         recording.tidy,
         statuses.forget_old_events,
         reports.tidy,
-        _remove_abandoned_imports,
-        cleanup.reclaim_room,
+        _in_own_storage(_remove_abandoned_imports),
+        _in_own_storage(cleanup.reclaim_room),
         tasks.request_builds_for_lost_objects,
-        cleanup.discard_unfinished,
-        cleanup.sweep,
+        _in_own_storage(cleanup.discard_unfinished),
+        _in_own_storage(cleanup.sweep),
         rechecks.renew,
     ):
         try:
@@ -95,6 +95,14 @@ def tidy() -> None:
             errors.append(error)
     if errors:
         raise errors[0]
+
+
+def _in_own_storage(chore: Callable[[], object]) -> Callable[[], None]:
+    def run() -> None:
+        require_own_storage()
+        chore()
+
+    return run
 
 
 def _remove_old_temporary_files() -> None:

@@ -9,6 +9,7 @@ from printers.persistence import keeper
 class Command(RefusingCommand, db_worker.Command):
     """The task library's worker, which refuses another database's storage as a server does."""
 
+    requires_system_checks: Any = "__all__"
     uses_storage = True
 
     def handle(self, *args: Any, **options: Any) -> None:
