@@ -35,7 +35,7 @@ def states(site):
         ("drivers.originals", "unpack"),
         ("drivers.archives.cabinet_writer", "_header"),
         ("drivers.builds", "file_sha256"),
-        ("drivers.storage.disk", "_sync_folder"),
+        ("drivers.storage.disk", "sync_folder"),
         ("printers.webpnp.builder", "plan"),
         ("printers.webpnp.builder", "_go_live"),
         ("printers.webpnp.builder", "_identity"),
