@@ -8,17 +8,15 @@ from contextlib import closing
 
 import pytest
 
-from printers.protocol.ipp import Group, values
-from printers.protocol.ipp.codes import GroupTag, Tag
 from tests.support import stored
 from tests.support.devices import Job
-from tests.support.environment import DATABASE_URL, wait_for
+from tests.support.environment import DATABASE_URL, is_listening, wait_for
 from tests.support.site import SERVERS, Site
 from tests.support.stored import print_job, stages, stop_cleanly, wait_until_printed
 
 pytestmark = pytest.mark.slow
 sqlite_only = pytest.mark.skipif(bool(DATABASE_URL), reason="is about SQLite's file")
-TITLE, PIN = "Salaries of the board", b"73915286"
+TITLE = "Salaries of the board"
 
 
 @pytest.fixture
@@ -121,15 +119,14 @@ def in_database_files(site, secrets):
 
 
 def print_secret_job(site):
-    """Return what the database holds of the job while it waits."""
-    pin = Group(GroupTag.JOB, {"job-account-id": values(Tag.NAME, PIN.decode())})
-    print_job(site, job_name=TITLE, groups=[pin])
+    """Return what the database holds of the job while it waits. The ticket has any PIN."""
+    print_job(site, job_name=TITLE)
     with closing(sqlite3.connect(site.data / "wprn.sqlite3")) as database:
         secrets = database.execute("SELECT document_key, ticket FROM printers_job").fetchone()
     site.run("hold_jobs", "one", "--release")
     wait_until_printed(site)
     assert all(len(each) >= 32 for each in secrets)
-    return [*secrets, TITLE.encode(), PIN]
+    return [*secrets, TITLE.encode()]
 
 
 @sqlite_only
@@ -201,3 +198,21 @@ def test_a_folder_that_others_use_keeps_its_mode(site):
     (site.data / "wprn.sqlite3").chmod(0o644)
     site.run("list_jobs")
     assert open_to_others(site.data) == [site.data, site.data / "theirs"]
+
+
+@sqlite_only
+@pytest.mark.parametrize("server", ["several gunicorn workers", "runserver's reloader"])
+def test_the_last_process_to_stop_leaves_one_file(holding, server):
+    address = f"127.0.0.1:{holding.port}"
+    if "gunicorn" in server:
+        options = ["--bind", address, "--workers", 3, "--threads", 4, "--no-control-socket"]
+        gunicorn = [sys.executable, "-m", "gunicorn"]
+        holding.process = holding.spawn("wprn_site.wsgi", *options, program=gunicorn)
+        wait_for(lambda: len(list(holding.data.glob("loops/marking*"))) == 3)
+    else:
+        holding.process = holding.spawn("runserver", address)
+    wait_for(lambda: is_listening(holding.port))
+    assert print_job(holding) == 1
+    stop_cleanly(holding)
+    assert [path.name for path in holding.data.glob("wprn.sqlite3*")] == ["wprn.sqlite3"]
+    assert print_job(holding.start()) == 2

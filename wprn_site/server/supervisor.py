@@ -13,8 +13,6 @@ from multiprocessing.process import BaseProcess
 
 from django.db import Error, connections
 
-from printers.persistence.mark import ForeignStorageError
-
 logger = logging.getLogger(__name__)
 
 GRACE_SECONDS = 300
@@ -61,9 +59,6 @@ class Child:
         threading.Thread(target=_stop_when_orphaned, args=[parent], daemon=True).start()
         try:
             self.work()
-        except ForeignStorageError as error:
-            logger.error("%s", error)
-            sys.exit(os.EX_CONFIG)
         except Exception as error:
             logger.error("%s failed: %s", self.name, error, exc_info=not isinstance(error, Error))
             sys.exit(1)

@@ -1,6 +1,7 @@
 import os
 import resource
 import socket
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -123,7 +124,11 @@ class Command(RefusingCommand):
 
 
 def _run_sender() -> None:
-    keeper.start()
+    try:
+        keeper.start()
+    except ForeignStorageError as error:
+        print(error, file=sys.stderr, flush=True)
+        sys.exit(os.EX_CONFIG)  # See `Child.is_refused`.
     running.run_sender()
 
 
