@@ -1,6 +1,7 @@
 """The job queue beside cupsd: status queries, many small jobs, one large job, and a long queue."""
 
 import http.client
+import random
 import statistics
 import subprocess
 import time
@@ -22,8 +23,32 @@ from tests.support.environment import SHARED, free_port, program, wait_for
 from tests.support.site import peak_memory
 
 RECORDED = SHARED / "corpus/devices/ipp/HP_LaserJet_M605.bin"
-SMALL, LARGE = [bytes(100_000)], [bytes(MB)] * 500
 CLIENTS, JOBS_EACH = 8, 100
+
+
+def postscript_page(number, lines):
+    """A page of made-up text, with the comments by which drivers mark their pages."""
+    chance = random.Random(number)
+    text = (
+        b"%d %d moveto (%s) show\n"
+        % (chance.randrange(300), at % 800, chance.randbytes(20).hex().encode())
+        for at in range(lines)
+    )
+    font = b"/Helvetica findfont 9 scalefont setfont\n"
+    return b"%%%%Page: %d %d\n" % (number, number) + font + b"".join(text) + b"showpage\n"
+
+
+def postscript(pages):
+    return [b"%%!PS-Adobe-3.0\n%%%%Pages: %d\n%%%%EndComments\n" % len(pages), *pages, b"%%EOF\n"]
+
+
+def small_documents():
+    """Return 100 kB of PostScript, and about as much PCL XL, which Ghostscript makes."""
+    small = b"".join(postscript([postscript_page(number, 400) for number in range(1, 5)]))
+    command = [program("gs"), "-q", "-sDEVICE=pxlmono", "-o", "-", "-"]
+    source = b"".join(postscript([postscript_page(number, 260) for number in (1, 2)]))
+    pcl_xl = subprocess.run(command, input=source, capture_output=True, check=True).stdout
+    return {"PostScript": [small], "PCL XL": [pcl_xl]}
 
 
 def connect(port):
@@ -97,30 +122,34 @@ def small_jobs(folder):
         devices = [stack.enter_context(SocketDevice()) for _ in range(CLIENTS)]
         site, cups = stack.enter_context(beside_cupsd(folder, [each.uri for each in devices]))
 
-        def client(port, name):
+        def client(port, document, name):
             with connect(port) as connection:
                 for _ in range(JOBS_EACH):
-                    ask(connection, name, Operation.PRINT_JOB, SMALL)
+                    ask(connection, name, Operation.PRINT_JOB, document)
 
-        def print_all(port):
+        def print_all(port, document):
             count = sum(len(each.jobs) for each in devices) + CLIENTS * JOBS_EACH
             with ThreadPoolExecutor(CLIENTS) as pool:
-                list(pool.map(partial(client, port), names(CLIENTS)))
+                list(pool.map(partial(client, port, document), names(CLIENTS)))
             wait_until_printed(devices, count)
 
-        def rate(port):
+        def rate(port, document):
             time.sleep(2)  # The other server may still be writing down its last jobs.
-            return CLIENTS * JOBS_EACH / seconds(print_all, port)
+            return CLIENTS * JOBS_EACH / seconds(print_all, port, document)
 
-        ours, peer = medians(5, ours=lambda: rate(site.port), cupsd=lambda: rate(cups.port))
-        assert len({job for each in devices for job in each.jobs}) == 1
-    say(f"{ours:,.0f} jobs a second, {ours / peer:.2f} times cupsd's {peer:,.0f}")
+        for language, document in small_documents().items():
+            rates = {"ours": site.port, "cupsd": cups.port}
+            ours, peer = medians(5, **{n: partial(rate, p, document) for n, p in rates.items()})
+            what = f"{len(document[0]) / 1000:.0f} kB of {language}"
+            say(f"{what}: {ours:,.0f} jobs a second, {ours / peer:.2f} times cupsd's {peer:,.0f}")
+        assert len({job for each in devices for job in each.jobs}) == 2
 
 
 def large_job(folder):
     with SocketDevice() as device, beside_cupsd(folder, [device.uri]) as (site, cups):
+        large = postscript([postscript_page(1, 15_900)] * 500)
 
-        def print_one(port, document=LARGE):
+        def print_one(port, document=large):
             count = len(device.jobs) + 1
             with connect(port) as connection:
                 ask(connection, "p0", Operation.PRINT_JOB, document)
@@ -128,9 +157,9 @@ def large_job(folder):
 
         def speed(port):
             time.sleep(2)  # The other server may still be removing its last document.
-            return 500 / seconds(print_one, port)
+            return sum(map(len, large)) / MB / seconds(print_one, port)
 
-        print_one(site.port, SMALL)  # So that what any first job loads does not count as growth.
+        print_one(site.port, large[:2])  # What any first job loads must not count as growth.
         processes = psutil.Process(site.process.pid).children()
         before = [peak_memory(each) for each in processes]
         ours, peer = medians(7, ours=lambda: speed(site.port), cupsd=lambda: speed(cups.port))
@@ -194,3 +223,14 @@ def long_queue(folder):
         time.sleep(60)
         used = sum(sum(each.cpu_times()[:2]) for each in processes) - before
     say(f"while they wait, the whole server uses {used / 60:.3f} of a core")
+
+
+def bulk_cancel(folder):
+    def cancel_all(site):
+        chosen = {"select_across": 1, "_selected_action": 1, "index": 0}
+        took = seconds(partial(site.post_form, "/admin/printers/job/", action="cancel", **chosen))
+        assert not site.ask("Job.objects.unfinished().count()")
+        return took
+
+    with site_with_waiting_jobs(folder / "site", 1_500) as site:
+        say(f"1,500 jobs of 500 printers are cancelled in the admin in {cancel_all(site):.2f} s")

@@ -7,7 +7,7 @@ from typing import Any
 
 from django.db import transaction
 from django.db.models import Q, QuerySet
-from django.db.models.signals import post_delete, post_save, pre_delete, pre_save
+from django.db.models.signals import post_delete, post_save, pre_delete
 from django.dispatch import receiver
 from django.utils import timezone
 
@@ -15,22 +15,25 @@ from drivers.models import Driver, DriverPackage
 from drivers.signals import drivers_changed, storage_wanted
 from printers import status
 from printers.devices import statuses
-from printers.jobs import help_desk, usage
+from printers.jobs import help_desk, store, upkeep
 from printers.models import (
     Assignment,
     BuildState,
     Computer,
     FormerName,
     Installation,
-    Job,
     Printer,
     RegistryValue,
     SettingsProfile,
-    SocketJob,
     WebPnp,
 )
 from printers.models.printer_queryset import PrinterQuerySet, PrinterWrite
-from printers.models.signals import devices_changed, downloads_outdated, printers_written
+from printers.models.signals import (
+    database_restored,
+    devices_changed,
+    downloads_outdated,
+    printers_written,
+)
 from printers.webpnp import servers, states, trials
 from printers.webpnp.tasks import request_builds
 
@@ -84,6 +87,11 @@ def rebuild(printers: PrinterQuerySet, **kwargs: Any) -> None:
     request_builds(printers)
 
 
+@receiver(database_restored)
+def doubt_restored_jobs(still_waiting: set[int], stored: set[str], **kwargs: Any) -> None:
+    store.doubt_restored(still_waiting, stored)
+
+
 @receiver(devices_changed)
 def note_changes(printers: QuerySet[Printer], **kwargs: Any) -> None:
     status.note_changes(printers)
@@ -98,13 +106,6 @@ def await_holders(printers: QuerySet[Printer]) -> None:
 @receiver(pre_delete, sender=Assignment)
 def assignment_deleted(instance: Assignment, **kwargs: Any) -> None:
     await_holders(Printer.objects.filter(pk=instance.printer_id))
-
-
-@receiver(pre_save, sender=Job)
-@receiver(pre_save, sender=SocketJob)
-def align_job(instance: Job, **kwargs: Any) -> None:
-    # This is a receiver, and not part of `Job.save`, because `loaddata` does not call `save`.
-    instance.align_stage_and_state()
 
 
 @receiver(pre_delete, sender=Printer)
@@ -123,7 +124,7 @@ def remove_documents(instance: Printer, **kwargs: Any) -> None:
 
 @receiver(pre_delete, sender=Printer)
 def keep_usage(instance: Printer, **kwargs: Any) -> None:
-    usage.record_usage(of_deleted=instance)
+    upkeep.record_usage(of_deleted=instance)
 
 
 @receiver([post_save, post_delete], sender=RegistryValue)

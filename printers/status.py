@@ -220,9 +220,9 @@ class StandingQueue(NamedTuple):
 
 def standing_queues(printers: QuerySet[Printer]) -> dict[int, StandingQueue]:
     """Return, by printer ID, the queues in which no job has printed for too long."""
-    # A job that the device holds for a PIN is not stuck. Such a job has a note in `problem`.
+    # A job that the device holds for a PIN is not stuck.
     is_due = Q(stage__in=[Job.Stage.WAITING, Job.Stage.SENDING])
-    due = Job.objects.filter(is_due | Q(stage=Job.Stage.AT_DEVICE, problem=""))
+    due = Job.objects.filter(is_due | Q(stage=Job.Stage.AT_DEVICE, is_held=False))
     due = due.filter(printer__in=printers.values("pk"), printer__holds_jobs=False)
     now = timezone.now()
     queues = due.values_list("printer", "device", "printer__status__state")

@@ -232,6 +232,8 @@ def cups():
 def snmp_port():
     recordings = {
         "public": snmp.recording(device_id="MFG:Acme;MDL:Laser 100;CID:AcmePS;CMD:PJL,POSTSCRIPT;"),
+        "first": snmp.recording(serial="A100"),
+        "second": snmp.recording(serial="B200"),
         "jammed": snmp.recording(errors="2400", status=5, level=3),
         "self": snmp.recording(level=77),  # What version 3 reads.
     }

@@ -121,7 +121,7 @@ def take_probed_community(request: HttpRequest, printer: Printer) -> None:
 
 
 def help_desk_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
-    """Handle the buttons on a printer's page: Cancel a job, Print a test page, Test connection."""
+    """Handle the buttons on a printer's page, such as Print a test page and Test connection."""
     require(site.has_change_permission(request))
     printer = get_object_or_404(Printer, pk=pk)
     user = user_of(request)
@@ -137,6 +137,9 @@ def help_desk_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
         elif "test_page" in request.POST:
             page = help_desk.print_test_page(printer, user.get_username(), address_of(request))
             messages.info(request, page.message)
+        elif "confirm_device" in request.POST:
+            messages.success(request, help_desk.confirm_device(printer))
+            history.record(user, [printer], "Confirmed the new device at its address.")
         elif "test_connection" in request.POST:
             tone, message = _test_connection(request, printer)
             if request.headers.get("Accept") == "application/json":

@@ -1,7 +1,7 @@
 """The list of jobs, in which the help desk cancels, reprints and moves them."""
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 from django import forms
@@ -22,15 +22,17 @@ from drivers.admin.base import Admin, require, user_of
 from printers.admin import lists
 from printers.admin.lists import PrinterFilter, lines, note
 from printers.jobs import help_desk
+from printers.jobs.fitness import Destination
+from printers.jobs.help_desk import Answer, Effect
 from printers.models import Job, Printer
 from printers.models.job import JobQuerySet
 from printers.status import State, states_of
 
 _MOST_MESSAGES = 3  # With more jobs than this, a message only counts them.
-_ROW_ACTIONS: dict[str, Callable[[Job], str]] = {
-    "cancel": help_desk.cancel,
-    "reprint": help_desk.reprint,
-    "dismiss": help_desk.dismiss,
+_ROW_ACTIONS: dict[str, Callable[[JobQuerySet], list[Answer]]] = {
+    "cancel": help_desk.cancel_all,
+    "reprint": help_desk.reprint_all,
+    "dismiss": help_desk.dismiss_all,
 }
 
 
@@ -63,7 +65,7 @@ class MoveForm(forms.Form):
         fitting = [
             printer.pk
             for printer in running.prefetch_related("profile")
-            if any(_fits(job, printer) for job in samples)
+            if _fits_any(samples, printer)
         ]
         self.targets = Printer.objects.filter(pk__in=fitting)
         if sources.count() == 1:
@@ -74,11 +76,12 @@ class MoveForm(forms.Form):
         field.label_from_instance = lambda each: _with_place_and_state(each, states[each.pk][0])
 
 
-def _fits(job: Job, printer: Printer) -> bool:
+def _fits_any(jobs: list[Job], printer: Printer) -> bool:
     try:
-        return not help_desk.why_unfit(job, printer)
+        target = Destination.of(printer)
     except ValueError:  # The printer's settings are not valid.
         return False
+    return not all(help_desk.why_unfit(job, job.printer, target) for job in jobs)
 
 
 def _with_place_and_state(printer: Printer, state: State) -> str:
@@ -176,16 +179,15 @@ class JobAdmin(Admin):
 
     @admin.action(description="Cancel selected jobs", permissions=["handle"])
     def cancel(self, request: HttpRequest, chosen: JobQuerySet) -> None:
-        # Cancel the newest first, or each job would start printing as the one before it goes.
-        _apply(request, chosen.order_by("-pk"), partial(help_desk.cancel, wait=False), "Cancelled")
+        _report(request, help_desk.cancel_all(chosen), "Cancelled {}")
 
     @admin.action(description="Reprint selected jobs", permissions=["handle"])
     def reprint(self, request: HttpRequest, chosen: JobQuerySet) -> None:
-        _apply(request, chosen.order_by("pk"), help_desk.reprint, "Queued again")
+        _report(request, help_desk.reprint_all(chosen), "Queued {} again")
 
     @admin.action(description="Dismiss selected jobs without reprinting", permissions=["handle"])
     def dismiss(self, request: HttpRequest, chosen: JobQuerySet) -> None:
-        _apply(request, chosen, help_desk.dismiss, "Dismissed")
+        _report(request, help_desk.dismiss_all(chosen), "Dismissed {}")
 
     @admin.action(description="Move selected jobs to another printer", permissions=["handle"])
     def move(self, request: HttpRequest, chosen: JobQuerySet) -> HttpResponse | None:
@@ -196,9 +198,8 @@ class JobAdmin(Admin):
         form = MoveForm(request.POST if "confirmed" in request.POST else None, chosen)
         if form.is_valid():
             target = form.cleaned_data["printer"]
-            verb = f"Moved to {target}, which is holding its jobs" if target.holds_jobs else "Moved"
-            move = partial(help_desk.move, printer=target)
-            _apply(request, chosen.order_by("queued_at", "pk"), move, verb)
+            place = f"{target}, which is holding its jobs" if target.holds_jobs else target
+            _report(request, help_desk.move_all(chosen, target), f"Moved {{}} to {place}")
             return None
         facts = {
             "form": form,
@@ -217,7 +218,7 @@ class JobAdmin(Admin):
         if not chosen:
             messages.warning(request, f"Job {pk} is no longer listed.")
         elif asked in _ROW_ACTIONS:
-            _apply(request, chosen, _ROW_ACTIONS[asked], "")
+            _report(request, _ROW_ACTIONS[asked](chosen), "")
         elif asked == "move" and (question := self.move(request, chosen)):
             return question
         return redirect(_list_url(request))
@@ -229,26 +230,32 @@ def _list_url(request: HttpRequest) -> str:
     return f"{reverse('admin:printers_job_changelist')}?{query}".removesuffix("?")
 
 
-def _apply(
-    request: HttpRequest, chosen: Iterable[Job], action: Callable[[Job], str], verb: str
-) -> None:
-    """Apply the action to each job, record it in the printer's history, and tell the user."""
-    done = []
-    refused = []
-    for job in chosen:
-        printer = job.printer  # Moving the job changes its printer.
-        try:
-            message = action(job)
-        except help_desk.JobError as error:
-            refused.append(str(error))
-        else:
-            done.append(message)
-            history.record(user_of(request), [printer], message)
-    if len(done) > _MOST_MESSAGES:
-        done = [f"{verb}: {len(done)} jobs."]
+def _report(request: HttpRequest, answers: list[Answer], summary: str) -> None:
+    """Tell the user what an action has done, and record it in the printers' history.
+
+    `summary` is the sentence for many jobs, with {} in place of their number.
+    """
+
+    def in_words(of: list[Answer]) -> list[str]:
+        """Return a text for each effect, in the order of `Effect`."""
+        done, *others = ([a.message for a in of if a.effect == each] for each in Effect)
+        if len(done) > _MOST_MESSAGES:
+            done = [summary.replace("{}", f"{len(done):,} jobs", 1) + "."]
+        for each, rest in zip(others, ("may still print", "stayed unchanged"), strict=True):
+            if more := len(each[_MOST_MESSAGES:]):
+                each[_MOST_MESSAGES:] = [f"{more:,} other job{pluralize(more)} {rest} too."]
+        return [" ".join(each) for each in (done, *others)]
+
+    by_printer = defaultdict(list)
+    for answer in answers:
+        if answer.effect != Effect.REFUSED:
+            by_printer[answer.printer_id].append(answer)
+    for printer in Printer.objects.filter(pk__in=by_printer):
+        history.record(
+            user_of(request), [printer], " ".join(in_words(by_printer[printer.pk])).strip()
+        )
+    done, *others = in_words(answers)
     if done:
-        messages.success(request, " ".join(done))
-    if others := len(refused[_MOST_MESSAGES:]):
-        refused[_MOST_MESSAGES:] = [f"Also left unchanged: {others} other job{pluralize(others)}."]
-    if refused:
-        messages.warning(request, " ".join(refused))
+        messages.success(request, done)
+    for text in filter(None, others):
+        messages.warning(request, text)

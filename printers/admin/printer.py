@@ -18,6 +18,7 @@ from printers.admin.printer_list import PrinterListAdmin, add_states, download_b
 from printers.admin.registry import RegistryValueInline
 from printers.admin.trial import trial_view
 from printers.agent import reports
+from printers.devices import recognizing
 from printers.driverless.setup import Setup, advice_on
 from printers.models import (
     Assignment,
@@ -48,6 +49,7 @@ def _state_context(printer: Any) -> dict[str, Any]:
     return {
         "printer": printer,
         "status": printer.overall,
+        "has_stranger": recognizing.has_stranger(printer),
         "download_state": download_badge(printer),
         "is_changing": is_changing(printer) or unfinished_jobs > 0,
         "jobs": jobs.for_display()[:_MOST_ROWS],

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from datetime import datetime, time, timedelta
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from printers.alerts.sending import DeliveryError, send
 from printers.alerts.tracking import DeletionWatcher
 from printers.models import Alert, AlertRecipient, Printer
 from printers.runtime.loops import skipping_bad_row
+from printers.runtime.threads import pool
 
 logger = logging.getLogger(__name__)
 
@@ -45,7 +46,6 @@ class Dispatcher:
     """
 
     def __init__(self) -> None:
-        self._threads = ThreadPoolExecutor(16, "alerts")
         self._deliveries: dict[int, _Delivery] = {}
         self._deletions = DeletionWatcher()
 
@@ -78,7 +78,7 @@ class Dispatcher:
             on_success = partial(_mark_digest_done, recipient, now)
         else:
             return
-        sending = self._threads.submit(send, recipient.url, message)
+        sending = pool("alerts").submit(send, recipient.url, message)
         self._deliveries[recipient.pk] = _Delivery(sending, on_success)
 
     def _record_results(self) -> None:

@@ -71,7 +71,7 @@ class Printers(KeepsHistory, UpdatesInTurn, viewsets.ModelViewSet):
     filterset_class = PrinterFilter
     search_fields = ["name", "location", "comment", "device_uri"]
     filter_backends = [Filters, PrinterSearch]
-    needs = dict.fromkeys(["rebuild", "test_page"], "printers.change_printer")
+    needs = dict.fromkeys(["rebuild", "test_page", "confirm_device"], "printers.change_printer")
 
     def perform_destroy(self, printer: Printer) -> None:
         may_unassign = self.request.user.has_perm("printers.delete_assignment")
@@ -94,6 +94,22 @@ class Printers(KeepsHistory, UpdatesInTurn, viewsets.ModelViewSet):
         """Prepare the printer's driver downloads again. `build_state` shows the progress."""
         request_builds(Printer.objects.filter(pk=self.get_object().pk))
         return Response(self.get_serializer(self.get_object()).data, status.HTTP_202_ACCEPTED)
+
+    @extend_schema(request=None, responses=PrinterSerializer)
+    @action(detail=True, methods=["post"])
+    def confirm_device(self, request: Request, pk: str) -> Response:
+        """Use the other device that has taken over the printer's address, and send it the jobs.
+
+        If no other device has been seen there, the answer has status 409.
+        """
+        printer = self.get_object()
+        try:
+            help_desk.confirm_device(printer)
+        except help_desk.JobError as error:
+            return Response({"detail": str(error)}, status.HTTP_409_CONFLICT)
+        note = "By the API: Confirmed the new device at its address."
+        history.record(cast(Any, request).user, [printer], note)
+        return Response(self.get_serializer(self.get_object()).data)
 
     @extend_schema(request=None, responses={202: JobResultSerializer})
     @action(detail=True, methods=["post"])

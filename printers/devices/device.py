@@ -53,7 +53,8 @@ class SnmpLogin:
 class Device:
     """All that is needed to contact one printer's device.
 
-    `pin` is the SHA-256 that the device's certificate must have, or empty.
+    `pin` is the SHA-256 that the device's certificate must have, or empty. `alias` is the key by
+    which the same device is known under another name, or empty.
     """
 
     printer_id: int
@@ -61,18 +62,28 @@ class Device:
     password: str = field(repr=False)
     pin: bytes
     snmp: SnmpLogin = field(default_factory=SnmpLogin)
+    alias: str = ""
 
     @classmethod
     def of(cls, printer: Printer) -> Self:
         pin = bytes.fromhex(re.sub(r"[: ]", "", printer.certificate_pin))
         snmp = printer.values_of([*Printer.SNMP_OPTIONS, *Printer.SNMP_PASSWORDS])
         login = SnmpLogin(*cast(Any, snmp.values()))
-        return cls(printer.pk, printer.device, printer.device_password, pin, login)
+        alias = printer.device_traits.get("alias", "")
+        return cls(printer.pk, printer.device, printer.device_password, pin, login, alias)
+
+    @classmethod
+    def of_valid(cls, printer: Printer) -> Self | None:
+        """Return None for settings that are not valid, which `update()` or SQL can store."""
+        try:
+            return cls.of(printer)
+        except ValueError:
+            return None
 
     @property
     def key(self) -> str:
-        """Return the host and port. Printers with the same key share the device's job numbers."""
-        return f"{self.uri.host}:{self.uri.port}"
+        """Return the key of the `OutputDevice` in whose queue this device's jobs wait."""
+        return self.alias or self.uri.output_key
 
 
 @dataclass

@@ -8,8 +8,9 @@ from typing import Any
 
 from asgiref.sync import async_to_sync
 
-from printers.devices import observing, snmp, statuses, transports
+from printers.devices import observing, snmp, statuses
 from printers.devices.device import Device, DeviceError
+from printers.devices.transports import ipp_client
 from printers.driverless.setup import Setup
 from printers.models import DeviceStatus, Job, Printer
 from printers.protocol.device import printer_mib
@@ -36,7 +37,7 @@ def check_connection(printer: Printer, is_saved: bool = True) -> str:
     if not device.uri.is_raw:
         seen = [_run(observing.observe_ipp, device)]
         summary = "The device answers by IPP."
-    elif Job.objects.filter(device=device.uri.output_key, stage=Job.Stage.SENDING).exists():
+    elif Job.objects.filter(device=device.key, stage=Job.Stage.SENDING).exists():
         return "The device is busy with a job, so it was not tested. Try again shortly."
     else:
         seen, summary = _run(_observe_raw, device)
@@ -104,7 +105,7 @@ async def _polled_formats(device: Device) -> Group:
     polled = await in_database(DeviceStatus.objects.filter(pk=device.printer_id).first)
     if polled and "document-format-supported" in polled.capabilities:
         return Group(GroupTag.PRINTER, polled.capabilities)
-    return (await transports.describe(device, "document-format-supported"))[1]
+    return (await ipp_client.describe(device, "document-format-supported"))[1]
 
 
 def _drivers_languages(printer: Printer) -> set[str]:

@@ -2,19 +2,21 @@
 
 Like a PC, a link waits for a slow device for as long as the device stays connected, unless
 WPRN_DEVICE_TIMEOUT sets a limit.
+
+A link writes only as much as the device has room for. If more were left with the kernel, the kernel
+would ask the device for room at ever longer intervals, and so learn of a restart two minutes late.
+With nothing left to send, the kernel sends keep-alive probes, whose interval we choose.
 """
 
 import asyncio
 import errno
-import fcntl
 import hashlib
 import math
 import socket
 import ssl
 import struct
-import termios
-from collections.abc import Awaitable, Iterable, Sequence
-from contextlib import suppress
+import time
+from collections.abc import Awaitable, Callable, Sequence
 from functools import cache
 from typing import Self, TypeVar
 
@@ -27,13 +29,16 @@ from printers.devices.device import (
     TurnedAwayError,
     UnreachableError,
 )
-from printers.runtime.sockets import keep_alive
+from printers.runtime.sockets import Flow, keep_alive
 
 T = TypeVar("T")
 
 CONNECT_SECONDS = 5
-_POLL_SECONDS = 0.5
-_BUFFER_BYTES = 512 * 1024
+# The kernel sends no event for an acknowledgement, so a link looks, with these pauses in between.
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.001, 0.1
+_UNANSWERED_SECONDS = 15  # A device that acknowledges nothing for this long has lost its power.
+_MOST_IN_FLIGHT = 4 * 1024**2
+_TLS_BYTES = 128  # More than TLS adds to a record, which holds up to 16 KiB.
 # The values of SO_LINGER with which closing a socket sends a reset, or an orderly end.
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 _END_ON_CLOSE = struct.pack("ii", 0, 0)
@@ -61,8 +66,9 @@ class Link:
         self._socket = writer.get_extra_info("socket")
         self._spare: socket.socket | None = None
         self._has_error = False
-        writer.transport.set_write_buffer_limits(_BUFFER_BYTES)
-        keep_alive(self._socket)
+        self._uses_tls = bool(writer.get_extra_info("ssl_object"))
+        self._waiting_since: float | None = None
+        keep_alive(self._socket, after=1, every=3)
         # Set this from the start, so that the device also sees a reset if this process is killed in
         # the middle of a job.
         self._set_linger(_RESET_ON_CLOSE)
@@ -102,10 +108,15 @@ class Link:
     def is_closed(self) -> bool:
         return self._writer.is_closing()
 
+    @property
+    def stalled_seconds(self) -> float:
+        """Return how long the link has been waiting for the device to acknowledge another byte."""
+        return time.monotonic() - self._waiting_since if self._waiting_since else 0
+
     def expect_early_answer(self) -> None:
         """Keep the device's answer readable even if a write fails, which closes the socket."""
-        if not self.is_closed and not self._writer.get_extra_info("ssl_object"):
-            self._spare = self.duplicate()
+        if not self.is_closed and not self._uses_tls:
+            self._spare = socket.socket(fileno=socket.dup(self._socket.fileno()))
 
     async def receive(self, most: int = 65536) -> bytes:
         try:
@@ -118,12 +129,16 @@ class Link:
             raise _broken() from error
         return data
 
-    async def send(self, pieces: Iterable[bytes]) -> None:
-        if self.is_closed:
-            raise _broken()
-        self._writer.writelines(pieces)
-        if self._writer.transport.get_write_buffer_size() > _BUFFER_BYTES:
-            await self.patiently(self._writer.drain())
+    async def send(self, data: bytes | memoryview) -> None:
+        rest = memoryview(data)
+        while rest:
+            room = await self._wait_until(self._room)
+            self._writer.write(rest[:room])
+            rest = rest[room:]
+
+    def _room(self, flow: Flow) -> int:
+        room = min(flow.window, _MOST_IN_FLIGHT) - flow.unacknowledged
+        return max(room - room // 128 - _TLS_BYTES if self._uses_tls else room, 0)
 
     def end_sending(self) -> None:
         """Close our side of the connection, which tells the device that the job is complete."""
@@ -145,43 +160,35 @@ class Link:
 
     async def flush(self) -> None:
         """Wait until the device has acknowledged every byte."""
-
-        async def all_acknowledged() -> None:
-            pause = 0.001
-            while self._unacknowledged():  # The kernel sends no event for this.
-                await asyncio.sleep(pause)
-                pause = min(1.5 * pause, _POLL_SECONDS)
-
-        if self._unacknowledged():
-            await self.patiently(all_acknowledged())
+        await self._wait_until(lambda flow: not flow.unacknowledged)
 
     async def patiently(self, work: Awaitable[T]) -> T:
-        """Await `work`, and return its result.
-
-        If WPRN_DEVICE_TIMEOUT is set, raise DeviceError once the device has acknowledged no byte
-        for that long.
-        """
-        task = asyncio.ensure_future(work)
-        clock = asyncio.get_running_loop().time
-        before = None
-        moved_at = clock()
+        """Await the device's answer, which `work` reads. The wait counts as a stall."""
+        self._waiting_since = time.monotonic()
         try:
-            while not (await asyncio.wait([task], timeout=_POLL_SECONDS))[0]:
-                unacknowledged = self._unacknowledged()
-                if unacknowledged != before:
-                    before = unacknowledged
-                    moved_at = clock()
-                elif clock() - moved_at > (settings.DEVICE_TIMEOUT or math.inf):
-                    raise DeviceError(f"The device stalled for {settings.DEVICE_TIMEOUT} seconds.")
-            return task.result()
-        except OSError as error:
-            raise _broken() from error
+            async with asyncio.timeout(settings.DEVICE_TIMEOUT):
+                return await work
+        except TimeoutError:
+            raise _stalled() from None
         finally:
-            task.cancel()
+            self._waiting_since = None
 
-    def duplicate(self) -> socket.socket:
-        """Return a second socket for this connection, which stays open when the link closes."""
-        return socket.socket(fileno=socket.dup(self._socket.fileno()))
+    async def _wait_until(self, condition: Callable[[Flow], T]) -> T:
+        """Wait until the condition gives something true, and return that."""
+        pause, before = 0.0, None
+        try:
+            while not (result := condition(flow := self._flow())):
+                if flow.unacknowledged != before:
+                    self._waiting_since, before = time.monotonic(), flow.unacknowledged
+                if flow.unanswered_seconds > _UNANSWERED_SECONDS:
+                    raise DeviceError("The device stopped answering in the middle of the job.")
+                if self.stalled_seconds > (settings.DEVICE_TIMEOUT or math.inf):
+                    raise _stalled()
+                await asyncio.sleep(pause)
+                pause = min(max(1.5 * pause, _SHORTEST_PAUSE), _LONGEST_PAUSE)
+            return result
+        finally:
+            self._waiting_since = None
 
     def close(self) -> None:
         self._end(_END_ON_CLOSE)
@@ -200,13 +207,11 @@ class Link:
         if not self.is_closed:
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
 
-    def _unacknowledged(self) -> int:
-        """Return how many written bytes the device has not acknowledged yet."""
+    def _flow(self) -> Flow:
         self.check()
-        in_kernel = 0
-        with suppress(OSError):  # Only Linux reports this.
-            (in_kernel,) = struct.unpack("i", fcntl.ioctl(self._socket, termios.TIOCOUTQ, bytes(4)))
-        return self._writer.transport.get_write_buffer_size() + int(in_kernel)
+        flow = Flow.of(self._socket)
+        unwritten = self._writer.transport.get_write_buffer_size()
+        return flow._replace(unacknowledged=flow.unacknowledged + unwritten) if unwritten else flow
 
 
 async def _connect_from(source_ports: Sequence[int], host: str, port: int) -> socket.socket | None:
@@ -272,6 +277,10 @@ def _tls_context(pinned: bool) -> ssl.SSLContext:
 
 def _broken() -> DeviceError:
     return DeviceError("The device broke off the connection.")
+
+
+def _stalled() -> DeviceError:
+    return DeviceError(f"The device stalled for {settings.DEVICE_TIMEOUT} seconds.")
 
 
 def _failure_to_connect(error: OSError, uses_tls: bool) -> UnreachableError:

@@ -8,18 +8,21 @@ from typing import Self
 
 from django.conf import settings
 from django.db.models import Q
-from django.utils import timezone
 
-from printers.devices import snmp, transports
+from printers.devices import snmp
 from printers.devices.device import Device, DeviceError, TurnedAwayError
 from printers.devices.link import Link
+from printers.devices.recognizing import Sighting
+from printers.devices.transports import ipp_client
 from printers.models import DeviceStatus, Job, OutputDevice
 from printers.protocol.device import conditions, printer_mib
 from printers.protocol.device.device_id import DeviceId
+from printers.protocol.device.identity import Identity, identity_from, identity_of_device
 from printers.protocol.device.printer_mib import Reading
 from printers.protocol.ipp import Attributes, Group, clipped, raw_printer
 from printers.protocol.ipp.codes import PrinterState, Status
 from printers.protocol.ipp.printer import Supply, capabilities_of, supplies_of
+from printers.runtime.clock import lately
 
 State = DeviceStatus.State
 
@@ -32,6 +35,7 @@ STATES: dict[int | None, State] = {
     PrinterState.STOPPED.value: State.STOPPED,
 }
 _LONGEST_SNMP_SECONDS = 30
+_POLLED_COLUMNS = (*printer_mib.STATE_COLUMNS, printer_mib.SERIAL_NUMBER)
 _COUNTER_COLUMNS = (printer_mib.COUNTER, printer_mib.COUNTER_UNIT)
 _DAILY_COLUMNS = (*_COUNTER_COLUMNS, printer_mib.DESCRIPTION)
 _CHARSET_COLUMNS = (printer_mib.LOCALIZATION, printer_mib.CHARACTER_SET)
@@ -55,6 +59,7 @@ class Observation:
     model: str = ""
     counter: int | None = None  # The device's lifetime page count.
     counter_id: str = ""  # Where the counter is read. Empty if this poll did not try to read it.
+    sighting: Sighting = field(default_factory=Sighting)
 
     @classmethod
     def of_failure(cls, error: DeviceError) -> Self:
@@ -88,6 +93,7 @@ class Observation:
             model=clipped(described.text("printer-make-and-model"), 255).strip()
             or DeviceId.parse(described.text("printer-device-id")).name[:255],
             counter=counter if counter and counter > 0 else None,
+            sighting=Sighting(identity_of_device(described)),
         )
 
     @classmethod
@@ -107,7 +113,12 @@ class Observation:
             capabilities=raw_printer.marker_attributes(supplies, kinds, bool(reading.has_colour)),
             model="" if is_generic else reading.description,
             counter=reading.page_count,
+            sighting=Sighting(identity_in(reading)),
         )
+
+
+def identity_in(reading: Reading) -> Identity:
+    return identity_from(serial=reading.first_text(printer_mib.SERIAL_NUMBER))
 
 
 def _state_of(claimed: int | None, reasons: list[str]) -> State:
@@ -118,7 +129,7 @@ def _state_of(claimed: int | None, reasons: list[str]) -> State:
 
 async def observe_ipp(device: Device, reads_counter: bool = False) -> Observation:
     try:
-        seen = Observation.of_description(await transports.describe_patiently(device))
+        seen = Observation.of_description(await ipp_client.describe_patiently(device))
     except DeviceError as error:
         return Observation.of_failure(error)
     if reads_counter:  # SNMP's counter is preferred, because it includes photocopies.
@@ -133,7 +144,7 @@ async def observe_ipp(device: Device, reads_counter: bool = False) -> Observatio
 async def observe_snmp(device: Device, reads_counter: bool = False) -> Observation:
     """Read the device's state by SNMP. Raise `snmp.SilentError` if the device gives none."""
     columns: snmp.Found = {}
-    reading = await read_snmp(device, printer_mib.STATE_COLUMNS, columns)
+    reading = await read_snmp(device, _POLLED_COLUMNS, columns)
     more: tuple[str, ...] = ()
     if reading.needs_character_set:
         more += _CHARSET_COLUMNS
@@ -148,14 +159,27 @@ async def observe_snmp(device: Device, reads_counter: bool = False) -> Observati
     return replace(seen, counter_id=_snmp_counter_id(device) if reads_counter else "")
 
 
-async def read_snmp(device: Device, oids: tuple[str, ...], into: snmp.Found) -> Reading:
+async def read_snmp(
+    device: Device, oids: tuple[str, ...], into: snmp.Found, seconds: float | None = None
+) -> Reading:
+    """Read these columns. `seconds` is the timeout for each answer, if not the usual one."""
     if not settings.SNMP or device.snmp.version == "off":
         raise snmp.SilentError("SNMP is turned off for this printer, or for this server.")
     try:
         async with asyncio.timeout(_LONGEST_SNMP_SECONDS):
-            return await snmp.read(device.uri.host, device.snmp, oids, SNMP_ANSWER_SECONDS, into)
+            return await snmp.read(
+                device.uri.host, device.snmp, oids, seconds or SNMP_ANSWER_SECONDS, into
+            )
     except TimeoutError:
         raise snmp.SilentError("The device answers SNMP too slowly.") from None
+
+
+async def place_of(device: Device) -> str:
+    """Return the device's key with its IP address as the host, or "" if DNS does not answer."""
+    try:
+        return replace(device.uri, host=await snmp.address_of(device.uri.host)).output_key
+    except OSError:
+        return ""
 
 
 def _snmp_counter_id(device: Device) -> str:
@@ -174,18 +198,15 @@ async def observe_port(device: Device) -> Observation:
 def has_jobs_under_way(device: Device) -> bool:
     """Return whether a sender has a connection to the device, or may open one at any moment."""
     is_due = Q(stage=Job.Stage.WAITING, printer__holds_jobs=False)
-    return Job.objects.filter(
-        is_due | Q(stage__in=Job.STARTED), device=device.uri.output_key
-    ).exists()
+    return Job.objects.filter(is_due | Q(stage__in=Job.STARTED), device=device.key).exists()
 
 
 def took_job_lately(device: Device) -> bool:
     """Return whether the device got a job so recently that it may still be printing."""
-    key = device.uri.output_key
-    lately = timezone.now() - BUSY_AFTER_JOB
-    is_ending = Q(started_at__isnull=False, seen_at__gt=lately, stage=Job.Stage.PRINTED)
-    is_starting = Q(stage__in=Job.STARTED, started_at__gt=lately) | Q(stage=Job.Stage.SENDING)
+    recent = lately(BUSY_AFTER_JOB)
+    is_ending = Q(started_at__isnull=False, seen_at__range=recent, stage=Job.Stage.PRINTED)
+    is_starting = Q(stage__in=Job.STARTED, started_at__range=recent) | Q(stage=Job.Stage.SENDING)
     return (
-        OutputDevice.objects.filter(key=key, took_job_at__gt=lately).exists()
-        or Job.objects.filter(is_starting | is_ending, device=key).exists()
+        OutputDevice.objects.filter(key=device.key, took_job_at__range=recent).exists()
+        or Job.objects.filter(is_starting | is_ending, device=device.key).exists()
     )

@@ -106,6 +106,9 @@ class DevicePoller:
         try:
             with skipping_bad_row(target.device.uri):
                 seen = await self._confirmed(target, await _observe(target))
+                if seen and seen.state != State.OFF:
+                    place = await observing.place_of(target.device)
+                    seen = replace(seen, sighting=seen.sighting._replace(place=place))
         except Error:
             seen = None
         finally:
@@ -155,11 +158,9 @@ class DevicePoller:
         for printer_id, (device, skips_port_check) in self._printers.values.items():
             groups[device].add(printer_id)
             if skips_port_check:
-                port_check_skipped.add(device.uri.output_key)
+                port_check_skipped.add(device.key)
         self._targets = {
-            device: self._target(
-                device, frozenset(ids), device.uri.output_key not in port_check_skipped
-            )
+            device: self._target(device, frozenset(ids), device.key not in port_check_skipped)
             for device, ids in groups.items()
         }
 
@@ -182,7 +183,9 @@ def _read_settings(printer_ids: list[int]) -> dict[int, _PollSettings]:
     """
     printers = Printer.objects.filter(pk__in=printer_ids).order_by()
     found = {}
-    for printer in printers.only("name", "skip_port_check", *Printer.DEVICE_FIELDS):
+    for printer in printers.only(
+        "name", "skip_port_check", "device_traits", *Printer.DEVICE_FIELDS
+    ):
         with skipping_bad_row(printer):
             try:
                 device = replace(Device.of(printer), printer_id=0)

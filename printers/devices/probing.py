@@ -5,13 +5,13 @@ import re
 import socket
 import string
 from collections.abc import Awaitable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
 
-from printers.devices import link, snmp, transports
+from printers.devices import link, snmp
 from printers.devices.device import Device, DeviceError, SnmpLogin, UnreachableError
+from printers.devices.transports import ipp_client
 from printers.driverless.setup import Setup, traits_of
 from printers.models import Printer
 from printers.protocol.device import printer_mib
@@ -24,6 +24,7 @@ from printers.protocol.ipp import Group, clipped
 from printers.protocol.ipp.codes import GroupTag
 from printers.protocol.ipp.printer import Supply, supplies_of
 from printers.protocol.networks import plain_address
+from printers.runtime.threads import in_thread
 
 T = TypeVar("T")
 
@@ -38,7 +39,6 @@ _PARALLEL_SNMP_READS = 4
 _PORT_CHECK_SECONDS = 1
 # DNS lookups get their own threads, because the event loop waits for its default threads when it
 # closes, and a lookup that hangs would delay the probe's end.
-_resolvers = ThreadPoolExecutor(4, "resolver")
 
 
 @dataclass
@@ -185,8 +185,7 @@ def _why_not_found(given: DeviceUri, reading: Reading | None) -> str:
 async def _resolved(host: str, deadline: float) -> str:
     try:
         async with asyncio.timeout_at(deadline):
-            loop = asyncio.get_running_loop()
-            found = await loop.run_in_executor(_resolvers, socket.getaddrinfo, host, None)
+            found = await in_thread("resolving", socket.getaddrinfo, host, None)
     except OSError:
         raise FormatError(f"{host} is not in DNS. Enter the device's IP address.") from None
     addresses = [str(each[4][0]) for each in sorted(found, key=lambda f: f[0] != socket.AF_INET)]
@@ -254,14 +253,14 @@ async def _ask_port(ip: str, uris: list[DeviceUri], hints: list[str]) -> _IppAns
 async def _ask_ipp(
     ip: str, uris: list[DeviceUri], hints: list[str], pin: bytes = b""
 ) -> _IppAnswer | None:
-    refusals: list[transports.HttpError | transports.RefusalError] = []
+    refusals: list[ipp_client.HttpError | ipp_client.RefusalError] = []
     for uri in uris:
         try:
             device = Device(0, replace(uri, host=ip), uri.password, pin)
-            return _IppAnswer(uri, await transports.describe_patiently(device, needs_media=False))
+            return _IppAnswer(uri, await ipp_client.describe_patiently(device, needs_media=False))
         except UnreachableError:
             break
-        except (transports.HttpError, transports.RefusalError) as error:
+        except (ipp_client.HttpError, ipp_client.RefusalError) as error:
             refusals.append(error)
         except DeviceError:
             continue

@@ -43,7 +43,7 @@ async def read(
     found = {} if into is None else into
     why = "The device does not answer SNMP. SNMP may be off, or need another community or version."
     try:
-        address = await _address_of(host)
+        address = await address_of(host)
     except OSError:
         raise SilentError("The device's host name is not in DNS.") from None
     for version in _ATTEMPTS.get(login.version, []):
@@ -60,7 +60,7 @@ async def read(
     raise SilentError(why)
 
 
-async def _address_of(host: str) -> str:
+async def address_of(host: str) -> str:
     with suppress(OSError):  # An IP address needs no DNS lookup, and so no thread.
         return str(socket.getaddrinfo(host, None, flags=socket.AI_NUMERICHOST)[0][4][0])
     found = await asyncio.get_running_loop().getaddrinfo(host, None)

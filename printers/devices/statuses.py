@@ -6,9 +6,10 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 
 from django.db import IntegrityError, transaction
-from django.db.models import Count, Max, Q, QuerySet
+from django.db.models import Count, Max, QuerySet
 from django.utils import timezone
 
+from printers.devices import recognizing
 from printers.devices.device import Device
 from printers.devices.observing import Observation
 from printers.driverless.setup import traits_of
@@ -17,6 +18,7 @@ from printers.models.printer_queryset import new_token
 from printers.models.signals import devices_changed
 from printers.protocol.device import conditions
 from printers.protocol.ipp import clipped
+from printers.runtime.clock import is_recent, lately
 from printers.usage.readings import Reading, record_readings
 
 State = DeviceStatus.State
@@ -28,9 +30,17 @@ _CAPABILITIES = "encoded_capabilities"
 _WRITTEN = [f.name for f in DeviceStatus._meta.concrete_fields if not f.primary_key]
 _WITHOUT_CAPABILITIES = [name for name in _WRITTEN if name != _CAPABILITIES]
 _REPORTED_FIELDS = ("device_model", "device_traits")
+# The state that each condition gives a device's printers, whatever the device itself claims.
+_FAULTS: dict[str, DeviceStatus.State] = {
+    Condition.OFF: State.OFF,
+    Condition.STOPPED: State.STOPPED,
+    Condition.ERROR: State.STOPPED,
+    Condition.SILENT: State.STOPPED,
+    Condition.UNSURE: State.UNKNOWN,
+}
 _STALLED = "The device has stalled in the middle of a job."
 _UNPROVEN = (
-    "The device answers, but its last job could not be sent, and none has been tried since. Print "
+    "The device answers, but its last job did not go through, and none has been tried since. Print "
     "a test page to check it."
 )
 _SNMP_LOST = (
@@ -60,13 +70,17 @@ def record_contact(device: Device, problem: str, is_answering: bool = False) -> 
 
 
 @transaction.atomic
-def record_refusal(printer_id: int, problem: str) -> None:
-    """Store that a job cannot be sent until staff correct the printer, without awaiting a poll."""
+def record_refusal(printer_id: int, problem: str, is_unproven: bool) -> None:
+    """Store that a job cannot be sent until staff step in, without awaiting a poll.
+
+    With `is_unproven`, the printer is not shown as ready again until a job has gone through.
+    """
     status = DeviceStatus.objects.filter(pk=printer_id)
     now = timezone.now()
-    status.update(refused_at=now)
+    if is_unproven:
+        status.update(refused_at=now)
     problem = clipped(problem, 500)
-    if status.filter(state=State.READY).update(
+    if status.filter(state__in=[State.READY, State.UNKNOWN]).update(
         state=State.STOPPED, problem=problem, changed_at=now
     ):
         note_changes(Printer.objects.filter(pk=printer_id))
@@ -88,18 +102,26 @@ def _record(observed: dict[int, tuple[Device, Observation]]) -> None:
         *_REPORTED_FIELDS, *Printer.DEVICE_FIELDS
     )
     faults = faults_of_jobs(device for device, _ in observed.values())
+    addresses = recognizing.note(
+        {device.uri.output_key: seen.sighting for device, seen in observed.values()}
+    )
+    aliases = recognizing.aliases_of(addresses)
     with_capabilities: list[DeviceStatus] = []
     without_capabilities: list[DeviceStatus] = []
     changed = []
     readings = {}
     for printer in printers.order_by("pk"):
         device, seen = observed[printer.pk]
-        if not _still_has(printer, device):
+        if Device.of_valid(printer) != device:  # Staff may change the device during a poll.
             continue
         former = formers.get(printer.pk)
+        address = addresses[device.uri.output_key]
+        if address.stranger:  # What the other device reports says nothing of this printer.
+            seen = Observation(State.STOPPED, recognizing.stranger_in_words(address))
         if former and former.refused_at and _has_taken_job(printer, since=former.refused_at):
             former.refused_at = None
-        status = status_after(printer.pk, former, seen, faults.get(printer.pk))
+        fault = None if address.stranger else faults.get(printer.pk)
+        status = status_after(printer.pk, former, seen, fault)
         if seen.capabilities is None:
             without_capabilities.append(status)
         else:
@@ -108,6 +130,9 @@ def _record(observed: dict[int, tuple[Device, Observation]]) -> None:
             changed.append(printer.pk)
         model = seen.model or printer.device_model
         traits = printer.device_traits | traits_of(seen.capabilities or {})
+        traits.pop("alias", None)
+        if address.key in aliases:
+            traits["alias"] = aliases[address.key]
         if (model, traits) != (printer.device_model, printer.device_traits):
             changes = {"device_model": model, "device_traits": traits, "revision": new_token()}
             _update_printers(printers.filter(pk=printer.pk), **changes)
@@ -124,14 +149,6 @@ def _record(observed: dict[int, tuple[Device, Observation]]) -> None:
 def _has_taken_job(printer: Printer, since: datetime) -> bool:
     taken = Job.objects.filter(printer=printer, stage__in=[Job.Stage.AT_DEVICE, Job.Stage.PRINTED])
     return taken.filter(size__gt=0, seen_at__gte=since).exists()
-
-
-def _still_has(printer: Printer, device: Device) -> bool:
-    """Return whether the printer still has this device. Staff may change it during a poll."""
-    try:
-        return Device.of(printer) == device
-    except ValueError:
-        return False
 
 
 def _update_printers(printers: QuerySet[Printer], **fields: object) -> None:
@@ -151,19 +168,18 @@ def faults_of_jobs(devices: Iterable[Device]) -> dict[int, Observation]:
 
     Polls miss these faults, because a device may claim to be ready and yet accept no job.
     """
-    keys = {device.printer_id: device.uri.output_key for device in devices}
+    keys = {device.printer_id: device.key for device in devices}
     troubled = OutputDevice.objects.filter(key__in=set(keys.values()), sender__isnull=False)
     faults: dict[int, Observation] = {}
-    for output in troubled.exclude(condition__in=["", Condition.BUSY]):
+    for output in troubled.filter(condition__in=_FAULTS):
         own = [printer_id for printer_id, key in keys.items() if key == output.key]
         if output.condition == Condition.ERROR:  # The fault may lie in one printer's settings.
             due = Job.objects.filter(stage=Job.Stage.WAITING, device=output.key, printer__in=own)
             own = list(due.filter(printer__holds_jobs=False).values_list("printer", flat=True))
-        if output.condition == Condition.OFF:
-            fault = Observation(State.OFF, output.problem)
-        else:
-            is_refusal = output.condition == Condition.ERROR
-            fault = Observation(State.STOPPED, output.problem or _STALLED, is_refusal=is_refusal)
+        state = _FAULTS[output.condition]
+        problem = output.problem or (_STALLED if state == State.STOPPED else "")
+        is_refusal = output.condition in (Condition.ERROR, Condition.SILENT)
+        fault = Observation(state, problem, is_refusal=is_refusal)
         if fault.problem:
             faults |= dict.fromkeys(own, fault)
     return faults
@@ -181,7 +197,7 @@ def status_after(
     status.encoded_capabilities = DeviceStatus.encode(seen.capabilities or {})
     if seen.is_report:
         _apply_report(status, seen, now)
-    elif former and seen.state == State.READY and _has_fresh_snmp_report(former, now):
+    elif former and seen.state == State.READY and _has_fresh_snmp_report(former):
         return status
     else:
         _apply_contact(status, seen)
@@ -199,13 +215,15 @@ def status_after(
     return status
 
 
-def _has_fresh_snmp_report(former: DeviceStatus, now: datetime) -> bool:
+def _has_fresh_snmp_report(former: DeviceStatus) -> bool:
     """Return whether the status is from a recent SNMP report.
 
     Such a report outweighs a successful connection, because a jammed device accepts connections
     too.
     """
-    return former.is_by_snmp and not former.problem and now - former.checked_at < _SNMP_HOLDS_FOR
+    return (
+        former.is_by_snmp and not former.problem and is_recent(former.checked_at, _SNMP_HOLDS_FOR)
+    )
 
 
 def _apply_report(status: DeviceStatus, seen: Observation, now: datetime) -> None:
@@ -245,6 +263,9 @@ def _apply_contact(status: DeviceStatus, seen: Observation) -> None:
 def _apply_job_fault(status: DeviceStatus, fault: Observation) -> None:
     if fault.state == State.OFF and status.state != State.STOPPED:
         _apply_contact(status, fault)
+    elif fault.state == State.UNKNOWN:
+        if status.state == State.READY:
+            status.state, status.problem = State.UNKNOWN, fault.problem
     # A stall is not reported if the device says that it is printing, or why it has stopped.
     elif fault.problem != _STALLED or status.state not in (State.STOPPED, State.PRINTING):
         status.state, status.problem = State.STOPPED, clipped(fault.problem, 500)
@@ -299,8 +320,8 @@ def forget_old_events() -> None:
 
 def is_occupied(printer_id: int) -> bool:
     """Return whether the device itself last said that it is printing, or cannot go on."""
-    is_recent = Q(checked_at__gt=timezone.now() - _SNMP_HOLDS_FOR)
-    said = DeviceStatus.objects.filter(is_recent, pk=printer_id, problem="")
+    recent = DeviceStatus.objects.filter(checked_at__range=lately(_SNMP_HOLDS_FOR))
+    said = recent.filter(pk=printer_id, problem="")
     state, reasons = said.values_list("state", "reasons").first() or ("", [])
     # A device that has only warnings, such as toner at 0%, may well go on printing.
     only_warns = reasons and all(each.endswith("-warning") for each in reasons)

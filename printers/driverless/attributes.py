@@ -21,7 +21,7 @@ from printers.protocol.ipp.structures import (
     resolutions,
 )
 
-MAX_COPIES = 999
+MAX_COPIES = 9999  # As many as a printer's default, and Windows, can ask for.
 _A4 = media.PAPERS["A4"]
 _LETTER = media.PAPERS["Letter"]
 # Nearly every office printer takes these.
@@ -288,7 +288,7 @@ def _own_defaults(setup: Setup, offered: Attributes) -> Attributes:
     found: Attributes = {}
     for setting, key in setup.defaults:
         if setting == "copies":
-            found["copies"] = values(Tag.INTEGER, min(key, MAX_COPIES))
+            found["copies"] = values(Tag.INTEGER, key)
         elif setting in _DEFAULTS:
             name, meanings = _DEFAULTS[setting]
             choices = {

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from printers.driverless.attributes import MAX_COPIES, Knowledge
+from printers.driverless.attributes import Knowledge
 from printers.driverless.order import Order
 from printers.driverless.sandbox import ConversionError
 from printers.driverless.setup import Setup
@@ -34,6 +34,7 @@ class Route(NamedTuple):
 
     request: Message  # The request that the device is sent.
     order: Order | None = None  # None if the document is sent without conversion.
+    repeats: int = 1  # How often a document that is not converted is sent, to make its copies.
 
 
 def format_of(request: Message, setup: Setup, start: bytes = b"") -> str:
@@ -46,7 +47,9 @@ def format_of(request: Message, setup: Setup, start: bytes = b"") -> str:
     if start.startswith(_JOB_CONTROL) or (request.version == _POINT_AND_PRINT and setup.has_driver):
         found = RAW
     else:
-        is_ours = declared in formats.CONVERTIBLE or (declared == RAW and not setup.has_driver)
+        # A vendor's driver puts the copies into its document, and does not ask for them by IPP.
+        is_bare = declared == RAW and (not setup.has_driver or offered_copies(request, setup) > 1)
+        is_ours = declared in formats.CONVERTIBLE or is_bare
         found = (is_ours and formats.sniffed(start)) or declared
     if found != RAW and setup.native_formats and not _takes(setup, found):
         raise IppError(Status.FORMAT_NOT_SUPPORTED, _why_not_taken(setup, found))
@@ -55,6 +58,12 @@ def format_of(request: Message, setup: Setup, start: bytes = b"") -> str:
     if start and setup.takes_only_driverless:
         raise IppError(Status.FORMAT_NOT_SUPPORTED, ONLY_DRIVERLESS)
     return ""
+
+
+def offered_copies(request: Message, setup: Setup) -> int:
+    """Return how many copies a job asks for, or 1 if the server has not offered to make them."""
+    is_offered = request.version != _POINT_AND_PRINT and setup.target
+    return max(request.group(GroupTag.JOB).number("copies") or 1, 1) if is_offered else 1
 
 
 def _takes(setup: Setup, media_type: str) -> bool:
@@ -80,7 +89,7 @@ def unsupported_options(request: Message, known: Knowledge) -> Attributes:
             if is_sized and not _paper_in(options, offered):
                 ignored[name] = items
         elif name == "copies":
-            if not 0 < (items[0].number or 0) <= MAX_COPIES:
+            if (items[0].number or 0) < 1:
                 ignored[name] = items
         elif name != "page-ranges" and not _is_offered(options, name, offered):
             ignored[name] = items
@@ -102,13 +111,14 @@ def _paper_in(options: Group, offered: Group) -> str:
 def route(ticket: Message, source: str, known: Knowledge) -> Route:
     """Decide whether to convert a document of type `source`, and which options to send.
 
-    Raise `ConversionError` if the device cannot print the document as the printer requires.
+    `source` is empty for a document that must pass untouched. Raise `ConversionError` if the device
+    cannot print the document as the printer requires.
     """
     setup = known.setup
+    if not source:
+        return _untouched(ticket, known)
     if not setup.native_formats:
         return Route(ticket)
-    if not _takes(setup, source):
-        raise ConversionError(_why_not_taken(setup, source))
     options = _with_defaults(ticket.group(GroupTag.JOB), source, known)
     can_convert = bool(setup.target) and source in formats.CONVERTIBLE
     if can_convert and _needs_conversion(options, source, known):
@@ -122,7 +132,22 @@ def route(ticket: Message, source: str, known: Knowledge) -> Route:
             "This printer is for black and white only, and this document cannot be converted to "
             "black and white. Ask your IT staff."
         )
+    if _lacks_copies(options, source, known) and offered_copies(ticket, setup) > 1:
+        raise ConversionError(
+            f"This printer cannot make copies of {NAMES[source]}. Send it as PDF."
+        )
     return Route(_for_device(ticket, options, source, known))
+
+
+def _untouched(ticket: Message, known: Knowledge) -> Route:
+    """Return the route of a document that is not converted, with the copies that we offered."""
+    options = ticket.group(GroupTag.JOB)
+    copies = offered_copies(ticket, known.setup)
+    if copies == 1 or (known.setup.takes_ipp_options and not _lacks_copies(options, RAW, known)):
+        return Route(ticket)
+    left = Group(GroupTag.JOB, {n: v for n, v in options.attributes.items() if n != "copies"})
+    groups = [ticket.operation_group, left] if left.attributes else [ticket.operation_group]
+    return Route(replace(ticket, groups=groups), repeats=copies)
 
 
 def _with_defaults(given: Group, source: str, known: Knowledge) -> Group:
@@ -179,15 +204,22 @@ def _device_makes_copies(options: Group, media_type: str, known: Knowledge) -> b
     return (options.number("copies") or 1) <= (1 if media_type in RASTERS else most)
 
 
+def _lacks_copies(options: Group, source: str, known: Knowledge) -> bool:
+    """Return whether the device is known not to make the job's copies.
+
+    A device that does not report copies is still asked to make them, because some devices can do
+    more than they report.
+    """
+    is_known = source in RASTERS or "copies-supported" in known.device.attributes
+    return is_known and not _device_makes_copies(options, source, known)
+
+
 def _needs_conversion(options: Group, source: str, known: Knowledge) -> bool:
     setup = known.setup
     picks_pages = known.device.number("page-ranges-supported")
-    # A device that does not report copies is still asked to make them, because some devices can do
-    # more than they report.
-    are_copies_known = source in RASTERS or "copies-supported" in known.device.attributes
     return (
         source not in setup.device_formats
-        or (are_copies_known and not _device_makes_copies(options, source, known))
+        or _lacks_copies(options, source, known)
         or ("page-ranges" in options.attributes and not picks_pages)
         or _needs_graying(options, known)
         # A device may print a colour raster in colour, whatever the job's options say.
@@ -210,7 +242,7 @@ def _order(options: Group, source: str, known: Knowledge) -> Order:
     if setup.device_duplex is None and options.text("sides").startswith("two-sided"):
         # Two-sided printing is not offered, but asking is safe: a one-sided device ignores it.
         sides = options.text("sides")
-    copies = min(max(options.number("copies") or 1, 1), MAX_COPIES)
+    copies = max(options.number("copies") or 1, 1)
     ranges = ranges_in(options.attributes.get("page-ranges", []))[:_MAX_RANGES]
     members = Group(GroupTag.JOB, members_of(options.attributes.get("media-col", [])))
     is_device_gray = setup.device_color is False

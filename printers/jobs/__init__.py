@@ -1,17 +1,19 @@
 """The job queue.
 
-    client ─► accept ─► storage and a Job row ─► claim the device ─► convert ─► transport ─► device
+    client ─► admit ─► storage and a Job row ─► lane ─► convert ─► transport ─► device
+                       the client hears          │
+                         "accepted"        the outcome
 
 A job passes through these modules:
 
-1. `_operations` answers the client's IPP request.
-2. `_accepting` has `_receiving` store the document (see `_documents`), and then commits the Job.
-3. `_sender` finds the devices that have jobs, and runs a `_lane` for each. A lane is the task that
-   serves one device. It first locks the device through `_claims`.
-4. The lane makes one `_attempt` at a time to send a job. For a driverless job, the attempt begins
-   with `_converting`. `_counting` counts the pages while the job prints.
-5. `_following` polls an IPP device until the device says what has become of the job.
-6. `_usage` hands finished jobs to `printers.usage`.
+1. `operations` answers the client's IPP request, with `describing` for the job's attributes.
+2. `accepting` checks the `limits`, stores the document (see `documents`), and commits the Job.
+3. `sender` finds the devices that have jobs, and runs a `lane` for each.
+4. The lane makes one `attempt` at a time, which may begin with `converting`. An attempt returns an
+   outcome, and so does each poll of an IPP device in `following`. The lane records the outcome, and
+   has `counting` count the pages.
+5. `upkeep` records usage, and ends and deletes what has become too old.
 
-Every change of a job goes through the table in `_states`.
+`help_desk` has what staff do with jobs. `fitness` says whether a job may go to a device, on every
+one of these routes. `store` alone writes a Job row, by the table in `states`.
 """

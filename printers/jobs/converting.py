@@ -5,33 +5,36 @@ import os
 import secrets
 import tempfile
 import weakref
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from django.conf import settings
 
 from drivers.storage.base import StorageError
-from printers.devices import transports
-from printers.devices.device import Device, DeviceError, Document, UnreachableError
-from printers.driverless import attributes, conversion, routing, setup, vendor_ppds
+from printers.devices.device import Document
+from printers.driverless import conversion, routing
 from printers.driverless.conversion import Converted
 from printers.driverless.order import Order
+from printers.driverless.routing import Route
 from printers.driverless.sandbox import ConversionError, memory_file
-from printers.jobs import documents, tickets
-from printers.models import DeviceStatus, Job, Printer
+from printers.jobs import documents
+from printers.jobs.fitness import Destination
+from printers.models import Job
 from printers.models.usage import CountedBy
 from printers.protocol.ipp import Message
 from printers.protocol.ipp.codes import GroupTag
-from printers.protocol.ipp.printer import capabilities_of
-from printers.runtime.database import in_database
+from printers.runtime.threads import in_thread
+from printers.runtime.waking import ChangeNotifier
 
 _MAX_BYTES = 1024**3
 _CHUNK_BYTES = 512 * 1024
-_MAX_CONCURRENT = max(os.cpu_count() or 1, 4)
-# For each event loop, the semaphore that limits how many conversions run at once.
-_semaphores: "weakref.WeakKeyDictionary[object, asyncio.Semaphore]" = weakref.WeakKeyDictionary()
+_SLOTS = max(os.cpu_count() or 1, 4)  # For quick conversions, and as many again for long ones.
+_QUICK_SECONDS = 5
+# A document this small may use the disk's reserve, because printing it frees room.
+_SMALL_BYTES = 1024**2
 
 
 class Spool:
@@ -41,7 +44,12 @@ class Spool:
         self._cipher = Cipher(algorithms.AES(secrets.token_bytes(32)), modes.CTR(bytes(16)))
         self._repeats = converted.repeats
         self.pages = converted.pages
-        settings.SCRATCH_DIR.mkdir(parents=True, exist_ok=True)
+        size = os.fstat(converted.file.fileno()).st_size
+        if size > max(documents.room_on_disk() // 2, _SMALL_BYTES):
+            raise ConversionError(
+                f"The server's disk has no room for the {size / 1e6:,.0f} MB of converted pages. "
+                "Print it in parts, or ask your IT staff."
+            )
         self._file = tempfile.TemporaryFile(dir=settings.SCRATCH_DIR)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         encrypt = self._cipher.encryptor().update
@@ -53,8 +61,7 @@ class Spool:
         self.size = self._length * self._repeats
 
     def open(self) -> Document:
-        chunks = self._chunks()
-        return Document(b"", lambda: documents.in_thread(next, chunks, b""), self.size)
+        return documents.read_in_thread(self._chunks(), self.size)
 
     def _chunks(self) -> Iterator[bytes]:
         for _ in range(self._repeats):
@@ -63,93 +70,101 @@ class Spool:
                 yield decrypt(os.pread(self._file.fileno(), _CHUNK_BYTES, offset))
 
 
-class PreparedJob:
-    """A job as its device will receive it. `spool` is None if no conversion was needed.
+class PreparedJob(NamedTuple):
+    """A job as its device will receive it.
 
-    A lane caches the last one, so that a job is not converted again for each retry.
+    A lane keeps the last one, so that a job is not converted again for each retry.
     """
 
-    def __init__(
-        self, job: Job, request: Message, order: Order | None, spool: Spool | None
-    ) -> None:
-        self._made_for = job.pk, job.printer_id, job.printer.revision
-        self.request = request
-        self.order = order
-        self.spool = spool
+    made_for: tuple[int, int, int]  # The job's number, and its printer's ID and revision.
+    route: Route
+    spool: Spool | None  # None if no conversion was needed.
 
-    def is_for(self, job: Job) -> bool:
-        """Return whether this was made for the job, with its printer's current settings."""
-        return self._made_for == (job.pk, job.printer_id, job.printer.revision)
-
-    def count(self) -> dict[str, Any]:
+    def page_fields(self) -> dict[str, Any]:
         """Return the Job fields for the page count, or no fields if nothing was converted."""
-        if not self.order or not self.spool:
+        order = self.route.order
+        if not order or not self.spool:
             return {}
-        options = self.request.group(GroupTag.JOB)
-        pages = self.spool.pages * (options.number("copies") or 1)
+        pages = self.spool.pages * (self.route.request.group(GroupTag.JOB).number("copies") or 1)
         color_pages = None
-        if self.order.is_gray:
+        if order.is_gray:
             color_pages = 0
-        elif self.order.asks_for_color:
+        elif order.asks_for_color:
             color_pages = pages
-        counted = {"pages": pages, "color_pages": color_pages, "counted_by": CountedBy.PDF}
-        return counted | {"is_being_counted": False}
+        return {"pages": pages, "color_pages": color_pages, "counted_by": CountedBy.PDF}
 
 
-async def prepare(job: Job, device: Device) -> PreparedJob:
-    """Return the job ready for its device. Raise `ConversionError` if it can never print there."""
-    known = await in_database(_knowledge_of, job.printer)
-    if not known.setup.is_known:
-        known = await _ask_device(job.printer, device) or known
-    request, order = routing.route(tickets.ticket_of(job), job.format, known)
-    spool = await _convert(job, order) if order else None
-    return PreparedJob(job, request, order, spool)
+def key_of(job: Job, target: Destination) -> tuple[int, int, int]:
+    return job.pk, target.printer_id, target.revision
 
 
-def require_untouched_is_allowed(job: Job) -> None:
-    """Raise `ConversionError` if the job may be in colour, and its printer now forbids that.
+class _Slots:
+    """Limits how many conversions run at once. One client gets at most half of the slots."""
 
-    The job was checked when it arrived, but staff may have moved it or changed the printer since.
-    """
-    printer = job.printer
-    is_concerned = printer.mono_only and not printer.driver_id and not job.is_test_page
-    if is_concerned and setup.Setup.of(printer).takes_only_driverless:
-        raise ConversionError(routing.ONLY_DRIVERLESS)
+    def __init__(self) -> None:
+        self._taken: Counter[str] = Counter()
+        self._freed = ChangeNotifier()
+
+    def try_to_take(self, address: str) -> bool:
+        is_free = self._taken.total() < _SLOTS and self._taken[address] < _SLOTS // 2
+        if is_free:
+            self._taken[address] += 1
+        return is_free
+
+    async def take(self, address: str) -> None:
+        while not self.try_to_take(address):
+            await self._freed.subscribe().wait()
+
+    def free(self, address: str) -> None:
+        self._taken -= Counter([address])
+        self._freed.notify()
 
 
-def _knowledge_of(printer: Printer) -> attributes.Knowledge:
-    """Load the printer's current settings, its device's capabilities and its PPD."""
-    printer = Printer.objects.select_related("vendor_ppd").filter(pk=printer.pk).first() or printer
-    status = DeviceStatus.objects.filter(pk=printer.pk).first()
-    polled = status.capabilities if status else {}
-    ppd = vendor_ppds.load_ppd(printer.vendor_ppd)
-    return attributes.Knowledge(setup.Setup.of(printer), polled, ppd)
+class Converter:
+    """Runs one sender's conversions, so that long ones never keep quick ones waiting for long."""
 
+    def __init__(self) -> None:
+        self._quick, self._long = _Slots(), _Slots()
 
-async def _ask_device(printer: Printer, device: Device) -> attributes.Knowledge | None:
-    """Ask for the capabilities of a device that was never polled, perhaps because it was off."""
-    try:
-        polled = capabilities_of(await transports.describe_patiently(device))
-    except UnreachableError:
-        raise
-    except DeviceError:
-        return None  # Sending the job will meet the same error, and report it.
-    printer.device_traits = setup.traits_of(polled)
-    return attributes.Knowledge(await in_database(setup.Setup.of, printer), polled)
+    async def prepare(self, job: Job, ticket: Message, target: Destination) -> PreparedJob:
+        """Return the job ready for its device, or raise `ConversionError`."""
+        route = routing.route(ticket, job.format, target.known)
+        spool = await self._convert_in_turn(job, route.order) if route.order else None
+        return PreparedJob(key_of(job, target), route, spool)
+
+    async def _convert_in_turn(self, job: Job, order: Order) -> Spool:
+        """Begin in a quick slot. Go on in a long one, or start again once a long one is free."""
+        await self._quick.take(job.source)
+        converting = asyncio.create_task(_convert(job, order))
+        try:
+            try:
+                if (await asyncio.wait([converting], timeout=_QUICK_SECONDS))[0]:
+                    return converting.result()
+            finally:
+                self._quick.free(job.source)
+            if not self._long.try_to_take(job.source):
+                converting.cancel()
+                await self._long.take(job.source)
+                converting = asyncio.create_task(_convert(job, order))
+            try:
+                return await converting
+            finally:
+                self._long.free(job.source)
+        finally:
+            converting.cancel()
+            await asyncio.gather(converting, return_exceptions=True)
 
 
 async def _convert(job: Job, order: Order) -> Spool:
     if job.size > _MAX_BYTES:
         raise ConversionError("The document is over 1 GB, too large to convert. Print it in parts.")
-    loop = asyncio.get_running_loop()
-    async with _semaphores.setdefault(loop, asyncio.Semaphore(_MAX_CONCURRENT)):
-        try:
-            with await documents.in_thread(_decrypt_to_memory, job) as document:
-                converted = await conversion.convert(document, order)
-            with converted.file:
-                return await documents.in_thread(Spool, converted)
-        except OSError as error:  # The server is at fault, so the job waits and does not fail.
-            raise StorageError(f"The server cannot convert documents now: {error}") from error
+    try:
+        with await in_thread("documents", _decrypt_to_memory, job) as document:
+            converted = await conversion.convert(document, order)
+        with converted.file:
+            return await in_thread("documents", Spool, converted)
+    except OSError as error:  # The server is at fault, so the job waits and does not fail.
+        raise StorageError(f"The server cannot convert documents now: {error}") from error
 
 
 def _decrypt_to_memory(job: Job) -> IO[bytes]:

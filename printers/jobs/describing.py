@@ -2,14 +2,12 @@
 
 import math
 from collections import defaultdict
-from contextlib import suppress
 from datetime import datetime
 from uuid import uuid5
 
 from django.utils import timezone
 
 from printers.jobs import tickets
-from printers.jobs.documents import DamagedError
 from printers.jobs.states import Stage
 from printers.models import Job
 from printers.protocol import ipp
@@ -60,7 +58,9 @@ def is_shown_to(job: Job, request: Message, address: str) -> bool:
     Status queries often name no user, so the user is compared only if one is given.
     """
     is_named = bool(request.operation_group.text("requesting-user-name"))
-    return job.address == address and (job.user == user_of(request) or not is_named)
+    return (
+        bool(address) and job.address == address and (job.user == user_of(request) or not is_named)
+    )
 
 
 def _attributes(job: Job, parts: list[Job], request: Message, addresses: Addresses) -> Attributes:
@@ -108,6 +108,8 @@ def _identity(job: Job, addresses: Addresses) -> Attributes:
 def _state(job: Job, is_open: bool) -> Attributes:
     state = job.state
     reason = job.document_fault or _REASONS[job.stage]
+    if state == JobState.HELD:
+        reason = "job-password-wait" if _has_pin(job) else "job-hold-until-specified"
     if is_open and job.stage == Stage.PRINTED:  # The client may still send another document.
         state = JobState.PROCESSING
         reason = "job-incoming"
@@ -115,10 +117,13 @@ def _state(job: Job, is_open: bool) -> Attributes:
 
 
 def _title(job: Job) -> str:
-    if job.ticket:
-        with suppress(DamagedError):
-            return tickets.title_in(tickets.ticket_of(job))
-    return job.name
+    ticket = tickets.readable_ticket_of(job)
+    return tickets.title_in(ticket) if ticket else job.name
+
+
+def _has_pin(job: Job) -> bool:
+    ticket = tickets.readable_ticket_of(job)
+    return bool(ticket and "job-password" in tickets.holds_in(ticket))
 
 
 def _up_time_value(time: datetime | None) -> list[Value]:

@@ -5,8 +5,8 @@ except that the last may be shorter. A frame's nonce is its index, so that no fr
 or moved unnoticed. The key and the document's size are only in the job's row.
 """
 
-import asyncio
 import fcntl
+import hashlib
 import itertools
 import logging
 import os
@@ -15,28 +15,29 @@ import shutil
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
-from functools import cache
+from functools import partial
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any
 
 from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers import AEADEncryptionContext, Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from django.conf import settings
 
 from drivers.storage import object_store
 from drivers.storage.base import MissingError, StorageError
 from printers.devices.device import Document
+from printers.models import Job
 from printers.protocol.documents.formats import START_BYTES
+from printers.runtime.threads import in_thread, pool
 
-T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
 FOLDER = "jobs"
 _FRAME_BYTES = 512 * 1024
 _PLAIN_BYTES = _FRAME_BYTES - 16
-_SYNC_EVERY_BYTES = 64 * _FRAME_BYTES
+_SYNC_EVERY_FRAMES = 64
 # Disk space to leave free, so that the database can still record that jobs have printed.
 _RESERVED_BYTES = 256 * 1024**2
 _DRAFT_PREFIX = "job-"
@@ -56,15 +57,15 @@ def new_key() -> bytes:
 class Draft:
     """A document on its way into storage. Its methods block, and may be called from any thread."""
 
-    def __init__(self) -> None:
+    def __init__(self, address: str = "") -> None:
+        """Make an empty draft for the client at this address."""
         self.name = secrets.token_hex(16)
         self.key = new_key()
         self.size = 0
         self.start = b""  # The document's first bytes, which show its format.
-        self._path = Path(settings.SCRATCH_DIR) / f"{_DRAFT_PREFIX}{self.name}"
-        self._cipher = AESGCM(self.key)
-        self._indexes = itertools.count()
-        self._pending = bytearray()
+        self._path = settings.SCRATCH_DIR / f"{_prefix_of(address)}{self.name}"
+        # A frame is encrypted as its bytes arrive, so a client that pauses holds no memory.
+        self._frame: AEADEncryptionContext | None = None
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
         self._may_be_stored = False
@@ -72,20 +73,24 @@ class Draft:
 
     def write(self, data: bytes) -> None:
         with self._writing():
-            self.size += len(data)
             self.start = (self.start + data[:START_BYTES])[:START_BYTES]
-            self._pending += data
-            while len(self._pending) >= _PLAIN_BYTES:
-                self._write_frame()
+            rest = memoryview(data)
+            while rest:
+                room = _PLAIN_BYTES - self.size % _PLAIN_BYTES
+                piece, rest = rest[:room], rest[room:]
+                self._frame = self._frame or self._begin_frame()
+                self._opened().write(self._frame.update(piece))
+                self.size += len(piece)
+                if len(piece) == room:
+                    self._end_frame()
 
     def store(self) -> None:
         """Move the document into storage, where it survives a power cut. Skip an empty one."""
         with self._writing():
-            if self._pending:
-                self._write_frame()
+            self._end_frame()
             if self._file:
                 self._file.flush()
-                if self.size >= _SYNC_EVERY_BYTES - _FRAME_BYTES:
+                if self.size >= _SYNC_EVERY_FRAMES * _PLAIN_BYTES:
                     os.fsync(self._file)  # See `_sync_early`.
                 self._may_be_stored = True
                 object_store().move_in(f"{FOLDER}/{self.name}", self._path)
@@ -109,26 +114,53 @@ class Draft:
             except OSError as error:
                 raise _folder_failure(error.strerror or str(error)) from error
 
-    def _write_frame(self) -> None:
+    def _opened(self) -> IO[bytes]:
         if not self._file:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
             self._file = self._path.open("xb")
             fcntl.flock(self._file, fcntl.LOCK_EX)  # See `remove_abandoned_drafts`.
-        disk = shutil.disk_usage(self._path.parent)
-        if disk.free < min(_RESERVED_BYTES, disk.total // 20):
+        return self._file
+
+    def _begin_frame(self) -> AEADEncryptionContext:
+        if room_on_disk() < 0:
             raise _folder_failure("the disk is full")
-        with memoryview(self._pending) as pending:
-            nonce = _nonce(next(self._indexes))
-            self._file.write(self._cipher.encrypt(nonce, pending[:_PLAIN_BYTES], None))
-        del self._pending[:_PLAIN_BYTES]
-        if self._file.tell() % _SYNC_EVERY_BYTES == 0:
-            in_background(_sync_early, self._path)
+        nonce = _nonce(self.size // _PLAIN_BYTES)
+        return Cipher(algorithms.AES(self.key), modes.GCM(nonce)).encryptor()
+
+    def _end_frame(self) -> None:
+        if frame := self._frame:
+            self._frame = None
+            self._opened().write(frame.finalize() + frame.tag)
+            if self.size % (_SYNC_EVERY_FRAMES * _PLAIN_BYTES) == 0:
+                in_background(_sync_early, self._path)
 
     def _drop_file(self) -> None:
         if self._file:
             with suppress(OSError), closing(self._file):
                 self._path.unlink(missing_ok=True)
             self._file = None
+
+
+def _prefix_of(address: str) -> str:
+    return f"{_DRAFT_PREFIX}{hashlib.sha256(address.encode()).hexdigest()[:16]}-"
+
+
+def arriving_bytes(address: str) -> int:
+    """Return how much all of this machine's processes have received of a client's uploads."""
+    size = 0
+    for path in settings.SCRATCH_DIR.glob(f"{_prefix_of(address)}*"):
+        with suppress(FileNotFoundError):
+            size += path.stat().st_size
+    return size
+
+
+def room_on_disk() -> int:
+    """Return how many more bytes of documents the data folder's disk may take."""
+    try:
+        settings.SCRATCH_DIR.mkdir(mode=0o700, parents=True, exist_ok=True)
+        disk = shutil.disk_usage(settings.SCRATCH_DIR)
+    except OSError as error:
+        raise _folder_failure(error.strerror or str(error)) from error
+    return disk.free - min(_RESERVED_BYTES, disk.total // 20)
 
 
 def _sync_early(path: Path) -> None:
@@ -140,15 +172,15 @@ def _sync_early(path: Path) -> None:
         os.fsync(file)
 
 
-def open_document(name: str, key: bytes, size: int) -> Document:
-    """Return the stored document. Reading it raises `DamagedError` before any altered byte."""
-    frames = decrypted(name, key, size)
+def open_document(job: Job, copies: int) -> Document:
+    """Return copies of a job's document. Reading raises `DamagedError` before any altered byte."""
+    stored = job.document, bytes(job.document_key), job.size
+    frames = itertools.chain.from_iterable(decrypted(*stored) for _ in range(copies))
+    return read_in_thread(frames, job.size * copies)
 
-    async def read_more() -> bytes:
-        return await in_thread(next, frames, b"") if document.bytes_read < size else b""
 
-    document = Document(b"", read_more, size)
-    return document
+def read_in_thread(chunks: Iterator[bytes], size: int) -> Document:
+    return Document(b"", partial(in_thread, "documents", next, chunks, b""), size)
 
 
 def decrypted(name: str, key: bytes, size: int) -> Generator[bytes, None, None]:
@@ -232,17 +264,5 @@ def _folder_failure(cause: str) -> StorageError:
     return StorageError(f"Jobs cannot be written to {settings.SCRATCH_DIR}: {cause}.")
 
 
-async def in_thread(work: Callable[..., T], *args: Any) -> T:
-    return await asyncio.get_running_loop().run_in_executor(_threads(), work, *args)
-
-
 def in_background(work: Callable[..., object], *args: Any) -> None:
-    _threads().submit(work, *args)
-
-
-@cache
-def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(32, "documents")
-
-
-os.register_at_fork(after_in_child=_threads.cache_clear)
+    pool("documents").submit(work, *args)

@@ -1,30 +1,30 @@
 """Polls an IPP device that has accepted a job, until the device says what has become of the job."""
 
-import asyncio
 import time
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from typing import Any
 
 from django.conf import settings
-from django.db import Error
+from django.utils import timezone
 
-from printers.devices import transports
-from printers.devices.device import Device, DeviceError, TurnedAwayError, UnreachableError
+from printers.devices.device import DeviceError, TurnedAwayError, UnreachableError
 from printers.devices.observing import BUSY_AFTER_JOB
+from printers.devices.transports import ipp
 from printers.devices.transports.contract import Progress, Report
-from printers.jobs.notifier import ChangeNotifier, wait_for_change
-from printers.jobs.recording import record, record_doubt
-from printers.jobs.states import Event, Stage
+from printers.jobs.fitness import Destination
+from printers.jobs.states import Event, Outcome, Stage
 from printers.models import Job, OutputDevice
 from printers.models.usage import CountedBy
-from printers.runtime.database import in_database
+from printers.protocol.device.identity import is_same_job
+
+Condition = OutputDevice.Condition
 
 # The pause between two polls grows with the job's age, between these limits in seconds.
 _SHORTEST_PAUSE = 0.02
 _LONGEST_PAUSE = 5
 _SILENT_SECONDS = 600  # How long a device may be silent before its job is in doubt.
 _CANCEL_SECONDS = 30  # How long a device may take to confirm a cancellation.
+# In less time than this, a device cannot restart and give the job's number to another job.
+_RESTART_SECONDS = 45
 # For each way in which a device ends a job, the event and the problem. {} is the device's message.
 _ENDINGS = {
     Progress.DONE: (Event.CONFIRM, ""),
@@ -36,19 +36,18 @@ _NOTES = {
     Progress.HELD: "The device holds the job until someone releases it there.",
     Progress.STOPPED: "The device has stopped. It may be jammed or out of paper.",
 }
+_RECALLED = Outcome(
+    Event.RECALL, "The job was taken back from a device. Some pages may have printed."
+)
 _UNREPORTED = "The device accepted the whole job, but does not report when a job has printed."
 _SILENT = "The device accepted the job, but is not answering now."
 _UNANSWERED = "The device accepted the job, but does not say how it is going."
 
-Condition = OutputDevice.Condition
-# Called with the device's condition and its problem.
-Publish = Callable[[str, str], Awaitable[None]]
 
-
-async def record_ending(job: Job, report: Report) -> bool:
-    """If the device's report says that the job has ended, record that and return True."""
+def ending_of(job: Job, report: Report) -> Outcome | None:
+    """Return the job's outcome, if the device's report says that the job has ended."""
     if report.progress not in _ENDINGS:
-        return False
+        return None
     event, problem = _ENDINGS[report.progress]
     if event == Event.STOP and job.stage == Stage.CANCELING:
         problem = ""  # The device has done as it was asked.
@@ -57,107 +56,102 @@ async def record_ending(job: Job, report: Report) -> bool:
         count = {"pages": report.pages, "counted_by": CountedBy.DEVICE}
         if report.color_pages is not None:
             count["color_pages"] = report.color_pages
-    await record(job, event, problem.format(report.message).strip(), **count)
-    return True
+    return Outcome(event, problem.format(report.message).strip(), count)
+
+
+def doubt(job: Job, target: Destination, problem: str) -> Outcome:
+    """Return the outcome of a job that the device may have whole, but has not confirmed."""
+    if target.is_printed_once_sent and job.stage != Stage.CANCELING:
+        return Outcome(Event.CONFIRM, f"Counted as printed because it was sent. {problem}".strip())
+    return Outcome(Event.LOSE_TRACK, problem.strip())
 
 
 class Follower:
-    """Polls a device about one job, and passes on a request to cancel the job."""
+    """Polls a device about one job, and passes on a request to cancel or move the job."""
 
-    def __init__(
-        self, job: Job, device: Device, notifier: ChangeNotifier, is_resumed: bool, publish: Publish
-    ) -> None:
+    def __init__(self, job: Job, target: Destination, *, is_resumed: bool) -> None:
         """`is_resumed` means that an earlier sender sent the job, which went unwatched since."""
-        # Set once the device holds this job for release. It can take other jobs meanwhile.
-        self.is_held = asyncio.Event()
-        self._job = job
-        self._device = device
-        self._notifier = notifier
-        self._publish = publish
+        self.job = job
+        self.condition = ""  # What the last poll has shown of the device.
+        self._target = target
         self._began_at = self._heard_at = time.monotonic()
         # Whether polls were missed, in which time the device may have restarted.
         self._has_gap = is_resumed
-        self._last_report: Report | None = None
+        self._unwatched_seconds = abs((timezone.now() - job.seen_at).total_seconds()) * is_resumed
+        self._last_progress = Progress.PRINTING
         self._canceling_since: float | None = None
         self._is_cancel_accepted = False
 
-    async def follow(self) -> None:
-        change = self._notifier.subscribe()
-        await self._reload_stage()
-        while self._job.stage in Job.STARTED and not await self._poll():
-            pause = (time.monotonic() - self._began_at) / 20
-            if await wait_for_change(change, min(max(pause, _SHORTEST_PAUSE), _LONGEST_PAUSE)):
-                change = self._notifier.subscribe()
-                await self._reload_stage()
+    @property
+    def pause(self) -> float:
+        """Return how long to wait before the next poll."""
+        return min(max((time.monotonic() - self._began_at) / 20, _SHORTEST_PAUSE), _LONGEST_PAUSE)
 
-    async def _reload_stage(self) -> None:
-        """Reload the job's stage, as a user or staff may have cancelled the job."""
-        row = Job.objects.filter(pk=self._job.pk).values_list("stage")
-        with suppress(Error):
-            stage = await in_database(row.first)
-            self._job.enter(stage[0] if stage else Stage.CANCELED)
+    @property
+    def _is_unwanted(self) -> bool:
+        return self.job.stage == Stage.CANCELING or bool(self.job.moving_to)
 
-    async def _poll(self) -> bool:
-        """Ask the device about the job, record the answer, and return whether the job has ended."""
-        job = self._job
-        now = time.monotonic()
+    async def poll(self) -> Outcome:
+        """Ask the device about the job, and return what to record."""
+        job, device, now = self.job, self._target.device, time.monotonic()
         try:
-            report = await transports.ask(self._device, job.device_job or 0, job.user)
-            if (
-                report.identity
-                and self._last_report
-                and self._last_report.identity not in ("", report.identity)
-            ):
-                # The device has given this job's number to another job, as after a restart.
-                report = Report(Progress.FORGOTTEN)
-                self._has_gap = True
-            if await record_ending(job, report):
-                return True
-            is_known = report.progress != Progress.FORGOTTEN
-            if is_known and job.stage == Stage.CANCELING and not self._is_cancel_accepted:
-                number = job.device_job or 0
-                self._is_cancel_accepted = await transports.cancel(self._device, number, job.user)
+            report = await ipp.ask(device, job.device_job or 0, job.user)
+            if ending := self._ending(report, now):
+                return ending
+            if self._is_unwanted and not self._is_cancel_accepted:
+                self._is_cancel_accepted = await ipp.cancel(device, job.device_job or 0, job.user)
         except DeviceError as error:
             self._has_gap = True
-            await self._note_failure(error, now)
-        else:
-            if report.progress in (Progress.FORGOTTEN, Progress.UNTOLD):
-                await self._end_unreported()
-                return True
-            self._last_report = report
-            self._heard_at = now
-            self._has_gap = False
-            if report.progress == Progress.HELD:
-                self.is_held.set()
-            condition = Condition.STOPPED if report.progress == Progress.STOPPED else ""
-            await self._note(_NOTES.get(report.progress, ""), condition)
-        return await self._give_up_if_overdue(now)
+            return self._overdue(now) or self._note_failure(error, now)
+        self._last_progress = report.progress
+        self._heard_at, self._has_gap, self._unwatched_seconds = now, False, 0
+        self.condition = Condition.STOPPED if report.progress == Progress.STOPPED else ""
+        return self._overdue(now) or self._note(
+            _NOTES.get(report.progress, ""),
+            is_held=report.progress == Progress.HELD,
+            device_job_identity=(job.device_job_identity or {}) | report.identity,
+        )
 
-    async def _note_failure(self, error: DeviceError, now: float) -> None:
-        if not isinstance(error, UnreachableError):
-            await self._note(f"{_UNANSWERED} {error.detail}", "")
-            return
-        is_recent = now - self._began_at < BUSY_AFTER_JOB.total_seconds()
-        is_busy = is_recent and isinstance(error, TurnedAwayError)
-        await self._note(_SILENT, Condition.BUSY if is_busy else Condition.OFF)
+    def _ending(self, report: Report, now: float) -> Outcome | None:
+        """Return the job's outcome, unless the device still has the job."""
+        if report.progress in (Progress.FORGOTTEN, Progress.UNTOLD):
+            return self._end_unreported()
+        known = self.job.device_job_identity or {}
+        is_ours = is_same_job(known, report.identity, may_have_restarted=self._has_gap)
+        if is_ours is None:
+            is_ours = now - self._heard_at + self._unwatched_seconds < _RESTART_SECONDS
+        if not is_ours:
+            problem = "The device may have restarted, and given the job's number to another job."
+            return doubt(self.job, self._target, problem)
+        is_dropped = report.progress == Progress.CANCELED or (
+            report.progress == Progress.ABORTED and self._is_cancel_accepted
+        )
+        return _RECALLED if self.job.moving_to and is_dropped else ending_of(self.job, report)
 
-    async def _end_unreported(self) -> None:
+    def _end_unreported(self) -> Outcome:
         """End a job about which the device says nothing, although the device answers.
 
         Some devices forget a job as soon as it has printed. A device that restarts also forgets its
         jobs, but a restart takes long enough to show as a missed poll.
         """
-        was_printing = not self._last_report or self._last_report.progress == Progress.PRINTING
         if self._is_cancel_accepted:
-            await record(self._job, Event.STOP)
-        elif was_printing and not self._has_gap:
-            await record(self._job, Event.CONFIRM, _UNREPORTED)
-        else:
-            await record_doubt(self._job, "The device has lost the job, and may have restarted.")
+            return _RECALLED if self.job.moving_to else Outcome(Event.STOP)
+        if self._last_progress == Progress.PRINTING and not self._has_gap:
+            return Outcome(Event.CONFIRM, _UNREPORTED)
+        return doubt(self.job, self._target, "The device has lost the job, and may have restarted.")
 
-    async def _give_up_if_overdue(self, now: float) -> bool:
-        """Stop following the job if a timeout has passed, and return whether one has."""
-        if self._job.stage == Stage.CANCELING:
+    def _note_failure(self, error: DeviceError, now: float) -> Outcome:
+        if not isinstance(error, UnreachableError):
+            self.condition = ""
+            return self._note(f"{_UNANSWERED} {error.detail}")
+        is_recent = now - self._began_at < BUSY_AFTER_JOB.total_seconds()
+        is_busy = is_recent and isinstance(error, TurnedAwayError)
+        self.condition = Condition.BUSY if is_busy else Condition.OFF
+        return self._note(_SILENT)
+
+    def _overdue(self, now: float) -> Outcome | None:
+        """Return the outcome of a job for which a timeout has passed."""
+        if self._is_unwanted:
             self._canceling_since = self._canceling_since or now
         if self._canceling_since and now - self._canceling_since > _CANCEL_SECONDS:
             problem = "The device has not confirmed the cancellation, and may still print the job."
@@ -166,13 +160,11 @@ class Follower:
         elif now - self._began_at > settings.MAX_WAIT_HOURS * 3600:
             problem = f"The device has not printed the job in {settings.MAX_WAIT_HOURS} hours."
         else:
-            return False
-        await record(self._job, Event.LOSE_TRACK, problem)
-        return True
+            return None
+        return Outcome(Event.LOSE_TRACK, problem)
 
-    async def _note(self, problem: str, condition: str) -> None:
-        if problem != self._job.problem:
-            await record(self._job, Event.NOTE, problem)
-        # Once this job is held, later jobs report the device's condition.
-        if not self.is_held.is_set():
-            await self._publish(condition, "")
+    def _note(self, problem: str, **fields: Any) -> Outcome:
+        """Return an outcome that stores these values, unless the job has them already."""
+        changes = {name: each for name, each in fields.items() if getattr(self.job, name) != each}
+        is_news = changes or problem != self.job.problem
+        return Outcome(Event.NOTE, problem, changes) if is_news else Outcome()

@@ -1,28 +1,33 @@
-"""What staff do with jobs. Each action returns a message for them, or raises `JobError`."""
+"""What staff do with jobs. An action on many jobs is one transaction, so no job slips past it."""
 
+from collections.abc import Callable
 from datetime import timedelta
-from functools import partial
+from enum import Enum, auto
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from asgiref.sync import async_to_sync
 from django.db import transaction
-from django.db.models import Q
+from django.db.models import Q, QuerySet
 from django.utils import timezone
 
 from drivers.locks import lock
-from printers.devices import diagnostics
-from printers.devices.device import Device, DeviceError, Document
-from printers.driverless.setup import Setup
-from printers.jobs import accepting, canceling, documents, states
+from printers.devices import diagnostics, recognizing, statuses
+from printers.devices.device import DeviceError, Document
+from printers.jobs import accepting, documents, fitness, operations, store, tickets
+from printers.jobs.fitness import Destination
 from printers.jobs.states import Event, Stage
 from printers.models import Job, Printer
+from printers.protocol.device.uri import key_of
 from printers.protocol.documents import sample_page
 from printers.protocol.documents.formats import NAMES, PDF, normalized
 from printers.protocol.ipp import IppError, Message, clipped, opening_group, values
 from printers.protocol.ipp.codes import Operation, Status, Tag
+from printers.runtime.clock import lately
 from printers.runtime.database import on_request_thread
 
 _DOUBLE_CLICK = timedelta(seconds=10)
+_NO_OPTIONS = Message((2, 0), Operation.PRINT_JOB, 1)
 
 
 class JobError(IppError):
@@ -32,21 +37,83 @@ class JobError(IppError):
         super().__init__(Status.NOT_POSSIBLE, message)
 
 
-def cancel(job: Job, *, wait: bool = True) -> str:
-    """Cancel an unfinished job. With `wait`, a job that is under way gets a moment to stop."""
-    parts = _parts_note(_further_documents(job), "cancelled")
-    is_canceled = _run(canceling.cancel_and_wait, job) if wait else canceling.request_cancel(job)
-    if not is_canceled:
-        raise JobError(f"{job} has already ended: {_in_lower_case(job)}.")
-    if job.stage == Stage.CANCELING:
-        return f"{job} is being cancelled, but it may still print.{parts}"
-    if job.stage != Stage.CANCELED:
-        return f"{job} had already ended. No more documents can be added to it.{parts}"
-    return f"{job} is {_in_lower_case(job)}.{parts}"
+class Effect(Enum):
+    DONE = auto()
+    UNCERTAIN = auto()  # The job is still being stopped, or may print where it was.
+    REFUSED = auto()
 
 
-def _further_documents(job: Job) -> list[Job]:
-    return list(Job.objects.unfinished().filter(part_of=job.pk).order_by("pk"))
+class Answer(NamedTuple):
+    """What an action has done to one job."""
+
+    effect: Effect
+    message: str
+    printer_id: int  # The printer that the job was on.
+
+
+def _for_one(action: Callable[..., list[Answer]], job: Job, *arguments: Any) -> str:
+    """Return the message of an action on one job, or raise `JobError`. `job` is read again."""
+    answers = action(Job.objects.filter(pk=job.pk), *arguments)
+    store.reload(job)
+    job._state.fields_cache.pop("printer", None)
+    if not answers or answers[0].effect == Effect.REFUSED:
+        raise JobError(answers[0].message if answers else f"{job} is no longer listed.")
+    return answers[0].message
+
+
+def cancel(job: Job) -> str:
+    return _for_one(cancel_all, job)
+
+
+def dismiss(job: Job) -> str:
+    return _for_one(dismiss_all, job)
+
+
+def reprint(job: Job) -> str:
+    return _for_one(reprint_all, job)
+
+
+def move(job: Job, printer: Printer) -> str:
+    return _for_one(move_all, job, printer)
+
+
+def cancel_all(chosen: QuerySet[Job]) -> list[Answer]:
+    """Cancel unfinished jobs. Those that are under way get a moment to stop."""
+    with transaction.atomic():
+        families = _locked_with_parts(chosen)
+        canceled = [each for family in families for each in family if store.cancel(each)]
+    _await_senders(canceled)
+    numbers = {each.pk for each in canceled}
+    answers = []
+    for job, *parts in families:
+        rest = _parts_note([each for each in parts if each.pk in numbers], "cancelled")
+        effect = Effect.DONE
+        if job.pk not in numbers and not rest:
+            effect, words = Effect.REFUSED, f"has already ended: {_in_lower_case(job)}."
+        elif job.stage == Stage.CANCELING:
+            effect, words = Effect.UNCERTAIN, "is being cancelled, but it may still print."
+        elif job.stage != Stage.CANCELED:
+            effect, words = Effect.UNCERTAIN, f"had already ended: {_in_lower_case(job)}."
+        else:
+            effect = Effect.UNCERTAIN if job.may_still_print else Effect.DONE
+            words = f"is {_in_lower_case(job)}."
+        answers.append(Answer(effect, f"{job} {words}{rest}", job.printer_id))
+    return answers
+
+
+def _locked_with_parts(chosen: QuerySet[Job]) -> list[list[Job]]:
+    """Return a list for each chosen job: the job, and its further documents that are not chosen."""
+    numbers = set(chosen.values_list("pk", flat=True))
+    jobs = sorted(store.locked(store.with_further_documents(numbers)), key=_turn_of)
+    families = {job.pk: [job] for job in jobs if job.pk in numbers}
+    for job in jobs:
+        if job.part_of and job.pk not in numbers:
+            families[job.part_of].append(job)
+    return list(families.values())
+
+
+def _turn_of(job: Job) -> tuple[int, int]:
+    return job.turn, job.pk
 
 
 def _parts_note(parts: list[Job], verb: str) -> str:
@@ -55,28 +122,67 @@ def _parts_note(parts: list[Job], verb: str) -> str:
     return f" The jobs for its other documents are {verb} too: {numbers}." if parts else ""
 
 
-def dismiss(job: Job) -> str:
-    """Delete the document of a job that failed or may not have printed, without reprinting it."""
-    note = f"The job was dismissed. {job.problem}".strip()
-    if not states.move(job, Event.DISCARD, ~Q(document=""), problem=note):
-        raise JobError(f"{job} cannot be dismissed. {_why_not_kept(job)}")
-    return f"{job} is dismissed, and its document is deleted."
+def _await_senders(jobs: list[Job]) -> None:
+    if any(each.stage in Job.STARTED for each in jobs):
+        _run(operations.until_senders_have_reacted, jobs)
 
 
-def reprint(job: Job) -> str:
-    """Queue the document of a job that failed or may not have printed, as a new job."""
-    return _reprint(job, job.printer)
+@transaction.atomic
+def dismiss_all(chosen: QuerySet[Job]) -> list[Answer]:
+    """Delete the documents of jobs that failed or may not have printed, without reprinting them."""
+    answers = []
+    for job in store.locked(chosen):
+        note = f"The job was dismissed. {job.problem}".strip()
+        if job.document and store.move(job, Event.DISCARD, problem=note):
+            effect, message = Effect.DONE, f"{job} is dismissed, and its document is deleted."
+        else:
+            effect, message = Effect.REFUSED, f"{job} cannot be dismissed. {_why_not_kept(job)}"
+        answers.append(Answer(effect, message, job.printer_id))
+    return answers
 
 
-def _reprint(job: Job, printer: Printer) -> str:
+@transaction.atomic
+def reprint_all(chosen: QuerySet[Job]) -> list[Answer]:
+    """Queue the documents of jobs that failed or may not have printed, as new jobs."""
+    printers = _Printers()
+    return [_reprint(job, job.printer_id, printers) for job in store.locked(chosen)]
+
+
+class _Printers:
+    """Reads each printer once for an action."""
+
+    def __init__(self) -> None:
+        self.row = cache(lambda printer_id: Printer.objects.get(pk=printer_id))
+        self.destination = cache(Destination.load)
+
+    def why_unfit(self, job: Job, printer_id: int) -> str:
+        """Return why the job cannot go to this printer, or "" if it can."""
+        if not (target := self.destination(printer_id)):
+            return f"The settings of {self.row(printer_id)} are not valid. Correct them first."
+        return why_unfit(job, self.row(job.printer_id), target)
+
+    def held_note(self, printer_id: int) -> str:
+        return _held_note(self.row(printer_id))
+
+
+def why_unfit(job: Job, own: Printer, target: Destination) -> str:
+    """Return why a job of the printer `own` cannot go to the target, or "" if it can."""
+    ticket = tickets.readable_ticket_of(job) or _NO_OPTIONS
+    return fitness.why_unfit(job, ticket, target, (own.device_model, own.language))
+
+
+def _reprint(job: Job, printer_id: int, printers: _Printers) -> Answer:
+    refusal = printers.why_unfit(job, printer_id) if job.needs_decision else _why_not_kept(job)
+    target = printers.destination(printer_id)
+    if refusal or not target:
+        return Answer(Effect.REFUSED, f"{job} cannot be reprinted. {refusal}", job.printer_id)
+    place = {"printer_id": printer_id, "device": target.device.key, "stage": Stage.WAITING}
     copy = Job(
-        printer=printer, device=_device(printer).uri.output_key, size=job.size, format=job.format
+        **accepting.origin_of(job) | target.approval | place, size=job.size, format=job.format
     )
-    vars(copy).update(accepting.origin_of(job))
-    copy.enter(Stage.WAITING)
-    if not states.transfer_document(job, copy):
-        raise JobError(f"{job} cannot be reprinted. {_why_not_kept(job)}")
-    return f"{job} is queued again on {printer}, as job {copy.pk}.{_held_note(printer)}"
+    store.transfer_document(job, copy)
+    message = f"{job} is queued again on {target.name}, as job {copy.pk}."
+    return Answer(Effect.DONE, message + printers.held_note(printer_id), job.printer_id)
 
 
 def _held_note(printer: Printer) -> str:
@@ -85,7 +191,6 @@ def _held_note(printer: Printer) -> str:
 
 def _why_not_kept(job: Job) -> str:
     """Return why the job has no document to reprint or dismiss."""
-    job = Job.objects.filter(pk=job.pk).first() or job
     if job.may_be_unprinted:
         return "It has not ended yet."
     if job.reprinted_as:
@@ -95,78 +200,83 @@ def _why_not_kept(job: Job) -> str:
     return "Its document is no longer kept, because the job was dismissed or ended over a day ago."
 
 
-def move(job: Job, printer: Printer) -> str:
-    """Send a job to another printer. If it failed or may not have printed, reprint it there."""
+def move_all(chosen: QuerySet[Job], printer: Printer) -> list[Answer]:
+    """Send jobs to another printer. One that failed or may not have printed is reprinted there.
+
+    A job that is under way is first taken back from its device, which gets a moment for that.
+    """
+    printers = _Printers()
+    answers: dict[int, Answer] = {}
+    with transaction.atomic():
+        families = _locked_with_parts(chosen)
+        origins = {job.pk: job.printer_id for job, *_ in families}
+        for job, *parts in families:
+            if refusal := _why_unmovable([job, *parts], printer, printers):
+                answers[job.pk] = Answer(Effect.REFUSED, refusal, job.printer_id)
+                continue
+            if not job.may_be_unprinted:
+                answers[job.pk] = _reprint(job, printer.pk, printers)
+            for each in (job, *parts):
+                _reroute(each, printers.destination(printer.pk))
+    _await_senders([each for family in families for each in family if each.moving_to])
+    told = []
+    for job, *parts in families:
+        answer = answers.get(job.pk) or _after_move(job, origins[job.pk], printer, printers)
+        moved = [each for each in parts if printer.pk in (each.printer_id, each.moving_to)]
+        told.append(answer._replace(message=answer.message + _parts_note(moved, "moved")))
+    return told
+
+
+def _why_unmovable(family: list[Job], printer: Printer, printers: _Printers) -> str:
+    job = family[0]
     if printer.pk == job.printer_id:
-        raise JobError(f"{job} is already on {printer}.")
-    _device(printer)  # This raises if the printer's settings are not valid.
-    for each in (job, *_further_documents(job)):
-        if unfit := why_unfit(each, printer):
-            raise JobError(unfit)
+        return f"{job} is already on {printer}."
+    if unfit := next(filter(None, (printers.why_unfit(j, printer.pk) for j in family)), ""):
+        return f"{job} cannot be moved. {unfit}"
     if printer.paused:
-        raise JobError(f"{printer} is paused. Resume it, or choose another printer.")
-    if not job.may_be_unprinted:
-        message = _reprint(job, printer)
-    elif not _reroute(job, printer):
-        raise JobError(f"{job} cannot be moved now: {_in_lower_case(job)}.")
-    elif job.stage == Stage.SENDING:
-        message = (
-            f"{job} is being stopped, and will then be sent to {printer}. If all of it was already "
-            "sent, it will show as “May not have printed” there, and you can reprint it."
-            f"{_held_note(printer)}"
-        )
-    else:
+        return f"{printer} is paused. Resume it, or choose another printer."
+    if job.stage in (Stage.INCOMING, Stage.CANCELING):
+        return f"{job} cannot be moved now: {_in_lower_case(job)}."
+    return ""
+
+
+def _reroute(job: Job, target: Destination | None) -> None:
+    if target and job.stage == Stage.WAITING:
+        place = store.place_on(job, target.printer_id, target.device)
+        store.move(job, Event.REROUTE, problem="", **place, **target.approval)
+    elif target:
+        store.move(job, Event.REROUTE, moving_to=target.printer_id)
+
+
+def _after_move(job: Job, origin_id: int, printer: Printer, printers: _Printers) -> Answer:
+    if job.printer_id == printer.pk:
         message = f"{job} is moved to {printer}.{_held_note(printer)}"
-    parts = [part for part in _further_documents(job) if _reroute(part, printer)]
-    return message + _parts_note(parts, "moved")
+        return Answer(Effect.DONE, message, origin_id)
+    origin = printers.row(origin_id)
+    if job.moving_to:
+        words = f"is being taken back from {origin}. If that works, it goes to {printer}."
+    elif job.stage == Stage.IN_DOUBT:
+        words = f"had already reached {origin}, and may print there. To reprint it, move it again."
+    else:
+        words = f"has ended at {origin}: {_in_lower_case(job)}."
+    return Answer(Effect.UNCERTAIN, f"{job} {words}", origin_id)
 
 
-def why_unfit(job: Job, printer: Printer) -> str:
-    """Return why this printer cannot print the job's document, or "" if it can."""
-    former = job.printer
-    driver_id = job.made_by or former.driver_id
-    setup = Setup.of(printer)
-    if job.format:
-        # A printer with no known language passes everything on. That is safe only if the job's own
-        # printer has the same driver, and would have done the same.
-        is_same = driver_id is not None and printer.driver_id == driver_id
-        if job.format in setup.formats or (
-            is_same and _passes_all(printer) and _passes_all(former)
-        ):
-            return ""
-        return f"{job} is {NAMES[job.format]}, which {printer} is not known to print."
-    if setup.takes_only_driverless:
-        return f"{job} may be in colour, and {printer} is for black and white only."
-    if driver_id is None:
-        kinds = [(each.device_model, each.language) for each in (former, printer)]
-        if any(kinds[0]) and kinds[0] == kinds[1]:
-            return ""
-        return f"{job} was made for one model of device. Choose a printer of the same model."
-    if printer.driver_id == driver_id:
-        return ""
-    is_current = former.driver_id == driver_id
-    made_with = f"the driver {former.driver}" if is_current else f"an earlier driver of {former}"
+@transaction.atomic
+def confirm_device(printer: Printer) -> str:
+    """Make the device that has taken over the printer's address the printer's own."""
+    address = recognizing.row_of(_destination(printer).device)
+    if not recognizing.adopt_stranger(address):
+        raise JobError(f"No other device has been seen at the address of {printer}.")
+    rows = Printer.objects.values_list("pk", "device_uri")
+    sharing = Printer.objects.filter(pk__in=[pk for pk, uri in rows if key_of(uri) == address.key])
+    statuses.forget(sharing)
+    sharing.update()  # With a new revision, the printers are read and polled again.
+    store.forget_device(address.key)
     return (
-        f"{job} was made with {made_with}, but {printer} uses {printer.driver or 'no driver'}. "
-        "Choose a printer with the same driver."
+        f"{printer} now uses the new device, and its waiting jobs go there. If the device is "
+        "another model, check the printer's driver and language."
     )
-
-
-def _passes_all(printer: Printer) -> bool:
-    try:
-        return not Setup.of(printer).native_formats
-    except ValueError:  # The printer's settings are not valid.
-        return False
-
-
-def _reroute(job: Job, printer: Printer) -> bool:
-    """Give a job that is waiting or being sent to another printer. Return whether that worked."""
-    changes = {"printer": printer, "moved_from": job.moved_from or job.printer_id, "attempts": 0}
-    device = {"device": _device(printer).uri.output_key, "problem": ""}
-    if states.move(job, Event.REROUTE, Q(stage=Stage.WAITING), **changes, **device):
-        return True
-    # A job that is being sent keeps its device until the sender has interrupted the send.
-    return states.move(job, Event.REROUTE, **changes)
 
 
 class TestPage(NamedTuple):
@@ -178,8 +288,8 @@ def print_test_page(printer: Printer, user: str, address: str) -> TestPage:
     """Queue a test page, unless one is already on its way."""
     if printer.paused:
         raise JobError(f"{printer} is paused. Resume it first.")
-    device = _device(printer)
-    setup = Setup.of(printer)
+    target = _destination(printer)
+    device, setup = target.device, target.setup
     # On these printers the test page is converted, as users' own documents are.
     is_converted = PDF in setup.formats and (printer.driverless or printer.language)
     try:
@@ -199,7 +309,7 @@ def print_test_page(printer: Printer, user: str, address: str) -> TestPage:
     lines = ["WPRN test page", printer.name, printer.location, device.uri.address]
     page = language.write([*lines, f"Sent by {user}, {timezone.localtime():%Y-%m-%d %H:%M}"])
     request = _test_page_request(user, language)
-    is_recent = Q(created_at__gt=timezone.now() - _DOUBLE_CLICK) & ~Q(stage=Stage.CANCELED)
+    is_recent = Q(created_at__range=lately(_DOUBLE_CLICK)) & ~Q(stage=Stage.CANCELED)
     recent_pages = Job.objects.filter(Q(stage__in=Job.UNFINISHED) | is_recent, is_test_page=True)
     with lock("test page"):  # The two requests of a double click may reach two processes.
         if earlier := recent_pages.filter(printer=printer).last():
@@ -207,9 +317,9 @@ def print_test_page(printer: Printer, user: str, address: str) -> TestPage:
                 f"A test page was already queued, as job {earlier.pk}: {_in_lower_case(earlier)}."
             )
             return TestPage(earlier, message)
-        job = accepting.new_job(device, request, address)
-        job.is_test_page = True
-        _run(accepting.print_job, job, request, Document.of(page), setup if is_converted else None)
+        job = accepting.new_job(target, request, address, address)
+        job.is_test_page, job.format = True, PDF if is_converted else ""
+        _run(accepting.print_job, job, request, Document.of(page), target)
     name = NAMES.get(normalized(language.media_type), "plain text")
     return TestPage(job, f"A test page in {name} is queued as job {job.pk}.{_held_note(printer)}")
 
@@ -235,9 +345,9 @@ def _in_lower_case(job: Job) -> str:
     return job.outcome[0].lower() + job.outcome[1:]
 
 
-def _device(printer: Printer) -> Device:
+def _destination(printer: Printer) -> Destination:
     try:
-        return Device.of(printer)
+        return Destination.of(printer)
     except ValueError:
         raise JobError(f"The settings of {printer} are not valid. Correct them first.") from None
 

@@ -1,86 +1,56 @@
 """A lane is the task that sends one device its jobs, one at a time and in order of arrival."""
 
 import asyncio
+import logging
 import time
 from collections.abc import Coroutine
 from contextlib import suppress
-from datetime import datetime, timedelta
-from functools import partial
 from typing import Any
 from uuid import UUID
 
-from django.db import Error
-from django.db.models import Q
-from django.utils import timezone
+from django.db import Error, InterfaceError, OperationalError
 
-from drivers.storage.base import StorageError
-from printers.devices import transports
-from printers.devices.device import Device, DeviceError, TlsError, TurnedAwayError
-from printers.devices.observing import BUSY_AFTER_JOB
-from printers.devices.statuses import record_contact, record_refusal
-from printers.devices.transports.contract import (
-    BusyError,
-    NotAcceptingError,
-    Progress,
-    QueueRefusedError,
-    Report,
-    SetupError,
-    UnconfirmedError,
-)
-from printers.jobs import claims, states
-from printers.jobs.attempt import Attempt, SendInterruptedError, is_occupied
-from printers.jobs.converting import PreparedJob
-from printers.jobs.following import Follower, record_ending
-from printers.jobs.notifier import ChangeNotifier, wait_for_change
-from printers.jobs.recording import record
-from printers.jobs.states import Event, Stage
+from printers.devices.device import TlsError
+from printers.devices.transports.contract import SetupError
+from printers.jobs import counting, store
+from printers.jobs.attempt import Attempt, StoppedSendingError
+from printers.jobs.converting import Converter
+from printers.jobs.fitness import Destination
+from printers.jobs.following import Follower
+from printers.jobs.pacing import SKIP_SECONDS, Pace
+from printers.jobs.states import Event, Outcome, Stage
 from printers.models import Job, OutputDevice
-from printers.models.job import JobQuerySet
-from printers.runtime.database import in_database, write_in_database
+from printers.protocol.device.uri import key_of
+from printers.runtime.database import commit_in_database, in_database, write_in_database
+from printers.runtime.waking import ChangeNotifier, wait_for_change
 
-Condition = OutputDevice.Condition
+logger = logging.getLogger(__name__)
 
-# For each condition, the first and the longest pause in seconds before the device is tried again. A
-# job must start within 15 seconds of its device's return.
-_PAUSES: dict[str, tuple[float, float]] = {
-    Condition.BUSY: (0.1, 3),
-    Condition.OFF: (1, 8),
-    Condition.ERROR: (2, 8),
-}
-# Long pauses end on multiples of this many seconds, because retrying many devices together takes
-# far less processor time.
-_RETRY_GRID = 5
-_BROKEN_PAUSE = 1  # The seconds to wait after an interrupted send. They double with each attempt.
-_UNDECIDED_SECONDS = 3  # How long a device may refuse connections before it is shown as off.
+_WATCH_SECONDS = 0.25
 _IDLE_SECONDS = 10  # How long a lane without jobs keeps its device.
-# While sends succeed, this many jobs are read in one query, and cached for this long.
+_RECORD_AGAIN_SECONDS = 1
+# While sends succeed, this many jobs are read in one query, and they and their printers are cached
+# for this long. That is safe, because `store.begin` refuses a job about which anything has changed.
 _READ_AHEAD = 16
-_QUICK_SECONDS = 1
-_PROVEN_FOR = timedelta(seconds=10)  # How long after a successful send the device counts as proven.
-_RENEW_SECONDS = 300  # How often an unchanged condition is written again.
-_COUNT_SECONDS = 0.5  # How long the next job waits for the device's page count of the last job.
+_FRESH_SECONDS = 1
+_FRESH_WHILE_FAILING_SECONDS = 60
 
 
 class Lane:
-    """Claims one device, sends it its jobs, and retries with a growing pause while it fails."""
+    """Claims one device, sends it its jobs, and records what becomes of them."""
 
-    def __init__(self, device_key: str, sender_id: UUID) -> None:
+    def __init__(self, device_key: str, sender_id: UUID, converter: Converter) -> None:
         self.notifier = ChangeNotifier()
         self._key = device_key
         self._sender_id = sender_id
+        self._converter = converter
+        self._pace = Pace(OutputDevice(key=device_key), sender_id)
         self._is_stopping = False
-        self._retry_at = 0.0
-        self._pause = 0.0
-        self._took_job_at: datetime | None = None
-        self._turned_away_at: float | None = None
-        self._last_send_succeeded = False
         # The IDs of printers whose own settings are at fault, and until when their jobs are
         # skipped. Other printers that share the device go on printing.
         self._skipped_until: dict[int, float] = {}
-        # The condition and problem that were last written, and when. The key is a printer's ID for
-        # that printer's status, or None for the `OutputDevice` row.
-        self._published: dict[int | None, tuple[str, str, float]] = {}
-        self._prepared: PreparedJob | None = None
+        # Each printer as it was last read, when that was, and for which job.
+        self._targets: dict[int, tuple[Destination | None, float, int]] = {}
         self._background_tasks: set[asyncio.Task[None]] = set()
 
     def stop(self) -> None:
@@ -90,10 +60,10 @@ class Lane:
 
     async def run(self) -> None:
         """Claim the device and send its jobs, until none are left or another sender has it."""
-        device = await write_in_database(claims.claim, self._key, self._sender_id)
+        device = await write_in_database(store.claim, self._key, self._sender_id)
         if not device:
             return
-        self._took_job_at = device.took_job_at
+        self._pace = Pace(device, self._sender_id)
         try:
             await self._resume()
             await self._send_waiting_jobs()
@@ -101,246 +71,200 @@ class Lane:
             for task in self._background_tasks:
                 task.cancel()
             await asyncio.gather(*self._background_tasks, return_exceptions=True)
-            with suppress(Error):
-                await write_in_database(
-                    claims.release, self._key, self._sender_id, self._took_job_at
-                )
+            await self._pace.release()
 
     async def _resume(self) -> None:
         """Take over the jobs that an earlier sender had begun when it stopped or died."""
-        for job in await in_database(list, self._jobs().filter(stage__in=Job.STARTED)):
-            device = _device_of(job)
-            if job.device_job is not None and device and device.uri.output_key == self._key:
-                await self._follow(job, device, is_resumed=True)
+        for job in await in_database(store.started_jobs, self._key):
+            target = await in_database(Destination.load, job.printer_id)
+            is_here = target and self._key in (target.device.key, target.device.uri.output_key)
+            if target and is_here and job.device_job is not None:
+                await self._follow(Follower(job, target, is_resumed=True))
             else:
-                await record(job, Event.LOSE_TRACK, "The server stopped while sending the job.")
+                problem = "The server stopped while sending the job."
+                await _record(job, Outcome(Event.LOSE_TRACK, problem))
 
     async def _send_waiting_jobs(self) -> None:
         pending: list[Job] = []
         change = self.notifier.subscribe()
         read_at = 0.0
         while not self._is_stopping:
-            # `pending` caches the next jobs. While the device is off, the first job is retried with
-            # no query. While the device takes jobs quickly, several are read at once. The cache may
-            # be stale, so each job is checked again as it begins.
-            is_cache_fresh = (
-                self._last_send_succeeded and time.monotonic() - read_at < _QUICK_SECONDS
-            )
-            if not pending or (change.is_set() and not is_cache_fresh):
-                change = self.notifier.subscribe()
-                read_at = time.monotonic()
-                pending = await in_database(self._next_jobs)
+            # While the device is off, the first job is tried again with no query.
+            is_fresh = self._pace.is_flowing and time.monotonic() - read_at < _FRESH_SECONDS
+            if not pending or (change.is_set() and not is_fresh):
+                change, read_at = self.notifier.subscribe(), time.monotonic()
+                most = _READ_AHEAD if self._pace.is_flowing else 1
+                pending = await in_database(store.next_jobs, self._key, self._skipped(), most)
             if not pending:
                 if not await self._idle(change):
                     return
-            elif (pause := self._retry_at - time.monotonic()) > 0:
+            elif (pause := self._pace.retry_at - time.monotonic()) > 0:
                 await wait_for_change(change, pause)
+            elif not (attempt := await self._attempt_at(pending[0])):
+                pending = []
             else:
-                try:
-                    is_still_next = await self._try_to_send(pending[0])
-                except SendInterruptedError:
-                    if not await in_database(claims.held(self._key, self._sender_id).exists):
+                await self._finish(attempt, await self._watch(attempt))
+                if not attempt.error:
+                    del pending[0]
+                elif isinstance(attempt.error, StoppedSendingError):
+                    if not await in_database(store.claimed(self._key, self._sender_id).exists):
                         return
-                    is_still_next = False
-                if not is_still_next:
-                    pending = pending[1:] if self._last_send_succeeded else []
+                    pending = []
+                elif attempt.has_begun or attempt.job.stage != Stage.WAITING or self._skipped():
+                    pending = []
+
+    def _skipped(self) -> list[int]:
+        now = time.monotonic()
+        self._skipped_until = {key: at for key, at in self._skipped_until.items() if at > now}
+        return list(self._skipped_until)
 
     async def _idle(self, change: asyncio.Event) -> bool:
         """Wait for work, and return whether there may be some."""
-        now = time.monotonic()
-        due = [until - now for until in self._skipped_until.values() if until > now]
+        due = [until - time.monotonic() for until in self._skipped_until.values()]
         has_changed = await wait_for_change(change, min(due, default=_IDLE_SECONDS))
         return has_changed or bool(due or self._background_tasks)
 
-    def _jobs(self) -> JobQuerySet:
-        jobs = Job.objects.filter(device=self._key, queued_at__isnull=False)
-        return jobs.select_related("printer").order_by("queued_at", "pk")
-
-    def _next_jobs(self) -> list[Job]:
-        now = time.monotonic()
-        self._skipped_until = {
-            key: until for key, until in self._skipped_until.items() if until > now
-        }
-        due = self._jobs().filter(stage=Stage.WAITING, printer__holds_jobs=False)
-        due = due.exclude(printer__in=list(self._skipped_until))
-        return list(due[: _READ_AHEAD if self._last_send_succeeded else 1])
-
-    async def _try_to_send(self, job: Job) -> bool:
-        """Try to send the job. Return True if sending never began, so the job is still next."""
-        is_proven = self._last_send_succeeded and self._took_job_within(_PROVEN_FOR)
-        self._last_send_succeeded = False
-        device = _device_of(job)
+    async def _attempt_at(self, job: Job) -> Attempt | None:
+        """Return an attempt at the job, or None if the job's printer is to be skipped."""
+        target, read_at, read_for = self._targets.get(job.printer_id, (None, 0.0, 0))
+        fresh_for = _FRESH_WHILE_FAILING_SECONDS if job.pk == read_for else _FRESH_SECONDS
+        is_current = target and target.revision == job.printer_revision
+        if not is_current or time.monotonic() - read_at > fresh_for:
+            target = await in_database(Destination.load, job.printer_id)
+            self._targets[job.printer_id] = target, time.monotonic(), job.pk
+        if target and target.device.key == self._key:
+            return Attempt(job, target, self._pace.outlook(target))
         # If the printer has a new device address, the sender's next scan reroutes the job.
-        if not device or device.uri.output_key != self._key:
-            await self._skip_printer(job, "" if device else "The printer's settings are not valid.")
-            return False
-        attempt = Attempt(job, device, self._sender_id, is_proven, self._spawn, self._prepared)
-        self._prepared = None
+        await self._skip_printer(
+            job.printer_id, "" if target else "The printer's settings are not valid."
+        )
+        return None
+
+    async def _skip_printer(self, printer_id: int, problem: str) -> None:
+        """Skip a printer's jobs for a while, so that other printers' jobs can go."""
+        self._skipped_until[printer_id] = time.monotonic() + SKIP_SECONDS
+        if problem:
+            await self._pace.show_refusal(printer_id, problem)
+
+    async def _watch(self, attempt: Attempt) -> Outcome:
+        """Run the attempt, show how it is going, and interrupt it once it is no longer wanted."""
+        job = attempt.job
+        change = self.notifier.subscribe()
+        running = asyncio.create_task(attempt.run(self._converter, self._sender_id))
+        is_wanted, condition = True, ""
+        is_noted = job.problem == Job.BEING_PREPARED  # A sender that died may have left this.
         try:
-            report = await attempt.send(self.notifier, lambda: self._is_stopping, self._on_stall)
-        except (SetupError, TlsError) as error:
-            self._prepared = attempt.prepared
-            await self._skip_printer(job, error.detail)
-            return False
-        except (DeviceError, StorageError) as error:
-            self._prepared = attempt.prepared if job.stage == Stage.WAITING else None
-            await self._after_failure(job, device, error, attempt.has_begun)
-            return job.stage == Stage.WAITING and not attempt.has_begun
-        self._last_send_succeeded = True
-        await self._after_success(job, device, report)
-        return False
-
-    async def _on_stall(self, is_stalled: bool) -> None:
-        await self._publish(None, Condition.STOPPED if is_stalled else "", "")
-
-    async def _after_success(self, job: Job, device: Device, report: Report) -> None:
-        self._took_job_at = timezone.now()
-        self._turned_away_at = None
-        self._pause = 0
-        if report.progress == Progress.UNTOLD:
-            note = "The device accepted the whole job, but gave no job number to track it by."
-            await record(job, Event.CONFIRM, note)
-        elif not await record_ending(job, await _with_page_count(job, device, report)):
-            await record(job, Event.HAND_OVER, device_job=report.number)
-        await self._publish(device, "", "")
-        if job.stage in Job.STARTED:
-            await self._follow(job, device, is_resumed=False)
-
-    async def _after_failure(
-        self, job: Job, device: Device, error: DeviceError | StorageError, has_begun: bool
-    ) -> None:
-        """Decide when to try the device again, and publish the device's condition."""
-        if isinstance(error, UnconfirmedError) and error.late_confirmation:
-            self._spawn(_confirm_late(job, error.late_confirmation))
-        if job.stage != Stage.WAITING:  # The job has ended, and the next one is tried at once.
-            if has_begun:
-                self._took_job_at = timezone.now()
-                await self._publish(device, "", "")
-        elif isinstance(error, StorageError):
-            await self._back_off(None, Condition.ERROR, str(error))
-        elif await self._is_busy(job, error):
-            await self._back_off(device, Condition.BUSY, "")
-        elif isinstance(error, TurnedAwayError) and self._is_too_soon_to_tell():
-            self._retry_at = time.monotonic() + _UNDECIDED_SECONDS / 4
-        elif isinstance(error, QueueRefusedError | NotAcceptingError):
-            await self._back_off(device, Condition.ERROR, error.detail)
-        elif not has_begun or isinstance(error, TurnedAwayError):
-            await self._back_off(device, Condition.OFF, error.detail)
-        else:
-            self._retry_at = time.monotonic() + _BROKEN_PAUSE * 2 ** max(job.attempts - 1, 0)
-            await self._publish(device, "", "")
-
-    async def _is_busy(self, job: Job, error: DeviceError) -> bool:
-        """Return whether the error means that the device is busy, rather than off or faulty."""
-        if not isinstance(error, TurnedAwayError | NotAcceptingError):
-            return isinstance(error, BusyError)
-        if self._took_job_within(BUSY_AFTER_JOB):
-            return True
-        is_known_off = self._published.get(None, ("",))[0] == Condition.OFF
-        return not is_known_off and await is_occupied(job.printer_id)
-
-    def _is_too_soon_to_tell(self) -> bool:
-        """Return whether the device began to refuse connections only a moment ago.
-
-        Such a device need not be off: it also refuses briefly after any other client's request.
-        """
-        self._turned_away_at = self._turned_away_at or time.monotonic()
-        return time.monotonic() - self._turned_away_at < _UNDECIDED_SECONDS
-
-    def _took_job_within(self, period: timedelta) -> bool:
-        return self._took_job_at is not None and timezone.now() - self._took_job_at < period
-
-    async def _back_off(self, device: Device | None, condition: str, problem: str) -> None:
-        """Lengthen the pause before the next attempt, and publish the reason."""
-        first, longest = _PAUSES[condition]
-        self._pause = min(max(1.5 * self._pause, first), longest)
-        self._retry_at = time.monotonic() + self._pause
-        if self._pause > _RETRY_GRID:
-            self._retry_at += -self._retry_at % _RETRY_GRID
-        await self._publish(device, condition, problem)
-
-    async def _skip_printer(self, job: Job, problem: str) -> None:
-        """Skip the jobs of this job's printer for a while, so that other printers' jobs can go."""
-        self._skipped_until[job.printer_id] = time.monotonic() + _PAUSES[Condition.ERROR][1]
-        problem = problem and f"{job.printer}: {problem}"
-        if problem and self._is_unpublished(None, Condition.ERROR, problem):
-            with suppress(Error):
-                await write_in_database(record_refusal, job.printer_id, problem)
-            await self._publish(None, Condition.ERROR, problem)
-
-    async def _publish(self, device: Device | None, condition: str, problem: str) -> None:
-        """Store the device's condition for pages and clients, unless it is stored already.
-
-        With a `device`, also update the status of that printer.
-        """
-        with suppress(Error):
-            if self._is_unpublished(None, condition, problem):
-                row = OutputDevice.objects.filter(key=self._key)
-                await write_in_database(row.update, condition=condition, problem=problem)
-                self._published[None] = condition, problem, time.monotonic()
-            # An IPP device's status comes from polling, which tells more than a job does.
-            if (
-                device
-                and device.uri.is_raw
-                and self._is_unpublished(device.printer_id, "", problem)
-            ):
-                is_answering = condition == Condition.ERROR
-                await write_in_database(record_contact, device, problem, is_answering)
-                self._published[device.printer_id] = "", problem, time.monotonic()
-
-    def _is_unpublished(self, printer_id: int | None, condition: str, problem: str) -> bool:
-        *published, written_at = self._published.get(printer_id, (None, None, 0.0))
-        return published != [condition, problem] or time.monotonic() - written_at > _RENEW_SECONDS
-
-    async def _follow(self, job: Job, device: Device, is_resumed: bool) -> None:
-        """Follow a job until it ends, or the device holds it and so can take the next job."""
-        follower = Follower(job, device, self.notifier, is_resumed, partial(self._publish, None))
-        following = self._spawn(follower.follow())
-        held = asyncio.create_task(follower.is_held.wait())
-        try:
-            while not (following.done() or held.done() or self._is_stopping):
-                await asyncio.wait([following, held], timeout=1, return_when="FIRST_COMPLETED")
+            while not (await asyncio.wait([running], timeout=_WATCH_SECONDS))[0]:
+                if change.is_set() and is_wanted:
+                    change = self.notifier.subscribe()
+                    is_wanted = await _is_still_wanted(attempt)
+                if attempt.is_preparing != is_noted:
+                    is_noted = attempt.is_preparing
+                    await _note_preparing(job, is_noted)
+                if attempt.condition != condition:
+                    condition = attempt.condition
+                    await self._pace.show_progress(condition)
+                is_idle = not attempt.has_begun or condition == OutputDevice.Condition.STOPPED
+                if not is_wanted or (self._is_stopping and is_idle):
+                    attempt.interrupt()
+            return running.result()
         finally:
-            held.cancel()
-        if following.done():
-            following.result()
-            await self._publish(None, "", "")
+            if not running.done():
+                running.cancel()
+                await asyncio.gather(running, return_exceptions=True)
+            if is_noted:
+                await _note_preparing(job, False)
 
-    def _spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
+    async def _finish(self, attempt: Attempt, outcome: Outcome) -> None:
+        """Record an attempt's outcome, and see to all that follows from it."""
+        job, error = attempt.job, attempt.error
+        store_count = attempt.count and counting.count_later(job, attempt.count)
+        await _record(job, outcome)
+        if store_count:
+            self._spawn(store_count())
+        if attempt.late_confirmation:
+            self._spawn(_confirm_late(job, attempt.late_confirmation))
+        await self._pace.learn_from(attempt)
+        if isinstance(error, SetupError | TlsError):
+            await self._skip_printer(job.printer_id, f"{attempt.target.name}: {error.detail}")
+        if outcome.event == Event.HAND_OVER:
+            await self._follow(Follower(job, attempt.target, is_resumed=False))
+
+    async def _follow(self, follower: Follower, *, is_aside: bool = False) -> None:
+        """Follow a job to its end. One that the device holds is followed beside later jobs."""
+        job = follower.job
+        change: asyncio.Event | None = None
+        while not self._is_stopping:
+            if not change or change.is_set():  # A user or staff may have cancelled the job.
+                change = self.notifier.subscribe()
+                with suppress(Error):
+                    if not await in_database(store.reload, job):
+                        break
+            if job.stage in Job.STARTED:
+                await _record(job, await follower.poll())
+            if job.stage not in Job.STARTED:
+                break
+            if job.is_held and not is_aside:
+                self._spawn(self._follow(follower, is_aside=True))
+                break
+            if not is_aside:
+                await self._pace.show_progress(follower.condition)
+            await wait_for_change(change, follower.pause)
+        if not is_aside:
+            await self._pace.show_progress("")
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         """Run `work` as a background task, which is cancelled when the lane ends."""
         task = asyncio.create_task(work)
         self._background_tasks.add(task)
         task.add_done_callback(self._background_tasks.discard)
-        return task
 
 
-async def _with_page_count(job: Job, device: Device, report: Report) -> Report:
-    """Add the page count to the report of a job that was done by the time the device answered."""
-    if report.progress == Progress.DONE and report.number and report.pages is None:
-        with suppress(DeviceError, TimeoutError):
-            async with asyncio.timeout(_COUNT_SECONDS):
-                asked = await transports.ask(device, report.number, job.user)
-            return report._replace(pages=asked.pages, color_pages=asked.color_pages)
-    return report
+async def _record(job: Job, outcome: Outcome) -> None:
+    """Store an outcome, and try again until the database takes it.
+
+    Giving up would leave a job that has printed in doubt.
+    """
+    event, problem, changes = outcome
+    before = dict(vars(job))
+    while event:
+        try:
+            is_moved = await commit_in_database(store.move, job, event, problem=problem, **changes)
+            if is_moved and job.stage in (Stage.IN_DOUBT, Stage.FAILED):
+                label = Stage(job.stage).label
+                logger.warning("Job %d for %s: %s. %s", job.pk, job.device, label, problem)
+            return
+        except (OperationalError, InterfaceError):
+            vars(job).update(before)  # The object may have changed although the commit failed.
+            await asyncio.sleep(_RECORD_AGAIN_SECONDS)
+
+
+async def _is_still_wanted(attempt: Attempt) -> bool:
+    """Return whether the job should still go to this device, or True if the database fails."""
+    job, target = attempt.job, attempt.target
+    try:
+        now = await in_database(store.standing_of, job.pk)
+    except Error:
+        return True
+    if not now or now.moving_to or now.printer_id != job.printer_id:
+        return False
+    if now.stage == Stage.WAITING:
+        return now.device_uri == target.device_uri and not now.is_printer_holding
+    # If the printer has a new device address, the job goes there, unless the old device may already
+    # have received all of the job.
+    is_same_device = key_of(now.device_uri) in ("", target.device.uri.output_key)
+    return now.stage == Stage.SENDING and (attempt.is_whole or is_same_device)
+
+
+async def _note_preparing(job: Job, is_preparing: bool) -> None:
+    with suppress(Error):
+        await write_in_database(store.note_preparing, job.pk, is_preparing)
 
 
 async def _confirm_late(job: Job, confirmation: "asyncio.Task[bool]") -> None:
-    """Mark a job that is in doubt as printed, if its device confirms it after the timeout."""
+    """Mark a job that is in doubt as printed, if its device confirms it after all."""
     if await confirmation:
-        await record(job, Event.CONFIRM)
-        if job.reprinted_as:  # Staff have reprinted the job meanwhile. Cancel that second copy.
-            reprint = Job(pk=job.reprinted_as)
+        await _record(job, Outcome(Event.CONFIRM))
+        if job.reprinted_as:
             note = f"{job} has printed after all, so this reprint is not needed."
-            is_unsent = Q(stage=Stage.WAITING)
-            await write_in_database(states.move, reprint, Event.CANCEL, is_unsent, problem=note)
-
-
-def _device_of(job: Job) -> Device | None:
-    """Return the job's device, or None if its printer's settings are not valid.
-
-    Such settings can be stored by `update()` or by SQL, which skip validation.
-    """
-    try:
-        return Device.of(job.printer)
-    except ValueError:
-        return None
+            await commit_in_database(store.call_off, job.reprinted_as, note)

@@ -1,45 +1,62 @@
-"""Limits how much may wait in the queue. docs/printing.md gives each limit and its IPP status."""
+"""Limits how much one client, one printer and all together may have in the queue.
 
+docs/printing.md gives each limit and its IPP status.
+"""
+
+import math
 import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any, Literal
 
 from django.conf import settings
-from django.db.models import Count, Q, Sum
+from django.core.files.storage import FileSystemStorage
 
+from drivers.storage import object_store
+from printers.jobs import documents, store
 from printers.models import Job
 from printers.protocol.ipp import IppError
 from printers.protocol.ipp.codes import Status
+from printers.runtime.database import in_database
+from printers.runtime.threads import in_thread
 
+MOST_OPEN_JOBS = 500  # From one address.
+MOST_UPLOADS = (
+    100  # From one address, in each web process. One that arrives at once is not counted.
+)
 _MB = 1_000_000
-_SHARES = 5  # One printer, or one client, may fill a fifth of the queue.
 _ESTIMATE_SECONDS = 2  # How long a measurement of the queue is cached.
-_SPARE_JOBS = 500  # More than other processes can accept while an estimate is in use.
+_SPARE_JOBS = 2000  # More than other processes can accept while an estimate is in use.
 
-Scope = tuple[str, object]  # The jobs that one limit applies to: a field of `Job`, and its value.
-_SERVER: Scope = ("", None)
-_WHOSE = {"address": "from this PC", "printer": "for this printer", "": "on the server"}
+Whose = Literal["server", "printer", "address"]
+Scope = tuple[Whose, Any]  # The jobs that one limit applies to.
+_SERVER: Scope = ("server", None)
+# The fifths of the queue that each may fill. So one client can fill only half a printer's share.
+_SHARES: dict[Whose, int] = {"server": 5, "printer": 2, "address": 1}
+_WHOSE = {"address": "from this PC", "printer": "for this printer", "server": "on the server"}
 
 
 @dataclass
-class _QueueUsage:
+class _Taken:
     """How many jobs and bytes one scope has in the queue."""
 
     jobs: int
     size: int
+    room_on_disk: float
     measured_at: float
 
     def fits(self, jobs: int, size: int, shares: float) -> bool:
         has_room = self.size + size <= shares * _share_of_bytes()
-        return has_room and self.jobs + jobs <= shares * _share_of_jobs()
+        # A client gets at most half of the disk: it must leave as much free as it has taken.
+        leaves_room = shares > 1 or self.size <= self.room_on_disk
+        return has_room and leaves_room and self.jobs + jobs <= shares * _share_of_jobs()
 
 
 # A cache of each scope's last measurement, plus what this process has accepted since.
-_estimates: dict[Scope, _QueueUsage] = {}
-# By client address, the bytes that this process is still receiving.
-_arriving: Counter[str] = Counter()
+_estimates: dict[Scope, _Taken] = {}
+_uploads: Counter[str] = Counter()  # By client address.
 
 
 def check_size(size: int) -> None:
@@ -49,87 +66,117 @@ def check_size(size: int) -> None:
         raise IppError(Status.TOO_LARGE, note)
 
 
-def surely_fits(job: Job, size: int) -> bool:
-    """Return whether the cached estimates put the job far from every limit. No query is made."""
-    if _surely_fits(_SERVER, size, shares=1):
-        return True
-    return all(_surely_fits(scope, size, shares) for scope, shares in _scopes(job))
+async def check_early(job: Job, size: int) -> None:
+    """Refuse a job before its document arrives, if it is already clear that it will not fit."""
+    check_size(size)
+    if _doubtful_scopes(job, size):
+        await in_database(check_room, job, size)
 
 
 def check_room(job: Job, size: int) -> None:
     """Raise "busy" if the queue has no room for the job. On that status a client retries."""
-    for scope, shares in _scopes(job):
-        if surely_fits(job, size):
+    new_jobs = 0 if job.pk else 1  # A saved job is part of the measurement already.
+    for scope in _doubtful_scopes(job, size):
+        if not _measure(scope).fits(new_jobs, size, _SHARES[scope[0]]):
+            raise _full(scope[0])
+        if _surely_fits(_SERVER, size, shares=1):
             return
-        if _surely_fits(scope, size, shares):
-            continue
-        new_jobs = 0 if job.pk else 1  # A saved job is part of the measurement already.
-        if not _measure(scope).fits(new_jobs, size, shares):
-            raise _full(_WHOSE[scope[0]])
+
+
+def check_open_jobs(address: str) -> None:
+    if Job.objects.filter(is_open=True, source=address).count() >= MOST_OPEN_JOBS:
+        note = f"This PC has begun {MOST_OPEN_JOBS} jobs and not sent their documents."
+        raise IppError(Status.BUSY, note)
 
 
 def note_accepted(job: Job, size: int) -> None:
-    for scope, _ in _scopes(job):
-        if usage := _estimates.get(scope):
-            usage.jobs += 1
-            usage.size += size
+    for scope in _scopes(job):
+        if taken := _estimates.get(scope):
+            taken.jobs += 1
+            taken.size += size
 
 
-def _scopes(job: Job) -> list[tuple[Scope, int]]:
-    """Return each scope that the job is in, with how many shares of the queue it may fill."""
-    return [(_SERVER, _SHARES), (("printer", job.printer_id), 1), (("address", job.address), 1)]
+def _scopes(job: Job) -> list[Scope]:
+    return [_SERVER, ("printer", job.printer_id), ("address", job.source)]
+
+
+def _doubtful_scopes(job: Job, size: int) -> list[Scope]:
+    """Return the job's scopes, except those that the cached estimates put far from their limit."""
+    if _surely_fits(_SERVER, size, shares=1):  # The whole queue is within the smallest share.
+        return []
+    return [each for each in _scopes(job) if not _surely_fits(each, size, _SHARES[each[0]])]
 
 
 def _surely_fits(scope: Scope, size: int, shares: int) -> bool:
-    usage = _estimates.get(scope)
-    if not usage or time.monotonic() - usage.measured_at > _ESTIMATE_SECONDS:
-        return False
-    return usage.fits(_SPARE_JOBS, size, 0.9 * shares)
+    taken = _fresh_estimate(scope)
+    return bool(taken and taken.fits(_SPARE_JOBS, size, 0.9 * shares))
 
 
-class Upload:
-    """Counts a document against its client's share while it is still arriving."""
+def _fresh_estimate(scope: Scope) -> _Taken | None:
+    taken = _estimates.get(scope)
+    return taken if taken and time.monotonic() - taken.measured_at < _ESTIMATE_SECONDS else None
 
-    def __init__(self, address: str) -> None:
-        self.address = address
-        self.size = 0
 
-    def grow_to(self, size: int) -> None:
-        check_size(size)
-        _arriving[self.address] += size - self.size
-        self.size = size
-        if _arriving[self.address] > _share_of_bytes():
-            raise _full(_WHOSE["address"])
+def _measure(scope: Scope) -> _Taken:
+    whose, value = scope
+    jobs = Job.objects.all()
+    if whose == "printer":  # A failed job takes nothing from the printer's other users.
+        jobs = jobs.unfinished().filter(printer=value)
+    elif whose == "address":
+        jobs = jobs.filter(source=value)
+    if len(_estimates) > 10_000:
+        _estimates.clear()
+    room = max(documents.room_on_disk(), 0) if _is_stored_on_disk() else math.inf
+    taken = _estimates[scope] = _Taken(*store.room_taken(jobs), room, time.monotonic())
+    return taken
+
+
+def _is_stored_on_disk() -> bool:
+    return isinstance(object_store(), FileSystemStorage)
 
 
 @contextmanager
-def upload_from(address: str) -> Iterator[Upload]:
-    upload = Upload(address)
+def upload_from(address: str) -> Iterator[None]:
+    """Count an upload that takes a while against its client's limit."""
+    if _uploads[address] >= MOST_UPLOADS:
+        raise IppError(Status.BUSY, f"This PC is already sending {MOST_UPLOADS} jobs.")
+    _uploads[address] += 1
     try:
-        yield upload
+        yield
     finally:
-        _arriving[address] -= upload.size
-        if not _arriving[address]:
-            del _arriving[address]
+        _uploads[address] -= 1
+        if not _uploads[address]:
+            del _uploads[address]
 
 
-def _measure(scope: Scope) -> _QueueUsage:
-    rows = Job.objects.unsettled().filter(Q() if scope == _SERVER else Q(scope))
-    used = rows.aggregate(jobs=Count("pk"), size=Sum("size"))
-    if len(_estimates) > 10_000:
-        _estimates.clear()
-    usage = _QueueUsage(used["jobs"], used["size"] or 0, time.monotonic())
-    _estimates[scope] = usage
-    return usage
+def bytes_between_checks() -> int:
+    """Return how far an upload may grow unchecked. All uploads together stay near the share."""
+    return min(8 * _MB, _share_of_bytes() // MOST_UPLOADS)
+
+
+async def check_arriving(address: str, size: int) -> None:
+    """Refuse an upload of this size so far, if its client's uploads and jobs exceed its share."""
+    arriving = await in_thread("documents", documents.arriving_bytes, address)
+
+    def fits(taken: _Taken) -> bool:
+        others_on_disk = arriving - size + (taken.size if _is_stored_on_disk() else 0)
+        leaves_room = others_on_disk <= max(documents.room_on_disk(), size)
+        return leaves_room and taken.size + arriving <= _share_of_bytes()
+
+    scope: Scope = "address", address
+    estimate = _fresh_estimate(scope)
+    if not (estimate and fits(estimate)) and not fits(await in_database(_measure, scope)):
+        raise _full("address")
 
 
 def _share_of_bytes() -> int:
-    return int(settings.MAX_QUEUE_MB * _MB // _SHARES)
+    return int(settings.MAX_QUEUE_MB * _MB // _SHARES["server"])
 
 
 def _share_of_jobs() -> int:
-    return max(int(settings.MAX_QUEUE_JOBS // _SHARES), 1)
+    return max(int(settings.MAX_QUEUE_JOBS // _SHARES["server"]), 1)
 
 
-def _full(whose: str) -> IppError:
-    return IppError(Status.BUSY, f"Too much is waiting {whose}. Try again once some jobs print.")
+def _full(whose: Whose) -> IppError:
+    note = f"Too much is waiting {_WHOSE[whose]}. Try again once some jobs print."
+    return IppError(Status.BUSY, note)

@@ -1,116 +1,135 @@
 """IPP's job operations (RFC 8011, 4.2 and 4.3). They are the same for every kind of device."""
 
-from django.db import transaction
+import asyncio
+import time
+
 from django.db.models import Q, QuerySet
 
-from printers.devices.device import Device, Document
+from printers.devices.device import Document
 from printers.driverless.attributes import Knowledge
-from printers.driverless.routing import format_of, unsupported_options
-from printers.driverless.setup import Setup
-from printers.jobs import accepting, canceling, describing, receiving
+from printers.driverless.routing import format_of, offered_copies, unsupported_options
+from printers.jobs import accepting, describing, fitness, store
+from printers.jobs.fitness import Destination
+from printers.jobs.states import Stage
 from printers.models import Job
-from printers.protocol.ipp import Group, IppError, Message, values
+from printers.protocol.ipp import Attributes, Group, IppError, Message, values
 from printers.protocol.ipp.codes import STARTS_A_JOB, GroupTag, Operation, Status, Tag
 from printers.protocol.ipp.requests import Addresses, respond, target_job, user_of
-from printers.runtime.database import in_database, write_in_database
+from printers.runtime.database import commit_in_database, in_database
 
 MOST_LISTED = 500
+_CANCELED_AT_ONCE = 500  # Other clients' jobs are accepted between two such batches.
+_WAIT_SECONDS = 3  # How long a client or staff wait to hear that a job under way has been stopped.
 
 
 async def perform(
-    device: Device,
-    request: Message,
-    document: Document,
-    addresses: Addresses,
-    driver_id: int | None = None,
-    known: Knowledge | None = None,
+    target: Destination, request: Message, document: Document, addresses: Addresses
 ) -> Message:
-    """Carry out a client's job operation, and return the answer.
-
-    `driver_id` is the printer's driver, and `known` is what the printer can do.
-    """
-    receiving.check_compression(request.operation_group.text("compression"))
-    known = known or Knowledge(Setup(is_raw=device.uri.is_raw))
-    ignored = _ignored_options(request, known)
-    if ignored and request.operation_group.number("ipp-attribute-fidelity"):
-        return respond(request, *ignored, status=Status.ATTRIBUTES_NOT_SUPPORTED)
+    """Carry out a client's job operation, and return the answer."""
+    accepting.check_compression(request.operation_group.text("compression"))
+    printer_id = target.printer_id
     if request.code in STARTS_A_JOB:
-        job = accepting.new_job(device, request, addresses.client)
-        job.made_by = driver_id
-        groups = await _start(job, request, document, addresses, known.setup)
-    elif request.code == Operation.CANCEL_MY_JOBS:
-        await write_in_database(_cancel_own, device.printer_id, request, addresses.client)
-        groups = []
-    elif request.code == Operation.GET_JOBS:
-        groups = await in_database(_list, device.printer_id, request, addresses)
-    elif request.code == Operation.GET_JOB_ATTRIBUTES:
-        groups = await in_database(_show, device.printer_id, request, addresses)
-    else:
-        groups = await _change(device, request, document, addresses, known.setup)
-    status = Status.OK_IGNORED_ATTRIBUTES if ignored else Status.OK
-    return respond(request, *ignored, *groups, status=status)
-
-
-def _ignored_options(request: Message, known: Knowledge) -> list[Group]:
-    """Return the options that will not be honoured. Refuse a format that will not print."""
-    setup = known.setup
-    job = request.group(GroupTag.JOB)
-    has_document = request.code in (*STARTS_A_JOB, Operation.SEND_DOCUMENT)
-    is_driverless = has_document and format_of(request, setup)
-    is_format_unnamed = not request.operation_group.text("document-format") and request.version > (
-        1,
-        0,
-    )
-    may_be_driverless = request.code != Operation.PRINT_JOB or not setup.has_driver
-    if not job.attributes or setup.takes_ipp_options or not (setup.is_raw or setup.target):
-        return []
-    if setup.target and (is_driverless or (is_format_unnamed and may_be_driverless)):
-        unsupported = unsupported_options(request, known)
-    else:  # A socket or LPD device gets only bytes, so no option but a single copy is honoured.
-        names = [name for name in job.attributes if (name, job.number(name)) != ("copies", 1)]
-        unsupported = {name: values(Tag.UNSUPPORTED, b"") for name in names}
-    return [Group(GroupTag.UNSUPPORTED, unsupported)] if unsupported else []
+        return await _start(target, request, document, addresses)
+    if request.code == Operation.GET_JOBS:
+        return respond(request, *await in_database(_list, printer_id, request, addresses))
+    if request.code == Operation.GET_JOB_ATTRIBUTES:
+        return respond(request, *await in_database(_show, printer_id, request, addresses))
+    if request.code == Operation.CANCEL_MY_JOBS:
+        await _cancel_own(printer_id, request, addresses)
+        return respond(request)
+    job = await in_database(_named_job, printer_id, request)
+    if any(getattr(job, name) != each for name, each in _owner(request, addresses).items()):
+        raise IppError(Status.NOT_AUTHORIZED, "The job belongs to another user or PC.")
+    if request.code == Operation.CANCEL_JOB:
+        await _cancel(job)
+        return respond(request)
+    # Closing a job is the same as sending it a last document that is empty.
+    document = document if request.code == Operation.SEND_DOCUMENT else Document.of(b"")
+    await accepting.send_document(job, request, document, target)
+    return respond(request, describing.in_brief(job, addresses, request))
 
 
 async def _start(
-    job: Job, request: Message, document: Document, addresses: Addresses, setup: Setup
-) -> list[Group]:
+    target: Destination, request: Message, document: Document, addresses: Addresses
+) -> Message:
     """Carry out Validate-Job, Create-Job or Print-Job."""
+    ignored = _ignored_options(request, target.known)
+    unsupported = [Group(GroupTag.UNSUPPORTED, ignored)] if ignored else []
+    if refused := fitness.unhonoured(request, target):
+        note = fitness.why_unhonoured(request, target)
+        named = Group(GroupTag.UNSUPPORTED, dict.fromkeys(refused, values(Tag.UNSUPPORTED, b"")))
+        return respond(request, named, status=Status.ATTRIBUTES_NOT_SUPPORTED, note=note)
+    if ignored and request.operation_group.number("ipp-attribute-fidelity"):
+        return respond(request, *unsupported, status=Status.ATTRIBUTES_NOT_SUPPORTED)
+    status = Status.OK_IGNORED_ATTRIBUTES if ignored else Status.OK
+    job = accepting.new_job(target, request, addresses.client, addresses.source)
     if request.code == Operation.VALIDATE_JOB:
-        await accepting.check_room(job)
-        return []
+        await accepting.check_ahead(job, request)
+        return respond(request, *unsupported, status=status)
     if request.code == Operation.CREATE_JOB:
         await accepting.create_job(job, request)
     else:
-        await accepting.print_job(job, request, document, setup)
-    return [describing.in_brief(job, addresses, request)]
+        await accepting.print_job(job, request, document, target)
+    return respond(
+        request, *unsupported, describing.in_brief(job, addresses, request), status=status
+    )
 
 
-async def _change(
-    device: Device, request: Message, document: Document, addresses: Addresses, setup: Setup
-) -> list[Group]:
-    """Carry out Send-Document, Close-Job or Cancel-Job, for the job's owner only."""
-    job = await in_database(_named_job, device.printer_id, request)
-    require_owner(job, request, addresses.client)
-    if request.code in (Operation.SEND_DOCUMENT, Operation.CLOSE_JOB):
-        # Closing a job is the same as sending it a last document that is empty.
-        document = document if request.code == Operation.SEND_DOCUMENT else Document.of(b"")
-        await accepting.send_document(device, job, request, document, setup)
-        return [describing.in_brief(job, addresses, request)]
-    if not await canceling.cancel_and_wait(job):
+def _ignored_options(request: Message, known: Knowledge) -> Attributes:
+    """Return the options that will not be honoured. Refuse a format that will not print."""
+    setup = known.setup
+    job = request.group(GroupTag.JOB)
+    is_driverless = format_of(request, setup)
+    if not job.attributes or setup.takes_ipp_options or not (setup.is_raw or setup.target):
+        return {}
+    is_format_unnamed = not request.operation_group.text("document-format")
+    may_be_driverless = request.code != Operation.PRINT_JOB or not setup.has_driver
+    is_open = is_format_unnamed and may_be_driverless and request.version > (1, 0)
+    if setup.target and (is_driverless or is_open):
+        return unsupported_options(request, known)
+    # A socket or LPD device gets only bytes, so no option but the copies is honoured.
+    made = "copies", offered_copies(request, setup)
+    names = [name for name in job.attributes if (name, job.number(name)) != made]
+    return {name: values(Tag.UNSUPPORTED, b"") for name in names}
+
+
+async def _cancel(job: Job) -> None:
+    canceled = await commit_in_database(_cancel_all, [job.pk])
+    await until_senders_have_reacted(canceled)
+    if all(each.stage == Stage.PRINTED and each.size for each in canceled) and not job.is_open:
         raise accepting.has_ended()
-    return []
 
 
-@transaction.atomic
-def _cancel_own(printer_id: int, request: Message, address: str) -> None:
-    own = _sent_to(printer_id).filter(_is_active(), user=user_of(request), address=address)
-    if numbers := _job_ids_in(request):
-        own = own.filter(pk__in=numbers)
-        if len(own) != len(numbers):
-            raise IppError(Status.NOT_POSSIBLE, "One of these jobs has ended, or is not yours.")
-    for job in own:
-        canceling.request_cancel(job)
+def _cancel_all(numbers: list[int]) -> list[Job]:
+    """Cancel these jobs and their further documents, and return those that had not ended."""
+    return list(filter(store.cancel, store.locked(store.with_further_documents(numbers))))
+
+
+async def until_senders_have_reacted(jobs: list[Job]) -> None:
+    """Wait a moment for senders to stop the jobs that are under way, and read those again."""
+    deadline = time.monotonic() + _WAIT_SECONDS
+    while time.monotonic() < deadline and (
+        jobs := [each for each in jobs if each.stage == Stage.CANCELING or each.moving_to]
+    ):
+        await asyncio.sleep(0.05)
+        jobs = await in_database(list, filter(store.reload, jobs))
+
+
+async def _cancel_own(printer_id: int, request: Message, addresses: Addresses) -> None:
+    own = _sent_to(printer_id).filter(_is_active(), **_owner(request, addresses))
+    if named := _job_ids_in(request):
+        own = own.filter(pk__in=named)
+    # The newest go first, or each job would start printing as the one before it goes.
+    numbers = await in_database(list, own.order_by("-pk").values_list("pk", flat=True))
+    if named and len(numbers) != len(named):
+        raise IppError(Status.NOT_POSSIBLE, "One of these jobs has ended, or is not yours.")
+    for at in range(0, len(numbers), _CANCELED_AT_ONCE):
+        await commit_in_database(_cancel_all, numbers[at : at + _CANCELED_AT_ONCE])
+
+
+def _owner(request: Message, addresses: Addresses) -> dict[str, str]:
+    """Return the fields that a job has if it is this client's."""
+    return {"user": user_of(request), "address": addresses.client, "source": addresses.source}
 
 
 def _job_ids_in(request: Message) -> set[int]:
@@ -120,31 +139,23 @@ def _job_ids_in(request: Message) -> set[int]:
 def _is_active() -> Q:
     """Return a filter for the jobs that are unfinished, open, or have an unfinished document."""
     open_parts = Job.objects.unfinished().filter(part_of__isnull=False).values("part_of")
-    return Q(state__in=Job.ACTIVE) | Q(is_open=True) | Q(pk__in=open_parts)
+    return Q(stage__in=Job.UNFINISHED) | Q(is_open=True) | Q(pk__in=open_parts)
 
 
-def require_owner(job: Job, request: Message, address: str) -> None:
-    # A job that the first release recorded has no address.
-    if job.address not in ("", address) or job.user != user_of(request):
-        raise IppError(Status.NOT_AUTHORIZED, "The job belongs to another user or PC.")
-
-
-def no_such_job() -> IppError:
-    return IppError(Status.NOT_FOUND, "This printer has no such job.")
-
-
-def _sent_to(printer_id: int) -> QuerySet[Job]:
+def _sent_to(printer_id: int, *, with_deferred: bool = False) -> QuerySet[Job]:
     """Return the jobs that clients sent to this printer, wherever staff have moved them since."""
     sent_here = Q(printer=printer_id, moved_from=None) | Q(moved_from=printer_id)
-    return Job.objects.for_display().defer(None).filter(sent_here, is_deferred=False, part_of=None)
+    jobs = Job.objects.for_display().defer(None).filter(sent_here, part_of=None)
+    return jobs if with_deferred else jobs.filter(is_deferred=False)
 
 
 def _named_job(printer_id: int, request: Message) -> Job:
     number = target_job(request)
     numbered = Q(pk=number, old_number=None) | Q(old_number=number)
-    if job := _sent_to(printer_id).filter(numbered).order_by("-pk").first():
+    jobs = _sent_to(printer_id, with_deferred=request.code == Operation.SEND_DOCUMENT)
+    if job := jobs.filter(numbered).order_by("-pk").first():
         return job
-    raise no_such_job()
+    raise IppError(Status.NOT_FOUND, "This printer has no such job.")
 
 
 def _show(printer_id: int, request: Message, addresses: Addresses) -> list[Group]:
@@ -167,6 +178,6 @@ def _list(printer_id: int, request: Message, addresses: Addresses) -> list[Group
     numbers = _job_ids_in(request)
     listed = choices["all"].filter(pk__in=numbers) if numbers else choices[which]
     if operation.number("my-jobs"):
-        listed = listed.filter(user=user_of(request), address=addresses.client)
+        listed = listed.filter(**_owner(request, addresses))
     limit = min(max(operation.number("limit") or MOST_LISTED, 1), MOST_LISTED)
     return describing.in_full(list(listed[:limit]), request, addresses, ("job-id", "job-uri"))

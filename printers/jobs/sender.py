@@ -1,23 +1,35 @@
-"""Finds the devices that have jobs, and runs a lane for each. Many senders can run at once."""
+"""Finds the devices that have jobs, and runs a lane for each. Many senders can run at once.
+
+Under `wprn serve` a sender is a process of its own, and elsewhere a thread.
+"""
 
 import asyncio
+import gc
+import signal
+import threading
 import time
 from collections import defaultdict
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from typing import Any
 from uuid import uuid4
 
+import uvloop
 from django.db import Error
-from django.db.models import Count, Max
+from django.db.models.fields.json import KT
 
-from printers.jobs import claims, states
-from printers.jobs.attempt import output_key_of
+from printers.jobs import store, upkeep
+from printers.jobs.converting import Converter
 from printers.jobs.lane import Lane
 from printers.jobs.states import Stage
-from printers.models import Job, Printer
+from printers.models import Printer
+from printers.protocol.device.uri import key_of
+from printers.runtime import waking
 from printers.runtime.database import in_database, write_in_database
 from printers.runtime.loops import Loop, log_seldom
 
 SCAN_SECONDS = 0.5
+HEARTBEAT_SECONDS = 2
 # A long queue is scanned less often, so that scanning takes only this share of a processor.
 _SCAN_SHARE = 0.01
 _LONGEST_REST_SECONDS = 5
@@ -27,15 +39,15 @@ Work = dict[str, set[tuple[object, ...]]]
 
 
 class Sender:
-    """Sends jobs to every device that no other sender has claimed, or only to `only_device`."""
+    """Sends jobs to every device that no other sender has claimed."""
 
-    def __init__(self, only_device: str | None = None) -> None:
+    def __init__(self) -> None:
         self._id = uuid4()
-        self._only_device = only_device
+        self._converter = Converter()
         self._lanes: dict[str, tuple[Lane, asyncio.Task[None]]] = {}
         self._work: Work = {}
         self._held_by_others: set[str] = set()
-        self._heartbeat = claims.Heartbeat(self._id)
+        self._heartbeat = store.Heartbeat(self._id)
         self._is_stopping = False
         self._next_scan_at = 0.0
 
@@ -43,7 +55,7 @@ class Sender:
         """Send jobs until `stop` is set. Then finish those that are being sent, and return."""
         loops = [
             Loop("sending jobs", pause=SCAN_SECONDS).run(self._scan),
-            Loop("renewing claims on devices", pause=claims.HEARTBEAT_SECONDS).run(self._beat),
+            Loop("renewing claims on devices", pause=HEARTBEAT_SECONDS).run(self._beat),
         ]
         tasks = [asyncio.create_task(loop) for loop in loops]
         try:
@@ -58,7 +70,7 @@ class Sender:
                 task.cancel()
             await asyncio.gather(*everything, return_exceptions=True)
             with suppress(Error):
-                await write_in_database(claims.unregister, self._id)
+                await write_in_database(store.unregister, self._id)
 
     def wake(self, device_key: str) -> None:
         """Tell the device's lane that its jobs have changed, or start a lane if it has none."""
@@ -66,7 +78,7 @@ class Sender:
             lane, _ = self._lanes[device_key]
             lane.notifier.notify()
         elif device_key not in self._held_by_others and not self._is_stopping:
-            lane = Lane(device_key, self._id)
+            lane = Lane(device_key, self._id, self._converter)
             self._lanes[device_key] = lane, asyncio.create_task(self._run_lane(device_key, lane))
 
     def _lane_tasks(self) -> list["asyncio.Task[None]"]:
@@ -86,8 +98,7 @@ class Sender:
             return
         work, misrouted = await in_database(self._find_work)
         for printer_id, device_key in misrouted.items():
-            jobs = Job.objects.filter(printer=printer_id).exclude(device=device_key)
-            await write_in_database(states.reroute_all, jobs, device_key)
+            await write_in_database(store.reroute, printer_id, device_key)
         before = self._work
         self._work = work
         for key in work.keys() | (before.keys() & self._lanes.keys()):
@@ -100,21 +111,17 @@ class Sender:
         The second result maps such a printer's ID to the key of its current device.
         """
         began = time.thread_time()
-        jobs = Job.objects.filter(stage__in=[Stage.WAITING, *Job.STARTED])
-        jobs = jobs.filter(device=self._only_device) if self._only_device else jobs
-        queues = list(
-            jobs.values_list("stage", "device", "printer").annotate(Count("pk"), Max("pk"))
-        )
+        queues = store.queues()
         work: Work = defaultdict(set)
         misrouted = {}
         printers = _printers([printer_id for _, _, printer_id, _, _ in queues])
         for stage, key, printer_id, *contents in queues:
-            uri, holds_jobs, revision = printers.get(printer_id, ("", True, 0))
-            if stage == Stage.WAITING and (current := output_key_of(uri)) not in (None, key):
-                misrouted[printer_id] = str(current)
+            current, holds_jobs, revision = printers.get(printer_id, ("", True, 0))
+            if stage == Stage.WAITING and current not in ("", key):
+                misrouted[printer_id] = current
             elif "://" in key and not (stage == Stage.WAITING and holds_jobs):
                 work[key].add((stage, printer_id, revision, *contents))
-        self._held_by_others = claims.held_by_others(self._id) if work else set()
+        self._held_by_others = store.claimed_by_others(self._id) if work else set()
         rest = (time.thread_time() - began) / _SCAN_SHARE
         self._next_scan_at = time.monotonic() + min(rest, _LONGEST_REST_SECONDS)
         return dict(work), misrouted
@@ -126,7 +133,90 @@ class Sender:
 
 
 def _printers(ids: list[int]) -> dict[int, tuple[str, bool, int]]:
-    """Return each printer's device address, whether it holds jobs, and its revision, by ID."""
+    """Return the key of each printer's device, whether it holds jobs, and its revision, by ID."""
     printers = Printer.objects.order_by().filter(pk__in=set(ids))
-    rows = printers.values_list("pk", "device_uri", "holds_jobs", "revision")
-    return {pk: (uri, holds_jobs, revision) for pk, uri, holds_jobs, revision in rows}
+    rows = printers.values_list(
+        "pk", "device_uri", KT("device_traits__alias"), "holds_jobs", "revision"
+    )
+    return {
+        pk: (alias or key_of(uri), holds_jobs, revision)
+        for pk, uri, alias, holds_jobs, revision in rows
+    }
+
+
+# How long a stopping sender may take to finish its jobs. This is within the time that `wprn serve`
+# gives its processes to end.
+_GRACE_SECONDS = 280
+
+
+def expect_sender_process() -> None:
+    """Prepare for `run_sender` in a child process. Call this before forking any child.
+
+    The children inherit the socket through which they wake the sender.
+    """
+    waking.open_channel()
+
+
+def run_sender() -> None:
+    """Send jobs until SIGTERM or SIGINT, and then finish those that are being sent."""
+
+    async def run() -> None:
+        stop = asyncio.Event()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        await _send_until(stop)
+
+    gc.freeze()  # Everything loaded by now is permanent, so the garbage collector can skip it.
+    uvloop.run(run())
+
+
+def start_sender_thread() -> Callable[[], None]:
+    """Start a sender in this process, unless it has one. Return a function that stops it."""
+    if waking.is_open():
+        return lambda: None
+    waking.open_channel()
+    loop = uvloop.new_event_loop()
+    stop = asyncio.Event()
+    thread = threading.Thread(
+        target=loop.run_until_complete, args=[_send_until(stop)], name="sender", daemon=True
+    )
+    thread.start()
+
+    def stop_and_wait() -> None:
+        if thread.is_alive():
+            loop.call_soon_threadsafe(stop.set)
+            thread.join()
+
+    # By the time of `atexit`, Python has shut down the thread pools that the sender needs.
+    threading._register_atexit(stop_and_wait)  # type: ignore[attr-defined]
+    return stop_and_wait
+
+
+async def _send_until(stop: asyncio.Event) -> None:
+    """Run a sender and the housekeeping loops until `stop` is set."""
+    sender = Sender()
+    finish = asyncio.Event()
+
+    def on_wake() -> None:
+        for device_key in set(waking.woken_devices()):
+            sender.wake(device_key)
+
+    asyncio.get_running_loop().add_reader(waking.open_channel(), on_wake)
+    housekeeping = [asyncio.create_task(each) for each in _housekeeping_loops()]
+    running = asyncio.create_task(sender.run(finish))
+    await stop.wait()
+    for each in housekeeping:
+        each.cancel()
+    await asyncio.sleep(SCAN_SECONDS)  # One more scan lets a job that was just accepted begin.
+    finish.set()
+    with suppress(TimeoutError):
+        await asyncio.wait_for(running, _GRACE_SECONDS)
+
+
+def _housekeeping_loops() -> list[Coroutine[Any, Any, object]]:
+    sweeper = upkeep.Sweeper()
+    return [
+        Loop("ending overdue jobs", pause=10).run(upkeep.end_overdue_jobs_if_any),
+        Loop("recording usage", pause=1).run(upkeep.record_usage_if_any),
+        Loop("removing leftover documents", pause=60, stale_after=3600).run(sweeper.sweep),
+    ]

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from printers.jobs.documents import DamagedError
 from printers.models import Job
 from printers.protocol import ipp
-from printers.protocol.ipp import Group, IppError, Message, Value, clipped, values
+from printers.protocol.ipp import Attributes, Group, IppError, Message, Value, clipped, values
 from printers.protocol.ipp.codes import GroupTag, Operation, Tag
 from printers.protocol.ipp.requests import user_of
 
@@ -20,6 +20,9 @@ _NAMES = ("job-name", "document-name")
 # These attributes describe the client's request, and not the job.
 _LEFT_OUT = {"compression", "last-document", "job-id", "job-uri", "requested-attributes"}
 _PLAIN = {"copies", "media", "print-color-mode", "print-quality", "printer-resolution", "sides"}
+_HOLD_OPTIONS = ("job-hold-until", "job-hold-until-time")
+_RELEASE_ATTRIBUTES = ("job-password", "job-password-encryption", "job-release-action")
+_NO_HOLD = {"job-hold-until": b"no-hold", "job-release-action": b"none"}
 _NONCE_BYTES = 12
 
 
@@ -34,6 +37,13 @@ def ticket_for(*requests: Message) -> Message:
                 for name, items in group.attributes.items():
                     if name not in _LEFT_OUT:
                         merged.attributes.setdefault(name, items)
+    # Clients put these into either group, but devices look for each only where the standard has it.
+    for name, belongs, other in (
+        *((name, options, operation) for name in _HOLD_OPTIONS),
+        *((name, operation, options) for name in _RELEASE_ATTRIBUTES),
+    ):
+        if name in other.attributes:
+            belongs.attributes.setdefault(name, other.attributes.pop(name))
     for group in (operation, options):
         for name in group.attributes.keys() & _NAMES:
             group.attributes[name] = values(Tag.NAME, _clean(group.attributes[name][0]))
@@ -68,6 +78,16 @@ def plain_options(request: Message) -> bytes:
     return Message((2, 0), 0, 1, [Group(GroupTag.JOB, kept)]).encode() if kept else b""
 
 
+def holds_in(request: Message) -> Attributes:
+    """Return the attributes by which a request or a ticket asks that its job not print at once."""
+    given = request.group(GroupTag.JOB).attributes | request.operation_group.attributes
+    return {
+        name: given[name]
+        for name in (*_HOLD_OPTIONS, "job-password", "job-release-action")
+        if name in given and given[name][0].data not in (b"", _NO_HOLD.get(name))
+    }
+
+
 def title_in(ticket: Message) -> str:
     return ticket.operation_group.text("job-name")
 
@@ -88,3 +108,11 @@ def ticket_of(job: Job) -> Message:
         raise DamagedError(
             "The job's stored options are damaged. Print it again from the PC."
         ) from error
+
+
+def readable_ticket_of(job: Job) -> Message | None:
+    """Return the job's ticket, or None if that is erased or damaged."""
+    try:
+        return ticket_of(job) if job.ticket else None
+    except DamagedError:
+        return None

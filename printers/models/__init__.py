@@ -5,7 +5,7 @@ from printers.models.assignment import Assignment, EntraGroup
 from printers.models.computer import Computer, Installation
 from printers.models.device_status import DeviceStatus, PrinterEvent
 from printers.models.import_report import ImportReport
-from printers.models.job import Job, SocketJob
+from printers.models.job import Job
 from printers.models.output_device import OutputDevice, Sender
 from printers.models.printer import BuildState, Printer
 from printers.models.printer_queryset import FormerName
@@ -37,7 +37,6 @@ __all__ = [
     "Sender",
     "ServerSettings",
     "SettingsProfile",
-    "SocketJob",
     "Trial",
     "Usage",
     "UsageTotal",

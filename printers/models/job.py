@@ -1,7 +1,6 @@
-from collections.abc import Iterable
 from datetime import timedelta
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 from django.db import models
 from django.db.models import Case, OuterRef, Q, Subquery, When
@@ -49,11 +48,6 @@ class _Urgency(models.IntegerChoices):
     SETTLED = 2
 
 
-def _stage_for(state: int) -> str:
-    """Return the stage of a job that a program has given only an IPP state."""
-    return next(stage for stage, each in _IPP_STATES.items() if each == state)
-
-
 class JobQuerySet(models.QuerySet["Job"]):
     def unfinished(self) -> Self:
         return self.filter(urgency=_Urgency.UNFINISHED)
@@ -83,28 +77,13 @@ class JobQuerySet(models.QuerySet["Job"]):
             .order_by("urgency", "-pk")
         )
 
-    def update(self, **fields: Any) -> int:
-        """Update the rows, and keep `stage` and `state` in step, whichever of the two is given."""
-        if "stage" in fields:
-            fields["state"] = _IPP_STATES[fields["stage"]]
-        elif isinstance(fields.get("state"), int):
-            fields["stage"] = _stage_for(fields["state"])
-        return super().update(**fields)
-
-    def bulk_create(self, objs: Iterable[Any], *args: Any, **kwargs: Any) -> list[Any]:
-        jobs = list(objs)
-        for job in jobs:
-            job.align_stage_and_state()
-        return super().bulk_create(jobs, *args, **kwargs)
-
 
 class Job(models.Model):
-    """A print job, from its first request to its end. Only `printers.jobs` changes one."""
+    """A print job, from its first request to its end. Only `printers.jobs.store` writes one."""
 
     Stage = _Stage
     STARTED = _STARTED
     UNFINISHED = _UNFINISHED
-    ACTIVE = (JobState.PENDING, JobState.PROCESSING)  # The IPP states of the unfinished stages.
     # Each printer's history keeps at most this many finished jobs, for at most this long.
     KEPT = 500
     KEPT_FOR = timedelta(days=7)
@@ -118,10 +97,16 @@ class Job(models.Model):
     name = models.CharField("title", max_length=255)  # Empty unless titles are to be kept.
     user = models.CharField(max_length=255)
     address = models.CharField("PC", max_length=64, blank=True)
+    # The address that limits count the job against: the PC's, or that of an unlisted proxy.
+    source = models.CharField(max_length=64, blank=True)
     size = models.PositiveBigIntegerField(default=0)
     is_test_page = models.BooleanField(default=False)
     # The ID of the printer's driver when the job arrived.
     made_by = models.BigIntegerField(null=True)
+    # The key of the device address that the job was accepted for, or that staff moved it to, and
+    # the media types that this device was known to print, separated by spaces.
+    made_for = models.TextField(blank=True)
+    device_formats = models.TextField(blank=True)
     # The document's media type, if the client has no driver. Empty for a job that passes untouched.
     format = models.CharField(max_length=20, blank=True)
     # The paper, sides and similar options that the client asked for.
@@ -131,8 +116,6 @@ class Job(models.Model):
     document_fault = models.CharField(max_length=30, blank=True)
 
     stage = models.CharField("state", max_length=10, choices=_Stage)
-    # The stage as IPP clients know it, which is coarser.
-    state = models.PositiveSmallIntegerField(choices=[(s.value, s.name.lower()) for s in JobState])
     problem = models.TextField(blank=True)  # Shown only to staff, as it may name addresses.
     urgency = models.GeneratedField(
         expression=Case(
@@ -157,7 +140,13 @@ class Job(models.Model):
     ticket = models.BinaryField(default=b"")  # The title and the IPP options, encrypted.
 
     device = models.TextField(blank=True)  # The key of the job's `OutputDevice`.
-    device_job = models.IntegerField(null=True, db_index=True)  # An IPP device's own job ID.
+    device_job = models.IntegerField(null=True)  # An IPP device's own job ID.
+    # What tells the job from a later one to which the device gives the same ID.
+    device_job_identity = models.JSONField(null=True)
+    is_held = models.BooleanField(default=False)  # The job waits to be released at its device.
+    turn = models.BigIntegerField(
+        default=0
+    )  # Jobs are sent in this order, whatever the clock says.
     attempts = models.PositiveSmallIntegerField(default=0)  # How many sends were interrupted.
 
     # While a job is open, its client may send more documents. Each further document becomes a job
@@ -167,6 +156,8 @@ class Job(models.Model):
     # The ID of the printer that the client sent the job to, if staff have moved the job since. The
     # client still asks that printer about the job.
     moved_from = models.BigIntegerField(null=True)
+    # The ID of the printer that the job is to go to, once its sender has taken it back.
+    moving_to = models.BigIntegerField(null=True)
     # The job ID that the client knows, for a job from before data format 7. Until then, clients
     # were given an IPP device's own job ID.
     old_number = models.IntegerField(null=True)
@@ -183,12 +174,15 @@ class Job(models.Model):
     started_at = models.DateTimeField(null=True)
     seen_at = models.DateTimeField(auto_now_add=True, db_index=True)  # When the job last changed.
 
+    printer_revision: int  # Only on the jobs that a sender reads.
+
     objects = JobQuerySet.as_manager()
 
     class Meta:
         default_permissions = ["view", "change"]
         indexes = [
-            models.Index(fields=["stage", "device", "queued_at", "id"], name="job_turns"),
+            models.Index(fields=["stage", "device", "turn", "id"], name="job_turns"),
+            models.Index(fields=["turn"], name="job_last_turn"),
             models.Index(fields=["stage", "device", "printer", "id"], name="job_queues"),
             models.Index(fields=["urgency", "-id"], name="job_list"),
             models.Index(fields=["seen_at"], condition=Q(is_open=True), name="open_jobs"),
@@ -205,21 +199,11 @@ class Job(models.Model):
     def __str__(self) -> str:
         return f"Job {self.pk}"
 
-    def save(self, *args: Any, **kwargs: Any) -> None:
-        if "state" in (fields := kwargs.get("update_fields") or ()):
-            kwargs["update_fields"] = {*fields, "stage"}
-        super().save(*args, **kwargs)
-
-    def align_stage_and_state(self) -> None:
-        """Derive the stage from the IPP state, which is all that older programs and dumps set."""
-        if not self.state:
-            self.enter(self.stage)
-        elif _IPP_STATES.get(self.stage) != self.state:
-            self.stage = _stage_for(self.state)
-
-    def enter(self, stage: str) -> None:
-        """Set the stage and its IPP state on this object. Nothing is saved."""
-        self.stage, self.state = stage, _IPP_STATES[stage]
+    @property
+    def state(self) -> JobState:
+        """Return the stage as IPP clients know it, which is coarser."""
+        is_held = self.is_held and self.stage == _Stage.AT_DEVICE
+        return JobState.HELD if is_held else _IPP_STATES[self.stage]
 
     @property
     def outcome(self) -> str:
@@ -230,11 +214,15 @@ class Job(models.Model):
             return "Cancelled, but it may still print"
         if self.stage == _Stage.PRINTED and self.problem == self.WAS_EMPTY:
             return "Nothing to print"
-        label = _Stage(self.stage or _stage_for(self.state)).label
+        label = _Stage(self.stage).label
         if self.reprinted_as:
             return f"{label}; reprinted as job {self.reprinted_as}"
         if self.stage == _Stage.FAILED and self.document_fault:
             return f"{label}: {self.problem.removesuffix('.')}"
+        if self.moving_to:
+            return "Being moved to another printer"
+        if self.state == JobState.HELD:
+            return f"{label}: held until it is released there"
         if self.stage == _Stage.WAITING and self.printer.holds_jobs:
             return "Waiting: IT staff are holding this printer's jobs"
         if (
@@ -265,7 +253,7 @@ class Job(models.Model):
     @property
     def may_be_unprinted(self) -> bool:
         """Return whether the job is unfinished, so that it can be cancelled."""
-        return self.state in self.ACTIVE
+        return self.stage in _UNFINISHED
 
     @property
     def needs_decision(self) -> bool:
@@ -283,11 +271,3 @@ class Job(models.Model):
 
     def _device_field(self, field: str) -> str | None:
         return OutputDevice.objects.filter(key=self.device).values_list(field, flat=True).first()
-
-
-class SocketJob(Job):
-    """The name that `Job` had in the first release."""
-
-    class Meta:
-        proxy = True
-        default_permissions = []

@@ -29,6 +29,9 @@ class OutputDevice(models.Model):
         OFF = "off", "the printer is off or not answering"
         STOPPED = "stopped", "the printer has stopped, and may be jammed or out of paper"
         ERROR = "error", "IT staff must correct a fault"
+        UNSURE = "unsure", "the printer has not confirmed a job yet"
+        SILENT = "silent", "the printer does not react, and may need to be restarted"
+        STRANGER = "stranger", "IT staff must confirm that the printer has been replaced"
 
     key = models.TextField(primary_key=True)  # See `DeviceUri.output_key`.
     # The sender that has claimed the device. Only that sender may send it jobs.
@@ -36,6 +39,13 @@ class OutputDevice(models.Model):
     condition = models.CharField(max_length=10, choices=Condition, blank=True)
     problem = models.TextField(blank=True)  # The condition in detail, for staff.
     took_job_at = models.DateTimeField(null=True)
+    # A job went into doubt here, and the device gets no other until it has shown life.
+    is_silent = models.BooleanField(default=False)
+
+    # Only `printers.devices.recognizing` writes these three.
+    identity = models.JSONField(default=dict)  # The serial number and UUID of the known device.
+    stranger = models.JSONField(default=dict)  # Those of another device that has this address now.
+    place = models.TextField(blank=True, db_index=True)  # The key with the host's IP address.
 
     class Meta:
         default_permissions = []

@@ -13,3 +13,8 @@ downloads_outdated = Signal()
 
 # What is known about the devices of these `printers` has changed.
 devices_changed = Signal()
+
+
+# The database was restored from a backup. `still_waiting` has the IDs of the jobs that are known
+# not to have been sent since, and `stored` the names of the documents that are in storage.
+database_restored = Signal()

@@ -11,7 +11,6 @@ Whatever the row, the database may also have been restored. Its unfinished jobs 
 sent since, so only those that were still waiting at the last clean stop are sent.
 """
 
-import logging
 import socket
 import time
 from collections.abc import Iterator
@@ -28,21 +27,16 @@ from drivers.models import StorageOwner
 from drivers.storage import object_store
 from drivers.storage.base import StorageError
 from printers.models import Job
+from printers.models.signals import database_restored
 from printers.persistence import job_numbers
 from printers.persistence import mark as marks
 from printers.persistence.mark import Mark
-
-logger = logging.getLogger(__name__)
 
 MARK_LOCK = "storage-mark"  # Held by whoever starts, stops or writes the mark.
 RENEW_SECONDS = 10
 _SILENCE_SECONDS = 15  # A server that has not renewed the mark for this long has died.
 _CLOCKS_DIFFER_SECONDS = 300
 _RUNNING_LOCK = "running"
-_RESTORED = (
-    "The database was restored from a backup, and this job may have printed since the backup was "
-    "made. Ask its owner."
-)
 
 
 @contextmanager
@@ -223,25 +217,4 @@ def _write(
 
 
 def _doubt_unfinished_jobs(still_waiting: list[int]) -> None:
-    """Leave it to staff to decide about each restored job that may have been sent since."""
-    stored, unsent = marks.stored_documents(), set(still_waiting)
-    count = 0
-    for pk, stage, document in Job.objects.unsettled().values_list("pk", "stage", "document"):
-        job = Job.objects.filter(pk=pk)
-        is_unsent = pk in unsent and stage not in Job.STARTED and document in stored
-        if stage in Job.UNFINISHED and not is_unsent:
-            count += job.update(
-                stage=Job.Stage.IN_DOUBT,
-                problem=_RESTORED,
-                is_open=False,
-                is_usage_due=True,
-                seen_at=timezone.now(),
-            )
-        if document not in stored:
-            job.update(document="", document_key=b"", ticket=b"")
-    if count:
-        logger.warning(
-            "The database was restored. Jobs that were unfinished in the backup, and are now "
-            'listed as "May not have printed": %d',
-            count,
-        )
+    database_restored.send(Job, still_waiting=set(still_waiting), stored=marks.stored_documents())

@@ -2,20 +2,25 @@
 
 import asyncio
 import os
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache, partial
+from functools import partial
 from typing import Any, ParamSpec, TypeVar
 
 from asgiref.sync import sync_to_async
+from django.conf import settings
 from django.db import Error, OperationalError, connection, models, transaction
 
 from drivers.locks import lock
+from printers.runtime.threads import Purpose, in_thread, pool
 
 _NEED_ADAPTING = (models.DateTimeField, models.JSONField)
+_RECENT_SECONDS = 0.1  # A connection that worked this recently is not tested before its next use.
 
 
 def insert_rows(
@@ -52,6 +57,7 @@ T = TypeVar("T")
 
 _has_request_thread = ContextVar("has_request_thread", default=False)
 _waiting_writes: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
+_thread = threading.local()
 
 
 @contextmanager
@@ -67,15 +73,6 @@ def on_request_thread() -> Iterator[None]:
         _has_request_thread.reset(token)
 
 
-@cache
-def _threads(purpose: str) -> ThreadPoolExecutor:
-    # Each thread keeps one connection, so many clients cannot use up the database's connections.
-    # SQLite takes one writer at a time, and a second writer would only sleep and poll for the lock.
-    is_single = purpose == "writing" and connection.vendor == "sqlite"
-    return ThreadPoolExecutor(1 if is_single else 3, f"database-{purpose}")
-
-
-os.register_at_fork(after_in_child=_threads.cache_clear)
 os.register_at_fork(after_in_child=_waiting_writes.clear)
 
 
@@ -86,7 +83,13 @@ async def in_database(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -
 
 async def write_in_database(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
     """Run work that writes, in a pool of its own, so that no read waits behind a blocked write."""
-    return await _run("writing", partial(work, *args, **kwargs))
+    return await _run(_writers(), partial(work, *args, **kwargs))
+
+
+def _writers() -> Purpose:
+    # SQLite takes one writer at a time, and a second writer would only sleep and poll for the lock.
+    is_sqlite = "sqlite" in settings.DATABASES["default"]["ENGINE"]
+    return "writing in turn" if is_sqlite else "writing"
 
 
 async def commit_in_database(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
@@ -96,11 +99,11 @@ async def commit_in_database(work: Callable[P, T], *args: P.args, **kwargs: P.kw
     that are waiting in this process share one commit. Each write still succeeds or fails by itself.
     """
     atomic_work = transaction.atomic()(partial(work, *args, **kwargs))
-    if _has_request_thread.get() or connection.vendor != "sqlite":
+    if _has_request_thread.get() or _writers() == "writing":
         return await _run("writing", atomic_work)
     result: Future[T] = Future()
     _waiting_writes.append((atomic_work, result))
-    _threads("writing").submit(_commit_waiting_writes)
+    pool("writing in turn").submit(_commit_waiting_writes)
     return await asyncio.wrap_future(result)
 
 
@@ -134,17 +137,20 @@ def _commit_waiting_writes() -> None:
             result.set_result(value)
 
 
-async def _run(purpose: str, work: Callable[[], T]) -> T:
+async def _run(purpose: Purpose, work: Callable[[], T]) -> T:
     if _has_request_thread.get():
         return await sync_to_async(work)()
 
     def run() -> T:
-        if connection.connection is not None and not connection.is_usable():
+        is_idle = time.monotonic() - getattr(_thread, "worked_at", 0) > _RECENT_SECONDS
+        if is_idle and connection.connection is not None and not connection.is_usable():
             connection.close()  # The database has restarted since this thread last ran.
         try:
             return work()
         except Error:
             connection.close()
             raise
+        finally:
+            _thread.worked_at = time.monotonic()
 
-    return await asyncio.get_running_loop().run_in_executor(_threads(purpose), run)
+    return await in_thread(purpose, run)

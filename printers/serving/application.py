@@ -10,7 +10,7 @@ import threading
 from contextlib import suppress
 
 from drivers.storage.base import StorageError
-from printers.jobs import running
+from printers.jobs import sender
 from printers.serving.directory import directory
 from printers.serving.exchange import Application, Exchange, Receive, Scope, Send
 from printers.serving.journal import journal
@@ -26,7 +26,7 @@ def start_beside_wsgi() -> None:
     A thread then writes the requests' log entries, so that no request waits for a write lock.
     """
     server_heartbeat.announce()
-    running.start_sender_thread()
+    sender.start_sender_thread()
     threading.Thread(target=asyncio.run, args=[journal.keep_flushing()], daemon=True).start()
 
 
@@ -52,7 +52,7 @@ class ProtocolApplication:
         await asyncio.to_thread(server_heartbeat.announce)
         await directory.refresh()
         gc.freeze()  # What is loaded by now stays, so the garbage collector need not look at it.
-        stop_sender = running.start_sender_thread()
+        stop_sender = sender.start_sender_thread()
         loops = directory.keep_fresh(), cups_list.keep_fresh(), journal.keep_flushing()
         tasks = [asyncio.create_task(work) for work in (*loops, self._warm_up())]
         await send({"type": "lifespan.startup.complete"})

@@ -4,7 +4,6 @@ import asyncio
 import threading
 import time
 from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -23,12 +22,11 @@ from printers.protocol.windows.client_info import Client
 from printers.runtime.database import in_database
 from printers.runtime.loops import Loop, skipping_bad_row
 from printers.runtime.revision_cache import RevisionCache
+from printers.runtime.threads import in_thread
 from printers.serving.details import DetailsCache
 
 REUSE_SECONDS = 180  # Even a URL with the shortest lifetime is then still valid for a minute.
 _SIGNING_TIMEOUT_SECONDS = 5
-# Signing may have to renew credentials over the network, which must not hold up the event loop.
-_signers = ThreadPoolExecutor(2, "presigning")
 
 
 class DirectUrls:
@@ -49,10 +47,9 @@ class DirectUrls:
             self._until = time.monotonic() + REUSE_SECONDS
         urls = self._urls
         if (key, method) not in urls:
-            loop = asyncio.get_running_loop()
-            try:
+            try:  # Signing may have to renew credentials over the network.
                 async with asyncio.timeout(_SIGNING_TIMEOUT_SECONDS):
-                    url = await loop.run_in_executor(_signers, store.direct_url, key, method)
+                    url = await in_thread("signing", store.direct_url, key, method)
             except TimeoutError:
                 raise StorageError(
                     f"Signing a download URL for {store.description} took more than "

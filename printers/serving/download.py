@@ -18,8 +18,9 @@ from printers.models import WebPnp
 from printers.models.webpnp import key_of
 from printers.protocol import networks
 from printers.runtime.database import in_database, write_in_database
+from printers.runtime.threads import in_thread
 from printers.serving.directory import Entry
-from printers.serving.http import BlockingStream, address_of, in_storage_thread, text_response
+from printers.serving.http import BlockingStream, address_of, text_response
 from printers.webpnp.tasks import request_builds_for
 
 logger = logging.getLogger(__name__)
@@ -123,7 +124,7 @@ async def object_response(
     part = part or range(download.size)
     headers = {**headers, "Content-Length": str(len(prefix) + len(part))}
     try:
-        if await in_storage_thread(object_store().size_of, download.key) != download.size:
+        if await in_thread("downloads", object_store().size_of, download.key) != download.size:
             with suppress(Error):
                 await write_in_database(request_builds_for, download.digest)
             raise StorageError(

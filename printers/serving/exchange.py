@@ -13,34 +13,29 @@ from django.http.response import HttpResponseBase
 
 from drivers.storage.base import StorageError
 from printers.runtime.sockets import HAS_HUNG_UP
-from printers.serving.http import Body, ClientGoneError, base_url_of, text_response
+from printers.serving.http import Body, ClientGoneError
 
 Scope = MutableMapping[str, Any]
 Receive = Callable[[], Awaitable[MutableMapping[str, Any]]]
 Send = Callable[[MutableMapping[str, Any]], Awaitable[None]]
 Application = Callable[[Scope, Receive, Send], Awaitable[None]]
 
+_DRAIN_SECONDS = 0.2
+
 
 class Exchange(Body):
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._scope, self._receive, self._send = scope, receive, send
-        self.method: str = scope["method"]
-        self.scheme: str = scope["scheme"]
-        self.query: str = scope["query_string"].decode("latin-1")
-        self.address: str = (scope.get("client") or ("",))[0]
         self.body_ended = False
+        self._is_answered_early = False
 
     @cached_property
     def request(self) -> ASGIRequest:
         """Return a Django request with no body, as Django would spool the whole body first."""
-        return ASGIRequest({"path": "", **self._scope, "query_string": self.query}, io.BytesIO())
+        return ASGIRequest(self._scope, io.BytesIO())
 
     def header(self, name: str) -> str:
         return str(dict(self._scope["headers"]).get(name.encode(), b"").decode("latin-1"))
-
-    @property
-    def base_url(self) -> str:
-        return base_url_of(self.request)
 
     @property
     def is_abandoned(self) -> bool:
@@ -58,8 +53,14 @@ class Exchange(Body):
         return b""
 
     async def drain(self) -> None:
+        """Wait only a moment for the rest. `respond` discards what is left, after it has answered.
+
+        So a client that reads while it sends learns at once that a large job is refused.
+        """
         if not self.body_ended:
-            await super().drain()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(super().drain(), _DRAIN_SECONDS)
+            self._is_answered_early = not self.body_ended
 
     async def respond(self, response: HttpResponseBase) -> None:
         status, headers = response.status_code, dict(response.items())
@@ -83,12 +84,14 @@ class Exchange(Body):
     async def write(self, data: bytes = b"", *, more: bool = False) -> None:
         await self._send({"type": "http.response.body", "body": data, "more_body": more})
 
-    async def reply(self, status: int, headers: Mapping[str, object], body: bytes = b"") -> None:
-        await self.start(status, {**headers, "Content-Length": len(body)})
-        await self.write(body)
-
-    async def reply_text(self, status: int, text: str, **headers: str) -> None:
-        await self.respond(text_response(status, text, **headers))
+    async def reply(self, status: int, headers: Mapping[str, object], body: bytes) -> None:
+        closing = {"Connection": "close"} if self._is_answered_early else {}
+        await self.start(status, {**headers, **closing, "Content-Length": len(body)})
+        await self.write(body, more=self._is_answered_early)
+        if self._is_answered_early:
+            with suppress(ClientGoneError):
+                await super().drain()
+            await self.write()
 
     async def stream(self, chunks: AsyncIterable[bytes]) -> None:
         """Send the chunks as the response's body, and stop if the client disconnects."""

@@ -1,23 +1,18 @@
 """Requests and responses as the protocols need them, under WSGI and ASGI alike."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import AsyncIterator
 from contextlib import suppress
-from typing import TypeVar
 
 from django.conf import settings
 from django.http import HttpRequest, HttpResponse, StreamingHttpResponse
 
 from printers.runtime import base_urls
 from printers.runtime.sockets import has_hung_up
+from printers.runtime.threads import in_thread
 
-T = TypeVar("T")
-
-SILENT_SECONDS = 300  # How long a client may send nothing, unless its job is being printed.
+SILENT_SECONDS = 300  # How long a client may send nothing in the middle of a request.
 _READ_BYTES = 64 * 1024
-# Storage has its own threads, so that slow storage holds up nothing else.
-_readers = ThreadPoolExecutor(32, "storage")
 
 
 class ClientGoneError(Exception):
@@ -88,12 +83,8 @@ class BlockingStream(StreamingHttpResponse):
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
         chunks = iter(self)
-        while chunk := await in_storage_thread(next, chunks, b""):
+        while chunk := await in_thread("downloads", next, chunks, b""):
             yield chunk
-
-
-async def in_storage_thread(work: Callable[..., T], *args: object) -> T:
-    return await asyncio.get_running_loop().run_in_executor(_readers, work, *args)
 
 
 def text_response(status: int, text: str, **headers: str) -> HttpResponse:

@@ -15,17 +15,19 @@ from django.http.response import HttpResponseBase
 from django.utils import timezone
 
 from drivers.storage.base import StorageError
-from printers.devices import transports
 from printers.devices.device import Device, Document
+from printers.devices.transports.ipp import identify as identify_device
 from printers.devices.transports.ipp_client import VIA_MARK
 from printers.driverless.attributes import Knowledge
-from printers.jobs import operations
+from printers.jobs import operations, tickets
+from printers.jobs.fitness import Destination
 from printers.models import Printer
 from printers.protocol import ipp, networks
 from printers.protocol.ipp import Group, IppError, Message, support_files
 from printers.protocol.ipp.codes import (
     CARRIES_A_DOCUMENT,
     STARTS_A_JOB,
+    TEMPORARY,
     GroupTag,
     Operation,
     Status,
@@ -53,6 +55,7 @@ from printers.serving.http import (
     text_response,
 )
 from printers.serving.journal import Journal
+from printers.serving.proxies import nearest_address
 
 # A rate limit, so that nobody can keep a device beeping or the database writing.
 _SHORTEST_INTERVAL = timedelta(seconds=5)
@@ -66,14 +69,19 @@ async def identify(request: Message, device: Device, device_actions: list[str]) 
     row: QuerySet[Printer] = QuerySet(Printer).filter(is_due, pk=device.printer_id)
     if await write_in_database(row.update, identified_at=now) and device_actions:
         asked = request.operation_group.texts("identify-actions")
-        await transports.identify(device, [each for each in asked if each in device_actions])
+        await identify_device(device, [each for each in asked if each in device_actions])
     return respond(request)
 
 
 logger = logging.getLogger(__name__)
 _HANG_UP_CHECK_SECONDS = 0.5
 _CUPS_GET_DEFAULT, _CUPS_GET_PRINTERS = 0x4001, 0x4002
-_RETRIED = (Status.SERVICE_UNAVAILABLE, Status.BUSY, Status.NOT_ACCEPTING_JOBS)
+_OVERLOOKED = (
+    Status.TOO_LARGE,
+    Status.FORMAT_NOT_SUPPORTED,
+    Status.COMPRESSION_ERROR,
+    Status.TIMEOUT,
+)
 _HEADERS = {"Content-Type": ipp.MEDIA_TYPE, "Cache-Control": "no-store"}
 
 
@@ -117,6 +125,8 @@ async def ipp_response(
             return text_response(400, str(error))
         response = _refusal(parser.message, error)
         problem = str(error)
+        if _would_be_overlooked(http, parser.message, response):
+            response.code = Status.VALUE_TOO_LONG
     if entry and parser.message and parser.message.code in CARRIES_A_DOCUMENT:
         _log_job(journal, address_of(http), entry, response, problem)
     await body.drain()
@@ -147,22 +157,24 @@ async def _read_request(
 ) -> tuple[Message, Document]:
     """Read the IPP message, and return it with the document that follows, still unread."""
 
-    async def read(seconds: int | None = settings.DEVICE_TIMEOUT) -> bytes:
+    async def read() -> bytes:
         try:
-            async with asyncio.timeout(seconds):
+            async with asyncio.timeout(settings.DEVICE_TIMEOUT or SILENT_SECONDS):
                 return await body.read()
         except TimeoutError:
             raise IppError(Status.TIMEOUT, "The client stopped sending.") from None
 
     received, request = 0, None
     while not request:
-        chunk = await read(settings.DEVICE_TIMEOUT or SILENT_SECONDS)
+        chunk = await read()
         if not chunk:
             raise ipp.cut_off()
         received += len(chunk)
         request = parser.feed(chunk)
-    size = None if length is None else length - received + len(parser.rest)
-    return request, Document(parser.rest, read, size)
+    start, parser.rest = parser.rest, b""
+    return request, Document(
+        start, read, None if length is None else length - received + len(start)
+    )
 
 
 async def _job_operation(
@@ -170,15 +182,18 @@ async def _job_operation(
 ) -> Message:
     if entry.paused and request.code in STARTS_A_JOB:
         raise IppError(Status.NOT_ACCEPTING_JOBS, "IT staff have paused this printer.")
-    addresses = Addresses.for_request(request, base_url_of(http), entry.name, address_of(http))
+    addresses = Addresses.for_request(
+        request, base_url_of(http), entry.name, address_of(http), nearest_address(http)
+    )
     known = Knowledge(entry.setup)
     # The PPD is needed only if this server applies the job's options. An IPP device checks and
     # applies the options itself.
-    if entry.setup.target and not entry.setup.takes_ipp_options:
+    if tickets.holds_in(request):
+        known = await knowledge_of(entry, directory.details)
+    elif entry.setup.target and not entry.setup.takes_ipp_options:
         known = Knowledge(entry.setup, ppd=await directory.details.ppd(entry.ppd_id))
-    return await operations.perform(
-        entry.device, request, document, addresses, entry.driver_id, known
-    )
+    target = Destination(entry.id, entry.name, entry.driver_id, entry.device, known)
+    return await operations.perform(target, request, document, addresses)
 
 
 async def _cancel_on_hang_up(work: Coroutine[Any, Any, Message], body: Body) -> Message:
@@ -228,9 +243,21 @@ def _refusal(request: Message, error: Exception) -> Message:
     return respond(request, status=Status.SERVICE_UNAVAILABLE, note=note)
 
 
+def _would_be_overlooked(http: HttpRequest, request: Message, refusal: Message) -> bool:
+    """Return whether this is CUPS, and would call the job printed although its document is refused.
+
+    After most errors of Send-Document, CUPS waits for the job to end, and reports success.
+    One of the few errors that make it fail the job is request-value-too-long (backend/ipp.c).
+    """
+    is_cups = http.headers.get("User-Agent", "").startswith("CUPS/")
+    return is_cups and request.code == Operation.SEND_DOCUMENT and refusal.code in _OVERLOOKED
+
+
 def _log_job(journal: Journal, address: str, entry: Entry, response: Message, problem: str) -> None:
-    failure = "deferred" if response.code in _RETRIED else "refused"
+    failure = "deferred" if response.code in TEMPORARY else "refused"
     outcome = "accepted" if is_success(response.code) else failure
     journal.note_job(outcome)
     detail = f"0x{response.code:04x} {problem}".strip()
-    logger.info("Job from %s for %r %s: %s", address, entry.name, outcome, detail)
+    logger.info(
+        "Job from %s for %r %s: %s", address or "an unknown address", entry.name, outcome, detail
+    )

@@ -16,6 +16,11 @@ from printers.protocol.ipp.codes import GroupTag
 from printers.usage.reports import SUMS, By, Changes, months_before
 
 _BATCH = 5000  # A longer write would hold up jobs on SQLite.
+# All that `record_jobs` reads of a job.
+JOB_FIELDS = (
+    *("stage", "size", "user", "seen_at", "may_still_print", "pages", "color_pages", "counted_by"),
+    *("printer__name", "printer__location"),
+)
 
 
 def record_jobs(jobs: Sequence[Job]) -> None:

@@ -1,21 +1,13 @@
 """Says whether this server can hand out drivers at all, for /healthz and the admin's first page."""
 
-import time
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-
 from django.conf import settings
 from django.db.models import Exists
 
 from drivers.storage import object_store
 from drivers.storage.base import StorageError
 from printers.models import BuildState, Printer, WebPnp
+from printers.runtime.storage_probe import StorageProbe
 from printers.webpnp import states, tasks
-
-_WAIT_SECONDS = 0.2
-_HUNG_SECONDS = 20
-_prober = ThreadPoolExecutor(1, "health")
-# The storage probe that is under way, by the key of the object it asks for, with its start time.
-_probes: dict[str, tuple[Future[int | None], float]] = {}
 
 
 def why_unable_to_serve() -> str:
@@ -35,7 +27,7 @@ def why_unable_to_serve() -> str:
     samples = offered.filter(base_url__in=settings.BASE_URLS).select_related("printer")
     sample = samples.filter(printer__build_state=BuildState.READY).last() or samples.last()
     try:
-        if sample and not _seems_stored(sample):
+        if sample and _probe.ask(sample.key, sample.size) is False:
             tasks.request_builds_for(sample.digest)
             stuck = states.overdue() | states.failed()
             if stuck.filter(pk=sample.printer_id or 0).exists():
@@ -52,20 +44,8 @@ def why_unable_to_serve() -> str:
     return ""
 
 
-def _seems_stored(package: WebPnp) -> bool:
-    """Return False only if storage is known to lack the file, or to hold it at the wrong size.
+def _is_stored(key: str, size: int) -> bool:
+    return object_store().size_of(key) == size
 
-    Slow storage does not delay the caller: the probe runs on, and a later call picks up its result.
-    Raises StorageError if the probe fails or hangs.
-    """
-    probe = next(iter(_probes.items()), None)
-    if not probe:
-        future = _prober.submit(object_store().size_of, package.key)
-        probe = package.key, _probes.setdefault(package.key, (future, time.monotonic()))
-    key, (future, began) = probe
-    if wait([future], _WAIT_SECONDS).done:
-        _probes.pop(key, None)
-        return future.result() == package.size or key != package.key
-    if time.monotonic() - began > _HUNG_SECONDS:
-        raise StorageError(f"Storage in {object_store().description} does not answer.")
-    return True
+
+_probe = StorageProbe(_is_stored, fresh_seconds=0)

@@ -6,8 +6,8 @@ from django.core.management import call_command
 from django.db import transaction
 
 from printers.agent import fleet
-from printers.devices.transports import contract, raw
-from printers.jobs import documents, lane, limits, sender
+from printers.devices.transports import raw
+from printers.jobs import attempt, documents, lane, limits, operations, pacing, sender
 from printers.models import AgentKey
 from printers.serving import agent
 from tests.support.queue import Queue
@@ -28,18 +28,22 @@ def run(driver, tmp_path):
 @pytest.fixture
 def queue(db, files, client, monkeypatch):
     """Its waits are short, and what would follow a commit or run in a thread happens at once."""
-    pauses = dict.fromkeys(lane._PAUSES, (0.02, 0.1))
     for module, name, value in (
         (transaction, "on_commit", lambda work: work()),
         (documents, "in_background", lambda work, *arguments: work(*arguments)),
         (limits, "_estimates", {}),
         (sender, "SCAN_SECONDS", 0.02),
         (sender, "_SCAN_SHARE", 1),
-        (lane, "_PAUSES", pauses),
-        (lane, "_UNDECIDED_SECONDS", 0.3),
-        (lane, "_BROKEN_PAUSE", 0.01),
+        (operations, "_WAIT_SECONDS", 0),  # No sender can run while a step of a test waits.
+        (pacing, "_BUSY_PAUSES", (0.02, 0.1)),
+        (pacing, "_FAULT_PAUSES", (0.02, 0.1)),
+        (pacing, "_DOUBT_PAUSES", (0.02, 0.1)),
+        (pacing, "_UNDECIDED_SECONDS", 0.3),
+        (pacing, "_BROKEN_PAUSE", 0.01),
+        (lane, "SKIP_SECONDS", 0.1),
         (raw, "_HOLD_SECONDS", 0.6),
-        (contract, "_BRIEF_CONFIRM_SECONDS", 0.1),
+        (raw, "_KNOCK_SECONDS", 0.3),
+        (attempt, "_BRIEF_CONFIRM_SECONDS", 0.1),
     ):
         monkeypatch.setattr(module, name, value)
     return Queue(client, files)

@@ -29,7 +29,7 @@ IDLE, PROCESSING, STOPPED = 3, 4, 5
 JAM = {"device": "stopped", "reasons": ["media-jam-error"]}
 OFF = {"device": "off", "reasons": ["offline-report"]}
 LONG_WAIT = {"job": "waiting", "waited": 30}
-PIN_JOB = {"job": "at_device", "waited": 900, "problem": "Held for a PIN."}
+PIN_JOB = {"job": "at_device", "waited": 900, "is_held": True}
 
 # The facts; the state; the IPP reasons; the state in IPP 1.0; and the kinds of alert.
 TABLE = {
@@ -62,7 +62,7 @@ TABLE = {
 }
 
 
-def arrange(printer, device="ready", reasons=(), age=0, job="", waited=0, problem="", **fields):
+def arrange(printer, device="ready", reasons=(), age=0, job="", waited=0, is_held=False, **fields):
     now = timezone.now()
     Printer.objects.filter(pk=printer.pk).update(**fields)
     if device:
@@ -73,7 +73,7 @@ def arrange(printer, device="ready", reasons=(), age=0, job="", waited=0, proble
     if job:
         queued_at = now - timedelta(minutes=waited)
         Job.objects.create(
-            printer=printer, stage=job, document="d", queued_at=queued_at, problem=problem
+            printer=printer, stage=job, document="d", queued_at=queued_at, is_held=is_held
         )
 
 

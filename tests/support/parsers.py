@@ -20,7 +20,7 @@ from printers.agent.check_in import CheckIn
 from printers.importing import cups, ports, server_export
 from printers.importing.reading import read_sheet
 from printers.protocol import ipp
-from printers.protocol.device import digest
+from printers.protocol.device import digest, identity
 from printers.protocol.device.device_id import DeviceId
 from printers.protocol.device.printer_mib import text_of
 from printers.protocol.device.uri import DeviceUri
@@ -90,13 +90,14 @@ def _program(data):
 
 
 def _ipp(data):
-    message, addresses = ipp.decode([data]), requests.Addresses("ipp://a/b", "http://a/b/")
+    message = ipp.decode([data])
     assert ipp.decode([message.encode()]) == message
     printer.supplies_of(message.group(GroupTag.PRINTER))
-    relay.response_for_client(message, message, addresses).encode()
+    identity.identity_of_device(message.group(GroupTag.PRINTER))
+    identity.identity_of_job(message.group(GroupTag.JOB))
     requests.check_request(message)
     support_files.read_filter(message.operation_group)
-    return relay.request_for_device(message, "ipp://127.0.0.1/").encode()
+    return relay.request_for_device(message, "ipp://127.0.0.1/", [(1, 1)]).encode()
 
 
 def _settings(settings):

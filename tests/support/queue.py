@@ -70,3 +70,14 @@ class Queue:
 
     def documents(self):
         return [*self._files.glob("jobs/*"), *self._files.parent.glob("scratch/job-*")]
+
+
+def after(seconds):
+    """Return a step for `queue.run` that lets the sender run for this long."""
+    began = []
+    return lambda: began.append(time.monotonic()) or began[-1] - began[0] > seconds
+
+
+def setting(thing, **attributes):
+    """Return a step for `queue.run` that sets these attributes."""
+    return lambda: vars(thing).update(attributes)

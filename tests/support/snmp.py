@@ -18,13 +18,14 @@ USER = ["--v3-user=reader", "--v3-auth-key=auth phrase", "--v3-auth-proto=SHA256
 USER += ["--v3-priv-key=privacy phrase", "--v3-priv-proto=AES"]
 
 
-def recording(model="Acme Laser 100", errors="0000", status=2, device_id="", level=40):
+def recording(model="Acme Laser 100", errors="0000", status=2, device_id="", level=40, serial=""):
     rows = {
         "1.3.6.1.2.1.1.1.0": f"4|{model}; firmware 1",
         "1.3.6.1.2.1.1.6.0": "4|Room <b>12</b>",
         f"{HOST}.2.1.3.1": f"4|{model}",
         f"{HOST}.2.1.5.1": f"2|{status}",
         f"{HOST}.5.1.2.1": f"4x|{errors}",
+        **({"1.3.6.1.2.1.43.5.1.1.17.1": f"4|{serial}"} if serial else {}),
         f"{SUPPLY}.6.1.1": "4|Black toner",
         f"{SUPPLY}.6.1.2": "4|Drum",
         f"{SUPPLY}.8.1.1": "2|100",

@@ -11,18 +11,24 @@
     lose         reads all of it, and resets without printing
     stall        reads nothing until `released` is set, or for `stall_seconds`, and then prints
     never close  prints it, and then says nothing more
+    slow         reads steadily, at `bytes_per_second`
+    close late   prints it, and confirms only after `stall_seconds`, or once `released` is set
+    power cut    reads nothing for `stall_seconds`, and then forgets the connection without a word
     busy         says that it is busy (LPD and IPP)
     refuse       refuses it for good (LPD and IPP)
     malformed    prints it, and answers success with a broken attribute (IPP)
 """
 
+import io
 import itertools
+import math
 import select
 import socket
 import struct
 import threading
 import time
 from contextlib import suppress
+from uuid import uuid4
 
 from printers.protocol import ipp
 from printers.protocol.ipp import Group, values
@@ -30,9 +36,34 @@ from printers.protocol.ipp.codes import GroupTag, JobState, Operation, Status, T
 from printers.protocol.ipp.requests import respond
 from tests.support.environment import free_port
 
+TCP_REPAIR = 19  # From linux/tcp.h.
+
 
 class ResetError(Exception):
     pass
+
+
+class _Reader(io.RawIOBase):
+    bytes_per_second = math.inf
+
+    def __init__(self, connection):
+        self._connection = connection
+
+    def readable(self):
+        return True
+
+    def readinto(self, buffer):
+        count = self._connection.recv_into(buffer, min(len(buffer), 65536))
+        time.sleep(count / self.bytes_per_second)
+        return count
+
+
+def can_cut_power():
+    """Return whether this process may close a connection without telling its peer."""
+    with socket.socket() as probe, suppress(PermissionError):
+        probe.setsockopt(socket.IPPROTO_TCP, TCP_REPAIR, 1)
+        return True
+    return False
 
 
 class StrictDevice:
@@ -46,6 +77,7 @@ class StrictDevice:
         self.printed, self.offers, self.overlaps, self.source_ports = [], 0, 0, []
         self.released, self.stall_seconds = threading.Event(), None
         self.refuses_while_printing = refuses_while_printing
+        self.bytes_per_second = 20_000
         self.printing_seconds = printing_seconds
         self.is_on, self._is_ended, self._listener = is_on, False, None
         self._left_open, planned = [], iter(modes)
@@ -87,7 +119,8 @@ class StrictDevice:
                 self._stop_listening()
             count = len(self.printed)
             try:
-                with connection.makefile("rb") as stream:
+                self._reader = _Reader(connection)
+                with io.BufferedReader(self._reader) as stream:
                     self.handle(connection, stream)
             except (ResetError, OSError, EOFError):
                 connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
@@ -110,13 +143,19 @@ class StrictDevice:
         if mode == "reset early":
             connection.recv(100)
             raise ResetError
-        if mode == "stall":
+        if mode in ("stall", "power cut"):
             self.released.wait(self.stall_seconds)
+        if mode == "power cut":
+            connection.setsockopt(socket.IPPROTO_TCP, TCP_REPAIR, 1)  # It then closes in silence.
+            raise EOFError
+        self._reader.bytes_per_second = self.bytes_per_second if mode == "slow" else math.inf
         document = read_document()
         if self._listener and self.scheme != "ipp":
             self.overlaps += len(select.select([self._listener], [], [], 0)[0])
         if document and mode not in ("lose", "refuse"):
             self.printed.append(document)
+        if mode == "close late":
+            self.released.wait(self.stall_seconds)
         if mode in ("reset late", "lose"):
             raise ResetError
         if mode == "never close":
@@ -168,6 +207,16 @@ class OldIppDevice(StrictDevice):
         self.requests, self.states, self._numbers = [], {}, itertools.count(1)
         self.first_state, self.later_state = JobState.PROCESSING, JobState.COMPLETED
         self.refusal = 0x040A
+        self.described = {"printer-state": values(Tag.ENUM, 3)}
+        self.marks = {}  # Further attributes of each job, by its number.
+        self.marks_jobs = False
+
+    def restart(self, strangers=0):
+        """Forget every job, and give the first numbers to `strangers` jobs of other people."""
+        numbers = range(1, strangers + 1)
+        self.marks = {each: {"job-uuid": values(Tag.URI, uuid4().urn)} for each in numbers}
+        self.states = dict.fromkeys(numbers, JobState.COMPLETED)
+        self._numbers = itertools.count(strangers + 1)
 
     def handle(self, connection, stream):
         lines = list(itertools.takewhile(bytes.strip, iter(stream.readline, b"")))
@@ -195,22 +244,23 @@ class OldIppDevice(StrictDevice):
         if mode == "refuse":
             return respond(request, status=self.refusal, note="Not for me").encode()
         self.states[number := next(self._numbers)] = self.later_state
+        if self.marks_jobs:
+            self.marks[number] = {"job-uuid": values(Tag.URI, uuid4().urn)}
         answer = respond(request, self._job(number, self.first_state), status=mode == "malformed")
         broken = b"\x05\x34\x00\x09media-col\x4a\x03"
         return answer.encode()[:-1] + broken if mode == "malformed" else answer.encode()
 
     def _answer(self, request):
         if request.code == Operation.GET_PRINTER_ATTRIBUTES:
-            described = {
-                "printer-state": values(Tag.ENUM, 3),
-                "document-format-supported": values(Tag.MEDIA_TYPE, "application/pdf"),
-            }
-            return respond(request, Group(GroupTag.PRINTER, described))
+            formats = {"document-format-supported": values(Tag.MEDIA_TYPE, "application/pdf")}
+            return respond(request, Group(GroupTag.PRINTER, formats | self.described))
         if not self.states.get(number := request.operation_group.number("job-id")):
             return respond(request, status=Status.NOT_FOUND)
         if request.code == Operation.CANCEL_JOB:
             self.states[number] = JobState.CANCELED
-        return respond(request, self._job(number, self.states[number]))
+        job = self._job(number, self.states[number])
+        job.attributes |= self.marks.get(number, {})
+        return respond(request, job)
 
     def _job(self, number, state):
         attributes = {"job-id": values(Tag.INTEGER, number), "job-state": values(Tag.ENUM, state)}

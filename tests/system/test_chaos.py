@@ -20,19 +20,25 @@ import psutil
 import psycopg
 import pytest
 
-from printers.protocol.ipp.codes import GroupTag, Operation, is_success
+from printers.protocol.ipp import values
+from printers.protocol.ipp.codes import GroupTag, Operation, Tag, is_success
 from tests.support.environment import DATABASE_URL, wait_for
 from tests.support.ipp_client import call
 from tests.support.site import Site
-from tests.support.strict_devices import KINDS, RawDevice
+from tests.support.strict_devices import KINDS, OldIppDevice, RawDevice, can_cut_power
 
 JOBS, SEED = int(os.environ.get("CHAOS_JOBS", 90)), int(os.environ.get("CHAOS_SEED", 1))
 FAULTS = ["hang up", "busy", "drop unread", "reset early", "reset late", "lose", "stall", "refuse"]
+FAULTS += ["slow", "close late", "never close", *["power cut"] * can_cut_power()]
+SHORTER_WAITS = {
+    "printers.jobs.attempt._CONFIRM_SECONDS": 5,
+    "printers.jobs.pacing._DOUBT_PAUSES": (1, 4),
+}
 SWEEP = """
 import asyncio
-from printers.jobs import _tidying
-_tidying._ORPHAN_SECONDS = 0
-asyncio.run(_tidying.Sweeper().sweep())
+from printers.jobs import upkeep
+upkeep._ORPHAN_SECONDS = 0
+asyncio.run(upkeep.Sweeper().sweep())
 """
 pytestmark = [pytest.mark.slow, pytest.mark.postgresql]
 
@@ -40,7 +46,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.postgresql]
 def make_faulty(device, chance):
     faults = [each for each in FAULTS if (each, device.scheme) != ("refuse", "socket")]
     device.plan = lambda: chance.choice(faults) if chance.random() < 0.15 else "ok"
-    device.stall_seconds = 1.5
+    device.stall_seconds, device.bytes_per_second, device.marks_jobs = 1.5, 200_000, True
 
 
 def send_jobs(servers, number, count):
@@ -74,12 +80,21 @@ def locked_database(site, mode=""):
 def make_trouble(servers, devices, is_over):
     chance, done = random.Random(f"{SEED} trouble"), Counter()
     kinds = ["device off", "sender killed", "database locked", "server killed", "web killed"]
+    kinds += ["device restarted", "device jammed"]
+    by_ipp = [each for each in devices if isinstance(each, OldIppDevice)]
     while not is_over.wait(1 + chance.random() * 2):
         kind, server = kinds[done.total() % len(kinds)], chance.choice(servers)
         done[kind] += 1
         if kind == "device off":
             (device := chance.choice(devices)).is_on = False
             threading.Timer(3, setattr, [device, "is_on", True]).start()
+        elif (
+            kind == "device restarted"
+        ):  # It counts from 1 again, and others' jobs get our numbers.
+            chance.choice(by_ipp).restart(strangers=200)
+        elif kind == "device jammed":
+            (device := chance.choice(by_ipp)).described = {"printer-state": values(Tag.ENUM, 5)}
+            threading.Timer(3, setattr, [device, "described", {}]).start()
         elif kind == "database locked":
             with locked_database(server):
                 time.sleep(2)
@@ -113,6 +128,7 @@ def test_every_accepted_job_prints_once_or_is_visibly_not_printed(site, bucket, 
             make_faulty(device, random.Random(f"{SEED} device {number}"))
             site.add_printers(*({"name": f"p{number}{n}", "device_uri": device.uri} for n in "ab"))
         for server in servers:
+            server.constants = SHORTER_WAITS
             server.start()
 
         is_over, share = threading.Event(), -(-JOBS // len(devices))

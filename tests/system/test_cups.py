@@ -8,11 +8,11 @@ import time
 
 import pytest
 
-from printers.protocol.ipp.codes import Operation, Status
+from printers.protocol.ipp.codes import JobState, Operation, Status
 from tests.support.devices import Job
 from tests.support.environment import program, wait_for
 from tests.support.ipp_client import call, job_id
-from tests.support.strict_devices import KINDS, LpdDevice
+from tests.support.strict_devices import KINDS, LpdDevice, OldIppDevice
 from wprn_site.demo import DRIVER_FOLDER
 
 pytestmark = pytest.mark.slow
@@ -103,3 +103,45 @@ def test_the_linux_command_on_the_page_adds_a_queue_that_prints(site, cups, sock
     (cups.folder / "page.ps").write_text("%!PS\n72 72 moveto 144 144 lineto stroke showpage\n")
     cups.run("lp", "-d", "kiosks-id-x-2", "page.ps")
     assert wait_for(lambda: socket_device.jobs)[0].size > 0
+
+
+def cups_log(cups):
+    return (cups.folder / "ErrorLog").read_text()
+
+
+def test_cups_fails_a_job_at_once_whose_document_is_too_large(site, cups, socket_device, tmp_path):
+    (document := tmp_path / "job.bin").write_bytes(random.Random(3).randbytes(30_000_000))
+    site.env["WPRN_MAX_JOB_MB"] = "1"
+    serve(site, socket_device.uri)
+    ours = f"ipp://127.0.0.1:{site.port}/printers/one?snmp=false"
+    cups.add_queue("ours", ours, "-o", "printer-error-policy=abort-job")
+    cups.run("lp", "-d", "ours", "-o", "raw", document)
+    wait_for(lambda: "aborted" in cups_log(cups).lower(), 20)
+    assert "Job completed" not in cups_log(cups)
+    assert site.ask("Job.objects.values_list('stage', 'is_open')") == [["failed", False]]
+
+
+def test_cups_pauses_and_keeps_its_job_while_the_queue_is_full(site, cups, socket_device, tmp_path):
+    (document := tmp_path / "job.bin").write_bytes(content := random.Random(3).randbytes(1_500_000))
+    site.env["WPRN_MAX_QUEUE_MB"] = "10"
+    serve(site, socket_device.uri, holds_jobs="yes")
+    call(site.http, f"{site.url}/printers/one", Operation.PRINT_JOB, content)
+    cups.add_queue("ours", f"ipp://127.0.0.1:{site.port}/printers/one?snmp=false")
+    cups.run("lp", "-d", "ours", "-o", "raw", document)
+    wait_for(lambda: "deferred" in site.log)
+    time.sleep(3)
+    assert site.log.count("deferred") == 1
+    site.python("Printer.objects.update(holds_jobs=False)")
+    assert socket_device.wait_for_jobs(2) == [Job.of([content])] * 2
+
+
+def test_a_job_that_the_device_holds_does_not_block_the_cups_queue(site, cups, tmp_path):
+    (document := tmp_path / "job.bin").write_bytes(b"A page")
+    with OldIppDevice() as device:
+        device.later_state = JobState.HELD
+        serve(site, device.uri)
+        cups.add_queue("ours", f"ipp://127.0.0.1:{site.port}/printers/one?snmp=false")
+        for _ in range(2):
+            cups.run("lp", "-d", "ours", "-o", "raw", document)
+        wait_for(lambda: len(device.printed) == 2, 30)
+    assert site.ask("Job.objects.first().is_held")

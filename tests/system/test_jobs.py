@@ -1,5 +1,6 @@
 """Each job prints once, whatever pauses, and belongs to the client that sent it."""
 
+import http.client
 import os
 import random
 import signal
@@ -8,12 +9,15 @@ import socketserver
 import subprocess
 import threading
 import time
+from collections import Counter
 from contextlib import ExitStack
+from functools import partial
 from types import SimpleNamespace
 
 import httpx
 import pytest
 
+from printers.protocol import ipp
 from printers.protocol.ipp import values
 from printers.protocol.ipp.codes import GroupTag, Operation, Status, Tag
 from tests.support import ipp_client
@@ -286,3 +290,48 @@ def test_snmp_reaches_the_portal_the_admin_ipp_and_metrics(site, snmp_port, sock
     assert 'wprn_device_condition{condition="media-jam",printer="jammed"} 1' in metrics
     assert "Drum" not in metrics
     assert "phrase" not in site.log
+
+
+def begin_upload(url, declared_bytes, sent=b"", source="127.0.0.1"):
+    """Return a connection on which a Print-Job has begun."""
+    place = httpx.URL(url)
+    head = ipp_client.request(Operation.PRINT_JOB, url).encode()
+    connection = socket.create_connection((place.host, place.port), 10, (source, 0))
+    connection.sendall(
+        f"POST {place.path} HTTP/1.1\r\nHost: x\r\nContent-Type: application/ipp\r\n"
+        f"Content-Length: {len(head) + declared_bytes}\r\n\r\n".encode()
+        + head
+        + sent
+    )
+    return connection
+
+
+def answer_on(connection):
+    response = http.client.HTTPResponse(connection)
+    response.begin()
+    return ipp.decode([response.read()])
+
+
+def test_a_job_declared_too_large_is_refused_before_it_is_sent(connect, socket_device):
+    (url,) = connect(socket_device.uri)
+    with begin_upload(url, 3_000_000_000, MEGABYTE) as connection:
+        assert answer_on(connection).code == Status.TOO_LARGE
+        connection.sendall(MEGABYTE * 20)  # A client that reads only afterwards is not cut off.
+
+
+@pytest.mark.slow
+def test_one_pcs_silent_uploads_are_few_small_and_time_out(site, socket_device):
+    site.constants = {"printers.serving.ipp.SILENT_SECONDS": 8}
+    site.import_driver()
+    site.add_printers({"name": "one", "device_uri": socket_device.uri})
+    url = f"{site.start().url}/printers/one"
+    call(site.http, url, Operation.PRINT_JOB, DOCUMENT)
+    before = site.child("http server").memory_info().rss
+    with ExitStack() as stack:
+        upload = partial(begin_upload, url, 10**7, MEGABYTE[:1_000_000], "127.0.0.2")
+        silent = [stack.enter_context(upload()) for _ in range(150)]
+        assert call(site.http, url, Operation.PRINT_JOB, DOCUMENT).code == Status.OK
+        assert site.child("http server").memory_info().rss - before < 70_000_000
+        codes = Counter(answer_on(each).code for each in silent)
+    assert codes == {Status.TIMEOUT: 100, Status.BUSY: 50}
+    wait_for(lambda: not list(site.data.glob("tmp/job-*")))

@@ -101,6 +101,7 @@ ROUTES = {
     **api("printers", "printer", READERS, OPERATORS, OPERATORS, OPERATORS),
     "POST /api/v1/printers/{printer}/rebuild/": OPERATORS,
     "POST /api/v1/printers/{printer}/test_page/": OPERATORS,
+    "POST /api/v1/printers/{printer}/confirm_device/": OPERATORS,
     **api("jobs", "job", READERS, NOBODY, NOBODY, NOBODY),
     **{f"POST /api/v1/jobs/{{job}}/{action}/": OPERATORS for action in JOB_ACTIONS},
     **model_admin("printers/job", READERS, NOBODY, READERS, NOBODY),  # A change only redirects.

@@ -22,7 +22,7 @@ from printers.agent import reports
 from printers.alerts import dispatching
 from printers.devices import polling, statuses
 from printers.importing import server_export
-from printers.jobs import tidying
+from printers.jobs import upkeep
 from printers.people import entra_syncing
 from printers.persistence.mark import require_own_storage
 from printers.runtime.loops import Loop
@@ -78,7 +78,7 @@ def tidy() -> None:
         _remove_old_temporary_files,
         _forget_old_tasks,
         partial(call_command, "clearsessions"),
-        _in_own_storage(tidying.tidy),
+        _in_own_storage(upkeep.tidy),
         recording.tidy,
         statuses.forget_old_events,
         reports.tidy,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from printers.jobs import health
+from printers.jobs import upkeep
 from printers.runtime.loops import stale_loops
 from printers.webpnp.health import why_unable_to_serve
 
@@ -16,7 +16,7 @@ class Trouble(NamedTuple):
 def troubles() -> Iterator[Trouble]:
     if detail := why_unable_to_serve():
         yield Trouble("This server cannot hand out drivers", detail)
-    if detail := health.why_unable_to_print():
+    if detail := upkeep.why_unable_to_print():
         yield Trouble("This server cannot print", detail)
     if stale := stale_loops():
         yield Trouble(

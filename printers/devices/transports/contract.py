@@ -1,22 +1,18 @@
 """What every transport is given, and what it returns or raises."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Coroutine
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-from django.conf import settings
-
-from printers.devices.device import DeviceError, Document, TurnedAwayError
+from printers.devices.device import Device, DeviceError, Document, TurnedAwayError
 from printers.devices.link import Link
+from printers.protocol.device.identity import Identity
 from printers.protocol.ipp import Message
 
-# How long a device that has a whole job gets to confirm it. CUPS waits as long for a close.
-_CONFIRM_SECONDS = 90
-_BRIEF_CONFIRM_SECONDS = 5
-_SETTLE_SECONDS = 0.1
-_BRIEF_SETTLE_SECONDS = 0.015
+T = TypeVar("T")
 
 
 class BusyError(DeviceError):
@@ -44,14 +40,11 @@ class RefusedError(DeviceError):
 
 
 class UnconfirmedError(DeviceError):
-    """The device has every byte, but has not confirmed the job in time.
+    """The device has every byte, but has not confirmed the job."""
 
-    `late_confirmation`, if given, is a task that returns whether the device confirms the job later.
-    """
 
-    def __init__(self, detail: str, late_confirmation: "asyncio.Task[bool] | None" = None) -> None:
-        super().__init__(detail)
-        self.late_confirmation = late_confirmation
+def hung_up() -> TurnedAwayError:
+    return TurnedAwayError("The device hangs up at once. It may be busy.")
 
 
 class Progress(Enum):
@@ -76,78 +69,87 @@ class Report(NamedTuple):
     number: int | None = None  # The device's own number for the job.
     message: str = ""
     # Tells apart two jobs with the same number. A device counts from 1 again after a restart.
-    identity: str = ""
+    identity: Identity = {}
     pages: int | None = None  # The sides printed so far, with copies.
     color_pages: int | None = None
 
 
-async def _nothing() -> None:
-    pass
-
-
-async def _never() -> bool:
-    return False
-
-
-@dataclass
-class OutgoingJob:
-    """One attempt to send a job. The transport notes here how far the attempt has come."""
-
+class OutgoingJob(NamedTuple):
     number: int
     request: Message  # A Print-Job request with the user, the title and the options.
     document: Document
     size: int
-    # Awaited once the device has taken the connection, before any byte of the document is sent.
-    on_begin: Callable[[], Awaitable[None]] = _nothing
-    # Returns whether the device is known to be printing or jammed, and so may confirm later.
-    is_device_occupied: Callable[[], Awaitable[bool]] = _never
-    is_device_proven: bool = False  # The device has just received and confirmed another job.
-    needs_confirmation: bool = True
-
-    is_beginning: bool = False  # `on_begin` is running.
-    has_begun: bool = False  # `on_begin` has returned.
-    is_whole: bool = False  # The last byte may have been sent.
-
-    async def settle(self, listening: "asyncio.Task[Any]") -> None:
-        """Give the device a moment to hang up, which ends the task `listening`.
-
-        Some busy devices take a connection and drop it at once. A job sent into such a connection
-        would be in doubt.
-        """
-        seconds = _BRIEF_SETTLE_SECONDS if self.is_device_proven else _SETTLE_SECONDS
-        await asyncio.wait([listening], timeout=seconds)
-
-    async def begin(self) -> None:
-        self.is_beginning = True
-        try:
-            await self.on_begin()
-        finally:
-            self.is_beginning = False
-        self.has_begun = True
-
-    async def wait_for_confirmation(self, confirming: "asyncio.Task[Any]") -> bool:
-        """Wait for the task `confirming`, and return whether it ended in time.
-
-        The wait is extended for as long as the device is known to be printing or jammed.
-        """
-        seconds = settings.DEVICE_TIMEOUT or _CONFIRM_SECONDS
-        if not self.needs_confirmation:
-            seconds = min(seconds, _BRIEF_CONFIRM_SECONDS)
-        while not (await asyncio.wait([confirming], timeout=seconds))[0]:
-            if not await self.is_device_occupied():
-                return False
-        return True
+    # How long the device gets to hang up. Some busy devices take a connection and drop it at once,
+    # and a job that was sent into such a connection would be in doubt.
+    settle_seconds: float
+    # Whether to make sure that the device reads what its network card has acknowledged.
+    may_be_unread: bool
 
 
-async def send_document(link: Link, job: OutgoingJob, trailer: bytes = b"") -> None:
-    """Send the document, but keep its last byte back until the device has acknowledged the rest.
+class Transfer(ABC):
+    """One job on one connection. Await `connect`, `send` and `confirmation`, and then `end`.
 
-    If the connection breaks before then, the device cannot have the whole job, so the job can
-    safely be sent again.
+    A plain `DeviceError` means that the connection broke. `is_whole` then tells whether the device
+    may have the whole job. Each subclass of `DeviceError` gives a more exact cause.
     """
-    while (chunk := await job.document.read()) and job.document.bytes_read < job.size:
-        await link.send([chunk])
-    await link.send([chunk[:-1]])
-    await link.flush()
-    job.is_whole = True
-    await link.send([chunk[-1:] + trailer])
+
+    def __init__(self, job: OutgoingJob, device: Device) -> None:
+        self.is_whole = False  # The last byte may have been sent.
+        self._job = job
+        self._device = device
+        self._link: Link | None = None
+        self._listening: asyncio.Task[Any] | None = None  # It ends when the device has answered.
+        self._settled_at = 0.0
+
+    @abstractmethod
+    async def connect(self) -> None:
+        """Get the device to take a connection. Nothing can print yet."""
+
+    @abstractmethod
+    async def send(self) -> None: ...
+
+    @abstractmethod
+    async def confirmation(self) -> Report:
+        """Wait, without a limit, until the device says that it has received the job."""
+
+    def end(self, *, in_good_order: bool) -> None:
+        """Close the connection. A reset tells the device to drop what it has not printed."""
+        if self._listening and not self._listening.cancel() and not self._listening.cancelled():
+            self._listening.exception()  # Otherwise asyncio would log it as overlooked.
+        if self._link:
+            (self._link.close if in_good_order else self._link.reset)()
+
+    @property
+    def link(self) -> Link:
+        assert self._link
+        return self._link
+
+    @property
+    def stalled_seconds(self) -> float:
+        return self._link.stalled_seconds if self._link else 0
+
+    async def settle(self) -> None:
+        """Wait until the device has had its moment to hang up, and raise if it has."""
+        if self._listening and (left := self._settled_at - time.monotonic()) > 0:
+            await asyncio.wait([self._listening], timeout=left)
+        if self.link.is_closed:
+            raise hung_up()
+
+    def _listen(self, reading: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
+        self._listening = task = asyncio.create_task(reading)
+        self._settled_at = time.monotonic() + self._job.settle_seconds
+        return task
+
+    async def _send_document(self, trailer: bytes = b"") -> None:
+        """Send the document, but its last byte only once the device has acknowledged the rest.
+
+        If the connection breaks before then, the device cannot have the whole job, so the job can
+        safely be sent again.
+        """
+        document = self._job.document
+        while (chunk := await document.read()) and document.bytes_read < self._job.size:
+            await self.link.send(chunk)
+        await self.link.send(memoryview(chunk)[:-1])
+        await self.link.flush()
+        self.is_whole = True
+        await self.link.send(chunk[-1:] + trailer)

@@ -7,11 +7,10 @@ from urllib.parse import urlsplit
 import h11
 from django.core.cache import cache
 
-from printers.devices.device import Device, DeviceError, TurnedAwayError, UnreachableError
+from printers.devices.device import Device, DeviceError, UnreachableError
 from printers.devices.link import Link
-from printers.devices.transports.contract import OutgoingJob, UnconfirmedError, send_document
 from printers.protocol import ipp
-from printers.protocol.device import digest
+from printers.protocol.device import digest, identity
 from printers.protocol.ipp import Group, IppError, Message, clipped, opening_group, values
 from printers.protocol.ipp.codes import GroupTag, Operation, Status, Tag, is_success
 from printers.protocol.ipp.lenient import read_answer
@@ -27,13 +26,13 @@ _HTTP_ADVICE = {
 }
 _MAY_MEAN_ANOTHER_VERSION = (400, 500, 501, 505)
 _VERSIONS_TIMEOUT_SECONDS = 10
-_ANSWER_AFTER_HANG_UP_SECONDS = 0.2
 _CACHE_SECONDS = 600
 _REST_OF_ANSWER_SECONDS = 1
 _DESCRIPTION_SECONDS = 8
 _STATE = ("printer-state", "printer-state-reasons", "printer-is-accepting-jobs")
 _BASICS = (
     *_STATE,
+    *identity.DEVICE_ATTRIBUTES,
     *("printer-state-message", "printer-make-and-model", "document-format-supported"),
     *(f"marker-{each}" for each in ("names", "levels", "types", "low-levels", "high-levels")),
 )
@@ -163,19 +162,27 @@ def request_for(
     return Message(version, operation, 1, [opening_group(target | more)])
 
 
-async def call(device: Device, request: Message, job: OutgoingJob | None = None) -> Message:
-    """Send a request, followed by the document of `job` if there is one, and return the answer."""
-    if not device.uri.user:
-        return await _exchange(device, request, job)
-    challenge = await _challenge(device, request.version)
+async def call(device: Device, request: Message) -> Message:
+    """Send a request that has no document, and return the answer."""
+    authorization = await authorization_for(device, request.version)
     try:
-        return await _exchange(device, request, job, _authorization(device, challenge))
+        return await _exchange(device, request, authorization)
     except HttpError as error:
-        if error.code == 401:
-            cache.delete(f"basic:{hash(device)}")
-        if job or challenge or not error.challenge:
+        forget_login(device, error)
+        if not (authorization.startswith("Basic") and error.challenge):
             raise
-        return await _exchange(device, request, None, _authorization(device, error.challenge))
+        return await _exchange(device, request, _authorization(device, error.challenge))
+
+
+async def authorization_for(device: Device, version: tuple[int, int]) -> str:
+    """Return the Authorization header for the next request, or "" if the device has no login."""
+    return _authorization(device, await _challenge(device, version)) if device.uri.user else ""
+
+
+def forget_login(device: Device, error: HttpError) -> None:
+    """After a refused login, find out anew which kind of authentication the device wants."""
+    if error.code == 401:
+        cache.delete(f"basic:{hash(device)}")
 
 
 async def _challenge(device: Device, version: tuple[int, int]) -> digest.Challenge | None:
@@ -188,7 +195,7 @@ async def _challenge(device: Device, version: tuple[int, int]) -> digest.Challen
     if cache.get(key):
         return None
     try:
-        await _exchange(device, request_for(device, version, Operation.VALIDATE_JOB, {}), None)
+        await _exchange(device, request_for(device, version, Operation.VALIDATE_JOB, {}), "")
     except HttpError as error:
         if error.challenge:
             return error.challenge
@@ -209,56 +216,19 @@ def _target(device: Device) -> str:
     return device.uri.web_url.partition(urlsplit(device.uri.web_url).netloc)[2]
 
 
-async def _exchange(
-    device: Device, request: Message, job: OutgoingJob | None, authorization: str = ""
-) -> Message:
-    # HTTP client libraries stop sending once an answer arrives, but a device may answer early and
-    # still need the rest of the document. So h11 is used directly.
+async def _exchange(device: Device, request: Message, authorization: str) -> Message:
     http = h11.Connection(h11.CLIENT)
     link = await Link.to(device)
-    head = _head(http, device, request, job.size if job else 0, authorization)
-    answering = asyncio.create_task(_read_answer(link, http))
-    sending = asyncio.create_task(_send(link, head, job, answering))
     try:
-        await asyncio.wait([sending, answering], return_when=asyncio.FIRST_COMPLETED)
-        if job:
-            answer = await _answer_to_job(job, sending, answering)
-        else:
-            if not answering.done():
-                await sending
-            answer = await link.patiently(answering)
-        if sending.done() and not sending.exception():
-            link.close()
+        await link.send(head_of(http, device, request, 0, authorization))
+        answer = await link.patiently(read_ipp_answer(link, http))
+        link.close()
         return answer
     finally:
         link.reset()
-        for task in (sending, answering):
-            task.cancel()
-        await asyncio.gather(sending, answering, return_exceptions=True)
 
 
-async def _answer_to_job(
-    job: OutgoingJob, sending: "asyncio.Task[None]", answering: "asyncio.Task[Message]"
-) -> Message:
-    """Return the device's answer to a job. `sending` or `answering` has already ended."""
-    if not job.has_begun:
-        await sending
-    if not answering.done():
-        error = sending.exception()
-        if isinstance(error, DeviceError):
-            # A device that refuses a job may answer, and hang up with the rest of the job unread.
-            if not (await asyncio.wait([answering], timeout=_ANSWER_AFTER_HANG_UP_SECONDS))[0]:
-                raise error
-        elif error:
-            raise error
-        elif not await job.wait_for_confirmation(answering):
-            raise UnconfirmedError("The device did not confirm the job.")
-    if is_success(answering.result().code):
-        await sending  # Some devices answer early, and then read the document.
-    return answering.result()
-
-
-def _head(
+def head_of(
     http: h11.Connection, device: Device, request: Message, document_size: int, authorization: str
 ) -> bytes:
     """Return all that is sent before the document."""
@@ -276,22 +246,7 @@ def _head(
     return http.send(h11.Request(method="POST", target=_target(device), headers=pairs)) + encoded
 
 
-async def _send(
-    link: Link, head: bytes, job: OutgoingJob | None, answering: "asyncio.Task[Message]"
-) -> None:
-    if not job:
-        return await link.send([head])
-    link.expect_early_answer()
-    await job.settle(answering)
-    if not answering.done():
-        await job.begin()
-    if answering.done():
-        raise TurnedAwayError("The device hangs up at once. It may be busy.")
-    await link.send([head])
-    return await send_document(link, job)
-
-
-async def _read_answer(link: Link, http: h11.Connection) -> Message:
+async def read_ipp_answer(link: Link, http: h11.Connection) -> Message:
     """Return what can be read of the answer. A device may print, and yet send malformed IPP."""
     parser: ipp.Parser | None = ipp.Parser(ipp.RESPONSE_BYTES)
     body = bytearray()

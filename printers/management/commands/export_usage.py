@@ -6,7 +6,7 @@ from typing import Any
 from django.core.management import CommandError, CommandParser
 
 from drivers.management.base import RefusingCommand
-from printers.jobs import usage
+from printers.jobs import upkeep
 from printers.usage import export, reports
 
 
@@ -36,7 +36,7 @@ class Command(RefusingCommand):
             raise CommandError(str(error)) from error
         if file.suffix.lower() in (".xls", ".ods", ".pdf", ".json", ".html", ".docx", ".xml"):
             raise CommandError(f"WPRN cannot write {file.suffix} files. Use .xlsx or .csv.")
-        usage.record_usage()
+        upkeep.record_usage()
         lines = [each for each in reports.report(by, period) if each.jobs]
         file.write_bytes(
             export.write_report(by, lines, "xlsx" if file.suffix.lower() == ".xlsx" else "csv")

@@ -20,6 +20,7 @@ PRINTER_STATUS, ERRORS = f"{_HOST}.5.1.1", f"{_HOST}.5.1.2"
 CLASS, KIND, NAME, CAPACITY, LEVEL = (f"{_PRINTER}.11.1.1.{each}" for each in (4, 5, 6, 8, 9))
 COLORANT, PAPER_PATH, LANGUAGE = (f"{_PRINTER}.{c}" for c in ("12.1.1.4", "13.4.1.9", "15.1.1.2"))
 LOCALIZATION, CHARACTER_SET = f"{_PRINTER}.5.1.1.2", f"{_PRINTER}.7.1.1.4"
+SERIAL_NUMBER = f"{_PRINTER}.5.1.1.17"
 COUNTER_UNIT, COUNTER = f"{_PRINTER}.10.2.1.3", f"{_PRINTER}.10.2.1.4"
 # The IEEE 1284 device ID: the PWG's place for it, and three older ones that many makers use.
 DEVICE_IDS = tuple(

@@ -171,3 +171,12 @@ def _ipv4(host: str) -> str:
         return str(IPv4Address(re.sub(r"\b0+(?=[0-9])", "", host)))
     except ValueError:
         raise FormatError(f"{host} is not an IP address.") from None
+
+
+@lru_cache(maxsize=20_000)
+def key_of(device_uri: str) -> str:
+    """Return the key of the device at this address, or "" if the address is not valid."""
+    try:
+        return DeviceUri.parse(device_uri).output_key
+    except ValueError:
+        return ""

@@ -1,4 +1,4 @@
-"""The child process that counts pages for `printers.jobs.counter_process`.
+"""The child process that counts pages for `printers.jobs.counting`.
 
 This is the one module of `printers.protocol` that has I/O. It is here to load no Django.
 """

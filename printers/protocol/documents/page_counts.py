@@ -11,7 +11,7 @@ _UEL = b"\x1b%-12345X"  # Universal Exit Language, which ends a document.
 # The lines of job control that drivers put before a document. Some drivers begin with thousands of
 # zeros, which are far quicker to match as one run.
 _PJL = re.compile(rb"(?:\x1b%-12345X|@PJL[^\n]*\n|\0++|[\x04\s]++|\x1bE)*+")
-_PJL_BYTES = 64 * 1024
+PJL_BYTES = 64 * 1024
 _SIGNATURES = {
     b"%PDF-": "pdf",
     b"%!": "postscript",
@@ -42,7 +42,7 @@ def kind_of(start: bytes) -> str:
 
 def count_pages(document: "io.BufferedReader[Any]") -> PageCount | None:
     """Return a document's page count, or None unless the document states it clearly."""
-    start = document.peek(_PJL_BYTES)
+    start = document.peek(PJL_BYTES)
     kind = kind_of(start)
     pjl = document.read(_pjl_length(start))
     if not kind:
@@ -60,7 +60,7 @@ def count_pages(document: "io.BufferedReader[Any]") -> PageCount | None:
 
 
 def _pjl_length(start: bytes) -> int:
-    found = _PJL.match(start, 0, _PJL_BYTES)
+    found = _PJL.match(start, 0, PJL_BYTES)
     return found.end() if found else 0
 
 
@@ -79,7 +79,7 @@ def _pdf(document: IO[bytes]) -> PageCount | None:
     content = document.read(LARGEST_PDF + 1)
     if len(content) > LARGEST_PDF:
         return None
-    if (end := content.find(_UEL, max(len(content) - _PJL_BYTES, 0))) > 0:
+    if (end := content.find(_UEL, max(len(content) - PJL_BYTES, 0))) > 0:
         content = content[:end]
     if b"%%EOF" not in content[-2048:]:
         return None  # The PDF is cut off, and how much of it a device prints is unknown.

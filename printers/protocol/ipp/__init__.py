@@ -162,7 +162,8 @@ class Parser:
             self._at += 1
             self._values = None
             if tag == GroupTag.END:
-                self.rest = bytes(self._data[self._at :])
+                self.rest = bytes(memoryview(self._data)[self._at :])
+                self._data = bytearray()  # A slow client's upload keeps its parser for long.
                 return self.message
             self.message.groups.append(Group(tag))
         return None

@@ -64,6 +64,7 @@ class Status(IntEnum):
     NOT_FOUND = 0x0406
     GONE = 0x0407
     TOO_LARGE = 0x0408
+    VALUE_TOO_LONG = 0x0409
     FORMAT_NOT_SUPPORTED = 0x040A
     ATTRIBUTES_NOT_SUPPORTED = 0x040B
     CHARSET_NOT_SUPPORTED = 0x040D
@@ -80,6 +81,9 @@ class Status(IntEnum):
     BUSY = 0x0507
     JOB_CANCELED = 0x0508
     MULTIPLE_DOCUMENTS_NOT_SUPPORTED = 0x0509
+    PRINTER_IS_DEACTIVATED = 0x050A
+    TOO_MANY_JOBS = 0x050B
+    TOO_MANY_DOCUMENTS = 0x050C
 
 
 class PrinterState(IntEnum):
@@ -90,6 +94,7 @@ class PrinterState(IntEnum):
 
 class JobState(IntEnum):
     PENDING = 3
+    HELD = 4
     PROCESSING = 5
     CANCELED = 7
     ABORTED = 8
@@ -100,6 +105,8 @@ def is_success(status: int) -> bool:
     return status < 0x0100
 
 
+# After one of these a client keeps its job, and sends it again later.
+TEMPORARY = {Status.SERVICE_UNAVAILABLE, Status.BUSY, Status.NOT_ACCEPTING_JOBS}
 STARTS_A_JOB = {Operation.PRINT_JOB, Operation.VALIDATE_JOB, Operation.CREATE_JOB}
 NAMES_A_JOB = {
     Operation.SEND_DOCUMENT,

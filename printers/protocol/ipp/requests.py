@@ -113,16 +113,19 @@ class Addresses:
 
     printer: str
     page: str
-    client: str = ""  # That client's own network address.
+    client: str = ""  # That client's own network address, if it is known.
+    source: str = ""  # The same, or else the address of the proxy that hides it.
 
     @classmethod
-    def for_request(cls, request: Message, base_url: str, name: str, client: str = "") -> Self:
+    def for_request(
+        cls, request: Message, base_url: str, name: str, client: str = "", source: str = ""
+    ) -> Self:
         url = base_url + names.printer_path(name)
         operation = request.operation_group
         target = operation.text("printer-uri") or operation.text("job-uri")
         # RFC 2910, 9.2: a client that names its target by http: gets http: back.
         by_http = target.lower().startswith("http")
-        return cls(url if by_http else names.ipp_uri(base_url, name), f"{url}/", client)
+        return cls(url if by_http else names.ipp_uri(base_url, name), f"{url}/", client, source)
 
     def job(self, number: int) -> str:
         return f"{self.printer}/jobs/{number}"

@@ -77,7 +77,7 @@ def test_cancelling_an_action_returns_to_the_filtered_list(printer, admin_client
 
 def test_cancelling_a_move_returns_to_the_filtered_jobs(printer, add_printer, admin_client):
     add_printer(printer.driver, "other")
-    job = Job.objects.create(printer=printer, stage="waiting")
+    job = Job.objects.create(printer=printer, stage="waiting", made_by=printer.driver_id)
     url = f"/admin/printers/job/?{QUERY}"
     by_action = admin_client.post(url, {"action": "move", "_selected_action": job.pk})
     by_button = admin_client.post(

@@ -349,13 +349,15 @@ def test_defaults_are_set_for_many_printers(driver, add_printer, staff, client):
 def test_people_find_printers_as_they_would_say_them(driver, add_printer, staff, client):
     for name, location in [("a", "Room 12"), ("p10", "room 3"), ("p9", "room 3"), ("Büro", "")]:
         add_printer(driver, name, location=location, device_uri=f"127.0.0.{len(location) + 1}")
-    assert [each.name for each in client.get("/printers/").context["page"]] == [
+    assert [each.printer.name for each in client.get("/printers/").context["page"]] == [
         "p9",
         "p10",
         "a",
         "Büro",
     ]
-    assert [each.name for each in client.get("/printers/?q=BURO").context["page"]] == ["Büro"]
+    assert [each.printer.name for each in client.get("/printers/?q=BURO").context["page"]] == [
+        "Büro"
+    ]
     staff("Printer operators")
     for query, name in [("buro", "Büro"), ("127.0.0.8", "a")]:
         assert [

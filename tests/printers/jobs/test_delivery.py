@@ -14,31 +14,19 @@ from drivers.storage import object_store
 from drivers.storage.base import StorageError
 from printers.devices import diagnostics, observing, statuses
 from printers.devices.device import Device, DeviceError
-from printers.devices.transports import contract
-from printers.jobs import attempt as jobs_attempt
-from printers.jobs import claims, following, help_desk, recording
-from printers.jobs import states as jobs_states
+from printers.jobs import attempt, following, help_desk, lane, sender, store
+from printers.jobs.states import Event
 from printers.models import DeviceStatus, Job, OutputDevice, Printer, Sender
 from printers.protocol.device.uri import DeviceUri
 from printers.protocol.ipp import Group, values
 from printers.protocol.ipp.codes import GroupTag, JobState, Operation, Status, Tag
 from printers.status import status_of
+from tests.support.queue import after, setting
 from tests.support.strict_devices import KINDS, LpdDevice, OldIppDevice, RawDevice
 
 SMALL, LARGE = random.Random(1).randbytes(20_000), random.Random(2).randbytes(12_000_000)
 PAGES = [b"page %d" % number for number in range(8)]
 every_kind = pytest.mark.parametrize("kind", KINDS)
-
-
-def after(seconds):
-    """Return a step for `queue.run` that lets the sender run for this long."""
-    began = []
-    return lambda: began.append(time.monotonic()) or began[-1] - began[0] > seconds
-
-
-def setting(thing, **attributes):
-    """Return a step for `queue.run` that sets these attributes."""
-    return lambda: vars(thing).update(attributes)
 
 
 @every_kind
@@ -137,7 +125,7 @@ def test_a_switch_keeps_a_device_usable_that_never_confirms(queue, connect, kind
 def test_a_device_that_never_confirms_holds_up_the_next_job_only_briefly(
     queue, connect, kind, monkeypatch
 ):
-    monkeypatch.setattr(contract, "_CONFIRM_SECONDS", 0.3)
+    monkeypatch.setattr(attempt, "_CONFIRM_SECONDS", 0.3)
     with kind("never close") as device:
         queue.add(printer := connect(device), SMALL)
         queue.add(printer, b"next")
@@ -147,7 +135,7 @@ def test_a_device_that_never_confirms_holds_up_the_next_job_only_briefly(
 
 
 def test_a_socket_device_may_confirm_late(queue, connect, monkeypatch):
-    monkeypatch.setattr(contract, "_CONFIRM_SECONDS", 0.1)
+    monkeypatch.setattr(attempt, "_CONFIRM_SECONDS", 0.1)
     with RawDevice("stall") as device:
         queue.add(connect(device), SMALL)
         queue.run(queue.says("May not have"), device.released.set, queue.says("Printed"))
@@ -155,7 +143,7 @@ def test_a_socket_device_may_confirm_late(queue, connect, monkeypatch):
 
 
 def test_a_device_that_is_known_to_be_jammed_is_waited_for(queue, connect, monkeypatch):
-    monkeypatch.setattr(contract, "_CONFIRM_SECONDS", 0.05)
+    monkeypatch.setattr(attempt, "_CONFIRM_SECONDS", 0.05)
     with RawDevice("stall") as device:
         queue.add(printer := connect(device), SMALL)
         DeviceStatus.objects.create(printer=printer, state="stopped", checked_at=timezone.now())
@@ -175,7 +163,7 @@ def test_a_stalled_device_delays_no_other_and_its_job_can_be_canceled(queue, con
         queue.add(connect(other), SMALL)
         queue.run(
             lambda: queue.stages() == ["sending", "printed"],
-            lambda: help_desk.cancel(job, wait=False),
+            lambda: help_desk.cancel(job),
             queue.is_done,
         )
     assert (queue.stages(), stalled.printed, queue.documents()) == (["canceled", "printed"], [], [])
@@ -194,7 +182,6 @@ def test_a_job_that_is_refused_for_good_blocks_no_other(queue, connect, kind):
     ("status", "stage", "offers"),
     [
         (0x0500, "in_doubt", 1),
-        (0x0404, "printed", 2),
         (0x0406, "printed", 2),
         (0x508, "canceled", 1),
     ],
@@ -205,6 +192,15 @@ def test_what_an_ipp_status_means(queue, connect, status, stage, offers):
         queue.add(connect(device), SMALL)
         queue.run()
     assert (queue.stages(), device.offers) == ([stage], offers)
+
+
+@pytest.mark.parametrize("status", [0x0404, 0x050A, 0x050B])
+def test_a_temporary_refusal_never_fails_a_job(queue, connect, status):
+    with OldIppDevice(*["refuse"] * (attempt.MOST_ATTEMPTS + 1)) as device:
+        device.refusal = status
+        queue.add(connect(device), SMALL)
+        queue.run()
+    assert (queue.stages(), device.printed) == (["printed"], [SMALL])
 
 
 def test_an_old_ipp_device_gets_a_clean_title_and_the_options_and_prints_once(queue, connect):
@@ -275,7 +271,7 @@ def test_a_job_held_at_an_ipp_device_blocks_no_other_and_can_be_canceled_there(q
             setting(device, later_state=JobState.COMPLETED),
             lambda: queue.add(printer, b"next"),
             lambda: queue.stages() == ["at_device", "printed"],
-            lambda: help_desk.cancel(held, wait=False),
+            lambda: help_desk.cancel(held),
             queue.is_done,
         )
     assert (queue.stages()[0], device.states[1]) == ("canceled", JobState.CANCELED)
@@ -300,13 +296,13 @@ def test_held_jobs_wait_and_let_others_pass(queue, connect):
 
 @pytest.mark.parametrize("change", [{"holds_jobs": True}, {"device_uri": "socket://127.0.0.1:9"}])
 def test_a_job_does_not_begin_after_its_printer_has_changed(queue, connect, monkeypatch, change):
-    begin = jobs_attempt.Attempt._mark_as_sending
+    begin = store.begin
 
-    def change_first(attempt):
+    def change_first(*arguments):
         Printer.objects.update(**change)
-        return begin(attempt)
+        return begin(*arguments)
 
-    monkeypatch.setattr(jobs_attempt.Attempt, "_mark_as_sending", change_first)
+    monkeypatch.setattr(store, "begin", change_first)
     with RawDevice() as device:
         queue.add(connect(device))
         queue.run(lambda: device.offers, after(0.3))
@@ -363,7 +359,7 @@ def test_a_job_waits_while_storage_is_down(queue, connect):
 
 
 def test_an_outcome_waits_for_the_database(queue, connect, monkeypatch):
-    move, failures = jobs_states.move, [OperationalError()] * 3
+    move, failures = store.move, [OperationalError()] * 3
 
     def failing_move(job, event, *arguments, **changes):
         is_moved = move(job, event, *arguments, **changes)
@@ -371,8 +367,8 @@ def test_an_outcome_waits_for_the_database(queue, connect, monkeypatch):
             raise failures.pop()
         return is_moved
 
-    monkeypatch.setattr(recording, "_RETRY_SECONDS", 0.01)
-    monkeypatch.setattr(jobs_states, "move", failing_move)
+    monkeypatch.setattr(lane, "_RECORD_AGAIN_SECONDS", 0.01)
+    monkeypatch.setattr(store, "move", failing_move)
     with RawDevice() as device:
         queue.add(connect(device), SMALL)
         queue.run()
@@ -380,11 +376,11 @@ def test_an_outcome_waits_for_the_database(queue, connect, monkeypatch):
 
 
 def test_a_dead_senders_job_is_in_doubt_and_its_device_is_taken_over(queue, connect, monkeypatch):
-    monkeypatch.setattr(claims, "HEARTBEAT_SECONDS", 0.05)
+    monkeypatch.setattr(sender, "HEARTBEAT_SECONDS", 0.05)
     with RawDevice() as device:
         job = queue.add(printer := connect(device), SMALL)
         queue.add(printer, b"next")
-        claims.claim(job.device, other := uuid4())
+        store.claim(job.device, other := uuid4())
         Job.objects.filter(pk=job.pk).update(stage="sending")
         wait = after(0.8)
         alive = lambda: Sender.objects.filter(pk=other).update(heartbeats=time.time_ns()) and wait()
@@ -404,7 +400,7 @@ def test_a_sender_that_has_lost_its_claim_begins_no_job(queue, connect):
 
 
 def test_a_stopping_sender_gives_a_stalled_job_back(queue, connect, monkeypatch):
-    monkeypatch.setattr(jobs_attempt, "_STALLED_SECONDS", 0.2)
+    monkeypatch.setattr(attempt, "_STALLED_SECONDS", 0.2)
     with RawDevice("stall") as device:
         queue.add(connect(device), LARGE)
         queue.run(queue.says("Being sent"))
@@ -424,7 +420,7 @@ def test_a_paused_printer_refuses_but_prints_what_it_has_accepted(queue, connect
 
 
 def test_a_late_confirmation_calls_off_a_reprint_that_still_waits(queue, connect, monkeypatch):
-    monkeypatch.setattr(contract, "_CONFIRM_SECONDS", 0.1)
+    monkeypatch.setattr(attempt, "_CONFIRM_SECONDS", 0.1)
     with RawDevice("stall") as device:
         queue.add(connect(device), SMALL)
         held = connect(device, holds_jobs=True)
@@ -438,21 +434,21 @@ def test_an_outdated_object_cannot_remove_the_document_of_its_reprint(queue, pri
     Job.objects.filter(pk=queue.add(printer).pk).update(stage="in_doubt")
     outdated = Job.objects.get()
     help_desk.reprint(Job.objects.get())
-    assert jobs_states.move(outdated, jobs_states.Event.CONFIRM)
+    assert store.move(outdated, Event.CONFIRM)
     assert len(queue.documents()) == 1
 
 
 def test_a_job_that_is_canceled_too_late_says_so(queue, connect):
     with RawDevice("stall") as device:
         job = queue.add(connect(device), SMALL)
-        cancel = lambda: help_desk.cancel(job, wait=False)
+        cancel = lambda: help_desk.cancel(job)
         queue.run(queue.says("Being sent"), after(0.3), cancel, queue.is_done)
     assert queue.told()[0].startswith("Cancelled, but it may still print")
 
 
 @pytest.mark.parametrize("rescue", ["move", "new address"])
 def test_a_stalled_job_says_so_and_can_be_rescued(queue, connect, monkeypatch, rescue):
-    monkeypatch.setattr(jobs_attempt, "_STALLED_SECONDS", 0.3)
+    monkeypatch.setattr(attempt, "_STALLED_SECONDS", 0.3)
     with RawDevice("stall") as jammed, RawDevice() as spare:
         job, other = queue.add(printer := connect(jammed), LARGE), connect(spare)
         queue.add(printer, b"next")
@@ -504,7 +500,7 @@ def test_a_printer_that_refused_its_last_job_is_not_ready_until_one_prints(
     ipp_device.odd_answer = lambda request, path: 401
     states, job = [], queue.add(printer := connect(ipp_device))
     poll()
-    queue.run(queue.says("must correct"), lambda: help_desk.cancel(job, wait=False))
+    queue.run(queue.says("must correct"), lambda: help_desk.cancel(job))
     states.append(status_of(Printer.objects.get()).state)
     poll()
     ipp_device.odd_answer = lambda request, path: None

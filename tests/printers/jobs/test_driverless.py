@@ -2,9 +2,11 @@
 
 import asyncio
 import io
+import os
 import re
 import struct
 import threading
+from contextlib import ExitStack
 
 import pytest
 from django.core.management import call_command
@@ -13,7 +15,8 @@ from printers.devices import observing, statuses
 from printers.devices.device import Device
 from printers.driverless import conversion, languages, sandbox
 from printers.driverless.setup import advice_on
-from printers.jobs import help_desk
+from printers.jobs import converting, help_desk
+from printers.jobs.fitness import Destination
 from printers.models import Job, Printer, SettingsProfile
 from printers.protocol.documents import ppd
 from printers.protocol.documents.formats import APPLE_RASTER, JPEG, PDF, POSTSCRIPT, PWG_RASTER, RAW
@@ -342,7 +345,7 @@ def test_a_job_is_converted_once_while_its_device_is_off(queue, add_printer, mon
     monkeypatch.setattr(conversion, "convert", lambda *given: orders.append(0) or convert(*given))
     printer = add_printer(None, device_uri=device.uri, language="postscript")
     job = queue.add(printer, pages.drawing(1), document_format=PDF)
-    queue.run(queue.says("is off"), lambda: help_desk.cancel(job, wait=False), queue.is_done)
+    queue.run(queue.says("is off"), lambda: help_desk.cancel(job), queue.is_done)
     assert (len(orders), queue.stages(), queue.documents()) == (1, ["canceled"], [])
 
 
@@ -498,22 +501,26 @@ def test_a_conversion_that_ghostscript_ends_early_fails(queue, old, socket_devic
     assert send(queue, old(language="pclxl"), pages.drawing(2)).stage == "failed"
 
 
+def why_unfit(job, printer):
+    return help_desk.why_unfit(job, job.printer, Destination.of(printer))
+
+
 def test_a_job_that_needs_converting_moves_to_no_printer_that_passes_it_on(queue, old, driver):
     passing = old(driver, "passing", language="")
     converted = queue.add(old(driver), pages.drawing(1), document_format=PDF)
     passed = queue.add(old(driver, "alike", language=""), pages.drawing(1), document_format=PDF)
-    assert "not known to print" in help_desk.why_unfit(converted, passing)
-    assert not help_desk.why_unfit(passed, passing)
+    assert "not known to print" in why_unfit(converted, passing)
+    assert not why_unfit(passed, passing)
 
 
 def test_two_devices_of_unknown_models_are_not_alike(queue, old):
     job = queue.add(old(language=""))
-    assert "same model" in help_desk.why_unfit(job, old(name="other", language=""))
+    assert "same model" in why_unfit(job, old(name="other", language=""))
 
 
 def test_black_and_white_only_binds_moved_and_waiting_jobs(queue, old, socket_device):
     job = queue.add(printer := old(), documents.postscript(1), document_format=POSTSCRIPT)
-    assert "black and white only" in help_desk.why_unfit(job, old(name="mono", mono_only=True))
+    assert "black and white only" in why_unfit(job, old(name="mono", mono_only=True))
     Printer.objects.update(mono_only=True)
     queue.run()
     assert ("black and white only" in queue.told()[0], socket_device.documents) == (True, [])
@@ -557,7 +564,9 @@ def test_an_unpolled_driverless_printer_gets_no_warning_about_a_vendors_driver(m
 def test_the_portals_ready_filter_leaves_out_a_printer_that_serves_nobody(old, client):
     for printer in (works := old(), old(name="unset", language="")):
         statuses.record_contact(Device.of(printer), "")
-    assert list(client.get("/printers/?state=ready").context["page"]) == [works]
+    assert [each.printer for each in client.get("/printers/?state=ready").context["page"]] == [
+        works
+    ]
 
 
 def test_a_damaged_profile_stops_no_job_and_no_page(queue, old, driver, client):
@@ -573,4 +582,42 @@ def test_a_job_for_a_raster_device_moves_to_no_printer_that_passes_it_on(
     printer = modern([PWG_RASTER])
     Printer.objects.update(driver=driver)
     job = queue.add(printer, pages.drawing(1), document_format=PDF)
-    assert "not known to print" in help_desk.why_unfit(job, old(driver, language=""))
+    assert "not known to print" in why_unfit(job, old(driver, language=""))
+
+
+def test_one_pcs_endless_documents_stop_nobody_elses_conversions(queue, add_printer, monkeypatch):
+    convert, running = conversion.convert, set()
+
+    async def endless_if_small(document, order):
+        if os.fstat(document.fileno()).st_size < 20:
+            running.add(task := asyncio.current_task())
+            task.add_done_callback(running.discard)
+            await asyncio.sleep(60)
+        return await convert(document, order)
+
+    monkeypatch.setattr(conversion, "convert", endless_if_small)
+    monkeypatch.setattr(converting, "_SLOTS", 4)
+    monkeypatch.setattr(converting, "_QUICK_SECONDS", 1)
+    with ExitStack() as stack:
+        uris = [stack.enter_context(SocketDevice()).uri for _ in range(6)]
+        printers = [add_printer(None, uri[-5:], device_uri=uri, language="pdf") for uri in uris]
+        for printer in printers[:4]:
+            queue.add(printer, b"%PDF-1.4", document_format=PDF)
+        add_others = lambda: [
+            queue.add(printer, pages.drawing(1), document_format=PDF, address=address)
+            for printer, address in zip(printers[4:], ["10.0.0.2", "127.0.0.1"], strict=True)
+        ]
+        queue.run(
+            lambda: len(running) >= 2,
+            add_others,
+            lambda: queue.stages() == ["waiting"] * 4 + ["printed"] * 2,
+            lambda: len(running) == 2,
+        )
+
+
+def test_a_conversion_never_fills_the_disk(queue, old, monkeypatch):
+    queue.add(old(), pages.drawing(1), document_format=PDF)
+    monkeypatch.setattr(converting, "_SMALL_BYTES", 0)
+    monkeypatch.setattr("printers.jobs.documents.room_on_disk", lambda: 1000)
+    queue.run()
+    assert queue.told()[0].startswith("Failed: The server's disk has no room")

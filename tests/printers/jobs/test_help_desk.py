@@ -9,13 +9,18 @@ from functools import partial
 import pytest
 from django.contrib.admin.models import LogEntry
 from django.core.management import CommandError, call_command
+from django.db import connection
 from django.db.models import F
+from django.test.utils import CaptureQueriesContext
 from knox.models import AuthToken
 
 from printers.devices import diagnostics
-from printers.jobs import help_desk
+from printers.jobs import help_desk, operations, store
+from printers.jobs.states import Event
 from printers.models import Job, Printer
 from printers.protocol.ipp.codes import JobState, Operation
+from printers.runtime.database import in_database
+from tests.support.queue import after
 from tests.support.strict_devices import OldIppDevice, RawDevice
 
 JOBS = "/admin/printers/job/"
@@ -110,12 +115,12 @@ def test_dismiss(queue, printer, do):
 
 
 def test_move(queue, printer, connect, do):
-    waiting, failed, taken = in_stage(queue, printer, "waiting", "failed", "at_device")
+    waiting, failed, going = in_stage(queue, printer, "waiting", "failed", "canceling")
     with OldIppDevice() as device:
         other = connect(device)
         assert "is moved to" in do("move", waiting, other)
         assert f"queued again on {other}" in do("move", failed, other)
-        assert "cannot be moved now: at the printer" in do("move", taken, other)
+        assert "cannot be moved now: being cancelled" in do("move", going, other)
         queue.run()
     assert device.printed == [b"waiting", b"failed"]
     seen = queue.seen_by_client(printer, Job(pk=waiting))
@@ -128,12 +133,13 @@ def test_moving_many_jobs_says_that_their_new_printer_holds_them(
     other = add_printer(printer.driver, "Annex", holds_jobs=True)
     chosen = {"_selected_action": in_stage(queue, printer, *["waiting"] * 4), "action": "move"}
     said = post(admin_client, JOBS, **chosen, printer=other.pk, confirmed="")
-    assert said == "Moved to Annex, which is holding its jobs: 4 jobs."
+    assert said == "Moved 4 jobs to Annex, which is holding its jobs."
 
 
 def test_a_job_moves_only_to_a_printer_that_can_take_it(queue, printer, upload, connect, device):
     job, paused, foreign = queue.add(printer), connect(device, paused=True), connect(device)
     foreign.driver = upload(model="Other", version="2.0").versions.get().driver
+    foreign.save()
     for target, words in ((printer, "already on"), (paused, "is paused"), (foreign, "same driver")):
         with pytest.raises(help_desk.JobError, match=words):
             help_desk.move(job, target)
@@ -312,3 +318,43 @@ def test_a_double_click_on_the_portals_cancel_is_no_refusal(queue, printer, clie
     ((_, signed),) = client.get("/jobs/").context["rows"]
     for _ in range(2):
         assert client.post("/jobs/", {"cancel": signed}).url.endswith("done=canceled")
+
+
+def test_moving_many_jobs_is_one_step_and_names_the_job_that_had_already_gone(
+    queue, connect, admin_client
+):
+    with RawDevice("stall") as stalled, RawDevice() as spare:
+        source, target = connect(stalled), connect(spare)
+        pages = [b"page %d" % number for number in range(12)]
+        first, *_ = [queue.add(source, page) for page in pages]
+        chosen = {"action": "move", "select_across": 1, "_selected_action": first.pk}
+        said = []
+        move = lambda: said.append(
+            post(admin_client, JOBS, **chosen, printer=target.pk, confirmed="")
+        )
+        queue.run(lambda: stalled.offers, after(1), move, queue.is_done)
+    assert said[0].startswith(f"Moved 11 jobs to {target}. Job {first.pk} is being taken back")
+    assert (spare.printed, stalled.offers) == (pages[1:], 1)
+    first.refresh_from_db()
+    assert (first.stage, first.printer) == ("in_doubt", source)  # So it is counted there.
+    assert LogEntry.objects.get().change_message.startswith("Moved 11 jobs")
+
+
+def test_staff_hear_that_a_job_had_already_reached_its_device(queue, printer, connect, monkeypatch):
+    async def lose_track(jobs):
+        await in_database(store.move, jobs[0], Event.LOSE_TRACK)
+
+    monkeypatch.setattr(operations, "until_senders_have_reacted", lose_track)
+    (sending,) = in_stage(queue, printer, "sending")
+    said = help_desk.move(Job.objects.get(pk=sending), connect(RawDevice()))
+    assert f"had already reached {printer}, and may print there" in said
+
+
+def test_canceling_many_jobs_reads_the_database_only_a_few_times(queue, printer, admin_client):
+    jobs = [queue.add(printer) for _ in range(40)]
+    with CaptureQueriesContext(connection) as queries:
+        chosen = {"select_across": 1, "_selected_action": jobs[0].pk, "index": 0}
+        admin_client.post(JOBS, {"action": "cancel", **chosen})
+    assert sum(each["sql"].startswith("SELECT") for each in queries) < 15
+    assert (set(queue.stages()), queue.documents()) == ({"canceled"}, [])
+    assert LogEntry.objects.get().change_message == "Cancelled 40 jobs."

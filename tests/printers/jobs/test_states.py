@@ -2,18 +2,19 @@
 
 import pytest
 
-from printers.jobs import states
+from printers.jobs import store
 from printers.jobs.states import Event
 from printers.models import Job
-from printers.protocol.ipp.codes import JobState
 
 # A row for each event, and a column for each stage that it meets. A dash means "not allowed".
 TABLE = """
            incoming waiting  sending   at_device canceling printed in_doubt failed canceled
+REOPEN     -        -        -         -         -         -       -        incoming -
 QUEUE      waiting  -        -         -         -         -       -        -      -
-REROUTE    -        waiting  sending   -         -         -       -        -      -
+REROUTE    -        waiting  sending   at_device -         -       -        -      -
 BEGIN      -        sending  -         -         -         -       -        -      -
 RETRY      -        -        waiting   -         canceled  -       -        -      -
+RECALL     -        -        -         waiting   canceled  -       -        -      -
 HAND_OVER  -        -        at_device -         canceling -       -        -      -
 CONFIRM    printed  -        printed   printed   printed   -       printed  -      -
 LOSE_TRACK -        -        in_doubt  in_doubt  canceled  -       -        -      -
@@ -39,7 +40,7 @@ def test_every_move(queue, printer, row):
         job = queue.add(printer)
         Job.objects.filter(pk=job.pk).update(stage=stage)
         job.refresh_from_db()
-        assert states.move(job, Event[event]) == (target != "-")
+        assert store.move(job, Event[event]) == (target != "-")
         stored, after = Job.objects.get(pk=job.pk), stage if target == "-" else target
         assert (stored.stage, job.stage, stored.state) == (after, after, IPP_STATES[after])
         is_erased = target in ("printed", "canceled", "canceling") and event != "HAND_OVER"
@@ -52,20 +53,9 @@ def test_every_move(queue, printer, row):
 
 def test_an_outdated_object_is_judged_by_its_row(queue, printer):
     job = queue.add(printer)
-    assert states.move(Job.objects.get(), Event.BEGIN)
-    assert not states.move(Job(pk=job.pk, stage="waiting"), Event.BEGIN)
-    assert states.move(job, Event.CANCEL)
+    assert store.move(Job.objects.get(), Event.BEGIN)
+    assert not store.move(Job(pk=job.pk, stage="waiting"), Event.BEGIN)
+    assert store.move(job, Event.CANCEL)
     assert queue.stages() == ["canceling"]
     Job.objects.all().delete()
-    assert not states.move(job, Event.STOP)
-
-
-def test_a_program_may_still_set_the_ipp_state_alone(printer):
-    job = Job.objects.create(printer=printer, state=JobState.PENDING)
-    assert job.stage == "incoming"
-    job.state = JobState.COMPLETED
-    job.save(update_fields=["state"])
-    assert Job.objects.get().stage == "printed"
-    Job.objects.update(state=JobState.ABORTED)
-    Job.objects.bulk_create([Job(printer=printer, state=JobState.CANCELED)])
-    assert [job.outcome for job in Job.objects.order_by("pk")] == ["Failed", "Cancelled"]
+    assert not store.move(job, Event.STOP)

@@ -7,8 +7,8 @@ import pytest
 from asgiref.sync import async_to_sync
 from django.utils import timezone
 
-from printers.jobs import documents, tidying
-from printers.jobs import health as jobs_health
+from drivers.storage.base import StorageError
+from printers.jobs import documents, upkeep
 from printers.models import DeviceStatus, Job, OutputDevice, Printer, Sender
 from printers.protocol import ipp
 from printers.protocol.ipp.codes import Operation, Status
@@ -24,7 +24,7 @@ def age(**period):
     then = timezone.now() - timedelta(**period)
     Job.objects.update(seen_at=then)
     Job.objects.exclude(queued_at=None).update(queued_at=then)
-    tidying.tidy()
+    upkeep.tidy()
 
 
 def run(work, *arguments):
@@ -64,14 +64,14 @@ def test_only_settled_jobs_are_pruned(queue, printer, monkeypatch):
     for stage in stages:
         Job.objects.filter(pk=queue.add(printer).pk).update(stage=stage)
     printed = [queue.add(printer, b"").pk for _ in range(4)]
-    tidying.tidy()
+    upkeep.tidy()
     assert queue.stages() == [*stages, "printed", "printed"]
     assert Job.objects.filter(pk__in=printed[2:]).count() == 2
 
 
 def test_a_document_without_a_row_goes_once_its_row_is_overdue(queue, printer, monkeypatch):
     queue.add(printer)
-    orphan, arriving, sweeper = documents.Draft(), documents.Draft(), tidying.Sweeper()
+    orphan, arriving, sweeper = documents.Draft(), documents.Draft(), upkeep.Sweeper()
     for draft in (orphan, arriving):
         draft.write(bytes(600_000))
     orphan.store()
@@ -79,7 +79,7 @@ def test_a_document_without_a_row_goes_once_its_row_is_overdue(queue, printer, m
         os.utime(path, (0, 0))
     run(sweeper.sweep)
     assert len(queue.documents()) == 3
-    monkeypatch.setattr(tidying, "_ORPHAN_SECONDS", 0)
+    monkeypatch.setattr(upkeep, "_ORPHAN_SECONDS", 0)
     run(sweeper.sweep)
     assert sorted(path.name[-32:] for path in queue.documents()) == sorted(
         [Job.objects.get().document, arriving.name]
@@ -89,8 +89,8 @@ def test_a_document_without_a_row_goes_once_its_row_is_overdue(queue, printer, m
 
 @pytest.fixture
 def health(client, monkeypatch):
-    monkeypatch.setattr(jobs_health, "_FRESH_SECONDS", 0)
-    monkeypatch.setattr(jobs_health, "_WAIT_SECONDS", 30)
+    monkeypatch.setattr(upkeep._probe, "fresh_seconds", 0)
+    monkeypatch.setattr("printers.runtime.storage_probe._WAIT_SECONDS", 30)
     return lambda: ((answer := client.get("/healthz")).status_code, answer.text.strip())
 
 
@@ -159,8 +159,33 @@ def test_a_printer_is_described_with_no_query_and_stays_fresh(
     assert described().texts("printer-state-reasons") == ["media-jam"]
 
 
-def test_only_unclaimed_devices_are_forgotten(queue):
+def test_only_devices_without_a_printer_or_a_sender_are_forgotten(queue, printer):
     OutputDevice.objects.create(key="idle")
+    OutputDevice.objects.create(key=printer.device.output_key, identity={"serial": "7"})
     OutputDevice.objects.create(key="claimed", sender=Sender.objects.create(seen_at=timezone.now()))
-    tidying.tidy()
-    assert list(OutputDevice.objects.values_list("key", flat=True)) == ["claimed"]
+    upkeep.tidy()
+    assert {each.key for each in OutputDevice.objects.all()} == {
+        "claimed",
+        printer.device.output_key,
+    }
+
+
+def test_the_sweeper_removes_nothing_from_another_databases_storage(queue, monkeypatch):
+    def refuse():
+        raise StorageError("This storage belongs to another database.")
+
+    (theirs := documents.Draft()).write(b"x")
+    theirs.store()
+    monkeypatch.setattr(upkeep, "_ORPHAN_SECONDS", 0)
+    monkeypatch.setattr("printers.persistence.mark.require_own_storage", refuse)
+    with pytest.raises(StorageError):
+        run(upkeep.Sweeper().sweep)
+    assert len(queue.documents()) == 1
+
+
+def test_trimming_a_busy_printers_history_keeps_an_address_shared(queue, printer, monkeypatch):
+    monkeypatch.setattr(Job, "KEPT", 2)
+    for user in ("ann", "bob", "bob", "bob", "bob"):
+        queue.add(printer, b"", requesting_user_name=user)
+    upkeep.tidy()
+    assert list(Job.objects.order_by("pk").values_list("user", flat=True)) == ["ann", "bob", "bob"]

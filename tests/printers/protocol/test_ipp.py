@@ -59,15 +59,13 @@ def test_only_ordinary_attributes_are_relayed():
     subscription = Group(0x06, {"notify-recipient-uri": values(Tag.URI, "mailto:a")})
     job = Group(GroupTag.JOB, {"copies": values(Tag.INTEGER, 2), "job-id": values(Tag.INTEGER, 9)})
     extras = {"job_uri": "ipp://h/printers/p/jobs/5", "purge_job": True, "job_ids": [1, 2]}
-    asked = request(Operation.CANCEL_JOB, version=(1, 0), groups=[subscription, job], **extras)
-    relayed = request_for_device(asked, "ipp://127.0.0.1:631/d")
+    asked = request(Operation.PRINT_JOB, version=(1, 0), groups=[subscription, job], **extras)
+    relayed = request_for_device(asked, "ipp://127.0.0.1:631/d", [(1, 0), (1, 1), (2, 0)])
     assert [list(group.attributes) for group in relayed.groups] == [
-        ["attributes-charset", "attributes-natural-language", "printer-uri", "job-id"],
+        ["attributes-charset", "attributes-natural-language", "printer-uri"],
         ["copies"],
     ]
-    assert (relayed.version, relayed.operation_group.number("job-id")) == ((1, 1), 5)
-    with pytest.raises(ipp.IppError):
-        request_for_device(request(Operation.CANCEL_JOB, job_id=0), "ipp://127.0.0.1:631/d")
+    assert relayed.version == (1, 1)
 
 
 def test_supplies_and_capabilities():

@@ -14,8 +14,8 @@ from knox.models import AuthToken
 
 from printers.devices import observing, statuses
 from printers.devices.device import Device
-from printers.jobs import counting, states, tidying, usage
-from printers.jobs.counter_process import CounterProcess
+from printers.jobs import counting, states, store, upkeep
+from printers.jobs.counting import CounterProcess
 from printers.models import DailyReading, Job, Printer, Usage, UsageTotal
 from printers.protocol.device import printer_mib
 from printers.protocol.ipp import Group, Value, values
@@ -42,7 +42,7 @@ def options(**given):
 def counted(queue):
     """Print and count every job. Return each job's pages, colour pages and source of the count."""
     queue.run(queue.is_done, lambda: not Job.objects.filter(is_being_counted=True).exists())
-    usage.record_usage()
+    upkeep.record_usage()
     return list(Usage.objects.order_by("pk").values_list("pages", "color_pages", "counted_by"))
 
 
@@ -113,7 +113,7 @@ def test_printing_never_waits_for_a_count(queue, connect, socket_device, monkeyp
         queue.add(printer, pdf(pages))
 
     def no_row_is_written_yet():
-        usage.record_usage()
+        upkeep.record_usage()
         assert not Usage.objects.exists()
 
     is_counted = lambda: not Job.objects.filter(is_being_counted=True).exists()
@@ -136,14 +136,14 @@ def test_only_what_may_have_printed_is_in_the_totals(printer):
         ("sending", Event.LOSE_TRACK),
     ]:
         job = Job.objects.create(printer=printer, stage=stage, size=1, pages=5, counted_by="pdf")
-        states.move(job, event)
-    usage.record_usage()
+        store.move(job, event)
+    upkeep.record_usage()
     assert (Usage.objects.count(), reports.report("printer", ALWAYS)) == (
         3,
         [reports.Line("Front desk", 1, 0, 0, 1)],
     )
-    states.move(job, Event.CONFIRM)  # The device confirms it late.
-    usage.record_usage()
+    store.move(job, Event.CONFIRM)  # The device confirms it late.
+    upkeep.record_usage()
     assert reports.report("printer", ALWAYS) == [reports.Line("Front desk", 1, 5, 0, 0, 1)]
 
 
@@ -152,7 +152,7 @@ def test_usage_outlives_its_job_and_its_printer(queue, connect, socket_device, t
     queue.add(printer, b"text", requesting_user_name="ann")
     queue.run()
     Job.objects.update(seen_at=timezone.now() - 2 * Job.KEPT_FOR)
-    tidying.forget_old_jobs()
+    upkeep.forget_old_jobs()
     printer.delete()
     for by, name in (("user", "ann"), ("printer", "p0"), ("location", "Hall")):
         assert export(tmp_path, "--by", by) == [
@@ -196,11 +196,11 @@ def test_old_usage_and_user_names_go_as_the_settings_say(printer, settings):
     tidy()
     assert {each.name: each.jobs for each in reports.report("user", ALWAYS)} == {"ann": 1, "bob": 1}
     settings.KEEP_USAGE_USERS = False
-    states.move(
+    store.move(
         Job.objects.create(printer=printer, stage="sending", size=1, user="cy"),
         states.Event.CONFIRM,
     )
-    usage.record_usage()
+    upkeep.record_usage()
     assert Usage.objects.get(job__gt=0).user == ""
     assert [(each.name, each.jobs) for each in reports.report("user", ALWAYS)] == [("", 3)]
     tidy()

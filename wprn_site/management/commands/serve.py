@@ -14,7 +14,7 @@ from django_tasks_db.management.commands import db_worker
 from drivers.locks import lock
 from drivers.management.base import RefusingCommand
 from drivers.storage.base import StorageError
-from printers.jobs import running
+from printers.jobs.sender import expect_sender_process, run_sender
 from printers.persistence import keeper
 from printers.persistence.mark import ForeignStorageError
 from printers.runtime.loops import Loop
@@ -100,7 +100,7 @@ class Command(RefusingCommand):
             simulator = demo_devices.listen()
             demo_fleet.connect_devices(simulator.server_port)
             children.append(child("demo devices", simulator.serve_forever))
-        running.expect_sender_process()
+        expect_sender_process()
         sender = child("sender", _run_sender)
         sender.stops_last = True  # It still sends the jobs that arrive while the others finish.
         supervise([*children, sender, child("upkeep", _run_upkeep)], on_stop=close_listeners)
@@ -129,7 +129,7 @@ def _run_sender() -> None:
     except ForeignStorageError as error:
         print(error, file=sys.stderr, flush=True)
         sys.exit(os.EX_CONFIG)  # See `Child.is_refused`.
-    running.run_sender()
+    run_sender()
 
 
 def _run_worker() -> None:

@@ -1,9 +1,10 @@
-"""Tells this machine's sender that a device has new work.
+"""Tells this machine's sender, and then the device's lane, that a device has new work.
 
 The database is the queue, and senders look at it twice a second. A wake-up only saves that wait,
 so a lost wake-up does no harm.
 """
 
+import asyncio
 import socket
 from collections.abc import Iterator
 from contextlib import suppress
@@ -34,3 +35,29 @@ def woken_devices() -> Iterator[str]:
     with suppress(BlockingIOError):
         while True:
             yield _socket_pair[0].recv(8192).decode()
+
+
+class ChangeNotifier:
+    """Tells a lane's tasks that its jobs or printers have changed in the database."""
+
+    def __init__(self) -> None:
+        self._next = asyncio.Event()
+
+    def notify(self) -> None:
+        self._next.set()
+        self._next = asyncio.Event()
+
+    def subscribe(self) -> asyncio.Event:
+        """Return an event that the next change sets.
+
+        Subscribe before reading the rows, or a change between the two steps would be missed.
+        """
+        return self._next
+
+
+async def wait_for_change(subscription: asyncio.Event, seconds: float) -> bool:
+    """Wait up to `seconds` for a change, and return whether one has happened."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await subscription.wait()
+    return subscription.is_set()
