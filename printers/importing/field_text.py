@@ -93,11 +93,8 @@ def as_text(printer: Printer, name: str) -> str:
     return str(value or "")
 
 
-def assign(printer: Printer, texts: Mapping[str, str], *, is_name_free: bool = False) -> None:
-    """Set the fields and validate the printer, reporting every fault at once.
-
-    With `is_name_free`, the caller knows that no other printer has the name. That saves a query.
-    """
+def assign(printer: Printer, texts: Mapping[str, str]) -> None:
+    """Set and validate the fields, reporting every fault at once, except a taken name."""
     errors: dict[str, list[ValidationError]] = {}
     for name, text in texts.items():
         try:
@@ -115,15 +112,10 @@ def assign(printer: Printer, texts: Mapping[str, str], *, is_name_free: bool = F
         printer.clean_fields(exclude=_OPTIONAL_FIELDS.difference(texts).union(errors))
     except ValidationError as error:
         error.update_error_dict(errors)
-    own_name = printer.name
     try:
-        # `clean` looks for a namesake only if the name is valid, which a lone dot is not.
-        printer.name = "." if is_name_free else own_name
         printer.clean()
     except ValidationError as error:
         error.update_error_dict(errors)
-    finally:
-        printer.name = own_name
     if errors:
         raise ValidationError(errors)
 

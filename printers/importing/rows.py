@@ -164,9 +164,7 @@ class RowReader:
         if row.is_unshared:
             self._keep_unshared(cells, printer)
         try:
-            field_text.assign(
-                printer, {n: t for n, t in cells.items() if n in before}, is_name_free=True
-            )
+            field_text.assign(printer, {n: t for n, t in cells.items() if n in before})
         except ValidationError as error:
             for name, messages in error.message_dict.items():
                 if name == "device_uri" and port_problem:

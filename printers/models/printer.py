@@ -1,6 +1,6 @@
 """A printer: its fields, their validation, and its addresses on this server."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import Any
 from uuid import uuid4
@@ -313,8 +313,8 @@ class Printer(DeviceSettings):
 
     def clean(self) -> None:
         errors: dict[str, list[ValidationError]] = {}
-        checks = self._clean_name, self._clean_driver, self.clean_device, self._clean_wsd
-        for check in (*checks, self.clean_snmp, self.clean_off_hours):
+        checks = self._clean_driver, self.clean_device, self._clean_wsd, self.clean_snmp
+        for check in (*checks, self.clean_off_hours):
             try:
                 check()
             except ValidationError as error:
@@ -324,8 +324,11 @@ class Printer(DeviceSettings):
         if errors:
             raise ValidationError(errors)
 
-    def _clean_name(self) -> None:
-        with suppress(FormatError):
+    def validate_unique(self, exclude: Collection[str] | None = None) -> None:
+        super().validate_unique(exclude)
+        if "name" in (exclude or ()):
+            return
+        with suppress(FormatError):  # The field's validator reports a name that is not valid.
             names.check_printer_name(self.name)
             if twin := Printer.objects.named(self.name).exclude(pk=self.pk).first():
                 message = f'There is already a printer "{twin}". Names are not case-sensitive.'

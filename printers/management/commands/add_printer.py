@@ -1,3 +1,4 @@
+from functools import partial
 from typing import Any
 
 from django.core.exceptions import NON_FIELD_ERRORS, ValidationError
@@ -62,17 +63,16 @@ def _flag(name: str) -> str:
 
 def _assign(printer: Printer, texts: dict[str, str]) -> None:
     """Set and validate the fields, and name the option that each error is about."""
-    try:
-        field_text.assign(printer, texts)
-    except ValidationError as error:
-        lines = []
-        for name, messages in error.message_dict.items():
-            if name == NON_FIELD_ERRORS:
-                lines += messages
-            else:
-                argument = "name" if name == "name" else _flag(name)
-                lines += (f"{argument}: {message}" for message in messages)
-        raise CommandError("\n".join(map(printable, lines))) from error
+    lines: list[str] = []
+    for check in (partial(field_text.assign, printer, texts), printer.validate_unique):
+        try:
+            check()
+        except ValidationError as error:
+            for name, messages in error.message_dict.items():
+                prefix = {NON_FIELD_ERRORS: "", "name": "name: "}.get(name, f"{_flag(name)}: ")
+                lines += (prefix + message for message in messages)
+    if lines:
+        raise CommandError("\n".join(map(printable, lines)))
 
 
 class Command(RefusingCommand):
@@ -141,6 +141,7 @@ class Command(RefusingCommand):
             raise CommandError(Driver.explain_unknown(options["driver"], Driver.objects.all()))
         warnings = FormerName.warnings_for([printer.name])
         printer.clean()
+        printer.validate_unique()  # Again, because asking the device may have taken a while.
         printer.save()
         self.say(f"Added {printer}. Printer URL:")
         address_of = names.port_url if printer.driver else names.ipp_uri

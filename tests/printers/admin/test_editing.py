@@ -113,6 +113,14 @@ def test_cancel_never_leaves_this_server(admin_client, filters):
     assert re.fullmatch(rf"{PRINTERS}\?[\w%.=]+", cancel_link(page))
 
 
+def test_a_printer_cannot_take_another_printers_name(printer, add_printer, edit):
+    add_printer(printer.driver, "Hall")
+    with pytest.raises(AssertionError, match="already a printer"):
+        edit(name="HALL")
+    edit(name="FRONT DESK")
+    assert Printer.objects.get(pk=printer.pk).name == "FRONT DESK"
+
+
 def test_defaults_are_left_set_or_cleared(driver, add_printer, profile, set_defaults):
     add_printer(driver, paper="A4", duplex="long-edge", copies=2)
     stored = Printer.objects.values_list("paper", "duplex", "copies", "profile")
