@@ -4,6 +4,8 @@ from collections.abc import Iterable
 
 from django.core.exceptions import ValidationError
 
+_MOST_NAMED = 8
+
 
 def describe_errors(error: ValidationError) -> Iterable[str]:
     """Yield each message of the error, after the name of its field if it has one."""
@@ -13,11 +15,11 @@ def describe_errors(error: ValidationError) -> Iterable[str]:
             yield message if field == "__all__" else f"{field}: {message}"
 
 
-def join_with_and(names: Iterable[str], shown: int = 8) -> str:
-    """Return "A", "A and B" or "A, B and C". Names beyond the first `shown` are only counted."""
+def join_with_and(names: Iterable[str]) -> str:
+    """Return "A", "A and B" or "A, B and C". Names beyond the first few are only counted."""
     parts = list(dict.fromkeys(names))
-    if len(parts) > shown:
-        parts = [*parts[:shown], f"{len(parts) - shown} more"]
+    if len(parts) > _MOST_NAMED:
+        parts = [*parts[:_MOST_NAMED], f"{len(parts) - _MOST_NAMED} more"]
     if len(parts) < 2:
         return "".join(parts)
     return f"{', '.join(parts[:-1])} and {parts[-1]}"

@@ -1,3 +1,3 @@
-from drivers.admin import driver, package, publication, support_file
+"""The admin's pages for drivers. Importing a module registers its pages."""
 
-__all__ = ["driver", "package", "publication", "support_file"]
+from drivers.admin import driver, package, publication, support_file  # noqa: F401

@@ -1,3 +1,5 @@
+"""Django finds an app's models by importing this package, so each model is named here."""
+
 from drivers.models.build import DriverBuild
 from drivers.models.driver import Driver, DriverVersion, InstallForm, Slot, live_versions
 from drivers.models.package import DriverPackage, PackageFindings

@@ -1,4 +1,6 @@
-from printers.admin import (
+"""The admin's pages for printers. Importing a module registers its pages."""
+
+from printers.admin import (  # noqa: F401
     alerts,
     computer,
     deployment,
@@ -10,16 +12,3 @@ from printers.admin import (
     selection,
     usage,
 )
-
-__all__ = [
-    "alerts",
-    "computer",
-    "deployment",
-    "import_report",
-    "job",
-    "printer",
-    "profile",
-    "registry",
-    "selection",
-    "usage",
-]

@@ -155,11 +155,6 @@ class Setup:
         return self.is_known and not any(map(self.serves, NEEDS))
 
     @property
-    def serves_nobody(self) -> bool:
-        """Return whether the printer has no driver, and is known not to work without one."""
-        return not self.has_driver and self.needs_driver
-
-    @property
     def offers_color(self) -> bool:
         return bool(self.device_color) and not self.mono_only and self.language != PCL5
 

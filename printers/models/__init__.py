@@ -1,3 +1,5 @@
+"""Django finds an app's models by importing this package, so each model is named here."""
+
 from printers.models.activity import Counter, Selection
 from printers.models.agent_key import AgentKey
 from printers.models.alert import Alert, AlertRecipient
