@@ -1,13 +1,11 @@
-"""Puts users and API tokens in the admin, and takes the libraries' own tables and names out."""
+"""Puts users and API tokens in the admin, and takes the libraries' own tables out."""
 
 from typing import Any
 
 from allauth.account import admin as _account_admin  # noqa: F401  Importing registers their models.
 from allauth.socialaccount import admin as _social_admin  # noqa: F401
-from django.apps import apps
 from django.contrib import admin
 from django.http import HttpRequest
-from django_tasks_db.models import DBTaskResult
 from knox import admin as _knox_admin  # noqa: F401
 from knox.models import AuthToken
 
@@ -18,21 +16,6 @@ admin.site.login_form = LoginForm
 for model in list(admin.site._registry):
     if model._meta.app_label in ("account", "socialaccount", "knox"):
         admin.site.unregister(model)
-
-
-def _describe_token(token: AuthToken) -> str:
-    return f"Token {token.token_key[:8]} of {token.user}"
-
-
-apps.get_app_config("auth").verbose_name = "Users and groups"
-apps.get_app_config("knox").verbose_name = "API"
-apps.get_app_config("django_tasks_database").verbose_name = "Background work"
-# Proxy models could have their own names, but would change the released routes and permissions.
-AuthToken._meta.verbose_name = "API token"
-AuthToken._meta.verbose_name_plural = "API tokens"
-AuthToken.__str__ = _describe_token
-DBTaskResult._meta.verbose_name = "background task"
-DBTaskResult._meta.verbose_name_plural = "background tasks"
 
 
 @admin.register(AuthToken)

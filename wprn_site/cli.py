@@ -1,10 +1,12 @@
 """The `wprn` command, which is also manage.py."""
 
+import gc
 import io
 import os
 import sys
 from importlib.metadata import version
 
+import django
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.core.management import execute_from_command_line
@@ -29,4 +31,14 @@ def main() -> None:
             data_folder.prepare()
     except ImproperlyConfigured as error:
         sys.exit(str(error))
+    if sys.argv[1:2] != ["runserver"]:  # Its reloader starts Django, and survives a syntax error.
+        start_django()
     execute_from_command_line(sys.argv)
+
+
+def start_django() -> None:
+    """Keep the garbage collector away from the loaded code, at the start and at the exit."""
+    gc.disable()
+    django.setup()
+    gc.freeze()
+    gc.enable()

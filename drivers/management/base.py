@@ -1,16 +1,19 @@
 """The base class of WPRN's commands, and the arguments that name a driver package."""
 
+import pkgutil
 from argparse import ArgumentTypeError
 from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from django.apps import apps
 from django.conf import settings
 from django.core.exceptions import ValidationError
 from django.core.management import BaseCommand, CommandError, CommandParser, call_command
 from django.db import OperationalError, connection
 from django.db.migrations.executor import MigrationExecutor
+from django.db.migrations.recorder import MigrationRecorder
 
 from drivers.archives.errors import PackageError
 from drivers.archives.text import code_page_named
@@ -123,5 +126,12 @@ def printable(text: str) -> str:
 
 
 def _is_migrated() -> bool:
+    files = {
+        (app.label, module.name)
+        for app in apps.get_app_configs()
+        for module in pkgutil.iter_modules([f"{app.path}/migrations"])
+    }
+    if files <= MigrationRecorder(connection).applied_migrations().keys():
+        return True  # This is much quicker than loading the migrations.
     executor = MigrationExecutor(connection)
     return not executor.migration_plan(executor.loader.graph.leaf_nodes())

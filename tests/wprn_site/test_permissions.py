@@ -359,6 +359,7 @@ def test_a_refusal_follows_the_groups_as_they_are(db, client, staff):
 def test_each_role_has_its_actions_and_no_others(db, rf, client, staff, role):
     request = rf.get("/")
     request.user = log_in(role, client, staff)
+    admin.autodiscover()
     found = {
         (model._meta.label_lower, action)
         for model, options in admin.site._registry.items()

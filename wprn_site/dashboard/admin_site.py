@@ -17,10 +17,15 @@ class AdminSite(admin.AdminSite):
     def get_urls(self) -> list[Any]:
         from wprn_site.access.token_page import token_page
 
+        admin.autodiscover()
         return [
             path("api-tokens/", self.admin_view(token_page), name="api_tokens"),
             *super().get_urls(),
         ]
+
+    def check(self, app_configs: Any) -> list[Any]:
+        admin.autodiscover()
+        return super().check(app_configs)
 
     def index(self, request: HttpRequest, extra_context: Any = None) -> TemplateResponse:
         # Django makes this object before it has loaded the models, which these modules import.

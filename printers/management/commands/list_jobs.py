@@ -6,7 +6,6 @@ from django.template.defaultfilters import filesizeformat
 from django.utils import timezone
 
 from drivers.management.base import RefusingCommand
-from printers.api.serializers import JobSerializer
 from printers.management.arguments import named_printer
 from printers.models import Job
 
@@ -26,6 +25,8 @@ class Command(RefusingCommand):
         if printer is not None:
             listed = listed.filter(printer=named_printer(printer))
         if options["json"]:
+            from printers.api.serializers import JobSerializer  # The API takes long to load.
+
             rows = JobSerializer(listed.iterator(), many=True).data
             return self.stdout.write(json.dumps(rows, indent=2))
         if not listed.exists():

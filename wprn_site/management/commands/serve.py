@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from django.conf import settings
+from django.contrib import admin
 from django.core.management import CommandError, CommandParser, call_command
 from django_tasks_db.management.commands import db_worker
 
@@ -75,6 +76,7 @@ class Command(RefusingCommand):
         listeners = {scheme: web.listen(host, port) for scheme, port in ports.items()}
         os.umask(0o077)
         _allow_many_connections()
+        admin.autodiscover()  # Loaded once here, the pages are shared by every web process.
         welcome = demo.set_up() if options["demo"] else []
         self._announce(host, ports, welcome)
 
