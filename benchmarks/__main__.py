@@ -1,11 +1,14 @@
 """python -m benchmarks [NAME...]. docs/performance.md describes each and records the figures."""
 
 import os
+import signal
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import django
+import psutil
 
 os.environ["DJANGO_SETTINGS_MODULE"] = "tests.settings"
 django.setup()
@@ -16,6 +19,7 @@ from benchmarks import (  # noqa: E402
     building,
     converting,
     fleet,
+    interfaces,
     jobs,
     listing,
     moving,
@@ -25,6 +29,8 @@ from benchmarks import (  # noqa: E402
 )
 
 BENCHMARKS = {
+    "interfaces": interfaces.slowest_first,
+    "start": interfaces.start_of_a_command,
     "compression": building.compression,
     "further-printer": building.further_printer,
     "publishing": building.publishing,
@@ -49,7 +55,21 @@ BENCHMARKS = {
     "conversion-load": converting.selection_meanwhile,
     "long-queue": jobs.long_queue,
 }
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
+
+def stop(number, frame):
+    """End every process that was started. Leaving each `with` block then removes its folders."""
+    for each in STOP_SIGNALS:
+        signal.signal(each, signal.SIG_IGN)  # A second Ctrl-C must not cut the clean-up short.
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+    sys.exit(128 + number)
+
+
+for each in STOP_SIGNALS:
+    signal.signal(each, stop)
 if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
     sys.exit(f"There is no benchmark {unknown.pop()}. Choose from: {', '.join(BENCHMARKS)}")
 for name in sys.argv[1:] or BENCHMARKS:

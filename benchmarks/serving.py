@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 import httpx
 
 from benchmarks.common import MB, dll_driver, medians, names, new_site, say, seconds
-from tests.support import ipp_client, released
+from tests.support import ipp_client
 from tests.support.devices import IppDevice, SocketDevice
 from tests.support.environment import free_port, is_listening, program, wait_for
 from tests.support.s3 import Bucket, moto_server
@@ -47,8 +47,8 @@ def wrk(url, printers=0, connections=32, pause_ms=0):
 
 
 @contextmanager
-def fleet(folder, size, release=None, **env):
-    with new_site(folder, release, **env) as site:
+def fleet(folder, size, **env):
+    with new_site(folder, **env) as site:
         site.import_driver()
         site.add_printers(*names(size))
         site.run("build_webpnp")
@@ -63,19 +63,16 @@ def selection(folder):
         fleet(folder / "few", 10) as few,
         fleet(folder / "disk", 5000) as disk,
         fleet(folder / "s3", 5000, **bucket.env) as s3,
-        fleet(folder / "old", 5000, released.check_out(folder / "release")) as old,
     ):
-        rate, *peers = medians(
-            9,
+        rate, on_s3, with_few, bare = medians(
+            5,
             ours=lambda: wrk(disk.url, 5000).rate,
-            released=lambda: wrk(old.url, 5000).rate,
             on_s3=lambda: wrk(s3.url, 5000).rate,
             with_few=lambda: wrk(few.url, 10).rate,
             bare=lambda: wrk(f"{disk.url}/bare").rate,
         )
         assert disk.ask("Selection.objects.count()") > 5000
-    before, on_s3, with_few, bare = peers
-    say(f"5,000 printers on disk: {rate:,.0f} a second, {rate / before:.2f} of the last release")
+    say(f"5,000 printers on disk: {rate:,.0f} a second")
     say(f"{rate / bare:.1f} times the bare view, {rate / with_few:.2f} of the rate with 10")
     say(f"on S3: {on_s3 / rate:.2f} of the rate on disk")
 
@@ -100,8 +97,8 @@ def propagation(folder):
 
 
 @contextmanager
-def large_download(folder, *printers, release=None):
-    with new_site(folder / ("old" if release else "site"), release) as site:
+def large_download(folder, *printers):
+    with new_site(folder / "site") as site:
         site.run("import_driver", dll_driver(folder / "driver", 75))
         site.add_printers(*names(10), *printers)
         site.run("build_webpnp")
@@ -110,29 +107,27 @@ def large_download(folder, *printers, release=None):
 
 def downloads(folder):
     port = free_port()
-    with (
-        large_download(folder) as (_, url),
-        large_download(folder, release=released.check_out(folder / "release")) as (site, old_url),
-    ):
+    with large_download(folder) as (site, url):
+        # Storage holds a download in two parts, so nginx gets a whole copy.
+        (folder / "whole.webpnp").write_bytes(site.fetch("p0"))
         (folder / "nginx.conf").write_text(
             f"{'user root;' * (os.geteuid() == 0)} daemon off; worker_processes auto; pid pid; "
             "events {} http { access_log off; sendfile on; tcp_nopush on; "
-            f"server {{ listen 127.0.0.1:{port}; root {site.data}/files/webpnp; }} }}"
+            f"server {{ listen 127.0.0.1:{port}; root {folder}; }} }}"
         )
         command = [program("nginx"), "-p", folder, "-e", "stderr", "-c", "nginx.conf"]
         with subprocess.Popen(command) as nginx:
             try:
                 wait_for(lambda: is_listening(port))
-                same_file = f"http://127.0.0.1:{port}/{old_url.rpartition('/')[2]}"
-                peer, before, ours = medians(
+                same_file = f"http://127.0.0.1:{port}/whole.webpnp"
+                peer, ours = medians(
                     15,
                     nginx=lambda: wrk(same_file, connections=8).throughput,
-                    released=lambda: wrk(old_url, connections=8).throughput,
                     ours=lambda: wrk(url, connections=8).throughput,
                 )
             finally:
                 nginx.terminate()
-    say(f"{ours / MB:,.0f} MB/s, {ours / peer:.2f} of nginx, {ours / before:.2f} of the release")
+    say(f"{ours / MB:,.0f} MB/s, {ours / peer:.2f} of nginx")
 
 
 @contextmanager
