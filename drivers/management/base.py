@@ -122,6 +122,8 @@ def new_site_note() -> str:
 
 def printable(text: str) -> str:
     """Escape control characters, so that text from a package or server cannot steer a terminal."""
+    if text.isprintable():
+        return text
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 from django.conf import settings
@@ -133,10 +134,7 @@ class FleetCache:
             return
         # Read the rules before the printers. A printer that a rule names but the members lack has
         # then been deleted or unassigned in between, and is rightly left out of plans.
-        defaults = Assignment.objects.filter(is_default=True)
-        restricted = set(
-            defaults.exclude(printer__allowed_networks="").values_list("pk", flat=True)
-        )
+        restricted = _restricted_defaults()
         index = self.fleet.index
         assignments_changed = fingerprints.assignments != self._fingerprints.assignments
         if assignments_changed or restricted != self._restricted:
@@ -153,6 +151,19 @@ class FleetCache:
         self.fleet = Fleet(index, self._members.values, keys, self._entra_groups.values, by_address)
         self._fingerprints = fingerprints
         self._restricted = restricted
+
+
+def fleet_for(pc: Pc) -> Fleet:
+    """Read every assignment, but only the printers of this PC and its users."""
+    groups = _read_entra_groups(list(EntraGroup.objects.values_list("pk", flat=True)))
+    fleet = Fleet(Index(_rules(_restricted_defaults())), entra_groups=groups)
+    rules = chain(fleet.rules_for(pc), *(fleet.rules_for_user(*user) for user in pc.users))
+    return replace(fleet, members=_read_members([rule.printer_id for rule in rules], Drivers()))
+
+
+def _restricted_defaults() -> set[int]:
+    defaults = Assignment.objects.filter(is_default=True)
+    return set(defaults.exclude(printer__allowed_networks="").values_list("pk", flat=True))
 
 
 def _read_entra_groups(ids: list[str]) -> dict[str, tuple[int, frozenset[str]]]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from drivers.archives.windows import Architecture
 from printers.agent.check_in import CheckIn
-from printers.agent.fleet import Fleet, FleetCache, Member, Rule
+from printers.agent.fleet import Fleet, Member, Rule, fleet_for
 from printers.agent.installs import Install, Json
 from printers.models.computer import ClassReason, Computer
 from printers.protocol import networks
@@ -85,7 +85,7 @@ class Line(NamedTuple):
 
 def explain(pc: Pc, architecture: str = "amd64") -> tuple[list[Line], list[str]]:
     """Return the PC's printers, and the names of assigned ones that do not allow its address."""
-    fleet = FleetCache().refresh()
+    fleet = fleet_for(pc)
     own = fleet.rules_for(pc)
     by_user = {}
     for user in pc.users:

@@ -105,7 +105,6 @@ def _audience(target: Target) -> Audience:
     return target.kind.value, targets.key_of(target.kind, target.target)
 
 
-_BATCH = 100
 _CONFLICT = (
     "Nothing was imported, because someone has just added or deleted one of these printers. "
     "Import the file again."
@@ -199,7 +198,7 @@ class Import:
             if change.changed and not change.is_new:
                 alike[frozenset(change.changed) - {"driverless"}].append(change.printer)
         for fields, printers in alike.items():
-            Printer.objects.bulk_update(printers, [*fields, *Printer.derived_from(fields)], _BATCH)
+            Printer.objects.update_each(printers, {*fields, *Printer.derived_from(fields)})
         self._assigning.apply(user)
         for action, flag in (("add", ADDITION), ("update", CHANGE)):
             printers = [each.printer for each in self.changes if each.action == action]

@@ -1,7 +1,7 @@
 """Finds and writes printers. Every way of writing them ends in one `printers_written` signal."""
 
 import secrets
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -68,7 +68,7 @@ class FieldChange(NamedTuple):
 
 @dataclass(frozen=True)
 class PrinterWrite:
-    """What one `save`, `update`, `bulk_create` or batch of `bulk_update` did to printers.
+    """What one `save`, `update`, `bulk_create` or `update_each` did to printers.
 
     It covers the fields that staff can edit. The others are the server's own notes.
     """
@@ -145,14 +145,37 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
 
         The printers get a new revision, so that every web process notices the change.
         """
+        with self._updating(values):
+            return super().update(**{"revision": new_token()} | values)
+
+    @transaction.atomic(savepoint=False)
+    def update_each(self, printers: Sequence["Printer"], fields: Collection[str]) -> None:
+        """Do what `bulk_update` does for plain values, many times as fast."""
+        for printer in printers:
+            printer.revision = new_token()
+        with self._by_id(each.pk for each in printers)._updating(fields):
+            self._write_rows(printers, {*fields, "revision"})
+
+    @contextmanager
+    def _updating(self, fields: Iterable[str]) -> Iterator[None]:
         self.lock()
-        written = set(map(self.model.field_name, values))
-        values.setdefault("revision", new_token())
+        written = set(map(self.model.field_name, fields))
         with self.announcing(written) as before:
-            count = super().update(**values)
+            yield
             if before and self.model.derived_from(written):
                 self._by_id(before)._derive(written, before)
-        return count
+
+    def _write_rows(self, printers: Iterable["Printer"], names: Collection[str]) -> None:
+        """Run one statement for all rows. `bulk_update` builds an expression for every value."""
+        meta, quote = self.model._meta, connection.ops.quote_name
+        fields: list[Any] = list(map(meta.get_field, names))
+        columns = ", ".join(f"{quote(each.column)} = %s" for each in fields)
+        rows = [
+            [*(f.get_db_prep_save(getattr(each, f.attname), connection) for f in fields), each.pk]
+            for each in printers
+        ]
+        with connection.cursor() as cursor:
+            cursor.executemany(f"UPDATE {quote(meta.db_table)} SET {columns} WHERE id = %s", rows)
 
     @transaction.atomic(savepoint=False)
     def bulk_create(self, objs: Iterable[Any], *args: Any, **kwargs: Any) -> list[Any]:
@@ -207,8 +230,7 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
                 printer.settle_login(printer.login if "device_password" in written else former)
             if printer.values_of(derived) != as_written:
                 corrected.append(printer)
-        plain: models.QuerySet[Printer] = models.QuerySet(self.model)
-        plain.bulk_update(corrected, derived, batch_size=200)
+        self._write_rows(corrected, derived)
 
     def _by_id(self, ids: Iterable[int]) -> "PrinterQuerySet":
         return PrinterQuerySet(self.model).filter(pk__in=list(ids))

@@ -67,6 +67,12 @@ def by_bulk_update(printer, **values):
     Printer.objects.bulk_update([printer], values)
 
 
+def by_update_each(printer, **values):
+    for name, value in values.items():
+        setattr(printer, name, value)
+    Printer.objects.update_each([printer], values)
+
+
 @pytest.fixture
 def writes(printer):
     seen = []
@@ -79,7 +85,9 @@ def writes(printer):
     printers_written.disconnect(listen)
 
 
-@pytest.mark.parametrize("write", [by_save, by_save_of_fields, by_update, by_bulk_update])
+@pytest.mark.parametrize(
+    "write", [by_save, by_save_of_fields, by_update, by_bulk_update, by_update_each]
+)
 def test_every_way_of_writing_has_the_same_effects(write, printer, served, writes):
     served(printer)
     DeviceStatus.objects.create(printer=printer, state="off", checked_at=timezone.now())
