@@ -76,7 +76,7 @@ def fill():
         plan, _ = plans.plan_for(fleet, _check_in(sent), settings.BASE_URLS[0])
         sent["Printers"] = [each | {"IsDone": True} for each in plan["Printers"]]
         offers = {each["Id"]: False for each in plan["Printers"]}
-        known.append(reports.Report(_check_in(sent), key.pk, offers))
+        known.append(reports.PcReport(_check_in(sent), key.pk, offers))
     reports.write(known)
     print(json.dumps([key.token, sent]))
 

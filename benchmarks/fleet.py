@@ -36,7 +36,8 @@ with open("bodies", "w") as bodies:
         plan, _ = plans.plan_for(fleet, read(), settings.BASE_URLS[0])
         assert len(plan["Printers"]) == 4
         sent["Printers"] = [p | {{"IsDone": True}} for p in plan["Printers"]]
-        known.append(reports.Report(read(), key.pk, {{p["Id"]: False for p in plan["Printers"]}}))
+        offers = {{p["Id"]: False for p in plan["Printers"]}}
+        known.append(reports.PcReport(read(), key.pk, offers))
         print(json.dumps(sent), file=bodies)
 reports.write(known)
 print(key.token)

@@ -255,7 +255,7 @@ def _update_published_at(versions: QuerySet[DriverVersion]) -> None:
 
 
 def _note_on_drivers(
-    changes: list[stack.Change], drivers: QuerySet[Driver], user: User | None, verb: str
+    changes: list[stack.DriverChange], drivers: QuerySet[Driver], user: User | None, verb: str
 ) -> list[Driver]:
     """Add each change to its driver's History page, and return the changed drivers."""
     by_key = {driver.pk: driver for driver in drivers}

@@ -42,7 +42,7 @@ class Switch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Change:
+class DriverChange:
     """What one publication or rollback would do to one driver."""
 
     driver_id: int
@@ -76,7 +76,7 @@ def versions_by_driver(drivers: QuerySet[Driver]) -> Iterator[list[DriverVersion
     return DriverVersion.objects.filter(driver__in=drivers.values("pk")).by_driver()
 
 
-def publishing(uploads: list[DriverPackage], drivers: QuerySet[Driver]) -> Iterator[Change]:
+def publishing(uploads: list[DriverPackage], drivers: QuerySet[Driver]) -> Iterator[DriverChange]:
     """Yield what publishing the packages together would change, for each driver that changes."""
     for versions in versions_by_driver(drivers):
         own = [version for version in versions if version.package in uploads]
@@ -91,7 +91,7 @@ def publishing(uploads: list[DriverPackage], drivers: QuerySet[Driver]) -> Itera
             yield _change([each for each in own if each.package in winners], before, after)
 
 
-def rolling_back(drivers: QuerySet[Driver]) -> Iterator[Change]:
+def rolling_back(drivers: QuerySet[Driver]) -> Iterator[DriverChange]:
     """Return what a rollback would change, for each driver that has a version to go back to."""
     standing = standing_entries(
         PublishedVersion.objects.filter(version__driver__in=drivers.values("pk"))
@@ -100,7 +100,7 @@ def rolling_back(drivers: QuerySet[Driver]) -> Iterator[Change]:
     return filter(None, changes)
 
 
-def last_replacement(versions: list[DriverVersion], standing: Standing) -> Change | None:
+def last_replacement(versions: list[DriverVersion], standing: Standing) -> DriverChange | None:
     """Return the change that undoes one driver's latest publication that replaced a version."""
     before = live_versions(versions)
     for publication in sorted({p for each in versions for p in standing[each.pk]}, reverse=True):
@@ -153,7 +153,7 @@ def _change(
     before: dict[Slot, DriverVersion],
     after: dict[Slot, DriverVersion],
     undoes: int | None = None,
-) -> Change:
+) -> DriverChange:
     """Describe the difference between what clients get before and after a change to `versions`."""
 
     def label(version: DriverVersion | None) -> str | None:
@@ -161,7 +161,7 @@ def _change(
 
     differing = [slot for slot in before.keys() | after if before.get(slot) != after.get(slot)]
     pairs = {(slot.architecture, before.get(slot), after.get(slot)) for slot in differing}
-    return Change(
+    return DriverChange(
         driver_id=versions[0].driver_id,
         version_ids=[version.pk for version in versions],
         uploads=frozenset(version.package for version in versions),

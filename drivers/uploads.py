@@ -35,7 +35,7 @@ class Imported(NamedTuple):
     is_new: bool
 
 
-class UnconfirmedError(PackageError):
+class UnconfirmedOptionsError(PackageError):
     """A known package was uploaded again, with options that would change what printers get."""
 
     def __init__(self, package: DriverPackage, changes: list[str], printers: list[str]) -> None:
@@ -64,7 +64,7 @@ def import_package(
     """Analyse and store a folder or an archive. A refused package leaves nothing behind.
 
     If the package is already stored, the options are applied to the stored one. Unless
-    `is_confirmed` is true, options that would change a printer raise `UnconfirmedError` instead.
+    `is_confirmed` is true, options that would change a printer raise `UnconfirmedOptionsError`.
     """
     name = name or source.resolve().name
     with unpack(source, name, code_page=code_page) as tree:
@@ -109,7 +109,7 @@ def _store(
             options |= {name: True for name in DriverPackage.SWITCHES if getattr(package, name)}
         changes = changes_by(known, **options) if may_publish and not is_confirmed else []
         if changes and (printers := printers_of(known)):
-            raise UnconfirmedError(known, changes, printers)
+            raise UnconfirmedOptionsError(known, changes, printers)
         apply_options(known, package.uploaded_by, **options)
         return Imported(known, is_new=False)
     store.put(package.key, source)

@@ -224,7 +224,7 @@ SPECTACULAR_SETTINGS = {
     "COMPONENT_SPLIT_REQUEST": True,
     "ENUM_NAME_OVERRIDES": {
         "PrinterStateEnum": "printers.status.State",
-        "ComputerStateEnum": "printers.agent.standing.Standing",
+        "ComputerStateEnum": "printers.agent.standing.PcStanding",
         "AbilityEnum": [("yes", "Yes"), ("no", "No")],
     },
     "SERVE_INCLUDE_SCHEMA": False,

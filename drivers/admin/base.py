@@ -154,7 +154,7 @@ class PublishingAdmin(Admin):
         return None
 
     def _ask(
-        self, request: HttpRequest, verb: str, changes: Callable[[], Iterable[stack.Change]]
+        self, request: HttpRequest, verb: str, changes: Callable[[], Iterable[stack.DriverChange]]
     ) -> HttpResponse | None:
         # Read this first, so that the form is outdated if a colleague publishes meanwhile.
         latest = Publication.objects.first()

@@ -10,7 +10,7 @@ from drivers.archives.windows import Architecture
 from drivers.inf.inf_warnings import some
 from drivers.models import Driver, DriverPackage, DriverVersion, Publication
 from drivers.signing.outcome import Signature
-from drivers.stack import Change, Switch
+from drivers.stack import DriverChange, Switch
 
 _NAMES_SHOWN = 30
 _SIGNATURE_LABELS: dict[str, str] = {
@@ -119,7 +119,7 @@ class DriverGroup(NamedTuple):
     printers: list[str]
 
 
-def describe(changes: Iterable[Change]) -> dict[str, Any]:
+def describe(changes: Iterable[DriverChange]) -> dict[str, Any]:
     """Return the template context that describes these changes."""
     changes = list(changes)
     arriving = {upload for change in changes for upload in change.arriving}

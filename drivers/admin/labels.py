@@ -105,7 +105,7 @@ def _name_or_count(models: set[str]) -> str:
     return f"{len(models)} models" if len(models) > _MAX_NAMED else join_with_and(sorted(models))
 
 
-def go_back(rollbacks: Iterable[stack.Change]) -> str:
+def go_back(rollbacks: Iterable[stack.DriverChange]) -> str:
     """Return the label of the button that makes these rollbacks, or "" if there are none."""
     numbers = {number for change in rollbacks for number in change.arriving_numbers}
     if not numbers:

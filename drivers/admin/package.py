@@ -29,7 +29,7 @@ from drivers.models import Driver, DriverPackage, DriverVersion
 from drivers.options import printers_of, set_switches
 from drivers.readiness import Level
 from drivers.storage.base import StorageError
-from drivers.uploads import UnconfirmedError, changes_by, import_package
+from drivers.uploads import UnconfirmedOptionsError, changes_by, import_package
 
 # Changing any field in SWITCHES or GUARDED needs the permission to publish.
 SWITCHES = DriverPackage.SWITCHES
@@ -219,7 +219,7 @@ class DriverPackageAdmin(PublishingAdmin):
             package, is_new = import_package(
                 source, upload.name, user=user, is_confirmed=False, **chosen
             )
-        except UnconfirmedError as error:
+        except UnconfirmedOptionsError as error:
             messages.info(request, f"This was already uploaded, as {error.package}.")
             query = urlencode({name: value for name, value in chosen.items() if value})
             return f"{reverse('admin:drivers_options', args=[error.package.pk])}?{query}"

@@ -19,7 +19,7 @@ from drivers.api.serializers import (
     UploadSerializer,
 )
 from drivers.models import Driver, DriverPackage, DriverVersion, Publication
-from drivers.uploads import UnconfirmedError, import_package
+from drivers.uploads import UnconfirmedOptionsError, import_package
 
 
 class DriverFilter(filters.FilterSet):  # type: ignore[misc]
@@ -40,7 +40,7 @@ class Drivers(KeepsHistory, UpdatesInTurn, viewsets.ReadOnlyModelViewSet):
     search_fields = ["name"]
 
 
-class PackageFilter(filters.FilterSet):  # type: ignore[misc]
+class PackageFilterSet(filters.FilterSet):  # type: ignore[misc]
     waiting = filters.BooleanFilter(method="by_waiting")
 
     class Meta:
@@ -62,7 +62,7 @@ class Packages(
 
     queryset = DriverPackage.objects.select_related("uploaded_by")
     serializer_class = PackageSerializer
-    filterset_class = PackageFilter
+    filterset_class = PackageFilterSet
     search_fields = ["name"]
     parser_classes = [parsers.JSONParser, parsers.MultiPartParser]
     needs = dict.fromkeys(["publish", "roll_back"], publishing.PERMISSION)
@@ -85,7 +85,7 @@ class Packages(
         options["is_confirmed"] = options.pop("confirm", False)
         try:
             package, is_new = import_package(source, upload.name, user=user, **options)
-        except UnconfirmedError as error:
+        except UnconfirmedOptionsError as error:
             detail = f"{error} To go ahead, send confirm=true."
             return Response({"detail": detail}, status.HTTP_409_CONFLICT)
         code = status.HTTP_201_CREATED if is_new else status.HTTP_200_OK

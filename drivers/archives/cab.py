@@ -36,7 +36,7 @@ def continues_a_set(location: Path) -> bool:
 
 
 def _extract_set(
-    first: Path, name: str, index: cabinet.Index, tree: Tree, neighbours: Mapping[str, Path]
+    first: Path, name: str, index: cabinet.CabinetIndex, tree: Tree, neighbours: Mapping[str, Path]
 ) -> None:
     """Unpack a set with 7-Zip, which needs each cabinet under the name that the others use."""
     own_name = ""
@@ -60,7 +60,7 @@ def _extract_set(
         programs.extract_with_seven_zip("cab", folder / own_name, name, tree)
 
 
-def _extract_folders(stream: BinaryIO, name: str, index: cabinet.Index, tree: Tree) -> None:
+def _extract_folders(stream: BinaryIO, name: str, index: cabinet.CabinetIndex, tree: Tree) -> None:
     by_folder = defaultdict(list)
     for entry in index.entries:
         by_folder[entry.folder].append(entry)

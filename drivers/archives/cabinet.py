@@ -36,7 +36,7 @@ class Compression(IntEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class CabinetEntry:
     """A file in a cabinet. `offset` counts from the start of its folder's uncompressed data."""
 
     name: str
@@ -56,12 +56,12 @@ class Folder:
 
 
 @dataclass(frozen=True)
-class Index:
+class CabinetIndex:
     """A cabinet's header and its tables of folders and files."""
 
     size: int
     folders: tuple[Folder, ...]
-    entries: tuple[Entry, ...]
+    entries: tuple[CabinetEntry, ...]
     block_reserve: int = 0
     is_part_of_set: bool = False
     previous: str = ""  # The file names of the cabinets before and after this one in a set.
@@ -89,7 +89,7 @@ def block_checksum(packed: bytes, plain_size: int) -> int:
 
 def read_index(
     stream: BinaryIO, name: str, encodings: Encodings | None = None, start: int = 0
-) -> Index:
+) -> CabinetIndex:
     """Return the index of the cabinet at `start`. Raise PackageError if the cabinet is damaged."""
     try:
         index = parse_index(stream, encodings, start)
@@ -100,7 +100,9 @@ def read_index(
     return index
 
 
-def parse_index(stream: BinaryIO, encodings: Encodings | None = None, start: int = 0) -> Index:
+def parse_index(
+    stream: BinaryIO, encodings: Encodings | None = None, start: int = 0
+) -> CabinetIndex:
     """Return a cabinet's index, without checking that the rest of the cabinet is there."""
     encodings = encodings or Encodings()
     stream.seek(start)
@@ -125,11 +127,13 @@ def parse_index(stream: BinaryIO, encodings: Encodings | None = None, start: int
     entries = []
     for (length, offset, folder, date, _, attributes), raw in records:
         encoding = "utf-8" if attributes & NAME_IS_UTF8 else code_page
-        entries.append(Entry(raw.decode(encoding, "replace"), length, offset, folder, date))
+        entries.append(CabinetEntry(raw.decode(encoding, "replace"), length, offset, folder, date))
     in_set = bool(flags & (_HAS_PREVIOUS | _HAS_NEXT))
     if not in_set and any(entry.folder >= folder_count for entry in entries):
         raise ValueError
-    return Index(size, tuple(folders), tuple(entries), block_reserve, in_set, previous, following)
+    return CabinetIndex(
+        size, tuple(folders), tuple(entries), block_reserve, in_set, previous, following
+    )
 
 
 def _read_neighbour(stream: BinaryIO, encodings: Encodings) -> str:
@@ -144,7 +148,9 @@ def _read_name(stream: BinaryIO) -> bytes:
     return data[:length]
 
 
-def read_folder(stream: BinaryIO, name: str, index: Index, folder: Folder) -> Iterator[bytes]:
+def read_folder(
+    stream: BinaryIO, name: str, index: CabinetIndex, folder: Folder
+) -> Iterator[bytes]:
     """Yield the uncompressed content of a stored or MSZIP folder, a block at a time."""
     stream.seek(folder.start)
     history = b""

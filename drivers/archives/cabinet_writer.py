@@ -19,10 +19,10 @@ from drivers.archives.cabinet import (
     MSZIP_MARK,
     NAME_IS_UTF8,
     SIGNATURE,
+    CabinetEntry,
+    CabinetIndex,
     Compression,
-    Entry,
     Folder,
-    Index,
     block_checksum,
 )
 from drivers.archives.errors import PackageError
@@ -38,7 +38,7 @@ def write_cabinet(
     files: Mapping[str, Path],
     date: datetime.date,
     compression: Compression = Compression.MSZIP,
-) -> Index:
+) -> CabinetIndex:
     """Write a cabinet of one folder. The same arguments give the same bytes."""
     dos_date = (date.year - 1980) << 9 | date.month << 5 | date.day
     entries = _entries({name: path.stat().st_size for name, path in files.items()}, dos_date)
@@ -48,7 +48,7 @@ def write_cabinet(
     folder = Folder(HEADER.size + FOLDER.size + len(table), -(-total // BLOCK_BYTES), compression)
     out.seek(folder.start)
     out.writelines(in_parallel(partial(_pack, compression=compression), _batches(files.values())))
-    index = Index(out.tell(), (folder,), tuple(entries))
+    index = CabinetIndex(out.tell(), (folder,), tuple(entries))
     out.seek(0)
     out.write(_header(index.size, index.folders, len(entries)) + table)
     return index
@@ -61,7 +61,7 @@ class Prepender:
     `blocks_start` on is a valid cabinet of two folders.
     """
 
-    def __init__(self, index: Index) -> None:
+    def __init__(self, index: CabinetIndex) -> None:
         (self._folder,) = index.folders
         self._count = len(index.entries)
         self._date = index.entries[0].date
@@ -98,12 +98,12 @@ def _too_large() -> PackageError:
     )
 
 
-def _entries(sizes: Mapping[str, int], dos_date: int) -> list[Entry]:
+def _entries(sizes: Mapping[str, int], dos_date: int) -> list[CabinetEntry]:
     entries = []
     offset = 0
     for name, size in sizes.items():
         _check_name(name)
-        entries.append(Entry(name.replace("/", "\\"), size, offset, 0, dos_date))
+        entries.append(CabinetEntry(name.replace("/", "\\"), size, offset, 0, dos_date))
         offset += size
     return entries
 
@@ -114,7 +114,7 @@ def _check_name(name: str) -> None:
         raise PackageError(f"Windows cannot unpack a file named {name!r}. Rename or remove it.")
 
 
-def _file_table(entries: Iterable[Entry]) -> bytes:
+def _file_table(entries: Iterable[CabinetEntry]) -> bytes:
     table = bytearray()
     for entry in entries:
         attributes = _ARCHIVE_ATTRIBUTE | (0 if entry.name.isascii() else NAME_IS_UTF8)

@@ -9,22 +9,22 @@ from drivers.archives import cab, installers, kinds, msi, programs, tar, zip_fil
 from drivers.archives.contents import fault_of
 from drivers.archives.errors import CannotOpenError
 from drivers.archives.installers import Neighbours
-from drivers.archives.kinds import Kind, identify
+from drivers.archives.kinds import FileKind, identify
 from drivers.archives.streams import read_exactly
 from drivers.archives.tree import PackageFile, Tree
 
-_IN_ONE_FILE: dict[Kind, Callable[[Path, str, Tree], None]] = {
-    Kind.ZIP: zip_file.extract,
-    Kind.TAR: tar.extract,
-    Kind.SEVEN_ZIP: partial(programs.extract_with_seven_zip, "7z"),
-    Kind.RAR: programs.extract_rar,
-    Kind.NSIS: installers.extract_nsis,
+_IN_ONE_FILE: dict[FileKind, Callable[[Path, str, Tree], None]] = {
+    FileKind.ZIP: zip_file.extract,
+    FileKind.TAR: tar.extract,
+    FileKind.SEVEN_ZIP: partial(programs.extract_with_seven_zip, "7z"),
+    FileKind.RAR: programs.extract_rar,
+    FileKind.NSIS: installers.extract_nsis,
 }
-_IN_PARTS: dict[Kind, Callable[[Path, str, Tree, Neighbours], None]] = {
-    Kind.CABINET: cab.extract,
-    Kind.MSI: msi.extract,
-    Kind.INNO_SETUP: installers.extract_inno,
-    Kind.INSTALL_SHIELD: installers.extract_install_shield,
+_IN_PARTS: dict[FileKind, Callable[[Path, str, Tree, Neighbours], None]] = {
+    FileKind.CABINET: cab.extract,
+    FileKind.MSI: msi.extract,
+    FileKind.INNO_SETUP: installers.extract_inno,
+    FileKind.INSTALL_SHIELD: installers.extract_install_shield,
 }
 
 
@@ -44,11 +44,11 @@ def extract(
             f"{name} is not a zip, cab, 7z, RAR, tar or installer. "
             "Zip the whole folder that holds the INF, and upload that."
         )
-    if kind is Kind.PROGRAM:
+    if kind is FileKind.PROGRAM:
         kind, start = kinds.find_archive(location, name, installers=opens_installers)
     if not start:
         _extract(kind, location, name, tree, neighbours)
-    elif kind is Kind.MSI:
+    elif kind is FileKind.MSI:
         _add_embedded_msis(location, tree)
     else:
         carved = tree.scratch.new_location()
@@ -61,14 +61,14 @@ def extract(
             carved.unlink()
 
 
-def comes_first(file: PackageFile, kind: Kind, neighbours: Neighbours) -> bool:
+def comes_first(file: PackageFile, kind: FileKind, neighbours: Neighbours) -> bool:
     """Return False for a later part of a set, because a set is opened from its first file."""
-    if kind is Kind.INSTALL_SHIELD:
+    if kind is FileKind.INSTALL_SHIELD:
         return installers.leads_install_shield_set(file.path, neighbours)
-    return kind is not Kind.CABINET or not cab.continues_a_set(file.location)
+    return kind is not FileKind.CABINET or not cab.continues_a_set(file.location)
 
 
-def _extract(kind: Kind, location: Path, name: str, tree: Tree, neighbours: Neighbours) -> None:
+def _extract(kind: FileKind, location: Path, name: str, tree: Tree, neighbours: Neighbours) -> None:
     if kind in _IN_PARTS:
         _IN_PARTS[kind](location, name, tree, neighbours)
     else:

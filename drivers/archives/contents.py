@@ -66,7 +66,7 @@ class Contents:
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
         self._scratch = tree.scratch.subfolder()
-        self._indexes: dict[PackageFile, cabinet.Index | None] = {}
+        self._indexes: dict[PackageFile, cabinet.CabinetIndex | None] = {}
         self._members: dict[PackageFile, dict[str, str]] = {}
         self._sets: dict[PackageFile, CabinetSet] = {}
         self._opened: dict[PackageFile, Tree | None] = {}
@@ -141,7 +141,7 @@ class Contents:
         index = None if file.path.lower().endswith(".cab") else self._index(file)
         return file.path.endswith(("_", "$")) or bool(index and len(index.entries) == 1)
 
-    def _index(self, file: PackageFile) -> cabinet.Index | None:
+    def _index(self, file: PackageFile) -> cabinet.CabinetIndex | None:
         if file not in self._indexes:
             try:
                 with file.location.open("rb") as stream:

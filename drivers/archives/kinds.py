@@ -14,7 +14,7 @@ from drivers.archives.errors import CannotOpenError, PackageError, PlainProgramE
 from drivers.archives.streams import file_chunks
 
 
-class Kind(Enum):
+class FileKind(Enum):
     ZIP = auto()
     CABINET = auto()
     SEVEN_ZIP = auto()
@@ -31,28 +31,28 @@ SEVEN_ZIP_SIGNATURE = b"7z\xbc\xaf\x27\x1c"
 RAR_SIGNATURE = b"Rar!\x1a\x07"
 
 _SIGNATURES = {
-    b"PK\x03\x04": Kind.ZIP,
-    b"PK\x05\x06": Kind.ZIP,
-    b"PK\x07\x08": Kind.ZIP,
-    b"PK00PK": Kind.ZIP,
-    cabinet.SIGNATURE: Kind.CABINET,
-    SEVEN_ZIP_SIGNATURE: Kind.SEVEN_ZIP,
-    RAR_SIGNATURE: Kind.RAR,
-    b"\x1f\x8b\x08": Kind.TAR,
-    b"BZh": Kind.TAR,
-    b"\xfd7zXZ\0": Kind.TAR,
-    b"ISc(": Kind.INSTALL_SHIELD,
-    b"MZ": Kind.PROGRAM,
+    b"PK\x03\x04": FileKind.ZIP,
+    b"PK\x05\x06": FileKind.ZIP,
+    b"PK\x07\x08": FileKind.ZIP,
+    b"PK00PK": FileKind.ZIP,
+    cabinet.SIGNATURE: FileKind.CABINET,
+    SEVEN_ZIP_SIGNATURE: FileKind.SEVEN_ZIP,
+    RAR_SIGNATURE: FileKind.RAR,
+    b"\x1f\x8b\x08": FileKind.TAR,
+    b"BZh": FileKind.TAR,
+    b"\xfd7zXZ\0": FileKind.TAR,
+    b"ISc(": FileKind.INSTALL_SHIELD,
+    b"MZ": FileKind.PROGRAM,
 }
 
 
-def identify(location: Path) -> Kind | None:
+def identify(location: Path) -> FileKind | None:
     with location.open("rb") as stream:
         start = stream.read(512)
         if msi.is_package(stream):
-            return Kind.MSI
+            return FileKind.MSI
     if start[257:263] in (b"ustar\0", b"ustar "):
-        return Kind.TAR
+        return FileKind.TAR
     return next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), None)
 
 
@@ -74,7 +74,7 @@ _OVERLAP = max(map(len, _MARKS))
 _MOST_MARKS = 1000
 
 
-def find_archive(location: Path, name: str, *, installers: bool = True) -> tuple[Kind, int]:
+def find_archive(location: Path, name: str, *, installers: bool = True) -> tuple[FileKind, int]:
     """Return the kind of archive in a program, and the offset from which to read it."""
     zip_start = _zip_start(location)
     description = ""
@@ -89,19 +89,19 @@ def find_archive(location: Path, name: str, *, installers: bool = True) -> tuple
             stream.seek(at)
             # The unpacking code holds these signatures too, so each is checked further.
             if mark == SEVEN_ZIP_SIGNATURE and _is_7z(stream.read(32)):
-                return Kind.SEVEN_ZIP, at
+                return FileKind.SEVEN_ZIP, at
             if mark == RAR_SIGNATURE and _is_rar(stream.read(64)):
-                return Kind.RAR, at
+                return FileKind.RAR, at
             if installers and (kind := _installer_at(stream, at, mark)):
-                return kind, at if kind is Kind.MSI else 0
+                return kind, at if kind is FileKind.MSI else 0
             if mark == _CABINET_START and (size := _cabinet_size(stream, at)):
                 cabinets[at] = size
                 covered = at + size
             description = _INSTALLERS.get(mark, description)
     if zip_start is not None and zip_start >= covered:
-        return Kind.ZIP, 0  # A zip is read from its end, whatever comes before.
+        return FileKind.ZIP, 0  # A zip is read from its end, whatever comes before.
     if cabinets:
-        return Kind.CABINET, max(cabinets, key=cabinets.__getitem__)
+        return FileKind.CABINET, max(cabinets, key=cabinets.__getitem__)
     plain = "a program with no archive that can be opened, or it is cut off"
     error_class = CannotOpenError if description else PlainProgramError
     raise error_class(
@@ -117,12 +117,12 @@ def embedded_packages(location: Path) -> list[int]:
         return [at for at, mark in marks if mark == msi.SIGNATURE and msi.is_package(stream, at)]
 
 
-def _installer_at(stream: BinaryIO, at: int, mark: bytes) -> Kind | None:
+def _installer_at(stream: BinaryIO, at: int, mark: bytes) -> FileKind | None:
     if mark == _NSIS and at % _NSIS_ALIGNMENT == 4:
-        return Kind.NSIS
+        return FileKind.NSIS
     if mark == msi.SIGNATURE and msi.is_package(stream, at):
-        return Kind.MSI
-    return Kind.INNO_SETUP if mark == _INNO_SETUP else None
+        return FileKind.MSI
+    return FileKind.INNO_SETUP if mark == _INNO_SETUP else None
 
 
 def _find_marks(location: Path) -> Iterator[tuple[int, bytes]]:

@@ -191,7 +191,7 @@ Listing = list[tuple[str, int]]
 _RAR_5 = b"Rar!\x1a\x07\x01\0"
 
 
-def extract_cabinet(location: Path, name: str, index: cabinet.Index, tree: Tree) -> None:
+def extract_cabinet(location: Path, name: str, index: cabinet.CabinetIndex, tree: Tree) -> None:
     program = require("cabextract", name, "an LZX or Quantum cabinet")
     listing = [(entry.name, entry.size) for entry in index.entries]
     _add_listed([program, "-q", "-s", "-p", str(location.absolute())], listing, name, tree)

@@ -23,7 +23,7 @@ class CatalogState(StrEnum):
     ABSENT = "absent"
 
 
-class Fit(IntEnum):
+class DllFit(IntEnum):
     """How well a driver's DLLs suit a processor that its INF lists."""
 
     # The processor can run none of the DLLs. PCs get such a driver only if the DLLs hold nothing
@@ -55,7 +55,7 @@ class ArchitectureFindings:
     windows: list[str] = field(default_factory=list)  # The Windows versions that get the driver.
     # The Windows versions that get the driver only with "Use despite missing files".
     windows_missing_files: list[str] = field(default_factory=list)
-    fit: Fit = Fit.UNKNOWN
+    fit: DllFit = DllFit.UNKNOWN
     dropped: dict[str, str] = field(default_factory=dict)  # Why each of these models is left out.
 
 

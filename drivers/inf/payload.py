@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from drivers.archives import limits, paths
-from drivers.archives.cabinet import Compression, Index
+from drivers.archives.cabinet import CabinetIndex, Compression
 from drivers.archives.cabinet_writer import check_capacity, write_cabinet
 from drivers.archives.errors import PackageError
 from drivers.archives.streams import file_sha256
@@ -21,7 +21,7 @@ _UNDATED = datetime.date(2000, 1, 1)
 
 class Payload(NamedTuple):
     location: Path
-    cabinet: Index
+    cabinet: CabinetIndex
     inner_cabinet: str
 
 

@@ -10,7 +10,7 @@ from drivers.archives.contents import DAMAGED, Contents
 from drivers.archives.pe import Program
 from drivers.archives.tree import PackageFile, Tree
 from drivers.archives.windows import Architecture, WindowsVersion, versions_on
-from drivers.inf.findings import ArchitectureFindings, Fit, ModelFindings
+from drivers.inf.findings import ArchitectureFindings, DllFit, ModelFindings
 from drivers.inf.printer_inf import Copies, Model, Modules, Platform, catalog_name, is_v4
 from drivers.inf.sources import Lookup, SourceDisks, companions_of, files_of
 from drivers.inf.syntax import Inf
@@ -45,7 +45,7 @@ def built_for_another(
     return []
 
 
-def fit_for(architecture: Architecture, libraries: Mapping[str, Program]) -> Fit:
+def fit_for(architecture: Architecture, libraries: Mapping[str, Program]) -> DllFit:
     """Return how well the DLLs suit this processor.
 
     Resource-only DLLs count too. They load anywhere, but their headers still show which processor
@@ -53,9 +53,9 @@ def fit_for(architecture: Architecture, libraries: Mapping[str, Program]) -> Fit
     """
     built_for = {each.architecture for each in libraries.values() if each.architecture}
     if architecture in built_for:
-        return Fit.NATIVE
+        return DllFit.NATIVE
     is_foreign = built_for and built_for.isdisjoint(_ALSO_RUNS.get(architecture, ()))
-    return Fit.FOREIGN if is_foreign else Fit.UNKNOWN
+    return DllFit.FOREIGN if is_foreign else DllFit.UNKNOWN
 
 
 _INBOX_FILES = frozenset(
@@ -77,7 +77,7 @@ _FIRST_WITH_V4 = WindowsVersion(6, 2)
 
 
 @dataclass(frozen=True)
-class Offer:
+class ModelOffer:
     """The models and files for a group of Windows versions that read the same INF sections."""
 
     versions: list[str]
@@ -86,7 +86,7 @@ class Offer:
     dropped: dict[str, str]  # Why each of the other models cannot be installed.
 
 
-def offers_of(platform: Platform) -> list[Offer]:
+def offers_of(platform: Platform) -> list[ModelOffer]:
     """Return the INF's offers, the one for the newest Windows first.
 
     A model's details come from its first offer, and so describe what current Windows installs.
@@ -100,12 +100,12 @@ def offers_of(platform: Platform) -> list[Offer]:
     ]
 
 
-def _offer(platform: Platform, sections: tuple[str, ...], versions: list[str]) -> Offer:
+def _offer(platform: Platform, sections: tuple[str, ...], versions: list[str]) -> ModelOffer:
     listed = platform.models(sections)
     faults = {model: _fault(platform, model) for model in listed if not model.is_core_driver}
     models = [model for model, fault in faults.items() if not fault]
     usable = {model.name for model in models}
-    return Offer(
+    return ModelOffer(
         versions,
         models,
         platform.copies(model.install_section for model in listed) if models else Copies(),
@@ -244,13 +244,13 @@ class PlatformAnalysis:
         """Return the lookup of each copied file, by folded destination name."""
         return {paths.fold(to): lookup for (to, _), lookup in self._copied.items()}
 
-    def _is_complete(self, offer: Offer) -> bool:
+    def _is_complete(self, offer: ModelOffer) -> bool:
         return all(self._copied[each].found for each in offer.copies.files if each in self._copied)
 
     @cached_property
     def _models(self) -> dict[str, ModelFindings]:
         first: dict[str, Model] = {}
-        offers: dict[str, list[Offer]] = {}
+        offers: dict[str, list[ModelOffer]] = {}
         for offer in self.offers:
             for model in offer.models:
                 first.setdefault(model.name.lower(), model)
@@ -325,5 +325,5 @@ def _missing(lookups: Collection[Lookup]) -> list[str]:
     return sorted({e.expected if e.absent_cabinet in unneeded else e.absent_cabinet for e in lost})
 
 
-def _versions(offers: Iterable[Offer]) -> list[str]:
+def _versions(offers: Iterable[ModelOffer]) -> list[str]:
     return sorted({version for offer in offers for version in offer.versions}, key=float)

@@ -22,7 +22,7 @@ from drivers.archives.errors import (
     UnreadableError,
     link_refused,
 )
-from drivers.archives.kinds import Kind, identify
+from drivers.archives.kinds import FileKind, identify
 from drivers.archives.streams import file_chunks
 from drivers.archives.text import Encodings
 from drivers.archives.tree import PackageFile, Scratch, Tree
@@ -68,7 +68,7 @@ def _list(root: Path, scratch: Scratch) -> dict[str, Path]:
 
 # Files whose content may look like an archive, but which never hold a driver.
 _NOT_WORTH_OPENING = re.compile(r"\.(dll|jar|xps|oxps|docx|xlsx|pptx|apk|sys|mui|\w\w_)$", re.I)
-_INSTALLERS = (Kind.MSI, Kind.INSTALL_SHIELD)
+_INSTALLERS = (FileKind.MSI, FileKind.INSTALL_SHIELD)
 
 
 @contextmanager
@@ -113,13 +113,13 @@ def _open_inner_archives(tree: Tree, depth: int, installers: bool) -> None:
         except PlainProgramError:
             continue
         except CannotOpenError as error:
-            if not driver_folders or kind is Kind.MSI or isinstance(error, NotInstalledError):
+            if not driver_folders or kind is FileKind.MSI or isinstance(error, NotInstalledError):
                 tree.warnings.append(str(error))
         except PackageError as error:
             # Vendors put encrypted archives, and installers of their tools, beside a complete
             # driver. Those must not make the upload fail.
             is_locked = driver_folders and isinstance(error, UnreadableError)
-            if not is_locked and kind not in (Kind.PROGRAM, *_INSTALLERS):
+            if not is_locked and kind not in (FileKind.PROGRAM, *_INSTALLERS):
                 raise
             skipped.append(error)
         else:
@@ -139,17 +139,19 @@ def _open_inner_archives(tree: Tree, depth: int, installers: bool) -> None:
 
 def _inner_archives(
     tree: Tree, driver_folders: tuple[str, ...], installers: bool
-) -> Iterator[tuple[PackageFile, Kind, Mapping[str, Path]]]:
+) -> Iterator[tuple[PackageFile, FileKind, Mapping[str, Path]]]:
     """Yield each archive that should be opened, with its kind and the files in its folder."""
     # Beside an INF or below it, an archive is one of the driver's own files.
     others = (file for file in tree if not file.path.startswith(driver_folders))
     kinds = {f: identify(f.location) for f in others if not _NOT_WORTH_OPENING.search(f.path)}
     if installers:
-        kinds |= dict.fromkeys(_standalone_msis(tree, driver_folders), Kind.MSI)
+        kinds |= dict.fromkeys(_standalone_msis(tree, driver_folders), FileKind.MSI)
     folders = tree.folders()
     # MSIs come first, because an MSI claims the cabinets beside it. Programs come last, because
     # one may use up the size limit.
-    for file in sorted(kinds, key=lambda f: (kinds[f] is not Kind.MSI, kinds[f] is Kind.PROGRAM)):
+    for file in sorted(
+        kinds, key=lambda f: (kinds[f] is not FileKind.MSI, kinds[f] is FileKind.PROGRAM)
+    ):
         kind = kinds[file]
         neighbours = folders[paths.folder_of(file.path)]
         is_wanted = file.location not in tree.parts and (installers or kind not in _INSTALLERS)

@@ -32,5 +32,5 @@ class DriverBuild(models.Model):
     def key(self) -> str:
         return f"{BUILDS}/{self.sha256}.cab"
 
-    def index(self) -> cabinet.Index:
+    def index(self) -> cabinet.CabinetIndex:
         return cabinet.parse_index(io.BytesIO(self.header))

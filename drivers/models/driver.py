@@ -10,7 +10,7 @@ from rapidfuzz import fuzz, process
 
 from drivers.archives import limits
 from drivers.archives.windows import Architecture, describe_versions
-from drivers.inf.findings import Fit
+from drivers.inf.findings import DllFit
 from drivers.models.package import DriverPackage
 
 ARCHITECTURES = {each.value: each.label for each in Architecture}
@@ -163,7 +163,7 @@ class DriverVersion(models.Model):
     number = models.TextField("version", blank=True)
     date = models.DateField(null=True)
     matches_catalog = models.BooleanField()
-    fit = models.PositiveSmallIntegerField(default=Fit.UNKNOWN.value)
+    fit = models.PositiveSmallIntegerField(default=DllFit.UNKNOWN.value)
     # The Windows versions for which the package has every file, and those for which it has not.
     windows = models.JSONField()
     windows_missing_files = models.JSONField()
@@ -219,7 +219,7 @@ def _rank(moment: datetime.datetime, version: DriverVersion) -> tuple[object, ..
     """Return a sort key. Of the versions that fit a client, the one with the highest key wins."""
     # Many 64-bit INFs claim x86 as well. Such an INF must not displace a real x86 driver, however
     # recently it was published.
-    is_native_or_unknown = version.fit != Fit.FOREIGN
+    is_native_or_unknown = version.fit != DllFit.FOREIGN
     return (
         is_native_or_unknown,
         moment,

@@ -9,7 +9,7 @@ from django.utils.text import Truncator
 
 from drivers.admin.base import Admin
 from printers.admin.lists import ProcessorFilter, badge, lines, note, processor_name, yes_no_filter
-from printers.agent.standing import Standing, standing_on, with_standing
+from printers.agent.standing import PcStanding, standing_on, with_standing
 from printers.models import Computer, Installation
 from printers.models.device_status import age_of
 
@@ -18,7 +18,7 @@ class StandingFilter(admin.SimpleListFilter):
     title = parameter_name = "state"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> Any:
-        return Standing.choices
+        return PcStanding.choices
 
     def queryset(self, request: HttpRequest, queryset: Any) -> Any:
         return queryset.filter(standing=self.value()) if self.value() else queryset
@@ -103,9 +103,9 @@ class ComputerAdmin(Admin):
 
     @admin.display(ordering="standing")
     def state(self, computer: Any) -> str:
-        standing = Standing(computer.standing)
+        standing = PcStanding(computer.standing)
         notes = ["Entra ID only"] if computer.is_entra_only else []
-        if standing == Standing.FAILED:
+        if standing == PcStanding.FAILED:
             errors = [each.error for each in computer.installations.all() if each.error]
             notes += [*errors, *computer.errors][:1]
         details = Truncator(". ".join(notes)).chars(70)
@@ -118,8 +118,8 @@ class ComputerAdmin(Admin):
         own = Installation.objects.filter(computer=computer).select_related("printer__driver")
         listed = standing_on(own).order_by("printer__name_key")
         context |= {
-            "standing": Standing(computer.standing),
-            "installations": [(each, Standing(each.standing)) for each in listed],
+            "standing": PcStanding(computer.standing),
+            "installations": [(each, PcStanding(each.standing)) for each in listed],
             "title": computer.name,
             "subtitle": None,
         }

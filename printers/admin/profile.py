@@ -26,7 +26,7 @@ from printers.protocol.windows.bin_file import BinFile
 from printers.protocol.windows.reference_settings import LARGEST_EXPORT, read_export
 
 
-class ExportForm(forms.Form):
+class SettingsExportForm(forms.Form):
     file = forms.FileField(
         label="Settings file", help_text="You see a preview before anything is saved."
     )
@@ -84,7 +84,9 @@ class SettingsProfileAdmin(Admin):
     ) -> HttpResponse:
         page = partial(self.page, request, "admin/printers/profile_upload.html", title)
         preview_or_save = partial(self._preview_or_save, profile)
-        return previews.handle_upload(request, ExportForm, LARGEST_EXPORT, preview_or_save, page)
+        return previews.handle_upload(
+            request, SettingsExportForm, LARGEST_EXPORT, preview_or_save, page
+        )
 
     def _preview_or_save(
         self, profile: SettingsProfile | None, request: HttpRequest, data: bytes, confirmed: bool

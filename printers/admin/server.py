@@ -25,7 +25,7 @@ PERMISSIONS = [
 ]
 
 
-class ExportForm(forms.Form):
+class ServerExportForm(forms.Form):
     file = forms.FileField(
         label="Exported zip file", help_text="Nothing changes until you have seen a preview."
     )
@@ -36,13 +36,13 @@ def import_view(site: Admin, request: HttpRequest) -> HttpResponse:
     if "script" in request.GET:
         script = for_windows(server_export.SCRIPT.read_text())
         return attachment(script, server_export.SCRIPT.name, "text/plain; charset=utf-8")
-    form = ExportForm()
+    form = ServerExportForm()
     digest = request.POST.get("previewed", "")
     try:
         if digest:
             return _preview_or_apply(site, request, digest)
         if request.method == "POST":
-            form = ExportForm(request.POST, request.FILES)
+            form = ServerExportForm(request.POST, request.FILES)
             if form.is_valid():
                 return _preview_or_apply(site, request, _keep(form.cleaned_data["file"]))
     except (FormatError, StorageError) as error:

@@ -19,8 +19,8 @@ from printers.portal.responses import attachment
 from printers.usage.export import FORMATS, write_report
 from printers.usage.reports import (
     GROUPINGS,
-    Line,
     Period,
+    UsageLine,
     by_month,
     months_before,
     report,
@@ -55,7 +55,7 @@ class Chart(NamedTuple):
     has_counters: bool
 
 
-def chart_of(months: Sequence[Line]) -> Chart | None:
+def chart_of(months: Sequence[UsageLine]) -> Chart | None:
     """Return the chart, or None if nothing was printed."""
     highest = max((max(each.pages, each.counter_pages or 0) for each in months), default=0)
     if not highest:
@@ -99,7 +99,7 @@ _DEFAULT_MONTHS = 12
 @dataclass
 class _Table:
     by: str
-    lines: list[Line]
+    lines: list[UsageLine]
     more: int  # The number of lines that are not shown.
 
     @property

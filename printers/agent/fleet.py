@@ -12,7 +12,7 @@ from django.conf import settings
 from django.db.models import Prefetch, Q
 
 from drivers.archives.windows import NEWEST_WINDOWS
-from printers.agent.installs import Drivers, Install, Json, described, settings_of
+from printers.agent.installs import DriverCache, Install, Json, described, settings_of
 from printers.driverless.setup import Setup
 from printers.models import AgentKey, Assignment, BuildState, EntraGroup, Printer, WebPnp
 from printers.protocol.windows import targets
@@ -143,7 +143,7 @@ class FleetCache:
         if fingerprints.keys != self._fingerprints.keys:
             keys = {key.token: key for key in usable}
         assigned = Printer.objects.filter(pk__in=Assignment.objects.values("printer")).order_by()
-        self._members.refresh(assigned, partial(_read_members, drivers=Drivers()))
+        self._members.refresh(assigned, partial(_read_members, drivers=DriverCache()))
         self._entra_groups.refresh(EntraGroup.objects.all(), _read_entra_groups)
         by_network = Assignment.objects.filter(kind=Kind.NETWORK).values("printer")
         placed = assigned.filter(Q(pk__in=by_network) | ~Q(allowed_networks=""))
@@ -158,7 +158,7 @@ def fleet_for(pc: Pc) -> Fleet:
     groups = _read_entra_groups(list(EntraGroup.objects.values_list("pk", flat=True)))
     fleet = Fleet(Index(_rules(_restricted_defaults())), entra_groups=groups)
     rules = chain(fleet.rules_for(pc), *(fleet.rules_for_user(*user) for user in pc.users))
-    return replace(fleet, members=_read_members([rule.printer_id for rule in rules], Drivers()))
+    return replace(fleet, members=_read_members([rule.printer_id for rule in rules], DriverCache()))
 
 
 def _restricted_defaults() -> set[int]:
@@ -194,7 +194,7 @@ def _rules(restricted: set[int]) -> Iterator[tuple[Kind, str, Rule]]:
             yield kind, each.sid, rule
 
 
-def _read_members(ids: list[int], drivers: Drivers) -> dict[int, Member]:
+def _read_members(ids: list[int], drivers: DriverCache) -> dict[int, Member]:
     printers = Printer.objects.filter(pk__in=ids).prefetch_related(
         Prefetch("registry_values", to_attr="listed_values"),
         Prefetch("packages", WebPnp.objects.live().order_by("pk"), to_attr="live_packages"),
@@ -213,10 +213,10 @@ def _member_without_driver(printer: Printer) -> Member:
     """Return a placeholder for a printer with an invalid row, so that PCs do not remove it."""
     plain = Printer(name=printer.name, uuid=printer.uuid, revision=printer.revision)
     plain.listed_values = []  # type: ignore[attr-defined]
-    return replace(_member(plain, [], Drivers()), allowed_networks=printer.allowed_networks)
+    return replace(_member(plain, [], DriverCache()), allowed_networks=printer.allowed_networks)
 
 
-def _member(printer: Printer, packages: list[WebPnp], drivers: Drivers) -> Member:
+def _member(printer: Printer, packages: list[WebPnp], drivers: DriverCache) -> Member:
     settings_file = settings_of(printer)
     return Member(
         revision=printer.revision,

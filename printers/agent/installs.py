@@ -29,7 +29,7 @@ class Install:
     driver: Json
 
 
-class Drivers:
+class DriverCache:
     """Caches drivers' descriptions, as many printers share a build and its findings are large."""
 
     def __init__(self) -> None:

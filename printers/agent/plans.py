@@ -21,7 +21,7 @@ NO_ADDRESS = (
 )
 
 
-class Choice(NamedTuple):
+class AssignedPrinter(NamedTuple):
     """A printer that a PC gets, with the assignments that give it."""
 
     member: Member
@@ -73,7 +73,7 @@ def _processor(architecture: str) -> str:
         return architecture
 
 
-class Line(NamedTuple):
+class PlanLine(NamedTuple):
     """One printer of a plan, explained for staff."""
 
     name: str
@@ -83,7 +83,7 @@ class Line(NamedTuple):
     problem: str
 
 
-def explain(pc: Pc, architecture: str = "amd64") -> tuple[list[Line], list[str]]:
+def explain(pc: Pc, architecture: str = "amd64") -> tuple[list[PlanLine], list[str]]:
     """Return the PC's printers, and the names of assigned ones that do not allow its address."""
     fleet = fleet_for(pc)
     own = fleet.rules_for(pc)
@@ -100,7 +100,9 @@ def explain(pc: Pc, architecture: str = "amd64") -> tuple[list[Line], list[str]]
     return sorted(lines), sorted(fleet.members[pk].name for pk in barred)
 
 
-def _explain_choice(choice: Choice, defaults: dict[str, Rule | None], architecture: str) -> Line:
+def _explain_choice(
+    choice: AssignedPrinter, defaults: dict[str, Rule | None], architecture: str
+) -> PlanLine:
     """Explain one printer. `defaults` holds the rule that gives each user's default printer."""
     audiences = [rule.audience for rule in choice.rules if rule.is_offer == choice.is_offer]
     if choice.is_offer:
@@ -117,24 +119,24 @@ def _explain_choice(choice: Choice, defaults: dict[str, Rule | None], architectu
     reason = choice.class_reason(architecture)
     if reason and not problem:
         sentences.append(f"It gets the IPP class driver, because {ClassReason(reason).label}.")
-    return Line(choice.member.name, is_default, choice.is_offer, " ".join(sentences), problem)
+    return PlanLine(choice.member.name, is_default, choice.is_offer, " ".join(sentences), problem)
 
 
-def choices(fleet: Fleet, rules: Iterable[Rule], address: str) -> dict[int, Choice]:
+def choices(fleet: Fleet, rules: Iterable[Rule], address: str) -> dict[int, AssignedPrinter]:
     """Group the rules by printer, and leave out the printers that do not allow the address."""
-    found: dict[int, Choice] = {}
+    found: dict[int, AssignedPrinter] = {}
     for rule in sorted(set(rules), reverse=True):
         member = fleet.members.get(rule.printer_id)
         if member and networks.allows(member.allowed_networks, address):
-            found.setdefault(rule.printer_id, Choice(member, [])).rules.append(rule)
+            found.setdefault(rule.printer_id, AssignedPrinter(member, [])).rules.append(rule)
     return found
 
 
-def _default(rules: Iterable[Rule], chosen: dict[int, Choice]) -> Rule | None:
+def _default(rules: Iterable[Rule], chosen: dict[int, AssignedPrinter]) -> Rule | None:
     return max((r for r in rules if r.is_default and r.printer_id in chosen), default=None)
 
 
-def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> tuple[Json, list[Choice]]:
+def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> tuple[Json, list[AssignedPrinter]]:
     """Return the plan that answers a check-in, and the printers in it.
 
     Printers are installed for the whole PC, so the PC gets those of all its users. Only the
@@ -168,7 +170,7 @@ def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> tuple[Json, list[Ch
 
 
 def _plan_entry(
-    choice: Choice,
+    choice: AssignedPrinter,
     asked: CheckIn,
     base_url: str,
     newest: dict[str, Install],

@@ -11,7 +11,7 @@ from django.db.models import Count, Max
 from django.utils import timezone
 
 from printers.agent.check_in import CheckIn, Reported
-from printers.agent.standing import Standing, standing_on
+from printers.agent.standing import PcStanding, standing_on
 from printers.models import Computer, Installation, Printer
 
 logger = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ _UPDATED_FIELDS = [
 ]
 
 
-class Report(NamedTuple):
+class PcReport(NamedTuple):
     check_in: CheckIn
     key_id: int
     planned: dict[str, bool]  # The plan's printers by UUID, each with whether it is optional.
@@ -33,14 +33,14 @@ class Report(NamedTuple):
         return hashlib.sha256(repr(self).encode()).hexdigest()
 
 
-def write(reports: Collection[Report]) -> None:
+def write(reports: Collection[PcReport]) -> None:
     listed = sorted(reports, key=lambda each: each.check_in.name_key)
     for at in range(0, len(listed), _BATCH):
         _write({each.check_in.name_key: each for each in listed[at : at + _BATCH]})
 
 
 @transaction.atomic
-def _write(reports: dict[str, Report]) -> None:
+def _write(reports: dict[str, PcReport]) -> None:
     known = Computer.objects.filter(name_key__in=reports)
     # Another web process may be writing reports of the same PCs. Both lock the rows in the
     # model's order, by name, so they cannot deadlock.
@@ -74,7 +74,7 @@ def _write(reports: dict[str, Report]) -> None:
     )
 
 
-def _computer(report: Report, known_printers: Collection[str]) -> Computer:
+def _computer(report: PcReport, known_printers: Collection[str]) -> Computer:
     sent = report.check_in
     groups = dict.fromkeys([*sent.pc.groups, *(g for user in sent.users for g in user.groups)])
     # If there are too many groups, names (DOMAIN\name) are kept in preference to SIDs.
@@ -139,9 +139,9 @@ def rollout(printer: Printer) -> Rollout:
     return Rollout(
         unheard=Computer.objects.filter(seen_at__lt=changed).count() if changed else 0,
         errors=list(errors.order_by("-count")[:5]),
-        current=counts[Standing.CURRENT],
-        older=counts[Standing.OLDER],
-        waiting=counts[Standing.WAITING],
-        failed=counts[Standing.FAILED],
-        out_of_contact=counts[Standing.SILENT] + counts[Standing.LOCKED_OUT],
+        current=counts[PcStanding.CURRENT],
+        older=counts[PcStanding.OLDER],
+        waiting=counts[PcStanding.WAITING],
+        failed=counts[PcStanding.FAILED],
+        out_of_contact=counts[PcStanding.SILENT] + counts[PcStanding.LOCKED_OUT],
     )

@@ -17,7 +17,7 @@ from printers.protocol.windows.targets import Kind
 SILENT_AFTER = timedelta(days=7)  # A PC that is on checks in every hour.
 
 
-class Standing(models.TextChoices):
+class PcStanding(models.TextChoices):
     """How up to date a PC is. If several of these apply, the first one counts."""
 
     LOCKED_OUT = "locked_out", "Locked out"
@@ -30,19 +30,19 @@ class Standing(models.TextChoices):
 
     @property
     def tone(self) -> str:
-        if self in (Standing.LOCKED_OUT, Standing.FAILED):
+        if self in (PcStanding.LOCKED_OUT, PcStanding.FAILED):
             return "bad"
-        if self in (Standing.SILENT, Standing.OLDER):
+        if self in (PcStanding.SILENT, PcStanding.OLDER):
             return "warning"
-        return "good" if self == Standing.CURRENT else "neutral"
+        return "good" if self == PcStanding.CURRENT else "neutral"
 
     @property
     def advice(self) -> str:
         return {
-            Standing.LOCKED_OUT: "This PC's agent key is revoked. Deploy a new agent installer.",
-            Standing.SILENT: "This PC has not checked in for a week, so it may be out of date.",
-            Standing.OLDER: "A printer's driver has changed since this PC last checked in.",
-            Standing.UNASKED: "This PC's printers may have changed since it last checked in.",
+            PcStanding.LOCKED_OUT: "This PC's agent key is revoked. Deploy a new agent installer.",
+            PcStanding.SILENT: "This PC has not checked in for a week, so it may be out of date.",
+            PcStanding.OLDER: "A printer's driver has changed since this PC last checked in.",
+            PcStanding.UNASKED: "This PC's printers may have changed since it last checked in.",
         }.get(self, "")
 
 
@@ -68,11 +68,14 @@ def standing_on(installations: QuerySet[Installation]) -> Any:
     return installations.annotate(
         standing=_first_of(
             *_out_of_contact("computer__"),
-            (~Q(error=""), Standing.FAILED),
-            (Q(is_done=False), Standing.WAITING),
-            (Q(class_reason=ClassReason.DRIVERLESS, printer__driver__isnull=False), Standing.OLDER),
-            (~Q(class_reason=""), Standing.CURRENT),
-            (~is_live & ~follows_trial, Standing.OLDER),
+            (~Q(error=""), PcStanding.FAILED),
+            (Q(is_done=False), PcStanding.WAITING),
+            (
+                Q(class_reason=ClassReason.DRIVERLESS, printer__driver__isnull=False),
+                PcStanding.OLDER,
+            ),
+            (~Q(class_reason=""), PcStanding.CURRENT),
+            (~is_live & ~follows_trial, PcStanding.OLDER),
         )
     )
 
@@ -87,24 +90,24 @@ def with_standing(computers: QuerySet[Computer]) -> Any:
     return computers.annotate(
         standing=_first_of(
             *_out_of_contact(""),
-            (Q(has_errors=True), Standing.FAILED),
-            (Exists(own.filter(standing=Standing.WAITING)), Standing.WAITING),
-            (Exists(own.filter(standing=Standing.OLDER)), Standing.OLDER),
-            (is_unasked, Standing.UNASKED),
+            (Q(has_errors=True), PcStanding.FAILED),
+            (Exists(own.filter(standing=PcStanding.WAITING)), PcStanding.WAITING),
+            (Exists(own.filter(standing=PcStanding.OLDER)), PcStanding.OLDER),
+            (is_unasked, PcStanding.UNASKED),
         )
     )
 
 
-def _out_of_contact(path: str) -> list[tuple[Q, Standing]]:
+def _out_of_contact(path: str) -> list[tuple[Q, PcStanding]]:
     return [
-        (Q((f"{path}key__is_revoked", True)), Standing.LOCKED_OUT),
-        (Q((f"{path}seen_at__lt", timezone.now() - SILENT_AFTER)), Standing.SILENT),
+        (Q((f"{path}key__is_revoked", True)), PcStanding.LOCKED_OUT),
+        (Q((f"{path}seen_at__lt", timezone.now() - SILENT_AFTER)), PcStanding.SILENT),
     ]
 
 
-def _first_of(*rules: tuple[Any, Standing]) -> Case:
+def _first_of(*rules: tuple[Any, PcStanding]) -> Case:
     cases = (When(condition, then=Value(standing.value)) for condition, standing in rules)
-    return Case(*cases, default=Value(Standing.CURRENT.value))
+    return Case(*cases, default=Value(PcStanding.CURRENT.value))
 
 
 def out_of_reach() -> QuerySet[Computer]:

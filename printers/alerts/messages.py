@@ -24,7 +24,7 @@ _LOOKALIKES = str.maketrans({"<": "‹", ">": "›", "@": "＠", "`": "'"})
 _LINK = re.compile(r"(?<=\])(?=\()|(?<=:)(?=//\w)|(?<=&)(?=#?\w+;)")
 
 
-class Message(NamedTuple):
+class AlertMessage(NamedTuple):
     title: str
     body: str
     kind: str  # Apprise's notification type: "failure", "success", "warning" or "info".
@@ -55,7 +55,7 @@ def _truncated(lines: list[str], most: int) -> list[str]:
     return [*lines[:most], *more]
 
 
-def about(alerts: Sequence[Alert]) -> Message:
+def about(alerts: Sequence[Alert]) -> AlertMessage:
     """Return one message that reports all of these alerts, both open and ended."""
     ordered = sorted(alerts, key=lambda a: (bool(a.ended_at), a.kind, natural_key(a.printer.name)))
     present = [each for each in ordered if not each.ended_at]
@@ -64,7 +64,7 @@ def about(alerts: Sequence[Alert]) -> Message:
     titles += [f"Resolved: {_summary(ended)}"] if ended else []
     lines = _truncated(_lines(ordered), _MOST_LINES)
     body = "\n".join([*lines, "", _link({each.printer for each in alerts})])
-    return Message(". ".join(titles)[:240], body, "failure" if present else "success")
+    return AlertMessage(". ".join(titles)[:240], body, "failure" if present else "success")
 
 
 def _lines(alerts: list[Alert]) -> list[str]:
@@ -113,7 +113,7 @@ def _line(alert: Alert) -> str:
     return line
 
 
-def about_deleted(alerts: Sequence[ReportedAlert]) -> Message:
+def about_deleted(alerts: Sequence[ReportedAlert]) -> AlertMessage:
     """Return one message that ends these alerts, whose printers have been deleted."""
     ordered = sorted(alerts, key=lambda each: (natural_key(each.printer_name), each.kind))
     lines = [
@@ -124,10 +124,10 @@ def about_deleted(alerts: Sequence[ReportedAlert]) -> Message:
     count = len({each.printer_id for each in alerts})
     subject = f"{count} printers were" if count > 1 else f"{_escaped(alerts[0].printer_name)} was"
     body = "\n".join([*_truncated(lines, _MOST_LINES), "", _link(set())])
-    return Message(f"Resolved: {subject} deleted"[:240], body, "success")
+    return AlertMessage(f"Resolved: {subject} deleted"[:240], body, "success")
 
 
-def digest(printers: Sequence[Printer]) -> Message:
+def digest(printers: Sequence[Printer]) -> AlertMessage:
     """Return the daily list of these printers' low supplies."""
     estimates = readings.days_left(printers)
     lines = []
@@ -143,7 +143,7 @@ def digest(printers: Sequence[Printer]) -> Message:
     noun = "printers" if len(printers) > 1 else "printer"
     title = f"Low on supplies: {len(printers)} {noun}"
     body = "\n".join([*_truncated(lines, _MOST_DIGEST_LINES), "", _link(set(printers))])
-    return Message(title, body, "warning")
+    return AlertMessage(title, body, "warning")
 
 
 def _days_left_text(days: int | None) -> str:
@@ -152,7 +152,7 @@ def _days_left_text(days: int | None) -> str:
     return f", about {days} days left" if days > 1 else ", a day left at most"
 
 
-def test_message(location: str) -> Message:
+def test_message(location: str) -> AlertMessage:
     printers = f"the printers in {_escaped(location)}" if location else "all printers"
     body = f"This is a test. Alerts about {printers} will arrive here.\n\n{_link(set())}"
-    return Message("Test from WPRN", body, "info")
+    return AlertMessage("Test from WPRN", body, "info")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from django.core.exceptions import ValidationError
 
 from printers.alerts import faults
-from printers.alerts.messages import Message
+from printers.alerts.messages import AlertMessage
 from printers.models import AlertRecipient, Printer
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ def _service(url: str) -> "NotifyBase | None":
     return service
 
 
-def send(url: str, message: Message) -> None:
+def send(url: str, message: AlertMessage) -> None:
     """Send the message to an Apprise URL, or raise DeliveryError."""
     import apprise
 

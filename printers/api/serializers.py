@@ -8,7 +8,7 @@ from rest_framework import serializers
 from drivers.api.strictness import KnownFieldsOnly
 from drivers.models import Driver
 from printers.agent import assigning
-from printers.agent.standing import Standing
+from printers.agent.standing import PcStanding
 from printers.importing.headings import COLUMNS
 from printers.models import (
     Assignment,
@@ -232,7 +232,7 @@ class InstallationSerializer(serializers.ModelSerializer):
 class ComputerSerializer(serializers.ModelSerializer):
     printers = InstallationSerializer(source="installations", many=True)
     has_old_agent = serializers.BooleanField()
-    state = serializers.ChoiceField(Standing.choices, source="standing")
+    state = serializers.ChoiceField(PcStanding.choices, source="standing")
 
     class Meta:
         model = Computer

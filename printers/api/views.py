@@ -16,7 +16,7 @@ from drivers.api.base import KeepsHistory, KeyFilter, UpdatesInTurn
 from drivers.api.strictness import Filters
 from drivers.models import Driver
 from printers.agent import assigning
-from printers.agent.standing import Standing, with_standing
+from printers.agent.standing import PcStanding, with_standing
 from printers.api.serializers import (
     AssignmentSerializer,
     ComputerSerializer,
@@ -35,7 +35,7 @@ from printers.status import State, device_is, in_state, states_of
 from printers.webpnp.tasks import request_builds
 
 
-class PrinterFilter(filters.FilterSet):  # type: ignore[misc]
+class PrinterFilterSet(filters.FilterSet):  # type: ignore[misc]
     name = filters.CharFilter(method="by_name")
     driver = KeyFilter("driver__name_key", Driver.key_for)
     state = filters.ChoiceFilter(method="by_state", choices=State.choices)
@@ -68,7 +68,7 @@ class Printers(KeepsHistory, UpdatesInTurn, viewsets.ModelViewSet):
         "profile__bin_file", "status__encoded_capabilities"
     )
     serializer_class = PrinterSerializer
-    filterset_class = PrinterFilter
+    filterset_class = PrinterFilterSet
     search_fields = ["name", "location", "comment", "device_uri"]
     filter_backends = [Filters, PrinterSearch]
     needs = dict.fromkeys(["rebuild", "test_page", "confirm_device"], "printers.change_printer")
@@ -126,7 +126,7 @@ class Printers(KeepsHistory, UpdatesInTurn, viewsets.ModelViewSet):
         return _job_result(page.job, page.message, status.HTTP_202_ACCEPTED)
 
 
-class JobFilter(filters.FilterSet):  # type: ignore[misc]
+class JobFilterSet(filters.FilterSet):  # type: ignore[misc]
     printer = KeyFilter("printer__name_key", name_key)
     state = filters.ChoiceFilter("stage", choices=Job.Stage.choices)
     unfinished = filters.BooleanFilter(method="by_progress")
@@ -147,7 +147,7 @@ class Jobs(viewsets.ReadOnlyModelViewSet):
 
     queryset = Job.objects.for_display()
     serializer_class = JobSerializer
-    filterset_class = JobFilter
+    filterset_class = JobFilterSet
     search_fields = ["=id", "user", "name", "address", "printer__name"]
     needs = dict.fromkeys(["cancel", "reprint", "dismiss", "move"], "printers.change_job")
 
@@ -195,7 +195,7 @@ def _job_result(job: Job, message: str, code: int) -> Response:
     return Response(JobResultSerializer({"detail": message, "job": current}).data, code)
 
 
-class AssignmentFilter(filters.FilterSet):  # type: ignore[misc]
+class AssignmentFilterSet(filters.FilterSet):  # type: ignore[misc]
     printer = KeyFilter("printer__name_key", name_key)
     target = filters.CharFilter(lookup_expr="iexact")
 
@@ -209,7 +209,7 @@ class Assignments(KeepsHistory, UpdatesInTurn, viewsets.ModelViewSet):
 
     queryset = Assignment.objects.select_related("printer")
     serializer_class = AssignmentSerializer
-    filterset_class = AssignmentFilter
+    filterset_class = AssignmentFilterSet
     search_fields = ["printer__name", "target", "target_name"]
 
     def update(self, request: Request, *args: Any, **kwargs: Any) -> Response:
@@ -219,11 +219,11 @@ class Assignments(KeepsHistory, UpdatesInTurn, viewsets.ModelViewSet):
         return super().update(request, *args, **kwargs)
 
 
-class ComputerFilter(filters.FilterSet):  # type: ignore[misc]
+class ComputerFilterSet(filters.FilterSet):  # type: ignore[misc]
     name = filters.CharFilter(lookup_expr="iexact")
     printer = KeyFilter("installations__printer__name_key", name_key, distinct=True)
     seen_before = filters.IsoDateTimeFilter("seen_at", "lt")
-    state = filters.ChoiceFilter("standing", choices=Standing.choices)
+    state = filters.ChoiceFilter("standing", choices=PcStanding.choices)
 
     class Meta:
         model = Computer
@@ -237,7 +237,7 @@ class Computers(KeepsHistory, mixins.DestroyModelMixin, viewsets.ReadOnlyModelVi
         Prefetch("installations", Installation.objects.select_related("printer").order_by("pk"))
     )
     serializer_class = ComputerSerializer
-    filterset_class = ComputerFilter
+    filterset_class = ComputerFilterSet
     search_fields = ["name", "address", "dn"]
 
     def get_queryset(self) -> Any:

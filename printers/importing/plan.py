@@ -18,7 +18,7 @@ from drivers.locks import lock
 from drivers.models import Driver, DriverVersion
 from drivers.models.driver import explain_not_served
 from printers.importing.reading import Sheet, Target
-from printers.importing.rows import Answers, Change, RowReader
+from printers.importing.rows import Answers, RowChange, RowReader
 from printers.models import Assignment, FormerName, Printer, SettingsProfile
 from printers.protocol.errors import FormatError
 from printers.protocol.windows import targets
@@ -214,7 +214,7 @@ def _port_name_warning(names: list[str]) -> str:
     )
 
 
-def _shared_device_warnings(changes: list[Change]) -> Iterator[str]:
+def _shared_device_warnings(changes: list[RowChange]) -> Iterator[str]:
     """Yield a warning for each device that several rows name.
 
     Two printers may share a device on purpose, but more often a row was copied and not changed.
@@ -230,7 +230,7 @@ def _shared_device_warnings(changes: list[Change]) -> Iterator[str]:
             yield f"{names} have the same address, {address}, so they print on one device."
 
 
-def _doubtful_host_warning(changes: list[Change]) -> str:
+def _doubtful_host_warning(changes: list[RowChange]) -> str:
     """Return a warning about host names that may be remarks, such as "broken", or else ""."""
     uris = (each.printer.device_uri for each in changes if "device_uri" in each.changed)
     found = (re.fullmatch(r"socket://(?!localhost:)([a-z]+):9100", uri) for uri in uris)

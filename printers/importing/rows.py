@@ -53,7 +53,7 @@ class Answers:
 
 
 @dataclass
-class Change:
+class RowChange:
     """What one row does to one printer, or the errors that stop the row."""
 
     row: int
@@ -126,7 +126,7 @@ class RowReader:
         self.device_questions: dict[str, tuple[str, str]] = {}
         self.left: list[tuple[str, str]] = []  # Each skipped printer, and why.
 
-    def change_for(self, row: Row) -> Change | None:
+    def change_for(self, row: Row) -> RowChange | None:
         """Return what the row would do, or None if it is skipped."""
         name, answers = row.cells.get("name", ""), self._answers
         if reason := answers.why_left_out(row.cells):
@@ -142,11 +142,11 @@ class RowReader:
             return None
         return change
 
-    def _change(self, row: Row) -> Change:
+    def _change(self, row: Row) -> RowChange:
         cells = dict(row.cells)
         key = name_key(cells.get("name", ""))
         printer = self._printers.get(key) or Printer()
-        change = Change(row.number, printer, is_new=printer.pk is None)
+        change = RowChange(row.number, printer, is_new=printer.pk is None)
         if row.problem or (key and self._row_numbers.setdefault(key, row.number) != row.number):
             change.printer = Printer(name=cells.get("name", ""))
             change.errors.append(row.problem or f"Row {self._row_numbers[key]} has the same name.")

@@ -8,7 +8,7 @@ from django.conf import settings
 from django.core.cache import cache
 
 from printers.models import EntraGroup
-from printers.people.entra_graph import Graph, GraphError, MissingError
+from printers.people.entra_graph import Graph, GraphError, UnknownObjectError
 from printers.protocol.ipp import clipped
 from printers.protocol.windows.targets import entra_id_in
 
@@ -40,7 +40,7 @@ def _find(graph: Graph, wanted: str) -> tuple[str, str]:
     if group_id := entra_id_in(wanted):
         try:
             return group_id, name_of(graph, group_id)
-        except MissingError:
+        except UnknownObjectError:
             raise
         except GraphError:
             # An ID is usable without its name. If Graph keeps failing, the sync reports that.
@@ -85,7 +85,7 @@ def groups_of_user(user_id: str, group_ids: Iterable[str]) -> list[str]:
     query = {"$select": "id", "$top": "999"}
     containing = []
     for group_id in filter(entra_id_in, group_ids):
-        with suppress(MissingError):
+        with suppress(UnknownObjectError):
             members = graph.items(f"groups/{group_id}/transitiveMembers", query)
             if any(each.get("id") == user_id for each in members):
                 containing.append(group_id)

@@ -41,7 +41,7 @@ class GraphError(Exception):
         self.retry_after = retry_after  # The seconds of Graph's Retry-After header, or 0.
 
 
-class MissingError(GraphError):
+class UnknownObjectError(GraphError):
     """Graph knows no such object."""
 
 
@@ -124,7 +124,7 @@ def _retry_after(answer: requests.Response) -> float:
 
 def _content(answer: requests.Response) -> Json:
     if answer.status_code == 404:
-        raise MissingError("Entra ID has no such group. It may have been deleted.")
+        raise UnknownObjectError("Entra ID has no such group. It may have been deleted.")
     if answer.status_code in (401, 403):
         raise GraphError(
             "WPRN's app in Entra ID is not allowed to read groups. Give it the application "

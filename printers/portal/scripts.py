@@ -72,7 +72,7 @@ def plans(printer: Printer, base_url: str, *, with_settings: bool = True) -> lis
     The detection script goes without the settings, because Intune limits its size.
     """
     settings_file = installs.settings_of(printer)
-    drivers = installs.Drivers()
+    drivers = installs.DriverCache()
     made = []
     wanted = installs.described(printer, base_url, settings_file)
     if with_settings:

@@ -17,7 +17,7 @@ from printers.agent.check_in import LARGEST, CheckIn
 from printers.agent.fleet import FleetCache
 from printers.agent.installs import settings_of
 from printers.agent.plans import NO_ADDRESS, plan_for
-from printers.agent.reports import Report
+from printers.agent.reports import PcReport
 from printers.models import Printer
 from printers.protocol import networks
 from printers.protocol.errors import FormatError
@@ -91,7 +91,7 @@ async def check_in(request: HttpRequest) -> HttpResponse:
     plan, chosen = plan_for(fleet, asked, base_url_of(request))
     if fleet.by_address and not asked.pc.address and not asked.problem:
         asked = replace(asked, problem=NO_ADDRESS)  # The PC may lack printers, and cannot tell.
-    journal.note_report(Report(asked, key.pk, {c.member.uuid: c.is_offer for c in chosen}))
+    journal.note_report(PcReport(asked, key.pk, {c.member.uuid: c.is_offer for c in chosen}))
     # This ties the signed plan to its request, so that it cannot be replayed.
     plan["Request"] = hashlib.sha256(body).hexdigest()
     newest = next(reversed(fleet.keys.values()))

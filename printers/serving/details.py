@@ -42,7 +42,7 @@ class Details(NamedTuple):
     version: int = 0
 
 
-class Answer(NamedTuple):
+class EncodedAnswer(NamedTuple):
     """An encoded IPP answer. With `has_up_time`, its last value is printer-up-time."""
 
     encoded: bytes
@@ -58,7 +58,7 @@ class DetailsCache:
     def __init__(self) -> None:
         self._details: dict[Subject, Details] = {}
         self._asked_at: dict[Subject, float] = {}
-        self._answers: dict[Hashable, Answer] = {}
+        self._answers: dict[Hashable, EncodedAnswer] = {}
         self._answers_size = 0
         self._refreshes = itertools.count()
         self._ppds: dict[str | None, Ppd] = {None: Ppd()}
@@ -81,15 +81,15 @@ class DetailsCache:
             self._details |= fresh
         return self._details[subject]
 
-    def answer(self, key: Hashable) -> Answer | None:
+    def answer(self, key: Hashable) -> EncodedAnswer | None:
         return self._answers.get(key)
 
-    def store_answer(self, key: Hashable, encoded: bytes, has_up_time: bool) -> Answer:
+    def store_answer(self, key: Hashable, encoded: bytes, has_up_time: bool) -> EncodedAnswer:
         if self._answers_size > _ANSWERS_BYTES:
             self._answers, self._answers_size = {}, 0
         # Count the key too, because the client's request decides how large the key is.
         self._answers_size += len(encoded) + 8 * len(str(key))
-        return self._answers.setdefault(key, Answer(encoded, has_up_time))
+        return self._answers.setdefault(key, EncodedAnswer(encoded, has_up_time))
 
     async def keep_fresh(self) -> None:
         await Loop("refreshing devices' states", pause=_REFRESH_SECONDS).run(self._refresh)

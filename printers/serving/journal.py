@@ -23,7 +23,7 @@ _SELECTIONS = Counter.Name.SELECTIONS  # Looking a choice up is slow enough to m
 Counts = collections.Counter[tuple[str, str]]
 
 
-class Line(NamedTuple):
+class LoggedRequest(NamedTuple):
     """One driver request, with the fields of its `Selection` row."""
 
     time: datetime
@@ -56,11 +56,11 @@ class Journal:
         """Start anew, as a forked process must: its parent writes what was noted so far."""
         self.is_kept_flushed = False
         self._lock = threading.Lock()
-        self._lines: collections.deque[Line] = collections.deque(maxlen=Selection.KEPT)
+        self._lines: collections.deque[LoggedRequest] = collections.deque(maxlen=Selection.KEPT)
         self._counts: Counts = collections.Counter()
-        self._reports: dict[str, reports.Report] = {}
+        self._reports: dict[str, reports.PcReport] = {}
 
-    def note_selection(self, line: Line) -> None:
+    def note_selection(self, line: LoggedRequest) -> None:
         with self._lock:
             self._lines.append(line)
             self._counts[_SELECTIONS, line.outcome] += 1
@@ -69,7 +69,7 @@ class Journal:
         with self._lock:
             self._counts[Counter.Name.JOBS, outcome] += 1
 
-    def note_report(self, report: reports.Report) -> None:
+    def note_report(self, report: reports.PcReport) -> None:
         with self._lock:
             if len(self._reports) < _MOST_REPORTS:
                 self._reports[report.check_in.name_key] = report
@@ -119,12 +119,12 @@ os.register_at_fork(after_in_child=journal.reset)
 
 
 @transaction.atomic
-def _write(lines: list[Line], counts: Counts) -> None:
+def _write(lines: list[LoggedRequest], counts: Counts) -> None:
     # Lock the counters in sorted order, or this could deadlock with another web process.
     for (name, outcome), count in sorted(counts.items()):
         counter, _ = Counter.objects.get_or_create(name=name, outcome=outcome)
         Counter.objects.filter(pk=counter.pk).update(total=F("total") + count)
     if lines:
-        insert_rows(Selection, Line._fields, lines)
+        insert_rows(Selection, LoggedRequest._fields, lines)
         newest = Selection.objects.aggregate(newest=Max("pk"))["newest"]
         Selection.objects.filter(pk__lte=newest - Selection.KEPT).delete()

@@ -18,7 +18,7 @@ from printers.protocol.ipp import clipped
 from printers.protocol.windows.client_info import Client
 from printers.serving.directory import UNREADABLE, Entry, Package, directory
 from printers.serving.http import address_of, base_url_of, text_response
-from printers.serving.journal import Line, journal, this_second
+from printers.serving.journal import LoggedRequest, journal, this_second
 
 logger = logging.getLogger(__name__)
 Outcome = Selection.Outcome
@@ -28,7 +28,7 @@ _DRIVERLESS = (
 )
 
 
-class RefusalError(Exception):
+class NoDriverError(Exception):
     """The PC gets no driver. The message goes to the PC and into the list of driver requests."""
 
     def __init__(self, outcome: Outcome, reason: str) -> None:
@@ -48,14 +48,14 @@ async def selection_response(request: HttpRequest, name: str) -> HttpResponse:
         name = entry.name
         outcome = Outcome.SERVED
         reason = f"{package.model_name} {package.driver_version}"
-    except RefusalError as refusal:
+    except NoDriverError as refusal:
         # If the query was not valid, nothing has looked the printer up yet.
         entry = directory.get(name) if client else await directory.find(name)
         name = clipped(name, 255)
         outcome = refusal.outcome
         reason = str(refusal)
     address = clipped(address_of(request), 64)
-    line = Line(
+    line = LoggedRequest(
         time=this_second(),
         address=address,
         printer_name=name,
@@ -80,14 +80,14 @@ def _client(query: str) -> Client:
     try:
         return Client.from_query(query)
     except FormatError as error:
-        raise RefusalError(Outcome.BAD_CLIENT, str(error)) from error
+        raise NoDriverError(Outcome.BAD_CLIENT, str(error)) from error
 
 
 async def _find(request: HttpRequest, name: str, client: Client) -> tuple[Entry, Package]:
     if directory.is_kept_fresh:
         try:
             return _look_up(request, name, client)
-        except RefusalError:
+        except NoDriverError:
             pass  # A builder may have finished the download a moment ago.
     await directory.catch_up()
     return _look_up(request, name, client)
@@ -95,17 +95,17 @@ async def _find(request: HttpRequest, name: str, client: Client) -> tuple[Entry,
 
 def _look_up(request: HttpRequest, name: str, client: Client) -> tuple[Entry, Package]:
     if not directory.is_loaded:
-        raise RefusalError(Outcome.UNAVAILABLE, "The database is down. Try again shortly.")
+        raise NoDriverError(Outcome.UNAVAILABLE, "The database is down. Try again shortly.")
     entry = directory.get(name)
     base_url = base_url_of(request)
     if not entry and directory.is_unreadable(name):
-        raise RefusalError(Outcome.UNAVAILABLE, UNREADABLE)
+        raise NoDriverError(Outcome.UNAVAILABLE, UNREADABLE)
     if not entry:
-        raise RefusalError(Outcome.UNKNOWN_PRINTER, "There is no printer of this name.")
+        raise NoDriverError(Outcome.UNKNOWN_PRINTER, "There is no printer of this name.")
     if not networks.allows(entry.allowed_networks, address_of(request)):
-        raise RefusalError(Outcome.FORBIDDEN, networks.REFUSAL)
+        raise NoDriverError(Outcome.FORBIDDEN, networks.REFUSAL)
     if entry.driver_id is None:
-        raise RefusalError(Outcome.NO_DRIVER, _DRIVERLESS)
+        raise NoDriverError(Outcome.NO_DRIVER, _DRIVERLESS)
     if package := entry.package_for(base_url, client):
         return entry, package
     processors = {each.architecture for each in entry.packages if each.base_url == base_url}
@@ -127,7 +127,7 @@ def _look_up(request: HttpRequest, name: str, client: Client) -> tuple[Entry, Pa
             f"No driver download is prepared for the server address {base_url}. "
             "Run `wprn build_webpnp` on the server."
         )
-    raise RefusalError(Outcome.NO_DRIVER, reason)
+    raise NoDriverError(Outcome.NO_DRIVER, reason)
 
 
 async def _location(request: HttpRequest, entry: Entry, package: Package) -> str:
@@ -140,5 +140,5 @@ async def _location(request: HttpRequest, entry: Entry, package: Package) -> str
         except StorageError as error:
             logger.error("Cannot link to the driver download of %s: %s", entry.name, error)
             reason = "The server cannot reach its storage. Try again shortly."
-            raise RefusalError(Outcome.UNAVAILABLE, reason) from error
+            raise NoDriverError(Outcome.UNAVAILABLE, reason) from error
     return package.base_url + download_path(entry.name, package.digest)

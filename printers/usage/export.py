@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from printers.protocol.ipp import clipped
 from printers.protocol.tables import as_csv
-from printers.usage.reports import Line
+from printers.usage.reports import UsageLine
 
 COLUMNS = ("jobs", "pages", "color_pages", "uncounted_jobs")
 FORMATS = {
@@ -15,7 +15,7 @@ FORMATS = {
 Row = list[str | int]
 
 
-def write_report(by: str, lines: Sequence[Line], file_format: str) -> bytes:
+def write_report(by: str, lines: Sequence[UsageLine], file_format: str) -> bytes:
     """Return a report as the bytes of a file. Lines without jobs are left out."""
     rows: list[Row] = [[by, *COLUMNS]]
     for line in lines:

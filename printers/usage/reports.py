@@ -123,7 +123,7 @@ class Period(NamedTuple):
 
 
 @dataclass
-class Line:
+class UsageLine:
     """One line of a report: the sums for a user, a printer, a location or a month."""
 
     name: str
@@ -149,11 +149,11 @@ class Line:
                 setattr(self, field, (getattr(self, field) or 0) + int(amount))
 
 
-def report(by: str, period: Period) -> list[Line]:
+def report(by: str, period: Period) -> list[UsageLine]:
     """Return a line for each user, printer or location, with the most pages first."""
     printers = Printer.objects.order_by().values_list("pk", "name") if by == By.PRINTER else []
     current_names = {str(key): name for key, name in printers}
-    lines: dict[str, Line] = {}
+    lines: dict[str, UsageLine] = {}
     taken = set(map(name_key, current_names.values()))
     rows = list(_sums(by, period))
     deleted = {str(key) for key, *_ in rows} - current_names.keys() if by == By.PRINTER else ()
@@ -167,13 +167,13 @@ def report(by: str, period: Period) -> list[Line]:
             name = f"{name} (deleted)"  # Another printer has taken the deleted printer's name.
         if by == By.USER and not settings.KEEP_USAGE_USERS:
             name = ""
-        lines.setdefault(name_key(name), Line(name)).add(*sums)
+        lines.setdefault(name_key(name), UsageLine(name)).add(*sums)
     used = (each for each in lines.values() if each.jobs or each.counter_pages)
     return sorted(used, key=lambda each: (-each.pages, -each.jobs, natural_key(each.name)))
 
 
-def total_of(lines: list[Line]) -> Line:
-    total = Line("")
+def total_of(lines: list[UsageLine]) -> UsageLine:
+    total = UsageLine("")
     total.add(*(sum(getattr(line, each) for line in lines) for each in SUMS))
     return total
 
@@ -198,7 +198,7 @@ def _grouped(rows: QuerySet[Any], key: str, name: str, sums: list[Any]) -> Any:
     return rows.order_by().values_list(key).annotate(shown=Max(name), **named)
 
 
-def by_month(period: Period) -> dict[date, Line]:
+def by_month(period: Period) -> dict[date, UsageLine]:
     """Return the server's sums for each month that the period touches.
 
     Months before the first, and after the last, that have any usage are left out.
@@ -210,13 +210,13 @@ def by_month(period: Period) -> dict[date, Line]:
     lines = {}
     month = min(known, default=date.max)
     while known and month <= max(known):
-        lines[month] = Line(f"{month:%Y-%m}")
+        lines[month] = UsageLine(f"{month:%Y-%m}")
         lines[month].add(*known.get(month, ()))
         month = months_before(month, -1)
     return lines
 
 
-def unused_printers(lines: list[Line], period: Period) -> list[Printer]:
+def unused_printers(lines: list[UsageLine], period: Period) -> list[Printer]:
     """Return the printers that have no line in `lines`, and whose page counter did not rise.
 
     `lines` is the period's report by printer.

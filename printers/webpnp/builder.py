@@ -90,7 +90,7 @@ def build_driver(
 
 
 def _build_alike(
-    waiting: list[Printer], trying: frozenset[int], target: servers.Target, size_of: SizeOf
+    waiting: list[Printer], trying: frozenset[int], target: servers.BuildTarget, size_of: SizeOf
 ) -> Iterator[list[Result]]:
     """Build printers that share a driver and the same trials. Yield each batch's results."""
     batch = _BATCH_OF_WHOLES if target.has_direct_urls else _BATCH_OF_HEADS
@@ -139,7 +139,7 @@ def _withdraw(printers: list[Printer]) -> list[Result]:
 
 
 def _build_batch(
-    printers: list[Printer], variants: list[Variant], target: servers.Target, size_of: SizeOf
+    printers: list[Printer], variants: list[Variant], target: servers.BuildTarget, size_of: SizeOf
 ) -> list[Result]:
     """Store the files of a batch of printers, and then switch clients to them."""
     live = defaultdict(list)

@@ -23,7 +23,7 @@ from printers.models import ServerSettings
 
 
 @dataclass(frozen=True)
-class Target:
+class BuildTarget:
     """The settings that builds use."""
 
     base_urls: list[str]
@@ -32,7 +32,7 @@ class Target:
     digest: str  # Changes with any server setting that outdates every printer's files.
 
 
-def target() -> Target:
+def target() -> BuildTarget:
     """Combine the recorded servers' settings. If none are recorded, use this process's own."""
     own = _own_settings()
     recorded = list(ServerSettings.objects.all())
@@ -43,7 +43,7 @@ def target() -> Target:
     alike = [each for each in recorded if each.storage == own.storage] or [own]
     has_direct_urls = any(each.has_direct_urls for each in alike)
     digest = _digest(served, own.storage, has_direct_urls)
-    return Target(list(dict.fromkeys(served + coming)), has_direct_urls, digest)
+    return BuildTarget(list(dict.fromkeys(served + coming)), has_direct_urls, digest)
 
 
 def require_same_storage() -> None:

@@ -43,7 +43,11 @@ def test_metrics_need_their_token(printer, client, settings):
 def test_the_request_log_is_bounded(db, monkeypatch):
     monkeypatch.setattr(Selection, "KEPT", 3)
     journal._write(
-        [journal.Line(timezone.now(), str(n), "p", "", "", "served", "") for n in range(5)], {}
+        [
+            journal.LoggedRequest(timezone.now(), str(n), "p", "", "", "served", "")
+            for n in range(5)
+        ],
+        {},
     )
     assert [each.address for each in Selection.objects.all()] == ["4", "3", "2"]
 

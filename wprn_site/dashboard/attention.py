@@ -14,7 +14,7 @@ from django.utils import timezone
 from drivers.archives import programs
 from drivers.models import DriverPackage
 from printers import status
-from printers.agent.standing import Standing, out_of_reach
+from printers.agent.standing import PcStanding, out_of_reach
 from printers.driverless.setup import Setup
 from printers.models import AlertRecipient, Assignment, DeviceStatus, Job, Printer, WebPnp
 from printers.people import entra_graph, entra_syncing
@@ -34,16 +34,16 @@ _PRINTERS_TO_END_THE_GUIDE = 3
 _MOST_KEYS_IN_A_LINK = 150  # More IDs would exceed the 2,000-character limit on a filter.
 _LONG_WAIT = timedelta(minutes=10)
 _PC_NOTICES = {
-    Standing.LOCKED_OUT: (
+    PcStanding.LOCKED_OUT: (
         "PCs that are locked out",
         "Their agent key is revoked. Deploy a new agent installer to them.",
     ),
-    Standing.FAILED: ("PCs that report errors", "The agent tries again every hour."),
-    Standing.OLDER: (
+    PcStanding.FAILED: ("PCs that report errors", "The agent tries again every hour."),
+    PcStanding.OLDER: (
         "PCs on another driver version",
         "A PC that is switched on installs the version in use within an hour.",
     ),
-    Standing.SILENT: (
+    PcStanding.SILENT: (
         "PCs that have not checked in for a week",
         "They may be off, or unable to reach this server. Delete those that no longer exist.",
     ),

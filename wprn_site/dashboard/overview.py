@@ -14,7 +14,7 @@ from django.urls import reverse
 
 from drivers.models import DriverVersion
 from printers import status
-from printers.agent.standing import Standing, with_standing
+from printers.agent.standing import PcStanding, with_standing
 from printers.models import Computer, Job, Printer
 from printers.status import State, States
 from wprn_site.server.troubles import Trouble
@@ -159,7 +159,7 @@ class Overview:
 
     def _computer_tiles(self) -> Iterator[Tile]:
         url = reverse("admin:printers_computer_changelist")
-        for standing in reversed(Standing):
+        for standing in reversed(PcStanding):
             if count := self._computers[standing]:
                 yield Tile(count, standing.label, standing.tone, f"{url}?state={standing}")
 

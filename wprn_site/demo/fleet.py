@@ -120,7 +120,7 @@ def add_computers() -> None:
         ]
         planned = {each["Id"]: False for each in plan["Printers"]}
         known.append(
-            reports.Report(CheckIn.read(json.dumps(sent).encode(), address), key.pk, planned)
+            reports.PcReport(CheckIn.read(json.dumps(sent).encode(), address), key.pk, planned)
         )
     reports.write(known)
 

@@ -7,7 +7,7 @@ from drivers import publishing, readiness, stack
 from drivers.inf.inf_warnings import some
 from drivers.management.base import RefusingCommand, add_source_arguments, package_at, printable
 from drivers.models import DriverPackage
-from drivers.uploads import UnconfirmedError, import_package
+from drivers.uploads import UnconfirmedOptionsError, import_package
 
 
 class Command(RefusingCommand):
@@ -30,7 +30,7 @@ class Command(RefusingCommand):
         chosen = {"code_page": options["code_page"], "is_confirmed": is_confirmed}
         try:
             package, is_new = import_package(package_at(path), **chosen, **switches)
-        except UnconfirmedError as error:
+        except UnconfirmedOptionsError as error:
             raise CommandError(printable(f"{error} To go ahead, add --confirm.")) from error
         self.say(f"Imported {package}." if is_new else f"Already imported, as {package}.")
         if options["publish"]:

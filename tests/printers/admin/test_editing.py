@@ -283,7 +283,7 @@ def test_driver_requests_follow_a_renamed_printer(printer, add_printer, served, 
 
 
 def test_a_request_for_a_printer_that_is_deleted_is_kept(printer, admin_client):
-    line = journal.Line(timezone.now(), "", printer.name, "", "", "served", "", printer.pk)
+    line = journal.LoggedRequest(timezone.now(), "", printer.name, "", "", "served", "", printer.pk)
     journal._write([line], {})
     printer.delete()
     journal._write([line], {})

@@ -88,7 +88,7 @@ def test_a_directory_that_is_kept_fresh_answers_with_no_query(
 
 def test_no_line_is_lost_between_threads_or_while_the_database_is_down(monkeypatch):
     written, own = [], journal.Journal()
-    line = journal.Line(timezone.now(), "", "p", "", "", "served", "")
+    line = journal.LoggedRequest(timezone.now(), "", "p", "", "", "served", "")
 
     async def write(work, lines, counts):
         written.append((len(lines), counts.total()))

@@ -73,7 +73,7 @@ def test_documents_are_counted_with_their_copies(queue, connect, ipp_device, soc
         *[(2, None, "postscript"), (3, 2, "raster"), uncounted],
     ]
     assert queue.documents() == []
-    assert reports.total_of(reports.report("user", ALWAYS)) == reports.Line("", 7, 13, 8, 3, 1)
+    assert reports.total_of(reports.report("user", ALWAYS)) == reports.UsageLine("", 7, 13, 8, 3, 1)
 
 
 @pytest.mark.parametrize(
@@ -140,11 +140,11 @@ def test_only_what_may_have_printed_is_in_the_totals(printer):
     upkeep.record_usage()
     assert (Usage.objects.count(), reports.report("printer", ALWAYS)) == (
         3,
-        [reports.Line("Front desk", 1, 0, 0, 1)],
+        [reports.UsageLine("Front desk", 1, 0, 0, 1)],
     )
     store.move(job, Event.CONFIRM)  # The device confirms it late.
     upkeep.record_usage()
-    assert reports.report("printer", ALWAYS) == [reports.Line("Front desk", 1, 5, 0, 0, 1)]
+    assert reports.report("printer", ALWAYS) == [reports.UsageLine("Front desk", 1, 5, 0, 0, 1)]
 
 
 def test_usage_outlives_its_job_and_its_printer(queue, connect, socket_device, tmp_path):
@@ -273,7 +273,9 @@ def test_a_deleted_printer_is_not_merged_with_its_namesake(printer):
 def test_a_job_at_a_deleted_printers_device_is_uncounted(queue, printer):
     Job.objects.filter(pk=queue.add(printer).pk).update(stage="at_device")
     printer.delete()
-    assert reports.report("printer", ALWAYS) == [reports.Line("Front desk", 1, uncounted_jobs=1)]
+    assert reports.report("printer", ALWAYS) == [
+        reports.UsageLine("Front desk", 1, uncounted_jobs=1)
+    ]
 
 
 def test_a_deleted_printer_has_its_last_name_in_every_period(db):
