@@ -13,7 +13,7 @@ from rest_framework.routers import SimpleRouter
 
 from drivers.api import views as drivers
 from drivers.models import Driver
-from printers.api import packages, usage
+from printers.api import usage
 from printers.api import views as printers
 
 
@@ -50,7 +50,7 @@ router.trailing_slash = "/?"
 router.register("printers", printers.Printers)
 router.register("jobs", printers.Jobs)
 router.register("drivers", drivers.Drivers)
-router.register("packages", packages.Packages)
+router.register("packages", printers.Packages)
 router.register("assignments", printers.Assignments)
 router.register("computers", printers.Computers)
 router.register("usage", usage.UsageReports)

@@ -205,11 +205,11 @@ REST_FRAMEWORK = {
     "DEFAULT_PERMISSION_CLASSES": ["drivers.api.access.AsInTheAdmin"],
     "DEFAULT_PAGINATION_CLASS": "drivers.api.access.Pages",
     "DEFAULT_FILTER_BACKENDS": [
-        "drivers.api.strictness.Filters",
+        "drivers.api.base.Filters",
         "rest_framework.filters.SearchFilter",
     ],
     "DEFAULT_PARSER_CLASSES": [
-        "drivers.api.strictness.JsonParser",
+        "drivers.api.base.JsonParser",
         "rest_framework.parsers.FormParser",
         "rest_framework.parsers.MultiPartParser",
     ],

@@ -114,7 +114,7 @@ class Tree:
         self.warnings: list[str] = []
         self.code_page = ""  # The code page that staff chose for INFs with no byte-order mark.
         self.parts: set[Path] = set()  # Files beside an archive that belong to it: an MSI's cabs.
-        # An installer's files, which may share a path. `drivers.inf.variants` gives each its place.
+        # An installer's files, which may share a path. `drivers.inf.unpacking` places each.
         self.installed: list[Installed] = []
         self._files: dict[str, PackageFile] = {}
         self._folders: dict[str, str] = {"": ""}

@@ -1,7 +1,8 @@
 """A printer's page in the admin, and the routes of all pages about printers."""
 
+from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.conf import settings
 from django.contrib import admin, messages
@@ -11,6 +12,7 @@ from django.shortcuts import get_object_or_404, redirect, render
 from django.urls import URLPattern, path
 
 from drivers.admin.base import require
+from drivers.archives.windows import WINDOWS_NAMES, Architecture, WindowsVersion
 from drivers.storage.base import StorageError
 from printers.admin import actions, devices, server, sheets
 from printers.admin.forms import PrinterForm
@@ -29,14 +31,37 @@ from printers.models import (
     WebPnp,
 )
 from printers.portal import scripts
-from printers.portal.coverage import coverage
 from printers.portal.responses import streamed_attachment
 from printers.portal.views import base_url_of
 from printers.protocol.errors import FormatError
 from printers.protocol.names import ipp_uri, name_key
+from printers.protocol.windows.client_info import versions_served
 from printers.protocol.windows.devmode import SETTINGS
 from printers.status import State
 from printers.webpnp import trials
+
+_ALWAYS_SHOWN = (Architecture.AMD64, Architecture.X86, Architecture.ARM64)
+
+
+class Coverage(NamedTuple):
+    architectures: list[Architecture]
+    rows: list[tuple[str, list[WebPnp | None]]]
+
+
+def coverage(packages: Iterable[WebPnp]) -> Coverage:
+    served = {(each.architecture, version): each for each in packages for version in each.windows}
+    shown = list(dict.fromkeys([*_ALWAYS_SHOWN, *(Architecture(name) for name, _ in served)]))
+
+    def package_for(architecture: Architecture, version: WindowsVersion) -> WebPnp | None:
+        found = (served.get((architecture, each)) for each in versions_served(version))
+        return next(filter(None, found), None)
+
+    rows = [
+        (name, [package_for(architecture, version) for architecture in shown])
+        for version, name in reversed(WINDOWS_NAMES.items())
+    ]
+    return Coverage(shown, rows)
+
 
 _MOST_ROWS = 20
 

@@ -28,9 +28,8 @@ from printers.importing.headings import (
     encoding_label,
 )
 from printers.importing.lists import read_list
-from printers.importing.plan import Import, one_import_at_a_time
+from printers.importing.plan import Import, keep_report, one_import_at_a_time
 from printers.importing.reading import CODE_PAGES, LARGEST_FILE, Sheet
-from printers.importing.reports import keep_report
 from printers.protocol.errors import FormatError
 
 _PRINTERS_CHANGED = (

@@ -1,3 +1,5 @@
+"""The API's views of printers, jobs, assignments and PCs, and of trying a driver package."""
+
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, cast
@@ -5,20 +7,21 @@ from typing import Any, cast
 from django.db.models import Prefetch
 from django_filters import rest_framework as filters
 from drf_spectacular.utils import extend_schema
-from rest_framework import exceptions, mixins, status, viewsets
+from rest_framework import exceptions, mixins, serializers, status, viewsets
 from rest_framework.decorators import action
 from rest_framework.filters import SearchFilter
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from drivers import history
-from drivers.api.base import KeepsHistory, KeyFilter, UpdatesInTurn
-from drivers.api.strictness import Filters
-from drivers.models import Driver
+from drivers import history, publishing
+from drivers.api import views
+from drivers.api.base import Filters, KeepsHistory, KeyFilter, KnownFieldsOnly, UpdatesInTurn
+from drivers.models import Driver, DriverPackage
 from printers.agent import assigning
 from printers.agent.standing import PcStanding, with_standing
 from printers.api.serializers import (
     AssignmentSerializer,
+    ByName,
     ComputerSerializer,
     EventSerializer,
     JobResultSerializer,
@@ -32,6 +35,7 @@ from printers.protocol.ipp import IppError
 from printers.protocol.names import name_key
 from printers.serving.http import address_of
 from printers.status import State, device_is, in_state, states_of
+from printers.webpnp import trials
 from printers.webpnp.tasks import request_builds
 
 
@@ -242,3 +246,57 @@ class Computers(KeepsHistory, mixins.DestroyModelMixin, viewsets.ReadOnlyModelVi
 
     def get_queryset(self) -> Any:
         return with_standing(super().get_queryset().defer("memberships"))
+
+
+class TrialSerializer(KnownFieldsOnly, serializers.Serializer):
+    printers = serializers.ListField(child=ByName(queryset=Printer.objects.all()), max_length=1000)
+
+
+class RejectionSerializer(serializers.Serializer):
+    detail = serializers.CharField(help_text="A message that says what was done.")
+
+
+class Packages(views.Packages):
+    """Vendors' driver packages."""
+
+    needs = views.Packages.needs | dict.fromkeys(
+        ["start_trial", "end_trial", "reject"], publishing.PERMISSION
+    )
+
+    @extend_schema(responses=TrialSerializer)
+    @action(detail=True)
+    def trial(self, request: Request, pk: str) -> Response:
+        """List the printers that are in this driver package's trial."""
+        return _trial_of(self.get_object())
+
+    @extend_schema(request=TrialSerializer, responses=TrialSerializer)
+    @trial.mapping.put
+    def start_trial(self, request: Any, pk: str) -> Response:
+        """Try this driver package on exactly these printers. Any others leave the trial."""
+        package = self.get_object()
+        asked = TrialSerializer(data=request.data)
+        asked.is_valid(raise_exception=True)
+        trials.start(package, asked.validated_data["printers"], request.user)
+        return _trial_of(package)
+
+    @extend_schema(request=None, responses={200: TrialSerializer})
+    @trial.mapping.delete
+    def end_trial(self, request: Any, pk: str) -> Response:
+        """End the trial. The driver package is still waiting for approval afterwards."""
+        package = self.get_object()
+        trials.choose(package, [], request.user)
+        return _trial_of(package)
+
+    @extend_schema(request=None, responses=RejectionSerializer)
+    @action(detail=True, methods=["post"])
+    def reject(self, request: Any, pk: str) -> Response:
+        """Reject this driver package.
+
+        Its trial ends, and it stops waiting for approval. It is also unpublished for the drivers
+        that no printer uses.
+        """
+        return Response({"detail": trials.reject(self.get_object(), request.user)})
+
+
+def _trial_of(package: DriverPackage) -> Response:
+    return Response({"printers": trials.printers_trying(package)})

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import IO, NamedTuple
 
 from printers.driverless import languages, sandbox
-from printers.driverless.order import Order
+from printers.driverless.languages import Order
 from printers.driverless.sandbox import FILTERS, ConversionError, ProgramError
 from printers.protocol.documents import media
 from printers.protocol.documents.formats import JPEG, NAMES, PCL5, PCLXL, PDF, POSTSCRIPT, RASTERS

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from printers.driverless.attributes import Knowledge
-from printers.driverless.order import Order
+from printers.driverless.languages import Order
 from printers.driverless.sandbox import ConversionError
 from printers.driverless.setup import Setup
 from printers.protocol.documents import formats, media

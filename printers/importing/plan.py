@@ -1,4 +1,7 @@
-"""Plans the import of a whole sheet, and applies it. One bad row stops it, unless it is skipped."""
+"""Plans the import of a whole sheet, applies it, and keeps its report.
+
+One bad row stops the import, unless it is skipped.
+"""
 
 import copy
 import re
@@ -19,8 +22,9 @@ from drivers.models import Driver, DriverVersion
 from drivers.models.driver import explain_not_served
 from printers.importing.reading import Sheet, Target
 from printers.importing.rows import Answers, RowChange, RowReader
-from printers.models import Assignment, FormerName, Printer, SettingsProfile
+from printers.models import Assignment, FormerName, ImportReport, Printer, SettingsProfile
 from printers.protocol.errors import FormatError
+from printers.protocol.ipp import clipped
 from printers.protocol.windows import targets
 
 Audience = tuple[str, str]  # An assignment's kind and its target's key.
@@ -256,3 +260,37 @@ def _lost_letters_warning(sheet: Sheet) -> str:
     )
     advice = "Export the list again, with -Encoding UTF8 or as Unicode text."
     return f"Letters seem to have been lost in {some(suspects, 3)}. {advice}" if suspects else ""
+
+
+_LINE_BYTES = 2000
+
+
+def keep_report(
+    planned: Import, sheet: Sheet, source: str, user: User | None, server: str = ""
+) -> ImportReport:
+    """Save the report of an import that was applied, and delete the oldest reports."""
+    report = ImportReport.objects.create(
+        user=user.get_username() if user else "",
+        source=clipped(source, 255),
+        server=clipped(server, 255),
+        summary=clipped(planned.summary, _LINE_BYTES),
+        lines=[[clipped(each, _LINE_BYTES) for each in line] for line in _lines(planned, sheet)],
+    )
+    newest = ImportReport.objects.values("pk")[: ImportReport.KEPT]
+    ImportReport.objects.exclude(pk__in=newest).delete()
+    return report
+
+
+def _lines(planned: Import, sheet: Sheet) -> Iterator[tuple[str, str, str]]:
+    yield from (("Skipped", name, why) for name, why in planned.left)
+    yield from (("Warning", "", each) for each in planned.warnings)
+    yield from (("Note", "", each) for each in sheet.notes)
+    if sheet.ignored_columns:
+        yield "Note", "", f"Ignored columns: {', '.join(sheet.ignored_columns)}"
+    for change in planned.changes:
+        if change.action != "unchanged":
+            values = (
+                f"{label}: {new or '(empty)'}" + (f" (was {old})" if old else "")
+                for label, old, new in change.labelled_differences
+            )
+            yield "Added" if change.is_new else "Updated", change.printer.name, "; ".join(values)

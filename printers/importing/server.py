@@ -17,9 +17,8 @@ from drivers.models import Driver, DriverPackage
 from drivers.uploads import import_package
 from printers.importing import ports
 from printers.importing.headings import PORT_NAME
-from printers.importing.plan import Import, one_import_at_a_time
+from printers.importing.plan import Import, keep_report, one_import_at_a_time
 from printers.importing.reading import Row, Sheet
-from printers.importing.reports import keep_report
 from printers.importing.rows import Answers
 from printers.importing.server_export import Fields, ServerExport
 from printers.importing.shares import NAME_IS_TAKEN, Shares, is_same_device, share_key

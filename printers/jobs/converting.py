@@ -17,7 +17,7 @@ from drivers.storage.base import StorageError
 from printers.devices.device import Document
 from printers.driverless import conversion, routing
 from printers.driverless.conversion import Converted
-from printers.driverless.order import Order
+from printers.driverless.languages import Order
 from printers.driverless.routing import Route
 from printers.driverless.sandbox import ConversionError, memory_file
 from printers.jobs import documents

@@ -31,7 +31,7 @@ class AdminSite(admin.AdminSite):
         # Django makes this object before it has loaded the models, which these modules import.
         from wprn_site.dashboard import attention
         from wprn_site.dashboard.overview import Facts, Overview
-        from wprn_site.server.troubles import troubles
+        from wprn_site.server.monitoring import troubles
 
         facts = Facts()
         overview = Overview(request, facts)

@@ -27,7 +27,7 @@ from wprn_site.access import rechecking
 from wprn_site.dashboard.overview import Facts
 from wprn_site.demo import DRIVER_FOLDER
 from wprn_site.server.checks import unreachable_base_urls
-from wprn_site.server.troubles import Trouble
+from wprn_site.server.monitoring import Trouble
 
 _EXAMPLES = 3
 _PRINTERS_TO_END_THE_GUIDE = 3

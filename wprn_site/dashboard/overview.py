@@ -17,7 +17,7 @@ from printers import status
 from printers.agent.standing import PcStanding, with_standing
 from printers.models import Computer, Job, Printer
 from printers.status import State, States
-from wprn_site.server.troubles import Trouble
+from wprn_site.server.monitoring import Trouble
 
 
 class Summary(NamedTuple):

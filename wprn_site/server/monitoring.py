@@ -1,9 +1,9 @@
-"""/healthz for load balancers, and /metrics for Prometheus."""
+"""How the server is as a whole, for /healthz, /metrics and the admin's first page."""
 
 import collections
 from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from django.conf import settings
 from django.db import Error
@@ -15,12 +15,33 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from printers.jobs import upkeep
 from printers.models import BuildState, Counter, DeviceStatus, Job, Printer, Selection
 from printers.protocol.ipp.printer import bare_reason
+from printers.runtime.loops import stale_loops
 from printers.serving.http import text_response
 from printers.serving.routing import route_of
 from printers.status import State, by_state, states_of
-from wprn_site.server.troubles import troubles
+from printers.webpnp.health import why_unable_to_serve
+
+
+class Trouble(NamedTuple):
+    title: str
+    detail: str
+
+
+def troubles() -> Iterator[Trouble]:
+    if detail := why_unable_to_serve():
+        yield Trouble("This server cannot hand out drivers", detail)
+    if detail := upkeep.why_unable_to_print():
+        yield Trouble("This server cannot print", detail)
+    if stale := stale_loops():
+        yield Trouble(
+            "Some of this server's background work is stuck",
+            f"This work has not succeeded for too long: {', '.join(stale)}. "
+            "The server's log has the cause.",
+        )
+
 
 _COUNTERS = {
     Counter.Name.SELECTIONS: ("Driver requests from PCs.", Selection.Outcome.values),

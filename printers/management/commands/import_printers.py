@@ -6,9 +6,8 @@ from django.core.management import CommandError, CommandParser
 from drivers.management.base import RefusingCommand, printable
 from printers.importing.headings import MEANINGS, ColumnsError, encoding_label
 from printers.importing.lists import read_list
-from printers.importing.plan import Import, one_import_at_a_time
+from printers.importing.plan import Import, keep_report, one_import_at_a_time
 from printers.importing.reading import LARGEST_FILE, Sheet
-from printers.importing.reports import keep_report
 from printers.management import lists
 from printers.protocol.errors import FormatError
 

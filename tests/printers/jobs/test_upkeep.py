@@ -127,7 +127,7 @@ def test_health_reports_that_every_build_has_failed(queue, driver, add_printer, 
 
 
 def test_health_reports_a_stale_loop(queue, health, monkeypatch):
-    monkeypatch.setattr("wprn_site.server.troubles.stale_loops", lambda: ["polling devices"])
+    monkeypatch.setattr("wprn_site.server.monitoring.stale_loops", lambda: ["polling devices"])
     assert (health()[0], "polling devices" in health()[1]) == (503, True)
 
 
