@@ -95,7 +95,10 @@ class Vetting:
             return {}  # Some devices print, although they describe themselves badly.
         self.is_answered = True
         if "printer-state" in told.attributes:
-            await self._note(identity_of_device(told))
+            found = identity_of_device(told)
+            if self._address.identity and not found:  # Some tell more when they are asked for all.
+                found = identity_of_device(await ipp_client.describe_patiently(self._device))
+            await self._note(found)
         self._refuse_stranger()
         _refuse_if_stopped(told)
         return told.attributes

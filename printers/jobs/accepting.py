@@ -100,7 +100,8 @@ def _check_last_refusal(job: Job) -> None:
     CUPS pauses after a busy Create-Job, but after a busy Send-Document it uploads again at once.
     """
     own = Job.objects.filter(printer=job.printer_id, source=job.source, user=job.user)
-    put_off = own.filter(is_deferred=True, seen_at__range=lately(OPEN_FOR)).order_by("pk").last()
+    reopenable = own.filter(is_deferred=True, seen_at__range=lately(OPEN_FOR)).exclude(ticket=b"")
+    put_off = reopenable.order_by("pk").last()
     if put_off and not own.filter(pk__gt=put_off.pk).exists():
         if is_recent(put_off.seen_at, _PAUSE_AFTER_BUSY):
             raise IppError(Status.BUSY, put_off.problem)
@@ -171,7 +172,8 @@ def _end_refused(job: Job, error: IppError | StorageError, size: int) -> None:
     if isinstance(error, StorageError) or error.status in TEMPORARY:
         # The job keeps its options for a while, as some clients send only the document again.
         if job.stage == Stage.INCOMING:
-            store.move(job, Event.EXPIRE, problem=problem, is_deferred=True, size=size)
+            put_off = {"is_deferred": True, "size": size, "is_usage_due": False}
+            store.move(job, Event.EXPIRE, problem=problem, **put_off)
         return
     fault = {"problem": problem, "document_fault": "aborted-by-system"}
     if job.stage == Stage.INCOMING:

@@ -137,7 +137,8 @@ class Attempt:
             self.error = DeviceError("Sending failed. The server's log has the cause.")
         finally:
             if self._transfer and not self.late_confirmation:
-                self._transfer.end(in_good_order=False)
+                # A sender that runs out of time to stop leaves the device a whole job to print.
+                self._transfer.end(in_good_order=self.is_whole and not self.error)
         return self._outcome_of_failure(self.error)
 
     async def _send(self, converter: Converter, sender_id: UUID) -> Outcome:

@@ -80,7 +80,9 @@ def move(job: Job, event: Event, **changes: Any) -> bool:
     still has the stage and the document that `job` has. If one of them got there first, `job` is
     reloaded and the event is tried again.
     """
-    while not _try_move(job, event, changes):
+    # A job that staff have just moved must not fail for a reason of its former printer.
+    only_if = (" AND printer_id = %s", [job.printer_id]) if event == Event.FAIL else ("", [])
+    while not _try_move(job, event, changes, *only_if):
         before = job.stage, job.document
         if not reload(job) or (job.stage, job.document) == before:
             return False

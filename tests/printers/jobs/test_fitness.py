@@ -11,11 +11,13 @@ from printers import status
 from printers.devices import observing, statuses
 from printers.devices.device import Device
 from printers.devices.polling import DevicePoller
-from printers.jobs import help_desk
+from printers.jobs import help_desk, store
+from printers.jobs.states import Event
 from printers.models import Job, OutputDevice, Printer
 from printers.protocol.documents.formats import PDF, POSTSCRIPT
 from printers.protocol.ipp import Group, values
 from printers.protocol.ipp.codes import GroupTag, Operation, Status, Tag
+from printers.protocol.ipp.requests import respond
 from printers.protocol.ipp.structures import number_range
 from printers.runtime.database import on_request_thread
 from tests.support import documents, pages
@@ -288,3 +290,25 @@ def test_a_device_under_two_names_has_one_queue(queue, driver, add_printer):
     assert (keys[0] == keys[1] != keys[2], early.device != keys[0]) == (True, True)
     assert sorted(device.printed) == [b"early", b"late"]
     assert not OutputDevice.objects.exclude(stranger={}).exists()
+
+
+def test_a_device_that_names_itself_only_when_asked_for_everything_is_no_stranger(
+    queue, connect, ipp_device
+):
+    def answer_without_uuid(request, path):
+        asked = request.operation_group.texts("requested-attributes")
+        state = Group(GroupTag.PRINTER, {"printer-state": values(Tag.ENUM, 3)})
+        return "printer-uuid" in asked and respond(request, state).encode()
+
+    ipp_device.attributes |= named("first")
+    ipp_device.odd_answer = answer_without_uuid
+    poll(printer := connect(ipp_device))
+    queue.add(printer)
+    queue.run()
+    assert queue.stages() == ["printed"]
+
+
+def test_a_job_does_not_fail_for_the_printer_from_which_it_was_just_moved(queue, connect):
+    job = queue.add(connect(RawDevice()))
+    help_desk.move(Job.objects.get(), connect(RawDevice()))
+    assert (store.move(job, Event.FAIL), queue.stages()) == (False, ["waiting"])
