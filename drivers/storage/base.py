@@ -42,6 +42,10 @@ class ObjectStore(ABC):
     @abstractmethod
     def put_bytes(self, key: str, data: bytes) -> None: ...
 
+    def add_bytes(self, key: str, data: bytes) -> None:
+        """Like `put_bytes`, but quicker, for a new key that nobody reads before it returns."""
+        self.put_bytes(key, data)
+
     def stamp(self, *, renew: bool = False) -> str:
         """Return a text that changes when it is renewed, or when the storage is copied."""
         return ""

@@ -1,4 +1,5 @@
 import errno
+import io
 import os
 import tempfile
 from collections.abc import Generator, Iterator
@@ -35,6 +36,15 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
     def put_bytes(self, key: str, data: bytes) -> None:
         with self._durable_write(key) as out:
             out.write(data)
+
+    def add_bytes(self, key: str, data: bytes) -> None:
+        # With no temporary file and no rename, the file system has one change to sync, not two.
+        with self._errors():
+            with self._created(key) as out:
+                out.write(data)
+                out.flush()
+                os.fsync(out)
+            sync_folder(self._path_text(key).rpartition("/")[0])
 
     def stamp(self, *, renew: bool = False) -> str:
         # No program that copies a file can keep the time of its inode's last change.
@@ -84,18 +94,20 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
         # Only heads are written here. A head states its own length, so one that a kill or a power
         # cut leaves short is never sent, and is built again. A temporary file and an fsync are
         # therefore not needed, and they would take most of a build's time.
-        with self._errors():
-            try:
-                descriptor = os.open(self._path_text(key), _OVERWRITING, 0o600)
-            except FileNotFoundError:
-                _make_durable_folder(self._path(key).parent)
-                descriptor = os.open(self._path_text(key), _OVERWRITING, 0o600)
-            with os.fdopen(descriptor, "wb") as out:
-                out.write(data)
+        with self._errors(), self._created(key) as out:
+            out.write(data)
+
+    def _created(self, key: str) -> IO[bytes]:
+        try:
+            descriptor = os.open(self._path_text(key), _OVERWRITING, 0o600)
+        except FileNotFoundError:
+            _make_durable_folder(self._path(key).parent)
+            descriptor = os.open(self._path_text(key), _OVERWRITING, 0o600)
+        return os.fdopen(descriptor, "wb", io.DEFAULT_BUFFER_SIZE)
 
     def _read(self, key: str, start: int, stop: int | None) -> Generator[bytes, None, None]:
         with self._errors():
-            yield from _chunks(self._path(key), start, stop)
+            yield from _chunks(self._path_text(key), start, stop)
 
     def _size(self, key: str) -> int | None:
         with self._errors(), suppress(FileNotFoundError):
@@ -113,8 +125,8 @@ class DiskStore(JoinedFiles, FileSystemStorage, SharedTails):
         return found
 
     def _remove(self, key: str) -> None:
-        with self._errors():
-            self.delete(key)
+        with self._errors(), suppress(FileNotFoundError):
+            os.unlink(self._path_text(key))  # noqa: PTH108
 
     def _path(self, key: str) -> Path:
         return Path(self._path_text(key))
@@ -190,8 +202,8 @@ def _append(out: IO[bytes], source: Path, start: int, stop: int) -> None:
     out.writelines(_chunks(source, start, stop))
 
 
-def _chunks(path: Path, start: int, stop: int | None) -> Iterator[bytes]:
-    with path.open("rb", buffering=0) as stream:
+def _chunks(path: Path | str, start: int, stop: int | None) -> Iterator[bytes]:
+    with io.FileIO(path) as stream:
         stop = os.fstat(stream.fileno()).st_size if stop is None else stop
         while start < stop:
             chunk = os.pread(stream.fileno(), min(CHUNK_BYTES, stop - start), start)
@@ -209,7 +221,7 @@ def _make_durable_folder(folder: Path) -> None:
         sync_folder(folder.parent)
 
 
-def sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path | str) -> None:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)

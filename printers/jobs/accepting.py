@@ -63,14 +63,17 @@ def origin_of(job: Job) -> dict[str, Any]:
 
 async def check_ahead(job: Job, request: Message) -> None:
     """Refuse a job whose document is still to come, if it is clear that it will not fit."""
-    kilobytes = request.operation_group.number("job-k-octets") or 0
-    await limits.check_early(job, max(kilobytes - 1, 0) * 1024)
+    await limits.check_early(job, _declared_size(request))
+
+
+def _declared_size(request: Message) -> int:
+    return max((request.operation_group.number("job-k-octets") or 0) - 1, 0) * 1024
 
 
 async def print_job(job: Job, request: Message, document: Document, target: Destination) -> None:
     """Store a job and its document (Print-Job)."""
     ticket = tickets.ticket_for(request)
-    await check_ahead(job, request)
+    limits.check_size(_declared_size(request))
     async with _stored(job, request, document) as draft:
         for name, value in _fields_for(job, draft, ticket, target).items():
             setattr(job, name, value)
@@ -275,6 +278,10 @@ class _Upload:
 
     async def receive(self, document: Document) -> None:
         batch, is_last = await _next_batch(document, is_first=True)
+        size = document.bytes_read
+        if is_last and self._window_bits is None and size <= documents.PLAIN_FRAME_BYTES:
+            limits.check_size(size)
+            return await in_thread("documents", self.draft.store_small, b"".join(batch))
         if not is_last:
             with limits.upload_from(self._address):
                 while not is_last:
@@ -287,7 +294,7 @@ class _Upload:
                     finally:
                         reading.cancel()
                         await asyncio.gather(reading, return_exceptions=True)
-        await self._write(batch, is_last=True)
+        return await self._write(batch, is_last=True)
 
     async def _write(self, batch: list[bytes], *, is_last: bool) -> None:
         pieces = self._unpacked(batch)

@@ -34,7 +34,7 @@ from printers.jobs.states import Event, Outcome
 from printers.models import Job, OutputDevice
 from printers.protocol.ipp import Message
 from printers.protocol.ipp.printer import capabilities_of
-from printers.runtime.database import commit_in_database, in_database
+from printers.runtime.database import commit_statement, in_database
 
 logger = logging.getLogger(__name__)
 Condition = OutputDevice.Condition
@@ -221,7 +221,7 @@ class Attempt:
         self._is_beginning = True  # A write that is under way cannot be called off.
         try:
             revision = self.target.revision
-            self.has_begun = await commit_in_database(store.begin, self.job, sender_id, revision)
+            self.has_begun = await commit_statement(store.begin, self.job, sender_id, revision)
         finally:
             self._is_beginning = False
         if not self.has_begun:

@@ -50,6 +50,7 @@ class Spool:
                 f"The server's disk has no room for the {size / 1e6:,.0f} MB of converted pages. "
                 "Print it in parts, or ask your IT staff."
             )
+        settings.SCRATCH_DIR.mkdir(mode=0o700, exist_ok=True)
         self._file = tempfile.TemporaryFile(dir=settings.SCRATCH_DIR)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         encrypt = self._cipher.encryptor().update

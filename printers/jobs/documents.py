@@ -16,7 +16,7 @@ import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -36,7 +36,7 @@ logger = logging.getLogger(__name__)
 
 FOLDER = "jobs"
 _FRAME_BYTES = 512 * 1024
-_PLAIN_BYTES = _FRAME_BYTES - 16
+PLAIN_FRAME_BYTES = _FRAME_BYTES - 16
 _SYNC_EVERY_FRAMES = 64
 # Disk space to leave free, so that the database can still record that jobs have printed.
 _RESERVED_BYTES = 256 * 1024**2
@@ -63,7 +63,7 @@ class Draft:
         self.key = new_key()
         self.size = 0
         self.start = b""  # The document's first bytes, which show its format.
-        self._path = settings.SCRATCH_DIR / f"{_prefix_of(address)}{self.name}"
+        self._address = address
         # A frame is encrypted as its bytes arrive, so a client that pauses holds no memory.
         self._frame: AEADEncryptionContext | None = None
         self._file: IO[bytes] | None = None
@@ -71,12 +71,26 @@ class Draft:
         self._may_be_stored = False
         self._is_discarded = False
 
+    @cached_property
+    def _path(self) -> Path:
+        return Path(settings.SCRATCH_DIR, f"{_prefix_of(self._address)}{self.name}")
+
+    def store_small(self, data: bytes) -> None:
+        """Store a whole document of at most one frame, which needs no temporary file."""
+        with self._writing():
+            self.start, self.size = data[:START_BYTES], len(data)
+            if data:
+                _require_room()
+                self._may_be_stored = True
+                frame = AESGCM(self.key).encrypt(_nonce(0), data, None)
+                object_store().add_bytes(f"{FOLDER}/{self.name}", frame)
+
     def write(self, data: bytes) -> None:
         with self._writing():
             self.start = (self.start + data[:START_BYTES])[:START_BYTES]
             rest = memoryview(data)
             while rest:
-                room = _PLAIN_BYTES - self.size % _PLAIN_BYTES
+                room = PLAIN_FRAME_BYTES - self.size % PLAIN_FRAME_BYTES
                 piece, rest = rest[:room], rest[room:]
                 self._frame = self._frame or self._begin_frame()
                 self._opened().write(self._frame.update(piece))
@@ -90,7 +104,7 @@ class Draft:
             self._end_frame()
             if self._file:
                 self._file.flush()
-                if self.size >= _SYNC_EVERY_FRAMES * _PLAIN_BYTES:
+                if self.size >= _SYNC_EVERY_FRAMES * PLAIN_FRAME_BYTES:
                     os.fsync(self._file)  # See `_sync_early`.
                 self._may_be_stored = True
                 object_store().move_in(f"{FOLDER}/{self.name}", self._path)
@@ -116,21 +130,21 @@ class Draft:
 
     def _opened(self) -> IO[bytes]:
         if not self._file:
+            self._path.parent.mkdir(mode=0o700, exist_ok=True)
             self._file = self._path.open("xb")
             fcntl.flock(self._file, fcntl.LOCK_EX)  # See `remove_abandoned_drafts`.
         return self._file
 
     def _begin_frame(self) -> AEADEncryptionContext:
-        if room_on_disk() < 0:
-            raise _folder_failure("the disk is full")
-        nonce = _nonce(self.size // _PLAIN_BYTES)
+        _require_room()
+        nonce = _nonce(self.size // PLAIN_FRAME_BYTES)
         return Cipher(algorithms.AES(self.key), modes.GCM(nonce)).encryptor()
 
     def _end_frame(self) -> None:
         if frame := self._frame:
             self._frame = None
             self._opened().write(frame.finalize() + frame.tag)
-            if self.size % (_SYNC_EVERY_FRAMES * _PLAIN_BYTES) == 0:
+            if self.size % (_SYNC_EVERY_FRAMES * PLAIN_FRAME_BYTES) == 0:
                 in_background(_sync_early, self._path)
 
     def _drop_file(self) -> None:
@@ -156,11 +170,15 @@ def arriving_bytes(address: str) -> int:
 def room_on_disk() -> int:
     """Return how many more bytes of documents the data folder's disk may take."""
     try:
-        settings.SCRATCH_DIR.mkdir(mode=0o700, parents=True, exist_ok=True)
-        disk = shutil.disk_usage(settings.SCRATCH_DIR)
+        disk = shutil.disk_usage(settings.DATA_DIR)
     except OSError as error:
         raise _folder_failure(error.strerror or str(error)) from error
     return disk.free - min(_RESERVED_BYTES, disk.total // 20)
+
+
+def _require_room() -> None:
+    if room_on_disk() < 0:
+        raise _folder_failure("the disk is full")
 
 
 def _sync_early(path: Path) -> None:

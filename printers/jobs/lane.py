@@ -21,7 +21,12 @@ from printers.jobs.pacing import SKIP_SECONDS, Pace
 from printers.jobs.states import Event, Outcome, Stage
 from printers.models import Job, OutputDevice
 from printers.protocol.device.uri import key_of
-from printers.runtime.database import commit_in_database, in_database, write_in_database
+from printers.runtime.database import (
+    commit_in_database,
+    commit_statement,
+    in_database,
+    write_in_database,
+)
 from printers.runtime.waking import ChangeNotifier, wait_for_change
 
 logger = logging.getLogger(__name__)
@@ -32,7 +37,7 @@ _RECORD_AGAIN_SECONDS = 1
 # While sends succeed, this many jobs are read in one query, and they and their printers are cached
 # for this long. That is safe, because `store.begin` refuses a job about which anything has changed.
 _READ_AHEAD = 16
-_FRESH_SECONDS = 1
+_FRESH_SECONDS = 3
 _FRESH_WHILE_FAILING_SECONDS = 60
 
 
@@ -52,6 +57,7 @@ class Lane:
         # Each printer as it was last read, when that was, and for which job.
         self._targets: dict[int, tuple[Destination | None, float, int]] = {}
         self._background_tasks: set[asyncio.Task[None]] = set()
+        self._recording = asyncio.ensure_future(asyncio.sleep(0))  # Of the last outcome.
 
     def stop(self) -> None:
         """Finish the job that is being sent, and begin no other."""
@@ -67,7 +73,9 @@ class Lane:
         try:
             await self._resume()
             await self._send_waiting_jobs()
+            await self._recording
         finally:
+            self._recording.cancel()
             for task in self._background_tasks:
                 task.cancel()
             await asyncio.gather(*self._background_tasks, return_exceptions=True)
@@ -103,7 +111,7 @@ class Lane:
             elif not (attempt := await self._attempt_at(pending[0])):
                 pending = []
             else:
-                await self._finish(attempt, await self._watch(attempt))
+                await self._finish(attempt, await self._watch(attempt), has_next=len(pending) > 1)
                 if not attempt.error:
                     del pending[0]
                 elif isinstance(attempt.error, StoppedSendingError):
@@ -175,13 +183,14 @@ class Lane:
             if is_noted:
                 await _note_preparing(job, False)
 
-    async def _finish(self, attempt: Attempt, outcome: Outcome) -> None:
+    async def _finish(self, attempt: Attempt, outcome: Outcome, *, has_next: bool) -> None:
         """Record an attempt's outcome, and see to all that follows from it."""
         job, error = attempt.job, attempt.error
-        store_count = attempt.count and counting.count_later(job, attempt.count)
-        await _record(job, outcome)
-        if store_count:
-            self._spawn(store_count())
+        await self._recording
+        self._recording = asyncio.ensure_future(self._record_and_count(attempt, outcome))
+        # The next job need not wait for this write, and its own start is then committed with it.
+        if error or outcome.event != Event.CONFIRM or not has_next:
+            await self._recording
         if attempt.late_confirmation:
             self._spawn(_confirm_late(job, attempt.late_confirmation))
         await self._pace.learn_from(attempt)
@@ -189,6 +198,13 @@ class Lane:
             await self._skip_printer(job.printer_id, f"{attempt.target.name}: {error.detail}")
         if outcome.event == Event.HAND_OVER:
             await self._follow(Follower(job, attempt.target, is_resumed=False))
+
+    async def _record_and_count(self, attempt: Attempt, outcome: Outcome) -> None:
+        # The count begins first, because recording the outcome may erase the document.
+        store_count = attempt.count and counting.count_later(attempt.job, attempt.count)
+        await _record(attempt.job, outcome)
+        if store_count:
+            self._spawn(store_count())
 
     async def _follow(self, follower: Follower, *, is_aside: bool = False) -> None:
         """Follow a job to its end. One that the device holds is followed beside later jobs."""
@@ -226,10 +242,11 @@ async def _record(job: Job, outcome: Outcome) -> None:
     Giving up would leave a job that has printed in doubt.
     """
     event, problem, changes = outcome
+    commit = commit_statement if event == Event.CONFIRM else commit_in_database
     before = dict(vars(job))
     while event:
         try:
-            is_moved = await commit_in_database(store.move, job, event, problem=problem, **changes)
+            is_moved = await commit(store.move, job, event, problem=problem, **changes)
             if is_moved and job.stage in (Stage.IN_DOUBT, Stage.FAILED):
                 label = Stage(job.stage).label
                 logger.warning("Job %d for %s: %s. %s", job.pk, job.device, label, problem)

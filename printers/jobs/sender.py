@@ -167,6 +167,7 @@ def run_sender() -> None:
         await _send_until(stop)
 
     gc.freeze()  # Everything loaded by now is permanent, so the garbage collector can skip it.
+    gc.set_threshold(20_000)  # By default it would run several times for each job.
     uvloop.run(run())
 
 

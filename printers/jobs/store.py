@@ -6,7 +6,7 @@ times as long as running it, and would do so under SQLite's write lock.
 
 import logging
 from collections.abc import Collection, Iterable, Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import cache, partial
 from typing import Any, NamedTuple
 from uuid import UUID
@@ -30,6 +30,7 @@ logger = logging.getLogger(__name__)
 
 _FIELDS: dict[str, Any] = {field.attname: field for field in Job._meta.concrete_fields}
 _INSERTED = [name for name in _FIELDS if name not in ("id", "urgency", "turn")]
+_NOT_PLAIN = (datetime, dict)
 _NEXT_TURN = "(SELECT COALESCE(MAX(turn), 0) + 1 FROM printers_job)"
 # A missing printer must not be left to the foreign key, which would fail a whole shared commit.
 _INSERT = f"""
@@ -62,7 +63,7 @@ def create(job: Job) -> None:
         job.queued_at = job.created_at
         transaction.on_commit(partial(waking.wake, job.device))
     with connection.cursor() as cursor:
-        values = [_FIELDS[n].get_db_prep_save(getattr(job, n), cursor.db) for n in _INSERTED]
+        values = _adapted({name: getattr(job, name) for name in _INSERTED}, cursor.db)
         is_sqlite = cursor.db.vendor == "sqlite"
         cursor.execute(
             _INSERT if is_sqlite else f"{_INSERT} RETURNING id", [*values, job.printer_id]
@@ -112,7 +113,7 @@ def _try_move(
         fields["problem"] = clipped(fields["problem"], 500)
     statement = _update_of(tuple(fields), joins_end=event in (Event.QUEUE, Event.REROUTE))
     with connection.cursor() as cursor:
-        values = [_FIELDS[n].get_db_prep_save(value, cursor.db) for n, value in fields.items()]
+        values = _adapted(fields, cursor.db)
         cursor.execute(statement + only_if, [*values, job.pk, job.stage, job.document, *given])
         if not cursor.rowcount:
             return False
@@ -124,6 +125,14 @@ def _try_move(
     for name, value in fields.items():
         setattr(job, name, value)
     return True
+
+
+def _adapted(fields: dict[str, Any], database: Any) -> list[Any]:
+    """Return the values as the database takes them. Only times and JSON need a change."""
+    return [
+        _FIELDS[name].get_db_prep_save(each, database) if isinstance(each, _NOT_PLAIN) else each
+        for name, each in fields.items()
+    ]
 
 
 @cache

@@ -98,11 +98,15 @@ async def commit_in_database(work: Callable[P, T], *args: P.args, **kwargs: P.kw
     SQLite takes one writer at a time and syncs each commit to disk. So with SQLite, all the writes
     that are waiting in this process share one commit. Each write still succeeds or fails by itself.
     """
-    atomic_work = transaction.atomic()(partial(work, *args, **kwargs))
+    return await commit_statement(transaction.atomic()(partial(work, *args, **kwargs)))
+
+
+async def commit_statement(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+    """Like `commit_in_database`, for work whose one statement needs no savepoint or transaction."""
     if _has_request_thread.get() or _writers() == "writing":
-        return await _run("writing", atomic_work)
+        return await _run("writing", partial(work, *args, **kwargs))
     result: Future[T] = Future()
-    _waiting_writes.append((atomic_work, result))
+    _waiting_writes.append((partial(work, *args, **kwargs), result))
     pool("writing in turn").submit(_commit_waiting_writes)
     return await asyncio.wrap_future(result)
 
