@@ -60,10 +60,17 @@ class _Reader(asyncio.StreamReader):
         self.feed_eof()
 
 
+class _Borrowed(socket.socket):
+    """A socket that a transport owns and closes. The transport's own view of it is slow to use."""
+
+    def __del__(self) -> None:
+        self.detach()
+
+
 class Link:
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader, self._writer = reader, writer
-        self._socket = writer.get_extra_info("socket")
+        self._socket = _Borrowed(fileno=writer.get_extra_info("socket").fileno())
         self._spare: socket.socket | None = None
         self._has_error = False
         self._uses_tls = bool(writer.get_extra_info("ssl_object"))

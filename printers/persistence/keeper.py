@@ -22,7 +22,7 @@ from printers.runtime.loops import Loop, log_seldom
 logger = logging.getLogger(__name__)
 
 _TICK_SECONDS = 1
-_START_TIMEOUT_SECONDS = 25  # Longer than a wait for another server, shorter than gunicorn's.
+START_TIMEOUT_SECONDS = 25  # Longer than a wait for another server, shorter than gunicorn's.
 _STOP_TIMEOUT_SECONDS = 10
 
 
@@ -65,7 +65,7 @@ class _Keeper:
 
     def start(self) -> None:
         self._run("marking the storage", self._renew_if_due, self._as_server)
-        self._tried.wait(_START_TIMEOUT_SECONDS)
+        self._tried.wait(START_TIMEOUT_SECONDS)
         self._is_serving = True
         if self._refusal:
             raise self._refusal

@@ -19,7 +19,7 @@ from django.db import Error, OperationalError, connection, models, transaction
 from drivers.locks import lock
 from printers.runtime.threads import Purpose, in_thread, pool
 
-_NEED_ADAPTING = (models.DateTimeField, models.JSONField)
+_NEED_ADAPTING = (models.DateField, models.JSONField)  # A DateTimeField is a DateField too.
 _RECENT_SECONDS = 0.1  # A connection that worked this recently is not tested before its next use.
 
 

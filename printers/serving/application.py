@@ -52,6 +52,7 @@ class ProtocolApplication:
         await asyncio.to_thread(server_heartbeat.announce)
         await directory.refresh()
         gc.freeze()  # What is loaded by now stays, so the garbage collector need not look at it.
+        gc.set_threshold(20_000)  # By default it would run several times for each job.
         stop_sender = sender.start_sender_thread()
         loops = directory.keep_fresh(), cups_list.keep_fresh(), journal.keep_flushing()
         tasks = [asyncio.create_task(work) for work in (*loops, self._warm_up())]

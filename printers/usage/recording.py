@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import date
+from operator import attrgetter
 from typing import Any
 
 from django.conf import settings
@@ -13,9 +14,11 @@ from printers.models import DailyReading, DeviceStatus, Job, Usage, UsageTotal
 from printers.models.usage import CountedBy
 from printers.protocol.ipp import Group
 from printers.protocol.ipp.codes import GroupTag
+from printers.runtime.database import insert_rows
 from printers.usage.reports import SUMS, By, Changes, months_before
 
 _BATCH = 5000  # A longer write would hold up jobs on SQLite.
+_COLUMNS = [field.attname for field in Usage._meta.concrete_fields]
 # All that `record_jobs` reads of a job.
 JOB_FIELDS = (
     *("stage", "size", "user", "seen_at", "may_still_print", "pages", "color_pages", "counted_by"),
@@ -36,7 +39,8 @@ def add_rows(rows: Sequence[Usage]) -> None:
     for old_row in old_rows:
         changes.add_job(old_row, sign=-1)
     old_rows.delete()
-    for row in Usage.objects.bulk_create(rows):
+    insert_rows(Usage, _COLUMNS, map(attrgetter(*_COLUMNS), rows))
+    for row in rows:
         changes.add_job(row)
     changes.save()
 

@@ -10,6 +10,7 @@ import sys
 import tomllib
 from contextlib import closing
 
+import httpx
 import pytest
 
 from printers.protocol.ipp.codes import Operation, Status
@@ -334,7 +335,9 @@ def test_the_nginx_sample(site, socket_device, tmp_path):
             wait_for(lambda: is_listening(behind) and is_listening(site.port))
             for base in (site.url, site.https_url):
                 assert site.opened("a%20b", base=base).dat.port_url.startswith(base)
-            assert site.select("lab", headers={"X-Forwarded-For": "10.0.0.1"}).status_code == 500
+            from_a_pc = httpx.HTTPTransport(local_address="127.0.0.2")
+            with httpx.Client(transport=from_a_pc, headers={"X-Forwarded-For": "10.0.0.1"}) as pc:
+                assert pc.get(site.select("lab").url).status_code == 500
             direct = f"http://127.0.0.1:{behind}"
             assert wait_for(
                 lambda: (

@@ -49,6 +49,7 @@ def test_hung_credentials_hold_up_nothing_else(s3_site, tmp_path):
     (tmp_path / "config").write_text(config)
     site.env["AWS_CONFIG_FILE"] = str(tmp_path / "config")
     del site.env["AWS_ACCESS_KEY_ID"], site.env["AWS_SECRET_ACCESS_KEY"]
+    site.constants = {"printers.persistence.keeper.START_TIMEOUT_SECONDS": 1}
     site.start()
     with ThreadPoolExecutor() as pool:
         selection = pool.submit(site.select, "one")

@@ -1,5 +1,6 @@
 import os
 import resource
+import signal
 import socket
 import sys
 from collections.abc import Callable
@@ -14,9 +15,10 @@ from django_tasks_db.management.commands import db_worker
 
 from drivers.locks import lock
 from drivers.management.base import RefusingCommand
+from drivers.storage import object_store
 from drivers.storage.base import StorageError
 from printers.jobs.sender import expect_sender_process, run_sender
-from printers.persistence import keeper
+from printers.persistence import keeper, mark
 from printers.persistence.mark import ForeignStorageError
 from printers.runtime.loops import Loop
 from wprn_site import demo
@@ -60,6 +62,7 @@ class Command(RefusingCommand):
 
     def claim_storage(self) -> None:
         try:
+            _await_storage()
             super().claim_storage()
         except ForeignStorageError:
             raise
@@ -123,6 +126,20 @@ class Command(RefusingCommand):
             )
         self.say(*checks.about_ports(ports))
         self.stdout.flush()
+
+
+def _await_storage() -> None:
+    """Raise StorageError if storage does not answer in time, as when its credentials never come."""
+
+    def give_up(*signal_details: object) -> None:
+        raise StorageError(f"Storage in {object_store().description} does not answer.")
+
+    signal.signal(signal.SIGALRM, give_up)
+    signal.setitimer(signal.ITIMER_REAL, keeper.START_TIMEOUT_SECONDS, 1)  # And at each retry.
+    try:
+        mark.read()
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def _run_sender() -> None:
