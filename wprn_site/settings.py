@@ -205,11 +205,11 @@ REST_FRAMEWORK = {
     "DEFAULT_PERMISSION_CLASSES": ["drivers.api.access.AsInTheAdmin"],
     "DEFAULT_PAGINATION_CLASS": "drivers.api.access.Pages",
     "DEFAULT_FILTER_BACKENDS": [
-        "drivers.api.base.Filters",
+        "drivers.api.strictness.Filters",
         "rest_framework.filters.SearchFilter",
     ],
     "DEFAULT_PARSER_CLASSES": [
-        "drivers.api.base.JsonParser",
+        "drivers.api.strictness.JsonParser",
         "rest_framework.parsers.FormParser",
         "rest_framework.parsers.MultiPartParser",
     ],

@@ -6,7 +6,7 @@ from rest_framework import serializers
 from drivers import options, readiness
 from drivers.admin.package import GUARDED, SWITCHES, states_of
 from drivers.api.access import require_publisher
-from drivers.api.base import KnownFieldsOnly
+from drivers.api.strictness import KnownFieldsOnly
 from drivers.archives.text import code_page_named
 from drivers.models import Driver, DriverPackage, DriverVersion, live_versions
 

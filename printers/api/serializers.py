@@ -5,7 +5,7 @@ from django.conf import settings
 from drf_spectacular.utils import OpenApiExample, extend_schema_field, extend_schema_serializer
 from rest_framework import serializers
 
-from drivers.api.base import KnownFieldsOnly
+from drivers.api.strictness import KnownFieldsOnly
 from drivers.models import Driver
 from printers.agent import assigning
 from printers.agent.standing import PcStanding

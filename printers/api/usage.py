@@ -8,7 +8,7 @@ from rest_framework.decorators import action
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from drivers.api.base import KnownFieldsOnly
+from drivers.api.strictness import KnownFieldsOnly
 from printers.models import Usage
 from printers.usage import reports
 

@@ -15,7 +15,8 @@ from rest_framework.response import Response
 
 from drivers import history, publishing
 from drivers.api import views
-from drivers.api.base import Filters, KeepsHistory, KeyFilter, KnownFieldsOnly, UpdatesInTurn
+from drivers.api.base import KeepsHistory, KeyFilter, UpdatesInTurn
+from drivers.api.strictness import Filters, KnownFieldsOnly
 from drivers.models import Driver, DriverPackage
 from printers.agent import assigning
 from printers.agent.standing import PcStanding, with_standing
