@@ -3,14 +3,14 @@
 import re
 from collections.abc import Mapping
 
-from django.db.models import Prefetch, QuerySet
+from django.db.models import QuerySet
 
 from drivers.archives import text
 from printers.importing import cups, field_text, group_policy
 from printers.importing.headings import COLUMNS
 from printers.importing.other_files import explain_text_file
 from printers.importing.reading import Sheet, check_size, decoded, read_sheet
-from printers.models import Printer, SettingsProfile
+from printers.models import Printer
 from printers.protocol.errors import FormatError
 from printers.protocol.tables import as_csv
 
@@ -41,9 +41,8 @@ def read_list(
 
 def write_sheet(printers: QuerySet[Printer]) -> bytes:
     """Return the printers as CSV that imports again with no changes. It holds no passwords."""
-    profiles = Prefetch("profile", SettingsProfile.objects.only("name"))
-    own = printers.select_related(None).only(*set(COLUMNS) - {"driverless"})
-    listed = list(own.prefetch_related("driver", profiles))
+    fields = {*COLUMNS, "driver__name", "profile__name"} - {"driverless"}
+    listed = list(printers.select_related(None).select_related("driver", "profile").only(*fields))
     unused = [n for n in field_text.LATER_FIELDS if not any(getattr(p, n) for p in listed)]
     columns = [name for name in COLUMNS if name not in unused]
     return as_csv([columns, *([field_text.as_text(p, n) for n in columns] for p in listed)])

@@ -29,5 +29,9 @@ def test_a_command_loads_no_pages_and_no_migrations(site):
     assert {"wprn_site.server.checks", "wprn_site.access.tokens"} <= loaded
 
 
+def test_a_command_can_load_a_part_of_the_api_alone(site):
+    assert "wprn_site.urls" not in modules_after(site, "list_jobs", "--json")
+
+
 def test_the_check_of_the_admin_loads_its_pages(site):
     assert "printers.admin" in modules_after(site, "check", "--tag", "admin")

@@ -2,15 +2,12 @@ import json
 from typing import Any
 
 from django.core.management import CommandParser
-from django.db.models import Prefetch
 from django.template.defaultfilters import filesizeformat
 from django.utils import timezone
 
 from drivers.management.base import RefusingCommand
 from printers.management.arguments import named_printer
 from printers.models import Job, Printer
-
-_CHUNK = 10_000
 
 
 class Command(RefusingCommand):
@@ -25,18 +22,18 @@ class Command(RefusingCommand):
 
     def handle(self, *args: Any, printer: str | None, **options: Any) -> None:
         # Loading a whole printer for each job would take most of the time.
-        printers = Prefetch("printer", Printer.objects.only("name", "holds_jobs"))
-        listed = Job.objects.for_display().select_related(None).prefetch_related(printers)
+        unused = {each.name for each in Printer._meta.fields} - {"id", "name", "holds_jobs"}
+        listed = Job.objects.for_display().defer(*(f"printer__{name}" for name in unused))
         if printer is not None:
             listed = listed.filter(printer=named_printer(printer))
         if options["json"]:
             from printers.api.serializers import JobSerializer  # The API takes long to load.
 
-            rows = JobSerializer(listed.iterator(_CHUNK), many=True).data
+            rows = JobSerializer(listed.iterator(), many=True).data
             return self.stdout.write(json.dumps(rows, indent=2))
         if not listed.exists():
             return self.say("There are no jobs.")
-        for job in listed.iterator(_CHUNK):
+        for job in listed.iterator():
             received = f"{timezone.localtime(job.created_at):%Y-%m-%d %H:%M:%S}"
             size = filesizeformat(job.size).replace("\N{NO-BREAK SPACE}", " ")
             sender = f"{job.user} at {job.address}" if job.address else job.user
