@@ -73,9 +73,11 @@ class Lane:
         try:
             await self._resume()
             await self._send_waiting_jobs()
-            await self._recording
-        finally:
+        except asyncio.CancelledError:
             self._recording.cancel()
+            raise
+        finally:
+            await asyncio.wait([self._recording])  # The database may fail just after a job.
             for task in self._background_tasks:
                 task.cancel()
             await asyncio.gather(*self._background_tasks, return_exceptions=True)

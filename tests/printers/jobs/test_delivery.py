@@ -375,6 +375,30 @@ def test_an_outcome_waits_for_the_database(queue, connect, monkeypatch):
     assert (queue.stages(), device.offers, failures) == (["printed"], 1, [])
 
 
+def test_an_outcome_outlasts_a_failure_of_the_next_jobs_start(queue, connect, monkeypatch):
+    move, begin, failures = store.move, store.begin, [OperationalError()]
+
+    def failing_move(job, event, **changes):
+        if job.size == 2 and failures:
+            raise OperationalError
+        return move(job, event, **changes)
+
+    def failing_begin(job, *arguments):
+        if job.size == 3 and failures:
+            raise failures.pop()
+        return begin(job, *arguments)
+
+    monkeypatch.setattr(lane, "_RECORD_AGAIN_SECONDS", 0.2)
+    monkeypatch.setattr(store, "move", failing_move)
+    monkeypatch.setattr(store, "begin", failing_begin)
+    with RawDevice() as device:
+        printer = connect(device)
+        for size in (1, 2, 3):
+            queue.add(printer, bytes(size))
+        queue.run()
+    assert queue.stages() == ["printed"] * 3
+
+
 def test_a_dead_senders_job_is_in_doubt_and_its_device_is_taken_over(queue, connect, monkeypatch):
     monkeypatch.setattr(sender, "HEARTBEAT_SECONDS", 0.05)
     with RawDevice() as device:
