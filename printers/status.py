@@ -17,7 +17,7 @@ from functools import cache
 from typing import NamedTuple, Protocol
 
 from django.db import models
-from django.db.models import Count, Max, Min, OuterRef, Q, QuerySet, Subquery
+from django.db.models import Count, F, Max, Min, OuterRef, Q, QuerySet, Subquery
 from django.db.models.functions import Cast
 from django.utils import timezone
 
@@ -219,7 +219,7 @@ class StandingQueue(NamedTuple):
 
 
 def standing_queues(printers: QuerySet[Printer]) -> dict[int, StandingQueue]:
-    """Return, by printer ID, the queues in which no job has printed for too long."""
+    """Return, by printer ID, the queues in which no job has printed or moved on for too long."""
     # A job that the device holds for a PIN is not stuck.
     is_due = Q(stage__in=[Job.Stage.WAITING, Job.Stage.SENDING])
     due = Job.objects.filter(is_due | Q(stage=Job.Stage.AT_DEVICE, is_held=False))
@@ -230,12 +230,13 @@ def standing_queues(printers: QuerySet[Printer]) -> dict[int, StandingQueue]:
     if not (long_waits := list(waits.filter(first__lt=now - _STUCK_AFTER))):
         return {}
     devices = {each[1] for each in long_waits}
-    printed = Job.objects.filter(stage=Job.Stage.PRINTED, device__in=devices)
-    printed_at = dict(printed.values_list("device").annotate(Max("seen_at")))
+    is_flowing = Q(stage=Job.Stage.SENDING, seen_at__gt=F("started_at"))
+    moved = Job.objects.filter(Q(stage=Job.Stage.PRINTED) | is_flowing, device__in=devices)
+    moved_at = dict(moved.values_list("device").annotate(Max("seen_at")))
     resumed_at = _resumed_at({each[0] for each in long_waits})
     found = {}
     for printer_id, device, state, count, queued_at in long_waits:
-        restarts = printed_at.get(device), resumed_at.get(printer_id)
+        restarts = moved_at.get(device), resumed_at.get(printer_id)
         since = max([queued_at, *filter(None, restarts)])
         limit = _STUCK_AFTER_WHILE_PRINTING if state == State.PRINTING else _STUCK_AFTER
         if now - since > limit:

@@ -1,5 +1,6 @@
 """The base class of WPRN's commands, and the arguments that name a driver package."""
 
+import os
 import pkgutil
 from argparse import ArgumentTypeError
 from contextlib import ExitStack
@@ -60,6 +61,8 @@ class RefusingCommand(BaseCommand):
 
     def execute(self, *args: Any, **options: Any) -> Any:
         try:
+            if self.uses_storage:
+                refuse_root()
             if self.needs_database:
                 self.prepare_database()
             with ExitStack() as self._cleanup:
@@ -103,6 +106,16 @@ class RefusingCommand(BaseCommand):
         """Print lines, with control characters escaped."""
         for line in lines:
             self.stdout.write(printable(line))
+
+
+def refuse_root() -> None:
+    """Keep root from writing private files that the server's own user could not read."""
+    scratch = settings.SCRATCH_DIR  # Unlike the data folder, this is always made by WPRN.
+    if os.geteuid() == 0 and scratch.exists() and (owner := scratch.stat().st_uid):
+        raise CommandError(
+            f"Run this as the user who owns {settings.DATA_DIR}, as with `sudo -u '#{owner}'`. "
+            "The server could not read files that root has written."
+        )
 
 
 def set_up_new_site() -> bool:

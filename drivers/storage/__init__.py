@@ -10,9 +10,7 @@ from typing import Any, cast
 from django.conf import settings
 from django.core.files.storage import storages
 
-from drivers.storage.base import ObjectStore, StorageError
-
-__all__ = ["ObjectStore", "StorageError", "object_store"]
+from drivers.storage.base import ObjectStore
 
 
 @cache

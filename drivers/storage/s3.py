@@ -17,9 +17,8 @@ from urllib3.exceptions import HTTPError
 from drivers.archives.limits import MIB
 from drivers.storage.base import CHUNK_BYTES, Composer, MissingError, StorageError, Stored
 from drivers.storage.heads import JoinedFiles, SharedTails
-from drivers.storage.presigning import LIFETIMES, Presigner
+from drivers.storage.presigning import Presigner
 
-URL_SECONDS = max(LIFETIMES)
 # The size of a part in a multipart upload. Cloudflare R2 requires all parts but the last to have
 # one size, and S3's minimum is 5 MiB. The first part holds the head, so it must be uploaded rather
 # than copied within S3, which makes the smallest size the fastest.

@@ -18,7 +18,7 @@ from printers.agent import assigning
 from printers.driverless.setup import Setup
 from printers.importing.lists import write_sheet
 from printers.models import Assignment, Printer
-from printers.models.printer_queryset import PrinterQuerySet
+from printers.models.printer_queryset import PrinterQuerySet, with_profiles
 from printers.portal.responses import attachment
 from printers.portal.views import base_url_of, label_sheet
 from printers.protocol.errors import FormatError
@@ -54,7 +54,7 @@ def set_defaults(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> 
     if not form.is_valid():
         return ask_first(site, request, chosen, form, "Set defaults")
     values = form.chosen
-    printers = list(chosen.prefetch_related("profile"))
+    printers = with_profiles(chosen)
     colorless = list(filter(_lacks_color, printers)) if values.get("color") == "color" else []
     skipped = {printer.pk for printer in colorless}
     others = [printer for printer in printers if printer.pk not in skipped]

@@ -26,6 +26,7 @@ from printers.jobs.fitness import Destination
 from printers.jobs.help_desk import Answer, Effect
 from printers.models import Job, Printer
 from printers.models.job import JobQuerySet
+from printers.models.printer_queryset import with_profiles
 from printers.status import State, states_of
 
 _MOST_MESSAGES = 3  # With more jobs than this, a message only counts them.
@@ -62,11 +63,7 @@ class MoveForm(forms.Form):
         kinds = chosen.values("format", "made_by", "printer").annotate(one=Min("pk")).order_by()
         samples = list(Job.objects.filter(pk__in=kinds.values("one")).select_related("printer"))
         running = Printer.objects.filter(paused=False).select_related("driver")
-        fitting = [
-            printer.pk
-            for printer in running.prefetch_related("profile")
-            if _fits_any(samples, printer)
-        ]
+        fitting = [printer.pk for printer in with_profiles(running) if _fits_any(samples, printer)]
         self.targets = Printer.objects.filter(pk__in=fitting)
         if sources.count() == 1:
             self.targets = self.targets.exclude(pk__in=sources)

@@ -15,6 +15,7 @@ from drivers.archives.windows import NEWEST_WINDOWS
 from printers.agent.installs import DriverCache, Install, Json, described, settings_of
 from printers.driverless.setup import Setup
 from printers.models import AgentKey, Assignment, BuildState, EntraGroup, Printer, WebPnp
+from printers.models.printer_queryset import with_profiles
 from printers.protocol.windows import targets
 from printers.protocol.windows.targets import Index, Kind, Pc, entra_id_in
 from printers.runtime.loops import skipping_bad_row
@@ -198,10 +199,9 @@ def _read_members(ids: list[int], drivers: DriverCache) -> dict[int, Member]:
     printers = Printer.objects.filter(pk__in=ids).prefetch_related(
         Prefetch("registry_values", to_attr="listed_values"),
         Prefetch("packages", WebPnp.objects.live().order_by("pk"), to_attr="live_packages"),
-        "profile",
     )
     members = {}
-    for printer in printers:
+    for printer in with_profiles(printers):
         with skipping_bad_row(printer):
             members[printer.pk] = _member(printer, printer.live_packages, drivers)
         if printer.pk not in members:

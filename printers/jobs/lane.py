@@ -32,6 +32,7 @@ from printers.runtime.waking import ChangeNotifier, wait_for_change
 logger = logging.getLogger(__name__)
 
 _WATCH_SECONDS = 0.25
+_PROGRESS_SECONDS = 20  # How often a long job notes that it is moving, and so is not stuck.
 _IDLE_SECONDS = 10  # How long a lane without jobs keeps its device.
 _RECORD_AGAIN_SECONDS = 1
 # While sends succeed, this many jobs are read in one query, and they and their printers are cached
@@ -161,7 +162,7 @@ class Lane:
         job = attempt.job
         change = self.notifier.subscribe()
         running = asyncio.create_task(attempt.run(self._converter, self._sender_id))
-        is_wanted, condition = True, ""
+        is_wanted, condition, progress_at = True, "", time.monotonic()
         is_noted = job.problem == Job.BEING_PREPARED  # A sender that died may have left this.
         try:
             while not (await asyncio.wait([running], timeout=_WATCH_SECONDS))[0]:
@@ -175,6 +176,12 @@ class Lane:
                     condition = attempt.condition
                     await self._pace.show_progress(condition)
                 is_idle = not attempt.has_begun or condition == OutputDevice.Condition.STOPPED
+                if is_idle or attempt.is_whole:
+                    progress_at = time.monotonic()
+                elif time.monotonic() - progress_at > _PROGRESS_SECONDS:
+                    progress_at = time.monotonic()
+                    with suppress(Error):
+                        await write_in_database(store.note_progress, job.pk)
                 if not is_wanted or (self._is_stopping and is_idle):
                     attempt.interrupt()
             return running.result()

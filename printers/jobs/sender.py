@@ -38,7 +38,7 @@ _LONGEST_REST_SECONDS = 5
 Work = dict[str, set[tuple[object, ...]]]
 
 
-class Sender:
+class SendingLoop:
     """Sends jobs to every device that no other sender has claimed."""
 
     def __init__(self) -> None:
@@ -195,7 +195,7 @@ def start_sender_thread() -> Callable[[], None]:
 
 async def _send_until(stop: asyncio.Event) -> None:
     """Run a sender and the housekeeping loops until `stop` is set."""
-    sender = Sender()
+    sender = SendingLoop()
     finish = asyncio.Event()
 
     def on_wake() -> None:

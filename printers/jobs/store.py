@@ -222,6 +222,7 @@ def forget_device(address_key: str) -> None:
 
 def doubt_restored(still_waiting: Collection[int], stored: Collection[str]) -> None:
     """Leave it to staff to decide about each restored job that may have been sent since."""
+    Sender.objects.all().delete()  # The backup's senders would keep their devices for a while.
     count = 0
     for pk, stage, document in Job.objects.unsettled().values_list("pk", "stage", "document"):
         job = Job.objects.filter(pk=pk)
@@ -237,6 +238,10 @@ def doubt_restored(still_waiting: Collection[int], stored: Collection[str]) -> N
             'listed as "May not have printed": %d',
             count,
         )
+
+
+def note_progress(job_id: int) -> None:
+    Job.objects.filter(pk=job_id, stage=Stage.SENDING).update(seen_at=timezone.now())
 
 
 def note_preparing(job_id: int, is_preparing: bool) -> None:

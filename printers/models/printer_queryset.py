@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 from django.db import connection, models, transaction
 
@@ -85,12 +85,22 @@ class PrinterWrite:
 
 
 _MAX_SEARCH_WORDS = 8
+_PROFILES_AT_ONCE = 500
+_Row = TypeVar("_Row", bound="Printer")
 
 
 def _values_by_id(
     printers: models.QuerySet["Printer"], fields: Iterable[str]
 ) -> dict[int, dict[str, Any]]:
     return {row.pop("pk"): row for row in printers.order_by().values("pk", *fields)}
+
+
+def with_profiles(printers: Iterable[_Row]) -> list[_Row]:
+    """Load the printers' settings profiles. SQLite cannot take 1,000 in one query."""
+    rows = list(printers)
+    for start in range(0, len(rows), _PROFILES_AT_ONCE):
+        models.prefetch_related_objects(rows[start : start + _PROFILES_AT_ONCE], "profile")
+    return rows
 
 
 class PrinterQuerySet(models.QuerySet["Printer"]):

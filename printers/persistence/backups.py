@@ -24,6 +24,7 @@ from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.db import DatabaseError, connection, transaction
 from django.db.migrations.loader import MigrationLoader
+from django.template.defaultfilters import pluralize
 
 from drivers.locks import lock
 from drivers.models import StorageOwner
@@ -32,6 +33,7 @@ from drivers.storage import object_store
 from drivers.storage.base import CHUNK_BYTES, MissingError, StorageError
 from drivers.storage.disk import sync_folder
 from drivers.uploads import all_uploads
+from printers.models import Job, Printer
 from printers.persistence import custody, job_numbers, snapshots, sqlite_file
 from printers.persistence import mark as marks
 
@@ -129,8 +131,10 @@ def _copy(chunks: Iterable[bytes], write: Callable[[bytes], object]) -> str:
     return digest.hexdigest()
 
 
-def restore(source: Path) -> Manifest:
+def restore(source: Path, *, replaces_other_site: bool) -> tuple[Manifest, list[str]]:
     """Replace the database, and put the uploads back. This process must not have SQLite open.
+
+    The list describes each unfinished job that is newer than the backup, and so is gone.
 
     Until the one step that replaces the database, the site stays as it was. From that step on, any
     start does the rest, by `custody.take_over`.
@@ -151,7 +155,7 @@ def restore(source: Path) -> Manifest:
             manifest = _check_and_unpack(archive, folder)
         with lock(custody.MARK_LOCK):
             _require_stopped(file)
-            _prepare_storage(manifest, file)
+            dropped = _prepare_storage(manifest, file, replaces_other_site)
             for key in manifest.uploads:
                 _put_back(archive, key, manifest.files[key])
             if file:
@@ -161,7 +165,7 @@ def restore(source: Path) -> Manifest:
                 with transaction.atomic():
                     snapshots.replace_postgresql(folder, manifest.migrations)
                     job_numbers.skip_to(manifest.last_job)
-    return manifest
+    return manifest, dropped
 
 
 def _require_stopped(file: Path | None) -> None:
@@ -239,9 +243,12 @@ def _unpack(archive: zipfile.ZipFile, name: str, copy: Path | None) -> str:
         return digest
 
 
-def _prepare_storage(manifest: Manifest, file: Path | None) -> None:
-    """Refuse another site's storage, unless that site's database is the one to be replaced."""
-    is_present_owner = False
+def _prepare_storage(manifest: Manifest, file: Path | None, replaces_other_site: bool) -> list[str]:
+    """Refuse another site's storage, unless that site's database is the one to be replaced.
+
+    Return a description of each job that the restore will drop.
+    """
+    is_present_owner, dropped = False, []
     # The present database knows best which jobs are waiting, and which numbers were given. But it
     # may also be empty, damaged, or not this storage's.
     with suppress(DatabaseError, ImproperlyConfigured, marks.ForeignStorageError):
@@ -249,6 +256,7 @@ def _prepare_storage(manifest: Manifest, file: Path | None) -> None:
             sqlite_file.recover(file)
         custody.take_over()
         is_present_owner = True
+        dropped = _jobs_to_drop(manifest, replaces_other_site)
     mark = marks.read()
     custody.require_abandoned(mark)
     if not mark:
@@ -259,6 +267,20 @@ def _prepare_storage(manifest: Manifest, file: Path | None) -> None:
         if not is_present_owner:
             raise marks.of_another_site(mark)
         marks.write(replace(mark, heir=manifest.owner))
+    return dropped
+
+
+def _jobs_to_drop(manifest: Manifest, replaces_other_site: bool) -> list[str]:
+    is_same_site = StorageOwner.objects.filter(token=manifest.owner).exists()
+    if not is_same_site and not replaces_other_site and (count := Printer.objects.count()):
+        raise BackupError(
+            f"Nothing was restored, because this is a backup of another site. It would replace "
+            f"the site in {settings.DATA_DIR}, which has {count:,} printer{pluralize(count)}. "
+            "If you want that, add --replace-other-site."
+        )
+    later = Job.objects.unfinished().filter(pk__gt=manifest.last_job if is_same_site else 0)
+    rows = later.order_by("pk").values_list("pk", "user", "printer__name")
+    return [f"Job {pk} of {user or 'an unknown user'}, for {name}" for pk, user, name in rows]
 
 
 def _put_back(archive: zipfile.ZipFile, key: str, sha256: str) -> None:

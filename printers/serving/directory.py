@@ -16,6 +16,7 @@ from drivers.storage.base import StorageError
 from printers.devices.device import Device
 from printers.driverless.setup import Setup
 from printers.models import Printer, WebPnp
+from printers.models.printer_queryset import with_profiles
 from printers.protocol import networks
 from printers.protocol.names import alias_of, name_from_ipp_uri, name_key
 from printers.protocol.windows.client_info import Client
@@ -211,7 +212,7 @@ class Directory:
 
 def _read(ids: list[int]) -> dict[int, Entry]:
     rows = Printer.objects.filter(pk__in=ids).select_related("driver")
-    printers = list(rows.prefetch_related("profile"))
+    printers = with_profiles(rows)
     packages = defaultdict(list)
     offered = WebPnp.objects.offered().filter(printer__in=ids).order_by("pk")
     for printer_id, *fields in offered.values_list("printer", *Package._fields):

@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 from uuid import NAMESPACE_URL, uuid5
 
-from django.db.models import prefetch_related_objects
-
 from printers.driverless import sandbox
 from printers.driverless.setup import Setup
 from printers.models import Printer
+from printers.models.printer_queryset import with_profiles
 from printers.protocol import names, networks
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import Group, IppError, Message, clipped, values
@@ -40,9 +39,7 @@ class Listed(NamedTuple):
 def usable(printers: Iterable[Printer], *systems: str) -> list[Listed]:
     """Return the printers that one of these operating systems can use without a driver."""
     listed = []
-    printers = list(printers)
-    prefetch_related_objects(printers, "profile")
-    for printer in printers:
+    for printer in with_profiles(printers):
         with skipping_bad_row(printer):
             setup = Setup.of(printer)
             if any(map(setup.serves, systems)):

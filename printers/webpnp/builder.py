@@ -19,7 +19,7 @@ from drivers.storage import object_store
 from drivers.storage.base import StorageError
 from printers.driverless import vendor_ppds
 from printers.models import Printer, WebPnp
-from printers.models.printer_queryset import PrinterQuerySet
+from printers.models.printer_queryset import PrinterQuerySet, with_profiles
 from printers.protocol.errors import FormatError
 from printers.runtime.database import insert_rows
 from printers.webpnp import servers, states, trials
@@ -78,7 +78,7 @@ def build_driver(
         # Read the printers, with their build tokens, before any other input. If staff then change
         # an input, the token changes too, and this build's result is discarded.
         values = Prefetch("registry_values", to_attr="listed_values")
-        rows: list[Printer] = list(printers.order_by("pk").prefetch_related(values, "profile"))
+        rows = with_profiles(printers.order_by("pk").prefetch_related(values))
         target = servers.target()
         tried = trials.by_printer(driver_id)
         alike = defaultdict(list)

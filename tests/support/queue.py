@@ -39,7 +39,7 @@ class Queue:
 
         async def run():
             stop = asyncio.Event()
-            running = [asyncio.create_task(sender.Sender().run(stop)) for _ in range(senders)]
+            running = [asyncio.create_task(sender.SendingLoop().run(stop)) for _ in range(senders)]
             try:
                 for number, step in enumerate(steps or [self.is_done]):
                     deadline = time.monotonic() + 30

@@ -1,6 +1,7 @@
 """Backups and restores, by our commands and by the database's own tools."""
 
 import json
+import os
 import shutil
 import signal
 import sqlite3
@@ -130,6 +131,28 @@ def test_waiting_jobs_are_in_doubt_on_a_new_machine(site, set_up):
     assert stages(site) == {number: "in_doubt"}
 
 
+def test_a_restore_names_the_jobs_that_it_drops_and_frees_the_devices(site, set_up):
+    set_up(site).run("hold_jobs", "one")
+    kept = print_job(site.start())
+    wait_for(lambda: site.ask("Sender.objects.count()"))
+    site.run("backup", "backup")
+    later = print_job(site)
+    stop_cleanly(site)
+    said = site.run("restore", "backup").stdout
+    assert (f"Job {kept} of" in said, f"Job {later} of" in said) == (False, True)
+    assert site.ask("Sender.objects.count()") == 0
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
+@pytest.mark.parametrize("command", ["backup", "restore"])
+def test_root_writes_nothing_into_another_users_data(site, set_up, command):
+    set_up(site).run("backup", "backup")
+    for path in site.data.rglob("*"):
+        os.chown(path, 4242, -1)
+    assert "sudo -u '#4242'" in site.run(command, "backup", check=False).stderr
+    assert {path.stat().st_uid for path in site.data.rglob("*")} == {4242}
+
+
 def test_a_backup_under_load_is_private_and_consistent(site, set_up):
     set_up(site).start()
     numbers = []
@@ -245,7 +268,10 @@ def test_a_restore_replaces_a_trial_site_but_not_a_neighbour(site, set_up, new_s
     with new_site() as other:
         other.import_driver(version="2.0")
         other.run("backup", "own")
-        other.run("restore", site.folder / "backup")
+        other.add_printers("trial")
+        refused = other.run("restore", site.folder / "backup", check=False)
+        assert ("has 1 printer." in refused.stderr, other.ask(NAMES)) == (True, ["trial"])
+        other.run("restore", "--replace-other-site", site.folder / "backup")
         assert other.start().opened("one").files == site.files
     stored.lose_database(site)
     before = stored.files_in(site.data / "files")

@@ -182,6 +182,7 @@ def test_our_files_are_private_and_exports_are_not(tmp_path, usual_umask):
 
     site.run("export_printers", "export.csv")
     assert (tmp_path / "export.csv").stat().st_mode & 0o044 == 0o044
+    site.python("from printers.serving import proxies; proxies._folder().mkdir(0o700)")
     site.run("collectstatic", "--no-input")
     site.run("list_jobs")
     assert site.data.stat().st_mode & 0o777 == 0o711

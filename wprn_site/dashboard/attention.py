@@ -217,13 +217,20 @@ def _about_printers(facts: Facts) -> Iterator[Item]:
         by_state[State.HOLDING],
         "holds_jobs__exact=1",
     )
+    yield from _found(
+        "Printers that are not set up for printing",
+        "They have no driver, and no document would print on them without one.",
+        by_state[State.NOT_SET_UP],
+        tone="bad",
+        detail=_why_not_driverless,
+        wider_query="state=not_set_up",
+    )
     with_both = Printer.objects.filter(driver__isnull=False).exclude(language="")
     yield from _found(
         "Printers on which driverless printing does not work",
         "They are set up for driverless printing, but no such document would print on them.",
-        by_state[State.NOT_SET_UP] + status.needing_a_driver(with_both),
+        status.needing_a_driver(with_both),
         detail=_why_not_driverless,
-        wider_query="state=not_set_up",
     )
     # Whole printers would take longer to load than all the rest of this page.
     driven: Any = Printer.objects.order_by().values_list("pk", "driver_id", named=True)

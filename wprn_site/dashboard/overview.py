@@ -78,8 +78,8 @@ class Overview:
             self._stuck_printers = len(facts.printers_by_state[State.STUCK])
         if may("printers.view_printer"):
             self._printers = Counter(each[0] for each in facts.states.values())
-            faults = status.FAULTS - {State.STUCK}
-            self._unable_printers = len({pk for f in faults for pk in facts.printers_by_state[f]})
+            faulty = (facts.printers_by_state[fault] for fault in status.FAULTS)
+            self._unable_printers = len(set().union(*faulty))
         if may("printers.view_job"):
             self._unfinished_jobs = Job.objects.unfinished().count()
             self._undecided_jobs = facts.undecided_jobs
@@ -113,7 +113,7 @@ class Overview:
         def some(count: int) -> str:
             return f"{count:,} of {total:,} printer{pluralize(total)}"
 
-        if count := self._unable_printers:
+        if (count := self._unable_printers) > self._stuck_printers:
             yield Summary("bad", f"{some(count)} cannot print")
         if count := self._stuck_printers:
             yield Summary("bad", f"Jobs are stuck on {count:,} printer{pluralize(count)}")

@@ -14,7 +14,7 @@ from django.core.exceptions import ImproperlyConfigured
 
 from printers.persistence import sqlite_file
 
-_FOLDERS = ("files", "tmp", "locks", "loops")
+_FOLDERS = ("files", "tmp", "locks", "loops", "proxies")
 _SEARCH = stat.S_IXGRP | stat.S_IXOTH
 
 

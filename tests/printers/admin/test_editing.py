@@ -13,6 +13,7 @@ from django.core.files.uploadedfile import SimpleUploadedFile
 from django.utils import timezone
 
 from printers.models import AlertRecipient, Job, Printer, Selection, SettingsProfile
+from printers.models.printer_queryset import with_profiles
 from printers.protocol.windows.bin_file import BinFile
 from printers.protocol.windows.devmode import DevMode
 from printers.serving import journal
@@ -42,6 +43,14 @@ def profile(driver):
     return SettingsProfile.objects.create(
         name="Stapled", driver=driver, bin_file=BinFile(devmode).encode()
     )
+
+
+def test_more_than_a_thousand_profiles_can_be_loaded(driver, profile):
+    profiles = SettingsProfile.objects.bulk_create(
+        SettingsProfile(name=str(n), driver=driver, bin_file=profile.bin_file) for n in range(1100)
+    )
+    printers = with_profiles(Printer(profile_id=each.pk) for each in profiles)
+    assert [each.profile for each in printers] == profiles
 
 
 @pytest.fixture

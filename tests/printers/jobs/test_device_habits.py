@@ -11,7 +11,7 @@ from printers import status
 from printers.devices import link, observing, statuses
 from printers.devices.device import Device
 from printers.devices.observing import Observation
-from printers.jobs import attempt, following, help_desk, pacing
+from printers.jobs import attempt, following, help_desk, lane, pacing
 from printers.models import Job, OutputDevice, Printer
 from printers.protocol.ipp import values
 from printers.protocol.ipp.codes import JobState, Operation, Tag
@@ -206,3 +206,20 @@ def test_a_clock_that_is_set_back_changes_neither_the_order_nor_a_devices_state(
         assert not observing.took_job_lately(Device.of(printer))
         queue.run(after(0.1), queue.says("is off"), setting(device, is_on=True), queue.is_done)
     assert device.printed == [b"first", b"second", b"third"]
+
+
+@pytest.mark.parametrize(("habit", "is_stuck"), [("slow", False), ("stall", True)])
+def test_a_long_job_is_stuck_only_if_the_device_takes_no_more_of_it(
+    queue, connect, habit, is_stuck, monkeypatch
+):
+    monkeypatch.setattr(attempt, "_STALLED_SECONDS", 0.5)
+    monkeypatch.setattr(lane, "_PROGRESS_SECONDS", 0.1)
+    monkeypatch.setattr(status, "_STUCK_AFTER", timedelta(seconds=1))
+    with RawDevice(habit) as device:
+        device.bytes_per_second = 700_000
+        queue.add(connect(device), LARGE)
+
+        def look():
+            assert bool(status.standing_queues(Printer.objects.all())) == is_stuck
+
+        queue.run(after(2.2), look)

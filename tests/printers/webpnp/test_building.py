@@ -10,7 +10,7 @@ from drivers import publishing
 from drivers.archives import cabinet_writer
 from drivers.models import Driver, DriverBuild
 from drivers.options import set_switches
-from drivers.storage import object_store, presigning, s3
+from drivers.storage import object_store, presigning
 from drivers.uploads import import_package
 from printers.models import Printer, WebPnp
 from printers.protocol.windows.registry import RegistryType
@@ -134,7 +134,7 @@ def test_superseded_objects_go_only_after_the_grace_period(printer, served, file
     WebPnp.objects.update(retired_at=long_ago)
     assert cleanup.sweep() == 1  # Only the build is removed. The newer .webpnp is too young.
     assert len(list(files.glob("originals/*"))) == 1
-    assert cleanup.GRACE.total_seconds() > s3.URL_SECONDS
+    assert cleanup.GRACE.total_seconds() > max(presigning.LIFETIMES)
     assert min(presigning.LIFETIMES) - directory.REUSE_SECONDS >= 60
 
 

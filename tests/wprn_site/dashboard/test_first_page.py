@@ -124,3 +124,11 @@ def test_each_count_links_to_a_list_of_that_many_rows(healthy, add_printer, uplo
     assert (len(tiles), len(notices) >= 10) == (9 + 2 + 3 + 1, True)
     for url, count in tiles + notices:
         assert admin_client.get(html.unescape(url)).context["cl"].result_count == int(count), url
+
+
+def test_the_headline_counts_every_printer_that_is_red(healthy, add_printer, admin_client):
+    add_job(healthy, "waiting", minutes_ago=180)
+    add_printer(None, "no driver")
+    page = admin_client.get("/admin/").text
+    assert "2 of 2 printers cannot print" in page
+    assert "Printers that are not set up for printing: 1" in page
