@@ -103,4 +103,4 @@ def stranger_in_words(row: OutputDevice) -> str:
 def _in_words(identity: Identity) -> str:
     if "serial" in identity:
         return f"the serial number {identity['serial']}"
-    return f"the UUID {identity['uuid']}" if "uuid" in identity else "no serial number or UUID"
+    return f"the UUID {identity['uuid']}" if "uuid" in identity else "given no serial or UUID"

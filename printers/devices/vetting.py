@@ -14,10 +14,11 @@ from printers.models.device_status import reason_in_words
 from printers.protocol.device import conditions, printer_mib
 from printers.protocol.device.identity import DEVICE_ATTRIBUTES, Identity, identity_of_device
 from printers.protocol.ipp import Attributes, Group
-from printers.protocol.ipp.codes import PrinterState, Status
+from printers.protocol.ipp.codes import GroupTag, PrinterState, Status
 from printers.runtime.database import write_in_database
 
 _IPP_SECONDS = 5
+_KNOWN_DEVICE_SECONDS = 30  # A device that has once said who it is must say so again.
 _SNMP_SECONDS = 0.7  # For each of up to three tries.
 _ASKED = ("printer-state", "printer-state-reasons", *DEVICE_ATTRIBUTES)
 NO_LIFE = (
@@ -76,8 +77,9 @@ class Vetting:
             await self._note(observing.identity_in(reading))
 
     async def _ask_by_ipp(self, must_tell: Sequence[str]) -> Attributes:
+        is_known = bool(self._address.identity)
         try:
-            async with asyncio.timeout(_IPP_SECONDS):
+            async with asyncio.timeout(_KNOWN_DEVICE_SECONDS if is_known else _IPP_SECONDS):
                 _, told = await ipp_client.describe(self._device, *_ASKED, *must_tell)
         except UnreachableError:
             raise
@@ -88,19 +90,33 @@ class Vetting:
                 raise BusyError(error.detail) from error
             if self.is_silent and isinstance(error, TimeoutError):
                 raise HeldBackError(OutputDevice.Condition.SILENT, NO_LIFE) from None
+            if is_known:
+                return await self._ask_again(error)
             if must_tell:
                 cause = error.detail if isinstance(error, DeviceError) else ""
                 note = f"The device does not say whether it can hold a job. {cause}"
                 raise SetupError(note.strip()) from error
             return {}  # Some devices print, although they describe themselves badly.
         self.is_answered = True
-        if "printer-state" in told.attributes:
+        if is_known or "printer-state" in told.attributes:
             found = identity_of_device(told)
-            if self._address.identity and not found:  # Some tell more when they are asked for all.
+            if is_known and not found:  # Some tell more when they are asked for all.
                 found = identity_of_device(await ipp_client.describe_patiently(self._device))
             await self._note(found)
         self._refuse_stranger()
         _refuse_if_stopped(told)
+        return told.attributes
+
+    async def _ask_again(self, error: Exception) -> Attributes:
+        """Keep the job back, unless a device that has refused our question is the known one."""
+        if not isinstance(error, ipp_client.RefusalError | ipp_client.HttpError):
+            raise BusyError("The device does not say who it is.") from error
+        told = Group(GroupTag.PRINTER, {})
+        with suppress(ipp_client.RefusalError, ipp_client.HttpError):
+            told = await ipp_client.describe_patiently(self._device)
+        await self._note(identity_of_device(told))
+        self._refuse_stranger()
+        self.is_answered = True
         return told.attributes
 
     async def _note(self, found: Identity) -> None:
@@ -114,6 +130,16 @@ class Vetting:
         if self._address.stranger:
             problem = recognizing.stranger_in_words(self._address)
             raise HeldBackError(OutputDevice.Condition.STRANGER, problem)
+
+
+async def has_stopped(device: Device) -> bool:
+    """Return whether an IPP device says that it has stopped or is jammed."""
+    try:
+        async with asyncio.timeout(_IPP_SECONDS):
+            _refuse_if_stopped((await ipp_client.describe(device, *_ASKED))[1])
+    except (DeviceError, TimeoutError) as error:
+        return isinstance(error, HeldBackError)
+    return False
 
 
 def _refuse_if_stopped(told: Group) -> None:

@@ -124,6 +124,7 @@ async def send_document(
     if own_format := request.operation_group.attributes.get("document-format"):
         ticket.operation_group.attributes["document-format"] = own_format
     try:
+        check_compression(request.operation_group.text("compression"))
         async with _kept_open(job), _stored(job, request, document) as draft:
             fields = _fields_for(job, draft, ticket, target)
             await _commit(job, draft.size, lambda: _add_document(job, fields, is_last=is_last))

@@ -6,6 +6,7 @@ from typing import Any
 from django.conf import settings
 from django.utils import timezone
 
+from printers.devices import vetting
 from printers.devices.device import DeviceError, TurnedAwayError, UnreachableError
 from printers.devices.observing import BUSY_AFTER_JOB
 from printers.devices.transports import ipp
@@ -24,7 +25,7 @@ _LONGEST_PAUSE = 5
 _SILENT_SECONDS = 600  # How long a device may be silent before its job is in doubt.
 _CANCEL_SECONDS = 30  # How long a device may take to confirm a cancellation.
 # In less time than this, a device cannot restart and give the job's number to another job.
-_RESTART_SECONDS = 45
+_RESTART_SECONDS = 15
 # For each way in which a device ends a job, the event and the problem. {} is the device's message.
 _ENDINGS = {
     Progress.DONE: (Event.CONFIRM, ""),
@@ -38,6 +39,10 @@ _NOTES = {
 }
 _RECALLED = Outcome(
     Event.RECALL, "The job was taken back from a device. Some pages may have printed."
+)
+_NOT_CANCELED = (
+    "The device was off, and may have given the job's number to another job, so it was not asked "
+    "to cancel. It may still print the job."
 )
 _UNREPORTED = "The device accepted the whole job, but does not report when a job has printed."
 _SILENT = "The device accepted the job, but is not answering now."
@@ -73,11 +78,12 @@ class Follower:
         """`is_resumed` means that an earlier sender sent the job, which went unwatched since."""
         self.job = job
         self.condition = ""  # What the last poll has shown of the device.
-        self._target = target
+        self.target = target
         self._began_at = self._heard_at = time.monotonic()
         # Whether polls were missed, in which time the device may have restarted.
         self._has_gap = is_resumed
         self._unwatched_seconds = abs((timezone.now() - job.seen_at).total_seconds()) * is_resumed
+        self._was_unreachable = self._may_be_anothers = False
         self._last_progress = Progress.PRINTING
         self._canceling_since: float | None = None
         self._is_cancel_accepted = False
@@ -93,15 +99,18 @@ class Follower:
 
     async def poll(self) -> Outcome:
         """Ask the device about the job, and return what to record."""
-        job, device, now = self.job, self._target.device, time.monotonic()
+        job, device, now = self.job, self.target.device, time.monotonic()
         try:
             report = await ipp.ask(device, job.device_job or 0, job.user)
-            if ending := self._ending(report, now):
+            if ending := await self._ending(report, now):
                 return ending
+            if self._is_unwanted and self._may_be_anothers:
+                return Outcome(Event.LOSE_TRACK, _NOT_CANCELED)
             if self._is_unwanted and not self._is_cancel_accepted:
                 self._is_cancel_accepted = await ipp.cancel(device, job.device_job or 0, job.user)
         except DeviceError as error:
             self._has_gap = True
+            self._was_unreachable |= isinstance(error, UnreachableError)
             return self._overdue(now) or self._note_failure(error, now)
         self._last_progress = report.progress
         self._heard_at, self._has_gap, self._unwatched_seconds = now, False, 0
@@ -112,23 +121,25 @@ class Follower:
             device_job_identity=(job.device_job_identity or {}) | report.identity,
         )
 
-    def _ending(self, report: Report, now: float) -> Outcome | None:
+    async def _ending(self, report: Report, now: float) -> Outcome | None:
         """Return the job's outcome, unless the device still has the job."""
         if report.progress in (Progress.FORGOTTEN, Progress.UNTOLD):
-            return self._end_unreported()
+            return await self._end_unreported()
         known = self.job.device_job_identity or {}
         is_ours = is_same_job(known, report.identity, may_have_restarted=self._has_gap)
         if is_ours is None:
-            is_ours = now - self._heard_at + self._unwatched_seconds < _RESTART_SECONDS
+            unheard_seconds = now - self._heard_at + self._unwatched_seconds
+            is_ours = not self._has_gap or unheard_seconds < _RESTART_SECONDS
+            self._may_be_anothers = self._was_unreachable
         if not is_ours:
             problem = "The device may have restarted, and given the job's number to another job."
-            return doubt(self.job, self._target, problem)
+            return doubt(self.job, self.target, problem)
         is_dropped = report.progress == Progress.CANCELED or (
             report.progress == Progress.ABORTED and self._is_cancel_accepted
         )
         return _RECALLED if self.job.moving_to and is_dropped else ending_of(self.job, report)
 
-    def _end_unreported(self) -> Outcome:
+    async def _end_unreported(self) -> Outcome:
         """End a job about which the device says nothing, although the device answers.
 
         Some devices forget a job as soon as it has printed. A device that restarts also forgets its
@@ -137,8 +148,10 @@ class Follower:
         if self._is_cancel_accepted:
             return _RECALLED if self.job.moving_to else Outcome(Event.STOP)
         if self._last_progress == Progress.PRINTING and not self._has_gap:
+            if await vetting.has_stopped(self.target.device):
+                return doubt(self.job, self.target, "The device has stopped, and dropped the job.")
             return Outcome(Event.CONFIRM, _UNREPORTED)
-        return doubt(self.job, self._target, "The device has lost the job, and may have restarted.")
+        return doubt(self.job, self.target, "The device has lost the job, and may have restarted.")
 
     def _note_failure(self, error: DeviceError, now: float) -> Outcome:
         if not isinstance(error, UnreachableError):
@@ -151,7 +164,9 @@ class Follower:
 
     def _overdue(self, now: float) -> Outcome | None:
         """Return the outcome of a job for which a timeout has passed."""
-        if self._is_unwanted:
+        if self.job.is_held and self._has_gap and not self.job.moving_to:
+            self._canceling_since = None  # A held job outlasts a restart, so it is cancelled then.
+        elif self._is_unwanted:
             self._canceling_since = self._canceling_since or now
         if self._canceling_since and now - self._canceling_since > _CANCEL_SECONDS:
             problem = "The device has not confirmed the cancellation, and may still print the job."

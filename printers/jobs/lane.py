@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Coroutine
 from contextlib import suppress
@@ -10,7 +11,8 @@ from uuid import UUID
 
 from django.db import Error, InterfaceError, OperationalError
 
-from printers.devices.device import TlsError
+from printers.devices import observing, statuses
+from printers.devices.device import Device, TlsError
 from printers.devices.transports.contract import SetupError
 from printers.jobs import counting, store
 from printers.jobs.attempt import Attempt, StoppedSendingError
@@ -35,6 +37,8 @@ _WATCH_SECONDS = 0.25
 _PROGRESS_SECONDS = 20  # How often a long job notes that it is moving, and so is not stuck.
 _IDLE_SECONDS = 10  # How long a lane without jobs keeps its device.
 _RECORD_AGAIN_SECONDS = 1
+# How long a lane that is stopping goes on sending. A job that is not whole by then is sent again.
+FINISH_SECONDS = 270
 # While sends succeed, this many jobs are read in one query, and they and their printers are cached
 # for this long. That is safe, because `store.begin` refuses a job about which anything has changed.
 _READ_AHEAD = 16
@@ -52,6 +56,8 @@ class Lane:
         self._converter = converter
         self._pace = Pace(OutputDevice(key=device_key), sender_id)
         self._is_stopping = False
+        self._break_off_at = math.inf
+        self._polled_for = ""  # The fault that last made this lane poll its device.
         # The IDs of printers whose own settings are at fault, and until when their jobs are
         # skipped. Other printers that share the device go on printing.
         self._skipped_until: dict[int, float] = {}
@@ -63,6 +69,7 @@ class Lane:
     def stop(self) -> None:
         """Finish the job that is being sent, and begin no other."""
         self._is_stopping = True
+        self._break_off_at = time.monotonic() + FINISH_SECONDS
         self.notifier.notify()
 
     async def run(self) -> None:
@@ -182,7 +189,8 @@ class Lane:
                     progress_at = time.monotonic()
                     with suppress(Error):
                         await write_in_database(store.note_progress, job.pk)
-                if not is_wanted or (self._is_stopping and is_idle):
+                is_late = time.monotonic() > self._break_off_at and not attempt.is_whole
+                if not is_wanted or is_late or (self._is_stopping and is_idle):
                     attempt.interrupt()
             return running.result()
         finally:
@@ -203,6 +211,7 @@ class Lane:
         if attempt.late_confirmation:
             self._spawn(_confirm_late(job, attempt.late_confirmation))
         await self._pace.learn_from(attempt)
+        self._poll_if_news(attempt.target)
         if isinstance(error, SetupError | TlsError):
             await self._skip_printer(job.printer_id, f"{attempt.target.name}: {error.detail}")
         if outcome.event == Event.HAND_OVER:
@@ -234,9 +243,17 @@ class Lane:
                 break
             if not is_aside:
                 await self._pace.show_progress(follower.condition)
+                self._poll_if_news(follower.target)
             await wait_for_change(change, follower.pause)
         if not is_aside:
             await self._pace.show_progress("")
+
+    def _poll_if_news(self, target: Destination) -> None:
+        """Poll an IPP device at once when a job finds that it has stopped, is off, or is back."""
+        fault = self._pace.fault
+        if fault != self._polled_for and not target.device.uri.is_raw:
+            self._polled_for = fault
+            self._spawn(_poll(target.device))
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         """Run `work` as a background task, which is cancelled when the lane ends."""
@@ -280,6 +297,12 @@ async def _is_still_wanted(attempt: Attempt) -> bool:
     # have received all of the job.
     is_same_device = key_of(now.device_uri) in ("", target.device.uri.output_key)
     return now.stage == Stage.SENDING and (attempt.is_whole or is_same_device)
+
+
+async def _poll(device: Device) -> None:
+    seen = await observing.observe_ipp(device)
+    with suppress(Error):
+        await write_in_database(statuses.record, [(device, seen)])
 
 
 async def _note_preparing(job: Job, is_preparing: bool) -> None:

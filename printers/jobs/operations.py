@@ -26,7 +26,6 @@ async def perform(
     target: Destination, request: Message, document: Document, addresses: Addresses
 ) -> Message:
     """Carry out a client's job operation, and return the answer."""
-    accepting.check_compression(request.operation_group.text("compression"))
     printer_id = target.printer_id
     if request.code in STARTS_A_JOB:
         return await _start(target, request, document, addresses)
@@ -53,6 +52,7 @@ async def _start(
     target: Destination, request: Message, document: Document, addresses: Addresses
 ) -> Message:
     """Carry out Validate-Job, Create-Job or Print-Job."""
+    accepting.check_compression(request.operation_group.text("compression"))
     ignored = _ignored_options(request, target.known)
     unsupported = [Group(GroupTag.UNSUPPORTED, ignored)] if ignored else []
     if refused := fitness.unhonoured(request, target):

@@ -79,6 +79,10 @@ class Pace:
     def is_flowing(self) -> bool:
         return self._successes > 0
 
+    @property
+    def fault(self) -> str:
+        return self._condition if self._condition in (Condition.STOPPED, Condition.OFF) else ""
+
     def outlook(self, target: Destination) -> Outlook:
         """Return what the next attempt should know."""
         is_proven = self.is_flowing and is_recent(self._took_job_at, _PROVEN_FOR)

@@ -20,7 +20,7 @@ from django.db.models.fields.json import KT
 
 from printers.jobs import store, upkeep
 from printers.jobs.converting import Converter
-from printers.jobs.lane import Lane
+from printers.jobs.lane import FINISH_SECONDS, Lane
 from printers.jobs.states import Stage
 from printers.models import Printer
 from printers.protocol.device.uri import key_of
@@ -146,7 +146,7 @@ def _printers(ids: list[int]) -> dict[int, tuple[str, bool, int]]:
 
 # How long a stopping sender may take to finish its jobs. This is within the time that `wprn serve`
 # gives its processes to end.
-_GRACE_SECONDS = 280
+_GRACE_SECONDS = FINISH_SECONDS + 10
 
 
 def expect_sender_process() -> None:

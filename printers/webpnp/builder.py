@@ -78,7 +78,7 @@ def build_driver(
         # Read the printers, with their build tokens, before any other input. If staff then change
         # an input, the token changes too, and this build's result is discarded.
         values = Prefetch("registry_values", to_attr="listed_values")
-        rows = with_profiles(printers.order_by("pk").prefetch_related(values))
+        rows: list[Printer] = with_profiles(printers.order_by("pk").prefetch_related(values))
         target = servers.target()
         tried = trials.by_printer(driver_id)
         alike = defaultdict(list)

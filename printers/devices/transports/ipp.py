@@ -190,6 +190,8 @@ def _report(answer: Message, default: Progress) -> Report:
     progress = _PROGRESS.get(job.number("job-state"), default)
     if progress == Progress.DONE and "job-completed-with-errors" in reasons:
         progress = Progress.DONE_WITH_ERRORS
+    if progress == Progress.PRINTING and "printer-stopped" in reasons:
+        progress = Progress.STOPPED
     message = clipped(job.text("job-state-message") or ", ".join(reasons), 255)
     identity = identity_of_job(job)
     pages = job.number("job-impressions-completed")

@@ -314,3 +314,9 @@ def test_the_rest_of_a_job_can_be_cancelled_after_its_first_document_has_printed
     Job.objects.filter(pk=job.pk).update(stage="printed")
     assert queue.call(printer, Operation.CANCEL_JOB, job_id=job.pk).code == Status.OK
     assert queue.stages() == ["printed", "canceled"]
+
+
+def test_a_document_in_an_unknown_compression_ends_its_open_job(queue, printer):
+    named = {"job_id": queue.add(printer, b"", CREATE).pk, "last_document": True}
+    answer = queue.call(printer, SEND, b"x", compression="compress", **named)
+    assert (answer.code, queue.stages()) == (Status.COMPRESSION_NOT_SUPPORTED, ["failed"])

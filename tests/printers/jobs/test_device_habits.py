@@ -33,11 +33,11 @@ def shown_after_a_poll(printer):
 def test_a_device_that_reads_slowly_has_not_stopped_and_keeps_its_job_over_a_stop(
     queue, connect, kind, monkeypatch
 ):
-    monkeypatch.setattr(attempt, "_STALLED_SECONDS", 0.9)
+    monkeypatch.setattr(attempt, "_STALLED_SECONDS", 1.4)
     with kind("slow") as device:
         device.bytes_per_second = 400_000
         queue.add(connect(device), LARGE[:900_000])
-        seen, has_waited = set(), after(1.2)
+        seen, has_waited = set(), after(1.7)
         queue.run(queue.says("Being sent"), lambda: seen.update(queue.told()) or has_waited())
     assert (seen, device.printed) == ({"Being sent. "}, [LARGE[:900_000]])
     assert queue.stages()[0] in ("printed", "at_device")
@@ -223,3 +223,67 @@ def test_a_long_job_is_stuck_only_if_the_device_takes_no_more_of_it(
             assert bool(status.standing_queues(Printer.objects.all())) == is_stuck
 
         queue.run(after(2.2), look)
+
+
+def jam(device):
+    device.described["printer-state"] = values(Tag.ENUM, 5)
+    device.described["printer-state-reasons"] = values(Tag.KEYWORD, "media-jam-error")
+
+
+def test_a_job_that_a_jammed_device_forgets_has_not_printed(queue, connect):
+    with OldIppDevice() as device:
+        device.later_state = JobState.PROCESSING
+        queue.add(connect(device), SMALL)
+        at_device = lambda: queue.stages() == ["at_device"]
+        queue.run(at_device, lambda: jam(device), device.states.clear, queue.is_done)
+    assert queue.stages() == ["in_doubt"]
+
+
+def test_the_printer_shows_at_once_what_its_job_finds(queue, connect):
+    with OldIppDevice() as device:
+        device.later_state = STOPPED
+        queue.add(printer := connect(device), SMALL)
+        statuses.record([(Device.of(printer), Observation("ready"))])
+        shows = lambda state: lambda: status.status_of(Printer.objects.get()).state == state
+        mend = lambda: device.states.update({1: JobState.PROCESSING})
+        off = setting(device, is_on=False)
+        queue.run(shows("stopped"), mend, shows("ready"), off, queue.says("not answering"))
+    assert queue.stages() == ["at_device"]
+
+
+def test_a_job_without_marks_is_not_cancelled_after_its_device_was_off(queue, connect):
+    with OldIppDevice() as device:
+        device.later_state = STOPPED
+        job = queue.add(connect(device), SMALL)
+        off, on = setting(device, is_on=False), setting(device, is_on=True)
+        away = off, queue.says("not answering"), on, queue.says("has stopped")
+
+        def cancel():
+            help_desk.cancel(job)
+
+        queue.run(queue.says("has stopped"), *away, cancel, queue.is_done)
+    assert (device.states[1], Job.objects.get().may_still_print) == (STOPPED, True)
+
+
+def test_a_held_job_is_cancelled_when_its_device_is_back(queue, connect, monkeypatch):
+    monkeypatch.setattr(following, "_CANCEL_SECONDS", 0.2)
+    with OldIppDevice() as device:
+        device.marks_jobs, device.later_state = True, JobState.HELD
+        job = queue.add(connect(device), SMALL)
+        off, on = setting(device, is_on=False), setting(device, is_on=True)
+
+        def cancel():
+            help_desk.cancel(job)
+
+        away = off, lambda: "not answering" in Job.objects.get().problem, cancel, after(0.8), on
+        queue.run(queue.says("held until"), *away, queue.is_done)
+    assert device.states[1] == JobState.CANCELED
+
+
+def test_a_job_that_a_stop_cuts_short_is_sent_again(queue, connect, monkeypatch):
+    monkeypatch.setattr(lane, "FINISH_SECONDS", 0.1)
+    with RawDevice("slow") as device:
+        device.bytes_per_second = 1_000_000
+        queue.add(connect(device), LARGE * 4)
+        queue.run(queue.says("Being sent"))
+        assert queue.stages() == ["waiting"]

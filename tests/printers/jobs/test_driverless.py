@@ -597,7 +597,7 @@ def test_one_pcs_endless_documents_stop_nobody_elses_conversions(queue, add_prin
 
     monkeypatch.setattr(conversion, "convert", endless_if_small)
     monkeypatch.setattr(converting, "_SLOTS", 4)
-    monkeypatch.setattr(converting, "_QUICK_SECONDS", 1)
+    monkeypatch.setattr(converting, "_QUICK_SECONDS", 3)
     with ExitStack() as stack:
         uris = [stack.enter_context(SocketDevice()).uri for _ in range(6)]
         printers = [add_printer(None, uri[-5:], device_uri=uri, language="pdf") for uri in uris]

@@ -1,6 +1,7 @@
 """May this job go to this device? Every route to a device gives the same answer."""
 
 import io
+import time
 
 import pytest
 from asgiref.sync import async_to_sync
@@ -8,7 +9,7 @@ from django.core.management import CommandError, call_command
 from knox.models import AuthToken
 
 from printers import status
-from printers.devices import observing, statuses
+from printers.devices import observing, statuses, vetting
 from printers.devices.device import Device
 from printers.devices.polling import DevicePoller
 from printers.jobs import help_desk, store
@@ -312,3 +313,24 @@ def test_a_job_does_not_fail_for_the_printer_from_which_it_was_just_moved(queue,
     job = queue.add(connect(RawDevice()))
     help_desk.move(Job.objects.get(), connect(RawDevice()))
     assert (store.move(job, Event.FAIL), queue.stages()) == (False, ["waiting"])
+
+
+@pytest.mark.parametrize("habit", ["refuses", "is slow"])
+def test_a_stranger_that_does_not_name_itself_promptly_gets_no_job(
+    queue, connect, ipp_device, habit, monkeypatch
+):
+    def answer(request, path):
+        if request.code != Operation.GET_PRINTER_ATTRIBUTES:
+            return None
+        if habit == "refuses":
+            return respond(request, status=Status.NOT_AUTHORIZED).encode()
+        return time.sleep(0.5)
+
+    monkeypatch.setattr(vetting, "_IPP_SECONDS", 0.1)
+    monkeypatch.setattr(vetting, "_KNOWN_DEVICE_SECONDS", 0.2)
+    ipp_device.attributes |= named("first")
+    poll(printer := connect(ipp_device))
+    ipp_device.odd_answer = answer
+    queue.add(printer)
+    queue.run(queue.says("must confirm" if habit == "refuses" else "busy"), after(0.5))
+    assert (queue.stages(), ipp_device.begun) == (["waiting"], 0)
