@@ -111,12 +111,15 @@ class Vetting:
         """Keep the job back, unless a device that has refused our question is the known one."""
         if not isinstance(error, ipp_client.RefusalError | ipp_client.HttpError):
             raise BusyError("The device does not say who it is.") from error
+        if ipp_client.blames_settings(error):
+            raise SetupError(error.detail) from error
         told = Group(GroupTag.PRINTER, {})
         with suppress(ipp_client.RefusalError, ipp_client.HttpError):
             told = await ipp_client.describe_patiently(self._device)
         await self._note(identity_of_device(told))
         self._refuse_stranger()
         self.is_answered = True
+        _refuse_if_stopped(told)
         return told.attributes
 
     async def _note(self, found: Identity) -> None:

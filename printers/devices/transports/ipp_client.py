@@ -123,6 +123,13 @@ def _is_final(error: DeviceError) -> bool:
     return is_other or is_unknown or isinstance(error, UnreachableError)
 
 
+def blames_settings(error: Exception) -> bool:
+    """Return whether staff can cure the error by correcting the device's address or password."""
+    if isinstance(error, RefusalError):
+        return error.code in (Status.NOT_FOUND, Status.NOT_AUTHENTICATED)
+    return isinstance(error, HttpError) and error.code in _HTTP_ADVICE
+
+
 def refusal_in(answer: Message) -> str:
     """Return a message for staff about an answer that has an IPP error status."""
     note = clipped(answer.operation_group.text("status-message"), 255)

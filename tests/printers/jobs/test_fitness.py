@@ -9,7 +9,7 @@ from django.core.management import CommandError, call_command
 from knox.models import AuthToken
 
 from printers import status
-from printers.devices import observing, statuses, vetting
+from printers.devices import observing, recognizing, statuses, vetting
 from printers.devices.device import Device
 from printers.devices.polling import DevicePoller
 from printers.jobs import help_desk, store
@@ -334,3 +334,13 @@ def test_a_stranger_that_does_not_name_itself_promptly_gets_no_job(
     queue.add(printer)
     queue.run(queue.says("must confirm" if habit == "refuses" else "busy"), after(0.5))
     assert (queue.stages(), ipp_device.begun) == (["waiting"], 0)
+
+
+def test_a_known_device_that_wants_a_password_is_no_stranger(queue, connect, ipp_device):
+    ipp_device.attributes |= named("first")
+    poll(printer := connect(ipp_device))
+    refusal = Status.NOT_AUTHENTICATED
+    ipp_device.odd_answer = lambda request, path: respond(request, status=refusal).encode()
+    queue.add(printer)
+    queue.run(queue.says("not authenticated"))
+    assert (queue.stages(), recognizing.has_stranger(printer)) == (["waiting"], False)
