@@ -9,7 +9,7 @@ from printers.serving import journal
 from wprn_site.server.logs import OneLineFormatter
 
 
-def test_health_answers_under_any_host(db, client):
+def test_health_answers_under_any_host(db, files, client):
     assert client.get("/healthz", headers={"Host": "10.0.0.1"}).text == "ok\n"
     assert client.get("/printers/", headers={"Host": "10.0.0.1"}).status_code == 400
 
