@@ -3,6 +3,7 @@
 import pytest
 from playwright.sync_api import expect
 
+from tests.support.admin_lists import LISTS
 from tests.support.browser import chromium, log_in
 
 pytestmark = [pytest.mark.xdist_group("browser"), pytest.mark.slow]
@@ -24,16 +25,6 @@ DeviceStatus.objects.create(printer=printer, state="ready", checked_at=now)
 Job.objects.create(printer=printer, stage="incoming", user="CORP\\" + "alexandra" * 4)
 AlertRecipient.objects.create(name=printer.name, location="Nowhere " * 5, wants_digest=False)
 """
-LISTS = [
-    "printer",
-    "job",
-    "computer",
-    "assignment",
-    "selection",
-    "alertrecipient",
-    "settingsprofile",
-    "registryvalue",
-]
 OVERFLOW = """() => [document.documentElement, document.querySelector(".results")]
     .map((each) => each.scrollWidth - each.clientWidth)"""
 SET_HIDDEN = """(value) => {

@@ -22,19 +22,10 @@ from printers.models import (
     Selection,
     SettingsProfile,
 )
+from tests.support.admin_lists import LISTS
 from tests.support.parsers import BIN
 
 PRINTERS, JOBS = "/admin/printers/printer/", "/admin/printers/job/"
-LISTS = [
-    "printer",
-    "job",
-    "computer",
-    "assignment",
-    "selection",
-    "alertrecipient",
-    "settingsprofile",
-    "registryvalue",
-]
 
 
 def report(printer, state="ready", **fields):

@@ -1,0 +1,12 @@
+"""The models of the printers app whose lists the admin's tests visit."""
+
+LISTS = [
+    "printer",
+    "job",
+    "computer",
+    "assignment",
+    "selection",
+    "alertrecipient",
+    "settingsprofile",
+    "registryvalue",
+]
