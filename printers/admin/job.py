@@ -6,6 +6,7 @@ from typing import Any
 
 from django import forms
 from django.contrib import admin, messages
+from django.db import transaction
 from django.db.models import Max, Min, Q
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
@@ -247,10 +248,10 @@ def _report(request: HttpRequest, answers: list[Answer], summary: str) -> None:
     for answer in answers:
         if answer.effect != Effect.REFUSED:
             by_printer[answer.printer_id].append(answer)
-    for printer in Printer.objects.filter(pk__in=by_printer):
-        history.record(
-            user_of(request), [printer], " ".join(in_words(by_printer[printer.pk])).strip()
-        )
+    with transaction.atomic():  # Otherwise each printer's entry would wait for the disk.
+        for printer in Printer.objects.filter(pk__in=by_printer).only("name"):
+            entry = " ".join(in_words(by_printer[printer.pk])).strip()
+            history.record(user_of(request), [printer], entry)
     done, *others = in_words(answers)
     if done:
         messages.success(request, done)
