@@ -24,6 +24,34 @@ _HEAD_TOO_LARGE = (
 _M_ARENA_MAX = -8  # From malloc.h.
 
 
+class _HeadWithBody:
+    """Sends a response's head together with its body, if that follows at once.
+
+    uvicorn writes the two separately, and each packet wakes the client.
+    """
+
+    def __init__(self, transport: asyncio.Transport, loop: asyncio.AbstractEventLoop) -> None:
+        self._transport, self._loop = transport, loop
+        self._head: bytes | None = None
+        self.is_closing = transport.is_closing
+
+    def write(self, data: bytes) -> None:
+        if self._head is None:
+            self._head = data
+            self._loop.call_soon(self._flush)
+        else:
+            self._flush(data)
+
+    def close(self) -> None:
+        self._flush()
+        self._transport.close()
+
+    def _flush(self, body: bytes = b"") -> None:
+        head, self._head = self._head, b""
+        if (head or body) and not self.is_closing():
+            self._transport.write(head + body if head else body)
+
+
 class ImpatientProtocol(HttpToolsProtocol):
     """Closes a connection whose request head is too slow or too large. uvicorn does not."""
 
@@ -52,6 +80,8 @@ class ImpatientProtocol(HttpToolsProtocol):
         self._stop_timer()
         self.scope[HAS_HUNG_UP] = self._has_hung_up  # type: ignore[literal-required]
         super().on_headers_complete()
+        if self.cycle:
+            self.cycle.transport = _HeadWithBody(self.transport, self.loop)  # type: ignore[assignment]
 
     def on_body(self, body: bytes) -> None:
         self._pending_bytes = 0

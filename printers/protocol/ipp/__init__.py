@@ -18,8 +18,13 @@ RESPONSE_BYTES = 8 * 1024**2
 DEEPEST_COLLECTION = 16
 
 _HEADER = struct.Struct(">BBHI")
-_LONGEST_VALUE = 0x7FFF
 _FIRST_VALUE_TAG = 0x10
+_LENGTH = struct.Struct(">h")
+_DEPTH_CHANGES: dict[int, int] = {
+    Tag.BEGIN_COLLECTION: 1,
+    Tag.MEMBER_NAME: 0,
+    Tag.END_COLLECTION: -1,
+}
 _FIXED_SIZES: dict[int, int] = {
     Tag.INTEGER: 4,
     Tag.ENUM: 4,
@@ -88,10 +93,12 @@ class Group:
         return [value.text for value in self.attributes.get(name, [])]
 
     def text(self, name: str) -> str:
-        return next(iter(self.texts(name)), "")
+        items = self.attributes.get(name)
+        return items[0].text if items else ""
 
     def number(self, name: str) -> int | None:
-        return next((value.number for value in self.attributes.get(name, [])), None)
+        items = self.attributes.get(name)
+        return items[0].number if items else None
 
 
 @dataclass
@@ -102,7 +109,10 @@ class Message:
     groups: list[Group] = field(default_factory=list)
 
     def group(self, tag: GroupTag) -> Group:
-        return next((group for group in self.groups if group.tag == tag), Group(tag))
+        for group in self.groups:
+            if group.tag == tag:
+                return group
+        return Group(tag)
 
     @property
     def operation_group(self) -> Group:
@@ -170,33 +180,33 @@ class Parser:
 
     def _read_value(self, tag: int, groups: list[Group]) -> bool:
         """Read one value into the last group. Return False if its bytes have not all arrived."""
-        fields = []
-        at = self._at + 1
-        for _ in ("name", "value"):
-            size = int.from_bytes(self._data[at : at + 2], "big")
-            _require(size <= _LONGEST_VALUE, "A length is negative.")
-            if at + 2 + size > len(self._data):
-                return False
-            fields.append(bytes(self._data[at + 2 : at + 2 + size]))
-            at += 2 + size
-        name, data = fields
-        self._at = at
-        _require(len(data) == _FIXED_SIZES.get(tag, len(data)), "A value has the wrong size.")
-        if name:
+        received, name_at = self._data, self._at + 3
+        try:
+            (name_size,) = _LENGTH.unpack_from(received, name_at - 2)
+            _require(name_size >= 0, "A length is negative.")
+            data_at = name_at + name_size + 2
+            (size,) = _LENGTH.unpack_from(received, data_at - 2)
+        except struct.error:
+            return False
+        _require(size >= 0, "A length is negative.")
+        if data_at + size > len(received):
+            return False
+        self._at = data_at + size
+        _require(size == _FIXED_SIZES.get(tag, size), "A value has the wrong size.")
+        if name_size:
             _require(groups and not self._depth, "An attribute starts in the wrong place.")
             # Real devices repeat attributes. The first counts, as it does for CUPS.
             self._values = []
-            groups[-1].attributes.setdefault(name.decode("latin-1"), self._values)
+            name = received[name_at : data_at - 2].decode("latin-1")
+            groups[-1].attributes.setdefault(name, self._values)
         if self._values is None:
             raise IppError(Status.BAD_REQUEST, "A value has no attribute.")
-        _require(self._depth or tag != Tag.MEMBER_NAME, "A member is outside any collection.")
-        if tag == Tag.BEGIN_COLLECTION:
-            self._depth += 1
-        elif tag == Tag.END_COLLECTION:
-            self._depth -= 1
-        _require(self._depth >= 0, "A collection ends that never began.")
-        _require(self._depth <= DEEPEST_COLLECTION, "Collections are nested too deep.")
-        self._values.append(Value(tag, data))
+        if tag in _DEPTH_CHANGES:
+            _require(self._depth or tag != Tag.MEMBER_NAME, "A member is outside any collection.")
+            self._depth += _DEPTH_CHANGES[tag]
+            _require(self._depth >= 0, "A collection ends that never began.")
+            _require(self._depth <= DEEPEST_COLLECTION, "Collections are nested too deep.")
+        self._values.append(Value(tag, bytes(received[data_at : self._at])))
         return True
 
 
