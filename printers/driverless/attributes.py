@@ -22,12 +22,14 @@ from printers.protocol.ipp.structures import (
 )
 
 MAX_COPIES = 9999  # As many as a printer's default, and Windows, can ask for.
+NO_FINISHING = 3
 _A4 = media.PAPERS["A4"]
 _LETTER = media.PAPERS["Letter"]
 # Nearly every office printer takes these.
 _USUAL_PAPERS = [media.PAPERS[key] for key in ("A4", "Letter", "Legal", "A5", "Executive")]
 _MARGIN = 423  # A sixth of an inch, in hundredths of a millimetre.
 _EDGES = [f"media-{edge}-margin" for edge in ("bottom", "left", "right", "top")]
+_APPLE_SHEET_BACKS = {"DM2": "flipped", "DM3": "rotated", "DM4": "manual-tumble"}
 _TWO_SIDED = ["two-sided-long-edge", "two-sided-short-edge"]
 # For each printing default, its IPP attribute and the IPP values for each choice. Of several
 # values, the first that the printer offers is used.
@@ -91,6 +93,13 @@ class Knowledge:
         features = self.device.texts("ipp-features-supported")
         return bool(self.setup.target) or "ipp-everywhere" in features
 
+    def sheet_back(self, media_type: str) -> str:
+        """Return how the back sides of a raster are to be turned. Clients are told the same."""
+        if media_type == APPLE_RASTER:
+            named = (_APPLE_SHEET_BACKS.get(each) for each in self.setup.urf)
+            return next(filter(None, named), "normal")
+        return self.device.text("pwg-raster-document-sheet-back") or "normal"
+
     @cached_property
     def defaults(self) -> Attributes:
         """Return the printing defaults as IPP options, except those that are not offered."""
@@ -112,6 +121,8 @@ def capabilities(known: Knowledge) -> Attributes:
     if known.is_everywhere:
         paper = _media_attributes(known)
         offered |= paper | _fallback_options(setup) | _usable(known.device.attributes)
+        if finishings := known.ppd.finishings:
+            offered["finishings-supported"] = values(Tag.ENUM, NO_FINISHING, *map(int, finishings))
         offered |= _complete_media(paper, offered)
         offered |= _formats_and_features(known, offered)
     elif not setup.takes_ipp_options:

@@ -3,9 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from printers.driverless.attributes import Knowledge
-from printers.driverless.languages import Order
-from printers.driverless.sandbox import ConversionError
+from printers.driverless.attributes import NO_FINISHING, Knowledge
+from printers.driverless.order import ConversionError, Order
 from printers.driverless.setup import Setup
 from printers.protocol.documents import formats, media
 from printers.protocol.documents.formats import APPLE_RASTER, JPEG, NAMES, PDF, RASTERS, RAW
@@ -26,7 +25,13 @@ _JOB_CONTROL = (b"\x1b", b"@PJL")
 _COLOR_OPTIONS = ("output-mode", "overrides", "ColorModel", "print-color-mode")
 # Conversion applies these options, so the device must not apply them again.
 _APPLIED = ("page-ranges", "number-up", "orientation-requested", "print-scaling", "overrides")
-_MAX_RANGES = 200
+# A raster's ticket keeps what its client was told about back sides, as the job may be moved.
+_SHEET_BACK = "wprn-sheet-back"
+_UNCOLLATED = {
+    "multiple-document-handling": "separate-documents-uncollated-copies",
+    "sheet-collate": "uncollated",
+}
+_LARGEST_PAPER = 200_000  # Two metres. A job that asks for more gets the default paper.
 
 
 class Route(NamedTuple):
@@ -86,7 +91,9 @@ def unsupported_options(request: Message, known: Knowledge) -> Attributes:
             ignored[name] = values(Tag.UNSUPPORTED, b"")
         elif name in ("media", "media-col"):
             is_sized = name == "media" or media.size_in(items)
-            if is_sized and not _paper_in(options, offered):
+            chosen = Group(GroupTag.JOB, members_of(items))
+            are_offered = (_is_offered(chosen, n, offered) for n in ("media-source", "media-type"))
+            if (is_sized and not _paper_in(options, offered)) or not all(are_offered):
                 ignored[name] = items
         elif name == "copies":
             if (items[0].number or 0) < 1:
@@ -101,11 +108,24 @@ def _is_offered(options: Group, name: str, offered: Group) -> bool:
     return all(each.data in choices for each in options.attributes.get(name, []))
 
 
+def _size_in(options: Group) -> media.Size | None:
+    size = media.size_in(options.attributes.get("media-col", []))
+    return size or media.size_of(options.text("media"))
+
+
 def _paper_in(options: Group, offered: Group) -> str:
     """Return the name of the offered paper that a job asks for, or ""."""
-    size = media.size_in(options.attributes.get("media-col", []))
-    size = size or media.size_of(options.text("media"))
+    size = _size_in(options)
     return media.nearest(size, offered.texts("media-supported")) if size else ""
+
+
+def noting_sheet_back(ticket: Message, source: str, known: Knowledge) -> Message:
+    """Return the ticket to store for a document of type `source`."""
+    if source not in RASTERS:
+        return ticket
+    noted = {_SHEET_BACK: values(Tag.KEYWORD, known.sheet_back(source))}
+    operation = Group(GroupTag.OPERATION, ticket.operation_group.attributes | noted)
+    return replace(ticket, groups=[operation, *ticket.groups[1:]])
 
 
 def route(ticket: Message, source: str, known: Knowledge) -> Route:
@@ -117,12 +137,21 @@ def route(ticket: Message, source: str, known: Knowledge) -> Route:
     setup = known.setup
     if not source:
         return _untouched(ticket, known)
+    operation = Group(GroupTag.OPERATION, dict(ticket.operation_group.attributes))
+    sheet_back = operation.text(_SHEET_BACK) or known.sheet_back(source)
+    operation.attributes.pop(_SHEET_BACK, None)
+    ticket = replace(ticket, groups=[operation, *ticket.groups[1:]])
     if not setup.native_formats:
         return Route(ticket)
     options = _with_defaults(ticket.group(GroupTag.JOB), source, known)
     can_convert = bool(setup.target) and source in formats.CONVERTIBLE
-    if can_convert and _needs_conversion(options, source, known):
-        order = _order(options, source, known)
+    # A client that asks for one side, or for nothing, has not turned any side.
+    turned_as = sheet_back if _is_two_sided(ticket.group(GroupTag.JOB)) else "normal"
+    is_misturned = (
+        source in RASTERS and _is_two_sided(options) and turned_as != known.sheet_back(source)
+    )
+    if can_convert and (is_misturned or _needs_conversion(options, source, known)):
+        order = replace(_order(options, source, known), source_sheet_back=sheet_back)
         return Route(
             _for_device(ticket, _remaining_options(order, options, known), order.target, known),
             order,
@@ -145,6 +174,8 @@ def _untouched(ticket: Message, known: Knowledge) -> Route:
     copies = offered_copies(ticket, known.setup)
     if copies == 1 or (known.setup.takes_ipp_options and not _lacks_copies(options, RAW, known)):
         return Route(ticket)
+    if _has_finisher_for(options, known):
+        raise _cannot_finish_copies()
     left = Group(GroupTag.JOB, {n: v for n, v in options.attributes.items() if n != "copies"})
     groups = [ticket.operation_group, left] if left.attributes else [ticket.operation_group]
     return Route(replace(ticket, groups=groups), repeats=copies)
@@ -182,6 +213,23 @@ def _with_defaults(given: Group, source: str, known: Knowledge) -> Group:
     return Group(GroupTag.JOB, options)
 
 
+def _is_two_sided(options: Group) -> bool:
+    return options.text("sides").startswith("two-sided")
+
+
+def _is_finished(options: Group) -> bool:
+    """Return whether the job is to be stapled, punched, folded or the like."""
+    asked = {each.number for each in options.attributes.get("finishings", [])}
+    return bool(asked - {NO_FINISHING}) or "finishings-col" in options.attributes
+
+
+def _cannot_finish_copies() -> ConversionError:
+    return ConversionError(
+        "This printer would staple or finish all the copies as one set. Print one copy at a time, "
+        "or without finishing."
+    )
+
+
 def _wants_gray(options: Group) -> bool:
     return options.text("print-color-mode").endswith(("monochrome", "bi-level"))
 
@@ -197,11 +245,19 @@ def _needs_graying(options: Group, known: Knowledge) -> bool:
 def _device_makes_copies(options: Group, media_type: str, known: Knowledge) -> bool:
     """Return whether the device can make the job's copies itself.
 
-    Devices that keep no page in memory print a raster once, whatever they offer.
+    Devices that keep no page in memory print a raster once, whatever they offer. A device with a
+    finisher has the memory.
     """
     ranges = ranges_in(known.device.attributes.get("copies-supported", []))
     most = max((last for _, last in ranges), default=1)
-    return (options.number("copies") or 1) <= (1 if media_type in RASTERS else most)
+    prints_once = media_type in RASTERS and not _has_finisher_for(options, known)
+    return (options.number("copies") or 1) <= (1 if prints_once else most)
+
+
+def _has_finisher_for(options: Group, known: Knowledge) -> bool:
+    """Return whether the job asks for finishing, and an IPP device offers some."""
+    offered = {each.number for each in known.device.attributes.get("finishings-supported", [])}
+    return _is_finished(options) and bool(offered - {NO_FINISHING})
 
 
 def _lacks_copies(options: Group, source: str, known: Knowledge) -> bool:
@@ -236,30 +292,41 @@ def _order(options: Group, source: str, known: Knowledge) -> Order:
         return options if _is_offered(options, name, offered) else Group(GroupTag.JOB)
 
     asked = _paper_in(options, offered)
+    size = _size_in(options)
+    if size and not asked and setup.takes_ipp_options and max(size) <= _LARGEST_PAPER:
+        asked = media.name_for(size)  # The device is asked for this size, and says if it cannot.
+    else:
+        size = None
     usable = (each for each in (asked, offered.text("media-default")) if media.size_of(each))
     paper = next(usable, media.PAPERS["A4"])
     sides = chosen("sides").text("sides")
-    if setup.device_duplex is None and options.text("sides").startswith("two-sided"):
+    if setup.device_duplex is None and _is_two_sided(options):
         # Two-sided printing is not offered, but asking is safe: a one-sided device ignores it.
         sides = options.text("sides")
     copies = max(options.number("copies") or 1, 1)
-    ranges = ranges_in(options.attributes.get("page-ranges", []))[:_MAX_RANGES]
+    if _device_makes_copies(options, setup.target, known):
+        copies = 1
+    elif copies > 1 and _has_finisher_for(options, known):
+        raise _cannot_finish_copies()
+    finishings = (str(each.number) for each in options.attributes.get("finishings", []))
     members = Group(GroupTag.JOB, members_of(options.attributes.get("media-col", [])))
     is_device_gray = setup.device_color is False
     order = Order(
         source=source,
         target=setup.target,
         paper=paper,
-        size=media.size_of(paper) or media.Size(0, 0),
+        size=size or media.size_of(paper) or media.Size(0, 0),
         # A job that names no paper, to a printer without a default, keeps its own size.
         other_papers=() if asked or source == JPEG else tuple(offered.texts("media-supported")),
         tray=members.text("media-source"),
         sides=sides or "one-sided",
+        finishings=tuple(each for each in finishings if each in known.ppd.finishings),
         is_gray=_wants_gray(options) or is_device_gray or setup.target == formats.PCL5,
         is_device_gray=is_device_gray,
         asks_for_color=options.text("print-color-mode") == "color",
-        copies=1 if _device_makes_copies(options, setup.target, known) else copies,
-        page_ranges=tuple((first, last) for first, last in ranges if 0 < first <= last),
+        copies=copies,
+        is_collated=not any(chosen(name).text(name) == how for name, how in _UNCOLLATED.items()),
+        page_ranges=tuple(ranges_in(options.attributes.get("page-ranges", []))),
         number_up=chosen("number-up").number("number-up") or 1,
         scaling=chosen("print-scaling").text("print-scaling") or "auto",
         orientation=chosen("orientation-requested").number("orientation-requested"),
@@ -268,30 +335,28 @@ def _order(options: Group, source: str, known: Knowledge) -> Order:
     )
     if setup.takes_ipp_options:  # The device is told the paper, and so must get that paper.
         order = replace(order, other_papers=())
-    return _as_raster(order, known.device) if order.target in RASTERS else order
+    return _as_raster(order, known) if order.target in RASTERS else order
 
 
-def _as_raster(order: Order, device: Group) -> Order:
+def _as_raster(order: Order, known: Knowledge) -> Order:
     """Add the resolution, colour type and back-side orientation that the raster device needs."""
+    device = known.device
     if order.target == APPLE_RASTER:
         keywords = device.texts("urf-supported")
         listed = next((each[2:].split("-") for each in keywords if each.startswith("RS")), [])
         dpi = [int(each) for each in listed if each.isdecimal() and len(each) < 5]
         kinds = ["sgray_8", "srgb_8"] if "SRGB24" in keywords else ["sgray_8"]
-        backs = {"DM2": "flipped", "DM3": "rotated", "DM4": "manual-tumble"}
-        back = next((backs[each] for each in keywords if each in backs), "")
     else:
         dpi = square_resolutions_in(
             device.attributes.get("pwg-raster-document-resolution-supported", [])
         )
         kinds = device.texts("pwg-raster-document-type-supported")
-        back = device.text("pwg-raster-document-sheet-back")
     wanted = ("sgray_8", "black_1", "srgb_8") if order.is_gray else ("srgb_8", "sgray_8", "black_1")
     return replace(
         order,
         resolution=min((each for each in dpi if each >= 300), default=max(dpi, default=300)),
         raster_type=next((each for each in wanted if each in kinds), "sgray_8"),
-        sheet_back=back,
+        sheet_back=known.sheet_back(order.target),
     )
 
 
@@ -299,9 +364,18 @@ def _remaining_options(order: Order, options: Group, known: Knowledge) -> Group:
     """Return the options that are left for the device once the document is converted."""
     done = (*_APPLIED, "copies") if order.copies > 1 else _APPLIED
     left = {name: items for name, items in options.attributes.items() if name not in done}
-    if not _paper_in(options, known.offered):
-        left.pop("media-col", None)
-        left["media"] = values(Tag.KEYWORD, order.paper)
+    size = _size_in(options)
+    if not size or max(size) > _LARGEST_PAPER:  # The device must use the paper that was assumed.
+        members = members_of(left.get("media-col", []))
+        named = options.text("media")  # Some clients name a tray or a type of paper there.
+        for member in ("media-source", "media-type"):
+            if named in known.device.texts(f"{member}-supported"):
+                members.setdefault(member, left["media"])
+        left.pop("media", None)
+        if members:
+            left["media-col"] = collection(media.with_size(members, order.paper))
+        else:
+            left["media"] = values(Tag.KEYWORD, order.paper)
     if order.target in RASTERS:
         left["printer-resolution"] = resolutions(order.resolution)
     return Group(GroupTag.JOB, left)
@@ -315,8 +389,8 @@ def _for_device(ticket: Message, options: Group, media_type: str, known: Knowled
     device = known.device
     kept = dict(options.attributes)
     if "media-col" in kept and "media-col-supported" not in device.attributes:
-        paper = _paper_in(options, known.offered)
-        if paper:
+        if size := _size_in(options):
+            paper = _paper_in(options, known.offered) or media.name_for(size)
             kept["media"] = values(Tag.KEYWORD, paper)
     if members := members_of(kept.get("media-col", [])):
         ours = [n for n in ("media-source", "media-type") if not device.texts(f"{n}-supported")]

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from itertools import chain
 
 from drivers.archives import paths
@@ -12,6 +12,9 @@ from drivers.models import DriverVersion
 from drivers.originals import unpacked
 from printers.models import VendorPpd
 from printers.protocol.documents.ppd import LARGEST, Ppd, read
+
+# These are part of a row's key, so a PPD is read again once WPRN takes more from it.
+_FIELDS = [each.name for each in fields(Ppd)]
 
 
 def ppd_for(versions: Iterable[DriverVersion]) -> VendorPpd | None:
@@ -23,12 +26,12 @@ def ppd_for(versions: Iterable[DriverVersion]) -> VendorPpd | None:
         name = paths.fold(model.get("modules", {}).get("data", ""))
         if name.endswith(".ppd"):
             inputs = [version.package.sha256, version.inf_path, version.architecture, name]
-            key = hashlib.sha256(json.dumps(inputs).encode()).hexdigest()
+            key = hashlib.sha256(json.dumps([*inputs, _FIELDS]).encode()).hexdigest()
             known = VendorPpd.objects.filter(pk=key).first()
             if not known:
                 ppd = read(_content_of(version, found["files"], name))
-                fields = {"name": name[:255], "content": json.dumps(asdict(ppd)) if ppd else ""}
-                known, _ = VendorPpd.objects.get_or_create(fields, pk=key)
+                row = {"name": name[:255], "content": json.dumps(asdict(ppd)) if ppd else ""}
+                known, _ = VendorPpd.objects.get_or_create(row, pk=key)
             if known.content:
                 return known
     return None
@@ -59,4 +62,5 @@ def _content_of(version: DriverVersion, file_paths: list[str], name: str) -> byt
 
 
 def load_ppd(stored: VendorPpd | None) -> Ppd:
-    return Ppd(**json.loads(stored.content)) if stored else Ppd()
+    content = json.loads(stored.content) if stored else {}
+    return Ppd(**{name: content[name] for name in _FIELDS if name in content})

@@ -14,7 +14,7 @@ from django.db import Error
 
 from drivers.storage.base import StorageError
 from printers.devices.device import Document
-from printers.driverless.routing import format_of
+from printers.driverless.routing import format_of, noting_sheet_back
 from printers.jobs import documents, fitness, limits, store, tickets
 from printers.jobs.documents import Draft
 from printers.jobs.fitness import Destination
@@ -195,13 +195,14 @@ def _fields_for(job: Job, draft: Draft, ticket: Message, target: Destination) ->
     """Return the fields of a job with this document. Raise if the printer would not print it."""
     if not draft.size:
         return {"problem": Job.WAS_EMPTY}
+    # Whoever makes a test page has chosen its format.
+    found = job.format if job.is_test_page else format_of(ticket, target.setup, draft.start)
     fields: dict[str, Any] = {
         "document": draft.name,
         "document_key": draft.key,
         "size": draft.size,
-        "ticket": tickets.seal(ticket, draft.key),
-        # Whoever makes a test page has chosen its format.
-        "format": job.format if job.is_test_page else format_of(ticket, target.setup, draft.start),
+        "ticket": tickets.seal(noting_sheet_back(ticket, found, target.known), draft.key),
+        "format": found,
     }
     if unfit := fitness.why_unhonoured(ticket, target):
         raise IppError(Status.ATTRIBUTES_NOT_SUPPORTED, unfit)

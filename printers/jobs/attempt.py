@@ -25,7 +25,7 @@ from printers.devices.transports.contract import (
     Transfer,
     UnconfirmedError,
 )
-from printers.driverless.sandbox import ConversionError
+from printers.driverless.order import ConversionError
 from printers.jobs import converting, counting, documents, fitness, following, store, tickets
 from printers.jobs.converting import Converter, PreparedJob
 from printers.jobs.documents import DamagedError

@@ -1,14 +1,17 @@
 """Prepares a driverless job for its device: chooses the options, and converts the document."""
 
 import asyncio
+import logging
 import os
 import secrets
 import tempfile
+import threading
 import weakref
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import closing
-from typing import IO, Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from django.conf import settings
@@ -16,18 +19,18 @@ from django.conf import settings
 from drivers.storage.base import StorageError
 from printers.devices.device import Document
 from printers.driverless import conversion, routing
-from printers.driverless.conversion import Converted
-from printers.driverless.languages import Order
+from printers.driverless.order import ConversionError, Order
 from printers.driverless.routing import Route
-from printers.driverless.sandbox import ConversionError, memory_file
 from printers.jobs import documents
 from printers.jobs.fitness import Destination
 from printers.models import Job
 from printers.models.usage import CountedBy
 from printers.protocol.ipp import Message
 from printers.protocol.ipp.codes import GroupTag
-from printers.runtime.threads import in_thread
+from printers.runtime.threads import in_thread, pool
 from printers.runtime.waking import ChangeNotifier
+
+logger = logging.getLogger(__name__)
 
 _MAX_BYTES = 1024**3
 _CHUNK_BYTES = 512 * 1024
@@ -37,38 +40,57 @@ _QUICK_SECONDS = 5
 _SMALL_BYTES = 1024**2
 
 
-class Spool:
-    """A converted document in an unnamed temporary file, encrypted with a key kept in memory."""
+class _Part:
+    """An unnamed temporary file, encrypted with a key that is kept only in memory."""
 
-    def __init__(self, converted: Converted) -> None:
+    def __init__(self) -> None:
         self._cipher = Cipher(algorithms.AES(secrets.token_bytes(32)), modes.CTR(bytes(16)))
-        self._repeats = converted.repeats
-        self.pages = converted.pages
-        size = os.fstat(converted.file.fileno()).st_size
-        if size > max(documents.room_on_disk() // 2, _SMALL_BYTES):
-            raise ConversionError(
-                f"The server's disk has no room for the {size / 1e6:,.0f} MB of converted pages. "
-                "Print it in parts, or ask your IT staff."
-            )
+        self._encrypt = self._cipher.encryptor().update
         settings.SCRATCH_DIR.mkdir(mode=0o700, exist_ok=True)
         self._file = tempfile.TemporaryFile(dir=settings.SCRATCH_DIR)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
-        encrypt = self._cipher.encryptor().update
-        body = iter(lambda: converted.file.read(_CHUNK_BYTES), b"")
-        for part in ([converted.opening], body, [converted.closing]):
-            self._file.writelines(map(encrypt, part))
+
+    def write(self, data: bytes) -> None:
+        self._file.write(self._encrypt(data))
         self._file.flush()
-        self._length = self._file.tell()
-        self.size = self._length * self._repeats
+
+    def chunks(self) -> Iterator[bytes]:
+        decrypt = self._cipher.decryptor().update
+        for offset in range(0, self._file.tell(), _CHUNK_BYTES):
+            yield decrypt(os.pread(self._file.fileno(), _CHUNK_BYTES, offset))
+
+
+class Spool:
+    """A job's converted document, on disk."""
+
+    def __init__(self, job: Job, order: Order, called_off: threading.Event) -> None:
+        """Convert the document. This blocks until the last page is done."""
+        self._parts: dict[int, _Part] = defaultdict(_Part)
+        self._length = 0
+        with closing(documents.decrypted(job.document, bytes(job.document_key), job.size)) as read:
+            converted = conversion.convert(read, order, self._add, called_off)
+        self._opening = converted.opening.encode("latin-1", errors="replace")
+        self._repeats = converted.repeats
+        self.pages = converted.pages
+
+    def _add(self, part: int, data: bytes) -> None:
+        self._length += len(data)
+        if self._length > max(documents.room_on_disk(), _SMALL_BYTES):  # So half stays free.
+            raise ConversionError(
+                "The server's disk has no room for the converted pages. Print it in parts, or ask "
+                "your IT staff."
+            )
+        self._parts[part].write(data)
 
     def open(self) -> Document:
-        return documents.read_in_thread(self._chunks(), self.size)
+        size = len(self._opening) + self._length * self._repeats
+        return documents.read_in_thread(filter(None, self._chunks()), size)
 
     def _chunks(self) -> Iterator[bytes]:
+        yield self._opening
         for _ in range(self._repeats):
-            decrypt = self._cipher.decryptor().update
-            for offset in range(0, self._length, _CHUNK_BYTES):
-                yield decrypt(os.pread(self._file.fileno(), _CHUNK_BYTES, offset))
+            for _, part in sorted(self._parts.items()):
+                yield from part.chunks()
 
 
 class PreparedJob(NamedTuple):
@@ -159,16 +181,19 @@ class Converter:
 async def _convert(job: Job, order: Order) -> Spool:
     if job.size > _MAX_BYTES:
         raise ConversionError("The document is over 1 GB, too large to convert. Print it in parts.")
+    called_off = threading.Event()
     try:
-        with await in_thread("documents", _decrypt_to_memory, job) as document:
-            converted = await conversion.convert(document, order)
-        with converted.file:
-            return await in_thread("documents", Spool, converted)
+        return await in_thread("converting", _spool, job, order, called_off)
     except OSError as error:  # The server is at fault, so the job waits and does not fail.
         raise StorageError(f"The server cannot convert documents now: {error}") from error
+    finally:
+        called_off.set()
+        pool("converting").submit(conversion.start_spare)
 
 
-def _decrypt_to_memory(job: Job) -> IO[bytes]:
-    """Return the job's decrypted document as a file in memory, which the caller closes."""
-    with closing(documents.decrypted(job.document, bytes(job.document_key), job.size)) as chunks:
-        return memory_file(chunks)
+def _spool(job: Job, order: Order, called_off: threading.Event) -> Spool:
+    try:
+        return Spool(job, order, called_off)
+    except conversion.DoubtfulError as error:
+        logger.info("Job %d is drawn again, as pictures. %s", job.pk, error)
+    return Spool(job, replace(order, as_pictures=True), called_off)

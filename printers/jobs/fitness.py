@@ -18,6 +18,7 @@ from printers.models import Job, OutputDevice, Printer
 from printers.protocol.documents.formats import NAMES
 from printers.protocol.ipp import Attributes, Group, Message
 from printers.protocol.ipp.codes import GroupTag
+from printers.protocol.ipp.structures import ranges_in
 
 HOLD_ABILITIES = (
     *("job-password-supported", "job-password-encryption-supported"),
@@ -132,11 +133,13 @@ def _why_unreadable(job: Job, target: Destination, kind: tuple[str, str]) -> str
 
 
 def why_unhonoured(ticket: Message, target: Destination, told: Attributes | None = None) -> str:
-    """Return why the job's copies or hold would be lost there, or "" if they would not."""
+    """Return why the job's copies, pages or hold would be lost there, or "" if not."""
     if not (refused := unhonoured(ticket, target, told)):
         return ""
     if "copies" in refused:
         return f"{target.name} makes at most {MAX_COPIES:,} copies."
+    if "page-ranges" in refused:
+        return "A page range must begin at page 1 or later, and cannot run backwards."
     what = "keep a job until its PIN is entered" if "job-password" in refused else "hold a job"
     return f"{target.name} cannot {what}, so the job would print at once."
 
@@ -148,6 +151,9 @@ def unhonoured(ticket: Message, target: Destination, told: Attributes | None = N
     """
     if offered_copies(ticket, target.setup) > MAX_COPIES:
         return {"copies": ticket.group(GroupTag.JOB).attributes["copies"]}
+    ranges = ticket.group(GroupTag.JOB).attributes.get("page-ranges", [])
+    if ranges and sum(0 < first <= last for first, last in ranges_in(ranges)) < len(ranges):
+        return {"page-ranges": ranges}
     holds = tickets.holds_in(ticket)
     if not holds or target.device.uri.is_raw:
         return holds

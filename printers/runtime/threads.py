@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeVar
 T = TypeVar("T")
 Purpose = Literal[
     "alerts",
+    "converting",
     "counting",
     "documents",
     "downloads",
@@ -26,6 +27,7 @@ Purpose = Literal[
 
 _SIZES: dict[Purpose, int] = {
     "alerts": 16,
+    "converting": 256,  # `converting.Converter` sets the real limit.
     "counting": 1,
     "documents": 32,
     "downloads": 32,

@@ -23,6 +23,7 @@ from printers.jobs import operations, tickets
 from printers.jobs.fitness import Destination
 from printers.models import Printer
 from printers.protocol import ipp, networks
+from printers.protocol.documents.formats import PWG_RASTER
 from printers.protocol.ipp import Group, IppError, Message, support_files
 from printers.protocol.ipp.codes import (
     CARRIES_A_DOCUMENT,
@@ -187,8 +188,9 @@ async def _job_operation(
     )
     known = Knowledge(entry.setup)
     # The PPD is needed only if this server applies the job's options. An IPP device checks and
-    # applies the options itself.
-    if tickets.holds_in(request):
+    # applies the options itself, but the job must remember how it wanted a raster.
+    may_be_raster = request.code in CARRIES_A_DOCUMENT and PWG_RASTER in entry.setup.formats
+    if tickets.holds_in(request) or (may_be_raster and entry.setup.takes_ipp_options):
         known = await knowledge_of(entry, directory.details)
     elif entry.setup.target and not entry.setup.takes_ipp_options:
         known = Knowledge(entry.setup, ppd=await directory.details.ppd(entry.ppd_id))

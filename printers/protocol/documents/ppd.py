@@ -1,7 +1,6 @@
-"""Takes paper, trays and duplex code from a vendor's PPD, and writes a PPD of only those.
+"""Takes the code for paper, trays, sides and finishing from a vendor's PPD.
 
-CUPS's filters get the PPD that is written here, and never the vendor's. A PPD can name programs
-to run, and none of those lines is carried over.
+A PPD can also name programs to run. No converter is ever given one, so none of those can run.
 """
 
 import re
@@ -34,6 +33,25 @@ _TRAYS = {
 _NUMBERED_TRAY = re.compile(r"(?:tray|cassette|drawer|fach)[ _]?([1-9][0-9]?)\b|^([1-9])tray")
 _JOB_CONTROL = ("JCLBegin", "JCLToPSInterpreter", "JCLEnd")
 _MOST_PAPERS = 100
+# IPP's numbers for finishings (PWG 5100.1), by the number of staples or holes and their place.
+_STAPLE, _PUNCH = 4, 5
+_PLACES = {
+    _STAPLE: {
+        "1 top left": 20,
+        "1 bottom left": 21,
+        "1 top right": 22,
+        "1 bottom right": 23,
+        "2 left": 28,
+        "2 top": 29,
+        "2 right": 30,
+        "2 bottom": 31,
+    },
+    _PUNCH: {"2 left": 74, "2 top": 75, "3 left": 78, "3 top": 79, "4 left": 82, "4 top": 83},
+}
+_COUNTS = {"2": r"\b2\b|two|dual|double", "3": r"\b3\b|three|triple", "4": r"\b4\b|four|quad"}
+_EDGES = {"top": "top|upper", "bottom": "bottom|lower", "left": "left", "right": "right"}
+_TURNED_OFF = re.compile(r"\b(none|off|false|no)\b")
+_BOOKLET = re.compile(r"saddle|pamphlet|booklet|cent(er|re)|fold")
 
 
 @dataclass(frozen=True)
@@ -44,14 +62,12 @@ class Ppd:
     regions: dict[str, str] = field(default_factory=dict)  # Sets the size, but not the tray.
     trays: dict[str, str] = field(default_factory=dict)
     sides: dict[str, str] = field(default_factory=dict)
-    # The options whose code is job control (PJL), and not PostScript.
-    job_control_options: list[str] = field(default_factory=list)
+    finishings: dict[str, str] = field(default_factory=dict)  # By IPP's number for each.
     job_control: dict[str, str] = field(default_factory=dict)
     patches: str = ""
     default_paper: str = ""
     is_color: bool | None = None
     level: int = 2
-    maker: str = ""
     resolution: int = 600
 
 
@@ -76,27 +92,25 @@ def read(content: bytes) -> Ppd | None:
         # Of two choices with one size the first wins, as the later is a variant like "A4Small".
         return dict(reversed(own))
 
+    declared = [each.lstrip("*") for each in (*options["OpenUI"], *options["JCLOpenUI"])]
+
     def keyword_like(*patterns: str) -> str:
-        declared = [each.lstrip("*") for each in (*options["OpenUI"], *options["JCLOpenUI"])]
         return next((k for p in patterns for k in declared if re.fullmatch(p, k, re.I)), "")
 
-    keywords = {
-        "InputSlot": keyword_like("InputSlot", r"\w*InputSlot"),
-        "Duplex": keyword_like("Duplex", r"(JCL|EF|KD0\d|AR|OK)Duplex(ing)?"),
-    }
+    tray = keyword_like("InputSlot", r"\w*InputSlot")
+    duplex = keyword_like("Duplex", r"(JCL|EF|KD0\d|AR|OK)Duplex(ing)?")
     resolution = re.match(r"[0-9]{3,4}", plain.get("DefaultResolution", ""))
     return Ppd(
         papers=dict(reversed(by_paper("PageSize").items())),
         regions=by_paper("PageRegion"),
-        trays=dict(reversed(list(_trays(options[keywords["InputSlot"]])))),
-        sides=_sides(options[keywords["Duplex"]]),
-        job_control_options=[n for n, k in keywords.items() if f"*{k}" in options["JCLOpenUI"]],
+        trays=dict(reversed(list(_trays(options[tray])))),
+        sides=_sides(options[duplex]),
+        finishings=_finishings(options, declared),
         job_control={name: plain[name] for name in _JOB_CONTROL if name in plain},
         patches="\n".join(code for _, code in options["JobPatchFile"].values()),
         default_paper=names.get(plain.get("DefaultPageSize", ""), ""),
         is_color={"true": True, "false": False}.get(plain.get("ColorDevice", "").lower()),
         level=3 if plain.get("LanguageLevel") == "3" else 2,
-        maker=re.sub(r"[^\w .-]", "", plain.get("Manufacturer", ""))[:60],
         resolution=min(int(resolution[0]), 600) if resolution else 600,
     )
 
@@ -132,31 +146,48 @@ def _sides(choices: dict[str, tuple[str, str]]) -> dict[str, str]:
     return found if found.keys() - {"one-sided"} else {}
 
 
-def write(ppd: Ppd, size: media.Size, margin: int, chosen: dict[str, str], more: str) -> bytes:
-    """Return a PPD whose options each have one choice, with the code that `chosen` holds."""
-    width, height = size.in_points()
-    lines = [
-        '*PPD-Adobe: "4.3"',
-        f'*Manufacturer: "{ppd.maker}"',
-        '*NickName: "WPRN"',
-        '*Product: "(WPRN)"',
-        f'*LanguageLevel: "{ppd.level}"',
-        "*TTRasterizer: Type42",
-        f"*DefaultResolution: {ppd.resolution}dpi",
-        "*cupsManualCopies: True",
-        more,
-        f'*PaperDimension Job: "{width} {height}"',
-        f'*ImageableArea Job: "{margin} {margin} {width - margin:.2f} {height - margin:.2f}"',
-        *(f'*{name}: "{code}"' for name, code in ppd.job_control.items()),
-        f'*JobPatchFile 1: "{ppd.patches}"' if ppd.patches else "",
-    ]
-    for order, (option, code) in enumerate(chosen.items(), 1):
-        prefix = "JCL" if option in ppd.job_control_options else ""
-        lines += [
-            f"*{prefix}OpenUI *{option}: PickOne",
-            f"*OrderDependency: {order} {prefix or 'Any'}Setup *{option}",
-            f"*Default{option}: Job",
-            f'*{option} Job: "{code}"',
-            f"*{prefix}CloseUI: *{option}",
-        ]
-    return "\n".join([*filter(None, lines), ""]).encode("latin-1")
+def _finishings(
+    options: dict[str, dict[str, tuple[str, str]]], declared: list[str]
+) -> dict[str, str]:
+    """Return the code for stapling and punching, and for each place that a choice names."""
+    found: dict[int, str] = {}
+    for kind, named in ((_STAPLE, "sta?pl"), (_PUNCH, "punch")):
+        candidates = (
+            _finishing_choices(options[k], named) for k in declared if re.search(named, k, re.I)
+        )
+        choices = next(filter(None, candidates), {})
+        for words, code in choices.items():
+            count = next((n for n, like in _COUNTS.items() if re.search(like, words)), "1")
+            edges = (edge for edge, like in _EDGES.items() if re.search(like, words))
+            # A place that is given for landscape pages is elsewhere on the sheet.
+            if "landscape" not in words and (place := _PLACES[kind].get(" ".join([count, *edges]))):
+                found.setdefault(place, code)
+        if choices:
+            found[kind] = choices[min(choices, key=_oddness)]
+    return {str(number): code for number, code in sorted(found.items())}
+
+
+def _finishing_choices(choices: dict[str, tuple[str, str]], named: str) -> dict[str, str]:
+    """Return the code of each choice that switches a finisher on, by the choice's words.
+
+    An option that cannot be switched off only refines another. One whose code is empty or a comment
+    describes the device, or needs the vendor's own filter.
+    """
+    found = {}
+    can_be_off = False
+    for key, (label, code) in choices.items():
+        words = re.sub(
+            r"(?<=[a-z0-9])(?=[A-Z])|(?<=[0-9])(?=[a-z])|_", " ", f"{key} {label}"
+        ).lower()
+        if _TURNED_OFF.search(words):
+            can_be_off = True
+        elif re.search(named, re.sub("%.*", "", code), re.I) and not _BOOKLET.search(words):
+            found[words] = code
+    return found if can_be_off else {}
+
+
+def _oddness(words: str) -> tuple[bool, ...]:
+    """Rank a choice for a job that names no place. Most people want the left of an upright page."""
+    several = bool(re.search(_COUNTS["2"], words)) and "stap" in words
+    is_elsewhere = bool(re.search("right|bottom|lower|landscape", words))
+    return several, is_elsewhere, not re.search(r"left|\bport l", words)

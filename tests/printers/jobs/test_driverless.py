@@ -5,6 +5,7 @@ import io
 import os
 import re
 import struct
+import subprocess
 import threading
 from contextlib import ExitStack
 
@@ -13,14 +14,13 @@ from django.core.management import call_command
 
 from printers.devices import observing, statuses
 from printers.devices.device import Device
-from printers.driverless import conversion, languages, sandbox
+from printers.driverless import conversion, sandbox
 from printers.driverless.setup import advice_on
 from printers.jobs import converting, help_desk
 from printers.jobs.fitness import Destination
 from printers.models import Job, Printer, SettingsProfile
-from printers.protocol.documents import ppd
 from printers.protocol.documents.formats import APPLE_RASTER, JPEG, PDF, POSTSCRIPT, PWG_RASTER, RAW
-from printers.protocol.documents.media import PAPERS, size_in, size_of, with_size
+from printers.protocol.documents.media import PAPERS, size_in, with_size
 from printers.protocol.ipp import Group, values
 from printers.protocol.ipp.codes import GroupTag, Operation, Status, Tag
 from printers.protocol.ipp.structures import collection, members_of, number_range, resolutions
@@ -318,11 +318,8 @@ def test_the_sandbox_has_no_network_and_sees_nothing_of_the_site(files, socket_d
     (secret := files.parent / "secret").write_text("kept from it")
     connect = f"echo a > /dev/tcp/127.0.0.1/{socket_device.port}"
     script = f"env; cat {secret}; ({connect}) || echo offline; touch /usr/bin/x /x || echo fixed"
-    with sandbox.memory_file() as given:
-        output, _ = asyncio.run(sandbox.run(["bash", "-c", script], given))
-    with output:
-        output.seek(0)
-        said = output.read().decode()
+    command = sandbox.command("bash", "-c", script)
+    said = subprocess.run(command, env=sandbox.ENVIRONMENT, capture_output=True, text=True).stdout
     assert said.endswith("offline\nfixed\n")
     assert "kept from it" not in said
     assert not socket_device.begun
@@ -383,8 +380,7 @@ def test_the_drivers_ppd_gives_trays_paper_and_duplex_code(queue, old, upload, s
     assert got.startswith(b"\x1b%-12345X@PJL")
     assert b"/Own 1" in got
     assert b"the vendor's second tray" in got
-    written = ppd.write(ppd.read(files["wprndemo.ppd"]), size_of(A4), 0, {}, "")
-    assert b"touch" not in written
+    assert b"touch" not in got
 
 
 def test_options_that_will_not_happen_are_named(queue, old):
