@@ -3,6 +3,7 @@ FROM python:3.11-slim-bookworm
 
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends cabextract innoextract msitools unshield \
+        bubblewrap fontconfig fonts-droid-fallback ghostscript poppler-utils \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --system wprn \
     && install --directory --owner wprn --mode 700 /data

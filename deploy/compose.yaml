@@ -15,6 +15,9 @@ services:
     # With a published port, Docker's proxy can hide clients' addresses. Allowed networks, assignments
     # by network and "My jobs" all need them. This needs a Linux host, and Docker that runs as root.
     network_mode: host
+    # To convert documents, WPRN makes a sandbox of its own, which Docker's default rules forbid.
+    # Without the next line, printers offer only the formats that their devices print themselves.
+    # security_opt: ["seccomp=unconfined", "apparmor=unconfined"]
     volumes: ["files:/data"]
     depends_on:
       database:

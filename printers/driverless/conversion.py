@@ -35,7 +35,7 @@ Sink = Callable[[int, bytes], None]
 
 
 class DoubtfulError(ConversionError):
-    """A renderer has complained, so its output must not be printed."""
+    """A renderer may have left something out, so its output must not be printed."""
 
 
 class _Converter:
@@ -124,7 +124,7 @@ os.register_at_fork(after_in_child=_spare.clear)
 
 
 def start_spare() -> None:
-    """Call this from a thread that lives on, because a sandbox ends with the thread that made it."""
+    """Call this from a thread that lives on, as a sandbox ends with the thread that made it."""
     if not _spare:
         with suppress(OSError):
             _spare.append(_Converter(sandbox.python_command(_PROGRAM)))

@@ -41,7 +41,7 @@ class Order:
     # True for a socket or LPD device, which reads options only from the document itself.
     needs_job_control: bool = True
     ppd: Ppd = field(default_factory=Ppd)
-    # Set for a second try, after Ghostscript has complained: PDFium then draws each side.
+    # Set for a second try, after a renderer's output was doubtful. PDFium then draws each side.
     as_pictures: bool = False
 
     @property

@@ -3,12 +3,25 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from printers.driverless.attributes import NO_FINISHING, Knowledge
+from printers.driverless.attributes import Knowledge
+from printers.driverless.options import (
+    cannot_finish_copies,
+    device_makes_copies,
+    has_finisher_for,
+    is_offered,
+    is_two_sided,
+    lacks_copies,
+    needs_graying,
+    paper_in,
+    size_in,
+    wants_gray,
+    with_defaults,
+)
 from printers.driverless.order import ConversionError, Order
 from printers.driverless.setup import Setup
 from printers.protocol.documents import formats, media
 from printers.protocol.documents.formats import APPLE_RASTER, JPEG, NAMES, PDF, RASTERS, RAW
-from printers.protocol.ipp import Attributes, Group, IppError, Message, values
+from printers.protocol.ipp import Group, IppError, Message, values
 from printers.protocol.ipp.codes import GroupTag, Status, Tag
 from printers.protocol.ipp.structures import (
     collection,
@@ -21,8 +34,6 @@ from printers.protocol.ipp.structures import (
 ONLY_DRIVERLESS = "This printer is for black and white only. Send the document as PDF."
 _POINT_AND_PRINT = (1, 0)  # The IPP version in which Windows sends a vendor's driver's output.
 _JOB_CONTROL = (b"\x1b", b"@PJL")
-# Each of these could bring colour back into a job that must be black and white.
-_COLOR_OPTIONS = ("output-mode", "overrides", "ColorModel", "print-color-mode")
 # Conversion applies these options, so the device must not apply them again.
 _APPLIED = ("page-ranges", "number-up", "orientation-requested", "print-scaling", "overrides")
 # A raster's ticket keeps what its client was told about back sides, as the job may be moved.
@@ -81,44 +92,6 @@ def _why_not_taken(setup: Setup, media_type: str) -> str:
     return f"This printer cannot print {NAMES.get(media_type, media_type[:60])}. {cure}"
 
 
-def unsupported_options(request: Message, known: Knowledge) -> Attributes:
-    """Return the options of a driverless job that will be ignored on a socket or LPD device."""
-    options = request.group(GroupTag.JOB)
-    offered = known.offered
-    ignored = {}
-    for name, items in options.attributes.items():
-        if name not in offered.texts("job-creation-attributes-supported") or name == "overrides":
-            ignored[name] = values(Tag.UNSUPPORTED, b"")
-        elif name in ("media", "media-col"):
-            is_sized = name == "media" or media.size_in(items)
-            chosen = Group(GroupTag.JOB, members_of(items))
-            are_offered = (_is_offered(chosen, n, offered) for n in ("media-source", "media-type"))
-            if (is_sized and not _paper_in(options, offered)) or not all(are_offered):
-                ignored[name] = items
-        elif name == "copies":
-            if (items[0].number or 0) < 1:
-                ignored[name] = items
-        elif name != "page-ranges" and not _is_offered(options, name, offered):
-            ignored[name] = items
-    return ignored
-
-
-def _is_offered(options: Group, name: str, offered: Group) -> bool:
-    choices = {each.data for each in offered.attributes.get(f"{name}-supported", [])}
-    return all(each.data in choices for each in options.attributes.get(name, []))
-
-
-def _size_in(options: Group) -> media.Size | None:
-    size = media.size_in(options.attributes.get("media-col", []))
-    return size or media.size_of(options.text("media"))
-
-
-def _paper_in(options: Group, offered: Group) -> str:
-    """Return the name of the offered paper that a job asks for, or ""."""
-    size = _size_in(options)
-    return media.nearest(size, offered.texts("media-supported")) if size else ""
-
-
 def noting_sheet_back(ticket: Message, source: str, known: Knowledge) -> Message:
     """Return the ticket to store for a document of type `source`."""
     if source not in RASTERS:
@@ -143,12 +116,12 @@ def route(ticket: Message, source: str, known: Knowledge) -> Route:
     ticket = replace(ticket, groups=[operation, *ticket.groups[1:]])
     if not setup.native_formats:
         return Route(ticket)
-    options = _with_defaults(ticket.group(GroupTag.JOB), source, known)
+    options = with_defaults(ticket.group(GroupTag.JOB), source, known)
     can_convert = bool(setup.target) and source in formats.CONVERTIBLE
     # A client that asks for one side, or for nothing, has not turned any side.
-    turned_as = sheet_back if _is_two_sided(ticket.group(GroupTag.JOB)) else "normal"
+    turned_as = sheet_back if is_two_sided(ticket.group(GroupTag.JOB)) else "normal"
     is_misturned = (
-        source in RASTERS and _is_two_sided(options) and turned_as != known.sheet_back(source)
+        source in RASTERS and is_two_sided(options) and turned_as != known.sheet_back(source)
     )
     if can_convert and (is_misturned or _needs_conversion(options, source, known)):
         order = replace(_order(options, source, known), source_sheet_back=sheet_back)
@@ -156,12 +129,12 @@ def route(ticket: Message, source: str, known: Knowledge) -> Route:
             _for_device(ticket, _remaining_options(order, options, known), order.target, known),
             order,
         )
-    if _needs_graying(options, known) and setup.mono_only:
+    if needs_graying(options, known) and setup.mono_only:
         raise ConversionError(
             "This printer is for black and white only, and this document cannot be converted to "
             "black and white. Ask your IT staff."
         )
-    if _lacks_copies(options, source, known) and offered_copies(ticket, setup) > 1:
+    if lacks_copies(options, source, known) and offered_copies(ticket, setup) > 1:
         raise ConversionError(
             f"This printer cannot make copies of {NAMES[source]}. Send it as PDF."
         )
@@ -172,102 +145,13 @@ def _untouched(ticket: Message, known: Knowledge) -> Route:
     """Return the route of a document that is not converted, with the copies that we offered."""
     options = ticket.group(GroupTag.JOB)
     copies = offered_copies(ticket, known.setup)
-    if copies == 1 or (known.setup.takes_ipp_options and not _lacks_copies(options, RAW, known)):
+    if copies == 1 or (known.setup.takes_ipp_options and not lacks_copies(options, RAW, known)):
         return Route(ticket)
-    if _has_finisher_for(options, known):
-        raise _cannot_finish_copies()
+    if has_finisher_for(options, known):
+        raise cannot_finish_copies()
     left = Group(GroupTag.JOB, {n: v for n, v in options.attributes.items() if n != "copies"})
     groups = [ticket.operation_group, left] if left.attributes else [ticket.operation_group]
     return Route(replace(ticket, groups=groups), repeats=copies)
-
-
-def _with_defaults(given: Group, source: str, known: Knowledge) -> Group:
-    """Return the job's options, with the printing defaults and "black and white only" applied."""
-    options = dict(given.attributes)
-    defaults = dict(known.defaults)
-    tray = defaults.pop("media-source", None)
-    if source in RASTERS:  # The client has already laid out the pages, and made the copies.
-        defaults = {n: v for n, v in defaults.items() if n in ("sides", "print-color-mode")}
-    if source != JPEG and not known.setup.takes_ipp_options:
-        defaults.pop("orientation-requested", None)
-    members = members_of(options.get("media-col", []))
-    if members:
-        paper = defaults.pop("media", None)
-        if paper and not media.size_in(options["media-col"]):
-            members = media.with_size(members, paper[0].text)
-    if "output-mode" in options:  # Older Apple clients use this name for the colour mode.
-        options.setdefault("print-color-mode", options["output-mode"])
-    options = defaults | options
-    if tray and "media-source" not in members:
-        paper_name = Group(GroupTag.JOB, options).text("media")
-        if media.size_of(paper_name):  # A job may have `media` or `media-col`, but not both.
-            members = media.with_size(members, paper_name)
-            del options["media"]
-        if "media" not in options:
-            members["media-source"] = tray
-    if members:
-        options["media-col"] = collection(members)
-    if known.setup.mono_only:
-        options = {name: items for name, items in options.items() if name not in _COLOR_OPTIONS}
-        options["print-color-mode"] = values(Tag.KEYWORD, "monochrome")
-    return Group(GroupTag.JOB, options)
-
-
-def _is_two_sided(options: Group) -> bool:
-    return options.text("sides").startswith("two-sided")
-
-
-def _is_finished(options: Group) -> bool:
-    """Return whether the job is to be stapled, punched, folded or the like."""
-    asked = {each.number for each in options.attributes.get("finishings", [])}
-    return bool(asked - {NO_FINISHING}) or "finishings-col" in options.attributes
-
-
-def _cannot_finish_copies() -> ConversionError:
-    return ConversionError(
-        "This printer would staple or finish all the copies as one set. Print one copy at a time, "
-        "or without finishing."
-    )
-
-
-def _wants_gray(options: Group) -> bool:
-    return options.text("print-color-mode").endswith(("monochrome", "bi-level"))
-
-
-def _needs_graying(options: Group, known: Knowledge) -> bool:
-    """Return whether the job is to be grey, and the device cannot be asked for that."""
-    device = known.device
-    modes = device.texts("print-color-mode-supported") + device.texts("output-mode-supported")
-    may_print_color = known.setup.device_color is not False
-    return _wants_gray(options) and may_print_color and "monochrome" not in modes
-
-
-def _device_makes_copies(options: Group, media_type: str, known: Knowledge) -> bool:
-    """Return whether the device can make the job's copies itself.
-
-    Devices that keep no page in memory print a raster once, whatever they offer. A device with a
-    finisher has the memory.
-    """
-    ranges = ranges_in(known.device.attributes.get("copies-supported", []))
-    most = max((last for _, last in ranges), default=1)
-    prints_once = media_type in RASTERS and not _has_finisher_for(options, known)
-    return (options.number("copies") or 1) <= (1 if prints_once else most)
-
-
-def _has_finisher_for(options: Group, known: Knowledge) -> bool:
-    """Return whether the job asks for finishing, and an IPP device offers some."""
-    offered = {each.number for each in known.device.attributes.get("finishings-supported", [])}
-    return _is_finished(options) and bool(offered - {NO_FINISHING})
-
-
-def _lacks_copies(options: Group, source: str, known: Knowledge) -> bool:
-    """Return whether the device is known not to make the job's copies.
-
-    A device that does not report copies is still asked to make them, because some devices can do
-    more than they report.
-    """
-    is_known = source in RASTERS or "copies-supported" in known.device.attributes
-    return is_known and not _device_makes_copies(options, source, known)
 
 
 def _needs_conversion(options: Group, source: str, known: Knowledge) -> bool:
@@ -275,9 +159,9 @@ def _needs_conversion(options: Group, source: str, known: Knowledge) -> bool:
     picks_pages = known.device.number("page-ranges-supported")
     return (
         source not in setup.device_formats
-        or _lacks_copies(options, source, known)
+        or lacks_copies(options, source, known)
         or ("page-ranges" in options.attributes and not picks_pages)
-        or _needs_graying(options, known)
+        or needs_graying(options, known)
         # A device may print a colour raster in colour, whatever the job's options say.
         or (setup.mono_only and source in RASTERS and setup.device_color is not False)
     )
@@ -289,10 +173,10 @@ def _order(options: Group, source: str, known: Knowledge) -> Order:
     offered = known.offered
 
     def chosen(name: str) -> Group:
-        return options if _is_offered(options, name, offered) else Group(GroupTag.JOB)
+        return options if is_offered(options, name, offered) else Group(GroupTag.JOB)
 
-    asked = _paper_in(options, offered)
-    size = _size_in(options)
+    asked = paper_in(options, offered)
+    size = size_in(options)
     if size and not asked and setup.takes_ipp_options and max(size) <= _LARGEST_PAPER:
         asked = media.name_for(size)  # The device is asked for this size, and says if it cannot.
     else:
@@ -300,14 +184,14 @@ def _order(options: Group, source: str, known: Knowledge) -> Order:
     usable = (each for each in (asked, offered.text("media-default")) if media.size_of(each))
     paper = next(usable, media.PAPERS["A4"])
     sides = chosen("sides").text("sides")
-    if setup.device_duplex is None and _is_two_sided(options):
+    if setup.device_duplex is None and is_two_sided(options):
         # Two-sided printing is not offered, but asking is safe: a one-sided device ignores it.
         sides = options.text("sides")
     copies = max(options.number("copies") or 1, 1)
-    if _device_makes_copies(options, setup.target, known):
+    if device_makes_copies(options, setup.target, known):
         copies = 1
-    elif copies > 1 and _has_finisher_for(options, known):
-        raise _cannot_finish_copies()
+    elif copies > 1 and has_finisher_for(options, known):
+        raise cannot_finish_copies()
     finishings = (str(each.number) for each in options.attributes.get("finishings", []))
     members = Group(GroupTag.JOB, members_of(options.attributes.get("media-col", [])))
     is_device_gray = setup.device_color is False
@@ -321,7 +205,7 @@ def _order(options: Group, source: str, known: Knowledge) -> Order:
         tray=members.text("media-source"),
         sides=sides or "one-sided",
         finishings=tuple(each for each in finishings if each in known.ppd.finishings),
-        is_gray=_wants_gray(options) or is_device_gray or setup.target == formats.PCL5,
+        is_gray=wants_gray(options) or is_device_gray or setup.target == formats.PCL5,
         is_device_gray=is_device_gray,
         asks_for_color=options.text("print-color-mode") == "color",
         copies=copies,
@@ -364,7 +248,7 @@ def _remaining_options(order: Order, options: Group, known: Knowledge) -> Group:
     """Return the options that are left for the device once the document is converted."""
     done = (*_APPLIED, "copies") if order.copies > 1 else _APPLIED
     left = {name: items for name, items in options.attributes.items() if name not in done}
-    size = _size_in(options)
+    size = size_in(options)
     if not size or max(size) > _LARGEST_PAPER:  # The device must use the paper that was assumed.
         members = members_of(left.get("media-col", []))
         named = options.text("media")  # Some clients name a tray or a type of paper there.
@@ -388,14 +272,14 @@ def _for_device(ticket: Message, options: Group, media_type: str, known: Knowled
     """
     device = known.device
     kept = dict(options.attributes)
-    if "media-col" in kept and "media-col-supported" not in device.attributes:
-        if size := _size_in(options):
-            paper = _paper_in(options, known.offered) or media.name_for(size)
-            kept["media"] = values(Tag.KEYWORD, paper)
+    size = size_in(options)
+    if size and "media-col" in kept and "media-col-supported" not in device.attributes:
+        paper = paper_in(options, known.offered) or media.name_for(size)
+        kept["media"] = values(Tag.KEYWORD, paper)
     if members := members_of(kept.get("media-col", [])):
         ours = [n for n in ("media-source", "media-type") if not device.texts(f"{n}-supported")]
         kept["media-col"] = collection({n: v for n, v in members.items() if n not in ours})
-    if _wants_gray(options) and "output-mode-supported" in device.attributes:
+    if wants_gray(options) and "output-mode-supported" in device.attributes:
         kept["output-mode"] = values(Tag.KEYWORD, "monochrome")
     for name in kept.keys() - {"copies"}:
         offer = f"{name}-supported"

@@ -7,7 +7,8 @@ from django.db.models import Q, QuerySet
 
 from printers.devices.device import Document
 from printers.driverless.attributes import Knowledge
-from printers.driverless.routing import format_of, offered_copies, unsupported_options
+from printers.driverless.options import unsupported_options
+from printers.driverless.routing import format_of, offered_copies
 from printers.jobs import accepting, describing, fitness, store
 from printers.jobs.fitness import Destination
 from printers.jobs.states import Stage

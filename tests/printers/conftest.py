@@ -6,10 +6,17 @@ from django.core.management import call_command
 from django.db import transaction
 
 from printers.agent import fleet
+from printers.devices import observing, statuses
+from printers.devices.device import Device
 from printers.devices.transports import raw
 from printers.jobs import attempt, documents, lane, limits, operations, pacing, sender
-from printers.models import AgentKey
+from printers.models import AgentKey, Printer
+from printers.protocol.documents.formats import RAW
+from printers.protocol.ipp import Group, values
+from printers.protocol.ipp.codes import GroupTag, Tag
 from printers.serving import agent
+from tests.support.driverless import A4, LETTER
+from tests.support.environment import program
 from tests.support.queue import Queue
 
 
@@ -73,3 +80,47 @@ def check_in(client, db, monkeypatch):
         )
 
     return check_in
+
+
+@pytest.fixture
+def tools(monkeypatch):
+    for name in ("bwrap", "gs", "pdftops"):
+        program(name)
+    monkeypatch.setattr("printers.devices.transports.raw._HOLD_SECONDS", 0)
+
+
+@pytest.fixture
+def old(add_printer, socket_device):
+    """Return a function that adds a driverless printer for a PostScript device on a socket."""
+
+    def old(driver=None, name="old", **fields):
+        usual = {"language": "postscript", "can_color": "yes", "can_duplex": "yes"}
+        return add_printer(driver, name, device_uri=socket_device.uri, **usual | fields)
+
+    socket_device.documents = []
+    return old
+
+
+@pytest.fixture
+def modern(add_printer, ipp_device):
+    """Return a function that adds a driverless printer for an IPP device."""
+
+    def modern(formats, more=(), is_polled=True, **fields):
+        ipp_device.attributes |= {
+            "document-format-supported": values(Tag.MEDIA_TYPE, RAW, *formats),
+            "color-supported": values(Tag.BOOLEAN, True),
+            "media-supported": values(Tag.KEYWORD, LETTER, A4),
+            "media-default": values(Tag.KEYWORD, LETTER),
+            "print-color-mode-supported": values(Tag.KEYWORD, "color", "monochrome"),
+            **dict(more),
+        }
+        printer = add_printer(None, "modern", device_uri=ipp_device.uri, **fields)
+        if is_polled:
+            seen = observing.Observation.of_description(
+                Group(GroupTag.PRINTER, ipp_device.attributes)
+            )
+            statuses.record([(Device.of(printer), seen)])
+        return Printer.objects.get(pk=printer.pk)
+
+    ipp_device.documents = []
+    return modern

@@ -12,6 +12,8 @@ from printers.protocol.ipp.codes import GroupTag, Operation
 from printers.runtime.database import in_database, on_request_thread
 from tests.support import ipp_client
 
+PATIENCE = 30  # The seconds that each step may take.
+
 
 class Queue:
     """Speaks IPP to the views, and runs senders in this thread for as long as a test asks."""
@@ -42,7 +44,7 @@ class Queue:
             running = [asyncio.create_task(sender.SendingLoop().run(stop)) for _ in range(senders)]
             try:
                 for number, step in enumerate(steps or [self.is_done]):
-                    deadline = time.monotonic() + 30
+                    deadline = time.monotonic() + PATIENCE
                     while (result := await in_database(step)) is not None and not result:
                         assert time.monotonic() < deadline, (number, await in_database(self.told))
                         await asyncio.sleep(0.01)

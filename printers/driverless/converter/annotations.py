@@ -8,8 +8,11 @@ from pikepdf import AnnotationFlag, Array, Dictionary, Matrix, Name, Object, Pag
 from printers.driverless.converter import damage, fields, renderers
 from printers.driverless.converter.drawing import dictionary_in, numbers_in, rectangle_in
 
-# These have nothing to print, unless they bring an appearance.
-_BLANK = {Name.Popup, Name.Screen, Name.Movie, Name.Sound, Name.RichMedia}
+# The kinds that viewers draw from their properties, besides form fields and text boxes.
+_SHAPES = (
+    *("/Square", "/Circle", "/Line", "/Polygon", "/PolyLine", "/Ink", "/Link", "/Stamp", "/Text"),
+    *("/Highlight", "/Underline", "/StrikeOut", "/Squiggly"),
+)
 # These lead back to pages or to other annotations, and do not change how an annotation looks.
 _LINKS = {"/P", "/Parent", "/Popup", "/IRT", "/A", "/AA", "/Dest", "/AP", "/OC", "/F"}
 
@@ -32,10 +35,10 @@ def printed_on(pdf: Pdf, pages: dict[int, Page]) -> dict[int, list[tuple[Stream,
                 drawn = fields.widget(pdf, annotation)
             elif kind == Name.FreeText and drawn is None:
                 drawn = fields.free_text(pdf, annotation)
-            elif drawn is None and kind not in _BLANK and "/AS" not in annotation:
+            elif drawn is None and str(kind) in _SHAPES:
                 left_to_ghostscript.append((number, len(placed[number]), annotation))
                 continue
-            if drawn is not None and (matrix := _place(pdf, page, annotation, drawn)):
+            if drawn is not None and (matrix := _place(pdf, page, annotation, drawn)) is not None:
                 placed[number].append((_in_layer(drawn, annotation), matrix))
     if left_to_ghostscript:
         drawings = _drawn_by_ghostscript(pdf, [(pages[n], a) for n, _, a in left_to_ghostscript])
@@ -97,14 +100,14 @@ def _drawn_by_ghostscript(pdf: Pdf, annotations: list[tuple[Page, Object]]) -> l
         bare = Dictionary({k: v for k, v in annotation.items() if k not in _LINKS})
         bare.F = int(AnnotationFlag.print)
         sheet = blank.add_blank_page()
+        del sheet.obj.Contents
         sheet.obj.Annots = [blank.copy_foreign(pdf.make_indirect(bare))]
         if box := rectangle_in(page.obj.get("/MediaBox")):
             sheet.obj.MediaBox = box.as_array()
         corners.append((box.llx, box.lly) if box else (0, 0))
     blank.save(path)
-    renderers.rewrite(path, len(annotations))
     drawings = []
-    source = pikepdf.open(path)
+    source = pikepdf.open(renderers.rewritten(path))
     for sheet, corner in zip(source.pages, corners, strict=True):
         drawn = pdf.make_stream(
             b"\n".join(each.read_bytes() for each in damage.contents_of(sheet)),

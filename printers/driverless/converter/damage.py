@@ -3,6 +3,7 @@
 import io
 import re
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -16,9 +17,10 @@ from printers.driverless.order import ConversionError
 _CHUNK_BYTES = 1024**2
 _FLUSHED = b"\0\0\xff\xff"  # Some programs end their zlib data with a flush, and no last block.
 _PICTURE_FILTERS = frozenset(["/DCTDecode", "/JPXDecode", "/JBIG2Decode", "/CCITTFaxDecode"])
+_ASIAN = ("GB1", "CNS1", "Japan1", "Japan2", "Korea1", "KR")  # Adobe's character collections.
 _OPERATORS = re.compile(
-    r"[bBfW]\*?|B[DM]C|[BE][ITX]|EMC|cm|CS|cs|d[01]|Do|[DM]P|gs|re|RG|rg|ri|SCN?|scn?|sh"
-    r"|T[*cdDfjJLmrswz]|[cdFGghijJKklmMnqQsSvwy'\"]|INLINE IMAGE"
+    rb"[bBfW]\*?|B[DM]C|[BE][ITX]|EMC|cm|CS|cs|d[01]|Do|[DM]P|gs|re|RG|rg|ri|SCN?|scn?|sh"
+    rb"|T[*cdDfjJLmrswz]|[cdFGghijJKklmMnqQsSvwy'\"]|INLINE IMAGE"
 )
 
 
@@ -39,17 +41,14 @@ def blaming(number: int) -> Iterator[None]:
         ) from error
 
 
-def check(pages: dict[int, Page], *, thoroughly: bool = False) -> None:
-    """Raise `ConversionError` if a page is damaged. `thoroughly` also reads each instruction."""
+def check(pages: dict[int, Page]) -> None:
+    """Raise `ConversionError` if a page is damaged."""
     seen: set[tuple[int, int]] = set()
     for number, page in pages.items():
         with blaming(number):
-            for stream in contents_of(page):
+            for stream in (*contents_of(page), *_drawn_by(page.obj, seen)):
                 _check_data(stream)
-            for stream in _drawn_by(page.obj, seen):
-                _check_data(stream)
-            if thoroughly:
-                _check_instructions(page)
+            _check_instructions(page)
 
 
 def contents_of(page: Page) -> list[Stream]:
@@ -75,12 +74,27 @@ def _drawn_by(owner: Object, seen: set[tuple[int, int]]) -> Iterator[Stream]:
             yield from _drawn_by(each, seen)
 
 
-def has_unmapped_font(pages: dict[int, Page]) -> bool:
-    """Return whether a TrueType font lacks its table of characters. Poppler would print boxes."""
+def _fonts(pages: dict[int, Page]) -> Iterator[Object]:
     seen: set[tuple[int, int]] = set()
     owners = (each for page in pages.values() for each in (page.obj, *_drawn_by(page.obj, seen)))
-    fonts = (f for each in owners for f in _resources(each, "/Font") if isinstance(f, Dictionary))
-    files = (dictionary_in(each, "/FontDescriptor").get("/FontFile2") for each in fonts)
+    return (f for each in owners for f in _resources(each, "/Font") if isinstance(f, Dictionary))
+
+
+def lacks_asian_font(pages: dict[int, Page]) -> bool:
+    """Return whether a Chinese, Japanese or Korean font is left for the reader to supply."""
+    for font in _fonts(pages):
+        parts = font.get("/DescendantFonts")
+        for part in parts if isinstance(parts, Array) else ():
+            collection = str(dictionary_in(part, "/CIDSystemInfo").get("/Ordering"))
+            keys = dictionary_in(part, "/FontDescriptor").keys()
+            if collection in _ASIAN and not any(each.startswith("/FontFile") for each in keys):
+                return True
+    return False
+
+
+def has_unmapped_font(pages: dict[int, Page]) -> bool:
+    """Return whether a TrueType font lacks its table of characters. Poppler would print boxes."""
+    files = (dictionary_in(each, "/FontDescriptor").get("/FontFile2") for each in _fonts(pages))
     for file in {each.objgen: each for each in files if isinstance(each, Stream)}.values():
         try:
             program = file.read_bytes()
@@ -117,11 +131,15 @@ def _check_zlib(data: bytes) -> None:
 
 
 def _check_instructions(page: Page) -> None:
-    """Raise if a page draws a picture that is missing, or if over a tenth of it is gibberish."""
-    instructions = pikepdf.parse_content_stream(page)
-    names = [each.operator.unparse().decode("latin-1") for each in instructions]
-    unknown = sum(not _OPERATORS.fullmatch(name) for name in names)
-    drawn = (each.operands for each, name in zip(instructions, names, strict=True) if name == "Do")
+    """Raise if a page draws a picture that is missing, or if much of it is gibberish."""
+    try:
+        instructions = pikepdf.parse_content_stream(page)
+    except TypeError:  # An operator is out of place, which viewers overlook.
+        return
+    names = [each.operator.unparse() for each in instructions]
+    unknown = sum(n for name, n in Counter(names).items() if not _OPERATORS.fullmatch(name))
+    drawn = (each.operands for each, name in zip(instructions, names, strict=True) if name == b"Do")
     present = dictionary_in(page.resources, "/XObject")
-    if unknown > len(names) / 10 or any(name not in present for each in drawn for name in each):
+    is_lost = any(isinstance(n, Name) and n not in present for each in drawn for n in each)
+    if is_lost or unknown > max(len(names) / 10, 2):
         raise _DamageError

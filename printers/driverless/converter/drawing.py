@@ -28,6 +28,11 @@ def dictionary_in(owner: Object, key: str) -> Object:
     return found if isinstance(found, Dictionary) else Dictionary()
 
 
+def is_set(owner: Object, key: str) -> bool:
+    found: object = owner.get(key)
+    return found is True
+
+
 def form(pdf: Pdf, box: Rectangle, content: bytes, resources: Object) -> Stream:
     """Return a form XObject: a drawing that is clipped to `box`."""
     return pdf.make_stream(

@@ -12,7 +12,13 @@ from typing import Any, NamedTuple
 import pikepdf
 from pikepdf import Array, Dictionary, FormFieldFlag, Matrix, Name, Object, Pdf, Rectangle, Stream
 
-from printers.driverless.converter.drawing import dictionary_in, form, numbers_in, rectangle_in
+from printers.driverless.converter.drawing import (
+    dictionary_in,
+    form,
+    is_set,
+    numbers_in,
+    rectangle_in,
+)
 from printers.driverless.converter.lettering import Lettering
 
 _DEEPEST_FIELD = 50
@@ -75,7 +81,7 @@ def is_stale(pdf: Pdf, field: Object, drawn: Stream) -> bool:
 
     A script may have formatted the value for the appearance, as "1,200.00 €" for 1200.
     """
-    is_asked = dictionary_in(pdf.Root, "/AcroForm").get("/NeedAppearances") is True
+    is_asked = is_set(dictionary_in(pdf.Root, "/AcroForm"), "/NeedAppearances")
     if not is_asked or inherited(field, "/FT") not in (Name.Tx, Name.Ch):
         return False
     shown = b"".join(
@@ -104,7 +110,7 @@ def _style_of(pdf: Pdf, field: Object) -> _Style:
     key, size = (_FONT.findall(default) or [("/Helv", "0")])[-1]
     font = dictionary_in(dictionary_in(dictionary_in(usual, "/DR"), "/Font"), key)
     color = [float(each) for each in (_COLOR.findall(default) or ["0"])[-1].split()]
-    alignment = {1: 0.5, 2: 1}.get(inherited(field, "/Q") or usual.get("/Q", 0), 0)
+    alignment = {1: 0.5, 2: 1}.get(int(inherited(field, "/Q") or usual.get("/Q", 0)), 0)
     return _Style(Lettering(str(font.get("/BaseFont", key))), abs(float(size)), color, alignment)
 
 

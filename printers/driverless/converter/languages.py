@@ -1,6 +1,5 @@
-"""Writes the arranged sheets in a device's language, with the commands for the job's options."""
+"""Writes the arranged sheets in a printer language, with the commands for the job's options."""
 
-import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,8 +8,8 @@ from typing import IO
 from printers.driverless.converter import renderers
 from printers.driverless.converter.renderers import CHUNK_BYTES, ComplaintError
 from printers.driverless.order import Order
-from printers.protocol.documents import media, raster
-from printers.protocol.documents.formats import PCL5, PCLXL, PDF, POSTSCRIPT, PWG_RASTER, RASTERS
+from printers.protocol.documents import media
+from printers.protocol.documents.formats import PCL5, PCLXL, PDF, POSTSCRIPT
 
 _EXIT_LANGUAGE = "\x1b%-12345X"
 _END_OF_JOB = "\x04"
@@ -19,31 +18,13 @@ _PJL_PAPERS |= {media.PAPERS["Executive"]: "EXECUTIVE", media.PAPERS["Tabloid"]:
 _HEX = re.compile(r"<((?:[0-9A-Fa-f]{2}\s*)+)>")
 
 
-def can_repeat(order: Order) -> bool:
-    """Return whether copies are made by sending the output again, so that one is enough."""
-    return order.is_collated and order.target != PDF
+def write(order: Order, sheets: Path, output: IO[bytes]) -> None:
+    language = {PDF: _pdf, POSTSCRIPT: _postscript, PCLXL: _pcl_xl, PCL5: _pcl5}[order.target]
+    output.writelines(language(order, sheets))
+    output.flush()
 
 
-def shares(order: Order, sides: int, workers: int) -> list[range]:
-    """Return the sides for each worker. Only a raster can be joined from parts."""
-    count = min(workers, sides) if order.target in RASTERS else 1
-    ends = [sides * part // count + 1 for part in range(count + 1)]
-    return list(itertools.starmap(range, itertools.pairwise(ends)))
-
-
-def write(order: Order, sheets: Path, sides: range, total: int, output: IO[bytes]) -> None:
-    """Write some sides of the arranged PDF. `total` counts all that the device will get."""
-    needs_graying = order.is_gray and not order.is_device_gray and not order.as_pictures
-    if needs_graying and order.target in (PDF, POSTSCRIPT):
-        renderers.rewrite(sheets, len(sides), "-sColorConversionStrategy=Gray")
-    if order.target in RASTERS:
-        output.writelines(_raster(order, sheets, sides, total))
-    else:
-        language = {PDF: _pdf, POSTSCRIPT: _postscript, PCLXL: _pcl_xl, PCL5: _pcl5}[order.target]
-        output.writelines(language(order, sheets, sides))
-
-
-def _pdf(order: Order, sheets: Path, sides: range) -> Iterator[bytes]:
+def _pdf(order: Order, sheets: Path) -> Iterator[bytes]:
     """Yield the PDF. It cannot itself ask for two sides, so PJL does that if IPP cannot."""
     settings = {
         "PAPER": _PJL_PAPERS.get(order.paper),
@@ -76,7 +57,7 @@ def _features(order: Order) -> dict[str, str]:
     }
 
 
-def _postscript(order: Order, sheets: Path, sides: range) -> Iterator[bytes]:
+def _postscript(order: Order, sheets: Path) -> Iterator[bytes]:
     ppd, features = order.ppd, _features(order)
     in_job_control = {name: code for name, code in features.items() if "@PJL" in code}
     # A device that lacks a feature stops with an error, which must not end the job.
@@ -91,7 +72,7 @@ def _postscript(order: Order, sheets: Path, sides: range) -> Iterator[bytes]:
         before += "".join(in_job_control.values())
         before += ppd.job_control.get("JCLToPSInterpreter", "@PJL ENTER LANGUAGE=POSTSCRIPT\n")
         after = ppd.job_control.get("JCLEnd") or _EXIT_LANGUAGE
-    chunks = renderers.as_postscript(sheets, len(sides), ppd.level, ppd.resolution)
+    chunks = renderers.as_postscript(sheets, ppd.level, ppd.resolution)
     yield _unescaped(before)
     yield from _edited(chunks, b"\n%%BeginSetup\n", b"\n%%BeginSetup\n" + setup.encode("latin-1"))
     yield _unescaped(after)
@@ -112,45 +93,18 @@ def _edited(chunks: Iterator[bytes], old: bytes, new: bytes) -> Iterator[bytes]:
         raise ComplaintError("The output has no place for the job's options")
 
 
-def _pcl_xl(order: Order, sheets: Path, sides: range) -> Iterator[bytes]:
+def _pcl_xl(order: Order, sheets: Path) -> Iterator[bytes]:
     options = [
         f"-sDEVICE={'pxlmono' if order.is_gray else 'pxlcolor'}",
         *(f"-r{order.resolution}", "-dNOINTERPOLATE"),
         f"-dDuplex={str(order.is_two_sided).lower()}",
         f"-dTumble={str(order.tumbles).lower()}",
     ]
-    return renderers.by_ghostscript(sheets, sides, options)
+    return renderers.by_ghostscript(sheets, *options)
 
 
-def _pcl5(order: Order, sheets: Path, sides: range) -> Iterator[bytes]:
+def _pcl5(order: Order, sheets: Path) -> Iterator[bytes]:
     """Yield PCL 5. Ghostscript asks for two sides and the long edge, whatever its options say."""
-    chunks = renderers.by_ghostscript(sheets, sides, ["-sDEVICE=ljet4d", f"-r{order.resolution}"])
+    chunks = renderers.by_ghostscript(sheets, "-sDEVICE=ljet4d", f"-r{order.resolution}")
     mode = 2 if order.tumbles else order.is_two_sided
     return _edited(chunks, b"\x1b&l1S", b"\x1b&l%dS" % mode)
-
-
-def _raster(order: Order, sheets: Path, sides: range, total: int) -> Iterator[bytes]:
-    """Yield Ghostscript's PWG raster with our own headers, which may be Apple's.
-
-    Every page has the same header. Its long runs of zeros never occur in compressed pixels.
-    """
-    space, bits = raster.TYPES[order.raster_type]
-    color = f"-dcupsColorSpace={space}", f"-dcupsBitsPerColor={bits}"
-    options = ["-sDEVICE=pwgraster", f"-r{order.resolution}", *color]
-    chunks = renderers.by_ghostscript(sheets, sides, options)
-    rest = next(chunks, b"").removeprefix(raster.opening(PWG_RASTER, total))
-    theirs = rest[: raster.HEADER_BYTES]
-    header = raster.Header.decode(theirs)
-    header = header._replace(is_two_sided=order.is_two_sided, tumbles=order.tumbles)
-    side = sides[0]
-    for chunk in itertools.chain([b""], chunks):
-        *whole, rest = (rest + chunk).split(theirs)
-        for pixels in whole:
-            turn = order.turn_of(side)
-            yield pixels + header.encode(order.target, order.paper, total, turn)
-            side += 1
-        yield rest[: -len(theirs)]
-        rest = rest[-len(theirs) :]
-    yield rest
-    if side != sides.stop:
-        raise ComplaintError("The raster lacks pages")

@@ -3,7 +3,7 @@
 import zlib
 from collections import Counter
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pikepdf import Dictionary, Matrix, Name, Object, Page, Pdf, Rectangle, Stream
 
@@ -90,14 +90,14 @@ def _leaf(pdf: Pdf, page: Page, appearances: list[tuple[Stream, Matrix]]) -> Lea
 
 
 def _as_form(pdf: Pdf, page: Page, box: Rectangle) -> Stream:
-    """Return a page's content as a form. Scaling the content itself would not scale its patterns."""
-    streams = damage.contents_of(page)
+    """Return a page's content as a form, which unlike a page scales together with its patterns."""
+    streams = [each for each in damage.contents_of(page) if each.read_raw_bytes().strip()]
     if len(streams) == 1:
         drawn = form(pdf, box, streams[0].read_raw_bytes(), page.resources)
         for key in {"/Filter", "/DecodeParms"} & streams[0].keys():
             drawn[key] = streams[0][key]
     else:
-        joined = b"\n".join(each.read_bytes() for each in streams if each.read_raw_bytes().strip())
+        joined = b"\n".join(each.read_bytes() for each in streams)
         drawn = form(pdf, box, zlib.compress(joined, 1), page.resources)
         drawn.Filter = Name.FlateDecode
     return drawn
@@ -111,7 +111,7 @@ def _placed(forms: list[tuple[Stream, Matrix]]) -> tuple[bytes, Dictionary]:
 
 
 def _on_own_paper(order: Order, leaves: list[Leaf]) -> Order:
-    """Choose the paper that most pages are made for, or the default if some need that larger one."""
+    """Choose the paper that most pages are made for, unless some need the larger default paper."""
 
     def area(paper: str) -> int:
         width, height = media.size_of(paper) or (0, 0)
@@ -126,7 +126,7 @@ def _on_own_paper(order: Order, leaves: list[Leaf]) -> Order:
     return replace(order, paper=usual, size=media.size_of(usual) or order.size)
 
 
-def _side(pdf: Pdf, order: Order, number: int, leaves: list[Leaf]) -> dict[str, object]:
+def _side(pdf: Pdf, order: Order, number: int, leaves: list[Leaf]) -> dict[str, Any]:
     width, height = order.size.in_points()
     if order.target in RASTERS:  # CUPS's clients round the paper down to whole pixels too.
         dpi = order.resolution

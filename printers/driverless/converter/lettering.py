@@ -71,7 +71,7 @@ class Lettering:
         self._pattern = family + ":bold" * bool(is_bold) + ":italic" * bool(is_italic)
 
     def _runs(self, line: str) -> list[tuple[_Face, str]]:
-        """Return the line's parts with their fonts. One font for all lets Pillow order the parts."""
+        """Return the line's parts with their fonts. Pillow can order only a single part."""
         faces = _faces(self._pattern)
         is_reversed = any(unicodedata.bidirectional(each) in ("R", "AL") for each in line)
         whole = next((each for each in faces if each.has(line)), None)
@@ -120,10 +120,16 @@ class Lettering:
             pen += font.getlength(run)
 
 
+def require_fonts_for(letters: set[str]) -> None:
+    faces = _faces("Helvetica")
+    if missing := "".join(each for each in letters if not any(f.has(each) for f in faces)):
+        raise _no_font(missing)
+
+
 def _no_font(text: str) -> ConversionError:
     letter = max(text)
-    script = unicodedata.name(letter, "unknown").split()[0].capitalize()
+    script = unicodedata.name(letter, "unknown").split()[0].capitalize().replace("Cjk", "Chinese")
     return ConversionError(
-        f"A form field or comment has letters ({script}) for which the server has no font. Print "
-        "it from a viewer, or ask your IT staff to install such a font."
+        f"The document has letters ({script}) for which neither it nor the server has a font. "
+        "Print it from a viewer, or ask your IT staff to install such a font."
     )

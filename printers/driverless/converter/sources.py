@@ -2,23 +2,26 @@
 
 import array
 import ctypes
+import io
 import os
 import sys
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
-from typing import IO, Any
+from functools import cache
+from typing import IO, Any, BinaryIO, cast
 
 import pikepdf
+import pypdfium2
 from pikepdf import Dictionary, Matrix, Name, Pdf
 from PIL import ExifTags, JpegImagePlugin
 
+from printers.driverless.converter.drawing import is_set
 from printers.driverless.order import ConversionError, Order, unreadable
 from printers.protocol.documents import raster
 from printers.protocol.documents.formats import JPEG, PDF
 from printers.protocol.documents.raster import Header
 
-_SPACES = {1: Name.DeviceGray, 3: Name.DeviceRGB, 4: Name.DeviceCMYK}  # By their colours.
+SPACES = {1: Name.DeviceGray, 3: Name.DeviceRGB, 4: Name.DeviceCMYK}  # By their colours.
 _RASTER_COLORS = {
     **dict.fromkeys((raster.WHITE, raster.SGRAY, raster.BLACK), 1),
     **dict.fromkeys((raster.RGB, raster.SRGB, raster.ADOBE_RGB), 3),
@@ -34,7 +37,7 @@ _EXIF_TURNS = {
     7: Matrix(0, 1, 1, 0, 0, 0),
     8: Matrix(0, 1, -1, 0, 1, 0),
 }
-_PICTURE_DPI = 300
+_PHOTO_DPI = 300  # For a photo that does not state its own.
 _END_MARK = Header(7, 5, 72, 72, raster.SGRAY, 8, 8)
 _END_MARK_PIXELS = b"\x04\x06\x00"  # Five equal lines, each of seven equal pixels.
 _BAND_BYTES = 1024**2
@@ -48,22 +51,26 @@ def opened(document: IO[bytes], order: Order) -> Pdf:
 
 
 def _pdf(document: IO[bytes]) -> Pdf:
+    # The libraries repair a damaged file with whatever is left of it, and at most warn.
+    document.seek(max(document.seek(0, os.SEEK_END) - 65536, 0))
+    has_end = b"%%EOF" in document.read().rpartition(b"endobj")[2]
     try:
-        pdf = pikepdf.open(document)
+        pdf = pikepdf.open(cast(BinaryIO, document))
+        warnings = " ".join(map(str, pdf.get_warnings())).lower()
     except pikepdf.PasswordError:
         note = "The PDF is protected by a password. Open it, and print it from the viewer."
         raise ConversionError(note, "document-password-error") from None
-    if pdf.Root.get("/NeedsRendering") is True or "/Collection" in pdf.Root:
+    except pikepdf.PdfError:
+        pypdfium2.PdfDocument(document).save(repaired := io.BytesIO())
+        pdf, warnings = pikepdf.open(repaired), "reconstructed"
+    if is_set(pdf.Root, "/NeedsRendering") or "/Collection" in pdf.Root:
         raise ConversionError(
             "This PDF is a dynamic form or a portfolio, whose pages hold only a notice. Open it in "
             "Adobe Reader, and print it from there."
         )
-    # qpdf repairs a damaged file with whatever is left of it, and only warns.
-    warnings = " ".join(map(str, pdf.get_warnings())).lower()
     if "reconstruct" in warnings:
-        document.seek(max(document.seek(0, os.SEEK_END) - 65536, 0))
-        has_end = b"%%EOF" in document.read().rpartition(b"endobj")[2]
-        if not has_end or not all("/Contents" in page or "/Annots" in page for page in pdf.pages):
+        are_whole = all("/Contents" in page or "/Annots" in page for page in pdf.pages)
+        if not has_end or not are_whole:
             raise unreadable()
     if "pages tree includes" in warnings or not pdf.pages:
         raise unreadable()
@@ -83,7 +90,7 @@ def _photo(document: IO[bytes]) -> Pdf:
     photo, pdf = checked_jpeg(document), Pdf.new()
     orientation = photo.getexif().get(ExifTags.Base.Orientation, 1)
     colors = len(photo.getbands())
-    described: dict[str, Any] = {"ColorSpace": _SPACES[colors], "Filter": Name.DCTDecode}
+    described: dict[str, Any] = {"ColorSpace": SPACES[colors], "Filter": Name.DCTDecode}
     # A profile whose colour space is not the picture's would make the renderer drop the picture.
     if (profile := photo.info.get("icc_profile") or b"")[16:20] == b"RGB " and colors == 3:
         described["ColorSpace"] = [Name.ICCBased, pdf.make_stream(profile, N=3)]
@@ -92,10 +99,10 @@ def _photo(document: IO[bytes]) -> Pdf:
     document.seek(0)
     picture = image(pdf, document.read(), photo.size, BitsPerComponent=8, **described)
     dpi = photo.info.get("dpi", (0, 0))
-    dpi = dpi if min(dpi) >= 72 else (_PICTURE_DPI, _PICTURE_DPI)
+    dpi = dpi if min(dpi) >= 72 else (_PHOTO_DPI, _PHOTO_DPI)
     points = [pixels * 72 / float(each) for pixels, each in zip(photo.size, dpi, strict=True)]
     width, height = reversed(points) if orientation in (5, 6, 7, 8) else points
-    _add_page(pdf, picture, (width, height), _EXIF_TURNS.get(orientation, Matrix()))
+    add_page(pdf, picture, (width, height), _EXIF_TURNS.get(orientation, Matrix()))
     return pdf
 
 
@@ -106,7 +113,7 @@ def image(pdf: Pdf, data: bytes, size: tuple[int, int], **described: Any) -> pik
     return pdf.make_stream(data, Width=width, Height=height, **usual | described)
 
 
-def _add_page(pdf: Pdf, picture: pikepdf.Stream, size: tuple[float, float], turn: Matrix) -> None:
+def add_page(pdf: Pdf, picture: pikepdf.Stream, size: tuple[float, float], turn: Matrix) -> None:
     placing = turn @ Matrix().scaled(*size)
     page = Dictionary(
         Type=Name.Page,
@@ -125,7 +132,7 @@ def _raster(document: IO[bytes], order: Order) -> Pdf:
             pdf,
             data,
             (header.width, header.height),
-            ColorSpace=_SPACES[colors],
+            ColorSpace=SPACES[colors],
             BitsPerComponent=header.color_bits,
             Decode=[1, 0] if header.color_space == raster.BLACK else [0, 1] * colors,
         )
@@ -134,10 +141,18 @@ def _raster(document: IO[bytes], order: Order) -> Pdf:
         across, down = raster.back_turn(
             order.source_sheet_back if is_back else "normal", bool(header.tumbles)
         )
-        _add_page(pdf, picture, header.points, Matrix(across, 0, 0, down, across < 0, down < 0))
+        add_page(pdf, picture, header.points, Matrix(across, 0, 0, down, across < 0, down < 0))
     if not pdf.pages:
         raise unreadable()
     return pdf
+
+
+@cache
+def cups_library() -> ctypes.CDLL:
+    """Return the library that reads and writes raster. Ghostscript's package brings it along."""
+    cups = ctypes.CDLL("libcups.so.2")
+    cups.cupsRasterOpen.restype = ctypes.c_void_p
+    return cups
 
 
 def _raster_pages(document: IO[bytes], media_type: str) -> Iterator[tuple[Header, bytes]]:
@@ -150,12 +165,11 @@ def _raster_pages(document: IO[bytes], media_type: str) -> Iterator[tuple[Header
     document.write(_END_MARK.encode(media_type) + _END_MARK_PIXELS)
     document.flush()
     os.lseek(document.fileno(), 0, os.SEEK_SET)
-    cups = ctypes.CDLL("libcups.so.2")
-    cups.cupsRasterOpen.restype = ctypes.c_void_p
+    cups = cups_library()
     stream = ctypes.c_void_p(cups.cupsRasterOpen(document.fileno(), 0))
     buffer = ctypes.create_string_buffer(_BAND_BYTES)
     while cups.cupsRasterReadHeader2(stream, buffer):
-        header = Header.decode(buffer[: raster.HEADER_BYTES], sys.byteorder)  # type: ignore[arg-type]
+        header = Header.decode(raster.in_native_order(buffer.raw[: raster.HEADER_BYTES]))
         if header[:7] == _END_MARK[:7]:
             return
         if header.color_space not in _RASTER_COLORS:
@@ -172,18 +186,3 @@ def _raster_pages(document: IO[bytes], media_type: str) -> Iterator[tuple[Header
             pieces.append(deflater.compress(band))
         yield header, b"".join([*pieces, deflater.flush()])
     raise unreadable()
-
-
-def pictures_of(path: Path, order: Order) -> Pdf:
-    """Return a PDF whose pages are pictures of another's, as Chrome's viewer (PDFium) draws them."""
-    import pypdfium2  # Few documents need it.
-
-    pdf = Pdf.new()
-    for page in pypdfium2.PdfDocument(path.read_bytes()):
-        drawn = page.render(_PICTURE_DPI / 72, grayscale=order.is_gray).to_pil()
-        space = _SPACES[len(drawn.getbands())]
-        data = zlib.compress(drawn.tobytes(), 1)
-        picture = image(pdf, data, drawn.size, ColorSpace=space, BitsPerComponent=8)
-        _add_page(pdf, picture, page.get_size(), Matrix())
-        page.close()
-    return pdf

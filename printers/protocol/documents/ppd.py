@@ -7,6 +7,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 from printers.protocol.documents import media
 
@@ -163,7 +164,7 @@ def _finishings(
             if "landscape" not in words and (place := _PLACES[kind].get(" ".join([count, *edges]))):
                 found.setdefault(place, code)
         if choices:
-            found[kind] = choices[min(choices, key=_oddness)]
+            found[kind] = choices[min(choices, key=partial(_oddness, kind))]
     return {str(number): code for number, code in sorted(found.items())}
 
 
@@ -186,8 +187,8 @@ def _finishing_choices(choices: dict[str, tuple[str, str]], named: str) -> dict[
     return found if can_be_off else {}
 
 
-def _oddness(words: str) -> tuple[bool, ...]:
+def _oddness(kind: int, words: str) -> tuple[bool, ...]:
     """Rank a choice for a job that names no place. Most people want the left of an upright page."""
-    several = bool(re.search(_COUNTS["2"], words)) and "stap" in words
+    several = bool(re.search(_COUNTS["2"], words))
     is_elsewhere = bool(re.search("right|bottom|lower|landscape", words))
-    return several, is_elsewhere, not re.search(r"left|\bport l", words)
+    return is_elsewhere, several and kind == _STAPLE, not re.search(r"left|\bport l", words)

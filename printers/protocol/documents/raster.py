@@ -1,7 +1,7 @@
 """The headers of PWG raster (PWG 5102.4) and Apple raster. Their pages are compressed alike."""
 
 import struct
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from printers.protocol.documents.formats import APPLE_RASTER
 
@@ -40,6 +40,12 @@ def opening(media_type: str, pages: int) -> bytes:
     return b"UNIRAST\0" + pages.to_bytes(4) if media_type == APPLE_RASTER else b"RaS2"
 
 
+def in_native_order(header: bytes) -> bytes:
+    """Turn a PWG header's numbers to the byte order that CUPS's library uses, or back."""
+    numbers = struct.unpack_from(">81I", header, 256)
+    return header[:256] + struct.pack("=81I", *numbers) + header[580:]
+
+
 class Header(NamedTuple):
     """What one page is like."""
 
@@ -54,8 +60,8 @@ class Header(NamedTuple):
     tumbles: int = 0
 
     @classmethod
-    def decode(cls, data: bytes, order: Literal["big", "little"] = "big") -> Self:
-        return cls(**{n: int.from_bytes(data[at : at + 4], order) for n, at in _OFFSETS.items()})
+    def decode(cls, data: bytes) -> Self:
+        return cls(**{name: int.from_bytes(data[at : at + 4]) for name, at in _OFFSETS.items()})
 
     @property
     def line_bytes(self) -> int:

@@ -1,8 +1,6 @@
-"""Jobs from clients without a driver, through the real Ghostscript and cups-filters."""
+"""Jobs from clients without a driver, through the real converter."""
 
-import asyncio
 import io
-import os
 import re
 import struct
 import subprocess
@@ -12,27 +10,27 @@ from contextlib import ExitStack
 import pytest
 from django.core.management import call_command
 
-from printers.devices import observing, statuses
+from printers.devices import statuses
 from printers.devices.device import Device
 from printers.driverless import conversion, sandbox
 from printers.driverless.setup import advice_on
 from printers.jobs import converting, help_desk
 from printers.jobs.fitness import Destination
-from printers.models import Job, Printer, SettingsProfile
+from printers.models import Printer, SettingsProfile
 from printers.protocol.documents.formats import APPLE_RASTER, JPEG, PDF, POSTSCRIPT, PWG_RASTER, RAW
-from printers.protocol.documents.media import PAPERS, size_in, with_size
-from printers.protocol.ipp import Group, values
+from printers.protocol.documents.media import size_in, with_size
+from printers.protocol.ipp import values
 from printers.protocol.ipp.codes import GroupTag, Operation, Status, Tag
 from printers.protocol.ipp.structures import collection, members_of, number_range, resolutions
 from printers.protocol.windows.bin_file import BinFile
 from printers.protocol.windows.devmode import DevMode
 from tests.support import documents, pages
 from tests.support.devices import SocketDevice
-from tests.support.environment import program
+from tests.support.driverless import A4, LETTER, LONG_EDGE, offered, options, send, sent_to
+from tests.support.environment import ROOT
 from wprn_site.demo import DRIVER_FOLDER
 
-A4, LETTER = PAPERS["A4"], PAPERS["Letter"]
-LONG_EDGE = "two-sided-long-edge"
+pytestmark = pytest.mark.usefixtures("tools")
 VENDORS_LINES = b"""
 *cupsFilter: "application/vnd.cups-postscript 0 /usr/bin/touch"
 *FoomaticRIPCommandLine: "touch /tmp/ran"
@@ -49,92 +47,12 @@ VENDORS_LINES = b"""
 """
 
 
-def options(**given):
-    def typed(value):
-        tag = Tag.INTEGER if isinstance(value, int) else Tag.KEYWORD
-        return value if isinstance(value, list) else values(tag, value)
-
-    return [Group(GroupTag.JOB, {n.replace("_", "-"): typed(v) for n, v in given.items()})]
-
-
-@pytest.fixture(autouse=True)
-def tools(monkeypatch):
-    for name in ("bwrap", "gs", "pdfinfo"):
-        program(name)
-    monkeypatch.setattr("printers.devices.transports.raw._HOLD_SECONDS", 0)
-
-
 @pytest.fixture
 def no_tools(monkeypatch):
     monkeypatch.setattr(sandbox, "_PACKAGES", {"ghostscript": ["a-missing-program"]})
     sandbox._check_programs.cache_clear()
     yield
     sandbox._check_programs.cache_clear()
-
-
-@pytest.fixture
-def old(add_printer, socket_device):
-    """Return a function that adds a driverless printer for a PostScript device on a socket."""
-
-    def old(driver=None, name="old", **fields):
-        usual = {"language": "postscript", "can_color": "yes", "can_duplex": "yes"}
-        return add_printer(driver, name, device_uri=socket_device.uri, **usual | fields)
-
-    socket_device.documents = []
-    return old
-
-
-@pytest.fixture
-def modern(add_printer, ipp_device):
-    """Return a function that adds a driverless printer for an IPP device."""
-
-    def modern(formats, more=(), is_polled=True, **fields):
-        ipp_device.attributes |= {
-            "document-format-supported": values(Tag.MEDIA_TYPE, RAW, *formats),
-            "color-supported": values(Tag.BOOLEAN, True),
-            "media-supported": values(Tag.KEYWORD, LETTER, A4),
-            "media-default": values(Tag.KEYWORD, LETTER),
-            "print-color-mode-supported": values(Tag.KEYWORD, "color", "monochrome"),
-            **dict(more),
-        }
-        printer = add_printer(None, "modern", device_uri=ipp_device.uri, **fields)
-        if is_polled:
-            seen = observing.Observation.of_description(
-                Group(GroupTag.PRINTER, ipp_device.attributes)
-            )
-            statuses.record([(Device.of(printer), seen)])
-        return Printer.objects.get(pk=printer.pk)
-
-    ipp_device.documents = []
-    return modern
-
-
-def send(queue, printer, document, media_type=PDF, **given):
-    job = queue.add(printer, document, document_format=media_type, groups=options(**given))
-    queue.run()
-    return Job.objects.get(pk=job.pk)
-
-
-def offered(queue, printer, version=(2, 0)):
-    answer = queue.call(printer, Operation.GET_PRINTER_ATTRIBUTES, version=version)
-    return answer.group(GroupTag.PRINTER)
-
-
-def sent_to(ipp_device):
-    return [each for each in ipp_device.requests if each.code == Operation.PRINT_JOB][-1]
-
-
-@pytest.mark.parametrize("language", ["postscript", "pdf"])
-@pytest.mark.parametrize("source", [PDF, PWG_RASTER, APPLE_RASTER])
-@pytest.mark.one_database
-def test_the_device_gets_the_same_pages(queue, old, socket_device, source, language):
-    original = pages.drawing(2, pages.LETTER)
-    kind = "pwgraster" if source == PWG_RASTER else "appleraster"
-    document = original if source == PDF else pages.raster(kind, 2, pages.LETTER)
-    job = send(queue, old(language=language), document, source)
-    assert (job.stage, job.pages) == ("printed", 2)
-    got, wanted = pages.rendered(socket_device.documents[0]), pages.rendered(original)
-    assert max(pages.difference(*pair) for pair in zip(got, wanted, strict=True)) < 2
 
 
 @pytest.mark.one_database
@@ -173,19 +91,6 @@ def test_copies_and_page_ranges(queue, old, socket_device, language):
     got, wanted = pages.rendered(socket_device.documents[0]), pages.rendered(original)[1:] * 2
     assert max(pages.difference(*pair) for pair in zip(got, wanted, strict=True)) < 2
     assert job.pages == 4
-
-
-@pytest.mark.parametrize("size", [pages.A4, pages.A4[::-1]])
-@pytest.mark.one_database
-def test_four_chosen_pages_share_a_side_in_reading_order(queue, old, socket_device, size):
-    shades = "".join(f"{n / 5} setgray clippath fill showpage " for n in range(5))
-    code = f"<</PageSize [{size[0]} {size[1]}]>> setpagedevice {shades}"
-    document = pages.ghostscript(code.encode(), "-sDEVICE=pdfwrite")
-    job = send(queue, old(), document, number_up=4, page_ranges=number_range(2, 5))
-    (sheet,) = pages.rendered(socket_device.documents[0])
-    sheet = sheet if size == pages.A4 else sheet.rotate(-90, expand=True)
-    seen = [sheet.getpixel((x * size[0] // 4, y * size[1] // 4))[0] for y in (1, 3) for x in (1, 3)]
-    assert ([round(each / 51) for each in seen], job.pages) == ([1, 2, 3, 4], 1)
 
 
 def test_blank_backs_between_copies_are_not_counted(queue, old):
@@ -301,9 +206,9 @@ def test_a_bad_document_fails_its_own_job_with_a_reason(queue, old, socket_devic
 @pytest.mark.parametrize(
     ("module", "cap", "value", "words"),
     [
-        (conversion, "LONGEST_SECONDS", 0.01, "took over"),
-        (sandbox, "OUTPUT_BYTES", 8000, "in parts|could not be read"),
-        (sandbox, "MEMORY_BYTES", 20 * 1024**2, "more memory"),
+        (conversion, "LONGEST_SECONDS", 0.01, "took too long"),
+        (conversion, "SILENT_SECONDS", 0.01, "took too long"),
+        (sandbox, "FILE_BYTES", 500, "more memory"),
     ],
 )
 @pytest.mark.one_database
@@ -323,6 +228,30 @@ def test_the_sandbox_has_no_network_and_sees_nothing_of_the_site(files, socket_d
     assert said.endswith("offline\nfixed\n")
     assert "kept from it" not in said
     assert not socket_device.begun
+
+
+def test_the_sandbox_limits_memory_and_shows_only_code(settings):
+    code = f"import os; print(os.path.exists({str(ROOT / 'README.md')!r})); bytes(3 * 1024**3)"
+    done = subprocess.run(sandbox.python_command(code), capture_output=True, text=True)
+    assert (done.stdout, done.stderr.split()[-1]) == ("False\n", "MemoryError")
+
+
+@pytest.mark.parametrize(("switch", "words"), [("1", "wprn.apparmor"), ("0", "user namespaces")])
+def test_staff_learn_why_the_sandbox_cannot_start(monkeypatch, tmp_path, switch, words):
+    (tmp_path / "switch").write_text(switch)
+    monkeypatch.setattr(sandbox, "_APPARMOR_SWITCH", tmp_path / "switch")
+    monkeypatch.setattr(sandbox, "_VISIBLE", ())
+    monkeypatch.setattr(sandbox, "_has_worked", False)
+    assert words in sandbox._check_programs.__wrapped__(0)
+
+
+@pytest.mark.parametrize(
+    "report",
+    [b'{"converted": ["", 9, 1]}', b'{"converted": ["", 1, -1]}', b'{"problem": 1}', b"[" * 9999],
+)
+def test_a_converters_report_is_not_trusted(queue, old, monkeypatch, report):
+    monkeypatch.setattr(conversion._Converter, "run", lambda *_: (b"\n" + report, b""))
+    assert "could not be read" in send(queue, old(), pages.drawing(1)).outcome
 
 
 def test_a_job_waits_while_the_sandbox_cannot_start(queue, old, monkeypatch):
@@ -351,9 +280,9 @@ def test_a_slow_conversion_shows_only_while_it_runs(queue, add_printer, monkeypa
         pass
     may_finish, convert = threading.Event(), conversion.convert
 
-    async def convert_slowly(*arguments):
-        await asyncio.to_thread(may_finish.wait, 30)
-        return await convert(*arguments)
+    def convert_slowly(*arguments):
+        may_finish.wait(30)
+        return convert(*arguments)
 
     monkeypatch.setattr(conversion, "convert", convert_slowly)
     printer = add_printer(None, device_uri=device.uri, language="postscript")
@@ -488,15 +417,6 @@ def test_pcl5_asks_for_the_jobs_own_sides(queue, old, socket_device, sides, mode
     assert re.findall(rb"\x1b&l([0-9])S", socket_device.documents[0]) == [mode]
 
 
-@pytest.mark.one_database
-def test_a_conversion_that_ghostscript_ends_early_fails(queue, old, socket_device, monkeypatch):
-    whole = languages.ghostscript_command
-    monkeypatch.setattr(
-        languages, "ghostscript_command", lambda order: ["gs", "-dLastPage=1", *whole(order)[1:]]
-    )
-    assert send(queue, old(language="pclxl"), pages.drawing(2)).stage == "failed"
-
-
 def why_unfit(job, printer):
     return help_desk.why_unfit(job, job.printer, Destination.of(printer))
 
@@ -584,12 +504,12 @@ def test_a_job_for_a_raster_device_moves_to_no_printer_that_passes_it_on(
 def test_one_pcs_endless_documents_stop_nobody_elses_conversions(queue, add_printer, monkeypatch):
     convert, running = conversion.convert, set()
 
-    async def endless_if_small(document, order):
-        if os.fstat(document.fileno()).st_size < 20:
-            running.add(task := asyncio.current_task())
-            task.add_done_callback(running.discard)
-            await asyncio.sleep(60)
-        return await convert(document, order)
+    def endless_if_small(chunks, order, sink, called_off):
+        if len(document := b"".join(chunks)) < 20:
+            running.add(called_off)
+            called_off.wait(60)
+            running.discard(called_off)
+        return convert([document], order, sink, called_off)
 
     monkeypatch.setattr(conversion, "convert", endless_if_small)
     monkeypatch.setattr(converting, "_SLOTS", 4)

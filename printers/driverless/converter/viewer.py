@@ -1,0 +1,123 @@
+"""Draws pages with PDFium, the viewer in Chrome. Its pictures are what a job should look like."""
+
+import ctypes
+import os
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import pypdfium2
+from pikepdf import Matrix, Pdf
+from PIL import Image, ImageChops, ImageFilter
+from pypdfium2 import raw
+
+from printers.driverless.converter import sources
+from printers.driverless.converter.renderers import PROOF_DPI, ComplaintError
+from printers.driverless.order import Order
+from printers.protocol.documents import raster
+from printers.protocol.documents.formats import PWG_RASTER
+
+_PICTURE_DPI = 300
+_PAGES_AT_ONCE = 50  # PDFium keeps what it has read until its document is closed.
+# A device would turn smoothed edges into dots, and they take three times the bytes.
+_SHARP = (
+    raw.FPDF_RENDER_NO_SMOOTHTEXT | raw.FPDF_RENDER_NO_SMOOTHPATH | raw.FPDF_RENDER_NO_SMOOTHIMAGE
+)
+_WRITE_PWG = 3  # CUPS_RASTER_WRITE_PWG.
+# Renderers differ in how heavy they make thin lines. So a spot counts as lost only if it has this
+# much ink, out of 255, and the other picture has less than this share of that anywhere near it.
+_LEAST_INK, _LEAST_SHARE = 30, 0.125
+_MOST_LOST_SPOTS = 2
+_MOST_DIFFERENCE = 110  # In the ink of an area of nine spots.
+
+
+def _drawn(pdf: Path, sides: range, dpi: int, is_gray: bool, flags: int = 0) -> Iterator[Any]:
+    """Yield a bitmap of each side. It is the same one each time, as all sides have one size."""
+    bitmap = None
+    for at in range(0, len(sides), _PAGES_AT_ONCE):
+        with pypdfium2.PdfDocument(pdf) as document:
+            for number in sides[at : at + _PAGES_AT_ONCE]:
+                page = document[number - 1]
+                size = [round(each * dpi / 72) for each in page.get_size()]
+                kind = raw.FPDFBitmap_Gray if is_gray else raw.FPDFBitmap_BGR
+                bitmap = bitmap or pypdfium2.PdfBitmap.new_native(*size, kind, rev_byteorder=True)
+                ctypes.memset(bitmap.buffer, 255, len(bitmap.buffer))
+                in_order = 0 if is_gray else raw.FPDF_REVERSE_BYTE_ORDER
+                options = flags | in_order | raw.FPDF_PRINTING
+                raw.FPDF_RenderPageBitmap(bitmap, page, 0, 0, *size, 0, options)
+                page.close()
+                yield bitmap
+
+
+def write_raster(order: Order, pdf: Path, sides: range, total: int, output: IO[bytes]) -> None:
+    """Write some sides as raster pages. `total` counts all that the device will get."""
+    space, bits = raster.TYPES[order.raster_type]
+    is_rgb, dpi = space == raster.SRGB, order.resolution
+    bitmaps = _drawn(pdf, sides, dpi, order.is_gray or not is_rgb, _SHARP)
+    for side, bitmap in zip(sides, bitmaps, strict=True):
+        pixels = bitmap.buffer
+        if bits == 1:
+            pixels = bitmap.to_pil().convert("1").tobytes("raw", "1;I")
+        elif is_rgb and order.is_gray:
+            pixels = bitmap.to_pil().convert("RGB").tobytes()
+        header = raster.Header(
+            *(bitmap.width, bitmap.height, dpi, dpi, space, bits, 3 * bits if is_rgb else bits),
+            *(order.is_two_sided, order.tumbles),
+        )
+        output.write(header.encode(order.target, order.paper, total, order.turn_of(side)))
+        output.write(_compressed(header, pixels))
+    output.flush()
+
+
+def _compressed(header: raster.Header, pixels: Any) -> bytes:
+    """Return a page's pixels as CUPS's library compresses them."""
+    cups = sources.cups_library()
+    with os.fdopen(os.memfd_create("page"), "rb") as file:
+        stream = ctypes.c_void_p(cups.cupsRasterOpen(file.fileno(), _WRITE_PWG))
+        cups.cupsRasterWriteHeader2(stream, raster.in_native_order(header.encode(PWG_RASTER)))
+        written = cups.cupsRasterWritePixels(stream, pixels, len(pixels))
+        cups.cupsRasterClose(stream)
+        if written != header.line_bytes * header.height:
+            raise MemoryError
+        file.seek(len(raster.opening(PWG_RASTER, 1)) + raster.HEADER_BYTES)
+        return file.read()
+
+
+def replace_with_pictures(pdf: Path, sides: range, order: Order) -> None:
+    pictures = Pdf.new()
+    for bitmap in _drawn(pdf, sides, _PICTURE_DPI, order.is_gray):
+        data, size = zlib.compress(bitmap.buffer, 1), (bitmap.width, bitmap.height)
+        space = sources.SPACES[bitmap.n_channels]
+        picture = sources.image(pictures, data, size, ColorSpace=space, BitsPerComponent=8)
+        sources.add_page(pictures, picture, order.size.in_points(), Matrix())
+    pictures.save(pdf)
+
+
+def letters_in(pdf: Path) -> set[str]:
+    with pypdfium2.PdfDocument(pdf) as document:
+        return {letter for page in document for letter in page.get_textpage().get_text_range()}
+
+
+def proofs_of(pdf: Path, sides: range) -> list[Image.Image]:
+    """Return a tiny grey picture of each side, with a pixel for each spot."""
+    return [each.to_pil().reduce(4) for each in _drawn(pdf, sides, 4 * PROOF_DPI, True)]
+
+
+def compare(wanted: list[Image.Image], proofs: list[Path]) -> None:
+    """Raise unless a renderer's proofs show what the viewer's do."""
+    if len(proofs) != len(wanted):
+        raise ComplaintError(f"{len(proofs)} of {len(wanted)} sides were made")
+    for side, (expected, path) in enumerate(zip(wanted, proofs, strict=True), 1):
+        with Image.open(path) as made:
+            inks = [ImageChops.invert(each.resize(expected.size)) for each in (expected, made)]
+        _, worst = ImageChops.difference(*(each.reduce(3) for each in inks)).getextrema()
+        lost = max(_lost_spots(*inks), _lost_spots(*reversed(inks)))
+        if lost > _MOST_LOST_SPOTS or worst > _MOST_DIFFERENCE:  # type: ignore[operator]
+            raise ComplaintError(f"Side {side} differs from the viewer's picture")
+
+
+def _lost_spots(ink: Image.Image, other: Image.Image) -> int:
+    needed = ink.point(lambda each: int(each * _LEAST_SHARE) if each >= _LEAST_INK else 0)
+    lacking = ImageChops.subtract(needed, other.filter(ImageFilter.MaxFilter(3)))
+    return sum(lacking.histogram()[1:])
