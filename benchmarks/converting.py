@@ -87,10 +87,11 @@ def beside_cupsd(folder):
             cups.add_queue(name, f"{raw.uri}/?snmp=false", "-P", ppd)
         cups.add_queue("raster", f"{modern.uri}?snmp=false", "-m", "everywhere")
         wait_for((cups.folder / "ServerRoot/ppd/raster.ppd").exists)
+        cups.add_queue("raster", f"{raw.uri}/?snmp=false")  # This spares cupsd its IPP backend.
 
         def through(port, name, document):
             time.sleep(1.5)
-            device = raw if name in PPDS else modern
+            device = modern if (port, name) == (site.port, "raster") else raw
             count, start = len(device.jobs) + 1, time.perf_counter()
             _print(port, name, document)
             wait_until_printed([device], count)

@@ -3,25 +3,26 @@
 import io
 import re
 import zlib
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import pikepdf
-from pikepdf import Array, Dictionary, Name, Object, Page, Stream
+from pikepdf import Array, Name, Object, Page, Pdf, Stream
 
 from printers.driverless.converter.drawing import dictionary_in
 from printers.driverless.converter.sources import checked_jpeg
+from printers.driverless.converter.survey import drawings_in, used_by
 from printers.driverless.order import ConversionError
 
 _CHUNK_BYTES = 1024**2
 _FLUSHED = b"\0\0\xff\xff"  # Some programs end their zlib data with a flush, and no last block.
-_PICTURE_FILTERS = frozenset(["/DCTDecode", "/JPXDecode", "/JBIG2Decode", "/CCITTFaxDecode"])
-_ASIAN = ("GB1", "CNS1", "Japan1", "Japan2", "Korea1", "KR")  # Adobe's character collections.
-_OPERATORS = re.compile(
-    rb"[bBfW]\*?|B[DM]C|[BE][ITX]|EMC|cm|CS|cs|d[01]|Do|[DM]P|gs|re|RG|rg|ri|SCN?|scn?|sh"
-    rb"|T[*cdDfjJLmrswz]|[cdFGghijJKklmMnqQsSvwy'\"]|INLINE IMAGE"
+_OPERATOR = re.compile(
+    rb"[bBfW]\*?|B[DM]C|[BE][TX]|EMC|cm|CS|cs|d[01]|Do|[DM]P|gs|re|RG|rg|ri|SCN?|scn?|sh"
+    rb"|T[*cdDfjJLmrswz]|[cdFGghijJKklmMnqQsSvwy'\"]"
 )
+_DRAWING = re.compile(rb"(/[^\s/]+)\s+Do\b")
+_PICTURE_FILTERS = frozenset(["/DCTDecode", "/JPXDecode", "/JBIG2Decode", "/CCITTFaxDecode"])
 
 
 class _DamageError(Exception):
@@ -41,14 +42,44 @@ def blaming(number: int) -> Iterator[None]:
         ) from error
 
 
-def check(pages: dict[int, Page]) -> None:
-    """Raise `ConversionError` if a page is damaged."""
+def check(pdf: Pdf, pages: dict[int, Page]) -> list[list[Object]]:
+    """Return the resources that each page uses. Raise `ConversionError` if a page is damaged."""
     seen: set[tuple[int, int]] = set()
+    used = []
     for number, page in pages.items():
         with blaming(number):
-            for stream in (*contents_of(page), *_drawn_by(page.obj, seen)):
+            streams = contents_of(page)
+            content = b"\n".join(
+                each.read_bytes() for each in streams if each.read_raw_bytes().strip()
+            )
+            used.append(used_by(page, content))
+            for stream in (*streams, *drawings_in(used[-1], seen)):
                 _check_data(stream)
-            _check_instructions(page)
+            if _lacks_picture(page, content) or _is_gibberish(pdf, content):
+                raise _DamageError
+    return used
+
+
+def _instructions(drawing: Page | Stream, operators: str = "") -> list[Any]:
+    try:
+        return pikepdf.parse_content_stream(drawing, operators)
+    except TypeError:  # An operator is out of place, which viewers overlook.
+        return []
+
+
+def _lacks_picture(page: Page, content: bytes) -> bool:
+    present = dictionary_in(dictionary_in(page.obj, "/Resources"), "/XObject")
+    if {each.decode("latin-1") for each in _DRAWING.findall(content)} <= present.keys():
+        return False  # Only otherwise is the slow, exact look needed.
+    drawn = (name for each in _instructions(page, "Do") for name in each.operands)
+    return any(isinstance(name, Name) and name not in present for name in drawn)
+
+
+def _is_gibberish(pdf: Pdf, content: bytes) -> bool:
+    """Return whether a page's content begins with something other than PDF's instructions."""
+    start = pdf.make_stream(content[:2000].partition(b"BI")[0])  # BI begins a picture's bytes.
+    operators = [each.operator.unparse() for each in _instructions(start)]
+    return sum(not _OPERATOR.fullmatch(each) for each in operators) > max(len(operators) / 4, 2)
 
 
 def contents_of(page: Page) -> list[Stream]:
@@ -58,52 +89,6 @@ def contents_of(page: Page) -> list[Stream]:
     if len(streams) < len(listed):
         raise _DamageError
     return streams
-
-
-def _resources(owner: Object, *kinds: str) -> list[Object]:
-    listed = dictionary_in(owner, "/Resources")
-    return [each for kind in kinds for each in dictionary_in(listed, kind).values()]
-
-
-def _drawn_by(owner: Object, seen: set[tuple[int, int]]) -> Iterator[Stream]:
-    """Yield the pictures, forms and patterns that a page or a form may draw, and theirs in turn."""
-    for each in (*_resources(owner, "/XObject", "/Pattern"), owner.get("/SMask")):
-        if isinstance(each, Stream) and each.objgen not in seen:
-            seen.add(each.objgen)
-            yield each
-            yield from _drawn_by(each, seen)
-
-
-def _fonts(pages: dict[int, Page]) -> Iterator[Object]:
-    seen: set[tuple[int, int]] = set()
-    owners = (each for page in pages.values() for each in (page.obj, *_drawn_by(page.obj, seen)))
-    return (f for each in owners for f in _resources(each, "/Font") if isinstance(f, Dictionary))
-
-
-def lacks_asian_font(pages: dict[int, Page]) -> bool:
-    """Return whether a Chinese, Japanese or Korean font is left for the reader to supply."""
-    for font in _fonts(pages):
-        parts = font.get("/DescendantFonts")
-        for part in parts if isinstance(parts, Array) else ():
-            collection = str(dictionary_in(part, "/CIDSystemInfo").get("/Ordering"))
-            keys = dictionary_in(part, "/FontDescriptor").keys()
-            if collection in _ASIAN and not any(each.startswith("/FontFile") for each in keys):
-                return True
-    return False
-
-
-def has_unmapped_font(pages: dict[int, Page]) -> bool:
-    """Return whether a TrueType font lacks its table of characters. Poppler would print boxes."""
-    files = (dictionary_in(each, "/FontDescriptor").get("/FontFile2") for each in _fonts(pages))
-    for file in {each.objgen: each for each in files if isinstance(each, Stream)}.values():
-        try:
-            program = file.read_bytes()
-        except pikepdf.PikepdfError:
-            return True
-        tables = int.from_bytes(program[4:6])
-        if b"cmap" not in program[12 : 12 + 16 * tables]:
-            return True
-    return False
 
 
 def _check_data(stream: Stream) -> None:
@@ -127,19 +112,4 @@ def _check_zlib(data: bytes) -> None:
     stated = inflater.unused_data[:4]
     is_whole = inflater.eof or _FLUSHED in data[-10:] or not data.strip()
     if not is_whole or (len(stated) == 4 and stated != checksum.to_bytes(4)):
-        raise _DamageError
-
-
-def _check_instructions(page: Page) -> None:
-    """Raise if a page draws a picture that is missing, or if much of it is gibberish."""
-    try:
-        instructions = pikepdf.parse_content_stream(page)
-    except TypeError:  # An operator is out of place, which viewers overlook.
-        return
-    names = [each.operator.unparse() for each in instructions]
-    unknown = sum(n for name, n in Counter(names).items() if not _OPERATORS.fullmatch(name))
-    drawn = (each.operands for each, name in zip(instructions, names, strict=True) if name == b"Do")
-    present = dictionary_in(page.resources, "/XObject")
-    is_lost = any(isinstance(n, Name) and n not in present for each in drawn for n in each)
-    if is_lost or unknown > max(len(names) / 10, 2):
         raise _DamageError

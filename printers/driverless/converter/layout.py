@@ -3,6 +3,7 @@
 import zlib
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from pikepdf import Dictionary, Matrix, Name, Object, Page, Pdf, Rectangle, Stream
@@ -11,7 +12,7 @@ from printers.driverless.converter import annotations, damage
 from printers.driverless.converter.drawing import form, rectangle_in
 from printers.driverless.order import ConversionError, Order
 from printers.protocol.documents import media
-from printers.protocol.documents.formats import JPEG, RASTERS
+from printers.protocol.documents.formats import JPEG, PDF, RASTERS
 
 _MARGIN = 12  # In points, around a photo or several pages. A single page has margins of its own.
 _OVERHANG = 2  # A page that is only this much larger than its paper is that paper, rounded.
@@ -19,6 +20,8 @@ _GRIDS = {1: (1, 1), 2: (1, 2), 4: (2, 2), 6: (2, 3), 9: (3, 3), 16: (4, 4)}
 # How far each value of orientation-requested turns a photo, anticlockwise.
 _PHOTO_TURNS = {3: 0, 4: 90, 5: 270, 6: 180}
 _LETTER = Rectangle(0, 0, 612, 792)  # What viewers assume for a page without a size.
+
+Side = dict[str, Any]  # The entries of a PDF's page.
 
 
 class Leaf(NamedTuple):
@@ -32,8 +35,8 @@ class Leaf(NamedTuple):
 
 class Arranged(NamedTuple):
     order: Order  # With the paper that was chosen.
-    sides: int  # The pages that the PDF now has.
-    printed: int  # The sides of one copy, without a blank back.
+    sides: list[Side]  # Of one copy. The last may be a blank back.
+    printed: int  # How many of those have a page.
 
 
 def chosen_pages(pdf: Pdf, order: Order) -> dict[int, Page]:
@@ -47,8 +50,8 @@ def chosen_pages(pdf: Pdf, order: Order) -> dict[int, Page]:
     return {number: pages[number - 1] for number in numbers}
 
 
-def arrange(pdf: Pdf, pages: dict[int, Page], order: Order, copies: int) -> Arranged:
-    """Replace the PDF's pages with the sides that are to print, for so many copies."""
+def arrange(pdf: Pdf, pages: dict[int, Page], order: Order) -> Arranged:
+    """Return the sides of one copy."""
     appearances = annotations.printed_on(pdf, pages)
     leaves = []
     for number, page in pages.items():
@@ -59,21 +62,26 @@ def arrange(pdf: Pdf, pages: dict[int, Page], order: Order, copies: int) -> Arra
     printed = len(groups)
     if order.is_two_sided and order.copies > 1 and printed % 2:
         # Each copy begins on a new sheet. In a printer language each is a job, and does so anyway.
-        groups += [[]] * (copies > 1 or order.target in RASTERS)
+        groups += [[]] * (order.target in (PDF, *RASTERS) or not order.is_collated)
     sides = [_side(pdf, order, number, each) for number, each in enumerate(groups, 1)]
+    return Arranged(order, sides, printed)
+
+
+def in_copies(order: Order, sides: list[Side], copies: int) -> list[Side]:
     together = len(sides) if order.is_collated else 1 + order.is_two_sided
-    sets = (sides[at : at + together] for at in range(0, len(sides), together))
-    tree = pdf.make_indirect(Dictionary(Type=Name.Pages, Count=len(sides) * copies))
-    tree.Kids = [
-        pdf.make_indirect(Dictionary(Type=Name.Page, Parent=tree, **side))
-        for each in sets
-        for side in each * copies
+    return [
+        side for at in range(0, len(sides), together) for side in sides[at : at + together] * copies
     ]
-    # Nothing else is kept, so no script, attachment or page that was left out reaches the device.
+
+
+def save(pdf: Pdf, sides: list[Side], path: Path) -> None:
+    """Save the PDF with these sides as its pages, and without its scripts or attachments."""
+    tree = pdf.make_indirect(Dictionary(Type=Name.Pages, Count=len(sides)))
+    tree.Kids = [pdf.make_indirect(Dictionary(Type=Name.Page, Parent=tree, **s)) for s in sides]
     for key in set(pdf.Root.keys()) - {"/Type", "/OCProperties"}:
         del pdf.Root[key]
     pdf.Root.Pages = tree
-    return Arranged(order, len(sides) * copies, printed)
+    pdf.save(path, compress_streams=False, fix_metadata_version=False, min_version="1.4")
 
 
 def _leaf(pdf: Pdf, page: Page, appearances: list[tuple[Stream, Matrix]]) -> Leaf:
@@ -126,7 +134,7 @@ def _on_own_paper(order: Order, leaves: list[Leaf]) -> Order:
     return replace(order, paper=usual, size=media.size_of(usual) or order.size)
 
 
-def _side(pdf: Pdf, order: Order, number: int, leaves: list[Leaf]) -> dict[str, Any]:
+def _side(pdf: Pdf, order: Order, number: int, leaves: list[Leaf]) -> Side:
     width, height = order.size.in_points()
     if order.target in RASTERS:  # CUPS's clients round the paper down to whole pixels too.
         dpi = order.resolution

@@ -25,6 +25,7 @@ from printers.driverless.converter import (
     lettering,
     renderers,
     sources,
+    survey,
     viewer,
 )
 from printers.driverless.converter.renderers import ComplaintError
@@ -32,7 +33,8 @@ from printers.driverless.order import ConversionError, Converted, Order
 from printers.protocol.documents import raster
 from printers.protocol.documents.formats import PDF, POSTSCRIPT, RASTERS
 
-_SHEETS = Path("/tmp/sheets.pdf")
+_SHEETS, _SAMPLES = Path("/tmp/sheets.pdf"), Path("/tmp/samples.pdf")
+_MOST_SAMPLES = 100
 
 
 def main(document_descriptor: int, *output_descriptors: int) -> None:
@@ -57,27 +59,74 @@ def main(document_descriptor: int, *output_descriptors: int) -> None:
 def convert(document: IO[bytes], order: Order, outputs: list[IO[bytes]]) -> Converted:
     pdf = sources.opened(document, order)
     pages = layout.chosen_pages(pdf, order)
+    order, sides, printed = layout.arrange(pdf, pages, order)
     # The output of one copy is sent again for the others, unless the copies must be in one PDF.
     repeats = order.copies if order.is_collated and order.target != PDF else 1
-    lacks_font = damage.lacks_asian_font(pages)
-    order, count, printed = layout.arrange(pdf, pages, order, order.copies // repeats)
-    pdf.save(_SHEETS, compress_streams=False, fix_metadata_version=False, min_version="1.4")
-    if lacks_font:
+    every_side = layout.in_copies(order, sides, order.copies // repeats)
+    layout.save(pdf, every_side, _SHEETS)
+    fonts = survey.fonts_of(pages)
+    if survey.lacks_asian_font(fonts):
         lettering.require_fonts_for(set(filter(str.isalpha, viewer.letters_in(_SHEETS))))
         if order.target == PDF:  # Few devices have such a font, so the server's is embedded.
             renderers.rewritten(_SHEETS).replace(_SHEETS)
-    sides, opening = range(1, count + 1), b""
+    numbers, total = range(1, len(every_side) + 1), len(every_side) * repeats
     if order.target in RASTERS:
-        opening = raster.opening(order.target, count * repeats)
-        writing = _writing_raster(order, sides, count * repeats, outputs)
+        writing, opening = (
+            _writing_raster(order, numbers, total, outputs),
+            raster.opening(order.target, total),
+        )
     else:
-        writing = _writing_language(order, sides, outputs[0])
+        writing, opening = _writing_language(order, numbers, outputs[0]), b""
     with writing:
-        if order.source == PDF:
-            damage.check(pages)
-        if order.target == POSTSCRIPT and not order.as_pictures and damage.has_unmapped_font(pages):
-            raise ComplaintError("A TrueType font has no character map")
+        used = damage.check(pdf, pages) if order.source == PDF else []
+        if used and _is_redrawn(order):
+            if order.target == POSTSCRIPT and survey.has_unmapped_font(fonts):
+                raise ComplaintError("A TrueType font has no character map")
+            firsts = {at // order.number_up for at in survey.samples(pages, used)}
+            chosen = sorted(firsts)[:_MOST_SAMPLES]
+            layout.save(pdf, [sides[at] for at in chosen], _SAMPLES)
+            _try_out(order, _SAMPLES, len(chosen))
     return Converted(opening.decode("latin-1"), repeats, printed * order.copies)
+
+
+def _needs_graying(order: Order) -> bool:
+    return order.is_gray and not order.is_device_gray and order.target in (PDF, POSTSCRIPT)
+
+
+def _is_redrawn(order: Order) -> bool:
+    """Return whether Ghostscript or Poppler draws the document, and may get it wrong."""
+    is_ours = order.as_pictures or order.target in RASTERS
+    return not is_ours and (order.target != PDF or _needs_graying(order))
+
+
+def _in_its_colors(order: Order, pdf: Path) -> Path:
+    graying = "-sColorConversionStrategy=Gray"
+    return renderers.rewritten(pdf, graying) if _needs_graying(order) else pdf
+
+
+def _try_out(order: Order, samples: Path, count: int) -> None:
+    """Convert the sample sides as the job is converted. Raise unless they look as in the viewer."""
+    converted = _in_its_colors(order, samples)
+    if order.target == POSTSCRIPT:
+        chunks = renderers.as_postscript(converted, order.ppd.level, renderers.PROOF_DPI)
+        with (converted := samples.with_suffix(".ps")).open("wb") as file:
+            file.writelines(chunks)
+    viewer.compare(samples, count, renderers.pictures_of(converted))
+
+
+@contextmanager
+def _writing_language(order: Order, sides: range, output: IO[bytes]) -> Iterator[None]:
+    """Write the sides in a printer language during the block."""
+    if order.as_pictures:
+        viewer.replace_with_pictures(_SHEETS, sides, order)
+
+    def write() -> None:
+        sheets = _SHEETS if order.as_pictures else _in_its_colors(order, _SHEETS)
+        languages.write(order, sheets, output)
+
+    writing = ThreadPoolExecutor().submit(write)
+    yield
+    writing.result()
 
 
 @contextmanager
@@ -100,25 +149,3 @@ def _writing_raster(
         each.join()
         if each.exitcode:
             raise ChildProcessError
-
-
-@contextmanager
-def _writing_language(order: Order, sides: range, output: IO[bytes]) -> Iterator[None]:
-    """Write the sides during the block. Then raise if they are not what the viewer shows."""
-    sheets = _SHEETS
-    if order.as_pictures:
-        viewer.replace_with_pictures(sheets, sides, order)
-    elif order.is_gray and not order.is_device_gray and order.target in (PDF, POSTSCRIPT):
-        sheets = renderers.rewritten(sheets, "-sColorConversionStrategy=Gray")
-    is_redrawn = order.target != PDF or sheets != _SHEETS
-    needs_comparing = is_redrawn and order.source == PDF and not order.as_pictures
-    threads = ThreadPoolExecutor()
-    running = [threads.submit(languages.write, order, sheets, output)]
-    if needs_comparing and order.target != POSTSCRIPT:  # PostScript is proofed as it is made.
-        running.append(threads.submit(renderers.make_proofs, sheets))
-    yield
-    wanted = viewer.proofs_of(_SHEETS, sides) if needs_comparing else []
-    for each in running:
-        each.result()
-    if needs_comparing:
-        viewer.compare(wanted, renderers.proofs())

@@ -4,24 +4,21 @@ Both skip what they cannot draw, and still report success.
 """
 
 import re
-import subprocess
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
+from subprocess import DEVNULL, PIPE, Popen
+from typing import Any
 
 CHUNK_BYTES = 256 * 1024
-PROOF_DPI = 12  # A proof is a tiny picture of a side, to compare with the viewer's.
-_PROOFS = Path("/tmp/proofs")
+PROOF_DPI = 96
 _GHOSTSCRIPT = ["gs", "-dSAFER", "-dBATCH", "-dNOPAUSE", "-sstdout=%stderr", "-dPrinted"]
-_PROOFING = [
-    *(*_GHOSTSCRIPT, "-sDEVICE=pnggray", f"-r{8 * PROOF_DPI}", "-dDownScaleFactor=8"),
-    f"-sOutputFile={_PROOFS}-%09d.png",
-]
 _GHOSTSCRIPT_COMPLAINT = (
     rb"errors were encountered.*\s+.*|Output may be incorrect|error in pattern|image error"
 )
-_POPPLER_COMPLAINT = rb"(Syntax|Internal|Config) Error|Unimplemented Feature"
+# Poppler takes resources that several pages share for a loop, and no harm comes of that.
+_POPPLER_COMPLAINT = rb"(Syntax|Internal|Config) Error(?!: loop in Resources)|Unimplemented Feature"
 
 
 class ComplaintError(Exception):
@@ -29,16 +26,11 @@ class ComplaintError(Exception):
 
 
 @contextmanager
-def _running(command: list[str], complaint: bytes = b"") -> Iterator["subprocess.Popen[bytes]"]:
+def _running(command: list[str], complaint: bytes = b"") -> Iterator["Popen[bytes]"]:
     """Yield the process. Raise if it fails, or if its log matches `complaint`."""
-    pipe = subprocess.PIPE
     with tempfile.TemporaryFile() as log_file:
-        with (
-            suppress(BrokenPipeError),
-            subprocess.Popen(
-                command, stdin=pipe, stdout=pipe, stderr=log_file, pipesize=CHUNK_BYTES
-            ) as process,
-        ):
+        streams: dict[str, Any] = {"stdin": DEVNULL, "stdout": PIPE, "stderr": log_file}
+        with Popen(command, pipesize=CHUNK_BYTES, **streams) as process:
             yield process
         log_file.seek(0)
         log = log_file.read()
@@ -48,7 +40,7 @@ def _running(command: list[str], complaint: bytes = b"") -> Iterator["subprocess
         raise ComplaintError(f"{command[0]}: {' '.join(found[0].decode('latin-1').split())}")
 
 
-def _output_of(process: "subprocess.Popen[bytes]") -> Iterator[bytes]:
+def _output_of(process: "Popen[bytes]") -> Iterator[bytes]:
     assert process.stdout
     while chunk := process.stdout.read(CHUNK_BYTES):
         yield chunk
@@ -69,24 +61,22 @@ def rewritten(pdf: Path, *options: str) -> Path:
         return result
 
 
-def make_proofs(pdf: Path) -> None:
-    with _running([*_PROOFING, "-f", str(pdf)]):
-        pass
-
-
-def proofs() -> list[Path]:
-    return sorted(_PROOFS.parent.glob(f"{_PROOFS.name}-*.png"))
-
-
 def as_postscript(pdf: Path, level: int, resolution: int) -> Iterator[bytes]:
-    """Yield Poppler's PostScript, while Ghostscript runs it and makes its proofs.
+    """Yield Poppler's PostScript.
 
-    Ghostscript's own PostScript takes up to seven times as long to make, and CUPS avoids it for
-    several makes of device, which fail on it.
+    Ghostscript's takes up to seven times as long to make, and CUPS avoids it for several makes of
+    device, which fail on it.
     """
-    making = ["pdftops", f"-level{level}", "-origpagesizes", "-r", str(resolution), str(pdf), "-"]
-    with _running([*_PROOFING, "-_"]) as checker, _running(making, _POPPLER_COMPLAINT) as maker:
-        assert checker.stdin
-        for chunk in _output_of(maker):
-            checker.stdin.write(chunk)
-            yield chunk
+    command = ["pdftops", f"-level{level}", "-origpagesizes", "-r", str(resolution), str(pdf), "-"]
+    with _running(command, _POPPLER_COMPLAINT) as process:
+        yield from _output_of(process)
+
+
+def pictures_of(document: Path) -> list[Path]:
+    """Return a grey picture of each page of a PDF, or of PostScript, as Ghostscript draws it."""
+    output = f"-sOutputFile={document.parent}/picture-%09d.pgm"
+    with _running(
+        [*_GHOSTSCRIPT, "-sDEVICE=pgmraw", f"-r{PROOF_DPI}", output, "-f", str(document)]
+    ):
+        pass
+    return sorted(document.parent.glob("picture-*.pgm"))

@@ -1,14 +1,14 @@
 """Draws pages with PDFium, the viewer in Chrome. Its pictures are what a job should look like."""
 
 import ctypes
+import io
 import os
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import pypdfium2
-from pikepdf import Matrix, Pdf
+from pikepdf import Matrix, Name, Pdf
 from PIL import Image, ImageChops, ImageFilter
 from pypdfium2 import raw
 
@@ -25,11 +25,12 @@ _SHARP = (
     raw.FPDF_RENDER_NO_SMOOTHTEXT | raw.FPDF_RENDER_NO_SMOOTHPATH | raw.FPDF_RENDER_NO_SMOOTHIMAGE
 )
 _WRITE_PWG = 3  # CUPS_RASTER_WRITE_PWG.
+_SPOT_PIXELS = 8  # Pictures are compared in spots of about two millimetres.
 # Renderers differ in how heavy they make thin lines. So a spot counts as lost only if it has this
 # much ink, out of 255, and the other picture has less than this share of that anywhere near it.
 _LEAST_INK, _LEAST_SHARE = 30, 0.125
 _MOST_LOST_SPOTS = 2
-_MOST_DIFFERENCE = 110  # In the ink of an area of nine spots.
+_MOST_DIFFERENCE = 110  # In the ink of an area of six by six spots.
 
 
 def _drawn(pdf: Path, sides: range, dpi: int, is_gray: bool, flags: int = 0) -> Iterator[Any]:
@@ -87,9 +88,14 @@ def _compressed(header: raster.Header, pixels: Any) -> bytes:
 def replace_with_pictures(pdf: Path, sides: range, order: Order) -> None:
     pictures = Pdf.new()
     for bitmap in _drawn(pdf, sides, _PICTURE_DPI, order.is_gray):
-        data, size = zlib.compress(bitmap.buffer, 1), (bitmap.width, bitmap.height)
-        space = sources.SPACES[bitmap.n_channels]
-        picture = sources.image(pictures, data, size, ColorSpace=space, BitsPerComponent=8)
+        # JPEG passes through the renderers far quicker, and at this quality it prints the same.
+        bitmap.to_pil().save(data := io.BytesIO(), "JPEG", quality=92, subsampling=0)
+        picture = sources.image(
+            *(pictures, data.getvalue(), (bitmap.width, bitmap.height)),
+            ColorSpace=sources.SPACES[bitmap.n_channels],
+            BitsPerComponent=8,
+            Filter=Name.DCTDecode,
+        )
         sources.add_page(pictures, picture, order.size.in_points(), Matrix())
     pictures.save(pdf)
 
@@ -99,22 +105,20 @@ def letters_in(pdf: Path) -> set[str]:
         return {letter for page in document for letter in page.get_textpage().get_text_range()}
 
 
-def proofs_of(pdf: Path, sides: range) -> list[Image.Image]:
-    """Return a tiny grey picture of each side, with a pixel for each spot."""
-    return [each.to_pil().reduce(4) for each in _drawn(pdf, sides, 4 * PROOF_DPI, True)]
-
-
-def compare(wanted: list[Image.Image], proofs: list[Path]) -> None:
-    """Raise unless a renderer's proofs show what the viewer's do."""
-    if len(proofs) != len(wanted):
-        raise ComplaintError(f"{len(proofs)} of {len(wanted)} sides were made")
-    for side, (expected, path) in enumerate(zip(wanted, proofs, strict=True), 1):
+def compare(pdf: Path, count: int, proofs: list[Path]) -> None:
+    """Raise unless a renderer's pictures of the PDF's pages show what the viewer does."""
+    if len(proofs) != count:
+        raise ComplaintError(f"{len(proofs)} of {count} sample sides were made")
+    seen = _drawn(pdf, range(1, count + 1), PROOF_DPI, is_gray=True)
+    for bitmap, path in zip(seen, proofs, strict=True):
+        spots = max(bitmap.width // _SPOT_PIXELS, 1), max(bitmap.height // _SPOT_PIXELS, 1)
         with Image.open(path) as made:
-            inks = [ImageChops.invert(each.resize(expected.size)) for each in (expected, made)]
-        _, worst = ImageChops.difference(*(each.reduce(3) for each in inks)).getextrema()
+            small = (each.resize(spots, Image.Resampling.BOX) for each in (bitmap.to_pil(), made))
+            inks = list(map(ImageChops.invert, small))
+        areas = ImageChops.difference(*(each.reduce(6) for each in inks))
         lost = max(_lost_spots(*inks), _lost_spots(*reversed(inks)))
-        if lost > _MOST_LOST_SPOTS or worst > _MOST_DIFFERENCE:  # type: ignore[operator]
-            raise ComplaintError(f"Side {side} differs from the viewer's picture")
+        if lost > _MOST_LOST_SPOTS or any(areas.histogram()[_MOST_DIFFERENCE:]):
+            raise ComplaintError("A side differs from the viewer's picture")
 
 
 def _lost_spots(ink: Image.Image, other: Image.Image) -> int:

@@ -275,7 +275,7 @@ FIELDS = {
     "no appearance": (field("Anna"), False, ["Anna"]),
     "Polish": (field("Łukasz"), True, ["{Lslash}ukasz"]),
     "Russian": (field("Жук"), True, ["{afii10024}{afii10085}{afii10076}"]),
-    "two lines": (field("One\r\nTwo", 1 << 12), True, ["One", "Two"]),
+    "two lines": (field("One\r\nSix", 1 << 12), True, ["One", "Six"]),
     "wrapped": (field("Seventeen eighteen", 1 << 12), True, ["Seventeen", "eighteen"]),
     "a right appearance": (lambda m: field("One\rTwo", AP=SHOWS_TWO(m)), True, ["One", "Two"]),
     "a stale appearance": (lambda m: field("Anna", AP=SHOWS_TWO(m)), True, ["Anna"]),
@@ -423,7 +423,7 @@ def with_a_hidden_layer(made):
         ("pclxl", None, ""),
         ("postscript", with_odd_operand, "pdftops: Syntax Error"),
         ("pclxl", with_odd_operand, "gs: "),
-        ("pclxl", with_a_hidden_layer, "Side 1 differs"),
+        ("pclxl", with_a_hidden_layer, "A side differs"),
     ],
 )
 def test_doubtful_output_is_drawn_again_by_the_viewer(queue, old, caplog, language, change, cause):
