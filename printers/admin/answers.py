@@ -72,7 +72,13 @@ def preview_of(planned: Import, sheet: Sheet, answers: Answers) -> dict[str, Any
     """Return the template context for a preview. If any row has errors, only those rows show."""
     shown = [each for each in planned.changes if each.errors] or planned.changes
     drivers = [
-        (key, name, answers.drivers.get(key, ""), key in answers.skipped_drivers)
+        (
+            key,
+            name,
+            answers.drivers.get(key, ""),
+            planned.earlier_drivers.get(key, ""),
+            key in answers.skipped_drivers,
+        )
         for key, name in planned.driver_questions.items()
     ]
     devices = [

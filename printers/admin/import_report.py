@@ -21,7 +21,7 @@ class ImportReportAdmin(Admin):
     actions = None
 
     def get_queryset(self, request: HttpRequest) -> Any:
-        return ImportReport.objects.defer("lines")
+        return ImportReport.objects.defer("lines", "answers")
 
     def get_urls(self) -> list[URLPattern]:
         guard = self.admin_site.admin_view

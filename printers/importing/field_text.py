@@ -56,6 +56,10 @@ _SYNONYMS = {
 # What surrounds the size in "DIN A4", "US Letter" and "iso_a4_210x297mm". "ISO" is not removed
 # from a B size, because Windows' B sizes are the different JIS ones.
 _PAPER_AFFIXES = re.compile(r"^((din|iso)[ _-]*(?=a)|(us|na|jis)[ _-]*)|[_ (]+[0-9.]+ ?x.*", re.I)
+# What people write in a cell that they have nothing to put in.
+_NOT_APPLICABLE = re.compile(r"[-‐-―−]+|/|n ?[/.] ?[adv]\.?|k\. ?a\.?|not applicable", re.I)
+# These count only in a field for which a guess is harmless, and so not in the allowed networks.
+_NOT_KNOWN = re.compile(r"\?+|#?n/?[av]|tb[acd]|unknown", re.I)
 _TIME = forms.TimeField(
     required=False,
     input_formats=["%H:%M", "%H:%M:%S", "%H.%M", "%I:%M %p", "%I:%M:%S %p"],
@@ -86,6 +90,14 @@ def is_no(text: str) -> bool:
     return bool(text) and text.lower() in _NO
 
 
+def is_placeholder(name: str, text: str) -> bool:
+    """Return whether a cell only says that it has no value, as "n/a" and "-" do."""
+    if name in ("name", "location", "comment"):
+        return False
+    is_harmless = name in (*SETTINGS, "language", "can_color", "can_duplex")
+    return bool(_NOT_APPLICABLE.fullmatch(text) or (is_harmless and _NOT_KNOWN.fullmatch(text)))
+
+
 def as_text(printer: Printer, name: str) -> str:
     value = getattr(printer, name)
     if is_switch(name):
@@ -98,7 +110,7 @@ def assign(printer: Printer, texts: Mapping[str, str]) -> None:
     errors: dict[str, list[ValidationError]] = {}
     for name, text in texts.items():
         try:
-            value = _parse(name, text.strip())
+            value = parse(name, text.strip())
         except ValidationError as error:
             errors[name] = [error]
         else:
@@ -127,13 +139,14 @@ def squeezed(text: str) -> str:
 
 def is_valid(name: str, text: str) -> bool:
     try:
-        _parse(name, text)
+        parse(name, text)
     except ValidationError:
         return False
     return True
 
 
-def _parse(name: str, text: str) -> Any:
+def parse(name: str, text: str) -> Any:
+    """Return the value that the text stands for in this field, or raise ValidationError."""
     if re.search(r"[\0\ud800-\udfff]", text):
         raise ValidationError("The value contains a NUL character, or bytes that are not text.")
     if is_switch(name):
@@ -141,7 +154,7 @@ def _parse(name: str, text: str) -> Any:
             raise ValidationError(f'"{text}" is neither yes nor no.')
         return text.lower() in _YES
     if name in ("can_color", "can_duplex") and text:
-        return "yes" if _parse("paused", text) else "no"
+        return "yes" if parse("paused", text) else "no"
     if name == "language" and text:
         if not (key := formats.best_language([squeezed(text).upper()])):
             raise ValidationError(f'"{text}" is not one of {", ".join(choices_of(name))}.')

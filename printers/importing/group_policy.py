@@ -146,7 +146,10 @@ def _row(number: int, item: Element, shares: Shares, lost: list[str]) -> Row | N
             "it has no item-level targeting. Assign it to the organizational unit to which the "
             "policy is linked"
         )
-    found = (each._replace(is_default=is_default) for each in _sufficient_targets(filters, lost, 0))
+    found = (
+        each._replace(is_default=is_default, order=number)
+        for each in _sufficient_targets(filters, lost, 0)
+    )
     return Row(number, cells, problem, tuple(found))
 
 

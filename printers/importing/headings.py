@@ -1,6 +1,7 @@
 """What the headings of a list of printers mean, and the labels by which staff know them."""
 
 import re
+from collections import defaultdict
 from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
@@ -28,12 +29,15 @@ _HINTS = (
 )
 MEANINGS = (*COLUMNS, *Printer.SNMP_PASSWORDS, *_HINTS)
 
+_CHOSEN = -2  # The rank of a column whose meaning staff chose.
 _ARTICLES = {"de", "du", "del", "la", "l", "d"}
 
 
 # These add nothing to a heading: "Printer IP address" is "IP address".
 _FILLERS = {"printer", "print", "device", "network", "tcp", "the", "of", "string", "default"}
 _FILLERS |= {"drucker", "imprimante", "impresora", "static", "current"}
+# A plan for a move has headings such as "New IP address".
+_NEW = {"new", "neu", "neue", "neuer", "nouveau", "nouvel", "nouvelle", "nuevo", "nueva"}
 
 
 def _key(heading: str) -> str:
@@ -121,7 +125,7 @@ def meaning_of(heading: str, chosen: Mapping[str, str]) -> str:
     own = {_key(each): name for each, name in chosen.items()}
     if (key := _key(heading)) in own:
         return own[key]
-    if key not in _CERTAIN and key not in _LIKELY and (words := _words(heading)):
+    if key not in _CERTAIN and key not in _LIKELY and (words := _words(heading) - _NEW):
         key = _BY_WORDS.get(words, "")
     return _CERTAIN.get(key) or _LIKELY.get(key, "")
 
@@ -140,7 +144,7 @@ def meanings_of(
     for at, heading in enumerate(headings):
         key = _key(heading)
         if key in chosen_keys:
-            rank = -2
+            rank = _CHOSEN
         elif key in _CERTAIN:
             rank = -1
         else:
@@ -162,7 +166,28 @@ def meanings_of(
                 f'Two columns mean the same: "{first[:100]}" and "{second[:100]}". Remove one.'
             )
             raise ColumnsError(message, headings)
+    _refuse_old_and_new(headings, [each for each in sorted(ranked) if each[1] in filled])
     return meanings
+
+
+def _refuse_old_and_new(headings: Sequence[str], ranked: list[tuple[int, int, str]]) -> None:
+    """Raise ColumnsError for "IP" beside "New IP". Only staff know whether the move has happened.
+
+    `ranked` holds each filled column's rank, index and meaning, the lowest rank first.
+    """
+    rivals = defaultdict(list)
+    for rank, at, name in ranked:
+        if name:
+            rivals["address" if name == "device_uri" else name].append((rank, headings[at].strip()))
+    for columns in rivals.values():
+        new = [heading for _, heading in columns if _words(heading) & _NEW]
+        old = [heading for _, heading in columns if heading not in new]
+        if new and old and columns[0][0] != _CHOSEN:
+            raise ColumnsError(
+                f'The list has both "{old[0][:100]}" and "{new[0][:100]}". Choose to ignore one of '
+                "these columns, or remove it.",
+                headings,
+            )
 
 
 _FIELDS: dict[str, Any] = {field.name: field for field in Printer._meta.fields}

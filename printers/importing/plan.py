@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from typing import NamedTuple
 
 from django.contrib.admin.models import ADDITION, CHANGE
 from django.contrib.auth.models import User
@@ -26,8 +27,21 @@ from printers.models import Assignment, FormerName, ImportReport, Printer, Setti
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import clipped
 from printers.protocol.windows import targets
+from printers.protocol.windows.targets import Kind
 
 Audience = tuple[str, str]  # An assignment's kind and its target's key.
+
+
+class _Default(NamedTuple):
+    """A default printer from a policy. On a PC that has several, WPRN takes the highest rank."""
+
+    rank: tuple[int, ...]
+    target: Target
+    printer: Printer
+
+    @property
+    def audience(self) -> str:
+        return Assignment(kind=self.target.kind.value, target=self.target.target).audience
 
 
 class AssignmentPlan:
@@ -42,17 +56,30 @@ class AssignmentPlan:
         self._sids_by_key = {each.target_key: each.sid for each in with_sid}
         rows = [(printer, list(map(self._as_stored, listed))) for printer, listed in rows]
         # Each audience has one default printer. As in Group Policy, the last in the file wins.
-        self._defaults = {_audience(t): p for p, listed in rows for t in listed if t.is_default}
+        defaults = [(t, p) for p, listed in rows for t in listed if t.is_default]
+        self._last = {_audience(t): (t, p) for t, p in sorted(defaults, key=lambda e: e[0].order)}
+        self._defaults = {audience: printer for audience, (_, printer) in self._last.items()}
         self.by_row = [self._new_or_changed(*row) for row in rows]
         self._displaced = [each for each in self._stored.values() if self._unset_if_displaced(each)]
+        self.warnings += _order_warnings([self._ranked(*each) for each in self._last.values()])
 
     def apply(self, user: User | None) -> None:
         wanted = [each for row in self.by_row for each in row]
         changed = [*self._displaced, *(each for each in wanted if each.pk)]
         Assignment.objects.bulk_update(changed, ["is_default", "is_offer", "sid"], 100)
-        new = Assignment.objects.bulk_create([each for each in wanted if not each.pk])
+        # Of two defaults that are equally specific, PCs get the one that was created first.
+        order = {audience: target.order for audience, (target, _) in self._last.items()}
+        new = [each for each in wanted if not each.pk]
+        new.sort(key=lambda each: -order[each.kind, each.target_key] if each.is_default else 0)
+        Assignment.objects.bulk_create(new)
         history.record(user, new, "Imported.", ADDITION)
         history.record(user, changed, "Changed by an import.")
+
+    def _ranked(self, target: Target, printer: Printer) -> _Default:
+        stored = self._stored.get((printer.pk, *_audience(target)))
+        seniority = (1, -stored.pk) if stored else (0, target.order)
+        rank = *targets.specificity(target.kind, target.target), *seniority
+        return _Default(rank, target, printer)
 
     def _as_stored(self, target: Target) -> Target:
         """Return the target as the stored assignments know it. A group's SID outweighs its name."""
@@ -105,6 +132,38 @@ class AssignmentPlan:
         return True
 
 
+def _order_warnings(defaults: list[_Default]) -> Iterator[str]:
+    """Yield a warning for each default that beats a later one, which won under Group Policy."""
+    index = targets.Index((each.target.kind, each.target.target, each) for each in defaults)
+    weakest: dict[Kind, list[_Default]] = {}  # The two lowest later defaults of each kind.
+    for own in sorted(defaults, key=lambda each: -each.target.order):
+        kind = own.target.kind
+        # A PC can be in any two groups, but it has only one name, address and place in the domain.
+        others = (each for k in weakest if k != kind or k == Kind.GROUP for each in weakest[k])
+        rivals = [*(each for pc in _sample_pcs(own.target) for each in index.of(pc)), *others]
+        for later in rivals:
+            is_beaten = later.target.order > own.target.order and later.rank < own.rank
+            if is_beaten and later.printer is not own.printer:
+                yield (
+                    f"A PC that matches both {own.audience} and {later.audience} gets "
+                    f"{own.printer} as its default printer. The policy gave it {later.printer}, "
+                    "whose item comes later. To keep that, change the defaults under Assignments."
+                )
+                break
+        first, *rest = sorted([own, *weakest.get(kind, [])], key=lambda each: each.rank)
+        weakest[kind] = [first, *(each for each in rest if each.printer is not first.printer)][:2]
+
+
+def _sample_pcs(target: Target) -> list[targets.Pc]:
+    """Return PCs that match a computer, organizational unit or network, and nothing else."""
+    if target.kind == Kind.NETWORK:
+        networks = targets.networks_in(target.target)
+        return [targets.Pc("", str(each)) for each in (networks[0][0], networks[-1][-1])]
+    if target.kind == Kind.OU:
+        return [targets.Pc("", dn=target.target)]
+    return [targets.Pc(target.target)] if target.kind == Kind.COMPUTER else []
+
+
 def _audience(target: Target) -> Audience:
     return target.kind.value, targets.key_of(target.kind, target.target)
 
@@ -145,6 +204,8 @@ class Import:
         self.left = reader.left
         self.driver_questions = reader.driver_questions
         self.device_questions = reader.device_questions
+        self.earlier_drivers = reader.earlier_drivers
+        self.settled = reader.settled
         self._assigning = AssignmentPlan([(each.printer, each.targets) for each in self.changes])
         for change, assignments in zip(self.changes, self._assigning.by_row, strict=True):
             change.assignments = assignments
@@ -176,6 +237,10 @@ class Import:
             _lost_letters_warning(self._sheet),
             _port_name_warning(self._reader.by_port_name),
             _doubtful_host_warning(self.changes),
+            *(
+                f'"{listed[:200]}" is not uploaded, so {driver} is used, as in an earlier import.'
+                for listed, driver in self._reader.recalled.items()
+            ),
             *self._warnings,
             *_shared_device_warnings(self.changes),
             *FormerName.warnings_for(new_names),
@@ -274,6 +339,7 @@ def keep_report(
         source=clipped(source, 255),
         server=clipped(server, 255),
         summary=clipped(planned.summary, _LINE_BYTES),
+        answers=planned.settled,
         lines=[[clipped(each, _LINE_BYTES) for each in line] for line in _lines(planned, sheet)],
     )
     newest = ImportReport.objects.values("pk")[: ImportReport.KEPT]

@@ -39,6 +39,7 @@ class Target(NamedTuple):
     target: str
     is_default: bool
     sid: str = ""  # A group's SID, if the old policy gave one.
+    order: int = 0  # The number of the old policy's item.
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,7 @@ def _from_workbook(data: bytes, chosen: Mapping[str, str]) -> Sheet:
     }
     place = _find_header(candidates, chosen)
     at, title = place
-    body = (cells[: len(candidates[place])] for cells in islice(readers[title](), at + 1, None))
+    body = islice(readers[title](), at + 1, None)
     sheet = _sheet(candidates[place], body, at + 1, "xlsx", chosen)
     if others := [name for name, rows in tops.items() if name != title and any(rows)]:
         sheet.notes.append(f'Only the sheet "{title}" was read. Ignored: {", ".join(others)}.')
@@ -198,6 +199,16 @@ def _sheet(
         raise FormatError(f"The file has more than {_MAX_COLUMNS} columns. Remove some.")
     lines = _filled_lines(headings, body, number)
     filled = {at for cells in lines.values() for at, cell in enumerate(cells) if cell.strip()}
+    if encoding == "xlsx":
+        # A remark to the right of the list is not a printer.
+        lines = {at: cells for at, cells in lines.items() if any(cells[: len(headings)])}
+        headings = headings + [""] * (max(filled, default=0) + 1 - len(headings))
+    if not lines:
+        raise FormatError("The file has headings but no printers.")
+    # A column without a heading gets one, so that staff can see it and choose its meaning.
+    unnamed = {at: f"Column {at + 1}" for at, h in enumerate(headings) if not h.strip()}
+    unnamed = {at: heading for at, heading in unnamed.items() if at in filled}
+    headings = [unnamed.get(at, each) for at, each in enumerate(headings)]
     columns = meanings_of(headings, chosen, filled)
     rows = [_row(at, columns, _fitted(cells, columns, encoding)) for at, cells in lines.items()]
     if "direct" not in chosen.values() and _is_windows_direct(columns, rows):
@@ -205,6 +216,12 @@ def _sheet(
         for row in rows:
             row.cells.pop("direct", None)
     notes = settle_sharing(rows)
+    notes += (
+        f"{heading} has values but no heading, so it is ignored. To import it, give it a heading "
+        "or choose its meaning."
+        for at, heading in unnamed.items()
+        if not columns[at]
+    )
     meanings = {h.strip(): name for h, name in zip(headings, columns, strict=True) if h.strip()}
     return Sheet(rows, encoding, [h for h, name in meanings.items() if not name], meanings, notes)
 
@@ -234,8 +251,6 @@ def _filled_lines(
         raise FormatError(
             f"Row {number + 1} cannot be read. Check its quotation marks. Details: {error}."
         ) from None
-    if not lines:
-        raise FormatError("The file has headings but no printers.")
     return lines
 
 
@@ -271,6 +286,7 @@ def _reader(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 def _row(number: int, columns: list[str], cells: list[str]) -> Row:
     named = {name: _unescaped(cell) for name, cell in zip(columns, cells, strict=False) if name}
+    named = {n: cell for n, cell in named.items() if not field_text.is_placeholder(n, cell)}
     too_many = any(cell.strip() for cell in cells[len(columns) :])
     problem = (
         "The row has more cells than there are headings. Put quotation marks around any cell "

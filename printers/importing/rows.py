@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from operator import attrgetter
+from typing import Any
 
 from django.conf import settings
 from django.core.exceptions import NON_FIELD_ERRORS, ValidationError
@@ -15,13 +16,14 @@ from printers.importing.headings import COLUMNS, PORT_NAME, column_label, value_
 from printers.importing.ports import clean_uri
 from printers.importing.reading import Row, Target
 from printers.importing.shares import NAME_IS_TAKEN, is_same_device, server_of, share_in, share_key
-from printers.models import Assignment, Printer, SettingsProfile
+from printers.models import Assignment, ImportReport, Printer, SettingsProfile
 from printers.protocol.device.credentials import without_password
 from printers.protocol.device.uri import DeviceUri
 from printers.protocol.errors import FormatError
 from printers.protocol.names import connections_in, name_key
 
 _MAX_SUGGESTIONS = 200  # Each suggestion compares a name with every driver's name, which is slow.
+_MAX_ADDRESS = 300
 _COMPARED = (*COLUMNS, *Printer.SECRETS)
 _compared_values = attrgetter(*_COMPARED)
 _ONLY_THIS_SERVER = "127.0.0.1/32, ::1/128"
@@ -124,6 +126,15 @@ class RowReader:
         self.driver_questions: dict[str, str] = {}
         # The name and port of each printer that needs an address, by the key of its name.
         self.device_questions: dict[str, tuple[str, str]] = {}
+        # Answers that later imports need not ask for again: a driver's ID by the key of the name
+        # in the list, and a faulty address in the list by the key of its printer's name.
+        self.settled: dict[str, dict[str, Any]] = {"drivers": {}, "addresses": {}}
+        earlier = list(ImportReport.objects.order_by("pk").values_list("answers", flat=True))
+        by_id = {each.pk: each for each in self.drivers.values()}
+        ids = {key: pk for each in earlier for key, pk in each.get("drivers", {}).items()}
+        self.earlier_drivers = {key: by_id[pk] for key, pk in ids.items() if pk and pk in by_id}
+        self._corrected = {pair for each in earlier for pair in each.get("addresses", {}).items()}
+        self.recalled: dict[str, Driver] = {}  # The earlier answers in use, by the listed name.
         self.left: list[tuple[str, str]] = []  # Each skipped printer, and why.
 
     def change_for(self, row: Row) -> RowChange | None:
@@ -199,8 +210,14 @@ class RowReader:
         if is_needed and key not in self.drivers:
             self.driver_questions.setdefault(key, listed)
         name = (self._answers.drivers.get(key) if is_needed else "") or listed
-        if driver := self.drivers.get(Driver.key_for(name)):
+        driver = self.drivers.get(Driver.key_for(name))
+        is_open = key not in self._answers.drivers and key not in self._answers.skipped_drivers
+        if not driver and is_open and key in self.earlier_drivers:
+            driver = self.recalled[listed] = self.earlier_drivers[key]
+        if driver:
             printer.driver = driver
+            if key and key not in self.drivers:
+                self.settled["drivers"][key] = driver.pk
             return ""
         if name and name not in self._unknown_driver_errors:
             may_suggest = len(self._unknown_driver_errors) < _MAX_SUGGESTIONS
@@ -305,6 +322,14 @@ class RowReader:
             or port
         )
         needs_address = _uri_error(listed) if listed else not printer.device_uri
+        if listed and needs_address:
+            faulty = name_key(name), without_password(as_written)[:_MAX_ADDRESS]
+            is_corrected = printer.device_uri and faulty in self._corrected
+            if answer or is_corrected:
+                self.settled["addresses"].update([faulty])
+            if is_corrected and not answer:
+                cells.pop("device_uri", None)
+                return ""
         if name and needs_address:
             self.device_questions[name_key(name)] = name, without_password(as_written)
         if (answer or listed) and (fault := _uri_error(answer or listed)):

@@ -12,6 +12,7 @@ class ImportReport(models.Model):
     server = models.CharField(max_length=255, blank=True)  # Set when a whole server is imported.
     summary = models.TextField()
     lines = models.JSONField(default=list)  # Each line is [kind, printer name, details].
+    answers = models.JSONField(default=dict)  # What staff have answered, for later imports.
 
     class Meta:
         default_permissions = []

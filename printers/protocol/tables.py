@@ -51,6 +51,7 @@ LARGEST_EXPANDED = 64 * 1024**2
 _MAX_COLUMNS = 200
 _MAX_ROWS = 100_000
 _MAX_SHEETS = 20
+_MERGE = re.compile(rb"""[<:]mergeCell\s+ref=["']([A-Z]{1,3})([0-9]{1,7}):[A-Z]+([0-9]{1,7})""")
 _UNREADABLE = "This workbook cannot be read. Save it as .xlsx with no password, or as CSV."
 
 
@@ -88,7 +89,8 @@ def _check_size(data: bytes) -> None:
 def _rows(sheet: Any) -> Iterator[list[str]]:
     with _as_format_error():
         sheet.reset_dimensions()  # Many programs write a wrong size for the sheet.
-        for number, cells in enumerate(sheet.iter_rows(max_col=_MAX_COLUMNS, values_only=True)):
+        stored = sheet.iter_rows(max_col=_MAX_COLUMNS, values_only=True)
+        for number, cells in enumerate(_unmerged(stored, _merges(sheet))):
             is_empty = cells.count(None) == len(cells)
             if number < _MAX_ROWS:
                 used = 0 if is_empty else max(at for at, c in enumerate(cells, 1) if c is not None)
@@ -97,6 +99,35 @@ def _rows(sheet: Any) -> Iterator[list[str]]:
                 raise FormatError(f"A sheet has more than {_MAX_ROWS:,} rows. Split it.")
             elif number > 2 * _MAX_ROWS:
                 break  # Formatting a whole column can leave a million empty rows.
+
+
+def _merges(sheet: Any) -> dict[int, dict[int, int]]:
+    """Return the last row of each merged cell, by its first row and its first column's index."""
+    from openpyxl.utils import column_index_from_string
+
+    merges: dict[int, dict[int, int]] = {}
+    # openpyxl tells of merged cells only if it loads every cell of the workbook into memory.
+    with sheet._get_source() as source:
+        for found in _MERGE.finditer(source.read()):
+            column = column_index_from_string(found[1].decode()) - 1
+            if column < _MAX_COLUMNS and int(found[2]) <= _MAX_ROWS:
+                merges.setdefault(int(found[2]), {})[column] = int(found[3])
+    return merges
+
+
+def _unmerged(
+    stored: Iterable[Sequence[object]], merges: dict[int, dict[int, int]]
+) -> Iterator[Sequence[object]]:
+    """Repeat a merged cell's value in each of its rows, except in a row that is otherwise empty."""
+    running: dict[int, tuple[int, object]] = {}  # The last row and the value, by column.
+    for number, cells in enumerate(stored, 1):
+        running |= {at: (last, cells[at]) for at, last in merges.get(number, {}).items()}
+        if running and cells.count(None) < len(cells):
+            cells = list(cells)
+            for at, (last, value) in running.items():
+                if number <= last:
+                    cells[at] = value
+        yield cells
 
 
 def _text(cell: object) -> str:

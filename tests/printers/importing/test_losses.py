@@ -81,7 +81,9 @@ def test_group_policys_filters(run, driver, add_printer, check_in):
     once = '<FilterRunOnce hidden="1" not="0" bool="AND"/>'
     in_range = '<FilterIpRange bool="OR" not="0" min="10.0.0.1" max="10.0.0.254"/>'
     run(policy(item(r"\\old\Hall", once + SALES + in_range), item(r"\\old\Lab", SALES + once, 1)))
-    assert list(Assignment.objects.values_list("target", "is_default")) == [
+    assert list(
+        Assignment.objects.order_by("is_default", "pk").values_list("target", "is_default")
+    ) == [
         (r"CORP\Sales", False),
         ("10.0.0.1-10.0.0.254", False),
         (r"CORP\Sales", True),
