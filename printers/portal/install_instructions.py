@@ -9,6 +9,7 @@ from django.db.models import Q
 from rapidfuzz import fuzz
 from rapidfuzz.utils import default_process
 
+from drivers.archives.windows import Architecture
 from drivers.models import SupportFile
 from printers.driverless.setup import NEEDS, Setup
 from printers.models import Printer, WebPnp
@@ -57,8 +58,11 @@ def instructions_for(
         common = {"works": setup.serves(system), "is_known": setup.is_known, "others": others}
         return Instructions(title, template, common | _addresses(printer, base_url) | facts)
 
-    ways = {
-        "windows": way("Windows", "windows", "windows", _windows(printer, base_url)),
+    windows = _windows(printer, base_url)
+    ways = {"windows": way("Windows", "windows", "windows", windows)}
+    if windows["lacks_arm"]:
+        ways["windows_arm"] = way("Windows on ARM", "windows_arm", "windows", {})
+    ways |= {
         "macos": way("macOS", "macos", "macos", _cups(printer, base_url, files, "macos")),
         "linux": way("Linux", "linux", "cups", _cups(printer, base_url, files, "linux")),
         "ios": way("iPhone and iPad", "ios", "ios", {}),
@@ -90,11 +94,14 @@ def _neighbours(printer: Printer, address: str) -> list[listing.Listed]:
 
 def _windows(printer: Printer, base_url: str) -> dict[str, Any]:
     packages = WebPnp.objects.of(printer, base_url)
+    current = scripts.scripted_packages(packages)
+    has_arm = any(each.architecture == Architecture.ARM64 for each in current)
     return {
         "url": printer.url(base_url),
+        "lacks_arm": not printer.driverless and not has_arm,
         "packages": packages,
         "command": rf"powershell -ExecutionPolicy Bypass -File .\{scripts.script_name(printer)}",
-        "has_script": bool(scripts.scripted_packages(packages)),
+        "has_script": bool(current),
     }
 
 

@@ -111,9 +111,33 @@ def _render(name: str, printer: Printer, base_url: str) -> bytes:
     return packaging.for_windows(render_to_string(f"printers/scripts/{name}", context))
 
 
+def _queue_name(printer: Printer) -> str:
+    """Return an ASCII name that no other printer gets, as lpadmin overwrites a queue unasked."""
+    if re.fullmatch(r"[A-Za-z][A-Za-z0-9 -]*", printer.name):
+        return printer.name.lower().replace(" ", "_")
+    slug = slugify(printer.name)[:60]
+    return f"{slug if slug[:1].isalpha() else 'printer'}.{printer.pk}"
+
+
+def cups_options(printer: Printer) -> list[str]:
+    """Return lpadmin's options for the printing defaults that the device can follow."""
+    setup = Setup.of(printer)
+    defaults = dict(setup.defaults)
+    options = []
+    if (duplex := defaults.get("duplex")) == "one-sided":
+        options.append("sides=one-sided")
+    elif duplex and setup.device_duplex:
+        options.append(f"sides=two-sided-{duplex}")
+    if defaults.get("color") == "mono" or setup.mono_only:
+        options.append("print-color-mode-default=monochrome")
+    if paper := defaults.get("paper"):
+        options.append(f"PageSize={paper}")
+    return [word for option in options for word in ("-o", option)]
+
+
 def cups_command(printer: Printer, base_url: str, ppd: SupportFile | None) -> str:
     """Return the shell command that adds the printer on macOS or Linux."""
-    queue = slugify(printer.name) or f"printer-{printer.pk}"
+    queue = _queue_name(printer)
     setup = Setup.of(printer)
     # Driverless jobs go through the server even with direct printing, because the server converts
     # them and applies the printing defaults.
@@ -121,8 +145,14 @@ def cups_command(printer: Printer, base_url: str, ppd: SupportFile | None) -> st
     uri = str(printer.device) if is_direct else names.ipp_uri(base_url, printer.name)
     words = ["lpadmin", "-p", queue, "-E", "-v", uri, "-D", printer.name]
     words += ["-L", printer.location] if printer.location else []
+    options = cups_options(printer)
     if not ppd:
         is_raw = setup.is_known and not setup.serves("cups")
-        return shlex.join([*words, "-m", "raw" if is_raw else "everywhere"])
+        command = shlex.join([*words, "-m", "raw" if is_raw else "everywhere"])
+        if is_raw or not any(each.startswith("sides=two") for each in options):
+            return command
+        # CUPS asks the printer for its defaults, but makes every new queue one-sided. It writes
+        # the queue's PPD after lpadmin has ended, and drops options that are set before that.
+        return f"{command} &&\nsleep 3 && {shlex.join(['lpadmin', '-p', queue, *options])}"
     fetch = ["curl", "-fsSg", "-o", f"{queue}.ppd", base_url + support_file_path(printer.name, ppd)]
-    return f"{shlex.join(fetch)} &&\n{shlex.join([*words, '-P', f'{queue}.ppd'])}"
+    return f"{shlex.join(fetch)} &&\n{shlex.join([*words, *options, '-P', f'{queue}.ppd'])}"

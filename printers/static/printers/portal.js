@@ -13,9 +13,18 @@ for (const box of document.querySelectorAll(".copyable")) {
   });
 }
 
-// An iPad calls itself a Mac, so a Mac with a touch screen gets the iPad's steps first.
-const [mac, ipad] = ["macos", "ios"].map((id) => document.getElementById(id));
-if (mac?.open && navigator.maxTouchPoints > 1) {
-  mac.before(ipad);
-  [mac.open, ipad.open] = [false, true];
+// Shows the steps for the real system first, if the browser has named another one.
+function correct(namedId, realId) {
+  const [named, real] = [namedId, realId].map((id) => document.getElementById(id));
+  if (!named?.open || !real) return;
+  named.before(real);
+  [named.open, real.open] = [false, true];
 }
+
+// An iPad calls itself a Mac, and an Android tablet calls itself a Linux PC.
+if (navigator.maxTouchPoints > 1) correct("macos", "ios");
+if (matchMedia("(pointer: coarse)").matches) correct("linux", "android");
+// An ARM PC calls itself x64. Only Edge and Chrome tell the truth, and only over HTTPS.
+navigator.userAgentData?.getHighEntropyValues(["architecture"]).then(({ architecture }) => {
+  if (architecture === "arm") correct("windows", "windows_arm");
+});
