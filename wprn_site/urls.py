@@ -7,10 +7,11 @@ from printers.portal.own_jobs import own_jobs
 from printers.urls import agent_routes, any_case
 from printers.views import home
 from wprn_site.access import sso
-from wprn_site.access.refusals import permission_denied
+from wprn_site.access.refusals import not_found, permission_denied
 from wprn_site.server import monitoring
 
 handler403 = permission_denied
+handler404 = not_found
 
 urlpatterns = [
     re_path(f"^{any_case('printers')}/", include("printers.urls")),

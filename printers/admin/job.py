@@ -7,7 +7,7 @@ from typing import Any
 from django import forms
 from django.contrib import admin, messages
 from django.db import transaction
-from django.db.models import Max, Min, Q
+from django.db.models import Max, Min
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.template.defaultfilters import filesizeformat, pluralize
@@ -16,7 +16,6 @@ from django.urls import URLPattern, path, reverse
 from django.utils import timezone
 from django.utils.html import format_html
 from django.utils.text import Truncator
-from django.views.decorators.http import require_POST
 
 from drivers import history
 from drivers.admin.base import Admin, require, user_of
@@ -28,6 +27,7 @@ from printers.jobs.help_desk import Answer, Effect
 from printers.models import Job, Printer
 from printers.models.job import JobQuerySet
 from printers.models.printer_queryset import with_profiles
+from printers.models.search import jobs_matching
 from printers.status import State, states_of
 
 _MOST_MESSAGES = 3  # With more jobs than this, a message only counts them.
@@ -93,7 +93,7 @@ class JobAdmin(Admin):
     list_display_links = None
     list_filter = [PrinterFilter, ProgressFilter, "stage"]
     list_per_page = 50
-    search_fields = ["user", "name", "^address", "printer__name"]
+    search_fields = ["user"]  # Django shows the search box only if a field is named.
     search_help_text = "Enter a job's number, a user, a PC's IP address or a printer's name."
     actions = ["cancel", "reprint", "move", "dismiss"]
     show_facets = admin.ShowFacets.NEVER
@@ -109,12 +109,7 @@ class JobAdmin(Admin):
         return [*self.list_display[:-1], last]
 
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
-        found, may_repeat = super().get_search_results(request, queryset, search_term)
-        number = search_term.strip()
-        is_number = number.isdecimal() and len(number) < 10
-        also = Q(pk=int(number)) if is_number else Q()
-        also |= Q(printer__in=Printer.objects.described_by(search_term))
-        return found | queryset.filter(also), may_repeat
+        return jobs_matching(queryset, search_term), False
 
     def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
         # Filters in the URL would let a user guess a document's key, byte by byte.
@@ -142,7 +137,7 @@ class JobAdmin(Admin):
     def get_urls(self) -> list[URLPattern]:
         guard = self.admin_site.admin_view
         return [
-            path("<int:pk>/act/", guard(require_POST(self.button_view)), name="printers_job_act"),
+            path("<int:pk>/act/", guard(self.button_view), name="printers_job_act"),
             path("states/", guard(self.states_view), name="printers_job_states"),
             *super().get_urls(),
         ]
@@ -211,6 +206,13 @@ class JobAdmin(Admin):
     def button_view(self, request: HttpRequest, pk: int) -> HttpResponse:
         """Do what a button in a job's row asks, and return to the list as it was filtered."""
         require(self.has_handle_permission(request))
+        if request.method != "POST":  # The login page sends the browser back here with GET.
+            messages.warning(
+                request,
+                f"Nothing was done to job {pk}, because you had to log in first. "
+                "Click the button again.",
+            )
+            return redirect(f"{reverse('admin:printers_job_changelist')}?id={pk}")
         chosen = self.get_queryset(request).filter(pk=pk)
         asked = request.POST.get("do", "")
         if not chosen:

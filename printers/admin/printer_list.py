@@ -16,6 +16,7 @@ from printers.models import (
     Printer,
 )
 from printers.models.printer_queryset import PrinterQuerySet
+from printers.models.search import printers_matching
 from printers.protocol.errors import FormatError
 from printers.status import GOOD, State, States, device_is, in_state, states_of, statuses_of
 from printers.webpnp import trials
@@ -126,7 +127,7 @@ class PrinterListAdmin(Admin):
         ProfileFilter,
         ("driver", admin.RelatedOnlyFieldListFilter),
     ]
-    search_fields = ["name", "location", "comment", "driver__name", "device_uri"]
+    search_fields = ["name"]  # Django shows the search box only if a field is named.
     actions: Any = [
         actions.assign,
         actions.change_driver,
@@ -163,8 +164,7 @@ class PrinterListAdmin(Admin):
         return "password" not in lookup and super().lookup_allowed(lookup, value, request)
 
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
-        found, may_repeat = super().get_search_results(request, queryset, search_term)
-        return found | queryset.described_by(search_term), may_repeat
+        return printers_matching(queryset, search_term), False
 
     @admin.display(description="location", ordering="location")
     def place(self, printer: Printer) -> str:

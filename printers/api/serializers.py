@@ -1,7 +1,9 @@
 import copy
+from contextlib import suppress
 from typing import Any
 
 from django.conf import settings
+from django.core.exceptions import ValidationError
 from drf_spectacular.utils import OpenApiExample, extend_schema_field, extend_schema_serializer
 from rest_framework import serializers
 
@@ -9,6 +11,7 @@ from drivers.api.strictness import KnownFieldsOnly
 from drivers.models import Driver
 from printers.agent import assigning
 from printers.agent.standing import PcStanding
+from printers.importing import field_text
 from printers.importing.headings import COLUMNS
 from printers.models import (
     Assignment,
@@ -49,8 +52,28 @@ class ByName(serializers.SlugRelatedField):
         return found
 
 
+class SpelledChoice(serializers.ChoiceField):
+    """A choice in any letter case. A printer's also takes the spellings that an import does."""
+
+    def to_internal_value(self, given: Any) -> Any:
+        keys = {str(key).casefold(): key for key in self.choices}
+        spelling = str(given).strip()
+        parent: Any = self.parent
+        if parent.Meta.model is Printer and spelling and spelling.casefold() not in keys:
+            with suppress(ValidationError):
+                spelling = field_text.parse(str(self.field_name), spelling)
+        if not spelling and self.allow_blank:
+            return ""
+        if spelling.casefold() not in keys:
+            listed = ", ".join(filter(None, self.choices))
+            raise serializers.ValidationError(f'"{spelling[:100]}" is not one of {listed}.')
+        return keys[spelling.casefold()]
+
+
 class CleansModel(KnownFieldsOnly, serializers.ModelSerializer):
     """Runs the model's own validation, as the admin's forms do, and saves the cleaned instance."""
+
+    serializer_choice_field = SpelledChoice
 
     def validate(self, given: dict[str, Any]) -> dict[str, Any]:
         model: Any = self.Meta.model

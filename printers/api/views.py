@@ -32,6 +32,7 @@ from printers.api.serializers import (
 )
 from printers.jobs import help_desk
 from printers.models import Assignment, Computer, DeviceStatus, Installation, Job, Printer
+from printers.models.search import jobs_matching, printers_matching
 from printers.protocol.ipp import IppError
 from printers.protocol.names import name_key
 from printers.serving.http import address_of
@@ -60,10 +61,12 @@ class PrinterFilterSet(filters.FilterSet):  # type: ignore[misc]
         )
 
 
-class PrinterSearch(SearchFilter):
-    def filter_queryset(self, request: Request, printers: Any, view: Any) -> Any:
-        found = super().filter_queryset(request, printers, view)
-        return found | printers.described_by(" ".join(self.get_search_terms(request)))
+class Search(SearchFilter):
+    """Searches printers and jobs as the admin does."""
+
+    def filter_queryset(self, request: Request, rows: Any, view: Any) -> Any:
+        query = " ".join(self.get_search_terms(request))
+        return jobs_matching(rows, query) if rows.model is Job else printers_matching(rows, query)
 
 
 class Printers(KeepsHistory, UpdatesInTurn, viewsets.ModelViewSet):
@@ -74,8 +77,7 @@ class Printers(KeepsHistory, UpdatesInTurn, viewsets.ModelViewSet):
     )
     serializer_class = PrinterSerializer
     filterset_class = PrinterFilterSet
-    search_fields = ["name", "location", "comment", "device_uri"]
-    filter_backends = [Filters, PrinterSearch]
+    filter_backends = [Filters, Search]
     needs = dict.fromkeys(["rebuild", "test_page", "confirm_device"], "printers.change_printer")
 
     def perform_destroy(self, printer: Printer) -> None:
@@ -153,7 +155,7 @@ class Jobs(viewsets.ReadOnlyModelViewSet):
     queryset = Job.objects.for_display()
     serializer_class = JobSerializer
     filterset_class = JobFilterSet
-    search_fields = ["=id", "user", "name", "address", "printer__name"]
+    filter_backends = [Filters, Search]
     needs = dict.fromkeys(["cancel", "reprint", "dismiss", "move"], "printers.change_job")
 
     @extend_schema(request=None, responses=JobResultSerializer)

@@ -84,7 +84,6 @@ class PrinterWrite:
         return [pk for pk, changes in self.changes.items() if not changes.keys().isdisjoint(fields)]
 
 
-_MAX_SEARCH_WORDS = 8
 _PROFILES_AT_ONCE = 500
 _Row = TypeVar("_Row", bound="Printer")
 
@@ -112,15 +111,6 @@ class PrinterQuerySet(models.QuerySet["Printer"]):
     def with_device_status(self) -> Self:
         """Load each printer's `status` too, but for the device's bulky list of capabilities."""
         return self.select_related("status").defer("status__encoded_capabilities")
-
-    def described_by(self, words: str) -> Self:
-        """Return the printers that have every word in their name, location or comment.
-
-        Letter case and accents are ignored.
-        """
-        wanted = names.search_key(words).split()[:_MAX_SEARCH_WORDS]
-        found = self.filter(*(models.Q(search_text__contains=word) for word in wanted))
-        return found if wanted else self.none()
 
     def open_to(self, address: str) -> Self:
         """Return the printers whose allowed networks admit this IP address."""

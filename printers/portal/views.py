@@ -19,6 +19,7 @@ from printers import status
 from printers.driverless.setup import Setup
 from printers.models import Printer
 from printers.models.printer_queryset import PrinterQuerySet
+from printers.models.search import has_phrase, printers_matching
 from printers.models.settings import client_settings
 from printers.portal import scripts
 from printers.portal.install_instructions import instructions_for
@@ -53,7 +54,6 @@ def tags_of(printer: Printer, base_url: str) -> dict[str, NfcTag]:
 logger = logging.getLogger(__name__)
 
 PAGE_SIZE = 60
-_ALSO_SEARCHED = ("comment", "device_model", "driver__name")
 _IDENTIFIED_FOR = timedelta(minutes=1)
 _STATES = {"ready": "Ready", "trouble": "Needs attention", "paused": "Paused"}
 _STATE_FILTERS = {"ready": status.GOOD, "trouble": status.FAULTS, "paused": status.SWITCHES}
@@ -78,13 +78,9 @@ def printer_list(request: HttpRequest) -> HttpResponse:
         states = status.states_of(printers)
         printers = printers.filter(status.in_state(states, _STATE_FILTERS[state]))
     # Python sorts the list, because no collation in both databases puts Room 3 before Room 12.
-    matches = []
-    for row in printers.order_by().values_list("location", "name", "pk", *_ALSO_SEARCHED):
-        rank = _rank(query, row) if query else (1,)
-        if rank:
-            location, name, pk = row[:3]
-            matches.append((rank, _sort_key(location, name), pk))
-    keys = [pk for _, _, pk in sorted(matches)]
+    found = printers_matching(printers, query, by_address=False).order_by()
+    rows = found.values_list("location", "name", "pk")
+    keys = [pk for *_, pk in sorted(rows, key=lambda row: _sort_key(query, *row[:2]))]
     page: Any = Paginator(keys, PAGE_SIZE).get_page(request.GET.get("page"))
     shown = _with_status().in_bulk(page.object_list)
     statuses = status.statuses_of(shown.values())
@@ -174,17 +170,13 @@ def label_sheet(request: HttpRequest, printers: Iterable[Printer]) -> HttpRespon
     return render(request, "printers/labels.html", {"labels": labels, "site": base_url})
 
 
-def _rank(query: str, row: tuple[Any, ...]) -> tuple[int, ...]:
-    """Return a key that sorts the best matches first, or () if the printer does not match."""
-    location, name, _, *others = row
-    if not names.search_score(query, "\n".join(filter(None, [location, name, *others]))):
-        return ()
-    return -names.search_score(query, location), -names.search_score(query, name)
+def _sort_key(query: str, location: str, name: str) -> tuple[object, ...]:
+    """Return a key that sorts the best matches first, and then by location and by name.
 
-
-def _sort_key(location: str, name: str) -> tuple[object, ...]:
-    """Return a key that sorts by location and then by name. Printers without a location go last."""
-    return not location, names.natural_key(location), location, names.natural_key(name), name
+    Printers without a location go last.
+    """
+    rank = [not has_phrase(each, query) for each in (location, name)] if query else []
+    return rank, not location, names.natural_key(location), location, names.natural_key(name), name
 
 
 def _with_status() -> PrinterQuerySet:

@@ -1,9 +1,8 @@
-"""Checks, searches and sorts printer names, and makes the URLs that contain them."""
+"""Checks, folds and sorts printer names, and makes the URLs that contain them."""
 
 import re
 import unicodedata
 from functools import lru_cache
-from string import digits
 from urllib.parse import quote, urlsplit
 from uuid import UUID
 
@@ -13,7 +12,6 @@ NAME_BYTES = 127  # IPP's limit on printer-name, which is below that of Windows.
 # Unicode normalization does not split these letters into a plain letter and an accent.
 _STRUCK_LETTERS = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe"})
 PORT_CHARACTERS = 259  # Windows keeps a port's name in a buffer of MAX_PATH.
-_MOST_WORDS = 8
 _FORBIDDEN = {
     "\\": "Windows reads it as a path separator",
     ",": "Windows reads what follows as an option",
@@ -63,30 +61,6 @@ def search_key(text: str) -> str:
     """Return the text without letter case or accents, so that "buro" finds "Büro"."""
     letters = unicodedata.normalize("NFKD", text.casefold()).translate(_STRUCK_LETTERS)
     return "".join(each for each in letters if not unicodedata.combining(each))
-
-
-def search_score(query: str, text: str) -> int:
-    """Return 2 if the text has the query's words in a row, 1 if it has them all, and else 0."""
-    phrase, *words = _patterns(query)
-    folded = search_key(text)
-    if not all(word.search(folded) for word in words):
-        return 0
-    return 2 if phrase.search(folded) else 1
-
-
-@lru_cache(maxsize=64)
-def _patterns(query: str) -> list[re.Pattern[str]]:
-    """Return a pattern for the whole query, and then one for each of its words.
-
-    A word may be part of a longer one, but a number is matched whole: 2 does not find 12.
-    """
-    words = []
-    for word in search_key(query[:200]).split()[:_MOST_WORDS]:
-        word = word.strip(",;.") or word
-        start = r"(?<![0-9])0*" if word[0] in digits else ""
-        end = r"(?![0-9])" if word[-1] in digits else ""
-        words.append(start + re.escape(re.sub(r"^0+(?=[0-9])", "", word)) + end)
-    return [re.compile(each) for each in (r"\W*".join(words), *words)]
 
 
 @lru_cache(maxsize=32_768)

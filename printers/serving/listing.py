@@ -17,18 +17,17 @@ from printers.driverless import sandbox
 from printers.driverless.setup import Setup
 from printers.models import Printer
 from printers.models.printer_queryset import with_profiles
+from printers.models.search import has_phrase
 from printers.protocol import names, networks
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import Group, IppError, Message, clipped, values
 from printers.protocol.ipp.codes import GroupTag, PrinterState, Status, Tag
 from printers.protocol.ipp.requests import requested, respond
-from printers.protocol.names import name_key, search_score
+from printers.protocol.names import name_key
 from printers.runtime.database import in_database
 from printers.runtime.loops import Loop, skipping_bad_row
 from printers.serving.directory import Entry, directory
 from printers.status import FAULTS, states_of
-
-_IN_A_ROW = 2  # With a lower score, "Floor 2" would include "Floor 4, room 2".
 
 
 class Listed(NamedTuple):
@@ -59,7 +58,7 @@ def chosen_printers(names: Collection[str] = (), location: str = "") -> list[Pri
     named = set(map(name_key, names))
 
     def is_included(printer: Printer) -> bool:
-        is_there = search_score(location, printer.location) == _IN_A_ROW if location else not named
+        is_there = has_phrase(printer.location, location) if location else not named
         return is_there and not printer.allowed_networks
 
     return [each for key, each in printers.items() if key in named or is_included(each)]

@@ -175,3 +175,21 @@ def test_a_printer_says_whether_its_jobs_are_stuck(api, printer, add_printer):
         printer.name: True,
         "idle": False,
     }
+
+
+def test_choices_are_spelled_as_in_an_import(api, printer):
+    client, url = api("Printer operators"), f"{API}/printers/{printer.pk}/"
+    given = {"paper": "a4", "duplex": "Two-sided", "color": "B&W", "tray": ""}
+    answer = client.patch(url, given).json()
+    assert [answer[name] for name in given] == ["A4", "long-edge", "mono", ""]
+    assert '"A99" is not one of A4' in client.patch(url, {"paper": "A99"}).json()["paper"][0]
+    answer = client.post(f"{API}/assignments/", {"printer": printer.name, "kind": "Everyone"})
+    assert answer.json()["kind"] == "everyone"
+
+
+@pytest.mark.parametrize("path", [f"{API}/printer/", f"{API}/jobs/1/nothing", "/api/v2/printers/"])
+def test_an_unknown_path_is_answered_in_json(db, client, path):
+    for answer in (client.get(path), client.post(path)):
+        assert answer.status_code == 404
+        assert "/api/v1/ lists its paths" in answer.json()["detail"]
+    assert "search the printers" in client.get("/nothing/").text

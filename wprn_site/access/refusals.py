@@ -1,13 +1,15 @@
-"""The admin's 403 page, which names the group that a refused member of staff needs.
+"""The answers for an unknown path, and for a refused request.
 
+The admin's 403 page names the group that a refused member of staff needs.
 Django's PermissionDenied does not say which permission was missing, so the route's name tells.
 These tables only choose the words. Each view makes its own check.
 """
 
 from django.contrib import admin
 from django.contrib.auth.models import Group, Permission
-from django.http import HttpRequest, HttpResponse
+from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.shortcuts import render
+from django.urls import reverse
 from django.utils.text import get_text_list
 from django.views import defaults
 
@@ -48,6 +50,14 @@ _IN_PLACE_OF = {
 }
 _FOR_SUPERUSERS = {"printers.add_alertrecipient", "django_tasks_database.view_dbtaskresult"}
 _VERB_OF_PAGE = {"changelist": "view", "history": "view", "add": "add", "delete": "delete"}
+
+
+def not_found(request: HttpRequest, exception: Exception) -> HttpResponse:
+    """Answer an unknown path: with JSON for a program that calls the API, and else with a page."""
+    if not request.path_info.startswith("/api/"):
+        return defaults.page_not_found(request, exception)
+    detail = f"The API has no such path. The page {reverse('api:docs')} lists its paths."
+    return JsonResponse({"detail": detail}, status=404)
 
 
 def permission_denied(request: HttpRequest, exception: Exception) -> HttpResponse:

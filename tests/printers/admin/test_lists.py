@@ -206,3 +206,12 @@ def test_a_new_printer_is_refreshed_until_its_device_has_answered(add_printer, a
     assert "data-refresh" in admin_client.get(PRINTERS).text
     report(printer)
     assert "data-refresh" not in admin_client.get(PRINTERS).text
+
+
+def test_a_jobs_button_after_the_login_has_expired(queue, printer, client, admin_user):
+    job = queue.add(printer)
+    login = client.post(f"/admin/printers/job/{job.pk}/act/", {"do": "cancel"}).url
+    client.force_login(admin_user)
+    page = client.get(login.partition("next=")[2] + "?do=cancel", follow=True)
+    assert f"Nothing was done to job {job.pk}" in page.text
+    assert [each.stage for each in page.context["cl"].result_list] == ["waiting"]

@@ -207,7 +207,7 @@ def test_search_matches_numbers_whole_and_ranks_locations_first(add, client):
         add(name, location=location)
     add("D", location="Floor 4", device_model="Acme 2100")
     found = lambda q: re.findall("<strong>(.*?)<", client.get("/printers/", {"q": q}).text)
-    assert found("floor 2") == ["C", "Printer 2"]
+    assert found("floor 2") == ["C"]
     assert found("acme 2100") == ["D"]
     assert "Acme 2100" in client.get("/printers/").text
 
