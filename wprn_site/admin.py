@@ -9,7 +9,8 @@ from django.http import HttpRequest
 from knox import admin as _knox_admin  # noqa: F401
 from knox.models import AuthToken
 
-from wprn_site.access import user_admin  # noqa: F401  It registers users and groups.
+from drivers.admin.base import user_of
+from wprn_site.access import tokens, user_admin  # noqa: F401  It registers users and groups.
 from wprn_site.access.user_admin import LoginForm
 
 admin.site.login_form = LoginForm
@@ -22,9 +23,22 @@ for model in list(admin.site._registry):
 class TokenAdmin(admin.ModelAdmin):
     """Lists tokens, and revokes those that are deleted. The page "API and tokens" makes them."""
 
-    list_display = ["starts_with", "user", "created", "expiry"]
-    fields = ["starts_with", "user", "created", "expiry"]
-    list_select_related = ["user"]
+    list_display = ["starts_with", "named", "state", "user", "created", "expiry"]
+    fields = ["starts_with", "named", "state", "user", "created", "expiry"]
+    list_select_related = ["user__suspension", "name"]
+
+    @admin.display(description="name")
+    def named(self, token: AuthToken) -> str:
+        return str(getattr(token, "name", "No name"))
+
+    def state(self, token: AuthToken) -> str:
+        return tokens.state_of(token)[1]
+
+    def delete_model(self, request: HttpRequest, obj: AuthToken) -> None:
+        self.delete_queryset(request, AuthToken.objects.filter(pk=obj.pk))
+
+    def delete_queryset(self, request: HttpRequest, queryset: Any) -> None:
+        tokens.revoke(queryset, user_of(request))
 
     @admin.display(ordering="token_key")
     def starts_with(self, token: AuthToken) -> str:

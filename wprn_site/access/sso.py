@@ -25,6 +25,7 @@ from requests import RequestException
 
 from drivers import history
 from printers.people import entra_finding, entra_graph
+from wprn_site.models import Suspension
 
 logger = logging.getLogger(__name__)
 
@@ -213,7 +214,8 @@ def _local_names(roles: set[str]) -> dict[str, str | None]:
 
 
 def give_roles(user: User, roles: set[str]) -> str:
-    """Give the user exactly these roles. Return the names of the groups that they lose."""
+    """Give the user the roles that the provider has confirmed, and return the groups they lose."""
+    Suspension.objects.filter(user=user).delete()
     lost = ", ".join(user.groups.exclude(name__in=roles).values_list("name", flat=True))
     was_staff = user.is_staff
     user.is_staff = bool(roles)

@@ -6,18 +6,24 @@ from typing import Any
 from django import forms
 from django.contrib import admin, messages
 from django.contrib.auth.models import User
+from django.core.exceptions import ValidationError
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.template.response import TemplateResponse
 from knox.models import AuthToken
 
-from drivers import history
 from drivers.admin.base import user_of
 from wprn_site.access.rechecking import why_unconfirmed
-from wprn_site.access.tokens import LONGEST_DAYS, create_token
+from wprn_site.access.tokens import LONGEST_DAYS, create_token, revoke, state_of
+from wprn_site.models import TokenName
 
 
 class TokenForm(forms.Form):
+    name = forms.CharField(
+        max_length=TokenName.LENGTH,
+        required=False,
+        help_text="What the token is for, such as the script that uses it.",
+    )
     user = forms.ModelChoiceField(
         User.objects.filter(is_staff=True, is_active=True).order_by("username"),
         help_text="The token has this user's permissions.",
@@ -30,10 +36,10 @@ class TokenForm(forms.Form):
 def token_page(request: HttpRequest) -> HttpResponse:
     """List, make and revoke tokens: anyone's for a superuser, and their own for other staff."""
     user = user_of(request)
-    tokens = AuthToken.objects.select_related("user").order_by("-created")
+    tokens = AuthToken.objects.select_related("user__suspension", "name").order_by("-created")
     tokens = tokens if user.is_superuser else tokens.filter(user=user)
     if "revoke" in request.POST:
-        count, _ = tokens.filter(token_key=request.POST["revoke"].replace("\0", "")).delete()
+        count = revoke(tokens.filter(token_key=request.POST["revoke"].replace("\0", "")), user)
         messages.success(
             request, "The token is revoked." if count else "That token was already revoked."
         )
@@ -54,12 +60,15 @@ def token_page(request: HttpRequest) -> HttpResponse:
         )
         return redirect("admin:api_tokens")
     if form.is_valid():
-        if mark:
-            request.session["token_marks"] = [*used[-50:], mark]
         owner = form.cleaned_data.get("user", user)
-        facts |= {"token": create_token(owner, form.cleaned_data["days"]), "owner": owner}
-        history.record(user, [owner], "Made an API token.")
-    facts["tokens"] = [(each, why_unconfirmed(each.user)) for each in tokens[:200]]
+        days, name = form.cleaned_data["days"], form.cleaned_data["name"]
+        try:
+            facts |= {"token": create_token(owner, days, name, user), "owner": owner}
+        except ValidationError as error:
+            form.add_error("name", error)
+        if mark and "token" in facts:
+            request.session["token_marks"] = [*used[-50:], mark]
+    facts["tokens"] = [(each, *state_of(each), why_unconfirmed(each.user)) for each in tokens[:200]]
     return TemplateResponse(
         request, "admin/api_tokens.html", admin.site.each_context(request) | facts
     )

@@ -15,23 +15,25 @@ from django.contrib.auth.hashers import UNUSABLE_PASSWORD_PREFIX
 from django.contrib.auth.models import Group, User
 from django.core.exceptions import ValidationError
 from django.db import transaction
-from django.db.models import QuerySet
 from django.http import HttpRequest
 
+from drivers.admin.base import user_of
 from drivers.admin.merging import MergesEdits
 from drivers.locks import lock_row
-from wprn_site.access import sso
+from wprn_site.access import sso, tokens
 from wprn_site.access.permissions import OffersPermissions, PermissionsForm
 
 
 class LoginForm(AdminAuthenticationForm):
     def confirm_login_allowed(self, user: Any) -> None:
-        """Explain a missing Staff status. Only someone with the right password gets this far."""
+        """Explain a refused login. Only someone with the right password gets this far."""
         if user.is_active and not user.is_staff:
             raise ValidationError(
                 "Your password is right, but your account lacks Staff status, which the admin "
                 "needs. Ask a superuser to tick it on your page under Users."
             )
+        if hasattr(user, "suspension"):
+            raise ValidationError("The sign-on provider wants a new login. Log in there instead.")
         super().confirm_login_allowed(user)
 
 
@@ -43,25 +45,31 @@ _SET_BY_PROVIDER = (
 )
 
 
-def _superusers() -> QuerySet[User]:
-    """Return the superusers who can log in, with a password or by single sign-on."""
+def _why_needed(keys: set[int]) -> str:
+    """Return why the server cannot do without these users, or "" if it can."""
     superusers = User.objects.filter(is_superuser=True, is_staff=True, is_active=True)
-    return superusers.exclude(password__startswith=UNUSABLE_PASSWORD_PREFIX, socialaccount=None)
-
-
-def _are_the_last_superusers(keys: set[int]) -> bool:
-    return _superusers().exists() and not _superusers().exclude(pk__in=keys).exists()
+    able = superusers.exclude(password__startswith=UNUSABLE_PASSWORD_PREFIX, socialaccount=None)
+    able = able.filter(suspension=None)
+    if able.exists() and not able.exclude(pk__in=keys).exists():
+        return (
+            "This is the last superuser, so nobody could manage users afterwards. Make someone "
+            "else a superuser first."
+        )
+    local = able.filter(socialaccount=None)
+    if local.exists() and not local.exclude(pk__in=keys).exists():
+        return (
+            "This is the last local superuser, so nobody could manage users if single sign-on "
+            "failed. Add another superuser with a password first."
+        )
+    return ""
 
 
 def _refuse_if_last_superuser(user: User) -> None:
     # Two superusers may be demoting each other at the same time. Locking one agreed row
     # makes the second request wait for the first, and then see its result.
     lock_row(Group, Group.objects.order_by("pk").values_list("pk", flat=True).first())
-    if _are_the_last_superusers({user.pk}):
-        raise ValidationError(
-            "This is the last superuser, so nobody could manage users afterwards. Make "
-            "someone else a superuser first."
-        )
+    if reason := _why_needed({user.pk}):
+        raise ValidationError(reason)
 
 
 class UserForm(PermissionsForm, UserChangeForm):
@@ -138,6 +146,11 @@ class UserAdmin(MergesEdits, OffersPermissions, auth_admin.UserAdmin):
             for title, options in super().get_fieldsets(request, obj)
         ]
 
+    def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
+        if change and not (obj.is_staff and obj.is_active):
+            tokens.revoke(obj.auth_token_set.all(), user_of(request))
+        super().save_model(request, obj, form, change)
+
     def save_related(self, request: HttpRequest, form: Any, *args: Any, **kwargs: Any) -> None:
         super().save_related(request, form, *args, **kwargs)
         user = form.instance
@@ -153,8 +166,7 @@ class UserAdmin(MergesEdits, OffersPermissions, auth_admin.UserAdmin):
             "logging in, untick Active on their page instead."
             for each in authors
         ]
-        if _are_the_last_superusers(keys):
-            protected.append("The last superuser. Make someone else a superuser first.")
+        protected += filter(None, [_why_needed(keys)])
         return [str(each) for each in objs], {"users": len(keys)}, set(), protected
 
 

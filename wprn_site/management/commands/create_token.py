@@ -18,6 +18,7 @@ class Command(RefusingCommand):
         parser.add_argument(
             "--days", type=int, default=90, help="days until the token expires; default: 90"
         )
+        parser.add_argument("--name", default="", help="what the token is for")
         parser.add_argument(
             "--revoke", action="store_true", help="revoke all of the user's tokens instead"
         )
@@ -25,7 +26,7 @@ class Command(RefusingCommand):
     def handle(self, *args: Any, user: str, days: int, revoke: bool, **options: Any) -> None:
         owner = User.objects.filter(username=user).first()
         if owner and revoke:
-            count, _ = AuthToken.objects.filter(user=owner).delete()
+            count = tokens.revoke(AuthToken.objects.filter(user=owner), cause="by command")
             return self.say(f"Revoked: {count} token{pluralize(count)}.")
         if not owner:
             raise CommandError(
@@ -33,6 +34,6 @@ class Command(RefusingCommand):
             )
         if not 0 < days <= tokens.LONGEST_DAYS:
             raise CommandError(f"--days must be from 1 to {tokens.LONGEST_DAYS}.")
-        self.say(tokens.create_token(owner, days))
+        self.say(tokens.create_token(owner, days, options["name"]))
         if warning := rechecking.why_unconfirmed(owner):
             self.stderr.write(f"Warning: {warning}")
