@@ -14,7 +14,7 @@ from drivers import publishing
 
 
 class StaffToken(TokenAuthentication):  # type: ignore[misc]
-    """Accepts an API token only while its user is staff."""
+    """Accepts an API token only while its user is staff, and is not suspended."""
 
     def authenticate_credentials(self, token: bytes) -> tuple[User, Any]:
         if not token.isalnum():  # Knox would crash on bytes that are not text.
@@ -22,6 +22,10 @@ class StaffToken(TokenAuthentication):  # type: ignore[misc]
         user, stored = super().authenticate_credentials(token)
         if not user.is_staff:
             raise exceptions.AuthenticationFailed("This token's user is no longer staff.")
+        if hasattr(user, "suspension"):
+            raise exceptions.AuthenticationFailed(
+                "This token is suspended until its user logs in to the admin again."
+            )
         return user, stored
 
 

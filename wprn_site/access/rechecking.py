@@ -16,8 +16,10 @@ from django.contrib.auth.models import User
 from django.db import transaction
 from django.db.models import Exists, OuterRef, QuerySet
 from django.utils import timezone
+from knox.models import AuthToken
 
 from wprn_site.access import sso
+from wprn_site.models import Suspension
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +45,7 @@ _FAILURES = (
 def _accounts() -> QuerySet[Any]:
     """Return the provider's accounts of active staff.
 
-    allauth sets `last_login` at each save, so that field says when an account was last confirmed.
+    allauth sets `last_login` at each save, so that field says when an account last got an answer.
     """
     staff = SocialAccount.objects.filter(
         provider=sso.PROVIDER, user__is_staff=True, user__is_active=True
@@ -72,7 +74,8 @@ def _recheck(account: Any, stored: Any) -> None:
     provider = sso.provider_configuration()
     answer = _refresh(provider, stored.token_secret)
     if answer.get("error") == "invalid_grant":
-        roles: set[str] = set()
+        # The user may have left, but Entra ID also says this when it only wants a new sign-in.
+        roles = None
     elif "access_token" not in answer:
         raise _RefusedError(f"It answered with the error {answer.get('error')!r:.200}.")
     else:
@@ -86,7 +89,10 @@ def _recheck(account: Any, stored: Any) -> None:
         # the old refresh token invalid, so this answer is then ignored.
         unchanged = _accounts().filter(pk=account.pk, last_login=account.last_login)
         if user := User.objects.filter(socialaccount__in=unchanged).first():
-            sso.give_roles(user, roles)
+            if roles is None:
+                Suspension.objects.get_or_create(user=user)
+            else:
+                sso.give_roles(user, roles)
             account.save(update_fields=["last_login"])
 
 
@@ -141,6 +147,8 @@ def why_unconfirmed(user: User) -> str:
 
 
 def _why(account: Any) -> str:
+    if hasattr(account.user, "suspension"):
+        return "The sign-on provider wants a new login. This user's tokens work again after that."
     if not settings.OIDC:
         return "Single sign-on is off, so the provider cannot be asked about this user."
     if not account.has_refresh_token:
@@ -157,6 +165,7 @@ def _why(account: Any) -> str:
 
 
 def unconfirmed_token_holders() -> list[tuple[User, str]]:
-    """Return the users with an API token whom the provider cannot confirm, each with why."""
-    holders = _accounts().exclude(user__auth_token_set=None)
+    """Return the users with a working API token whom the provider cannot confirm, and why."""
+    working = AuthToken.objects.exclude(expiry__lt=timezone.now()).filter(user__suspension=None)
+    holders = _accounts().filter(user__in=working.values("user"))
     return [(each.user, why) for each in holders if (why := _why(each))]

@@ -4,6 +4,7 @@ import html
 import json
 import re
 from datetime import timedelta
+from types import SimpleNamespace
 from urllib.parse import parse_qsl
 
 import jwt
@@ -11,11 +12,13 @@ import pytest
 from allauth.socialaccount.models import SocialAccount, SocialToken
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import Group, Permission, User
+from django.core.management import CommandError
 from django.utils import timezone
 from django_tasks_db.models import DBTaskResult
 from knox.models import AuthToken
 
 from printers.models import Printer
+from tests.support.commands import run
 from tests.support.graph import SALES, guid
 from tests.support.servers import HttpHandler, Server
 from wprn_site.access import rechecking, sso
@@ -67,7 +70,7 @@ def provider(db, settings):
         (refreshed(groups=["desk"]), True, False),
         (refreshed(groups=["other"]), False, False),
         (refreshed(), False, False),
-        ((400, {"error": "invalid_grant"}), False, False),
+        ((400, {"error": "invalid_grant"}), True, False),
         ((401, {"error": "invalid_client"}), True, True),
         ((503, "down"), True, True),
         ((200, {"access_token": "a"}), True, True),
@@ -82,6 +85,67 @@ def test_the_provider_is_asked_daily(provider, admin_client, said, is_staff, is_
     assert ("keep working after they leave" in admin_client.get("/admin/").text) == is_flagged
     rechecking.recheck_users()
     assert len(provider.used) == 1 + is_flagged
+
+
+def test_a_refused_refresh_suspends_tokens_until_the_next_login(provider, client, admin_client):
+    bearer = {"Authorization": f"Bearer {create_token(provider.user, 1)}"}
+    provider.user.set_password("long enough")
+    provider.user.save()
+    provider.said = 400, {"error": "invalid_grant"}
+    rechecking.recheck_users()
+    refused = client.get("/api/v1/printers/", headers=bearer)
+    assert (refused.status_code, "suspended" in refused.text) == (401, True)
+    assert ">Suspended<" in admin_client.get("/admin/api-tokens/").text
+    login = {"username": "sso.ann", "password": "long enough"}
+    assert "wants a new login" in client.post("/admin/login/", login).text
+    account = SocialAccount(extra_data={"id_token": {"groups": ["desk"]}})
+    signed_in = SimpleNamespace(account=account, user=provider.user, is_existing=True)
+    sso.Adapter().pre_social_login(None, signed_in)
+    assert client.get("/api/v1/printers/", headers=bearer).status_code == 200
+
+
+def test_the_last_local_superuser_stays(provider, admin_client, admin_user):
+    sso.give_roles(provider.user, {sso.SUPERUSER})
+    url, inactive = f"{USERS}{admin_user.pk}/", {"is_staff": "on", "is_superuser": "on"}
+    for page, fields in {
+        "change/": inactive | {"username": "admin"},
+        "delete/": {"post": "yes"},
+        "password/": {"usable_password": "false", "unset-password": ""},
+    }.items():
+        assert "last local superuser" in admin_client.post(url + page, fields).text
+
+
+def test_tokens_show_their_names_and_whether_they_have_expired(admin_client, admin_user):
+    run("create_token", "admin", "--name", "Old <job>")
+    AuthToken.objects.update(expiry=timezone.now())
+    admin_client.post("/admin/api-tokens/", {"days": 1, "user": admin_user.pk, "name": "Nightly"})
+    for url in ("/admin/api-tokens/", "/admin/knox/authtoken/"):
+        shown = re.findall(r">(Old &lt;job&gt;|Nightly|Expired|Valid)<", admin_client.get(url).text)
+        assert sorted(zip(shown[::2], shown[1::2], strict=True)) == [
+            ("Nightly", "Valid"),
+            ("Old &lt;job&gt;", "Expired"),
+        ]
+    with pytest.raises(CommandError, match="100 characters"):
+        run("create_token", "admin", "--name", "x" * 101)
+
+
+@pytest.mark.parametrize("way", ["page", "list", "form", "command", "save"])
+def test_revoking_is_recorded(admin_client, way):
+    robot = User.objects.create(username="robot", is_staff=True)
+    create_token(robot, 1, "Nightly")
+    token, robot.is_active = AuthToken.objects.get(), False
+    post = admin_client.post
+    {
+        "page": lambda: post("/admin/api-tokens/", {"revoke": token.token_key}),
+        "list": lambda: post(f"/admin/knox/authtoken/{token.pk}/delete/", {"post": "yes"}),
+        "form": lambda: post(f"{USERS}{robot.pk}/change/", {"username": "robot"}),
+        "command": lambda: run("create_token", "robot", "--revoke"),
+        "save": robot.save,
+    }[way]()
+    entry = LogEntry.objects.get(change_message__startswith="Revoked the API token “Nightly”")
+    author = "robot" if way in ("command", "save") else "admin"
+    assert (entry.get_edited_object(), entry.user.username) == (robot, author)
+    assert not AuthToken.objects.exists()
 
 
 def test_a_new_refresh_token_is_kept_and_a_missing_one_is_named(provider, admin_client):
