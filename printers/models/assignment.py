@@ -1,3 +1,4 @@
+import re
 from typing import Any, Self
 
 from django.core.exceptions import ValidationError
@@ -8,6 +9,7 @@ from django.utils import timezone
 from printers.models.printer import Printer
 from printers.models.printer_queryset import new_token
 from printers.models.validation import as_validation_error
+from printers.protocol.errors import FormatError
 from printers.protocol.windows import targets
 from printers.protocol.windows.targets import Kind
 
@@ -32,10 +34,24 @@ class EntraGroup(models.Model):
         return self.name or self.pk
 
 
+def _flaw_in(kind: str, target: str) -> str:
+    try:
+        targets.tidied(Kind(kind), target)
+    except FormatError as error:
+        return str(error)
+    return ""
+
+
 class AssignmentQuerySet(models.QuerySet["Assignment"]):
     def update(self, **fields: Any) -> int:
         """Update the rows and their revisions, so that every web process's cache notices."""
         return super().update(**{"revision": new_token(), "changed_at": timezone.now()} | fields)
+
+    def flawed(self) -> list["Assignment"]:
+        """Return the assignments that have a `flaw`."""
+        known = self.order_by().values_list("kind", "target").distinct()
+        bad = [target for kind, target in known if _flaw_in(kind, target)]
+        return [each for each in self.filter(target__in=bad).select_related("printer") if each.flaw]
 
     def shadowed(self) -> Self:
         """Return the defaults that never apply, as an older one for the same PCs always does."""
@@ -130,9 +146,21 @@ class Assignment(models.Model):
         return f"the {self.kind} {self.target}"
 
     @property
+    def flaw(self) -> str:
+        """Return why no PC can match a target that an earlier release has stored, or ""."""
+        return _flaw_in(self.kind, self.target)
+
+    @property
     def caution(self) -> str:
-        """Return a warning if a Group target may be an Entra group. Entra users look the same."""
-        is_cloud = self.target.casefold().startswith(("azuread\\", "s-1-12-1-"))
+        """Return a warning if the target is valid, but probably matches less than was meant."""
+        if self.kind == Kind.NETWORK and self.target.endswith(".0/32"):
+            return f"{self.target} is a single address. For a network, give its size, such as /24."
+        if self.kind == Kind.OU and re.match("cn=.*,ou=", self.target_key):
+            return (
+                f"{self.target} works here only if it is a computer or holds computers. For a "
+                'group, choose "Group" instead.'
+            )
+        is_cloud = self.target.casefold().startswith(("azuread\\", "s-1-12-"))
         if self.kind != Kind.GROUP or not is_cloud:
             return ""
         return (

@@ -1,6 +1,6 @@
 """Looks up Entra groups during a request or a command, and so retries only briefly."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
 
@@ -8,13 +8,17 @@ from django.conf import settings
 from django.core.cache import cache
 
 from printers.models import EntraGroup
-from printers.people.entra_graph import Graph, GraphError, UnknownObjectError
+from printers.people.entra_graph import Graph, GraphError, Json, NotAllowedError, UnknownObjectError
 from printers.protocol.ipp import clipped
 from printers.protocol.windows.targets import entra_id_in
 
 _RETRY_SECONDS = 5
 _MAX_SUGGESTIONS = 10
 _CACHE_SECONDS = 10
+_HIDDEN = (
+    "The group's membership is hidden, and Graph lists no members. Give WPRN's app in Entra ID the "
+    "permission Member.Read.Hidden."
+)
 
 
 class NameNotUniqueError(GraphError):
@@ -66,6 +70,32 @@ def name_of(graph: Graph, group_id: str) -> str:
     return clipped(str(found.get("displayName") or ""), 256)
 
 
+def members_of(graph: Graph, group_id: str, fields: str) -> Iterator[Json]:
+    """Yield a group's members, with those of nested groups, or raise GraphError.
+
+    A hidden group that the app may not read must not pass for an empty one.
+    """
+    members = graph.items(
+        f"groups/{group_id}/transitiveMembers", {"$select": fields, "$top": "999"}
+    )
+    try:
+        first = next(members, None)
+    except NotAllowedError:
+        _refuse_if_hidden(graph, group_id)
+        raise
+    if first is None:
+        _refuse_if_hidden(graph, group_id)
+    else:
+        yield first
+        yield from members
+
+
+def _refuse_if_hidden(graph: Graph, group_id: str) -> None:
+    group = graph.get(f"groups/{group_id}", {"$select": "visibility"})
+    if str(group.get("visibility")).lower() == "hiddenmembership":
+        raise GraphError(_HIDDEN)
+
+
 def _groups(graph: Graph, condition: str) -> list[tuple[str, str]]:
     found = graph.items("groups", {"$filter": condition, "$select": "id,displayName"})
     return [
@@ -82,11 +112,9 @@ def _quoted(text: str) -> str:
 def groups_of_user(user_id: str, group_ids: Iterable[str]) -> list[str]:
     """Return the given groups that contain the user, directly or nested, or raise GraphError."""
     graph = Graph(_RETRY_SECONDS)
-    query = {"$select": "id", "$top": "999"}
     containing = []
     for group_id in filter(entra_id_in, group_ids):
         with suppress(UnknownObjectError):
-            members = graph.items(f"groups/{group_id}/transitiveMembers", query)
-            if any(each.get("id") == user_id for each in members):
+            if any(each.get("id") == user_id for each in members_of(graph, group_id, "id")):
                 containing.append(group_id)
     return containing

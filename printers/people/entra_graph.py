@@ -45,6 +45,10 @@ class UnknownObjectError(GraphError):
     """Graph knows no such object."""
 
 
+class NotAllowedError(GraphError):
+    """WPRN's app lacks a permission."""
+
+
 def is_set_up() -> bool:
     return bool(settings.ENTRA)
 
@@ -126,7 +130,7 @@ def _content(answer: requests.Response) -> Json:
     if answer.status_code == 404:
         raise UnknownObjectError("Entra ID has no such group. It may have been deleted.")
     if answer.status_code in (401, 403):
-        raise GraphError(
+        raise NotAllowedError(
             "WPRN's app in Entra ID is not allowed to read groups. Give it the application "
             "permission GroupMember.Read.All, and grant admin consent."
         )

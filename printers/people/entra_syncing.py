@@ -11,7 +11,7 @@ from django.utils import timezone
 
 from printers.models import Assignment, Computer, EntraGroup
 from printers.models.printer_queryset import new_token
-from printers.people.entra_finding import name_of
+from printers.people.entra_finding import members_of, name_of
 from printers.people.entra_graph import Graph, GraphError, is_set_up
 from printers.protocol.windows.targets import Kind, entra_id_in
 
@@ -29,7 +29,7 @@ _SHRINK_NOTE = re.compile(r"It fell from ([0-9,]+) members to [0-9,]+ on ([0-9-]
 _SHRINK_NOTE_KEPT_FOR = timedelta(days=7)
 _SHRINK_NOTE_MIN_MEMBERS = 10
 # If the app lacks the permission to read users or devices, Graph gives only their IDs.
-_MEMBERS_QUERY = {"$select": "id,displayName,deviceId,onPremisesSecurityIdentifier", "$top": "999"}
+_MEMBER_FIELDS = "id,displayName,deviceId,onPremisesSecurityIdentifier"
 _DEVICES_UNREADABLE = (
     "The group's devices cannot be read. Give WPRN's app in Entra ID the permission "
     "Device.Read.All."
@@ -38,12 +38,17 @@ _USERS_UNREADABLE = (
     "The group's users can no longer be read. Give WPRN's app in Entra ID the permission "
     "User.Read.All."
 )
+_USERS_MISSED = (
+    "The group's users are missed on PCs in an Active Directory domain. Give WPRN's app in Entra "
+    "ID the permission User.Read.All."
+)
 
 
 class _Listing(NamedTuple):
     members: set[str]
     size: int
     gap: str = ""  # Why some members could not be read. It is empty if the list is complete.
+    lacks_sids: bool = False  # The users came with only their object IDs.
 
 
 def sync_due_groups() -> None:
@@ -74,6 +79,7 @@ def _sync(group: EntraGroup) -> None:
     try:
         graph = Graph(_RETRY_SECONDS)
         name = name_of(graph, group.pk)
+        _assigned().filter(target_key=group.pk).exclude(target_name=name).update(target_name=name)
         listing = _read_members(graph, group.pk, former)
     except GraphError as error:
         logger.warning("The members of the Entra group %s were not read. %s", group, error)
@@ -88,7 +94,8 @@ def _sync(group: EntraGroup) -> None:
     fields: dict[str, Any] = {"name": name, "member_count": listing.size}
     # As an incomplete list removes no members, it does not count as the group shrinking.
     note = _shrink_note(group, group.member_count if listing.gap else listing.size)
-    fields["error"] = f"{listing.gap} {note}".strip()
+    missed = _USERS_MISSED if listing.lacks_sids and _may_have_domain_pcs() else ""
+    fields["error"] = f"{listing.gap or missed} {note}".strip()
     fields["due_at"] = timezone.now() + _SYNC_INTERVAL
     if not listing.gap:
         fields["synced_at"] = timezone.now()
@@ -98,7 +105,10 @@ def _sync(group: EntraGroup) -> None:
     with transaction.atomic():
         row.update(**fields)
         Computer.await_check_in(Q(pk__in=affected))
-        _assigned().filter(target_key=group.pk).exclude(target_name=name).update(target_name=name)
+
+
+def _may_have_domain_pcs() -> bool:
+    return not Computer.objects.exists() or Computer.objects.exclude(dn="").exists()
 
 
 def _shrink_note(group: EntraGroup, size: int) -> str:
@@ -141,8 +151,9 @@ def _read_members(graph: Graph, group_id: str, former: set[str]) -> _Listing:
     members: set[str] = set()
     count = 0
     gap = ""
+    lacks_sids = False
     had_sids = any(each.startswith("s-1-") for each in former)
-    for item in graph.items(f"groups/{group_id}/transitiveMembers", _MEMBERS_QUERY):
+    for item in members_of(graph, group_id, _MEMBER_FIELDS):
         kind = item.get("@odata.type")
         object_id = entra_id_in(str(item.get("id")))
         if not kind or not object_id:
@@ -157,12 +168,13 @@ def _read_members(graph: Graph, group_id: str, former: set[str]) -> _Listing:
             # On a PC in an Active Directory domain, a user is known only by that domain's SID.
             sid = str(item.get("onPremisesSecurityIdentifier") or "").casefold()
             members.update([object_id, *sid.split()[:1]])
-            if had_sids and not item.get("displayName"):
+            lacks_sids |= not item.get("displayName")
+            if had_sids and lacks_sids:
                 gap = _USERS_UNREADABLE
         else:
             continue
         count += 1
-    return _Listing(members, count, gap)
+    return _Listing(members, count, gap, lacks_sids)
 
 
 def troubled_groups() -> list[tuple[str, str]]:

@@ -48,6 +48,7 @@ class Graph(Server):
             "REQUESTS_CA_BUNDLE": str(folder / "graph-ca.pem"),
         }
         self.groups, self.readable, self.token = {}, {"user", "device"}, "first"
+        self.hidden = set()  # The IDs of the groups whose membership is hidden.
         self.login_error, self.requests = None, []
         # Given a request's path and query, it may return a status, a body and headers.
         self.odd_answer = lambda path, query: None
@@ -117,7 +118,8 @@ class _Handler(HttpHandler):
         if group_id not in graph.groups:
             return 404, {"error": {"code": "Request_ResourceNotFound"}}
         if not rest:
-            return 200, {"displayName": graph.groups[group_id][0]}
+            visibility = "HiddenMembership" if group_id in graph.hidden else None
+            return 200, {"displayName": graph.groups[group_id][0], "visibility": visibility}
         size, start, members = (
             int(query.get("$top", 100)),
             int(query.get("$skiptoken", 0)),

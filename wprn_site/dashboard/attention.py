@@ -38,7 +38,10 @@ _PC_NOTICES = {
         "PCs that are locked out",
         "Their agent key is revoked. Deploy a new agent installer to them.",
     ),
-    PcStanding.FAILED: ("PCs that report errors", "The agent tries again every hour."),
+    PcStanding.FAILED: (
+        "PCs that report errors",
+        "The agent tries again every hour. A failed self-check stays until check.ps1 passes.",
+    ),
     PcStanding.OLDER: (
         "PCs on another driver version",
         "A PC that is switched on installs the version in use within an hour.",
@@ -147,6 +150,16 @@ def _about_assignments() -> Iterator[Item]:
             "The members that were last read still count, so no PC loses a printer.",
             url,
             [(name, url, trouble) for name, trouble in troubled[:_EXAMPLES]],
+        )
+    if flawed := Assignment.objects.flawed():
+        yield Item(
+            f"Assignments that can match no PC: {len(flawed)}",
+            "Correct or delete them.",
+            reverse("admin:printers_assignment_changelist"),
+            [
+                (str(each), reverse("admin:printers_assignment_change", args=[each.pk]), each.flaw)
+                for each in flawed[:_EXAMPLES]
+            ],
         )
     if shrunken := entra_syncing.shrunken_groups():
         yield Item(

@@ -18,9 +18,11 @@ from printers.protocol.networks import plain_address
 T = TypeVar("T")
 
 _SID = re.compile(r"S-1(-[0-9]{1,20}){2,15}", re.IGNORECASE)
-_ENTRA_SID = re.compile("S-1-12-1" + "-([0-9]{1,10})" * 4, re.IGNORECASE)
+# The 8 is reported of the US government cloud.
+_ENTRA_SID = re.compile("S-1-12-[18]" + "-([0-9]{1,10})" * 4, re.IGNORECASE)
 _GUID = re.compile(r"\{?([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})\}?", re.IGNORECASE)
 _GROUP = re.compile(r"[^\\]+\\[^\\]+")
+_NOT_IN_A_GROUP = re.compile(r'["/\[\]:;|=,+*?<>]')  # Windows allows none in an account's name.
 _PATTERN = re.compile(r"[\w*?-]{1,63}")
 _DN_PART = re.compile(r"(?:[^,\\]|\\.)++", re.DOTALL)
 
@@ -86,6 +88,10 @@ def tidied(kind: Kind, text: str) -> str:
                 first, *rest = networks_in(text)
             except ValueError:
                 raise FormatError(_network_error(text)) from None
+            if isinstance(first, IPv6Network) and first.network_address.ipv4_mapped:
+                raise FormatError("Write an IPv4 network in the usual way, like 10.1.0.0/16.")
+            if all(each.is_multicast or each.is_unspecified for each in (first, *rest)):
+                raise FormatError(f"No PC has an address in {text}. Enter one like 10.1.0.0/16.")
             return f"{first[0]}-{rest[-1][-1]}" if rest else str(first)
         case Kind.ENTRA:
             if not (group_id := entra_id_in(text)):
@@ -99,12 +105,30 @@ def tidied(kind: Kind, text: str) -> str:
             raise FormatError(r"Write the group as DOMAIN\Name, or enter its SID.")
         case Kind.GROUP if "." in text.partition("\\")[0]:
             raise FormatError(r"PCs know a group by its domain's short name, like CORP\Sales.")
+        case Kind.GROUP if (tight := "\\".join(map(str.strip, text.split("\\")))) != text:
+            raise FormatError(f"Leave out the spaces around the backslash: {tight}")
+        case Kind.GROUP if odd := _NOT_IN_A_GROUP.search(text):
+            raise FormatError(
+                f"Windows allows no {odd[0]} in a group's name. Enter one group, by its "
+                "pre-Windows 2000 name."
+            )
         case Kind.OU:
-            parts = _dn_parts(text)
-            is_whole = parts and parts[-1].startswith("dc=")
-            if not is_whole or not all(re.fullmatch(r"(ou|cn|dc)=.+", part) for part in parts):
-                raise FormatError("Enter the whole distinguished name: OU=Sales,DC=example,DC=org")
+            _check_dn(text)
     return text
+
+
+def _check_dn(dn: str) -> None:
+    parts = _dn_parts(dn)
+    types = "".join(part[:3] if part[3:] else "?" for part in parts)
+    lacks_comma = any(re.search(r"[ ;](ou|cn|dc)=", part) for part in parts)
+    if lacks_comma or not re.fullmatch("(ou=|cn=)*(dc=)+", types):
+        raise FormatError("Enter the whole distinguished name: OU=Sales,DC=example,DC=org")
+    labels = ".".join(part[3:] for part in parts if part.startswith("dc=")).split(".")
+    if not all(re.fullmatch(r"[\w-]+", label) for label in labels):
+        raise FormatError("A domain's name has only letters, digits and hyphens in each DC= part.")
+    if len(labels) != types.count("dc="):
+        domain = ",".join(f"DC={label}" for label in labels)
+        raise FormatError(f"Give each part of the domain's name its own DC=, as in {domain}")
 
 
 def _network_error(text: str) -> str:
