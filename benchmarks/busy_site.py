@@ -73,10 +73,9 @@ def fill():
     key, fleet, known = models.AgentKey.current(), FleetCache().refresh(), []
     for number, room in product(range(PCS), range(len(printers))):
         sent = {"Name": f"R{room}-{number}", "Architecture": "amd64"}
-        plan, _ = plans.plan_for(fleet, _check_in(sent), settings.BASE_URLS[0])
+        plan = plans.plan_for(fleet, _check_in(sent), settings.BASE_URLS[0])
         sent["Printers"] = [each | {"IsDone": True} for each in plan["Printers"]]
-        offers = {each["Id"]: False for each in plan["Printers"]}
-        known.append(reports.PcReport(_check_in(sent), key.pk, offers))
+        known.append(reports.PcReport.of(_check_in(sent), plan, key.pk))
     reports.write(known)
     print(json.dumps([key.token, sent]))
 

@@ -33,11 +33,10 @@ with open("bodies", "w") as bodies:
         sent = {{"Name": f"R{{n}}-{{pc}}", "Dn": f"CN=R{{n}}-{{pc}},OU=U{{n}},DC=corp"}}
         sent |= {{"Users": [user], "Architecture": "amd64", "Groups": groups[:5]}}
         read = lambda: CheckIn.read(json.dumps(sent).encode(), "127.0.0.1")
-        plan, _ = plans.plan_for(fleet, read(), settings.BASE_URLS[0])
+        plan = plans.plan_for(fleet, read(), settings.BASE_URLS[0])
         assert len(plan["Printers"]) == 4
         sent["Printers"] = [p | {{"IsDone": True}} for p in plan["Printers"]]
-        offers = {{p["Id"]: False for p in plan["Printers"]}}
-        known.append(reports.PcReport(read(), key.pk, offers))
+        known.append(reports.PcReport.of(read(), plan, key.pk))
         print(json.dumps(sent), file=bodies)
 reports.write(known)
 print(key.token)

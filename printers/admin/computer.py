@@ -54,6 +54,7 @@ class ComputerAdmin(Admin):
         "entra_device_id",
         "address",
         "processor",
+        "is_protected",
         "agent_version",
         "seen_at",
     ]
@@ -64,7 +65,7 @@ class ComputerAdmin(Admin):
 
     def lookup_allowed(self, lookup: str, value: Any, request: Any = None) -> bool:
         # Filters in the URL would let a user guess an agent key, letter by letter.
-        if lookup.startswith("key"):
+        if lookup.startswith(("key", "next_key")):
             return False
         return lookup == "installations__printer" or super().lookup_allowed(lookup, value, request)
 
@@ -95,11 +96,9 @@ class ComputerAdmin(Admin):
             return badge("good", "Self-check passed")
         return badge("bad", "Self-check failed")
 
-    @admin.display(description="printers")
+    @admin.display(description="printers installed")
     def printer_count(self, computer: Computer) -> int:
-        """Count the installed printers. One whose update failed still has its old driver."""
-        own = (each for each in computer.installations.all() if not each.is_offer)
-        return sum(each.is_done or bool(each.driver_version) for each in own)
+        return sum(each.state == "Installed" for each in computer.installations.all())
 
     @admin.display(ordering="standing")
     def state(self, computer: Any) -> str:
@@ -115,7 +114,7 @@ class ComputerAdmin(Admin):
         self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
     ) -> HttpResponse:
         computer = kwargs["obj"]
-        own = Installation.objects.filter(computer=computer).select_related("printer__driver")
+        own = Installation.objects.filter(computer=computer).select_related("printer")
         listed = standing_on(own).order_by("printer__name_key")
         context |= {
             "standing": PcStanding(computer.standing),

@@ -16,7 +16,7 @@ from drivers import history, publishing
 from drivers.admin.base import Admin, require, user_of
 from printers.admin.forms import AssignmentForm
 from printers.admin.lists import badge, lines, note, yes_no_filter
-from printers.agent import assigning, packaging, plans
+from printers.agent import assigning, packaging, plans, standing
 from printers.agent.lookup import look_up
 from printers.models import AgentKey, Assignment, EntraGroup
 from printers.models.device_status import age_of
@@ -46,6 +46,11 @@ class PlanForm(forms.Form):
         label="Processor",
         required=False,
         choices={"": "As reported, or else x64", "amd64": "x64", "arm64": "ARM64", "x86": "x86"},
+    )
+    is_protected = forms.BooleanField(
+        label="Protected print mode",
+        required=False,
+        help_text="A PC that has reported this mode needs no tick.",
     )
 
 
@@ -85,7 +90,9 @@ class AssignmentAdmin(Admin):
     @admin.display(description="group details", ordering="target_key")
     def which(self, assignment: Any) -> str:
         """Return the target's name, with its SID or with what is known of its Entra members."""
-        if assignment.kind != Kind.ENTRA:
+        if assignment.flaw:
+            details = badge("bad", f"Matches no PC. {assignment.flaw}")
+        elif assignment.kind != Kind.ENTRA:
             details = note(assignment.sid)
         elif assignment.error:
             details = badge("bad", assignment.error)
@@ -154,12 +161,17 @@ class AssignmentAdmin(Admin):
             typed = Pc(asked["computer"], asked["address"] or "", asked["dn"], groups)
             try:
                 may_read = request.user.has_perm("printers.view_computer")
-                found = look_up(typed, request.GET.get("domain"), may_read)
+                found = look_up(
+                    typed,
+                    request.GET.get("domain"),
+                    may_read,
+                    asked["architecture"],
+                    asked["is_protected"],
+                )
             except ValidationError as error:
                 form.add_error(None, error)
             else:
-                architecture = asked["architecture"] or found.architecture
-                printers, barred = plans.explain(found.pc, architecture)
+                printers, barred = plans.explain(found)
                 facts = {"pc": found.pc, "found": found, "lines": printers, "barred": barred}
         title = "What would this PC get, and why?"
         return self.page(request, "admin/printers/plan.html", title, form=form, **facts)
@@ -199,10 +211,12 @@ class AssignmentAdmin(Admin):
             messages.success(request, "PCs get the new agent key at their next check-in.")
         elif key and str(key.pk) != newest:
             if "confirmed" not in request.POST:
+                locked_out = standing.depending_on(key)
                 facts = {
                     "key": key,
-                    "count": key.computers.count(),
-                    "names": key.computers.values_list("name", flat=True)[:20],
+                    "count": locked_out.count(),
+                    "names": locked_out.values_list("name", flat=True)[:20],
+                    "moving": key.computers.filter(next_key__is_revoked=False).count(),
                 }
                 return self.page(request, "admin/printers/revoke.html", f"Revoke {key}?", **facts)
             AgentKey.objects.filter(pk=key.pk).update(is_revoked=True, private_key="")

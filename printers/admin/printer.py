@@ -19,7 +19,7 @@ from printers.admin.forms import PrinterForm
 from printers.admin.printer_list import PrinterListAdmin, add_states, download_badge, is_changing
 from printers.admin.registry import RegistryValueInline
 from printers.admin.trial import trial_view
-from printers.agent import reports
+from printers.agent.standing import rollout
 from printers.devices import recognizing
 from printers.driverless.setup import Setup, advice_on
 from printers.models import (
@@ -236,7 +236,7 @@ class PrinterAdmin(PrinterListAdmin):
                 "events": [(each, State(each.state)) for each in printer.events.all()[:50]],
                 "driver_requests": Selection.objects.filter(printer=printer)[:_MOST_ROWS],
                 "assignments": printer.assignments.all()[:_MOST_ROWS],
-                "rollout": reports.rollout(printer),
+                "rollout": rollout(printer),
             }
         return super().render_change_form(request, context, *args, **kwargs)
 

@@ -9,6 +9,7 @@ PC should have, signed with the agent key.
     plans       decides what a PC gets, and explains why
     installs    describes a printer and its driver for a plan
     reports     stores what PCs report
+    lookup      describes a PC from what staff enter
     standing    says whether a PC is up to date
     packaging   makes the agent installer from the sources in `pc/`
 """

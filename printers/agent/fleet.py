@@ -9,7 +9,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from django.conf import settings
-from django.db.models import Prefetch, Q
+from django.db.models import Prefetch, Q, QuerySet
 
 from drivers.archives.windows import NEWEST_WINDOWS
 from printers.agent.installs import DriverCache, Install, Json, described, settings_of
@@ -22,6 +22,10 @@ from printers.runtime.loops import skipping_bad_row
 from printers.runtime.revision_cache import RevisionCache, fingerprint_of
 
 _FRESH_SECONDS = 0.5
+NO_ADDRESS = (
+    "A proxy hides this PC's address, so printers that depend on its network are neither added nor "
+    "removed. List the proxy in WPRN_TRUSTED_PROXIES, or let the PC reach the server directly."
+)
 
 
 class Rule(NamedTuple):
@@ -146,17 +150,23 @@ class FleetCache:
         assigned = Printer.objects.filter(pk__in=Assignment.objects.values("printer")).order_by()
         self._members.refresh(assigned, partial(_read_members, drivers=DriverCache()))
         self._entra_groups.refresh(EntraGroup.objects.all(), _read_entra_groups)
-        by_network = Assignment.objects.filter(kind=Kind.NETWORK).values("printer")
-        placed = assigned.filter(Q(pk__in=by_network) | ~Q(allowed_networks=""))
-        by_address = frozenset(map(str, placed.values_list("uuid", flat=True)))
+        by_address = frozenset(map(str, placed_by_address().values_list("uuid", flat=True)))
         self.fleet = Fleet(index, self._members.values, keys, self._entra_groups.values, by_address)
         self._fingerprints = fingerprints
         self._restricted = restricted
 
 
+def placed_by_address() -> QuerySet[Printer]:
+    """Return the assigned printers that a PC gets or lacks because of its address."""
+    deciding = Assignment.objects.filter(Q(kind=Kind.NETWORK) | ~Q(printer__allowed_networks=""))
+    return Printer.objects.filter(pk__in=deciding.values("printer")).order_by()
+
+
 def fleet_for(pc: Pc) -> Fleet:
     """Read every assignment, but only the printers of this PC and its users."""
     groups = _read_entra_groups(list(EntraGroup.objects.values_list("pk", flat=True)))
+    # A group that staff have entered counts even before its members are read.
+    groups = {each: (0, frozenset[str]()) for each in pc.groups if entra_id_in(each)} | groups
     fleet = Fleet(Index(_rules(_restricted_defaults())), entra_groups=groups)
     rules = chain(fleet.rules_for(pc), *(fleet.rules_for_user(*user) for user in pc.users))
     return replace(fleet, members=_read_members([rule.printer_id for rule in rules], DriverCache()))

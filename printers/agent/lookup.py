@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 from django.core.exceptions import ValidationError
 from django.db.models import Q
 
+from printers.agent.fleet import NO_ADDRESS, placed_by_address
 from printers.models import Assignment, Computer
+from printers.people import entra_syncing
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import clipped
 from printers.protocol.windows import targets
@@ -19,29 +21,56 @@ class LookedUp:
     architecture: str = "amd64"
     reported: Computer | None = None  # Set if `pc` comes from this computer's last check-in.
     warnings: list[str] = field(default_factory=list)
+    is_protected: bool = False
+    generation: int = Computer.GENERATION
+
+    @property
+    def is_behind_proxy(self) -> bool:
+        return bool(self.reported) and not self.pc.address
 
 
-def look_up(typed: Pc, domain: str | None = None, may_use_reports: bool = True) -> LookedUp:
+def look_up(
+    typed: Pc,
+    domain: str | None = None,
+    may_use_reports: bool = True,
+    architecture: str = "",
+    is_protected: bool = False,
+) -> LookedUp:
     """Return the PC that `typed` describes, or raise ValidationError.
 
     If only a name is given, the rest comes from that PC's last check-in. Otherwise only what was
-    typed counts.
+    typed counts, apart from the PC's processor, print mode and agent.
     """
     name = clipped(typed.name, 320).strip().removesuffix("$").rpartition("\\")[2]
     known = _computers_named(name, domain) if may_use_reports else []
-    if not (typed.address or typed.dn or typed.groups):
-        return _from_last_check_in(name, known, may_use_reports)
-    found = LookedUp(replace(typed, name=name))
+    if typed.address or typed.dn or typed.groups:
+        found = _from_typed(replace(typed, name=name), known)
+    else:
+        found = _from_last_check_in(name, known, may_use_reports)
     if known:
         found.architecture = known[0].architecture or found.architecture
-        found.warnings.append(
+        found.is_protected, found.generation = known[0].is_protected, known[0].agent_generation
+    found.architecture = architecture or found.architecture
+    found.is_protected |= is_protected
+    if found.is_behind_proxy and placed_by_address().exists():
+        found.warnings.append(NO_ADDRESS)
+    found.warnings += [
+        f"The Entra group {group} may have other members than WPRN knows. {trouble}"
+        for group, trouble in entra_syncing.troubled_groups()
+    ]
+    return found
+
+
+def _from_typed(typed: Pc, known: list[Computer]) -> LookedUp:
+    warnings = []
+    if known:
+        warnings.append(
             f"This uses only what you entered. To use what {known[0]} has reported, "
             "enter its name and nothing else."
         )
-    _check_dn(typed.dn, found.warnings)
-    groups = tuple(_full_group_name(each, found.warnings) for each in typed.groups)
-    found.pc = replace(found.pc, groups=groups)
-    return found
+    _check_dn(typed.dn, warnings)
+    groups = tuple(_full_group_name(each, warnings) for each in typed.groups)
+    return LookedUp(replace(typed, groups=groups), warnings=warnings)
 
 
 def _computers_named(name: str, domain: str | None) -> list[Computer]:
@@ -57,7 +86,7 @@ def _from_last_check_in(name: str, known: list[Computer], may_use_reports: bool)
     if known:
         last = known[0]
         others = ", ".join(each.name_key for each in known[1:6])
-        found = LookedUp(last.as_pc(), last.architecture or "amd64", last)
+        found = LookedUp(last.as_pc(), reported=last)
         if others:
             found.warnings.append(f"This is {last.name_key}. Other PCs of this name: {others}.")
         if last.memberships.get("is_cut"):
@@ -100,23 +129,26 @@ def _check_dn(dn: str, warnings: list[str]) -> None:
 def _full_group_name(group: str, warnings: list[str]) -> str:
     """Return the group as PCs report it. A bare name is completed from the assignments."""
     assigned = Assignment.objects.filter(Q(kind=Kind.GROUP) | Q(kind=Kind.ENTRA))
-    rows = list(assigned.values_list("target", "sid", "target_name"))
+    rows = list(assigned.only("kind", "target", "sid", "target_name"))
     wanted = group.casefold()
-    if any(wanted in (target.casefold(), sid.casefold()) for target, sid, _ in rows):
-        return group
+    for each in rows:
+        if wanted in (each.target.casefold(), each.sid.casefold()):
+            return each.target if each.kind == Kind.ENTRA else group
     matches = {
-        target.casefold(): target
-        for target, _, name in rows
-        if wanted in (name.casefold(), target.casefold().rpartition("\\")[2])
+        each.target.casefold(): each
+        for each in rows
+        if wanted in (each.target_name.casefold(), each.target.casefold().rpartition("\\")[2])
     }
     if len(matches) > 1:
-        raise ValidationError(
-            {"groups": f'"{group}" may be {" or ".join(matches.values())}. Enter one.'}
+        options = " or ".join(
+            f"{each.target} ({each.audience})" if each.target_name else each.target
+            for each in matches.values()
         )
+        raise ValidationError({"groups": f'"{group}" may be {options}. Enter one.'})
     if not matches:
         warnings.append(f'No assignment names the group "{group}". Check its spelling and domain.')
         return group
-    (full_name,) = matches.values()
-    if "\\" in full_name:
-        warnings.append(f'"{group}" is taken to be {full_name}.')
-    return full_name
+    (match,) = matches.values()
+    if match.kind == Kind.GROUP:
+        warnings.append(f'"{group}" is taken to be {match.target}.')
+    return match.target

@@ -6,19 +6,16 @@ from typing import NamedTuple
 
 from drivers.archives.windows import Architecture
 from printers.agent.check_in import CheckIn
-from printers.agent.fleet import Fleet, Member, Rule, fleet_for
+from printers.agent.fleet import NO_ADDRESS, Fleet, Member, Rule, fleet_for, placed_by_address
 from printers.agent.installs import Install, Json
+from printers.agent.lookup import LookedUp
 from printers.models.computer import ClassReason, Computer
 from printers.protocol import networks
 from printers.protocol.names import alias_of, printer_path
-from printers.protocol.windows.targets import Pc
 
 _CLASS_DRIVER_GENERATION = 3  # The first agent generation that can use the IPP class driver.
 _SEE_PRINTER_PAGE = "The printer's page in WPRN says why."
-NO_ADDRESS = (
-    "A proxy hides this PC's address, so printers that depend on its network are neither added nor "
-    "removed. List the proxy in WPRN_TRUSTED_PROXIES, or let the PC reach the server directly."
-)
+_KEPT = "The PC keeps it as it is."
 
 
 class AssignedPrinter(NamedTuple):
@@ -83,8 +80,9 @@ class PlanLine(NamedTuple):
     problem: str
 
 
-def explain(pc: Pc, architecture: str = "amd64") -> tuple[list[PlanLine], list[str]]:
+def explain(found: LookedUp) -> tuple[list[PlanLine], list[str]]:
     """Return the PC's printers, and the names of assigned ones that do not allow its address."""
+    pc = found.pc
     fleet = fleet_for(pc)
     own = fleet.rules_for(pc)
     by_user = {}
@@ -95,13 +93,19 @@ def explain(pc: Pc, architecture: str = "amd64") -> tuple[list[PlanLine], list[s
     chosen = choices(fleet, rules, pc.address)
     # Each user has a default of their own. If no user is known, the PC's default is listed as "".
     defaults = {name: _default(own + each, chosen) for name, each in (by_user or {"": []}).items()}
-    lines = [_explain_choice(each, defaults, architecture) for each in chosen.values()]
+    lines = [_explain_choice(each, defaults, found) for each in chosen.values()]
     barred = {rule.printer_id for rule in rules} & fleet.members.keys() - chosen.keys()
+    if found.is_behind_proxy:
+        # As in `plan_for`, the PC keeps what it has of the printers that depend on its address.
+        kept = placed_by_address().filter(installations__computer=found.reported)
+        names = dict(kept.exclude(pk__in=chosen).values_list("pk", "name"))
+        lines += [PlanLine(name, False, False, _KEPT, NO_ADDRESS) for name in names.values()]
+        barred -= names.keys()
     return sorted(lines), sorted(fleet.members[pk].name for pk in barred)
 
 
 def _explain_choice(
-    choice: AssignedPrinter, defaults: dict[str, Rule | None], architecture: str
+    choice: AssignedPrinter, defaults: dict[str, Rule | None], found: LookedUp
 ) -> PlanLine:
     """Explain one printer. `defaults` holds the rule that gives each user's default printer."""
     audiences = [rule.audience for rule in choice.rules if rule.is_offer == choice.is_offer]
@@ -115,8 +119,8 @@ def _explain_choice(
             is_default = True
             whose = f", and so for {' and '.join(users)}" if any(users) else ""
             sentences.append(f"It is the default for {rule.audience}{whose}.")
-    problem = choice.problem(architecture)
-    reason = choice.class_reason(architecture)
+    problem = choice.problem(found.architecture, found.is_protected, found.generation)
+    reason = choice.class_reason(found.architecture, found.is_protected)
     if reason and not problem:
         sentences.append(f"It gets the IPP class driver, because {ClassReason(reason).label}.")
     return PlanLine(choice.member.name, is_default, choice.is_offer, " ".join(sentences), problem)
@@ -136,8 +140,8 @@ def _default(rules: Iterable[Rule], chosen: dict[int, AssignedPrinter]) -> Rule 
     return max((r for r in rules if r.is_default and r.printer_id in chosen), default=None)
 
 
-def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> tuple[Json, list[AssignedPrinter]]:
-    """Return the plan that answers a check-in, and the printers in it.
+def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> Json:
+    """Return the plan that answers a check-in.
 
     Printers are installed for the whole PC, so the PC gets those of all its users. Only the
     default printer is chosen for each user.
@@ -157,7 +161,7 @@ def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> tuple[Json, list[As
         in_doubt = (fleet.by_address & asked.printers.keys()) - {each["Id"] for each in printers}
         printers += [{"Id": uuid, "Name": uuid, "Problem": NO_ADDRESS} for uuid in sorted(in_doubt)]
     defaults = ((sid, _default(own + rules, chosen)) for sid, rules in by_user.items())
-    plan = {
+    return {
         "Printers": printers,
         "Drivers": list(drivers.values()),
         "Defaults": [
@@ -166,7 +170,6 @@ def plan_for(fleet: Fleet, asked: CheckIn, base_url: str) -> tuple[Json, list[As
             if rule
         ],
     }
-    return plan, list(chosen.values())
 
 
 def _plan_entry(

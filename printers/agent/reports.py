@@ -2,16 +2,14 @@
 
 import hashlib
 import logging
-from collections import Counter
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 from django.db import transaction
-from django.db.models import Count, Max
 from django.utils import timezone
 
 from printers.agent.check_in import CheckIn, Reported
-from printers.agent.standing import PcStanding, standing_on
+from printers.agent.installs import Json
 from printers.models import Computer, Installation, Printer
 
 logger = logging.getLogger(__name__)
@@ -23,10 +21,29 @@ _UPDATED_FIELDS = [
 ]
 
 
+class Planned(NamedTuple):
+    """What a plan says of one printer."""
+
+    is_offer: bool = False
+    build: str = ""
+    model: str = ""
+
+
 class PcReport(NamedTuple):
     check_in: CheckIn
     key_id: int
-    planned: dict[str, bool]  # The plan's printers by UUID, each with whether it is optional.
+    planned: dict[str, Planned]  # By the printer's UUID.
+    next_key_id: int | None
+
+    @classmethod
+    def of(cls, check_in: CheckIn, plan: Json, key_id: int, next_key_id: int | None = None) -> Self:
+        planned = {
+            each["Id"]: Planned(
+                each.get("IsOffer", False), each.get("Driver", ""), each.get("Model", "")
+            )
+            for each in plan["Printers"]
+        }
+        return cls(check_in, key_id, planned, next_key_id)
 
     @property
     def digest(self) -> str:
@@ -61,16 +78,40 @@ def _write(reports: dict[str, PcReport]) -> None:
         unique_fields=["name_key"],
         update_fields=_UPDATED_FIELDS,
     )
-    Installation.objects.filter(computer__in=computers).delete()
+    former = Installation.objects.filter(computer__in=computers)
+    rows = former.values_list("computer", "printer", "build", "driver_name")
+    former_names = {row[:3]: row[3] for row in rows}
+    former.delete()
     Installation.objects.bulk_create(
-        Installation(
-            computer=computer,
-            printer_id=printers[uuid],
-            is_offer=report.planned.get(uuid, False),
-            **report.check_in.printers.get(uuid, Reported())._asdict(),
+        _installation(
+            computer,
+            printers[uuid],
+            report.planned.get(uuid, Planned()),
+            report.check_in.printers.get(uuid, Reported()),
+            former_names,
         )
         for computer, report in zip(computers, changed.values(), strict=True)
         for uuid in (report.planned.keys() | report.check_in.printers.keys()) & printers.keys()
+    )
+
+
+def _installation(
+    computer: Computer,
+    printer_id: int,
+    planned: Planned,
+    reported: Reported,
+    former_names: dict[tuple[int, int, str], str],
+) -> Installation:
+    """Return the row for one printer. A PC reports its driver's build, but not the model."""
+    name = former_names.get((computer.pk, printer_id, reported.build), "")
+    if reported.is_done and reported.build == planned.build:
+        name = planned.model
+    return Installation(
+        computer=computer,
+        printer_id=printer_id,
+        is_offer=planned.is_offer,
+        driver_name=name,
+        **reported._asdict(),
     )
 
 
@@ -98,6 +139,8 @@ def _computer(report: PcReport, known_printers: Collection[str]) -> Computer:
         agent_generation=sent.generation,
         check_result=sent.check._asdict() if sent.check else {},
         key_id=report.key_id,
+        next_key_id=report.next_key_id,
+        is_protected=sent.is_protected,
         groups=kept,
         memberships={
             "own": indexes_of(sent.pc.groups),
@@ -117,31 +160,3 @@ def _computer(report: PcReport, known_printers: Collection[str]) -> Computer:
 def tidy() -> None:
     """Delete the computers that have not checked in for `Computer.KEPT_FOR`."""
     Computer.objects.filter(seen_at__lt=timezone.now() - Computer.KEPT_FOR).delete()
-
-
-class Rollout(NamedTuple):
-    """How many PCs are in each state with one printer, and their most common errors."""
-
-    current: int
-    older: int
-    waiting: int
-    failed: int
-    unheard: int  # Any PCs that have not checked in since this printer's assignments changed.
-    errors: list[Any]
-    out_of_contact: int = 0  # PCs that are silent or locked out, so their state is unknown.
-
-
-def rollout(printer: Printer) -> Rollout:
-    standings = standing_on(printer.installations.order_by()).values_list("standing", flat=True)
-    counts = Counter(standings)
-    changed = printer.assignments.aggregate(at=Max("changed_at"))["at"]
-    errors = printer.installations.exclude(error="").values("error").annotate(count=Count("pk"))
-    return Rollout(
-        unheard=Computer.objects.filter(seen_at__lt=changed).count() if changed else 0,
-        errors=list(errors.order_by("-count")[:5]),
-        current=counts[PcStanding.CURRENT],
-        older=counts[PcStanding.OLDER],
-        waiting=counts[PcStanding.WAITING],
-        failed=counts[PcStanding.FAILED],
-        out_of_contact=counts[PcStanding.SILENT] + counts[PcStanding.LOCKED_OUT],
-    )

@@ -28,6 +28,9 @@ class Computer(models.Model):
     agent_generation = models.PositiveSmallIntegerField(default=1)
     check_result = models.JSONField(default=dict)  # What check.ps1 found when it last ran.
     key = models.ForeignKey(AgentKey, models.SET_NULL, null=True, related_name="computers")
+    # The newer key that the answer to the last check-in carried.
+    next_key = models.ForeignKey(AgentKey, models.SET_NULL, null=True, related_name="+")
+    is_protected = models.BooleanField("protected print mode", default=False)
     groups = models.JSONField(default=list)  # The groups of the PC and of its users.
     # Indexes into `groups`: {"own": [...], "users": [[SID, [...]], ...]}. The key "is_cut" says
     # whether there were more groups than are stored.
@@ -52,7 +55,7 @@ class Computer(models.Model):
     def await_check_in(cls, *conditions: models.Q) -> None:
         """Mark the matching PCs as out of date until they check in, as their printers changed."""
         found = cls.objects.filter(*conditions).exclude(report_digest=cls.OUTDATED)
-        # Lock the rows in the same order as `deployment.reports` does, to avoid a deadlock with it.
+        # Lock the rows in the same order as `agent.reports` does, to avoid a deadlock with it.
         if list(found.select_for_update().values_list("pk")):
             found.update(report_digest=cls.OUTDATED)
 
@@ -89,6 +92,8 @@ class Installation(models.Model):
     is_offer = models.BooleanField(default=False)
     is_done = models.BooleanField(default=False)
     build = models.CharField(max_length=64, blank=True)  # The SHA-256 of its driver's build.
+    # The model that the PC has, which is the printer's former one until the PC has changed it.
+    driver_name = models.TextField(blank=True)
     driver_version = models.CharField(max_length=64, blank=True)
     error = models.TextField(blank=True)
     defaults_by = models.CharField(
@@ -109,11 +114,13 @@ class Installation(models.Model):
     @property
     def state(self) -> str:
         """Return the state as the API gives it."""
+        if self.error:
+            return "Failed"
         if self.is_done:
             return "Offered" if self.is_offer else "Installed"
-        return "Failed" if self.error else "Waiting"
+        return "Waiting"
 
     @property
     def state_label(self) -> str:
         """Return the state as pages show it."""
-        return "Optional: driver installed" if self.is_done and self.is_offer else self.state
+        return "Optional: driver installed" if self.state == "Offered" else self.state

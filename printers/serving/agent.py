@@ -14,9 +14,9 @@ from django.http.response import HttpResponseBase
 
 from drivers.models import DriverBuild
 from printers.agent.check_in import LARGEST, CheckIn
-from printers.agent.fleet import FleetCache
+from printers.agent.fleet import NO_ADDRESS, FleetCache
 from printers.agent.installs import settings_of
-from printers.agent.plans import NO_ADDRESS, plan_for
+from printers.agent.plans import plan_for
 from printers.agent.reports import PcReport
 from printers.models import Printer
 from printers.protocol import networks
@@ -88,15 +88,15 @@ async def check_in(request: HttpRequest) -> HttpResponse:
         return text_response(400, str(error) or "The request was cut off.")
     if not _allowance.take(asked, nearest_address(request)):
         return text_response(429, "This PC checks in too often. Try again in ten minutes.")
-    plan, chosen = plan_for(fleet, asked, base_url_of(request))
+    plan = plan_for(fleet, asked, base_url_of(request))
     if fleet.by_address and not asked.pc.address and not asked.problem:
         asked = replace(asked, problem=NO_ADDRESS)  # The PC may lack printers, and cannot tell.
-    journal.note_report(PcReport(asked, key.pk, {c.member.uuid: c.is_offer for c in chosen}))
     # This ties the signed plan to its request, so that it cannot be replayed.
     plan["Request"] = hashlib.sha256(body).hexdigest()
     newest = next(reversed(fleet.keys.values()))
     if newest is not key:
         plan["NextKey"] = newest.for_agent
+    journal.note_report(PcReport.of(asked, plan, key.pk, None if newest is key else newest.pk))
     content = json.dumps(plan).encode()
     headers = {"WPRN-Signature": key.sign(content), "Cache-Control": "no-store"}
     return HttpResponse(content, "application/json", headers=headers)

@@ -112,16 +112,14 @@ def add_computers() -> None:
         sent["Groups"] = [r"=WPRN-DEMO\Sales"] if number % 2 else []
         address = f"192.0.2.{10 + number}"
         asked = CheckIn.read(json.dumps(sent).encode(), address)
-        plan, _ = plans.plan_for(fleet, asked, settings.BASE_URLS[0])
+        plan = plans.plan_for(fleet, asked, settings.BASE_URLS[0])
         version = {each["Id"]: each["Version"] for each in plan["Drivers"]}
         sent["Printers"] = [
             each | {"IsDone": number < 4, "Version": version.get(each.get("Driver"))}
             for each in plan["Printers"]
         ]
-        planned = {each["Id"]: False for each in plan["Printers"]}
-        known.append(
-            reports.PcReport(CheckIn.read(json.dumps(sent).encode(), address), key.pk, planned)
-        )
+        asked = CheckIn.read(json.dumps(sent).encode(), address)
+        known.append(reports.PcReport.of(asked, plan, key.pk))
     reports.write(known)
 
 

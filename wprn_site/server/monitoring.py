@@ -15,8 +15,9 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, CollectorRegistry, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from printers.agent.standing import PcStanding, count_by_standing
 from printers.jobs import upkeep
-from printers.models import BuildState, Counter, DeviceStatus, Job, Printer, Selection
+from printers.models import BuildState, Computer, Counter, DeviceStatus, Job, Printer, Selection
 from printers.protocol.ipp.printer import bare_reason
 from printers.runtime.loops import stale_loops
 from printers.serving.http import text_response
@@ -114,6 +115,8 @@ class FleetCollector(Collector):
             State.values,
             collections.Counter(each[0] for each in states.values()),
         )
+        pcs = count_by_standing(Computer.objects.all())
+        yield _by_state("wprn_computers", "PCs by how up to date they are.", PcStanding.values, pcs)
         yield from _about_devices()
         yield from _about_jobs()
         unbuilt = Printer.objects.exclude(build_state=BuildState.READY)

@@ -26,7 +26,7 @@ class Command(RefusingCommand):
             "--group",
             action="append",
             metavar=r"DOMAIN\NAME",
-            help="a group of the PC or its user (can be repeated)",
+            help="a group of the PC or its user, or an Entra group's name (can be repeated)",
         )
         parser.add_argument(
             "--dn",
@@ -38,13 +38,16 @@ class Command(RefusingCommand):
             choices=["amd64", "arm64", "x86"],
             help="the PC's processor (amd64 is x64)",
         )
+        parser.add_argument(
+            "--protected", action="store_true", help="the PC is in protected print mode"
+        )
         parser.add_argument("--json", action="store_true", help="write JSON")
 
     def handle(self, *args: Any, computer: str, dn: str, **options: Any) -> None:
         pc = Pc(computer, str(options["address"] or ""), dn, tuple(options["group"] or ()))
-        found = look_up(pc)
+        found = look_up(pc, architecture=options["architecture"], is_protected=options["protected"])
         pc = found.pc
-        lines, barred = plans.explain(pc, options["architecture"] or found.architecture)
+        lines, barred = plans.explain(found)
         if options["json"]:
             result = {
                 "printers": [line._asdict() for line in lines],
@@ -57,6 +60,8 @@ class Command(RefusingCommand):
         self.say(*(f"{line.name}: {line.why} {line.problem}".strip() for line in lines))
         if pc.address:
             cause = f"its allowed networks do not include {pc.address}"
+        elif found.is_behind_proxy:
+            cause = "it has allowed networks, and a proxy hides the PC's address"
         else:
             cause = "it has allowed networks. To check them, use --address"
         self.say(*(f"{name} is left out, because {cause}." for name in barred))

@@ -1,12 +1,10 @@
 """The pages about PCs, assignments and the agent say so when an answer is doubtful."""
 
-from datetime import timedelta
-
 import pytest
 from django.core.management import CommandError
-from django.utils import timezone
 
-from printers.agent import plans, reports
+from printers.agent import plans
+from printers.agent.lookup import look_up
 from printers.agent.standing import with_standing
 from printers.models import AgentKey, Assignment, Computer, Printer
 from printers.protocol.windows.targets import Pc
@@ -68,29 +66,24 @@ def test_input_that_cannot_be_meant_is_refused(two_pcs, admin_client):
     assert ("lines" in page.context, "whole distinguished name" in page.text) == (False, True)
 
 
-def test_up_to_date_means_what_the_rollout_means(printer, check_in, admin_client, served):
-    served(printer)
+def test_a_look_up_knows_protected_print_mode(printer, served, check_in, admin_client):
     run("assign", printer.name, "--everyone")
-    (wanted,) = check_in(Name="waiting").json()["Printers"]
-    done = wanted | {"IsDone": True, "Version": "1.0"}
-    for name in ("current", "silent", "unasked"):
-        check_in(Name=name, Printers=[done])
-    check_in(Name="older", Printers=[done | {"Driver": "0" * 64}])
-    check_in(Name="failed", Printers=[done | {"IsDone": False, "Error": "Windows refused it."}])
-    check_in(Name="locked_out", Printers=[done], token=(key := AgentKey.generate()).token)
-    AgentKey.objects.filter(pk=key.pk).update(is_revoked=True)
-    for name, age in (("silent", timedelta(days=60)), ("unasked", timedelta(hours=1))):
-        Computer.objects.filter(name=name).update(seen_at=timezone.now() - age)
-    for name in Computer.objects.values_list("name", flat=True):
-        page = admin_client.get(COMPUTERS, {"state": name})
-        assert [each.name for each in page.context["cl"].result_list] == [name]
-        assert ('"verdict good">Up to date' in page.text) == (name == "current")
-        assert ('printer_count">1<' in page.text) == (name != "waiting")
-    rollout = reports.rollout(printer)
-    assert (*rollout[:4], rollout.out_of_contact) == (2, 1, 1, 1, 2)
-    overview = admin_client.get("/admin/").text
-    for line in ("locked out: 1", "another driver version: 1", "for a week: 1", "errors: 1"):
-        assert line in overview
+    served(printer)
+    (planned,) = check_in(IsProtected=True).json()["Printers"]
+    for asked in ({"computer": "PC-1"}, {"computer": "new", "is_protected": "on"}):
+        (line,) = admin_client.get(PLAN, asked).context["lines"]
+        assert line.problem == planned["Problem"]
+    assert "protected print mode" in run("show_plan", "--computer", "new", "--protected")
+    assert "protected print mode" not in run("show_plan", "--computer", "new")
+
+
+def test_a_look_up_knows_what_a_pc_behind_a_proxy_keeps(printer, check_in, admin_client):
+    run("assign", printer.name, "--network", "127.0.0.0/8")
+    answer = check_in(IsByProxy=True, Printers=[{"Id": str(printer.uuid), "IsDone": True}])
+    problem = answer.json()["Printers"][0]["Problem"]
+    shown = admin_client.get(PLAN, {"computer": "PC-1"}).context
+    assert [(line.name, line.problem) for line in shown["lines"]] == [(printer.name, problem)]
+    assert shown["found"].warnings == [problem]
 
 
 def defaults():
@@ -141,7 +134,9 @@ def test_an_open_default_stays_where_a_restricted_one_is_barred(driver, add_prin
     add_printer(driver, "Plotter", allowed_networks="10.0.0.0/8")
     assert "Lab stays the default" in run("assign", "Plotter", "--everyone", "--default")
     for address, name in (("10.0.0.1", "Plotter"), ("192.0.2.1", "Lab")):
-        assert [each.name for each in plans.explain(Pc("pc", address))[0] if each.default] == [name]
+        assert [
+            each.name for each in plans.explain(look_up(Pc("pc", address)))[0] if each.default
+        ] == [name]
     assert not Assignment.objects.shadowed().exists()
 
 

@@ -75,6 +75,16 @@ def test_assigning_again_changes_the_one_assignment(printer):
         (["--network", "10.1.2.3/16"], "Did you mean 10.1.0.0/16"),
         (["--group", "Sales"], "DOMAIN"),
         (["--group", r"corp.example\Sales"], "short name"),
+        (["--group", r"CORP \ Legal"], r"backslash: CORP\\Legal"),
+        (["--group", r"CORP\Sales*"], r"allows no \*"),
+        (["--group", r'"CORP\Sales"'], 'allows no "'),
+        (["--ou", "OU=Sales,DC=corp.example"], "DC=corp,DC=example"),
+        (["--ou", "DC=corp,OU=Sales,DC=example"], "distinguished"),
+        (["--ou", "OU=Sales DC=corp,DC=example"], "distinguished"),
+        (["--ou", "OU=Sales,DC=corp example"], "only letters"),
+        (["--network", "0.0.0.0"], "No PC has"),
+        (["--network", "224.0.0.0/8"], "No PC has"),
+        (["--network", "::ffff:10.0.0.0/104"], "usual way"),
         (["--ou", "Sales"], "distinguished"),
         (["--ou", "OU=Sales"], "distinguished"),
         (["--computer", "pc.corp.example"], "without its domain"),
@@ -85,6 +95,20 @@ def test_assigning_again_changes_the_one_assignment(printer):
 def test_a_target_that_could_match_nobody_is_refused(printer, target, cure):
     with pytest.raises(CommandError, match=cure):
         run("assign", printer.name, *target)
+
+
+@pytest.mark.parametrize("target", [["--network", "10.1.0.0"], ["--ou", "CN=Sales,OU=Groups,DC=a"]])
+def test_a_target_that_is_probably_not_meant_gets_a_warning(printer, target):
+    assert len(run("assign", printer.name, *target).splitlines()) == 2
+
+
+def test_a_stored_target_that_matches_nobody_is_flagged_and_can_go(printer, admin_client):
+    printer.assignments.create(kind="group", target=r"CORP \ Legal")
+    printer.assignments.create(kind="group", target=r"CORP\Legal")
+    assert "can match no PC: 1" in admin_client.get("/admin/").text
+    assert admin_client.get("/admin/printers/assignment/").text.count("Matches no PC") == 1
+    run("assign", printer.name, "--group", r"CORP \ Legal", "--remove")
+    assert Assignment.objects.get().target == r"CORP\Legal"
 
 
 def test_allowed_networks_hold_for_plans_and_their_files(driver, add_printer, check_in, client):
@@ -153,10 +177,15 @@ def test_the_admin_shows_reports_as_text(printer, check_in, staff, client):
     assert ["&lt;script&gt;" in text and "<script> " not in text for text in texts[:4]] == [
         True
     ] * 4
-    assert "1 up to date, 1 on another driver version, 1 waiting, 1 failed" in texts[3]
+    for label in ("Up to date", "Other driver version", "Installing", "Errors"):
+        assert f">{label}: 1<" in texts[3]
     assert "Assigned to the computer *." in texts[4]
     assert "Front desk: Assigned" in run("show_plan", "--computer", "new")
-    for secret in ("key__token__startswith", "key__private_key__contains"):
+    for secret in (
+        "key__token__startswith",
+        "next_key__token__startswith",
+        "key__private_key__contains",
+    ):
         assert client.get(f"/admin/printers/computer/?{secret}=a").status_code == 400
     client.post(f"/admin/printers/computer/{broken.pk}/delete/", {"post": "yes"})
     client.post(f"/admin/printers/printer/{printer.pk}/delete/", {"post": "yes"})

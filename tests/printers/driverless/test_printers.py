@@ -246,9 +246,7 @@ def test_which_driver_a_pc_is_sent(
     command("build_webpnp")
     Assignment.objects.create(printer=Printer.objects.get(name=name), kind="everyone")
     body = json.dumps({"Name": "PC", "Architecture": "amd64", "Generation": 3} | sent).encode()
-    plan, _ = plan_for(
-        FleetCache().refresh(), CheckIn.read(body, "127.0.0.1"), settings.BASE_URLS[0]
-    )
+    plan = plan_for(FleetCache().refresh(), CheckIn.read(body, "127.0.0.1"), settings.BASE_URLS[0])
     (wanted,) = plan["Printers"]
     assert (wanted.get("ClassReason"), "IppUrl" in wanted) == (reason, bool(reason))
     assert problem in wanted["Problem"] if problem else "Problem" not in wanted

@@ -34,6 +34,7 @@ def sync():
 def test_an_entra_users_sid_holds_the_users_id():
     sid = "S-1-12-1-1943430372-1249052806-2496021943-3034400218"
     assert entra_id_in(sid) == "73d664e4-0886-4a73-b745-c694da45ddb4"
+    assert entra_id_in(sid.replace("S-1-12-1-", "S-1-12-8-")) == entra_id_in(sid)
     assert entra_id_in(HYBRID) == entra_id_in("S-1-12-1-9999999999-1-1-1") == ""
 
 
@@ -111,6 +112,43 @@ def test_members_that_cannot_be_read_are_kept(graph, gets, admin_client, readabl
     assert gets(Users=[{"Sid": HYBRID}])
     assert gets(Users=[{"Sid": sid_of(guid(5))}])
     assert f"{permission}.Read.All" in admin_client.get("/admin/").text
+
+
+@pytest.mark.parametrize("dn", ["", "CN=PC-1,DC=corp"])
+def test_users_that_were_never_readable_are_flagged_for_domain_pcs(
+    graph, printer, check_in, admin_client, dn
+):
+    graph.readable = {"device"}
+    run("assign", printer.name, "--entra-group", SALES)
+    check_in(Dn=dn)
+    sync()
+    assert ("User.Read.All" in admin_client.get("/admin/").text) == bool(dn)
+    assert ("User.Read.All" in run("show_plan", "--computer", "PC-1")) == bool(dn)
+    graph.groups[SALES] = "Sales", [user(4)]
+    sync()
+    assert EntraGroup.objects.get().members == guid(4)
+
+
+@pytest.mark.parametrize("answer", [(403, {}), (200, {"value": []})])
+def test_a_hidden_group_is_not_taken_for_an_empty_one(graph, gets, admin_client, answer):
+    graph.hidden = {SALES}
+    graph.odd_answer = lambda path, query: answer if path.endswith("Members") else None
+    sync()
+    assert gets(**ANN)
+    assert "Member.Read.Hidden" in admin_client.get("/admin/").text
+    with pytest.raises(entra_graph.GraphError, match="hidden"):
+        entra_finding.groups_of_user(guid(1), [SALES])
+
+
+def test_a_look_up_names_a_group_whose_members_are_not_read(graph, printer):
+    graph.odd_answer = lambda path, query: (403, {})
+    run("assign", printer.name, "--entra-group", NESTED)
+    assert "Assigned to" in run("show_plan", "--computer", "new", "--group", NESTED.upper())
+    graph.odd_answer = lambda path, query: (403, {}) if path.endswith("Members") else None
+    sync()
+    for typed in ("laptops", NESTED):
+        shown = run("show_plan", "--computer", "new", "--group", typed)
+        assert "Assigned to the Entra group Laptops." in shown
 
 
 def test_an_expired_secret_or_lost_settings_are_named(graph, gets, admin_client, settings, caplog):
