@@ -4,7 +4,7 @@ from django.db import migrations, models
 
 class Migration(migrations.Migration):
     dependencies = [
-        ("printers", "0021_turns_of_waiting_jobs"),
+        ("printers", "0022_answers_of_imports"),
     ]
 
     operations = [
