@@ -41,7 +41,7 @@ def printers_matching(printers: _Printers, query: str, *, by_address: bool = Tru
     if not (words := _words(query)):
         return printers
     entries = _entries(by_address)
-    for term in list(_terms(words, entries)):
+    for term in _terms(words, [each.text for each in entries]):
         entries = _having(term, entries)
     return printers.filter(pk__in=[each.pk for each in entries])
 
@@ -53,11 +53,9 @@ def jobs_matching(jobs: _Jobs, query: str) -> _Jobs:
     number = _JOB_NUMBER.fullmatch(" ".join(words))
     if number and number[1]:
         return jobs.filter(pk=int(number[2]))
-    rows = Printer.objects.order_by().values_list("pk", "search_text")
-    entries = [_Entry(pk, text, "", "") for pk, text in rows]
     wanted = Q()
-    for term in _terms(words, entries):
-        found = Q(printer__in=[each.pk for each in _having(term, entries)])
+    for term in _terms(words, list(Printer.objects.values_list("search_text", flat=True))):
+        found = Q(printer__in=Printer.objects.filter(search_text__regex=_text_pattern(term)))
         for field in ("user", "name") if term.isdecimal() else ("user", "name", "address"):
             found |= Q((f"{field}__iregex", _pattern(term)))
         wanted &= found
@@ -89,34 +87,38 @@ def _entries(by_address: bool) -> list[_Entry]:
     ]
 
 
-def _terms(words: list[str], entries: list[_Entry]) -> Iterator[str]:
+def _terms(words: list[str], texts: list[str]) -> Iterator[str]:
     """Yield the words, but join a word that printers number, such as "floor", to its number."""
     rest = words[::-1]
     while rest:
         word = rest.pop()
         if rest and _WORD.fullmatch(word) and re.match("#?[0-9]", rest[-1]):
             numbered = re.compile(_numbered(search_key(word), "[0-9]"))
-            if any(numbered.search(each.text) for each in entries):
+            if any(map(numbered.search, texts)):
                 word += f" {rest.pop()}"
         yield word
 
 
 def _having(term: str, entries: list[_Entry]) -> list[_Entry]:
     term = search_key(term)
-    in_text = in_model = _pattern(term)
-    if parts := _WORD_AND_NUMBER.fullmatch(term):
-        word, number = re.escape(parts[1]), _pattern(parts[2])
-        # "Floor 2" finds "2nd floor", but not "Hall 2 floor 1".
-        in_text += rf"|{number}(st|nd|rd|th|e|\.)? {word}\b(?!{_GAP}[0-9])"
-        if " " in term:  # "HP 4050" finds "HP LaserJet 4050".
-            in_model = f"{word}.*{number}"
-    text, model = re.compile(in_text).search, cache(re.compile(in_model).search)
+    # "HP 4050" finds the model "HP LaserJet 4050".
+    in_model = ".*".join(_pattern(each.lstrip("#") or each) for each in term.split())
+    text, model = re.compile(_text_pattern(term)).search, cache(re.compile(in_model).search)
     by_address = not term.isdecimal()  # Nearly every small number is part of some address.
     return [
         each
         for each in entries
         if text(each.text) or model(each.model) or (by_address and text(each.address))
     ]
+
+
+def _text_pattern(term: str) -> str:
+    """Return a pattern for folded text. "Floor 2" finds "2nd floor", but not "Hall 2 floor 1"."""
+    term = search_key(term)
+    if not (parts := _WORD_AND_NUMBER.fullmatch(term)):
+        return _pattern(term)
+    word, number = re.escape(parts[1]), _pattern(parts[2])
+    return rf"{_pattern(term)}|{number}(st|nd|rd|th|e|\.)? {word}(?![a-z]|{_GAP}[0-9])"
 
 
 def _pattern(term: str) -> str:
