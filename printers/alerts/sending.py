@@ -1,7 +1,7 @@
 """Checks recipients' Apprise URLs, and sends to them. No error quotes a URL, which is secret."""
 
 import re
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from django.core.exceptions import ValidationError
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _TIMEOUT_SECONDS = 30
 _LONGEST_URL = 4000
 _SENDER = "from=print@example.org"
+_RELAY = f"mailto://mail.example.org?to=help@example.org&{_SENDER}"
 _EXAMPLES = "mailtos://user:password@mail.example.org?to=help@example.org, or a webhook's address"
 URL_FIELDS = ["url", "service", "error", "failures", "retry_at"]
 
@@ -33,6 +34,14 @@ def set_url(recipient: AlertRecipient, url: str) -> None:
 def warnings_about(recipient: AlertRecipient) -> list[str]:
     """Return why a recipient may get no alerts, or get them twice."""
     warnings = []
+    if re.match(r"(?i)mailtos?://(?!.*[?&]from=)", recipient.url):
+        mail: Any = _service(recipient.url)
+        # Apprise makes the sender from the server's name, even if the login is a whole address.
+        if mail and "@" in (mail.user or "") and mail.from_addr[1].lower() != mail.user.lower():
+            warnings.append(
+                "The mail server may refuse these alerts, because their sender is not the "
+                f"login's address. {_advice_on_sender(recipient.url)}"
+            )
     locations = Printer.objects.order_by().values_list("location", flat=True).distinct()
     if recipient.location and not any(
         faults.is_in_location(each, recipient.location) for each in locations
@@ -56,18 +65,45 @@ def service_of(url: str) -> str:
     """Return the name of the service that a URL leads to, or raise ValidationError."""
     if len(url) > _LONGEST_URL or not url.isprintable() or re.search(r"[\s,]\s*\w+://", url):
         raise ValidationError("Enter one URL, on one line. Add a recipient for each further URL.")
-    if service := _service(url):
-        if not getattr(service, "targets", True) and service.service_name == "E-Mail":
-            raise ValidationError("The URL has no To address. Add one, like ?to=help@example.org.")
+    service = _service(url)
+    if url.lower().startswith(("mailto://", "mailtos://")):
+        _check_mail_url(url, service)
+    if service:
         return str(service.service_name)
     if url.lower().startswith(("http://", "https://")):
         raise ValidationError(
             "This is not the address of Teams, Slack or another known service. For a webhook "
             "of your own, write jsons:// in place of https://, or json:// in place of http://."
         )
-    if url.lower().startswith("mailto") and _service(f"{url}{'&' if '?' in url else '?'}{_SENDER}"):
-        raise ValidationError(f"Add the sender, as in ?{_SENDER}.")
+    if url.lower().startswith(("smtp", "mailto:")) and not url.lower().startswith("mailto://"):
+        raise ValidationError(f"For email, name the mail server and both addresses: {_RELAY}.")
     raise ValidationError(f"This is not a valid Apprise URL. Write it like {_EXAMPLES}.")
+
+
+def _check_mail_url(url: str, service: "NotifyBase | None") -> None:
+    """Raise ValidationError, with what to add, if no mail could be sent by this URL."""
+    # Apprise accepts some URLs in which it has found no server.
+    if getattr(service, "smtp_host", ""):
+        if not getattr(service, "targets", True):
+            raise ValidationError("The URL has no To address. Add one, like ?to=help@example.org.")
+        return
+    if url.partition("?")[0].count("@") > 1:
+        raise ValidationError(
+            "Write @ in the login or the password as %40, and add the sender, as in "
+            f"mailtos://print%40example.org:password@mail.example.org?{_SENDER}&to=help@example.org."
+        )
+    with_sender = _service(f"{url}{'&' if '?' in url else '?'}{_SENDER}")
+    if getattr(with_sender, "smtp_host", ""):
+        raise ValidationError(_advice_on_sender(url))
+    raise ValidationError(
+        f"Check the mail server's name and the options, as in {_RELAY}. In a password, write "
+        "/ as %2F and ? as %3F."
+    )
+
+
+def _advice_on_sender(url: str) -> str:
+    joining = " After another option, write & in place of ?." if "?" in url else ""
+    return f"Add the sender, as in ?{_SENDER}.{joining}"
 
 
 def _service(url: str) -> "NotifyBase | None":

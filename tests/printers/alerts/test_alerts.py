@@ -373,6 +373,27 @@ def test_an_ended_alert_is_kept_until_its_end_is_told(watch, hook, printer):
     assert Alert.objects.exists()
 
 
-def test_a_mail_url_without_a_sender_is_told_what_it_lacks(db):
-    with pytest.raises(CommandError, match="Add the sender"):
-        call_command("add_alert", "mailto://127.0.0.1?to=help@example.org")
+@pytest.mark.parametrize(
+    ("url", "advice"),
+    [
+        ("mailto://127.0.0.1", r"Add the sender, as in \?from=print@example.org.$"),
+        ("mailto://127.0.0.1?to=help@example.org", "Add the sender.*write & in place of"),
+        ("mailtos://me:s3cret@relay?to=help@example.org", "Add the sender"),
+        ("mailtos://me@example.org:s3cret@127.0.0.1?to=help@example.org", "as %40"),
+        ("mailtos://me@example.org:s3cret@127.0.0.1?from=me@example.org", "as %40"),
+        ("mailto://not_a_host?from=me@example.org", "Check the mail server's name"),
+        ("smtp://127.0.0.1", "name the mail server and both addresses"),
+        ("mailto:help@example.org", "name the mail server and both addresses"),
+    ],
+)
+def test_a_mail_url_is_told_what_it_lacks(db, url, advice):
+    with pytest.raises(CommandError, match=advice) as refusal:
+        call_command("add_alert", url)
+    assert "s3cret" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("sender", ["", "&from=me@example.org"])
+def test_a_login_that_is_an_address_is_asked_for_its_sender(db, sender):
+    url = f"mailtos://me%40example.org:s3cret@mail.invalid?to=help@example.org{sender}"
+    call_command("add_alert", url, stdout=(out := io.StringIO()), stderr=out)
+    assert ("Add the sender" in out.getvalue()) == (not sender)
