@@ -28,6 +28,8 @@ _DOWNLOAD_TONES: dict[str, str] = {
     BuildState.FAILED: "bad",
 }
 
+_SUPPLIES_TONES = {"low": "warning", "unknown": "neutral", "ok": "good"}
+
 
 class ProfileFilter(admin.SimpleListFilter):
     title = "settings profile"
@@ -120,7 +122,7 @@ class PrinterListAdmin(Admin):
     list_filter = [
         StateFilter,
         DeviceFilter,
-        yes_no_filter("status__is_low", "supplies", "Low", "Not low"),
+        yes_no_filter("status__is_low", "supplies", "Low", "OK or unknown"),
         _DownloadFilter,
         yes_no_filter("muted", "alerts", "Muted", "Not muted"),
         yes_no_filter("direct", "job route", "Direct printing", "Through this server"),
@@ -198,17 +200,12 @@ class PrinterListAdmin(Admin):
 
     @admin.display(ordering="status__is_low")
     def supplies(self, printer: Printer) -> str:
-        """Return the supplies that are low, or else the level of the emptiest one."""
         status = getattr(printer, "status", None)
-        if not status:
+        if not status or not (status.supplies or status.is_low):
             return note("Not reported")
-        if status.is_low:
-            return lines(badge("warning", "Low"), note(Truncator(status.low_supplies).chars(60)))
-        levels = [(percent, name) for name, percent in status.supplies if percent is not None]
-        if not levels:
-            return note("Not reported")
-        percent, name = min(levels)
-        return lines(badge("good", "OK"), note(f"{Truncator(name).chars(30)} {percent}%"))
+        state = status.supplies_state
+        words = status.with_supplies_age(Truncator(status.supplies_in_words).chars(60))
+        return lines(badge(_SUPPLIES_TONES[state], state.label), note(words))
 
     def states_view(self, request: HttpRequest) -> HttpResponse:
         return lists.cells_response(self, request, self.state, add_states)

@@ -137,9 +137,8 @@ def digest(printers: Sequence[Printer]) -> AlertMessage:
         for name, percent in status.supplies:
             if percent is not None and percent <= DeviceStatus.LOW_PERCENT:
                 low.append(f"{name} {percent}%{_days_left_text(estimates.get((printer.pk, name)))}")
-        age = f" (read {status.old_supplies_age})" if status.old_supplies_age else ""
-        supplies = _escaped("; ".join(low) or status.low_supplies, 600)
-        lines.append(f"{_name_and_location(printer)}: {supplies}{age}")
+        supplies = _escaped("; ".join(low) or status.supplies_in_words, 600)
+        lines.append(f"{_name_and_location(printer)}: {status.with_supplies_age(supplies)}")
     noun = "printers" if len(printers) > 1 else "printer"
     title = f"Low on supplies: {len(printers)} {noun}"
     body = "\n".join([*_truncated(lines, _MOST_DIGEST_LINES), "", _link(set(printers))])

@@ -107,10 +107,17 @@ class StatusSerializer(serializers.ModelSerializer):
     reasons = serializers.ListField(child=serializers.CharField())
     supplies = SupplySerializer(many=True)
     state = serializers.ChoiceField(DeviceStatus.State.choices, source="current_state")
+    supplies_state = serializers.ChoiceField(
+        DeviceStatus.SuppliesState.choices,
+        help_text="Only ok if every level of toner or ink is known and recent, and nothing is low.",
+    )
 
     class Meta:
         model = DeviceStatus
-        fields = ["state", "reasons", "message", "problem", "supplies", "checked_at", "supplies_at"]
+        fields = [
+            *("state", "reasons", "message", "problem", "checked_at"),
+            *("supplies", "supplies_state", "supplies_at"),
+        ]
 
 
 class EventSerializer(serializers.ModelSerializer):

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Self
 
-from django.conf import settings
 from django.db.models import Q
 
 from printers.devices import snmp
@@ -20,8 +19,8 @@ from printers.protocol.device.device_id import DeviceId
 from printers.protocol.device.identity import Identity, identity_from, identity_of_device
 from printers.protocol.device.printer_mib import Reading
 from printers.protocol.ipp import Attributes, Group, clipped, raw_printer
-from printers.protocol.ipp.codes import PrinterState, Status
-from printers.protocol.ipp.printer import Supply, capabilities_of, supplies_of
+from printers.protocol.ipp.codes import GroupTag, PrinterState, Status
+from printers.protocol.ipp.printer import Supply, capabilities_of, supplies_of, without_supplies
 from printers.runtime.clock import lately
 
 State = DeviceStatus.State
@@ -116,6 +115,25 @@ class Observation:
             sighting=Sighting(identity_in(reading)),
         )
 
+    def with_levels_from(self, reading: Reading) -> Self:
+        """Return this IPP report, with the levels that only the SNMP reading has."""
+        supplies = conditions.combined_supplies(self.supplies or [], reading.supplies)
+        if supplies == (self.supplies or []):
+            return self
+        own = Group(GroupTag.PRINTER, self.capabilities or {})
+        kind_of = dict(zip(own.texts("marker-names"), own.texts("marker-types"), strict=False))
+        kind_of |= zip((each.name for each in reading.supplies), reading.supply_kinds, strict=True)
+        kinds = [kind_of.get(each.name, "other") for each in supplies]
+        reasons = conditions.with_empty_supplies(self.reasons, supplies, kinds)
+        markers = raw_printer.marker_attributes(supplies, kinds, colour=False)
+        return replace(
+            self,
+            state=State.STOPPED if any(map(conditions.stops_printing, reasons)) else self.state,
+            reasons=reasons,
+            supplies=supplies,
+            capabilities=without_supplies(own.attributes) | markers,
+        )
+
 
 def identity_in(reading: Reading) -> Identity:
     return identity_from(serial=reading.first_text(printer_mib.SERIAL_NUMBER))
@@ -127,33 +145,48 @@ def _state_of(claimed: int | None, reasons: list[str]) -> State:
     return State.STOPPED if is_stopped else STATES.get(claimed, State.UNKNOWN)
 
 
-async def observe_ipp(device: Device, reads_counter: bool = False) -> Observation:
+async def observe_ipp(device: Device) -> Observation:
     try:
-        seen = Observation.of_description(await ipp_client.describe_patiently(device))
+        return Observation.of_description(await ipp_client.describe_patiently(device))
     except DeviceError as error:
         return Observation.of_failure(error)
-    if reads_counter:  # SNMP's counter is preferred, because it includes photocopies.
+
+
+async def observe_ipp_and_snmp(device: Device, reads_counter: bool) -> Observation:
+    """Ask by IPP, and then by SNMP for the page counter and for levels that IPP does not give."""
+    seen = await observe_ipp(device)
+    if not seen.is_report:
+        return seen
+    counter_columns = _COUNTER_COLUMNS if reads_counter else ()
+    reading = Reading({})
+    with suppress(snmp.SilentError):
+        if not conditions.has_toner_levels(seen.supplies or []):
+            reading = await _read_state(device, counter_columns)
+            seen = seen.with_levels_from(reading)
+        elif reads_counter:
+            reading = await read_snmp(device, counter_columns, {})
+    # SNMP's counter is preferred, because it includes photocopies.
+    if reading.page_count is not None:
+        return replace(seen, counter=reading.page_count, counter_id=_snmp_counter_id(device))
+    return replace(seen, counter_id=device.uri.output_key) if reads_counter else seen
+
+
+async def _read_state(device: Device, more: tuple[str, ...]) -> Reading:
+    """Read the state and the supplies, and then the columns in `more` if the device gives them."""
+    columns: snmp.Found = {}
+    if (await read_snmp(device, _POLLED_COLUMNS, columns)).needs_character_set:
+        more = _CHARSET_COLUMNS + more
+    if more:
         with suppress(snmp.SilentError):
-            count = (await read_snmp(device, _COUNTER_COLUMNS, {})).page_count
-            if count is not None:
-                return replace(seen, counter=count, counter_id=_snmp_counter_id(device))
-        return replace(seen, counter_id=device.uri.output_key)
-    return replace(seen, counter=None)
+            await read_snmp(device, more, columns)
+    return Reading(columns)
 
 
 async def observe_snmp(device: Device, reads_counter: bool = False) -> Observation:
     """Read the device's state by SNMP. Raise `snmp.SilentError` if the device gives none."""
-    columns: snmp.Found = {}
-    reading = await read_snmp(device, _POLLED_COLUMNS, columns)
-    more: tuple[str, ...] = ()
-    if reading.needs_character_set:
-        more += _CHARSET_COLUMNS
-    if reads_counter:
-        more += _DAILY_COLUMNS
-    if more:
-        with suppress(snmp.SilentError):
-            await read_snmp(device, more, columns)
-    seen = Observation.of_reading(Reading(columns))
+    seen = Observation.of_reading(
+        await _read_state(device, _DAILY_COLUMNS if reads_counter else ())
+    )
     if not seen:
         raise snmp.SilentError("The device answers SNMP, but reports no state or supplies.")
     return replace(seen, counter_id=_snmp_counter_id(device) if reads_counter else "")
@@ -163,8 +196,6 @@ async def read_snmp(
     device: Device, oids: tuple[str, ...], into: snmp.Found, seconds: float | None = None
 ) -> Reading:
     """Read these columns. `seconds` is the timeout for each answer, if not the usual one."""
-    if not settings.SNMP or device.snmp.version == "off":
-        raise snmp.SilentError("SNMP is turned off for this printer, or for this server.")
     try:
         async with asyncio.timeout(_LONGEST_SNMP_SECONDS):
             return await snmp.read(

@@ -201,7 +201,7 @@ async def _observe(target: _Target) -> Observation | None:
     device = target.device
     reads_counter = target.counter_read_on != timezone.localdate()
     if not device.uri.is_raw:
-        return await observing.observe_ipp(device, reads_counter)
+        return await observing.observe_ipp_and_snmp(device, reads_counter)
     report = None
     with suppress(snmp.SilentError):
         report = await observing.observe_snmp(device, reads_counter)

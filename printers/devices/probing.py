@@ -9,12 +9,14 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, cast
 
+from django.conf import settings
+
 from printers.devices import link, snmp
 from printers.devices.device import Device, DeviceError, SnmpLogin, UnreachableError
 from printers.devices.transports import ipp_client
 from printers.driverless.setup import Setup, traits_of
 from printers.models import Printer
-from printers.protocol.device import printer_mib
+from printers.protocol.device import conditions, printer_mib
 from printers.protocol.device.device_id import DeviceId
 from printers.protocol.device.printer_mib import Reading
 from printers.protocol.device.uri import DeviceUri
@@ -175,6 +177,11 @@ def _why_not_found(given: DeviceUri, reading: Reading | None) -> str:
         return (
             f"The device at {given.host} answers by SNMP, but not by IPP on port {given.port}. "
             "Enter only its IP address, so that the other ports are tried."
+        )
+    if not settings.SNMP:
+        return (
+            f"Nothing at {given.host} answers by IPP, or accepts jobs. Check the address, and that "
+            "the device is on. SNMP was not tried, because it is turned off for this server."
         )
     return (
         f"Nothing at {given.host} answers by IPP or SNMP, or accepts jobs. Check the address, "
@@ -337,7 +344,7 @@ def _described(by_ipp: Group, reading: Reading | None) -> Found:
         location=clipped(location, 255).strip(),
         colour=by_snmp.has_colour if colour is None else bool(colour),
         duplex=any(each.startswith("two") for each in sides) if sides else by_snmp.has_duplex,
-        supplies=supplies_of(by_ipp) or by_snmp.supplies,
+        supplies=conditions.combined_supplies(supplies_of(by_ipp), by_snmp.supplies),
         device_id=device_id,
         language=best_language(device_id.language_names or by_snmp.languages),
         traits=traits_of(by_ipp.attributes),

@@ -5,6 +5,7 @@ import socket
 from collections.abc import Sequence
 from contextlib import suppress
 
+from django.conf import settings
 from gufo.snmp import SnmpAuthError, SnmpError, SnmpVersion, user
 from gufo.snmp.aio import SnmpSession
 
@@ -40,6 +41,8 @@ async def read(
     `seconds` is the timeout for each answer. Columns are added to `into` as they arrive, so a
     caller that cancels the read keeps what has come.
     """
+    if not settings.SNMP or login.version == "off":
+        raise SilentError("SNMP is turned off for this printer, or for this server.")
     found = {} if into is None else into
     why = "The device does not answer SNMP. SNMP may be off, or need another community or version."
     try:

@@ -18,6 +18,7 @@ from printers.models.printer_queryset import new_token
 from printers.models.signals import devices_changed
 from printers.protocol.device import conditions
 from printers.protocol.ipp import clipped
+from printers.protocol.ipp.printer import Supply
 from printers.runtime.clock import is_recent, lately
 from printers.usage.readings import Reading, record_readings
 
@@ -233,9 +234,21 @@ def _apply_report(status: DeviceStatus, seen: Observation, now: datetime) -> Non
     status.problem = ""
     status.is_accepting = seen.is_accepting
     status.is_by_snmp = seen.is_by_snmp
-    if seen.supplies is not None:
+    if seen.supplies is not None and not _bridges_gap(status, seen.supplies):
         status.supplies, status.supplies_at = seen.supplies, now
+    elif status.supplies:
+        status.supplies_at = status.supplies_read_at
     status.is_low = DeviceStatus.runs_low(status.supplies, status.reasons)
+
+
+def _bridges_gap(status: DeviceStatus, reported: list[Supply]) -> bool:
+    """Return whether to keep recent levels that a report lacks, as when SNMP misses one poll."""
+    return (
+        not conditions.has_toner_levels(reported)
+        and conditions.has_toner_levels(status.supplies)
+        and not status.has_outdated_supplies
+        and not DeviceStatus.runs_low(reported, [])
+    )
 
 
 def _apply_contact(status: DeviceStatus, seen: Observation) -> None:

@@ -10,9 +10,14 @@ from django.utils.timesince import timesince
 
 from printers.models.printer import Printer
 from printers.protocol import ipp
-from printers.protocol.device.conditions import LOW_SUPPLY, NO_SUPPLY
+from printers.protocol.device.conditions import (
+    LOW_SUPPLY,
+    NO_SUPPLY,
+    has_toner_levels,
+    toners_among,
+)
 from printers.protocol.ipp.codes import GroupTag
-from printers.protocol.ipp.printer import Supply, bare_reason
+from printers.protocol.ipp.printer import Supply, bare_reason, without_supplies
 
 _WORDS = {
     "media-empty": "Out of paper",
@@ -65,8 +70,13 @@ class DeviceStatus(models.Model):
         OFF = "off", "Not answering"
         UNKNOWN = "unknown", "No status"
 
+    class SuppliesState(models.TextChoices):
+        LOW = "low"
+        UNKNOWN = "unknown"
+        OK = "ok", "OK"
+
     LOW_PERCENT = 10
-    HOLDS_FOR = timedelta(minutes=10)  # An older state counts as unknown.
+    HOLDS_FOR = timedelta(minutes=10)  # An older state or level counts as unknown.
 
     printer = models.OneToOneField(Printer, models.CASCADE, primary_key=True, related_name="status")
     state = models.CharField("device", max_length=10, choices=State)
@@ -83,7 +93,7 @@ class DeviceStatus(models.Model):
     refused_at = models.DateTimeField(null=True)
     checked_at = models.DateTimeField()
     changed_at = models.DateTimeField(null=True)  # When the state or the reasons last changed.
-    # When the supplies were read. They are kept while the device does not answer.
+    # When the supplies were read. They are kept while the device does not report them.
     supplies_at = models.DateTimeField(null=True)
 
     class Meta:
@@ -139,20 +149,48 @@ class DeviceStatus(models.Model):
         return sentences(self.problem, self.in_words)
 
     @property
+    def supplies_state(self) -> SuppliesState:
+        """Answer "Has the device enough toner?" for every page and the API."""
+        if self.is_low:
+            return self.SuppliesState.LOW
+        is_known = has_toner_levels(self.supplies) and not self.has_outdated_supplies
+        return self.SuppliesState.OK if is_known else self.SuppliesState.UNKNOWN
+
+    @property
+    def supplies_in_words(self) -> str:
+        """Return the supplies that explain `supplies_state`, or else the emptiest one."""
+        known = [(percent, name) for name, percent in self.supplies if percent is not None]
+        low = [f"{name} {percent}%" for percent, name in known if percent <= self.LOW_PERCENT]
+        warnings = [reason_in_words(each) for each in self.reasons if LOW_SUPPLY.match(each)]
+        if low or warnings:
+            return ", ".join(low or warnings)
+        if has_toner_levels(self.supplies):
+            percent, name = min(known)
+            return f"{name} {percent}%"
+        unknown = [each.name for each in toners_among(self.supplies) if each.percent is None]
+        return f"No level for {', '.join(unknown) or 'toner or ink'}"
+
+    @property
     def low_supplies(self) -> str:
-        """Return the low supplies with their levels, or else the device's warnings about them."""
-        low = (
-            f"{name} {percent}%"
-            for name, percent in self.supplies
-            if percent is not None and percent <= self.LOW_PERCENT
-        )
-        warnings = (reason_in_words(each) for each in self.reasons if LOW_SUPPLY.match(each))
-        return ", ".join(low) or ", ".join(warnings)
+        """Return what is low, with the age of old levels. This is empty if nothing is low."""
+        return self.with_supplies_age(self.supplies_in_words) if self.is_low else ""
+
+    def with_supplies_age(self, words: str) -> str:
+        age = self.old_supplies_age
+        return f"{words} (read {age})" if age else words
+
+    @property
+    def supplies_read_at(self) -> datetime:
+        return self.supplies_at or self.checked_at
+
+    @property
+    def has_outdated_supplies(self) -> bool:
+        return bool(self.supplies) and self.supplies_read_at <= timezone.now() - self.HOLDS_FOR
 
     @property
     def old_supplies_age(self) -> str:
         """Return the age of the supply levels, or nothing if they are from the latest check."""
-        read_at = self.supplies_at or self.checked_at
+        read_at = self.supplies_read_at
         is_old = timezone.now() - read_at > timedelta(minutes=2) or read_at < self.checked_at
         return age_of(read_at) if self.supplies and is_old else ""
 
@@ -162,9 +200,11 @@ class DeviceStatus(models.Model):
 
     @property
     def capabilities(self) -> ipp.Attributes:
+        """Return the device's attributes. Old levels are left out, as IPP cannot give an age."""
         if not self.encoded_capabilities:
             return {}
-        return ipp.decode([bytes(self.encoded_capabilities)]).group(GroupTag.PRINTER).attributes
+        stored = ipp.decode([bytes(self.encoded_capabilities)]).group(GroupTag.PRINTER).attributes
+        return without_supplies(stored) if self.has_outdated_supplies else stored
 
 
 class PrinterEvent(models.Model):

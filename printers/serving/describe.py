@@ -59,6 +59,8 @@ def everywhere_attributes(
     icons = (base_url + static(f"printers/icon-{size}.png") for size in (48, 128, 512))
     actions = identify_actions or ["display"]
     supplies = (status.supplies if status else []) or [("Not reported", None)]
+    if status and status.has_outdated_supplies:
+        supplies = [(name, None) for name, _ in supplies]
     has_supplies = len(own.texts("printer-supply")) == len(own.texts("printer-supply-description"))
     return {
         **({} if has_supplies and own.texts("printer-supply") else _supplies(supplies)),

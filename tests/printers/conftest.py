@@ -57,6 +57,12 @@ def queue(db, files, client, monkeypatch):
 
 
 @pytest.fixture
+def snmp_on(settings):
+    """A test that uses this must give each device the port of its own SNMP agent."""
+    settings.SNMP = True
+
+
+@pytest.fixture
 def connect(driver, add_printer):
     """Adds a printer for a device."""
     names = (f"p{number}" for number in range(100))

@@ -153,16 +153,23 @@ def _about_devices() -> Iterator[Metric]:
         "A condition that a device reports, such as a jam.",
         labels=["printer", "condition"],
     )
-    for name, supplies, reasons in DeviceStatus.objects.values_list(
-        "printer__name", "supplies", "reasons"
+    ages = GaugeMetricFamily(
+        "wprn_supplies_age_seconds",
+        "How long ago a device last reported its levels.",
+        labels=["printer"],
+    )
+    for name, supplies, reasons, supplies_at, checked_at in DeviceStatus.objects.values_list(
+        "printer__name", "supplies", "reasons", "supplies_at", "checked_at"
     ):
         # A device may give two supplies one name, and a series must not repeat. The lower wins.
         known = sorted((each for each in supplies if each[1] is not None), key=lambda s: -s[1])
         for supply, percent in dict(known).items():
             levels.add_metric([name, supply], percent)
+        if known:
+            ages.add_metric([name], _seconds_since(supplies_at or checked_at))
         for reason in sorted(set(map(bare_reason, reasons))):
             conditions.add_metric([name, reason], 1)
-    yield from (levels, conditions)
+    yield from (levels, ages, conditions)
 
 
 def _about_jobs() -> Iterator[Metric]:

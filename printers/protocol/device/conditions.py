@@ -26,6 +26,9 @@ _COLORANT_NAME = re.compile(
     r"(.*\b(toner|ink|cartridge)\b)",
     re.I,
 )
+_PART_NAME = re.compile(
+    r"waste|room left|drum|staple|maintenance|imaging|developer|fuser|transfer|belt|roller", re.I
+)
 _EMPTY = "marker-supply-empty-warning"
 
 
@@ -62,6 +65,29 @@ def with_empty_supplies(
     )
     is_reported = any(NO_SUPPLY.fullmatch(bare_reason(each)) for each in reasons)
     return [*reasons, _EMPTY] if is_empty and not is_reported else list(reasons)
+
+
+def toners_among(supplies: Iterable[Supply]) -> list[Supply]:
+    """Return the supplies that may be toner or ink. Devices give those any name, such as "K"."""
+    return [Supply(*each) for each in supplies if not _PART_NAME.search(each[0])]
+
+
+def has_toner_levels(supplies: Iterable[Supply]) -> bool:
+    """Return whether the supplies include toner or ink, and the level of each is known."""
+    toners = toners_among(supplies)
+    return bool(toners) and all(each.percent is not None for each in toners)
+
+
+def combined_supplies(by_ipp: list[Supply], by_snmp: list[Supply]) -> list[Supply]:
+    """Return IPP's supplies, completed by SNMP's if IPP lacks a level of toner or ink."""
+    if has_toner_levels(by_ipp) or all(each.percent is None for each in by_snmp):
+        return by_ipp or by_snmp
+    # The two protocols may name one cartridge differently, so SNMP's toners replace unknown ones.
+    is_replaced = has_toner_levels(by_snmp)
+    kept = [each for each in by_ipp if each.percent is not None or not is_replaced]
+    known = [each for each in kept if each.percent is not None]
+    added = [each for each in by_snmp if each.name not in dict(known)]
+    return [each for each in kept if each in known or each.name not in dict(added)] + added
 
 
 def _is_colorant(name: str, kind: str) -> bool:

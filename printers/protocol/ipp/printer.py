@@ -65,6 +65,12 @@ def capabilities_of(device: Group) -> Attributes:
     }
 
 
+def without_supplies(attributes: Attributes) -> Attributes:
+    """Return the attributes, less those that describe supplies."""
+    prefixes = "marker-", "printer-supply"
+    return {name: items for name, items in attributes.items() if not name.startswith(prefixes)}
+
+
 def supplies_of(device: Group) -> list[Supply]:
     """Return what is left of each supply. For a waste box, that is the room left."""
     supplies = _markers(device) or _printer_supplies(device)

@@ -88,7 +88,7 @@ def test_the_lists_filters_narrow_them(driver, add_printer, admin_client):
     ):
         assert names(admin_client, query) == ["a"]
     page = admin_client.get(f"{PRINTERS}?_facets=True").text
-    assert ("By supplies" in page, "Low (1)" in page, "Not low (1)" in page) == (True,) * 3
+    assert ("By supplies" in page, "Low (1)" in page, "OK or unknown (1)" in page) == (True,) * 3
     for name, windows, processor in (("a", "10.0", "amd64"), ("b", "6.1", "x86")):
         Selection.objects.create(
             time=timezone.now(), printer_name=name, windows=windows, architecture=processor

@@ -157,6 +157,7 @@ def test_an_unknown_level_is_no_percentage(level, capacity, percent):
         ("xerox", "Xerox AltaLink C8045", 20, True),
     ],
 )
+@pytest.mark.usefixtures("snmp_on")
 def test_real_devices_by_snmp(snmp_port, community, model, first_supply, has_id):
     shared("corpus/devices/snmp")
     found = probe(port=snmp_port, password=community)
@@ -177,6 +178,7 @@ def test_real_devices_by_ipp(ipp_device, snmp_port):
         assert None not in (found.colour, found.duplex)
 
 
+@pytest.mark.usefixtures("snmp_on")
 def test_drivers_are_ranked_and_none_is_wrong(drivers, snmp_port):
     told = json.loads(run("probe_device", "127.0.0.1", "--snmp-port", snmp_port, "--json"))
     assert list(told["reasons"].items()) == [
@@ -192,6 +194,7 @@ def test_drivers_are_ranked_and_none_is_wrong(drivers, snmp_port):
         assert matching.fits_for(probing.Found(model=model)) == []
 
 
+@pytest.mark.usefixtures("snmp_on")
 def test_add_printer_needs_no_driver_where_the_fit_is_exact(drivers, snmp_port):
     asked = ["--device-uri", "127.0.0.1", "--snmp-port", snmp_port]
     with pytest.raises(CommandError, match="Choose one with --driver"):
@@ -224,6 +227,7 @@ def test_the_address_is_checked_before_any_connection(monkeypatch, ipp_device):
     assert ipp_device.requests == []
 
 
+@pytest.mark.usefixtures("snmp_on")
 def test_a_probe_prints_nothing_and_gives_up_on_silence(socket_device, monkeypatch):
     monkeypatch.setattr(probing, "SECONDS", 1.5)
     with silent_agent() as port, socket.create_server(("127.0.0.1", 0)) as mute:
@@ -241,6 +245,7 @@ def test_a_probe_follows_no_redirect(ipp_device):
     assert len(ipp_device.requests) == 1
 
 
+@pytest.mark.usefixtures("snmp_on")
 def test_the_admin_offers_a_self_signed_certificate_for_pinning(drivers, staff, client, snmp_port):
     certificate, tls = trustme.CA().issue_cert("127.0.0.1"), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     certificate.configure_cert(tls)
@@ -284,6 +289,7 @@ def test_snmp_passwords_are_never_shown_and_stay_with_their_host(printer, staff,
     assert stored.get() == ("",)
 
 
+@pytest.mark.usefixtures("snmp_on")
 def test_a_wrong_version_3_password_gives_no_state(snmp_port):
     login = SnmpLogin("3", snmp_port, "reader", "sha256", "", "wrong phrase", "privacy phrase")
     with pytest.raises(snmp.SilentError):

@@ -369,6 +369,7 @@ def test_a_web_address_is_also_asked_on_the_port_of_ipp():
     assert {uris[0].port for uris in found} == {probing.IPP_PORT, 443}
 
 
+@pytest.mark.usefixtures("snmp_on")
 def test_no_uri_that_never_answered_is_offered_silently(ipp_device, snmp_port):
     ipp_device.odd_answer = lambda request, path: 404
     with pytest.raises(FormatError, match=r"not as a printer at the path .* HTTP 404"):

@@ -66,6 +66,7 @@ def test_the_command_adds_one_and_selection_refuses_it(db, files, client):
         command("add_printer", "B", "--driverless", "--driver", "x", "--device-uri", NOWHERE)
 
 
+@pytest.mark.usefixtures("snmp_on")
 def test_the_language_is_proposed_from_the_device_id(
     db, files, socket_device, ipp_device, snmp_port
 ):
