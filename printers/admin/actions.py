@@ -1,7 +1,6 @@
 """Bulk actions on printers."""
 
 import hashlib
-from contextlib import suppress
 from typing import TypeVar
 
 from django.contrib import admin, messages
@@ -15,13 +14,14 @@ from drivers.admin.base import Admin, user_of
 from drivers.inf.inf_warnings import some
 from printers.admin.forms import AssignForm, ChangeDriverForm, DefaultsForm, OffHoursForm
 from printers.agent import assigning
-from printers.driverless.setup import Setup
+from printers.driverless.setup import Setup, advice_on_defaults, advice_on_overrides
 from printers.importing.lists import write_sheet
 from printers.models import Assignment, Printer
 from printers.models.printer_queryset import PrinterQuerySet, with_profiles
 from printers.portal.responses import attachment
 from printers.portal.views import base_url_of, label_sheet
 from printers.protocol.errors import FormatError
+from printers.protocol.windows.devmode import SETTINGS
 from printers.serving import listing
 from printers.serving import listing as serving_apple_profile
 from printers.serving.listing import PROFILE_TYPE
@@ -71,10 +71,16 @@ def set_defaults(site: Admin, request: HttpRequest, chosen: PrinterQuerySet) -> 
             "Colour was not made the default on these printers, which print in black and white "
             f"only: {some(map(str, colorless), 10)}.",
         )
-    if str(values.get("duplex")).endswith("edge"):
-        _warn_of_one_sided_devices(request, printers)
+    printers = with_profiles(_by_key(printers))
+    # The colour default was not set where it cannot work, unless a profile has brought it.
+    for warning in advice_on_defaults(
+        printers, SETTINGS if "profile" in values else {*values} - {"color"}
+    ):
+        messages.warning(request, warning)
     if values.get("profile"):
         warn_of_ignored_profiles(request, _by_key(printers))
+        for warning in advice_on_overrides(printers):
+            messages.warning(request, warning)
     return None
 
 
@@ -84,20 +90,6 @@ def _lacks_color(printer: Printer) -> bool:
         return printer.mono_only or Setup.of(printer).device_color is False
     except FormatError:  # The device address is not valid.
         return printer.can_color == "no"
-
-
-def _warn_of_one_sided_devices(request: HttpRequest, printers: list[Printer]) -> None:
-    names = []
-    for printer in printers:
-        with suppress(FormatError):  # The list already shows a device address that is not valid.
-            if Setup.of(printer).device_duplex is False:
-                names.append(printer.name)
-    if names:
-        messages.warning(
-            request,
-            "Two-sided printing is now the default on these printers, but their devices print on "
-            f"one side only: {some(names, 10)}.",
-        )
 
 
 def warn_of_ignored_profiles(request: HttpRequest, printers: PrinterQuerySet) -> None:

@@ -1,9 +1,10 @@
 """The admin's pages and buttons that contact a device."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from asgiref.sync import async_to_sync
 from django import forms
+from django.conf import settings
 from django.contrib import messages
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.shortcuts import get_object_or_404, redirect
@@ -18,6 +19,7 @@ from printers.devices import diagnostics, matching, probing
 from printers.devices.device import DeviceError, SnmpLogin
 from printers.jobs import help_desk
 from printers.models import Job, Printer
+from printers.models.settings import profile_defaults
 from printers.protocol.device.credentials import PASSWORD_CHARACTERS
 from printers.protocol.device.uri import DeviceUri
 from printers.protocol.documents.formats import NAMES
@@ -25,9 +27,9 @@ from printers.protocol.errors import FormatError
 from printers.protocol.ipp import IppError
 from printers.serving.http import address_of
 
-# The session keys under which "Add by address" leaves its results for the printer's form.
-_COMMUNITY = "probed_community"
-_MODEL = "probed_model"
+# The session key under which "Add by address" leaves its results, the latest first.
+_PROBES = "probes"
+_MOST_PROBES = 30
 _LEVELS = {"good": messages.SUCCESS, "warning": messages.WARNING, "bad": messages.ERROR}
 
 
@@ -54,6 +56,23 @@ class ProbeForm(forms.Form):
     ipp_port = _port("IPP port", 631)
     snmp_port = _port("SNMP port", 161)
 
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if not settings.SNMP:
+            del self.fields["community"], self.fields["snmp_port"]
+
+
+class _Probe(NamedTuple):
+    """What the printer's form needs from a probe. A link's URL would reveal the community."""
+
+    host: str
+    uris: list[str]
+    community: str
+    is_by_snmp: bool
+    model: str
+    traits: dict[str, Any]
+    proposed: dict[str, str]
+
 
 def probe_view(site: Admin, request: HttpRequest) -> HttpResponse:
     """Ask a device what it is, and offer links that add it as a printer."""
@@ -62,15 +81,13 @@ def probe_view(site: Admin, request: HttpRequest) -> HttpResponse:
     facts: dict[str, Any] = {}
     if form.is_valid():
         given = form.cleaned_data
-        login = SnmpLogin(port=given["snmp_port"], password=given["community"])
+        login = SnmpLogin(port=given.get("snmp_port"), password=given.get("community", ""))
         try:
             found = async_to_sync(probing.probe)(given["address"], given["ipp_port"], login)
         except FormatError as error:
             form.add_error("address", str(error))
         else:
-            # The community goes into the session, because a link's URL would reveal it.
-            request.session[_COMMUNITY] = [_host(found), login.password]
-            request.session[_MODEL] = [found.device_uri, found.tls_uri, found.model]
+            _remember(request, found, login)
             facts = _offers(found, login)
     return site.page(request, "admin/printers/probe.html", "Add by address", form=form, **facts)
 
@@ -111,13 +128,45 @@ def _host(found: probing.Found) -> str:
     return DeviceUri.parse(found.device_uri).host
 
 
-def take_probed_community(request: HttpRequest, printer: Printer) -> None:
-    """Give a new printer the community and the model from the probe that led to its form."""
-    *uris, model = request.session.pop(_MODEL, [""])
-    printer.device_model = model if printer.device_uri in uris else ""
-    host, community = request.session.pop(_COMMUNITY, ["", ""])
-    if host == printer.device.host and not printer.snmp_password and printer.snmp_version != "3":
-        printer.give_snmp_passwords(snmp_password=community)
+def _remember(request: HttpRequest, found: probing.Found, login: SnmpLogin) -> None:
+    probe = _Probe(
+        host=_host(found),
+        uris=[found.device_uri, found.tls_uri],
+        community=login.password,
+        is_by_snmp="SNMP" in found.answered_by,
+        model=found.model,
+        traits=found.traits,
+        proposed=found.printer_fields,
+    )
+    # Read the session again, because another tab may have probed while this one waited.
+    earlier = request.session.load().get(_PROBES, [])
+    request.session[_PROBES] = [probe, *earlier][:_MOST_PROBES]
+
+
+def apply_probe(request: HttpRequest, printer: Printer) -> None:
+    """Give a new printer what "Add by address" has learned of its device, in whichever tab."""
+    probes = [_Probe(*each) for each in request.session.get(_PROBES, [])]
+    probes = [each for each in probes if each.host == printer.device.host]
+    if not probes:
+        return
+    probe = max(
+        probes,
+        key=lambda each: (printer.device_uri in each.uris, each.is_by_snmp, bool(each.community)),
+    )
+    if not printer.snmp_password and printer.snmp_version not in ("3", "off"):
+        printer.give_snmp_passwords(snmp_password=probe.community)
+    if printer.device_uri in probe.uris:
+        printer.device_model, printer.device_traits = probe.model, probe.traits
+    # The form was filled in before staff chose a profile, so the profile comes first.
+    for name in profile_defaults(printer):
+        if name in probe.proposed and getattr(printer, name) == probe.proposed[name]:
+            setattr(printer, name, "")
+            label = forms.fields_for_model(Printer, [name])[name].label
+            messages.info(
+                request,
+                f"“{label}” comes from the profile “{printer.profile}”, in place of "
+                "the one that Add by address proposed.",
+            )
 
 
 def help_desk_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:

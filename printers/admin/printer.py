@@ -21,7 +21,7 @@ from printers.admin.registry import RegistryValueInline
 from printers.admin.trial import trial_view
 from printers.agent.standing import rollout
 from printers.devices import recognizing
-from printers.driverless.setup import Setup, advice_on
+from printers.driverless.setup import Setup, advice_on, advice_on_defaults, advice_on_overrides
 from printers.models import (
     Assignment,
     FormerName,
@@ -34,7 +34,7 @@ from printers.portal import scripts
 from printers.portal.responses import streamed_attachment
 from printers.portal.views import base_url_of
 from printers.protocol.errors import FormatError
-from printers.protocol.names import ipp_uri, name_key
+from printers.protocol.names import ipp_uri
 from printers.protocol.windows.client_info import versions_served
 from printers.protocol.windows.devmode import SETTINGS
 from printers.status import State
@@ -82,6 +82,7 @@ def _state_context(printer: Any) -> dict[str, Any]:
         "undecided_jobs": jobs.needing_decision().count(),
         "trials": trials.standing().filter(printer=printer).select_related("package"),
         "without_driver": _without_driver(printer),
+        "default_warnings": advice_on_defaults([printer]),
         "ipp_uris": [ipp_uri(url, printer.name) for url in settings.BASE_URLS],
         "urls": [printer.url(url) for url in settings.BASE_URLS],
         "coverage": coverage(WebPnp.objects.of(printer, settings.BASE_URLS[0])),
@@ -242,16 +243,15 @@ class PrinterAdmin(PrinterListAdmin):
 
     def save_model(self, request: HttpRequest, obj: Any, form: Any, change: bool) -> None:
         if not change:
-            devices.take_probed_community(request, obj)
-        name_warnings = []
-        had_this_name = obj.pk and obj.former_names.filter(name_key=name_key(obj.name)).exists()
-        if "name" in form.changed_data and not had_this_name:
-            name_warnings = FormerName.warnings_for([obj.name])
+            devices.apply_probe(request, obj)
+        warnings = FormerName.warnings_for([obj] if "name" in form.changed_data else [])
+        if "profile" in form.changed_data:
+            warnings += advice_on_overrides([obj])
         obj.save()
         for switch, verb in (("paused", "paused"), ("holds_jobs", "held")):
             if getattr(obj, switch) and {switch, "direct"} & set(form.changed_data):
                 actions.warn_of_bypass(request, Printer.objects.filter(pk=obj.pk), verb)
-        for warning in (*name_warnings, *advice_on(obj)):
+        for warning in (*warnings, *advice_on(obj)):
             messages.warning(request, warning)
         if obj.driver and obj.profile and not obj.profile_fits:
             messages.warning(

@@ -21,6 +21,7 @@ from drivers.models import Driver
 from printers.admin import actions, previews
 from printers.admin.forms import driver_field
 from printers.admin.lists import badge
+from printers.driverless.setup import advice_on_defaults
 from printers.models import Printer, SettingsProfile
 from printers.protocol.windows.bin_file import BinFile
 from printers.protocol.windows.reference_settings import LARGEST_EXPORT, read_export
@@ -154,6 +155,8 @@ class SettingsProfileAdmin(Admin):
                 "misread them.",
             )
         actions.warn_of_ignored_profiles(request, Printer.objects.filter(profile=saved))
+        for warning in advice_on_defaults(saved.printers.all()):
+            messages.warning(request, warning)
         return redirect("admin:printers_settingsprofile_change", saved.pk)
 
 

@@ -1,4 +1,5 @@
 import copy
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -11,12 +12,14 @@ from drivers.api.strictness import KnownFieldsOnly
 from drivers.models import Driver
 from printers.agent import assigning
 from printers.agent.standing import PcStanding
+from printers.driverless.setup import advice_on
 from printers.importing import field_text
 from printers.importing.headings import COLUMNS
 from printers.models import (
     Assignment,
     Computer,
     DeviceStatus,
+    FormerName,
     Installation,
     Job,
     Printer,
@@ -160,7 +163,12 @@ class PrinterSerializer(CleansModel):
         trim_whitespace=False,
     )
 
+    warnings = serializers.SerializerMethodField(
+        help_text="After a POST, PUT or PATCH, what the admin would warn of. Otherwise empty."
+    )
+
     _statuses: dict[int, PrinterStatus] = {}
+    _warnings: Sequence[str] = ()
 
     class Meta:
         model = Printer
@@ -175,11 +183,22 @@ class PrinterSerializer(CleansModel):
                 "jobs_stuck",
                 "status",
                 "device_model",
+                "warnings",
             ),
         ]
         extra_kwargs = {
             name: {"write_only": True, "trim_whitespace": False} for name in Printer.SECRETS
         }
+
+    def save(self, **more: Any) -> Any:
+        is_renamed = not self.instance or self.instance.name != self.cleaned.name
+        about_name = FormerName.warnings_for([self.cleaned] if is_renamed else [])
+        printer = super().save(**more)
+        self._warnings = about_name + advice_on(printer)
+        return printer
+
+    def get_warnings(self, printer: Printer) -> list[str]:
+        return list(self._warnings)
 
     def get_url(self, printer: Printer) -> str:
         return printer.url(settings.BASE_URLS[0])

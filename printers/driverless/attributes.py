@@ -49,18 +49,7 @@ _DEFAULTS: dict[str, tuple[str, dict[str, list[str | int]]]] = {
             "no": ["separate-documents-uncollated-copies"],
         },
     ),
-    "tray": (
-        "media-source",
-        {
-            "upper": ["top", "tray-1", "main"],
-            "middle": ["middle"],
-            "auto": ["auto"],
-            "lower": ["bottom", "tray-2"],
-            "manual": ["manual", "by-pass-tray"],
-            "envelope": ["envelope"],
-            "large-capacity": ["large-capacity"],
-        },
-    ),
+    "tray": ("media-source", {key: [*names] for key, names in media.TRAYS.items()}),
 }
 
 

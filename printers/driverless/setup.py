@@ -1,13 +1,18 @@
 """Which formats and features a printer offers without a driver, from the printer's row alone."""
 
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
 from drivers import readiness
+from drivers.inf.inf_warnings import some
 from drivers.models import Driver
 from printers.driverless import sandbox
 from printers.models import Printer
-from printers.models.settings import printing_defaults
+from printers.models.settings import printing_defaults, profile_defaults
+from printers.protocol.documents import media
 from printers.protocol.documents.formats import (
     APPLE_RASTER,
     CONVERTIBLE,
@@ -24,8 +29,10 @@ from printers.protocol.documents.formats import (
     RAW,
     normalized,
 )
+from printers.protocol.errors import FormatError
 from printers.protocol.ipp import Attributes, Group, clipped
 from printers.protocol.ipp.codes import GroupTag
+from printers.protocol.windows.devmode import SETTINGS
 
 # Each kind of client can print if the printer accepts one of these formats.
 NEEDS = {
@@ -40,6 +47,7 @@ _TARGETS = (PDF, POSTSCRIPT, *RASTERS, PCLXL, PCL5)
 _OWN_URF = ("V1.4", "CP1", "PQ4", "RS300-600", "W8")
 _BOOLEANS = {"yes": True, "no": False}
 _MAX_FORMATS = 40
+_LABELS = {"color": "Colour mode", "duplex": "Two-sided printing", "paper": "Paper", "tray": "Tray"}
 
 
 def traits_of(capabilities: Attributes) -> dict[str, Any]:
@@ -54,7 +62,35 @@ def traits_of(capabilities: Attributes) -> dict[str, Any]:
         "color": None if color is None else bool(color),
         "duplex": any(each.startswith("two") for each in sides) if sides else None,
     }
-    return {name: value for name, value in traits.items() if value is not None}
+    known = {name: value for name, value in traits.items() if value is not None}
+    papers, trays = device.texts("media-supported"), device.texts("media-source-supported")
+    return known | media_traits(papers, trays)
+
+
+def media_traits(papers: Sequence[str], trays: Sequence[str]) -> dict[str, list[str]]:
+    """Return the paper and tray defaults that a device lacks, given the IPP names that it lists.
+
+    The first list is for driverless jobs, which get only a listed choice. A vendor's driver can
+    also use a custom size, and has its own idea of which tray is the lower one, for example.
+    """
+    traits = {}
+    if any(map(media.size_of, papers)):
+        unlisted = {key: name for key, name in media.PAPERS.items() if name not in papers}
+        traits["unlisted_paper"] = list(unlisted)
+        traits["missing_paper"] = [
+            key
+            for key, name in unlisted.items()
+            if not media.nearest(media.size_of(name) or media.Size(0, 0), papers)
+            and not media.is_in_custom_range(name, papers)
+        ]
+    if sources := set(trays) - {"auto"}:
+        absent = [
+            key for key, names in media.TRAYS.items() if key != "auto" and sources.isdisjoint(names)
+        ]
+        has_choice = len(sources.difference(media.TRAYS["manual"])) > 1
+        traits["unlisted_tray"] = absent
+        traits["missing_tray"] = [] if has_choice else absent
+    return traits
 
 
 def _is_two_sided(defaults: dict[str, Any]) -> bool:
@@ -74,6 +110,8 @@ class Setup:
     device_duplex: bool | None = None
     mono_only: bool = False
     defaults: tuple[tuple[str, Any], ...] = ()
+    lacks_paper: bool = False  # The device is known not to take the default paper.
+    lacks_tray: bool = False
 
     @classmethod
     def of(cls, printer: Printer) -> Self:
@@ -100,6 +138,10 @@ class Setup:
             )
             return next((each for each in sources if each is not None), is_default or None)
 
+        def lacks(setting: str) -> bool:
+            name = f"{'missing' if printer.driver_id else 'unlisted'}_{setting}"
+            return defaults.get(setting) in from_ipp.get(name, from_ppd.get(name, ()))
+
         return cls(
             is_raw=is_raw,
             has_driver=printer.driver_id is not None,
@@ -110,6 +152,8 @@ class Setup:
             device_duplex=ability("duplex", printer.can_duplex, _is_two_sided(defaults)),
             mono_only=printer.mono_only,
             defaults=tuple(defaults.items()),
+            lacks_paper=lacks("paper"),
+            lacks_tray=lacks("tray"),
         )
 
     @property
@@ -165,15 +209,17 @@ class Setup:
         return self.mono_only and not self.has_driver and may_print_color
 
     @property
-    def impossible_defaults(self) -> list[str]:
-        """Return the labels of the printing defaults that no job on this printer will get."""
+    def impossible_defaults(self) -> dict[str, str]:
+        """Return the printing defaults that no job on this printer will get: labels by name."""
         defaults = dict(self.defaults)
         has_color = self.device_color if self.has_driver else self.offers_color
         is_impossible = {
-            "Colour mode": defaults.get("color") == "color" and not has_color,
-            "Two-sided printing": _is_two_sided(defaults) and not self.device_duplex,
+            "color": defaults.get("color") == "color" and not has_color,
+            "duplex": _is_two_sided(defaults) and not self.device_duplex,
+            "paper": self.lacks_paper,
+            "tray": self.lacks_tray,
         }
-        return [label for label, is_so in is_impossible.items() if is_so]
+        return {name: _LABELS[name] for name, is_so in is_impossible.items() if is_so}
 
     @property
     def urf(self) -> tuple[str, ...]:
@@ -229,11 +275,40 @@ def advice_on(printer: Printer) -> list[str]:
         may_be_driverless = setup.formats or not setup.is_known
         exempt = "jobs from a vendor's driver" if may_be_driverless else f"any job on {printer}"
         warnings.append(f"“Black and white only” cannot be enforced for {exempt}.")
-    warnings += (
-        f"The default for “{label}” has no effect, because {printer} cannot print that way."
-        for label in setup.impossible_defaults
-    )
-    return list(filter(None, warnings))
+    return list(filter(None, warnings)) + advice_on_defaults([printer])
+
+
+def advice_on_defaults(printers: Iterable[Printer], among: Collection[str] = SETTINGS) -> list[str]:
+    """Return a warning for each of these printing defaults that some of the printers cannot use."""
+    unable = defaultdict(list)
+    for printer in printers:
+        with suppress(FormatError):  # The printer's state tells of an address that is not valid.
+            setup = Setup.of(printer)
+            for name in filter(among.__contains__, setup.impossible_defaults):
+                unable[name, dict(setup.defaults)[name]].append(printer.name)
+    return [
+        f"The default “{_in_words(*default)}” is not available on {some(names)}. Choose another."
+        for default, names in unable.items()
+    ]
+
+
+def advice_on_overrides(printers: Iterable[Printer]) -> list[str]:
+    """Return a warning for each default of a profile that these printers' own defaults replace."""
+    overriding = defaultdict(list)
+    for printer in printers:
+        for name, value in profile_defaults(printer).items():
+            if getattr(printer, name) not in (None, "", value):
+                overriding[name, value].append(printer.name)
+    return [
+        f"The profile's “{_in_words(*default)}” does not apply to {some(names, 10)}. To use it, "
+        "clear the printer's own default."
+        for default, names in overriding.items()
+    ]
+
+
+def _in_words(name: str, value: Any) -> str:
+    choice = SETTINGS[name].choices.get(value)
+    return f"{_LABELS.get(name, name.capitalize())}: {choice.label if choice else value}"
 
 
 def _about_driver(driver: Driver) -> str:

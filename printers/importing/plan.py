@@ -21,12 +21,14 @@ from drivers.inf.inf_warnings import some
 from drivers.locks import lock
 from drivers.models import Driver, DriverVersion
 from drivers.models.driver import explain_not_served
+from printers.driverless.setup import advice_on_defaults
 from printers.importing.reading import Sheet, Target
 from printers.importing.rows import Answers, RowChange, RowReader
 from printers.models import Assignment, FormerName, ImportReport, Printer, SettingsProfile
 from printers.protocol.errors import FormatError
 from printers.protocol.ipp import clipped
 from printers.protocol.windows import targets
+from printers.protocol.windows.devmode import SETTINGS
 from printers.protocol.windows.targets import Kind
 
 Audience = tuple[str, str]  # An assignment's kind and its target's key.
@@ -232,7 +234,14 @@ class Import:
         for versions in DriverVersion.objects.filter(driver__in=names).by_driver():
             pk = versions[0].driver_id
             warned[pk] = explain_not_served(names[pk], versions)
-        new_names = (each.printer.name for each in self.changes if each.is_new)
+        # What a printer's former device lacked says nothing of its new one.
+        with_new_defaults = (
+            each.printer
+            for each in self.changes
+            if not each.errors
+            and {"profile", *SETTINGS}.intersection(each.changed)
+            and (each.is_new or "device_uri" not in each.changed)
+        )
         warnings = [
             _lost_letters_warning(self._sheet),
             _port_name_warning(self._reader.by_port_name),
@@ -243,7 +252,8 @@ class Import:
             ),
             *self._warnings,
             *_shared_device_warnings(self.changes),
-            *FormerName.warnings_for(new_names),
+            *FormerName.warnings_for(each.printer for each in self.changes if each.is_new),
+            *advice_on_defaults(with_new_defaults),
             *warned.values(),
         ]
         return list(filter(None, warnings))

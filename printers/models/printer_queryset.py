@@ -35,15 +35,16 @@ class FormerName(models.Model):
         )
 
     @classmethod
-    def warnings_for(cls, names: Iterable[str]) -> list[str]:
-        """Return a warning for each of these names that still leads to a renamed printer."""
-        keys = {name_key(name): name for name in names}
+    def warnings_for(cls, printers: Iterable["Printer"]) -> list[str]:
+        """Return a warning for each of these printers that is about to take another's old name."""
+        takers = {name_key(each.name): each for each in printers}
         rows = cls.objects.exclude(printer__name_key=models.F("name_key"))
         return [
-            f"{renamed} used to be named {keys[key]}. Its old labels, NFC tags and links will open "
-            f"the new printer {keys[key]}, so replace them."
-            for key, renamed in rows.values_list("name_key", "printer__name")
-            if key in keys
+            f"{renamed} used to be named {takers[key]}. Computers and phones that added it under "
+            f"that name will now print on the device of the new {takers[key]}. Add {renamed} to "
+            "them again, or choose another name."
+            for key, pk, renamed in rows.values_list("name_key", "printer", "printer__name")
+            if key in takers and takers[key].pk != pk
         ]
 
 

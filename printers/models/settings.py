@@ -92,11 +92,15 @@ def client_settings(printer: Printer) -> BinFile:
 
 def printing_defaults(printer: Printer) -> dict[str, str | int]:
     """Return the printer's own printing defaults, and its profile's where it has none."""
+    return profile_defaults(printer) | _own_defaults(printer)
+
+
+def profile_defaults(printer: Printer) -> dict[str, str | int]:
     if printer.driver_id and printer.profile and printer.profile_fits:
         # A damaged profile must not stop jobs. The printer's build reports the damage.
         with suppress(FormatError):
-            return printer.profile.settings.devmode.chosen() | _own_defaults(printer)
-    return _own_defaults(printer)
+            return printer.profile.settings.devmode.chosen()
+    return {}
 
 
 def _own_defaults(printer: Printer) -> dict[str, str | int]:

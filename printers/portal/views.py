@@ -122,7 +122,7 @@ def _defaults_of(printer: Printer) -> dict[str, str]:
     defaults = {}
     with suppress(FormatError):  # The admin reports a damaged profile, or an invalid address.
         defaults = client_settings(printer).devmode.labelled()
-        for label in Setup.of(printer).impossible_defaults:
+        for label in Setup.of(printer).impossible_defaults.values():
             del defaults[label]
     return defaults
 

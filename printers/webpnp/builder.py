@@ -18,6 +18,7 @@ from drivers.models import Driver
 from drivers.storage import object_store
 from drivers.storage.base import StorageError
 from printers.driverless import vendor_ppds
+from printers.driverless.setup import media_traits
 from printers.models import Printer, WebPnp
 from printers.models.printer_queryset import PrinterQuerySet, with_profiles
 from printers.protocol.errors import FormatError
@@ -116,9 +117,11 @@ def _update_vendor_ppd(printers: list[Printer], variants: list[Variant]) -> None
     """Give each PostScript printer the PPD of the driver version that its PCs get."""
     is_wanted = any(printer.language == "postscript" for printer in printers)
     found = vendor_ppds.ppd_for(each.version for each in variants) if is_wanted else None
-    if changed := [p.pk for p in printers if p.vendor_ppd_id != (found and found.pk)]:
-        ppd = vendor_ppds.load_ppd(found)
-        traits = {"color": ppd.is_color, "duplex": bool(ppd.sides)} if found else {}
+    ppd = vendor_ppds.load_ppd(found)
+    traits: dict[str, object] = {"color": ppd.is_color, "duplex": bool(ppd.sides)} if found else {}
+    traits |= media_traits(list(ppd.papers), list(ppd.trays))
+    wanted = found and found.pk, traits
+    if changed := [p.pk for p in printers if (p.vendor_ppd_id, p.ppd_traits) != wanted]:
         rows = Printer.objects.filter(pk__in=changed, driver=printers[0].driver_id)
         rows.update(vendor_ppd=found, ppd_traits=traits)
 

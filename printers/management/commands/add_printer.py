@@ -139,7 +139,7 @@ class Command(RefusingCommand):
             printer.driver = named
         else:
             raise CommandError(Driver.explain_unknown(options["driver"], Driver.objects.all()))
-        warnings = FormerName.warnings_for([printer.name])
+        warnings = FormerName.warnings_for([printer])
         printer.clean()
         printer.validate_unique()  # Again, because asking the device may have taken a while.
         printer.save()

@@ -1,13 +1,23 @@
 """Paper sizes under their IPP names (PWG 5101.1), which end in the size itself."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from printers.protocol.ipp import Attributes, Group, Value, values
 from printers.protocol.ipp.codes import GroupTag, Tag
 from printers.protocol.ipp.structures import collection, members_of
 
+# The IPP names for each tray that can be a printer's default, the best first.
+TRAYS = {
+    "upper": ["top", "tray-1", "main"],
+    "middle": ["middle"],
+    "auto": ["auto"],
+    "lower": ["bottom", "tray-2"],
+    "manual": ["manual", "by-pass-tray"],
+    "envelope": ["envelope"],
+    "large-capacity": ["large-capacity"],
+}
 # The IPP name for each paper that can be a printer's default.
 PAPERS = {
     "A4": "iso_a4_210x297mm",
@@ -75,6 +85,17 @@ def nearest(size: Size, names: Iterable[str]) -> str:
         return max(abs(a - b) for a, b in zip(sorted(size), sorted(other), strict=True))
 
     return min((name for name in names if distance(name) <= _TOLERANCE), key=distance, default="")
+
+
+def is_in_custom_range(paper: str, names: Sequence[str]) -> bool:
+    """Return whether the paper lies within the custom sizes that a device lists in `names`."""
+    least, most = (
+        [sorted(size) for each in names if each.startswith(end) and (size := size_of(each))]
+        for end in ("custom_min", "custom_max")
+    )
+    short, long = sorted(size_of(paper) or Size(0, 0))
+    is_large_enough = not least or any(a <= short and b <= long for a, b in least)
+    return is_large_enough and any(short <= a and long <= b for a, b in most)
 
 
 def name_for(size: Size) -> str:

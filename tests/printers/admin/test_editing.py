@@ -333,8 +333,8 @@ def test_an_action_changes_only_the_printers_that_were_shown(driver, add_printer
 def test_a_two_sided_default_names_the_devices_that_cannot(driver, add_printer, set_defaults):
     add_printer(driver, "a", can_duplex="no")
     add_printer(driver, "b")
-    assert "one side only: a." in set_defaults(duplex="long-edge")
-    assert "one side only" not in set_defaults(duplex="one-sided")
+    assert "long edge” is not available on a." in set_defaults(duplex="long-edge")
+    assert "not available on" not in set_defaults(duplex="one-sided")
 
 
 def test_an_outdated_preview_does_not_undo_a_colleagues_change(profile, admin_client):

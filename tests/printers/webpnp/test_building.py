@@ -272,3 +272,4 @@ def test_a_build_gives_a_postscript_printer_its_drivers_ppd(files, add_printer, 
     served(add_printer(driver, language="postscript"))
     printer = Printer.objects.get()
     assert (printer.vendor_ppd_id is not None, printer.ppd_traits["color"]) == (True, True)
+    assert "A4" not in printer.ppd_traits["missing_paper"]
