@@ -54,7 +54,7 @@ class ComputerAdmin(Admin):
         "entra_device_id",
         "address",
         "processor",
-        "is_protected",
+        "protected_print_mode",
         "agent_version",
         "seen_at",
     ]
@@ -81,6 +81,9 @@ class ComputerAdmin(Admin):
 
     def processor(self, computer: Computer) -> str:
         return processor_name(computer.architecture)
+
+    def protected_print_mode(self, computer: Computer) -> str:
+        return "On" if computer.is_protected else "Off"
 
     @admin.display(description="last check-in", ordering="seen_at")
     def last_contact(self, computer: Computer) -> str:

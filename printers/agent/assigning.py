@@ -121,7 +121,8 @@ def make_only_default(assignment: Assignment, user: User | None = None) -> str:
 def unassign(printer: Printer, unwanted: Assignment) -> bool:
     """Remove the printer's assignment to the target of `unwanted`. Return whether it had one."""
     # An earlier release may have stored a target that is no longer valid.
-    if printer.assignments.filter(kind=unwanted.kind, target=unwanted.target).delete()[0]:
+    as_typed = printer.assignments.filter(kind=unwanted.kind, target=unwanted.target)
+    if unwanted.kind != Kind.ENTRA and as_typed.delete()[0]:
         return True
     own = printer.assignments.filter(kind=unwanted.kind, target_name__iexact=unwanted.target)
     if unwanted.kind == Kind.ENTRA and (named := own.first()):
