@@ -28,7 +28,7 @@ _LETTER = media.PAPERS["Letter"]
 # Nearly every office printer takes these.
 _USUAL_PAPERS = [media.PAPERS[key] for key in ("A4", "Letter", "Legal", "A5", "Executive")]
 _MARGIN = 423  # A sixth of an inch, in hundredths of a millimetre.
-_EDGES = [f"media-{edge}-margin" for edge in ("bottom", "left", "right", "top")]
+EDGES = [f"media-{edge}-margin" for edge in ("bottom", "left", "right", "top")]
 _APPLE_SHEET_BACKS = {"DM2": "flipped", "DM3": "rotated", "DM4": "manual-tumble"}
 _TWO_SIDED = ["two-sided-long-edge", "two-sided-short-edge"]
 # For each printing default, its IPP attribute and the IPP values for each choice. Of several
@@ -167,7 +167,7 @@ def _media_attributes(known: Knowledge) -> Attributes:
     sizes = {name: media.with_size({}, name) for name in (*names, *ready)}
     margins = {
         edge: known.device.attributes.get(f"{edge}-supported", values(Tag.INTEGER, _MARGIN))
-        for edge in _EDGES
+        for edge in EDGES
     }
     widest = {edge: [max(items, key=lambda v: v.number or 0)] for edge, items in margins.items()}
     loaded = widest | {
@@ -235,9 +235,10 @@ def _formats_and_features(known: Knowledge, offered: Attributes) -> Attributes:
     if setup.target:  # The server makes copies and selects pages if the device cannot.
         added["copies-supported"] = number_range(1, MAX_COPIES)
         added["page-ranges-supported"] = values(Tag.BOOLEAN, True)
-    if not setup.takes_ipp_options:
+        own_choices = (each.number for each in offered.get("number-up-supported", []))
+        choices = {1, 2, 4, 6, 9, 16, *(n for n in own_choices if n and 0 < n <= 64)}
         added["number-up-default"] = values(Tag.INTEGER, 1)
-        added["number-up-supported"] = values(Tag.INTEGER, 1, 2, 4, 6, 9, 16)
+        added["number-up-supported"] = values(Tag.INTEGER, *sorted(choices))
     if not own.number("color-supported"):
         added["pages-per-minute-color"] = []
     names = [

@@ -32,6 +32,7 @@ class Order:
     page_ranges: tuple[tuple[int, int], ...] = ()
     number_up: int = 1
     scaling: str = "auto"
+    is_borderless: bool = False
     # IPP's orientation-requested. Only photos use it, as a PDF's pages have their own.
     orientation: int | None = None
     resolution: int = 600

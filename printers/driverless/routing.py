@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from printers.driverless.attributes import Knowledge
+from printers.driverless.attributes import EDGES, Knowledge
 from printers.driverless.options import (
     cannot_finish_copies,
     device_makes_copies,
@@ -160,6 +160,10 @@ def _needs_conversion(options: Group, source: str, known: Knowledge) -> bool:
     return (
         source not in setup.device_formats
         or lacks_copies(options, source, known)
+        or (
+            (options.number("number-up") or 1) > 1
+            and not is_offered(options, "number-up", known.device)
+        )
         or ("page-ranges" in options.attributes and not picks_pages)
         or needs_graying(options, known)
         # A device may print a colour raster in colour, whatever the job's options say.
@@ -213,6 +217,7 @@ def _order(options: Group, source: str, known: Knowledge) -> Order:
         page_ranges=tuple(ranges_in(options.attributes.get("page-ranges", []))),
         number_up=chosen("number-up").number("number-up") or 1,
         scaling=chosen("print-scaling").text("print-scaling") or "auto",
+        is_borderless=all(members.number(edge) == 0 for edge in EDGES),
         orientation=chosen("orientation-requested").number("orientation-requested"),
         needs_job_control=not setup.takes_ipp_options,
         ppd=known.ppd,

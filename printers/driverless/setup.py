@@ -8,7 +8,6 @@ from typing import Any, Self
 
 from drivers import readiness
 from drivers.inf.inf_warnings import some
-from drivers.models import Driver
 from printers.driverless import sandbox
 from printers.models import Printer
 from printers.models.settings import printing_defaults, profile_defaults
@@ -265,7 +264,7 @@ class Setup:
 def advice_on(printer: Printer) -> list[str]:
     """Return warnings for whoever has just saved this printer."""
     setup = Setup.of(printer)
-    warnings = [_about_driver(printer.driver) if printer.driver else ""]
+    warnings = [readiness.warning_about(printer.driver) if printer.driver else ""]
     tone, words = setup.verdict()
     if tone in ("bad", "warning") and (printer.driverless or printer.language):
         warnings.append(f"Does {printer} print without a driver? {words}")
@@ -309,12 +308,3 @@ def advice_on_overrides(printers: Iterable[Printer]) -> list[str]:
 def _in_words(name: str, value: Any) -> str:
     choice = SETTINGS[name].choices.get(value)
     return f"{_LABELS.get(name, name.capitalize())}: {choice.label if choice else value}"
-
-
-def _about_driver(driver: Driver) -> str:
-    if not_offered := driver.why_not_served():
-        return not_offered
-    obstacle = readiness.obstacle_of(driver)
-    if obstacle and obstacle.level == readiness.Level.BAD:
-        return f"Windows will refuse to install {driver}. {obstacle.detail}"
-    return ""

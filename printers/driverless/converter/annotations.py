@@ -6,7 +6,7 @@ import pikepdf
 from pikepdf import AnnotationFlag, Array, Dictionary, Matrix, Name, Object, Page, Pdf, Stream
 
 from printers.driverless.converter import damage, fields, renderers
-from printers.driverless.converter.drawing import dictionary_in, numbers_in, rectangle_in
+from printers.driverless.converter.drawing import Placed, dictionary_in, numbers_in, rectangle_in
 
 # The kinds that viewers draw from their properties, besides form fields and text boxes.
 _SHAPES = (
@@ -23,9 +23,9 @@ def rotation_of(page: Page) -> int:
     return 0 if degrees % 90 else degrees % 360
 
 
-def printed_on(pdf: Pdf, pages: dict[int, Page]) -> dict[int, list[tuple[Stream, Matrix]]]:
+def printed_on(pdf: Pdf, pages: dict[int, Page]) -> dict[int, Placed]:
     """Return, for each page's number, its annotations' appearances and where each goes."""
-    placed: dict[int, list[tuple[Stream, Matrix]]] = {number: [] for number in pages}
+    placed: dict[int, Placed] = {number: [] for number in pages}
     left_to_ghostscript = []
     for number, page in pages.items():
         listed = page.obj.get("/Annots")

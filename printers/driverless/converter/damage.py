@@ -9,8 +9,10 @@ from typing import Any
 
 import pikepdf
 from pikepdf import Array, Name, Object, Page, Pdf, Stream
+from PIL.JpegImagePlugin import JpegImageFile
 
-from printers.driverless.converter.drawing import dictionary_in
+from printers.driverless.converter import viewer
+from printers.driverless.converter.drawing import Placed, dictionary_in
 from printers.driverless.converter.sources import checked_jpeg
 from printers.driverless.converter.survey import drawings_in, used_by
 from printers.driverless.order import ConversionError
@@ -42,7 +44,7 @@ def blaming(number: int) -> Iterator[None]:
         ) from error
 
 
-def check(pdf: Pdf, pages: dict[int, Page]) -> list[list[Object]]:
+def check(pdf: Pdf, pages: dict[int, Page], appearances: dict[int, Placed]) -> list[list[Object]]:
     """Return the resources that each page uses. Raise `ConversionError` if a page is damaged."""
     seen: set[tuple[int, int]] = set()
     used = []
@@ -52,7 +54,7 @@ def check(pdf: Pdf, pages: dict[int, Page]) -> list[list[Object]]:
             content = b"\n".join(
                 each.read_bytes() for each in streams if each.read_raw_bytes().strip()
             )
-            used.append(used_by(page, content))
+            used.append([*used_by(page, content), *(each for each, _ in appearances[number])])
             for stream in (*streams, *drawings_in(used[-1], seen)):
                 _check_data(stream)
             if _lacks_picture(page, content) or _is_gibberish(pdf, content):
@@ -96,12 +98,30 @@ def _check_data(stream: Stream) -> None:
     filters = list(named) if isinstance(named, Array) else [named]
     if filters == [Name.DCTDecode]:
         data = stream.read_raw_bytes()
-        if not data.startswith(b"\xff\xd8") or b"\xff\xd9" not in data[-64:]:
+        if b"\xff\xd9" not in data[-64:]:  # PDFium would fill the missing part with grey.
             checked_jpeg(io.BytesIO(data))
+        elif not _has_jpeg_header(data) and not viewer.can_decode(stream):
+            raise _DamageError
+    elif not _PICTURE_FILTERS.isdisjoint(map(str, filters)):
+        is_noise = filters == [Name.JBIG2Decode] and not _begins_as_jbig2(stream.read_raw_bytes())
+        if is_noise or not viewer.can_decode(stream):
+            raise _DamageError
     elif filters[:1] == [Name.FlateDecode]:
         _check_zlib(stream.read_raw_bytes())
-    elif filters and _PICTURE_FILTERS.isdisjoint(map(str, filters)):
+    elif filters:
         stream.read_bytes(pikepdf.StreamDecodeLevel.specialized)
+
+
+def _begins_as_jbig2(data: bytes) -> bool:
+    """Return whether the first segment has a low number. PDFium skips segments that are noise."""
+    return data.startswith((b"\0\0", b"\x97JB2"))
+
+
+def _has_jpeg_header(data: bytes) -> bool:
+    try:
+        return bool(JpegImageFile(io.BytesIO(data)).size)
+    except (SyntaxError, OSError):
+        return False
 
 
 def _check_zlib(data: bytes) -> None:

@@ -2,7 +2,9 @@
 
 from decimal import Decimal
 
-from pikepdf import Array, Dictionary, Name, Object, Pdf, Rectangle, Stream
+from pikepdf import Array, Dictionary, Matrix, Name, Object, Pdf, Rectangle, Stream
+
+Placed = list[tuple[Stream, Matrix]]  # Drawings, each with the matrix that puts it in its place.
 
 
 def numbers_in(listed: object) -> list[float]:
@@ -24,7 +26,7 @@ def rectangle_in(listed: object, within: Rectangle | None = None) -> Rectangle |
 
 def dictionary_in(owner: Object, key: str) -> Object:
     """Return the dictionary under a key, or an empty one if the file has something else there."""
-    found = owner.get(key)
+    found = owner.get(key) if isinstance(owner, Dictionary | Stream) else None
     return found if isinstance(found, Dictionary) else Dictionary()
 
 

@@ -17,14 +17,22 @@ _PJL_PAPERS = {media.PAPERS[key]: key.upper() for key in ("A3", "A4", "A5", "Let
 _PJL_PAPERS |= {media.PAPERS["Executive"]: "EXECUTIVE", media.PAPERS["Tabloid"]: "LEDGER"}
 _HEX = re.compile(r"<((?:[0-9A-Fa-f]{2}\s*)+)>")
 
+Sheets = Path | Iterator[bytes]  # A PDF, or PostScript that asks for no paper.
 
-def write(order: Order, sheets: Path, output: IO[bytes]) -> None:
+
+def write(order: Order, sheets: Sheets, output: IO[bytes]) -> None:
     language = {PDF: _pdf, POSTSCRIPT: _postscript, PCLXL: _pcl_xl, PCL5: _pcl5}[order.target]
     output.writelines(language(order, sheets))
     output.flush()
 
 
-def _pdf(order: Order, sheets: Path) -> Iterator[bytes]:
+def _by_ghostscript(order: Order, sheets: Sheets, *options: str) -> Iterator[bytes]:
+    width, height = order.size.in_points()
+    paper = f"-dDEVICEWIDTHPOINTS={width}", f"-dDEVICEHEIGHTPOINTS={height}"
+    return renderers.by_ghostscript(sheets, *options, *paper)
+
+
+def _pdf(order: Order, sheets: Sheets) -> Iterator[bytes]:
     """Yield the PDF. It cannot itself ask for two sides, so PJL does that if IPP cannot."""
     settings = {
         "PAPER": _PJL_PAPERS.get(order.paper),
@@ -35,8 +43,11 @@ def _pdf(order: Order, sheets: Path) -> Iterator[bytes]:
     lines = [f"{_EXIT_LANGUAGE}@PJL", *(f"@PJL SET {n}={v}" for n, v in settings.items() if v)]
     if order.needs_job_control:
         yield "\r\n".join([*lines, "@PJL ENTER LANGUAGE=PDF", ""]).encode()
-    with sheets.open("rb") as file:
-        yield from iter(lambda: file.read(CHUNK_BYTES), b"")
+    if isinstance(sheets, Path):
+        with sheets.open("rb") as file:
+            yield from iter(lambda: file.read(CHUNK_BYTES), b"")
+    else:
+        yield from _by_ghostscript(order, sheets, "-sDEVICE=pdfwrite", "-dAutoRotatePages=/None")
     if order.needs_job_control:
         yield _EXIT_LANGUAGE.encode()
 
@@ -57,7 +68,7 @@ def _features(order: Order) -> dict[str, str]:
     }
 
 
-def _postscript(order: Order, sheets: Path) -> Iterator[bytes]:
+def _postscript(order: Order, sheets: Sheets) -> Iterator[bytes]:
     ppd, features = order.ppd, _features(order)
     in_job_control = {name: code for name, code in features.items() if "@PJL" in code}
     # A device that lacks a feature stops with an error, which must not end the job.
@@ -72,9 +83,10 @@ def _postscript(order: Order, sheets: Path) -> Iterator[bytes]:
         before += "".join(in_job_control.values())
         before += ppd.job_control.get("JCLToPSInterpreter", "@PJL ENTER LANGUAGE=POSTSCRIPT\n")
         after = ppd.job_control.get("JCLEnd") or _EXIT_LANGUAGE
-    chunks = renderers.as_postscript(sheets, ppd.level, ppd.resolution)
+    if isinstance(sheets, Path):
+        sheets = renderers.as_postscript(sheets, ppd.level, ppd.resolution)
     yield _unescaped(before)
-    yield from _edited(chunks, b"\n%%BeginSetup\n", b"\n%%BeginSetup\n" + setup.encode("latin-1"))
+    yield from _edited(sheets, b"\n%%BeginSetup\n", b"\n%%BeginSetup\n" + setup.encode("latin-1"))
     yield _unescaped(after)
 
 
@@ -93,18 +105,18 @@ def _edited(chunks: Iterator[bytes], old: bytes, new: bytes) -> Iterator[bytes]:
         raise ComplaintError("The output has no place for the job's options")
 
 
-def _pcl_xl(order: Order, sheets: Path) -> Iterator[bytes]:
+def _pcl_xl(order: Order, sheets: Sheets) -> Iterator[bytes]:
     options = [
         f"-sDEVICE={'pxlmono' if order.is_gray else 'pxlcolor'}",
         *(f"-r{order.resolution}", "-dNOINTERPOLATE"),
         f"-dDuplex={str(order.is_two_sided).lower()}",
         f"-dTumble={str(order.tumbles).lower()}",
     ]
-    return renderers.by_ghostscript(sheets, *options)
+    return _by_ghostscript(order, sheets, *options)
 
 
-def _pcl5(order: Order, sheets: Path) -> Iterator[bytes]:
+def _pcl5(order: Order, sheets: Sheets) -> Iterator[bytes]:
     """Yield PCL 5. Ghostscript asks for two sides and the long edge, whatever its options say."""
-    chunks = renderers.by_ghostscript(sheets, "-sDEVICE=ljet4d", f"-r{order.resolution}")
+    chunks = _by_ghostscript(order, sheets, "-sDEVICE=ljet4d", f"-r{order.resolution}")
     mode = 2 if order.tumbles else order.is_two_sided
     return _edited(chunks, b"\x1b&l1S", b"\x1b&l%dS" % mode)

@@ -1,5 +1,6 @@
 """Places a PDF's pages on the sides of sheets: chosen, upright, scaled, and in reading order."""
 
+import math
 import zlib
 from collections import Counter
 from dataclasses import replace
@@ -9,14 +10,13 @@ from typing import Any, NamedTuple
 from pikepdf import Dictionary, Matrix, Name, Object, Page, Pdf, Rectangle, Stream
 
 from printers.driverless.converter import annotations, damage
-from printers.driverless.converter.drawing import form, rectangle_in
+from printers.driverless.converter.drawing import Placed, form, rectangle_in
 from printers.driverless.order import ConversionError, Order
 from printers.protocol.documents import media
 from printers.protocol.documents.formats import JPEG, PDF, RASTERS
 
 _MARGIN = 12  # In points, around a photo or several pages. A single page has margins of its own.
 _OVERHANG = 2  # A page that is only this much larger than its paper is that paper, rounded.
-_GRIDS = {1: (1, 1), 2: (1, 2), 4: (2, 2), 6: (2, 3), 9: (3, 3), 16: (4, 4)}
 # How far each value of orientation-requested turns a photo, anticlockwise.
 _PHOTO_TURNS = {3: 0, 4: 90, 5: 270, 6: 180}
 _LETTER = Rectangle(0, 0, 612, 792)  # What viewers assume for a page without a size.
@@ -50,9 +50,10 @@ def chosen_pages(pdf: Pdf, order: Order) -> dict[int, Page]:
     return {number: pages[number - 1] for number in numbers}
 
 
-def arrange(pdf: Pdf, pages: dict[int, Page], order: Order) -> Arranged:
+def arrange(
+    pdf: Pdf, pages: dict[int, Page], appearances: dict[int, Placed], order: Order
+) -> Arranged:
     """Return the sides of one copy."""
-    appearances = annotations.printed_on(pdf, pages)
     leaves = []
     for number, page in pages.items():
         with damage.blaming(number):
@@ -84,7 +85,7 @@ def save(pdf: Pdf, sides: list[Side], path: Path) -> None:
     pdf.save(path, compress_streams=False, fix_metadata_version=False, min_version="1.4")
 
 
-def _leaf(pdf: Pdf, page: Page, appearances: list[tuple[Stream, Matrix]]) -> Leaf:
+def _leaf(pdf: Pdf, page: Page, appearances: Placed) -> Leaf:
     whole = rectangle_in(page.obj.get("/MediaBox")) or _LETTER
     box = rectangle_in(page.obj.get("/CropBox"), within=whole) or whole
     unit = float(page.obj.get("/UserUnit", 1))
@@ -111,7 +112,7 @@ def _as_form(pdf: Pdf, page: Page, box: Rectangle) -> Stream:
     return drawn
 
 
-def _placed(forms: list[tuple[Stream, Matrix]]) -> tuple[bytes, Dictionary]:
+def _placed(forms: Placed) -> tuple[bytes, Dictionary]:
     """Return the instructions that draw each form with its matrix, and their resources."""
     lines = (b"q %s cm /F%d Do Q" % (matrix.encode(), at) for at, (_, matrix) in enumerate(forms))
     named = Dictionary({f"/F{at}": each for at, (each, _) in enumerate(forms)})
@@ -129,7 +130,10 @@ def _on_own_paper(order: Order, leaves: list[Leaf]) -> Order:
     for size, count in Counter(media.Size.of_points(*leaf[1:3]) for leaf in leaves).items():
         papers[media.nearest(size, order.other_papers) or order.paper] += count
     usual = max(papers, key=lambda paper: (papers[paper], area(paper)))
-    if usual == order.paper or (order.paper in papers and area(order.paper) > area(usual)):
+    is_default_needed = order.paper in papers or (
+        order.number_up > 1 and area(order.paper) > 1.5 * area(usual)
+    )
+    if usual == order.paper or (is_default_needed and area(order.paper) > area(usual)):
         return order
     return replace(order, paper=usual, size=media.size_of(usual) or order.size)
 
@@ -153,9 +157,11 @@ def _side(pdf: Pdf, order: Order, number: int, leaves: list[Leaf]) -> Side:
 
 def _places(order: Order, leaves: list[Leaf], width: float, height: float) -> list[Matrix]:
     """Return each page's matrix, on paper whose centre is the origin."""
-    margin = _MARGIN if order.number_up > 1 or order.source == JPEG else 0
+    has_border = order.source == JPEG and order.scaling != "fill" and not order.is_borderless
+    margin = _MARGIN if order.number_up > 1 or has_border else 0
     room = width - 2 * margin, height - 2 * margin
-    few, many = _GRIDS[order.number_up]
+    few = max(n for n in range(1, math.isqrt(order.number_up) + 1) if order.number_up % n == 0)
+    many = order.number_up // few
     first = leaves[0]
     # The pages are read either with the paper as it is, or turned by a quarter.
     ways = [(0, room), (90, room[::-1])]
@@ -183,7 +189,10 @@ def _scale(order: Order, leaf: Leaf, width: float, height: float) -> float:
     fitting, filling = sorted([width / leaf.width, height / leaf.height])
     if order.number_up > 1 or order.scaling == "fit":
         return fitting
-    if order.scaling in ("fill", "none"):
-        return filling if order.scaling == "fill" else 1
+    if order.scaling == "none":
+        return 1
+    is_borderless_photo = order.is_borderless and order.source == JPEG and order.scaling == "auto"
+    if order.scaling == "fill" or is_borderless_photo:
+        return filling
     is_larger = leaf.width > width + _OVERHANG or leaf.height > height + _OVERHANG
     return fitting if is_larger or order.source == JPEG else 1

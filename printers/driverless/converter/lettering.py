@@ -76,13 +76,13 @@ class Lettering:
         is_reversed = any(unicodedata.bidirectional(each) in ("R", "AL") for each in line)
         whole = next((each for each in faces if each.has(line)), None)
         if is_reversed and not (whole and features.check("raqm")):
-            raise _no_font(line)
+            raise no_font(line)
         if whole:
             return [(whole, line)]
         grouped = itertools.groupby(line, lambda c: next((f for f in faces if f.has(c)), None))
         runs = [(face, "".join(letters)) for face, letters in grouped]
         if missing := "".join(run for face, run in runs if not face):
-            raise _no_font(missing)
+            raise no_font(missing)
         return [(face, run) for face, run in runs if face]
 
     def width(self, line: str) -> float:
@@ -121,15 +121,15 @@ class Lettering:
 
 
 def require_fonts_for(letters: set[str]) -> None:
-    faces = _faces("Helvetica")
-    if missing := "".join(each for each in letters if not any(f.has(each) for f in faces)):
-        raise _no_font(missing)
+    if missing := "".join(c for c in letters if not any(f.has(c) for f in _faces("Helvetica"))):
+        raise no_font(missing)
 
 
-def _no_font(text: str) -> ConversionError:
+def no_font(text: str) -> ConversionError:
     letter = max(text)
-    script = unicodedata.name(letter, "unknown").split()[0].capitalize().replace("Cjk", "Chinese")
+    name = unicodedata.name(letter, "unknown").replace("CJK", "Chinese").capitalize()
+    what = f"letters ({name.split()[0]})" if letter.isalpha() else f"a symbol ({name.lower()})"
     return ConversionError(
-        f"The document has letters ({script}) for which neither it nor the server has a font. "
-        "Print it from a viewer, or ask your IT staff to install such a font."
+        f"The document has {what} for which neither it nor the server has a font. Print it from a "
+        "viewer, or ask your IT staff to install such a font."
     )

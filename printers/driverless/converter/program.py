@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from printers.driverless.converter import (
+    annotations,
     damage,
     languages,
     layout,
@@ -59,16 +60,14 @@ def main(document_descriptor: int, *output_descriptors: int) -> None:
 def convert(document: IO[bytes], order: Order, outputs: list[IO[bytes]]) -> Converted:
     pdf = sources.opened(document, order)
     pages = layout.chosen_pages(pdf, order)
-    order, sides, printed = layout.arrange(pdf, pages, order)
+    appearances = annotations.printed_on(pdf, pages)
+    order, sides, printed = layout.arrange(pdf, pages, appearances, order)
     # The output of one copy is sent again for the others, unless the copies must be in one PDF.
     repeats = order.copies if order.is_collated and order.target != PDF else 1
     every_side = layout.in_copies(order, sides, order.copies // repeats)
     layout.save(pdf, every_side, _SHEETS)
     fonts = survey.fonts_of(pages)
-    if survey.lacks_asian_font(fonts):
-        lettering.require_fonts_for(set(filter(str.isalpha, viewer.letters_in(_SHEETS))))
-        if order.target == PDF:  # Few devices have such a font, so the server's is embedded.
-            renderers.rewritten(_SHEETS).replace(_SHEETS)
+    is_rewritten = _supply_fonts(survey.missing_fonts(fonts), order)
     numbers, total = range(1, len(every_side) + 1), len(every_side) * repeats
     if order.target in RASTERS:
         writing, opening = (
@@ -78,15 +77,29 @@ def convert(document: IO[bytes], order: Order, outputs: list[IO[bytes]]) -> Conv
     else:
         writing, opening = _writing_language(order, numbers, outputs[0]), b""
     with writing:
-        used = damage.check(pdf, pages) if order.source == PDF else []
-        if used and _is_redrawn(order):
+        is_checked = order.source != PDF or order.as_pictures  # On opening, or in the first try.
+        used = [] if is_checked else damage.check(pdf, pages, appearances)
+        if used and _is_redrawn(order) and not is_rewritten:
             if order.target == POSTSCRIPT and survey.has_unmapped_font(fonts):
                 raise ComplaintError("A TrueType font has no character map")
-            firsts = {at // order.number_up for at in survey.samples(pages, used)}
+            firsts = {at // order.number_up for at in survey.samples(used)}
             chosen = sorted(firsts)[:_MOST_SAMPLES]
             layout.save(pdf, [sides[at] for at in chosen], _SAMPLES)
             _try_out(order, _SAMPLES, len(chosen))
     return Converted(opening.decode("latin-1"), repeats, printed * order.copies)
+
+
+def _supply_fonts(kinds: set[str], order: Order) -> bool:
+    """Have Ghostscript embed the server's fonts if letters would be lost. Return whether it has."""
+    letters = viewer.undrawable_letters(_SHEETS) if kinds else set()
+    if letters and "Identity" in kinds:  # Only the font itself knows what its numbers stand for.
+        raise lettering.no_font("".join(letters))
+    lettering.require_fonts_for(letters)
+    # Few devices have Chinese, Japanese or Korean fonts.
+    is_needed = bool(letters or (order.target == PDF and kinds - {"Simple", "Identity"}))
+    if is_needed:
+        renderers.rewritten(_SHEETS).replace(_SHEETS)
+    return is_needed
 
 
 def _needs_graying(order: Order) -> bool:
@@ -95,8 +108,7 @@ def _needs_graying(order: Order) -> bool:
 
 def _is_redrawn(order: Order) -> bool:
     """Return whether Ghostscript or Poppler draws the document, and may get it wrong."""
-    is_ours = order.as_pictures or order.target in RASTERS
-    return not is_ours and (order.target != PDF or _needs_graying(order))
+    return order.target not in RASTERS and (order.target != PDF or _needs_graying(order))
 
 
 def _in_its_colors(order: Order, pdf: Path) -> Path:
@@ -117,12 +129,12 @@ def _try_out(order: Order, samples: Path, count: int) -> None:
 @contextmanager
 def _writing_language(order: Order, sides: range, output: IO[bytes]) -> Iterator[None]:
     """Write the sides in a printer language during the block."""
-    if order.as_pictures:
-        viewer.replace_with_pictures(_SHEETS, sides, order)
 
     def write() -> None:
-        sheets = _SHEETS if order.as_pictures else _in_its_colors(order, _SHEETS)
-        languages.write(order, sheets, output)
+        if order.as_pictures:
+            languages.write(order, viewer.pictures_as_postscript(_SHEETS, sides, order), output)
+        else:
+            languages.write(order, _in_its_colors(order, _SHEETS), output)
 
     writing = ThreadPoolExecutor().submit(write)
     yield

@@ -6,9 +6,10 @@ Both skip what they cannot draw, and still report success.
 import re
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from subprocess import DEVNULL, PIPE, Popen
+from subprocess import PIPE, Popen
 from typing import Any
 
 CHUNK_BYTES = 256 * 1024
@@ -29,7 +30,7 @@ class ComplaintError(Exception):
 def _running(command: list[str], complaint: bytes = b"") -> Iterator["Popen[bytes]"]:
     """Yield the process. Raise if it fails, or if its log matches `complaint`."""
     with tempfile.TemporaryFile() as log_file:
-        streams: dict[str, Any] = {"stdin": DEVNULL, "stdout": PIPE, "stderr": log_file}
+        streams: dict[str, Any] = {"stdin": PIPE, "stdout": PIPE, "stderr": log_file}
         with Popen(command, pipesize=CHUNK_BYTES, **streams) as process:
             yield process
         log_file.seek(0)
@@ -46,18 +47,28 @@ def _output_of(process: "Popen[bytes]") -> Iterator[bytes]:
         yield chunk
 
 
-def by_ghostscript(pdf: Path, *options: str) -> Iterator[bytes]:
-    """Yield the PDF in the language of the device that `options` names."""
-    command = [*_GHOSTSCRIPT, "-sOutputFile=%stdout", *options, "-f", str(pdf)]
+def by_ghostscript(document: Path | Iterator[bytes], *options: str) -> Iterator[bytes]:
+    """Yield a PDF, or a stream of PostScript, in the language of the device in `options`."""
+    source = ["-f", str(document)] if isinstance(document, Path) else ["-_"]
+    command = [*_GHOSTSCRIPT, "-sOutputFile=%stdout", *options, *source]
+
+    def feed(process: "Popen[bytes]") -> None:
+        assert process.stdin
+        with process.stdin:
+            process.stdin.writelines(() if isinstance(document, Path) else document)
+
     with _running(command, _GHOSTSCRIPT_COMPLAINT) as process:
+        feeding = ThreadPoolExecutor(1).submit(feed, process)
         yield from _output_of(process)
+    feeding.result()
 
 
 def rewritten(pdf: Path, *options: str) -> Path:
     """Return Ghostscript's version of a PDF. It embeds all fonts, and draws the annotations."""
     result = pdf.with_suffix(".new.pdf")
     usual = "-sDEVICE=pdfwrite", "-dAutoRotatePages=/None", "-dPreserveAnnots=false"
-    with _running([*_GHOSTSCRIPT, *usual, *options, f"-sOutputFile={result}", "-f", str(pdf)]):
+    source = "-c", "<</NeverEmbed []>> setdistillerparams", "-f", str(pdf)
+    with _running([*_GHOSTSCRIPT, *usual, *options, f"-sOutputFile={result}", *source]):
         return result
 
 

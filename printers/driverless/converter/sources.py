@@ -113,7 +113,7 @@ def image(pdf: Pdf, data: bytes, size: tuple[int, int], **described: Any) -> pik
     return pdf.make_stream(data, Width=width, Height=height, **usual | described)
 
 
-def add_page(pdf: Pdf, picture: pikepdf.Stream, size: tuple[float, float], turn: Matrix) -> None:
+def add_page(pdf: Pdf, picture: pikepdf.Object, size: tuple[float, float], turn: Matrix) -> None:
     placing = turn @ Matrix().scaled(*size)
     page = Dictionary(
         Type=Name.Page,

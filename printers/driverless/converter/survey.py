@@ -20,7 +20,6 @@ _RESOURCES = (
 _NAME = re.compile(rb"/[^\s/\[\]()<>{}%]+")
 _ESCAPE = re.compile(rb"#([0-9A-Fa-f]{2})")
 _KIND_OF_PICTURE = ("/Filter", "/ColorSpace", "/BitsPerComponent", "/Decode", "/ImageMask", "/OC")
-_ASIAN = ("GB1", "CNS1", "Japan1", "Japan2", "Korea1", "KR")  # Adobe's character collections.
 
 
 def used_by(page: Page, content: bytes) -> list[Object]:
@@ -48,21 +47,17 @@ def drawings_in(resources: list[Object], seen: set[tuple[int, int]]) -> Iterator
             yield from drawings_in([*_resources(each, "/XObject", "/Pattern"), *masks], seen)
 
 
-def samples(pages: dict[int, Page], used: list[list[Object]]) -> list[int]:
-    """Return the index of each page that is the first to use something.
+def samples(used: list[list[Object]]) -> Iterator[int]:
+    """Yield the index of each page that is the first to use something.
 
     A renderer that gets a font or a kind of picture wrong does so on every page.
     """
     known: set[Hashable] = set()
-    firsts = []
-    for at, (page, resources) in enumerate(zip(pages.values(), used, strict=True)):
-        traits = {*map(_trait, resources), "a page"}
-        if isinstance(annotations := page.obj.get("/Annots"), Array):
-            traits |= {at for each in annotations if isinstance(each, Dictionary) and "/AP" in each}
-        if not traits <= known:
-            firsts.append(at)
+    for at, resources in enumerate(used):
+        traits = set(map(_trait, resources))
+        if not at or not traits <= known:
+            yield at
         known |= traits
-    return firsts
 
 
 def _trait(resource: Object) -> Hashable:
@@ -79,16 +74,23 @@ def fonts_of(pages: dict[int, Page]) -> list[Object]:
     return [f for each in owners for f in _resources(each, "/Font") if isinstance(f, Dictionary)]
 
 
-def lacks_asian_font(fonts: list[Object]) -> bool:
-    """Return whether a Chinese, Japanese or Korean font is left for the reader to supply."""
+def missing_fonts(fonts: list[Object]) -> set[str]:
+    """Return the kinds of font that the reader must supply, and that may have unusual letters.
+
+    A kind is the name of one of Adobe's character collections, or "Simple".
+    """
+    kinds = set()
     for font in fonts:
         parts = font.get("/DescendantFonts")
-        for part in parts if isinstance(parts, Array) else ():
-            collection = str(dictionary_in(part, "/CIDSystemInfo").get("/Ordering"))
+        for part in parts if isinstance(parts, Array) else [font]:
             keys = dictionary_in(part, "/FontDescriptor").keys()
-            if collection in _ASIAN and not any(each.startswith("/FontFile") for each in keys):
-                return True
-    return False
+            if any(each.startswith("/FontFile") for each in keys) or "/CharProcs" in font:
+                continue
+            if isinstance(parts, Array):
+                kinds.add(str(dictionary_in(part, "/CIDSystemInfo").get("/Ordering")))
+            elif "/Differences" in dictionary_in(font, "/Encoding"):
+                kinds.add("Simple")
+    return kinds
 
 
 def has_unmapped_font(fonts: list[Object]) -> bool:

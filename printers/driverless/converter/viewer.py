@@ -1,5 +1,6 @@
 """Draws pages with PDFium, the viewer in Chrome. Its pictures are what a job should look like."""
 
+import binascii
 import ctypes
 import io
 import os
@@ -8,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import pypdfium2
-from pikepdf import Matrix, Name, Pdf
+from pikepdf import Matrix, Pdf, Stream
 from PIL import Image, ImageChops, ImageFilter
 from pypdfium2 import raw
 
@@ -20,10 +21,9 @@ from printers.protocol.documents.formats import PWG_RASTER
 
 _PICTURE_DPI = 300
 _PAGES_AT_ONCE = 50  # PDFium keeps what it has read until its document is closed.
-# A device would turn smoothed edges into dots, and they take three times the bytes.
-_SHARP = (
-    raw.FPDF_RENDER_NO_SMOOTHTEXT | raw.FPDF_RENDER_NO_SMOOTHPATH | raw.FPDF_RENDER_NO_SMOOTHIMAGE
-)
+# A device would turn smoothed edges into dots, and they take three times the bytes. Pictures are
+# smoothed, or shrinking one would drop its thin lines.
+_SHARP = raw.FPDF_RENDER_NO_SMOOTHTEXT | raw.FPDF_RENDER_NO_SMOOTHPATH
 _WRITE_PWG = 3  # CUPS_RASTER_WRITE_PWG.
 _SPOT_PIXELS = 8  # Pictures are compared in spots of about two millimetres.
 # Renderers differ in how heavy they make thin lines. So a spot counts as lost only if it has this
@@ -85,24 +85,55 @@ def _compressed(header: raster.Header, pixels: Any) -> bytes:
         return file.read()
 
 
-def replace_with_pictures(pdf: Path, sides: range, order: Order) -> None:
-    pictures = Pdf.new()
-    for bitmap in _drawn(pdf, sides, _PICTURE_DPI, order.is_gray):
-        # JPEG passes through the renderers far quicker, and at this quality it prints the same.
-        bitmap.to_pil().save(data := io.BytesIO(), "JPEG", quality=92, subsampling=0)
-        picture = sources.image(
-            *(pictures, data.getvalue(), (bitmap.width, bitmap.height)),
-            ColorSpace=sources.SPACES[bitmap.n_channels],
-            BitsPerComponent=8,
-            Filter=Name.DCTDecode,
-        )
-        sources.add_page(pictures, picture, order.size.in_points(), Matrix())
-    pictures.save(pdf)
+def pictures_as_postscript(pdf: Path, sides: range, order: Order) -> Iterator[bytes]:
+    """Yield PostScript in which each side is one JPEG picture."""
+    width, height = order.size.in_points()
+    space, colors = ("Gray", 1) if order.is_gray else ("RGB", 3)
+    yield (
+        f"%!PS-Adobe-3.0\n%%LanguageLevel: 2\n%%Pages: {len(sides)}\n%%EndComments\n"
+        "%%BeginSetup\n%%EndSetup\n"
+    ).encode()
+    for side, bitmap in zip(sides, _drawn(pdf, sides, _PICTURE_DPI, order.is_gray), strict=True):
+        bitmap.to_pil().save(jpeg := io.BytesIO(), "JPEG", quality=90, subsampling=0)
+        across, down = bitmap.width, bitmap.height
+        yield (
+            f"%%Page: {side} {side}\nsave {width} {height} scale /Device{space} setcolorspace\n"
+            "/text currentfile /ASCIIHexDecode filter def\n"
+            f"{{<</ImageType 1 /Width {across} /Height {down} /BitsPerComponent 8 "
+            f"/Decode [{'0 1 ' * colors}] /ImageMatrix [{across} 0 0 -{down} 0 {down}]\n"
+            "/DataSource text /DCTDecode filter>> image text flushfile} exec\n"
+        ).encode()
+        yield binascii.hexlify(jpeg.getbuffer(), b"\n", -100)
+        yield b">\nrestore showpage\n"
+    yield b"%%EOF\n"
 
 
-def letters_in(pdf: Path) -> set[str]:
+def can_decode(picture: Stream) -> bool:
+    alone = Pdf.new()
+    sources.add_page(alone, alone.copy_foreign(picture), (9, 9), Matrix())
+    alone.save(file := io.BytesIO(), compress_streams=False)
+    with pypdfium2.PdfDocument(file) as document:
+        page = document[0]
+        if bitmap := raw.FPDFImageObj_GetBitmap(raw.FPDFPage_GetObject(page, 0)):
+            raw.FPDFBitmap_Destroy(bitmap)
+        return bool(bitmap)
+
+
+def undrawable_letters(pdf: Path) -> set[str]:
+    """Return the letters that PDFium leaves out, because no font that it finds has them."""
+    missing, tried = set(), set()
     with pypdfium2.PdfDocument(pdf) as document:
-        return {letter for page in document for letter in page.get_textpage().get_text_range()}
+        for page in document:
+            text = page.get_textpage()
+            for at in range(text.count_chars()):
+                if (code := raw.FPDFText_GetUnicode(text, at)) > 0xFF and chr(code).isalpha():
+                    font = raw.FPDFTextObj_GetFont(raw.FPDFText_GetTextObject(text, at))
+                    key = code, ctypes.cast(font, ctypes.c_void_p).value
+                    if key not in tried and raw.FPDFFont_GetIsEmbedded(font) == 0:
+                        tried.add(key)
+                        if not raw.FPDFFont_GetGlyphPath(font, code, 10):
+                            missing.add(chr(code))
+    return missing
 
 
 def compare(pdf: Path, count: int, proofs: list[Path]) -> None:

@@ -7,7 +7,8 @@ import struct
 import subprocess
 import time
 import zlib
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 
 import pikepdf
 import psutil
@@ -15,6 +16,8 @@ import pytest
 from pikepdf import Dictionary, Name
 from PIL import Image, ImageChops, ImageOps
 
+from printers.driverless import conversion
+from printers.driverless.converter import renderers, viewer
 from printers.jobs import help_desk
 from printers.models import Job, Printer, VendorPpd
 from printers.protocol import ipp
@@ -34,7 +37,6 @@ RASTER_DEVICE = {
     "pwg-raster-document-resolution-supported": resolutions(100),
     "pwg-raster-document-type-supported": values(Tag.KEYWORD, "sgray_8", "srgb_8"),
     "sides-supported": values(Tag.KEYWORD, "one-sided", LONG_EDGE, SHORT_EDGE),
-    "number-up-supported": values(Tag.INTEGER, 1, 2, 4, 6),
 }
 
 
@@ -89,6 +91,10 @@ def with_pattern(made):
 
 def with_a_page_left_over(made):
     made.pages[0].contents_add(b"Q Q q q 0 1 1 rg 200 500 100 100 re f")
+
+
+def with_odd_operand(made):
+    made.pages[0].contents_add(b"(odd) w " + WEDGE)
 
 
 def appearance(content):
@@ -156,6 +162,8 @@ TABLE = {
         lambda _: viewed(pdf()),
     ),
     "a photo": (photo(6), {}, UPRIGHT_PHOTO),
+    "a photo that fills the paper": (photo(1), {"print_scaling": "fill"}, lambda _: viewed(pdf())),
+    "an odd instruction": (pdf(WIDE, WIDE, change=with_odd_operand), {}, TURNED),
     "a raster": (rasters.pwg(viewed(pdf(marked.A4, marked.A4))), {"copies": 2}, None),
 }
 slow = lambda *given: pytest.param(*given, marks=pytest.mark.slow)
@@ -216,6 +224,43 @@ def test_a_cover_does_not_choose_the_paper(queue, old, socket_device, sizes, pap
     got = pages.rendered(socket_device.documents[0])
     assert got[0].size == paper
     assert_alike(got, wanted)
+
+
+def test_small_pages_share_the_default_paper(queue, old, socket_device):
+    send(queue, old(), pdf(marked.A5, marked.A5), number_up=2)
+    assert [each.size for each in pages.rendered(socket_device.documents[0])] == [marked.A4]
+
+
+def test_pages_share_a_side_on_any_ipp_device(queue, modern, ipp_device):
+    printer = modern([PDF], {"number-up-supported": values(Tag.INTEGER, 1, 8)})
+    send(queue, printer, pdf(*[marked.A4] * 4), number_up=4)
+    send(queue, printer, pdf(*[marked.A4] * 9), number_up=8, page_ranges=number_range(1, 8))
+    assert [len(viewed(each)) for each in ipp_device.documents] == [1, 1]
+
+
+def test_a_scans_thin_lines_survive_a_lower_resolution(printed):
+    scan = Image.new("1", (1654, 2339), 1)
+    for row in range(100, 2100, 101):
+        scan.paste(0, (100, row, 1500, row + 1))
+    scan.save(file := io.BytesIO(), "PDF", resolution=200)
+    (page,) = printed(PWG_RASTER, file.getvalue())
+    column = bytes(page.getpixel((400, y))[0] < 230 for y in range(page.height))
+    assert len(re.findall(b"\1+", column)) == 20
+
+
+@pytest.mark.parametrize("language", ["pdf", slow("pclxl"), slow("pcl5")])
+def test_pictures_keep_their_paper_in_each_language(
+    queue, old, socket_device, monkeypatch, language
+):
+    convert = conversion.convert
+    as_pictures = lambda read, order, *rest: convert(read, replace(order, as_pictures=True), *rest)
+    monkeypatch.setattr(conversion, "convert", as_pictures)
+    send(queue, old(language=language), pdf(marked.A5, marked.A5))
+    (got,) = socket_device.documents
+    if language == "pdf":
+        assert_alike(pages.rendered(got), viewed(pdf(marked.A5, marked.A5)))
+    else:  # These commands ask for A5.
+        assert got.count({"pclxl": b"\xc0\x10\xf8\x25", "pcl5": b"\x1b&l25A"}[language]) >= 1
 
 
 def test_250_ranges_all_print(queue, old, socket_device):
@@ -336,12 +381,20 @@ def damaged(alter, part="content"):
             "form": (drawing, {"Subtype": Name.Form, "BBox": [0, 0, 595, 842]}),
             "picture": (zlib.compress(noise), picture),
             "photo": (jpeg.getvalue(), picture | {"Filter": Name.DCTDecode}),
+            "JPEG 2000": (noise, picture | {"Filter": Name.JPXDecode}),
+            "JBIG2": (noise, picture | {"Filter": Name.JBIG2Decode, "BitsPerComponent": 1}),
         }[part]
         stream = made.make_stream(alter(data), **{"Filter": Name.FlateDecode} | described)
         page.Resources.XObject = Dictionary(X=stream)
         page.Contents = stream if part == "content" else made.make_stream(b"/X Do")
 
     return pdf(marked.A4, marked.A4, change=change)
+
+
+def with_cut_appearance(made):
+    stamp = with_appearance(WEDGE)(made)
+    stamp["AP"].N.write(CUT(zlib.compress(WEDGE)), filter=Name.FlateDecode)
+    return stamp
 
 
 CUT = lambda data: data[: len(data) // 2]
@@ -354,6 +407,14 @@ BAD = {
     "a cut form": (damaged(CUT, "form"), PDF, SECOND_PAGE),
     "a changed picture": (damaged(ONE_BYTE, "picture"), PDF, SECOND_PAGE),
     "a cut photo": (damaged(CUT, "photo"), PDF, SECOND_PAGE),
+    "a photo's header": (
+        damaged(lambda d: d[:2] + bytes(200) + d[202:], "photo"),
+        PDF,
+        SECOND_PAGE,
+    ),
+    "noise as JPEG 2000": (damaged(CUT, "JPEG 2000"), PDF, SECOND_PAGE),
+    "noise as JBIG2": (damaged(CUT, "JBIG2"), PDF, SECOND_PAGE),
+    "a cut stamp": (annotated(with_cut_appearance), PDF, "Page 1 of the document is damaged"),
     "gibberish": (damaged(lambda _: zlib.compress(b"lorem ipsum 3 dolor")), PDF, SECOND_PAGE),
     "a lost picture": (damaged(lambda _: zlib.compress(b"/Lost Do")), PDF, SECOND_PAGE),
     "a cut file": (pdf(*[marked.A4] * 3).rpartition(b"endstream")[0][:-99], PDF, "cut off"),
@@ -402,20 +463,6 @@ def test_a_font_without_a_character_map_prints(printed):
     assert_alike(printed(POSTSCRIPT, document := pdf(change=change)), viewed(document))
 
 
-def with_odd_operand(made):
-    made.pages[0].contents_add(b"(odd) w " + WEDGE)
-
-
-def with_a_hidden_layer(made):
-    """Ghostscript does not know such an expression, and prints the layer without complaint."""
-    layer = made.make_indirect(Dictionary(Type=Name.OCG, Name="Shown"))
-    made.Root.OCProperties = Dictionary(OCGs=[layer], D=Dictionary())
-    hidden = Dictionary(Type=Name.OCMD, VE=[Name.Not, layer])
-    wedge = made.make_stream(WEDGE, Subtype=Name.Form, BBox=[0, 0, 300, 120], OC=hidden)
-    made.pages[0].Resources.XObject = Dictionary(X=wedge)
-    made.pages[0].contents_add(b"1 0 0 1 150 500 cm /X Do")
-
-
 @pytest.mark.parametrize(
     ("language", "change", "cause"),
     [
@@ -423,13 +470,33 @@ def with_a_hidden_layer(made):
         ("pclxl", None, ""),
         ("postscript", with_odd_operand, "pdftops: Syntax Error"),
         ("pclxl", with_odd_operand, "gs: "),
-        ("pclxl", with_a_hidden_layer, "A side differs"),
     ],
 )
 def test_doubtful_output_is_drawn_again_by_the_viewer(queue, old, caplog, language, change, cause):
     caplog.set_level("INFO")
     assert send(queue, old(language=language), pdf(change=change)).stage == "printed"
     assert (f"as pictures. {cause}" in caplog.text) == bool(cause)
+
+
+@pytest.mark.parametrize("more", [b"", WEDGE, b"BT /F 10 Tf 200 500 Td (A lost line) Tj ET"])
+def test_a_renderers_picture_is_compared_with_the_viewers(tmp_path, more):
+    (fuller := tmp_path / "a.pdf").write_bytes(pdf(change=lambda m: m.pages[0].contents_add(more)))
+    (plain := tmp_path / "b.pdf").write_bytes(pdf())
+    for seen, drawn in ((fuller, plain), (plain, fuller)):
+        with pytest.raises(renderers.ComplaintError) if more else nullcontext():
+            viewer.compare(seen, 1, renderers.pictures_of(drawn))
+
+
+@pytest.mark.parametrize("target", [POSTSCRIPT, PWG_RASTER])
+def test_russian_without_its_font_prints(printed, target):
+    def change(made):
+        letters = [1, Name("/afii10024"), Name("/afii10085"), Name("/afii10076")]
+        made.pages[0].Resources.Font.R = Dictionary(marked.FONT)
+        made.pages[0].Resources.Font.R.Encoding = Dictionary(Differences=letters)
+        made.pages[0].contents_add(b"BT /R 100 Tf 160 520 Td <010203> Tj ET")
+
+    (page,) = printed(target, pdf(change=change))
+    assert unlikeness(ink_in_field(page), written("{afii10024}{afii10085}{afii10076}")) < 150
 
 
 def test_japanese_without_its_font_prints(printed):
