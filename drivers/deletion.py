@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from django.contrib.auth.models import User
 from django.db import transaction
-from django.db.models import ProtectedError
-from django.db.models.signals import post_delete, pre_delete
+from django.db.models import ProtectedError, QuerySet
+from django.db.models.signals import post_delete
 from django.dispatch import receiver
 
 from drivers import history
@@ -36,15 +37,12 @@ def why_protected(error: ProtectedError) -> str:
     )
 
 
-@receiver(pre_delete, sender=DriverPackage)
-def record_deletion(instance: DriverPackage, **kwargs: Any) -> None:
-    """Record the deletion of a published package in the driver history.
-
-    The deletion changes what PCs get: a printer that is later given one of the package's drivers
-    gets an earlier version.
-    """
-    if instance.versions.published().exists():
-        history.record_change("Deleted.", [instance], by_name="Not recorded here")
+@transaction.atomic
+def delete_packages(packages: QuerySet[DriverPackage], user: User | None) -> None:
+    """Delete packages, and record in the driver history who did."""
+    for package in packages:
+        history.add_entry([package], user, change="Deleted.")
+    DriverPackage.objects.filter(pk__in=[each.pk for each in packages]).delete()
 
 
 @receiver(post_delete, sender=DriverPackage)

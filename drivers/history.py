@@ -120,6 +120,7 @@ def add_entry(
     by_name: str = "",
 ) -> Publication:
     """Add an entry to the driver history."""
+    uploads = list(uploads)
     # Versions rank by this time, so it must advance even if the clock goes back.
     latest = Publication.objects.aggregate(at=Max("at"))["at"]
     now = timezone.now()
@@ -129,8 +130,21 @@ def add_entry(
         by_name=by_name or (user.get_username() if user else _command_user()),
         change=change,
         upload_names=names_of(uploads),
+        upload_details="; ".join(
+            _details_of(each)
+            for each in sorted(uploads, key=str)
+            if isinstance(each, DriverPackage)
+        ),
         undoes_id=undoes,
     )
+
+
+def _details_of(package: DriverPackage) -> str:
+    numbers = (
+        package.versions.exclude(number="").order_by("number").values_list("number", flat=True)
+    )
+    version = ", ".join(numbers.distinct()[:3])
+    return f"no. {package.pk}" + (f", version {version}" if version else "")
 
 
 def _command_user() -> str:

@@ -11,6 +11,7 @@ from django.db import connection, transaction
 from django.db.models import Exists, OuterRef, QuerySet, Subquery
 
 from drivers import history, stack
+from drivers.archives.windows import Architecture
 from drivers.models import (
     Driver,
     DriverPackage,
@@ -56,7 +57,8 @@ def publish_new_versions(package: DriverPackage, user: User | None, keys: set[in
     """Publish the versions whose ids are in `keys`, for the drivers where they replace nothing.
 
     Where they would replace a version, they wait for approval. The exception is a downgrade of a
-    driver that no printer has, which simply stays unpublished.
+    driver that no printer has, which simply stays unpublished. An intact copy replaces one that
+    Windows refuses at once.
     """
     drivers = locked(stack.drivers_of([package]))
     in_use = set(Driver.objects.in_use().values_list("pk", flat=True))
@@ -69,7 +71,7 @@ def publish_new_versions(package: DriverPackage, user: User | None, keys: set[in
         new = [v for v in versions if v.pk in keys and (v.slots or not would_replace(v, live))]
         after = live_versions(versions, {version.pk: AFTER_ALL for version in new})
         replacing = [(after[slot], old) for slot, old in live.items() if after[slot] != old]
-        if not replacing:
+        if all(_is_intact_copy(*pair) for pair in replacing):
             harmless += [version.pk for version in new]
             serves_anyone = serves_anyone or any(version.slots for version in new)
         elif new[0].driver_id in in_use or all(n.recency >= old.recency for n, old in replacing):
@@ -78,6 +80,16 @@ def publish_new_versions(package: DriverPackage, user: User | None, keys: set[in
         DriverVersion.objects.filter(pk__in=batch).update(awaits_publisher=True)
     if serves_anyone:
         _publish_versions(harmless, [package], user)
+
+
+def _is_intact_copy(new: DriverVersion, old: DriverVersion) -> bool:
+    """Return whether `new` is the same version, but as the vendor signed it, which `old` is not."""
+    is_mended = new.matches_catalog and not old.matches_catalog
+    return is_mended and new.recency == old.recency and _is_altered(old)
+
+
+def _is_altered(version: DriverVersion) -> bool:
+    return bool(version.package.findings_for(version.inf_path)["not_in_catalog"])
 
 
 @transaction.atomic
@@ -98,6 +110,8 @@ def publish(
     drivers = locked(drivers.filter(pk=driver.pk) if driver else drivers, as_of)
     require_unchanged(uploads, as_of)
     if not (changes := list(stack.publishing(uploads, drivers))):
+        for package in uploads:
+            lift_rejection(package, user)
         return []
     published = {upload for change in changes for upload in change.uploads}
     _publish_versions([pk for change in changes for pk in change.version_ids], published, user)
@@ -153,8 +167,9 @@ def drivers_to_roll_back(package: DriverPackage) -> list[int]:
 def reject(package: DriverPackage, user: User | None) -> list[Driver]:
     """End a package's wait for approval, and unpublish it where printers can do without it.
 
-    Return the drivers whose printers still get the package. For those, either no other package is
-    published, or this one replaced another, which only a rollback may bring back.
+    Return the drivers whose printers still get the package. For those, x64 PCs or all
+    PCs would be left with no driver, or this one replaced another, which only a rollback may bring
+    back.
     """
     drivers = locked(stack.drivers_of([package]))
     in_use = set(Driver.objects.in_use().values_list("pk", flat=True))
@@ -163,7 +178,9 @@ def reject(package: DriverPackage, user: User | None) -> list[Driver]:
         own = [each.pk for each in versions if each.package_id == package.pk and each.published_at]
         served = {slot for slot, each in live_versions(versions).items() if each.pk in own}
         others = live_versions(versions, dict.fromkeys(own))
-        if versions[0].driver_id in in_use and served and (not others or served & others.keys()):
+        serves_x64 = any(slot.architecture == Architecture.AMD64 for slot in served)
+        is_needed = serves_x64 or (served and (not others or served & others.keys()))
+        if versions[0].driver_id in in_use and is_needed:
             keeping.add(versions[0].driver_id)
         else:
             to_unpublish += own
@@ -196,11 +213,17 @@ def _unpublish_replaced_rejections(user: User | None) -> None:
         )
 
 
-def reconsider(package: DriverPackage, drivers: list[int], user: User | None) -> None:
-    """Make a package wait for approval for these drivers, even if it was rejected or undone."""
-    if DriverPackage.objects.filter(pk=package.pk, is_rejected=True).update(is_rejected=False):
+def reconsider(package: DriverPackage, drivers: list[int]) -> None:
+    """Make a package wait for approval for these drivers again, unless it is rejected."""
+    unpublished = package.versions.filter(driver__in=drivers, published_at=None)
+    unpublished.filter(package__is_rejected=False).update(awaits_publisher=True)
+
+
+def lift_rejection(package: DriverPackage, user: User | None) -> None:
+    """Take back the rejection of a package that printers have kept."""
+    kept = DriverPackage.objects.filter(pk=package.pk, is_rejected=True)
+    if package.versions.published().exists() and kept.update(is_rejected=False):
         history.record_change("No longer rejected.", [package], user)
-    package.versions.filter(driver__in=drivers, published_at=None).update(awaits_publisher=True)
 
 
 def would_replace(version: DriverVersion, live: Collection[tuple[str, str]]) -> bool:

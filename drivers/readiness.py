@@ -11,6 +11,7 @@ from django.utils.text import capfirst
 
 from drivers import stack
 from drivers.archives.windows import Architecture
+from drivers.inf.findings import DllFit
 from drivers.inf.inf_warnings import UNLISTED, some
 from drivers.models import Driver, DriverPackage, DriverVersion, PackageFindings
 from drivers.signing.outcome import REFUSES, Signature, expire, refusal_with_files
@@ -34,6 +35,8 @@ class Verdict(NamedTuple):
     detail: str = ""
     # Whether a printer can be given the version, now or once it is published.
     is_usable: bool = True
+    is_refused: bool = False  # Windows would refuse the version's signature.
+    is_native: bool = False  # The download has DLLs for the version's processor.
 
 
 class ModelGroup(NamedTuple):
@@ -58,6 +61,10 @@ class _Inf(NamedTuple):
     has_unlisted_files: bool = False
 
 
+_X64 = Architecture.AMD64
+_NO_X64 = Verdict(
+    Level.BAD, "No x64 version", "Nearly all PCs are x64. Upload the vendor's 64-bit download too."
+)
 _UNPUBLISHED = {
     VersionState.WAITING: (Level.WARNING, "Waiting for approval"),
     VersionState.ROLLED_BACK: (Level.NEUTRAL, "Publishing undone"),
@@ -78,8 +85,13 @@ class Judge:
                 self._infs[key, inf["path"]] = _summary(inf, findings["warnings"])
 
     def verdict(self, version: DriverVersion, state: VersionState) -> Verdict:
+        inf = self._infs.get((version.package_id, version.inf_path), _Inf("", "", "", {}))
+        return self._verdict(version, state, inf)._replace(
+            is_refused=bool(version.slots and inf.refusal), is_native=version.fit == DllFit.NATIVE
+        )
+
+    def _verdict(self, version: DriverVersion, state: VersionState, inf: _Inf) -> Verdict:
         package = version.package
-        inf = self._infs.get((package.pk, version.inf_path), _Inf("", "", "", {}))
         missing = some(inf.missing.get(version.architecture, []), 4)
         if not version.slots:
             detail = f"Missing or damaged: {missing}. Upload the vendor's whole download."
@@ -198,22 +210,62 @@ def rows_of_drivers(drivers: QuerySet[Driver]) -> dict[int, list[ModelGroup]]:
     return rows
 
 
-def best_level(rows: list[ModelGroup]) -> Level:
-    return min((row.verdict.level for row in rows), key=list(Level).index, default=Level.BAD)
+def _worst(rows: list[ModelGroup]) -> Verdict:
+    """Return the worst verdict, with the processor's name if the others fare better.
+
+    Most INFs name processors for which the download has no files, and only for x64 is that a fault.
+    """
+    counted = [
+        row
+        for row in rows
+        if row.architecture == _X64 or row.verdict.is_usable or row.verdict.is_native
+    ] or rows
+    worst = max(counted, key=lambda r: (list(Level).index(r.verdict.level), r.architecture == _X64))
+    if all(row.verdict.level == worst.verdict.level for row in counted):
+        return worst.verdict
+    return worst.verdict._replace(
+        headline=f"{worst.verdict.headline} for {worst.architecture_label}"
+    )
+
+
+def of_package(package: DriverPackage, rows: list[ModelGroup]) -> Verdict:
+    """Return the one verdict on a package, from its `rows_of`."""
+    for_x64 = [row.verdict for row in rows if row.architecture == _X64]
+    others = [row for row in rows if row.architecture != _X64]
+    is_for_others = not for_x64 or any(row.verdict.is_native for row in others)
+    if not is_for_others or any(each.is_usable or each.is_native for each in for_x64):
+        return _worst(rows)
+    # A vendor's 32-bit download is no fault beside its 64-bit one.
+    served = DriverVersion.objects.published().filter(architecture=_X64).exclude(windows=[])
+    is_complete = not stack.drivers_of([package]).exclude(pk__in=served.values("driver")).exists()
+    return _worst(others) if others and is_complete else _NO_X64
+
+
+def _of_driver(rows: list[ModelGroup]) -> Verdict:
+    """Return the one verdict on a driver. Without a version for x64, it is never a good one."""
+    if not (for_x64 := next((row.verdict for row in rows if row.architecture == _X64), None)):
+        return _NO_X64
+    if for_x64.level == Level.NEUTRAL:
+        detail = "Publish a version for them on the driver's page."
+        return Verdict(Level.BAD, f"x64 PCs get no driver: {for_x64.headline.lower()}", detail)
+    return _worst([row for row in rows if row.verdict.level != Level.NEUTRAL])
 
 
 def obstacles(drivers: QuerySet[Driver]) -> dict[int, Verdict]:
-    """Return the best verdict of each driver that is not ready to install on any processor."""
-    found = {}
-    for driver_id, rows in rows_of_drivers(drivers).items():
-        level = best_level(rows)
-        if level != Level.GOOD:
-            found[driver_id] = next(row.verdict for row in rows if row.verdict.level == level)
-    return found
+    """Return the verdict on each driver that is not ready to install on all of its processors."""
+    rows = rows_of_drivers(drivers)
+    verdicts = {pk: _of_driver(rows[pk]) for pk in drivers.values_list("pk", flat=True)}
+    return {pk: verdict for pk, verdict in verdicts.items() if verdict.level != Level.GOOD}
 
 
-def obstacle_of(driver: Driver) -> Verdict | None:
-    return obstacles(Driver.objects.filter(pk=driver.pk)).get(driver.pk)
+def warning_about(driver: Driver) -> str:
+    """Return what staff must know who give a printer this driver, or "" if nothing."""
+    if not_offered := driver.why_not_served():
+        return not_offered
+    obstacle = obstacles(Driver.objects.filter(pk=driver.pk)).get(driver.pk)
+    if obstacle and obstacle.level == Level.BAD:
+        return f"Not all PCs can install {driver}. {obstacle.headline}. {obstacle.detail}"
+    return ""
 
 
 def can_trust_publisher(package: DriverPackage) -> bool:

@@ -17,12 +17,12 @@ from functools import cache
 from typing import NamedTuple, Protocol
 
 from django.db import models
-from django.db.models import Count, F, Max, Min, OuterRef, Q, QuerySet, Subquery
+from django.db.models import Count, Exists, F, Max, Min, OuterRef, Q, QuerySet, Subquery
 from django.db.models.functions import Cast
 from django.utils import timezone
 
 from printers.driverless.setup import Setup
-from printers.models import DeviceStatus, Job, Printer, PrinterEvent
+from printers.models import BuildState, DeviceStatus, Job, Printer, PrinterEvent, WebPnp
 from printers.models.device_status import sentences
 from printers.protocol.errors import FormatError
 
@@ -192,7 +192,10 @@ def _states(paused: bool, holds_jobs: bool, device: str, causes: States) -> Stat
 
 
 def _not_set_up(printers: QuerySet[Printer]) -> list[int]:
-    return needing_a_driver(printers.filter(driver=None))
+    """Return the printers that need a driver, and have none or none that could be prepared."""
+    has_download = Exists(WebPnp.objects.offered().filter(printer=OuterRef("pk")))
+    is_unprepared = Q(~has_download, build_state=BuildState.FAILED)
+    return needing_a_driver(printers.filter(Q(driver=None) | is_unprepared))
 
 
 def needing_a_driver(printers: QuerySet[Printer]) -> list[int]:
@@ -266,7 +269,7 @@ _CAUSES: Mapping[State, _Cause] = {
     State.NOT_SET_UP: _Cause(
         _not_set_up,
         "This printer is not set up for printing.",
-        "Choose a driver, or the printer language that the device understands.",
+        "Choose a working driver, or the printer language that the device understands.",
     ),
     State.STUCK: _Cause(
         standing_queues,
@@ -315,15 +318,18 @@ def note_changes(printers: QuerySet[Printer]) -> None:
     PrinterEvent.objects.bulk_create(events, batch_size=_BATCH)
 
 
-def note_stuck_queues() -> None:
-    """Append events for queues that have become stuck or move again, which no write announces."""
+def note_unannounced_changes() -> None:
+    """Append events for queues that become stuck or move again, and for failed or mended builds."""
     fleet = Printer.objects.all()
-    noted = _latest_events(fleet).filter(state=State.STUCK).values_list("printer", flat=True)
-    if not (concerned := {*noted, *standing_queues(fleet)}):
+    watched = State.STUCK, State.NOT_SET_UP
+    latest = _latest_events(fleet).filter(state__in=watched)
+    noted = set(latest.values_list("printer", "state"))
+    failed = fleet.filter(build_state=BuildState.FAILED).values_list("pk", flat=True)
+    if not (concerned := {*(pk for pk, _ in noted), *standing_queues(fleet), *failed}):
         return
     states = states_of(fleet.filter(pk__in=concerned))
-    stuck = {pk for pk, each in states.items() if each[0] == State.STUCK}
-    if changed := stuck.symmetric_difference(noted):
+    now = {(pk, each[0]) for pk, each in states.items() if each[0] in watched}
+    if changed := {pk for pk, _ in now ^ noted}:
         note_changes(fleet.filter(pk__in=changed))
 
 

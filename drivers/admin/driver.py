@@ -57,6 +57,12 @@ class DriverAdmin(PublishingAdmin):
             .order_by("name_key")
         )
 
+    def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
+        """Leave drivers without a driver package out of the list from which a printer gets one."""
+        if request.GET.get("model_name") == "printer":
+            queryset = queryset.filter(Exists(DriverVersion.objects.filter(driver=OuterRef("pk"))))
+        return super().get_search_results(request, queryset, search_term)
+
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         changelist = super().get_changelist_instance(request)
         if request.method != "POST":  # A POST runs an action, which does not show the list.

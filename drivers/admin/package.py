@@ -22,7 +22,8 @@ from drivers.admin import labels, options
 from drivers.admin.base import PublishingAdmin, parameters, require, user_of
 from drivers.archives.errors import PackageError
 from drivers.archives.text import code_page_named
-from drivers.deletion import why_protected
+from drivers.archives.windows import Architecture
+from drivers.deletion import delete_packages, why_protected
 from drivers.inf.inf_warnings import some
 from drivers.inf.report import report
 from drivers.models import Driver, DriverPackage, DriverVersion
@@ -73,7 +74,7 @@ class PackageForm(forms.ModelForm):
 
 
 _SHOWN_MODELS = 200
-# The message after an upload, by the best verdict on any of the package's models.
+# The message after an upload, by the package's verdict.
 _AFTER_UPLOAD = {
     Level.GOOD: (messages.SUCCESS, ""),
     Level.NEUTRAL: (messages.WARNING, "PCs do not get it unless it is published."),
@@ -234,8 +235,11 @@ class DriverPackageAdmin(PublishingAdmin):
             outcome = (
                 f"Uploaded {package}." if is_new else f"This was already uploaded, as {package}."
             )
-            level = readiness.best_level(readiness.rows_of([package])[package.pk])
-            kind, more = _AFTER_UPLOAD[level]
+            rows = readiness.rows_of([package])[package.pk]
+            verdict = readiness.of_package(package, rows)
+            kind, more = _AFTER_UPLOAD[verdict.level]
+            if verdict.level == Level.BAD and any(r.verdict.level != Level.BAD for r in rows):
+                more = f"Some PCs cannot install it. {verdict.headline}. {verdict.detail}"
             self.message_user(request, f"{outcome} {more}".strip(), kind)
             return reverse("admin:drivers_driverpackage_change", args=[package.pk])
         return None
@@ -253,18 +257,20 @@ class DriverPackageAdmin(PublishingAdmin):
                 versions[version.driver_id].append((version, judge.verdict(version, state)))
         usable = {key for key, own in versions.items() if any(v.is_usable for _, v in own)}
         rows = readiness.rows_of([package])[package.pk]
+        verdict = readiness.of_package(package, rows)
         rollbacks = (change for change in stack.rolling_back(drivers) if package in change.uploads)
         context |= {
             "rows": rows,
+            "verdict": verdict,
+            "lacks_x64": not any(row.architecture == Architecture.AMD64 for row in rows),
             "show_save_and_add_another": False,
             "offers": {driver: versions[driver.pk] for driver in shown},
             "usable": usable,
-            "is_waiting": package.versions.waiting().exists(),
             "model_count": drivers.count(),
             "sections": list(report(package.findings)),
             "signings": labels.signings_of(package),
             "trial_count": package.trials.count(),
-            "publishing_states": labels.publishing_states(package, readiness.best_level(rows)),
+            "publishing_states": labels.publishing_states(package, verdict.level),
             "can_publish": any(stack.publishing([package], drivers)),
             "go_back_label": labels.go_back(rollbacks),
         }
@@ -318,6 +324,12 @@ class DriverPackageAdmin(PublishingAdmin):
         if not protected and "post" not in request.POST and fallbacks.exists():
             messages.warning(request, "You cannot go back to a driver package once it is deleted.")
         return [str(package) for package in objs], counts, set(), protected
+
+    def delete_model(self, request: HttpRequest, obj: DriverPackage) -> None:
+        delete_packages(DriverPackage.objects.filter(pk=obj.pk), user_of(request))
+
+    def delete_queryset(self, request: HttpRequest, queryset: QuerySet[DriverPackage]) -> None:
+        delete_packages(queryset, user_of(request))
 
     def change_publication(self, request: HttpRequest, pk: int) -> HttpResponse | None:
         package = get_object_or_404(DriverPackage, pk=pk)

@@ -1,6 +1,8 @@
 from pathlib import Path
 from typing import Any
 
+from django.contrib.admin.models import DELETION
+from django.db import transaction
 from django.db.models import Prefetch, QuerySet
 from django_filters import rest_framework as filters
 from drf_spectacular.types import OpenApiTypes
@@ -10,7 +12,7 @@ from rest_framework.decorators import action
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from drivers import publishing
+from drivers import history, publishing
 from drivers.api.base import KeepsHistory, KeyFilter, UpdatesInTurn
 from drivers.api.serializers import (
     ChangedSerializer,
@@ -18,6 +20,7 @@ from drivers.api.serializers import (
     PackageSerializer,
     UploadSerializer,
 )
+from drivers.deletion import delete_packages
 from drivers.models import Driver, DriverPackage, DriverVersion, Publication
 from drivers.uploads import UnconfirmedOptionsError, import_package
 
@@ -66,6 +69,11 @@ class Packages(
     search_fields = ["name"]
     parser_classes = [parsers.JSONParser, parsers.MultiPartParser]
     needs = dict.fromkeys(["publish", "roll_back"], publishing.PERMISSION)
+
+    @transaction.atomic
+    def perform_destroy(self, instance: DriverPackage) -> None:
+        history.record(self.request.user, [instance], "Deleted by the API.", DELETION)
+        delete_packages(DriverPackage.objects.filter(pk=instance.pk), self.request.user)
 
     @extend_schema(
         request={"multipart/form-data": UploadSerializer},

@@ -3,6 +3,7 @@
 PCs get those files as they are, still compressed.
 """
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -25,6 +26,8 @@ _NEVER_EMPTY = (
     ".gpd",
     ".ppd",
 )
+_LARGEST_PPD = 64 * 1024**2
+_PPD_KEYWORD = re.compile(rb"^\*(\w+)", re.MULTILINE)
 DAMAGED = "is damaged or cut off"
 LFS_FAULT = "is a Git LFS pointer, not the file (download it with Git LFS installed)"
 
@@ -126,9 +129,8 @@ class Contents:
             return (stored or self.set_of(source.file).files[0]) in self._damaged
         if stored and stored.starts_with(cabinet.SIGNATURE) and not self._index(stored):
             return True
-        return pe.is_cut_off(installed) or bool(
-            stored and _is_failed_download(stored.path, installed)
-        )
+        is_cut = pe.is_cut_off(installed) or _is_cut_ppd(installed)
+        return is_cut or bool(stored and _is_failed_download(stored.path, installed))
 
     def _is_compressed(self, file: PackageFile) -> bool:
         """Return whether Windows expands this file when it installs it.
@@ -194,3 +196,26 @@ def _is_failed_download(name: str, installed: Path) -> bool:
         start = stream.read(64)
     is_stub = name.endswith("_") and len(start) < len(compressed_files.SZDD_SIGNATURE)
     return is_stub or not start.strip(b"\0") or start.lstrip().startswith(b"<")
+
+
+def _is_cut_ppd(location: Path) -> bool:
+    """Return whether the file is a PPD that stops in a statement, or before its paper sizes.
+
+    A PPD states no length, and has no closing line that all vendors write.
+    """
+    with location.open("rb") as stream:
+        if not stream.peek(16).startswith(b"*PPD-Adobe"):
+            return False
+        text = stream.read(_LARGEST_PPD).replace(b"\r", b"\n").rstrip(b"\x1a\0")
+    keywords = _PPD_KEYWORD.findall(text)
+    last_line = text.rpartition(b"\n")[2].strip()
+    last_statement = text.rpartition(b"\n*")[2]
+    is_comment = last_statement.startswith(b"%")
+    stops_in_statement = not is_comment and (
+        last_statement.count(b'"') % 2 or re.fullmatch(rb"\*(?!End$)[^:]*:?", last_line)
+    )
+    brackets = [each for each in keywords if each.endswith((b"OpenUI", b"CloseUI"))]
+    # Some vendors leave their last option open, but end its last line.
+    stops_in_option = last_line and brackets[-1:] and brackets[-1].endswith(b"OpenUI")
+    lacks_papers = b"NickName" in keywords and not {b"PaperDimension", b"Include"} & {*keywords}
+    return bool(stops_in_statement or stops_in_option or lacks_papers)

@@ -21,8 +21,7 @@ _MACHINES = {
 _PE32_PLUS = 0x20B
 _RESOURCES, _CERTIFICATES, _DOT_NET = 2, 4, 14
 _OPTIONAL_HEADER_AT = 24
-_SECTION = struct.Struct("<16xII16x")  # The size and file offset of a section's data.
-_SECTION_PADDING = 512
+_SECTION = struct.Struct("<8xI4xII16x")  # A section's size in memory and on disk, and its offset.
 _HEADER_BYTES = _OPTIONAL_HEADER_AT + 240
 
 
@@ -33,6 +32,7 @@ class Program:
     checksum_at: int
     certificate_entry_at: int
     certificates_at: int
+    certificates_size: int
 
 
 def program_at(location: Path) -> Program | None:
@@ -54,7 +54,8 @@ def read_program(stream: BinaryIO) -> Program | None:
     (machine,) = struct.unpack_from("<H", header, 4)
     magic, code_size, entry_point = struct.unpack_from("<H2xI8xI", header, _OPTIONAL_HEADER_AT)
     directories_at = _OPTIONAL_HEADER_AT + (112 if magic == _PE32_PLUS else 96)
-    directories = struct.unpack_from("<32I", header, directories_at)[::2]
+    entries = struct.unpack_from("<32I", header, directories_at)
+    directories, sizes = entries[::2], entries[1::2]
     only_resources = bool(directories[_RESOURCES]) and not code_size and not entry_point
     return Program(
         architecture=_MACHINES.get(machine),
@@ -62,27 +63,34 @@ def read_program(stream: BinaryIO) -> Program | None:
         checksum_at=header_at + _OPTIONAL_HEADER_AT + 64,
         certificate_entry_at=header_at + directories_at + 8 * _CERTIFICATES,
         certificates_at=directories[_CERTIFICATES],
+        certificates_size=sizes[_CERTIFICATES],
     )
 
 
 def is_cut_off(location: Path) -> bool:
     """Return whether the file is a program that ends before its own headers say it does."""
+    size = location.stat().st_size
     with location.open("rb") as stream:
         stub = stream.read(64)
-        size = location.stat().st_size
         header_at = int.from_bytes(stub[60:], "little")
-        stream.seek(header_at)
-        header = stream.read(_OPTIONAL_HEADER_AT)
-        if not stub.startswith(b"MZ") or not header.startswith(b"PE\0\0"):
+        # A program for DOS has its relocations where one for Windows points to its header.
+        points_to_header = stub.startswith(b"MZ") and stub[24:26] in (b"\x40\0", b"\0\0", b"")
+        if points_to_header and b"\0" in stub and size < max(header_at + _OPTIONAL_HEADER_AT, 64):
+            return True
+        if not (program := read_program(stream)):
             return False
-        count, optional_size = struct.unpack_from("<6xH12xH", header.ljust(24, b"\0"))
-        stream.seek(header_at + _OPTIONAL_HEADER_AT + optional_size)
+        stream.seek(header_at)
+        count, optional_size = struct.unpack("<6xH12xH2x", stream.read(24).ljust(24, b"\0"))
+        stream.seek(table_at := header_at + _OPTIONAL_HEADER_AT + optional_size)
         table = stream.read(count * _SECTION.size)
-    if len(table) < count * _SECTION.size:
+    if size < table_at + count * _SECTION.size:
+        return True
+    # Some tools remove a signature and leave its entry, so a file may end where it would begin.
+    if program.certificates_at < size < program.certificates_at + program.certificates_size:
         return True
     # Some linkers leave out the padding of the last section.
-    ends = (at + length for length, at in _SECTION.iter_unpack(table) if length)
-    return max(ends, default=0) - _SECTION_PADDING >= size
+    sections = _SECTION.iter_unpack(table)
+    return any(size < at + padded and size != at + used for used, padded, at in sections if padded)
 
 
 def signed_content(stream: BinaryIO, program: Program) -> Iterator[bytes]:

@@ -2,6 +2,7 @@ import datetime
 import itertools
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 from django.db import models
@@ -100,6 +101,21 @@ class Driver(models.Model):
         return live_versions(
             versions, {v.pk: AFTER_ALL for v in versions if v.package_id in trying}
         )
+
+    @cached_property
+    def why_not_choosable(self) -> str:
+        """Return why no further printer may be given this driver, or "" if one may."""
+        if not (versions := list(self.versions.with_package())):
+            return f"{self} has no driver package any more. Upload one first."
+        usable = [each for each in versions if each.slots]
+        usual = [each for each in usable if each.architecture == Architecture.AMD64] or usable
+        deciding = list(live_versions(usual).values()) or usual
+        if deciding and all(each.package.is_rejected for each in deciding):
+            return (
+                f"{self} comes from {deciding[0].package}, which was rejected. A driver publisher "
+                "must first publish that driver package again, or another one."
+            )
+        return ""
 
     def why_not_served(self) -> str:
         """Return a warning if no client gets this driver, and otherwise ""."""

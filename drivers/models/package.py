@@ -44,7 +44,7 @@ class DriverPackage(models.Model):
         help_text="The agent and the installation scripts add the signer's certificate to each "
         "PC's Trusted Publishers store. Those PCs then trust everything that this publisher signs.",
     )
-    # Publishing the package, or starting a trial of it, clears this flag.
+    # Only publishing the package clears this flag.
     is_rejected = models.BooleanField(default=False, editable=False)
     uploaded_at = models.DateTimeField(auto_now_add=True)
     uploaded_by = models.ForeignKey(

@@ -16,6 +16,8 @@ class Publication(models.Model):
     # Names are stored as text, so that they outlast a deleted user or package.
     by_name = models.TextField("who", blank=True)
     upload_names = models.TextField("driver packages")
+    # Tells packages of one name apart, as in "no. 3, version 1.2".
+    upload_details = models.TextField(blank=True, db_default="")
     undoes = models.ForeignKey("self", models.PROTECT, null=True, related_name="rollbacks")
     change = models.TextField(blank=True)
 
@@ -30,11 +32,12 @@ class Publication(models.Model):
 
     @property
     def summary(self) -> str:
+        names = self.upload_names + (f" ({self.upload_details})" if self.upload_details else "")
         if self.change:
-            return f"{self.upload_names}: {self.change}"
+            return f"{names}: {self.change}"
         if self.undoes_id:
-            return f"Went back to the version before {self.upload_names}"
-        return f"Published {self.upload_names}"
+            return f"Went back to the version before {names}"
+        return f"Published {names}"
 
 
 class PublishedVersion(models.Model):

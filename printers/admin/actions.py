@@ -9,7 +9,7 @@ from django.forms import BaseForm
 from django.http import HttpRequest, HttpResponse
 from django.template.defaultfilters import pluralize
 
-from drivers import history
+from drivers import history, readiness
 from drivers.admin.base import Admin, user_of
 from drivers.inf.inf_warnings import some
 from printers.admin.forms import AssignForm, ChangeDriverForm, DefaultsForm, OffHoursForm
@@ -40,7 +40,7 @@ def change_driver(
         return ask_first(site, request, chosen, form, "Change driver", note)
     driver = form.cleaned_data["driver"]
     printers = _change(request, chosen, f"Changed driver to {driver}", driver=driver)
-    if warning := driver.why_not_served():
+    if warning := readiness.warning_about(driver):
         messages.warning(request, warning)
     warn_of_ignored_profiles(request, printers)
     return None

@@ -33,29 +33,42 @@ def trial_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
     form = TrialForm(request.POST if request.method == "POST" else None, initial=initial)
     candidates = trials.candidates(package)
     form.fields["printers"].queryset = candidates  # type: ignore[attr-defined]
-    if "withdraw" in request.POST:
-        messages.info(request, trials.reject(package, user))
-    elif "end" in request.POST:
-        trials.choose(package, [], user)
-        if trying:
-            messages.info(request, f"The trial of {package} has ended. You can still publish it.")
-        else:
-            messages.info(request, f"The trial of {package} had already ended.")
-    elif form.is_valid():
+    if request.method == "POST":
         try:
-            chosen = form.cleaned_data
-            trials.choose(package, chosen["printers"], user, as_of=chosen["as_of"])
+            if message := _act(request, package, form, was_trying=bool(trying)):
+                messages.success(request, message)
+                return redirect("admin:drivers_driverpackage_change", pk)
         except publishing.OutdatedError:
             messages.error(
                 request,
-                f"Nothing was changed, because {package} was tried, rejected or changed after you "
-                "opened this page. Check it again.",
+                f"Nothing was changed, because {package} or its drivers were published, tried, "
+                "rejected or changed after you opened this page. Check it again.",
             )
             return redirect(request.get_full_path())
-        messages.success(request, f"The chosen printers will get {package} shortly.")
-    else:
-        facts = confirming.describe(stack.publishing([package], stack.drivers_of([package])))
-        facts |= {"form": form, "package": package, "trying": trying, "opts": package._meta}
-        facts["has_candidates"] = candidates.exists()
-        return site.page(request, "admin/printers/trial.html", f"Try {package}", **facts)
-    return redirect("admin:drivers_driverpackage_change", pk)
+    facts = confirming.describe(stack.publishing([package], stack.drivers_of([package])))
+    facts |= {"form": form, "package": package, "trying": trying, "opts": package._meta}
+    facts["has_candidates"] = candidates.exists()
+    facts["is_published"] = package.versions.published().exists()
+    title = f"Try or reject {package}"
+    return site.page(request, "admin/printers/trial.html", title, **facts)
+
+
+def _act(request: HttpRequest, package: DriverPackage, form: TrialForm, *, was_trying: bool) -> str:
+    """Do what the pressed button asks, and return a message. Return "" if the form has errors."""
+    user, is_valid = user_of(request), form.is_valid()
+    as_of = form.cleaned_data.get("as_of")
+    if "withdraw" in request.POST:
+        return trials.reject(package, user, as_of=as_of)
+    if "keep" in request.POST:
+        publishing.require_unchanged([package], as_of)
+        publishing.lift_rejection(package, user)
+        return f"{package} is no longer rejected."
+    if "end" in request.POST:
+        if not was_trying:
+            return f"The trial of {package} had already ended."
+        trials.choose(package, [], user, as_of=as_of)
+        return f"The trial of {package} has ended. You can still publish it."
+    if is_valid:
+        trials.choose(package, form.cleaned_data["printers"], user, as_of=as_of)
+        return f"The chosen printers will get {package} shortly."
+    return ""

@@ -52,7 +52,7 @@ class Dispatcher:
     def step(self) -> None:
         """Record the finished deliveries, update the alerts, and start the deliveries due."""
         self._record_results()
-        status.note_stuck_queues()
+        status.note_unannounced_changes()
         recipients = list(AlertRecipient.objects.all())
         if not recipients:
             return

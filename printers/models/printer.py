@@ -335,9 +335,14 @@ class Printer(DeviceSettings):
                 raise ValidationError({"name": message})
 
     def _clean_driver(self) -> None:
-        if self.driver:
-            with validation.as_validation_error("driver"):
-                dat_file.check_parameter(self.driver.name)
+        if not self.driver:
+            return
+        with validation.as_validation_error("driver"):
+            dat_file.check_parameter(self.driver.name)
+        # An import checks its printers before it has stored their drivers.
+        refusal = self.driver.why_not_choosable if self.driver.pk else ""
+        if refusal and not Printer.objects.filter(pk=self.pk, driver=self.driver).exists():
+            raise ValidationError({"driver": refusal})
 
     def _clean_wsd(self) -> None:
         if self.wsd_address and not self.wsd_id:

@@ -44,3 +44,5 @@ def validate_connections(value: str) -> None:
 @as_validation_error()
 def validate_driver(driver: Driver) -> None:
     dat_file.check_parameter(driver.name)
+    if driver.why_not_choosable:
+        raise FormatError(driver.why_not_choosable)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from django.db import Error
+from django.db.models import Q
 from django.http import HttpRequest, HttpResponse, HttpResponseNotModified
 from django.http.response import HttpResponseBase
 from django.utils.http import content_disposition_header, parse_etags
@@ -45,8 +46,9 @@ async def find_webpnp(entry: Entry | None, digest: str) -> Download | None:
 
 
 def _find_retired(digest: str) -> Download | None:
-    """Find a driver download that is not on offer. A PC may still have its URL."""
-    package = WebPnp.objects.select_related("printer").filter(digest=digest).last()
+    """Find a download that is not on offer, but not rejected. A PC may still have its URL."""
+    withdrawn = Q(retired_at__isnull=False, upload__is_rejected=True)
+    package = WebPnp.objects.select_related("printer").filter(~withdrawn, digest=digest).last()
     if not package:
         return None
     allowed = package.printer.allowed_networks if package.printer else package.last_allowed_networks

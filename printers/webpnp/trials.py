@@ -12,6 +12,7 @@ from drivers import history, publishing, readiness, stack
 from drivers.inf.inf_warnings import some
 from drivers.locks import lock_row
 from drivers.models import Driver, DriverPackage, DriverVersion
+from drivers.readiness import Level
 from printers.models import Printer, Trial
 from printers.models.printer_queryset import PrinterQuerySet
 from printers.models.signals import downloads_outdated
@@ -51,6 +52,7 @@ def choose(
     For `as_of`, see `publishing.publish`.
     """
     lock_row(DriverPackage, package.pk)
+    publishing.locked(stack.drivers_of([package]), as_of)
     publishing.require_unchanged([package], as_of)
     chosen = {printer.pk: printer for printer in printers}
     before = printers_trying(package)
@@ -77,7 +79,7 @@ def choose(
         change = f"On trial on {some(after, 20)}." if after else "Trial ended."
         history.record_change(change, [package], user)
     if chosen:
-        publishing.reconsider(package, list({p.driver_id or 0 for p in chosen.values()}), user)
+        publishing.reconsider(package, list({p.driver_id or 0 for p in chosen.values()}))
 
 
 def start(package: DriverPackage, printers: list[Printer], user: User | None) -> None:
@@ -104,9 +106,12 @@ def obstacles(printers: Iterable[Printer]) -> dict[int, readiness.Verdict]:
     rows = readiness.rows_of({trial.package for trial in tried}) if tried else {}
     for trial in tried:
         own = [row for row in rows[trial.package_id] if trial.driver.name in row.models]
-        if own and readiness.best_level(own) == readiness.Level.BAD:
+        refused = (r.verdict for r in own if r.verdict.is_refused)
+        if verdict := next(refused, None):
             headline = "Windows refuses the version on trial"
-            found[trial.printer_id] = own[0].verdict._replace(headline=headline)
+            found[trial.printer_id] = readiness.Verdict(Level.BAD, headline, verdict.detail)
+        elif trial.package.is_rejected and trial.printer_id not in found:
+            found[trial.printer_id] = readiness.Verdict(Level.WARNING, "On trial, but rejected")
     return found
 
 
@@ -116,9 +121,9 @@ def printers_trying(package: DriverPackage) -> list[str]:
 
 
 @transaction.atomic
-def reject(package: DriverPackage, user: User | None) -> str:
+def reject(package: DriverPackage, user: User | None, *, as_of: int | None = None) -> str:
     """End a package's trial and its wait for approval. Return a message for staff."""
-    choose(package, [], user)
+    choose(package, [], user, as_of=as_of)
     if drivers := publishing.reject(package, user):
         return (
             f"{package} is rejected, but printers of {some(map(str, drivers))} still get it, "

@@ -388,8 +388,8 @@ def test_a_refused_version_on_trial_is_red_on_its_printers(
 ):
     tried, _ = (add_printer(trusted_driver, name) for name in ("Tried", "Other"))
     trials.reject(package := upload(version="2.0"), None)
-    assert "no longer rejected" in command("try_driver", package.pk, "Tried")
-    assert verdicts_on(package) == [("bad", "Waiting for approval; Windows refuses it")]
+    assert "stays rejected" in command("try_driver", package.pk, "Tried")
+    assert verdicts_on(package) == [("neutral", "Rejected")]
     assert list(trials.obstacles(Printer.objects.all())) == [tried.pk]
     for page in ("/admin/", f"/admin/printers/printer/{tried.pk}/change/"):
         assert "Windows refuses the version on trial" in admin_client.get(page).text

@@ -232,7 +232,7 @@ def _about_printers(facts: Facts) -> Iterator[Item]:
     )
     yield from _found(
         "Printers that are not set up for printing",
-        "They have no driver, and no document would print on them without one.",
+        "They have no driver that PCs can get, and no document would print on them without one.",
         by_state[State.NOT_SET_UP],
         tone="bad",
         detail=_why_not_driverless,

@@ -34,6 +34,6 @@ class Command(RefusingCommand):
         if printers or end:
             trials.start(package, list(map(named_printer, printers)), user=None)
         if printers and package.is_rejected:
-            self.say(f"{package} is no longer rejected, and waits for approval again.")
+            self.say(f"{package} stays rejected for all other printers, until it is published.")
         trying = ", ".join(trials.printers_trying(package)) or "none"
         self.say(f"Printers in the trial of {package}: {trying}.")

@@ -9,7 +9,18 @@ from printers.protocol.errors import FormatError
 
 DRIVER_KEY = "PrinterDriverData"
 _KEY_CHARACTERS, _NAME_CHARACTERS = 255, 16_383  # The registry's own limits.
-_PROGRAM = re.compile(r"\.(dll|exe|ocx|cpl|scr|sys|bat|cmd|ps1|vbs|js|msi)\b", re.IGNORECASE)
+_PROGRAM_TYPES = (
+    "application|appref-ms|appx|ax|bat|chm|cmd|com|cpl|dll|drv|exe|hta|inf|jar|js|jse|lnk|msc|msi|"
+    "msix|msp|ocx|pif|ps1|psm1|py|reg|scf|scr|sct|sys|url|vb|vbe|vbs|ws|wsc|wsf|wsh|xll"
+)
+# A program's name, or a path. Windows adds ".dll" to a path that has no ending.
+_LOADABLE = re.compile(
+    rf"\w\.({_PROGRAM_TYPES})\b(?![.-]\w)|\b[a-z]:[\\/]|%\w+%[\\/]|\.\.[\\/]|file:"
+    r"|(?<![:\w])[\\/]{2}[\w.?$-]+(@\w+)*[\\/]",
+    re.IGNORECASE,
+)
+# The host in a web or mail address may end in ".com", and is no program.
+_HOST = re.compile(r"(https?://|\w@|\bwww\.)[\w.-]+(?![\w.@-]*\\)", re.IGNORECASE)
 
 
 class RegistryType(IntEnum):
@@ -49,8 +60,8 @@ class PrinterValue:
         if "copyfiles" in (part.strip().lower() for part in re.split(r"[\\/]", self.key)):
             return True
         # Check every type, as a driver may keep a path as binary data, in ANSI or UTF-16.
-        text = self.data.replace(b"\0", b"").decode("latin-1")
-        return bool(_PROGRAM.search(text)) and ("\\" in text or "/" in text)
+        text = re.sub(rb"\0{2,}", b" ", self.data).replace(b"\0", b"").decode("latin-1")
+        return any(_LOADABLE.search(_HOST.sub(" ", each)) for each in (text, self.name))
 
     @property
     def text(self) -> str:
