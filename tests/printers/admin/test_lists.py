@@ -172,7 +172,7 @@ def test_a_driver_that_windows_refuses_is_never_shown_as_ready(printer, admin_cl
     assert "Windows refuses it" in admin_client.get(f"{PRINTERS}{printer.pk}/change/").text
     assert "Printers whose driver may not install on PCs: 1" in admin_client.get("/admin/").text
     call_command("add_printer", "new", driver=printer.driver.name, device_uri=printer.device_uri)
-    assert "Warning: Windows will refuse to install" in capsys.readouterr().out
+    assert "Warning: Not all PCs can install" in capsys.readouterr().out
 
 
 def test_stuck_jobs_show_although_the_device_says_that_it_is_ready(printer, admin_client):
