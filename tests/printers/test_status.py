@@ -130,7 +130,7 @@ def test_a_fault_is_told_beside_a_pause(printer):
     assert found.report == (
         "This printer is not set up for printing. The device needs attention: Paper jam."
     )
-    assert found.detail.startswith(f"{found.report} Choose a driver")
+    assert found.detail.startswith(f"{found.report} Choose a working driver")
 
 
 @pytest.mark.parametrize("missing", ["", "Install it."])

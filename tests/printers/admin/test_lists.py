@@ -53,7 +53,7 @@ def test_a_printers_row_names_each_state_and_its_emptiest_supply(
     page = admin_client.get(PRINTERS)
     assert cells(page, "state") == [
         "Ready",
-        "Paused. Not answering. Driver: Failed. No room",
+        "Paused. Not answering. Not set up for printing. Driver: Failed. No room",
         "Not set up for printing",
     ]
     assert cells(page, "supplies") == ["OK. Cyan 45%", "Low. Black 3%", "Not reported"]
