@@ -58,7 +58,7 @@ def test_a_printers_row_names_each_state_and_its_emptiest_supply(
     ]
     assert cells(page, "supplies") == ["OK. Cyan 45%", "Low. Black 3%", "Not reported"]
     tones = re.findall(r'"verdict (\w+)">(?:Ready|Paused|Not )', page.text)
-    assert tones == ["good", "warning", "bad", "bad"]
+    assert tones == ["good", "warning", "bad", "bad", "bad"]
 
 
 @pytest.mark.parametrize(
