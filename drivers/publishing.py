@@ -12,6 +12,7 @@ from django.db.models import Exists, OuterRef, QuerySet, Subquery
 
 from drivers import history, stack
 from drivers.archives.windows import Architecture
+from drivers.inf.findings import DllFit
 from drivers.models import (
     Driver,
     DriverPackage,
@@ -57,8 +58,8 @@ def publish_new_versions(package: DriverPackage, user: User | None, keys: set[in
     """Publish the versions whose ids are in `keys`, for the drivers where they replace nothing.
 
     Where they would replace a version, they wait for approval. The exception is a downgrade of a
-    driver that no printer has, which simply stays unpublished. An intact copy replaces one that
-    Windows refuses at once.
+    driver that no printer has, which simply stays unpublished. An intact copy replaces a
+    damaged one at once, and a copy of a rejected version always waits.
     """
     drivers = locked(stack.drivers_of([package]))
     in_use = set(Driver.objects.in_use().values_list("pk", flat=True))
@@ -71,7 +72,9 @@ def publish_new_versions(package: DriverPackage, user: User | None, keys: set[in
         new = [v for v in versions if v.pk in keys and (v.slots or not would_replace(v, live))]
         after = live_versions(versions, {version.pk: AFTER_ALL for version in new})
         replacing = [(after[slot], old) for slot, old in live.items() if after[slot] != old]
-        if all(_is_intact_copy(*pair) for pair in replacing):
+        if any(_was_rejected(each, versions) for each in new):
+            waiting += [version.pk for version in new]
+        elif all(_is_intact_copy(*pair, versions) for pair in replacing):
             harmless += [version.pk for version in new]
             serves_anyone = serves_anyone or any(version.slots for version in new)
         elif new[0].driver_id in in_use or all(n.recency >= old.recency for n, old in replacing):
@@ -82,14 +85,22 @@ def publish_new_versions(package: DriverPackage, user: User | None, keys: set[in
         _publish_versions(harmless, [package], user)
 
 
-def _is_intact_copy(new: DriverVersion, old: DriverVersion) -> bool:
-    """Return whether `new` is the same version, but as the vendor signed it, which `old` is not."""
-    is_mended = new.matches_catalog and not old.matches_catalog
-    return is_mended and new.recency == old.recency and _is_altered(old)
+def _is_intact_copy(new: DriverVersion, old: DriverVersion, versions: list[DriverVersion]) -> bool:
+    """Return whether `new` is the same version as `old`, from a download that mends a fault."""
+
+    def processors(version: DriverVersion) -> set[str]:
+        return {v.architecture for v in versions if v.package_id == version.package_id and v.slots}
+
+    broken = (v for v in versions if v.package_id == old.package_id and v.fit == DllFit.NATIVE)
+    has_lost_files = any(each.architecture in processors(new) - processors(old) for each in broken)
+    is_better = new.matches_catalog > old.matches_catalog or has_lost_files
+    return is_better and new.recency == old.recency and new.matches_catalog >= old.matches_catalog
 
 
-def _is_altered(version: DriverVersion) -> bool:
-    return bool(version.package.findings_for(version.inf_path)["not_in_catalog"])
+def _was_rejected(new: DriverVersion, versions: list[DriverVersion]) -> bool:
+    """Return whether another download of this very version was rejected."""
+    rejected = (each for each in versions if each.package.is_rejected and each.slots)
+    return any((v.architecture, v.recency) == (new.architecture, new.recency) for v in rejected)
 
 
 @transaction.atomic
@@ -110,7 +121,7 @@ def publish(
     drivers = locked(drivers.filter(pk=driver.pk) if driver else drivers, as_of)
     require_unchanged(uploads, as_of)
     if not (changes := list(stack.publishing(uploads, drivers))):
-        for package in uploads:
+        for package in [] if driver else uploads:
             lift_rejection(package, user)
         return []
     published = {upload for change in changes for upload in change.uploads}
@@ -219,11 +230,12 @@ def reconsider(package: DriverPackage, drivers: list[int]) -> None:
     unpublished.filter(package__is_rejected=False).update(awaits_publisher=True)
 
 
-def lift_rejection(package: DriverPackage, user: User | None) -> None:
-    """Take back the rejection of a package that printers have kept."""
+def lift_rejection(package: DriverPackage, user: User | None) -> bool:
+    """Take back the rejection of a package that printers have kept. Return whether it was so."""
     kept = DriverPackage.objects.filter(pk=package.pk, is_rejected=True)
-    if package.versions.published().exists() and kept.update(is_rejected=False):
+    if is_lifted := bool(package.versions.published().exists() and kept.update(is_rejected=False)):
         history.record_change("No longer rejected.", [package], user)
+    return is_lifted
 
 
 def would_replace(version: DriverVersion, live: Collection[tuple[str, str]]) -> bool:

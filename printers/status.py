@@ -21,6 +21,7 @@ from django.db.models import Count, Exists, F, Max, Min, OuterRef, Q, QuerySet, 
 from django.db.models.functions import Cast
 from django.utils import timezone
 
+from drivers.archives.windows import Architecture
 from printers.driverless.setup import Setup
 from printers.models import BuildState, DeviceStatus, Job, Printer, PrinterEvent, WebPnp
 from printers.models.device_status import sentences
@@ -191,11 +192,16 @@ def _states(paused: bool, holds_jobs: bool, device: str, causes: States) -> Stat
     return tuple(each for each in State if each in found)
 
 
+def _without_download(printers: QuerySet[Printer]) -> QuerySet[Printer]:
+    """Return the printers whose build has ended, and has left x64 PCs without a driver."""
+    downloads = WebPnp.objects.offered().filter(printer=OuterRef("pk"))
+    has_ended = Q(build_state=BuildState.FAILED) | Exists(downloads)
+    return printers.filter(~Exists(downloads.filter(architecture=Architecture.AMD64)), has_ended)
+
+
 def _not_set_up(printers: QuerySet[Printer]) -> list[int]:
-    """Return the printers that need a driver, and have none or none that could be prepared."""
-    has_download = Exists(WebPnp.objects.offered().filter(printer=OuterRef("pk")))
-    is_unprepared = Q(~has_download, build_state=BuildState.FAILED)
-    return needing_a_driver(printers.filter(Q(driver=None) | is_unprepared))
+    """Return the printers that need a driver, and have none that x64 PCs can get."""
+    return needing_a_driver(printers.filter(driver=None) | _without_download(printers))
 
 
 def needing_a_driver(printers: QuerySet[Printer]) -> list[int]:
@@ -324,7 +330,7 @@ def note_unannounced_changes() -> None:
     watched = State.STUCK, State.NOT_SET_UP
     latest = _latest_events(fleet).filter(state__in=watched)
     noted = set(latest.values_list("printer", "state"))
-    failed = fleet.filter(build_state=BuildState.FAILED).values_list("pk", flat=True)
+    failed = _without_download(fleet).values_list("pk", flat=True)
     if not (concerned := {*(pk for pk, _ in noted), *standing_queues(fleet), *failed}):
         return
     states = states_of(fleet.filter(pk__in=concerned))

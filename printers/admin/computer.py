@@ -12,6 +12,7 @@ from printers.admin.lists import ProcessorFilter, badge, lines, note, processor_
 from printers.agent.standing import PcStanding, standing_on, with_standing
 from printers.models import Computer, Installation
 from printers.models.device_status import age_of
+from printers.models.search import rows_matching
 
 
 class StandingFilter(admin.SimpleListFilter):
@@ -46,7 +47,7 @@ class ComputerAdmin(Admin):
         "seen_at",
         ProcessorFilter,
     ]
-    search_fields = ["name", "^address", "dn"]
+    search_fields = ["name", "address", "dn"]
     fields = [
         "name",
         "domain",
@@ -58,6 +59,9 @@ class ComputerAdmin(Admin):
         "agent_version",
         "seen_at",
     ]
+
+    def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
+        return rows_matching(queryset, search_term, self.search_fields), False
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Computer]:
         computers = Computer.objects.defer("groups", "memberships")

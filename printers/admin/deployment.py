@@ -20,6 +20,7 @@ from printers.agent import assigning, packaging, plans, standing
 from printers.agent.lookup import look_up
 from printers.models import AgentKey, Assignment, EntraGroup
 from printers.models.device_status import age_of
+from printers.models.search import rows_matching
 from printers.portal.responses import attachment
 from printers.protocol.windows.targets import Kind, Pc
 from printers.runtime import base_urls
@@ -73,6 +74,9 @@ class AssignmentAdmin(Admin):
     search_fields = ["printer__name", "target", "target_name"]
     autocomplete_fields = ["printer"]
     ordering = ["printer__name_key", "pk"]
+
+    def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
+        return rows_matching(queryset, search_term, self.search_fields), False
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Assignment]:
         group = EntraGroup.objects.filter(pk=OuterRef("target_key"))

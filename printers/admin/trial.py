@@ -10,6 +10,7 @@ from django.shortcuts import get_object_or_404, redirect
 from drivers import publishing, stack
 from drivers.admin import confirming
 from drivers.admin.base import Admin, require, user_of
+from drivers.inf.inf_warnings import some
 from drivers.models import DriverPackage, Publication
 from printers.models import Printer
 from printers.webpnp import trials
@@ -48,6 +49,9 @@ def trial_view(site: Admin, request: HttpRequest, pk: int) -> HttpResponse:
     facts = confirming.describe(stack.publishing([package], stack.drivers_of([package])))
     facts |= {"form": form, "package": package, "trying": trying, "opts": package._meta}
     facts["has_candidates"] = candidates.exists()
+    served = Printer.objects.filter(packages__upload=package, packages__retired_at=None)
+    facts["served"] = some(served.values_list("name", flat=True).distinct(), 20)
+    facts["arriving"] = facts["arriving"] or [package]
     facts["is_published"] = package.versions.published().exists()
     title = f"Try or reject {package}"
     return site.page(request, "admin/printers/trial.html", title, **facts)
@@ -61,7 +65,8 @@ def _act(request: HttpRequest, package: DriverPackage, form: TrialForm, *, was_t
         return trials.reject(package, user, as_of=as_of)
     if "keep" in request.POST:
         publishing.require_unchanged([package], as_of)
-        publishing.lift_rejection(package, user)
+        if not publishing.lift_rejection(package, user):
+            raise publishing.OutdatedError
         return f"{package} is no longer rejected."
     if "end" in request.POST:
         if not was_trying:

@@ -116,15 +116,17 @@ class Observation:
         )
 
     def with_levels_from(self, reading: Reading) -> Self:
-        """Return this IPP report, with the levels that only the SNMP reading has."""
+        """Return this IPP report, with the levels and supply alarms that only the SNMP reading has."""
         supplies = conditions.combined_supplies(self.supplies or [], reading.supplies)
-        if supplies == (self.supplies or []):
+        alarms = [r for r in reading.reasons if conditions.LOW_SUPPLY.match(r)]
+        if supplies == (self.supplies or []) and not alarms:
             return self
         own = Group(GroupTag.PRINTER, self.capabilities or {})
         kind_of = dict(zip(own.texts("marker-names"), own.texts("marker-types"), strict=False))
         kind_of |= zip((each.name for each in reading.supplies), reading.supply_kinds, strict=True)
         kinds = [kind_of.get(each.name, "other") for each in supplies]
-        reasons = conditions.with_empty_supplies(self.reasons, supplies, kinds)
+        told = list(dict.fromkeys([*self.reasons, *alarms]))
+        reasons = conditions.with_empty_supplies(told, supplies, kinds)
         markers = raw_printer.marker_attributes(supplies, kinds, colour=False)
         return replace(
             self,

@@ -127,6 +127,8 @@ def meaning_of(heading: str, chosen: Mapping[str, str]) -> str:
         return own[key]
     if key not in _CERTAIN and key not in _LIKELY and (words := _words(heading) - _NEW):
         key = _BY_WORDS.get(words, "")
+        if words != _words(heading) and "name" in (_CERTAIN.get(key), _LIKELY.get(key)):
+            return ""  # A list cannot rename printers, and would add each a second time.
     return _CERTAIN.get(key) or _LIKELY.get(key, "")
 
 

@@ -213,6 +213,8 @@ class RowReader:
         driver = self.drivers.get(Driver.key_for(name))
         is_open = key not in self._answers.drivers and key not in self._answers.skipped_drivers
         if not driver and is_open and key in self.earlier_drivers:
+            if printer.pk and printer.driver != self.earlier_drivers[key]:
+                return ""  # Staff have given the printer another driver since.
             driver = self.recalled[listed] = self.earlier_drivers[key]
         if driver:
             printer.driver = driver

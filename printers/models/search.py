@@ -1,15 +1,16 @@
-"""The search for printers and jobs that the admin, the portal and the API share.
+"""The search that the admin, the portal and the API share.
 
 Every word of a query must be found, in any letter case. A word may be part of a longer one, but a
 number is matched whole: 2 does not find 12. If some printer has a word with a number after it, as
-in "Floor 1", then that word and the query's next number must be found together.
+in "Floor 1", then that word and the query's next number must be found together. The same holds
+for a single letter, as in "Building B".
 """
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache, lru_cache
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from django.db.models import Q, QuerySet
 
@@ -18,10 +19,13 @@ from printers.models.printer import Printer
 from printers.protocol.names import search_key
 
 _Printers = TypeVar("_Printers", bound=QuerySet[Printer])
+_Rows = TypeVar("_Rows", bound=QuerySet[Any])
 _Jobs = TypeVar("_Jobs", bound=QuerySet[Job])
 
 _MOST_WORDS = 40
-_GAP = "[ _#.:-]{0,3}"  # What may stand between a word and its number.
+_GAP = "[ _#.:-]{0,3}(?<! -)"  # What may stand between a word and its number. -2 is not 2.
+_ORDINAL = re.compile(r"([0-9]+)(?:st|nd|rd|th)", re.IGNORECASE)
+_WORD_AND_LETTER = re.compile(r"([^\W\d_]+) ([a-z])", re.IGNORECASE)
 _WORD = re.compile(r"[^\W\d_]+")
 _WORD_AND_NUMBER = re.compile(rf"({_WORD.pattern}){_GAP}([0-9].*)")
 _JOB_NUMBER = re.compile(r"(job ?#? ?|# ?)?([0-9]{1,18})", re.IGNORECASE)
@@ -62,6 +66,18 @@ def jobs_matching(jobs: _Jobs, query: str) -> _Jobs:
     return jobs.filter(wanted | Q(pk=int(number[2])) if number else wanted)
 
 
+def rows_matching(rows: _Rows, query: str, fields: Sequence[str]) -> _Rows:
+    """Return the rows of any kind that have each of the query's terms in one of these fields."""
+    if not (words := _words(query)):
+        return rows
+    stored = rows.model._default_manager.values_list("pk", *fields)
+    texts = {pk: search_key("\n".join(filter(None, each))) for pk, *each in stored}
+    for term in _terms(words, list(texts.values())):
+        has_term = re.compile(_text_pattern(term)).search
+        texts = {pk: text for pk, text in texts.items() if has_term(text)}
+    return rows.filter(pk__in=list(texts))
+
+
 def has_phrase(text: str, query: str) -> bool:
     """Return whether the text has the query's words in a row."""
     return bool(_phrase(query).search(search_key(text)))
@@ -92,17 +108,29 @@ def _terms(words: list[str], texts: list[str]) -> Iterator[str]:
     rest = words[::-1]
     while rest:
         word = rest.pop()
-        if rest and _WORD.fullmatch(word) and re.match("#?[0-9]", rest[-1]):
-            numbered = re.compile(_numbered(search_key(word), "[0-9]"))
-            if any(map(numbered.search, texts)):
+        if rest and (ordinal := _ORDINAL.fullmatch(word)) and _WORD.fullmatch(rest[-1]):
+            word, rest[-1] = rest[-1], ordinal[1]
+        if rest and _WORD.fullmatch(word):
+            key = search_key(word)
+            usual = ""
+            if re.match("#?[0-9]", rest[-1]):
+                usual = f"{_numbered(key, '[0-9]')}|[0-9](st|nd|rd|th) {re.escape(key)}"
+            elif _WORD_AND_LETTER.fullmatch(f"{word} {rest[-1]}"):
+                usual = _lettered(key, "[a-z]")
+            if usual and any(map(re.compile(usual).search, texts)):
                 word += f" {rest.pop()}"
         yield word
+
+
+def _lettered(word: str, letter: str) -> str:
+    return f"{re.escape(word)}[ _-]{letter}(?![a-z])"
 
 
 def _having(term: str, entries: list[_Entry]) -> list[_Entry]:
     term = search_key(term)
     # "HP 4050" finds the model "HP LaserJet 4050".
-    in_model = ".*".join(_pattern(each.lstrip("#") or each) for each in term.split())
+    pieces = [term] if _WORD_AND_LETTER.fullmatch(term) else term.split()
+    in_model = ".*".join(_pattern(each.lstrip("#") or each) for each in pieces)
     text, model = re.compile(_text_pattern(term)).search, cache(re.compile(in_model).search)
     by_address = not term.isdecimal()  # Nearly every small number is part of some address.
     return [
@@ -123,6 +151,8 @@ def _text_pattern(term: str) -> str:
 
 def _pattern(term: str) -> str:
     """Return a regular expression for the term, which Python and PostgreSQL both understand."""
+    if parts := _WORD_AND_LETTER.fullmatch(term):
+        return _lettered(*parts.groups())
     if parts := _WORD_AND_NUMBER.fullmatch(term):
         return _numbered(parts[1], _pattern(parts[2]))
     start = "(?<![0-9])0*" if re.match("[0-9]", term) else ""

@@ -99,6 +99,7 @@ def _windows(printer: Printer, base_url: str) -> dict[str, Any]:
     return {
         "url": printer.url(base_url),
         "lacks_arm": not printer.driverless and not has_arm,
+        "lacks_x64": bool(packages) and all(e.architecture != Architecture.AMD64 for e in packages),
         "packages": packages,
         "command": rf"powershell -ExecutionPolicy Bypass -File .\{scripts.script_name(printer)}",
         "has_script": bool(current),

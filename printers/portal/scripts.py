@@ -130,7 +130,7 @@ def cups_options(printer: Printer) -> list[str]:
         options.append(f"sides=two-sided-{duplex}")
     if defaults.get("color") == "mono" or setup.mono_only:
         options.append("print-color-mode-default=monochrome")
-    if paper := defaults.get("paper"):
+    if (paper := defaults.get("paper")) and "paper" not in setup.impossible_defaults:
         options.append(f"PageSize={paper}")
     return [word for option in options for word in ("-o", option)]
 

@@ -46,8 +46,8 @@ async def find_webpnp(entry: Entry | None, digest: str) -> Download | None:
 
 
 def _find_retired(digest: str) -> Download | None:
-    """Find a download that is not on offer, but not rejected. A PC may still have its URL."""
-    withdrawn = Q(retired_at__isnull=False, upload__is_rejected=True)
+    """Find a former download, whose URL a PC may have, unless its driver is rejected or deleted."""
+    withdrawn = Q(Q(upload__is_rejected=True) | Q(upload=None), retired_at__isnull=False)
     package = WebPnp.objects.select_related("printer").filter(~withdrawn, digest=digest).last()
     if not package:
         return None

@@ -158,6 +158,28 @@ def test_an_intact_copy_replaces_an_altered_one_at_once(upload, add_printer):
     assert {each.package for each in driver.live().values()} == {package}
 
 
+def test_a_whole_download_replaces_one_without_x64_at_once(upload, add_printer, client):
+    upload(download(*X86_FILES, X64_FILES[0]))
+    printer = add_printer(driver := Driver.objects.get())
+    command("build_webpnp")
+    assert status.status_of(printer).state == "not_set_up"
+    assert "no driver for 64-bit" in client.get(printer.get_absolute_url()).text
+    package = upload(download(*X86_FILES, *X64_FILES))
+    assert {each.package for each in driver.live().values()} == {package}
+
+
+def test_another_copy_of_a_rejected_version_waits(upload):
+    trials.reject(upload(files := download(*X64_FILES)), None)
+    again = upload(files | {"readme.txt": b"More"})
+    assert (again.versions.published().exists(), again.versions.waiting().exists()) == (False, True)
+
+
+def test_a_rejection_that_cannot_be_taken_back_is_not_said_to_be(upload, admin_client):
+    trials.reject(package := upload(), None)
+    path = f"/admin/printers/printer/trial/{package.pk}/"
+    assert "Nothing was changed" in admin_client.post(path, {"keep": 1}, follow=True).text
+
+
 @pytest.fixture
 def rejected(printer):
     command("build_webpnp")
@@ -209,6 +231,8 @@ def test_a_trial_leaves_a_rejection_and_then_its_download_is_gone(upload, printe
     assert (package.versions.waiting().count(), client.head(url).status_code) == (0, 200)
     trials.reject(package, None)
     command("build_webpnp")
+    assert client.head(url).status_code == 404
+    package.delete()
     assert client.head(url).status_code == 404
 
 
@@ -265,6 +289,8 @@ def test_a_printer_whose_only_way_to_print_cannot_be_prepared_is_not_set_up(uplo
         *((r"\\srv\share\x.hta", True), ("x.com", True), ("x.dll", True), ("X.DLL.", True)),
         *((r"\\srv@SSL\share\x", True), ("//srv/share/x", True), (r"C:\Temp\x", True)),
         *((r"%TEMP%\x", True), ("one\nx.lnk\ntwo", True), ("https://a.example/x.msi", True)),
+        *((r"\\сервер\share\драйвер", True), (r"plugins\x (1).dll", True), ("www.x.dll", True)),
+        *((r"\Users\x", True), ("smtp.example.com", False), (r"CORP\ann", False)),
         *(("https://print.example.com/help", False), ("it@example.com", False)),
         *(("Floor 2 / Room 5.1", False), ("1.2.3", False), ("scan.company.example", False)),
     ],

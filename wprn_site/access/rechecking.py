@@ -12,12 +12,15 @@ import jwt
 import requests
 from allauth.socialaccount.models import SocialAccount, SocialToken
 from django.conf import settings
+from django.contrib.auth import SESSION_KEY
 from django.contrib.auth.models import User
+from django.contrib.sessions.models import Session
 from django.db import transaction
 from django.db.models import Exists, OuterRef, QuerySet
 from django.utils import timezone
 from knox.models import AuthToken
 
+from drivers import history
 from wprn_site.access import sso
 from wprn_site.models import Suspension
 
@@ -90,10 +93,23 @@ def _recheck(account: Any, stored: Any) -> None:
         unchanged = _accounts().filter(pk=account.pk, last_login=account.last_login)
         if user := User.objects.filter(socialaccount__in=unchanged).first():
             if roles is None:
-                Suspension.objects.get_or_create(user=user)
+                _suspend(user)
             else:
                 sso.give_roles(user, roles)
             account.save(update_fields=["last_login"])
+
+
+def _suspend(user: User) -> None:
+    """Stop the user's tokens, password and open sessions."""
+    if Suspension.objects.get_or_create(user=user)[1]:
+        history.record(user, [user], "Suspended, because the sign-on provider wants a new login.")
+    for session in Session.objects.filter(expire_date__gt=timezone.now()):
+        if session.get_decoded().get(SESSION_KEY) == str(user.pk):
+            session.delete()
+
+
+def suspended_users() -> QuerySet[User]:
+    return User.objects.filter(is_active=True, suspension__isnull=False).order_by("username")
 
 
 def _refresh(provider: dict[str, Any], refresh_token: str) -> dict[str, Any]:

@@ -6,6 +6,7 @@ The admin's login form.
 from typing import Any
 
 from allauth.socialaccount.models import SocialAccount
+from django.conf import settings
 from django.contrib import admin, messages
 from django.contrib.admin.forms import AdminAuthenticationForm
 from django.contrib.admin.models import LogEntry
@@ -15,6 +16,8 @@ from django.contrib.auth.hashers import UNUSABLE_PASSWORD_PREFIX
 from django.contrib.auth.models import Group, User
 from django.core.exceptions import ValidationError
 from django.db import transaction
+from django.db.models import CharField
+from django.db.models.functions import Cast
 from django.http import HttpRequest
 
 from drivers.admin.base import user_of
@@ -22,6 +25,7 @@ from drivers.admin.merging import MergesEdits
 from drivers.locks import lock_row
 from wprn_site.access import sso, tokens
 from wprn_site.access.permissions import OffersPermissions, PermissionsForm
+from wprn_site.models import Suspension
 
 
 class LoginForm(AdminAuthenticationForm):
@@ -133,7 +137,11 @@ class UserAdmin(MergesEdits, OffersPermissions, auth_admin.UserAdmin):
 
     def user_change_password(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         with transaction.atomic():  # `PasswordForm` takes a lock, which needs a transaction.
-            return super().user_change_password(request, *args, **kwargs)
+            response = super().user_change_password(request, *args, **kwargs)
+            if response.status_code == 302 and not settings.OIDC:
+                # No provider is left to end a suspension, so a new password does.
+                Suspension.objects.filter(user=kwargs["id"]).delete()
+        return response
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
         fields = [*super().get_readonly_fields(request, obj), "last_login", "date_joined"]
@@ -160,7 +168,11 @@ class UserAdmin(MergesEdits, OffersPermissions, auth_admin.UserAdmin):
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
         """Protect the last superuser, and users with history, which Django would delete too."""
         keys = {each.pk for each in objs}
-        authors = User.objects.filter(pk__in=LogEntry.objects.filter(user__in=keys).values("user"))
+        # What the server notes about a user, it notes under that user's own name.
+        about_others = LogEntry.objects.exclude(
+            content_type__model="user", object_id=Cast("user", CharField())
+        )
+        authors = User.objects.filter(pk__in=about_others.filter(user__in=keys).values("user"))
         protected = [
             f"The history of what {each} has changed. To keep the history and stop {each} from "
             "logging in, untick Active on their page instead."

@@ -103,6 +103,13 @@ def items(request: HttpRequest, facts: Facts, troubles: Iterable[Trouble]) -> It
                 for u, why in holders[:_EXAMPLES]
             ],
         )
+    if request.user.has_perm("auth.view_user"):
+        yield from _found(
+            "Users who are suspended until they sign in again",
+            "The sign-on provider no longer confirms them. If one has left, untick Active on their "
+            "page. That revokes their tokens.",
+            rechecking.suspended_users(),
+        )
     if request.user.has_perm("drivers.view_driverpackage"):
         if missing := programs.missing():
             yield Item(

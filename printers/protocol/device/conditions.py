@@ -27,7 +27,9 @@ _COLORANT_NAME = re.compile(
     re.I,
 )
 _PART_NAME = re.compile(
-    r"waste|room left|drum|staple|maintenance|imaging|developer|fuser|transfer|belt|roller", re.I
+    r"waste|room left|drum|staple|maintenance|imaging(?! cartridge)|developer|fuser|transfer|belt"
+    r"|roller|photoconductor|\bopc\b|trommel|tambo|fixier|resttoner",
+    re.I,
 )
 _EMPTY = "marker-supply-empty-warning"
 

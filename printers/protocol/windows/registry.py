@@ -10,17 +10,17 @@ from printers.protocol.errors import FormatError
 DRIVER_KEY = "PrinterDriverData"
 _KEY_CHARACTERS, _NAME_CHARACTERS = 255, 16_383  # The registry's own limits.
 _PROGRAM_TYPES = (
-    "application|appref-ms|appx|ax|bat|chm|cmd|com|cpl|dll|drv|exe|hta|inf|jar|js|jse|lnk|msc|msi|"
+    "application|appref-ms|appx|ax|bat|chm|cmd|cpl|dll|drv|exe|hta|inf|jar|js|jse|lnk|msc|msi|"
     "msix|msp|ocx|pif|ps1|psm1|py|reg|scf|scr|sct|sys|url|vb|vbe|vbs|ws|wsc|wsf|wsh|xll"
 )
 # A program's name, or a path. Windows adds ".dll" to a path that has no ending.
 _LOADABLE = re.compile(
-    rf"\w\.({_PROGRAM_TYPES})\b(?![.-]\w)|\b[a-z]:[\\/]|%\w+%[\\/]|\.\.[\\/]|file:"
-    r"|(?<![:\w])[\\/]{2}[\w.?$-]+(@\w+)*[\\/]",
+    rf"\.({_PROGRAM_TYPES}|com)\b(?![.-]\w)|\b[a-z]:[\\/]|%\w+%[\\/]|\.\.[\\/]|file:"
+    r"|(^|\s)\\|\\.*\\|(?<![:\w])//",
     re.IGNORECASE,
 )
-# The host in a web or mail address may end in ".com", and is no program.
-_HOST = re.compile(r"(https?://|\w@|\bwww\.)[\w.-]+(?![\w.@-]*\\)", re.IGNORECASE)
+# A host's name may end in ".com", and is no program.
+_HOST = re.compile(r"(https?://|\w@|(^|\s)[\w-]+\.)[\w.-]+\.com(?![\w.\\])", re.IGNORECASE)
 
 
 class RegistryType(IntEnum):

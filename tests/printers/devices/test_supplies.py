@@ -28,7 +28,8 @@ ADMIN = "/admin/printers/printer/"
 
 @pytest.fixture(scope="module")
 def agent():
-    with snmpsim(public=recording(level=4), empty=recording(level=0)) as port:
+    alarm = recording(level=-2, errors="1000", status=5)
+    with snmpsim(public=recording(level=4), empty=recording(level=0), alarm=alarm) as port:
         yield port
 
 
@@ -73,6 +74,10 @@ def test_snmp_gives_the_levels_that_ipp_lacks(poll, levels, ipp_device, agent, a
     assert dict(status.supplies) == {"Black toner": 4, "Drum": levels.get("Drum")}
     assert dict(probe(ipp_device.uri, port=agent).supplies) == dict(status.supplies)
     assert status.capabilities["sides-supported"]
+
+
+def test_snmps_toner_alarm_counts_where_no_level_is_known(poll):
+    assert poll({}, snmp_password="alarm").state == "stopped"
 
 
 def test_levels_by_ipp_come_first(poll):

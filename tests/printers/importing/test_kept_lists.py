@@ -105,6 +105,17 @@ def test_a_second_import_remembers_the_answers(run, admin_client):
             run(changed)
 
 
+def test_a_remembered_answer_undoes_no_later_change(run):
+    run(data := "name,driver,ip\na,Old PCL,127.0.0.7\n", "--driver", "Old PCL=Acme Laser")
+    Printer.objects.update(driver=None)
+    assert "0 changed, 1 unchanged" in run(data)
+
+
+def test_a_list_of_new_names_adds_no_printer_twice(run):
+    with pytest.raises(CommandError):
+        run("Old name,New name,driver,IP\na,b,Acme Laser,127.0.0.7\n")
+
+
 SALES, LEGAL = (rf'<FilterGroup name="CORP\{each}"/>' for each in ("Sales", "Legal"))
 PC, ANY_PC, OTHER_PC = (f'<FilterComputer name="{each}"/>' for each in ("PC-1", "PC-*", "X"))
 LAB, CORP = (f'<FilterOrgUnit name="{each}DC=corp"/>' for each in ("OU=Lab,", ""))

@@ -1,9 +1,10 @@
 """The admin, the portal and the API find the same printers and jobs."""
 
 import pytest
+from django.utils import timezone
 from knox.models import AuthToken
 
-from printers.models import Job, Printer
+from printers.models import Assignment, Computer, Job, Printer
 
 FLEET = {
     "Hall": ("Floor 2", ""),
@@ -97,3 +98,21 @@ def test_every_search_finds_the_same_jobs(fleet, ask, queue):
         "( [a* \\ ²": set(),
     }.items():
         assert ask("job", query) == numbers, query
+
+
+def test_ordinals_letters_and_basements_are_told_apart(driver, add_printer, ask):
+    places = {"P 2": "1st floor, Building A", "P 1": "2nd floor, Building B", "Cellar": "Floor -2"}
+    made = {name: add_printer(driver, name, location=place).pk for name, place in places.items()}
+    for query in ("floor 2", "2nd floor", "building b"):
+        assert ask("printer", query) == {made["P 1"]}, query
+
+
+def test_assignments_and_computers_match_numbers_whole(printer, admin_client):
+    for number in (1, 12):
+        Assignment.objects.create(printer=printer, kind="group", target=f"Floor {number}")
+        Computer.objects.create(
+            name=f"PC-{number}", name_key=f"pc-{number}", seen_at=timezone.now()
+        )
+    for things, query in (("assignment", "floor 1"), ("computer", "PC-1")):
+        page = admin_client.get(f"/admin/printers/{things}/", {"q": query})
+        assert page.context["cl"].result_count == 1

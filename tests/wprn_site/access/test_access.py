@@ -12,7 +12,7 @@ import pytest
 from allauth.socialaccount.models import SocialAccount, SocialToken
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import Group, Permission, User
-from django.core.management import CommandError
+from django.core.management import CommandError, call_command
 from django.utils import timezone
 from django_tasks_db.models import DBTaskResult
 from knox.models import AuthToken
@@ -102,6 +102,27 @@ def test_a_refused_refresh_suspends_tokens_until_the_next_login(provider, client
     signed_in = SimpleNamespace(account=account, user=provider.user, is_existing=True)
     sso.Adapter().pre_social_login(None, signed_in)
     assert client.get("/api/v1/printers/", headers=bearer).status_code == 200
+
+
+def test_a_suspension_is_shown_ends_sessions_and_ends_with_a_password(
+    provider, client, admin_client, settings
+):
+    client.force_login(provider.user, "django.contrib.auth.backends.ModelBackend")
+    provider.said = 400, {"error": "invalid_grant"}
+    rechecking.recheck_users()
+    assert client.get("/admin/").status_code == 302
+    assert "suspended until they sign in again: 1" in admin_client.get("/admin/").text
+    settings.OIDC = {}
+    new = dict.fromkeys(["password1", "password2"], "long enough") | {"usable_password": "true"}
+    admin_client.post(f"{USERS}{provider.user.pk}/password/", new)
+    assert not rechecking.suspended_users()
+
+
+def test_revoking_by_command_leaves_a_user_deletable(admin_client, django_user_model):
+    create_token(robot := django_user_model.objects.create(username="robot", is_staff=True), 1)
+    call_command("create_token", "robot", "--revoke")
+    admin_client.post(f"{USERS}{robot.pk}/delete/", {"post": "yes"})
+    assert not django_user_model.objects.filter(username="robot").exists()
 
 
 def test_the_last_local_superuser_stays(provider, admin_client, admin_user):
