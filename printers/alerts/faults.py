@@ -44,7 +44,9 @@ def _printer_faults() -> Iterator[Fault]:
     for cause in status.CAUSES:
         if cause != State.STUCK:
             detail = status.explanation_of(cause)
-            yield from (Fault(pk, Kind.STOPPED, detail) for pk in by_state[cause])
+            # A failed build has an alert of its own, which says more.
+            failed = {each.printer_id for each in _failed_builds()}
+            yield from (Fault(pk, Kind.STOPPED, detail) for pk in {*by_state[cause]} - failed)
     for heard in DeviceStatus.objects.filter(pk__in=faulty).defer("encoded_capabilities"):
         for kind in _kinds_of(heard):
             supplies = f" {heard.low_supplies}." if kind == Kind.SUPPLY and heard.supplies else ""

@@ -116,7 +116,7 @@ class Observation:
         )
 
     def with_levels_from(self, reading: Reading) -> Self:
-        """Return this IPP report, with the levels and supply alarms that only the SNMP reading has."""
+        """Return this IPP report, with the levels and supply alarms that only SNMP has."""
         supplies = conditions.combined_supplies(self.supplies or [], reading.supplies)
         alarms = [r for r in reading.reasons if conditions.LOW_SUPPLY.match(r)]
         if supplies == (self.supplies or []) and not alarms:

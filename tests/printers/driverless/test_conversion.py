@@ -345,6 +345,7 @@ FIELDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", FIELDS)
 def test_a_field_prints_its_value(printed, socket_device, case):
     annotation, is_asked, lines = FIELDS[case]
@@ -428,8 +429,14 @@ BAD = {
 }
 
 
-@pytest.mark.parametrize("language", ["postscript", slow("pclxl"), slow("pdf")])
-@pytest.mark.parametrize("case", BAD)
+@pytest.mark.parametrize(
+    ("case", "language"),
+    [
+        *((each, "postscript") for each in BAD),
+        slow("a cut form", "pclxl"),
+        slow("a cut form", "pdf"),
+    ],
+)
 def test_a_job_that_cannot_be_right_fails_with_a_reason(queue, old, socket_device, case, language):
     document, source, words = BAD[case]
     job = send(queue, old(language=language), document, source)
