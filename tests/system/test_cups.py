@@ -97,11 +97,11 @@ def test_the_linux_command_on_the_page_adds_a_queue_that_prints(site, cups, sock
     path = html.unescape(re.search(r'<li><a href="([^"]+)', site.http.get("/printers/").text)[1])
     page = site.http.get(path, headers={"User-Agent": "X11; Linux"}).text
     cups.run("sh", "-c", html.unescape(re.search(r"<code>(.*?)</code>", page, re.DOTALL)[1]))
-    described = cups.run("lpstat", "-l", "-p", "kiosks-id-x-2")
+    described = cups.run("lpstat", "-l", "-p", "kiosks-id-x-2.1")
     assert f"Description: {name}\n" in described
     assert "Location: -h; 2nd floor\n" in described
     (cups.folder / "page.ps").write_text("%!PS\n72 72 moveto 144 144 lineto stroke showpage\n")
-    cups.run("lp", "-d", "kiosks-id-x-2", "page.ps")
+    cups.run("lp", "-d", "kiosks-id-x-2.1", "page.ps")
     assert wait_for(lambda: socket_device.jobs)[0].size > 0
 
 
